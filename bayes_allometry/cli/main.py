@@ -1,0 +1,123 @@
+"""The commands. Each parses its options, calls the function of its name, and prints."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import bayes_allometry as api
+
+from ..messages import InputError
+from . import options as o
+from . import printing
+
+app = typer.Typer(
+    help="How much wood and carbon a forest holds, and how sure you can be. Start with: bayes-allometry demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def main() -> None:
+    try:
+        app(prog_name="bayes-allometry")
+    except InputError as error:
+        printing.show_error(error)
+        sys.exit(2)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(api.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(output: o.Folder = Path("demo"), seed: o.Seed = 0, quiet: o.Quiet = False) -> None:
+    """Run the whole job on a simulated forest, and leave its tables as templates."""
+    printing.show_estimate(api.demo(**locals()), output / "result", quiet)
+
+
+@app.command()
+def models(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
+    """List the models, or print one to copy and edit."""
+    printing.show_models(api.models() if name is None else api.models(name))
+
+
+@app.command()
+def fit(
+    model: o.Model,
+    tables: o.Tables = None,
+    *,
+    output: o.File,
+    pooled: o.Pooled = False,
+    where: o.FitWhere = None,
+    map: o.Map = None,
+    draws: o.Draws = 4000,
+    seed: o.Seed = 0,
+    quiet: o.Quiet = False,
+) -> None:
+    """Fit a model to felled trees."""
+    options = o.arguments(locals())
+    printing.show_fit(api.fit(options.pop("model"), options.pop("tables") or [], **options), output, quiet)
+
+
+@app.command()
+def predict(
+    fit: o.Fit,
+    trees: Annotated[Path, typer.Argument(metavar="TREES", help="The trees to predict.")],
+    output: o.File,
+    site: o.Site = None,
+    sources: o.Sources = None,
+    level: o.Level = 0.95,
+    map: o.Map = None,
+    draws: o.Draws = 2000,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Predict each tree, with its interval."""
+    printing.show_predictions(api.predict(**o.arguments(locals())), output, quiet)
+
+
+@app.command()
+def estimate(
+    fit: o.OptionalFit = None,
+    *,
+    output: o.Folder,
+    trees: o.Trees = None,
+    plots: o.Plots = None,
+    strata: o.Strata = None,
+    fia: o.Fia = None,
+    evalid: o.Evalid = None,
+    design: o.Design = None,
+    area_ha: o.Area = None,
+    merge_strata: o.MergeStrata = None,
+    year: o.Year = None,
+    column: o.Column = None,
+    by: o.By = None,
+    where: o.Where = None,
+    site: o.Site = None,
+    sources: o.Sources = None,
+    budget: o.Budget = "source",
+    level: o.Level = 0.95,
+    map: o.Map = None,
+    draws: o.Draws = 2000,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Estimate a forest's totals, with their uncertainty split by source."""
+    printing.show_estimate(api.estimate(**o.arguments(locals())), output, quiet)

@@ -1,0 +1,76 @@
+"""The options of the commands, each declared once."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..messages import InputError
+
+
+def _option(help: str, metavar: str | None = None, panel: str | None = None) -> Any:
+    return Option(help=help, metavar=metavar, rich_help_panel=panel)
+
+
+_INVENTORY, _DOMAINS, _ERRORS = "Inventory", "Domains", "Uncertainty"
+
+Model = Annotated[str, Argument(metavar="MODEL", help="A model's name (see 'models') or a .toml file.")]
+Tables = Annotated[list[Path] | None, Argument(metavar="TABLE...", help="Tables of felled trees.")]
+Fit = Annotated[str, Argument(metavar="FIT", help="A file written by 'fit'.")]
+OptionalFit = Annotated[
+    str | None, Argument(metavar="[FIT]", help="A file written by 'fit'. Leave it out with --column.")
+]
+File = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file to write.")]
+Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write to.")]
+
+Pooled = Annotated[bool, Option("--pooled", help="One equation for all sites and species.")]
+FitWhere = Annotated[list[str] | None, _option('Fit only these rows, as in "dbh_cm >= 5". Repeatable.', "[TABLE:]EXPR")]
+
+Trees = Annotated[Path | None, _option("Standing trees: plot, dbh_cm, plot_area_ha, ...", "FILE", _INVENTORY)]
+Plots = Annotated[Path | None, _option("Every plot, also those with no trees.", "FILE", _INVENTORY)]
+Strata = Annotated[Path | None, _option("Strata: stratum, area_ha.", "FILE", _INVENTORY)]
+Fia = Annotated[Path | None, _option("A FIADB folder, zip or SQLite file, in place of the tables.", "PATH", _INVENTORY)]
+Evalid = Annotated[int | None, _option("The FIA evaluation. Default: the latest for volume.", "N", _INVENTORY)]
+Design = Annotated[
+    str | None, _option("census, srs, stratified or poststratified. Default: from the tables.", "NAME", _INVENTORY)
+]
+Area = Annotated[float | None, _option("The population's area, for totals.", "X", _INVENTORY)]
+MergeStrata = Annotated[list[str] | None, _option("Merge one stratum into another. Repeatable.", "OLD=NEW", _INVENTORY)]
+Year = Annotated[int | None, _option("The census to use, if the tables hold several.", "YEAR", _INVENTORY)]
+Column = Annotated[list[str] | None, _option("With no FIT: total this column as it stands.", "NAME", _INVENTORY)]
+By = Annotated[str | None, _option("Report each class of this column too.", "COLUMN", _DOMAINS)]
+Where = Annotated[
+    str | None, _option("Count only these trees or plots, as in \"species == 'Acer rubrum'\".", "EXPR", _DOMAINS)
+]
+
+Site = Annotated[
+    str | None, _option("Which trees share a site's error. 'plot': each plot is its own.", "COLUMN", _ERRORS)
+]
+Sources = Annotated[
+    str | None, _option("Switch on only these of parameters, site, species, residual, measurement.", "A,B", _ERRORS)
+]
+Budget = Annotated[str, _option("Split the variance by source, or not: source or none.", "KIND", _ERRORS)]
+Level = Annotated[float, _option("The probability of the intervals.", "P", _ERRORS)]
+
+Draws = Annotated[int, _option("The number of draws.", "N")]
+Seed = Annotated[int, _option("The seed of all random numbers.", "N")]
+Map = Annotated[list[str] | None, _option("Rename a column, as in DBH=dbh_cm. Repeatable.", "OLD=NEW")]
+Threads = Annotated[int | None, _option("Default: all cores.", "N")]
+Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
+
+_PAIRED = ("map", "merge_strata")
+
+
+def arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """A command's options as its function takes them: lists of OLD=NEW become dictionaries."""
+    return {name: _pairs(name, value) if name in _PAIRED and value else value for name, value in given.items()}
+
+
+def _pairs(option: str, items: list[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in items:
+        key, _, value = (part.strip() for part in item.rpartition("="))
+        if not key or not value or key in pairs:
+            raise InputError(f"--{option.replace('_', '-')} takes NAME=VALUE, once for each name. It got '{item}'.")
+        pairs[key] = value
+    return pairs

@@ -1,0 +1,127 @@
+"""What the terminal shows: the answer first. Heavy imports wait until there is something to print."""
+
+import re
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..fitting.fit import Fit
+    from ..reporting.result import Estimate
+
+_MOST_DOMAINS = 10
+
+
+def show_error(error: Exception) -> None:
+    _say(f"Error: {error}", to_errors=True)
+
+
+def show_models(models: "pd.DataFrame | str") -> None:
+    if isinstance(models, str):
+        sys.stdout.write(models)
+    else:
+        _table(["name", "title"], models[["name", "title"]].to_numpy(), n_text=2)
+        _say("\nTo see or edit one: bayes-allometry models NAME > my_model.toml")
+
+
+def show_fit(fit: "Fit", path: Path, quiet: bool) -> None:
+    from ..reporting import words
+
+    if not quiet:
+        _say(words.verdict(fit))
+        parts = fit.summary().groupby("quantity", sort=False)
+        for quantity, rows in sorted(parts, key=lambda part: fit.model.regression(part[0]).is_trait):
+            _say(f"\n{words.equation(fit, quantity)}")
+            cells = [
+                [r.parameter, *(words.rounded(x, r.se) for x in (r.estimate, r.se, r.lower, r.upper))]
+                for r in rows.itertuples()
+            ]
+            _table(["parameter", "estimate", "SE", "2.5%", "97.5%"], cells)
+    notes, warnings = ([note.text for note in fit.notes if note.level == level] for level in ("note", "warning"))
+    _close(notes, warnings, f"Saved {path}", quiet)
+
+
+def show_predictions(trees: "pd.DataFrame", path: Path, quiet: bool) -> None:
+    _close(trees.attrs["notes"], trees.attrs["warnings"], f"Saved {len(trees):,} rows to {path}", quiet)
+
+
+def show_estimate(result: "Estimate", folder: Path, quiet: bool) -> None:
+    from ..reporting import words
+
+    if not quiet:
+        shown, main = words.headline_rows(result.estimates), words.main_rows(result.estimates)
+        first = main.iloc[0]
+        _say(words.answer(first))
+        _say(words.largest_source(result.budget, first))
+        _estimates(shown[shown["domain"] == "all"], "quantity")
+        domains = main[(main["domain"] != "all") & (main["quantity"] == first["quantity"])]
+        if len(domains):
+            _estimates(domains.sort_values("estimate", ascending=False)[:_MOST_DOMAINS], "domain", first["quantity"])
+        if len(domains) > _MOST_DOMAINS:
+            _say(f"  and {len(domains) - _MOST_DOMAINS:,} more in estimates.csv")
+    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+
+
+def _estimates(rows: "pd.DataFrame", label: str, title: str = "") -> None:
+    from ..reporting import words
+
+    cells = [
+        [
+            row[label],
+            row["unit"],
+            words.rounded(row["estimate"], row["se_total"]),
+            words.interval(row),
+            *(words.rounded(row[column], row["se_total"]) for column in ("se_sampling", "se_model")),
+        ]
+        for _, row in rows.iterrows()
+    ]
+    print()
+    _table(
+        [title, "unit", "estimate", f"{words.percent(rows['level'].iloc[0])} interval", "SE sampling", "SE model"],
+        cells,
+        n_text=2,
+    )
+
+
+def _close(notes: Sequence[str], warnings: Sequence[str], last: str, quiet: bool) -> None:
+    if notes and not quiet:
+        print()
+        for note in notes:
+            _say(f"Note: {note}")
+    for warning in warnings:
+        _say(f"Warning: {warning}", to_errors=True)
+    if not quiet:
+        print(f"\n{_printable(last)}")
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]], n_text: int = 1) -> None:
+    lines = [[_printable(str(cell)) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = (
+            cell.ljust(w) if i < n_text else cell.rjust(w) for i, (cell, w) in enumerate(zip(line, widths, strict=True))
+        )
+        print(f"  {'  '.join(cells)}".rstrip())
+
+
+def _say(text: str, to_errors: bool = False) -> None:
+    """Wrapped in a terminal only, so that a log keeps each message on one line."""
+    stream = sys.stderr if to_errors else sys.stdout
+    width = min(shutil.get_terminal_size().columns, 110) if stream.isatty() else sys.maxsize
+    sys.stdout.flush()
+    for line in _printable(text).splitlines():
+        print(
+            textwrap.fill(line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False),
+            file=stream,
+        )
+
+
+def _printable(text: str) -> str:
+    """Users' text can neither steer the terminal nor fail to encode."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text).encode(encoding, "replace").decode(encoding)

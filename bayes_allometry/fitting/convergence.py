@@ -1,0 +1,40 @@
+"""Whether the sampler's draws can be trusted, in numbers and in words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..messages import count, listing
+
+MAX_R_HAT, MIN_ESS = 1.01, 400
+
+
+@dataclass(frozen=True)
+class Convergence:
+    r_hat: float  # the worst, over parameters and sampled group effects
+    ess: float  # the lowest bulk effective sample size
+    divergences: int
+
+    @property
+    def problems(self) -> list[str]:
+        checks = (
+            (not self.r_hat <= MAX_R_HAT, f"independent runs disagree (R-hat {self.r_hat:.3f}, above {MAX_R_HAT})"),
+            (not self.ess >= MIN_ESS, f"the draws hold little information (ESS {self.ess:.0f}, under {MIN_ESS})"),
+            (self.divergences > 0, f"the sampler lost its way ({count(self.divergences, 'divergence')})"),
+        )
+        return [text for failed, text in checks if failed]
+
+    def warning(self, quantity: str) -> str:
+        return (
+            f"The fit of {quantity} has not converged: {listing(self.problems)}. Its intervals may be wrong. "
+            "Fit again with more --draws, fewer varying parameters, or firmer priors."
+        )
+
+
+def diagnose(draws: list[np.ndarray], chains: int, divergences: int) -> Convergence:
+    """Each array's last axis holds the draws, one chain after another."""
+    from arviz_stats.base import array_stats
+
+    rows = np.concatenate([values.reshape(-1, chains, values.shape[-1] // chains) for values in draws])
+    with np.errstate(all="ignore"):
+        return Convergence(float(np.max(array_stats.rhat(rows))), float(np.min(array_stats.ess(rows))), divergences)

@@ -1,0 +1,99 @@
+"""A Fit: a model and joint draws of its parameters, whatever method made them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ..files import PathLike
+from ..messages import Note
+from ..model.graph import Model
+from .convergence import Convergence
+from .groups import Lineage
+
+
+@dataclass(frozen=True)
+class Effect:
+    """How one parameter differs between the levels of one grouping, on its sampling scale."""
+
+    parameter: str
+    grouping: str
+    levels: pd.Index
+    values: np.ndarray  # (levels, draws)
+    spread: np.ndarray  # (draws,) the SD of a level that the fit has not seen
+
+    @property
+    def spread_name(self) -> str:
+        return f"{self.parameter}_sd_{self.grouping}"
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One fitted regression or trait."""
+
+    coefficients: Mapping[str, np.ndarray]  # (draws,) on their sampling scales
+    effects: tuple[Effect, ...] = ()
+    n_trees: int = 0
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of its inputs in the harvest
+    convergence: Convergence | None = None
+    sampler: Mapping[str, np.ndarray] = field(default_factory=dict)  # (draws,) 'diverging' and 'energy'
+    rows: pd.DataFrame | None = None  # what it was fitted on
+
+    def levels(self, grouping: str) -> pd.Index | None:
+        """The levels that it has seen, or None if it does not vary by the grouping."""
+        return next((effect.levels for effect in self.effects if effect.grouping == grouping), None)
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """A fitted model. Pass it to `estimate` or `predict`, or `save` it for later."""
+
+    model: Model
+    equations: Mapping[str, Equation]
+    lineage: Lineage
+    method: str
+    chains: int
+    n_draws: int
+    seed: int
+    notes: tuple[Note, ...] = ()
+    digests: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each table
+
+    @property
+    def converged(self) -> bool:
+        return not any(e.convergence.problems for e in self.equations.values() if e.convergence)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each parameter, on the published scale.
+
+        Returns
+        -------
+        DataFrame
+            ``quantity, parameter, estimate, se, lower, upper``. The estimate is the median of the draws.
+            SDs between groups (``a_sd_site``) are on the log scale for a parameter that multiplies the formula.
+        """
+        shares = [0.5, (1 - level) / 2, (1 + level) / 2]
+        rows = []
+        for quantity in self.equations:
+            for name, draws in published_draws(self, quantity).items():
+                middle, lower, upper = np.quantile(draws, shares)
+                rows.append((quantity, name, middle, draws.std(ddof=1), lower, upper))
+        return pd.DataFrame(rows, columns=["quantity", "parameter", "estimate", "se", "lower", "upper"])
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which `load_fit` and ``arviz.from_netcdf`` open."""
+        from .storage import save_fit
+
+        save_fit(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of {self.model.name} ({self.method}, {self.n_draws} draws)>\n{self.summary().to_string(index=False)}"
+        )
+
+
+def published_draws(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
+    """Draws of a quantity's coefficients as a paper would print them, and of its SDs between groups."""
+    equation, parameters = fit.equations[quantity], fit.model.regression(quantity).parameters
+    draws = {name: parameters[name].scale.published(values) for name, values in equation.coefficients.items()}
+    return draws | {effect.spread_name: effect.spread for effect in equation.effects}

@@ -1,0 +1,87 @@
+"""Which site, region, species and so on each row belongs to."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..messages import Notes, listing
+from ..model.graph import PARENTS
+from ..tables.table import Table, relabel
+from ..tables.taxa import RANKS, taxa
+
+Groups = dict[str, pd.Categorical]
+Lineage = Mapping[str, Mapping[str, str]]  # for each grouping, the parent of each of its levels
+
+# Users' labels never hold a tab, so these levels can never be matched by name.
+ANONYMOUS = "\t"
+
+
+def groups_of(table: Table, groupings: Iterable[str], known_genera: Iterable[str] = ()) -> Groups:
+    """The labels of those groupings that the table has, and of any finer ones that imply them."""
+    wanted = set(groupings)
+    found = taxa(table, set(known_genera)) if wanted & set(RANKS) else {}
+    wanted |= {"site"} if "region" in wanted else set()
+    return found | {name: table.labels(name) for name in sorted(wanted - set(RANKS)) if name in table}
+
+
+def trace_lineage(tables: list[Groups], notes: Notes) -> dict[str, dict[str, str]]:
+    """Each level's parent. Where tables disagree, the parent that most rows give."""
+    lineage = {}
+    for child, parent in PARENTS.items():
+        pairs = _pairs(tables, child, parent)
+        disputed = pairs["child"][pairs["child"].duplicated()].unique()
+        if len(disputed):
+            notes.add(f"More than one {parent} is given for {child} {listing(disputed, 4)}. The commonest is used.")
+        kept = pairs.drop_duplicates("child")
+        lineage[child] = dict(zip(kept["child"], kept["parent"], strict=True))
+    return lineage
+
+
+def separate_namesakes(tables: list[Groups], notes: Notes) -> list[Groups]:
+    """Sites are often numbered within regions, so one name in two regions is two sites."""
+    pairs = _pairs(tables, "site", "region")
+    namesakes = set(pairs["child"][pairs["child"].duplicated()])
+    if not namesakes:
+        return tables
+    notes.add(
+        f"Site {listing(sorted(namesakes), 4)} is in more than one region. Each is a site of its own, 'region/site'."
+    )
+    return [groups | {"site": qualified_sites(groups, namesakes)} if "site" in groups else groups for groups in tables]
+
+
+def qualified_sites(groups: Groups, namesakes: set[str]) -> pd.Categorical:
+    if "region" not in groups or not namesakes:
+        return groups["site"]
+    sites, regions = (pd.Series(np.asarray(groups[name]), dtype=object) for name in ("site", "region"))
+    return pd.Categorical(sites.mask(sites.isin(namesakes) & regions.notna(), regions + "/" + sites))
+
+
+def inherit(groups: Groups, lineage: Lineage) -> Groups:
+    """Set each row's genus, family and region from the lineage, wherever it knows the row's finer level."""
+    groups = dict(groups)
+    for child, parent in PARENTS.items():
+        known = lineage.get(child, {})
+        if child in groups and any(name in known for name in groups[child].categories):
+            names: list[str | None] = [known.get(name) for name in groups[child].categories]
+            inherited = np.array([*(name is not None for name in names), False])[groups[child].codes]
+            codes = np.where(inherited, groups[child].codes.astype(int), -1)
+            if parent in groups:
+                stated = groups[parent].codes.astype(int)
+                codes = np.where(inherited | (stated < 0), codes, stated + len(names))
+                names += list(groups[parent].categories)
+            groups[parent] = relabel(codes, names)
+    return groups
+
+
+def _pairs(tables: list[Groups], child: str, parent: str) -> pd.DataFrame:
+    """Distinct (child, parent) pairs, commonest first."""
+    frames = [
+        pd.DataFrame({"child": np.asarray(groups[child]), "parent": np.asarray(groups[parent])}, dtype=object)
+        for groups in tables
+        if child in groups and parent in groups
+    ]
+    if not frames:
+        return pd.DataFrame({"child": [], "parent": []})
+    counts = pd.concat(frames).dropna().groupby(["child", "parent"]).size()
+    return counts.sort_values(ascending=False, kind="stable").reset_index()

@@ -1,0 +1,175 @@
+"""The rows, from any of the tables, that inform each regression."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..messages import InputError, Notes, count, listing
+from ..model.graph import PARENTS, Model, Regression
+from ..tables.table import Table
+from ..tables.taxa import RANKS
+from ..tables.units import column_name
+from .groups import ANONYMOUS, Groups, Lineage, groups_of, inherit, separate_namesakes, trace_lineage
+from .measurements import Measurements
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of one regression. Every array has one entry for each row."""
+
+    regression: Regression
+    response: np.ndarray
+    inputs: Mapping[str, np.ndarray]
+    groups: Groups  # with no blanks, and each level within one parent
+    table: np.ndarray  # the name of each row's table
+    row: np.ndarray  # its number there
+    weight: np.ndarray  # how many trees the row counts as
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    @property
+    def n_trees(self) -> int:
+        return round(self.weight.sum())
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: (float(values.min()), float(values.max())) for name, values in self.inputs.items()}
+
+    def frame(self) -> pd.DataFrame:
+        labels = {
+            name: ["" if level.startswith(ANONYMOUS) else level for level in np.asarray(levels)]
+            for name, levels in self.groups.items()
+        }
+        columns = {"table": self.table, "row": self.row, "weight": self.weight, "observed": self.response}
+        return pd.DataFrame({**labels, **self.inputs, **columns})
+
+
+@dataclass(frozen=True)
+class Harvest:
+    samples: Mapping[str, Sample]  # only of the regressions that have rows
+    lineage: Lineage
+
+
+def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes) -> Harvest:
+    groupings = {grouping for regression in model.regressions for grouping in regression.groupings}
+    groups = separate_namesakes([groups_of(table, {*groupings, "site"}) for table in tables], notes)
+    lineage = trace_lineage(groups, notes)
+    groups = [inherit(labels, lineage) for labels in groups]
+    sources = [Measurements(model, table) for table in tables]
+    samples = {}
+    for regression in model.regressions:
+        _check_parameter_names(regression, tables)
+        parts = [
+            (source, labels, _usable(regression, source, notes)) for source, labels in zip(sources, groups, strict=True)
+        ]
+        parts = [part for part in parts if len(part[2])]
+        if parts:
+            wanted = [] if pooled and not regression.is_trait else regression.groupings
+            samples[regression.name] = _sample(regression, parts, wanted, notes)
+    used = {name for sample in samples.values() for name in np.unique(sample.table)}
+    for table in tables:
+        if samples and table.name not in used:
+            notes.warn(f"{table.name} informs nothing in this model. Check its column names.")
+    return Harvest(samples, lineage)
+
+
+def no_rows_error(model: Model, regression: Regression, tables: list[Table]) -> InputError:
+    needed = [column_name(name, model.quantities[name].unit) for name in (regression.name, *regression.inputs)]
+    held = "; ".join(f"{table.name} has {listing(table.headers.values(), 20)}" for table in tables)
+    return InputError(
+        f"{regression.name} cannot be fitted: no row has all of {listing(needed)}. {held or 'No table was given'}. "
+        "Rename a column with --map OLD=NEW, or choose another model (see 'bayes-allometry models')."
+    )
+
+
+def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:
+    for table in tables:
+        for name, parameter in regression.parameters.items():
+            if len(name) > 2 and name in table and parameter.prior is None and not regression.is_trait:
+                raise InputError(
+                    f"'{name}' is a column of {table.name}, but [{regression.name}] takes it for a parameter. "
+                    f"To use the column, declare it in the model file: [{name}] with its unit."
+                )
+
+
+def _usable(regression: Regression, source: Measurements, notes: Notes) -> np.ndarray:
+    """Positions of the rows that have the response and every input."""
+    table, response = source.table, source[regression.name]
+    usable = ~np.isnan(response)
+    if not usable.any():
+        return np.flatnonzero(usable)
+    prefix = f"{regression.name} is fitted without"
+    if not usable.all():
+        notes.add(f"{prefix} {count((~usable).sum(), 'row')} of {table.name} where it is blank.")
+    for name in regression.inputs:
+        lacking = usable & ~np.isfinite(source[name])
+        if lacking.any():
+            notes.add(f"{prefix} {count(lacking.sum(), 'row')} of {table.name} with no {name} ({table.rows(lacking)}).")
+            usable &= ~lacking
+    at_bound = usable & ((response <= regression.bounds.lower) | (response >= regression.bounds.upper))
+    if regression.errors != "normal" and at_bound.any():
+        notes.warn(
+            f"{prefix} {count(at_bound.sum(), 'row')} of {table.name} where it is {response[at_bound][0]:g} "
+            f"({table.rows(at_bound)}). {regression.errors.capitalize()} errors cannot give that value, so it is "
+            'taken as not measured. If the values are real, this overstates the mean: use errors = "normal".'
+        )
+        usable &= ~at_bound
+    return np.flatnonzero(usable)
+
+
+def _sample(
+    regression: Regression, parts: list[tuple[Measurements, Groups, np.ndarray]], wanted: list[str], notes: Notes
+) -> Sample:
+    def stacked(name: str) -> np.ndarray:
+        return np.concatenate([source[name][rows] for source, _, rows in parts])
+
+    held = [g for g in wanted if any(g in labels and labels[g][rows].notna().any() for _, labels, rows in parts)]
+    absent = [g for g in wanted if g not in held and not (g == "genus" and "species" in wanted)]
+    if absent:
+        notes.add(f"{regression.name} does not vary by {listing(absent)}, which its data do not name.")
+    if "site" in absent:
+        notes.add(
+            f"With no 'site' column, the trees behind {regression.name} are taken as a sample of the forest that "
+            "is inventoried. The intervals will be too narrow anywhere else.",
+            travels=True,
+        )
+    filled = [_fill_blanks(source.table, labels, rows, held) for source, labels, rows in parts]
+    return Sample(
+        regression=regression,
+        response=stacked(regression.name),
+        inputs={name: stacked(name) for name in regression.inputs},
+        groups={g: pd.Categorical(np.concatenate([levels[g] for levels in filled])) for g in held},
+        table=np.concatenate([np.full(len(rows), source.table.name, object) for source, _, rows in parts]),
+        row=np.concatenate([source.table.frame.index[rows] for source, _, rows in parts]),
+        weight=np.ones(sum(len(rows) for _, _, rows in parts)),
+    )
+
+
+def _fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str]) -> dict[str, np.ndarray]:
+    """Give rows with no label anonymous levels, keeping each level within one parent.
+
+    Unnamed trees are not one species: they share one only with the unnamed of their genus at their site.
+    Other blanks, and a grouping that the table lacks, are one level for the table.
+    """
+    labels = pd.DataFrame(
+        {name: np.asarray(levels[rows]) for name, levels in groups.items()}, range(len(rows)), dtype=object
+    )
+    labels = labels.reindex(columns=list(dict.fromkeys([*labels, *held, *RANKS, "site", "region"]))).astype(object)
+    own = f"{ANONYMOUS}{table.name}"
+    filled = {}
+    for grouping in held:
+        key = pd.Series(own, labels.index, dtype=object)
+        if grouping in RANKS:
+            finer = list(RANKS[RANKS.index(grouping) + 1 :])
+            if any(rank in groups for rank in (grouping, *finer)):
+                key += "/" + labels["site"].fillna(pd.Series(rows.astype(str), dtype=object))
+            for rank in reversed(finer):
+                key = key.mask(labels[rank].notna(), ANONYMOUS + labels[rank].fillna(""))
+        parent = grouping
+        while parent := PARENTS.get(parent, ""):
+            key += "/" + labels[parent].fillna("")
+        filled[grouping] = labels[grouping].fillna(key).to_numpy(object)
+    return filled

@@ -1,0 +1,5 @@
+"""The posterior, by PyMC and nutpie. No other part of the package imports them."""
+
+from .sampler import sample_posterior
+
+__all__ = ["sample_posterior"]

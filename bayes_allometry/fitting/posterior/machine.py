@@ -1,0 +1,139 @@
+"""Runs a tape: a list of simple array instructions over one block of memory.
+
+PyTensor's own back ends take half a minute to compile each new model, which then samples in seconds.
+This one loop is compiled once for all models.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+# The first four also take a single number as either operand.
+ADD, SUB, MUL, DIV = range(4)
+MAXIMUM, MINIMUM, POW, EQ, LT, LE, SWITCH = range(4, 11)
+EXP, LOG, LOG1P, SQRT, ABS, SIGN, GAMMALN, PSI = range(11, 19)
+GATHER, SCATTER, SUM = range(19, 22)
+FIRST_IS_SCALAR, SECOND_IS_SCALAR = 1, 2
+
+
+_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+_inlined = numba.njit(error_model="numpy", inline="always")
+
+
+@_kernel
+def _digamma(x: float) -> float:
+    if not x > 0:
+        return math.nan
+    shift = 0.0
+    while x < 8:
+        shift -= 1 / x
+        x += 1
+    r = 1 / (x * x)
+    return shift + math.log(x) - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
+
+
+@_kernel
+def _function(op: int, x: float, y: float, z: float) -> float:
+    if op == SWITCH:
+        return y if x != 0 else z
+    if op in (MAXIMUM, MINIMUM):
+        return math.nan if math.isnan(x + y) and x != -y else max(x, y) if op == MAXIMUM else min(x, y)
+    if op in (EQ, LT, LE):
+        return 1.0 if (x == y and op != LT) or (x < y and op != EQ) else 0.0
+    if op in (ABS, SIGN):
+        return abs(x) if op == ABS else np.sign(x)
+    if op in (GAMMALN, PSI):
+        return math.lgamma(x) if op == GAMMALN else _digamma(x)
+    return x**y if op == POW else np.log1p(x)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _sum(values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
+@_inlined
+def _arithmetic(op: int, x: float, y: float) -> float:
+    return x + y if op == ADD else x - y if op == SUB else x * y if op == MUL else x / y
+
+
+@_inlined
+def _arithmetic_loop(op: int, scalar: int, out: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    first, second = x[0], y[0]
+    if scalar == FIRST_IS_SCALAR:
+        for i in range(len(out)):
+            out[i] = _arithmetic(op, first, y[i])
+    elif scalar == SECOND_IS_SCALAR:
+        for i in range(len(out)):
+            out[i] = _arithmetic(op, x[i], second)
+    else:
+        for i in range(len(out)):
+            out[i] = _arithmetic(op, x[i], y[i])
+
+
+@_kernel
+def _vector_arithmetic(op: int, scalar: int, out: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    # A constant operation in each branch lets its loops vectorise.
+    if op == ADD:
+        _arithmetic_loop(ADD, scalar, out, x, y)
+    elif op == SUB:
+        _arithmetic_loop(SUB, scalar, out, x, y)
+    elif op == MUL:
+        _arithmetic_loop(MUL, scalar, out, x, y)
+    else:
+        _arithmetic_loop(DIV, scalar, out, x, y)
+
+
+@_kernel
+def _scatter(out: np.ndarray, values: np.ndarray, positions: np.ndarray) -> None:
+    out[:] = 0.0
+    # Rows of one group mostly follow each other, so a run is summed before it is stored.
+    current, total = positions[0], 0.0
+    for i in range(len(values)):
+        if positions[i] != current:
+            out[current] += total
+            current, total = positions[i], 0.0
+        total += values[i]
+    out[current] += total
+
+
+@_kernel
+def run(instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray) -> None:
+    """Each instruction is (op, n, out, a, b, c): n results from `out`, of operands from a, b and c.
+
+    In arithmetic, c says which operand is a scalar. GATHER and SCATTER list their addresses from b, and
+    SCATTER and SUM add up c values.
+    """
+    for k in range(len(instructions)):
+        op, n, start = instructions[k, 0], instructions[k, 1], instructions[k, 2]
+        a, b, c = instructions[k, 3], instructions[k, 4], instructions[k, 5]
+        if op <= DIV and n == 1:
+            memory[start] = _arithmetic(op, memory[a], memory[b])
+            continue
+        out, x = memory[start : start + n], memory[a:]
+        if op <= DIV:
+            _vector_arithmetic(op, c, out, x, memory[b:])
+        elif op == EXP:
+            for i in range(n):
+                out[i] = np.exp(x[i])
+        elif op == LOG:
+            for i in range(n):
+                out[i] = np.log(x[i])
+        elif op == SQRT:
+            for i in range(n):
+                out[i] = np.sqrt(x[i])
+        elif op == GATHER:
+            sources = addresses[b:]
+            for i in range(n):
+                out[i] = memory[sources[i]]
+        elif op == SCATTER:
+            _scatter(out, x[:c], addresses[b:])
+        elif op == SUM:
+            out[0] = _sum(x[:c])
+        else:
+            for i in range(n):
+                out[i] = _function(op, x[i], memory[b + i], memory[c + i])

@@ -1,0 +1,129 @@
+"""FIT.nc: one netCDF file with the draws, the model's text and the harvest rows. See docs/files.md."""
+
+import hashlib
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..files import PathLike, write_whole
+from ..messages import InputError, Note
+from ..model.graph import Model
+from ..model.loader import parse_model
+from ..version import __version__
+from .convergence import Convergence
+from .fit import Effect, Equation, Fit, published_draws
+
+FORMAT = 1
+_DRAWS = ("chain", "draw")
+
+
+def save_fit(fit: Fit, path: PathLike) -> None:
+    tree = to_datatree(fit)
+    write_whole({Path(path): lambda draft: tree.to_netcdf(draft, engine="h5netcdf")})
+
+
+def load_fit(path: PathLike) -> Fit:
+    """Read a file written by ``fit`` or `Fit.save`."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no fit file '{path}'. Make one with: bayes-allometry fit MODEL TABLE -o FIT.nc")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            version = int(tree.attrs["bayes_allometry_format"])
+            if version > FORMAT:
+                raise InputError(f"{path} is in fit format {version}. Upgrade bayes-allometry to read it.")
+            fit = _from_datatree(tree.load())
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+        raise InputError(f"{path} is damaged, or is not a fit file. Run 'bayes-allometry fit' again.") from error
+    digest = hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    return replace(fit, digests={**fit.digests, Path(path).name: digest})
+
+
+def to_datatree(fit: Fit) -> xr.DataTree:
+    def by_chain(values: np.ndarray, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
+        return (*_DRAWS, *dims), values.T.reshape(fit.chains, fit.n_draws // fit.chains, *values.shape[:-1])
+
+    groups: dict[str, dict[str, Any]] = {"posterior": {}, "effects": {}, "sample_stats": {}, "harvest": {}}
+    for quantity, equation in fit.equations.items():
+        for name, values in published_draws(fit, quantity).items():
+            groups["posterior"][f"{quantity}.{name}"] = by_chain(values)
+        for effect in equation.effects:
+            dim = f"{quantity}.{effect.grouping}"
+            groups["effects"][dim] = dim, effect.levels.to_numpy(object)
+            groups["effects"][f"{quantity}.{effect.parameter}.{effect.grouping}"] = by_chain(effect.values, dim)
+        for name, values in equation.sampler.items():
+            groups["sample_stats"][f"{quantity}.{name}"] = by_chain(values)
+        for name, cells in () if equation.rows is None else equation.rows.items():
+            groups["harvest"][f"{quantity}.{name}"] = f"{quantity}.index", cells.to_numpy()
+    diverging = [e.sampler["diverging"] for e in fit.equations.values() if e.sampler]
+    if diverging:
+        groups["sample_stats"]["diverging"] = by_chain(np.any(diverging, axis=0))
+    coords = {"chain": np.arange(fit.chains), "draw": np.arange(fit.n_draws // fit.chains)}
+    datasets = {name: xr.Dataset(data, None if name == "harvest" else coords) for name, data in groups.items() if data}
+    attrs = {
+        "bayes_allometry_format": FORMAT,
+        "bayes_allometry_version": __version__,
+        "model": fit.model.text,
+        "description": json.dumps(_describe(fit)),
+    }
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **datasets})
+
+
+def _describe(fit: Fit) -> dict[str, Any]:
+    equations = {
+        quantity: {
+            "effects": [(effect.parameter, effect.grouping) for effect in equation.effects],
+            "n_trees": equation.n_trees,
+            "ranges": equation.ranges,
+            "convergence": equation.convergence and asdict(equation.convergence),
+        }
+        for quantity, equation in fit.equations.items()
+    }
+    plain = {key: getattr(fit, key) for key in ("lineage", "method", "chains", "n_draws", "seed", "digests")}
+    return {"model_name": fit.model.name, "equations": equations, "notes": [asdict(n) for n in fit.notes], **plain}
+
+
+def _from_datatree(tree: xr.DataTree) -> Fit:
+    described = json.loads(tree.attrs["description"])
+    model = parse_model(tree.attrs["model"], described.pop("model_name"))
+    equations = {name: _equation(tree, model, name, entry) for name, entry in described.pop("equations").items()}
+    notes = tuple(Note(**note) for note in described.pop("notes"))
+    return Fit(model=model, equations=equations, notes=notes, **described)
+
+
+def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[str, Any]) -> Equation:
+    def variables(group: str) -> dict[str, np.ndarray]:
+        held = tree[group].dataset.variables if group in tree.children else {}
+        prefix = f"{quantity}."
+        return {str(k).removeprefix(prefix): v.to_numpy() for k, v in held.items() if str(k).startswith(prefix)}
+
+    def flat(values: np.ndarray) -> np.ndarray:
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:]).T
+
+    posterior, stored, rows = variables("posterior"), variables("effects"), variables("harvest")
+    effects = tuple(
+        Effect(
+            parameter,
+            grouping,
+            levels=pd.Index(stored[grouping], dtype=object),
+            values=flat(stored[f"{parameter}.{grouping}"]),
+            spread=flat(posterior[f"{parameter}_sd_{grouping}"]),
+        )
+        for parameter, grouping in described["effects"]
+    )
+    parameters = model.regression(quantity).parameters
+    return Equation(
+        coefficients={name: p.scale.sampled(flat(posterior[name])) for name, p in parameters.items()},
+        effects=effects,
+        n_trees=described["n_trees"],
+        ranges={name: (low, high) for name, (low, high) in described["ranges"].items()},
+        convergence=described["convergence"] and Convergence(**described["convergence"]),
+        sampler={name: flat(values) for name, values in variables("sample_stats").items()},
+        rows=pd.DataFrame(rows) if rows else None,
+    )

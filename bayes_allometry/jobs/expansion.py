@@ -1,0 +1,118 @@
+"""From trees to plots to the population: the engine's sums, fed to a design's estimator."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..progress import Report
+from ..propagation.engine import Blocks, Request, propagate
+from ..propagation.parameters import Parameters
+from ..propagation.scenario import Scenario
+from ..propagation.stand import Stand
+from ..sums import OpenSums
+from ..survey.designs import Design
+from ..survey.estimator import Estimator, Statistic
+from .domains import Domains
+
+
+@dataclass(frozen=True)
+class Expanded:
+    statistics: Mapping[str, Statistic]
+    plots: np.ndarray  # (plots, outputs, 4): estimate, SE, lower and upper, per hectare
+    side_totals: Mapping[str, np.ndarray]  # (domains, outputs, draws) in each further scenario
+
+
+def summarise(draws: np.ndarray, level: float) -> np.ndarray:
+    """Mean, SD and limits of the last axis, which they replace."""
+    sd = (draws - draws[..., :1]).std(axis=-1, ddof=1) if draws.shape[-1] > 1 else np.zeros(draws.shape[:-1])
+    # Sorting uses SIMD, and beats the selection that np.quantile does.
+    ordered, position = np.sort(draws, axis=-1), np.array([1 - level, 1 + level]) / 2 * (draws.shape[-1] - 1)
+    below, above = ordered[..., np.floor(position).astype(int)], ordered[..., np.ceil(position).astype(int)]
+    return np.concatenate(
+        [draws.mean(axis=-1)[..., None], sd[..., None], below + position % 1 * (above - below)], axis=-1
+    )
+
+
+class Expansion:
+    """Sums by plot and domain are keyed so that they come out stratum by stratum and plot by plot."""
+
+    def __init__(self, domains: Domains, design: Design, level: float, with_tree_means: bool = False) -> None:
+        inventory = domains.inventory
+        self.domains, self.design, self.level, self.n_domains = domains, design, level, len(domains.names)
+        self._plot_at = np.argsort(design.stratum, kind="stable")
+        self._rank = np.argsort(self._plot_at)
+        tree_plot = inventory.tree_plot
+        self.tree_order = np.argsort(self._rank[tree_plot], kind="stable")
+        self._tree_rank = self._rank[tree_plot][self.tree_order]
+        members = _scaled(domains.members, inventory.trees_per_ha)
+        self._to_plots = self._keyed(members, tree_plot)[self.tree_order]
+        self.to_domains = _scaled(members, design.weights[tree_plot])[self.tree_order]
+        self._denominators = {}
+        if "per_ha" in design.statistics:
+            self._denominators["per_ha"] = self._by_plot(
+                _scaled(domains.part_members, domains.part_share), inventory.part_plot
+            )
+        if with_tree_means:
+            self._denominators["mean"] = self._by_plot(members, tree_plot)
+
+    def of_values(self, values: np.ndarray, per_tree: bool) -> Expanded:
+        """Values with no model error: (trees, outputs) for each tree, or (parts, outputs) per hectare."""
+        if per_tree:
+            weights, values = self._to_plots, values[self.tree_order]
+        else:
+            members = _scaled(self.domains.part_members, self.domains.part_share)
+            weights = self._keyed(members, self.domains.inventory.part_plot)
+        keys, position = np.unique(weights.indices, return_inverse=True)
+        compact = sparse.csr_array((weights.data, position, weights.indptr), (len(values), len(keys)))
+        estimator, plots = self._start(values.shape[1], 1)
+        self._add(estimator, plots, keys.astype(int), (compact.T @ values)[:, :, None])
+        return Expanded(estimator.finish(), plots, {})
+
+    def of_model(
+        self,
+        stand: Stand,
+        parameters: Parameters,
+        scenario: Scenario,
+        side_scenarios: Mapping[str, Scenario],
+        draws: int,
+        blocks: Blocks,
+        report: Report,
+    ) -> Expanded:
+        """`stand` is in `tree_order`. Side scenarios give totals only, on the same noise."""
+        n_outputs = len(parameters.model.outputs)
+        estimator, plots = self._start(n_outputs, draws)
+        side_totals = {name: np.zeros((self.n_domains, n_outputs, draws)) for name in side_scenarios}
+        requests = [Request(scenario, self._to_plots), *(Request(s, self.to_domains) for s in side_scenarios.values())]
+        unfinished = OpenSums()
+        for done, (main, *sides) in propagate(stand, parameters, requests, draws, blocks):
+            next_key = self._tree_rank[done] * self.n_domains if done < len(stand) else np.inf
+            self._add(estimator, plots, *unfinished.add(main.keys, main.values, next_key))
+            for totals, sums in zip(side_totals.values(), sides, strict=True):
+                totals[sums.keys] += sums.values
+            report(done / len(stand))
+        return Expanded(estimator.finish(), plots, side_totals)
+
+    def _start(self, n_outputs: int, draws: int) -> tuple[Estimator, np.ndarray]:
+        estimator = Estimator(self.design, self._denominators, (self.n_domains, n_outputs, draws))
+        return estimator, np.zeros((len(self._rank), n_outputs, 4))
+
+    def _add(self, estimator: Estimator, plots: np.ndarray, keys: np.ndarray, values: np.ndarray) -> None:
+        plot, domain = self._plot_at[keys // self.n_domains], keys % self.n_domains
+        estimator.add(plot, domain, values)
+        plots[plot[domain == 0]] = summarise(values[domain == 0], self.level)
+
+    def _keyed(self, members: sparse.csr_array, plot: np.ndarray) -> sparse.csr_array:
+        keys = np.repeat(self._rank[plot], np.diff(members.indptr)) * self.n_domains + members.indices
+        return sparse.csr_array((members.data, keys, members.indptr), (len(plot), len(self._rank) * self.n_domains))
+
+    def _by_plot(self, members: sparse.csr_array, plot: np.ndarray) -> sparse.csr_array:
+        rows = np.repeat(plot, np.diff(members.indptr))
+        return sparse.csr_array((members.data, (rows, members.indices)), (len(self._rank), members.shape[1]))
+
+
+def _scaled(matrix: sparse.csr_array, by_row: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array(
+        (matrix.data * np.repeat(by_row, np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape
+    )

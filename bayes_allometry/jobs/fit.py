@@ -1,0 +1,111 @@
+"""fit: from a model and harvest tables to a Fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..files import PathLike, check_outputs
+from ..fitting.assemble import fit_model
+from ..fitting.fit import Fit
+from ..messages import InputError, Notes, count
+from ..model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_text
+from ..model.library import load_model
+from ..tables.reader import Source, for_table, read_tables
+from ..tables.table import Table
+from .options import Settings
+
+_DRAWS = 100, 100_000
+
+
+def fit(
+    model: PathLike,
+    *tables: Source | Sequence[Source],
+    pooled: bool = False,
+    where: str | Sequence[str] | None = None,
+    draws: int = 4000,
+    seed: int = 0,
+    map: Mapping[str, str] | None = None,
+    quiet: bool = False,
+    output: PathLike | None = None,
+) -> Fit:
+    """Fit a model to felled trees.
+
+    Parameters
+    ----------
+    model
+        A shipped model's name, or the path of a ``.toml`` model file.
+    tables
+        Paths or DataFrames. DataFrames are called ``harvest``, or ``harvest1``, ``harvest2`` and so on.
+    pooled
+        Drop the regressions' group effects. Traits keep their taxonomy.
+    where
+        Conditions, each ``[TABLE:]EXPR``, that pick the rows to fit.
+    draws, seed
+        The number of posterior draws to keep, and their seed.
+    map
+        Columns to rename, ``{old: new}``. An old name may start with ``TABLE:``.
+    quiet
+        Hide progress.
+    output
+        A file to save the fit to.
+    """
+    Settings(draws, seed)
+    if not _DRAWS[0] <= draws <= _DRAWS[1]:
+        raise InputError(f"--draws must be from {_DRAWS[0]} to {_DRAWS[1]:,} for a fit.")
+    sources = flatten(tables)
+    if output is not None:
+        check_outputs([output], [model, *sources])
+    notes, graph = Notes(), load_model(model)
+    harvest = read_harvest(sources, [where] if isinstance(where, str) else list(where or ()), map, notes)
+    fitted = fit_model(graph, harvest, pooled=pooled, draws=draws, seed=seed, quiet=quiet, notes=notes)
+    if output is not None:
+        fitted.save(output)
+    return fitted
+
+
+def flatten(tables: Sequence[Source | Sequence[Source]]) -> list[Source]:
+    """Tables may be given one by one, or in a list."""
+    return [table for item in tables for table in (item if isinstance(item, list | tuple) else [item])]
+
+
+def read_harvest(
+    sources: Sequence[Source], where: list[str], renames: Mapping[str, str] | None, notes: Notes
+) -> list[Table]:
+    tables = read_tables({f"harvest{i + 1 if len(sources) > 1 else ''}": s for i, s in enumerate(sources)}, renames)
+    names, digests = [table.name for table in tables.values()], [table.digest for table in tables.values()]
+    for role, table in tables.items():
+        if digests.count(table.digest) > 1:
+            raise InputError(f"{table.name} is given twice, which would count its trees twice. Give it once.")
+        if names.count(table.name) > 1:
+            tables[role] = replace(table, name=f"{table.name} ({role})")
+    for option in where:
+        tables |= _select(tables, option, notes)
+    return list(tables.values())
+
+
+def _select(tables: dict[str, Table], option: str, notes: Notes) -> dict[str, Table]:
+    """A condition applies to each table that it is addressed to and that has its columns."""
+    addressed = {role: text for role, table in tables.items() if (text := for_table(option, role, table)) is not None}
+    if not addressed:
+        names = ", ".join(table.name for table in tables.values())
+        raise InputError(f"--where {option!r} names none of the tables. They are: {names}.")
+    condition = parse_condition(next(iter(addressed.values())))
+    require_columns([tables[role] for role in addressed], condition, "--where")
+    able = {role: tables[role] for role in addressed if all(knows(tables[role], c) for c in columns_in(condition))}
+    if not able:
+        raise InputError(f"No one table has all the columns of --where {option!r}. Give one --where for each table.")
+    unmatched = unmatched_text(list(able.values()), condition)
+    selected = {role: table.take(np.flatnonzero(rows_where(table, condition))) for role, table in able.items()}
+    if not any(len(table) for table in selected.values()):
+        raise InputError(f"--where {option!r} leaves no rows. {' '.join(unmatched)}".strip())
+    for sentence in unmatched:
+        notes.warn(f"--where: {sentence}")
+    for role in addressed:
+        if role in able:
+            notes.add(
+                f"--where keeps {len(selected[role]):,} of the {count(len(able[role]), 'row')} of {able[role].name}."
+            )
+        else:
+            notes.add(f"--where {option!r} does not apply to {tables[role].name}, which lacks its columns.")
+    return selected

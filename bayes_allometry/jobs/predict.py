@@ -1,0 +1,78 @@
+"""predict: each tree's outputs, with their uncertainty."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..files import PathLike, check_outputs, csv_writer, write_whole
+from ..fitting.fit import Fit
+from ..messages import InputError, Notes, count
+from ..progress import progress
+from ..propagation.engine import Request, propagate
+from ..propagation.parameters import select_parameters
+from ..propagation.scenario import choose
+from ..propagation.stand import read_stand
+from ..tables.inventory import live_rows
+from ..tables.reader import Source, read_tables
+from ..tables.units import column_name
+from .expansion import summarise
+from .options import Settings, as_fit, as_list
+
+
+def predict(
+    fit: Fit | PathLike,
+    trees: Source,
+    *,
+    site: str | None = None,
+    sources: str | Sequence[str] | None = None,
+    draws: int = 2000,
+    seed: int = 0,
+    level: float = 0.95,
+    map: Mapping[str, str] | None = None,
+    threads: int | None = None,
+    quiet: bool = False,
+    output: PathLike | None = None,
+) -> pd.DataFrame:
+    """Predict each tree. The options are those of `estimate`, and `output` is a CSV file.
+
+    Returns
+    -------
+    DataFrame
+        The input rows, with ``agb_kg_mean``, ``agb_kg_sd``, ``agb_kg_lower``, ``agb_kg_upper`` and so on for
+        each output, in the model's units. They are blank for trees that are not live. The run's notes and
+        warnings are in ``attrs``. Do not add the SDs or limits up: trees err together, and `estimate`
+        allows for that.
+    """
+    settings = Settings(draws, seed, level, threads, quiet)
+    if output is not None:
+        check_outputs([output], [fit, trees])
+    fitted, table = as_fit(fit), read_tables({"trees": trees}, map)["trees"]
+    model, notes = fitted.model, Notes(note for note in fitted.notes if note.travels)
+    names = [
+        f"{column_name(name, model.quantities[name].unit)}_{s}"
+        for name in model.outputs
+        for s in ("mean", "sd", "lower", "upper")
+    ]
+    for name in names:
+        if name in table:
+            raise InputError(f"{table.name} already has a column '{name}'. Remove or rename it.")
+    live = live_rows(table, notes)
+    stand = read_stand(fitted, table.take(live), site, notes)
+    request = Request(
+        choose(fitted, stand, None if sources is None else as_list(sources)), sparse.eye_array(len(stand), format="csr")
+    )
+    parameters = select_parameters(fitted, stand, draws, seed)
+    values = np.full((len(table), len(names)), np.nan)
+    with progress(f"Predicting {count(len(stand), 'tree')} {draws:,} times", quiet) as report:
+        for done, (sums,) in propagate(stand, parameters, [request], draws, settings.blocks):
+            values[live[sums.keys]] = summarise(sums.values, level).reshape(len(sums.keys), -1)
+            report(done / len(stand))
+    given = trees if isinstance(trees, pd.DataFrame) else table.as_written()
+    result = pd.concat([given, pd.DataFrame(values, given.index, names)], axis=1)
+    result.attrs = {"notes": notes.texts("note"), "warnings": notes.texts("warning")}
+    if output is not None:
+        write_whole({Path(output): csv_writer(result)})
+    return result

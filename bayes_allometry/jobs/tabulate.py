@@ -1,0 +1,182 @@
+"""Estimates, budget, plots and draws as labelled tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..survey.combining import Combined, between_draws, combine, split_variance, t_quantile
+from ..survey.designs import Design
+from ..tables.units import Unit, reported_unit
+from .domains import Domains
+from .expansion import Expanded
+from .options import Settings
+
+PLOTS_AS_SITES = "each plot its own site"
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    unit: Unit
+    is_per_tree: bool = True
+    is_column: bool = False  # totalled as the user asked, whatever its unit
+
+    @property
+    def adds_up(self) -> bool:
+        """False for a concentration, a density or a length, whose mean matters and not its sum."""
+        return self.unit.dimension in ("mass", "volume", "area") or self.is_column
+
+    @property
+    def factor(self) -> float:
+        return self.unit.factor_to(reported_unit(self.unit))
+
+    def symbol(self, statistic: str) -> str:
+        symbol = reported_unit(self.unit).symbol
+        return f"{symbol}/ha" if statistic == "per_ha" and (symbol or self.is_per_tree) else symbol
+
+
+class Tabulation:
+    """One run's results. Every table is in the order of outputs, then domains, then statistics."""
+
+    def __init__(
+        self, expanded: Expanded, outputs: list[Output], domains: Domains, design: Design, settings: Settings
+    ) -> None:
+        self.expanded, self.outputs, self.domains, self.design, self.settings = (
+            expanded,
+            outputs,
+            domains,
+            design,
+            settings,
+        )
+        self._factors = np.array([output.factor for output in outputs])
+        self._names: list[str] = [
+            name
+            for name in ("per_ha", "total", "mean")
+            if name in expanded.statistics and name in (*design.statistics, "mean")
+        ]
+        self.combined = {name: self._combine(name, expanded.statistics["total"].draws) for name in self._names}
+
+    def _combine(self, statistic: str, totals: np.ndarray) -> Combined:
+        variance = self.expanded.statistics[statistic].design_variance * self._factors**2
+        return combine(self._scaled(statistic, totals), variance, self.design.degrees_of_freedom, self.settings.seed)
+
+    def _scaled(self, statistic: str, totals: np.ndarray) -> np.ndarray:
+        return totals * self._factors[:, None] / self.expanded.statistics[statistic].divisor[:, None, None]
+
+    def _frame(self, columns: Mapping[str, Mapping[str, np.ndarray]]) -> pd.DataFrame:
+        """From arrays of shape (domains, outputs), by statistic and then by column."""
+        levels = [[output.name for output in self.outputs], self.domains.names, list(columns)]
+        frame = pd.MultiIndex.from_product(levels, names=["quantity", "domain", "statistic"]).to_frame(index=False)
+        shape = len(self.domains.names), len(self.outputs)
+        for name in next(iter(columns.values())):
+            frame[name] = np.stack(
+                [np.broadcast_to(arrays[name], shape).T for arrays in columns.values()], axis=-1
+            ).ravel()
+        summed = frame["quantity"].isin([output.name for output in self.outputs if output.adds_up])
+        return frame[~(summed & (frame["statistic"] == "mean"))].reset_index(drop=True)
+
+    def estimates(self) -> pd.DataFrame:
+        level, columns = self.settings.level, {}
+        n_trees = np.asarray(self.domains.members.sum(axis=0), int)[:, None]
+        for statistic, combined in self.combined.items():
+            sampling, total = np.sqrt(combined.sampling_variance), np.sqrt(combined.variance)
+            lower, upper = combined.limits(level)
+            columns[statistic] = {
+                "unit": np.array([output.symbol(statistic) for output in self.outputs]),
+                "estimate": combined.estimate,
+                "se_sampling": sampling,
+                "se_model": np.sqrt(combined.model_variance),
+                "se_total": total,
+                "lower": lower,
+                "upper": upper,
+                "level": np.array(level),
+                "se_increase_pct": 100 * _ratio(total - sampling, sampling),
+                "sampling_error_increase_pct": 100 * _ratio(total - sampling, np.abs(combined.estimate)),
+                "n_plots": np.array(len(self.design.weights)),
+                "n_trees": n_trees,
+                "area_basis": np.array(self.domains.area_basis if statistic == "per_ha" else [""])[:, None],
+            }
+        return self._frame(columns)
+
+    def budget(self, sources: list[str] | None) -> pd.DataFrame:
+        """`sources` name side scenarios, or sources with no effect. None leaves the budget empty."""
+        parts = {}
+        for statistic, combined in self.combined.items():
+            by_source = {
+                source: between_draws(self._scaled(statistic, self.expanded.side_totals[source]))
+                if source in self.expanded.side_totals
+                else np.zeros_like(combined.estimate)
+                for source in sources or ()
+            }
+            parts[statistic] = split_variance(combined, by_source)
+        wide = self._frame(parts).set_index(["quantity", "domain", "statistic"]).rename_axis(columns="source")
+        long = pd.DataFrame(
+            {"variance": wide.stack(), "share": wide.div(wide.sum(axis=1, skipna=False), axis=0).stack()}
+        )
+        return long.reset_index()[: 0 if sources is None else None]
+
+    def half_widths(self) -> pd.DataFrame:
+        """For the domain 'all': U, the half-width in per cent of the estimate, under each assumption."""
+        rows = []
+        for statistic, combined in self.combined.items():
+            cases = {"all sources": combined}
+            if PLOTS_AS_SITES in self.expanded.side_totals:
+                cases[PLOTS_AS_SITES] = self._combine(statistic, self.expanded.side_totals[PLOTS_AS_SITES])
+            for level in (0.9, 0.95):
+                t = t_quantile((1 + level) / 2, self.design.degrees_of_freedom)
+                widths = {"sampling alone": t * np.sqrt(combined.sampling_variance[0])}
+                for case, variant in cases.items():
+                    lower, upper = variant[0].limits(level)
+                    widths[case] = (upper - lower) / 2
+                for case, width in widths.items():
+                    percent = 100 * _ratio(width, np.abs(combined.estimate[0]))
+                    rows += [
+                        (o.name, statistic, case, level, u)
+                        for o, u in zip(self.outputs, percent, strict=True)
+                        if statistic != "mean" or not o.adds_up
+                    ]
+        return pd.DataFrame(rows, columns=["quantity", "statistic", "assumption", "level", "half_width_pct"])
+
+    def plots(self) -> pd.DataFrame:
+        inventory = self.domains.inventory
+        frame = pd.MultiIndex.from_product(
+            [inventory.plot_names, [o.name for o in self.outputs]], names=["plot", "quantity"]
+        ).to_frame(index=False)
+        frame["unit"] = np.tile(
+            [o.symbol("per_ha" if inventory.has_area else "total") for o in self.outputs], len(inventory.plot_names)
+        )
+        frame[["estimate", "se", "lower", "upper"]] = (self.expanded.plots * self._factors[:, None]).reshape(-1, 4)
+        return frame
+
+    def draws(self) -> xr.DataTree:
+        """'posterior' has both uncertainties. 'model' has the model's alone, so its domains add up in every draw."""
+        groups: dict[str, dict[str, tuple]] = {"posterior": {}, "model": {}}
+        for statistic, combined in self.combined.items():
+            repeats = self.settings.draws // combined.deviations.shape[-1]
+            drawn = {
+                "posterior": combined.draws(repeats),
+                "model": self._scaled(statistic, self.expanded.statistics["total"].draws),
+            }
+            for group, values in drawn.items():
+                for i, output in enumerate(self.outputs):
+                    if statistic != "mean" or not output.adds_up:
+                        name = f"{output.name}_{statistic}".replace("/", "_")
+                        groups[group][name] = (
+                            ("chain", "draw", "domain"),
+                            values[:, i].T[None],
+                            {"units": output.symbol(statistic)},
+                        )
+        datasets = {
+            group: xr.Dataset(data, {"chain": [0], "domain": np.array(self.domains.names, object)})
+            for group, data in groups.items()
+        }
+        return xr.DataTree.from_dict(
+            {group: data.assign_coords(draw=np.arange(data.sizes["draw"])) for group, data in datasets.items()}
+        )
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return numerator / np.where(denominator > 0, denominator, np.nan)

@@ -1,0 +1,63 @@
+"""What a run tells its user: errors that stop it, and notes that travel with its result."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+
+class InputError(ValueError):
+    """A file, table or option that cannot be used. The message names the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class Note:
+    level: Literal["note", "warning"]
+    text: str
+    travels: bool = False  # whether a fit's note is repeated in every result built on it
+
+
+class Notes:
+    """The notes of one run, in order, each said once."""
+
+    def __init__(self, notes: Iterable[Note] = ()) -> None:
+        self._notes = dict.fromkeys(notes)
+
+    def add(self, text: str, travels: bool = False) -> None:
+        self._notes[Note("note", text, travels)] = None
+
+    def warn(self, text: str) -> None:
+        self._notes[Note("warning", text, travels=True)] = None
+
+    def texts(self, level: str) -> list[str]:
+        return [note.text for note in self if note.level == level]
+
+    def __iter__(self) -> Iterator[Note]:
+        return iter(self._notes)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """'a, b and c', or 'a, b and 7 more'."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most:,} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def count(n: int, noun: str, plural: str | None = None) -> str:
+    return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
+
+
+def suggest(word: str, choices: Iterable[str], most: int = 20) -> str:
+    """A sentence with the nearest valid choice, or else with all of them."""
+    by_lower = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.65)
+    if close:
+        return f"Did you mean '{by_lower[close[0]]}'?"
+    return f"The choices are {listing(by_lower.values(), most)}." if by_lower else ""
+
+
+def check_choice(option: str, value: str, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{option} cannot be '{value}'. {suggest(value, choices)}")

@@ -1,0 +1,1 @@
+"""Model files: quantities, formulas, priors and the order of the graph."""

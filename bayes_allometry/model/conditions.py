@@ -1,0 +1,91 @@
+"""Conditions on the rows of a table, as in --where."""
+
+import numpy as np
+import pandas as pd
+
+from ..messages import InputError, suggest
+from ..tables.table import Table, column_key
+from ..tables.taxa import parse_name, taxa, tidy_species
+from .algebra import Scope, Value
+from .syntax import Node, as_condition, parse
+
+
+def parse_condition(text: str) -> Node:
+    return as_condition(parse(text))
+
+
+def columns_in(condition: Node) -> list[str]:
+    return [*condition.names, *condition.labels]
+
+
+def knows(table: Table, name: str) -> bool:
+    derived_genus = column_key(name) == "genus" and "species" in table
+    return name in table or derived_genus or table.numbers_named(name) is not None
+
+
+def rows_where(table: Table, condition: Node) -> np.ndarray:
+    """A mask of the rows that meet the condition. A comparison with a blank is false."""
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(RowScope(table)(condition).plain, len(table)).astype(bool)
+
+
+def require_columns(tables: list[Table], condition: Node, option: str) -> None:
+    for name in columns_in(condition):
+        if not any(knows(table, name) for table in tables):
+            known = [table.header(column) for table in tables for column in table.frame]
+            raise InputError(
+                f"{option} refers to '{name}', which is not a column of {tables[0].name}. "
+                f"{suggest(name, known)} Put text in quotes, as in species == 'Acer rubrum'."
+            )
+
+
+def unmatched_text(tables: list[Table], condition: Node) -> list[str]:
+    """A sentence for each text in the condition that no row has: most likely a typo."""
+    found = []
+    for node in condition.walk():
+        if node.op == "is":
+            column = str(node.value)
+            held = [name for table in tables for name in labels_of(table, column).categories]
+            for text in node.args:
+                if _comparable(column, str(text.value)) not in {_comparable(column, name) for name in held}:
+                    found.append(f"No row has {column} '{text.value}'. {suggest(str(text.value), held, 8)}".strip())
+    return found
+
+
+def labels_of(table: Table, column: str) -> pd.Categorical:
+    """A column's text, with species and genera spelt one way."""
+    key = column_key(column)
+    if key == "species" and key in table:
+        return tidy_species(table)
+    if key == "genus" and "genus" in (found := taxa(table)):
+        return found["genus"]
+    return table.labels(column)
+
+
+def _comparable(column: str, text: str) -> str:
+    if column_key(column) == "species":
+        genus, species = parse_name(text)
+        text = species or f"{genus} sp."
+    return " ".join(text.split()).casefold()
+
+
+class RowScope(Scope):
+    def __init__(self, table: Table) -> None:
+        super().__init__()
+        self.table = table
+
+    def lookup(self, name: str) -> Value:
+        values = self.table.numbers_named(name)
+        return Value(np.full(len(self.table), np.nan) if values is None else values)
+
+    def special(self, node: Node) -> Value:
+        column = str(node.value)
+        if node.op == "missing" and column not in self.table and column != "genus":
+            return Value(np.isnan(self.lookup(column).plain))
+        labels = labels_of(self.table, column)
+        if node.op == "missing":
+            return Value(labels.isna())
+        wanted = {_comparable(column, str(text.value)) for text in node.args}
+        return Value(
+            np.array([*(_comparable(column, name) in wanted for name in labels.categories), False])[labels.codes]
+        )

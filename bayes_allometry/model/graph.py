@@ -1,0 +1,131 @@
+"""A model: a graph of tree quantities, each measured, fitted, or a formula of the others."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ..tables.taxa import RANKS
+from ..tables.units import Unit
+from .algebra import log_offsets
+from .priors import IDENTITY, LOG, Prior, Scale
+from .syntax import Node
+
+# Each grouping nests in the one that it maps to.
+PARENTS = {"species": "genus", "genus": "family", "site": "region"}
+# Quantities that cannot be zero or less in any tree.
+POSITIVE = frozenset({"dbh", "height", "wood_density", "carbon_fraction"})
+
+
+def source_of(grouping: str) -> str:
+    """The source in the budget to which an unseen group's effect belongs."""
+    return "species" if grouping in RANKS else "site"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    scale: Scale
+    prior: Prior | None  # None: a weak one, scaled to the harvest
+    varies: Mapping[str, Prior | None] = field(default_factory=dict)  # each grouping's prior for its SD
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A quantity that is only ever measured. The subclasses can also be computed."""
+
+    name: str
+    unit: Unit
+
+    @property
+    def inputs(self) -> list[str]:
+        return []
+
+    @property
+    def is_computed(self) -> bool:
+        return type(self) is not Quantity
+
+
+@dataclass(frozen=True)
+class Derived(Quantity):
+    value: Node
+
+    @property
+    def inputs(self) -> list[str]:
+        return self.value.names
+
+
+@dataclass(frozen=True)
+class Regression(Quantity):
+    """A quantity with parameters to fit. A trait is a regression with no inputs.
+
+    With errors `lognormal` and `logitnormal`, `mean` gives the median and `sd` is on the log or logit
+    scale. With `gamma` and `normal` they give the mean and the SD themselves.
+    """
+
+    mean: Node
+    sd: Node
+    errors: str
+    bounds: Scale
+    parameters: Mapping[str, Parameter]
+    formula: str  # the mean, as it was written
+    is_trait: bool = False
+
+    @cached_property
+    def inputs(self) -> list[str]:  # type: ignore[override]
+        names = dict.fromkeys([*self.mean.names, *self.sd.names])
+        return [name for name in names if name not in self.parameters and name != "mean"]
+
+    @property
+    def is_transformed_normal(self) -> bool:
+        return self.errors in ("lognormal", "logitnormal")
+
+    @property
+    def link(self) -> Scale:
+        """The scale on which residuals are taken."""
+        return self.bounds if self.is_transformed_normal else IDENTITY
+
+    @property
+    def groupings(self) -> list[str]:
+        return list(dict.fromkeys(g for parameter in self.parameters.values() for g in parameter.varies))
+
+    @property
+    def intercepts(self) -> list[str]:
+        """Parameters that, as sampled, are simply added to the log or logit of the mean."""
+        if self.is_trait:
+            return self.mean.names
+        multiplied, added = log_offsets(self.mean)
+        scales = {name: parameter.scale for name, parameter in self.parameters.items()}
+        found = [n for n in multiplied if scales.get(n) == LOG] + [n for n in added if scales.get(n) == IDENTITY]
+        return [name for name in found if name not in self.sd.names]
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    title: str
+    description: str
+    text: str
+    quantities: Mapping[str, Quantity]  # each after all that it needs
+    outputs: tuple[str, ...]
+
+    @property
+    def regressions(self) -> list[Regression]:
+        return [quantity for quantity in self.quantities.values() if isinstance(quantity, Regression)]
+
+    @cached_property
+    def ancestry(self) -> dict[str, frozenset[str]]:
+        """Each quantity with all that it needs."""
+        return {name: frozenset(self.upstream([name])) for name in self.quantities}
+
+    def regression(self, name: str) -> Regression:
+        quantity = self.quantities[name]
+        assert isinstance(quantity, Regression)
+        return quantity
+
+    def upstream(self, names: Iterable[str], stop: Collection[str] = ()) -> list[str]:
+        """The given quantities and all that they need, in graph order, not looking behind `stop`."""
+        needed = set(names)
+        for name, quantity in reversed(list(self.quantities.items())):
+            if name in needed and name not in stop:
+                needed.update(quantity.inputs)
+        return [name for name in self.quantities if name in needed]

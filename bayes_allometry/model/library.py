@@ -1,0 +1,27 @@
+"""Find a model by its shipped name or by its path."""
+
+from pathlib import Path
+
+from ..files import PathLike
+from ..messages import InputError, suggest
+from .graph import Model
+from .loader import parse_model
+
+_INSTALLED = Path(__file__).parent / "shipped"
+SHIPPED = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[2] / "models"
+
+
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
+
+
+def load_model(model: PathLike) -> Model:
+    shipped = shipped_models()
+    path = shipped.get(str(model), Path(model))
+    if not path.is_file():
+        raise InputError(f"There is no model or file called '{model}'. {suggest(str(model), shipped)}")
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+    except (OSError, UnicodeDecodeError) as error:
+        raise InputError(f"Cannot read {path} as a model file. It must be TOML text.") from error
+    return parse_model(text, str(model) if str(model) in shipped else path.name)

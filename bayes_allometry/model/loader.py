@@ -1,0 +1,226 @@
+"""From a model file's text to a checked graph."""
+
+import difflib
+import graphlib
+import keyword
+import math
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import pydantic
+
+from ..messages import InputError, listing, suggest
+from ..tables.table import column_key
+from ..tables.units import NO_UNIT, STANDARD_UNITS, Unit, split_unit, unit_named
+from . import priors, schema
+from .algebra import scaling_names
+from .graph import Derived, Model, Parameter, Quantity, Regression
+from .priors import IDENTITY, LOG, Prior, Scale
+from .schema import Header, QuantitySection, Section
+from .syntax import RESERVED, Node, parse
+
+S = TypeVar("S", bound=Section)
+
+
+def parse_model(text: str, name: str) -> Model:
+    try:
+        document = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{name} is not a valid model file: {error}.") from None
+    return _Loader(text, name).load(document)
+
+
+class _Loader:
+    def __init__(self, text: str, name: str) -> None:
+        self.text, self.name = text, name
+        self.sections: dict[str, QuantitySection] = {}
+
+    def load(self, document: dict[str, Any]) -> Model:
+        if isinstance(document.get("format"), int) and document["format"] > schema.FORMAT:
+            raise InputError(
+                f"{self.name} is in model format {document['format']}. Upgrade bayes-allometry to read it."
+            )
+        tables = {k: v for k, v in document.items() if isinstance(v, dict) and k not in Header.model_fields}
+        header = self._validate(Header, {k: v for k, v in document.items() if k not in tables}, "")
+        self.sections = {name: self._validate(QuantitySection, table, name) for name, table in tables.items()}
+        quantities = {name: self._quantity(name, section) for name, section in self.sections.items()}
+        for name in [name for quantity in quantities.values() for name in quantity.inputs]:
+            quantities.setdefault(name, Quantity(name, STANDARD_UNITS.get(name, NO_UNIT)))
+        with self._at("", "outputs"):
+            if not header.outputs or len(set(header.outputs)) < len(header.outputs):
+                raise InputError("List each quantity to report, once.")
+            for output in header.outputs:
+                if output not in quantities:
+                    raise InputError(f"'{output}' is not defined. {suggest(output, quantities)}")
+        ordered = {name: quantities[name] for name in self._order(quantities)}
+        return Model(self.name, header.title, header.description, self.text, ordered, tuple(header.outputs))
+
+    def _order(self, quantities: Mapping[str, Quantity]) -> list[str]:
+        try:
+            return list(graphlib.TopologicalSorter({n: q.inputs for n, q in quantities.items()}).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            with self._at(cycle[0]):
+                raise InputError(f"It depends on itself: {' needs '.join(cycle)}. Break the cycle.") from None
+
+    @contextmanager
+    def _at(self, section: str, key: str = "") -> Iterator[None]:
+        """Give any error its place in the file."""
+        try:
+            yield
+        except InputError as error:
+            heading = re.search(rf"^\s*\[\s*{re.escape(section)}\s*[\].]", self.text, re.M) if section else None
+            start = heading.end() if heading else 0
+            found = re.compile(rf"^[ \t]*{re.escape(key)}\b", re.M).search(self.text, start) if key else None
+            line = self.text.count("\n", 0, found.end() if found else start) + 1
+            place = " ".join(filter(None, [section and f"[{section}]", key]))
+            raise InputError(f"{self.name}, line {line}, {place}: {error}") from None
+
+    def _validate(self, kind: type[S], table: dict[str, Any], section: str) -> S:
+        try:
+            return kind.model_validate(table)
+        except pydantic.ValidationError as errors:
+            error = min(errors.errors(), key=lambda e: e["type"] != "extra_forbidden")
+            path = [str(part) for part in error["loc"]]
+            if error["type"] == "extra_forbidden":
+                known = kind.model_fields if len(path) == 1 else schema.nested_keys()
+                message = f"There is no key '{path[-1]}'. {suggest(path[-1], known, 30)}"
+            elif error["type"] == "literal_error":
+                choices = re.findall(r"'(\w+)'", error["msg"])
+                message = f"It cannot be '{error['input']}'. {suggest(str(error['input']), choices)}"
+            else:
+                message = f"{'.'.join(path)}: {error['msg']}."
+            with self._at(section, path[0]):
+                raise InputError(message) from None
+
+    def _quantity(self, name: str, section: QuantitySection) -> Quantity:
+        given = section.model_fields_set
+        kinds = [key for key in ("value", "mean", "trait") if key in given]
+        with self._at(name):
+            if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name in RESERVED or keyword.iskeyword(name):
+                raise InputError("Name a quantity with small letters, digits and _, and not after a function.")
+            if len(kinds) > 1:
+                raise InputError(f"Give only one of {listing(kinds)}.")
+        for key in sorted(given - schema.KEYS_OF[kinds[0] if kinds else "measured"] - set(kinds)):
+            with self._at(name, key):
+                owners = [f"'{kind}'" for kind, keys in schema.KEYS_OF.items() if key in keys]
+                raise InputError(f"It belongs with {' or '.join(owners)}, which this quantity lacks.")
+        with self._at(name, "unit"):
+            unit = _unit(name, section.unit)
+        if section.value is not None:
+            with self._at(name, "value"):
+                value = parse(section.value)
+                for unknown in self._unknown(value):
+                    raise InputError(f"'{unknown}' is not defined. {suggest(unknown, self._known())}")
+            return Derived(name, unit, value)
+        return self._regression(name, unit, section) if kinds else Quantity(name, unit)
+
+    def _known(self) -> list[str]:
+        return [*self.sections, *STANDARD_UNITS]
+
+    def _unknown(self, formula: Node) -> list[str]:
+        return [name for name in formula.names if name not in self._known()]
+
+    def _regression(self, name: str, unit: Unit, section: QuantitySection) -> Regression:
+        is_trait = section.trait is not None
+        with self._at(name, "bounds"):
+            bounds = Scale(*(section.bounds or _physical_bounds(name, unit)))
+            if not 0 <= bounds.lower < bounds.upper:
+                raise InputError("Give [lowest, highest], from zero up.")
+            if section.bounds and not is_trait and section.errors != "normal":
+                raise InputError('Only a trait, or a regression with errors = "normal", can have bounds.')
+        errors: str = section.errors or "lognormal"
+        if is_trait and bounds.kind == "logit":
+            errors = "logitnormal"
+        elif errors != "normal":
+            bounds = LOG
+        on_link = errors in ("lognormal", "logitnormal")
+        with self._at(name, "mean"):
+            mean = parse("typical" if is_trait else str(section.mean))
+            in_mean = self._parameter_names(mean)
+            if "mean" in mean.names:
+                raise InputError("'mean' can be used in 'sd' only.")
+        with self._at(name, "sd"):
+            sd = parse(section.sd or ("sigma" if on_link else "phi1 * mean**phi2"))
+            in_sd = [n for n in self._parameter_names(sd) if n not in in_mean]
+        scales = dict.fromkeys([*in_mean, *in_sd], IDENTITY)
+        scales |= dict.fromkeys(scaling_names(mean, in_mean)[:1], bounds if is_trait else LOG)
+        sd_factors = scaling_names(sd, in_sd)[:1]
+        scales |= dict.fromkeys(sd_factors, LOG)
+        defaults = dict.fromkeys(sd_factors if on_link else (), priors.LOG_RESIDUAL_SD)
+        if not on_link and section.sd is None:
+            defaults["phi2"] = priors.SD_POWER
+        varies = {"typical": section.trait} if section.trait is not None else section.varies
+        with self._at(name, "varies"):
+            for parameter in varies:
+                if parameter not in scales:
+                    raise InputError(f"'{parameter}' is not a parameter of the formula. {suggest(parameter, scales)}")
+            groupings = {p: _groupings(varies.get(p, []), section.genus) for p in scales}
+        with self._at(name, "priors"):
+            stated = _priors(section, groupings, sd_factors if on_link else [])
+            parameters = {}
+            for p, scale in scales.items():
+                prior = stated.get(p, defaults.get(p))
+                if prior is not None and prior.scale != IDENTITY and not (is_trait and p == "typical"):
+                    scale = prior.scale
+                spreads = {g: stated.get(f"{p}_sd_{g}") for g in groupings[p]}
+                parameters[p] = Parameter(p, scale, prior, spreads)
+        return Regression(name, unit, mean, sd, errors, bounds, parameters, section.mean or "typical", is_trait)
+
+    def _parameter_names(self, formula: Node) -> list[str]:
+        """Whatever is not a quantity is a parameter, unless it looks like a quantity misspelt."""
+        names = [name for name in self._unknown(formula) if name != "mean"]
+        if formula.labels:
+            raise InputError("A regression cannot test text. Do that in a quantity of its own, with 'value'.")
+        for name in names:
+            stem = split_unit(name.lower())[0]
+            close = [known for known in self._known() if len(stem) > 2 and sorted(known) == sorted(stem)]
+            close += difflib.get_close_matches(stem, self._known(), cutoff=0.8) if len(stem) > 3 else []
+            if close:
+                raise InputError(
+                    f"'{name}' is not defined. Did you mean '{close[0]}'? If it is a parameter, rename it."
+                )
+        return names
+
+
+def _physical_bounds(name: str, unit: Unit) -> tuple[float, float]:
+    # Cell walls weigh about 1.5 g/cm3, so no dry wood can be denser.
+    highest = {"carbon_fraction": 1.0, "wood_density": 1.5}.get(name, math.inf)
+    return 0.0, highest * STANDARD_UNITS.get(name, unit).factor_to(unit)
+
+
+def _unit(name: str, symbol: str | None) -> Unit:
+    standard = STANDARD_UNITS.get(name)
+    if symbol is None:
+        if standard is None:
+            raise InputError('Give its unit, such as unit = "kg", or unit = "" for a pure number.')
+        return standard
+    unit = unit_named(symbol)
+    if standard is not None and unit.dimension != standard.dimension:
+        raise InputError(f"{name} is a {standard.dimension}, so it cannot be in '{symbol}'. Try '{standard.symbol}'.")
+    return unit
+
+
+def _groupings(listed: list[str], with_genus: bool) -> list[str]:
+    keys = [column_key(grouping) for grouping in listed]
+    if with_genus and "species" in keys and "genus" not in keys:
+        keys.insert(keys.index("species"), "genus")
+    return list(dict.fromkeys(keys))
+
+
+def _priors(section: QuantitySection, groupings: Mapping[str, list[str]], log_sds: list[str]) -> dict[str, Prior]:
+    spreads = [f"{parameter}_sd_{grouping}" for parameter, listed in groupings.items() for grouping in listed]
+    stated = {}
+    for key, entry in section.priors.items():
+        if key not in groupings and key not in spreads:
+            raise InputError(f"'{key}' is not a parameter here. {suggest(key, [*groupings, *spreads])}")
+        stated[key] = Prior.of(entry.dist, **entry.model_dump(exclude={"dist"}, exclude_none=True))
+        if key in (*spreads, *log_sds) and not stated[key].has_light_tail:
+            raise InputError(
+                f"This prior for the SD '{key}' would give predictions an infinite variance. "
+                "Use a Beta, a Uniform from zero, or a HalfNormal with sigma under 0.5."
+            )
+    return stated

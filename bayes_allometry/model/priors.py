@@ -1,0 +1,134 @@
+"""Prior distributions, and the scales on which parameters are sampled."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..messages import InputError, listing, suggest
+from .algebra import Array, Value
+
+# PyMC's names and arguments. A Beta may be stretched from (0, 1) to (0, upper).
+_ARGUMENTS = {
+    "Normal": ("mu", "sigma"),
+    "LogNormal": ("mu", "sigma"),
+    "HalfNormal": ("sigma",),
+    "Gamma": ("alpha", "beta"),
+    "Beta": ("alpha", "beta"),
+    "Uniform": ("lower", "upper"),
+}
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The range of a value. It is sampled as itself, as its log, or as its logit within the range."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @property
+    def kind(self) -> str:
+        return "identity" if self.lower == -math.inf else "log" if self.upper == math.inf else "logit"
+
+    def value(self, sampled: Array, xp: Any = np) -> Value:
+        if self.kind == "log":
+            return Value(log=sampled, xp=xp)
+        if self.kind == "identity":
+            return Value(sampled, xp=xp)
+        plain = (self.upper - self.lower) / (1 + xp.exp(-sampled))
+        return Value(plain + self.lower if self.lower else plain, positive=self.lower >= 0, xp=xp)
+
+    def published(self, sampled: Array) -> Array:
+        return self.value(sampled).plain
+
+    def sampled(self, published: Array, xp: Any = np) -> Array:
+        if self.kind == "identity":
+            return published
+        return xp.log(published if self.kind == "log" else (published - self.lower) / (self.upper - published))
+
+    def expected(self, sampled: Array, variance: Array) -> Array:
+        """The sampled value that stands for the published mean, when normal noise of this variance is left out.
+
+        Exact for the log, and to second order for the logit.
+        """
+        if self.kind == "logit":
+            return sampled - variance / 2 * np.tanh(sampled / 2)
+        return sampled + variance / 2 if self.kind == "log" else sampled
+
+    def log_jacobian(self, sampled: Array, xp: Any = np) -> Array:
+        """log |d published / d sampled|, up to a constant."""
+        if self.kind == "logit":
+            return sampled - 2 * xp.log1p(xp.exp(sampled))
+        return sampled if self.kind == "log" else 0 * sampled
+
+
+IDENTITY, LOG = Scale(), Scale(0.0)
+
+
+@dataclass(frozen=True)
+class Prior:
+    dist: str
+    arguments: Mapping[str, float]
+
+    @classmethod
+    def of(cls, dist: str, **arguments: float) -> "Prior":
+        if dist not in _ARGUMENTS:
+            raise InputError(f"There is no distribution '{dist}'. {suggest(dist, _ARGUMENTS)}")
+        needed = _ARGUMENTS[dist]
+        if set(arguments) - ({"upper"} if dist == "Beta" else set()) != set(needed):
+            raise InputError(f"A {dist} takes {listing(needed)}.")
+        if dist == "Uniform" and not arguments["lower"] < arguments["upper"]:
+            raise InputError("A Uniform's lower must be below its upper.")
+        for key, value in arguments.items():
+            if key != "mu" and dist != "Uniform" and value <= 0:
+                raise InputError(f"A {dist}'s {key} must be above zero.")
+        return cls(dist, arguments)
+
+    @property
+    def scale(self) -> Scale:
+        if self.dist in ("Beta", "Uniform"):
+            return Scale(self.arguments.get("lower", 0.0), self.arguments.get("upper", 1.0))
+        return IDENTITY if self.dist == "Normal" else LOG
+
+    @property
+    def has_light_tail(self) -> bool:
+        """Whether, as the SD of a logarithm, it leaves predictions a finite mean and variance."""
+        half_normal = self.dist == "HalfNormal" and self.arguments["sigma"] < 0.5
+        return half_normal or (self.scale.kind == "logit" and self.scale.lower >= 0)
+
+    def frozen(self) -> Any:
+        from scipy import stats  # slow to import, and not needed to apply a fit
+
+        a, scale = self.arguments, self.scale
+        match self.dist:
+            case "Normal":
+                return stats.norm(a["mu"], a["sigma"])
+            case "LogNormal":
+                return stats.lognorm(a["sigma"], scale=math.exp(a["mu"]))
+            case "HalfNormal":
+                return stats.halfnorm(scale=a["sigma"])
+            case "Gamma":
+                return stats.gamma(a["alpha"], scale=1 / a["beta"])
+        return stats.beta(a.get("alpha", 1), a.get("beta", 1), scale.lower, scale.upper - scale.lower)
+
+    def quantiles(self, shares: np.ndarray, scale: Scale) -> np.ndarray:
+        """Quantiles on a sampling scale, of the part of the prior that lies in that scale's range."""
+        frozen = self.frozen()
+        low, high = frozen.cdf([scale.lower, scale.upper])
+        return scale.sampled(frozen.ppf(low + shares * (high - low)))
+
+    def normal_approximation(self, scale: Scale) -> tuple[float, float]:
+        low, middle, high = self.quantiles(np.array([0.1587, 0.5, 0.8413]), scale)
+        return float(middle), float(high - low) / 2
+
+
+# Between-site SDs of log biomass are 0.07 to 0.19 in the large harvests of Canada, Eurasia and the
+# tropics. These priors carry that knowledge to a harvest from too few sites to show it. All are bounded,
+# so that predictions keep a finite variance, and vanish at zero, which no forest is known to reach.
+SITE_SPREAD = Prior.of("Beta", alpha=3, beta=17)  # mean 0.15; 95% in 0.03 to 0.33
+OTHER_SPREAD = Prior.of("Beta", alpha=2, beta=15)  # mean 0.12; 95% in 0.02 to 0.30
+TRAIT_SPREAD = Prior.of("Beta", alpha=2, beta=8)  # mean 0.2, on the log or logit scale
+LOG_RESIDUAL_SD = Prior.of("HalfNormal", sigma=0.45)
+SD_POWER = Prior.of("Normal", mu=1, sigma=0.3)

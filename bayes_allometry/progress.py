@@ -1,0 +1,24 @@
+"""Progress on standard error: a bar in a terminal, one line otherwise."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+Report = Callable[[float], None]
+
+
+@contextmanager
+def progress(title: str, quiet: bool) -> Iterator[Report]:
+    """Yield a function to call with the share of the work that is done, from 0 to 1."""
+    console = Console(stderr=True)
+    if quiet or not (console.is_terminal or console.is_jupyter):
+        if not quiet:
+            console.print(f"{title} ...", markup=False, highlight=False, soft_wrap=True)
+        yield lambda share: None
+        return
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    with Progress(*columns, TimeElapsedColumn(), console=console, transient=True) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda share: bar.update(task, total=1, completed=share)

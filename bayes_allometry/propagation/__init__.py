@@ -1,0 +1,1 @@
+"""From a Fit and trees to draws of sums over trees."""

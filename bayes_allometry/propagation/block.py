@@ -1,0 +1,93 @@
+"""A few hundred trees, with all that does not depend on the draw worked out once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..model.algebra import Value
+from ..model.graph import POSITIVE
+from ..model.syntax import Node
+from .noise import keys_of
+from .parameters import Parameters
+from .stand import Stand
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels of one grouping that a block's trees are in."""
+
+    keys: np.ndarray  # of their noise
+    names: np.ndarray  # None for a tree that is a group of its own
+    of_tree: np.ndarray
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The distinct combinations of one regression's groups. Trees of one cell share its parameters."""
+
+    of_tree: np.ndarray | None  # None when there is only one
+    level: Mapping[str, np.ndarray]  # of each cell, by grouping
+    stored: list[np.ndarray]  # for each effect, each level's row in its draws, or -1 if unseen
+
+
+@dataclass(frozen=True)
+class Trees:
+    """The part of a stand that is sent to a worker."""
+
+    keys: np.ndarray
+    measured: Mapping[str, np.ndarray]
+    tests: Mapping[Node, np.ndarray]
+    labels: Mapping[str, np.ndarray]  # by grouping, and 'plot'
+
+
+def trees_of(stand: Stand, rows: slice) -> Trees:
+    labels = {**stand.groups, "plot": stand.plots}
+    return Trees(
+        stand.keys[rows],
+        {name: values[rows] for name, values in stand.measured.items()},
+        {node: values[rows] for node, values in stand.tests.items()},
+        {name: np.asarray(values[rows], object) for name, values in labels.items()},
+    )
+
+
+class Block:
+    def __init__(self, trees: Trees, parameters: Parameters) -> None:
+        self.trees, self.parameters = trees, parameters
+        self.measured: dict[str, Value] = {}
+        self.blank: dict[str, np.ndarray] = {}  # only of quantities that some trees have and some lack
+        for name, values in trees.measured.items():
+            column: np.ndarray = values.astype(parameters.dtype)[:, None]
+            blank = np.isnan(values)
+            if not blank.all():
+                self.measured[name] = Value(column, positive=name in POSITIVE)
+                if blank.any():
+                    self.blank[name] = blank[:, None]
+        self._levels: dict[str, Levels] = {}
+        self._cells: dict[tuple[str, bool], Cells] = {}
+
+    def levels(self, grouping: str, plots_as_sites: bool) -> Levels:
+        column = "plot" if plots_as_sites and grouping == "site" else grouping
+        if column not in self._levels:
+            codes, names = pd.factorize(self.trees.labels[column])
+            names = np.array([f"\t{name}" for name in names], object) if column != grouping else names
+            alone = np.flatnonzero(codes < 0)
+            codes[alone] = len(names) + np.arange(len(alone))
+            keys = np.concatenate([keys_of(names), self.trees.keys[alone]])
+            self._levels[column] = Levels(keys, np.concatenate([names, np.full(len(alone), None)]), codes)
+        return self._levels[column]
+
+    def cells(self, quantity: str, plots_as_sites: bool) -> Cells:
+        if (quantity, plots_as_sites) not in self._cells:
+            effects = self.parameters.effects[quantity]
+            levels = {effect.grouping: self.levels(effect.grouping, plots_as_sites) for effect in effects}
+            of_tree, first = np.zeros(len(self.trees.keys), int), np.zeros(1, int)
+            for grouped in levels.values():
+                _, first, of_tree = np.unique(of_tree * len(grouped.keys) + grouped.of_tree, True, True)
+            self._cells[quantity, plots_as_sites] = Cells(
+                of_tree if len(first) > 1 else None,
+                {grouping: grouped.of_tree[first] for grouping, grouped in levels.items()},
+                [effect.levels.get_indexer(pd.Index(levels[effect.grouping].names, object)) for effect in effects],
+            )
+        return self._cells[quantity, plots_as_sites]

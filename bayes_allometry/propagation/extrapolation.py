@@ -1,0 +1,69 @@
+"""The share of each total that rests on trees unlike those of the harvest."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..fitting.fit import Fit
+from ..model.graph import Regression
+from .engine import Blocks, Request, propagate
+from .parameters import Parameters
+from .scenario import Scenario
+from .stand import Stand
+
+KINDS = ("outside_size_range", "unseen_species", "imputed_inputs")
+
+
+def extrapolation_shares(
+    fit: Fit, stand: Stand, parameters: Parameters, weights: sparse.csr_array, blocks: Blocks
+) -> dict[str, np.ndarray]:
+    """For each kind, shares of shape (domains, outputs). `weights` are (trees, domains).
+
+    A share is NaN where the fit cannot tell, as for unseen species when no equation varies by species.
+    """
+    flags, outputs, n_domains = _flags(fit, stand), fit.model.outputs, weights.shape[1]
+    pattern = np.zeros(len(stand), int)
+    for flag in flags.values():
+        pattern = pd.factorize(2 * pattern + flag)[0]
+    example = np.unique(pattern, return_index=True)[1]
+    columns = np.repeat(pattern, np.diff(weights.indptr)) * n_domains + weights.indices
+    by_pattern = sparse.csr_array(
+        (weights.data, columns, weights.indptr), (len(stand), max(len(example), 1) * n_domains)
+    )
+    totals = np.zeros((len(example) * n_domains, len(outputs)))
+    for _, (sums,) in propagate(
+        stand, parameters, [Request(Scenario(), by_pattern)], 1, Blocks(65536, 1, blocks.threads)
+    ):
+        totals[sums.keys] += sums.values[:, :, 0]
+    totals = totals.reshape(len(example), n_domains, len(outputs))
+    shares = {kind: np.full(totals.shape[1:], np.nan) for kind in KINDS}
+    shares["imputed_inputs"][:] = 0
+    for kind in KINDS:
+        for i, output in enumerate(outputs):
+            found = [
+                flag[example] for (k, name), flag in flags.items() if k == kind and name in fit.model.ancestry[output]
+            ]
+            if found:
+                with np.errstate(invalid="ignore"):
+                    shares[kind][:, i] = totals[np.any(found, axis=0), :, i].sum(axis=0) / totals[:, :, i].sum(axis=0)
+    return shares
+
+
+def _flags(fit: Fit, stand: Stand) -> dict[tuple[str, str], np.ndarray]:
+    model, flags = fit.model, {}
+    regressions = [q for name in stand.computed(fit) if isinstance(q := model.quantities[name], Regression)]
+    predictors = set(model.upstream(name for regression in regressions for name in regression.inputs))
+    for regression in regressions:
+        name, needs = regression.name, stand.needs(fit, regression.name)
+        if name in predictors:
+            flags["imputed_inputs", name] = needs
+        elif not regression.is_trait and fit.equations[name].levels("species") is not None:
+            flags["unseen_species", name] = needs & stand.unseen(fit, name, "species")
+        outside = [
+            (stand.measured[size] < low) | (stand.measured[size] > high)
+            for size, (low, high) in fit.equations[name].ranges.items()
+            if size in stand.measured and model.quantities[size].unit.dimension == "length"
+        ]
+        if outside:
+            flags["outside_size_range", name] = needs & np.any(outside, axis=0)
+    return flags

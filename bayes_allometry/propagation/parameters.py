@@ -1,0 +1,67 @@
+"""A fit's draws in the order, the precision and the selection that one run needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..fitting.fit import Fit
+from ..model.graph import Model
+from .noise import draw, stream
+from .stand import Stand
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Values of shape (rows, draws), and each row's mean for when parameters are switched off."""
+
+    values: np.ndarray
+    mean: np.ndarray
+
+    def at(self, draws: range, on: bool, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """More draws than are stored cycle through them. `draws` never spans the end."""
+        first = draws.start % self.values.shape[1]
+        return self.values[rows, first : first + len(draws)] if on else self.mean[rows]
+
+
+@dataclass(frozen=True)
+class DrawnEffect:
+    parameter: str
+    grouping: str
+    levels: pd.Index  # those of the fit that the stand has too
+    values: Drawn
+    spread: Drawn
+
+
+@dataclass(frozen=True)
+class Parameters:
+    model: Model
+    coefficients: Mapping[str, Mapping[str, Drawn]]
+    effects: Mapping[str, list[DrawnEffect]]
+    cycle: int  # the number of distinct draws
+    seed: int
+    dtype: type
+
+
+def select_parameters(fit: Fit, stand: Stand, draws: int, seed: int, dtype: type = np.float32) -> Parameters:
+    # Shuffled, so that any number of draws takes from all chains.
+    scores = [draw(np.arange(fit.n_draws, dtype=np.uint64), stream(seed, "order"), range(1))[:, 0]]
+    order = np.lexsort(scores)[:draws]
+
+    def drawn(values: np.ndarray) -> Drawn:
+        values = np.atleast_2d(values)
+        return Drawn(
+            np.ascontiguousarray(values[:, order], dtype), values.mean(axis=1, keepdims=True, dtype=float).astype(dtype)
+        )
+
+    coefficients = {}
+    effects: dict[str, list[DrawnEffect]] = {}
+    for name, equation in fit.equations.items():
+        coefficients[name] = {parameter: drawn(values) for parameter, values in equation.coefficients.items()}
+        effects[name] = []
+        for effect in equation.effects:
+            rows = np.flatnonzero(effect.levels.isin(stand.groups[effect.grouping].categories))
+            values, spread = drawn(effect.values[rows]), drawn(effect.spread)
+            effects[name].append(DrawnEffect(effect.parameter, effect.grouping, effect.levels[rows], values, spread))
+    return Parameters(fit.model, coefficients, effects, len(order), seed, dtype)

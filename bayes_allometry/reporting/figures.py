@@ -1,0 +1,100 @@
+"""Figures. They are made without pyplot, so they need no screen and leave no global state."""
+
+import base64
+import io
+import warnings
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .words import percent
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, SKY, RED, PINK, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#56B4E9",
+    "#D55E00",
+    "#CC79A7",
+    "#8A8A8A",
+)
+SOURCE_COLOURS = {
+    "sampling": BLUE,
+    "parameters": ORANGE,
+    "site": GREEN,
+    "species": PINK,
+    "residual": SKY,
+    "measurement": RED,
+}
+WIDTH = 7.5
+
+
+def literal(text: object, most: int = 40) -> str:
+    """Users' text as a label: never a formula, and never wider than the figure."""
+    text = str(text)
+    return (text if len(text) <= most else text[: most - 1] + "\N{HORIZONTAL ELLIPSIS}").replace("$", r"\$")
+
+
+def rows_figure(labels: list[str], x_label: str, extra_height: float = 0) -> tuple[Figure, Axes]:
+    figure = Figure((WIDTH, 0.9 + extra_height + 0.27 * len(labels)), layout="constrained")
+    axes = figure.subplots()
+    axes.set_yticks(range(len(labels)), [literal(label) for label in labels])
+    axes.set(xlabel=literal(x_label, 90), ylim=(len(labels) - 0.4, -0.6))
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def budget_figure(budget: pd.DataFrame) -> Figure:
+    """One bar for each quantity, from the rows of one domain and statistic."""
+    sources = budget["source"].str.rpartition(".")[2]
+    shares = 100 * budget.groupby([budget["quantity"], sources], sort=False)["share"].sum().unstack(sort=False)
+    figure, axes = rows_figure(list(shares.index), "Share of the variance (%)", extra_height=0.5)
+    left = np.zeros(len(shares))
+    for source, values in shares.loc[:, shares.abs().max() > 0].items():
+        start = np.where(values < 0, 0, left)
+        bars = axes.barh(
+            range(len(shares)),
+            values,
+            left=start,
+            color=SOURCE_COLOURS.get(source, GREY),
+            label=source,
+            edgecolor="white",
+        )
+        axes.bar_label(
+            bars,
+            [f"{value:.0f}" if value >= 4 else "" for value in values],
+            label_type="center",
+            fontsize=8,
+            color="white" if source == "sampling" else "black",
+        )
+        left += values.clip(lower=0).to_numpy()
+    figure.legend(loc="outside upper center", ncols=7, frameon=False, fontsize=9, columnspacing=1, handlelength=1)
+    return figure
+
+
+def interval_figure(rows: pd.DataFrame, label: str = "domain") -> Figure:
+    """Estimates of one quantity and statistic, with their intervals."""
+    first = rows.iloc[0]
+    unit = f" ({first['unit']})" if first["unit"] else ""
+    figure, axes = rows_figure(
+        list(rows[label]), f"{first['quantity']}{unit}, with its {percent(first['level'])} interval"
+    )
+    axes.hlines(range(len(rows)), rows["lower"], rows["upper"], color=BLUE, linewidth=2)
+    axes.plot(rows["estimate"], range(len(rows)), "o", color="black", markersize=4)
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    axes.locator_params(axis="x", nbins=5)
+    axes.grid(axis="x", color="#e4e4e4")
+    return figure
+
+
+def as_image(figure: Figure) -> str:
+    """A data URL, so that the page is one file."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser, not matplotlib, draws the text
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,0 +1,48 @@
+"""HTML reports: each is one file that opens offline."""
+
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from . import figures, words
+
+if TYPE_CHECKING:
+    from .result import Estimate
+
+_MOST_DOMAINS = 25
+
+
+def render(template: str, **context: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"rounded": words.rounded, "percent": words.percent, "image": figures.as_image}
+    return environment.get_template(template).render(words=words, **context)
+
+
+def estimate_page(result: "Estimate") -> str:
+    main = words.main_rows(result.estimates)
+    whole = main[main["domain"] == "all"]
+    first = whole.iloc[0]
+    domains = main[(main["domain"] != "all") & (main["quantity"] == first["quantity"])]
+    largest = domains.sort_values("estimate", ascending=False)[:_MOST_DOMAINS]
+    budget = result.budget.merge(whole[["quantity", "domain", "statistic"]]).dropna()
+    widths = result.half_widths.merge(whole[["quantity", "statistic"]])
+    return render(
+        "estimate.html",
+        run=result.run,
+        first=first,
+        largest_source=words.largest_source(result.budget, first),
+        whole=words.headline_rows(result.estimates).query("domain == 'all'"),
+        budget=words.budget_of(budget, first).query("variance != 0"),
+        budget_figure=None if budget.empty else figures.budget_figure(budget),
+        widths=widths.set_index(["quantity", "assumption", "level"])["half_width_pct"].unstack([1, 2], sort=False),
+        domains=largest,
+        n_domains=len(domains),
+        domain_figure=None if largest.empty else figures.interval_figure(largest),
+        extrapolation=result.extrapolation.query("domain == 'all'"),
+    )

@@ -1,0 +1,1 @@
+"""From plot draws to population estimates. Nothing here knows of trees."""

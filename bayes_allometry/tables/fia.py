@@ -1,0 +1,173 @@
+"""One FIA evaluation as an inventory, by the rules of Bechtold and Patterson (2005)."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..messages import InputError, Notes, count, listing, suggest
+from .fiadb import Fiadb
+from .inventory import Inventory, Strata
+from .table import Table, as_text, column_key, relabel
+from .taxa import tidy_species
+from .units import ACRE_HA, UNITS
+
+_MICROPLOT_BELOW_IN = 5
+_COLUMN_UNITS = {"DRYBIO_": "lb", "CARBON_": "lb", "VOLCF": "ft3", "VOLCS": "ft3", "VOLTS": "ft3"}
+_ADJUSTMENTS = ["ADJ_FACTOR_MICR", "ADJ_FACTOR_SUBP", "ADJ_FACTOR_MACR"]
+_OUR_NAMES = ("plot", "tree", "stratum", "species", "genus", "dbh", "height")
+
+
+def read_fia(path: Path, evalid: int | None, columns: Collection[str], notes: Notes) -> Inventory:
+    """Live trees on forest land. `columns` are further FIADB columns that the run refers to."""
+    database = Fiadb(path)
+    evalid = _choose_evaluation(database, evalid, notes)
+    strata, sample = _sample(database, evalid)
+    wanted = {column.upper() for column in columns if not column.lower().startswith(_OUR_NAMES)}
+    wanted |= {column for column in columns if column.isupper()}
+    plots = database.read("PLOT", ["CN"], {"MACRO_BREAKPOINT_DIA", *wanted}).rename(columns={"CN": "PLT_CN"})
+    _check_all_present(sample["PLT_CN"], plots["PLT_CN"], "PLOT", path)
+    plots = _join(sample, plots, ["PLT_CN"], path).assign(position=lambda frame: np.arange(len(frame)))
+    required = ["PLT_CN", "CONDID", "COND_STATUS_CD", "CONDPROP_UNADJ"]
+    conditions = database.read("COND", required, {"PROP_BASIS", *wanted})
+    _check_all_present(sample["PLT_CN"], conditions["PLT_CN"], "COND", path)
+    parts = _join(conditions[conditions["COND_STATUS_CD"] == 1], plots, ["PLT_CN"], path)
+    parts = parts.assign(part=np.arange(len(parts)))
+    on_macroplot = parts.get("PROP_BASIS", pd.Series("", parts.index)) == "MACR"
+    share = parts["CONDPROP_UNADJ"] * parts["ADJ_FACTOR_SUBP"].mask(on_macroplot, parts["ADJ_FACTOR_MACR"])
+    trees = _live_trees(database, parts, wanted, notes)
+    for column in sorted(wanted - {*trees, *parts}):
+        known = [c for table in ("TREE", "COND", "PLOT") for c in database.columns(table)]
+        raise InputError(f"FIA's TREE, COND and PLOT tables have no column {column}. {suggest(column, known)}")
+    tree_table = _table("TREE", trees, trees["CN"], {"CN", "SPCD", "DIA", "HT", *wanted} - set(parts)).with_columns(
+        tree=trees["CN"].to_numpy(), dbh_in=trees["DIA"].to_numpy(float), height_ft=trees["HT"].to_numpy(float)
+    )
+    tree_table = tree_table.with_columns(species=_species(database, trees["SPCD"], notes))
+    part_table = _table("COND", parts, parts["PLT_CN"], wanted).with_columns(
+        plot=parts["PLT_CN"].to_numpy(), stratum=np.array(strata.names)[parts["stratum"]]
+    )
+    return Inventory(
+        trees=tree_table.with_columns(species=tidy_species(tree_table)),
+        tree_part=trees["part"].to_numpy(),
+        trees_per_ha=_trees_per_acre(trees, parts.iloc[trees["part"]]) / ACRE_HA,
+        parts=part_table,
+        part_plot=parts["position"].to_numpy(),
+        part_share=share.to_numpy(float),
+        plot_names=pd.Index(plots["PLT_CN"], dtype=object),
+        plot_area_ha=np.full(len(plots), np.nan),
+        strata=strata,
+        plot_stratum=plots["stratum"].to_numpy(),
+        default_design="poststratified",
+        column_units={
+            column_key(column): UNITS[symbol]
+            for column in wanted
+            for prefix, symbol in _COLUMN_UNITS.items()
+            if column.startswith(prefix) and column not in parts
+        },
+        blank_is_zero=True,
+        digests=database.digests,
+    )
+
+
+def _choose_evaluation(database: Fiadb, evalid: int | None, notes: Notes) -> int:
+    evaluations = database.read("POP_EVAL", ["CN", "EVALID", "END_INVYR"], ["EVAL_DESCR"])
+    types = database.read("POP_EVAL_TYP", ["EVAL_CN", "EVAL_TYP"])
+    for_volume = evaluations[evaluations["CN"].isin(types["EVAL_CN"][types["EVAL_TYP"] == "EXPVOL"])]
+    for_volume = for_volume.sort_values(["END_INVYR", "EVALID"], ascending=False)
+    choices = f"The volume evaluations are {listing(for_volume['EVALID'])}."
+    if evalid is None and for_volume.empty:
+        raise InputError(f"{database.path} has no volume evaluation (EXPVOL). Name one with --evalid.")
+    chosen = for_volume[:1] if evalid is None else evaluations[evaluations["EVALID"] == evalid]
+    if chosen.empty:
+        raise InputError(f"{database.path} has no evaluation {evalid}. {choices}")
+    row = chosen.iloc[0]
+    why = ", the latest for volume" if evalid is None else ""
+    notes.add(f"FIA evaluation {row['EVALID']}{why} ({row.get('EVAL_DESCR', '')}): live trees on forest land.")
+    if row["CN"] not in set(for_volume["CN"]):
+        notes.warn(f"Evaluation {evalid} is not meant for stocks, so FIA's own totals will differ. {choices}")
+    return int(row["EVALID"])
+
+
+def _sample(database: Fiadb, evalid: int) -> tuple[Strata, pd.DataFrame]:
+    """The strata, and each sampled plot with its stratum's position and adjustment factors."""
+    units = database.read("POP_ESTN_UNIT", ["CN", "AREA_USED", "P1PNTCNT_EU"])
+    fields = ["CN", "ESTN_UNIT_CN", "EVALID", "ESTN_UNIT", "STRATUMCD", "P1POINTCNT", "P2POINTCNT", *_ADJUSTMENTS]
+    strata = database.read("POP_STRATUM", fields).query("EVALID == @evalid")
+    _check_all_present(strata["ESTN_UNIT_CN"], units["CN"], "POP_ESTN_UNIT", database.path)
+    strata = _join(strata, units.rename(columns={"CN": "ESTN_UNIT_CN"}), ["ESTN_UNIT_CN"], database.path)
+    strata = strata.sort_values(["ESTN_UNIT", "STRATUMCD"]).assign(stratum=np.arange(len(strata)))
+    names = [f"{as_text(u)}/{as_text(s)}" for u, s in zip(strata["ESTN_UNIT"], strata["STRATUMCD"], strict=True)]
+    assigned = database.read("POP_PLOT_STRATUM_ASSGN", ["STRATUM_CN", "PLT_CN", "EVALID"]).query("EVALID == @evalid")
+    factors = strata[["CN", "stratum", *_ADJUSTMENTS]].rename(columns={"CN": "STRATUM_CN"})
+    sample = _join(assigned, factors, ["STRATUM_CN"], database.path).sort_values(["stratum", "PLT_CN"])
+    wrong = np.bincount(sample["stratum"], minlength=len(strata)) != strata["P2POINTCNT"].to_numpy()
+    if sample.empty or len(sample) < len(assigned) or wrong.any() or sample["PLT_CN"].duplicated().any():
+        raise InputError(
+            f"{database.path}: the plots assigned to evaluation {evalid} do not match the counts in POP_STRATUM"
+            f"{f' (strata {listing(np.array(names)[wrong])})' if wrong.any() else ''}. Download the state again."
+        )
+    area = strata["AREA_USED"] * ACRE_HA * strata["P1POINTCNT"] / strata["P1PNTCNT_EU"]
+    return Strata(names, area.to_numpy(float), pd.factorize(strata["ESTN_UNIT_CN"])[0]), sample
+
+
+def _live_trees(database: Fiadb, parts: pd.DataFrame, wanted: set[str], notes: Notes) -> pd.DataFrame:
+    required = ["CN", "PLT_CN", "CONDID", "STATUSCD", "SPCD", "DIA", "HT", "TPA_UNADJ"]
+    trees = database.read("TREE", required, wanted)
+    trees = _join(trees, parts[["PLT_CN", "CONDID", "part"]], ["PLT_CN", "CONDID"], database.path)
+    live, tallied = trees["STATUSCD"] == 1, trees["TPA_UNADJ"].notna()
+    if (~live).any():
+        notes.add(f"Left out: {count((~live).sum(), 'tree record')} on forest land with a status other than live.")
+    if (live & ~tallied).any():
+        notes.add(f"Left out, as FIA does: {count((live & ~tallied).sum(), 'live tree')} with no TPA_UNADJ.")
+    trees = trees[live & tallied]
+    for bad, problem in ((trees["DIA"].isna(), "has no DIA"), (trees["CN"].duplicated(), "is listed twice")):
+        if bad.any():
+            raise InputError(f"{database.path}: live tree CN {listing(trees['CN'][bad])} {problem}. Correct TREE.")
+    return trees
+
+
+def _trees_per_acre(trees: pd.DataFrame, parts: pd.DataFrame) -> np.ndarray:
+    """TPA_UNADJ times the factor of the plot size on which a tree of that diameter is tallied."""
+    diameter = trees["DIA"].to_numpy(float)
+    breakpoint_in = parts.get("MACRO_BREAKPOINT_DIA", pd.Series(0, parts.index)).to_numpy(float, na_value=0)
+    micro, subplot, macro = (parts[column].to_numpy(float, na_value=np.nan) for column in _ADJUSTMENTS)
+    sizes = [diameter < _MICROPLOT_BELOW_IN, (breakpoint_in > 0) & (diameter >= breakpoint_in)]
+    return trees["TPA_UNADJ"].to_numpy(float) * np.select(sizes, [micro, macro], subplot)
+
+
+def _species(database: Fiadb, codes: pd.Series, notes: Notes) -> pd.Categorical:
+    names = {}
+    if "REF_SPECIES" in database:
+        reference = database.read("REF_SPECIES", ["SPCD", "GENUS", "SPECIES"]).dropna()
+        # FIA files trees of unknown genus under "Tree".
+        scientific = (reference["GENUS"] + " " + reference["SPECIES"]).mask(reference["GENUS"] == "Tree", "indet")
+        names = dict(zip(reference["SPCD"], scientific, strict=True))
+    positions, distinct = pd.factorize(codes)
+    unnamed = [as_text(code) for code in distinct if code not in names]
+    if unnamed:
+        notes.add(
+            f"Species {listing(unnamed, 4)} are known by their FIA codes only, so they match no Latin name. "
+            "Put REF_SPECIES beside the other tables to name them."
+        )
+    return relabel(positions, [names.get(code, as_text(code)) for code in distinct])
+
+
+def _join(left: pd.DataFrame, right: pd.DataFrame, keys: list[str], path: Path) -> pd.DataFrame:
+    """An inner join that can never multiply rows. Where both have a column, the left one is kept."""
+    twice = right.duplicated(keys)
+    if twice.any():
+        raise InputError(f"{path}: {keys[0]} {listing(right[keys[0]][twice])} is listed twice. Remove the copies.")
+    return left.merge(right[[c for c in right if c in keys or c not in left]], on=keys)
+
+
+def _check_all_present(keys: pd.Series, held: pd.Series, table: str, path: Path) -> None:
+    absent = keys[~keys.isin(held)]
+    if len(absent):
+        raise InputError(f"{path}: {table} lacks {keys.name} {listing(absent)}. Download the state again.")
+
+
+def _table(name: str, frame: pd.DataFrame, keys: pd.Series, columns: Collection[str]) -> Table:
+    headers = {column_key(column): column for column in frame if column in columns}
+    cells = frame[list(headers.values())].set_axis(list(headers), axis=1).set_axis(keys.to_numpy())
+    return Table(f"FIA's {name} table", cells, headers, row_word=str(keys.name))

@@ -1,0 +1,95 @@
+"""Units of measure, and the quantities that the package knows by name."""
+
+from dataclasses import dataclass
+
+from ..messages import InputError, suggest
+
+INCH_M, FOOT_M, POUND_KG, ACRE_HA = 0.0254, 0.3048, 0.45359237, 0.40468564224
+
+
+@dataclass(frozen=True)
+class Unit:
+    symbol: str
+    dimension: str
+    size: float  # in the dimension's base unit
+    suffixes: tuple[str, ...]  # how it is spelt at the end of a column name; the first is ours
+
+    def factor_to(self, other: "Unit") -> float:
+        return self.size / other.size
+
+
+_UNITS = (
+    Unit("mm", "length", 1e-3, ("mm",)),
+    Unit("cm", "length", 1e-2, ("cm",)),
+    Unit("dm", "length", 1e-1, ("dm",)),
+    Unit("m", "length", 1, ("m",)),
+    Unit("in", "length", INCH_M, ("in", "inch", "inches")),
+    Unit("ft", "length", FOOT_M, ("ft", "feet")),
+    Unit("cm2", "area", 1e-4, ("cm2",)),
+    Unit("m2", "area", 1, ("m2",)),
+    Unit("ha", "area", 1e4, ("ha",)),
+    Unit("km2", "area", 1e6, ("km2",)),
+    Unit("ft2", "area", FOOT_M**2, ("ft2",)),
+    Unit("acre", "area", ACRE_HA * 1e4, ("acre", "acres", "ac")),
+    Unit("cm3", "volume", 1e-6, ("cm3",)),
+    Unit("dm3", "volume", 1e-3, ("dm3", "l")),
+    Unit("m3", "volume", 1, ("m3",)),
+    Unit("ft3", "volume", FOOT_M**3, ("ft3", "cuft")),
+    Unit("mg", "mass", 1e-6, ("milligrams",)),
+    Unit("g", "mass", 1e-3, ("g",)),
+    Unit("kg", "mass", 1, ("kg",)),
+    # Headers lose their case, and no one weighs a tree in milligrams.
+    Unit("Mg", "mass", 1e3, ("Mg", "mg", "t", "tonnes")),
+    Unit("lb", "mass", POUND_KG, ("lb", "lbs")),
+    Unit("short ton", "mass", 2000 * POUND_KG, ("short_ton", "short_tons")),
+    Unit("g/cm3", "density", 1e3, ("g_cm3", "g_cc", "t_m3", "mg_m3")),
+    Unit("kg/m3", "density", 1, ("kg_m3",)),
+    Unit("lb/ft3", "density", POUND_KG / FOOT_M**3, ("lb_ft3",)),
+    Unit("", "ratio", 1, ("",)),
+    Unit("%", "ratio", 1e-2, ("pct", "percent")),
+    Unit("mg/g", "ratio", 1e-3, ("mg_g", "g_kg")),
+    Unit("yr", "time", 1, ("yr", "years")),
+)
+UNITS = {unit.symbol: unit for unit in _UNITS}
+BY_SUFFIX = {suffix: unit for unit in _UNITS for suffix in unit.suffixes}
+NO_UNIT = UNITS[""]
+
+# A model file may use these without declaring them.
+STANDARD_UNITS = {
+    name: UNITS[symbol]
+    for symbol, names in {
+        "cm": "dbh dob dib",
+        "m": "height section_height elevation",
+        "g/cm3": "wood_density",
+        "": "carbon_fraction",
+        "kg": "agb stem stem_wood stem_bark branch leaf root",
+        "m3": "stem_volume stem_wood_volume stem_bark_volume",
+    }.items()
+    for name in names.split()
+}
+_REPORTED = {"mass": UNITS["Mg"], "volume": UNITS["m3"], "area": UNITS["m2"]}
+
+
+def unit_named(symbol: str) -> Unit:
+    symbol = symbol.strip().replace("^", "").replace("²", "2").replace("³", "3")
+    if symbol not in UNITS:
+        raise InputError(f"'{symbol}' is not a known unit. {suggest(symbol, filter(None, UNITS), 40)}")
+    return UNITS[symbol]
+
+
+def reported_unit(unit: Unit) -> Unit:
+    """The unit in which totals of a tree quantity are given: Mg for masses and m3 for volumes."""
+    return _REPORTED.get(unit.dimension, unit)
+
+
+def column_name(quantity: str, unit: Unit) -> str:
+    return f"{quantity}_{unit.suffixes[0]}".rstrip("_")
+
+
+def split_unit(column: str) -> tuple[str, Unit]:
+    """'wood_density_g_cm3' gives ('wood_density', g/cm3). A name with no unit comes back whole."""
+    words = column.split("_")
+    for length in (2, 1):
+        if len(words) > length and (unit := BY_SUFFIX.get("_".join(words[-length:]))):
+            return "_".join(words[:-length]), unit
+    return column, NO_UNIT

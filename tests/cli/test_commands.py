@@ -1,0 +1,109 @@
+import json
+import subprocess
+import sys
+import warnings
+
+import pandas as pd
+import pytest
+import xarray as xr
+from fakes import estimate, forest, full_fit, row
+from pytest import approx
+
+import bayes_allometry as ba
+
+
+def run(*arguments, cwd, python=()):
+    command = [sys.executable, *python, "-m", "bayes_allometry", *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    done = run("demo", "-o", ".", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    return folder, done
+
+
+def test_the_demo_says_it_is_simulated_and_answers_first(demo):
+    folder, done = demo
+    assert done.stdout.startswith("agb: ")
+    assert "largest source of uncertainty" in done.stdout.splitlines()[1]
+    record = json.loads((folder / "result/run.json").read_text())
+    total = pd.read_csv(folder / "result/estimates.csv").query("quantity == 'agb' and statistic == 'total'").iloc[0]
+    assert abs(total.estimate - record["simulated_truth"]) < 3 * total.se_total
+    assert len(record["warnings"]) == 1
+    assert "simulated" in done.stderr
+    assert "simulated" in (folder / "result/report.html").read_text()
+
+
+def test_estimate_repeats_the_demo_from_its_templates_without_pymc(demo):
+    folder, _ = demo
+    tables = [f"--{name}={name}.csv" for name in ("trees", "plots", "strata")]
+    done = run("estimate", "fit.nc", *tables, "-o", "again", cwd=folder, python=["-X", "importtime"])
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "pandas" in imported
+    assert not imported & {"pymc", "pytensor", "nutpie"}
+    assert (folder / "again/estimates.csv").read_text() == (folder / "result/estimates.csv").read_text()
+
+
+def test_result_files_have_the_promised_columns(demo):
+    promised = {
+        "estimates": "quantity domain statistic unit estimate se_sampling se_model se_total lower upper level "
+        "se_increase_pct sampling_error_increase_pct n_plots n_trees",
+        "budget": "quantity domain statistic source variance share",
+        "plots": "plot quantity unit estimate se lower upper",
+    }
+    for name, columns in promised.items():
+        assert " ".join(pd.read_csv(demo[0] / f"result/{name}.csv").columns).startswith(columns)
+    total = pd.read_csv(demo[0] / "result/estimates.csv").query("statistic == 'total'").iloc[0]
+    with xr.open_datatree(demo[0] / "result/draws.nc") as draws:
+        assert float(draws["posterior"]["agb_total"].mean()) == approx(total.estimate)
+        assert float(draws["posterior"]["agb_total"].std()) == approx(total.se_total, rel=0.03)
+
+
+def test_arviz_opens_a_fit_and_a_saved_fit_gives_the_same_results(demo, tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz
+    assert dict(arviz.from_netcdf(demo[0] / "fit.nc").posterior["agb.b"].sizes) == {"chain": 4, "draw": 1000}
+    full_fit().save(tmp_path / "fit.nc")
+    results = [estimate(fit, trees=forest()) for fit in (full_fit(), tmp_path / "fit.nc")]
+    assert row(results[0], "per_ha").se_total == approx(row(results[1], "per_ha").se_total, rel=1e-6)
+
+
+def test_predict_keeps_the_rows_as_written(demo):
+    (demo[0] / "few.csv").write_text("Plot,DBH (cm),height_m,status\n007,20.0,15,live\n007,,,dead\n")
+    assert run("predict", "fit.nc", "few.csv", "-o", "few_out.csv", cwd=demo[0]).returncode == 0
+    header, live, dead = (demo[0] / "few_out.csv").read_text().splitlines()
+    assert header.startswith("Plot,DBH (cm),height_m,status,agb_kg_mean,agb_kg_sd,agb_kg_lower,agb_kg_upper,carbon_kg")
+    assert live.startswith("007,20.0,15,live,")
+    assert dead == "007,,,dead" + "," * 8
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit biomas harvest.csv -o x.nc", "Did you mean 'biomass'"),
+        ("fit biomass harvest.csv -o harvest.csv", "would overwrite an input"),
+        ("estimate harvest.csv --trees trees.csv -o x", "is not a fit file"),
+        ("estimate fit.nc --trees trees.csv --plots plots.csv -o .", "would overwrite an input"),
+    ],
+)
+def test_bad_input_exits_with_2_and_no_traceback(demo, arguments, message):
+    done = run(*arguments.split(), cwd=demo[0])
+    assert (done.returncode, "Traceback" in done.stderr) == (2, False)
+    assert message in done.stderr
+
+
+def test_users_text_stays_text(tmp_path):
+    trees = forest().assign(kind=["<script>alert(1)</script>", "=1+1", "$x^{$", "-3"] * 60)
+    estimate(full_fit(), trees=trees, by="kind", output=tmp_path)
+    assert "<script>" not in (tmp_path / "report.html").read_text()
+    assert {"'=1+1", "-3"} < set(pd.read_csv(tmp_path / "estimates.csv").domain)
+
+
+def test_the_demo_never_overwrites_an_edited_template(tmp_path):
+    (tmp_path / "trees.csv").write_text("mine")
+    with pytest.raises(ba.InputError, match="not this demo's"):
+        ba.demo(tmp_path)

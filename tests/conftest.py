@@ -1,0 +1,38 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference values."""
+    folder = Path(os.environ.get("BAYES_ALLOMETRY_DATA", Path(__file__).parents[2] / "shared"))
+    if not (folder / "data").is_dir():
+        reason = "The real data are not here. Set BAYES_ALLOMETRY_DATA to their folder."
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def data(shared):
+    return shared / "data"
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return {name: json.loads((shared / "reference" / f"{name}.json").read_text()) for name in ("fits", "surveys")}
+
+
+@pytest.fixture
+def model_file(tmp_path):
+    def write(text, name="model.toml"):
+        (tmp_path / name).write_text(text)
+        return tmp_path / name
+
+    return write

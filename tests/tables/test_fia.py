@@ -1,0 +1,111 @@
+import gzip
+import shutil
+import sqlite3
+import zipfile
+from contextlib import closing
+
+import pandas as pd
+import pytest
+from fakes import estimate, row, said
+from pytest import approx
+
+import bayes_allometry as ba
+
+TON_MG, FOOT3_M3, ACRE_HA = 0.90718474, 0.028316846592, 0.40468564224
+TABLES = ("TREE", "COND", "PLOT", "POP_EVAL", "POP_EVAL_TYP", "POP_ESTN_UNIT", "POP_STRATUM", "POP_PLOT_STRATUM_ASSGN")
+PINE = "species == 'Pinus strobus'"
+
+
+@pytest.fixture(scope="module")
+def fia(data):
+    return data / "inventory/fia_ri"
+
+
+@pytest.fixture(scope="module")
+def rfia(reference):
+    return reference["surveys"]["fia_rhode_island"]["values"]
+
+
+def assert_matches(result, expected, factor=TON_MG, domain="all"):
+    for statistic, key, scale in (("total", "total", factor), ("per_ha", "per_acre", factor / ACRE_HA)):
+        found = row(result, statistic, domain)
+        assert found.estimate == approx(expected[key] * scale, rel=1e-9)
+        assert found.se_total == approx(expected[f"{key}_variance"] ** 0.5 * scale, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("key", "column", "where"),
+    [
+        ("live_agb", "DRYBIO_AG", None),
+        ("live_agb_white_pine", "DRYBIO_AG", PINE),
+        ("live_agb_dia_ge_5", "DRYBIO_AG", "dbh_cm >= 12.7"),
+        ("live_agb_private", "DRYBIO_AG", "OWNGRPCD == 40"),
+        ("live_agb_timberland", "DRYBIO_AG", "RESERVCD == 0 and SITECLCD <= 6"),
+        ("live_agb_2013", "DRYBIO_AG", None),
+        ("live_ag_carbon", "CARBON_AG", None),
+        ("live_ag_carbon_white_pine", "CARBON_AG", "SPCD == 129"),
+        ("live_net_volume", "VOLCFNET", None),
+        ("live_net_volume_white_pine", "VOLCFNET", PINE),
+    ],
+)
+def test_matches_rfia(fia, rfia, key, column, where):
+    result = estimate(fia=fia, evalid=rfia[key]["evalid"], column=column, where=where)
+    assert_matches(result, rfia[key], FOOT3_M3 if column == "VOLCFNET" else TON_MG)
+
+
+def test_domains_match_rfia_and_the_latest_evaluation_is_named(fia, rfia):
+    by_owner = estimate(fia=fia, column="DRYBIO_AG", by="OWNGRPCD")
+    assert_matches(by_owner, rfia["live_agb_private"], domain="40")
+    assert "441801, the latest" in said(by_owner)
+    assert_matches(
+        estimate(fia=fia, column="DRYBIO_AG", by="species"), rfia["live_agb_white_pine"], domain="Pinus strobus"
+    )
+
+
+def test_zip_and_sqlite_without_the_species_table(fia, rfia, tmp_path):
+    with zipfile.ZipFile(tmp_path / "RI.zip", "w") as archive, closing(sqlite3.connect(tmp_path / "RI.db")) as database:
+        for table in TABLES:
+            archive.writestr(f"RI/RI_{table}.csv", gzip.decompress((fia / f"RI_{table}.csv.gz").read_bytes()))
+            pd.read_csv(fia / f"RI_{table}.csv.gz", low_memory=False).to_sql(table, database, index=False)
+    for name in ("RI.zip", "RI.db"):
+        result = estimate(fia=tmp_path / name, column="DRYBIO_AG", by="species")
+        assert_matches(result, rfia["live_agb_white_pine"], domain="129")
+        assert "FIA codes only" in said(result)
+
+
+@pytest.fixture
+def altered(fia, tmp_path):
+    def alter(**changes):
+        for table in TABLES:
+            shutil.copyfile(fia / f"RI_{table}.csv.gz", tmp_path / f"RI_{table}.csv.gz")
+        for table, change in changes.items():
+            path = tmp_path / f"RI_{table}.csv.gz"
+            change(pd.read_csv(path, dtype=str)).to_csv(path, index=False)
+        return tmp_path
+
+    return alter
+
+
+def test_trees_above_the_breakpoint_take_the_macroplot_factor(altered, rfia):
+    folder = altered(
+        PLOT=lambda plots: plots.assign(MACRO_BREAKPOINT_DIA=5),
+        POP_STRATUM=lambda strata: strata.assign(ADJ_FACTOR_MACR=2 * strata.ADJ_FACTOR_SUBP.astype(float)),
+    )
+    expected = rfia["live_agb"]["total"] + rfia["live_agb_dia_ge_5"]["total"]
+    assert row(estimate(fia=folder, column="DRYBIO_AG")).estimate == approx(expected * TON_MG)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [("PLOT", "PLOT lacks"), ("COND", "COND lacks"), ("POP_PLOT_STRATUM_ASSGN", "do not match the counts")],
+)
+def test_a_table_cut_short_stops_the_run(altered, table, message):
+    with pytest.raises(ba.InputError, match=message):
+        estimate(fia=altered(**{table: lambda rows: rows[::2]}), column="DRYBIO_AG")
+
+
+def test_unknown_evaluations_and_columns_list_the_choices(fia):
+    with pytest.raises(ba.InputError, match=r"no evaluation 1\. The volume evaluations are 441801"):
+        estimate(fia=fia, evalid=1, column="DRYBIO_AG")
+    with pytest.raises(ba.InputError, match="Did you mean 'DRYBIO_AG'"):
+        estimate(fia=fia, column="DRYBIO_AGB")

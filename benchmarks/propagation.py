@@ -75,7 +75,7 @@ def main():
         model = Path(folder) / "carbon.toml"
         model.write_text(ba.models("biomass_density").replace('["agb", "carbon"]', '["carbon"]'))
         fit = ba.fit(model, simulate(1000, 1, random), quiet=True)
-    trees = simulate(TREES, PLOTS, random)
+    trees = simulate(TREES, PLOTS, random).drop(columns="agb_kg")
     baseline, expected = best_of(3, lambda: plain_numpy(fit, trees))
     print(machine())
     print(f"plain NumPy: {baseline / TREES / DRAWS * 1e9:.1f} ns a tree and draw")

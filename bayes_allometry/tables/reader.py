@@ -7,6 +7,7 @@ import io
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from ..files import PathLike
 from ..messages import InputError, listing, suggest
 from .table import Table, column_key
 
-Source = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame
 
 
 def read_tables(sources: Mapping[str, Source], renames: Mapping[str, str] | None = None) -> dict[str, Table]:

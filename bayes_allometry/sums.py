@@ -1,16 +1,30 @@
 """Sums by integer key that arrive in pieces and are let go once complete."""
 
+import numba
 import numpy as np
-from scipy import sparse
 
 
-def sum_by(keys: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys in order, and the weighted sums of `values` over its first axis for each."""
+@numba.njit(cache=True, nogil=True)
+def _add_rows(totals: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+    for i in range(len(rows)):
+        total, value, weight = totals[rows[i]], values[i], weights[i]
+        for j in range(len(value)):
+            total[j] += weight * value[j]
+
+
+def add_into(totals: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+    """totals[rows] += weights * values along the first axis, where rows may repeat. `totals` is contiguous."""
+    width = int(np.prod(totals.shape[1:]))
+    flat = np.ascontiguousarray(values).reshape(len(rows), width)
+    _add_rows(totals.reshape(len(totals), width), rows.astype(np.int64), flat, weights.astype(float))
+
+
+def sum_by(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in order, and the sum of `values` over its first axis for each."""
     distinct, position = np.unique(keys, return_inverse=True)
-    factors = np.ones(len(keys)) if weights is None else weights
-    members = sparse.csr_array((factors, (position, np.arange(len(keys)))), (len(distinct), len(keys)))
-    flat = values.reshape(len(keys), int(np.prod(values.shape[1:])))
-    return distinct, (members @ flat).reshape(len(distinct), *values.shape[1:])
+    totals = np.zeros((len(distinct), *values.shape[1:]))
+    add_into(totals, position, values, np.ones(len(keys)))
+    return distinct, totals
 
 
 class OpenSums:

@@ -53,6 +53,10 @@ class Value:
         return self._log
 
 
+def _is_symbolic(xp: Any) -> bool:
+    return hasattr(xp, "as_tensor")
+
+
 def _on_floats(function: Callable[..., Any], *args: float) -> float:
     # Plain floats, unlike NumPy's scalars, never widen a float32 array.
     with np.errstate(all="ignore"):
@@ -106,11 +110,11 @@ class Scope:
             keeps_sign = op in ("add", "multiply", "divide")
             return Value(_OPERATORS[op](*plain), positive=positive and keeps_sign, xp=xp)
         if op == "not":
-            return Value(np.logical_not(plain[0]) if xp is np else ~xp.as_tensor(plain[0]), xp=xp)
+            return Value(~xp.as_tensor(plain[0]) if _is_symbolic(xp) else np.logical_not(plain[0]), xp=xp)
         if op in ("and", "or"):
             return Value(reduce(operator.and_ if op == "and" else operator.or_, plain), xp=xp)
         if op == "==":
-            return Value(np.equal(*plain) if xp is np else xp.eq(*plain), xp=xp)
+            return Value(xp.eq(*plain) if _is_symbolic(xp) else np.equal(*plain), xp=xp)
         positive = positive or (op == "max" and any(arg.positive for arg in args))
         return Value((xp.maximum if op == "max" else xp.minimum)(*plain), positive=positive, xp=xp)
 
@@ -126,8 +130,8 @@ class Scope:
             return Value(_on_floats(np.power, base.plain, exponent), xp=self.xp)
         if type(exponent) is float:
             return Value(base.plain**exponent, xp=self.xp)
-        if self.xp is np:
-            return Value(log=exponent * base.log)
+        if not _is_symbolic(self.xp):
+            return Value(log=exponent * base.log, xp=self.xp)
         # A base of exactly zero, as at the tip of a stem, would leave no gradient.
         tiny = self.xp.switch(self.xp.eq(base.plain, 0), math.ulp(1.0) ** 2, base.plain)
         return Value(log=exponent * self.xp.log(tiny), xp=self.xp)

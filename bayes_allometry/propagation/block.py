@@ -1,4 +1,4 @@
-"""A few hundred trees, with all that does not depend on the draw worked out once."""
+"""A few thousand trees, with all that does not depend on the draw worked out once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import pandas as pd
 from ..model.algebra import Value
 from ..model.graph import POSITIVE
 from ..model.syntax import Node
+from . import fastmath
 from .noise import keys_of
 from .parameters import Parameters
 from .stand import Stand
@@ -61,7 +62,7 @@ class Block:
             column: np.ndarray = values.astype(parameters.dtype)[:, None]
             blank = np.isnan(values)
             if not blank.all():
-                self.measured[name] = Value(column, positive=name in POSITIVE)
+                self.measured[name] = Value(column, positive=name in POSITIVE, xp=fastmath)
                 if blank.any():
                     self.blank[name] = blank[:, None]
         self._levels: dict[str, Levels] = {}

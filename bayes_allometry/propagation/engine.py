@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numba
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..messages import InputError
@@ -26,8 +27,8 @@ _SUMS_PER_BLOCK = 1 << 21
 class Blocks:
     """How the work is cut up. It never changes the results."""
 
-    trees: int = 512
-    draws: int = 256
+    trees: int = 2048
+    draws: int = 128
     threads: int | None = None
 
 
@@ -38,10 +39,30 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Share:
+    """A request's part in one block."""
+
+    scenario: Scenario
+    keys: np.ndarray  # the columns of its weights that the block's trees add to, in order
+    starts: np.ndarray  # (trees + 1,) where each tree's entries start
+    positions: np.ndarray  # of each entry, in `keys`
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, request: Request, rows: slice) -> "Share":
+        starts = request.weights.indptr[rows.start : rows.stop + 1].astype(np.int64)
+        entries = slice(starts[0], starts[-1])
+        keys, positions = np.unique(request.weights.indices[entries], return_inverse=True)
+        return cls(
+            request.scenario, keys.astype(np.int64), starts - starts[0], positions, request.weights.data[entries]
+        )
+
+
+@dataclass(frozen=True)
 class Sums:
     """One block's part of the sums that its trees add to."""
 
-    keys: np.ndarray  # columns of the request's weights, in order
+    keys: np.ndarray
     values: np.ndarray  # (keys, outputs, draws), in the model's units
 
 
@@ -49,22 +70,20 @@ def propagate(
     stand: Stand, parameters: Parameters, requests: Sequence[Request], draws: int, blocks: Blocks
 ) -> Iterator[tuple[int, list[Sums]]]:
     """For each block in order: how many trees are done, and its sums for each request."""
-    per_tree = sum(len(np.unique(r.weights.indices)) for r in requests) / max(len(stand), 1)
-    size = int(
-        np.clip(
-            _SUMS_PER_BLOCK / max(per_tree * len(parameters.model.outputs) * draws, 1),
-            min(32, blocks.trees),
-            blocks.trees,
-        )
+    n_sums = (
+        sum(len(pd.unique(request.weights.indices)) for request in requests) * len(parameters.model.outputs) * draws
     )
+    size = min(blocks.trees, max(32, _SUMS_PER_BLOCK * len(stand) // max(n_sums, 1)))
     # Few trees take more draws at a time, so that a window keeps its size.
     width = blocks.draws * max(1, blocks.trees // min(size, max(len(stand), 1)))
+    # Freeing one large array makes glibc keep the windows' memory instead of mapping it anew each time.
+    np.empty(31 << 20, np.uint8)
 
     def work(start: int) -> tuple[int, list[Sums]]:
         rows = slice(start, min(start + size, len(stand)))
-        parts = [Request(request.scenario, request.weights[rows]) for request in requests]
         try:
-            return rows.stop, sum_block(trees_of(stand, rows), parameters, parts, draws, width)
+            shares = [Share.of(request, rows) for request in requests]
+            return rows.stop, sum_block(trees_of(stand, rows), parameters, shares, draws, width)
         except NotFiniteError as error:
             problem = f"the model gives no usable number for {error.output}"
             remedy = "Check these trees' measurements, and that the formulas hold at their sizes."
@@ -79,21 +98,20 @@ class NotFiniteError(InputError):
         self.output, self.trees = output, trees
 
 
-def sum_block(trees: Trees, parameters: Parameters, requests: Sequence[Request], draws: int, width: int) -> list[Sums]:
+def sum_block(trees: Trees, parameters: Parameters, shares: Sequence[Share], draws: int, width: int) -> list[Sums]:
     block, outputs = Block(trees, parameters), parameters.model.outputs
-    positions = [np.unique(request.weights.indices, return_inverse=True) for request in requests]
-    sums = [Sums(keys.astype(int), np.zeros((len(keys), len(outputs), draws))) for keys, _ in positions]
+    sums = [Sums(share.keys, np.zeros((len(share.keys), len(outputs), draws))) for share in shares]
     with np.errstate(all="ignore"):
-        for window_draws in _windows(draws, width, parameters.cycle):
-            window, shape = Window(block, window_draws), (len(trees.keys), len(window_draws))
-            for request, (_, position), result in zip(requests, positions, sums, strict=True):
+        for part in _windows(draws, width, parameters.cycle):
+            window, shape = Window(block, part), (len(trees.keys), len(part))
+            for share, result in zip(shares, sums, strict=True):
                 for i, output in enumerate(outputs):
-                    values = window.value(output, request.scenario).plain
-                    values = values if np.shape(values) == shape else np.broadcast_to(values, shape)
-                    values = np.require(values, parameters.dtype, ["C", "W"])
-                    starts, weights = request.weights.indptr.astype(int), request.weights.data
-                    _accumulate(values, starts, position, weights, result.values, i, window_draws.start)
-                    if not np.isfinite(result.values[:, i, window_draws.start : window_draws.stop].sum()):
+                    values = window.value(output, share.scenario).plain
+                    if np.shape(values) != shape or values.dtype != parameters.dtype:
+                        values = np.array(np.broadcast_to(values, shape), parameters.dtype, order="C")
+                    if not _accumulate(
+                        values, share.starts, share.positions, share.weights, result.values, i, part.start
+                    ):
                         raise NotFiniteError(output, np.flatnonzero(~np.isfinite(values).all(axis=1)))
     return sums
 
@@ -113,13 +131,15 @@ def _accumulate(
     out: np.ndarray,
     output: int,
     first: int,
-) -> None:
+) -> bool:
+    """Add the values to their sums, and say whether those are still finite."""
     for tree in range(len(values)):
         row = values[tree]
         for entry in range(starts[tree], starts[tree + 1]):
             total, weight = out[position[entry], output, first:], weights[entry]
             for draw in range(len(row)):
                 total[draw] += weight * row[draw]
+    return bool(np.isfinite(out[:, output, first : first + values.shape[1]]).all())
 
 
 def _available_cores() -> int:

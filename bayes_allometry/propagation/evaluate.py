@@ -6,15 +6,18 @@ share the window's noise, and any quantity that their switches do not reach.
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from ..model.algebra import Array, Bindings, Scope, Value
 from ..model.graph import Derived, Regression, source_of
 from ..model.syntax import Node
-from . import noise
+from . import fastmath, noise
 from .block import Block
 from .scenario import Scenario
+
+_value = partial(Value, xp=fastmath)
 
 
 class Window:
@@ -39,6 +42,8 @@ class Window:
 
 
 class _Pass(Scope):
+    xp = fastmath
+
     def __init__(self, window: Window, scenario: Scenario) -> None:
         super().__init__()
         self.window, self.block, self.scenario = window, window.block, scenario
@@ -47,16 +52,16 @@ class _Pass(Scope):
         return self.window.value(name, self.scenario)
 
     def special(self, node: Node) -> Value:
-        return Value(self.block.trees.tests[node][:, None])
+        return _value(self.block.trees.tests[node][:, None])
 
     def quantity(self, name: str) -> Value:
         quantity, measured = self.block.parameters.model.quantities[name], self.block.measured.get(name)
         if not quantity.is_computed:
-            return Value(math.nan) if measured is None else measured
+            return _value(math.nan) if measured is None else measured
         # The form of the value must not depend on the block, or its rounding would.
         in_logs = isinstance(quantity, Regression) and quantity.errors == "lognormal"
         if measured is not None and name not in self.block.blank:
-            return Value(log=measured.log) if in_logs else Value(measured.plain, positive=measured.positive)
+            return _value(log=measured.log) if in_logs else _value(measured.plain, positive=measured.positive)
         if isinstance(quantity, Derived):
             computed = self(quantity.value)
         else:
@@ -64,8 +69,8 @@ class _Pass(Scope):
         if measured is None:
             return computed
         if in_logs:
-            return Value(log=np.where(self.block.blank[name], computed.log, measured.log))
-        return Value(np.where(self.block.blank[name], computed.plain, measured.plain), positive=measured.positive)
+            return _value(log=np.where(self.block.blank[name], computed.log, measured.log))
+        return _value(np.where(self.block.blank[name], computed.plain, measured.plain), positive=measured.positive)
 
     def regression(self, regression: Regression) -> Value:
         sampled, left_out = self.coefficients(regression)
@@ -81,22 +86,22 @@ class _Pass(Scope):
                 _bind(regression, {**sampled, name: sampled[name] + s}, inputs)(regression.mean) for s in (step, -step)
             ]
             ratio = (ends[0].plain + ends[1].plain) / scope(regression.mean).plain
-            mean = Value(log=mean.log + np.log(np.where(variance > 0, (4 + ratio) / 6, 1)))
+            mean = _value(log=mean.log + np.log(np.where(variance > 0, (4 + ratio) / 6, 1)))
         scope.values["mean"] = mean
         if regression.errors == "lognormal":
             sd = scope(regression.sd).plain
             z = self.residual_scores(regression)
-            return Value(log=mean.log + (sd * sd / 2 if z is None else sd * z))
+            return _value(log=mean.log + (sd * sd / 2 if z is None else sd * z))
         if (z := self.residual_scores(regression)) is None:
-            return Value(
+            return _value(
                 np.where(mean.plain >= 0, mean.plain, np.nan) if not mean.positive else mean.plain, positive=True
             )
-        return Value(_within_bounds(regression, mean.plain, scope(regression.sd).plain, z), positive=True)
+        return _value(_within_bounds(regression, mean.plain, scope(regression.sd).plain, z), positive=True)
 
     def trait(self, trait: Regression, sampled: Mapping[str, Array]) -> Value:
         sd, z = _bind(trait, sampled, {})(trait.sd).plain, self.residual_scores(trait)
         typical = sampled["typical"]
-        return trait.bounds.value(trait.bounds.expected(typical, sd * sd) if z is None else typical + sd * z)
+        return trait.bounds.value(trait.bounds.expected(typical, sd * sd) if z is None else typical + sd * z, fastmath)
 
     def residual_scores(self, regression: Regression) -> np.ndarray | None:
         if (regression.name, "residual") not in self.scenario.on:
@@ -141,7 +146,10 @@ class _Pass(Scope):
 
 
 def _bind(regression: Regression, sampled: Mapping[str, Array], inputs: Mapping[str, Value]) -> Bindings:
-    return Bindings({**inputs, **{name: regression.parameters[name].scale.value(v) for name, v in sampled.items()}})
+    return Bindings(
+        {**inputs, **{name: regression.parameters[name].scale.value(v, fastmath) for name, v in sampled.items()}},
+        fastmath,
+    )
 
 
 def _within_bounds(regression: Regression, mean: Array, sd: Array, z: np.ndarray) -> np.ndarray:

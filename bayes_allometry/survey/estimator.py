@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..sums import OpenSums, sum_by
+from ..sums import OpenSums, add_into, sum_by
 from .designs import Design
 
 
@@ -47,12 +47,12 @@ class Estimator:
             return
         stratum = self.design.stratum[plot]
         c = self.design.variance_weights[stratum]
-        _add_into(self._total, domain, values, self.design.weights[plot])
+        add_into(self._total, domain, values, self.design.weights[plot])
         if not self.design.variance_weights.any():
             return
-        _add_into(self._variance, domain, np.einsum("eod,eod->eo", values, values) / values.shape[2], c)
+        add_into(self._variance, domain, np.einsum("eod,eod->eo", values, values) / values.shape[2], c)
         for name, covariance in self._covariance.items():
-            _add_into(covariance, domain, values, c * self._denominators[name].deviation(plot, domain))
+            add_into(covariance, domain, values, c * self._denominators[name].deviation(plot, domain))
         self._close(*self._strata.add(*sum_by(stratum * self.n_domains + domain, values), stratum[-1] * self.n_domains))
 
     def finish(self) -> dict[str, Statistic]:
@@ -74,12 +74,7 @@ class Estimator:
 
     def _close(self, keys: np.ndarray, sums: np.ndarray) -> None:
         stratum, domain = np.divmod(keys, self.n_domains)
-        _add_into(self._variance, domain, (sums**2).mean(axis=2), -(self.design.variance_weights / self._n)[stratum])
-
-
-def _add_into(totals: np.ndarray, keys: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
-    distinct, sums = sum_by(keys, values, weights)
-    totals[distinct] += sums
+        add_into(self._variance, domain, (sums**2).mean(axis=2), -(self.design.variance_weights / self._n)[stratum])
 
 
 class _Denominator:

@@ -2,7 +2,7 @@ import numpy as np
 from pytest import approx
 from scipy import stats
 
-from bayes_allometry.propagation import noise
+from bayes_allometry.propagation import fastmath, noise
 
 KEYS = np.arange(2000, dtype=np.uint64)
 
@@ -38,3 +38,11 @@ def test_gamma_noise_follows_the_gamma_quantiles():
     for spread in (0.03, 0.3, 1.0):
         expected = stats.gamma(spread**-2, scale=5 * spread**2).ppf(stats.norm.cdf(z))
         assert noise.gamma_noise(5.0, 5 * spread, z) == approx(expected, rel=2e-3)
+
+
+def test_fast_exp_and_log_agree_with_numpy():
+    special = [0, -0.0, -1, 1, np.inf, -np.inf, np.nan, 200, -200]
+    x = np.concatenate([special, np.linspace(-80, 80, 9999), np.geomspace(1e-30, 1e30, 9999)]).astype(np.float32)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(fastmath.exp(x), np.exp(x.astype(float)).astype(np.float32), rtol=3e-7)
+        np.testing.assert_allclose(fastmath.log(x), np.log(x.astype(float)), rtol=3e-7)

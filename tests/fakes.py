@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.fit import Effect, Equation, Fit
+from bayes_allometry.fitting.effects import Effect
+from bayes_allometry.fitting.fit import Equation, Fit
 from bayes_allometry.model.loader import parse_model
 
 DRAWS = 2000

@@ -25,6 +25,9 @@ Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folde
 
 Pooled = Annotated[bool, Option("--pooled", help="One equation for all sites and species.")]
 FitWhere = Annotated[list[str] | None, _option('Fit only these rows, as in "dbh_cm >= 5". Repeatable.', "[TABLE:]EXPR")]
+PredictorOnly = Annotated[
+    list[str] | None, _option("Use this column as a predictor, but fit nothing to it. Repeatable.", "[TABLE:]COLUMN")
+]
 
 Trees = Annotated[Path | None, _option("Standing trees: plot, dbh_cm, plot_area_ha, ...", "FILE", _INVENTORY)]
 Plots = Annotated[Path | None, _option("Every plot, also those with no trees.", "FILE", _INVENTORY)]
@@ -49,7 +52,10 @@ Site = Annotated[
 Sources = Annotated[
     str | None, _option("Switch on only these of parameters, site, species, residual, measurement.", "A,B", _ERRORS)
 ]
-Budget = Annotated[str, _option("Split the variance by source, or not: source or none.", "KIND", _ERRORS)]
+Error = Annotated[
+    list[str] | None, _option("Measurement error, as in dbh=0.5cm or height=6%. Repeatable.", "NAME=SD", _ERRORS)
+]
+Budget = Annotated[str, _option("Split the variance: source, detailed (by quantity too) or none.", "KIND", _ERRORS)]
 Level = Annotated[float, _option("The probability of the intervals.", "P", _ERRORS)]
 
 Draws = Annotated[int, _option("The number of draws.", "N")]
@@ -58,7 +64,7 @@ Map = Annotated[list[str] | None, _option("Rename a column, as in DBH=dbh_cm. Re
 Threads = Annotated[int | None, _option("Default: all cores.", "N")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 
-_PAIRED = ("map", "merge_strata")
+_PAIRED = ("map", "merge_strata", "error")
 
 
 def arguments(given: dict[str, Any]) -> dict[str, Any]:

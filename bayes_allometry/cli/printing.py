@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ..fitting.fit import Fit
     from ..reporting.result import Estimate
 
-_MOST_DOMAINS = 10
+_MOST_DOMAINS, _MOST_PARAMETERS = 10, 24
 
 
 def show_error(error: Exception) -> None:
@@ -38,10 +38,15 @@ def show_fit(fit: "Fit", path: Path, quiet: bool) -> None:
         for quantity, rows in sorted(parts, key=lambda part: fit.model.regression(part[0]).is_trait):
             _say(f"\n{words.equation(fit, quantity)}")
             cells = [
-                [r.parameter, *(words.rounded(x, r.se) for x in (r.estimate, r.se, r.lower, r.upper))]
-                for r in rows.itertuples()
+                [
+                    f"{r.group} {r.parameter}".strip(),
+                    *(words.rounded(x, r.se) for x in (r.estimate, r.se, r.lower, r.upper)),
+                ]
+                for r in rows[:_MOST_PARAMETERS].itertuples()
             ]
             _table(["parameter", "estimate", "SE", "2.5%", "97.5%"], cells)
+            if len(rows) > _MOST_PARAMETERS:
+                _say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
     notes, warnings = ([note.text for note in fit.notes if note.level == level] for level in ("note", "warning"))
     _close(notes, warnings, f"Saved {path}", quiet)
 

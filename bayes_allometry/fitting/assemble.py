@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..messages import InputError, Notes
+from ..messages import InputError, Notes, listing
 from ..model.graph import Model, Regression
 from ..tables.table import Table
+from .effects import condense, drop_anonymous
 from .fit import Equation, Fit
-from .harvest import gather, no_rows_error
+from .harvest import Harvest, gather, no_rows_error
+from .published import from_published
 
 CHAINS = 4
 
@@ -18,23 +20,33 @@ def fit_model(
 ) -> Fit:
     draws = CHAINS * -(-draws // CHAINS)
     harvest = gather(model, tables, pooled, notes)
-    equations = {}
+    model = _without_optional(model, harvest, notes)
+    equations, lineage = {}, {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
     for regression in model.regressions:
-        if regression.name not in harvest.samples:
+        random = _random(seed, regression.name)
+        if regression.published is not None:
+            equations[regression.name], genera = from_published(model, regression, pooled, draws, random, notes)
+            lineage["species"] = genera | lineage["species"]
+        elif regression.name not in harvest.samples:
             if not regression.is_trait:
                 raise no_rows_error(model, regression, tables)
-            equations[regression.name] = _from_prior(regression, draws, _random(seed, regression.name), notes)
+            equations[regression.name] = _from_prior(regression, draws, random, notes)
     for name, sample in harvest.samples.items():
+        if name not in model.quantities:
+            continue
         from .posterior import sample_posterior  # PyMC takes seconds to import
 
         fitted = sample_posterior([sample], CHAINS, draws, _random(seed, name), quiet)[name]
-        equations[name] = replace(fitted, n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame())
+        effects = condense(drop_anonymous(fitted.effects, lineage), fitted.coefficients, lineage)
+        equations[name] = replace(
+            fitted, effects=effects, n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame()
+        )
         if fitted.convergence and fitted.convergence.problems:
             notes.warn(fitted.convergence.warning(name))
     return Fit(
         model=model,
         equations={regression.name: equations[regression.name] for regression in model.regressions},
-        lineage=harvest.lineage,
+        lineage=lineage,
         method="bayes",
         chains=CHAINS,
         n_draws=draws,
@@ -42,6 +54,21 @@ def fit_model(
         notes=tuple(notes),
         digests={table.name: table.digest for table in tables},
     )
+
+
+def _without_optional(model: Model, harvest: Harvest, notes: Notes) -> Model:
+    lacking = [
+        r.name for r in model.regressions if r.optional and r.published is None and r.name not in harvest.samples
+    ]
+    reduced = model.without(lacking)
+    if not reduced.outputs:
+        return model
+    if lacking:
+        notes.add(
+            f"No table has {listing(lacking)}, so the fit does without "
+            f"{listing(n for n in model.quantities if n not in reduced.quantities)}."
+        )
+    return reduced
 
 
 def _random(seed: int, quantity: str) -> np.random.Generator:
@@ -57,9 +84,7 @@ def _from_prior(trait: Regression, draws: int, random: np.random.Generator, note
                 f"No table has records of {trait.name}, and the model gives it no prior. Add a table of "
                 f"records, or priors.{name} to [{trait.name}] in the model file."
             )
-        coefficients[name] = parameter.prior.quantiles(
-            random.permutation((np.arange(draws) + 0.5) / draws), parameter.scale
-        )
+        coefficients[name] = parameter.prior.draws(draws, parameter.scale, random)
     typical = trait.bounds.published(coefficients["typical"])
     notes.add(
         f"No table has records of {trait.name}, so it keeps its prior: {typical.mean():.3g} with an SD of "

@@ -10,22 +10,8 @@ from ..files import PathLike
 from ..messages import Note
 from ..model.graph import Model
 from .convergence import Convergence
+from .effects import Effect, effect_draws
 from .groups import Lineage
-
-
-@dataclass(frozen=True)
-class Effect:
-    """How one parameter differs between the levels of one grouping, on its sampling scale."""
-
-    parameter: str
-    grouping: str
-    levels: pd.Index
-    values: np.ndarray  # (levels, draws)
-    spread: np.ndarray  # (draws,) the SD of a level that the fit has not seen
-
-    @property
-    def spread_name(self) -> str:
-        return f"{self.parameter}_sd_{self.grouping}"
 
 
 @dataclass(frozen=True)
@@ -39,6 +25,12 @@ class Equation:
     convergence: Convergence | None = None
     sampler: Mapping[str, np.ndarray] = field(default_factory=dict)  # (draws,) 'diverging' and 'energy'
     rows: pd.DataFrame | None = None  # what it was fitted on
+    covers_all: bool = True  # False if it is a table of equations with none for other trees
+
+    def draws_of(self, effect: Effect, rows: np.ndarray | None = None) -> np.ndarray:
+        """An effect's draws, (levels, draws), for all its levels or those at the given positions."""
+        rows = np.arange(len(effect.levels)) if rows is None else rows
+        return effect_draws(effect, rows, self.effects, self.coefficients)
 
     def levels(self, grouping: str) -> pd.Index | None:
         """The levels that it has seen, or None if it does not vary by the grouping."""
@@ -69,16 +61,19 @@ class Fit:
         Returns
         -------
         DataFrame
-            ``quantity, parameter, estimate, se, lower, upper``. The estimate is the median of the draws.
+            ``quantity, group, parameter, estimate, se, lower, upper``. The estimate is the median of the draws.
+            ``group`` is blank, except for a species that has an equation of its own.
             SDs between groups (``a_sd_site``) are on the log scale for a parameter that multiplies the formula.
         """
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
         rows = []
-        for quantity in self.equations:
-            for name, draws in published_draws(self, quantity).items():
-                middle, lower, upper = np.quantile(draws, shares)
-                rows.append((quantity, name, middle, draws.std(ddof=1), lower, upper))
-        return pd.DataFrame(rows, columns=["quantity", "parameter", "estimate", "se", "lower", "upper"])
+        for quantity, equation in self.equations.items():
+            general = {"": published_draws(self, quantity)} if equation.covers_all else {}
+            for group, parameters in (general | separate_equations(self, quantity)).items():
+                for name, draws in parameters.items():
+                    middle, lower, upper = np.quantile(draws, shares)
+                    rows.append((quantity, group, name, middle, (draws - middle).std(ddof=1), lower, upper))
+        return pd.DataFrame(rows, columns=["quantity", "group", "parameter", "estimate", "se", "lower", "upper"])
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `load_fit` and ``arviz.from_netcdf`` open."""
@@ -96,4 +91,15 @@ def published_draws(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
     """Draws of a quantity's coefficients as a paper would print them, and of its SDs between groups."""
     equation, parameters = fit.equations[quantity], fit.model.regression(quantity).parameters
     draws = {name: parameters[name].scale.published(values) for name, values in equation.coefficients.items()}
-    return draws | {effect.spread_name: effect.spread for effect in equation.effects}
+    return draws | {effect.spread_name: effect.spread for effect in equation.effects if effect.spread is not None}
+
+
+def separate_equations(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarray]]:
+    """Published draws of the levels that have equations of their own, as in a paper's table by species."""
+    equation, parameters = fit.equations[quantity], fit.model.regression(quantity).parameters
+    sampled: dict[str, dict[str, np.ndarray]] = {}
+    for effect in (effect for effect in equation.effects if effect.spread is None):
+        for level, offsets in zip(effect.levels, equation.draws_of(effect), strict=True):
+            base = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), equation.coefficients)
+            sampled.setdefault(level, {})[effect.parameter] = base[effect.parameter] + offsets
+    return {level: {p: parameters[p].scale.published(v) for p, v in draws.items()} for level, draws in sampled.items()}

@@ -35,6 +35,10 @@ def trace_lineage(tables: list[Groups], notes: Notes) -> dict[str, dict[str, str
             notes.add(f"More than one {parent} is given for {child} {listing(disputed, 4)}. The commonest is used.")
         kept = pairs.drop_duplicates("child")
         lineage[child] = dict(zip(kept["child"], kept["parent"], strict=True))
+        for i, groups in enumerate(tables if lineage[child] else ()):
+            # Without a parent, a genus is a family of its own, and a table's sites share a region.
+            for name in groups[child].categories if child in groups else ():
+                lineage[child].setdefault(name, f"{ANONYMOUS}{name if child in RANKS else f'table {i + 1}'}")
     return lineage
 
 

@@ -1,18 +1,20 @@
 """The rows, from any of the tables, that inform each regression."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..messages import InputError, Notes, count, listing
+from ..model.conditions import rows_where
 from ..model.graph import PARENTS, Model, Regression
 from ..tables.table import Table
 from ..tables.taxa import RANKS
 from ..tables.units import column_name
 from .groups import ANONYMOUS, Groups, Lineage, groups_of, inherit, separate_namesakes, trace_lineage
 from .measurements import Measurements
+from .records import Records, read_records, summary_table
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Sample:
     table: np.ndarray  # the name of each row's table
     row: np.ndarray  # its number there
     weight: np.ndarray  # how many trees the row counts as
+    freedom: np.ndarray  # how many it counts as in telling the residual SD
+    scatter: np.ndarray  # the sum of squares within a row that is a summary
 
     def __len__(self) -> int:
         return len(self.response)
@@ -53,31 +57,42 @@ class Harvest:
     lineage: Lineage
 
 
+@dataclass(frozen=True)
+class _Part:
+    """One table's rows for one regression. The arrays cover the whole table."""
+
+    source: Measurements
+    groups: Groups
+    rows: np.ndarray
+    records: Records
+
+
 def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes) -> Harvest:
     groupings = {grouping for regression in model.regressions for grouping in regression.groupings}
     groups = separate_namesakes([groups_of(table, {*groupings, "site"}) for table in tables], notes)
     lineage = trace_lineage(groups, notes)
-    groups = [inherit(labels, lineage) for labels in groups]
-    sources = [Measurements(model, table) for table in tables]
+    sources = [(Measurements(model, t), inherit(labels, lineage)) for t, labels in zip(tables, groups, strict=True)]
     samples = {}
     for regression in model.regressions:
+        if regression.published is not None:
+            continue
         _check_parameter_names(regression, tables)
-        parts = [
-            (source, labels, _usable(regression, source, notes)) for source, labels in zip(sources, groups, strict=True)
-        ]
-        parts = [part for part in parts if len(part[2])]
+        parts = [part for source, labels in sources if len((part := _part(regression, source, labels, notes)).rows)]
+        if not parts and regression.summary is not None:
+            parts = [_part(regression, Measurements(model, summary_table(regression)), {}, notes)]
         if parts:
             wanted = [] if pooled and not regression.is_trait else regression.groupings
             samples[regression.name] = _sample(regression, parts, wanted, notes)
     used = {name for sample in samples.values() for name in np.unique(sample.table)}
     for table in tables:
-        if samples and table.name not in used:
+        if table.name not in used:
             notes.warn(f"{table.name} informs nothing in this model. Check its column names.")
     return Harvest(samples, lineage)
 
 
 def no_rows_error(model: Model, regression: Regression, tables: list[Table]) -> InputError:
-    needed = [column_name(name, model.quantities[name].unit) for name in (regression.name, *regression.inputs)]
+    needed = [column_name(name, model.quantities[name].unit) for name in regression.inputs]
+    needed.insert(0, column_name(regression.observed, regression.unit))
     held = "; ".join(f"{table.name} has {listing(table.headers.values(), 20)}" for table in tables)
     return InputError(
         f"{regression.name} cannot be fitted: no row has all of {listing(needed)}. {held or 'No table was given'}. "
@@ -95,15 +110,22 @@ def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:
                 )
 
 
-def _usable(regression: Regression, source: Measurements, notes: Notes) -> np.ndarray:
+def _part(regression: Regression, source: Measurements, groups: Groups, notes: Notes) -> _Part:
+    records = read_records(regression, source.table, notes)
+    return _Part(source, groups, _usable(regression, source, records.values, notes), records)
+
+
+def _usable(regression: Regression, source: Measurements, response: np.ndarray, notes: Notes) -> np.ndarray:
     """Positions of the rows that have the response and every input."""
-    table, response = source.table, source[regression.name]
-    usable = ~np.isnan(response)
+    table, usable = source.table, ~np.isnan(response)
     if not usable.any():
         return np.flatnonzero(usable)
     prefix = f"{regression.name} is fitted without"
     if not usable.all():
         notes.add(f"{prefix} {count((~usable).sum(), 'row')} of {table.name} where it is blank.")
+    if regression.where is not None and (excluded := usable & ~rows_where(table, regression.where)).any():
+        notes.add(f"{prefix} {count(excluded.sum(), 'row')} of {table.name}, by its 'where' in the model file.")
+        usable &= ~excluded
     for name in regression.inputs:
         lacking = usable & ~np.isfinite(source[name])
         if lacking.any():
@@ -120,31 +142,35 @@ def _usable(regression: Regression, source: Measurements, notes: Notes) -> np.nd
     return np.flatnonzero(usable)
 
 
-def _sample(
-    regression: Regression, parts: list[tuple[Measurements, Groups, np.ndarray]], wanted: list[str], notes: Notes
-) -> Sample:
-    def stacked(name: str) -> np.ndarray:
-        return np.concatenate([source[name][rows] for source, _, rows in parts])
+def _sample(regression: Regression, parts: list[_Part], wanted: list[str], notes: Notes) -> Sample:
+    def stacked(column: Callable[[_Part], np.ndarray]) -> np.ndarray:
+        return np.concatenate([column(part)[part.rows] for part in parts])
 
-    held = [g for g in wanted if any(g in labels and labels[g][rows].notna().any() for _, labels, rows in parts)]
+    def is_named(grouping: str, part: _Part) -> bool:
+        levels = part.groups[grouping][part.rows].dropna().unique() if grouping in part.groups else ()
+        return any(not level.startswith(ANONYMOUS) for level in levels)
+
+    held = [grouping for grouping in wanted if any(is_named(grouping, part) for part in parts)]
     absent = [g for g in wanted if g not in held and not (g == "genus" and "species" in wanted)]
     if absent:
         notes.add(f"{regression.name} does not vary by {listing(absent)}, which its data do not name.")
-    if "site" in absent:
+    if "site" in absent and not regression.is_trait:
         notes.add(
             f"With no 'site' column, the trees behind {regression.name} are taken as a sample of the forest that "
             "is inventoried. The intervals will be too narrow anywhere else.",
             travels=True,
         )
-    filled = [_fill_blanks(source.table, labels, rows, held) for source, labels, rows in parts]
+    filled = [_fill_blanks(part.source.table, part.groups, part.rows, held) for part in parts]
     return Sample(
         regression=regression,
-        response=stacked(regression.name),
-        inputs={name: stacked(name) for name in regression.inputs},
+        response=stacked(lambda part: part.records.values),
+        inputs={name: np.concatenate([part.source[name][part.rows] for part in parts]) for name in regression.inputs},
         groups={g: pd.Categorical(np.concatenate([levels[g] for levels in filled])) for g in held},
-        table=np.concatenate([np.full(len(rows), source.table.name, object) for source, _, rows in parts]),
-        row=np.concatenate([source.table.frame.index[rows] for source, _, rows in parts]),
-        weight=np.ones(sum(len(rows) for _, _, rows in parts)),
+        table=stacked(lambda part: np.full(len(part.source.table), part.source.table.name, object)),
+        row=stacked(lambda part: part.source.table.frame.index.to_numpy()),
+        weight=stacked(lambda part: part.records.weight),
+        freedom=stacked(lambda part: part.records.freedom),
+        scatter=stacked(lambda part: part.records.scatter),
     )
 
 

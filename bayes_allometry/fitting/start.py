@@ -30,11 +30,7 @@ class Start:
     def spread_prior(self, sample: Sample, parameter: str, grouping: str) -> Prior:
         """The prior for the SD of a parameter between groups."""
         stated = sample.regression.parameters[parameter].varies[grouping]
-        if stated is not None:
-            return stated
-        default = priors.SITE_SPREAD if grouping == "site" else priors.OTHER_SPREAD
-        default = priors.TRAIT_SPREAD if sample.regression.is_trait else default
-        return Prior.of("Beta", **default.arguments, upper=float(f"{self.reach[parameter]:.3g}"))
+        return stated or priors.default_spread(grouping, sample.regression.is_trait, self.reach[parameter])
 
 
 def find_start(sample: Sample) -> Start:
@@ -95,7 +91,7 @@ class _Search:
         # One tree with an error of 200% would say about as much as a default prior does.
         one_tree = (effect.T @ effect + effect_on_sd.T @ effect_on_sd) / len(effect)
         weak_sd = 2 * np.sqrt(np.diag(_inverse(one_tree + np.diag(self.prior_sd**-2.0) / 100)))
-        on_log_sd = on_log_sd * np.sqrt(2 * np.minimum(self.sample.weight, 1))[:, None]
+        on_log_sd = on_log_sd * np.sqrt(2 * self.sample.freedom)[:, None]
         precision = on_location.T @ on_location + on_log_sd.T @ on_log_sd
         precision += np.diag(np.where(self.has_prior, self.prior_sd, weak_sd) ** -2.0)
         return Start(
@@ -149,7 +145,7 @@ class _Search:
         # The floor keeps the SD above zero when there are as many parameters as trees.
         floor = 0.01 * (1 if self.regression.is_transformed_normal else fitted.location)
         squares = (self.observed - fitted.location) ** 2 * self.sample.weight + floor**2 / len(self.sample)
-        trees = np.minimum(self.sample.weight, 1)
+        squares, trees = squares + self.sample.scatter, self.sample.freedom
 
         def cost(free: np.ndarray) -> float:
             full = _with(point, ~self.in_mean, free)

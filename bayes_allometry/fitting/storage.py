@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from ..model.graph import Model
 from ..model.loader import parse_model
 from ..version import __version__
 from .convergence import Convergence
-from .fit import Effect, Equation, Fit, published_draws
+from .effects import Conditional, Effect
+from .fit import Equation, Fit, published_draws
 
 FORMAT = 1
 _DRAWS = ("chain", "draw")
@@ -56,7 +57,12 @@ def to_datatree(fit: Fit) -> xr.DataTree:
         for effect in equation.effects:
             dim = f"{quantity}.{effect.grouping}"
             groups["effects"][dim] = dim, effect.levels.to_numpy(object)
-            groups["effects"][f"{quantity}.{effect.parameter}.{effect.grouping}"] = by_chain(effect.values, dim)
+            name = f"{quantity}.{effect.parameter}.{effect.grouping}"
+            if isinstance(effect.values, Conditional):
+                for part, values in vars(effect.values).items():
+                    groups["effects"][f"{name}.{part}"] = (dim, f"{quantity}.on")[: values.ndim], values
+            else:
+                groups["effects"][name] = by_chain(effect.values, dim)
         for name, values in equation.sampler.items():
             groups["sample_stats"][f"{quantity}.{name}"] = by_chain(values)
         for name, cells in () if equation.rows is None else equation.rows.items():
@@ -80,6 +86,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
         quantity: {
             "effects": [(effect.parameter, effect.grouping) for effect in equation.effects],
             "n_trees": equation.n_trees,
+            "covers_all": equation.covers_all,
             "ranges": equation.ranges,
             "convergence": equation.convergence and asdict(equation.convergence),
         }
@@ -92,6 +99,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
 def _from_datatree(tree: xr.DataTree) -> Fit:
     described = json.loads(tree.attrs["description"])
     model = parse_model(tree.attrs["model"], described.pop("model_name"))
+    model = model.without({regression.name for regression in model.regressions} - set(described["equations"]))
     equations = {name: _equation(tree, model, name, entry) for name, entry in described.pop("equations").items()}
     notes = tuple(Note(**note) for note in described.pop("notes"))
     return Fit(model=model, equations=equations, notes=notes, **described)
@@ -106,14 +114,21 @@ def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[st
     def flat(values: np.ndarray) -> np.ndarray:
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:]).T
 
+    def effect_values(name: str) -> np.ndarray | Conditional:
+        return (
+            flat(stored[name])
+            if name in stored
+            else Conditional(*(stored[f"{name}.{f.name}"] for f in fields(Conditional)))
+        )
+
     posterior, stored, rows = variables("posterior"), variables("effects"), variables("harvest")
     effects = tuple(
         Effect(
             parameter,
             grouping,
             levels=pd.Index(stored[grouping], dtype=object),
-            values=flat(stored[f"{parameter}.{grouping}"]),
-            spread=flat(posterior[f"{parameter}_sd_{grouping}"]),
+            values=effect_values(f"{parameter}.{grouping}"),
+            spread=flat(posterior[spread]) if (spread := f"{parameter}_sd_{grouping}") in posterior else None,
         )
         for parameter, grouping in described["effects"]
     )
@@ -122,6 +137,7 @@ def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[st
         coefficients={name: p.scale.sampled(flat(posterior[name])) for name, p in parameters.items()},
         effects=effects,
         n_trees=described["n_trees"],
+        covers_all=described["covers_all"],
         ranges={name: (low, high) for name, (low, high) in described["ranges"].items()},
         convergence=described["convergence"] and Convergence(**described["convergence"]),
         sampler={name: flat(values) for name, values in variables("sample_stats").items()},

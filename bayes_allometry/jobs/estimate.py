@@ -13,7 +13,7 @@ from ..messages import InputError, Notes, check_choice, count, listing
 from ..progress import progress
 from ..propagation.extrapolation import KINDS, extrapolation_shares
 from ..propagation.parameters import select_parameters
-from ..propagation.scenario import SOURCES, Scenario, choose
+from ..propagation.scenario import SOURCES, Scenario, choose, switches
 from ..propagation.stand import read_stand
 from ..reporting.result import FILES, Estimate
 from ..survey.designs import Design
@@ -49,6 +49,7 @@ def estimate(
     site: str | None = None,
     column: str | Sequence[str] | None = None,
     sources: str | Sequence[str] | None = None,
+    error: Mapping[str, str] | None = None,
     budget: str = "source",
     draws: int = 2000,
     seed: int = 0,
@@ -84,8 +85,10 @@ def estimate(
         Columns to total with sampling error only.
     sources
         The sources of model uncertainty to switch on. Default: all.
+    error
+        Measurement errors by quantity, such as ``{"dbh": "0.5cm", "height": "6%"}``.
     budget
-        ``source`` splits the variance by source, and ``none`` skips that.
+        ``source`` splits the variance by source, ``detailed`` by quantity too, and ``none`` skips that.
     draws, seed, level
         The number of Monte Carlo draws, their seed, and the probability of the intervals.
     map
@@ -97,12 +100,14 @@ def estimate(
     """
     options = dict(locals())
     settings, columns = Settings(draws, seed, level, threads, quiet), as_list(column)
-    check_choice("--budget", budget, ("none", "source"))
+    check_choice("--budget", budget, ("none", "source", "detailed"))
     if (fit is None) != bool(columns):
         raise InputError("Give either a fit, or --column NAME to total a column of the inventory as it stands.")
+    if fit is None and (error or sources or site):
+        raise InputError("--error, --sources and --site apply to a fit's predictions, not to --column.")
     if output is not None:
         check_outputs([Path(output) / name for name in FILES], [fit, trees, plots, strata, fia])
-    fitted = None if fit is None else as_fit(fit)
+    fitted = None if fit is None else as_fit(fit, error)
     notes = Notes(note for note in (fitted.notes if fitted else ()) if note.travels)
     domains, plan = read_survey(
         trees=trees,
@@ -164,12 +169,14 @@ def _from_fit(
     stand = read_stand(fit, domains.inventory.tree_table(), site, notes).take(expansion.tree_order)
     scenario = choose(fit, stand, sources)
     if sources is not None:
-        notes.add(f"The model sources that are switched on are: {listing(sources) or 'none'}.")
+        notes.add(f"The model's sources of uncertainty are limited by --sources {','.join(sources)}.")
     split = {source: scenario.only(source) for source in SOURCES}
+    if budget == "detailed":
+        split = {f"{name}.{source}": scenario.only(source, name) for name, source in switches(fit, stand)}
     sides: dict[str, Scenario] = {}
     if budget != "none":
         sides = {name: alone for name, alone in split.items() if alone.on}
-        if stand.names_no_site and split["site"].on and len(design.weights) > 1:
+        if stand.names_no_site and scenario.only("site").on and len(design.weights) > 1:
             sides[PLOTS_AS_SITES] = replace(scenario, plots_as_sites=True)
     parameters = select_parameters(fit, stand, settings.draws, settings.seed)
     with progress(f"Predicting {count(len(stand), 'tree')} {settings.draws:,} times", settings.quiet) as report:

@@ -12,8 +12,9 @@ from ..messages import InputError, Notes, count
 from ..model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_text
 from ..model.library import load_model
 from ..tables.reader import Source, for_table, read_tables
-from ..tables.table import Table
-from .options import Settings
+from ..tables.table import Table, column_key
+from ..tables.units import split_unit
+from .options import Settings, as_list
 
 _DRAWS = 100, 100_000
 
@@ -23,6 +24,7 @@ def fit(
     *tables: Source | Sequence[Source],
     pooled: bool = False,
     where: str | Sequence[str] | None = None,
+    predictor_only: str | Sequence[str] | None = None,
     draws: int = 4000,
     seed: int = 0,
     map: Mapping[str, str] | None = None,
@@ -41,6 +43,8 @@ def fit(
         Drop the regressions' group effects. Traits keep their taxonomy.
     where
         Conditions, each ``[TABLE:]EXPR``, that pick the rows to fit.
+    predictor_only
+        Columns, each ``[TABLE:]COLUMN``, that serve as predictors but inform no trait or regression.
     draws, seed
         The number of posterior draws to keep, and their seed.
     map
@@ -57,7 +61,7 @@ def fit(
     if output is not None:
         check_outputs([output], [model, *sources])
     notes, graph = Notes(), load_model(model)
-    harvest = read_harvest(sources, [where] if isinstance(where, str) else list(where or ()), map, notes)
+    harvest = read_harvest(sources, where, predictor_only, map, notes)
     fitted = fit_model(graph, harvest, pooled=pooled, draws=draws, seed=seed, quiet=quiet, notes=notes)
     if output is not None:
         fitted.save(output)
@@ -70,7 +74,11 @@ def flatten(tables: Sequence[Source | Sequence[Source]]) -> list[Source]:
 
 
 def read_harvest(
-    sources: Sequence[Source], where: list[str], renames: Mapping[str, str] | None, notes: Notes
+    sources: Sequence[Source],
+    where: str | Sequence[str] | None,
+    predictor_only: str | Sequence[str] | None,
+    renames: Mapping[str, str] | None,
+    notes: Notes,
 ) -> list[Table]:
     tables = read_tables({f"harvest{i + 1 if len(sources) > 1 else ''}": s for i, s in enumerate(sources)}, renames)
     names, digests = [table.name for table in tables.values()], [table.digest for table in tables.values()]
@@ -79,9 +87,19 @@ def read_harvest(
             raise InputError(f"{table.name} is given twice, which would count its trees twice. Give it once.")
         if names.count(table.name) > 1:
             tables[role] = replace(table, name=f"{table.name} ({role})")
-    for option in where:
+    for option in [where] if isinstance(where, str) else where or ():
         tables |= _select(tables, option, notes)
+    for option in as_list(predictor_only):
+        columns = {role: _columns(table, for_table(option, role, table)) for role, table in tables.items()}
+        if not any(columns.values()):
+            raise InputError(f"--predictor-only '{option}' names no column of the tables. Write it as TABLE:COLUMN.")
+        tables = {role: replace(t, predictors_only=t.predictors_only | columns[role]) for role, t in tables.items()}
     return list(tables.values())
+
+
+def _columns(table: Table, name: str | None) -> set[str]:
+    """The column that a name means, with or without its unit."""
+    return {column for column in table.frame if name and column_key(name) in (column, split_unit(column)[0])}
 
 
 def _select(tables: dict[str, Table], option: str, notes: Notes) -> dict[str, Table]:

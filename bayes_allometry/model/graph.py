@@ -1,13 +1,16 @@
 """A model: a graph of tree quantities, each measured, fitted, or a formula of the others."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
 from ..tables.taxa import RANKS
 from ..tables.units import Unit
 from .algebra import log_offsets
+from .measurement import MeasurementError
 from .priors import IDENTITY, LOG, Prior, Scale
+from .schema import PublishedSection, SummarySection
 from .syntax import Node
 
 # Each grouping nests in the one that it maps to.
@@ -68,12 +71,22 @@ class Regression(Quantity):
     bounds: Scale
     parameters: Mapping[str, Parameter]
     formula: str  # the mean, as it was written
+    observed: str  # the quantity whose column it is fitted to
     is_trait: bool = False
+    where: Node | None = None  # which rows inform it
+    optional: bool = False  # whether the model can do without it
+    individual: bool = True  # whether trees differ from its prediction
+    summary: SummarySection | None = None
+    published: PublishedSection | None = None
 
     @cached_property
     def inputs(self) -> list[str]:  # type: ignore[override]
         names = dict.fromkeys([*self.mean.names, *self.sd.names])
         return [name for name in names if name not in self.parameters and name != "mean"]
+
+    @property
+    def mean_parameters(self) -> list[str]:
+        return [name for name in self.parameters if name in self.mean.names]
 
     @property
     def is_transformed_normal(self) -> bool:
@@ -107,6 +120,8 @@ class Model:
     text: str
     quantities: Mapping[str, Quantity]  # each after all that it needs
     outputs: tuple[str, ...]
+    errors: Mapping[str, MeasurementError]
+    folder: Path = Path()  # where its tables of coefficients are
 
     @property
     def regressions(self) -> list[Regression]:
@@ -117,10 +132,20 @@ class Model:
         """Each quantity with all that it needs."""
         return {name: frozenset(self.upstream([name])) for name in self.quantities}
 
+    @cached_property
+    def predictors(self) -> frozenset[str]:
+        """The quantities that some regression needs."""
+        return frozenset(self.upstream(name for regression in self.regressions for name in regression.inputs))
+
     def regression(self, name: str) -> Regression:
         quantity = self.quantities[name]
         assert isinstance(quantity, Regression)
         return quantity
+
+    def without(self, names: Collection[str]) -> "Model":
+        """The model less these quantities and all that need them."""
+        kept = {name: q for name, q in self.quantities.items() if self.ancestry[name].isdisjoint(names)}
+        return replace(self, quantities=kept, outputs=tuple(name for name in self.outputs if name in kept))
 
     def upstream(self, names: Iterable[str], stop: Collection[str] = ()) -> list[str]:
         """The given quantities and all that they need, in graph order, not looking behind `stop`."""

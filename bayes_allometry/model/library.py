@@ -1,5 +1,6 @@
 """Find a model by its shipped name or by its path."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from ..files import PathLike
@@ -24,4 +25,4 @@ def load_model(model: PathLike) -> Model:
         text = path.read_text(encoding="utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:
         raise InputError(f"Cannot read {path} as a model file. It must be TOML text.") from error
-    return parse_model(text, str(model) if str(model) in shipped else path.name)
+    return replace(parse_model(text, str(model) if str(model) in shipped else path.name), folder=path.parent)

@@ -17,7 +17,9 @@ from ..tables.table import column_key
 from ..tables.units import NO_UNIT, STANDARD_UNITS, Unit, split_unit, unit_named
 from . import priors, schema
 from .algebra import scaling_names
+from .conditions import parse_condition
 from .graph import Derived, Model, Parameter, Quantity, Regression
+from .measurement import parse_error
 from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import Header, QuantitySection, Section
 from .syntax import RESERVED, Node, parse
@@ -56,7 +58,12 @@ class _Loader:
                 if output not in quantities:
                     raise InputError(f"'{output}' is not defined. {suggest(output, quantities)}")
         ordered = {name: quantities[name] for name in self._order(quantities)}
-        return Model(self.name, header.title, header.description, self.text, ordered, tuple(header.outputs))
+        errors = {}
+        for name, section in self.sections.items():
+            with self._at(name, "error"):
+                if section.error is not None and (error := parse_error(section.error, quantities[name].unit)):
+                    errors[name] = error
+        return Model(self.name, header.title, header.description, self.text, ordered, tuple(header.outputs), errors)
 
     def _order(self, quantities: Mapping[str, Quantity]) -> list[str]:
         try:
@@ -83,7 +90,7 @@ class _Loader:
         try:
             return kind.model_validate(table)
         except pydantic.ValidationError as errors:
-            error = min(errors.errors(), key=lambda e: e["type"] != "extra_forbidden")
+            error = min(errors.errors(), key=lambda e: (e["type"] != "extra_forbidden", -len(e["loc"])))
             path = [str(part) for part in error["loc"]]
             if error["type"] == "extra_forbidden":
                 known = kind.model_fields if len(path) == 1 else schema.nested_keys()
@@ -109,7 +116,7 @@ class _Loader:
                 owners = [f"'{kind}'" for kind, keys in schema.KEYS_OF.items() if key in keys]
                 raise InputError(f"It belongs with {' or '.join(owners)}, which this quantity lacks.")
         with self._at(name, "unit"):
-            unit = _unit(name, section.unit)
+            unit = _unit(section.observed or name, section.unit)
         if section.value is not None:
             with self._at(name, "value"):
                 value = parse(section.value)
@@ -127,7 +134,7 @@ class _Loader:
     def _regression(self, name: str, unit: Unit, section: QuantitySection) -> Regression:
         is_trait = section.trait is not None
         with self._at(name, "bounds"):
-            bounds = Scale(*(section.bounds or _physical_bounds(name, unit)))
+            bounds = Scale(*(section.bounds or _physical_bounds(section.observed or name, unit)))
             if not 0 <= bounds.lower < bounds.upper:
                 raise InputError("Give [lowest, highest], from zero up.")
             if section.bounds and not is_trait and section.errors != "normal":
@@ -144,14 +151,15 @@ class _Loader:
             if "mean" in mean.names:
                 raise InputError("'mean' can be used in 'sd' only.")
         with self._at(name, "sd"):
-            sd = parse(section.sd or ("sigma" if on_link else "phi1 * mean**phi2"))
+            constant = on_link or (section.published is not None and "phi1" not in section.published.coefficients)
+            sd = parse(section.sd or ("sigma" if constant else "phi1 * mean**phi2"))
             in_sd = [n for n in self._parameter_names(sd) if n not in in_mean]
         scales = dict.fromkeys([*in_mean, *in_sd], IDENTITY)
         scales |= dict.fromkeys(scaling_names(mean, in_mean)[:1], bounds if is_trait else LOG)
         sd_factors = scaling_names(sd, in_sd)[:1]
         scales |= dict.fromkeys(sd_factors, LOG)
         defaults = dict.fromkeys(sd_factors if on_link else (), priors.LOG_RESIDUAL_SD)
-        if not on_link and section.sd is None:
+        if not constant and section.sd is None:
             defaults["phi2"] = priors.SD_POWER
         varies = {"typical": section.trait} if section.trait is not None else section.varies
         with self._at(name, "varies"):
@@ -168,7 +176,25 @@ class _Loader:
                     scale = prior.scale
                 spreads = {g: stated.get(f"{p}_sd_{g}") for g in groupings[p]}
                 parameters[p] = Parameter(p, scale, prior, spreads)
-        return Regression(name, unit, mean, sd, errors, bounds, parameters, section.mean or "typical", is_trait)
+        with self._at(name, "where"):
+            where = None if section.where is None else parse_condition(section.where)
+        return Regression(
+            name,
+            unit,
+            mean,
+            sd,
+            errors,
+            bounds,
+            parameters,
+            formula=section.mean or "typical",
+            observed=section.observed or name,
+            is_trait=is_trait,
+            where=where,
+            optional=section.optional,
+            individual=section.individual,
+            summary=section.summary,
+            published=section.published,
+        )
 
     def _parameter_names(self, formula: Node) -> list[str]:
         """Whatever is not a quantity is a parameter, unless it looks like a quantity misspelt."""
@@ -217,7 +243,7 @@ def _priors(section: QuantitySection, groupings: Mapping[str, list[str]], log_sd
     for key, entry in section.priors.items():
         if key not in groupings and key not in spreads:
             raise InputError(f"'{key}' is not a parameter here. {suggest(key, [*groupings, *spreads])}")
-        stated[key] = Prior.of(entry.dist, **entry.model_dump(exclude={"dist"}, exclude_none=True))
+        stated[key] = Prior.of(**entry.model_dump(exclude_none=True))
         if key in (*spreads, *log_sds) and not stated[key].has_light_tail:
             raise InputError(
                 f"This prior for the SD '{key}' would give predictions an infinite variance. "

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -119,6 +120,15 @@ class Prior:
         low, high = frozen.cdf([scale.lower, scale.upper])
         return scale.sampled(frozen.ppf(low + shares * (high - low)))
 
+    @cached_property
+    def table(self) -> np.ndarray:
+        """65,536 equally likely values, for the engine to draw from."""
+        return self.frozen().ppf((np.arange(1 << 16) + 0.5) / (1 << 16)).astype(np.float32)
+
+    def draws(self, n: int, scale: Scale, random: np.random.Generator) -> np.ndarray:
+        """Evenly spaced quantiles in a random order."""
+        return self.quantiles(random.permutation((np.arange(n) + 0.5) / n), scale)
+
     def normal_approximation(self, scale: Scale) -> tuple[float, float]:
         low, middle, high = self.quantiles(np.array([0.1587, 0.5, 0.8413]), scale)
         return float(middle), float(high - low) / 2
@@ -132,3 +142,9 @@ OTHER_SPREAD = Prior.of("Beta", alpha=2, beta=15)  # mean 0.12; 95% in 0.02 to 0
 TRAIT_SPREAD = Prior.of("Beta", alpha=2, beta=8)  # mean 0.2, on the log or logit scale
 LOG_RESIDUAL_SD = Prior.of("HalfNormal", sigma=0.45)
 SD_POWER = Prior.of("Normal", mu=1, sigma=0.3)
+
+
+def default_spread(grouping: str, is_trait: bool, reach: float) -> Prior:
+    """For the SD between groups of a parameter that must change by `reach` to change predictions e-fold."""
+    default = TRAIT_SPREAD if is_trait else SITE_SPREAD if grouping == "site" else OTHER_SPREAD
+    return Prior.of("Beta", **default.arguments, upper=float(f"{reach:.3g}"))

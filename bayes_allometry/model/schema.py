@@ -1,8 +1,9 @@
 """The keys of a model file."""
 
-from typing import Literal
+import math
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 FORMAT = 1
 
@@ -21,6 +22,42 @@ class PriorSection(Section):
     upper: float | None = None
 
 
+class ErrorSection(Section):
+    """The distribution, over trees, of the measurement error's SD or of its coefficient of variation."""
+
+    sd: PriorSection | None = None
+    cv: PriorSection | None = None
+
+
+class SummarySection(Section):
+    mean: PositiveFloat
+    sd: PositiveFloat
+    n: PositiveInt
+
+
+class SizeSection(Section):
+    min: PositiveFloat | None = None
+    max: PositiveFloat | None = None
+    mean: PositiveFloat | None = None
+    sd: PositiveFloat | None = None
+    log_mean: float | None = None
+    log_sd: PositiveFloat | None = None
+
+
+class PublishedSection(Section):
+    coefficients: dict[str, float] = {}
+    se: dict[str, NonNegativeFloat] = {}
+    covariance: list[list[float]] | None = None
+    n: PositiveInt | None = None
+    sd: PositiveFloat | None = None
+    r2: Annotated[float, Field(gt=0, lt=1)] | None = None
+    sizes: dict[str, SizeSection] = {}
+    log_base: Annotated[float, Field(gt=1)] = math.e
+    bias_corrected: bool = False
+    table: str | None = None
+    by: str = "species"
+
+
 class QuantitySection(Section):
     unit: str | None = None
     description: str = ""
@@ -33,6 +70,13 @@ class QuantitySection(Section):
     varies: dict[str, list[str]] = {}
     genus: bool = True
     priors: dict[str, PriorSection] = {}
+    observed: str | None = None
+    where: str | None = None
+    optional: bool = False
+    individual: bool = True
+    summary: SummarySection | None = None
+    published: PublishedSection | None = None
+    error: str | ErrorSection | None = None
 
 
 class Header(Section):
@@ -42,9 +86,14 @@ class Header(Section):
     outputs: list[str]
 
 
-_ALWAYS = {"unit", "description"}
-_FITTED = {*_ALWAYS, "sd", "bounds", "genus", "priors"}
-KEYS_OF = {"measured": _ALWAYS, "value": _ALWAYS, "mean": {*_FITTED, "errors", "varies"}, "trait": _FITTED}
+_ALWAYS = {"unit", "description", "error"}
+_FITTED = {*_ALWAYS, "sd", "bounds", "genus", "priors", "observed", "where", "optional", "individual"}
+KEYS_OF = {
+    "measured": _ALWAYS,
+    "value": _ALWAYS,
+    "mean": {*_FITTED, "errors", "varies", "published"},
+    "trait": {*_FITTED, "summary"},
+}
 
 
 def nested_keys() -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..fitting.groups import ANONYMOUS
 from ..model.algebra import Value
 from ..model.graph import POSITIVE
 from ..model.syntax import Node
@@ -72,7 +73,7 @@ class Block:
         column = "plot" if plots_as_sites and grouping == "site" else grouping
         if column not in self._levels:
             codes, names = pd.factorize(self.trees.labels[column])
-            names = np.array([f"\t{name}" for name in names], object) if column != grouping else names
+            names = np.array([f"{ANONYMOUS}{name}" for name in names], object) if column != grouping else names
             alone = np.flatnonzero(codes < 0)
             codes[alone] = len(names) + np.arange(len(alone))
             keys = np.concatenate([keys_of(names), self.trees.keys[alone]])

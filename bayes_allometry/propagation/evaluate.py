@@ -12,6 +12,7 @@ import numpy as np
 
 from ..model.algebra import Array, Bindings, Scope, Value
 from ..model.graph import Derived, Regression, source_of
+from ..model.priors import Prior
 from ..model.syntax import Node
 from . import fastmath, noise
 from .block import Block
@@ -26,9 +27,14 @@ class Window:
         self._noise: dict[tuple[object, ...], np.ndarray] = {}
         self._values: dict[tuple[str, Scenario], Value] = {}
 
-    def normals(self, keys: np.ndarray, *address: object, variant: object = None) -> np.ndarray:
+    def noise(
+        self, keys: np.ndarray, *address: object, variant: object = None, prior: Prior | None = None
+    ) -> np.ndarray:
+        """Standard normal, or from the prior, for each key and draw. `variant` tells other keys at one address."""
         if (*address, variant) not in self._noise:
-            z = noise.draw(keys, noise.stream(self.parameters.seed, *address), self.draws)
+            z = noise.draw(
+                keys, noise.stream(self.parameters.seed, *address), self.draws, prior.table if prior else None
+            )
             self._noise[*address, variant] = z.astype(self.parameters.dtype, copy=False)
         return self._noise[*address, variant]
 
@@ -55,7 +61,7 @@ class _Pass(Scope):
         return _value(self.block.trees.tests[node][:, None])
 
     def quantity(self, name: str) -> Value:
-        quantity, measured = self.block.parameters.model.quantities[name], self.block.measured.get(name)
+        quantity, measured = self.block.parameters.model.quantities[name], self.measured(name)
         if not quantity.is_computed:
             return _value(math.nan) if measured is None else measured
         # The form of the value must not depend on the block, or its rounding would.
@@ -71,6 +77,20 @@ class _Pass(Scope):
         if in_logs:
             return _value(log=np.where(self.block.blank[name], computed.log, measured.log))
         return _value(np.where(self.block.blank[name], computed.plain, measured.plain), positive=measured.positive)
+
+    def measured(self, name: str) -> Value | None:
+        """Measurement error is a lognormal factor with mean 1, so that values stay positive and unbiased."""
+        value, keys = self.block.measured.get(name), self.block.trees.keys
+        if value is None or (name, "measurement") not in self.scenario.on:
+            return value
+        error, z = self.window.parameters.model.errors[name], self.window.noise(keys, name, "measurement")
+        cv = error.sd / np.abs(value.plain) + error.cv
+        if error.factor is not None:
+            cv = cv * self.window.noise(keys, name, "measurement", "size", prior=error.factor)
+        if not value.positive:
+            exact = np.where(value.plain == 0, 0, cv)
+            return _value(value.plain * fastmath.exp(_log_factor(exact, z)))
+        return _value(log=value.log + _log_factor(cv, z))
 
     def regression(self, regression: Regression) -> Value:
         sampled, left_out = self.coefficients(regression)
@@ -91,7 +111,10 @@ class _Pass(Scope):
         if regression.errors == "lognormal":
             sd = scope(regression.sd).plain
             z = self.residual_scores(regression)
-            return _value(log=mean.log + (sd * sd / 2 if z is None else sd * z))
+            median = (
+                mean.log - sd * sd / 2 if regression.published and regression.published.bias_corrected else mean.log
+            )
+            return _value(log=median + (sd * sd / 2 if z is None else sd * z))
         if (z := self.residual_scores(regression)) is None:
             return _value(
                 np.where(mean.plain >= 0, mean.plain, np.nan) if not mean.positive else mean.plain, positive=True
@@ -106,7 +129,7 @@ class _Pass(Scope):
     def residual_scores(self, regression: Regression) -> np.ndarray | None:
         if (regression.name, "residual") not in self.scenario.on:
             return None
-        return self.window.normals(self.block.trees.keys, regression.name, "residual")
+        return self.window.noise(self.block.trees.keys, regression.name, "residual")
 
     def coefficients(self, regression: Regression) -> tuple[dict[str, Array], dict[str, Array]]:
         """Each tree's parameters as sampled, and the variance of effects that are off and not yet allowed for."""
@@ -116,14 +139,14 @@ class _Pass(Scope):
         variances: dict[str, Array] = {}
         for effect, stored in zip(window.parameters.effects[name], cells.stored, strict=True):
             seen, level = stored >= 0, cells.level[effect.grouping]
-            spread = effect.spread.at(window.draws, drawn)
-            if not seen.all() and (name, source_of(effect.grouping)) in self.scenario.on:
+            spread = None if effect.spread is None or seen.all() else effect.spread.at(window.draws, drawn)
+            if spread is not None and (name, source_of(effect.grouping)) in self.scenario.on:
                 keys = self.block.levels(effect.grouping, by_plot).keys
                 variant = by_plot and effect.grouping == "site"
-                table = spread * window.normals(keys, name, effect.parameter, effect.grouping, variant=variant)
+                table = spread * window.noise(keys, name, effect.parameter, effect.grouping, variant=variant)
             else:
-                table = np.zeros((len(seen), spread.shape[1]), spread.dtype)
-                if not seen.all():
+                table = np.zeros((len(seen), len(window.draws) if drawn else 1), window.parameters.dtype)
+                if spread is not None:
                     variance = np.where(seen[level, None], 0, spread * spread)
                     variances[effect.parameter] = variances.get(effect.parameter, 0) + variance
             if seen.any():
@@ -143,6 +166,13 @@ class _Pass(Scope):
             }
 
         return by_tree(sampled), by_tree(left_out)
+
+
+def _log_factor(cv: np.ndarray, z: np.ndarray) -> np.ndarray:
+    # log(1 + x) in float32 would lose a small x.
+    squared = cv * cv
+    variance = np.where(squared < 0.01, squared * (1 - squared * (1 / 2 - squared / 3)), fastmath.log(1 + squared))
+    return np.sqrt(variance) * z - variance / 2
 
 
 def _bind(regression: Regression, sampled: Mapping[str, Array], inputs: Mapping[str, Value]) -> Bindings:

@@ -52,10 +52,9 @@ def extrapolation_shares(
 def _flags(fit: Fit, stand: Stand) -> dict[tuple[str, str], np.ndarray]:
     model, flags = fit.model, {}
     regressions = [q for name in stand.computed(fit) if isinstance(q := model.quantities[name], Regression)]
-    predictors = set(model.upstream(name for regression in regressions for name in regression.inputs))
     for regression in regressions:
         name, needs = regression.name, stand.needs(fit, regression.name)
-        if name in predictors:
+        if name in model.predictors:
             flags["imputed_inputs", name] = needs
         elif not regression.is_trait and fit.equations[name].levels("species") is not None:
             flags["unseen_species", name] = needs & stand.unseen(fit, name, "species")

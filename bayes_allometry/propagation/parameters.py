@@ -31,7 +31,7 @@ class DrawnEffect:
     grouping: str
     levels: pd.Index  # those of the fit that the stand has too
     values: Drawn
-    spread: Drawn
+    spread: Drawn | None
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,9 @@ def select_parameters(fit: Fit, stand: Stand, draws: int, seed: int, dtype: type
         effects[name] = []
         for effect in equation.effects:
             rows = np.flatnonzero(effect.levels.isin(stand.groups[effect.grouping].categories))
-            values, spread = drawn(effect.values[rows]), drawn(effect.spread)
+            values, spread = (
+                drawn(equation.draws_of(effect, rows)),
+                None if effect.spread is None else drawn(effect.spread),
+            )
             effects[name].append(DrawnEffect(effect.parameter, effect.grouping, effect.levels[rows], values, spread))
     return Parameters(fit.model, coefficients, effects, len(order), seed, dtype)

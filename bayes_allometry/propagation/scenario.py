@@ -32,20 +32,26 @@ def switches(fit: Fit, stand: Stand) -> list[Switch]:
     for name in stand.computed(fit):
         needs = stand.needs(fit, name)
         if isinstance(fit.model.quantities[name], Regression) and needs.any():
-            groupings = {effect.grouping for effect in fit.equations[name].effects}
+            groupings = {effect.grouping for effect in fit.equations[name].effects if effect.spread is not None}
             new = {source_of(g) for g in groupings if (needs & stand.unseen(fit, name, g)).any()}
-            found += [(name, source) for source in SOURCES if source in {"parameters", "residual", *new}]
+            new |= {"parameters", "residual"} if fit.model.regression(name).individual else {"parameters"}
+            found += [(name, source) for source in SOURCES if source in new]
+        if name in fit.model.errors and not needs.all():
+            found.append((name, "measurement"))
     return found
 
 
 def choose(fit: Fit, stand: Stand, sources: Collection[str] | None) -> Scenario:
-    """Sources are named as ``residual``, or for one quantity as ``height.residual``. None is all of them."""
+    """Sources are named as ``residual``, or for one quantity as ``height.residual``. None is all of them.
+
+    A leading minus leaves a source out.
+    """
     valid = [*SOURCES, "none", *(f"{name}.{source}" for name in fit.model.quantities for source in SOURCES)]
-    for source in sources or ():
+    for source in (source.removeprefix("-") for source in sources or ()):
         if source not in valid:
-            raise InputError(
-                f"--sources: there is no source '{source}'. {suggest(source, valid if '.' in source else SOURCES)}"
-            )
-    return Scenario(
-        frozenset(s for s in switches(fit, stand) if sources is None or s[1] in sources or ".".join(s) in sources)
-    )
+            choices = valid if "." in source else SOURCES
+            raise InputError(f"--sources: there is no source '{source}'. {suggest(source, choices)}")
+    left_out = {source[1:] for source in sources or () if source.startswith("-")}
+    wanted = {source for source in sources or () if not source.startswith("-")} or set(SOURCES)
+    names = {switch: {switch[1], ".".join(switch)} for switch in switches(fit, stand)}
+    return Scenario(frozenset(switch for switch, called in names.items() if called & wanted and not called & left_out))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..fitting.fit import Fit
-from ..fitting.groups import Groups, groups_of, inherit, qualified_sites
+from ..fitting.groups import ANONYMOUS, Groups, groups_of, inherit, qualified_sites
 from ..fitting.measurements import measured
 from ..messages import Notes, count, listing
 from ..model.conditions import rows_where
@@ -18,8 +18,7 @@ from ..tables.taxa import RANKS
 from ..tables.units import column_name
 from . import noise
 
-# Names with a tab can never be those of a fit's levels.
-_NOT_NAMED = "\tnot named"
+_NOT_NAMED = f"{ANONYMOUS}not named"
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ def _groups(fit: Fit, table: Table, site_column: str | None) -> Groups:
 
 
 def _unmatched(labels: pd.Categorical) -> pd.Categorical:
-    return labels.rename_categories([f"\t{name}" for name in labels.categories])
+    return labels.rename_categories([f"{ANONYMOUS}{name}" for name in labels.categories])
 
 
 def _filled(labels: pd.Categorical, fallback: pd.Categorical) -> pd.Categorical:
@@ -142,6 +141,8 @@ def _check_inputs(fit: Fit, stand: Stand) -> None:
     table = stand.table
     for name in stand.computed(fit):
         quantity = fit.model.quantities[name]
+        if name in fit.equations and not fit.equations[name].covers_all:
+            _check_covered(fit, stand, name)
         if quantity.is_computed:
             continue
         column = column_name(name, quantity.unit)
@@ -153,18 +154,34 @@ def _check_inputs(fit: Fit, stand: Stand) -> None:
             raise table.error(lacking, problem, f"Fill in '{column}'. Leaving such trees out would lower the total.")
 
 
+def _check_covered(fit: Fit, stand: Stand, name: str) -> None:
+    groupings = list(dict.fromkeys(e.grouping for e in fit.equations[name].effects if e.spread is None))
+    lacking = stand.needs(fit, name) & np.all([stand.unseen(fit, name, grouping) for grouping in groupings], axis=0)
+    if lacking.any():
+        levels = [
+            "unnamed trees" if pd.isna(n) or n.startswith(ANONYMOUS) else n
+            for n in stand.groups[groupings[-1]][lacking].unique()
+        ]
+        remedy = "Add them to the model's table of coefficients, or give it coefficients for all other trees."
+        raise stand.table.error(lacking, f"there is no published equation of {name} for {listing(levels)}", remedy)
+
+
 def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
     """Say which groups matched by name, and what was assumed of the rest."""
     matched: dict[tuple[str, str], list[str]] = {}
     for name in stand.computed(fit):
         regression, needs = fit.model.quantities[name], stand.needs(fit, name)
+        if regression.is_computed and name in stand.measured:
+            notes.add(f"{name} is measured for {count((~needs).sum(), 'tree')}, and predicted for {needs.sum():,}.")
+        elif isinstance(regression, Regression) and name in fit.model.predictors:
+            notes.add(f"No tree has a measured {name}, so it is predicted for all.")
         if not isinstance(regression, Regression) or not needs.any():
             continue
         equation = fit.equations[name]
         for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in RANKS):
             seen = stand.groups[grouping][needs & ~stand.unseen(fit, name, grouping)].unique()
-            if len(seen):
-                matched.setdefault((grouping, listing(sorted(seen), 20)), []).append(name)
+            if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
+                matched.setdefault((grouping, listing(named, 20)), []).append(name)
         left, counts = needs.copy(), []
         for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
             found = left & ~stand.unseen(fit, name, rank)
@@ -172,6 +189,9 @@ def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
             left &= ~found
         if counts:
             notes.add(f"Trees matched to the data behind {name}: {', '.join(counts)}, and {left.sum():,} not at all.")
+    for name in fit.model.errors:
+        if stand.needs(fit, name).all():
+            notes.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
     for (grouping, levels), names in matched.items():
         notes.add(f"Matched by name to the data behind {listing(names)}: {grouping} {levels}.")
     if stand.names_no_site:

@@ -22,6 +22,8 @@ def rounded(value: float, se: float) -> str:
     """The value to the second significant digit of its standard error."""
     if not math.isfinite(value):
         return "n/a"
+    if abs(value) < 1e-11:
+        value = 0.0
     reference = se if math.isfinite(se) and se > abs(value) * 1e-7 else abs(value) / 1000
     decimals = 1 - math.floor(math.log10(reference)) if reference > 0 else 0
     return f"{round(value, decimals) + 0:,.{max(decimals, 0)}f}"
@@ -82,6 +84,8 @@ def equation(fit: Fit, quantity: str) -> str:
     units = [(name, fit.model.quantities[name].unit.symbol) for name in (quantity, *regression.inputs)]
     stated = ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol)
     basis = count(n, "record" if regression.is_trait else "tree") if n else "no data"
+    if regression.published is not None:
+        basis = f"published, from {basis}" if n else "published"
     formula = "" if regression.is_trait else f" = {regression.formula}"
     return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, f'{regression.errors} errors', basis]))})"
 

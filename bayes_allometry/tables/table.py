@@ -50,6 +50,7 @@ class Table:
     digest: str = ""
     decimal: str = "."
     row_word: str = "row"
+    predictors_only: frozenset[str] = frozenset()  # columns that must not be fitted as a response
 
     def __len__(self) -> int:
         return len(self.frame)

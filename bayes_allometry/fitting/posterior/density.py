@@ -131,9 +131,10 @@ class Density:
             log_shape = 2 * (fitted.mean.log - fitted.sd.log)
             shape, log_ratio = (xp.exp(log_shape), backend.column(np.log(self.sample.response)) - fitted.mean.log)
             return (weight * (shape * (log_shape + log_ratio - xp.exp(log_ratio)) - xp.gammaln(shape))).sum()
+        squares, freedom = weight * residual * residual + self.sample.scatter, self.sample.freedom
         if fitted.sd.log.ndim == 0:
-            return -0.5 * (weight * residual * residual).sum() / fitted.sd.plain**2 - weight.sum() * fitted.sd.log
-        return -0.5 * (weight * (residual / fitted.sd.plain) ** 2).sum() - (weight * fitted.sd.log).sum()
+            return -0.5 * squares.sum() / fitted.sd.plain**2 - freedom.sum() * fitted.sd.log
+        return -0.5 * (squares / fitted.sd.plain**2).sum() - (freedom * fitted.sd.log).sum()
 
     def _evidence(self, nest: Nest, residual: Array, weight: Array, sd: Array, backend: Backend) -> tuple[Array, Array]:
         """The precision and score of each of the finest levels."""

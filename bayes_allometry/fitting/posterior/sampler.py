@@ -1,7 +1,6 @@
 """Sample regressions' posterior, and turn the sampler's coordinates into equations."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,8 @@ import pymc as pm
 from ...messages import InputError, count, listing
 from ...progress import progress
 from ..convergence import diagnose
-from ..fit import Effect, Equation
-from ..groups import ANONYMOUS
+from ..effects import Effect
+from ..fit import Equation
 from ..harvest import Sample
 from ..start import find_start
 from .backends import Draws, Tensors
@@ -56,17 +55,9 @@ def _read(density: Density, trace: Trace, chains: int, random: np.random.Generat
     n_draws = len(trace.stats["energy"])
     step = max(1, _ELEMENTS_AT_ONCE // len(density.sample))
     coefficients = {name: np.empty(n_draws) for name in density.names}
-    effects = {
-        (nest.parameter, grouping): Effect(
-            nest.parameter,
-            grouping,
-            levels=pd.Index(labels.categories, dtype=object),
-            values=np.empty((len(labels.categories), n_draws), np.float32),
-            spread=np.empty(n_draws),
-        )
-        for nest in density.nests
-        for grouping, labels in zip(nest.groupings, nest.labels, strict=True)
-    }
+    labels = {(n.parameter, g): levels for n in density.nests for g, levels in zip(n.groupings, n.labels, strict=True)}
+    effects = {key: np.empty((len(levels.categories), n_draws), np.float32) for key, levels in labels.items()}
+    spreads = {key: np.empty(n_draws) for key in labels}
     for start in range(0, n_draws, step):
         part = slice(start, start + step)
         with np.errstate(divide="ignore"):
@@ -76,19 +67,15 @@ def _read(density: Density, trace: Trace, chains: int, random: np.random.Generat
         for nest, found in zip(density.nests, state.nests, strict=True):
             drawn = descend(nest, found.climb, found.spreads, found.totals, random)
             for grouping, values, spread in zip(nest.groupings, drawn, found.spreads, strict=True):
-                effect = effects[nest.parameter, grouping]
-                effect.values[:, part], effect.spread[part] = values, spread
+                effects[nest.parameter, grouping][:, part], spreads[nest.parameter, grouping][part] = values, spread
     # Integrated effects are exact draws given the rest, so they need no check of their own.
     sampled = [effects[n.parameter, n.groupings[0]] for n in density.nests if n is not density.integrated]
-    checked = [*coefficients.values(), *(e.spread for e in effects.values()), *(e.values for e in sampled)]
+    checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *sampled]
     return Equation(
         coefficients,
-        tuple(_named_only(effect) for effect in effects.values()),
+        tuple(
+            Effect(*key, pd.Index(labels[key].categories, dtype=object), effects[key], spreads[key]) for key in labels
+        ),
         convergence=diagnose(checked, chains, trace.divergences),
         sampler={name: trace.stats[name] for name in ("diverging", "energy")},
     )
-
-
-def _named_only(effect: Effect) -> Effect:
-    named = np.array([not level.startswith(ANONYMOUS) for level in effect.levels])
-    return replace(effect, levels=effect.levels[named], values=effect.values[named])

@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+from fakes import cv, estimate, row
+from pytest import approx
+from scipy import stats
+
+import bayes_allometry as ba
+
+HEAD = 'outputs = ["agb"]\n[agb]\nmean = "exp(a + b * log(dbh))"\n[agb.published]\n'
+COEFFICIENTS = "coefficients = { a = -2, b = 2.4 }\n"
+TREE = pd.DataFrame({"dbh_cm": [30.0]})
+# A made-up paper: 200 trees whose log dbh has mean 3 and SD 0.6, with a residual SD of 0.25.
+SIZES = "sizes.dbh = { log_mean = 3, log_sd = 0.6 }\n"
+COVARIANCE = 0.25**2 * np.array(
+    [[1 / 200 + 9 / (199 * 0.36), -3 / (199 * 0.36)], [-3 / (199 * 0.36), 1 / (199 * 0.36)]]
+)
+SE = f"se = {{ a = {COVARIANCE[0, 0] ** 0.5}, b = {COVARIANCE[1, 1] ** 0.5} }}\n"
+R2 = 199 * 0.36 * 2.4**2 / (199 * 0.36 * 2.4**2 + 198 * 0.25**2)
+
+
+@pytest.mark.parametrize(
+    ("reported", "tolerance"),
+    [
+        (f"covariance = {COVARIANCE.tolist()}", 0.04),
+        (SE + SIZES, 0.04),
+        (SE, 0.15),
+        ("n = 200\nsd = 0.25\n" + SIZES, 0.04),
+        (f"n = 200\nr2 = {R2}\n" + SIZES, 0.04),
+    ],
+)
+def test_whatever_the_paper_gave_yields_the_least_squares_se(model_file, reported, tolerance):
+    fit, x = ba.fit(model_file(HEAD + COEFFICIENTS + reported)), np.array([1, np.log(30)])
+    found = cv(estimate(fit, trees=TREE, sources="parameters", draws=4000))
+    assert found == approx(np.sqrt(x @ COVARIANCE @ x), rel=tolerance)
+
+
+def test_an_unknown_error_is_said_to_be_left_out(model_file):
+    result = estimate(ba.fit(model_file(HEAD + COEFFICIENTS)), trees=TREE)
+    assert row(result).estimate == approx(np.exp(-2) * 30**2.4 / 1000, rel=1e-5)
+    assert row(result).se_model == approx(0, abs=1e-9)
+    assert sum("The intervals leave it out" in warning for warning in result.run["warnings"]) == 2
+
+
+@pytest.mark.parametrize(("flag", "factor"), [("false", np.exp(0.3**2 / 2)), ("true", 1)])
+def test_the_back_transformation_is_corrected_once(model_file, flag, factor):
+    fit = ba.fit(model_file(f"{HEAD}{COEFFICIENTS}sd = 0.3\nbias_corrected = {flag}"))
+    found = row(estimate(fit, trees=pd.concat([TREE] * 1000))).estimate
+    assert found == approx(factor * np.exp(-2) * 30**2.4, rel=2e-3)
+
+
+def test_a_table_by_species_in_the_papers_own_units(model_file, tmp_path):
+    model_file("species,a,b,sd\nAcer rubrum,2,2.5,0.1\nAcer sp.,3,2,\nPinus strobus,1,2.2,0.2\n", "table.csv")
+    text = (
+        'outputs = ["agb"]\n[dbh]\nunit = "in"\n[agb]\nunit = "lb"\nmean = "a * dbh**b"\npublished.table = "table.csv"'
+    )
+    ba.fit(model_file(text), output=tmp_path / "fit.nc")
+    trees = pd.DataFrame({"dbh_cm": 25.4, "species": ["acer rubrum", "Acer negundo", "Pinus strobus"]})
+    found = ba.predict(tmp_path / "fit.nc", trees, draws=20_000, quiet=True)
+    medians, sds = np.array([2 * 10**2.5, 300, 10**2.2]), np.array([0.1, 0, 0.2])
+    assert found.agb_lb_upper.to_numpy() == approx(medians * np.exp(stats.norm.ppf(0.975) * sds), rel=0.01)
+    assert "scatter about the published equation of agb for Acer." in " ".join(found.attrs["warnings"])
+    with pytest.raises(ba.InputError, match="no published equation of agb for Tsuga canadensis"):
+        ba.predict(tmp_path / "fit.nc", trees.assign(species="Tsuga canadensis"))
+
+
+def test_a_published_equation_can_be_given_a_site_effect(model_file):
+    fit = ba.fit(model_file(HEAD.replace("[agb.published]", 'varies.a = ["site"]\n[agb.published]') + COEFFICIENTS))
+    assert cv(estimate(fit, trees=TREE, draws=8000)) == approx(np.sqrt(stats.beta(3, 17).moment(2)), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("reported", "message"),
+    [
+        ("coefficients = { a = 1 }", "no value is given for b"),
+        (COEFFICIENTS + "n = 20\nsd = 0.2", r"give the range of dbh"),
+        (COEFFICIENTS + "covariance = [[1, 2], [2, 1]]", "not a covariance matrix"),
+    ],
+)
+def test_what_is_lacking_is_named(model_file, reported, message):
+    with pytest.raises(ba.InputError, match=message):
+        ba.fit(model_file(HEAD + reported))

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 
@@ -21,19 +21,23 @@ class Notes:
     """The notes of one run, in order, each said once."""
 
     def __init__(self, notes: Iterable[Note] = ()) -> None:
-        self._notes = dict.fromkeys(notes)
+        self._subjects: dict[Note, list[str]] = {note: [] for note in notes}
 
-    def add(self, text: str, travels: bool = False) -> None:
-        self._notes[Note("note", text, travels)] = None
+    def add(self, text: str, travels: bool = False, about: str | None = None) -> None:
+        """Notes that differ only in what they are `about` become one, with the list in place of SUBJECT."""
+        subjects = self._subjects.setdefault(Note("note", text, travels), [])
+        if about is not None and about not in subjects:
+            subjects.append(about)
 
     def warn(self, text: str) -> None:
-        self._notes[Note("warning", text, travels=True)] = None
+        self._subjects.setdefault(Note("warning", text, travels=True), [])
 
     def texts(self, level: str) -> list[str]:
         return [note.text for note in self if note.level == level]
 
     def __iter__(self) -> Iterator[Note]:
-        return iter(self._notes)
+        for note, subjects in self._subjects.items():
+            yield replace(note, text=note.text.replace("SUBJECT", listing(subjects, 20), 1)) if subjects else note
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -24,6 +24,7 @@ File = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file t
 Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write to.")]
 
 Pooled = Annotated[bool, Option("--pooled", help="One equation for all sites and species.")]
+Independent = Annotated[bool, Option("--independent", help="Ignore the model's correlations among regressions.")]
 FitWhere = Annotated[list[str] | None, _option('Fit only these rows, as in "dbh_cm >= 5". Repeatable.', "[TABLE:]EXPR")]
 PredictorOnly = Annotated[
     list[str] | None, _option("Use this column as a predictor, but fit nothing to it. Repeatable.", "[TABLE:]COLUMN")
@@ -55,6 +56,9 @@ Sources = Annotated[
 Error = Annotated[
     list[str] | None, _option("Measurement error, as in dbh=0.5cm or height=6%. Repeatable.", "NAME=SD", _ERRORS)
 ]
+Set = Annotated[
+    list[str] | None, _option("Change a constant of the model, as in stump_height=1ft. Repeatable.", "NAME=VALUE")
+]
 Budget = Annotated[str, _option("Split the variance: source, detailed (by quantity too) or none.", "KIND", _ERRORS)]
 Level = Annotated[float, _option("The probability of the intervals.", "P", _ERRORS)]
 
@@ -64,7 +68,7 @@ Map = Annotated[list[str] | None, _option("Rename a column, as in DBH=dbh_cm. Re
 Threads = Annotated[int | None, _option("Default: all cores.", "N")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 
-_PAIRED = ("map", "merge_strata", "error")
+_PAIRED = ("map", "merge_strata", "error", "set")
 
 
 def arguments(given: dict[str, Any]) -> dict[str, Any]:

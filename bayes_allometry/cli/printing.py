@@ -63,31 +63,46 @@ def show_estimate(result: "Estimate", folder: Path, quiet: bool) -> None:
         first = main.iloc[0]
         _say(words.answer(first))
         _say(words.largest_source(result.budget, first))
+        shown = shown if shown["quantity"].nunique() <= 4 else main
         _estimates(shown[shown["domain"] == "all"], "quantity")
         domains = main[(main["domain"] != "all") & (main["quantity"] == first["quantity"])]
         if len(domains):
             _estimates(domains.sort_values("estimate", ascending=False)[:_MOST_DOMAINS], "domain", first["quantity"])
         if len(domains) > _MOST_DOMAINS:
             _say(f"  and {len(domains) - _MOST_DOMAINS:,} more in estimates.csv")
+        if (main["se_increase_pct"] > 0).any():
+            _say("  Model error raises the SE by m%, which is s% of the estimate.")
     _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
 
 
 def _estimates(rows: "pd.DataFrame", label: str, title: str = "") -> None:
     from ..reporting import words
 
+    increases = {"m%": "se_increase_pct", "s%": "sampling_error_increase_pct"}
+    if not ((rows["se_sampling"] > 0) & (rows["se_model"] > 0)).any():
+        increases = {}
     cells = [
         [
             row[label],
             row["unit"],
             words.rounded(row["estimate"], row["se_total"]),
             words.interval(row),
-            *(words.rounded(row[column], row["se_total"]) for column in ("se_sampling", "se_model")),
+            *(words.rounded(row[column], row[column]) for column in ("se_sampling", "se_model")),
+            *(f"{row[column]:.2f}" for column in increases.values()),
         ]
         for _, row in rows.iterrows()
     ]
     print()
     _table(
-        [title, "unit", "estimate", f"{words.percent(rows['level'].iloc[0])} interval", "SE sampling", "SE model"],
+        [
+            title,
+            "unit",
+            "estimate",
+            f"{words.percent(rows['level'].iloc[0])} interval",
+            "SE sampling",
+            "SE model",
+            *increases,
+        ],
         cells,
         n_text=2,
     )

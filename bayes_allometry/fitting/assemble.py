@@ -1,5 +1,6 @@
 """Fit each part of a model by the method that suits it, and put the parts together."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..messages import InputError, Notes, listing
 from ..model.graph import Model, Regression
 from ..tables.table import Table
 from .effects import condense, drop_anonymous
-from .fit import Equation, Fit
+from .fit import Correlation, Equation, Fit
 from .harvest import Harvest, gather, no_rows_error
 from .published import from_published
 
@@ -16,7 +17,15 @@ CHAINS = 4
 
 
 def fit_model(
-    model: Model, tables: list[Table], *, pooled: bool, draws: int, seed: int, quiet: bool, notes: Notes
+    model: Model,
+    tables: list[Table],
+    *,
+    pooled: bool,
+    independent: bool,
+    draws: int,
+    seed: int,
+    quiet: bool,
+    notes: Notes,
 ) -> Fit:
     draws = CHAINS * -(-draws // CHAINS)
     harvest = gather(model, tables, pooled, notes)
@@ -31,18 +40,24 @@ def fit_model(
             if not regression.is_trait:
                 raise no_rows_error(model, regression, tables)
             equations[regression.name] = _from_prior(regression, draws, random, notes)
-    for name, sample in harvest.samples.items():
-        if name not in model.quantities:
-            continue
+    samples = {name: sample for name, sample in harvest.samples.items() if name in model.quantities}
+    correlations: dict[str, Correlation] = {}
+    for names, sources in _systems(model, samples, independent):
         from .posterior import sample_posterior  # PyMC takes seconds to import
 
-        fitted = sample_posterior([sample], CHAINS, draws, _random(seed, name), quiet)[name]
-        effects = condense(drop_anonymous(fitted.effects, lineage), fitted.coefficients, lineage)
-        equations[name] = replace(
-            fitted, effects=effects, n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame()
-        )
-        if fitted.convergence and fitted.convergence.problems:
-            notes.warn(fitted.convergence.warning(name))
+        random = _random(seed, " ".join(names))
+        fitted, found = sample_posterior([samples[name] for name in names], sources, CHAINS, draws, random, quiet)
+        correlations |= found
+        for name, equation in fitted.items():
+            effects, sample = (
+                condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage),
+                samples[name],
+            )
+            equations[name] = replace(
+                equation, effects=effects, n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame()
+            )
+            if equation.convergence and equation.convergence.problems:
+                notes.warn(equation.convergence.warning(name))
     return Fit(
         model=model,
         equations={regression.name: equations[regression.name] for regression in model.regressions},
@@ -52,8 +67,18 @@ def fit_model(
         n_draws=draws,
         seed=seed,
         notes=tuple(notes),
+        correlations=correlations,
         digests={table.name: table.digest for table in tables},
     )
+
+
+def _systems(model: Model, fitted: Collection[str], independent: bool) -> list[tuple[list[str], Sequence[str]]]:
+    """The sets of quantities to fit together, each with the sources in which they are correlated."""
+    if independent or model.correlated is None:
+        return [([name], ()) for name in fitted]
+    joint = [name for name in model.correlated.quantities if name in fitted]
+    apart: list[tuple[list[str], Sequence[str]]] = [([name], ()) for name in fitted if name not in joint]
+    return [*apart, (joint, model.correlated.sources)] if joint else apart
 
 
 def _without_optional(model: Model, harvest: Harvest, notes: Notes) -> Model:

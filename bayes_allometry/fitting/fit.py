@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..files import PathLike
 from ..messages import Note
-from ..model.graph import Model
+from ..model.graph import PARENTS, Model
 from .convergence import Convergence
 from .effects import Effect, effect_draws
 from .groups import Lineage
@@ -37,6 +37,12 @@ class Equation:
         return next((effect.levels for effect in self.effects if effect.grouping == grouping), None)
 
 
+@dataclass(frozen=True)
+class Correlation:
+    quantities: tuple[str, ...]
+    draws: np.ndarray  # (quantities, quantities, draws)
+
+
 @dataclass(frozen=True, repr=False)
 class Fit:
     """A fitted model. Pass it to `estimate` or `predict`, or `save` it for later."""
@@ -50,6 +56,7 @@ class Fit:
     seed: int
     notes: tuple[Note, ...] = ()
     digests: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each table
+    correlations: Mapping[str, Correlation] = field(default_factory=dict)  # by source
 
     @property
     def converged(self) -> bool:
@@ -62,14 +69,19 @@ class Fit:
         -------
         DataFrame
             ``quantity, group, parameter, estimate, se, lower, upper``. The estimate is the median of the draws.
-            ``group`` is blank, except for a species that has an equation of its own.
+            ``group`` is blank, except for a species that has an equation of its own, and for the one
+            species or site of a harvest that has no other.
             SDs between groups (``a_sd_site``) are on the log scale for a parameter that multiplies the formula.
         """
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
         rows = []
         for quantity, equation in self.equations.items():
-            general = {"": published_draws(self, quantity)} if equation.covers_all else {}
-            for group, parameters in (general | separate_equations(self, quantity)).items():
+            general = (
+                {"": published_draws(self, quantity) | _correlations(self, quantity)} if equation.covers_all else {}
+            )
+            for group, parameters in (
+                general | _harvest_equation(self, quantity) | separate_equations(self, quantity)
+            ).items():
                 for name, draws in parameters.items():
                     middle, lower, upper = np.quantile(draws, shares)
                     rows.append((quantity, group, name, middle, (draws - middle).std(ddof=1), lower, upper))
@@ -103,3 +115,26 @@ def separate_equations(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarra
             base = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), equation.coefficients)
             sampled.setdefault(level, {})[effect.parameter] = base[effect.parameter] + offsets
     return {level: {p: parameters[p].scale.published(v) for p, v in draws.items()} for level, draws in sampled.items()}
+
+
+def _correlations(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
+    """A quantity's correlations with those listed before it."""
+    return {
+        f"{source}_correlation_with_{other}": correlation.draws[correlation.quantities.index(quantity), j]
+        for source, correlation in fit.correlations.items()
+        if quantity in correlation.quantities
+        for j, other in enumerate(correlation.quantities[: correlation.quantities.index(quantity)])
+    }
+
+
+def _harvest_equation(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarray]]:
+    """A harvest of one species at one site knows its own coefficients far better than the average one's."""
+    equation, parameters = fit.equations[quantity], fit.model.regression(quantity).parameters
+    if not equation.effects or any(len(e.levels) != 1 or e.spread is None for e in equation.effects):
+        return {}
+    sampled = {effect.parameter: equation.coefficients[effect.parameter] for effect in equation.effects}
+    for effect in equation.effects:
+        sampled[effect.parameter] = sampled[effect.parameter] + equation.draws_of(effect)[0]
+    parents = {PARENTS.get(effect.grouping) for effect in equation.effects}
+    group = ", ".join(dict.fromkeys(e.levels[0].strip() for e in equation.effects if e.grouping not in parents))
+    return {group: {name: parameters[name].scale.published(draws) for name, draws in sampled.items()}}

@@ -1,7 +1,7 @@
 """The rows, from any of the tables, that inform each regression."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from ..messages import InputError, Notes, count, listing
 from ..model.conditions import rows_where
 from ..model.graph import PARENTS, Model, Regression
+from ..tables.profiles import is_profile, with_profiles_joined
 from ..tables.table import Table
 from ..tables.taxa import RANKS
 from ..tables.units import column_name
@@ -68,6 +69,7 @@ class _Part:
 
 
 def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes) -> Harvest:
+    tables = with_profiles_joined(tables, notes)
     groupings = {grouping for regression in model.regressions for grouping in regression.groupings}
     groups = separate_namesakes([groups_of(table, {*groupings, "site"}) for table in tables], notes)
     lineage = trace_lineage(groups, notes)
@@ -77,7 +79,9 @@ def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes) -> Har
         if regression.published is not None:
             continue
         _check_parameter_names(regression, tables)
-        parts = [part for source, labels in sources if len((part := _part(regression, source, labels, notes)).rows)]
+        by_section = "section_height" in model.ancestry[regression.name]
+        suitable = [(source, labels) for source, labels in sources if is_profile(source.table) == by_section]
+        parts = [part for source, labels in suitable if len((part := _part(regression, source, labels, notes)).rows)]
         if not parts and regression.summary is not None:
             parts = [_part(regression, Measurements(model, summary_table(regression)), {}, notes)]
         if parts:
@@ -112,7 +116,13 @@ def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:
 
 def _part(regression: Regression, source: Measurements, groups: Groups, notes: Notes) -> _Part:
     records = read_records(regression, source.table, notes)
-    return _Part(source, groups, _usable(regression, source, records.values, notes), records)
+    rows = _usable(regression, source, records.values, notes)
+    if is_profile(source.table):
+        # Sections of one stem are far from independent, so together they count as one tree.
+        tree = source.table.labels("tree").codes
+        share = 1 / np.maximum(np.bincount(tree[rows], minlength=len(tree)), 1)[tree]
+        records = replace(records, weight=share, freedom=share)
+    return _Part(source, groups, rows, records)
 
 
 def _usable(regression: Regression, source: Measurements, response: np.ndarray, notes: Notes) -> np.ndarray:
@@ -122,9 +132,14 @@ def _usable(regression: Regression, source: Measurements, response: np.ndarray, 
         return np.flatnonzero(usable)
     prefix = f"{regression.name} is fitted without"
     if not usable.all():
-        notes.add(f"{prefix} {count((~usable).sum(), 'row')} of {table.name} where it is blank.")
+        notes.add(
+            f"Rows left out for a blank response: SUBJECT in {table.name}.",
+            about=f"{(~usable).sum():,} of {regression.name}",
+        )
     if regression.where is not None and (excluded := usable & ~rows_where(table, regression.where)).any():
-        notes.add(f"{prefix} {count(excluded.sum(), 'row')} of {table.name}, by its 'where' in the model file.")
+        notes.add(
+            f"{prefix} {count(excluded.sum(), 'row')} of {table.name} that fail its condition, {regression.condition}."
+        )
         usable &= ~excluded
     for name in regression.inputs:
         lacking = usable & ~np.isfinite(source[name])
@@ -139,6 +154,12 @@ def _usable(regression: Regression, source: Measurements, response: np.ndarray, 
             'taken as not measured. If the values are real, this overstates the mean: use errors = "normal".'
         )
         usable &= ~at_bound
+    elif (zeros := usable & (response == 0)).any():
+        notes.warn(
+            f"{regression.name} is 0 in {count(zeros.sum(), 'row')} of {table.name} ({table.rows(zeros)}), and is "
+            "fitted "
+            "as such. If 0 means not measured, leave those cells blank."
+        )
     return np.flatnonzero(usable)
 
 
@@ -153,12 +174,16 @@ def _sample(regression: Regression, parts: list[_Part], wanted: list[str], notes
     held = [grouping for grouping in wanted if any(is_named(grouping, part) for part in parts)]
     absent = [g for g in wanted if g not in held and not (g == "genus" and "species" in wanted)]
     if absent:
-        notes.add(f"{regression.name} does not vary by {listing(absent)}, which its data do not name.")
+        notes.add(
+            f"The data behind SUBJECT name no {' or '.join(absent)}, so no such effect is fitted.",
+            about=regression.name,
+        )
     if "site" in absent and not regression.is_trait:
         notes.add(
-            f"With no 'site' column, the trees behind {regression.name} are taken as a sample of the forest that "
-            "is inventoried. The intervals will be too narrow anywhere else.",
+            "With no 'site' column, the trees behind SUBJECT are taken as a sample of the forest that is inventoried. "
+            "The intervals will be too narrow anywhere else.",
             travels=True,
+            about=regression.name,
         )
     filled = [_fill_blanks(part.source.table, part.groups, part.rows, held) for part in parts]
     return Sample(

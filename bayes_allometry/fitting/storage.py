@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import defaultdict
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from ..model.loader import parse_model
 from ..version import __version__
 from .convergence import Convergence
 from .effects import Conditional, Effect
-from .fit import Equation, Fit, published_draws
+from .fit import Correlation, Equation, Fit, published_draws
 
 FORMAT = 1
 _DRAWS = ("chain", "draw")
@@ -50,7 +51,7 @@ def to_datatree(fit: Fit) -> xr.DataTree:
     def by_chain(values: np.ndarray, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
         return (*_DRAWS, *dims), values.T.reshape(fit.chains, fit.n_draws // fit.chains, *values.shape[:-1])
 
-    groups: dict[str, dict[str, Any]] = {"posterior": {}, "effects": {}, "sample_stats": {}, "harvest": {}}
+    groups: dict[str, dict[str, Any]] = defaultdict(dict)
     for quantity, equation in fit.equations.items():
         for name, values in published_draws(fit, quantity).items():
             groups["posterior"][f"{quantity}.{name}"] = by_chain(values)
@@ -67,6 +68,10 @@ def to_datatree(fit: Fit) -> xr.DataTree:
             groups["sample_stats"][f"{quantity}.{name}"] = by_chain(values)
         for name, cells in () if equation.rows is None else equation.rows.items():
             groups["harvest"][f"{quantity}.{name}"] = f"{quantity}.index", cells.to_numpy()
+    for source, correlation in fit.correlations.items():
+        dims = f"{source}.row", f"{source}.column"
+        groups["correlations"] |= {dim: (dim, list(correlation.quantities)) for dim in dims}
+        groups["correlations"][source] = by_chain(correlation.draws, *dims)
     diverging = [e.sampler["diverging"] for e in fit.equations.values() if e.sampler]
     if diverging:
         groups["sample_stats"]["diverging"] = by_chain(np.any(diverging, axis=0))
@@ -102,7 +107,12 @@ def _from_datatree(tree: xr.DataTree) -> Fit:
     model = model.without({regression.name for regression in model.regressions} - set(described["equations"]))
     equations = {name: _equation(tree, model, name, entry) for name, entry in described.pop("equations").items()}
     notes = tuple(Note(**note) for note in described.pop("notes"))
-    return Fit(model=model, equations=equations, notes=notes, **described)
+    matrices = tree["correlations"].data_vars if "correlations" in tree.children else {}
+    correlations = {
+        str(source): Correlation(tuple(map(str, matrix[f"{source}.row"].values)), _flat(matrix.to_numpy()))
+        for source, matrix in matrices.items()
+    }
+    return Fit(model=model, equations=equations, notes=notes, correlations=correlations, **described)
 
 
 def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[str, Any]) -> Equation:
@@ -111,12 +121,9 @@ def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[st
         prefix = f"{quantity}."
         return {str(k).removeprefix(prefix): v.to_numpy() for k, v in held.items() if str(k).startswith(prefix)}
 
-    def flat(values: np.ndarray) -> np.ndarray:
-        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:]).T
-
     def effect_values(name: str) -> np.ndarray | Conditional:
         return (
-            flat(stored[name])
+            _flat(stored[name])
             if name in stored
             else Conditional(*(stored[f"{name}.{f.name}"] for f in fields(Conditional)))
         )
@@ -128,18 +135,23 @@ def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[st
             grouping,
             levels=pd.Index(stored[grouping], dtype=object),
             values=effect_values(f"{parameter}.{grouping}"),
-            spread=flat(posterior[spread]) if (spread := f"{parameter}_sd_{grouping}") in posterior else None,
+            spread=_flat(posterior[spread]) if (spread := f"{parameter}_sd_{grouping}") in posterior else None,
         )
         for parameter, grouping in described["effects"]
     )
     parameters = model.regression(quantity).parameters
     return Equation(
-        coefficients={name: p.scale.sampled(flat(posterior[name])) for name, p in parameters.items()},
+        coefficients={name: p.scale.sampled(_flat(posterior[name])) for name, p in parameters.items()},
         effects=effects,
         n_trees=described["n_trees"],
         covers_all=described["covers_all"],
         ranges={name: (low, high) for name, (low, high) in described["ranges"].items()},
         convergence=described["convergence"] and Convergence(**described["convergence"]),
-        sampler={name: flat(values) for name, values in variables("sample_stats").items()},
+        sampler={name: _flat(values) for name, values in variables("sample_stats").items()},
         rows=pd.DataFrame(rows) if rows else None,
     )
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    """From (chain, draw, ...) to (..., draws)."""
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:]).T

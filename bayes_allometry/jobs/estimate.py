@@ -50,6 +50,7 @@ def estimate(
     column: str | Sequence[str] | None = None,
     sources: str | Sequence[str] | None = None,
     error: Mapping[str, str] | None = None,
+    set: Mapping[str, str | float] | None = None,
     budget: str = "source",
     draws: int = 2000,
     seed: int = 0,
@@ -87,6 +88,8 @@ def estimate(
         The sources of model uncertainty to switch on. Default: all.
     error
         Measurement errors by quantity, such as ``{"dbh": "0.5cm", "height": "6%"}``.
+    set
+        New values for constants of the model, such as ``{"stump_height": "1ft"}``.
     budget
         ``source`` splits the variance by source, ``detailed`` by quantity too, and ``none`` skips that.
     draws, seed, level
@@ -103,11 +106,11 @@ def estimate(
     check_choice("--budget", budget, ("none", "source", "detailed"))
     if (fit is None) != bool(columns):
         raise InputError("Give either a fit, or --column NAME to total a column of the inventory as it stands.")
-    if fit is None and (error or sources or site):
-        raise InputError("--error, --sources and --site apply to a fit's predictions, not to --column.")
+    if fit is None and (error or set or sources or site):
+        raise InputError("--error, --set, --sources and --site apply to a fit's predictions, not to --column.")
     if output is not None:
         check_outputs([Path(output) / name for name in FILES], [fit, trees, plots, strata, fia])
-    fitted = None if fit is None else as_fit(fit, error)
+    fitted = None if fit is None else as_fit(fit, error, set)
     notes = Notes(note for note in (fitted.notes if fitted else ()) if note.travels)
     domains, plan = read_survey(
         trees=trees,

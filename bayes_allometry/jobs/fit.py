@@ -23,6 +23,7 @@ def fit(
     model: PathLike,
     *tables: Source | Sequence[Source],
     pooled: bool = False,
+    independent: bool = False,
     where: str | Sequence[str] | None = None,
     predictor_only: str | Sequence[str] | None = None,
     draws: int = 4000,
@@ -41,6 +42,8 @@ def fit(
         Paths or DataFrames. DataFrames are called ``harvest``, or ``harvest1``, ``harvest2`` and so on.
     pooled
         Drop the regressions' group effects. Traits keep their taxonomy.
+    independent
+        Ignore the model file's correlations among regressions.
     where
         Conditions, each ``[TABLE:]EXPR``, that pick the rows to fit.
     predictor_only
@@ -62,7 +65,9 @@ def fit(
         check_outputs([output], [model, *sources])
     notes, graph = Notes(), load_model(model)
     harvest = read_harvest(sources, where, predictor_only, map, notes)
-    fitted = fit_model(graph, harvest, pooled=pooled, draws=draws, seed=seed, quiet=quiet, notes=notes)
+    fitted = fit_model(
+        graph, harvest, pooled=pooled, independent=independent, draws=draws, seed=seed, quiet=quiet, notes=notes
+    )
     if output is not None:
         fitted.save(output)
     return fitted

@@ -7,9 +7,9 @@ from pathlib import Path
 from ..files import PathLike
 from ..fitting.fit import Fit
 from ..fitting.storage import load_fit
-from ..messages import InputError, Notes, suggest
+from ..messages import InputError, Notes
 from ..model.conditions import columns_in, parse_condition
-from ..model.measurement import parse_error
+from ..model.overrides import with_constants, with_errors
 from ..propagation.engine import Blocks
 from ..survey.designs import Design, make_design
 from ..tables.fia import read_fia
@@ -43,17 +43,12 @@ class Settings:
         return Blocks(threads=self.threads)
 
 
-def as_fit(fit: Fit | PathLike, errors: Mapping[str, str] | None = None) -> Fit:
-    """`errors` of measurement take the place of the model file's."""
+def as_fit(
+    fit: Fit | PathLike, errors: Mapping[str, str] | None = None, constants: Mapping[str, str | float] | None = None
+) -> Fit:
+    """Measurement errors and constants take the place of the model file's."""
     fitted = fit if isinstance(fit, Fit) else load_fit(fit)
-    model, parsed = fitted.model, {}
-    for name, text in (errors or {}).items():
-        inputs = [n for n, quantity in model.quantities.items() if not (n in model.outputs and quantity.is_computed)]
-        if name not in inputs:
-            raise InputError(f"--error: '{name}' is not an input of this model. {suggest(name, inputs)}")
-        parsed[name] = parse_error(str(text), model.quantities[name].unit)
-    merged = {name: error for name, error in {**model.errors, **parsed}.items() if error is not None}
-    return replace(fitted, model=replace(model, errors=merged))
+    return replace(fitted, model=with_constants(with_errors(fitted.model, errors or {}), constants or {}))
 
 
 def as_list(option: str | Iterable[str] | None) -> list[str]:

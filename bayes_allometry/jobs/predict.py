@@ -29,6 +29,7 @@ def predict(
     site: str | None = None,
     sources: str | Sequence[str] | None = None,
     error: Mapping[str, str] | None = None,
+    set: Mapping[str, str | float] | None = None,
     draws: int = 2000,
     seed: int = 0,
     level: float = 0.95,
@@ -50,7 +51,7 @@ def predict(
     settings = Settings(draws, seed, level, threads, quiet)
     if output is not None:
         check_outputs([output], [fit, trees])
-    fitted, table = as_fit(fit, error), read_tables({"trees": trees}, map)["trees"]
+    fitted, table = as_fit(fit, error, set), read_tables({"trees": trees}, map)["trees"]
     model, notes = fitted.model, Notes(note for note in fitted.notes if note.travels)
     names = [
         f"{column_name(name, model.quantities[name].unit)}_{s}"

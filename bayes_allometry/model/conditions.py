@@ -7,11 +7,14 @@ from ..messages import InputError, suggest
 from ..tables.table import Table, column_key
 from ..tables.taxa import parse_name, taxa, tidy_species
 from .algebra import Scope, Value
-from .syntax import Node, as_condition, parse
+from .syntax import GRAPH_OPERATIONS, Node, as_condition, parse
 
 
 def parse_condition(text: str) -> Node:
-    return as_condition(parse(text))
+    condition = as_condition(parse(text))
+    if condition.uses(GRAPH_OPERATIONS):
+        raise InputError(f"The condition {text!r} can use only the table's columns.")
+    return condition
 
 
 def columns_in(condition: Node) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 from ..tables.taxa import RANKS
@@ -10,11 +10,13 @@ from ..tables.units import Unit
 from .algebra import log_offsets
 from .measurement import MeasurementError
 from .priors import IDENTITY, LOG, Prior, Scale
-from .schema import PublishedSection, SummarySection
+from .schema import CorrelatedSection, PublishedSection, SummarySection
 from .syntax import Node
+from .syntax import name as name_node
 
 # Each grouping nests in the one that it maps to.
 PARENTS = {"species": "genus", "genus": "family", "site": "region"}
+SOURCE_GROUPINGS = {"site": ("site", "region"), "species": ("species", "genus", "family")}
 # Quantities that cannot be zero or less in any tree.
 POSITIVE = frozenset({"dbh", "height", "wood_density", "carbon_fraction"})
 
@@ -74,6 +76,7 @@ class Regression(Quantity):
     observed: str  # the quantity whose column it is fitted to
     is_trait: bool = False
     where: Node | None = None  # which rows inform it
+    condition: str = ""  # the same, as it was written
     optional: bool = False  # whether the model can do without it
     individual: bool = True  # whether trees differ from its prediction
     summary: SummarySection | None = None
@@ -121,6 +124,7 @@ class Model:
     quantities: Mapping[str, Quantity]  # each after all that it needs
     outputs: tuple[str, ...]
     errors: Mapping[str, MeasurementError]
+    correlated: CorrelatedSection | None = None
     folder: Path = Path()  # where its tables of coefficients are
 
     @property
@@ -146,6 +150,21 @@ class Model:
         """The model less these quantities and all that need them."""
         kept = {name: q for name, q in self.quantities.items() if self.ancestry[name].isdisjoint(names)}
         return replace(self, quantities=kept, outputs=tuple(name for name in self.outputs if name in kept))
+
+    def needed(self, names: Iterable[str], stop: Collection[str] = ()) -> set[str]:
+        """Like `upstream`, less the inputs that formulas supply themselves, as in ratio(section_height=0.3)."""
+
+        @cache
+        def of(node: Node) -> frozenset[str]:
+            if node.op == "name":
+                quantity = self.quantities[str(node.value)]
+                parts = [quantity.value] if isinstance(quantity, Derived) else map(name_node, quantity.inputs)
+                return frozenset({quantity.name}).union(*(() if quantity.name in stop else map(of, parts)))
+            if node.op in ("at", "solve"):
+                return (of(node.args[0]) - {node.args[1].value}).union(*map(of, node.args[2:]))
+            return frozenset() if node.op == "coefficient" else frozenset().union(*map(of, node.args))
+
+        return set().union(*(of(name_node(name)) for name in names))
 
     def upstream(self, names: Iterable[str], stop: Collection[str] = ()) -> list[str]:
         """The given quantities and all that they need, in graph order, not looking behind `stop`."""

@@ -17,12 +17,13 @@ from ..tables.table import column_key
 from ..tables.units import NO_UNIT, STANDARD_UNITS, Unit, split_unit, unit_named
 from . import priors, schema
 from .algebra import scaling_names
+from .checks import graph_checks
 from .conditions import parse_condition
 from .graph import Derived, Model, Parameter, Quantity, Regression
 from .measurement import parse_error
 from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import Header, QuantitySection, Section
-from .syntax import RESERVED, Node, parse
+from .syntax import GRAPH_OPERATIONS, RESERVED, Node, parse
 
 S = TypeVar("S", bound=Section)
 
@@ -63,7 +64,14 @@ class _Loader:
             with self._at(name, "error"):
                 if section.error is not None and (error := parse_error(section.error, quantities[name].unit)):
                     errors[name] = error
-        return Model(self.name, header.title, header.description, self.text, ordered, tuple(header.outputs), errors)
+        outputs = tuple(header.outputs)
+        model = Model(
+            self.name, header.title, header.description, self.text, ordered, outputs, errors, header.correlated
+        )
+        for place, check in graph_checks(model):
+            with self._at(*place):
+                check()
+        return model
 
     def _order(self, quantities: Mapping[str, Quantity]) -> list[str]:
         try:
@@ -190,6 +198,7 @@ class _Loader:
             observed=section.observed or name,
             is_trait=is_trait,
             where=where,
+            condition=section.where or "",
             optional=section.optional,
             individual=section.individual,
             summary=section.summary,
@@ -199,8 +208,8 @@ class _Loader:
     def _parameter_names(self, formula: Node) -> list[str]:
         """Whatever is not a quantity is a parameter, unless it looks like a quantity misspelt."""
         names = [name for name in self._unknown(formula) if name != "mean"]
-        if formula.labels:
-            raise InputError("A regression cannot test text. Do that in a quantity of its own, with 'value'.")
+        if formula.labels or formula.uses(GRAPH_OPERATIONS):
+            raise InputError("A regression cannot test text, solve, or call another quantity. Do that in a 'value'.")
         for name in names:
             stem = split_unit(name.lower())[0]
             close = [known for known in self._known() if len(stem) > 2 and sorted(known) == sorted(stem)]

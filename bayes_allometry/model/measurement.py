@@ -1,11 +1,9 @@
 """Errors of measurement in the field."""
 
-import math
-import re
 from dataclasses import dataclass
 
 from ..messages import InputError
-from ..tables.units import Unit, unit_named
+from ..tables.units import Unit, parse_amount
 from .priors import IDENTITY, Prior
 from .schema import ErrorSection
 
@@ -29,16 +27,11 @@ def parse_error(error: str | ErrorSection, unit: Unit) -> MeasurementError | Non
         if factor.scale == IDENTITY or factor.scale.lower < 0:
             raise InputError("An SD cannot be negative, so its distribution must not reach below zero.")
         return MeasurementError(float(error.sd is not None), float(error.cv is not None), factor)
-    found = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*(.*?)\s*", error)
-    if found is None or not math.isfinite(size := float(found[1])):
-        raise InputError(f"Cannot read the error '{error}'. Write an SD such as 0.5cm, or 6%.")
+    size, stated = parse_amount(error)
     if size == 0:
         return None
-    if found[2] == "%":
+    if stated.symbol == "%":
         return MeasurementError(cv=size / 100)
-    stated = unit_named(found[2])
     if stated.dimension != unit.dimension:
-        raise InputError(
-            f"The error '{error}' needs a unit of {unit.dimension}: {found[1]}{unit.symbol}, or {found[1]}%."
-        )
+        raise InputError(f"The error '{error}' needs a unit of {unit.dimension}: {size:g}{unit.symbol}, or {size:g}%.")
     return MeasurementError(sd=size * stated.factor_to(unit))

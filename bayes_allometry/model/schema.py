@@ -79,11 +79,17 @@ class QuantitySection(Section):
     error: str | ErrorSection | None = None
 
 
+class CorrelatedSection(Section):
+    quantities: list[str]
+    sources: list[Literal["residual", "site", "species"]] = ["residual", "site"]
+
+
 class Header(Section):
     format: int = FORMAT
     title: str = ""
     description: str = ""
     outputs: list[str]
+    correlated: CorrelatedSection | None = None
 
 
 _ALWAYS = {"unit", "description", "error"}

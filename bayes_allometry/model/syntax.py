@@ -4,7 +4,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -40,6 +40,9 @@ class Node:
         """The names that stand for numbers, in order of first use."""
         return list(dict.fromkeys(str(node.value) for node in self.walk() if node.op == "name"))
 
+    def uses(self, operations: Collection[str]) -> bool:
+        return any(node.op in operations for node in self.walk())
+
     @property
     def labels(self) -> list[str]:
         """The columns that are compared with text or tested for blanks."""
@@ -56,8 +59,23 @@ def name(identifier: str) -> Node:
 
 _BINARY = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=="}
-_ARITY = {"exp": 1, "log": 1, "ln": 1, "log10": 1, "sqrt": 1, "abs": 1, "min": 2, "max": 2, "where": 3, "missing": 1}
+_ARITY = {
+    "exp": 1,
+    "log": 1,
+    "ln": 1,
+    "log10": 1,
+    "sqrt": 1,
+    "abs": 1,
+    "min": 2,
+    "max": 2,
+    "where": 3,
+    "missing": 1,
+    "solve": 4,
+    "coefficient": 2,
+}
 CONDITIONS = frozenset({*_COMPARISONS.values(), "and", "or", "not", "is", "missing"})
+# Operations on other quantities, which only the engine can evaluate.
+GRAPH_OPERATIONS = frozenset({"at", "solve", "coefficient"})
 RESERVED = frozenset({*_ARITY, "pi", "mean"})
 _OTHER_SPELLINGS = {"^": "**", "&&": " and ", "&": " and ", "||": " or ", "|": " or ", "\n": " "}
 
@@ -106,6 +124,8 @@ def _convert(tree: ast.expr, depth: int) -> Node:
             return tests[0] if len(tests) == 1 else Node("and", tests)
         case ast.Call(func=ast.Name(id=function), args=args, keywords=[]):
             return _call(function, [convert(arg) for arg in args])
+        case ast.Call(func=ast.Name(id=quantity), args=[], keywords=[ast.keyword(arg=str() as input_, value=given)]):
+            return Node("at", (name(quantity), name(input_), convert(given)))
     raise InputError(
         f"'{_shown(tree)}' is not allowed. A formula has numbers, names, + - * / **, comparisons, "
         f"and the functions {', '.join(_ARITY)}."
@@ -178,6 +198,12 @@ def _call(function: str, args: list[Node]) -> Node:
             return Node("missing", value=args[0].value)
         case "missing":
             raise InputError("missing() takes the name of a column.")
+        case "coefficient" if args[0].op == args[1].op == "name":
+            return Node("coefficient", (args[0],), args[1].value)
+        case "coefficient":
+            raise InputError("coefficient() takes the names of a regression and of its parameter.")
+        case "solve" if args[1].op != "name":
+            raise InputError("Write solve(formula, input, lowest, highest), with the name of the input to solve for.")
         case "ln":
             return Node("log", tuple(args))
         case "log10":

@@ -14,10 +14,11 @@ from scipy import sparse
 
 from ..messages import InputError
 from .block import Block, Trees, trees_of
-from .evaluate import Window
+from .evaluate import Evaluator
 from .parameters import Parameters
 from .scenario import Scenario
 from .stand import Stand
+from .window import Window
 
 T = TypeVar("T")
 _SUMS_PER_BLOCK = 1 << 21
@@ -103,10 +104,10 @@ def sum_block(trees: Trees, parameters: Parameters, shares: Sequence[Share], dra
     sums = [Sums(share.keys, np.zeros((len(share.keys), len(outputs), draws))) for share in shares]
     with np.errstate(all="ignore"):
         for part in _windows(draws, width, parameters.cycle):
-            window, shape = Window(block, part), (len(trees.keys), len(part))
+            evaluator, shape = Evaluator(Window(block, part)), (len(trees.keys), len(part))
             for share, result in zip(shares, sums, strict=True):
                 for i, output in enumerate(outputs):
-                    values = window.value(output, share.scenario).plain
+                    values = evaluator.value(output, share.scenario).plain
                     if np.shape(values) != shape or values.dtype != parameters.dtype:
                         values = np.array(np.broadcast_to(values, shape), parameters.dtype, order="C")
                     if not _accumulate(

@@ -1,7 +1,7 @@
 """A model's quantities for one block of trees and one window of draws.
 
 Arrays are (trees, draws), with either axis of length 1 for as long as nothing varies along it. Scenarios
-share the window's noise, and any quantity that their switches do not reach.
+share any quantity that their switches do not reach.
 """
 
 import math
@@ -11,57 +11,58 @@ from functools import partial
 import numpy as np
 
 from ..model.algebra import Array, Bindings, Scope, Value
-from ..model.graph import Derived, Regression, source_of
-from ..model.priors import Prior
+from ..model.graph import Derived, Regression
 from ..model.syntax import Node
+from ..model.syntax import name as name_node
 from . import fastmath, noise
-from .block import Block
+from .roots import solve
 from .scenario import Scenario
+from .window import Window
 
 _value = partial(Value, xp=fastmath)
 
 
-class Window:
-    def __init__(self, block: Block, draws: range) -> None:
-        self.block, self.draws, self.parameters = block, draws, block.parameters
-        self._noise: dict[tuple[object, ...], np.ndarray] = {}
+class Evaluator:
+    def __init__(self, window: Window) -> None:
+        self.window, self.model = window, window.parameters.model
         self._values: dict[tuple[str, Scenario], Value] = {}
-
-    def noise(
-        self, keys: np.ndarray, *address: object, variant: object = None, prior: Prior | None = None
-    ) -> np.ndarray:
-        """Standard normal, or from the prior, for each key and draw. `variant` tells other keys at one address."""
-        if (*address, variant) not in self._noise:
-            z = noise.draw(
-                keys, noise.stream(self.parameters.seed, *address), self.draws, prior.table if prior else None
-            )
-            self._noise[*address, variant] = z.astype(self.parameters.dtype, copy=False)
-        return self._noise[*address, variant]
 
     def value(self, name: str, scenario: Scenario) -> Value:
         """A quantity as measured where it is, and as computed elsewhere."""
-        upstream = self.parameters.model.ancestry[name]
-        scenario = Scenario(frozenset(s for s in scenario.on if s[0] in upstream), scenario.plots_as_sites)
-        if (name, scenario) not in self._values:
-            self._values[name, scenario] = _Pass(self, scenario).quantity(name)
-        return self._values[name, scenario]
+        key = name, scenario.reaching(self.model.ancestry[name])
+        if key not in self._values:
+            self._values[key] = _Pass(self, key[1]).quantity(name)
+        return self._values[key]
 
 
 class _Pass(Scope):
     xp = fastmath
 
-    def __init__(self, window: Window, scenario: Scenario) -> None:
+    def __init__(self, evaluator: Evaluator, scenario: Scenario) -> None:
         super().__init__()
-        self.window, self.block, self.scenario = window, window.block, scenario
+        self.evaluator, self.model, self.scenario = evaluator, evaluator.model, scenario
+        self.window, self.block = evaluator.window, evaluator.window.block
 
     def lookup(self, name: str) -> Value:
-        return self.window.value(name, self.scenario)
+        return self.evaluator.value(name, self.scenario)
 
     def special(self, node: Node) -> Value:
-        return _value(self.block.trees.tests[node][:, None])
+        if node.op == "coefficient":
+            regression, parameter = self.model.regression(str(node.args[0].value)), str(node.value)
+            sampled = self.window.coefficients(regression, self.scenario)[0][parameter]
+            return regression.parameters[parameter].scale.value(sampled, fastmath)
+        if node.op not in ("at", "solve"):
+            return _value(self.block.trees.tests[node][:, None])
+        formula, given = node.args[0], str(node.args[1].value)
+        if node.op == "at":
+            return _Given(self, given, _value(self.array(node.args[2])))(formula)
+        return _value(solve(lambda x: _Given(self, given, _value(x))(formula).plain, *map(self.array, node.args[2:])))
+
+    def array(self, node: Node) -> np.ndarray:
+        return np.atleast_2d(np.asarray(self(node).plain, self.window.parameters.dtype))
 
     def quantity(self, name: str) -> Value:
-        quantity, measured = self.block.parameters.model.quantities[name], self.measured(name)
+        quantity, measured = self.model.quantities[name], self.measured(name)
         if not quantity.is_computed:
             return _value(math.nan) if measured is None else measured
         # The form of the value must not depend on the block, or its rounding would.
@@ -71,7 +72,7 @@ class _Pass(Scope):
         if isinstance(quantity, Derived):
             computed = self(quantity.value)
         else:
-            computed = self.regression(self.block.parameters.model.regression(name))
+            computed = self.regression(self.model.regression(name))
         if measured is None:
             return computed
         if in_logs:
@@ -83,7 +84,7 @@ class _Pass(Scope):
         value, keys = self.block.measured.get(name), self.block.trees.keys
         if value is None or (name, "measurement") not in self.scenario.on:
             return value
-        error, z = self.window.parameters.model.errors[name], self.window.noise(keys, name, "measurement")
+        error, z = self.model.errors[name], self.window.noise(keys, name, "measurement")
         cv = error.sd / np.abs(value.plain) + error.cv
         if error.factor is not None:
             cv = cv * self.window.noise(keys, name, "measurement", "size", prior=error.factor)
@@ -93,8 +94,8 @@ class _Pass(Scope):
         return _value(log=value.log + _log_factor(cv, z))
 
     def regression(self, regression: Regression) -> Value:
-        sampled, left_out = self.coefficients(regression)
-        inputs = {name: self.lookup(name) for name in regression.inputs}
+        sampled, left_out = self.window.coefficients(regression, self.scenario)
+        inputs = {name: self(name_node(name)) for name in regression.inputs}
         if regression.is_trait:
             return self.trait(regression, sampled)
         scope = _bind(regression, sampled, inputs)
@@ -110,62 +111,36 @@ class _Pass(Scope):
         scope.values["mean"] = mean
         if regression.errors == "lognormal":
             sd = scope(regression.sd).plain
-            z = self.residual_scores(regression)
+            z = self.window.residual_scores(regression.name, self.scenario)
             median = (
                 mean.log - sd * sd / 2 if regression.published and regression.published.bias_corrected else mean.log
             )
             return _value(log=median + (sd * sd / 2 if z is None else sd * z))
-        if (z := self.residual_scores(regression)) is None:
+        if (z := self.window.residual_scores(regression.name, self.scenario)) is None:
             return _value(
                 np.where(mean.plain >= 0, mean.plain, np.nan) if not mean.positive else mean.plain, positive=True
             )
         return _value(_within_bounds(regression, mean.plain, scope(regression.sd).plain, z), positive=True)
 
     def trait(self, trait: Regression, sampled: Mapping[str, Array]) -> Value:
-        sd, z = _bind(trait, sampled, {})(trait.sd).plain, self.residual_scores(trait)
+        sd, z = _bind(trait, sampled, {})(trait.sd).plain, self.window.residual_scores(trait.name, self.scenario)
         typical = sampled["typical"]
         return trait.bounds.value(trait.bounds.expected(typical, sd * sd) if z is None else typical + sd * z, fastmath)
 
-    def residual_scores(self, regression: Regression) -> np.ndarray | None:
-        if (regression.name, "residual") not in self.scenario.on:
-            return None
-        return self.window.noise(self.block.trees.keys, regression.name, "residual")
 
-    def coefficients(self, regression: Regression) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Each tree's parameters as sampled, and the variance of effects that are off and not yet allowed for."""
-        name, window, by_plot = regression.name, self.window, self.scenario.plots_as_sites
-        drawn, cells = (name, "parameters") in self.scenario.on, self.block.cells(name, by_plot)
-        sampled = {p: values.at(window.draws, drawn) for p, values in window.parameters.coefficients[name].items()}
-        variances: dict[str, Array] = {}
-        for effect, stored in zip(window.parameters.effects[name], cells.stored, strict=True):
-            seen, level = stored >= 0, cells.level[effect.grouping]
-            spread = None if effect.spread is None or seen.all() else effect.spread.at(window.draws, drawn)
-            if spread is not None and (name, source_of(effect.grouping)) in self.scenario.on:
-                keys = self.block.levels(effect.grouping, by_plot).keys
-                variant = by_plot and effect.grouping == "site"
-                table = spread * window.noise(keys, name, effect.parameter, effect.grouping, variant=variant)
-            else:
-                table = np.zeros((len(seen), len(window.draws) if drawn else 1), window.parameters.dtype)
-                if spread is not None:
-                    variance = np.where(seen[level, None], 0, spread * spread)
-                    variances[effect.parameter] = variances.get(effect.parameter, 0) + variance
-            if seen.any():
-                table[seen] = effect.values.at(window.draws, drawn, stored[seen])
-            sampled[effect.parameter] = sampled[effect.parameter] + table[level]
-        left_out = {}
-        for parameter, variance in variances.items():
-            scale = regression.parameters[parameter].scale
-            if scale.kind != "identity":
-                sampled[parameter] = scale.expected(sampled[parameter], variance)
-            elif parameter in regression.mean.names:
-                left_out[parameter] = variance
+class _Given(_Pass):
+    """A pass in which one input has another value. All that does not depend on it comes from the outer pass."""
 
-        def by_tree(tables: dict[str, Array]) -> dict[str, Array]:
-            return {
-                p: t if len(t) == 1 or cells.of_tree is None else t.take(cells.of_tree, 0) for p, t in tables.items()
-            }
+    def __init__(self, outer: _Pass, name: str, value: Value) -> None:
+        super().__init__(outer.evaluator, outer.scenario)
+        self.outer, self.name, self.value = outer, name, value
 
-        return by_tree(sampled), by_tree(left_out)
+    def _compute(self, node: Node) -> Value:
+        depends = node.op != "coefficient" and any(self.name in self.model.ancestry[name] for name in node.names)
+        return super()._compute(node) if depends else self.outer(node)
+
+    def lookup(self, name: str) -> Value:
+        return self.value if name == self.name else self.quantity(name)
 
 
 def _log_factor(cv: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -39,6 +39,8 @@ class Parameters:
     model: Model
     coefficients: Mapping[str, Mapping[str, Drawn]]
     effects: Mapping[str, list[DrawnEffect]]
+    # For (quantity, source): the quantities whose noise makes its own, and its row of their Cholesky factor.
+    mixing: Mapping[tuple[str, str], tuple[tuple[str, ...], Drawn]]
     cycle: int  # the number of distinct draws
     seed: int
     dtype: type
@@ -67,4 +69,13 @@ def select_parameters(fit: Fit, stand: Stand, draws: int, seed: int, dtype: type
                 None if effect.spread is None else drawn(effect.spread),
             )
             effects[name].append(DrawnEffect(effect.parameter, effect.grouping, effect.levels[rows], values, spread))
-    return Parameters(fit.model, coefficients, effects, len(order), seed, dtype)
+    mixing = {}
+    for source, correlation in fit.correlations.items():
+        factors: np.ndarray = np.linalg.cholesky(correlation.draws.T[order]).transpose(1, 2, 0).astype(dtype)
+        typical: np.ndarray = np.linalg.cholesky(correlation.draws.mean(axis=2)).astype(dtype)
+        for i, name in enumerate(correlation.quantities):
+            mixing[name, source] = (
+                correlation.quantities[: i + 1],
+                Drawn(np.ascontiguousarray(factors[i, : i + 1]), typical[i, : i + 1, None]),
+            )
+    return Parameters(fit.model, coefficients, effects, mixing, len(order), seed, dtype)

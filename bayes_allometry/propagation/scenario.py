@@ -20,6 +20,9 @@ class Scenario:
     on: frozenset[Switch] = frozenset()
     plots_as_sites: bool = False
 
+    def reaching(self, quantities: frozenset[str]) -> "Scenario":
+        return Scenario(frozenset(s for s in self.on if s[0] in quantities), self.plots_as_sites)
+
     def only(self, source: str, quantity: str | None = None) -> "Scenario":
         return Scenario(
             frozenset(s for s in self.on if s[1] == source and quantity in (None, s[0])), self.plots_as_sites

@@ -62,7 +62,13 @@ class Stand:
 
     def computed(self, fit: Fit) -> list[str]:
         """The quantities that the outputs depend on, given what is measured, in graph order."""
-        return fit.model.upstream(fit.model.outputs, stop=[q for q in self.measured if not self.needs(fit, q).any()])
+        model, known = fit.model, [name for name in self.measured if not self.needs(fit, name).any()]
+        needed = model.needed(model.outputs, known)
+        return [
+            name
+            for name in model.upstream(model.outputs, known)
+            if name in needed or model.quantities[name].is_computed
+        ]
 
     def unseen(self, fit: Fit, quantity: str, grouping: str) -> np.ndarray:
         labels, levels = self.groups[grouping], fit.equations[quantity].levels(grouping)
@@ -168,7 +174,6 @@ def _check_covered(fit: Fit, stand: Stand, name: str) -> None:
 
 def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
     """Say which groups matched by name, and what was assumed of the rest."""
-    matched: dict[tuple[str, str], list[str]] = {}
     for name in stand.computed(fit):
         regression, needs = fit.model.quantities[name], stand.needs(fit, name)
         if regression.is_computed and name in stand.measured:
@@ -181,19 +186,20 @@ def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
         for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in RANKS):
             seen = stand.groups[grouping][needs & ~stand.unseen(fit, name, grouping)].unique()
             if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
-                matched.setdefault((grouping, listing(named, 20)), []).append(name)
+                notes.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
         left, counts = needs.copy(), []
         for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
             found = left & ~stand.unseen(fit, name, rank)
             counts.append(f"{found.sum():,} by {rank}")
             left &= ~found
         if counts:
-            notes.add(f"Trees matched to the data behind {name}: {', '.join(counts)}, and {left.sum():,} not at all.")
+            notes.add(
+                f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.",
+                about=name,
+            )
     for name in fit.model.errors:
         if stand.needs(fit, name).all():
             notes.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
-    for (grouping, levels), names in matched.items():
-        notes.add(f"Matched by name to the data behind {listing(names)}: {grouping} {levels}.")
     if stand.names_no_site:
         notes.add("The trees name no site, so they are taken as one new site, whose error they all share.")
     if "species" in stand.groups and "species" not in stand.table:

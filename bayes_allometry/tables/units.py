@@ -1,5 +1,6 @@
 """Units of measure, and the quantities that the package knows by name."""
 
+import re
 from dataclasses import dataclass
 
 from ..messages import InputError, suggest
@@ -75,6 +76,14 @@ def unit_named(symbol: str) -> Unit:
     if symbol not in UNITS:
         raise InputError(f"'{symbol}' is not a known unit. {suggest(symbol, filter(None, UNITS), 40)}")
     return UNITS[symbol]
+
+
+def parse_amount(text: str) -> tuple[float, Unit]:
+    """'0.5cm' gives (0.5, cm)."""
+    found = re.fullmatch(r"\s*(\d{0,20}\.?\d+(?:[eE]-?\d\d?)?)\s*(.*?)\s*", text)
+    if found is None:
+        raise InputError(f"Cannot read '{text}'. Write a number and its unit, such as 0.5cm or 6%.")
+    return float(found[1]), unit_named(found[2])
 
 
 def reported_unit(unit: Unit) -> Unit:

@@ -30,17 +30,19 @@ class State:
     coefficients: dict[str, Array]  # on their sampling scales
     nests: list[NestState]
     log_density: Array
+    scores: dict[str, Array]  # standard normal under the model: of 'residual', and of each grouping's levels
 
 
 class Density:
-    def __init__(self, sample: Sample, start: Start) -> None:
+    def __init__(self, sample: Sample, start: Start, alone: frozenset[str] = frozenset(), joint: bool = False) -> None:
+        """A `joint` density is linked to others, so its finest effects, and those in `alone`, are all sampled."""
         self.sample, self.start, self.regression = sample, start, sample.regression
         self.names = list(self.regression.parameters)
-        self.nests = find_nests(sample)
+        self.nests = find_nests(sample, alone)
         priors = {(n.parameter, g): start.spread_prior(sample, n.parameter, g) for n in self.nests for g in n.groupings}
         self.spread_priors = {key: (prior, prior.normal_approximation(prior.scale)) for key, prior in priors.items()}
         regression = self.regression
-        exact = regression.is_transformed_normal and "mean" not in regression.sd.names
+        exact = not joint and regression.is_transformed_normal and "mean" not in regression.sd.names
         candidates = [nest for nest in self.nests if exact and nest.parameter in regression.intercepts]
         # Crossed effects cannot all be integrated out, so the largest set is.
         self.integrated = max(candidates, key=lambda nest: nest.size, default=None)
@@ -56,17 +58,21 @@ class Density:
         log_density = sum(log_priors)
         by_row = dict(coefficients)
         states: dict[int, NestState] = {}
+        scores: dict[str, Array] = {}
         for i, nest in enumerate(self.nests):
             if nest is not self.integrated:
                 states[i], term = self._sampled_effects(nest, spreads[i], backend)
                 by_row[nest.parameter] = by_row[nest.parameter] + states[i].totals[nest.codes]  # type: ignore[index]
                 log_density += term
+                scores.setdefault(nest.groupings[0], (states[i].totals - states[i].climb.shift) / spreads[i][0])
         if isinstance(backend, Tensors) or self.integrated is not None:
             inputs = {name: backend.input(values) for name, values in self.sample.inputs.items()}
             fitted = curve(regression, by_row, inputs, xp)
             residual = backend.column(regression.link.sampled(self.sample.response)) - fitted.location
             weight = backend.column(self.sample.weight)
             log_density += self._log_likelihood(fitted, residual, weight, backend)
+            if isinstance(backend, Tensors):
+                scores["residual"] = self._residual_scores(fitted, residual, backend)
         for i, nest in enumerate(self.nests):
             if nest is self.integrated:
                 precision, score = self._evidence(nest, residual, weight, fitted.sd.plain, backend)
@@ -75,7 +81,7 @@ class Density:
             coefficients[nest.parameter] = coefficients[nest.parameter] + states[i].climb.shift
             log_density += states[i].climb.log_evidence
         log_density += sum(self._coefficient_prior(name, value, backend) for name, value in coefficients.items())
-        return State(coefficients, [states[i] for i in range(len(self.nests))], log_density)
+        return State(coefficients, [states[i] for i in range(len(self.nests))], log_density, scores)
 
     def _whitening(self) -> np.ndarray:
         """An integrated intercept stays at its start here: `climb` moves it."""
@@ -134,7 +140,25 @@ class Density:
         squares, freedom = weight * residual * residual + self.sample.scatter, self.sample.freedom
         if fitted.sd.log.ndim == 0:
             return -0.5 * squares.sum() / fitted.sd.plain**2 - freedom.sum() * fitted.sd.log
-        return -0.5 * (squares / fitted.sd.plain**2).sum() - (freedom * fitted.sd.log).sum()
+        squares = weight * (residual / fitted.sd.plain) ** 2 + (
+            self.sample.scatter / fitted.sd.plain**2 if self.sample.scatter.any() else 0
+        )
+        return -0.5 * squares.sum() - (freedom * fitted.sd.log).sum()
+
+    def _residual_scores(self, fitted: Curve, residual: Array, backend: Tensors) -> Array:
+        if self.regression.errors != "gamma":
+            return residual / fitted.sd.plain
+        # The gamma's normal score by Barndorff-Nielsen's r*, with its series where that would divide by zero.
+        xp, cv = backend.xp, fitted.sd.plain / fitted.mean.plain
+        u = np.log(self.sample.response) - fitted.mean.log
+        near = xp.abs(u) < 1e-3
+        safe = xp.switch(near, 1.0, u)
+        root = xp.sign(safe) * xp.sqrt(2 * (xp.exp(safe) - 1 - safe))
+        return xp.switch(
+            near,
+            u * (1 + u / 6) / cv + cv * (1 / 3 - u / 36),
+            root / cv + cv * xp.log((xp.exp(safe) - 1) / root) / root,
+        )
 
     def _evidence(self, nest: Nest, residual: Array, weight: Array, sd: Array, backend: Backend) -> tuple[Array, Array]:
         """The precision and score of each of the finest levels."""

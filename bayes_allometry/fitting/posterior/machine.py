@@ -17,6 +17,7 @@ GATHER, SCATTER, SUM = range(19, 22)
 FIRST_IS_SCALAR, SECOND_IS_SCALAR = 1, 2
 
 
+_EXP_TERMS = tuple(1 / math.factorial(n) for n in reversed(range(13)))
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 _inlined = numba.njit(error_model="numpy", inline="always")
 
@@ -88,6 +89,22 @@ def _vector_arithmetic(op: int, scalar: int, out: np.ndarray, x: np.ndarray, y: 
         _arithmetic_loop(DIV, scalar, out, x, y)
 
 
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def _exp(out: np.ndarray, values: np.ndarray) -> None:
+    """2^k e^r by a Taylor series, good to the last place. Unlike the C library's, it vectorises."""
+    for i in range(len(out)):
+        x = values[i]
+        k = np.floor(x * (1 / math.log(2)) + 0.5)
+        r = x - k * 0.693145751953125 - k * 1.4286068203094173e-06
+        series = 0.0
+        for term in _EXP_TERMS:
+            series = series * r + term
+        # Adding 2^52 leaves the biased exponent in the low bits.
+        y: float = series * np.int64(np.float64(k + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
+        y = 0.0 if x < -708 else y
+        out[i] = np.inf if x > 709 else y
+
+
 @_kernel
 def _scatter(out: np.ndarray, values: np.ndarray, positions: np.ndarray) -> None:
     out[:] = 0.0
@@ -118,8 +135,7 @@ def run(instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray) -> 
         if op <= DIV:
             _vector_arithmetic(op, c, out, x, memory[b:])
         elif op == EXP:
-            for i in range(n):
-                out[i] = np.exp(x[i])
+            _exp(out, x)
         elif op == LOG:
             for i in range(n):
                 out[i] = np.log(x[i])

@@ -1,22 +1,22 @@
 """Sample regressions' posterior, and turn the sampler's coordinates into equations."""
 
 import logging
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from ...messages import InputError, count, listing
 from ...progress import progress
 from ..convergence import diagnose
 from ..effects import Effect
-from ..fit import Equation
+from ..fit import Correlation, Equation
 from ..harvest import Sample
-from ..start import find_start
-from .backends import Draws, Tensors
+from .backends import Draws
 from .density import Density
 from .nesting import descend
 from .nuts import Effort, Trace, run_nuts
+from .system import System
 
 # A fit that has not converged is run once more, longer and with smaller steps.
 _EFFORTS = Effort(tune=500, thin=1, target_accept=0.85), Effort(tune=1000, thin=2, target_accept=0.97)
@@ -24,15 +24,13 @@ _ELEMENTS_AT_ONCE = 1 << 20
 
 
 def sample_posterior(
-    samples: list[Sample], chains: int, draws: int, random: np.random.Generator, quiet: bool
-) -> dict[str, Equation]:
-    """The joint posterior of the regressions, keyed by quantity."""
+    samples: list[Sample], sources: Collection[str], chains: int, draws: int, random: np.random.Generator, quiet: bool
+) -> tuple[dict[str, Equation], dict[str, Correlation]]:
+    """The joint posterior of regressions that are correlated in these sources: equations, and matrices by source."""
     names = [sample.regression.name for sample in samples]
     title = f"Fitting {listing(names)} to {count(max(sample.n_trees for sample in samples), 'tree')}"
-    densities = [Density(sample, find_start(sample)) for sample in samples]
-    with pm.Model(check_bounds=False) as model:
-        for name, density in zip(names, densities, strict=True):
-            pm.Potential(name, density.state(Tensors()).log_density)
+    system = System(samples, sources)
+    model = system.pymc_model()
     for attempt, effort in enumerate(_EFFORTS):
         with progress(f"{title}{' again, more carefully' if attempt else ''}", quiet) as report:
             seed = int(random.integers(1, 2**62))
@@ -43,15 +41,22 @@ def sample_posterior(
                     f"The sampler could not fit {listing(names)}. Check the formulas and the data's units, "
                     "or give the parameters priors near their expected values."
                 ) from error
-            equations = [_read(density, trace, chains, random) for density in densities]
+            matrices = {link.source: system.correlations(link, trace.point) for link in system.links}
+            entries = [matrix[np.tril_indices(len(matrix), -1)] for matrix in matrices.values()]
+            equations = [_read(density, trace, entries, chains, random) for density in system.densities]
         steps, checks = trace.stats["n_steps"].mean(), [equation.convergence for equation in equations]
         logging.getLogger(__name__).debug("%s: %.0f steps a draw, %s", listing(names), steps, checks)
         if not any(check and check.problems for check in checks):
             break
-    return dict(zip(names, equations, strict=True))
+    correlations = {
+        link.source: Correlation(tuple(names[i] for i in link.members), matrices[link.source]) for link in system.links
+    }
+    return dict(zip(names, equations, strict=True)), correlations
 
 
-def _read(density: Density, trace: Trace, chains: int, random: np.random.Generator) -> Equation:
+def _read(
+    density: Density, trace: Trace, correlations: list[np.ndarray], chains: int, random: np.random.Generator
+) -> Equation:
     n_draws = len(trace.stats["energy"])
     step = max(1, _ELEMENTS_AT_ONCE // len(density.sample))
     coefficients = {name: np.empty(n_draws) for name in density.names}
@@ -70,7 +75,7 @@ def _read(density: Density, trace: Trace, chains: int, random: np.random.Generat
                 effects[nest.parameter, grouping][:, part], spreads[nest.parameter, grouping][part] = values, spread
     # Integrated effects are exact draws given the rest, so they need no check of their own.
     sampled = [effects[n.parameter, n.groupings[0]] for n in density.nests if n is not density.integrated]
-    checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *sampled]
+    checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *sampled, *correlations]
     return Equation(
         coefficients,
         tuple(

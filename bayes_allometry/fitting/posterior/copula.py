@@ -1,0 +1,86 @@
+"""Correlation among regressions, as a Gaussian copula on top of their own densities.
+
+Each tree (or site) adds the copula of whichever values it has, so unbalanced data need no imputing.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pandas as pd
+
+from ...model.algebra import Array
+from .backends import Backend
+
+Matrix = list[list[Array]]  # a lower triangle, row by row
+LKJ_SHAPE = 2
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Which units have a value of which quantities."""
+
+    position: np.ndarray  # (units, quantities) in each quantity's own values, or -1
+    pattern: np.ndarray  # (units,) in order
+    has: np.ndarray  # (patterns, quantities)
+
+    @classmethod
+    def of(cls, units: list[pd.Index | None]) -> "Overlap":
+        """From each quantity's units. Those with one value say nothing of correlation, and are left out."""
+        columns = [pd.Series(dtype=float) if own is None else pd.Series(np.arange(len(own)), own) for own in units]
+        position = pd.concat(columns, axis=1, sort=False).fillna(-1).to_numpy(int)
+        position = position[(position >= 0).sum(axis=1) > 1]
+        has, pattern = np.unique(position >= 0, axis=0, return_inverse=True)
+        order = np.argsort(pattern, kind="stable")
+        return cls(position[order], pattern[order], has)
+
+    @property
+    def shared(self) -> np.ndarray:
+        """(quantities, quantities) how many units have both."""
+        present = (self.position >= 0).astype(int)
+        return present.T @ present
+
+
+def correlation_matrix(name: str, shared: np.ndarray, backend: Backend) -> tuple[Matrix, Array]:
+    """From partial correlations, with the log density of an LKJ prior (Lewandowski, Kurowicka and Joe 2009)."""
+    xp, size = backend.xp, len(shared)
+    rows, columns = np.tril_indices(size, -1)
+    sampled = backend.free(name, len(rows)) * backend.column((shared[rows, columns] + 10.0) ** -0.5)
+    partial = 1 - 2 / (1 + xp.exp(2 * sampled))
+    log_prior = (backend.column(LKJ_SHAPE + (size - 2 - columns) / 2) * xp.log(1 - partial**2)).sum(axis=0)
+    factor: Matrix = []
+    for i in range(size):
+        factor.append([])
+        left = 1.0
+        for k in np.flatnonzero(rows == i):
+            factor[i].append(partial[k] * left)
+            left = left * xp.sqrt(1 - partial[k] ** 2)
+        factor[i].append(left)
+    return [
+        [sum(a * b for a, b in zip(factor[i], factor[j], strict=False)) for j in range(i)] for i in range(size)
+    ], log_prior
+
+
+def log_copula(correlation: Matrix, overlap: Overlap, scores: list[Array], backend: Backend) -> Array:
+    """`scores` are each quantity's standard normal values. The algebra runs on all patterns at once."""
+    if not len(overlap.pattern):
+        return 0.0
+    xp, size, has = backend.xp, len(correlation), overlap.has.astype(float)
+    factor: Matrix = [[] for _ in range(size)]
+    inverse: Matrix = [[] for _ in range(size)]
+    log_density = 0.0
+    for i in range(size):
+        for j in range(i):
+            entry = correlation[i][j] * backend.column(has[:, i] * has[:, j])
+            factor[i].append((entry - sum(factor[i][k] * factor[j][k] for k in range(j))) * inverse[j][j])
+        diagonal = 1 / xp.sqrt(backend.column(np.ones(len(has))) - sum(entry * entry for entry in factor[i]))
+        inverse[i] = [-diagonal * sum(factor[i][k] * inverse[k][j] for k in range(j, i)) for j in range(i)] + [diagonal]
+        log_density += (backend.column(np.bincount(overlap.pattern)) * xp.log(diagonal)).sum()
+    for j, i in combinations_with_replacement(range(size), 2):
+        both = (overlap.position[:, [i, j]] >= 0).all(axis=1)
+        if both.any():
+            products = scores[i][overlap.position[both, i]] * scores[j][overlap.position[both, j]]
+            precision = sum(inverse[k][i] * inverse[k][j] for k in range(i, size))
+            weight = (precision - 1) / 2 if i == j else precision
+            log_density -= (weight * backend.total(products, overlap.pattern[both], len(has))).sum()
+    return log_density

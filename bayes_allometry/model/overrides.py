@@ -1,0 +1,42 @@
+"""--error and --set: changes to a model that need no new fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..messages import InputError, suggest
+from ..tables.units import parse_amount
+from .graph import Derived, Model
+from .measurement import parse_error
+from .syntax import number
+
+
+def with_errors(model: Model, errors: Mapping[str, str]) -> Model:
+    inputs = [name for name, q in model.quantities.items() if not (name in model.outputs and q.is_computed)]
+    for name in errors:
+        if name not in inputs:
+            raise InputError(f"--error: '{name}' is not an input of this model. {suggest(name, inputs)}")
+    merged = {
+        **model.errors,
+        **{name: parse_error(str(text), model.quantities[name].unit) for name, text in errors.items()},
+    }
+    return replace(model, errors={name: error for name, error in merged.items() if error is not None})
+
+
+def with_constants(model: Model, constants: Mapping[str, str | float]) -> Model:
+    """A constant is a quantity whose value is a number. One that a regression was fitted with cannot change."""
+    quantities = dict(model.quantities)
+    free = {
+        n: q
+        for n, q in quantities.items()
+        if isinstance(q, Derived) and q.value.op == "number" and n not in model.predictors
+    }
+    for name, text in constants.items():
+        if name not in free:
+            raise InputError(f"--set: '{name}' is not a constant that can be set. {suggest(name, free)}")
+        size, unit = parse_amount(str(text))
+        if unit.symbol and unit.dimension != free[name].unit.dimension:
+            raise InputError(f"--set: {name} is a {free[name].unit.dimension}, so it cannot be in {unit.symbol}.")
+        quantities[name] = replace(
+            free[name], value=number(size * (unit.factor_to(free[name].unit) if unit.symbol else 1))
+        )
+    return replace(model, quantities=quantities)

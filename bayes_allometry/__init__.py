@@ -8,6 +8,7 @@ from .version import __version__
 if TYPE_CHECKING:
     from .fitting.fit import Fit
     from .fitting.storage import load_fit
+    from .jobs.compare import compare
     from .jobs.demo import demo
     from .jobs.estimate import estimate
     from .jobs.fit import fit
@@ -16,7 +17,19 @@ if TYPE_CHECKING:
     from .messages import InputError
     from .reporting.result import Estimate
 
-__all__ = ["Estimate", "Fit", "InputError", "__version__", "demo", "estimate", "fit", "load_fit", "models", "predict"]
+__all__ = [
+    "Estimate",
+    "Fit",
+    "InputError",
+    "__version__",
+    "compare",
+    "demo",
+    "estimate",
+    "fit",
+    "load_fit",
+    "models",
+    "predict",
+]
 
 # Imported on first use, so that the command's help does not wait for pandas. The rest are in `jobs`.
 _MODULES = {

@@ -63,8 +63,8 @@ def engine(fit, trees, threads, budget=False, draws=DRAWS):
 
     def run():
         parameters = select_parameters(fit, stand, draws, 0)
-        expanded = expansion.of_model(stand, parameters, scenario, sides, draws, Blocks(threads=threads), float)
-        return expanded.statistics["per_ha"].draws[0]
+        expanded = expansion.of_model(stand, parameters, [scenario], sides, draws, Blocks(threads=threads), float)
+        return expanded.scenarios[0].of_draws["per_ha"].draws[0]
 
     return run
 

@@ -62,8 +62,10 @@ def fit(
     tables: o.Tables = None,
     *,
     output: o.File,
+    method: o.Method = "bayes",
     pooled: o.Pooled = False,
     independent: o.Independent = False,
+    dbh_classes: o.DbhClasses = None,
     where: o.FitWhere = None,
     predictor_only: o.PredictorOnly = None,
     map: o.Map = None,
@@ -108,6 +110,8 @@ def estimate(
     evalid: o.Evalid = None,
     design: o.Design = None,
     area_ha: o.Area = None,
+    auxiliary: o.Auxiliary = None,
+    cells: o.Cells = None,
     merge_strata: o.MergeStrata = None,
     year: o.Year = None,
     column: o.Column = None,
@@ -117,6 +121,7 @@ def estimate(
     sources: o.Sources = None,
     error: o.Error = None,
     set: o.Set = None,
+    combine: o.Combine = "rubin",
     budget: o.Budget = "source",
     level: o.Level = 0.95,
     map: o.Map = None,
@@ -127,3 +132,44 @@ def estimate(
 ) -> None:
     """Estimate a forest's totals, with their uncertainty split by source."""
     printing.show_estimate(api.estimate(**o.arguments(locals())), output, quiet)
+
+
+@app.command()
+def compare(
+    model: o.Model,
+    tables: o.Tables = None,
+    *,
+    output: o.Folder,
+    methods: o.Methods = None,
+    species_specific: o.SpeciesSpecific = False,
+    independent: o.Independent = False,
+    dbh_classes: o.DbhClasses = None,
+    fit_where: o.FitWhere = None,
+    predictor_only: o.PredictorOnly = None,
+    trees: o.Trees = None,
+    plots: o.Plots = None,
+    strata: o.Strata = None,
+    fia: o.Fia = None,
+    evalid: o.Evalid = None,
+    design: o.Design = None,
+    area_ha: o.Area = None,
+    auxiliary: o.Auxiliary = None,
+    cells: o.Cells = None,
+    merge_strata: o.MergeStrata = None,
+    year: o.Year = None,
+    by: o.By = None,
+    where: o.Where = None,
+    site: o.Site = None,
+    error: o.Error = None,
+    set: o.Set = None,
+    combine: o.Combine = "rubin",
+    level: o.Level = 0.95,
+    map: o.Map = None,
+    draws: o.Draws = 2000,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Set the Bayesian interval beside the bootstrap's and the delta method's."""
+    options = o.arguments(locals())
+    printing.show_comparison(api.compare(options.pop("model"), options.pop("tables") or [], **options), output, quiet)

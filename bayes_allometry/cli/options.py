@@ -23,6 +23,13 @@ OptionalFit = Annotated[
 File = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file to write.")]
 Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write to.")]
 
+Method = Annotated[str, _option("bayes; or least squares with bootstrap, bootstrap_site or mvn.", "NAME")]
+Methods = Annotated[
+    str | None,
+    _option("Only these of bayes, bayes_pooled, bootstrap, bootstrap_site, mvn, delta, sampling_only.", "A,B"),
+]
+SpeciesSpecific = Annotated[bool, Option("--species-specific", help="Least-squares equations by species, not pooled.")]
+DbhClasses = Annotated[str | None, _option("Resample trees within the classes that these limits in cm make.", "A,B")]
 Pooled = Annotated[bool, Option("--pooled", help="One equation for all sites and species.")]
 Independent = Annotated[bool, Option("--independent", help="Ignore the model's correlations among regressions.")]
 FitWhere = Annotated[list[str] | None, _option('Fit only these rows, as in "dbh_cm >= 5". Repeatable.', "[TABLE:]EXPR")]
@@ -36,9 +43,17 @@ Strata = Annotated[Path | None, _option("Strata: stratum, area_ha.", "FILE", _IN
 Fia = Annotated[Path | None, _option("A FIADB folder, zip or SQLite file, in place of the tables.", "PATH", _INVENTORY)]
 Evalid = Annotated[int | None, _option("The FIA evaluation. Default: the latest for volume.", "N", _INVENTORY)]
 Design = Annotated[
-    str | None, _option("census, srs, stratified or poststratified. Default: from the tables.", "NAME", _INVENTORY)
+    str | None,
+    _option("census, srs, stratified, poststratified, ratio or greg. Default: from the tables.", "NAME", _INVENTORY),
 ]
 Area = Annotated[float | None, _option("The population's area, for totals.", "X", _INVENTORY)]
+Auxiliary = Annotated[
+    list[str] | None,
+    _option("A plot column and its population mean, for ratio or greg. Repeatable.", "NAME=MEAN", _INVENTORY),
+]
+Cells = Annotated[
+    Path | None, _option("The auxiliary in every cell of the population, for a nonlinear greg.", "FILE", _INVENTORY)
+]
 MergeStrata = Annotated[list[str] | None, _option("Merge one stratum into another. Repeatable.", "OLD=NEW", _INVENTORY)]
 Year = Annotated[int | None, _option("The census to use, if the tables hold several.", "YEAR", _INVENTORY)]
 Column = Annotated[list[str] | None, _option("With no FIT: total this column as it stands.", "NAME", _INVENTORY)]
@@ -59,6 +74,7 @@ Error = Annotated[
 Set = Annotated[
     list[str] | None, _option("Change a constant of the model, as in stump_height=1ft. Repeatable.", "NAME=VALUE")
 ]
+Combine = Annotated[str, _option("How sampling and model error combine: rubin or corrected.", "RULE", _ERRORS)]
 Budget = Annotated[str, _option("Split the variance: source, detailed (by quantity too) or none.", "KIND", _ERRORS)]
 Level = Annotated[float, _option("The probability of the intervals.", "P", _ERRORS)]
 
@@ -68,7 +84,7 @@ Map = Annotated[list[str] | None, _option("Rename a column, as in DBH=dbh_cm. Re
 Threads = Annotated[int | None, _option("Default: all cores.", "N")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 
-_PAIRED = ("map", "merge_strata", "error", "set")
+_PAIRED = ("map", "merge_strata", "error", "set", "auxiliary")
 
 
 def arguments(given: dict[str, Any]) -> dict[str, Any]:

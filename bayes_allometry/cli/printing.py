@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..fitting.fit import Fit
-    from ..reporting.result import Estimate
+    from ..reporting.result import Comparison, Estimate
 
 _MOST_DOMAINS, _MOST_PARAMETERS = 10, 24
 
@@ -72,6 +72,17 @@ def show_estimate(result: "Estimate", folder: Path, quiet: bool) -> None:
             _say(f"  and {len(domains) - _MOST_DOMAINS:,} more in estimates.csv")
         if (main["se_increase_pct"] > 0).any():
             _say("  Model error raises the SE by m%, which is s% of the estimate.")
+    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+
+
+def show_comparison(result: "Comparison", folder: Path, quiet: bool) -> None:
+    from ..reporting import words
+
+    if not quiet:
+        rows = words.compared_rows(result.comparison)
+        _say(f"By {rows['method'].iloc[0]}, {words.answer(rows.iloc[0])}")
+        _estimates(rows, "method")
+        _say("\n" + "\n".join(words.differences(result.comparison)))
     _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
 
 

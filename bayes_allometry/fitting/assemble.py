@@ -1,75 +1,134 @@
 """Fit each part of a model by the method that suits it, and put the parts together."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..messages import InputError, Notes, listing
+from ..messages import InputError, Notes, check_choice, count, listing
 from ..model.graph import Model, Regression
+from ..progress import progress
 from ..tables.table import Table
+from . import frequentist
 from .effects import condense, drop_anonymous
 from .fit import Correlation, Equation, Fit
-from .harvest import Harvest, gather, no_rows_error
+from .groups import Lineage
+from .harvest import Harvest, Sample, gather, no_rows_error
 from .published import from_published
+from .trait_means import fit_trait_means
 
 CHAINS = 4
+_DRAWS = 100, 100_000
 
 
-def fit_model(
-    model: Model,
-    tables: list[Table],
-    *,
-    pooled: bool,
-    independent: bool,
-    draws: int,
-    seed: int,
-    quiet: bool,
-    notes: Notes,
-) -> Fit:
-    draws = CHAINS * -(-draws // CHAINS)
-    harvest = gather(model, tables, pooled, notes)
+@dataclass(frozen=True)
+class FitOptions:
+    method: str = "bayes"
+    pooled: bool = False
+    independent: bool = False
+    dbh_classes: Sequence[float] = ()
+    draws: int = 4000
+    seed: int = 0
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("--method", self.method, ("bayes", *frequentist.METHODS))
+        if not _DRAWS[0] <= self.draws <= _DRAWS[1]:
+            raise InputError(f"--draws must be from {_DRAWS[0]} to {_DRAWS[1]:,} for a fit.")
+        if self.seed < 0:
+            raise InputError("--seed must be zero or more.")
+        if self.dbh_classes and self.method != "bootstrap":
+            raise InputError("--dbh-classes says how trees are resampled, so it needs --method bootstrap.")
+
+    @property
+    def chains(self) -> int:
+        return CHAINS if self.method == "bayes" else 1
+
+    @property
+    def n_draws(self) -> int:
+        return self.chains * -(-self.draws // self.chains)
+
+    def random(self, *quantities: str) -> np.random.Generator:
+        """Each quantity has its own stream, so adding one to a model leaves the others' draws alone."""
+        return np.random.default_rng([self.seed, *" ".join(quantities).encode()])
+
+
+def fit_model(model: Model, tables: list[Table], options: FitOptions, notes: Notes) -> Fit:
+    harvest = gather(model, tables, options.pooled, notes)
     model = _without_optional(model, harvest, notes)
     equations, lineage = {}, {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
-    for regression in model.regressions:
-        random = _random(seed, regression.name)
-        if regression.published is not None:
-            equations[regression.name], genera = from_published(model, regression, pooled, draws, random, notes)
-            lineage["species"] = genera | lineage["species"]
-        elif regression.name not in harvest.samples:
-            if not regression.is_trait:
-                raise no_rows_error(model, regression, tables)
-            equations[regression.name] = _from_prior(regression, draws, random, notes)
     samples = {name: sample for name, sample in harvest.samples.items() if name in model.quantities}
-    correlations: dict[str, Correlation] = {}
-    for names, sources in _systems(model, samples, independent):
-        from .posterior import sample_posterior  # PyMC takes seconds to import
-
-        random = _random(seed, " ".join(names))
-        fitted, found = sample_posterior([samples[name] for name in names], sources, CHAINS, draws, random, quiet)
-        correlations |= found
-        for name, equation in fitted.items():
-            effects, sample = (
-                condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage),
-                samples[name],
-            )
-            equations[name] = replace(
-                equation, effects=effects, n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame()
-            )
-            if equation.convergence and equation.convergence.problems:
-                notes.warn(equation.convergence.warning(name))
+    for regression in (regression for regression in model.regressions if regression.name not in samples):
+        name, random = regression.name, options.random(regression.name)
+        if regression.published is not None:
+            equations[name], genera = from_published(model, regression, options.pooled, options.n_draws, random, notes)
+            lineage["species"] = genera | lineage["species"]
+        elif regression.is_trait:
+            equations[name] = _from_prior(regression, options.n_draws, random, notes)
+        else:
+            raise no_rows_error(model, regression, tables)
+    if options.method == "bayes":
+        fitted, correlations = _by_posterior(model, samples, lineage, options, notes)
+    else:
+        fitted, correlations = _by_least_squares(model, samples, options, notes), {}
+    for name, sample in samples.items():
+        equations[name] = replace(fitted[name], n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame())
     return Fit(
         model=model,
         equations={regression.name: equations[regression.name] for regression in model.regressions},
         lineage=lineage,
-        method="bayes",
-        chains=CHAINS,
-        n_draws=draws,
-        seed=seed,
+        method=options.method,
+        chains=options.chains,
+        n_draws=options.n_draws,
+        seed=options.seed,
         notes=tuple(notes),
-        correlations=correlations,
         digests={table.name: table.digest for table in tables},
+        correlations=correlations,
     )
+
+
+def _by_posterior(
+    model: Model, samples: Mapping[str, Sample], lineage: Lineage, options: FitOptions, notes: Notes
+) -> tuple[dict[str, Equation], dict[str, Correlation]]:
+    equations = {}
+    correlations: dict[str, Correlation] = {}
+    for names, sources in _systems(model, samples, options.independent):
+        from .posterior import sample_posterior  # PyMC takes seconds to import
+
+        together = [samples[name] for name in names]
+        fitted, found = sample_posterior(
+            together, sources, CHAINS, options.n_draws, options.random(*names), options.quiet
+        )
+        correlations |= found
+        for name, equation in fitted.items():
+            effects = condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage)
+            equations[name] = replace(equation, effects=effects)
+            if equation.convergence and equation.convergence.problems:
+                notes.warn(equation.convergence.warning(name))
+    return equations, correlations
+
+
+def _by_least_squares(
+    model: Model, samples: Mapping[str, Sample], options: FitOptions, notes: Notes
+) -> dict[str, Equation]:
+    equations = {}
+    for name, sample in samples.items():
+        random = options.random(name)
+        if sample.regression.is_trait:
+            equations[name] = fit_trait_means(sample, options.n_draws, random)
+            continue
+        with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} ({options.method})", options.quiet):
+            equations[name] = frequentist.fit_frequentist(
+                sample, options.method, options.dbh_classes, options.n_draws, random, notes
+            )
+    notes.add(
+        f"The method '{options.method}' draws no error for a new site or species, as in the literature. Its intervals "
+        "are too narrow for a forest that the harvest is not a sample of.",
+        travels=True,
+    )
+    if model.correlated is not None:
+        notes.add(f"The method '{options.method}' takes the regressions as independent.")
+    return equations
 
 
 def _systems(model: Model, fitted: Collection[str], independent: bool) -> list[tuple[list[str], Sequence[str]]]:
@@ -94,11 +153,6 @@ def _without_optional(model: Model, harvest: Harvest, notes: Notes) -> Model:
             f"{listing(n for n in model.quantities if n not in reduced.quantities)}."
         )
     return reduced
-
-
-def _random(seed: int, quantity: str) -> np.random.Generator:
-    """Each quantity has its own stream, so adding one to a model leaves the others' draws alone."""
-    return np.random.default_rng([seed, *quantity.encode()])
 
 
 def _from_prior(trait: Regression, draws: int, random: np.random.Generator, notes: Notes) -> Equation:

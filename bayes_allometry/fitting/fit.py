@@ -108,9 +108,10 @@ def published_draws(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
 
 def separate_equations(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarray]]:
     """Published draws of the levels that have equations of their own, as in a paper's table by species."""
-    equation, parameters = fit.equations[quantity], fit.model.regression(quantity).parameters
+    equation, regression = fit.equations[quantity], fit.model.regression(quantity)
+    parameters = regression.parameters
     sampled: dict[str, dict[str, np.ndarray]] = {}
-    for effect in (effect for effect in equation.effects if effect.spread is None):
+    for effect in (effect for effect in equation.effects if effect.spread is None and not regression.is_trait):
         for level, offsets in zip(effect.levels, equation.draws_of(effect), strict=True):
             base = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), equation.coefficients)
             sampled.setdefault(level, {})[effect.parameter] = base[effect.parameter] + offsets

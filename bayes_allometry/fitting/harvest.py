@@ -12,7 +12,7 @@ from ..model.graph import PARENTS, Model, Regression
 from ..tables.profiles import is_profile, with_profiles_joined
 from ..tables.table import Table
 from ..tables.taxa import RANKS
-from ..tables.units import column_name
+from ..tables.units import STANDARD_UNITS, column_name
 from .groups import ANONYMOUS, Groups, Lineage, groups_of, inherit, separate_namesakes, trace_lineage
 from .measurements import Measurements
 from .records import Records, read_records, summary_table
@@ -28,12 +28,21 @@ class Sample:
     groups: Groups  # with no blanks, and each level within one parent
     table: np.ndarray  # the name of each row's table
     row: np.ndarray  # its number there
+    tree: np.ndarray  # numbered from 0: the sections of a stem share one
+    site: np.ndarray  # numbered from 0, whether or not the regression varies by site
+    dbh_cm: np.ndarray
     weight: np.ndarray  # how many trees the row counts as
     freedom: np.ndarray  # how many it counts as in telling the residual SD
     scatter: np.ndarray  # the sum of squares within a row that is a summary
 
     def __len__(self) -> int:
         return len(self.response)
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        arrays = {name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        inputs = {name: values[rows] for name, values in self.inputs.items()}
+        groups = {name: labels[rows].remove_unused_categories() for name, labels in self.groups.items()}
+        return Sample(self.regression, inputs=inputs, groups=groups, **arrays)
 
     @property
     def n_trees(self) -> int:
@@ -85,7 +94,7 @@ def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes) -> Har
         if not parts and regression.summary is not None:
             parts = [_part(regression, Measurements(model, summary_table(regression)), {}, notes)]
         if parts:
-            wanted = [] if pooled and not regression.is_trait else regression.groupings
+            wanted = [] if pooled and (regression.shared or not regression.is_trait) else regression.groupings
             samples[regression.name] = _sample(regression, parts, wanted, notes)
     used = {name for sample in samples.values() for name in np.unique(sample.table)}
     for table in tables:
@@ -193,10 +202,21 @@ def _sample(regression: Regression, parts: list[_Part], wanted: list[str], notes
         groups={g: pd.Categorical(np.concatenate([levels[g] for levels in filled])) for g in held},
         table=stacked(lambda part: np.full(len(part.source.table), part.source.table.name, object)),
         row=stacked(lambda part: part.source.table.frame.index.to_numpy()),
+        tree=pd.factorize(stacked(_trees))[0],
+        site=pd.factorize(
+            np.concatenate([_fill_blanks(p.source.table, p.groups, p.rows, ["site"])["site"] for p in parts])
+        )[0],
+        dbh_cm=stacked(lambda part: part.source.table.measure("dbh", STANDARD_UNITS["dbh"])),
         weight=stacked(lambda part: part.records.weight),
         freedom=stacked(lambda part: part.records.freedom),
         scatter=stacked(lambda part: part.records.scatter),
     )
+
+
+def _trees(part: _Part) -> np.ndarray:
+    table = part.source.table
+    numbers = table.labels("tree").codes if is_profile(table) else np.arange(len(table))
+    return np.array([f"{number} {table.name}" for number in numbers], object)
 
 
 def _fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str]) -> dict[str, np.ndarray]:

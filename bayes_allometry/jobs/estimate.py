@@ -1,35 +1,23 @@
 """estimate: totals and values per hectare, with their uncertainty."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..files import PathLike, check_outputs
 from ..fitting.fit import Fit
-from ..messages import InputError, Notes, check_choice, count, listing
-from ..progress import progress
-from ..propagation.extrapolation import KINDS, extrapolation_shares
-from ..propagation.parameters import select_parameters
-from ..propagation.scenario import SOURCES, Scenario, choose, switches
-from ..propagation.stand import read_stand
-from ..reporting.result import FILES, Estimate
-from ..survey.designs import Design
+from ..messages import InputError, Notes, check_choice, listing
+from ..propagation.extrapolation import KINDS
+from ..propagation.scenario import SOURCES
+from ..reporting.result import Estimate
 from ..tables.reader import Source
+from .application import BUDGETS, Applied, apply_fit
 from .columns import expand_columns
-from .domains import Domains
-from .expansion import Expansion
-from .options import Settings, as_fit, as_list, read_survey
+from .options import Settings, as_fit, as_list
 from .record import run_record
-from .tabulate import PLOTS_AS_SITES, Output, Tabulation
-
-_EXTRAPOLATION_WORDS = {
-    "outside_size_range": "trees outside the harvest's range of sizes",
-    "unseen_species": "species that the harvest lacks",
-    "imputed_inputs": "trees with an input that is predicted, not measured",
-}
+from .surveys import Survey
+from .tabulate import Tabulation
 
 
 def estimate(
@@ -42,6 +30,8 @@ def estimate(
     evalid: int | None = None,
     design: str | None = None,
     area_ha: float | None = None,
+    auxiliary: Mapping[str, float | str] | None = None,
+    cells: Source | None = None,
     merge_strata: Mapping[str, str] | None = None,
     by: str | None = None,
     where: str | None = None,
@@ -51,6 +41,7 @@ def estimate(
     sources: str | Sequence[str] | None = None,
     error: Mapping[str, str] | None = None,
     set: Mapping[str, str | float] | None = None,
+    combine: str = "rubin",
     budget: str = "source",
     draws: int = 2000,
     seed: int = 0,
@@ -71,9 +62,13 @@ def estimate(
     fia, evalid
         A FIADB folder, zip or SQLite file in their place, and its evaluation (default: the latest for volume).
     design
-        ``census``, ``srs``, ``stratified`` or ``poststratified``. The default follows from the tables.
+        ``census``, ``srs``, ``stratified``, ``poststratified``, ``ratio`` or ``greg``.
+        The default follows from the tables.
     area_ha
         The population's area, where there are no strata.
+    auxiliary, cells
+        For ``ratio`` and ``greg``: the population means of plot columns, or a table of one such column's value
+        in every cell of the population, which makes GREG nonlinear.
     merge_strata
         Strata to merge, each key into its value.
     by, where
@@ -90,6 +85,8 @@ def estimate(
         Measurement errors by quantity, such as ``{"dbh": "0.5cm", "height": "6%"}``.
     set
         New values for constants of the model, such as ``{"stump_height": "1ft"}``.
+    combine
+        ``rubin``, or ``corrected``, which does not count independent tree errors twice.
     budget
         ``source`` splits the variance by source, ``detailed`` by quantity too, and ``none`` skips that.
     draws, seed, level
@@ -102,97 +99,53 @@ def estimate(
         A folder to write the result files to.
     """
     options = dict(locals())
-    settings, columns = Settings(draws, seed, level, threads, quiet), as_list(column)
-    check_choice("--budget", budget, ("none", "source", "detailed"))
+    settings, survey, columns = (
+        Settings(draws, seed, level, threads, quiet, combine),
+        Survey.of(options),
+        as_list(column),
+    )
+    check_choice("--budget", budget, BUDGETS)
     if (fit is None) != bool(columns):
         raise InputError("Give either a fit, or --column NAME to total a column of the inventory as it stands.")
     if fit is None and (error or set or sources or site):
         raise InputError("--error, --set, --sources and --site apply to a fit's predictions, not to --column.")
     if output is not None:
-        check_outputs([Path(output) / name for name in FILES], [fit, trees, plots, strata, fia])
+        check_outputs(Estimate.paths(output), [fit, *survey.inputs])
     fitted = None if fit is None else as_fit(fit, error, set)
     notes = Notes(note for note in (fitted.notes if fitted else ()) if note.travels)
-    domains, plan = read_survey(
-        trees=trees,
-        plots=plots,
-        strata=strata,
-        fia=fia,
-        evalid=evalid,
-        design=design,
-        area_ha=area_ha,
-        by=by,
-        where=where,
-        year=year,
-        merge_strata=merge_strata,
-        renames=map,
-        columns=[*columns, *([site] if site else [])],
-        notes=notes,
-    )
+    domains, plan = survey.read(notes, columns)
     if fitted is None:
         tables = Tabulation(*expand_columns(columns, domains, plan, level, notes), domains, plan, settings)
-        split, shares = list(SOURCES), pd.DataFrame(columns=["quantity", "domain", *KINDS])
+        applied = Applied(
+            tables, None if budget == "none" else list(SOURCES), pd.DataFrame(columns=["quantity", "domain", *KINDS])
+        )
     else:
         chosen = None if sources is None else as_list(sources)
-        tables, split, shares = _from_fit(fitted, domains, plan, site, chosen, budget, settings, notes)
+        if chosen is not None:
+            notes.add(f"The model's sources of uncertainty are limited by --sources {','.join(chosen)}.")
+        applied = apply_fit(fitted, domains, plan, settings, notes, site=site, sources=chosen, budget=budget)
+    tables = applied.tables
     estimates = tables.estimates()
     _note_weak_domains(estimates, notes)
+    if (efficiency := estimates["relative_efficiency"].iloc[0]) > 0:
+        notes.add(
+            f"Relative efficiency {efficiency:.2f}: without auxiliaries, this precision would take that many times "
+            "the plots."
+        )
     digests = {**(fitted.digests if fitted else {}), **domains.inventory.digests}
     described = fitted and {"model": fitted.model.name, "method": fitted.method, "converged": fitted.converged}
     result = Estimate(
         estimates=estimates,
-        budget=tables.budget(None if budget == "none" else split),
+        budget=tables.budget(applied.sources),
         plots=tables.plots(),
         half_widths=tables.half_widths(),
-        extrapolation=shares,
+        extrapolation=applied.extrapolation,
         draws=tables.draws(),
         run=run_record("estimate", options, digests, notes, design=plan.name, fit=described),
     )
     if output is not None:
         result.save(output)
     return result
-
-
-def _from_fit(
-    fit: Fit,
-    domains: Domains,
-    design: Design,
-    site: str | None,
-    sources: list[str] | None,
-    budget: str,
-    settings: Settings,
-    notes: Notes,
-) -> tuple[Tabulation, list[str], pd.DataFrame]:
-    """The tables, the sources in the budget, and the extrapolation shares."""
-    if "dbh" in fit.model.quantities and not len(
-        domains.inventory.trees.frame.columns.difference(["plot", "trees_per_ha"])
-    ):
-        raise InputError("A fit is applied to trees. Give their table with --trees.")
-    outputs = [Output(name, fit.model.quantities[name].unit) for name in fit.model.outputs]
-    expansion = Expansion(domains, design, settings.level, with_tree_means=not all(o.adds_up for o in outputs))
-    stand = read_stand(fit, domains.inventory.tree_table(), site, notes).take(expansion.tree_order)
-    scenario = choose(fit, stand, sources)
-    if sources is not None:
-        notes.add(f"The model's sources of uncertainty are limited by --sources {','.join(sources)}.")
-    split = {source: scenario.only(source) for source in SOURCES}
-    if budget == "detailed":
-        split = {f"{name}.{source}": scenario.only(source, name) for name, source in switches(fit, stand)}
-    sides: dict[str, Scenario] = {}
-    if budget != "none":
-        sides = {name: alone for name, alone in split.items() if alone.on}
-        if stand.names_no_site and scenario.only("site").on and len(design.weights) > 1:
-            sides[PLOTS_AS_SITES] = replace(scenario, plots_as_sites=True)
-    parameters = select_parameters(fit, stand, settings.draws, settings.seed)
-    with progress(f"Predicting {count(len(stand), 'tree')} {settings.draws:,} times", settings.quiet) as report:
-        expanded = expansion.of_model(stand, parameters, scenario, sides, settings.draws, settings.blocks, report)
-    shares = extrapolation_shares(fit, stand, parameters, expansion.to_domains, settings.blocks)
-    index = pd.MultiIndex.from_product([fit.model.outputs, domains.names], names=["quantity", "domain"])
-    table = pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index()
-    headline = fit.model.outputs[0]
-    for kind, words in _EXTRAPOLATION_WORDS.items():
-        if (share := shares[kind][0, 0]) > 0:
-            say = notes.warn if kind == "outside_size_range" and share > 0.1 else notes.add
-            say(f"{share:.{0 if share > 0.01 else 2}%} of the total {headline} is in {words}.")
-    return Tabulation(expanded, outputs, domains, design, settings), list(split), table
 
 
 def _note_weak_domains(estimates: pd.DataFrame, notes: Notes) -> None:

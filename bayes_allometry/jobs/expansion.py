@@ -18,10 +18,36 @@ from .domains import Domains
 
 
 @dataclass(frozen=True)
+class Estimated:
+    """One scenario's statistics, by name."""
+
+    of_draws: Mapping[str, Statistic]
+    of_means: Mapping[str, Statistic]  # of the plots' means over draws
+
+
+@dataclass(frozen=True)
 class Expanded:
-    statistics: Mapping[str, Statistic]
-    plots: np.ndarray  # (plots, outputs, 4): estimate, SE, lower and upper, per hectare
-    side_totals: Mapping[str, np.ndarray]  # (domains, outputs, draws) in each further scenario
+    scenarios: list[Estimated]
+    plots: np.ndarray  # (plots, outputs, 4): estimate, SE, lower and upper, per hectare, in the first scenario
+    side_totals: Mapping[str, np.ndarray]  # (domains, outputs, draws) in each side scenario
+
+
+class _Collector:
+    def __init__(
+        self, design: Design, denominators: Mapping[str, sparse.csr_array], shape: tuple[int, int, int]
+    ) -> None:
+        self._draws, self._means = (
+            Estimator(design, denominators, shape),
+            Estimator(design, denominators, (*shape[:2], 1)),
+        )
+        self.unfinished = OpenSums()
+
+    def add(self, plot: np.ndarray, domain: np.ndarray, values: np.ndarray) -> None:
+        self._draws.add(plot, domain, values)
+        self._means.add(plot, domain, values.mean(axis=2, keepdims=True))
+
+    def finish(self) -> Estimated:
+        return Estimated(self._draws.finish(), self._means.finish())
 
 
 def summarise(draws: np.ndarray, level: float) -> np.ndarray:
@@ -66,42 +92,46 @@ class Expansion:
             weights = self._keyed(members, self.domains.inventory.part_plot)
         keys, position = np.unique(weights.indices, return_inverse=True)
         compact = sparse.csr_array((weights.data, position, weights.indptr), (len(values), len(keys)))
-        estimator, plots = self._start(values.shape[1], 1)
-        self._add(estimator, plots, keys.astype(int), (compact.T @ values)[:, :, None])
-        return Expanded(estimator.finish(), plots, {})
+        (collector,), plots = self._start(1, values.shape[1], 1)
+        self._add(collector, plots, keys.astype(int), (compact.T @ values)[:, :, None])
+        return Expanded([collector.finish()], plots, {})
 
     def of_model(
         self,
         stand: Stand,
         parameters: Parameters,
-        scenario: Scenario,
+        scenarios: list[Scenario],
         side_scenarios: Mapping[str, Scenario],
         draws: int,
         blocks: Blocks,
         report: Report,
     ) -> Expanded:
-        """`stand` is in `tree_order`. Side scenarios give totals only, on the same noise."""
+        """`stand` is in `tree_order`. All run on the same noise, and side scenarios give totals only."""
         n_outputs = len(parameters.model.outputs)
-        estimator, plots = self._start(n_outputs, draws)
+        collectors, plots = self._start(len(scenarios), n_outputs, draws)
         side_totals = {name: np.zeros((self.n_domains, n_outputs, draws)) for name in side_scenarios}
-        requests = [Request(scenario, self._to_plots), *(Request(s, self.to_domains) for s in side_scenarios.values())]
-        unfinished = OpenSums()
-        for done, (main, *sides) in propagate(stand, parameters, requests, draws, blocks):
+        requests = [Request(scenario, self._to_plots) for scenario in scenarios]
+        requests += [Request(scenario, self.to_domains) for scenario in side_scenarios.values()]
+        for done, results in propagate(stand, parameters, requests, draws, blocks):
             next_key = self._tree_rank[done] * self.n_domains if done < len(stand) else np.inf
-            self._add(estimator, plots, *unfinished.add(main.keys, main.values, next_key))
-            for totals, sums in zip(side_totals.values(), sides, strict=True):
+            for i, (collector, sums) in enumerate(zip(collectors, results, strict=False)):
+                self._add(collector, None if i else plots, *collector.unfinished.add(sums.keys, sums.values, next_key))
+            for totals, sums in zip(side_totals.values(), results[len(scenarios) :], strict=True):
                 totals[sums.keys] += sums.values
             report(done / len(stand))
-        return Expanded(estimator.finish(), plots, side_totals)
+        return Expanded([collector.finish() for collector in collectors], plots, side_totals)
 
-    def _start(self, n_outputs: int, draws: int) -> tuple[Estimator, np.ndarray]:
-        estimator = Estimator(self.design, self._denominators, (self.n_domains, n_outputs, draws))
-        return estimator, np.zeros((len(self._rank), n_outputs, 4))
+    def _start(self, n_scenarios: int, n_outputs: int, draws: int) -> tuple[list[_Collector], np.ndarray]:
+        shape = self.n_domains, n_outputs, draws
+        return [_Collector(self.design, self._denominators, shape) for _ in range(n_scenarios)], np.zeros(
+            (len(self._rank), n_outputs, 4)
+        )
 
-    def _add(self, estimator: Estimator, plots: np.ndarray, keys: np.ndarray, values: np.ndarray) -> None:
+    def _add(self, collector: _Collector, plots: np.ndarray | None, keys: np.ndarray, values: np.ndarray) -> None:
         plot, domain = self._plot_at[keys // self.n_domains], keys % self.n_domains
-        estimator.add(plot, domain, values)
-        plots[plot[domain == 0]] = summarise(values[domain == 0], self.level)
+        collector.add(plot, domain, values)
+        if plots is not None:
+            plots[plot[domain == 0]] = summarise(values[domain == 0], self.level)
 
     def _keyed(self, members: sparse.csr_array, plot: np.ndarray) -> sparse.csr_array:
         keys = np.repeat(self._rank[plot], np.diff(members.indptr)) * self.n_domains + members.indices

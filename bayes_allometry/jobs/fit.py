@@ -1,29 +1,24 @@
 """fit: from a model and harvest tables to a Fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from ..files import PathLike, check_outputs
-from ..fitting.assemble import fit_model
+from ..fitting.assemble import FitOptions, fit_model
 from ..fitting.fit import Fit
-from ..messages import InputError, Notes, count
-from ..model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_text
+from ..messages import Notes
 from ..model.library import load_model
-from ..tables.reader import Source, for_table, read_tables
-from ..tables.table import Table, column_key
-from ..tables.units import split_unit
-from .options import Settings, as_list
-
-_DRAWS = 100, 100_000
+from ..tables.reader import Source, read_tables
+from .harvests import flatten, harvest_roles, select_harvest
+from .options import as_numbers
 
 
 def fit(
     model: PathLike,
     *tables: Source | Sequence[Source],
+    method: str = "bayes",
     pooled: bool = False,
     independent: bool = False,
+    dbh_classes: str | Sequence[float] | None = None,
     where: str | Sequence[str] | None = None,
     predictor_only: str | Sequence[str] | None = None,
     draws: int = 4000,
@@ -40,10 +35,14 @@ def fit(
         A shipped model's name, or the path of a ``.toml`` model file.
     tables
         Paths or DataFrames. DataFrames are called ``harvest``, or ``harvest1``, ``harvest2`` and so on.
+    method
+        ``bayes``; or least squares with a ``bootstrap`` of trees, a ``bootstrap_site`` of whole sites, or ``mvn``.
     pooled
         Drop the regressions' group effects. Traits keep their taxonomy.
     independent
         Ignore the model file's correlations among regressions.
+    dbh_classes
+        Limits in cm of the classes within which the bootstrap resamples trees.
     where
         Conditions, each ``[TABLE:]EXPR``, that pick the rows to fit.
     predictor_only
@@ -57,78 +56,13 @@ def fit(
     output
         A file to save the fit to.
     """
-    Settings(draws, seed)
-    if not _DRAWS[0] <= draws <= _DRAWS[1]:
-        raise InputError(f"--draws must be from {_DRAWS[0]} to {_DRAWS[1]:,} for a fit.")
+    options = FitOptions(method, pooled, independent, as_numbers("--dbh-classes", dbh_classes), draws, seed, quiet)
     sources = flatten(tables)
     if output is not None:
         check_outputs([output], [model, *sources])
     notes, graph = Notes(), load_model(model)
-    harvest = read_harvest(sources, where, predictor_only, map, notes)
-    fitted = fit_model(
-        graph, harvest, pooled=pooled, independent=independent, draws=draws, seed=seed, quiet=quiet, notes=notes
-    )
+    harvest = select_harvest(read_tables(harvest_roles(sources), map), where, predictor_only, notes)
+    fitted = fit_model(graph, harvest, options, notes)
     if output is not None:
         fitted.save(output)
     return fitted
-
-
-def flatten(tables: Sequence[Source | Sequence[Source]]) -> list[Source]:
-    """Tables may be given one by one, or in a list."""
-    return [table for item in tables for table in (item if isinstance(item, list | tuple) else [item])]
-
-
-def read_harvest(
-    sources: Sequence[Source],
-    where: str | Sequence[str] | None,
-    predictor_only: str | Sequence[str] | None,
-    renames: Mapping[str, str] | None,
-    notes: Notes,
-) -> list[Table]:
-    tables = read_tables({f"harvest{i + 1 if len(sources) > 1 else ''}": s for i, s in enumerate(sources)}, renames)
-    names, digests = [table.name for table in tables.values()], [table.digest for table in tables.values()]
-    for role, table in tables.items():
-        if digests.count(table.digest) > 1:
-            raise InputError(f"{table.name} is given twice, which would count its trees twice. Give it once.")
-        if names.count(table.name) > 1:
-            tables[role] = replace(table, name=f"{table.name} ({role})")
-    for option in [where] if isinstance(where, str) else where or ():
-        tables |= _select(tables, option, notes)
-    for option in as_list(predictor_only):
-        columns = {role: _columns(table, for_table(option, role, table)) for role, table in tables.items()}
-        if not any(columns.values()):
-            raise InputError(f"--predictor-only '{option}' names no column of the tables. Write it as TABLE:COLUMN.")
-        tables = {role: replace(t, predictors_only=t.predictors_only | columns[role]) for role, t in tables.items()}
-    return list(tables.values())
-
-
-def _columns(table: Table, name: str | None) -> set[str]:
-    """The column that a name means, with or without its unit."""
-    return {column for column in table.frame if name and column_key(name) in (column, split_unit(column)[0])}
-
-
-def _select(tables: dict[str, Table], option: str, notes: Notes) -> dict[str, Table]:
-    """A condition applies to each table that it is addressed to and that has its columns."""
-    addressed = {role: text for role, table in tables.items() if (text := for_table(option, role, table)) is not None}
-    if not addressed:
-        names = ", ".join(table.name for table in tables.values())
-        raise InputError(f"--where {option!r} names none of the tables. They are: {names}.")
-    condition = parse_condition(next(iter(addressed.values())))
-    require_columns([tables[role] for role in addressed], condition, "--where")
-    able = {role: tables[role] for role in addressed if all(knows(tables[role], c) for c in columns_in(condition))}
-    if not able:
-        raise InputError(f"No one table has all the columns of --where {option!r}. Give one --where for each table.")
-    unmatched = unmatched_text(list(able.values()), condition)
-    selected = {role: table.take(np.flatnonzero(rows_where(table, condition))) for role, table in able.items()}
-    if not any(len(table) for table in selected.values()):
-        raise InputError(f"--where {option!r} leaves no rows. {' '.join(unmatched)}".strip())
-    for sentence in unmatched:
-        notes.warn(f"--where: {sentence}")
-    for role in addressed:
-        if role in able:
-            notes.add(
-                f"--where keeps {len(selected[role]):,} of the {count(len(able[role]), 'row')} of {able[role].name}."
-            )
-        else:
-            notes.add(f"--where {option!r} does not apply to {tables[role].name}, which lacks its columns.")
-    return selected

@@ -2,20 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from ..files import PathLike
 from ..fitting.fit import Fit
 from ..fitting.storage import load_fit
-from ..messages import InputError, Notes
-from ..model.conditions import columns_in, parse_condition
+from ..messages import InputError, check_choice
 from ..model.overrides import with_constants, with_errors
 from ..propagation.engine import Blocks
-from ..survey.designs import Design, make_design
-from ..tables.fia import read_fia
-from ..tables.inventory import build_inventory
-from ..tables.reader import Source, read_tables
-from .domains import Domains, find_domains
+from ..survey.combining import RULES
 
 MAX_DRAWS = 1_000_000
 
@@ -27,8 +21,10 @@ class Settings:
     level: float = 0.95
     threads: int | None = None
     quiet: bool = False
+    combine: str = "rubin"
 
     def __post_init__(self) -> None:
+        check_choice("--combine", self.combine, RULES)
         if not 2 <= self.draws <= MAX_DRAWS:
             raise InputError(f"--draws must be from 2 to {MAX_DRAWS:,}.")
         if self.seed < 0:
@@ -57,39 +53,8 @@ def as_list(option: str | Iterable[str] | None) -> list[str]:
     return [part.strip() for item in items for part in item.split(",") if part.strip()]
 
 
-def read_survey(
-    *,
-    trees: Source | None,
-    plots: Source | None,
-    strata: Source | None,
-    fia: PathLike | None,
-    evalid: int | None,
-    design: str | None,
-    area_ha: float | None,
-    by: str | None,
-    where: str | None,
-    year: int | None,
-    merge_strata: Mapping[str, str] | None,
-    renames: Mapping[str, str] | None,
-    columns: Sequence[str],
-    notes: Notes,
-) -> tuple[Domains, Design]:
-    """`columns` are any others that the run needs, as FIADB's are read only when named."""
-    condition = parse_condition(where) if where else None
-    given = {
-        role: table for role, table in (("trees", trees), ("plots", plots), ("strata", strata)) if table is not None
-    }
-    if fia is None:
-        if evalid is not None:
-            raise InputError("--evalid chooses an FIA evaluation, so it needs --fia.")
-        inventory = build_inventory(read_tables(given, renames), year, notes)
-    elif given or year is not None or renames:
-        raise InputError(
-            "--fia takes the place of --trees, --plots, --strata, --year and --map. Give one or the other."
-        )
-    else:
-        named = [*columns, *([by] if by else []), *(columns_in(condition) if condition else [])]
-        inventory = read_fia(Path(fia), evalid, named, notes)
-    if merge_strata:
-        inventory = inventory.merge_strata({str(old): str(new) for old, new in merge_strata.items()})
-    return find_domains(inventory, by, condition, notes), make_design(inventory, design, area_ha, notes)
+def as_numbers(flag: str, option: str | Sequence[float] | None) -> list[float]:
+    try:
+        return [float(item) for item in (as_list(option) if isinstance(option, str) else option or ())]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers with commas between, such as 10,20,40.") from None

@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..survey.combining import Combined, between_draws, combine, split_variance, t_quantile
+from ..survey.combining import RULES, Combined, between_draws, combine, split_variance, t_quantile
 from ..survey.designs import Design
 from ..tables.units import Unit, reported_unit
 from .domains import Domains
-from .expansion import Expanded
+from .expansion import Estimated, Expanded
 from .options import Settings
-
-PLOTS_AS_SITES = "each plot its own site"
 
 
 @dataclass(frozen=True)
@@ -42,8 +40,15 @@ class Tabulation:
     """One run's results. Every table is in the order of outputs, then domains, then statistics."""
 
     def __init__(
-        self, expanded: Expanded, outputs: list[Output], domains: Domains, design: Design, settings: Settings
+        self,
+        expanded: Expanded,
+        outputs: list[Output],
+        domains: Domains,
+        design: Design,
+        settings: Settings,
+        damping: float = 1.0,
     ) -> None:
+        self._damping = damping
         self.expanded, self.outputs, self.domains, self.design, self.settings = (
             expanded,
             outputs,
@@ -52,19 +57,22 @@ class Tabulation:
             settings,
         )
         self._factors = np.array([output.factor for output in outputs])
-        self._names: list[str] = [
-            name
-            for name in ("per_ha", "total", "mean")
-            if name in expanded.statistics and name in (*design.statistics, "mean")
-        ]
-        self.combined = {name: self._combine(name, expanded.statistics["total"].draws) for name in self._names}
+        self._main = expanded.scenarios[0]
+        names: list[str] = [name for name in (*design.statistics, "mean") if name in self._main.of_draws]
+        self.combined = {name: self._combine(name, self._main, settings.combine) for name in names}
 
-    def _combine(self, statistic: str, totals: np.ndarray) -> Combined:
-        variance = self.expanded.statistics[statistic].design_variance * self._factors**2
-        return combine(self._scaled(statistic, totals), variance, self.design.degrees_of_freedom, self.settings.seed)
+    def _combine(self, statistic: str, scenario: Estimated, rule: str) -> Combined:
+        within, of_means = (
+            s[statistic].design_variance * self._factors**2 for s in (scenario.of_draws, scenario.of_means)
+        )
+        draws = self._scaled(statistic, scenario.of_draws["total"].draws)
+        if self._damping != 1:
+            middle = draws.mean(axis=-1, keepdims=True)
+            draws = middle + (draws - middle) / self._damping
+        return combine(rule, draws, within, of_means, self.design.degrees_of_freedom, self.settings.seed)
 
     def _scaled(self, statistic: str, totals: np.ndarray) -> np.ndarray:
-        return totals * self._factors[:, None] / self.expanded.statistics[statistic].divisor[:, None, None]
+        return totals * self._factors[:, None] / self._main.of_draws[statistic].divisor[:, None, None]
 
     def _frame(self, columns: Mapping[str, Mapping[str, np.ndarray]]) -> pd.DataFrame:
         """From arrays of shape (domains, outputs), by statistic and then by column."""
@@ -98,6 +106,7 @@ class Tabulation:
                 "n_plots": np.array(len(self.design.weights)),
                 "n_trees": n_trees,
                 "area_basis": np.array(self.domains.area_basis if statistic == "per_ha" else [""])[:, None],
+                "relative_efficiency": self._main.of_draws[statistic].relative_efficiency,
             }
         return self._frame(columns)
 
@@ -111,7 +120,8 @@ class Tabulation:
                 else np.zeros_like(combined.estimate)
                 for source in sources or ()
             }
-            parts[statistic] = split_variance(combined, by_source)
+            correction = self._combine(statistic, self._main, "rubin").model_variance - combined.model_variance
+            parts[statistic] = split_variance(combined, by_source, correction)
         wide = self._frame(parts).set_index(["quantity", "domain", "statistic"]).rename_axis(columns="source")
         long = pd.DataFrame(
             {"variance": wide.stack(), "share": wide.div(wide.sum(axis=1, skipna=False), axis=0).stack()}
@@ -123,8 +133,10 @@ class Tabulation:
         rows = []
         for statistic, combined in self.combined.items():
             cases = {"all sources": combined}
-            if PLOTS_AS_SITES in self.expanded.side_totals:
-                cases[PLOTS_AS_SITES] = self._combine(statistic, self.expanded.side_totals[PLOTS_AS_SITES])
+            for scenario in self.expanded.scenarios[1:]:
+                cases["each plot its own site"] = self._combine(statistic, scenario, self.settings.combine)
+            for rule in set(RULES) - {self.settings.combine} if combined.deviations.shape[-1] > 1 else ():
+                cases[f"the rule '{rule}'"] = self._combine(statistic, self._main, rule)
             for level in (0.9, 0.95):
                 t = t_quantile((1 + level) / 2, self.design.degrees_of_freedom)
                 widths = {"sampling alone": t * np.sqrt(combined.sampling_variance[0])}
@@ -158,7 +170,7 @@ class Tabulation:
             repeats = self.settings.draws // combined.deviations.shape[-1]
             drawn = {
                 "posterior": combined.draws(repeats),
-                "model": self._scaled(statistic, self.expanded.statistics["total"].draws),
+                "model": self._scaled(statistic, self._main.of_draws["total"].draws),
             }
             for group, values in drawn.items():
                 for i, output in enumerate(self.outputs):

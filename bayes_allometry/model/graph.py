@@ -79,6 +79,7 @@ class Regression(Quantity):
     condition: str = ""  # the same, as it was written
     optional: bool = False  # whether the model can do without it
     individual: bool = True  # whether trees differ from its prediction
+    shared: bool = False  # whether that difference is drawn once for each species, not for each tree
     summary: SummarySection | None = None
     published: PublishedSection | None = None
 

@@ -201,6 +201,7 @@ class _Loader:
             condition=section.where or "",
             optional=section.optional,
             individual=section.individual,
+            shared=section.shared,
             summary=section.summary,
             published=section.published,
         )

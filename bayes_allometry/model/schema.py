@@ -74,6 +74,7 @@ class QuantitySection(Section):
     where: str | None = None
     optional: bool = False
     individual: bool = True
+    shared: bool = False
     summary: SummarySection | None = None
     published: PublishedSection | None = None
     error: str | ErrorSection | None = None
@@ -98,7 +99,7 @@ KEYS_OF = {
     "measured": _ALWAYS,
     "value": _ALWAYS,
     "mean": {*_FITTED, "errors", "varies", "published"},
-    "trait": {*_FITTED, "summary"},
+    "trait": {*_FITTED, "summary", "shared"},
 }
 
 

@@ -85,7 +85,7 @@ class _Pass(Scope):
         if value is None or (name, "measurement") not in self.scenario.on:
             return value
         error, z = self.model.errors[name], self.window.noise(keys, name, "measurement")
-        cv = error.sd / np.abs(value.plain) + error.cv
+        cv = self.window.parameters.damping * (error.sd / np.abs(value.plain) + error.cv)
         if error.factor is not None:
             cv = cv * self.window.noise(keys, name, "measurement", "size", prior=error.factor)
         if not value.positive:
@@ -109,23 +109,28 @@ class _Pass(Scope):
             ratio = (ends[0].plain + ends[1].plain) / scope(regression.mean).plain
             mean = _value(log=mean.log + np.log(np.where(variance > 0, (4 + ratio) / 6, 1)))
         scope.values["mean"] = mean
+        z, damping = self.window.residual_scores(regression.name, self.scenario), self.window.parameters.damping
         if regression.errors == "lognormal":
             sd = scope(regression.sd).plain
-            z = self.window.residual_scores(regression.name, self.scenario)
             median = (
                 mean.log - sd * sd / 2 if regression.published and regression.published.bias_corrected else mean.log
             )
-            return _value(log=median + (sd * sd / 2 if z is None else sd * z))
-        if (z := self.window.residual_scores(regression.name, self.scenario)) is None:
-            return _value(
-                np.where(mean.plain >= 0, mean.plain, np.nan) if not mean.positive else mean.plain, positive=True
-            )
-        return _value(_within_bounds(regression, mean.plain, scope(regression.sd).plain, z), positive=True)
+            return _value(log=self.scattered(regression, median, sd, z))
+        if z is None:
+            return _value(mean.plain if mean.positive else np.where(mean.plain >= 0, mean.plain, np.nan), positive=True)
+        sd = scope(regression.sd).plain
+        return _value(_within_bounds(regression, mean.plain, sd if damping == 1 else damping * sd, z), positive=True)
 
     def trait(self, trait: Regression, sampled: Mapping[str, Array]) -> Value:
         sd, z = _bind(trait, sampled, {})(trait.sd).plain, self.window.residual_scores(trait.name, self.scenario)
-        typical = sampled["typical"]
-        return trait.bounds.value(trait.bounds.expected(typical, sd * sd) if z is None else typical + sd * z, fastmath)
+        return trait.bounds.value(self.scattered(trait, sampled["typical"], sd, z), fastmath)
+
+    def scattered(self, regression: Regression, median: Array, sd: Array, z: np.ndarray | None) -> Array:
+        """On the log or logit scale. Whatever scatter is not drawn is replaced by its expected effect."""
+        damping = 0 if z is None else self.window.parameters.damping
+        if damping != 1:
+            median = regression.bounds.expected(median, sd * sd * (1 - damping**2))
+        return median if z is None else median + (damping * sd) * z
 
 
 class _Given(_Pass):

@@ -44,18 +44,22 @@ class Parameters:
     cycle: int  # the number of distinct draws
     seed: int
     dtype: type
+    damping: float
 
 
-def select_parameters(fit: Fit, stand: Stand, draws: int, seed: int, dtype: type = np.float32) -> Parameters:
+def select_parameters(
+    fit: Fit, stand: Stand, draws: int, seed: int, dtype: type = np.float32, damping: float = 1.0
+) -> Parameters:
+    """`damping` shrinks every error about its mean. A small one leaves first-order terms only."""
     # Shuffled, so that any number of draws takes from all chains.
     scores = [draw(np.arange(fit.n_draws, dtype=np.uint64), stream(seed, "order"), range(1))[:, 0]]
     order = np.lexsort(scores)[:draws]
 
     def drawn(values: np.ndarray) -> Drawn:
         values = np.atleast_2d(values)
-        return Drawn(
-            np.ascontiguousarray(values[:, order], dtype), values.mean(axis=1, keepdims=True, dtype=float).astype(dtype)
-        )
+        chosen, mean = values[:, order], values.mean(axis=1, keepdims=True, dtype=float)
+        chosen = chosen if damping == 1 else mean + damping * (chosen - mean)
+        return Drawn(np.ascontiguousarray(chosen, dtype), mean.astype(dtype))
 
     coefficients = {}
     effects: dict[str, list[DrawnEffect]] = {}
@@ -78,4 +82,4 @@ def select_parameters(fit: Fit, stand: Stand, draws: int, seed: int, dtype: type
                 correlation.quantities[: i + 1],
                 Drawn(np.ascontiguousarray(factors[i, : i + 1]), typical[i, : i + 1, None]),
             )
-    return Parameters(fit.model, coefficients, effects, mixing, len(order), seed, dtype)
+    return Parameters(fit.model, coefficients, effects, mixing, len(order), seed, dtype, damping)

@@ -37,6 +37,11 @@ class Window:
     def residual_scores(self, name: str, scenario: Scenario) -> np.ndarray | None:
         if (name, "residual") not in scenario.on:
             return None
+        if self.parameters.model.regression(name).shared:
+            if not any(effect.grouping == "species" for effect in self.parameters.effects[name]):
+                return self.noise(np.zeros(1, np.uint64), name, "residual")
+            species = self.block.levels("species", False)
+            return self.noise(species.keys, name, "residual")[species.of_tree]
         return self._scores(self.block.trees.keys, name, "residual", scenario.on, "residual")
 
     def _scores(

@@ -98,3 +98,20 @@ def as_image(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # the browser, not matplotlib, draws the text
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def clouds_figure(parameters: pd.DataFrame) -> Figure:
+    """Each method's draws of one equation's first two coefficients, on the same axes."""
+    draws = parameters.pivot(index=["method", "draw"], columns="parameter", values="value")
+    x, y = (list(parameters["parameter"].unique()) * 2)[:2]
+    methods, quantity = list(parameters["method"].unique()), parameters["quantity"].iloc[0]
+    figure = Figure((WIDTH, 2.3), layout="constrained")
+    panels = figure.subplots(1, len(methods), sharex=True, sharey=True, squeeze=False)[0]
+    for axes, method in zip(panels, methods, strict=True):
+        axes.plot(draws.loc[method, x], draws.loc[method, y], ".", color=BLUE, markersize=2, alpha=0.4, rasterized=True)
+        axes.set_title(method, fontsize=9)
+        axes.tick_params(labelsize=7)
+        axes.locator_params(nbins=3)
+    figure.supxlabel(f"{x} in the equation of {quantity}", fontsize=9)
+    panels[0].set_ylabel(y)
+    return figure

@@ -7,7 +7,7 @@ import jinja2
 from . import figures, words
 
 if TYPE_CHECKING:
-    from .result import Estimate
+    from .result import Comparison, Estimate
 
 _MOST_DOMAINS = 25
 
@@ -45,4 +45,16 @@ def estimate_page(result: "Estimate") -> str:
         n_domains=len(domains),
         domain_figure=None if largest.empty else figures.interval_figure(largest),
         extrapolation=result.extrapolation.query("domain == 'all'"),
+    )
+
+
+def comparison_page(result: "Comparison") -> str:
+    rows = words.compared_rows(result.comparison)
+    return render(
+        "comparison.html",
+        run=result.run,
+        rows=rows,
+        differences=words.differences(result.comparison),
+        intervals=figures.interval_figure(rows, "method"),
+        clouds=[figures.clouds_figure(draws) for _, draws in result.parameters.groupby("quantity", sort=False)],
     )

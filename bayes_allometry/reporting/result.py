@@ -1,47 +1,76 @@
-"""The result of `estimate`, and its files."""
+"""What the commands return. Each attribute is the content of the result file of the same name."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
 
 from ..files import PathLike, Writer, csv_writer, text_writer, write_whole
-from .words import answer, largest_source, main_rows
+from . import words
 
-_TABLES = ("estimates", "budget", "plots", "half_widths", "extrapolation")
-FILES = (*(f"{name}.csv" for name in _TABLES), "draws.nc", "run.json", "report.html")
+_SUFFIXES = {pd.DataFrame: "csv", xr.DataTree: "nc", dict[str, Any]: "json"}
 
 
 @dataclass(frozen=True, repr=False)
-class Estimate:
-    """Each attribute is the content of the result file of the same name (see docs/files.md)."""
+class Result:
+    page: ClassVar[str]  # the function of `pages` that makes its report
+    run: dict[str, Any]
 
+    @classmethod
+    def paths(cls, folder: PathLike) -> list[Path]:
+        return [*(Path(folder) / f"{f.name}.{_SUFFIXES[f.type]}" for f in fields(cls)), Path(folder) / "report.html"]
+
+    def save(self, folder: PathLike) -> None:
+        """Write all the result files (see docs/files.md), whole or not at all."""
+        from . import pages  # matplotlib is slow to import
+
+        contents = [*(getattr(self, field.name) for field in fields(self)), getattr(pages, self.page)(self)]
+        write_whole(dict(zip(self.paths(folder), map(_writer, contents), strict=True)))
+
+    def _lines(self) -> list[str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(filter(None, [*self._lines(), *(f"Warning: {text}" for text in self.run["warnings"])]))
+
+
+def _writer(content: Any) -> Writer:
+    if isinstance(content, pd.DataFrame):
+        return csv_writer(content)
+    if isinstance(content, xr.DataTree):
+        return lambda path: content.to_netcdf(path, engine="h5netcdf")
+    return text_writer(
+        content if isinstance(content, str) else json.dumps(content, indent=2, ensure_ascii=False) + "\n"
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Result):
+    """The result of `estimate`."""
+
+    page = "estimate_page"
     estimates: pd.DataFrame
     budget: pd.DataFrame
     plots: pd.DataFrame
     half_widths: pd.DataFrame
     extrapolation: pd.DataFrame
     draws: xr.DataTree
-    run: dict[str, Any]
 
-    def save(self, folder: PathLike) -> None:
-        """Write all the result files, whole or not at all."""
-        from .pages import estimate_page  # matplotlib is slow to import
+    def _lines(self) -> list[str]:
+        rows = [row for _, row in words.main_rows(self.estimates).query("domain == 'all'").iterrows()]
+        return [*map(words.answer, rows), words.largest_source(self.budget, rows[0])]
 
-        writers: dict[str, Writer] = {f"{name}.csv": csv_writer(getattr(self, name)) for name in _TABLES}
-        writers["draws.nc"] = lambda path: self.draws.to_netcdf(path, engine="h5netcdf")
-        writers["run.json"] = text_writer(json.dumps(self.run, indent=2, ensure_ascii=False) + "\n")
-        writers["report.html"] = text_writer(estimate_page(self))
-        write_whole({Path(folder) / name: writer for name, writer in writers.items()})
 
-    def __repr__(self) -> str:
-        rows = [row for _, row in main_rows(self.estimates).query("domain == 'all'").iterrows()]
-        lines = [
-            *map(answer, rows),
-            largest_source(self.budget, rows[0]),
-            *(f"Warning: {w}" for w in self.run["warnings"]),
-        ]
-        return "\n".join(filter(None, lines))
+@dataclass(frozen=True, repr=False)
+class Comparison(Result):
+    """The result of `compare`."""
+
+    page = "comparison_page"
+    comparison: pd.DataFrame
+    parameters: pd.DataFrame
+
+    def _lines(self) -> list[str]:
+        return [f"{row['method']}, {words.answer(row)}" for _, row in words.compared_rows(self.comparison).iterrows()]

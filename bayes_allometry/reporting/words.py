@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from ..fitting.fit import Fit
-from ..messages import count
+from ..messages import count, listing
 
 SOURCE_WORDS = {
     "sampling": "sampling: which plots were measured",
@@ -100,3 +100,57 @@ def verdict(fit: Fit) -> str:
         f"The fit converged: {fit.chains} independent runs agree (R-hat {max(c.r_hat for c in checks):.3f}), "
         f"and the draws are worth at least {min(c.ess for c in checks):,.0f} independent ones."
     )
+
+
+METHOD_WORDS = {
+    "bayes": "the posterior of the hierarchical model, with fresh errors for sites and species that it has not seen",
+    "bayes_pooled": "the posterior of one equation for all sites and species",
+    "bootstrap": "least squares, refitted to resamples of the trees",
+    "bootstrap_site": "least squares, refitted to resamples of whole sites",
+    "mvn": "least squares, with coefficients drawn from their normal approximation",
+    "delta": "the same, carried to the total to first order",
+    "sampling_only": "least squares, with the equations taken as exact",
+}
+
+
+def compared_rows(comparison: pd.DataFrame) -> pd.DataFrame:
+    """Each method's row for the first quantity's main statistic."""
+    return comparison.merge(main_rows(comparison).iloc[:1][["quantity", "domain", "statistic"]])
+
+
+def differences(comparison: pd.DataFrame) -> list[str]:
+    """Why the methods' intervals differ, from their own figures."""
+    rows = compared_rows(comparison).set_index("method")
+    se, found = (100 * rows["se_model"] / rows["estimate"]).to_dict(), []
+    pooled = [method for method in ("bayes_pooled", "bootstrap", "mvn", "delta") if se.get(method, 0) > 0]
+    if len(pooled) > 1:
+        low, high = min(se[method] for method in pooled), max(se[method] for method in pooled)
+        why = (
+            "They agree, as they should: all take the felled trees as independent, and as a sample of this forest."
+            if high < 1.25 * low
+            else "All take the felled trees as independent. They differ because only the posterior allows for an "
+            "uncertain residual SD, only the bootstrap for errors unlike those assumed, and because their traits "
+            "and species' equations are estimated differently. That matters most in a small harvest."
+        )
+        found.append(f"{listing(pooled)} give model SEs from {low:.1f}% to {high:.1f}% of the estimate. {why}")
+    if pooled and "bootstrap_site" in se:
+        found.append(
+            f"bootstrap_site gives {se['bootstrap_site']:.1f}%. It allows for the harvest's trees being clustered in "
+            "sites, "
+            "so it shows how well the average site is known, but not how far this forest may be from that average."
+        )
+    if pooled and "bayes" in se:
+        ratio, shift = se["bayes"] / se[pooled[0]], 100 * (rows["estimate"]["bayes"] / rows["estimate"][pooled[0]] - 1)
+        why = (
+            "It adds the error that all trees of a new site or species share, which no number of trees averages away."
+            if ratio > 1.25
+            else "The harvest has seen this forest's sites and species, or names none, so there is little to add."
+        )
+        found.append(f"bayes gives {se['bayes']:.1f}%, {ratio:.1f} times that of {pooled[0]}. {why}")
+        found.append(
+            f"The estimate of bayes differs from that of {pooled[0]} by {shift:+.1f}%, as it weighs sites and "
+            "species, and not only trees."
+        )
+    if "sampling_only" in se:
+        found.append("sampling_only leaves the equations' error out altogether, as most inventories do.")
+    return found

@@ -64,14 +64,42 @@ def between_draws(draws: np.ndarray) -> np.ndarray:
     return (1 + 1 / m) * (draws - draws[..., :1]).var(axis=-1, ddof=1) if m > 1 else np.zeros(draws.shape[:-1])
 
 
-def combine(draws: np.ndarray, design_variance: np.ndarray, degrees_of_freedom: float, seed: int) -> Combined:
-    """Rubin's (1987) rule, W + (1 + 1/m) B, as in Westfall et al. (2025), eqs 14 to 16."""
-    estimate, m = draws.mean(axis=-1), draws.shape[-1]
-    deviations = (draws - estimate[..., None]) * np.sqrt(1 + 1 / m)
-    return Combined(estimate, design_variance, between_draws(draws), deviations, degrees_of_freedom, seed)
+RULES = ("rubin", "corrected")
 
 
-def split_variance(combined: Combined, by_source: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each source's variance when it alone is on. What they leave over, of either sign, is the interaction."""
-    parts = {"sampling": combined.sampling_variance, **by_source}
-    return parts | {"interaction": combined.model_variance - sum(by_source.values())}
+def combine(
+    rule: str, draws: np.ndarray, within: np.ndarray, of_means: np.ndarray, degrees_of_freedom: float, seed: int
+) -> Combined:
+    """`within` is W, the mean design variance, and `of_means` is D, that of the plots' means over draws.
+
+    `rubin` is W + (1 + 1/m) B, as in Westfall et al. (2025), eqs 14 to 16. `corrected` is D + max(B + D - W, 0),
+    after Fortin, Manso and Schneider (2018), which does not count independent tree errors twice.
+    """
+    estimate, m, inflated = draws.mean(axis=-1), draws.shape[-1], between_draws(draws)
+    between = inflated / (1 + 1 / m)
+    sampling, model = (within, inflated) if rule == "rubin" else (of_means, np.maximum(between + of_means - within, 0))
+    scale = np.sqrt(model / np.where(between > 0, between, np.inf))
+    return Combined(
+        estimate, sampling, model, (draws - estimate[..., None]) * scale[..., None], degrees_of_freedom, seed
+    )
+
+
+def split_variance(
+    combined: Combined, by_source: Mapping[str, np.ndarray], correction: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each source's variance when it alone is on. What they leave over, of either sign, is the interaction.
+
+    What the rule takes off the variance between draws comes off the errors that differ from plot to plot.
+    """
+    parts = dict(by_source)
+    for kinds in (("residual", "measurement"), ("site", "species")):
+        names = [name for name in parts if name.endswith(kinds)]
+        available = sum((parts[name] for name in names), np.zeros_like(correction))
+        taken = np.clip(correction, 0, available)
+        parts |= {name: parts[name] * (1 - taken / np.where(available > 0, available, 1)) for name in names}
+        correction = correction - taken
+    return {
+        "sampling": combined.sampling_variance,
+        **parts,
+        "interaction": combined.model_variance - sum(parts.values()),
+    }

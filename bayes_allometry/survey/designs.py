@@ -1,13 +1,14 @@
 """Sampling designs, each as weights on the plots' values per hectare."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..messages import InputError, Notes, check_choice, count, listing
 from ..tables.inventory import Inventory, Strata
+from .assistants import Assistant, Auxiliaries, make_assistant
 
-DESIGNS = ("census", "srs", "stratified", "poststratified")
+DESIGNS = ("census", "srs", "stratified", "poststratified", "ratio", "greg")
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,21 @@ class Design:
     variance_weights: np.ndarray  # (strata,)
     degrees_of_freedom: float
     statistics: tuple[str, ...]  # those of 'per_ha' and 'total' that the inputs allow
+    assistant: Assistant | None = None  # takes the place of the strata's means
+
+    @property
+    def area(self) -> float:
+        """In hectares, or 1 if it is unknown."""
+        return float(self.weights.sum() / (self.assistant.shares.sum() if self.assistant else 1))
 
 
-def make_design(inventory: Inventory, name: str | None, area_ha: float | None, notes: Notes) -> Design:
-    name = name or inventory.default_design
+def make_design(
+    inventory: Inventory, name: str | None, area_ha: float | None, notes: Notes, auxiliaries: Auxiliaries | None = None
+) -> Design:
+    name = name or ("greg" if auxiliaries else inventory.default_design)
     check_choice("--design", name, DESIGNS)
+    if (name in ("ratio", "greg")) != (auxiliaries is not None):
+        raise InputError("The designs 'ratio' and 'greg', and only they, need --auxiliary COLUMN=MEAN or --cells FILE.")
     if area_ha is not None and not 0 < area_ha < np.inf:
         raise InputError("--area-ha must be above zero.")
     if not inventory.has_area and (name != "census" or area_ha is not None):
@@ -38,14 +49,14 @@ def make_design(inventory: Inventory, name: str | None, area_ha: float | None, n
             raise InputError(
                 f"--area-ha is {area_ha:g}, but the strata add up to {strata.area_ha.sum():g} ha. Leave it out."
             )
-        if name in ("census", "srs"):
+        if name not in ("stratified", "poststratified"):
             notes.warn(
                 f"The design '{name}' ignores the strata, and so any difference in how densely they are sampled."
             )
         area_ha = float(strata.area_ha.sum())
     if name == "census":
         return _census(inventory, area_ha, notes)
-    if name == "srs":
+    if name in ("srs", "ratio", "greg"):
         if n < 2:
             raise InputError(
                 "One plot gives no sampling variance. Add plots, or use --design census for this plot alone."
@@ -53,7 +64,8 @@ def make_design(inventory: Inventory, name: str | None, area_ha: float | None, n
         if area_ha is None:
             notes.add("Results are per hectare only. For totals, give the population's area with --area-ha.")
         whole = Strata(["all"], np.array([area_ha or 1.0]), np.zeros(1, int))
-        return _stratified(name, whole, np.zeros(n, int), has_total=area_ha is not None)
+        simple = _stratified(name, whole, np.zeros(n, int), has_total=area_ha is not None)
+        return simple if auxiliaries is None else _assisted(simple, make_assistant(name, auxiliaries))
     if strata is None or inventory.plot_stratum is None:
         raise InputError(f"The design '{name}' needs --strata FILE, with the columns 'stratum' and 'area_ha'.")
     return _stratified(name, strata, inventory.plot_stratum, has_total=True)
@@ -78,6 +90,20 @@ def _stratified(name: str, strata: Strata, stratum: np.ndarray, has_total: bool)
         per_variance = strata.area_ha**2 / n
     statistics = ("per_ha", "total") if has_total else ("per_ha",)
     return Design(name, (strata.area_ha / n)[stratum], stratum, per_variance / (n - 1), n.sum() - len(n), statistics)
+
+
+def _assisted(simple: Design, assistant: Assistant) -> Design:
+    """The variance is sum(e²) / (n (n - p)), as in McRoberts et al. (2016), eq. 8d."""
+    n, area = len(simple.weights), simple.weights.sum()
+    freedom = n - assistant.n_parameters
+    variance_weight = (area * assistant.inflation) ** 2 / (n * freedom)
+    return replace(
+        simple,
+        weights=area * assistant.shares,
+        variance_weights=np.array([variance_weight]),
+        degrees_of_freedom=freedom,
+        assistant=assistant,
+    )
 
 
 def _census(inventory: Inventory, area_ha: float | None, notes: Notes) -> Design:

@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.posterior import lowering
+from bayes_allometry.fitting.posterior.whitening import Whitening
 
 SPECIES = ["Acer rubrum", "Acer saccharum", "Acer negundo", "Pinus strobus", "Pinus rigida", "Tsuga canadensis"]
 
@@ -56,9 +57,12 @@ def test_the_tape_gives_pytensors_own_values_and_gradients():
         matrix = pt.stack([totals, pt.maximum(y, 0.1)]) * np.array([[1.0, 2], [3, 4]])
         pm.Potential("p", pt.log1p(matrix.sum(axis=0) ** 2).mean() + pm.logp(pm.Gamma.dist(2, 3), pt.sqrt(rows)).sum())
     outputs = [model.logp(), *pt.grad(model.logp(), model.value_vars)]
+    whitening = Whitening(
+        np.full(6, 0.1), np.linspace(0.5, 1, 6), np.full((1, 6), 6**-0.5, np.float32), np.array([0.7])
+    )
     ours, theirs = (
-        lowering.on_tape(model.value_vars, outputs)(),
-        lowering.by_pytensor(model.value_vars, outputs, "FAST_COMPILE")(),
+        lowering.on_tape(model.value_vars, outputs)(whitening),
+        lowering.by_pytensor(model.value_vars, outputs, "FAST_COMPILE")(whitening),
     )
     for point in np.random.default_rng(0).normal(size=(5, 6)):
         assert ours(point) == approx(theirs(point), rel=1e-9)

@@ -10,6 +10,7 @@ import bayes_allometry as ba
 from bayes_allometry.fitting.posterior.backends import Tensors
 from bayes_allometry.fitting.posterior.copula import Overlap, log_copula
 from bayes_allometry.fitting.posterior.lowering import on_tape
+from bayes_allometry.fitting.posterior.whitening import Whitening
 
 R = np.array([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
 PARTS = ["stem", "branch", "leaf"]
@@ -25,7 +26,9 @@ def test_the_copula_of_unbalanced_data_is_each_trees_own_marginal():
     )
     r, overlap = pt.vector(shape=(3,)), Overlap.of([pd.Index(np.flatnonzero(column)) for column in has.T])
     found = log_copula([[], [r[0]], [r[1], r[2]]], overlap, [pt.constant(z[has[:, i], i]) for i in range(3)], Tensors())
-    assert on_tape([r], [found])()(R[np.tril_indices(3, -1)]) == approx(expected)
+    assert on_tape([r], [found, pt.grad(found, r)])(Whitening.identity(3))(R[np.tril_indices(3, -1)])[0] == approx(
+        expected
+    )
 
 
 def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_path):

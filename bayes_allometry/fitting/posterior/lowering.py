@@ -11,10 +11,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import io_toposort
 
 from . import machine as m
-from .tape import Cells, Operand, Tape
-
-# Makes a function from a point to [log density, *gradient], for the use of one thread.
-Maker = Callable[[], Callable[[np.ndarray], np.ndarray]]
+from .tape import Cells, Maker, Operand, Tape
+from .whitening import Whitening
 
 _SAME = {
     **{"Add": m.ADD, "Sub": m.SUB, "Mul": m.MUL, "TrueDiv": m.DIV, "AND": m.MUL, "OR": m.MAXIMUM},
@@ -51,9 +49,14 @@ def by_pytensor(inputs: list[Any], outputs: list[Any], mode: str = "NUMBA") -> M
     ends = np.cumsum([variable.type.shape[0] for variable in inputs])
     function = pytensor.function(inputs, pt.concatenate([output.ravel() for output in outputs]), mode=mode)
 
-    def make() -> Callable[[np.ndarray], np.ndarray]:
+    def make(whitening: Whitening) -> Callable[[np.ndarray], np.ndarray]:
         own = function.copy()
-        return lambda point: own(*np.split(point, ends[:-1]))
+
+        def evaluate(z: np.ndarray) -> np.ndarray:
+            values = own(*np.split(whitening.point(z), ends[:-1]))
+            return np.append(values[0], whitening.gradient(values[1:]))
+
+        return evaluate
 
     return make
 

@@ -153,3 +153,29 @@ def run(instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray) -> 
         else:
             for i in range(n):
                 out[i] = _function(op, x[i], memory[b + i], memory[c + i])
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def stretched(z: np.ndarray, directions: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    out = z.copy()
+    for k in range(len(directions)):
+        direction, along = directions[k], 0.0
+        for i in range(len(z)):
+            along += direction[i] * z[i]
+        along *= stretch[k]
+        for i in range(len(z)):
+            out[i] += along * direction[i]
+    return out
+
+
+@_kernel
+def evaluate(
+    instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray, first: int, z: np.ndarray, whitening: tuple
+) -> np.ndarray:
+    """[log density, *gradient] at a whitened point, in one call so that Python's lock changes hands only once."""
+    centre, scale, directions, stretch = whitening
+    memory[: len(z)] = centre + scale * stretched(z, directions, stretch)
+    run(instructions, addresses, memory)
+    values = memory[first : first + len(z) + 1].copy()
+    values[1:] = stretched(scale * values[1:], directions, stretch)
+    return values

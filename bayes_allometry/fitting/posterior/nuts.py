@@ -13,9 +13,13 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from ...progress import Report
 from .lowering import density_and_gradient
+from .tape import Maker
+from .whitening import Whitening, find_whitening
 
 # Below this many seconds for a gradient, threads only queue for Python's lock. The draws are the same.
 _WORTH_THREADS = 40e-6
+# nutpie's own low-rank adaptation serves smaller posteriors, and larger ones' Hessians would not fit in memory.
+_WHITENED_SIZES = 40, 12_000
 
 
 @dataclass(frozen=True)
@@ -39,19 +43,48 @@ def run_nuts(model: Any, chains: int, draws: int, effort: Effort, seed: int, rep
     sizes = {variable.name: variable.type.shape[0] for variable in model.value_vars}
     size, per_chain = sum(sizes.values()), draws // chains * effort.thin
     make, finished = density_and_gradient(model), itertools.count(1)
+    options: dict[str, Any] = {"target_accept": effort.target_accept, "seed": seed}
+    whitening, tune = Whitening.identity(size), effort.tune
+    if _WHITENED_SIZES[0] <= size <= _WHITENED_SIZES[1]:
+        pilot = _sample(make, size, whitening, lambda: None, chains=2, tune=100, draws=40, maxdepth=6, seed=seed + 1)
+        whitening = find_whitening(make(whitening), pilot["posterior"]["z"].to_numpy().reshape(-1, size))
+        tune //= 2
+    elif "adaptation" in inspect.signature(nutpie.sample).parameters:
+        options["adaptation"] = "low_rank"
+    else:
+        options["low_rank_modified_mass_matrix"] = True
 
+    def tick() -> None:
+        report(next(finished) / (chains * (tune + per_chain)))
+
+    result = _sample(make, size, whitening, tick, chains=chains, tune=tune, draws=per_chain, **options)
+
+    def kept(variable: Any) -> np.ndarray:
+        values = variable.to_numpy()[:, :: effort.thin]
+        return values.reshape(draws, *values.shape[2:]).T
+
+    points = np.array([whitening.point(np.ascontiguousarray(z)) for z in kept(result["posterior"]["z"]).T]).T
+    stats, parts = result["sample_stats"], np.split(points, np.cumsum(list(sizes.values()))[:-1])
+    return Trace(
+        point=dict(zip(sizes, parts, strict=True)),
+        stats={name: kept(stats[name]) for name in ("diverging", "energy", "n_steps")},
+        divergences=int(stats["diverging"].sum()),
+    )
+
+
+def _sample(make: Maker, size: int, whitening: Whitening, tick: Callable[[], None], **options: Any) -> Any:
     def make_density() -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        evaluate = make()
+        evaluate = make(whitening)
 
-        def density(point: np.ndarray) -> tuple[float, np.ndarray]:
-            values = evaluate(point)
+        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+            values = evaluate(z)
             return values[0], values[1:]
 
         return density
 
-    def record(point: np.ndarray) -> dict[str, np.ndarray]:
-        report(next(finished) / (chains * (effort.tune + per_chain)))
-        return {"point": point.copy()}
+    def record(z: np.ndarray) -> dict[str, np.ndarray]:
+        tick()
+        return {"z": z.copy()}
 
     def first_point(chain_seed: int) -> np.ndarray:
         return np.random.default_rng(chain_seed).uniform(-1, 1, size)
@@ -62,43 +95,17 @@ def run_nuts(model: Any, chains: int, draws: int, effort: Effort, seed: int, rep
         lambda *seeds: record,
         [np.dtype(float)],
         [(size,)],
-        ["point"],
+        ["z"],
         make_initial_point_fn=first_point,
     )
-    newer = "adaptation" in inspect.signature(nutpie.sample).parameters
+    evaluate = make(whitening)
+    is_quick = min(timeit.repeat(lambda: evaluate(np.zeros(size)), number=1, repeat=10)) < _WORTH_THREADS
+    # A blocking run would swallow Ctrl-C and return a part of the draws.
     sampler = nutpie.sample(
-        compiled,
-        chains=chains,
-        cores=1 if _seconds_per_call(make(), size) < _WORTH_THREADS else None,
-        tune=effort.tune,
-        draws=per_chain,
-        target_accept=effort.target_accept,
-        seed=seed,
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,  # a blocking run would swallow Ctrl-C and return a part of the draws
-        **({"adaptation": "low_rank"} if newer else {"low_rank_modified_mass_matrix": True}),
+        compiled, cores=1 if is_quick else None, save_warmup=False, progress_bar=False, blocking=False, **options
     )
     try:
-        result = sampler.wait()
+        return sampler.wait()
     except KeyboardInterrupt:
         sampler.cancel()
         raise
-
-    def kept(variable: Any) -> np.ndarray:
-        values = variable.to_numpy()[:, :: effort.thin]
-        return values.reshape(draws, *values.shape[2:]).T
-
-    stats, parts = (
-        result["sample_stats"],
-        np.split(kept(result["posterior"]["point"]), np.cumsum(list(sizes.values()))[:-1]),
-    )
-    return Trace(
-        point=dict(zip(sizes, parts, strict=True)),
-        stats={name: kept(stats[name]) for name in ("diverging", "energy", "n_steps")},
-        divergences=int(stats["diverging"].sum()),
-    )
-
-
-def _seconds_per_call(evaluate: Callable[[np.ndarray], np.ndarray], size: int) -> float:
-    return min(timeit.repeat(lambda: evaluate(np.zeros(size)), number=1, repeat=10))

@@ -12,6 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import machine
+from .whitening import Whitening
+
+# Makes a function from a whitened point to [log density, *gradient], for the use of one thread.
+Maker = Callable[[Whitening], Callable[[np.ndarray], np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -85,8 +89,8 @@ class Tape:
             start = self._emit(machine.SCATTER, size, (self._contiguous(addresses),), len(addresses), positions)
         return Cells(np.asarray(start + np.arange(size).reshape(shape)))
 
-    def finish(self, result: np.ndarray) -> Callable[[], Callable[[np.ndarray], np.ndarray]]:
-        """A maker of functions from the inputs to the values at `result`. Each has its own memory."""
+    def finish(self, result: np.ndarray) -> Maker:
+        """`result` has the addresses of the log density and its gradient."""
         out = self._emit(machine.GATHER, len(result), table=result)
         needed, last_use = [], {self._buffer(out): len(self._instructions)}
         for step, instruction in reversed(list(enumerate(self._instructions))):
@@ -119,17 +123,11 @@ class Tape:
         for content, start in self._constants.items():
             if self._buffer(start) in last_use:
                 initial[place(start) :][: len(content) // 8] = np.frombuffer(content)
-        wanted = slice(place(out), place(out) + len(result))
+        first = int(place(out))
 
-        def make() -> Callable[[np.ndarray], np.ndarray]:
-            memory = initial.copy()
-
-            def evaluate(inputs: np.ndarray) -> np.ndarray:
-                memory[: len(inputs)] = inputs
-                machine.run(program, addresses, memory)
-                return memory[wanted].copy()
-
-            return evaluate
+        def make(whitening: Whitening) -> Callable[[np.ndarray], np.ndarray]:
+            memory, arrays = initial.copy(), tuple(vars(whitening).values())
+            return lambda z: machine.evaluate(program, addresses, memory, first, z, arrays)
 
         return make
 

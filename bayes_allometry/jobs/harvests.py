@@ -1,0 +1,76 @@
+"""From a command's harvest tables and options to the rows to fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..messages import InputError, Notes, count
+from ..model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_text
+from ..tables.reader import Source, for_table
+from ..tables.table import Table, column_key
+from ..tables.units import split_unit
+from .options import as_list
+
+
+def flatten(tables: Sequence[Source | Sequence[Source]]) -> list[Source]:
+    """Tables may be given one by one, or in a list."""
+    return [table for item in tables for table in (item if isinstance(item, list | tuple) else [item])]
+
+
+def harvest_roles(sources: Sequence[Source]) -> dict[str, Source]:
+    return {f"harvest{i + 1 if len(sources) > 1 else ''}": source for i, source in enumerate(sources)}
+
+
+def select_harvest(
+    tables: dict[str, Table],
+    where: str | Sequence[str] | None,
+    predictor_only: str | Sequence[str] | None,
+    notes: Notes,
+) -> list[Table]:
+    names, digests = [table.name for table in tables.values()], [table.digest for table in tables.values()]
+    for role, table in tables.items():
+        if digests.count(table.digest) > 1:
+            raise InputError(f"{table.name} is given twice, which would count its trees twice. Give it once.")
+        if names.count(table.name) > 1:
+            tables[role] = replace(table, name=f"{table.name} ({role})")
+    for option in [where] if isinstance(where, str) else where or ():
+        tables |= _select(tables, option, notes)
+    for option in as_list(predictor_only):
+        columns = {role: _columns(table, for_table(option, role, table)) for role, table in tables.items()}
+        if not any(columns.values()):
+            raise InputError(f"--predictor-only '{option}' names no column of the tables. Write it as TABLE:COLUMN.")
+        tables = {role: replace(t, predictors_only=t.predictors_only | columns[role]) for role, t in tables.items()}
+    return list(tables.values())
+
+
+def _columns(table: Table, name: str | None) -> set[str]:
+    """The column that a name means, with or without its unit."""
+    return {column for column in table.frame if name and column_key(name) in (column, split_unit(column)[0])}
+
+
+def _select(tables: dict[str, Table], option: str, notes: Notes) -> dict[str, Table]:
+    """A condition applies to each table that it is addressed to and that has its columns."""
+    addressed = {role: text for role, table in tables.items() if (text := for_table(option, role, table)) is not None}
+    if not addressed:
+        names = ", ".join(table.name for table in tables.values())
+        raise InputError(f"--where {option!r} names none of the tables. They are: {names}.")
+    condition = parse_condition(next(iter(addressed.values())))
+    require_columns([tables[role] for role in addressed], condition, "--where")
+    able = {role: tables[role] for role in addressed if all(knows(tables[role], c) for c in columns_in(condition))}
+    if not able:
+        raise InputError(f"No one table has all the columns of --where {option!r}. Give one --where for each table.")
+    unmatched = unmatched_text(list(able.values()), condition)
+    selected = {role: table.take(np.flatnonzero(rows_where(table, condition))) for role, table in able.items()}
+    if not any(len(table) for table in selected.values()):
+        raise InputError(f"--where {option!r} leaves no rows. {' '.join(unmatched)}".strip())
+    for sentence in unmatched:
+        notes.warn(f"--where: {sentence}")
+    for role in addressed:
+        if role in able:
+            notes.add(
+                f"--where keeps {len(selected[role]):,} of the {count(len(able[role]), 'row')} of {able[role].name}."
+            )
+        else:
+            notes.add(f"--where {option!r} does not apply to {tables[role].name}, which lacks its columns.")
+    return selected

@@ -1,0 +1,123 @@
+import numpy as np
+import pandas as pd
+import pytest
+from fakes import estimate, fake_fit, forest, full_fit, row
+from pytest import approx
+from scipy import optimize
+
+import bayes_allometry as ba
+
+
+@pytest.fixture(scope="module", params=["norway", "grisons"])
+def case(request, data, reference):
+    """The plots with their value and stratum, the strata, options, and R survey's results."""
+    expected, folder = reference["surveys"]["model_assisted"][request.param], data / "model_assisted"
+    if request.param == "norway":
+        plots = pd.read_csv(folder / "norway_plots.csv").rename(
+            columns={"sample.ID": "plot", "domain.ID": "stratum", "biomass.ha": "y"}
+        )
+        strata = pd.read_csv(folder / "norway_domains.csv").rename(columns={"domain.ID": "stratum", "N.i": "area_ha"})
+        return plots, {"strata": strata, "merge_strata": {12: 1, 13: 1}}, expected, expected["by_domain"]
+    points = pd.read_csv(folder / "grisons.csv").rename(columns={"smallarea": "stratum", "tvol": "y"})
+    strata = points.stratum.value_counts().rename("area_ha").reset_index()
+    return (
+        points.query("phase_id_2p == 2").reset_index(names="plot"),
+        {"strata": strata},
+        expected,
+        expected["by_smallarea"],
+    )
+
+
+def mean_and_se(plots, **options):
+    found = row(estimate(plots=plots, column="y", **options), "per_ha")
+    return found.estimate, found.se_total
+
+
+def test_designs_match_r_survey(case):
+    plots, strata, expected, stratified = case
+    assert mean_and_se(plots) == approx(tuple(expected["srs_mean"].values()), rel=1e-9)
+    assert mean_and_se(plots, **strata) == approx(tuple(stratified["stratified"].values()), rel=1e-9)
+    post = stratified["post_stratified"]["estimate"], stratified["se_post_stratified_bechtold_patterson"]
+    assert mean_and_se(plots, design="poststratified", **strata) == approx(post, rel=1e-9)
+    means, name = expected["population_means"], expected["ratio"]["auxiliary"]
+    assert mean_and_se(plots, design="ratio", auxiliary={name: means[name]}) == approx(
+        tuple(expected["ratio"]["mean"].values()), rel=1e-9
+    )
+    for key in (key for key in expected if key.startswith("greg_")):
+        auxiliary, greg = {name: means[name] for name in key[5:].split("+")}, expected[key]
+        result = row(estimate(plots=plots, column="y", design="greg", auxiliary=auxiliary, area_ha=10))
+        assert (result.estimate / 10, result.se_total / 10) == approx(
+            (greg["estimate"], greg["se_textbook_n_minus_p"]), rel=1e-9
+        )
+        assert result.relative_efficiency == approx(
+            expected["srs_mean"]["se"] ** 2 / greg["variance_textbook_n_minus_p"]
+        )
+
+
+def exponential(x, b1, b2, b3):
+    return b1 + b2 * np.exp(b3 * x)
+
+
+def test_nonlinear_greg_is_refitted_in_every_draw():
+    trees = forest(30, 6).assign(dbh_cm=lambda t: t.dbh_cm * np.repeat(np.linspace(0.5, 2, 30), 6))
+    plots, cells = (
+        pd.DataFrame({"plot": trees["plot"].unique(), "qmh": np.linspace(2, 20, 30)}),
+        pd.DataFrame({"qmh": np.linspace(1, 17, 500)}),
+    )
+    result = estimate(full_fit(), trees=trees, plots=plots, cells=cells, draws=20)
+    values = (
+        estimate(full_fit(), trees=trees, by="plot", draws=20)
+        .draws["model"]["agb_per_ha"]
+        .sel(domain=list(plots["plot"]))[0]
+        .to_numpy()
+    )
+    means, variances = [], []
+    for y in values:
+        b = optimize.curve_fit(exponential, plots.qmh, y, [0, 10, 0.15], maxfev=20_000)[0]
+        errors = y - exponential(plots.qmh, *b)
+        means.append(exponential(cells.qmh, *b).mean() + errors.mean())
+        variances.append((errors**2).sum() / (30 * 27))
+    assert result.draws["model"]["agb_per_ha"].to_numpy().ravel() == approx(means, rel=2e-4)
+    assert row(result, "per_ha").se_sampling ** 2 == approx(np.mean(variances), rel=2e-4)
+
+
+def test_an_area_domain_under_greg_has_the_variance_of_its_linearised_ratio():
+    random = np.random.default_rng(0)
+    plots = pd.DataFrame({"plot": range(40), "x": random.uniform(0, 9, 40), "kind": np.resize(["a", "b"], 40)})
+    plots["y"], inside = 3 * plots.x + random.gamma(2, 2, 40), (plots.kind == "a").astype(float)
+    found = row(estimate(plots=plots, column="y", auxiliary={"x": 5}, by="kind"), "per_ha", "a")
+    area, total = (mean_and_se(plots.assign(y=y), auxiliary={"x": 5})[0] for y in (inside, inside * plots.y))
+    se = mean_and_se(plots.assign(y=inside * (plots.y - total / area)), auxiliary={"x": 5})[1] / area
+    assert (found.estimate, found.se_total) == approx((total / area, se))
+
+
+@pytest.mark.parametrize("design", ["srs", "stratified", "poststratified", "ratio", "greg"])
+def test_corrected_counts_independent_tree_errors_once(design):
+    """Equal plots have no sampling error, and their residuals average away over a large population."""
+    fit = fake_fit(agb={"a": (0.1, 0.05), "b": 2.4, "sigma": 0.4})
+    plots = pd.DataFrame(
+        {"plot": range(40), "plot_area_ha": 0.1, "stratum": np.resize([1, 2], 40), "x": np.linspace(9.99, 10.01, 40)}
+    )
+    options = {"auxiliary": {"x": 10}} if design in ("ratio", "greg") else {}
+    options |= {"strata": pd.DataFrame({"stratum": [1, 2], "area_ha": 5})} if "stratified" in design else {}
+    options |= {"trees": plots[["plot"]].assign(dbh_cm=30), "plots": plots, "design": design, "draws": 20_000}
+    rubin, corrected = (estimate(fit, combine=rule, **options) for rule in ("rubin", "corrected"))
+    relative = [(row(r, "per_ha").se_total / row(r, "per_ha").estimate) ** 2 for r in (rubin, corrected)]
+    assert relative == approx([0.05**2 + 2 * np.expm1(0.16) / 40, 0.05**2], rel=0.1)
+    parts = corrected.budget.query("statistic == 'per_ha'").set_index("source")
+    assert parts.variance.sum() == approx(row(corrected, "per_ha").se_total ** 2)
+    assert parts.share["parameters"] == approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"design": "greg"}, "need --auxiliary"),
+        ({"auxiliary": {"x": 1, "twice": 2}}, "follows from the others"),
+        ({"auxiliary": {"gap": 1}}, "row 2: 'gap' is blank"),
+    ],
+)
+def test_unusable_auxiliaries_are_refused(options, message):
+    plots = pd.DataFrame({"plot": range(5), "y": 1, "x": range(5), "twice": range(0, 10, 2), "gap": [1, None, 2, 3, 4]})
+    with pytest.raises(ba.InputError, match=message):
+        estimate(plots=plots, column="y", **options)

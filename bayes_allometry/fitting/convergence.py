@@ -31,10 +31,19 @@ class Convergence:
         )
 
 
-def diagnose(draws: list[np.ndarray], chains: int, divergences: int) -> Convergence:
-    """Each array's last axis holds the draws, one chain after another."""
+def diagnose(parameters: list[np.ndarray], effects: list[np.ndarray], chains: int, divergences: int) -> Convergence:
+    """Each array's last axis holds the draws, one chain after another.
+
+    Among thousands of well-mixed effects a few R-hats pass 1.01 by chance, so theirs counts at its 99th percentile.
+    One that really is stuck shows in the lowest ESS.
+    """
     from arviz_stats.base import array_stats
 
-    rows = np.concatenate([values.reshape(-1, chains, values.shape[-1] // chains) for values in draws])
-    with np.errstate(all="ignore"):
-        return Convergence(float(np.max(array_stats.rhat(rows))), float(np.min(array_stats.ess(rows))), divergences)
+    r_hats, sizes = [], []
+    for arrays, percentile in ((parameters, 100), (effects, 99)):
+        if arrays:
+            rows = np.concatenate([values.reshape(-1, chains, values.shape[-1] // chains) for values in arrays])
+            with np.errstate(all="ignore"):
+                r_hats.append(np.percentile(array_stats.rhat(rows), percentile, method="higher"))
+                sizes.append(np.min(array_stats.ess(rows)))
+    return Convergence(float(np.max(r_hats)), float(np.min(sizes)), divergences)

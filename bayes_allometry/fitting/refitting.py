@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from ..memory import keep_freed_memory
 from .curve import Curve, as_values, curve
 from .harvest import Sample
 from .start import jacobian
@@ -62,6 +63,7 @@ class LeastSquares:
 
     def refit(self, solution: Solution, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of `counts`, how often each row is in a resample: its coefficients, and if they settled."""
+        keep_freed_memory()
         size = max(1, _ELEMENTS_AT_ONCE // len(self.sample))
         with np.errstate(all="ignore"):
             parts = [self._gauss_newton(solution, counts[i : i + size]) for i in range(0, len(counts), size)]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..memory import keep_freed_memory
 from ..messages import InputError
 from .block import Block, Trees, trees_of
 from .evaluate import Evaluator
@@ -77,8 +78,7 @@ def propagate(
     size = min(blocks.trees, max(32, _SUMS_PER_BLOCK * len(stand) // max(n_sums, 1)))
     # Few trees take more draws at a time, so that a window keeps its size.
     width = blocks.draws * max(1, blocks.trees // min(size, max(len(stand), 1)))
-    # Freeing one large array makes glibc keep the windows' memory instead of mapping it anew each time.
-    np.empty(31 << 20, np.uint8)
+    keep_freed_memory()
 
     def work(start: int) -> tuple[int, list[Sums]]:
         rows = slice(start, min(start + size, len(stand)))

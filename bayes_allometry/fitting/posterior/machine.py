@@ -107,7 +107,8 @@ def _exp(out: np.ndarray, values: np.ndarray) -> None:
 
 @_kernel
 def _scatter(out: np.ndarray, values: np.ndarray, positions: np.ndarray) -> None:
-    out[:] = 0.0
+    for i in range(len(out)):
+        out[i] = 0.0
     # Rows of one group mostly follow each other, so a run is summed before it is stored.
     current, total = positions[0], 0.0
     for i in range(len(values)):
@@ -174,8 +175,13 @@ def evaluate(
 ) -> np.ndarray:
     """[log density, *gradient] at a whitened point, in one call so that Python's lock changes hands only once."""
     centre, scale, directions, stretch = whitening
-    memory[: len(z)] = centre + scale * stretched(z, directions, stretch)
+    moved = stretched(z, directions, stretch)
+    for i in range(len(z)):
+        memory[i] = centre[i] + scale[i] * moved[i]
     run(instructions, addresses, memory)
-    values = memory[first : first + len(z) + 1].copy()
-    values[1:] = stretched(scale * values[1:], directions, stretch)
+    for i in range(len(z)):
+        moved[i] = scale[i] * memory[first + 1 + i]
+    gradient, values = stretched(moved, directions, stretch), np.empty(len(z) + 1)
+    for i in range(len(values)):
+        values[i] = gradient[i - 1] if i else memory[first]
     return values

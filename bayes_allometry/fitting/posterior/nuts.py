@@ -1,7 +1,9 @@
 """Run nutpie on a PyMC model, alike on PyMC 5 and 6."""
 
+import ctypes
 import inspect
 import itertools
+import threading
 import timeit
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -77,6 +79,7 @@ def _sample(make: Maker, size: int, whitening: Whitening, tick: Callable[[], Non
         evaluate = make(whitening)
 
         def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+            _keep_thread_state()
             values = evaluate(z)
             return values[0], values[1:]
 
@@ -109,3 +112,13 @@ def _sample(make: Maker, size: int, whitening: Whitening, tick: Callable[[], Non
     except KeyboardInterrupt:
         sampler.cancel()
         raise
+
+
+_this_thread = threading.local()
+
+
+def _keep_thread_state() -> None:
+    """Python would build and free the state of nutpie's thread at every call, which costs more than a gradient."""
+    if not hasattr(_this_thread, "is_kept"):
+        _this_thread.is_kept = True
+        ctypes.pythonapi.PyGILState_Ensure()

@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from ...memory import keep_freed_memory
 from ...messages import InputError, count, listing
 from ...progress import progress
 from ..convergence import diagnose
@@ -20,7 +21,7 @@ from .system import System
 
 # A fit that has not converged is run once more, longer and with smaller steps.
 _EFFORTS = Effort(tune=500, thin=1, target_accept=0.85), Effort(tune=1000, thin=2, target_accept=0.97)
-_ELEMENTS_AT_ONCE = 1 << 20
+_ELEMENTS_AT_ONCE = 1 << 19
 
 
 def sample_posterior(
@@ -58,6 +59,7 @@ def _read(
     density: Density, trace: Trace, correlations: list[np.ndarray], chains: int, random: np.random.Generator
 ) -> Equation:
     n_draws = len(trace.stats["energy"])
+    keep_freed_memory()
     step = max(1, _ELEMENTS_AT_ONCE // len(density.sample))
     coefficients = {name: np.empty(n_draws) for name in density.names}
     labels = {(n.parameter, g): levels for n in density.nests for g, levels in zip(n.groupings, n.labels, strict=True)}
@@ -75,12 +77,12 @@ def _read(
                 effects[nest.parameter, grouping][:, part], spreads[nest.parameter, grouping][part] = values, spread
     # Integrated effects are exact draws given the rest, so they need no check of their own.
     sampled = [effects[n.parameter, n.groupings[0]] for n in density.nests if n is not density.integrated]
-    checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *sampled, *correlations]
+    checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *correlations]
     return Equation(
         coefficients,
         tuple(
             Effect(*key, pd.Index(labels[key].categories, dtype=object), effects[key], spreads[key]) for key in labels
         ),
-        convergence=diagnose(checked, chains, trace.divergences),
+        convergence=diagnose(checked, sampled, chains, trace.divergences),
         sampler={name: trace.stats[name] for name in ("diverging", "energy")},
     )

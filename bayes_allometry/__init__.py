@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .jobs.fit import fit
     from .jobs.models import models
     from .jobs.predict import predict
+    from .jobs.validate import validate
     from .messages import InputError
     from .reporting.result import Estimate
 
@@ -29,6 +30,7 @@ __all__ = [
     "load_fit",
     "models",
     "predict",
+    "validate",
 ]
 
 # Imported on first use, so that the command's help does not wait for pandas. The rest are in `jobs`.

@@ -173,3 +173,27 @@ def compare(
     """Set the Bayesian interval beside the bootstrap's and the delta method's."""
     options = o.arguments(locals())
     printing.show_comparison(api.compare(options.pop("model"), options.pop("tables") or [], **options), output, quiet)
+
+
+@app.command()
+def validate(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A model, or several to rank, with commas between.")],
+    tables: o.Tables = None,
+    *,
+    output: o.Folder,
+    hold_out: o.HoldOut = "site",
+    folds: o.Folds = 5,
+    min_trees: o.MinTrees = 1,
+    methods: Annotated[str | None, typer.Option(metavar="A,B", help="Only these of bayes and bootstrap.")] = None,
+    where: o.FitWhere = None,
+    predictor_only: o.PredictorOnly = None,
+    level: o.Level = 0.95,
+    map: o.Map = None,
+    draws: o.Draws = 2000,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Check the intervals against the weighed totals of held-out sites."""
+    options = o.arguments(locals())
+    printing.show_validation(api.validate(options.pop("model"), options.pop("tables") or [], **options), output, quiet)

@@ -14,11 +14,14 @@ def _option(help: str, metavar: str | None = None, panel: str | None = None) -> 
 
 _INVENTORY, _DOMAINS, _ERRORS = "Inventory", "Domains", "Uncertainty"
 
-Model = Annotated[str, Argument(metavar="MODEL", help="A model's name (see 'models') or a .toml file.")]
+Model = Annotated[
+    str, Argument(metavar="MODEL", help="A model's name (see 'models') or a .toml file. A fit here is updated.")
+]
 Tables = Annotated[list[Path] | None, Argument(metavar="TABLE...", help="Tables of felled trees.")]
-Fit = Annotated[str, Argument(metavar="FIT", help="A file written by 'fit'.")]
+Fit = Annotated[str, Argument(metavar="FIT", help="A file written by 'fit', or pantropical or temperate.")]
 OptionalFit = Annotated[
-    str | None, Argument(metavar="[FIT]", help="A file written by 'fit'. Leave it out with --column.")
+    str | None,
+    Argument(metavar="[FIT]", help="A file written by 'fit', or pantropical or temperate. Leave it out with --column."),
 ]
 File = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file to write.")]
 Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write to.")]
@@ -30,6 +33,9 @@ Methods = Annotated[
 ]
 SpeciesSpecific = Annotated[bool, Option("--species-specific", help="Least-squares equations by species, not pooled.")]
 DbhClasses = Annotated[str | None, _option("Resample trees within the classes that these limits in cm make.", "A,B")]
+HoldOut = Annotated[str, _option("The column whose classes are held out.", "COLUMN")]
+Folds = Annotated[int, _option("How many sets the classes are dealt into.", "N")]
+MinTrees = Annotated[int, _option("Score only groups with this many trees.", "N")]
 Pooled = Annotated[bool, Option("--pooled", help="One equation for all sites and species.")]
 Independent = Annotated[bool, Option("--independent", help="Ignore the model's correlations among regressions.")]
 FitWhere = Annotated[list[str] | None, _option('Fit only these rows, as in "dbh_cm >= 5". Repeatable.', "[TABLE:]EXPR")]

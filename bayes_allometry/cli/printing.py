@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..fitting.fit import Fit
-    from ..reporting.result import Comparison, Estimate
+    from ..reporting.result import Comparison, Estimate, Validation
 
 _MOST_DOMAINS, _MOST_PARAMETERS = 10, 24
 
@@ -25,7 +25,7 @@ def show_models(models: "pd.DataFrame | str") -> None:
     if isinstance(models, str):
         sys.stdout.write(models)
     else:
-        _table(["name", "title"], models[["name", "title"]].to_numpy(), n_text=2)
+        _table(["name", "kind", "title"], models[["name", "kind", "title"]].to_numpy(), n_text=3)
         _say("\nTo see or edit one: bayes-allometry models NAME > my_model.toml")
 
 
@@ -83,6 +83,37 @@ def show_comparison(result: "Comparison", folder: Path, quiet: bool) -> None:
         _say(f"By {rows['method'].iloc[0]}, {words.answer(rows.iloc[0])}")
         _estimates(rows, "method")
         _say("\n" + "\n".join(words.differences(result.comparison)))
+    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+
+
+def show_validation(result: "Validation", folder: Path, quiet: bool) -> None:
+    from ..reporting import words
+
+    if not quiet:
+        level = result.run["options"]["level"]
+        _say("\n".join(words.coverage_sentences(result.coverage, level)))
+        rows = result.coverage[result.coverage["level"].isin([0.5, level])].itertuples()
+        cells = [
+            [
+                r.quantity,
+                r.model,
+                r.method,
+                words.percent(r.level),
+                f"{r.coverage:.1%}",
+                f"{r.median_half_width_pct:.1f}%",
+                f"{r.interval_score:.3f}",
+            ]
+            for r in rows
+        ]
+        print()
+        _table(["quantity", "model", "method", "level", "coverage", "half-width", "score"], cells, n_text=3)
+        if result.ranking["model"].nunique() > 1:
+            print()
+            cells = [
+                [r.quantity, r.model, f"{r.interval_score:.3f}", f"{r.elpd_loo:.0f}"]
+                for r in result.ranking.itertuples()
+            ]
+            _table(["quantity", "model, best first", "score", "LOO elpd"], cells, n_text=2)
     _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
 
 

@@ -68,7 +68,7 @@ def fit_model(model: Model, tables: list[Table], options: FitOptions, notes: Not
         else:
             raise no_rows_error(model, regression, tables)
     if options.method == "bayes":
-        fitted, correlations = _by_posterior(model, samples, lineage, options, notes)
+        fitted, correlations = by_posterior(model, samples, lineage, options, notes)
     else:
         fitted, correlations = _by_least_squares(model, samples, options, notes), {}
     for name, sample in samples.items():
@@ -87,7 +87,7 @@ def fit_model(model: Model, tables: list[Table], options: FitOptions, notes: Not
     )
 
 
-def _by_posterior(
+def by_posterior(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, options: FitOptions, notes: Notes
 ) -> tuple[dict[str, Equation], dict[str, Correlation]]:
     equations = {}

@@ -15,6 +15,8 @@ Lineage = Mapping[str, Mapping[str, str]]  # for each grouping, the parent of ea
 
 # Users' labels never hold a tab, so these levels can never be matched by name.
 ANONYMOUS = "\t"
+# The site and region of the rows that update a fit, where they name none.
+LOCAL = "local"
 
 
 def groups_of(table: Table, groupings: Iterable[str], known_genera: Iterable[str] = ()) -> Groups:
@@ -25,8 +27,8 @@ def groups_of(table: Table, groupings: Iterable[str], known_genera: Iterable[str
     return found | {name: table.labels(name) for name in sorted(wanted - set(RANKS)) if name in table}
 
 
-def trace_lineage(tables: list[Groups], notes: Notes) -> dict[str, dict[str, str]]:
-    """Each level's parent. Where tables disagree, the parent that most rows give."""
+def trace_lineage(tables: list[Groups], known: Lineage, notes: Notes) -> dict[str, dict[str, str]]:
+    """Each level's parent. What is `known` holds, and where tables disagree, the parent that most rows give."""
     lineage = {}
     for child, parent in PARENTS.items():
         pairs = _pairs(tables, child, parent)
@@ -34,7 +36,7 @@ def trace_lineage(tables: list[Groups], notes: Notes) -> dict[str, dict[str, str
         if len(disputed):
             notes.add(f"More than one {parent} is given for {child} {listing(disputed, 4)}. The commonest is used.")
         kept = pairs.drop_duplicates("child")
-        lineage[child] = dict(zip(kept["child"], kept["parent"], strict=True))
+        lineage[child] = dict(zip(kept["child"], kept["parent"], strict=True)) | dict(known.get(child, {}))
         for i, groups in enumerate(tables if lineage[child] else ()):
             # Without a parent, a genus is a family of its own, and a table's sites share a region.
             for name in groups[child].categories if child in groups else ():

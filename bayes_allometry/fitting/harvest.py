@@ -53,10 +53,7 @@ class Sample:
         return {name: (float(values.min()), float(values.max())) for name, values in self.inputs.items()}
 
     def frame(self) -> pd.DataFrame:
-        labels = {
-            name: ["" if level.startswith(ANONYMOUS) else level for level in np.asarray(levels)]
-            for name, levels in self.groups.items()
-        }
+        labels = {name: np.asarray(levels, object) for name, levels in self.groups.items()}
         columns = {"table": self.table, "row": self.row, "weight": self.weight, "observed": self.response}
         return pd.DataFrame({**labels, **self.inputs, **columns})
 
@@ -77,25 +74,37 @@ class _Part:
     records: Records
 
 
-def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes) -> Harvest:
+def gather(
+    model: Model,
+    tables: list[Table],
+    pooled: bool,
+    notes: Notes,
+    fitted: Mapping[str, list[str]] | None = None,
+    known: Lineage | None = None,
+) -> Harvest:
+    """For an update, `fitted` has the groupings of each equation that exists, and `known` is its fit's lineage."""
+    fitted = fitted or {}
     tables = with_profiles_joined(tables, notes)
-    groupings = {grouping for regression in model.regressions for grouping in regression.groupings}
+    groupings = {
+        grouping for regression in model.regressions for grouping in fitted.get(regression.name, regression.groupings)
+    }
     groups = separate_namesakes([groups_of(table, {*groupings, "site"}) for table in tables], notes)
-    lineage = trace_lineage(groups, notes)
+    lineage = trace_lineage(groups, known or {}, notes)
     sources = [(Measurements(model, t), inherit(labels, lineage)) for t, labels in zip(tables, groups, strict=True)]
     samples = {}
     for regression in model.regressions:
-        if regression.published is not None:
+        if regression.published is not None and regression.name not in fitted:
             continue
         _check_parameter_names(regression, tables)
         by_section = "section_height" in model.ancestry[regression.name]
         suitable = [(source, labels) for source, labels in sources if is_profile(source.table) == by_section]
         parts = [part for source, labels in suitable if len((part := _part(regression, source, labels, notes)).rows)]
-        if not parts and regression.summary is not None:
+        if not parts and regression.summary is not None and regression.name not in fitted:
             parts = [_part(regression, Measurements(model, summary_table(regression)), {}, notes)]
         if parts:
             wanted = [] if pooled and (regression.shared or not regression.is_trait) else regression.groupings
-            samples[regression.name] = _sample(regression, parts, wanted, notes)
+            held = fitted[regression.name] if regression.name in fitted else _named(regression, parts, wanted, notes)
+            samples[regression.name] = _sample(regression, parts, list(dict.fromkeys(held)))
     used = {name for sample in samples.values() for name in np.unique(sample.table)}
     for table in tables:
         if table.name not in used:
@@ -172,9 +181,8 @@ def _usable(regression: Regression, source: Measurements, response: np.ndarray, 
     return np.flatnonzero(usable)
 
 
-def _sample(regression: Regression, parts: list[_Part], wanted: list[str], notes: Notes) -> Sample:
-    def stacked(column: Callable[[_Part], np.ndarray]) -> np.ndarray:
-        return np.concatenate([column(part)[part.rows] for part in parts])
+def _named(regression: Regression, parts: list[_Part], wanted: list[str], notes: Notes) -> list[str]:
+    """Those of the groupings that the rows name."""
 
     def is_named(grouping: str, part: _Part) -> bool:
         levels = part.groups[grouping][part.rows].dropna().unique() if grouping in part.groups else ()
@@ -194,6 +202,13 @@ def _sample(regression: Regression, parts: list[_Part], wanted: list[str], notes
             travels=True,
             about=regression.name,
         )
+    return held
+
+
+def _sample(regression: Regression, parts: list[_Part], held: list[str]) -> Sample:
+    def stacked(column: Callable[[_Part], np.ndarray]) -> np.ndarray:
+        return np.concatenate([column(part)[part.rows] for part in parts])
+
     filled = [_fill_blanks(part.source.table, part.groups, part.rows, held) for part in parts]
     return Sample(
         regression=regression,

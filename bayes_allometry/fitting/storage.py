@@ -14,6 +14,7 @@ import xarray as xr
 from ..files import PathLike, write_whole
 from ..messages import InputError, Note
 from ..model.graph import Model
+from ..model.library import shipped_fits
 from ..model.loader import parse_model
 from ..version import __version__
 from .convergence import Convergence
@@ -29,10 +30,18 @@ def save_fit(fit: Fit, path: PathLike) -> None:
     write_whole({Path(path): lambda draft: tree.to_netcdf(draft, engine="h5netcdf")})
 
 
+def is_fit(path: PathLike) -> bool:
+    """Whether a command's MODEL is a fit."""
+    return str(path) in shipped_fits() or Path(path).suffix.lower() == ".nc"
+
+
 def load_fit(path: PathLike) -> Fit:
-    """Read a file written by ``fit`` or `Fit.save`."""
+    """Read a file written by ``fit`` or `Fit.save`, or a ready-made fit by its name."""
+    path = shipped_fits().get(str(path), path)
     if not Path(path).is_file():
-        raise InputError(f"There is no fit file '{path}'. Make one with: bayes-allometry fit MODEL TABLE -o FIT.nc")
+        raise InputError(
+            f"There is no fit file '{path}'. Make one with 'bayes-allometry fit', or use {' or '.join(shipped_fits())}."
+        )
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             version = int(tree.attrs["bayes_allometry_format"])

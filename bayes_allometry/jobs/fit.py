@@ -5,15 +5,17 @@ from collections.abc import Mapping, Sequence
 from ..files import PathLike, check_outputs
 from ..fitting.assemble import FitOptions, fit_model
 from ..fitting.fit import Fit
+from ..fitting.storage import is_fit
+from ..fitting.update import update_fit
 from ..messages import Notes
 from ..model.library import load_model
 from ..tables.reader import Source, read_tables
 from .harvests import flatten, harvest_roles, select_harvest
-from .options import as_numbers
+from .options import as_fit, as_numbers
 
 
 def fit(
-    model: PathLike,
+    model: PathLike | Fit,
     *tables: Source | Sequence[Source],
     method: str = "bayes",
     pooled: bool = False,
@@ -32,7 +34,8 @@ def fit(
     Parameters
     ----------
     model
-        A shipped model's name, or the path of a ``.toml`` model file.
+        A shipped model's name, or the path of a ``.toml`` model file. A fit in its place (a `Fit`, a ``.nc``
+        file or a ready-made fit's name) is updated with the tables.
     tables
         Paths or DataFrames. DataFrames are called ``harvest``, or ``harvest1``, ``harvest2`` and so on.
     method
@@ -60,9 +63,13 @@ def fit(
     sources = flatten(tables)
     if output is not None:
         check_outputs([output], [model, *sources])
-    notes, graph = Notes(), load_model(model)
+    notes, start = Notes(), as_fit(model) if isinstance(model, Fit) or is_fit(model) else load_model(model)
     harvest = select_harvest(read_tables(harvest_roles(sources), map), where, predictor_only, notes)
-    fitted = fit_model(graph, harvest, options, notes)
+    fitted = (
+        update_fit(start, harvest, options, notes)
+        if isinstance(start, Fit)
+        else fit_model(start, harvest, options, notes)
+    )
     if output is not None:
         fitted.save(output)
     return fitted

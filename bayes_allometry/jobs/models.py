@@ -4,7 +4,8 @@ from typing import overload
 
 import pandas as pd
 
-from ..model.library import load_model, shipped_models
+from ..fitting.storage import is_fit, load_fit
+from ..model.library import load_model, shipped_fits, shipped_models
 
 
 @overload
@@ -14,8 +15,13 @@ def models(name: str) -> str: ...
 
 
 def models(name: str | None = None) -> pd.DataFrame | str:
-    """The shipped models (``name, title, outputs``), or the text of one, to copy and edit."""
+    """The shipped models and ready-made fits (``name, kind, title, outputs``), or the text of one, to copy and edit."""
     if name is not None:
-        return load_model(name).text
-    found = map(load_model, shipped_models())
-    return pd.DataFrame([(m.name, m.title, ", ".join(m.outputs)) for m in found], columns=["name", "title", "outputs"])
+        return (load_fit(name).model if is_fit(name) else load_model(name)).text
+    found = [(load_model(model), "model") for model in shipped_models()] + [
+        (load_fit(fit).model, "ready-made fit") for fit in shipped_fits()
+    ]
+    return pd.DataFrame(
+        [(m.name, kind, m.title, ", ".join(m.outputs)) for m, kind in found],
+        columns=["name", "kind", "title", "outputs"],
+    )

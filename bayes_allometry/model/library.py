@@ -16,11 +16,17 @@ def shipped_models() -> dict[str, Path]:
     return {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
 
 
+def shipped_fits() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(SHIPPED.glob("*.nc"))}
+
+
 def load_model(model: PathLike) -> Model:
     shipped = shipped_models()
     path = shipped.get(str(model), Path(model))
     if not path.is_file():
-        raise InputError(f"There is no model or file called '{model}'. {suggest(str(model), shipped)}")
+        raise InputError(
+            f"There is no model or file called '{model}'. {suggest(str(model), [*shipped, *shipped_fits()])}"
+        )
     try:
         text = path.read_text(encoding="utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:

@@ -11,7 +11,7 @@ import numpy as np
 from ..messages import InputError, listing, suggest
 from .algebra import Array, Value
 
-# PyMC's names and arguments. A Beta may be stretched from (0, 1) to (0, upper).
+# PyMC's names and arguments. A Beta may be stretched from (0, 1) to (lower, upper).
 _ARGUMENTS = {
     "Normal": ("mu", "sigma"),
     "LogNormal": ("mu", "sigma"),
@@ -78,12 +78,12 @@ class Prior:
         if dist not in _ARGUMENTS:
             raise InputError(f"There is no distribution '{dist}'. {suggest(dist, _ARGUMENTS)}")
         needed = _ARGUMENTS[dist]
-        if set(arguments) - ({"upper"} if dist == "Beta" else set()) != set(needed):
+        if set(arguments) - ({"lower", "upper"} if dist == "Beta" else set()) != set(needed):
             raise InputError(f"A {dist} takes {listing(needed)}.")
-        if dist == "Uniform" and not arguments["lower"] < arguments["upper"]:
-            raise InputError("A Uniform's lower must be below its upper.")
+        if not arguments.get("lower", 0) < arguments.get("upper", 1):
+            raise InputError(f"A {dist}'s lower must be below its upper.")
         for key, value in arguments.items():
-            if key != "mu" and dist != "Uniform" and value <= 0:
+            if key in ("sigma", "alpha", "beta") and value <= 0:
                 raise InputError(f"A {dist}'s {key} must be above zero.")
         return cls(dist, arguments)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..fitting.fit import Fit
-from ..fitting.groups import ANONYMOUS, Groups, groups_of, inherit, qualified_sites
+from ..fitting.groups import ANONYMOUS, LOCAL, Groups, groups_of, inherit, qualified_sites
 from ..fitting.measurements import measured
 from ..messages import Notes, count, listing
 from ..model.conditions import rows_where
@@ -112,6 +112,8 @@ def _groups(fit: Fit, table: Table, site_column: str | None) -> Groups:
         table.require(site_column, "--site names")
         sites = table.labels(site_column)
         groups["site"] = _unmatched(sites) if site_column.lower() == "plot" else sites
+    if fit.lineage["site"].get(LOCAL) == LOCAL and site_column is None:
+        groups["site"] = _filled(table.labels("site"), same_label(LOCAL, len(table)))
     if "site" in groups:
         qualified = {
             name.partition("/")[2] for name, region in fit.lineage["site"].items() if name.startswith(f"{region}/")

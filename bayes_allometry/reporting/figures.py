@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import warnings
 
 import matplotlib
@@ -114,4 +115,38 @@ def clouds_figure(parameters: pd.DataFrame) -> Figure:
         axes.locator_params(nbins=3)
     figure.supxlabel(f"{x} in the equation of {quantity}", fontsize=9)
     panels[0].set_ylabel(y)
+    return figure
+
+
+def calibration_figure(validation: pd.DataFrame) -> Figure:
+    """For one quantity: stated against real coverage, and each group's error with its interval."""
+    figure = Figure((WIDTH, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    levels, n = np.linspace(0, 1, 101), validation["group"].nunique()
+    chance = 100 * np.clip(levels + np.outer([-2, 2], np.sqrt(levels * (1 - levels) / n)), 0, 1)
+    left.fill_between(100 * levels, *chance, color="#e4e4e4", label="chance")
+    runs = list(validation.groupby(["model", "method"], sort=False))
+    for ((model, method), rows), colour in zip(
+        runs, itertools.cycle([BLUE, ORANGE, GREEN, PINK, SKY, RED]), strict=False
+    ):
+        held = (np.abs(2 * rows["pit"].to_numpy() - 1)[:, None] < levels).mean(axis=0)
+        left.plot(
+            100 * levels,
+            100 * held,
+            color=colour,
+            linestyle="-" if method == "bayes" else "--",
+            label=literal(f"{model}, {method}"),
+        )
+    left.set(xlabel="Level of the interval (%)", ylabel="Held-out totals inside it (%)", xlim=(0, 100), ylim=(0, 100))
+    (model, method), rows = runs[0]
+    relative = 100 * (rows[["lower", "upper", "observed"]].div(rows["estimate"], axis=0) - 1)
+    inside = relative["observed"].between(relative["lower"], relative["upper"])
+    right.vlines(rows["n_trees"], relative["lower"], relative["upper"], color=SKY, linewidth=1, alpha=0.6)
+    right.plot(rows["n_trees"][inside], relative["observed"][inside], "o", color="black", markersize=3)
+    right.plot(rows["n_trees"][~inside], relative["observed"][~inside], "x", color=RED, label="outside its interval")
+    right.set(xscale="log", xlabel="Trees in the group (count)", ylabel="Weighed total against estimate (%)")
+    right.set_title(literal(f"{model}, {method}"), fontsize=9)
+    right.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    right.xaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:.0e}"[0] in "25" else "")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=8)
     return figure

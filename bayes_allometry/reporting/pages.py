@@ -7,7 +7,7 @@ import jinja2
 from . import figures, words
 
 if TYPE_CHECKING:
-    from .result import Comparison, Estimate
+    from .result import Comparison, Estimate, Validation
 
 _MOST_DOMAINS = 25
 
@@ -57,4 +57,16 @@ def comparison_page(result: "Comparison") -> str:
         differences=words.differences(result.comparison),
         intervals=figures.interval_figure(rows, "method"),
         clouds=[figures.clouds_figure(draws) for _, draws in result.parameters.groupby("quantity", sort=False)],
+    )
+
+
+def validation_page(result: "Validation") -> str:
+    return render(
+        "validation.html",
+        result=result,
+        run=result.run,
+        sentences=words.coverage_sentences(result.coverage, result.run["options"]["level"]),
+        figures={
+            name: figures.calibration_figure(rows) for name, rows in result.validation.groupby("quantity", sort=False)
+        },
     )

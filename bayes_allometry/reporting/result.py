@@ -74,3 +74,17 @@ class Comparison(Result):
 
     def _lines(self) -> list[str]:
         return [f"{row['method']}, {words.answer(row)}" for _, row in words.compared_rows(self.comparison).iterrows()]
+
+
+@dataclass(frozen=True, repr=False)
+class Validation(Result):
+    """The result of `validate`."""
+
+    page = "validation_page"
+    validation: pd.DataFrame
+    coverage: pd.DataFrame
+    bias: pd.DataFrame
+    ranking: pd.DataFrame
+
+    def _lines(self) -> list[str]:
+        return words.coverage_sentences(self.coverage, self.run["options"]["level"])

@@ -23,11 +23,14 @@ def harvest(n=36, n_sites=8, seed=0):
 
 
 @pytest.mark.parametrize("n_sites", [3, 8])
-def test_the_changes_of_variable_leave_the_plain_hierarchical_model(n_sites):
+def test_the_changes_of_variable_leave_the_plain_hierarchical_model(n_sites, model_file):
     """Against importance sampling of the SDs from their priors, with all else integrated in closed form."""
     trees, random = harvest(n_sites=n_sites), np.random.default_rng(0)
     trees["genus"] = trees.species.str.split().str[0]
-    equation = ba.fit("biomass_dbh", trees, draws=8000, quiet=True).equations["agb"]
+    stated = (
+        'priors.a = { dist = "LogNormal", mu = -2, sigma = 2 }\npriors.b = { dist = "Normal", mu = 2.5, sigma = 0.5 }'
+    )
+    equation = ba.fit(model_file(POWER_LAW + stated), trees, draws=8000, quiet=True).equations["agb"]
     priors = {"region": (2, 15), "site": (3, 17), "genus": (2, 15), "species": (2, 15)}
     sds = {name: random.beta(*shape, 20_000) for name, shape in priors.items()}
     sigma, x = random.uniform(0.05, 0.35, 20_000), np.log(trees.dbh_cm.to_numpy())

@@ -11,10 +11,10 @@ import pymc as pm
 
 from ...model.algebra import Array
 from ...model.priors import IDENTITY, Prior, Scale
-from ..curve import Curve, curve
 from ..harvest import Sample
 from ..start import Start
 from .backends import Backend, Tensors
+from .likelihood import Likelihood
 from .nesting import Climb, Nest, climb, find_nests
 
 
@@ -48,7 +48,7 @@ class Density:
         self.integrated = max(candidates, key=lambda nest: nest.size, default=None)
 
     def state(self, backend: Backend) -> State:
-        regression, xp = self.regression, backend.xp
+        regression = self.regression
         z = backend.free(f"{regression.name}.coefficients", len(self.names))
         whitened = backend.column(self.start.centre) + backend.times(self._whitening(), z)
         coefficients = {name: whitened[i] for i, name in enumerate(self.names)}
@@ -66,16 +66,13 @@ class Density:
                 log_density += term
                 scores.setdefault(nest.groupings[0], (states[i].totals - states[i].climb.shift) / spreads[i][0])
         if isinstance(backend, Tensors) or self.integrated is not None:
-            inputs = {name: backend.input(values) for name, values in self.sample.inputs.items()}
-            fitted = curve(regression, by_row, inputs, xp)
-            residual = backend.column(regression.link.sampled(self.sample.response)) - fitted.location
-            weight = backend.column(self.sample.weight)
-            log_density += self._log_likelihood(fitted, residual, weight, backend)
+            likelihood = Likelihood(self.sample, by_row, backend)
             if isinstance(backend, Tensors):
-                scores["residual"] = self._residual_scores(fitted, residual, backend)
+                log_density += likelihood.log_density()
+                scores["residual"] = likelihood.scores()
         for i, nest in enumerate(self.nests):
             if nest is self.integrated:
-                precision, score = self._evidence(nest, residual, weight, fitted.sd.plain, backend)
+                precision, score = self._evidence(nest, likelihood, backend)
                 result = climb(nest, 0, precision, score, spreads[i], z[self.names.index(nest.parameter)], backend)
                 states[i] = NestState(spreads[i], result, None)
             coefficients[nest.parameter] = coefficients[nest.parameter] + states[i].climb.shift
@@ -129,44 +126,13 @@ class Density:
         log_prior = 0.5 * (xp.log(precision) - precision * totals**2).sum(axis=0)
         return NestState(spreads, result, totals), log_prior + log_jacobian
 
-    def _log_likelihood(self, fitted: Curve, residual: Array, weight: Array, backend: Backend) -> Array:
-        if not isinstance(backend, Tensors):
-            return 0.0
-        xp = backend.xp
-        if self.regression.errors == "gamma":
-            log_shape = 2 * (fitted.mean.log - fitted.sd.log)
-            shape, log_ratio = (xp.exp(log_shape), backend.column(np.log(self.sample.response)) - fitted.mean.log)
-            return (weight * (shape * (log_shape + log_ratio - xp.exp(log_ratio)) - xp.gammaln(shape))).sum()
-        squares, freedom = weight * residual * residual + self.sample.scatter, self.sample.freedom
-        if fitted.sd.log.ndim == 0:
-            return -0.5 * squares.sum() / fitted.sd.plain**2 - freedom.sum() * fitted.sd.log
-        squares = weight * (residual / fitted.sd.plain) ** 2 + (
-            self.sample.scatter / fitted.sd.plain**2 if self.sample.scatter.any() else 0
-        )
-        return -0.5 * squares.sum() - (freedom * fitted.sd.log).sum()
-
-    def _residual_scores(self, fitted: Curve, residual: Array, backend: Tensors) -> Array:
-        if self.regression.errors != "gamma":
-            return residual / fitted.sd.plain
-        # The gamma's normal score by Barndorff-Nielsen's r*, with its series where that would divide by zero.
-        xp, cv = backend.xp, fitted.sd.plain / fitted.mean.plain
-        u = np.log(self.sample.response) - fitted.mean.log
-        near = xp.abs(u) < 1e-3
-        safe = xp.switch(near, 1.0, u)
-        root = xp.sign(safe) * xp.sqrt(2 * (xp.exp(safe) - 1 - safe))
-        return xp.switch(
-            near,
-            u * (1 + u / 6) / cv + cv * (1 / 3 - u / 36),
-            root / cv + cv * xp.log((xp.exp(safe) - 1) / root) / root,
-        )
-
-    def _evidence(self, nest: Nest, residual: Array, weight: Array, sd: Array, backend: Backend) -> tuple[Array, Array]:
+    def _evidence(self, nest: Nest, likelihood: Likelihood, backend: Backend) -> tuple[Array, Array]:
         """The precision and score of each of the finest levels."""
-        codes = nest.codes
-        if sd.ndim < residual.ndim:
-            trees = backend.column(np.bincount(nest.codes, self.sample.weight, nest.size))
-            return trees / sd**2, backend.total(weight * residual, codes, nest.size) / sd**2
-        precision = weight / sd**2
+        residual, weight, sd, codes = likelihood.residual, likelihood.weight, likelihood.fitted.sd, nest.codes
+        if sd.log.ndim < residual.ndim:
+            trees = backend.column(np.bincount(codes, self.sample.weight, nest.size))
+            return trees / sd.plain**2, backend.total(weight * residual, codes, nest.size) / sd.plain**2
+        precision = weight * backend.xp.exp(-sd.log) ** 2
         return backend.total(precision, codes, nest.size), backend.total(precision * residual, codes, nest.size)
 
     def _coefficient_prior(self, name: str, sampled: Array, backend: Backend) -> Array:
@@ -182,5 +148,6 @@ def _log_prior(prior: Prior, scale: Scale, sampled: Array, backend: Backend) -> 
         return 0.0
     value, arguments = (scale.value(sampled, backend.xp).plain, {k: np.float64(v) for k, v in prior.arguments.items()})
     if prior.dist == "Beta":
-        value = value / arguments.pop("upper", 1.0)
+        lower, upper = arguments.pop("lower", 0.0), arguments.pop("upper", 1.0)
+        value = (value - lower) / (upper - lower)
     return pm.logp(getattr(pm, prior.dist).dist(**arguments), value) + scale.log_jacobian(sampled, backend.xp)

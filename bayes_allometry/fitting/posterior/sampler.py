@@ -1,10 +1,12 @@
 """Sample regressions' posterior, and turn the sampler's coordinates into equations."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from ...memory import keep_freed_memory
 from ...messages import InputError, count, listing
@@ -22,6 +24,7 @@ from .system import System
 # A fit that has not converged is run once more, longer and with smaller steps.
 _EFFORTS = Effort(tune=500, thin=1, target_accept=0.85), Effort(tune=1000, thin=2, target_accept=0.97)
 _ELEMENTS_AT_ONCE = 1 << 19
+T = TypeVar("T")
 
 
 def sample_posterior(
@@ -29,30 +32,46 @@ def sample_posterior(
 ) -> tuple[dict[str, Equation], dict[str, Correlation]]:
     """The joint posterior of regressions that are correlated in these sources: equations, and matrices by source."""
     names = [sample.regression.name for sample in samples]
-    title = f"Fitting {listing(names)} to {count(max(sample.n_trees for sample in samples), 'tree')}"
+    noun = "record" if samples[0].regression.is_trait else "tree"
+    title = f"Fitting {listing(names)} to {count(max(sample.n_trees for sample in samples), noun)}"
     system = System(samples, sources)
-    model = system.pymc_model()
+
+    def read(trace: Trace) -> tuple[dict[str, Equation], dict[str, Correlation]]:
+        matrices = {link.source: system.correlations(link, trace.point) for link in system.links}
+        entries = [matrix[np.tril_indices(len(matrix), -1)] for matrix in matrices.values()]
+        equations = {d.regression.name: _read(d, trace, entries, chains, random) for d in system.densities}
+        return equations, {
+            link.source: Correlation(tuple(names[i] for i in link.members), matrices[link.source])
+            for link in system.links
+        }
+
+    return sample_until_converged(system.pymc_model(), read, title, chains, draws, random, quiet)
+
+
+def sample_until_converged(
+    model: pm.Model,
+    read: Callable[[Trace], tuple[dict[str, Equation], T]],
+    title: str,
+    chains: int,
+    draws: int,
+    random: np.random.Generator,
+    quiet: bool,
+) -> tuple[dict[str, Equation], T]:
     for attempt, effort in enumerate(_EFFORTS):
         with progress(f"{title}{' again, more carefully' if attempt else ''}", quiet) as report:
-            seed = int(random.integers(1, 2**62))
             try:
-                trace = run_nuts(model, chains, draws, effort, seed, report)
+                trace = run_nuts(model, chains, draws, effort, int(random.integers(1, 2**62)), report)
             except RuntimeError as error:
                 raise InputError(
-                    f"The sampler could not fit {listing(names)}. Check the formulas and the data's units, "
-                    "or give the parameters priors near their expected values."
+                    f"{title} failed. Check the formulas and the data's units, or give the parameters priors near "
+                    "their expected values."
                 ) from error
-            matrices = {link.source: system.correlations(link, trace.point) for link in system.links}
-            entries = [matrix[np.tril_indices(len(matrix), -1)] for matrix in matrices.values()]
-            equations = [_read(density, trace, entries, chains, random) for density in system.densities]
-        steps, checks = trace.stats["n_steps"].mean(), [equation.convergence for equation in equations]
-        logging.getLogger(__name__).debug("%s: %.0f steps a draw, %s", listing(names), steps, checks)
+            result = read(trace)
+        checks = [equation.convergence for equation in result[0].values()]
+        logging.getLogger(__name__).debug("%s: %.0f steps a draw, %s", title, trace.stats["n_steps"].mean(), checks)
         if not any(check and check.problems for check in checks):
             break
-    correlations = {
-        link.source: Correlation(tuple(names[i] for i in link.members), matrices[link.source]) for link in system.links
-    }
-    return dict(zip(names, equations, strict=True)), correlations
+    return result
 
 
 def _read(

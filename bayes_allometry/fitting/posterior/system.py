@@ -65,8 +65,12 @@ class System:
         return matrix
 
 
+def tree_keys(sample: Sample) -> pd.Index:
+    return pd.Index([f"{row} {table}" for table, row in zip(sample.table, sample.row, strict=True)])
+
+
 def _units(density: Density, kind: str) -> pd.Index | None:
     """The trees, or the levels of a grouping, that a regression has."""
     if kind == "residual":
-        return pd.Index([f"{row} {table}" for table, row in zip(density.sample.table, density.sample.row, strict=True)])
+        return tree_keys(density.sample)
     return density.sample.groups[kind].categories if kind in density.sample.groups else None

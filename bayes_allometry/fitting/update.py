@@ -1,0 +1,130 @@
+"""A new Fit from an old one and new rows."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..messages import InputError, Notes, count, listing
+from ..tables.table import Table
+from .assemble import CHAINS, FitOptions, by_posterior
+from .effects import Conditional, condense, drop_anonymous
+from .fit import Equation, Fit
+from .groups import LOCAL
+from .harvest import Sample, gather
+from .reconstruction import NO_SCATTER
+
+
+def update_fit(old: Fit, tables: list[Table], options: FitOptions, notes: Notes) -> Fit:
+    if options.method != "bayes" or options.pooled or options.independent:
+        raise InputError(
+            "A fit keeps its structure when it is updated, so leave out --method, --pooled and --independent."
+        )
+    if repeated := [table.name for table in tables if table.digest in old.digests.values()]:
+        raise InputError(f"This fit already holds {listing(repeated)}. Updating with it would count its trees twice.")
+    model, cycle = old.model, np.arange(options.n_draws) % old.n_draws
+    fresh = {r.name for r in model.regressions if r.is_trait and not old.equations[r.name].n_trees}
+    groupings = {
+        name: [e.grouping for e in equation.effects] for name, equation in old.equations.items() if name not in fresh
+    }
+    harvest = gather(model, [_localised(table, old, notes) for table in tables], False, notes, groupings, old.lineage)
+    samples, lineage = dict(harvest.samples), dict(harvest.lineage)
+    if any(LOCAL in sample.groups["site"].categories for sample in samples.values() if "site" in sample.groups):
+        lineage["site"] = {**lineage["site"], LOCAL: LOCAL}
+    if not samples:
+        raise InputError(
+            "No table has anything that this fit can learn from. Check the column names against the model."
+        )
+    equations = {name: _with_draws(equation, cycle) for name, equation in old.equations.items()}
+    correlations = {source: replace(c, draws=c.draws[..., cycle]) for source, c in old.correlations.items()}
+    joint = list(dict.fromkeys(name for correlation in correlations.values() for name in correlation.quantities))
+    equations |= by_posterior(
+        model, {name: samples[name] for name in samples if name in fresh}, lineage, options, notes
+    )[0]
+    for names in [joint, *([name] for name in samples if name not in joint and name not in fresh)]:
+        if informed := {name: samples[name] for name in names if name in samples}:
+            from .posterior import update_posterior  # PyMC takes seconds to import
+
+            for name, sample in informed.items():
+                _check(equations[name], sample, old.n_draws, notes)
+            together, links = {name: equations[name] for name in names}, correlations if names is joint else {}
+            for name, equation in update_posterior(
+                together, informed, links, CHAINS, options.random(*names), options.quiet
+            ).items():
+                effects = condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage)
+                equations[name] = replace(equation, effects=effects)
+                if equation.convergence and equation.convergence.problems:
+                    notes.warn(equation.convergence.warning(name))
+    for name, sample in samples.items():
+        equations[name] = _with_rows(equations[name], old.equations[name], sample)
+        notes.add("The fit was updated with SUBJECT.", travels=True, about=f"{count(sample.n_trees, 'row')} of {name}")
+    kept = [
+        note for note in old.notes if note.travels and not any(f"records of {name}," in note.text for name in samples)
+    ]
+    return replace(
+        old,
+        equations=equations,
+        correlations=correlations,
+        lineage=lineage,
+        chains=CHAINS,
+        n_draws=options.n_draws,
+        seed=options.seed,
+        notes=tuple(Notes([*kept, *notes])),
+        digests={**old.digests, **{_unused(table.name, old): table.digest for table in tables}},
+    )
+
+
+def _unused(name: str, old: Fit) -> str:
+    return _unused(f"{name} (later)", old) if name in old.digests else name
+
+
+def _localised(table: Table, old: Fit, notes: Notes) -> Table:
+    """Rows that name no site are the site 'local', and those that name no region are in the region 'local'."""
+    if not any(equation.levels("site") is not None for equation in old.equations.values()):
+        return table
+    labels = {name: pd.Series(np.asarray(table.labels(name)), dtype=object) for name in ("site", "region")}
+    if labels["site"].isna().any():
+        notes.add(
+            f"New rows that name no site are the site '{LOCAL}', and so is any inventory that names none.", travels=True
+        )
+    return table.with_columns(**{name: values.fillna(LOCAL).to_numpy() for name, values in labels.items()})
+
+
+def _check(old: Equation, sample: Sample, n_draws: int, notes: Notes) -> None:
+    name = sample.regression.name
+    if "sigma" in old.coefficients and np.exp(old.coefficients["sigma"]).max() < 10 * NO_SCATTER:
+        raise InputError(
+            f"Nothing is known of the error of the published equation of {name}, so new trees cannot be weighed "
+            "against it."
+        )
+    shared = sum(effect.levels.isin(sample.groups[effect.grouping].categories).sum() for effect in old.effects)
+    if shared > n_draws / 8:
+        notes.warn(
+            f"The new rows of {name} touch {shared:,} group effects, too many for the fit's {n_draws:,} draws to tell "
+            "their correlations. The intervals may be too narrow. Fit all the data together if you can."
+        )
+
+
+def _with_draws(equation: Equation, draws: np.ndarray) -> Equation:
+    effects = tuple(
+        replace(
+            e,
+            values=e.values if isinstance(e.values, Conditional) else e.values[:, draws],
+            spread=None if e.spread is None else e.spread[draws],
+        )
+        for e in equation.effects
+    )
+    coefficients, sampler = (
+        {name: values[draws] for name, values in part.items()} for part in (equation.coefficients, equation.sampler)
+    )
+    return replace(equation, coefficients=coefficients, effects=effects, sampler=sampler)
+
+
+def _with_rows(equation: Equation, old: Equation, sample: Sample) -> Equation:
+    ranges = {
+        name: (min(low, old.ranges[name][0]), max(high, old.ranges[name][1]))
+        for name, (low, high) in sample.ranges.items()
+        if name in old.ranges
+    }
+    rows = pd.concat([old.rows, sample.frame()], ignore_index=True)
+    return replace(equation, n_trees=old.n_trees + sample.n_trees, ranges=ranges, rows=rows)

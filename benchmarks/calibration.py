@@ -1,0 +1,55 @@
+"""Simulation-based calibration of the agb regression of `biomass` (Talts et al. 2018). About 5 minutes.
+
+Parameters are drawn from their priors and a harvest from the parameters. If the posterior is right, the true
+values' ranks among its draws are uniform.
+"""
+
+import numpy as np
+import pandas as pd
+from held_out import biomass_only
+from scipy import stats
+
+import bayes_allometry as ba
+from bayes_allometry.fitting.fit import published_draws
+
+REPEATS, TREES = 100, 60
+PRIORS = {
+    "a": stats.lognorm(2, scale=np.exp(-3)),
+    "b": stats.norm(2, 0.5),
+    "c": stats.norm(0.75, 0.5),
+    "sigma": stats.beta(1.5, 4),
+    "k": stats.beta(5, 6, -0.6, 1),
+    "a_sd_site": stats.beta(3, 17),
+    **{f"a_sd_{grouping}": stats.beta(2, 15) for grouping in ("region", "genus", "species")},
+}
+
+
+def main():
+    random, ranks = np.random.default_rng(0), []
+    for seed in range(REPEATS):
+        truth = {name: prior.rvs(random_state=random) for name, prior in PRIORS.items()}
+        site, species, dbh = np.arange(TREES) % 8, random.integers(0, 6, TREES), np.exp(random.uniform(1.6, 4.2, TREES))
+        height = 2.5 * dbh**0.6 * random.lognormal(0, 0.15, TREES)
+        groups = {"site": site, "region": site // 3, "species": species, "genus": species // 2}
+        effects = {name: random.normal(0, truth[f"a_sd_{name}"], 8) for name in groups}
+        error = sum(effects[name][codes] for name, codes in groups.items()) + random.normal(
+            0, truth["sigma"] * (dbh / 20) ** truth["k"]
+        )
+        names = [f"Genus{'abc'[s // 2]} kind{'xy'[s % 2]}" for s in species]
+        trees = pd.DataFrame({"site": site, "region": site // 3, "species": names, "dbh_cm": dbh, "height_m": height})
+        trees["agb_kg"] = truth["a"] * dbh ** truth["b"] * height ** truth["c"] * np.exp(error)
+        fit = ba.fit(biomass_only("eurasia"), trees, draws=2000, seed=seed, quiet=True)
+        rank = {name: np.mean(draws < truth[name]) for name, draws in published_draws(fit, "agb").items()}
+        (sites,) = (effect for effect in fit.equations["agb"].effects if effect.grouping == "site")
+        ranks.append(rank | {"one site": np.mean(sites.values[0] < effects["site"][0]), "converged": fit.converged})
+    table = pd.DataFrame(ranks)
+    print(f"{table.pop('converged').sum()} of {REPEATS} converged")
+    for name, values in table.items():
+        print(
+            f"{name}: ranks by fifth {np.histogram(values, 5, (0, 1))[0]}, Kolmogorov-Smirnov p "
+            f"{stats.kstest(values, 'uniform').pvalue:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

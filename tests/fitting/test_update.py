@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+from fakes import POWER_LAW, cv, estimate, fake_fit, row, said
+from pytest import approx
+
+import bayes_allometry as ba
+from bayes_allometry.model.library import shipped_fits
+
+SPECIES = np.array(
+    ["Acer rubrum", "Acer saccharum", "Pinus strobus", "Pinus rigida", "Tsuga canadensis", "Ulmus rubra"]
+)
+
+
+def harvest(n=420):
+    random, site = np.random.default_rng(0), np.arange(n) // 30
+    species, dbh = random.integers(0, 5, n) + (site > 11), np.exp(random.uniform(1.5, 4, n))
+    error = random.normal(0, 0.15, 14)[site] + random.normal(0, 0.15, 6)[species] + random.normal(0, 0.2, n)
+    return pd.DataFrame(
+        {"site": site, "species": SPECIES[species], "dbh_cm": dbh, "agb_kg": 0.1 * dbh**2.4 * np.exp(error)}
+    )
+
+
+def test_updating_agrees_with_refitting_on_all_the_data(model_file, tmp_path):
+    trees, model = harvest(), model_file(POWER_LAW)
+    ba.fit(model, trees[:345], quiet=True, output=tmp_path / "old.nc")
+    updated, refitted = ba.fit(tmp_path / "old.nc", trees[345:], quiet=True), ba.fit(model, trees, quiet=True)
+    assert updated.equations["agb"].n_trees == 420
+    # An old site, one in both, a new one with a new species, and one in neither.
+    for site in (0, 11, 13, 99):
+        stand = trees[trees.site == min(site, 13)].assign(site=site)
+        found, expected = (
+            row(estimate(fit, trees=stand, sources="-residual", draws=4000)) for fit in (updated, refitted)
+        )
+        assert found.estimate == approx(expected.estimate, abs=0.1 * expected.se_model)
+        assert found.se_model == approx(expected.se_model, rel=0.1)
+
+
+def test_rows_with_no_site_are_the_site_that_an_inventory_with_none_shares():
+    """The conjugate normal update of one site's effect."""
+    old = fake_fit(agb={"a": (0.1, 1e-4), "b": (2.4, 1e-5), "sigma": 0.2, "a/site": (0.15, {"local harvest": 0})})
+    felled = pd.DataFrame({"dbh_cm": [10.0, 20, 30, 40, 50]}).eval("agb_kg = 0.1 * dbh_cm**2.4 * exp(0.3)")
+    updated, variance = ba.fit(old, felled, quiet=True), 1 / (0.15**-2 + 5 / 0.04)
+    result = estimate(updated, trees=felled[:1], sources="-residual", draws=4000)
+    assert row(result).estimate == approx(
+        0.1 * 10**2.4 * np.exp(0.3 * 5 / 0.04 * variance + variance / 2 + 0.02) / 1000, rel=0.01
+    )
+    assert cv(result) == approx(variance**0.5, rel=0.06)
+    assert "site local" in said(result)
+    assert cv(estimate(updated, trees=felled[:1].assign(site="far"), sources="site")) == approx(0.15, rel=0.06)
+    with pytest.raises(ba.InputError, match="count its trees twice"):
+        ba.fit(updated, felled)
+
+
+def test_ready_made_fits_need_only_species_and_dbh_and_match_no_site():
+    trees = pd.DataFrame({"species": ["Pinus strobus", "Tectona grandis"], "dbh_cm": 30, "site": ["Karnataka", "AB-8"]})
+    for name, credit in {"pantropical": "Chave et al. 2014", "temperate": "Ung et al. 2017"}.items():
+        result = estimate(name, trees=trees)
+        assert credit in said(result)
+        assert "Matched by name" not in said(result)
+        assert 0.4 < row(result).estimate < 1.6
+    assert sum(path.stat().st_size for path in shipped_fits().values()) < 5e6
+
+
+def test_local_heights_and_densities_narrow_a_ready_made_fit():
+    dbh = np.linspace(10, 80, 40)
+    trees = pd.DataFrame({"species": "Novus arbor", "dbh_cm": dbh})
+    local = trees.assign(
+        height_m=3 * dbh**0.55 * np.resize([0.9, 1.1], 40), wood_density_g_cm3=np.resize([0.75, 0.85], 40)
+    )
+    updated = ba.fit("pantropical", local, quiet=True)
+    before, after = (estimate(fit, trees=trees, sources="-agb.site,-agb.species") for fit in ("pantropical", updated))
+    assert cv(after) < cv(before) / 3
+    assert (
+        updated.equations["wood_density"].n_trees == ba.load_fit("pantropical").equations["wood_density"].n_trees + 40
+    )

@@ -8,11 +8,13 @@ from .version import __version__
 if TYPE_CHECKING:
     from .fitting.fit import Fit
     from .fitting.storage import load_fit
+    from .jobs.change import change
     from .jobs.compare import compare
     from .jobs.demo import demo
     from .jobs.estimate import estimate
     from .jobs.fit import fit
     from .jobs.models import models
+    from .jobs.plan import plan
     from .jobs.predict import predict
     from .jobs.validate import validate
     from .messages import InputError
@@ -23,12 +25,14 @@ __all__ = [
     "Fit",
     "InputError",
     "__version__",
+    "change",
     "compare",
     "demo",
     "estimate",
     "fit",
     "load_fit",
     "models",
+    "plan",
     "predict",
     "validate",
 ]

@@ -12,13 +12,14 @@ from timing import best_of, machine
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.fit import published_draws
+from bayes_allometry.jobs.components import channels_of
 from bayes_allometry.jobs.domains import find_domains
 from bayes_allometry.jobs.expansion import Expansion
 from bayes_allometry.messages import Notes
 from bayes_allometry.propagation.engine import Blocks
+from bayes_allometry.propagation.matching import read_stand
 from bayes_allometry.propagation.parameters import select_parameters
 from bayes_allometry.propagation.scenario import SOURCES, choose
-from bayes_allometry.propagation.stand import read_stand
 from bayes_allometry.survey.designs import make_design
 from bayes_allometry.tables.inventory import build_inventory
 from bayes_allometry.tables.reader import read_tables
@@ -56,7 +57,12 @@ def engine(fit, trees, threads, budget=False, draws=DRAWS):
     """All from the prepared inventory to the estimates: the plots' intervals and the design's variance too."""
     notes = Notes()
     inventory = build_inventory(read_tables({"trees": trees}), None, notes)
-    expansion = Expansion(find_domains(inventory, None, None, notes), make_design(inventory, None, None, notes), 0.95)
+    expansion = Expansion(
+        find_domains(inventory, None, None, notes),
+        make_design(inventory, None, None, notes),
+        channels_of(inventory, notes),
+        0.95,
+    )
     stand = read_stand(fit, inventory.tree_table(), None, notes).take(expansion.tree_order)
     scenario = choose(fit, stand, None)
     sides = {source: scenario.only(source) for source in SOURCES if budget and scenario.only(source).on}

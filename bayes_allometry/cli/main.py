@@ -86,6 +86,7 @@ def predict(
     site: o.Site = None,
     sources: o.Sources = None,
     error: o.Error = None,
+    repeats: o.Repeats = None,
     set: o.Set = None,
     level: o.Level = 0.95,
     map: o.Map = None,
@@ -120,6 +121,7 @@ def estimate(
     site: o.Site = None,
     sources: o.Sources = None,
     error: o.Error = None,
+    repeats: o.Repeats = None,
     set: o.Set = None,
     combine: o.Combine = "rubin",
     budget: o.Budget = "source",
@@ -132,6 +134,44 @@ def estimate(
 ) -> None:
     """Estimate a forest's totals, with their uncertainty split by source."""
     printing.show_estimate(api.estimate(**o.arguments(locals())), output, quiet)
+
+
+@app.command()
+def change(
+    fit: o.OptionalFit = None,
+    *,
+    output: o.Folder,
+    trees: o.Trees = None,
+    plots: o.Plots = None,
+    strata: o.Strata = None,
+    fia: o.Fia = None,
+    evalid: o.Evalid = None,
+    design: o.Design = None,
+    area_ha: o.Area = None,
+    auxiliary: o.Auxiliary = None,
+    cells: o.Cells = None,
+    merge_strata: o.MergeStrata = None,
+    from_year: o.FromYear = None,
+    to_year: o.ToYear = None,
+    column: o.Column = None,
+    by: o.By = None,
+    where: o.Where = None,
+    site: o.Site = None,
+    sources: o.Sources = None,
+    error: o.Error = None,
+    repeats: o.Repeats = None,
+    set: o.Set = None,
+    combine: o.Combine = "rubin",
+    budget: o.Budget = "source",
+    level: o.Level = 0.95,
+    map: o.Map = None,
+    draws: o.Draws = 2000,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Estimate the annual change between two visits of the same plots."""
+    printing.show_estimate(api.change(**o.arguments(locals())), output, quiet)
 
 
 @app.command()
@@ -161,6 +201,7 @@ def compare(
     where: o.Where = None,
     site: o.Site = None,
     error: o.Error = None,
+    repeats: o.Repeats = None,
     set: o.Set = None,
     combine: o.Combine = "rubin",
     level: o.Level = 0.95,
@@ -197,3 +238,21 @@ def validate(
     """Check the intervals against the weighed totals of held-out sites."""
     options = o.arguments(locals())
     printing.show_validation(api.validate(options.pop("model"), options.pop("tables") or [], **options), output, quiet)
+
+
+@app.command()
+def plan(
+    result: Annotated[Path, typer.Argument(metavar="DIR", help="The result folder of 'estimate' or 'change'.")],
+    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="DIR", help="Default: DIR/plan.")] = None,
+    quantity: o.Quantity = None,
+    target: o.Target = None,
+    cost: o.Cost = None,
+    plots: o.TotalPlots = None,
+    power: o.Power = 0.8,
+    quiet: o.Quiet = False,
+) -> None:
+    """Forecast what more plots, felled trees or heights would buy."""
+    output = output or result / "plan"
+    options = o.arguments(locals())
+    options.pop("quiet")
+    printing.show_plan(api.plan(**options), output, quiet)

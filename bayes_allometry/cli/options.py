@@ -62,6 +62,11 @@ Cells = Annotated[
 ]
 MergeStrata = Annotated[list[str] | None, _option("Merge one stratum into another. Repeatable.", "OLD=NEW", _INVENTORY)]
 Year = Annotated[int | None, _option("The census to use, if the tables hold several.", "YEAR", _INVENTORY)]
+FromYear = Annotated[
+    int | None,
+    Option("--from", metavar="YEAR", help="The earlier census, if plots have over two.", rich_help_panel=_INVENTORY),
+]
+ToYear = Annotated[int | None, Option("--to", metavar="YEAR", help="The later census.", rich_help_panel=_INVENTORY)]
 Column = Annotated[list[str] | None, _option("With no FIT: total this column as it stands.", "NAME", _INVENTORY)]
 By = Annotated[str | None, _option("Report each class of this column too.", "COLUMN", _DOMAINS)]
 Where = Annotated[
@@ -77,6 +82,9 @@ Sources = Annotated[
 Error = Annotated[
     list[str] | None, _option("Measurement error, as in dbh=0.5cm or height=6%. Repeatable.", "NAME=SD", _ERRORS)
 ]
+Repeats = Annotated[
+    Path | None, _option("Estimate measurement error from trees that several crews measured.", "FILE", _ERRORS)
+]
 Set = Annotated[
     list[str] | None, _option("Change a constant of the model, as in stump_height=1ft. Repeatable.", "NAME=VALUE")
 ]
@@ -84,13 +92,21 @@ Combine = Annotated[str, _option("How sampling and model error combine: rubin or
 Budget = Annotated[str, _option("Split the variance: source, detailed (by quantity too) or none.", "KIND", _ERRORS)]
 Level = Annotated[float, _option("The probability of the intervals.", "P", _ERRORS)]
 
+Quantity = Annotated[str | None, _option("The quantity to plan for. Default: the first.", "NAME")]
+Target = Annotated[float | None, _option("The half-width wanted, in per cent of the estimate.", "PCT")]
+Cost = Annotated[
+    list[str] | None, _option("The cost of one plot, felled or height, as in plot=400. Repeatable.", "NAME=X")
+]
+TotalPlots = Annotated[int | None, _option("Forecast for this many plots in all, too.", "N")]
+Power = Annotated[float, _option("The power of the test for a change.", "P")]
+
 Draws = Annotated[int, _option("The number of draws.", "N")]
 Seed = Annotated[int, _option("The seed of all random numbers.", "N")]
 Map = Annotated[list[str] | None, _option("Rename a column, as in DBH=dbh_cm. Repeatable.", "OLD=NEW")]
 Threads = Annotated[int | None, _option("Default: all cores.", "N")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 
-_PAIRED = ("map", "merge_strata", "error", "set", "auxiliary")
+_PAIRED = ("map", "merge_strata", "error", "set", "auxiliary", "cost")
 
 
 def arguments(given: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..fitting.fit import Fit
-    from ..reporting.result import Comparison, Estimate, Validation
+    from ..reporting.result import Comparison, Estimate, Plan, Validation
 
 _MOST_DOMAINS, _MOST_PARAMETERS = 10, 24
 
@@ -63,7 +63,7 @@ def show_estimate(result: "Estimate", folder: Path, quiet: bool) -> None:
         first = main.iloc[0]
         _say(words.answer(first))
         _say(words.largest_source(result.budget, first))
-        shown = shown if shown["quantity"].nunique() <= 4 else main
+        shown = shown if shown["quantity"].nunique() <= 12 else main
         _estimates(shown[shown["domain"] == "all"], "quantity")
         domains = main[(main["domain"] != "all") & (main["quantity"] == first["quantity"])]
         if len(domains):
@@ -114,6 +114,24 @@ def show_validation(result: "Validation", folder: Path, quiet: bool) -> None:
                 for r in result.ranking.itertuples()
             ]
             _table(["quantity", "model, best first", "score", "LOO elpd"], cells, n_text=2)
+    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+
+
+def show_plan(result: "Plan", folder: Path, quiet: bool) -> None:
+    if not quiet:
+        _say(f"{result.run['advice']}\nNow, {result.run['now']}\n".lstrip() + "\n")
+        cells = [
+            [r.more_plots, r.more_felled, r.more_heights, f"{r.half_width_pct:.1f}%"]
+            for r in result.forecasts.itertuples()
+        ]
+        _table(["more plots", "more felled trees", "more heights", "half-width"], cells, n_text=0)
+        if len(result.detectable):
+            _say(f"\nThe smallest detectable change, in {result.detectable['unit'].iloc[0]}:")
+            cells = [
+                [r.n_plots, f"{r.from_sampling:.3g}", f"{r.from_all_sources:.3g}"]
+                for r in result.detectable.itertuples()
+            ]
+            _table(["plots", "from the plots' spread", "with all sources"], cells, n_text=0)
     _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
 
 

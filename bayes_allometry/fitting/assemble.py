@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..messages import InputError, Notes, check_choice, count, listing
+from ..messages import InputError, Notes, check_choice, count
 from ..model.graph import Model, Regression
 from ..progress import progress
 from ..tables.table import Table
@@ -147,11 +147,9 @@ def _without_optional(model: Model, harvest: Harvest, notes: Notes) -> Model:
     reduced = model.without(lacking)
     if not reduced.outputs:
         return model
-    if lacking:
-        notes.add(
-            f"No table has {listing(lacking)}, so the fit does without "
-            f"{listing(n for n in model.quantities if n not in reduced.quantities)}."
-        )
+    for name in lacking:
+        consequence = "it must be measured on every tree" if name in reduced.quantities else "the fit does without it"
+        notes.add(f"No table has SUBJECT, so {consequence}.", about=name)
     return reduced
 
 

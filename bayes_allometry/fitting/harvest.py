@@ -93,7 +93,7 @@ def gather(
     sources = [(Measurements(model, t), inherit(labels, lineage)) for t, labels in zip(tables, groups, strict=True)]
     samples = {}
     for regression in model.regressions:
-        if regression.published is not None and regression.name not in fitted:
+        if regression.published is not None and not regression.published.refit and regression.name not in fitted:
             continue
         _check_parameter_names(regression, tables)
         by_section = "section_height" in model.ancestry[regression.name]

@@ -9,16 +9,19 @@ from ..fitting.fit import Fit
 from ..messages import InputError, Notes, count
 from ..progress import progress
 from ..propagation.extrapolation import extrapolation_shares
+from ..propagation.learning import SAMPLE_SIZES, learning_curves
+from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
 from ..propagation.scenario import SOURCES, choose, switches
-from ..propagation.stand import read_stand
 from ..survey.designs import Design
+from .components import channels_of, with_inputs_carried
 from .domains import Domains
 from .expansion import Expansion
 from .options import Settings
 from .tabulate import Output, Tabulation
 
 BUDGETS = ("none", "source", "detailed")
+LEARNING_COLUMNS = ["quantity", "measured", "n_trees", "share_of_model_variance_removed"]
 _EXTRAPOLATION_WORDS = {
     "outside_size_range": "trees outside the harvest's range of sizes",
     "unseen_species": "species that the harvest lacks",
@@ -31,6 +34,7 @@ class Applied:
     tables: Tabulation
     sources: list[str] | None  # those of the budget, if there is one
     extrapolation: pd.DataFrame
+    learning: pd.DataFrame
 
 
 def apply_fit(
@@ -47,9 +51,17 @@ def apply_fit(
 ) -> Applied:
     if not domains.inventory.trees.headers:
         raise InputError("A fit is applied to trees. Give their table with --trees.")
-    outputs = [Output(name, fit.model.quantities[name].unit) for name in fit.model.outputs]
-    expansion = Expansion(domains, design, settings.level, with_tree_means=not all(o.adds_up for o in outputs))
-    stand = read_stand(fit, domains.inventory.tree_table(), site, notes).take(expansion.tree_order)
+    channels, table = channels_of(domains.inventory, notes), domains.inventory.tree_table()
+    outputs = [
+        part
+        for name in fit.model.outputs
+        for part in Output(name, fit.model.quantities[name].unit).in_channels(channels)
+    ]
+    means = domains.inventory.years_between is None and not all(output.adds_up for output in outputs)
+    expansion = Expansion(domains, design, channels, settings.level, with_tree_means=means)
+    if (channels.twin >= 0).any():
+        table = with_inputs_carried(fit, read_stand(fit, table, site, Notes()), channels.twin, site, notes)
+    stand = read_stand(fit, table, site, notes).take(expansion.tree_order)
     scenarios = [scenario := choose(fit, stand, sources)]
     split = {source: scenario.only(source) for source in SOURCES}
     if budget == "detailed":
@@ -65,9 +77,18 @@ def apply_fit(
         if (share := shares[kind][0, 0]) > 0:
             say = notes.warn if kind == "outside_size_range" and share > 0.1 else notes.add
             say(f"{share:.{0 if share > 0.01 else 2}%} of the total {fit.model.outputs[0]} is in {words}.")
+    weights, totals = expansion.to_domains[:, [0]].toarray().ravel(), expanded.scenarios[0].of_draws["total"].draws[0]
+    curves = {} if budget == "none" else learning_curves(fit, stand, parameters, scenario, weights, totals)
+    learning = [
+        (output.name, name, n, share)
+        for name, curve in curves.items()
+        for output, removed in zip(outputs, curve, strict=True)
+        for n, share in zip(SAMPLE_SIZES, removed, strict=True)
+    ]
     index = pd.MultiIndex.from_product([fit.model.outputs, domains.names], names=["quantity", "domain"])
     return Applied(
         Tabulation(expanded, outputs, domains, design, settings, damping),
         None if budget == "none" else list(split),
         pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index(),
+        pd.DataFrame(learning, columns=LEARNING_COLUMNS),
     )

@@ -7,6 +7,7 @@ from ..survey.designs import Design
 from ..tables.inventory import Inventory
 from ..tables.table import Table, column_key
 from ..tables.units import NO_UNIT, Unit, split_unit
+from .components import channels_of
 from .domains import Domains
 from .expansion import Expanded, Expansion
 from .tabulate import Output
@@ -24,6 +25,10 @@ def expand_columns(
         (domains.tree_domain is not None and domains.part_domain is None) or domains.trees_restricted
     ):
         raise InputError(f"'{columns[0]}' is a value for each plot, so --by and --where must use plot columns.")
+    if not of_trees[0] and inventory.years_between is not None:
+        raise InputError(
+            f"For a change, --column must be a column of the trees, and '{columns[0]}' is one of the plots."
+        )
     table = inventory.trees if of_trees[0] else inventory.parts
     counted = np.ones(len(table), bool) if of_trees[0] else domains.part_share > 0
     values = np.stack([_values(inventory, table, column, counted, notes) for column in columns], axis=1)
@@ -32,8 +37,9 @@ def expand_columns(
         for column in columns
     ]
     notes.add("The values are taken as exact, so the intervals hold sampling error only.")
-    expansion = Expansion(domains, design, level)
-    return expansion.of_values(values, per_tree=of_trees[0]), outputs
+    channels = channels_of(inventory, notes)
+    expanded = Expansion(domains, design, channels, level).of_values(values, per_tree=of_trees[0])
+    return expanded, [part for output in outputs for part in output.in_channels(channels)]
 
 
 def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray, notes: Notes) -> np.ndarray:

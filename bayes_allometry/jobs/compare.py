@@ -18,7 +18,7 @@ from ..reporting.words import METHOD_WORDS
 from ..tables.reader import Source, read_tables
 from .application import apply_fit
 from .harvests import flatten, harvest_roles, select_harvest
-from .options import Settings, as_fit, as_list, as_numbers
+from .options import Settings, adjusted, as_list, as_numbers
 from .record import run_record
 from .surveys import Survey
 
@@ -37,6 +37,7 @@ def compare(
     fit_where: str | Sequence[str] | None = None,
     predictor_only: str | Sequence[str] | None = None,
     error: Mapping[str, str] | None = None,
+    repeats: Source | None = None,
     set: Mapping[str, str | float] | None = None,
     combine: str = "rubin",
     draws: int = 2000,
@@ -75,11 +76,12 @@ def compare(
     for method in chosen:
         check_choice("--methods", method, METHOD_WORDS)
     if output is not None:
-        check_outputs(Comparison.paths(output), [model, *sources, *survey.inputs])
+        check_outputs(Comparison.paths(output), [model, repeats, *sources, *survey.inputs])
     notes, graph, roles = Notes(), load_model(model), harvest_roles(sources)
-    read = read_tables(roles | survey.tables, survey.map)
+    read = read_tables(roles | survey.tables | ({} if repeats is None else {"repeats": repeats}), survey.map)
+    repeated = read.pop("repeats", None)
     harvest = select_harvest({role: read.pop(role) for role in roles}, fit_where, predictor_only, notes)
-    domains, design = survey.read(notes, tables=read)
+    domains, design = survey.read(notes, tables=read, statuses=graph.statuses)
     fits: dict[tuple[str, bool], tuple[Fit, float]] = {}
     rows, clouds = [], []
     for method in chosen:
@@ -97,7 +99,7 @@ def compare(
                 quiet,
             )
             fits[kind, pooled] = (
-                as_fit(fit_model(graph, harvest, how, own_notes), error, set),
+                adjusted(fit_model(graph, harvest, how, own_notes), error, set, repeated, own_notes),
                 time.perf_counter() - started,
             )
             clouds += _cloud(method, fits[kind, pooled][0])

@@ -2,22 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-import pandas as pd
-
-from ..files import PathLike, check_outputs
+from ..files import PathLike
 from ..fitting.fit import Fit
-from ..messages import InputError, Notes, check_choice, listing
-from ..propagation.extrapolation import KINDS
-from ..propagation.scenario import SOURCES
 from ..reporting.result import Estimate
 from ..tables.reader import Source
-from .application import BUDGETS, Applied, apply_fit
-from .columns import expand_columns
-from .options import Settings, as_fit, as_list
-from .record import run_record
+from .estimation import run_estimate
 from .surveys import Survey
-from .tabulate import Tabulation
 
 
 def estimate(
@@ -40,6 +30,7 @@ def estimate(
     column: str | Sequence[str] | None = None,
     sources: str | Sequence[str] | None = None,
     error: Mapping[str, str] | None = None,
+    repeats: Source | None = None,
     set: Mapping[str, str | float] | None = None,
     combine: str = "rubin",
     budget: str = "source",
@@ -83,6 +74,8 @@ def estimate(
         The sources of model uncertainty to switch on. Default: all.
     error
         Measurement errors by quantity, such as ``{"dbh": "0.5cm", "height": "6%"}``.
+    repeats
+        A table of trees measured by several crews, from which to estimate those errors.
     set
         New values for constants of the model, such as ``{"stump_height": "1ft"}``.
     combine
@@ -99,59 +92,4 @@ def estimate(
         A folder to write the result files to.
     """
     options = dict(locals())
-    settings, survey, columns = (
-        Settings(draws, seed, level, threads, quiet, combine),
-        Survey.of(options),
-        as_list(column),
-    )
-    check_choice("--budget", budget, BUDGETS)
-    if (fit is None) != bool(columns):
-        raise InputError("Give either a fit, or --column NAME to total a column of the inventory as it stands.")
-    if fit is None and (error or set or sources or site):
-        raise InputError("--error, --set, --sources and --site apply to a fit's predictions, not to --column.")
-    if output is not None:
-        check_outputs(Estimate.paths(output), [fit, *survey.inputs])
-    fitted = None if fit is None else as_fit(fit, error, set)
-    notes = Notes(note for note in (fitted.notes if fitted else ()) if note.travels)
-    domains, plan = survey.read(notes, columns)
-    if fitted is None:
-        tables = Tabulation(*expand_columns(columns, domains, plan, level, notes), domains, plan, settings)
-        applied = Applied(
-            tables, None if budget == "none" else list(SOURCES), pd.DataFrame(columns=["quantity", "domain", *KINDS])
-        )
-    else:
-        chosen = None if sources is None else as_list(sources)
-        if chosen is not None:
-            notes.add(f"The model's sources of uncertainty are limited by --sources {','.join(chosen)}.")
-        applied = apply_fit(fitted, domains, plan, settings, notes, site=site, sources=chosen, budget=budget)
-    tables = applied.tables
-    estimates = tables.estimates()
-    _note_weak_domains(estimates, notes)
-    if (efficiency := estimates["relative_efficiency"].iloc[0]) > 0:
-        notes.add(
-            f"Relative efficiency {efficiency:.2f}: without auxiliaries, this precision would take that many times "
-            "the plots."
-        )
-    digests = {**(fitted.digests if fitted else {}), **domains.inventory.digests}
-    described = fitted and {"model": fitted.model.name, "method": fitted.method, "converged": fitted.converged}
-    result = Estimate(
-        estimates=estimates,
-        budget=tables.budget(applied.sources),
-        plots=tables.plots(),
-        half_widths=tables.half_widths(),
-        extrapolation=applied.extrapolation,
-        draws=tables.draws(),
-        run=run_record("estimate", options, digests, notes, design=plan.name, fit=described),
-    )
-    if output is not None:
-        result.save(output)
-    return result
-
-
-def _note_weak_domains(estimates: pd.DataFrame, notes: Notes) -> None:
-    single = estimates["domain"][estimates["se_sampling"].isna() & estimates["estimate"].notna()].unique()
-    if len(single):
-        notes.warn(f"Domain {listing(single)} is on one plot only, so its ratio has no sampling error or interval.")
-    below = estimates["domain"][(estimates["lower"] < 0) & np.greater(estimates["estimate"], 0)].unique()
-    if len(below):
-        notes.add(f"The lower limit is below zero for {listing(below, 3)}: too few plots hold the domain to say more.")
+    return run_estimate("estimate", options, Survey.of(options))

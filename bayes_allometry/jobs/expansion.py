@@ -14,6 +14,7 @@ from ..propagation.stand import Stand
 from ..sums import OpenSums
 from ..survey.designs import Design
 from ..survey.estimator import Estimator, Statistic
+from .components import Channels
 from .domains import Domains
 
 
@@ -64,13 +65,20 @@ def summarise(draws: np.ndarray, level: float) -> np.ndarray:
 class Expansion:
     """Sums by plot and domain are keyed so that they come out stratum by stratum and plot by plot."""
 
-    def __init__(self, domains: Domains, design: Design, level: float, with_tree_means: bool = False) -> None:
+    def __init__(
+        self, domains: Domains, design: Design, channels: Channels, level: float, with_tree_means: bool = False
+    ) -> None:
         inventory = domains.inventory
         self.domains, self.design, self.level, self.n_domains = domains, design, level, len(domains.names)
         self._plot_at = np.argsort(design.stratum, kind="stable")
         self._rank = np.argsort(self._plot_at)
         tree_plot = inventory.tree_plot
-        self.tree_order = np.argsort(self._rank[tree_plot], kind="stable")
+        # A tree's two visits come side by side, so that no change sums to exactly zero.
+        first_row = np.where(
+            channels.twin >= 0, np.minimum(channels.twin, np.arange(len(tree_plot))), np.arange(len(tree_plot))
+        )
+        self.tree_order = np.lexsort([first_row, self._rank[tree_plot]])
+        self.channels = channels.factors[self.tree_order]
         self._tree_rank = self._rank[tree_plot][self.tree_order]
         members = _scaled(domains.members, inventory.trees_per_ha)
         self._to_plots = self._keyed(members, tree_plot)[self.tree_order]
@@ -86,7 +94,10 @@ class Expansion:
     def of_values(self, values: np.ndarray, per_tree: bool) -> Expanded:
         """Values with no model error: (trees, outputs) for each tree, or (parts, outputs) per hectare."""
         if per_tree:
-            weights, values = self._to_plots, values[self.tree_order]
+            weights = self._to_plots
+            values = (values[self.tree_order, :, None] * self.channels[:, None]).reshape(
+                len(values), values.shape[1] * self.channels.shape[1]
+            )
         else:
             members = _scaled(self.domains.part_members, self.domains.part_share)
             weights = self._keyed(members, self.domains.inventory.part_plot)
@@ -107,11 +118,11 @@ class Expansion:
         report: Report,
     ) -> Expanded:
         """`stand` is in `tree_order`. All run on the same noise, and side scenarios give totals only."""
-        n_outputs = len(parameters.model.outputs)
+        n_outputs = len(parameters.model.outputs) * self.channels.shape[1]
         collectors, plots = self._start(len(scenarios), n_outputs, draws)
         side_totals = {name: np.zeros((self.n_domains, n_outputs, draws)) for name in side_scenarios}
-        requests = [Request(scenario, self._to_plots) for scenario in scenarios]
-        requests += [Request(scenario, self.to_domains) for scenario in side_scenarios.values()]
+        requests = [Request(scenario, self._to_plots, self.channels) for scenario in scenarios]
+        requests += [Request(scenario, self.to_domains, self.channels) for scenario in side_scenarios.values()]
         for done, results in propagate(stand, parameters, requests, draws, blocks):
             next_key = self._tree_rank[done] * self.n_domains if done < len(stand) else np.inf
             for i, (collector, sums) in enumerate(zip(collectors, results, strict=False)):

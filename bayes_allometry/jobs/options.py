@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 from ..files import PathLike
 from ..fitting.fit import Fit
+from ..fitting.repeats import with_repeats
 from ..fitting.storage import load_fit
-from ..messages import InputError, check_choice
+from ..messages import InputError, Notes, check_choice
 from ..model.overrides import with_constants, with_errors
 from ..propagation.engine import Blocks
 from ..survey.combining import RULES
+from ..tables.table import Table
 
 MAX_DRAWS = 1_000_000
 
@@ -39,12 +41,20 @@ class Settings:
         return Blocks(threads=self.threads)
 
 
-def as_fit(
-    fit: Fit | PathLike, errors: Mapping[str, str] | None = None, constants: Mapping[str, str | float] | None = None
+def as_fit(fit: Fit | PathLike) -> Fit:
+    return fit if isinstance(fit, Fit) else load_fit(fit)
+
+
+def adjusted(
+    fit: Fit,
+    errors: Mapping[str, str] | None,
+    constants: Mapping[str, str | float] | None,
+    repeats: Table | None,
+    notes: Notes,
 ) -> Fit:
-    """Measurement errors and constants take the place of the model file's."""
-    fitted = fit if isinstance(fit, Fit) else load_fit(fit)
-    return replace(fitted, model=with_constants(with_errors(fitted.model, errors or {}), constants or {}))
+    """--error wins over --repeats, and both over the model file."""
+    model = fit.model if repeats is None else with_repeats(fit.model, repeats, fit.seed, notes)
+    return replace(fit, model=with_constants(with_errors(model, errors or {}), constants or {}))
 
 
 def as_list(option: str | Iterable[str] | None) -> list[str]:

@@ -12,14 +12,14 @@ from ..fitting.fit import Fit
 from ..messages import InputError, Notes, count
 from ..progress import progress
 from ..propagation.engine import Request, propagate
+from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
 from ..propagation.scenario import choose
-from ..propagation.stand import read_stand
-from ..tables.inventory import live_rows
+from ..tables.inventory import counted_rows
 from ..tables.reader import Source, read_tables
 from ..tables.units import column_name
 from .expansion import summarise
-from .options import Settings, as_fit, as_list
+from .options import Settings, adjusted, as_fit, as_list
 
 
 def predict(
@@ -29,6 +29,7 @@ def predict(
     site: str | None = None,
     sources: str | Sequence[str] | None = None,
     error: Mapping[str, str] | None = None,
+    repeats: Source | None = None,
     set: Mapping[str, str | float] | None = None,
     draws: int = 2000,
     seed: int = 0,
@@ -50,9 +51,11 @@ def predict(
     """
     settings = Settings(draws, seed, level, threads, quiet)
     if output is not None:
-        check_outputs([output], [fit, trees])
-    fitted, table = as_fit(fit, error, set), read_tables({"trees": trees}, map)["trees"]
-    model, notes = fitted.model, Notes(note for note in fitted.notes if note.travels)
+        check_outputs([output], [fit, trees, repeats])
+    fitted, read = as_fit(fit), read_tables({"trees": trees} | ({} if repeats is None else {"repeats": repeats}), map)
+    table, notes = read["trees"], Notes(note for note in fitted.notes if note.travels)
+    fitted = adjusted(fitted, error, set, read.get("repeats"), notes)
+    model = fitted.model
     names = [
         f"{column_name(name, model.quantities[name].unit)}_{s}"
         for name in model.outputs
@@ -61,8 +64,8 @@ def predict(
     for name in names:
         if name in table:
             raise InputError(f"{table.name} already has a column '{name}'. Remove or rename it.")
-    live = live_rows(table, notes)
-    stand = read_stand(fitted, table.take(live), site, notes)
+    tidy, live = counted_rows(table, model.statuses, notes)
+    stand = read_stand(fitted, tidy.take(live), site, notes)
     request = Request(
         choose(fitted, stand, None if sources is None else as_list(sources)), sparse.eye_array(len(stand), format="csr")
     )

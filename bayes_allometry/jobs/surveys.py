@@ -1,6 +1,6 @@
 """From a command's inventory options to its domains and design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from ..tables.fia import read_fia
 from ..tables.inventory import Inventory, build_inventory
 from ..tables.reader import Source, read_tables
 from ..tables.table import Table
+from ..tables.visits import build_remeasurement
 from .domains import Domains, find_domains
 
 
@@ -38,6 +39,7 @@ class Survey:
     year: int | None = None
     site: str | None = None
     map: Mapping[str, str] | None = None
+    visits: tuple[int | None, int | None] | None = None  # for a change, the years if they are chosen
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Survey":
@@ -54,7 +56,11 @@ class Survey:
         return [*self.tables.values(), self.fia]
 
     def read(
-        self, notes: Notes, columns: Sequence[str] = (), tables: Mapping[str, Table] | None = None
+        self,
+        notes: Notes,
+        columns: Sequence[str] = (),
+        tables: Mapping[str, Table] | None = None,
+        statuses: Collection[str] = ("live",),
     ) -> tuple[Domains, Design]:
         """`columns` are any others that the run needs, as FIADB's are read only when named."""
         condition = parse_condition(self.where) if self.where else None
@@ -62,14 +68,17 @@ class Survey:
         if self.fia is None:
             if self.evalid is not None:
                 raise InputError("--evalid chooses an FIA evaluation, so it needs --fia.")
-            inventory = build_inventory(tables, self.year, notes)
-        elif tables or self.year is not None or self.auxiliary:
+            if self.visits is None:
+                inventory = build_inventory(tables, self.year, notes, statuses)
+            else:
+                inventory = build_remeasurement(tables, self.visits, notes, statuses)
+        elif tables or self.year is not None or self.auxiliary or any(self.visits or ()):
             raise InputError(
-                "--fia takes the place of --trees, --plots, --strata, --year and auxiliaries. Give one or the other."
+                "--fia takes the place of --trees, --plots, --strata, years and auxiliaries. Give one or the other."
             )
         else:
             named = [*columns, *filter(None, [self.by, self.site]), *(columns_in(condition) if condition else [])]
-            inventory = read_fia(Path(self.fia), self.evalid, named, notes)
+            inventory = read_fia(Path(self.fia), self.evalid, named, notes, remeasured=self.visits is not None)
         if self.merge_strata:
             inventory = inventory.merge_strata({str(old): str(new) for old, new in self.merge_strata.items()})
         design = make_design(
@@ -89,7 +98,9 @@ class Survey:
             names = shared
         if not names:
             return None
-        values = np.column_stack([_complete(plots, name) for name in names])
+        # Of two visits, the later one's values count.
+        values = np.zeros((len(inventory.plot_names), len(names)))
+        values[inventory.part_plot] = np.column_stack([_complete(plots, name) for name in names])
         population = None if cells is None else _complete(cells, names[0])
         try:
             means = np.array(

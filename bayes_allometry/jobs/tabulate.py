@@ -1,7 +1,7 @@
 """Estimates, budget, plots and draws as labelled tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import xarray as xr
 from ..survey.combining import RULES, Combined, between_draws, combine, split_variance, t_quantile
 from ..survey.designs import Design
 from ..tables.units import Unit, reported_unit
+from .components import Channels
 from .domains import Domains
 from .expansion import Estimated, Expanded
 from .options import Settings
@@ -20,6 +21,7 @@ class Output:
     name: str
     unit: Unit
     is_per_tree: bool = True
+    per_year: bool = False
     is_column: bool = False  # totalled as the user asked, whatever its unit
 
     @property
@@ -33,7 +35,17 @@ class Output:
 
     def symbol(self, statistic: str) -> str:
         symbol = reported_unit(self.unit).symbol
-        return f"{symbol}/ha" if statistic == "per_ha" and (symbol or self.is_per_tree) else symbol
+        symbol = f"{symbol}/ha" if statistic == "per_ha" and (symbol or self.is_per_tree) else symbol
+        return f"{symbol}/yr" if self.per_year else symbol
+
+    def statistic(self, name: str) -> str:
+        return f"{name}_per_year" if self.per_year else name
+
+    def in_channels(self, channels: Channels) -> list["Output"]:
+        return [
+            replace(self, name=self.name + s, per_year=y)
+            for s, y in zip(channels.suffixes, channels.per_year, strict=True)
+        ]
 
 
 class Tabulation:
@@ -84,7 +96,11 @@ class Tabulation:
                 [np.broadcast_to(arrays[name], shape).T for arrays in columns.values()], axis=-1
             ).ravel()
         summed = frame["quantity"].isin([output.name for output in self.outputs if output.adds_up])
-        return frame[~(summed & (frame["statistic"] == "mean"))].reset_index(drop=True)
+        frame = frame[~(summed & (frame["statistic"] == "mean"))].reset_index(drop=True)
+        frame.loc[frame["quantity"].isin([output.name for output in self.outputs if output.per_year]), "statistic"] += (
+            "_per_year"
+        )
+        return frame
 
     def estimates(self) -> pd.DataFrame:
         level, columns = self.settings.level, {}
@@ -146,7 +162,7 @@ class Tabulation:
                 for case, width in widths.items():
                     percent = 100 * _ratio(width, np.abs(combined.estimate[0]))
                     rows += [
-                        (o.name, statistic, case, level, u)
+                        (o.name, o.statistic(statistic), case, level, u)
                         for o, u in zip(self.outputs, percent, strict=True)
                         if statistic != "mean" or not o.adds_up
                     ]
@@ -175,7 +191,7 @@ class Tabulation:
             for group, values in drawn.items():
                 for i, output in enumerate(self.outputs):
                     if statistic != "mean" or not output.adds_up:
-                        name = f"{output.name}_{statistic}".replace("/", "_")
+                        name = f"{output.name}_{output.statistic(statistic)}".replace("/", "_")
                         groups[group][name] = (
                             ("chain", "draw", "domain"),
                             values[:, i].T[None],

@@ -18,9 +18,9 @@ from ..model.graph import Model, Quantity
 from ..model.library import load_model
 from ..progress import progress
 from ..propagation.engine import Request, propagate
+from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
 from ..propagation.scenario import choose
-from ..propagation.stand import read_stand
 from ..reporting.result import Validation
 from ..tables.profiles import is_profile
 from ..tables.reader import Source, read_tables

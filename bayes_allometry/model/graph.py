@@ -53,6 +53,7 @@ class Quantity:
 @dataclass(frozen=True)
 class Derived(Quantity):
     value: Node
+    pool: Node | None = None  # the rows that it applies to. Its value is already zero for the rest
 
     @property
     def inputs(self) -> list[str]:
@@ -142,14 +143,29 @@ class Model:
         """The quantities that some regression needs."""
         return frozenset(self.upstream(name for regression in self.regressions for name in regression.inputs))
 
+    @property
+    def pools(self) -> list[Node]:
+        return [q.pool for q in self.quantities.values() if isinstance(q, Derived) and q.pool is not None]
+
+    @property
+    def statuses(self) -> set[str]:
+        """Those of the trees that count."""
+        tests = [node for pool in self.pools for node in pool.walk() if node.op == "is" and node.value == "status"]
+        return {"live", *(str(text.value).lower() for test in tests for text in test.args)}
+
     def regression(self, name: str) -> Regression:
         quantity = self.quantities[name]
         assert isinstance(quantity, Regression)
         return quantity
 
     def without(self, names: Collection[str]) -> "Model":
-        """The model less these quantities and all that need them."""
-        kept = {name: q for name, q in self.quantities.items() if self.ancestry[name].isdisjoint(names)}
+        """When these cannot be fitted: an output goes, with all that needs it, and an input must be measured."""
+        gone = set(names) & set(self.outputs)
+        kept = {
+            n: Quantity(n, q.unit) if n in names else q
+            for n, q in self.quantities.items()
+            if self.ancestry[n].isdisjoint(gone)
+        }
         return replace(self, quantities=kept, outputs=tuple(name for name in self.outputs if name in kept))
 
     def needed(self, names: Iterable[str], stop: Collection[str] = ()) -> set[str]:

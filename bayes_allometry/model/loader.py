@@ -20,10 +20,10 @@ from .algebra import scaling_names
 from .checks import graph_checks
 from .conditions import parse_condition
 from .graph import Derived, Model, Parameter, Quantity, Regression
-from .measurement import parse_error
+from .measurement import FIELD_ERRORS, parse_error
 from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import Header, QuantitySection, Section
-from .syntax import GRAPH_OPERATIONS, RESERVED, Node, parse
+from .syntax import GRAPH_OPERATIONS, RESERVED, Node, number, parse
 
 S = TypeVar("S", bound=Section)
 
@@ -49,7 +49,7 @@ class _Loader:
         tables = {k: v for k, v in document.items() if isinstance(v, dict) and k not in Header.model_fields}
         header = self._validate(Header, {k: v for k, v in document.items() if k not in tables}, "")
         self.sections = {name: self._validate(QuantitySection, table, name) for name, table in tables.items()}
-        quantities = {name: self._quantity(name, section) for name, section in self.sections.items()}
+        quantities = {n: self._quantity(n, section) for n, section in self.sections.items() if n not in FIELD_ERRORS}
         for name in [name for quantity in quantities.values() for name in quantity.inputs]:
             quantities.setdefault(name, Quantity(name, STANDARD_UNITS.get(name, NO_UNIT)))
         with self._at("", "outputs"):
@@ -62,7 +62,9 @@ class _Loader:
         errors = {}
         for name, section in self.sections.items():
             with self._at(name, "error"):
-                if section.error is not None and (error := parse_error(section.error, quantities[name].unit)):
+                if section.error is not None and (
+                    error := parse_error(section.error, quantities[name].unit if name in quantities else None)
+                ):
                     errors[name] = error
         outputs = tuple(header.outputs)
         model = Model(
@@ -130,11 +132,17 @@ class _Loader:
                 value = parse(section.value)
                 for unknown in self._unknown(value):
                     raise InputError(f"'{unknown}' is not defined. {suggest(unknown, self._known())}")
-            return Derived(name, unit, value)
+            if section.pool is None:
+                return Derived(name, unit, value)
+            with self._at(name, "pool"):
+                pool = parse_condition(section.pool)
+                if pool.names:
+                    raise InputError("A pool is chosen by text, as in status == 'dead' and growth_form != 'tree fern'.")
+            return Derived(name, unit, Node("where", (pool, value, number(0))), pool)
         return self._regression(name, unit, section) if kinds else Quantity(name, unit)
 
     def _known(self) -> list[str]:
-        return [*self.sections, *STANDARD_UNITS]
+        return [*(name for name in self.sections if name not in FIELD_ERRORS), *STANDARD_UNITS]
 
     def _unknown(self, formula: Node) -> list[str]:
         return [name for name in formula.names if name not in self._known()]

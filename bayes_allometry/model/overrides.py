@@ -4,21 +4,24 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ..messages import InputError, suggest
-from ..tables.units import parse_amount
+from ..tables.units import Unit, parse_amount
 from .graph import Derived, Model
-from .measurement import parse_error
+from .measurement import FIELD_ERRORS, parse_error
 from .syntax import number
 
 
+def measurable(model: Model) -> list[str]:
+    """Outputs are always predicted. Anything else can come from a table."""
+    return [name for name, quantity in model.quantities.items() if not (name in model.outputs and quantity.is_computed)]
+
+
 def with_errors(model: Model, errors: Mapping[str, str]) -> Model:
-    inputs = [name for name, q in model.quantities.items() if not (name in model.outputs and q.is_computed)]
+    units: dict[str, Unit | None] = {name: model.quantities[name].unit for name in measurable(model)}
+    units |= dict.fromkeys(FIELD_ERRORS)
     for name in errors:
-        if name not in inputs:
-            raise InputError(f"--error: '{name}' is not an input of this model. {suggest(name, inputs)}")
-    merged = {
-        **model.errors,
-        **{name: parse_error(str(text), model.quantities[name].unit) for name, text in errors.items()},
-    }
+        if name not in units:
+            raise InputError(f"--error: '{name}' is not an input of this model. {suggest(name, units)}")
+    merged = {**model.errors, **{name: parse_error(str(text), units[name]) for name, text in errors.items()}}
     return replace(model, errors={name: error for name, error in merged.items() if error is not None})
 
 

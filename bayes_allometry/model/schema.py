@@ -54,6 +54,7 @@ class PublishedSection(Section):
     sizes: dict[str, SizeSection] = {}
     log_base: Annotated[float, Field(gt=1)] = math.e
     bias_corrected: bool = False
+    refit: bool = False
     table: str | None = None
     by: str = "species"
 
@@ -62,6 +63,7 @@ class QuantitySection(Section):
     unit: str | None = None
     description: str = ""
     value: str | None = None
+    pool: str | None = None
     mean: str | None = None
     trait: list[str] | None = None
     errors: Literal["lognormal", "gamma", "normal"] | None = None
@@ -97,7 +99,7 @@ _ALWAYS = {"unit", "description", "error"}
 _FITTED = {*_ALWAYS, "sd", "bounds", "genus", "priors", "observed", "where", "optional", "individual"}
 KEYS_OF = {
     "measured": _ALWAYS,
-    "value": _ALWAYS,
+    "value": {*_ALWAYS, "pool"},
     "mean": {*_FITTED, "errors", "varies", "published"},
     "trait": {*_FITTED, "summary", "shared"},
 }

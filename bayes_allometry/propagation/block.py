@@ -1,7 +1,8 @@
 """A few thousand trees, with all that does not depend on the draw worked out once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from ..model.algebra import Value
 from ..model.graph import POSITIVE
 from ..model.syntax import Node
 from . import fastmath
-from .noise import keys_of
+from .noise import combine_keys, keys_of
 from .parameters import Parameters
 from .stand import Stand
 
@@ -39,18 +40,24 @@ class Trees:
     """The part of a stand that is sent to a worker."""
 
     keys: np.ndarray
+    visits: np.ndarray
     measured: Mapping[str, np.ndarray]
     tests: Mapping[Node, np.ndarray]
-    labels: Mapping[str, np.ndarray]  # by grouping, and 'plot'
+    labels: Mapping[str, np.ndarray]  # by grouping, 'plot' and 'status'
+    mistaken: Mapping[str, np.ndarray]
 
 
 def trees_of(stand: Stand, rows: slice) -> Trees:
-    labels = {**stand.groups, "plot": stand.plots}
+    def names(labels: Mapping[str, pd.Categorical]) -> dict[str, np.ndarray]:
+        return {name: np.asarray(values[rows], object) for name, values in labels.items()}
+
     return Trees(
         stand.keys[rows],
+        stand.visits[rows],
         {name: values[rows] for name, values in stand.measured.items()},
         {node: values[rows] for node, values in stand.tests.items()},
-        {name: np.asarray(values[rows], object) for name, values in labels.items()},
+        names({**stand.groups, "plot": stand.plots, "status": stand.status}),
+        names(stand.mistaken),
     )
 
 
@@ -68,6 +75,22 @@ class Block:
                     self.blank[name] = blank[:, None]
         self._levels: dict[str, Levels] = {}
         self._cells: dict[tuple[str, bool], Cells] = {}
+
+    @cached_property
+    def visit_keys(self) -> np.ndarray:
+        """Of each tree at this visit."""
+        return combine_keys(self.trees.keys, self.trees.visits)
+
+    @cached_property
+    def plot_visits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The keys of the plots' visits, and each tree's position among them."""
+        plots = self.levels("plot", False)
+        return np.unique(combine_keys(plots.keys[plots.of_tree], self.trees.visits), return_inverse=True)
+
+    @cached_property
+    def mistaken(self) -> "Block":
+        """The same trees, each taken for another species."""
+        return Block(replace(self.trees, labels={**self.trees.labels, **self.trees.mistaken}), self.parameters)
 
     def levels(self, grouping: str, plots_as_sites: bool) -> Levels:
         column = "plot" if plots_as_sites and grouping == "site" else grouping

@@ -38,6 +38,7 @@ class Blocks:
 class Request:
     scenario: Scenario
     weights: sparse.csr_array  # (trees, sums): what each tree adds to each sum
+    channels: np.ndarray | None = None  # (trees, channels): each output is summed once with each of these factors
 
 
 @dataclass(frozen=True)
@@ -48,15 +49,18 @@ class Share:
     keys: np.ndarray  # the columns of its weights that the block's trees add to, in order
     starts: np.ndarray  # (trees + 1,) where each tree's entries start
     positions: np.ndarray  # of each entry, in `keys`
-    weights: np.ndarray
+    weights: np.ndarray  # (entries, channels)
 
     @classmethod
     def of(cls, request: Request, rows: slice) -> "Share":
         starts = request.weights.indptr[rows.start : rows.stop + 1].astype(np.int64)
         entries = slice(starts[0], starts[-1])
         keys, positions = np.unique(request.weights.indices[entries], return_inverse=True)
+        weights = request.weights.data[entries, None]
+        if request.channels is not None:
+            weights = weights * np.repeat(request.channels[rows], np.diff(starts), axis=0)
         return cls(
-            request.scenario, keys.astype(np.int64), starts - starts[0], positions, request.weights.data[entries]
+            request.scenario, keys.astype(np.int64), starts - starts[0], positions, np.ascontiguousarray(weights)
         )
 
 
@@ -65,7 +69,7 @@ class Sums:
     """One block's part of the sums that its trees add to."""
 
     keys: np.ndarray
-    values: np.ndarray  # (keys, outputs, draws), in the model's units
+    values: np.ndarray  # (keys, outputs x channels, draws), in the model's units
 
 
 def propagate(
@@ -73,7 +77,9 @@ def propagate(
 ) -> Iterator[tuple[int, list[Sums]]]:
     """For each block in order: how many trees are done, and its sums for each request."""
     n_sums = (
-        sum(len(pd.unique(request.weights.indices)) for request in requests) * len(parameters.model.outputs) * draws
+        sum(len(pd.unique(r.weights.indices)) * (1 if r.channels is None else r.channels.shape[1]) for r in requests)
+        * len(parameters.model.outputs)
+        * draws
     )
     size = min(blocks.trees, max(32, _SUMS_PER_BLOCK * len(stand) // max(n_sums, 1)))
     # Few trees take more draws at a time, so that a window keeps its size.
@@ -101,13 +107,15 @@ class NotFiniteError(InputError):
 
 def sum_block(trees: Trees, parameters: Parameters, shares: Sequence[Share], draws: int, width: int) -> list[Sums]:
     block, outputs = Block(trees, parameters), parameters.model.outputs
-    sums = [Sums(share.keys, np.zeros((len(share.keys), len(outputs), draws))) for share in shares]
+    sums = [
+        Sums(share.keys, np.zeros((len(share.keys), len(outputs) * share.weights.shape[1], draws))) for share in shares
+    ]
     with np.errstate(all="ignore"):
         for part in _windows(draws, width, parameters.cycle):
             evaluator, shape = Evaluator(Window(block, part)), (len(trees.keys), len(part))
             for share, result in zip(shares, sums, strict=True):
                 for i, output in enumerate(outputs):
-                    values = evaluator.value(output, share.scenario).plain
+                    values = evaluator.output(output, share.scenario)
                     if np.shape(values) != shape or values.dtype != parameters.dtype:
                         values = np.array(np.broadcast_to(values, shape), parameters.dtype, order="C")
                     if not _accumulate(
@@ -134,13 +142,15 @@ def _accumulate(
     first: int,
 ) -> bool:
     """Add the values to their sums, and say whether those are still finite."""
+    channels = weights.shape[1]
     for tree in range(len(values)):
         row = values[tree]
         for entry in range(starts[tree], starts[tree + 1]):
-            total, weight = out[position[entry], output, first:], weights[entry]
-            for draw in range(len(row)):
-                total[draw] += weight * row[draw]
-    return bool(np.isfinite(out[:, output, first : first + values.shape[1]]).all())
+            for channel in range(channels):
+                total, weight = out[position[entry], output * channels + channel, first:], weights[entry, channel]
+                for draw in range(len(row) if weight else 0):
+                    total[draw] += weight * row[draw]
+    return bool(np.isfinite(out[:, output * channels : (output + 1) * channels, first : first + values.shape[1]]).all())
 
 
 def _available_cores() -> int:

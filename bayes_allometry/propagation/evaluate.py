@@ -6,18 +6,20 @@ share any quantity that their switches do not reach.
 
 import math
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..model.algebra import Array, Bindings, Scope, Value
-from ..model.graph import Derived, Regression
+from ..model.graph import POSITIVE, Derived, Regression
+from ..model.measurement import MISTAKEN_SPECIES
 from ..model.syntax import Node
 from ..model.syntax import name as name_node
 from . import fastmath, noise
+from .field import is_mistaken, tally_factor, with_error
 from .roots import solve
 from .scenario import Scenario
-from .window import Window
+from .window import ByParameter, Window
 
 _value = partial(Value, xp=fastmath)
 
@@ -26,6 +28,29 @@ class Evaluator:
     def __init__(self, window: Window) -> None:
         self.window, self.model = window, window.parameters.model
         self._values: dict[tuple[str, Scenario], Value] = {}
+        self._tallies: dict[Scenario, np.ndarray | None] = {}
+
+    def output(self, name: str, scenario: Scenario) -> Array:
+        """What each tree adds to a sum."""
+        if scenario not in self._tallies:
+            self._tallies[scenario] = tally_factor(self.window, scenario)
+        value, factor = self.value(name, scenario).plain, self._tallies[scenario]
+        return value if factor is None else value * factor
+
+    def coefficients(self, regression: Regression, scenario: Scenario) -> tuple[ByParameter, ...]:
+        """As the window has them, but for the trees that are taken for another species."""
+        own = self.window.coefficients(regression, scenario)
+        if (MISTAKEN_SPECIES, "measurement") not in scenario.on or not self.window.parameters.effects[regression.name]:
+            return own
+        window, wrong = self._mistaken
+        return tuple(
+            {p: np.where(wrong, theirs.get(p, 0), ours.get(p, 0)) for p in {**ours, **theirs}}
+            for ours, theirs in zip(own, window.coefficients(regression, scenario), strict=True)
+        )
+
+    @cached_property
+    def _mistaken(self) -> tuple[Window, np.ndarray]:
+        return Window(self.window.block.mistaken, self.window.draws), is_mistaken(self.window)
 
     def value(self, name: str, scenario: Scenario) -> Value:
         """A quantity as measured where it is, and as computed elsewhere."""
@@ -49,7 +74,7 @@ class _Pass(Scope):
     def special(self, node: Node) -> Value:
         if node.op == "coefficient":
             regression, parameter = self.model.regression(str(node.args[0].value)), str(node.value)
-            sampled = self.window.coefficients(regression, self.scenario)[0][parameter]
+            sampled = self.evaluator.coefficients(regression, self.scenario)[0][parameter]
             return regression.parameters[parameter].scale.value(sampled, fastmath)
         if node.op not in ("at", "solve"):
             return _value(self.block.trees.tests[node][:, None])
@@ -64,7 +89,7 @@ class _Pass(Scope):
     def quantity(self, name: str) -> Value:
         quantity, measured = self.model.quantities[name], self.measured(name)
         if not quantity.is_computed:
-            return _value(math.nan) if measured is None else measured
+            return measured or _value(np.full((1, 1), np.nan, self.window.parameters.dtype), positive=name in POSITIVE)
         # The form of the value must not depend on the block, or its rounding would.
         in_logs = isinstance(quantity, Regression) and quantity.errors == "lognormal"
         if measured is not None and name not in self.block.blank:
@@ -80,21 +105,11 @@ class _Pass(Scope):
         return _value(np.where(self.block.blank[name], computed.plain, measured.plain), positive=measured.positive)
 
     def measured(self, name: str) -> Value | None:
-        """Measurement error is a lognormal factor with mean 1, so that values stay positive and unbiased."""
-        value, keys = self.block.measured.get(name), self.block.trees.keys
-        if value is None or (name, "measurement") not in self.scenario.on:
-            return value
-        error, z = self.model.errors[name], self.window.noise(keys, name, "measurement")
-        cv = self.window.parameters.damping * (error.sd / np.abs(value.plain) + error.cv)
-        if error.factor is not None:
-            cv = cv * self.window.noise(keys, name, "measurement", "size", prior=error.factor)
-        if not value.positive:
-            exact = np.where(value.plain == 0, 0, cv)
-            return _value(value.plain * fastmath.exp(_log_factor(exact, z)))
-        return _value(log=value.log + _log_factor(cv, z))
+        value = self.block.measured.get(name)
+        return with_error(self.window, name, value) if value and (name, "measurement") in self.scenario.on else value
 
     def regression(self, regression: Regression) -> Value:
-        sampled, left_out = self.window.coefficients(regression, self.scenario)
+        sampled, left_out = self.evaluator.coefficients(regression, self.scenario)
         inputs = {name: self(name_node(name)) for name in regression.inputs}
         if regression.is_trait:
             return self.trait(regression, sampled)
@@ -146,13 +161,6 @@ class _Given(_Pass):
 
     def lookup(self, name: str) -> Value:
         return self.value if name == self.name else self.quantity(name)
-
-
-def _log_factor(cv: np.ndarray, z: np.ndarray) -> np.ndarray:
-    # log(1 + x) in float32 would lose a small x.
-    squared = cv * cv
-    variance = np.where(squared < 0.01, squared * (1 - squared * (1 / 2 - squared / 3)), fastmath.log(1 + squared))
-    return np.sqrt(variance) * z - variance / 2
 
 
 def _bind(regression: Regression, sampled: Mapping[str, Array], inputs: Mapping[str, Value]) -> Bindings:

@@ -51,9 +51,9 @@ def extrapolation_shares(
 
 def _flags(fit: Fit, stand: Stand) -> dict[tuple[str, str], np.ndarray]:
     model, flags = fit.model, {}
-    regressions = [q for name in stand.computed(fit) if isinstance(q := model.quantities[name], Regression)]
+    regressions = [q for name in stand.needs if isinstance(q := model.quantities[name], Regression)]
     for regression in regressions:
-        name, needs = regression.name, stand.needs(fit, regression.name)
+        name, needs = regression.name, stand.needs[regression.name]
         if name in model.predictors:
             flags["imputed_inputs", name] = needs
         elif not regression.is_trait and fit.equations[name].levels("species") is not None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..fitting.fit import Fit
 from ..messages import InputError, suggest
 from ..model.graph import Regression, source_of
+from ..model.measurement import FIELD_ERRORS, MISTAKEN_SPECIES
 from .stand import Stand
 
 SOURCES = ("parameters", "site", "species", "residual", "measurement")
@@ -21,7 +22,9 @@ class Scenario:
     plots_as_sites: bool = False
 
     def reaching(self, quantities: frozenset[str]) -> "Scenario":
-        return Scenario(frozenset(s for s in self.on if s[0] in quantities), self.plots_as_sites)
+        return Scenario(
+            frozenset(s for s in self.on if s[0] in quantities or s[0] == MISTAKEN_SPECIES), self.plots_as_sites
+        )
 
     def only(self, source: str, quantity: str | None = None) -> "Scenario":
         return Scenario(
@@ -32,14 +35,18 @@ class Scenario:
 def switches(fit: Fit, stand: Stand) -> list[Switch]:
     """Every source that can move a result for these trees, in graph order."""
     found = []
-    for name in stand.computed(fit):
-        needs = stand.needs(fit, name)
+    for name in stand.needs:
+        needs = stand.needs[name]
         if isinstance(fit.model.quantities[name], Regression) and needs.any():
             groupings = {effect.grouping for effect in fit.equations[name].effects if effect.spread is not None}
             new = {source_of(g) for g in groupings if (needs & stand.unseen(fit, name, g)).any()}
             new |= {"parameters", "residual"} if fit.model.regression(name).individual else {"parameters"}
             found += [(name, source) for source in SOURCES if source in new]
-        if name in fit.model.errors and not needs.all():
+        if name in fit.model.errors and name in stand.measured:
+            found.append((name, "measurement"))
+    for name, status in FIELD_ERRORS.items():
+        touched = bool(stand.mistaken) if name == MISTAKEN_SPECIES else status is None or (stand.status == status).any()
+        if name in fit.model.errors and touched:
             found.append((name, "measurement"))
     return found
 
@@ -50,6 +57,7 @@ def choose(fit: Fit, stand: Stand, sources: Collection[str] | None) -> Scenario:
     A leading minus leaves a source out.
     """
     valid = [*SOURCES, "none", *(f"{name}.{source}" for name in fit.model.quantities for source in SOURCES)]
+    valid += [f"{name}.measurement" for name in FIELD_ERRORS]
     for source in (source.removeprefix("-") for source in sources or ()):
         if source not in valid:
             choices = valid if "." in source else SOURCES

@@ -1,7 +1,8 @@
 """Standing trees as a fit needs them: measurements, noise keys, and which of their groups it has seen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,73 +10,55 @@ import pandas as pd
 from ..fitting.fit import Fit
 from ..fitting.groups import ANONYMOUS, LOCAL, Groups, groups_of, inherit, qualified_sites
 from ..fitting.measurements import measured
-from ..messages import Notes, count, listing
 from ..model.conditions import rows_where
-from ..model.graph import Derived, Regression
+from ..model.graph import Derived, Model
+from ..model.measurement import MISTAKEN_SPECIES
 from ..model.syntax import Node
+from ..tables.inventory import VISIT
 from ..tables.table import Table, relabel, same_label
 from ..tables.taxa import RANKS
-from ..tables.units import column_name
 from . import noise
 
 _NOT_NAMED = f"{ANONYMOUS}not named"
+_TRIES_FOR_ANOTHER_SPECIES = 12
 
 
 @dataclass(frozen=True)
 class Stand:
     """Every array has one entry for each tree."""
 
-    keys: np.ndarray
+    keys: np.ndarray  # of a tree's own errors, which last
+    visits: np.ndarray  # 0, or 1 at the second of two. Errors of measurement are new at each
     measured: Mapping[str, np.ndarray]  # in the model's units, NaN where not measured
+    needs: Mapping[str, np.ndarray]  # for each quantity that the outputs rest on, in graph order: where to compute it
     tests: Mapping[Node, np.ndarray]  # the outcome of each of the model's tests of text
     groups: Groups  # a tree with no label is a group of its own
+    mistaken: Groups  # the taxa that a tree may be taken for
     plots: pd.Categorical
+    status: pd.Categorical
     table: Table
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def take(self, rows: np.ndarray) -> "Stand":
-        return Stand(
-            self.keys[rows],
-            {name: values[rows] for name, values in self.measured.items()},
-            {node: values[rows] for node, values in self.tests.items()},
-            {name: labels[rows] for name, labels in self.groups.items()},
-            self.plots[rows],
-            self.table.take(rows),
-        )
+        def part(value: Any) -> Any:
+            return (
+                {key: array[rows] for key, array in value.items()} if isinstance(value, Mapping) else value.take(rows)
+            )
 
-    def with_plots_as_sites(self) -> "Stand":
-        return replace(self, groups={**self.groups, "site": _unmatched(self.plots)})
+        return Stand(**{name: part(value) for name, value in vars(self).items()})
 
     @property
     def names_no_site(self) -> bool:
         return "site" in self.groups and list(self.groups["site"].categories) == [_NOT_NAMED]
-
-    def needs(self, fit: Fit, quantity: str) -> np.ndarray:
-        """Which trees must have a quantity computed."""
-        if quantity in self.measured and not (
-            quantity in fit.model.outputs and fit.model.quantities[quantity].is_computed
-        ):
-            return np.isnan(self.measured[quantity])
-        return np.ones(len(self), bool)
-
-    def computed(self, fit: Fit) -> list[str]:
-        """The quantities that the outputs depend on, given what is measured, in graph order."""
-        model, known = fit.model, [name for name in self.measured if not self.needs(fit, name).any()]
-        needed = model.needed(model.outputs, known)
-        return [
-            name
-            for name in model.upstream(model.outputs, known)
-            if name in needed or model.quantities[name].is_computed
-        ]
 
     def unseen(self, fit: Fit, quantity: str, grouping: str) -> np.ndarray:
         labels, levels = self.groups[grouping], fit.equations[quantity].levels(grouping)
         return np.append(~labels.categories.isin(levels), True)[labels.codes]
 
 
-def read_stand(fit: Fit, table: Table, site_column: str | None, notes: Notes) -> Stand:
+def bind_stand(fit: Fit, table: Table, site_column: str | None) -> Stand:
     model, values = fit.model, {}
     for name in model.upstream(model.outputs):
         quantity = model.quantities[name]
@@ -87,14 +70,28 @@ def read_stand(fit: Fit, table: Table, site_column: str | None, notes: Notes) ->
     formulas = [q.value for q in model.quantities.values() if isinstance(q, Derived)]
     tests = {node: rows_where(table, node) for f in formulas for node in f.walk() if node.op in ("is", "missing")}
     plots = table.labels("plot") if "plot" in table else same_label("all", len(table))
-    stand = Stand(_tree_keys(table, plots), values, tests, _groups(fit, table, site_column), plots, table)
-    if len(stand):
-        _check_inputs(fit, stand)
-        _describe(fit, stand, notes)
-    return stand
+    keys, groups = tree_keys(table, plots), _groups(fit, table, site_column)
+    visits = table.numbers(VISIT).astype(np.uint64) if VISIT in table else np.zeros(len(table), np.uint64)
+    mistaken = (
+        _mistaken_for(table, groups, plots, noise.combine_keys(keys, visits))
+        if MISTAKEN_SPECIES in model.errors
+        else {}
+    )
+    return Stand(
+        keys,
+        visits,
+        values,
+        _needs(model, values, table),
+        tests,
+        groups,
+        mistaken,
+        plots,
+        table.labels("status"),
+        table,
+    )
 
 
-def _tree_keys(table: Table, plots: pd.Categorical) -> np.ndarray:
+def tree_keys(table: Table, plots: pd.Categorical) -> np.ndarray:
     """(plot, tree), or the row's number for a tree with no tag."""
     tags = table.labels("tree")
     keys = np.append(noise.keys_of(tags.categories), np.uint64(0))[tags.codes]
@@ -145,64 +142,30 @@ def _filled(labels: pd.Categorical, fallback: pd.Categorical) -> pd.Categorical:
     return filled.remove_unused_categories()
 
 
-def _check_inputs(fit: Fit, stand: Stand) -> None:
-    table = stand.table
-    for name in stand.computed(fit):
-        quantity = fit.model.quantities[name]
-        if name in fit.equations and not fit.equations[name].covers_all:
-            _check_covered(fit, stand, name)
-        if quantity.is_computed:
-            continue
-        column = column_name(name, quantity.unit)
-        if table.column_of(name, quantity.unit) is None:
-            table.require(column, f"the model '{fit.model.name}' needs")
-        lacking = stand.needs(fit, name)
-        if lacking.any():
-            problem = f"{count(lacking.sum(), 'live tree')} with no {name}"
-            raise table.error(lacking, problem, f"Fill in '{column}'. Leaving such trees out would lower the total.")
+def _needs(model: Model, measured: Mapping[str, np.ndarray], table: Table) -> dict[str, np.ndarray]:
+    """Working back from the outputs: a quantity is needed where something needs it and it is not measured."""
+    wanted, needs = {name: np.ones(len(table), bool) for name in model.outputs}, {}
+    for name, quantity in reversed(list(model.quantities.items())):
+        if name in wanted:
+            rows = needs[name] = wanted[name] & np.isnan(measured[name]) if name in measured else wanted[name]
+            if isinstance(quantity, Derived) and quantity.pool is not None:
+                rows = rows & rows_where(table, quantity.pool)
+            for other in quantity.inputs if rows.any() else ():
+                wanted[other] = wanted.get(other, False) | rows
+    # An input that formulas supply themselves is not asked of the table.
+    supplied = set(model.quantities) - model.needed(model.outputs)
+    return {n: needs[n] for n, q in model.quantities.items() if n in needs and (q.is_computed or n not in supplied)}
 
 
-def _check_covered(fit: Fit, stand: Stand, name: str) -> None:
-    groupings = list(dict.fromkeys(e.grouping for e in fit.equations[name].effects if e.spread is None))
-    lacking = stand.needs(fit, name) & np.all([stand.unseen(fit, name, grouping) for grouping in groupings], axis=0)
-    if lacking.any():
-        levels = [
-            "unnamed trees" if pd.isna(n) or n.startswith(ANONYMOUS) else n
-            for n in stand.groups[groupings[-1]][lacking].unique()
-        ]
-        remedy = "Add them to the model's table of coefficients, or give it coefficients for all other trees."
-        raise stand.table.error(lacking, f"there is no published equation of {name} for {listing(levels)}", remedy)
-
-
-def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
-    """Say which groups matched by name, and what was assumed of the rest."""
-    for name in stand.computed(fit):
-        regression, needs = fit.model.quantities[name], stand.needs(fit, name)
-        if regression.is_computed and name in stand.measured:
-            notes.add(f"{name} is measured for {count((~needs).sum(), 'tree')}, and predicted for {needs.sum():,}.")
-        elif isinstance(regression, Regression) and name in fit.model.predictors:
-            notes.add(f"No tree has a measured {name}, so it is predicted for all.")
-        if not isinstance(regression, Regression) or not needs.any():
-            continue
-        equation = fit.equations[name]
-        for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in RANKS):
-            seen = stand.groups[grouping][needs & ~stand.unseen(fit, name, grouping)].unique()
-            if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
-                notes.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
-        left, counts = needs.copy(), []
-        for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
-            found = left & ~stand.unseen(fit, name, rank)
-            counts.append(f"{found.sum():,} by {rank}")
-            left &= ~found
-        if counts:
-            notes.add(
-                f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.",
-                about=name,
-            )
-    for name in fit.model.errors:
-        if stand.needs(fit, name).all():
-            notes.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
-    if stand.names_no_site:
-        notes.add("The trees name no site, so they are taken as one new site, whose error they all share.")
-    if "species" in stand.groups and "species" not in stand.table:
-        notes.add("The trees name no species, so they are taken as one new species (one for each genus, if named).")
+def _mistaken_for(table: Table, groups: Groups, plots: pd.Categorical, keys: np.ndarray) -> Groups:
+    """For each tree, the taxa of another species of its growth form on its plot, if there is one."""
+    if "species" not in groups or not len(table):
+        return {}
+    columns = {"plot": plots.codes, "visit": table.labels(VISIT).codes, "form": table.labels("growth_form").codes}
+    cell = pd.DataFrame(columns).groupby(list(columns)).ngroup().to_numpy()
+    order, size, species = np.lexsort([keys, cell]), np.bincount(cell), groups["species"].codes
+    other = np.arange(len(table))
+    for attempt in range(_TRIES_FOR_ANOTHER_SPECIES):
+        offset = noise.combine_keys(keys, np.full(len(keys), attempt, np.uint64)) % size[cell].astype(np.uint64)
+        other = np.where(species[other] == species, order[(np.cumsum(size) - size)[cell] + offset.astype(int)], other)
+    return {rank: groups[rank][other] for rank in RANKS if rank in groups}

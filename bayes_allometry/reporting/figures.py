@@ -150,3 +150,18 @@ def calibration_figure(validation: pd.DataFrame) -> Figure:
     right.xaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:.0e}"[0] in "25" else "")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=8)
     return figure
+
+
+def plan_figure(forecasts: pd.DataFrame) -> Figure:
+    """The half-width against more of one thing at a time."""
+    labels = {"more_plots": "More plots", "more_felled": "More felled trees", "more_heights": "More heights"}
+    shown = [column for column in labels if forecasts[column].any()] or ["more_plots"]
+    figure = Figure((WIDTH, 2.7), layout="constrained")
+    panels = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
+    for axes, column in zip(panels, shown, strict=True):
+        rows = forecasts[forecasts[list(labels)].drop(columns=column).eq(0).all(axis=1)].sort_values(column)
+        axes.plot(rows[column], rows["half_width_pct"], "o-", color=BLUE, markersize=4)
+        axes.set_xlabel(f"{labels[column]} (count)")
+        axes.grid(color="#e4e4e4")
+    panels[0].set(ylabel="Half-width (% of the estimate)", ylim=(0, None))
+    return figure

@@ -7,7 +7,7 @@ import jinja2
 from . import figures, words
 
 if TYPE_CHECKING:
-    from .result import Comparison, Estimate, Validation
+    from .result import Comparison, Estimate, Plan, Validation
 
 _MOST_DOMAINS = 25
 
@@ -70,3 +70,7 @@ def validation_page(result: "Validation") -> str:
             name: figures.calibration_figure(rows) for name, rows in result.validation.groupby("quantity", sort=False)
         },
     )
+
+
+def plan_page(result: "Plan") -> str:
+    return render("plan.html", result=result, run=result.run, figure=figures.plan_figure(result.forecasts))

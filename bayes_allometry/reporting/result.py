@@ -49,7 +49,7 @@ def _writer(content: Any) -> Writer:
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Result):
-    """The result of `estimate`."""
+    """The result of `estimate` or `change`."""
 
     page = "estimate_page"
     estimates: pd.DataFrame
@@ -57,6 +57,7 @@ class Estimate(Result):
     plots: pd.DataFrame
     half_widths: pd.DataFrame
     extrapolation: pd.DataFrame
+    learning: pd.DataFrame
     draws: xr.DataTree
 
     def _lines(self) -> list[str]:
@@ -88,3 +89,15 @@ class Validation(Result):
 
     def _lines(self) -> list[str]:
         return words.coverage_sentences(self.coverage, self.run["options"]["level"])
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(Result):
+    """The result of `plan`."""
+
+    page = "plan_page"
+    forecasts: pd.DataFrame
+    detectable: pd.DataFrame
+
+    def _lines(self) -> list[str]:
+        return [self.run["advice"], self.forecasts.to_string(index=False)]

@@ -51,6 +51,9 @@ def interval(row: pd.Series) -> str:
 
 def answer(row: pd.Series) -> str:
     value = f"{rounded(row['estimate'], row['se_total'])} {row['unit']}".strip()
+    if row["statistic"].endswith("year"):
+        limits = f" ({percent(row['level'])} interval {interval(row)})" if row["se_total"] > 0 else ""
+        return f"{row['quantity']}, annual change: {value}{limits}"
     if not row["se_total"] > 0:
         return f"{row['quantity']}: {value}"
     width = (
@@ -85,7 +88,7 @@ def equation(fit: Fit, quantity: str) -> str:
     units = [(name, fit.model.quantities[name].unit.symbol) for name in (quantity, *regression.inputs)]
     stated = ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol)
     basis = count(n, "record" if regression.is_trait else "tree") if n else "no data"
-    if regression.published is not None:
+    if regression.published is not None and fit.equations[quantity].rows is None:
         basis = f"published, from {basis}" if n else "published"
     formula = "" if regression.is_trait else f" = {regression.formula}"
     return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, f'{regression.errors} errors', basis]))})"

@@ -12,40 +12,77 @@ from .inventory import Inventory, Strata
 from .table import Table, as_text, column_key, relabel
 from .taxa import tidy_species
 from .units import ACRE_HA, UNITS
+from .visits import pair_visits
 
 _MICROPLOT_BELOW_IN = 5
 _COLUMN_UNITS = {"DRYBIO_": "lb", "CARBON_": "lb", "VOLCF": "ft3", "VOLCS": "ft3", "VOLTS": "ft3"}
 _ADJUSTMENTS = ["ADJ_FACTOR_MICR", "ADJ_FACTOR_SUBP", "ADJ_FACTOR_MACR"]
+_PURPOSES = {"volume": ["EXPVOL"], "change": ["EXPCHNG", "EXPGROW"]}
+_TREE_COLUMNS = ["CN", "PLT_CN", "CONDID", "STATUSCD", "SPCD", "DIA", "HT", "TPA_UNADJ"]
 _OUR_NAMES = ("plot", "tree", "stratum", "species", "genus", "dbh", "height")
 
 
-def read_fia(path: Path, evalid: int | None, columns: Collection[str], notes: Notes) -> Inventory:
-    """Live trees on forest land. `columns` are further FIADB columns that the run refers to."""
+def read_fia(
+    path: Path, evalid: int | None, columns: Collection[str], notes: Notes, remeasured: bool = False
+) -> Inventory:
+    """Live trees on forest land, at one visit or two. `columns` are further FIADB columns that the run refers to."""
     database = Fiadb(path)
-    evalid = _choose_evaluation(database, evalid, notes)
+    evalid = _choose_evaluation(database, evalid, "change" if remeasured else "volume", notes)
     strata, sample = _sample(database, evalid)
     wanted = {column.upper() for column in columns if not column.lower().startswith(_OUR_NAMES)}
     wanted |= {column for column in columns if column.isupper()}
-    plots = database.read("PLOT", ["CN"], {"MACRO_BREAKPOINT_DIA", *wanted}).rename(columns={"CN": "PLT_CN"})
-    _check_all_present(sample["PLT_CN"], plots["PLT_CN"], "PLOT", path)
-    plots = _join(sample, plots, ["PLT_CN"], path).assign(position=lambda frame: np.arange(len(frame)))
-    required = ["PLT_CN", "CONDID", "COND_STATUS_CD", "CONDPROP_UNADJ"]
-    conditions = database.read("COND", required, {"PROP_BASIS", *wanted})
-    _check_all_present(sample["PLT_CN"], conditions["PLT_CN"], "COND", path)
-    parts = _join(conditions[conditions["COND_STATUS_CD"] == 1], plots, ["PLT_CN"], path)
+    links = ["PREV_PLT_CN", "REMPER"] if remeasured else []
+    plots = database.read("PLOT", ["CN", *links], {"MACRO_BREAKPOINT_DIA", *wanted}).rename(columns={"CN": "PLT_CN"})
+    conditions = database.read(
+        "COND", ["PLT_CN", "CONDID", "COND_STATUS_CD", "CONDPROP_UNADJ"], {"PROP_BASIS", *wanted}
+    )
+    trees = database.read("TREE", [*_TREE_COLUMNS, *(["PREV_TRE_CN"] if remeasured else [])], wanted)
+    sample = sample.assign(position=np.arange(len(sample)), name=sample["PLT_CN"])
+
+    def visit(keys: pd.Series, tags: pd.Series) -> Inventory:
+        for table, rows in (("PLOT", plots), ("COND", conditions)):
+            _check_all_present(keys, rows["PLT_CN"], table, path)
+        visited = _join(sample.assign(PLT_CN=keys.to_numpy()), plots, ["PLT_CN"], path)
+        return _inventory(database, strata, visited, conditions, trees.assign(tag=tags), wanted, notes)
+
+    if not remeasured:
+        return visit(sample["PLT_CN"], trees["CN"])
+    second = visit(sample["PLT_CN"], trees["PREV_TRE_CN"].fillna(trees["CN"]))
+    current = _join(sample, plots, ["PLT_CN"], path)
+    if (single := current["PREV_PLT_CN"].isna() | ~(current["REMPER"] > 0)).any():
+        raise InputError(
+            f"Plot CN {listing(current['PLT_CN'][single], 3)} was not remeasured. Use a change evaluation."
+        )
+    notes.add("Change is the plain difference of stocks, so it includes land that entered or left forest.")
+    return pair_visits(visit(current["PREV_PLT_CN"], trees["CN"]), second, current["REMPER"].to_numpy(float))
+
+
+def _inventory(
+    database: Fiadb,
+    strata: Strata,
+    plots: pd.DataFrame,
+    conditions: pd.DataFrame,
+    trees: pd.DataFrame,
+    wanted: set[str],
+    notes: Notes,
+) -> Inventory:
+    parts = _join(conditions[conditions["COND_STATUS_CD"] == 1], plots, ["PLT_CN"], database.path)
     parts = parts.assign(part=np.arange(len(parts)))
     on_macroplot = parts.get("PROP_BASIS", pd.Series("", parts.index)) == "MACR"
     share = parts["CONDPROP_UNADJ"] * parts["ADJ_FACTOR_SUBP"].mask(on_macroplot, parts["ADJ_FACTOR_MACR"])
-    trees = _live_trees(database, parts, wanted, notes)
+    trees = _live_trees(database, trees, parts, notes)
     for column in sorted(wanted - {*trees, *parts}):
         known = [c for table in ("TREE", "COND", "PLOT") for c in database.columns(table)]
         raise InputError(f"FIA's TREE, COND and PLOT tables have no column {column}. {suggest(column, known)}")
     tree_table = _table("TREE", trees, trees["CN"], {"CN", "SPCD", "DIA", "HT", *wanted} - set(parts)).with_columns(
-        tree=trees["CN"].to_numpy(), dbh_in=trees["DIA"].to_numpy(float), height_ft=trees["HT"].to_numpy(float)
+        tree=trees["tag"].to_numpy(),
+        status="live",
+        dbh_in=trees["DIA"].to_numpy(float),
+        height_ft=trees["HT"].to_numpy(float),
     )
     tree_table = tree_table.with_columns(species=_species(database, trees["SPCD"], notes))
     part_table = _table("COND", parts, parts["PLT_CN"], wanted).with_columns(
-        plot=parts["PLT_CN"].to_numpy(), stratum=np.array(strata.names)[parts["stratum"]]
+        plot=parts["name"].to_numpy(), stratum=np.array(strata.names)[parts["stratum"]]
     )
     return Inventory(
         trees=tree_table.with_columns(species=tidy_species(tree_table)),
@@ -54,7 +91,7 @@ def read_fia(path: Path, evalid: int | None, columns: Collection[str], notes: No
         parts=part_table,
         part_plot=parts["position"].to_numpy(),
         part_share=share.to_numpy(float),
-        plot_names=pd.Index(plots["PLT_CN"], dtype=object),
+        plot_names=pd.Index(plots["name"], dtype=object),
         plot_area_ha=np.full(len(plots), np.nan),
         strata=strata,
         plot_stratum=plots["stratum"].to_numpy(),
@@ -70,22 +107,22 @@ def read_fia(path: Path, evalid: int | None, columns: Collection[str], notes: No
     )
 
 
-def _choose_evaluation(database: Fiadb, evalid: int | None, notes: Notes) -> int:
+def _choose_evaluation(database: Fiadb, evalid: int | None, purpose: str, notes: Notes) -> int:
     evaluations = database.read("POP_EVAL", ["CN", "EVALID", "END_INVYR"], ["EVAL_DESCR"])
     types = database.read("POP_EVAL_TYP", ["EVAL_CN", "EVAL_TYP"])
-    for_volume = evaluations[evaluations["CN"].isin(types["EVAL_CN"][types["EVAL_TYP"] == "EXPVOL"])]
-    for_volume = for_volume.sort_values(["END_INVYR", "EVALID"], ascending=False)
-    choices = f"The volume evaluations are {listing(for_volume['EVALID'])}."
-    if evalid is None and for_volume.empty:
-        raise InputError(f"{database.path} has no volume evaluation (EXPVOL). Name one with --evalid.")
-    chosen = for_volume[:1] if evalid is None else evaluations[evaluations["EVALID"] == evalid]
+    suited = evaluations[evaluations["CN"].isin(types["EVAL_CN"][types["EVAL_TYP"].isin(_PURPOSES[purpose])])]
+    suited = suited.sort_values(["END_INVYR", "EVALID"], ascending=False)
+    choices = f"The {purpose} evaluations are {listing(suited['EVALID'])}."
+    if evalid is None and suited.empty:
+        raise InputError(f"{database.path} has no {purpose} evaluation. Name another with --evalid.")
+    chosen = suited[:1] if evalid is None else evaluations[evaluations["EVALID"] == evalid]
     if chosen.empty:
         raise InputError(f"{database.path} has no evaluation {evalid}. {choices}")
     row = chosen.iloc[0]
-    why = ", the latest for volume" if evalid is None else ""
+    why = f", the latest for {purpose}" if evalid is None else ""
     notes.add(f"FIA evaluation {row['EVALID']}{why} ({row.get('EVAL_DESCR', '')}): live trees on forest land.")
-    if row["CN"] not in set(for_volume["CN"]):
-        notes.warn(f"Evaluation {evalid} is not meant for stocks, so FIA's own totals will differ. {choices}")
+    if row["CN"] not in set(suited["CN"]):
+        notes.warn(f"Evaluation {evalid} is not meant for {purpose}, so FIA's own totals will differ. {choices}")
     return int(row["EVALID"])
 
 
@@ -111,9 +148,7 @@ def _sample(database: Fiadb, evalid: int) -> tuple[Strata, pd.DataFrame]:
     return Strata(names, area.to_numpy(float), pd.factorize(strata["ESTN_UNIT_CN"])[0]), sample
 
 
-def _live_trees(database: Fiadb, parts: pd.DataFrame, wanted: set[str], notes: Notes) -> pd.DataFrame:
-    required = ["CN", "PLT_CN", "CONDID", "STATUSCD", "SPCD", "DIA", "HT", "TPA_UNADJ"]
-    trees = database.read("TREE", required, wanted)
+def _live_trees(database: Fiadb, trees: pd.DataFrame, parts: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     trees = _join(trees, parts[["PLT_CN", "CONDID", "part"]], ["PLT_CN", "CONDID"], database.path)
     live, tallied = trees["STATUSCD"] == 1, trees["TPA_UNADJ"].notna()
     if (~live).any():

@@ -1,6 +1,6 @@
 """An inventory: which trees stand on which plots, and which plots stand for which land."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,10 +11,14 @@ from .table import Table, relabel, same_label
 from .taxa import tidy_species
 from .units import ACRE_HA, UNITS, Unit
 
-_LIVE = frozenset({"live", "alive", "living", "l", "a"})
-_NOT_LIVE = frozenset(
-    {"dead", "d", "standing dead", "snag", "fallen", "stump", "cut", "harvested", "removed", "gone", "missing"}
-)
+_SPELLINGS = {
+    "live": ("alive", "living", "l", "a"),
+    "dead": ("d", "standing dead", "snag"),
+    "fallen": ("log", "fallen log"),
+    **dict.fromkeys(("stump", "cut", "harvested", "removed", "gone", "missing"), ()),
+}
+_STATUSES = {spelling: status for status, others in _SPELLINGS.items() for spelling in (status, *others)}
+VISIT = "visit_number"  # 0 or 1
 _PLOT_ATTRIBUTES = ("stratum", "site", "region")
 
 
@@ -64,6 +68,7 @@ class Inventory:
     column_units: Mapping[str, Unit] = field(default_factory=dict)  # of columns that name none
     blank_is_zero: bool = False
     digests: Mapping[str, str] = field(default_factory=dict)
+    years_between: np.ndarray | None = None  # (plots,) if the trees are of two visits, told apart by VISIT
 
     @property
     def tree_plot(self) -> np.ndarray:
@@ -88,8 +93,10 @@ class Inventory:
         return replace(self.trees, frame=pd.concat([self.trees.frame, inherited], axis=1), headers=headers)
 
 
-def build_inventory(tables: Mapping[str, Table], year: int | None, notes: Notes) -> Inventory:
-    """The live trees of one census, from the tables called `trees`, `plots` and `strata`."""
+def build_inventory(
+    tables: Mapping[str, Table], year: int | None, notes: Notes, statuses: Collection[str] = ("live",)
+) -> Inventory:
+    """The trees of one census that have these statuses, from `trees`, `plots` and `strata`."""
     trees, plots, strata = tables.get("trees"), tables.get("plots"), tables.get("strata")
     if trees is None:
         if plots is None:
@@ -120,6 +127,7 @@ def build_inventory(tables: Mapping[str, Table], year: int | None, notes: Notes)
             "or 'trees_per_ha' for nested and variable-radius plots."
         )
     check_tags(trees)
+    trees, counted = counted_rows(trees, statuses, notes)
     inventory = Inventory(
         trees=trees.with_columns(species=tidy_species(trees)) if "species" in trees else trees,
         tree_part=tree_plot,
@@ -142,24 +150,31 @@ def build_inventory(tables: Mapping[str, Table], year: int | None, notes: Notes)
             plot_stratum=_look_up(plots, "stratum", names, strata.name),
             default_design="stratified",
         )
-    return inventory.keep_trees(live_rows(trees, notes))
+    return inventory.keep_trees(counted)
 
 
-def live_rows(trees: Table, notes: Notes) -> np.ndarray:
-    """Positions of the live trees. The rest are reported, and an unknown status stops the run."""
+def counted_rows(trees: Table, statuses: Collection[str], notes: Notes) -> tuple[Table, np.ndarray]:
+    """The table with each status spelt one way, and the positions of the rows that count.
+
+    The rest are reported, and an unknown status stops the run.
+    """
     if "status" not in trees:
-        return np.arange(len(trees))
-    written = trees.complete_labels("status", "says whether a tree is live")
-    status = pd.Series(relabel(written.codes, [name.lower().replace("_", " ") for name in written.categories]))
-    unknown = ~status.isin(_LIVE | _NOT_LIVE).to_numpy()
-    if unknown.any():
+        return trees.with_columns(status=same_label("live", len(trees))), np.arange(len(trees))
+    written, known = (
+        trees.complete_labels("status", "says whether a tree is live"),
+        {s: s for s in statuses} | _STATUSES,
+    )
+    status = pd.Series(
+        relabel(written.codes, [known.get(name.lower().replace("_", " ")) for name in written.categories])
+    )
+    if (unknown := status.isna().to_numpy()).any():
         problem = f"the status {listing(map(repr, written[unknown].unique()))} is not known"
-        raise trees.error(unknown, problem, f"Write 'live', or one of {listing(sorted(_NOT_LIVE), 20)}.")
-    live = status.isin(_LIVE).to_numpy()
-    if not live.all():
-        others = listing(f"{n:,} {name}" for name, n in status[~live].value_counts().items() if n)
-        notes.add(f"Only live trees are counted. Left out: {others}.")
-    return np.flatnonzero(live)
+        raise trees.error(unknown, problem, f"Write one of {listing(_SPELLINGS, 20)}.")
+    counted = status.isin(statuses).to_numpy()
+    if not counted.all():
+        others = listing(f"{n:,} {name}" for name, n in status[~counted].value_counts().items() if n)
+        notes.add(f"Only {listing(sorted(statuses, reverse=True))} trees are counted. Left out: SUBJECT.", about=others)
+    return trees.with_columns(status=status.array), np.flatnonzero(counted)
 
 
 def check_tags(trees: Table) -> None:

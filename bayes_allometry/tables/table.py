@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..messages import InputError, listing, suggest
+from .dates import parse_dates
 from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, Unit, column_name, split_unit
 
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "-", "."})
@@ -125,6 +126,18 @@ class Table:
             return float(text.replace(self.decimal, "."))
         except ValueError:
             return np.nan
+
+    def dates(self, column: str) -> np.ndarray:
+        """A column as years with their fraction, and NaN where it is blank."""
+        labels = self.labels(column)
+        try:
+            parsed = parse_dates(list(labels.categories))
+        except ValueError as error:
+            rows = np.asarray(labels == error.args[0])
+            raise self.error(
+                rows, f"'{error.args[0]}' in '{self.header(column)}' {error.args[1]}", "Write dates as 2024-03-31."
+            ) from None
+        return np.append(parsed, np.nan)[labels.codes]
 
     def column_of(self, quantity: str, unit: Unit) -> tuple[str, Unit] | None:
         """The column that holds a quantity, in any unit of the same kind, and that unit."""

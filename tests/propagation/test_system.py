@@ -15,10 +15,10 @@ import bayes_allometry as ba
 from bayes_allometry.fitting.fit import Correlation
 from bayes_allometry.messages import Notes
 from bayes_allometry.propagation.engine import Blocks, Request, propagate
+from bayes_allometry.propagation.matching import read_stand
 from bayes_allometry.propagation.parameters import select_parameters
 from bayes_allometry.propagation.roots import solve
 from bayes_allometry.propagation.scenario import choose
-from bayes_allometry.propagation.stand import read_stand
 from bayes_allometry.tables.reader import read_tables
 
 

@@ -1,0 +1,93 @@
+"""What `estimate` and `change` share: from their options to their result."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..files import check_outputs
+from ..messages import InputError, Notes, check_choice, listing
+from ..propagation.extrapolation import KINDS
+from ..propagation.scenario import SOURCES
+from ..reporting.result import Estimate
+from ..tables.reader import read_tables
+from .application import BUDGETS, LEARNING_COLUMNS, Applied, apply_fit
+from .columns import expand_columns
+from .options import Settings, adjusted, as_fit, as_list
+from .record import run_record
+from .surveys import Survey
+from .tabulate import Tabulation
+
+
+def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estimate:
+    fit, budget, output, columns = options["fit"], options["budget"], options["output"], as_list(options["column"])
+    settings = Settings(*(options[name] for name in ("draws", "seed", "level", "threads", "quiet", "combine")))
+    check_choice("--budget", budget, BUDGETS)
+    if (fit is None) != bool(columns):
+        raise InputError("Give either a fit, or --column NAME to total a column of the inventory as it stands.")
+    if fit is None and any(options[name] is not None for name in ("error", "repeats", "set", "sources", "site")):
+        raise InputError(
+            "--error, --repeats, --set, --sources and --site apply to a fit's predictions, not to --column."
+        )
+    if output is not None:
+        check_outputs(Estimate.paths(output), [fit, options["repeats"], *survey.inputs])
+    fitted = None if fit is None else as_fit(fit)
+    notes = Notes(note for note in (fitted.notes if fitted else ()) if note.travels)
+    read = read_tables(
+        survey.tables | ({} if options["repeats"] is None else {"repeats": options["repeats"]}), survey.map
+    )
+    digests = {**(fitted.digests if fitted else {}), **{table.name: table.digest for table in read.values()}}
+    if fitted is None:
+        domains, plan = survey.read(notes, columns, read)
+        tables = Tabulation(*expand_columns(columns, domains, plan, settings.level, notes), domains, plan, settings)
+        empty = pd.DataFrame(columns=["quantity", "domain", *KINDS]), pd.DataFrame(columns=LEARNING_COLUMNS)
+        applied = Applied(tables, None if budget == "none" else list(SOURCES), *empty)
+    else:
+        fitted = adjusted(fitted, options["error"], options["set"], read.pop("repeats", None), notes)
+        domains, plan = survey.read(notes, tables=read, statuses=fitted.model.statuses)
+        chosen = None if options["sources"] is None else as_list(options["sources"])
+        if chosen is not None:
+            notes.add(f"The model's sources of uncertainty are limited by --sources {','.join(chosen)}.")
+        applied = apply_fit(fitted, domains, plan, settings, notes, site=survey.site, sources=chosen, budget=budget)
+    tables = applied.tables
+    estimates = tables.estimates()
+    _note_weak_domains(estimates, notes)
+    if (efficiency := estimates["relative_efficiency"].iloc[0]) > 0:
+        notes.add(
+            f"Relative efficiency {efficiency:.2f}: without auxiliaries, this precision would take that many times "
+            "the plots."
+        )
+    digests |= domains.inventory.digests
+    described = fitted and {"model": fitted.model.name, "method": fitted.method, "converged": fitted.converged}
+    result = Estimate(
+        estimates=estimates,
+        budget=tables.budget(applied.sources),
+        plots=tables.plots(),
+        half_widths=tables.half_widths(),
+        extrapolation=applied.extrapolation,
+        learning=applied.learning,
+        draws=tables.draws(),
+        run=run_record(
+            command,
+            options,
+            digests,
+            notes,
+            design=plan.name,
+            degrees_of_freedom=float(min(plan.degrees_of_freedom, 1e9)),
+            fit=described,
+        ),
+    )
+    if output is not None:
+        result.save(output)
+    return result
+
+
+def _note_weak_domains(estimates: pd.DataFrame, notes: Notes) -> None:
+    single = estimates["domain"][estimates["se_sampling"].isna() & estimates["estimate"].notna()].unique()
+    if len(single):
+        notes.warn(f"Domain {listing(single)} is on one plot only, so its ratio has no sampling error or interval.")
+    below = estimates["domain"][
+        (estimates["lower"] < 0) & np.greater(estimates["estimate"], 0) & ~estimates["statistic"].str.endswith("year")
+    ].unique()
+    if len(below):
+        notes.add(f"The lower limit is below zero for {listing(below, 3)}: too few plots hold the domain to say more.")

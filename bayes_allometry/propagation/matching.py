@@ -1,0 +1,95 @@
+"""Whether a fit can predict a stand, and what to tell the user of how their trees were matched."""
+
+import numpy as np
+import pandas as pd
+
+from ..fitting.fit import Fit
+from ..fitting.groups import ANONYMOUS
+from ..messages import Notes, count, listing
+from ..model.conditions import rows_where
+from ..model.graph import Derived, Regression
+from ..model.measurement import FIELD_ERRORS
+from ..tables.table import Table
+from ..tables.taxa import RANKS
+from ..tables.units import column_name
+from .stand import Stand, bind_stand
+
+
+def read_stand(fit: Fit, table: Table, site_column: str | None, notes: Notes) -> Stand:
+    stand = bind_stand(fit, table, site_column)
+    if len(stand):
+        _check_inputs(fit, stand)
+        _describe(fit, stand, notes)
+    return stand
+
+
+def _check_inputs(fit: Fit, stand: Stand) -> None:
+    table = stand.table
+    if fit.model.pools and (outside := ~np.any([rows_where(table, pool) for pool in fit.model.pools], axis=0)).any():
+        raise table.error(
+            outside, "this is in none of the model's pools", "Check its status and growth form, or add a pool."
+        )
+    for name in stand.needs:
+        quantity = fit.model.quantities[name]
+        if name in fit.equations and not fit.equations[name].covers_all:
+            _check_covered(fit, stand, name)
+        if quantity.is_computed or not stand.needs[name].any():
+            continue
+        column = column_name(name, quantity.unit)
+        if table.column_of(name, quantity.unit) is None:
+            table.require(column, f"the model '{fit.model.name}' needs")
+        lacking = stand.needs[name]
+        if lacking.any():
+            problem = f"{count(lacking.sum(), 'tree' if fit.model.pools else 'live tree')} with no {name}"
+            raise table.error(lacking, problem, f"Fill in '{column}'. Leaving such trees out would lower the total.")
+
+
+def _check_covered(fit: Fit, stand: Stand, name: str) -> None:
+    groupings = list(dict.fromkeys(e.grouping for e in fit.equations[name].effects if e.spread is None))
+    lacking = stand.needs[name] & np.all([stand.unseen(fit, name, grouping) for grouping in groupings], axis=0)
+    if lacking.any():
+        levels = [
+            "unnamed trees" if pd.isna(n) or n.startswith(ANONYMOUS) else n
+            for n in stand.groups[groupings[-1]][lacking].unique()
+        ]
+        remedy = "Add them to the model's table of coefficients, or give it coefficients for all other trees."
+        raise stand.table.error(lacking, f"there is no published equation of {name} for {listing(levels)}", remedy)
+
+
+def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
+    """Say which groups matched by name, and what was assumed of the rest."""
+    for name in stand.needs:
+        regression, needs = fit.model.quantities[name], stand.needs[name]
+        if regression.is_computed and name in stand.measured:
+            notes.add(
+                f"{name} is measured for {count((~np.isnan(stand.measured[name])).sum(), 'tree')}, and predicted for "
+                f"{needs.sum():,}."
+            )
+        elif isinstance(regression, Derived) and regression.value.op == "number" and name in fit.model.predictors:
+            notes.add(f"No tree has a measured {name}, so it is taken as {regression.value.value:g}.")
+        elif isinstance(regression, Regression) and name in fit.model.predictors and needs.any():
+            notes.add(f"No tree has a measured {name}, so it is predicted for all.")
+        if not isinstance(regression, Regression) or not needs.any():
+            continue
+        equation = fit.equations[name]
+        for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in RANKS):
+            seen = stand.groups[grouping][needs & ~stand.unseen(fit, name, grouping)].unique()
+            if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
+                notes.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
+        left, counts = needs.copy(), []
+        for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
+            found = left & ~stand.unseen(fit, name, rank)
+            counts.append(f"{found.sum():,} by {rank}")
+            left &= ~found
+        if counts:
+            notes.add(
+                f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.",
+                about=name,
+            )
+    for name in fit.model.errors:
+        if name not in stand.measured and name not in FIELD_ERRORS:
+            notes.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
+    if stand.names_no_site:
+        notes.add("The trees name no site, so they are taken as one new site, whose error they all share.")
+    if "species" in stand.groups and "species" not in stand.table:
+        notes.add("The trees name no species, so they are taken as one new species (one for each genus, if named).")

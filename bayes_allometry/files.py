@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 
 from .messages import InputError
 
@@ -15,9 +16,15 @@ Writer = Callable[[Path], object]
 _FORMULA = re.compile(r"(?!-$)(?![+-]?[\d.,]+([eE][+-]?\d+)?$)\s*[=+\-@]|[\t\r]")
 
 
+def split_sheet(source: PathLike) -> tuple[Path, str | None]:
+    """'book.xlsx#plots' is the sheet 'plots' of that file."""
+    path, mark, sheet = os.fspath(source).rpartition("#")
+    return (Path(path), sheet) if mark and not Path(source).exists() and Path(path).is_file() else (Path(source), None)
+
+
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[object]) -> None:
     """Refuse, before any work is done, an output that would destroy an input or cannot be made."""
-    sources = [Path(i) for i in inputs if isinstance(i, str | os.PathLike) and os.path.exists(i)]  # noqa: PTH110
+    sources = [path for i in inputs if isinstance(i, str | os.PathLike) and (path := split_sheet(i)[0]).exists()]
     for output in map(Path, outputs):
         if output.is_dir():
             raise InputError(f"{output} is a folder. Give a file name for the output.")
@@ -48,6 +55,17 @@ def write_whole(writers: Mapping[Path, Writer]) -> None:
 
 def text_writer(text: str) -> Writer:
     return lambda path: path.write_text(text, encoding="utf-8")
+
+
+def netcdf_writer(tree: xr.DataTree) -> Writer:
+    """With checksums, so that damage shows. It is made in memory, as HDF5 does not survive a full disk."""
+    encoding = {
+        node.path: {
+            name: {"fletcher32": True} for name, data in node.data_vars.items() if data.size and data.dtype.kind == "f"
+        }
+        for node in tree.subtree
+    }
+    return lambda path: path.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
 def csv_writer(frame: pd.DataFrame) -> Writer:

@@ -1,13 +1,21 @@
 """What a run tells its user: errors that stop it, and notes that travel with its result."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 
 class InputError(ValueError):
     """A file, table or option that cannot be used. The message names the cause and the remedy."""
+
+
+class RowError(InputError):
+    """One that would go if these rows of the table were left out."""
+
+    def __init__(self, message: str, table: str = "", rows: Collection[object] = ()) -> None:
+        super().__init__(message)
+        self.table, self.rows = table, rows
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,10 @@ class Notes:
 
     def warn(self, text: str) -> None:
         self._subjects.setdefault(Note("warning", text, travels=True), [])
+
+    def extend(self, notes: Iterable[Note]) -> None:
+        for note in notes:
+            self._subjects.setdefault(note, [])
 
     def texts(self, level: str) -> list[str]:
         return [note.text for note in self if note.level == level]

@@ -103,6 +103,8 @@ Power = Annotated[float, _option("The power of the test for a change.", "P")]
 Draws = Annotated[int, _option("The number of draws.", "N")]
 Seed = Annotated[int, _option("The seed of all random numbers.", "N")]
 Map = Annotated[list[str] | None, _option("Rename a column, as in DBH=dbh_cm. Repeatable.", "OLD=NEW")]
+Units = Annotated[str, _option("metric, or us for short tons, cubic feet and acres.", "SYSTEM")]
+SkipBadRows = Annotated[bool, Option("--skip-bad-rows", help="Leave out rows of trees that would stop the run.")]
 Threads = Annotated[int | None, _option("Default: all cores.", "N")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 

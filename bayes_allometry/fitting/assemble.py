@@ -58,7 +58,7 @@ def fit_model(model: Model, tables: list[Table], options: FitOptions, notes: Not
     model = _without_optional(model, harvest, notes)
     equations, lineage = {}, {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
     samples = {name: sample for name, sample in harvest.samples.items() if name in model.quantities}
-    for regression in (regression for regression in model.regressions if regression.name not in samples):
+    for regression in (regression for regression in model.regressions[::-1] if regression.name not in samples):
         name, random = regression.name, options.random(regression.name)
         if regression.published is not None:
             equations[name], genera = from_published(model, regression, options.pooled, options.n_draws, random, notes)

@@ -17,6 +17,8 @@ from .groups import ANONYMOUS, Groups, Lineage, groups_of, inherit, separate_nam
 from .measurements import Measurements
 from .records import Records, read_records, summary_table
 
+MOST_LEVELS = 100_000
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -210,7 +212,7 @@ def _sample(regression: Regression, parts: list[_Part], held: list[str]) -> Samp
         return np.concatenate([column(part)[part.rows] for part in parts])
 
     filled = [_fill_blanks(part.source.table, part.groups, part.rows, held) for part in parts]
-    return Sample(
+    sample = Sample(
         regression=regression,
         response=stacked(lambda part: part.records.values),
         inputs={name: np.concatenate([part.source[name][part.rows] for part in parts]) for name in regression.inputs},
@@ -226,6 +228,24 @@ def _sample(regression: Regression, parts: list[_Part], held: list[str]) -> Samp
         freedom=stacked(lambda part: part.records.freedom),
         scatter=stacked(lambda part: part.records.scatter),
     )
+    for grouping, labels in sample.groups.items():
+        if len(labels.categories) > MOST_LEVELS:
+            raise InputError(
+                f"'{grouping}' has {len(labels.categories):,} classes, and a fit takes {MOST_LEVELS:,} at most. Group "
+                "by a coarser column."
+            )
+    return _in_standard_order(
+        sample, stacked(lambda part: np.asarray(part.source.table.labels("tree").astype(str), str))
+    )
+
+
+def _in_standard_order(sample: Sample, tags: np.ndarray) -> Sample:
+    """The order of a file's rows then changes no draw, and each group's rows are together."""
+    groups = sorted(sample.groups.values(), key=lambda labels: len(labels.categories))
+    ordered = sample.take(
+        np.lexsort([tags, sample.weight, *sample.inputs.values(), sample.response, *(g.codes for g in groups)])
+    )
+    return replace(ordered, tree=pd.factorize(ordered.tree)[0], site=pd.factorize(ordered.site)[0])
 
 
 def _trees(part: _Part) -> np.ndarray:
@@ -245,13 +265,16 @@ def _fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str]
     )
     labels = labels.reindex(columns=list(dict.fromkeys([*labels, *held, *RANKS, "site", "region"]))).astype(object)
     own = f"{ANONYMOUS}{table.name}"
+    tags = pd.Series(np.asarray(table.labels("tree")[rows]), dtype=object).fillna(
+        pd.Series(rows.astype(str), dtype=object)
+    )
     filled = {}
     for grouping in held:
         key = pd.Series(own, labels.index, dtype=object)
         if grouping in RANKS:
             finer = list(RANKS[RANKS.index(grouping) + 1 :])
             if any(rank in groups for rank in (grouping, *finer)):
-                key += "/" + labels["site"].fillna(pd.Series(rows.astype(str), dtype=object))
+                key += "/" + labels["site"].fillna(tags)
             for rank in reversed(finer):
                 key = key.mask(labels[rank].notna(), ANONYMOUS + labels[rank].fillna(""))
         parent = grouping

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..files import PathLike, write_whole
+from ..files import PathLike, netcdf_writer, write_whole
 from ..messages import InputError, Note
 from ..model.graph import Model
 from ..model.library import shipped_fits
@@ -26,8 +26,7 @@ _DRAWS = ("chain", "draw")
 
 
 def save_fit(fit: Fit, path: PathLike) -> None:
-    tree = to_datatree(fit)
-    write_whole({Path(path): lambda draft: tree.to_netcdf(draft, engine="h5netcdf")})
+    write_whole({Path(path): netcdf_writer(to_datatree(fit))})
 
 
 def is_fit(path: PathLike) -> bool:

@@ -13,11 +13,12 @@ from ..propagation.learning import SAMPLE_SIZES, learning_curves
 from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
 from ..propagation.scenario import SOURCES, choose, switches
+from ..propagation.stand import Stand
 from ..survey.designs import Design
-from .components import channels_of, with_inputs_carried
+from .components import Channels, channels_of, with_inputs_carried
 from .domains import Domains
 from .expansion import Expansion
-from .options import Settings
+from .options import Settings, check_size
 from .tabulate import Output, Tabulation
 
 BUDGETS = ("none", "source", "detailed")
@@ -37,31 +38,45 @@ class Applied:
     learning: pd.DataFrame
 
 
+@dataclass(frozen=True)
+class Target:
+    """An inventory that a fit is known to be able to predict."""
+
+    fit: Fit
+    domains: Domains
+    design: Design
+    channels: Channels
+    stand: Stand  # in the order of the inventory's trees
+
+
+def aim(fit: Fit, domains: Domains, design: Design, site: str | None, notes: Notes) -> Target:
+    if not domains.inventory.trees.headers:
+        raise InputError("A fit is applied to trees. Give their table with --trees.")
+    channels, table = channels_of(domains.inventory, notes), domains.inventory.tree_table()
+    if channels.twin is not None:
+        table = with_inputs_carried(fit, read_stand(fit, table, site, Notes()), channels.twin, site, notes)
+    return Target(fit, domains, design, channels, read_stand(fit, table, site, notes))
+
+
 def apply_fit(
-    fit: Fit,
-    domains: Domains,
-    design: Design,
+    target: Target,
     settings: Settings,
     notes: Notes,
     *,
-    site: str | None = None,
     sources: Sequence[str] | None = None,
     budget: str = "none",
     damping: float = 1.0,
 ) -> Applied:
-    if not domains.inventory.trees.headers:
-        raise InputError("A fit is applied to trees. Give their table with --trees.")
-    channels, table = channels_of(domains.inventory, notes), domains.inventory.tree_table()
+    fit, domains, design, channels = target.fit, target.domains, target.design, target.channels
     outputs = [
         part
         for name in fit.model.outputs
         for part in Output(name, fit.model.quantities[name].unit).in_channels(channels)
     ]
-    means = domains.inventory.years_between is None and not all(output.adds_up for output in outputs)
-    expansion = Expansion(domains, design, channels, settings.level, with_tree_means=means)
-    if (channels.twin >= 0).any():
-        table = with_inputs_carried(fit, read_stand(fit, table, site, Notes()), channels.twin, site, notes)
-    stand = read_stand(fit, table, site, notes).take(expansion.tree_order)
+    check_size(len(domains.names), len(outputs), settings.draws)
+    means = channels.twin is None and not all(output.adds_up for output in outputs)
+    expansion = Expansion(domains, design, channels, settings.level, with_tree_means=means, keys=target.stand.keys)
+    stand = target.stand.take(expansion.tree_order)
     scenarios = [scenario := choose(fit, stand, sources)]
     split = {source: scenario.only(source) for source in SOURCES}
     if budget == "detailed":

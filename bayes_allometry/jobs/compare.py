@@ -16,10 +16,11 @@ from ..model.library import load_model
 from ..reporting.result import Comparison
 from ..reporting.words import METHOD_WORDS
 from ..tables.reader import Source, read_tables
-from .application import apply_fit
-from .harvests import flatten, harvest_roles, select_harvest
+from .application import aim, apply_fit
+from .harvests import flatten, harvest_roles, read_harvest
 from .options import Settings, adjusted, as_list, as_numbers
 from .record import run_record
+from .screening import quantities_of, screened
 from .surveys import Survey
 
 _FIT_METHOD = {"bayes_pooled": "bayes", "delta": "mvn", "sampling_only": "mvn"}
@@ -40,6 +41,8 @@ def compare(
     repeats: Source | None = None,
     set: Mapping[str, str | float] | None = None,
     combine: str = "rubin",
+    units: str = "metric",
+    skip_bad_rows: bool = False,
     draws: int = 2000,
     seed: int = 0,
     level: float = 0.95,
@@ -65,7 +68,7 @@ def compare(
     """
     options = {name: value for name, value in locals().items() if name != "inventory"} | inventory
     settings, survey, sources = (
-        Settings(draws, seed, level, threads, quiet, combine),
+        Settings(draws, seed, level, threads, quiet, combine, units),
         Survey(**inventory),
         flatten(tables),
     )
@@ -80,8 +83,16 @@ def compare(
     notes, graph, roles = Notes(), load_model(model), harvest_roles(sources)
     read = read_tables(roles | survey.tables | ({} if repeats is None else {"repeats": repeats}), survey.map)
     repeated = read.pop("repeats", None)
-    harvest = select_harvest({role: read.pop(role) for role in roles}, fit_where, predictor_only, notes)
-    domains, design = survey.read(notes, tables=read, statuses=graph.statuses)
+    harvest = read_harvest(
+        {role: read.pop(role) for role in roles}, [graph], fit_where, predictor_only, skip_bad_rows, notes
+    )
+    domains, design = screened(
+        read,
+        lambda role: quantities_of(graph),
+        lambda sound, notes: survey.read(notes, tables=sound, statuses=graph.statuses),
+        skip_bad_rows,
+        notes,
+    )
     fits: dict[tuple[str, bool], tuple[Fit, float]] = {}
     rows, clouds = [], []
     for method in chosen:
@@ -105,12 +116,9 @@ def compare(
             clouds += _cloud(method, fits[kind, pooled][0])
         (fitted, seconds), started = fits[kind, pooled], time.perf_counter()
         applied = apply_fit(
-            fitted,
-            domains,
-            design,
+            aim(fitted, domains, design, survey.site, own_notes),
             replace(settings, quiet=True),
             own_notes,
-            site=survey.site,
             sources=["none"] if method == "sampling_only" else None,
             damping=_FIRST_ORDER if method == "delta" else 1.0,
         )

@@ -27,12 +27,12 @@ class Channels:
     suffixes: list[str]  # of the output's name
     per_year: list[bool]
     factors: np.ndarray  # (trees, channels)
-    twin: np.ndarray  # (trees,) the same tree's row at the other visit, or -1
+    twin: np.ndarray | None  # (trees,) the same tree's row at the other visit, or -1
 
 
 def channels_of(inventory: Inventory, notes: Notes) -> Channels:
     if inventory.years_between is None:
-        return Channels([""], [False], np.ones((len(inventory.trees), 1)), np.full(len(inventory.trees), -1))
+        return Channels([""], [False], np.broadcast_to(1.0, (len(inventory.trees), 1)), None)
     table = inventory.tree_table()
     later, years, twin = table.numbers(VISIT) == 1, inventory.years_between[inventory.tree_plot], _twins(table)
     rate = np.where(later, 1, -1) / years

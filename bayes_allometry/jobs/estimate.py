@@ -34,6 +34,8 @@ def estimate(
     set: Mapping[str, str | float] | None = None,
     combine: str = "rubin",
     budget: str = "source",
+    units: str = "metric",
+    skip_bad_rows: bool = False,
     draws: int = 2000,
     seed: int = 0,
     level: float = 0.95,
@@ -82,6 +84,10 @@ def estimate(
         ``rubin``, or ``corrected``, which does not count independent tree errors twice.
     budget
         ``source`` splits the variance by source, ``detailed`` by quantity too, and ``none`` skips that.
+    units
+        ``metric``, or ``us`` for short tons, cubic feet and acres.
+    skip_bad_rows
+        Leave out rows of trees that would stop the run. The result says which.
     draws, seed, level
         The number of Monte Carlo draws, their seed, and the probability of the intervals.
     map

@@ -11,17 +11,19 @@ from ..propagation.extrapolation import KINDS
 from ..propagation.scenario import SOURCES
 from ..reporting.result import Estimate
 from ..tables.reader import read_tables
-from .application import BUDGETS, LEARNING_COLUMNS, Applied, apply_fit
+from ..tables.table import Table
+from .application import BUDGETS, LEARNING_COLUMNS, Applied, Target, aim, apply_fit
 from .columns import expand_columns
 from .options import Settings, adjusted, as_fit, as_list
 from .record import run_record
+from .screening import columns_as_quantities, quantities_of, screened
 from .surveys import Survey
 from .tabulate import Tabulation
 
 
 def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estimate:
     fit, budget, output, columns = options["fit"], options["budget"], options["output"], as_list(options["column"])
-    settings = Settings(*(options[name] for name in ("draws", "seed", "level", "threads", "quiet", "combine")))
+    settings = Settings(*(options[name] for name in ("draws", "seed", "level", "threads", "quiet", "combine", "units")))
     check_choice("--budget", budget, BUDGETS)
     if (fit is None) != bool(columns):
         raise InputError("Give either a fit, or --column NAME to total a column of the inventory as it stands.")
@@ -37,18 +39,29 @@ def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estim
         survey.tables | ({} if options["repeats"] is None else {"repeats": options["repeats"]}), survey.map
     )
     digests = {**(fitted.digests if fitted else {}), **{table.name: table.digest for table in read.values()}}
-    if fitted is None:
-        domains, plan = survey.read(notes, columns, read)
-        tables = Tabulation(*expand_columns(columns, domains, plan, settings.level, notes), domains, plan, settings)
+    chosen = None if options["sources"] is None else as_list(options["sources"])
+    if chosen is not None:
+        notes.add(f"The model's sources of uncertainty are limited by --sources {','.join(chosen)}.")
+
+    def of_columns(tables: dict[str, Table], notes: Notes) -> Applied:
+        domains, design = survey.read(notes, columns, tables)
+        found = Tabulation(*expand_columns(columns, domains, design, settings.level, notes), domains, design, settings)
         empty = pd.DataFrame(columns=["quantity", "domain", *KINDS]), pd.DataFrame(columns=LEARNING_COLUMNS)
-        applied = Applied(tables, None if budget == "none" else list(SOURCES), *empty)
+        return Applied(found, None if budget == "none" else list(SOURCES), *empty)
+
+    def of_fit(tables: dict[str, Table], notes: Notes) -> Target:
+        assert fitted is not None
+        changed = adjusted(fitted, options["error"], options["set"], tables.pop("repeats", None), notes)
+        return aim(changed, *survey.read(notes, tables=tables, statuses=changed.model.statuses), survey.site, notes)
+
+    if fitted is None:
+        applied = screened(
+            read, lambda role: columns_as_quantities(columns), of_columns, options["skip_bad_rows"], notes
+        )
     else:
-        fitted = adjusted(fitted, options["error"], options["set"], read.pop("repeats", None), notes)
-        domains, plan = survey.read(notes, tables=read, statuses=fitted.model.statuses)
-        chosen = None if options["sources"] is None else as_list(options["sources"])
-        if chosen is not None:
-            notes.add(f"The model's sources of uncertainty are limited by --sources {','.join(chosen)}.")
-        applied = apply_fit(fitted, domains, plan, settings, notes, site=survey.site, sources=chosen, budget=budget)
+        target = screened(read, lambda role: quantities_of(fitted.model), of_fit, options["skip_bad_rows"], notes)
+        applied = apply_fit(target, settings, notes, sources=chosen, budget=budget)
+    domains, plan = applied.tables.domains, applied.tables.design
     tables = applied.tables
     estimates = tables.estimates()
     _note_weak_domains(estimates, notes)

@@ -66,18 +66,21 @@ class Expansion:
     """Sums by plot and domain are keyed so that they come out stratum by stratum and plot by plot."""
 
     def __init__(
-        self, domains: Domains, design: Design, channels: Channels, level: float, with_tree_means: bool = False
+        self,
+        domains: Domains,
+        design: Design,
+        channels: Channels,
+        level: float,
+        with_tree_means: bool = False,
+        keys: np.ndarray | None = None,
     ) -> None:
         inventory = domains.inventory
         self.domains, self.design, self.level, self.n_domains = domains, design, level, len(domains.names)
         self._plot_at = np.argsort(design.stratum, kind="stable")
         self._rank = np.argsort(self._plot_at)
         tree_plot = inventory.tree_plot
-        # A tree's two visits come side by side, so that no change sums to exactly zero.
-        first_row = np.where(
-            channels.twin >= 0, np.minimum(channels.twin, np.arange(len(tree_plot))), np.arange(len(tree_plot))
-        )
-        self.tree_order = np.lexsort([first_row, self._rank[tree_plot]])
+        # In order of their keys, a tree's two visits come side by side, so that no change sums to exactly zero.
+        self.tree_order = np.lexsort([self._rank[tree_plot]] if keys is None else [keys, self._rank[tree_plot]])
         self.channels = channels.factors[self.tree_order]
         self._tree_rank = self._rank[tree_plot][self.tree_order]
         members = _scaled(domains.members, inventory.trees_per_ha)

@@ -10,7 +10,7 @@ from ..fitting.update import update_fit
 from ..messages import Notes
 from ..model.library import load_model
 from ..tables.reader import Source, read_tables
-from .harvests import flatten, harvest_roles, select_harvest
+from .harvests import flatten, harvest_roles, read_harvest
 from .options import as_fit, as_numbers
 
 
@@ -23,6 +23,7 @@ def fit(
     dbh_classes: str | Sequence[float] | None = None,
     where: str | Sequence[str] | None = None,
     predictor_only: str | Sequence[str] | None = None,
+    skip_bad_rows: bool = False,
     draws: int = 4000,
     seed: int = 0,
     map: Mapping[str, str] | None = None,
@@ -50,6 +51,8 @@ def fit(
         Conditions, each ``[TABLE:]EXPR``, that pick the rows to fit.
     predictor_only
         Columns, each ``[TABLE:]COLUMN``, that serve as predictors but inform no trait or regression.
+    skip_bad_rows
+        Leave out rows that would stop the run. The fit says which.
     draws, seed
         The number of posterior draws to keep, and their seed.
     map
@@ -64,7 +67,14 @@ def fit(
     if output is not None:
         check_outputs([output], [model, *sources])
     notes, start = Notes(), as_fit(model) if isinstance(model, Fit) or is_fit(model) else load_model(model)
-    harvest = select_harvest(read_tables(harvest_roles(sources), map), where, predictor_only, notes)
+    harvest = read_harvest(
+        read_tables(harvest_roles(sources), map),
+        [start.model if isinstance(start, Fit) else start],
+        where,
+        predictor_only,
+        skip_bad_rows,
+        notes,
+    )
     fitted = (
         update_fit(start, harvest, options, notes)
         if isinstance(start, Fit)

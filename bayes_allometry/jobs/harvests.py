@@ -5,12 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..fitting.harvest import gather
 from ..messages import InputError, Notes, count
 from ..model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_text
+from ..model.graph import Model
 from ..tables.reader import Source, for_table
 from ..tables.table import Table, column_key
 from ..tables.units import split_unit
 from .options import as_list
+from .screening import quantities_of, screened
 
 
 def flatten(tables: Sequence[Source | Sequence[Source]]) -> list[Source]:
@@ -22,12 +25,31 @@ def harvest_roles(sources: Sequence[Source]) -> dict[str, Source]:
     return {f"harvest{i + 1 if len(sources) > 1 else ''}": source for i, source in enumerate(sources)}
 
 
-def select_harvest(
+def read_harvest(
+    tables: dict[str, Table],
+    models: Sequence[Model],
+    where: str | Sequence[str] | None,
+    predictor_only: str | Sequence[str] | None,
+    skip_bad_rows: bool,
+    notes: Notes,
+) -> list[Table]:
+    """The rows that --where leaves, once they are found sound."""
+
+    def check(sound: dict[str, Table], notes: Notes) -> list[Table]:
+        for model in models:
+            gather(model, list(sound.values()), False, Notes())
+        return list(sound.values())
+
+    selected = _select_harvest(tables, where, predictor_only, notes)
+    return screened(selected, lambda role: quantities_of(*models, is_harvest=True), check, skip_bad_rows, notes)
+
+
+def _select_harvest(
     tables: dict[str, Table],
     where: str | Sequence[str] | None,
     predictor_only: str | Sequence[str] | None,
     notes: Notes,
-) -> list[Table]:
+) -> dict[str, Table]:
     names, digests = [table.name for table in tables.values()], [table.digest for table in tables.values()]
     for role, table in tables.items():
         if digests.count(table.digest) > 1:
@@ -41,7 +63,7 @@ def select_harvest(
         if not any(columns.values()):
             raise InputError(f"--predictor-only '{option}' names no column of the tables. Write it as TABLE:COLUMN.")
         tables = {role: replace(t, predictors_only=t.predictors_only | columns[role]) for role, t in tables.items()}
-    return list(tables.values())
+    return tables
 
 
 def _columns(table: Table, name: str | None) -> set[str]:

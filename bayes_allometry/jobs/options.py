@@ -12,8 +12,10 @@ from ..model.overrides import with_constants, with_errors
 from ..propagation.engine import Blocks
 from ..survey.combining import RULES
 from ..tables.table import Table
+from ..tables.units import SYSTEMS
 
 MAX_DRAWS = 1_000_000
+MAX_RESULT_DRAWS = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,10 @@ class Settings:
     threads: int | None = None
     quiet: bool = False
     combine: str = "rubin"
+    units: str = "metric"
 
     def __post_init__(self) -> None:
+        check_choice("--units", self.units, SYSTEMS)
         check_choice("--combine", self.combine, RULES)
         if not 2 <= self.draws <= MAX_DRAWS:
             raise InputError(f"--draws must be from 2 to {MAX_DRAWS:,}.")
@@ -39,6 +43,16 @@ class Settings:
     @property
     def blocks(self) -> Blocks:
         return Blocks(threads=self.threads)
+
+
+def check_size(n_domains: int, n_outputs: int, draws: int) -> None:
+    if n_domains * n_outputs * draws > MAX_RESULT_DRAWS:
+        raise InputError(
+            f"{n_domains:,} domains x {n_outputs} quantities x {draws:,} draws is more than the {MAX_RESULT_DRAWS:,} "
+            "values that "
+            "a result may hold. Use fewer --draws, or a --by column with fewer classes. For single trees, use "
+            "'predict'."
+        )
 
 
 def as_fit(fit: Fit | PathLike) -> Fit:

@@ -15,11 +15,14 @@ from ..propagation.engine import Request, propagate
 from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
 from ..propagation.scenario import choose
+from ..propagation.stand import Stand
 from ..tables.inventory import counted_rows
 from ..tables.reader import Source, read_tables
-from ..tables.units import column_name
+from ..tables.table import Table
+from ..tables.units import column_name, tree_unit
 from .expansion import summarise
 from .options import Settings, adjusted, as_fit, as_list
+from .screening import quantities_of, screened
 
 
 def predict(
@@ -31,6 +34,8 @@ def predict(
     error: Mapping[str, str] | None = None,
     repeats: Source | None = None,
     set: Mapping[str, str | float] | None = None,
+    units: str = "metric",
+    skip_bad_rows: bool = False,
     draws: int = 2000,
     seed: int = 0,
     level: float = 0.95,
@@ -49,23 +54,26 @@ def predict(
         warnings are in ``attrs``. Do not add the SDs or limits up: trees err together, and `estimate`
         allows for that.
     """
-    settings = Settings(draws, seed, level, threads, quiet)
+    settings = Settings(draws, seed, level, threads, quiet, units=units)
     if output is not None:
         check_outputs([output], [fit, trees, repeats])
     fitted, read = as_fit(fit), read_tables({"trees": trees} | ({} if repeats is None else {"repeats": repeats}), map)
     table, notes = read["trees"], Notes(note for note in fitted.notes if note.travels)
-    fitted = adjusted(fitted, error, set, read.get("repeats"), notes)
     model = fitted.model
-    names = [
-        f"{column_name(name, model.quantities[name].unit)}_{s}"
-        for name in model.outputs
-        for s in ("mean", "sd", "lower", "upper")
-    ]
+    shown = {name: tree_unit(model.quantities[name].unit, units) for name in model.outputs}
+    factors = np.array([model.quantities[name].unit.factor_to(unit) for name, unit in shown.items()])[:, None]
+    names = [f"{column_name(name, unit)}_{s}" for name, unit in shown.items() for s in ("mean", "sd", "lower", "upper")]
     for name in names:
         if name in table:
             raise InputError(f"{table.name} already has a column '{name}'. Remove or rename it.")
-    tidy, live = counted_rows(table, model.statuses, notes)
-    stand = read_stand(fitted, tidy.take(live), site, notes)
+
+    def prepare(tables: dict[str, Table], notes: Notes) -> tuple[Fit, Stand]:
+        changed = adjusted(fitted, error, set, tables.get("repeats"), notes)
+        tidy, counted = counted_rows(tables["trees"], model.statuses, notes)
+        return changed, read_stand(changed, tidy.take(counted), site, notes)
+
+    fitted, stand = screened(read, lambda role: quantities_of(model), prepare, skip_bad_rows, notes)
+    live = table.frame.index.get_indexer(stand.table.frame.index)
     request = Request(
         choose(fitted, stand, None if sources is None else as_list(sources)), sparse.eye_array(len(stand), format="csr")
     )
@@ -73,7 +81,7 @@ def predict(
     values = np.full((len(table), len(names)), np.nan)
     with progress(f"Predicting {count(len(stand), 'tree')} {draws:,} times", quiet) as report:
         for done, (sums,) in propagate(stand, parameters, [request], draws, settings.blocks):
-            values[live[sums.keys]] = summarise(sums.values, level).reshape(len(sums.keys), -1)
+            values[live[sums.keys]] = (summarise(sums.values, level) * factors).reshape(len(sums.keys), -1)
             report(done / len(stand))
     given = trees if isinstance(trees, pd.DataFrame) else table.as_written()
     result = pd.concat([given, pd.DataFrame(values, given.index, names)], axis=1)

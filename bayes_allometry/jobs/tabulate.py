@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..survey.combining import RULES, Combined, between_draws, combine, split_variance, t_quantile
 from ..survey.designs import Design
-from ..tables.units import Unit, reported_unit
+from ..tables.units import ACRE_HA, Unit, reported_unit
 from .components import Channels
 from .domains import Domains
 from .expansion import Estimated, Expanded
@@ -22,6 +22,7 @@ class Output:
     unit: Unit
     is_per_tree: bool = True
     per_year: bool = False
+    system: str = "metric"
     is_column: bool = False  # totalled as the user asked, whatever its unit
 
     @property
@@ -29,16 +30,18 @@ class Output:
         """False for a concentration, a density or a length, whose mean matters and not its sum."""
         return self.unit.dimension in ("mass", "volume", "area") or self.is_column
 
-    @property
-    def factor(self) -> float:
-        return self.unit.factor_to(reported_unit(self.unit))
+    def factor(self, statistic: str) -> float:
+        by_area = ACRE_HA if self.system == "us" and statistic == "per_ha" else 1
+        return self.unit.factor_to(reported_unit(self.unit, self.system)) * by_area
 
     def symbol(self, statistic: str) -> str:
-        symbol = reported_unit(self.unit).symbol
-        symbol = f"{symbol}/ha" if statistic == "per_ha" and (symbol or self.is_per_tree) else symbol
+        symbol = reported_unit(self.unit, self.system).symbol
+        if statistic == "per_ha" and (symbol or self.is_per_tree or self.system == "us"):
+            symbol += "/acre" if self.system == "us" else "/ha"
         return f"{symbol}/yr" if self.per_year else symbol
 
     def statistic(self, name: str) -> str:
+        name = "per_acre" if name == "per_ha" and self.system == "us" else name
         return f"{name}_per_year" if self.per_year else name
 
     def in_channels(self, channels: Channels) -> list["Output"]:
@@ -68,14 +71,14 @@ class Tabulation:
             design,
             settings,
         )
-        self._factors = np.array([output.factor for output in outputs])
+        self.outputs = [replace(output, system=settings.units) for output in outputs]
         self._main = expanded.scenarios[0]
         names: list[str] = [name for name in (*design.statistics, "mean") if name in self._main.of_draws]
         self.combined = {name: self._combine(name, self._main, settings.combine) for name in names}
 
     def _combine(self, statistic: str, scenario: Estimated, rule: str) -> Combined:
         within, of_means = (
-            s[statistic].design_variance * self._factors**2 for s in (scenario.of_draws, scenario.of_means)
+            s[statistic].design_variance * self._factors(statistic) ** 2 for s in (scenario.of_draws, scenario.of_means)
         )
         draws = self._scaled(statistic, scenario.of_draws["total"].draws)
         if self._damping != 1:
@@ -83,8 +86,11 @@ class Tabulation:
             draws = middle + (draws - middle) / self._damping
         return combine(rule, draws, within, of_means, self.design.degrees_of_freedom, self.settings.seed)
 
+    def _factors(self, statistic: str) -> np.ndarray:
+        return np.array([output.factor(statistic) for output in self.outputs])
+
     def _scaled(self, statistic: str, totals: np.ndarray) -> np.ndarray:
-        return totals * self._factors[:, None] / self._main.of_draws[statistic].divisor[:, None, None]
+        return totals * self._factors(statistic)[:, None] / self._main.of_draws[statistic].divisor[:, None, None]
 
     def _frame(self, columns: Mapping[str, Mapping[str, np.ndarray]]) -> pd.DataFrame:
         """From arrays of shape (domains, outputs), by statistic and then by column."""
@@ -95,12 +101,12 @@ class Tabulation:
             frame[name] = np.stack(
                 [np.broadcast_to(arrays[name], shape).T for arrays in columns.values()], axis=-1
             ).ravel()
-        summed = frame["quantity"].isin([output.name for output in self.outputs if output.adds_up])
-        frame = frame[~(summed & (frame["statistic"] == "mean"))].reset_index(drop=True)
-        frame.loc[frame["quantity"].isin([output.name for output in self.outputs if output.per_year]), "statistic"] += (
-            "_per_year"
-        )
-        return frame
+        outputs = {output.name: output for output in self.outputs}
+        pairs = [
+            (outputs[name], statistic) for name, statistic in zip(frame["quantity"], frame["statistic"], strict=True)
+        ]
+        frame["statistic"] = [output.statistic(statistic) for output, statistic in pairs]
+        return frame[[statistic != "mean" or not output.adds_up for output, statistic in pairs]].reset_index(drop=True)
 
     def estimates(self) -> pd.DataFrame:
         level, columns = self.settings.level, {}
@@ -176,7 +182,9 @@ class Tabulation:
         frame["unit"] = np.tile(
             [o.symbol("per_ha" if inventory.has_area else "total") for o in self.outputs], len(inventory.plot_names)
         )
-        frame[["estimate", "se", "lower", "upper"]] = (self.expanded.plots * self._factors[:, None]).reshape(-1, 4)
+        frame[["estimate", "se", "lower", "upper"]] = (
+            self.expanded.plots * self._factors("per_ha" if inventory.has_area else "total")[:, None]
+        ).reshape(-1, 4)
         return frame
 
     def draws(self) -> xr.DataTree:

@@ -26,7 +26,7 @@ from ..tables.profiles import is_profile
 from ..tables.reader import Source, read_tables
 from ..tables.table import Table
 from ..tables.units import STANDARD_UNITS, reported_unit
-from .harvests import flatten, harvest_roles, select_harvest
+from .harvests import flatten, harvest_roles, read_harvest
 from .options import Settings, as_list
 from .record import run_record
 from .scoring import SIZE_CLASSES_CM, HeldOut, bias_by_size, coverage_table, ranking_table, validation_table
@@ -43,6 +43,7 @@ def validate(
     methods: str | Sequence[str] | None = None,
     where: str | Sequence[str] | None = None,
     predictor_only: str | Sequence[str] | None = None,
+    skip_bad_rows: bool = False,
     draws: int = 2000,
     seed: int = 0,
     level: float = 0.95,
@@ -75,7 +76,9 @@ def validate(
     notes, models = Notes(), [load_model(name) for name in names]
     if len({model.name for model in models}) < max(len(names), 1):
         raise InputError("Give one model, or several with different file names.")
-    harvest = select_harvest(read_tables(harvest_roles(sources), map), where, predictor_only, notes)
+    harvest = read_harvest(
+        read_tables(harvest_roles(sources), map), models, where, predictor_only, skip_bad_rows, notes
+    )
     weighed = {model.name: _weighed(model, harvest) for model in models}
     fold_of = _deal([table for found in weighed.values() for table in found[1]], hold_out, folds, seed)
     runs = [(model, method, fold) for model in models for method in chosen for fold in np.unique(fold_of)]

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from ..messages import InputError, suggest
+from ..messages import InputError, listing, suggest
+from ..tables.units import NO_UNIT, Unit
 from .graph import Derived, Model, Regression
-from .syntax import GRAPH_OPERATIONS
+from .syntax import CONDITIONS, GRAPH_OPERATIONS, Node
+
+MAX_GRAPH_DEPTH = 150
 
 
 def graph_checks(model: Model) -> Iterator[tuple[tuple[str, str], Callable[[], None]]]:
@@ -13,6 +16,8 @@ def graph_checks(model: Model) -> Iterator[tuple[tuple[str, str], Callable[[], N
     for name, quantity in model.quantities.items():
         if isinstance(quantity, Derived):
             yield (name, "value"), partial(_check_operations, model, quantity)
+            yield (name, "value"), partial(_check_units, model, quantity)
+    yield ("", "outputs"), partial(_check_depth, model)
     if model.correlated is not None:
         yield ("correlated", "quantities"), partial(_check_correlated, model, model.correlated.quantities)
 
@@ -40,6 +45,46 @@ def _check_operations(model: Model, quantity: Derived) -> None:
             ]
             if any(formula.uses({"solve"}) for formula in (node.args[0], *inner)):
                 raise InputError("One solve() cannot be inside another.")
+
+
+def _check_depth(model: Model) -> None:
+    depths: dict[str, int] = {}
+
+    def depth(node: Node) -> int:
+        return 1 + (depths.get(str(node.value), 0) if node.op == "name" else max(map(depth, node.args), default=0))
+
+    for name, q in model.quantities.items():
+        formulas = [q.value] if isinstance(q, Derived) else [q.mean, q.sd] if isinstance(q, Regression) else []
+        depths[name] = 2 + max(map(depth, formulas), default=0)
+        if depths[name] > MAX_GRAPH_DEPTH:
+            raise InputError(f"{name} rests on operations more than {MAX_GRAPH_DEPTH} deep. Simplify the model.")
+
+
+def _check_units(model: Model, quantity: Derived) -> None:
+    """Where a formula only adds quantities, or scales them by pure ones, their units must agree."""
+
+    def unit_of(node: Node) -> Unit | None:
+        if node.op == "name":
+            return model.quantities[str(node.value)].unit
+        units = [unit_of(arg) for arg in node.args]
+        if node.op == "multiply" and NO_UNIT in units:
+            return units[1 - units.index(NO_UNIT)]
+        if node.op not in ("add", "subtract", "min", "max", "where", "<", "<=", ">", ">=", "=="):
+            return None
+        known = {unit.symbol: unit for unit in units[node.op == "where" :] if unit is not None}
+        if len(known) > 1:
+            raise InputError(
+                f"It mixes {listing(repr(symbol) for symbol in known)}. Give these quantities one unit, or convert by "
+                "a factor."
+            )
+        return next(iter(known.values()), None) if node.op not in CONDITIONS else None
+
+    if (found := unit_of(quantity.value)) not in (None, quantity.unit):
+        assert found is not None
+        raise InputError(
+            f"The formula gives '{found.symbol}', but the unit is '{quantity.unit.symbol}'. Change the unit, or "
+            "convert by a factor."
+        )
 
 
 def _check_correlated(model: Model, names: list[str]) -> None:

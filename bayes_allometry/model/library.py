@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..files import PathLike
 from ..messages import InputError, suggest
+from ..tables.encoding import read_bytes, to_utf8
 from .graph import Model
 from .loader import parse_model
 
@@ -27,8 +28,5 @@ def load_model(model: PathLike) -> Model:
         raise InputError(
             f"There is no model or file called '{model}'. {suggest(str(model), [*shipped, *shipped_fits()])}"
         )
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeDecodeError) as error:
-        raise InputError(f"Cannot read {path} as a model file. It must be TOML text.") from error
+    text = to_utf8(read_bytes(path), path.name)[0].decode()
     return replace(parse_model(text, str(model) if str(model) in shipped else path.name), folder=path.parent)

@@ -25,6 +25,7 @@ from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import Header, QuantitySection, Section
 from .syntax import GRAPH_OPERATIONS, RESERVED, Node, number, parse
 
+_MOST_QUANTITIES = 300
 S = TypeVar("S", bound=Section)
 
 
@@ -32,7 +33,10 @@ def parse_model(text: str, name: str) -> Model:
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{name} is not a valid model file: {error}.") from None
+        curly = " Type its quote marks as straight ones." if re.search("[\u2018\u2019\u201c\u201d]", text) else ""
+        raise InputError(f"{name} is not a valid model file: {error}.{curly}") from None
+    if len(document) > _MOST_QUANTITIES:
+        raise InputError(f"{name} has more than {_MOST_QUANTITIES} quantities. Split it into several models.")
     return _Loader(text, name).load(document)
 
 

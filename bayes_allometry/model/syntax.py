@@ -119,6 +119,8 @@ def _convert(tree: ast.expr, depth: int) -> Node:
         case ast.BoolOp(op=op, values=values):
             return Node("and" if isinstance(op, ast.And) else "or", tuple(as_condition(convert(v)) for v in values))
         case ast.Compare(left=left, ops=ops, comparators=others):
+            if sum(isinstance(part, ast.Compare) for part in ast.walk(tree)) > 1:
+                raise InputError("One comparison cannot be inside another. Give the inner one a quantity of its own.")
             pairs = zip([left, *others], ops, others, strict=False)
             tests = tuple(_comparison(a, op, b, depth + 1) for a, op, b in pairs)
             return tests[0] if len(tests) == 1 else Node("and", tests)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from ..files import PathLike, Writer, csv_writer, text_writer, write_whole
+from ..files import PathLike, Writer, csv_writer, netcdf_writer, text_writer, write_whole
 from . import words
 
 _SUFFIXES = {pd.DataFrame: "csv", xr.DataTree: "nc", dict[str, Any]: "json"}
@@ -41,7 +41,7 @@ def _writer(content: Any) -> Writer:
     if isinstance(content, pd.DataFrame):
         return csv_writer(content)
     if isinstance(content, xr.DataTree):
-        return lambda path: content.to_netcdf(path, engine="h5netcdf")
+        return netcdf_writer(content)
     return text_writer(
         content if isinstance(content, str) else json.dumps(content, indent=2, ensure_ascii=False) + "\n"
     )

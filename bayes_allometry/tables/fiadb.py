@@ -13,6 +13,7 @@ from typing import IO
 import pandas as pd
 
 from ..messages import InputError
+from .encoding import check_unpacked_size
 
 
 class Fiadb:
@@ -26,6 +27,8 @@ class Fiadb:
             elif zipfile.is_zipfile(path):
                 with zipfile.ZipFile(path) as archive:
                     self._members = sorted(archive.namelist())
+                    for member in archive.infolist():
+                        check_unpacked_size(member.filename, member.compress_size, member.file_size)
             else:
                 path.stat()
                 self._sqlite = True

@@ -90,7 +90,12 @@ class Inventory:
         shared = [column for column in self.parts.frame if column not in self.trees]
         inherited = self.parts.frame[shared].iloc[self.tree_part].set_axis(self.trees.frame.index)
         headers = {**self.parts.headers, **self.trees.headers}
-        return replace(self.trees, frame=pd.concat([self.trees.frame, inherited], axis=1), headers=headers)
+        return replace(
+            self.trees,
+            frame=pd.concat([self.trees.frame, inherited], axis=1),
+            headers=headers,
+            twins={**self.parts.twins, **self.trees.twins},
+        )
 
 
 def build_inventory(
@@ -126,6 +131,8 @@ def build_inventory(
             f"{trees.name} does not say how large its plots are. Add a column 'plot_area_ha', "
             "or 'trees_per_ha' for nested and variable-radius plots."
         )
+    if "trees" in tables and not len(trees):
+        notes.warn(f"{trees.name} has no trees, so every plot is a zero.")
     check_tags(trees)
     trees, counted = counted_rows(trees, statuses, notes)
     inventory = Inventory(
@@ -150,7 +157,22 @@ def build_inventory(
             plot_stratum=_look_up(plots, "stratum", names, strata.name),
             default_design="stratified",
         )
-    return inventory.keep_trees(counted)
+    return _with_plausible_stocking(inventory.keep_trees(counted))
+
+
+def _with_plausible_stocking(inventory: Inventory) -> Inventory:
+    """The densest forest on Earth has under 400 m2 of stems on a hectare."""
+    trees = inventory.trees
+    if inventory.has_area and len(trees) >= 20 and any(column.startswith("dbh_") for column in trees.frame):
+        basal_area = np.nansum(np.pi / 4 * trees.measure("dbh", UNITS["m"]) ** 2 * inventory.trees_per_ha) / len(
+            inventory.plot_names
+        )
+        if basal_area > 600:
+            raise InputError(
+                f"The trees of {trees.name} would have a basal area of {basal_area:,.0f} m2/ha, which no forest has. "
+                "Check whether the diameters are in mm (--map OLD=dbh_mm), and the plots' areas."
+            )
+    return inventory
 
 
 def counted_rows(trees: Table, statuses: Collection[str], notes: Notes) -> tuple[Table, np.ndarray]:
@@ -180,7 +202,7 @@ def counted_rows(trees: Table, statuses: Collection[str], notes: Notes) -> tuple
 def check_tags(trees: Table) -> None:
     """A tag twice on one plot at one census would count a tree twice."""
     keys = pd.DataFrame({column: trees.labels(column).codes for column in ("plot", "tree", "year")})
-    twice = (keys.duplicated(keep=False) & (keys["tree"] >= 0)).to_numpy()
+    twice = (keys.duplicated() & (keys["tree"] >= 0)).to_numpy()
     if twice.any():
         problem = f"tree {listing(trees.labels('tree')[twice].unique())} is listed more than once on its plot"
         raise trees.error(twice, problem, "Remove the copies, or give each stem a tag of its own.")

@@ -1,22 +1,25 @@
 """The one reader of users' tables."""
 
-import csv
-import gzip
 import hashlib
-import io
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..files import PathLike
-from ..messages import InputError, listing, suggest
+from ..files import PathLike, split_sheet
+from ..messages import InputError, Note, listing, suggest
+from .encoding import read_bytes, unpack
+from .formats import Grid, read_grid, typed_grid
+from .headers import GIRTH, split_header, standard_names
+from .numbers import decimal_mark
 from .table import Table, column_key
+from .units import BY_SUFFIX, NO_UNIT, split_unit
 
 Source: TypeAlias = PathLike | pd.DataFrame
+_ROWS_FOR_DECIMAL_MARK = 2000
 
 
 def read_tables(sources: Mapping[str, Source], renames: Mapping[str, str] | None = None) -> dict[str, Table]:
@@ -24,21 +27,23 @@ def read_tables(sources: Mapping[str, Source], renames: Mapping[str, str] | None
 
     `renames` maps ``OLD`` or ``TABLE:OLD`` to a new column name. Each must fit at least one table.
     """
-    raw = {role: _read(source, role) for role, source in sources.items()}
-    unused = dict(renames or {})
-    tables = {}
-    for role, table in raw.items():
-        headers = [str(header) for header in table.frame.columns]
-        keys = [column_key(header) or f"column_{i + 1}" for i, header in enumerate(headers)]
-        renamed = list(keys)
+    unused, tables = dict(renames or {}), {}
+    for role, source in sources.items():
+        table, headers, units = _read(source, role)
+        plain = [column_key(header) or f"column_{i + 1}" for i, header in enumerate(headers)]
+        keys = [
+            f"{key}_{unit}" if unit and split_unit(key)[1] is NO_UNIT else key
+            for key, unit in zip(plain, units, strict=True)
+        ]
+        renamed, fixed = list(keys), set()
         for old, new in (renames or {}).items():
-            column = for_table(old, role, table)
-            if column is not None and column_key(column) in keys:
-                renamed[keys.index(column_key(column))] = column_key(new)
-                unused.pop(old, None)
-        _check_distinct(table.name, renamed, headers)
-        frame = table.frame.set_axis(renamed, axis=1)
-        tables[role] = Table(table.name, frame, dict(zip(renamed, headers, strict=True)), table.digest, table.decimal)
+            # A header may hold a colon itself.
+            for column in dict.fromkeys(filter(None, [for_table(old, role, table), old])):
+                for i in (i for i, pair in enumerate(zip(plain, keys, strict=True)) if column_key(column) in pair):
+                    renamed[i] = _renamed(table.name, headers[i], units[i], new)
+                    fixed.add(renamed[i])
+                    unused.pop(old, None)
+        tables[role] = _with_standard_names(_with_columns_named(table, renamed, headers), fixed)
     for old in unused:
         known = [header for table in tables.values() for header in table.headers.values()]
         raise InputError(f"--map names the column '{old}', which no table has. {suggest(old, known)}")
@@ -50,59 +55,104 @@ def for_table(option: str, role: str, table: Table) -> str | None:
     prefix, colon, text = option.partition(":")
     if not colon or any(mark in prefix for mark in "'\"=<>"):
         return option
-    names = {role, table.name, table.name.split(".")[0]}
+    names = {role, table.name, table.name.split(".")[0], table.name.partition("#")[2]}
     return text.strip() if Path(prefix.strip()).name in names else None
 
 
-def _check_distinct(name: str, keys: Sequence[str], headers: Sequence[str]) -> None:
-    for key in keys:
-        if keys.count(key) > 1:
-            twins = [f"'{header}'" for other, header in zip(keys, headers, strict=True) if other == key]
-            raise InputError(f"{name}: the columns {listing(twins)} would both be '{key}'. Rename one.")
-
-
-def _read(source: Source, role: str) -> Table:
-    if isinstance(source, pd.DataFrame):
-        digest = hashlib.sha256(pd.util.hash_pandas_object(source, index=False).to_numpy().tobytes())
-        frame = source.set_axis(pd.RangeIndex(1, len(source) + 1))
-        return Table(f"the {role} table", frame, digest=digest.hexdigest())
-    path = Path(source)
-    try:
-        content = path.read_bytes()
-        digest = hashlib.sha256(content)
-        if content[:2] == b"\x1f\x8b":
-            content = gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot read {path}: {reason}. Check the file and its path.") from error
-    frame, decimal = _parse(_decode(content, path.name), path.name)
-    return Table(path.name, frame, digest=digest.hexdigest(), decimal=decimal)
-
-
-def _decode(content: bytes, name: str) -> str:
-    try:
-        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise InputError(f"{name} is not UTF-8 or UTF-16 text. Save it as CSV UTF-8.") from error
-
-
-def _parse(text: str, name: str) -> tuple[pd.DataFrame, str]:
-    first_line = text[:100_000].lstrip().partition("\n")[0]
-    separator = max(",;\t", key=first_line.count)
-    try:
-        cells = pd.read_csv(
-            io.StringIO(text, newline=None),
-            sep=separator,
-            header=None,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
+def _renamed(name: str, header: str, unit: str, new: str) -> str:
+    """A column keeps the unit of a row of units, and may not contradict it."""
+    key = column_key(new)
+    stated = split_unit(key)[1]
+    if unit and stated is not NO_UNIT and stated != BY_SUFFIX[unit]:
+        raise InputError(
+            f"{name} says that '{header}' is in {BY_SUFFIX[unit].symbol}, so it cannot be {new}. Correct one of the "
+            "two."
         )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError, csv.Error) as error:
-        detail = str(error).rpartition("error: ")[2].strip()
-        raise InputError(f"{name} is not a table with its header on the first line ({detail}).") from error
-    cells.index += 1
-    frame = cells.iloc[1:].set_axis(cells.iloc[0].tolist(), axis=1)
-    frame = frame[np.any([(column != "").to_numpy() for _, column in frame.items()], axis=0)]
-    commas = separator != "," and any(column.str.fullmatch(r"-?\d+,\d+").any() for _, column in frame.items())
-    return frame, "," if commas else "."
+    return f"{key}_{unit}" if unit and stated is NO_UNIT else key
+
+
+def _with_columns_named(table: Table, keys: list[str], headers: list[str]) -> Table:
+    """Columns that share a name can be carried along, but not used."""
+    twins = {
+        key: [header for other, header in zip(keys, headers, strict=True) if other == key]
+        for key in keys
+        if keys.count(key) > 1
+    }
+    distinct = [f"{key}_column_{i + 1}" if key in keys[:i] else key for i, key in enumerate(keys)]
+    return replace(
+        table,
+        frame=table.frame.set_axis(distinct, axis=1),
+        headers=dict(zip(distinct, headers, strict=True)),
+        twins=twins,
+    )
+
+
+def _with_standard_names(table: Table, fixed: set[str]) -> Table:
+    aliases = {new: old for old, new in standard_names(list(table.frame), fixed).items() if old not in table.twins}
+    table = replace(table.with_columns(**{new: table.frame[old] for new, old in aliases.items()}), aliases=aliases)
+    stems = {split_unit(key)[0]: key for key in table.frame}
+    if GIRTH in stems and "dbh" not in stems:
+        girth = stems[GIRTH]
+        if girth == GIRTH:
+            raise InputError(
+                f"{table.name}: the column '{table.header(girth)}' names no unit. If it is in cm, add --map "
+                f'"{table.header(girth)}=girth_cm".'
+            )
+        dbh = girth.replace(GIRTH, "dbh")
+        table = replace(
+            table.with_columns(**{dbh: table.numbers(girth) / np.pi}),
+            aliases={**aliases, dbh: aliases.get(girth, girth)},
+        )
+    return table
+
+
+def _read(source: Source, role: str) -> tuple[Table, list[str], list[str]]:
+    """The table with its columns still unnamed, their headers, and their units."""
+    if isinstance(source, pd.DataFrame):
+        name, grid = f"the {role} table", typed_grid(source)
+        content = (
+            pd.util.hash_pandas_object(source, index=False).to_numpy().tobytes() + repr(list(source)).encode()
+            if source.size
+            else b""
+        )
+        digest = hashlib.sha256(content).hexdigest()
+    else:
+        path, sheet = split_sheet(source)
+        name, content = path.name + (f"#{sheet}" if sheet else ""), read_bytes(path)
+        digest = hashlib.sha256(content).hexdigest() + (f"#{sheet}" if sheet else "")
+        grid = read_grid(unpack(content, path.name), path.name, sheet, role)
+    notes = [*(Note("note", text) for text in grid.notes), *(Note("warning", text) for text in grid.warnings)]
+    if grid.has_header:
+        headers, units, cells = [str(header) for header in grid.cells], [""] * grid.cells.shape[1], grid.cells
+    else:
+        headers, units, cells, skipped = split_header(grid.cells)
+        notes += (
+            [Note("note", f"{name}: row {listing(skipped)}, above the header, is taken as a title.")] if skipped else []
+        )
+        filled = np.array(
+            [
+                ~column.cat.categories.astype(str).str.strip().isin(["", "-"])[column.cat.codes]
+                for _, column in cells.items()
+            ]
+        )
+        kept = [i for i, header in enumerate(headers) if header or filled[i].any()]
+        rows = filled.any(axis=0)
+        headers, units, cells = (
+            [headers[i] for i in kept],
+            [units[i] for i in kept],
+            cells.iloc[slice(None) if rows.all() else rows, kept],
+        )
+    return (
+        Table(name, cells, digest=digest, decimal=_usual_decimal_mark(cells, grid), notes=tuple(notes)),
+        headers,
+        units,
+    )
+
+
+def _usual_decimal_mark(cells: pd.DataFrame, grid: Grid) -> str:
+    """'' where nothing in the file tells whether 1,234 or 1.234 is a thousand or so."""
+    if grid.has_header or not grid.separator:
+        return "."
+    texts = pd.Series(cells[:_ROWS_FOR_DECIMAL_MARK].to_numpy(object).ravel(), dtype=str).str.strip()
+    has_commas = texts.str.fullmatch(r"[+-]?\d+,\d+").any()
+    return decimal_mark(texts) or ("" if has_commas or grid.separator == ";" else ".")

@@ -4,16 +4,18 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, listing, suggest
+from ..messages import InputError, Note, RowError, listing, suggest
 from .dates import parse_dates
+from .numbers import parse_numbers
 from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, Unit, column_name, split_unit
 
-MISSING = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "-", "."})
+MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "."})
 
 
 def column_key(header: object) -> str:
@@ -25,13 +27,32 @@ def column_key(header: object) -> str:
 def as_text(cell: Any) -> str:
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         return str(int(cell))
-    return " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
 
 
-def relabel(codes: np.ndarray, names: list[str | None]) -> pd.Categorical:
+def relabel(codes: np.ndarray, names: list[str | None] | pd.Series) -> pd.Categorical:
     """Labels from codes into `names`, which may repeat or be None. A code of -1 is missing."""
-    merged, categories = pd.factorize(np.array([*names, None], dtype=object))
-    return pd.Categorical.from_codes(merged[codes], pd.Index(categories, dtype=object))
+    merged, categories = pd.factorize(pd.Series(names, dtype="str"))
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], categories, validate=False)
+
+
+def _distinct_texts(cells: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each cell's code, and the tidy text of each code, which is missing for a blank."""
+    codes, distinct = pd.factorize(cells)
+    distinct = pd.Series(
+        distinct.astype(distinct.categories.dtype) if isinstance(distinct, pd.CategoricalIndex) else distinct
+    )
+    if pd.api.types.is_integer_dtype(distinct):
+        return codes, distinct.astype("int64[pyarrow]" if distinct.dtype.kind == "i" else object).astype("str")
+    if distinct.dtype != "str":
+        distinct = pd.Series([as_text(cell) for cell in distinct], dtype="str")
+    elif (untidy := distinct.str.contains(r"[^!-~ ]|^ | $|  ")).any():
+        distinct = distinct.mask(untidy, distinct[untidy].map(as_text))
+    distinct = distinct.mask(distinct.str.lower().isin(MISSING))
+    # Programs write whole numbers as 12.0 in a column that has blanks.
+    if distinct.str.endswith(".0").any() and distinct.dropna().str.fullmatch(r"\d+(\.0)?").all():
+        distinct = distinct.str.removesuffix(".0")
+    return codes, distinct
 
 
 def same_label(name: str | None, n: int) -> pd.Categorical:
@@ -49,7 +70,10 @@ class Table:
     frame: pd.DataFrame
     headers: Mapping[str, str] = field(default_factory=dict)  # each column as it was written
     digest: str = ""
-    decimal: str = "."
+    decimal: str = "."  # the file's usual mark, or '' if it shows none
+    aliases: Mapping[str, str] = field(default_factory=dict)  # columns added under a standard name, and their sources
+    twins: Mapping[str, list[str]] = field(default_factory=dict)  # names that several headers have
+    notes: tuple[Note, ...] = ()  # on how it was read
     row_word: str = "row"
     predictors_only: frozenset[str] = frozenset()  # columns that must not be fitted as a response
 
@@ -60,24 +84,25 @@ class Table:
         return column_key(column) in self.frame.columns
 
     def take(self, rows: np.ndarray) -> "Table":
-        return replace(self, frame=self.frame.iloc[rows])
+        unchanged = len(rows) == len(self) and (np.diff(rows) == 1).all()
+        return self if unchanged else replace(self, frame=self.frame.iloc[rows])
 
     def with_columns(self, **columns: Any) -> "Table":
         return replace(self, frame=self.frame.assign(**columns))
 
     def as_written(self) -> pd.DataFrame:
-        return self.frame.rename(columns=dict(self.headers)).reset_index(drop=True)
+        return self.frame[list(self.headers)].set_axis(list(self.headers.values()), axis=1).reset_index(drop=True)
 
     def header(self, column: str) -> str:
-        return self.headers.get(column_key(column), column)
+        return self.headers.get(self.aliases.get(column_key(column), column_key(column)), column)
 
     def rows(self, which: np.ndarray) -> str:
         """'rows 4, 9 and 12', from a mask or positions."""
         numbers = self.frame.index[which].unique()
         return f"{self.row_word}{'s' if len(numbers) != 1 else ''} {listing(numbers)}"
 
-    def error(self, which: np.ndarray, problem: str, remedy: str) -> InputError:
-        return InputError(f"{self.name}, {self.rows(which)}: {problem}. {remedy}")
+    def error(self, which: np.ndarray, problem: str, remedy: str) -> RowError:
+        return RowError(f"{self.name}, {self.rows(which)}: {problem}. {remedy}", self.name, self.frame.index[which])
 
     def require(self, column: str, purpose: str) -> None:
         if column not in self:
@@ -91,9 +116,21 @@ class Table:
         """A column as text. Blank cells are missing, as is all of a column that the table lacks."""
         if column not in self:
             return same_label(None, len(self))
-        codes, cells = pd.factorize(self.frame[column_key(column)])
-        texts = map(as_text, cells.tolist())
-        return relabel(codes, [None if text.lower() in MISSING else text for text in texts])
+        if (key := column_key(column)) not in self._labels:
+            self._labels[key] = relabel(*_distinct_texts(self._cells(key)))
+        return self._labels[key]
+
+    @cached_property
+    def _labels(self) -> dict[str, pd.Categorical]:
+        return {}
+
+    def _cells(self, column: str) -> pd.Series:
+        if twins := self.twins.get(key := column_key(column)):
+            raise InputError(
+                f"{self.name} has {len(twins)} columns that are '{key}': {listing(map(repr, twins))}. Remove or "
+                "rename all but one."
+            )
+        return self.frame[key]
 
     def complete_labels(self, column: str, purpose: str) -> pd.Categorical:
         self.require(column, purpose)
@@ -104,28 +141,40 @@ class Table:
 
     def numbers(self, column: str) -> np.ndarray:
         """A column as floats, with NaN where it is blank."""
-        cells = self.frame[column_key(column)]
+        values, problems = self.readable_numbers(column)
+        if problems:
+            raise problems[0]
+        return values
+
+    def readable_numbers(self, column: str) -> tuple[np.ndarray, list[InputError]]:
+        """The same, with NaN too where a cell cannot be read, and the errors that say so."""
+        cells, problems = self._cells(column), []
         if pd.api.types.is_numeric_dtype(cells):
             values = cells.to_numpy(float, na_value=np.nan)
             unreadable = np.isinf(values)
         else:
             labels = self.labels(column)
-            parsed = np.array([*map(self._number, labels.categories), np.nan])
-            values = parsed[labels.codes]
-            unreadable = ~np.isfinite(values) & (labels.codes >= 0)
+            parsed, ambiguous = parse_numbers(pd.Series(labels.categories), self.decimal)
+            values, ambiguous = np.append(parsed, np.nan)[labels.codes], np.append(ambiguous, False)[labels.codes]
+            unreadable = ~np.isfinite(values) & (labels.codes >= 0) & ~ambiguous
+            if ambiguous.any():
+                problem = f"'{cells[ambiguous].iloc[0]}' in '{self.header(column)}' may have a thousands separator"
+                problems.append(
+                    InputError(
+                        str(
+                            self.error(
+                                ambiguous,
+                                problem,
+                                "Save the numbers with no thousands separator, and with two or four decimals.",
+                            )
+                        )
+                    )
+                )
         if unreadable.any():
             shown = listing([f"'{cell}'" for cell in cells[unreadable].unique()], 3)
             problem = f"'{self.header(column)}' has {shown} where a number belongs"
-            raise self.error(unreadable, problem, "Correct the value, or leave the cell blank.")
-        return values
-
-    def _number(self, text: str) -> float:
-        if "_" in text or (self.decimal == "," and "." in text):
-            return np.nan
-        try:
-            return float(text.replace(self.decimal, "."))
-        except ValueError:
-            return np.nan
+            problems.append(self.error(unreadable, problem, "Correct the value, or leave the cell blank."))
+        return np.where(unreadable, np.nan, values) if unreadable.any() else values, problems
 
     def dates(self, column: str) -> np.ndarray:
         """A column as years with their fraction, and NaN where it is blank."""

@@ -23,12 +23,12 @@ _UNITS = (
     Unit("mm", "length", 1e-3, ("mm",)),
     Unit("cm", "length", 1e-2, ("cm",)),
     Unit("dm", "length", 1e-1, ("dm",)),
-    Unit("m", "length", 1, ("m",)),
+    Unit("m", "length", 1, ("m", "metres", "meters")),
     Unit("in", "length", INCH_M, ("in", "inch", "inches")),
     Unit("ft", "length", FOOT_M, ("ft", "feet")),
     Unit("cm2", "area", 1e-4, ("cm2",)),
-    Unit("m2", "area", 1, ("m2",)),
-    Unit("ha", "area", 1e4, ("ha",)),
+    Unit("m2", "area", 1, ("m2", "sqm")),
+    Unit("ha", "area", 1e4, ("ha", "hectares")),
     Unit("km2", "area", 1e6, ("km2",)),
     Unit("ft2", "area", FOOT_M**2, ("ft2",)),
     Unit("acre", "area", ACRE_HA * 1e4, ("acre", "acres", "ac")),
@@ -41,10 +41,10 @@ _UNITS = (
     Unit("kg", "mass", 1, ("kg",)),
     # Headers lose their case, and no one weighs a tree in milligrams.
     Unit("Mg", "mass", 1e3, ("Mg", "mg", "t", "tonnes")),
-    Unit("lb", "mass", POUND_KG, ("lb", "lbs")),
+    Unit("lb", "mass", POUND_KG, ("lb", "lbs", "pounds")),
     Unit("short ton", "mass", 2000 * POUND_KG, ("short_ton", "short_tons")),
-    Unit("g/cm3", "density", 1e3, ("g_cm3", "g_cc", "t_m3", "mg_m3")),
-    Unit("kg/m3", "density", 1, ("kg_m3",)),
+    Unit("g/cm3", "density", 1e3, ("g_cm3", "g_cc", "gcm3", "t_m3", "mg_m3")),
+    Unit("kg/m3", "density", 1, ("kg_m3", "kgm3")),
     Unit("lb/ft3", "density", POUND_KG / FOOT_M**3, ("lb_ft3",)),
     Unit("", "ratio", 1, ("",)),
     Unit("%", "ratio", 1e-2, ("pct", "percent")),
@@ -68,7 +68,12 @@ STANDARD_UNITS = {
     }.items()
     for name in names.split()
 }
-_REPORTED = {"mass": UNITS["Mg"], "volume": UNITS["m3"], "area": UNITS["m2"]}
+_TOTAL_UNITS = {
+    "metric": {"mass": "Mg", "volume": "m3", "area": "m2"},
+    "us": {"mass": "short ton", "volume": "ft3", "area": "ft2"},
+}
+_US_TREE_UNITS = {"mass": "lb", "volume": "ft3", "area": "ft2", "length": "ft", "density": "lb/ft3"}
+SYSTEMS = tuple(_TOTAL_UNITS)
 
 
 def unit_named(symbol: str) -> Unit:
@@ -86,9 +91,14 @@ def parse_amount(text: str) -> tuple[float, Unit]:
     return float(found[1]), unit_named(found[2])
 
 
-def reported_unit(unit: Unit) -> Unit:
-    """The unit in which totals of a tree quantity are given: Mg for masses and m3 for volumes."""
-    return _REPORTED.get(unit.dimension, unit)
+def reported_unit(unit: Unit, system: str = "metric") -> Unit:
+    """The unit in which totals of a tree quantity are given."""
+    return UNITS[_TOTAL_UNITS[system].get(unit.dimension, unit.symbol)]
+
+
+def tree_unit(unit: Unit, system: str) -> Unit:
+    """The unit in which single trees' values are given."""
+    return UNITS[_US_TREE_UNITS.get(unit.dimension, unit.symbol)] if system == "us" else unit
 
 
 def column_name(quantity: str, unit: Unit) -> str:

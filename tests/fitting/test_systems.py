@@ -108,9 +108,7 @@ def test_profiles_give_volumes_once_for_each_tree_and_a_stated_volume_wins(model
     stated = trees[:20].assign(stem_volume_dm3=[500] + [None] * 19)
     stranger = cones(seed=1)[0].assign(stem_volume_m3=1.0)
     fit = ba.fit(model_file(VOLUME), stated, sections, stranger, draws=400, quiet=True)
-    assert fit.equations["stem_volume"].rows.observed.tolist() == approx(
-        [0.5, *exact[1:20], *[1] * 30, *exact[20:]], rel=1e-3
-    )
+    assert fit.equations["stem_volume"].rows.observed.tolist() == approx(sorted([0.5, *exact[1:], *[1] * 30]), rel=1e-3)
 
 
 def test_more_sections_of_the_same_stems_do_not_narrow_the_ratio_model(model_file):

@@ -2,11 +2,13 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
 
 from bayes_allometry import InputError
 from bayes_allometry.model.algebra import Bindings, Value
-from bayes_allometry.model.syntax import parse
+from bayes_allometry.model.syntax import GRAPH_OPERATIONS, parse
 
 
 @pytest.mark.parametrize("positive", [True, False])
@@ -48,3 +50,37 @@ def test_formulas_mean_what_they_say(formula, expected, positive):
 def test_a_formula_can_only_compute(formula):
     with pytest.raises(InputError):
         parse(formula)
+
+
+TOKENS = [*"xy20()()+-*/^,<[].=:\0", "-1", "1e308", "**", "==", "in", "and", "not", "if", "else", "'a'", "__class__"]
+TOKENS += ["exp(", "log(", "where(", "max("]
+FORMULAS = st.recursive(
+    st.sampled_from(["x", "y", "0", "2", "-1.5", "1e300"]),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(
+            [
+                *(f"({{}} {op} {{}})" for op in ("+", "-", "*", "/", "**")),
+                "exp({})",
+                "log({})",
+                "max({}, {})",
+                "where(x < 1, {}, {})",
+            ]
+        ),
+        inner,
+        inner,
+    ),
+)
+
+
+@settings(max_examples=600)
+@given(st.text(max_size=30) | st.lists(st.sampled_from(TOKENS), max_size=12).map(" ".join) | FORMULAS)
+def test_any_text_is_refused_or_computes_a_real_number(text):
+    try:
+        node = parse(text)
+    except InputError as error:
+        assert str(error)
+        return
+    if not node.labels and not node.uses(GRAPH_OPERATIONS):
+        with np.errstate(all="ignore"):
+            assert np.isrealobj(Bindings({name: Value(np.array([0.0, 2])) for name in node.names})(node).plain)

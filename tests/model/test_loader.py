@@ -21,6 +21,8 @@ HEAD = 'outputs = ["agb"]\n[agb]\n'
         ('mean = "a * dbh"\npriors.a = { dist = "Normal", mu = 1 }', "takes mu and sigma"),
         ('mean = "a * dbh"\nvalue = "dbh"', "only one of"),
         ("mean = ", "not a valid model file"),
+        ('value = "stem + stem_volume"', "line 3.*mixes 'kg' and 'm3'"),
+        ('unit = "Mg"\nvalue = "stem * carbon_fraction"', "line 4.*gives 'kg', but the unit is 'Mg'"),
     ],
 )
 def test_a_mistake_gets_its_place_and_remedy(body, message):

@@ -104,7 +104,7 @@ TREES = pd.DataFrame({"plot": ["a", "e"], "dbh_cm": [20.0, 30]})
         ({"trees": TREES.assign(dbh_cm=[20, 0])}, "row 2: dbh is zero or less"),
         ({"trees": TREES.assign(status=["live", "poorly"])}, "row 2: the status 'poorly' is not known"),
         ({"trees": TREES.assign(year=[2010, 2015])}, "2010 and 2015. Choose one with --year"),
-        ({"trees": TREES.assign(plot="a", tree=7)}, "rows 1 and 2: tree 7 is listed more than once"),
+        ({"trees": TREES.assign(plot="a", tree=7)}, "row 2: tree 7 is listed more than once"),
         ({"plots": STRATIFIED.drop(columns="plot_area_ha")}, "how large its plots are"),
         ({"where": "plot == 'A1'"}, "leaves no trees. No row has plot 'A1'"),
     ],

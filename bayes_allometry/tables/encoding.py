@@ -1,0 +1,87 @@
+"""From a file's bytes to its text."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from pathlib import Path
+
+from ..messages import InputError
+
+MOST_UNPACKED_BYTES = 4 << 30
+_FREE_UNPACKED_BYTES, _MOST_EXPANSION = 100 << 20, 200
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "mac_roman", "cp850"]
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file and its path.") from error
+
+
+def check_unpacked_size(name: str, packed: int, unpacked: int) -> None:
+    if unpacked > min(max(_FREE_UNPACKED_BYTES, _MOST_EXPANSION * packed), MOST_UNPACKED_BYTES):
+        raise InputError(
+            f"{name} unpacks to more than {MOST_UNPACKED_BYTES >> 30} GB, or to over {_MOST_EXPANSION} times its size. "
+            "If it really is a table, unpack it yourself or save it as Parquet."
+        )
+
+
+def unpack(content: bytes, name: str) -> bytes:
+    if content[:2] != b"\x1f\x8b":
+        return content
+    unpacked = io.BytesIO()
+    try:
+        with gzip.open(io.BytesIO(content)) as stream:
+            while unpacked.write(stream.read(1 << 24)):
+                check_unpacked_size(name, len(content), unpacked.tell())
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is a damaged or incomplete gzip file. Copy it again.") from error
+    return unpacked.getvalue()
+
+
+def to_utf8(content: bytes, name: str) -> tuple[bytes, str | None]:
+    """The text as UTF-8 with plain line ends, and the code page if one had to be guessed."""
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    head, guessed = content[:2000], None
+    if marked is None and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        if marked is not None:
+            content = content.decode(marked).encode()
+        elif not content.isascii():
+            content.decode()
+    except UnicodeError as error:
+        readable = content.decode(errors="replace")
+        if marked is None and 2 * readable.count("\ufffd") < len(re.findall("[^\\x00-\\x7f]", readable)):
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"{name} is UTF-8, but line {line} has a character in another encoding. Type it again."
+            ) from None
+        guessed = None if marked else _guess_code_page(content)
+        if guessed is None:
+            raise InputError(f"{name} is not text in a known encoding. Save it as CSV UTF-8.") from None
+        content = content.decode(guessed).encode()
+    if b"\0" in content:
+        raise InputError(f"{name} is not a text file, or is damaged. Save it as CSV UTF-8.")
+    content = content.replace(codecs.BOM_UTF8, b"").removesuffix(b"\x1a")
+    return (re.sub(rb"\r+\n?", b"\n", content) if b"\r" in content else content), guessed
+
+
+def _guess_code_page(content: bytes) -> str | None:
+    """Scattered accents are too few to tell code pages apart, and are mostly Windows' western one."""
+    import charset_normalizer
+
+    scattered = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content) is None
+    if scattered:
+        return "cp1252"
+    best = charset_normalizer.from_bytes(content, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else None

@@ -1,0 +1,195 @@
+"""Values that no tree can have, and the slips that lead to them.
+
+The limits are wide: they catch a wrong unit or a code, and pass every harvest and inventory that we know of.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..messages import InputError, Notes, count, listing
+from .profiles import is_profile
+from .table import Table
+from .units import STANDARD_UNITS, UNITS, Unit
+
+_IDENTIFIERS = ("plot", "tree", "stratum", "species", "genus", "family", "site", "region", "status", "year", "date")
+_HIGHEST = {"dbh": 1500, "height": 130, "wood_density": 1.5, "carbon_fraction": 1}  # in their standard units
+_SLIPS = {
+    "dbh": ("in mm", "dbh_mm"),
+    "height": ("in cm", "height_cm"),
+    "wood_density": ("in kg/m3", "wood_density_kg_m3"),
+    "carbon_fraction": ("in per cent", "carbon_fraction_pct"),
+}
+_PARTS = {
+    "agb": ("stem", "stem_wood", "stem_bark", "branch", "leaf"),
+    "stem": ("stem_wood", "stem_bark"),
+    "stem_volume": ("stem_wood_volume", "stem_bark_volume"),
+}
+_OF_INVENTORIES = {
+    "plot_area": UNITS["ha"],
+    "area": UNITS["ha"],
+    "trees_per_ha": UNITS[""],
+    "trees_per_acre": UNITS[""],
+}
+_TOTALS = re.compile(r"((grand|sub|plot) ?)?(totals?|sum|mean|average)\b( .*|:)?|.* total", re.IGNORECASE)
+
+
+def find_problems(table: Table, quantities: Mapping[str, Unit], is_harvest: bool, notes: Notes) -> list[InputError]:
+    """All that is wrong with the cells of the quantities that the run uses. What is only odd becomes a warning."""
+    problems: list[InputError] = []
+    columns, values = {}, {}
+    for name, unit in {**({} if is_harvest else _OF_INVENTORIES), **quantities}.items():
+        try:
+            if (found := table.column_of(name, unit)) is not None:
+                raw, unreadable = table.readable_numbers(found[0])
+                columns[name], values[name] = found, raw * found[1].factor_to(STANDARD_UNITS.get(name, unit))
+                problems += unreadable
+                if (coded := _codes(raw, values[name] > _HIGHEST.get(name, np.inf))).any():
+                    problem = f"{raw[coded][0]:g} in '{table.header(found[0])}' looks like a code for a missing value"
+                    problems.append(table.error(coded, problem, "Leave such cells blank."))
+                    values[name][coded] = np.nan
+        except InputError as error:
+            # A bare 'area' means nothing in a table of trees or plots.
+            problems += [error] if name != "area" else []
+    totals = _totals_rows(table, values)
+    if totals.any():
+        problems.append(table.error(totals, "this looks like a row of totals", "Remove it."))
+        values = {name: np.where(totals, np.nan, column) for name, column in values.items()}
+    headers = {name: table.header(column) for name, (column, _) in columns.items()}
+    with np.errstate(all="ignore"):
+        problems += _impossible(table, values, headers)
+        if not is_profile(table):
+            _warn_of_oddities(table, values, is_harvest, notes)
+    _list_columns(table, columns, notes)
+    return problems
+
+
+def _codes(raw: np.ndarray, impossible: np.ndarray) -> np.ndarray:
+    nines = np.isin(np.abs(raw), [99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999])
+    others = np.abs(raw[~nines & ~np.isnan(raw)])
+    far = np.abs(raw) > 2.5 * others.max() if len(others) > 2 else np.abs(raw) >= 9999
+    return nines & (impossible | (raw <= -999) | ((np.abs(raw) >= 999) & far))
+
+
+def _totals_rows(table: Table, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    rows = np.zeros(len(table), bool)
+    named = [column for column in ("plot", "tree", "stratum", "species", "site") if column in table]
+    for column in [*named, *list(table.frame)[:1]]:
+        if not pd.api.types.is_numeric_dtype(table.frame[column]) and column not in table.twins:
+            labels = table.labels(column)
+            rows |= np.append(labels.categories.str.fullmatch(_TOTALS.pattern, case=False), False)[labels.codes]
+    # Under no such word, a last row with no name that is the sum of the rest.
+    if len(table) > 4 and all(pd.isna(table.labels(column)[-1]) for column in named):
+        rows[-1] |= any(
+            np.isclose(v[-1], np.nansum(v[:-1]), rtol=2e-3, atol=0) and (v[:-1] > 0).sum() > 3 for v in values.values()
+        )
+    return rows
+
+
+def _median(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if len(values) else np.nan
+
+
+def _impossible(table: Table, values: Mapping[str, np.ndarray], headers: Mapping[str, str]) -> Iterator[InputError]:
+    def slip(name: str, rows: np.ndarray, looks: str, column: str) -> InputError:
+        remedy = f'If so, add --map "{headers[name]}={column}".'
+        return InputError(str(table.error(rows, f"'{headers[name]}' looks as if it is {looks}", remedy)))
+
+    blank = np.full(len(table), np.nan)
+    dbh, height, agb = (values.get(name, blank) for name in ("dbh", "height", "agb"))
+    n_sized = (dbh > 0).sum()
+    slenderness, heaviness = _median((height / dbh)[dbh >= 5]), _median((agb / (0.1 * dbh**2.4))[dbh >= 2])
+    slips = {name: _median(values[name]) > _HIGHEST[name] for name in _HIGHEST if name in values}
+    if n_sized:
+        slips["dbh"] |= (n_sized > 4 and (_median(dbh) > 200 or (dbh > 500).sum() > 0.02 * n_sized)) or (
+            slenderness < 0.16 and _median(dbh) > 50
+        )
+    for name, highest in _HIGHEST.items():
+        if slips.get(name):
+            yield slip(name, values[name] >= _median(values[name]), *_SLIPS[name])
+        elif name in values and (values[name] > highest).any():
+            limit = f"{highest:g} {STANDARD_UNITS[name].symbol}".strip()
+            yield table.error(values[name] > highest, f"{name} is above {limit}", "Correct it, or check its unit.")
+    if any(slips.values()):
+        return
+    if n_sized and _median(height / dbh) > 12:
+        yield slip("dbh", dbh > 0, "in m", "dbh_m")
+    elif _looks_swapped(dbh, height):
+        problem = f"'{headers['dbh']}' and '{headers['height']}' look swapped: the tallest trees are thin"
+        yield InputError(str(table.error(height / dbh > 1.5, problem, "If so, swap the two headers.")))
+    elif (dbh >= 10).sum() > 4 and _median((height / dbh)[dbh >= 10]) > 1.8:
+        yield slip("height", height / dbh > 1.8, "in feet (or the diameters are in inches)", "height_ft")
+    elif n_sized > 2 and (heaviness > 50 or 0 < heaviness < 1 / 50):
+        yield slip(
+            "agb",
+            agb > 0,
+            *(("in g", "agb_g") if heaviness > 1 else ("in tonnes (or the diameters are in mm)", "agb_Mg")),
+        )
+    if _median(values.get("wood_density", blank)) < 0.02:
+        yield slip("wood_density", values["wood_density"] > 0, "in g/cm3", "wood_density_g_cm3")
+    if _median(values.get("plot_area", blank)) >= 100 and n_sized < 1000 * table.labels("plot").categories.size:
+        yield slip("plot_area", values["plot_area"] >= 100, "in m2", "plot_area_m2")
+
+
+def _looks_swapped(dbh: np.ndarray, height: np.ndarray) -> bool:
+    """Height levels off as trees thicken. With the two swapped, it would shoot up instead."""
+    both = (dbh > 0) & (height > 0)
+    dbh, height = dbh[both], height[both]
+    if len(dbh) < 8:
+        return False
+    tallest = height >= np.quantile(height, 0.8)
+    return bool(
+        np.log(height).std() > 1.15 * np.log(dbh).std()
+        and np.median((height / dbh)[tallest]) > 1.4
+        and np.median(height[tallest]) > 30
+    )
+
+
+def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest: bool, notes: Notes) -> None:
+    def warn(rows: np.ndarray, text: str) -> None:
+        if rows.any():
+            notes.warn(f"{table.name}, {table.rows(rows)}: {text}. They are used as they are.")
+
+    if "dbh" in values and "height" in values:
+        dbh, height = values["dbh"], values["height"]
+        warn(
+            ((height > 30) & (height > 2.5 * dbh)) | ((dbh > 100) & (height < dbh / 40)),
+            "height is out of proportion to dbh, as if swapped or mistyped",
+        )
+    for whole, parts in _PARTS.items():
+        if whole in values and (held := [part for part in parts if part in values]):
+            warn(
+                np.any([values[part] > 1.001 * values[whole] for part in held], axis=0),
+                f"{' or '.join(held)} is above {whole}, which it is part of",
+            )
+    if is_harvest and "dbh" in values and len(values) > 1 and set(values) - {"dbh", "height"}:
+        rows = pd.DataFrame(
+            {**values, **{c: table.labels(c).codes for c in ("site", "plot", "species", "year") if c in table}}
+        )
+        repeated = (
+            rows.duplicated().to_numpy() & rows[list(set(values) - {"dbh", "height"})].notna().any(axis=1).to_numpy()
+        )
+        warn(repeated, f"{count(repeated.sum(), 'row')} repeat the values of an earlier one")
+    for column in (column for column in ("plot", "site", "stratum") if column in table):
+        names = pd.Series(table.labels(column).categories)
+        alike = names[names.str.lower().str.lstrip("0").duplicated(keep=False)]
+        if len(alike):
+            notes.warn(
+                f"{table.name}: {column} {listing(map(repr, alike))} differ only in case or leading zeros. They are "
+                "taken as different."
+            )
+
+
+def _list_columns(table: Table, columns: Mapping[str, tuple[str, Unit]], notes: Notes) -> None:
+    read = {column: name + (f" in {unit.symbol}" if unit.symbol else "") for name, (column, unit) in columns.items()}
+    read |= {column: column for column in _IDENTIFIERS if column in table}
+    used = {table.aliases.get(column, column) for column in read}
+    parts = [
+        f"'{table.header(c)}' as {meaning}" if table.header(c) != meaning else meaning for c, meaning in read.items()
+    ]
+    others = [header or "(no header)" for column, header in table.headers.items() if column not in used]
+    carried = f" Carried along: {listing(others, 12)}." if others else ""
+    notes.add(f"Read {count(len(table), 'row')} of {table.name}{': ' if parts else ''}{', '.join(parts)}.{carried}")

@@ -17,7 +17,10 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache
 
 benchmarks: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python benchmarks/propagation.py
+	$(BIN)/python benchmarks/fitting.py
+	$(BIN)/python benchmarks/scale.py
 
 fits: $(VENV)/.installed
 	$(BIN)/python scripts/build_fits.py

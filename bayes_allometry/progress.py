@@ -10,11 +10,14 @@ Report = Callable[[float], None]
 
 
 @contextmanager
-def progress(title: str, quiet: bool) -> Iterator[Report]:
-    """Yield a function to call with the share of the work that is done, from 0 to 1."""
+def progress(title: str, quiet: bool, logged: bool = True) -> Iterator[Report]:
+    """Yield a function to call with the share of the work that is done, from 0 to 1.
+
+    A step that is mostly brief is not `logged` outside a terminal.
+    """
     console = Console(stderr=True)
     if quiet or not (console.is_terminal or console.is_jupyter):
-        if not quiet:
+        if logged and not quiet:
             console.print(f"{title} ...", markup=False, highlight=False, soft_wrap=True)
         yield lambda share: None
         return

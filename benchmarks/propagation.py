@@ -1,94 +1,154 @@
-"""Propagation against plain NumPy, timed in one run: 20,000 simulated trees and 1,000 draws.
-
-The job is carbon = a (density D² H)^b x fraction, summed by plot.
-"""
+"""Propagation against plain NumPy, timed in one run, on SIMULATED trees."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import best_of, machine
+from timing import DATA, best_of, machine
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.fit import published_draws
-from bayes_allometry.jobs.components import channels_of
-from bayes_allometry.jobs.domains import find_domains
-from bayes_allometry.jobs.expansion import Expansion
+from bayes_allometry.jobs.application import aim, apply_fit
+from bayes_allometry.jobs.options import Settings, adjusted
+from bayes_allometry.jobs.surveys import Survey
 from bayes_allometry.messages import Notes
-from bayes_allometry.propagation.engine import Blocks
-from bayes_allometry.propagation.matching import read_stand
-from bayes_allometry.propagation.parameters import select_parameters
-from bayes_allometry.propagation.scenario import SOURCES, choose
-from bayes_allometry.survey.designs import make_design
-from bayes_allometry.tables.inventory import build_inventory
-from bayes_allometry.tables.reader import read_tables
 
-TREES, PLOTS, DRAWS = 20_000, 200, 1000
+DRAWS, PLOT_AREA_HA = 1000, 0.1
+ERRORS = {"dbh_cm": 0.01, "height_m": 0.06, "wood_density_g_cm3": 0.1}
 
 
 def simulate(n, plots, random):
     dbh = 5 + random.gamma(2, 10, n)
-    trees = pd.DataFrame(
-        {
-            "plot": np.arange(n) * plots // n,
-            "plot_area_ha": 0.1,
-            "dbh_cm": dbh,
-            "height_m": 3 * dbh**0.55 * random.lognormal(0, 0.15, n),
-            "wood_density_g_cm3": random.uniform(0.3, 0.9, n),
-        }
+    sizes = {"dbh_cm": dbh.round(1), "height_m": (3 * dbh**0.55 * random.lognormal(0, 0.15, n)).round(1)}
+    return pd.DataFrame({"plot": np.arange(n) * plots // n, "plot_area_ha": PLOT_AREA_HA, **sizes})
+
+
+def by_plot(values, trees):
+    return np.add.reduceat(values, np.flatnonzero(np.diff(trees["plot"], prepend=-1))) / PLOT_AREA_HA / 1000
+
+
+def drawn(fit, quantity):
+    return {name: draws[:DRAWS] for name, draws in published_draws(fit, quantity).items()}
+
+
+def plain_carbon(fit, trees):
+    """As one would first write it: a trees x draws matrix for each of five noise terms."""
+    normal, shape = np.random.default_rng(0).standard_normal, (len(trees), DRAWS)
+    agb, fraction = drawn(fit, "agb"), drawn(fit, "carbon_fraction")
+    dbh, height, density = (trees[[column]].to_numpy() * (1 + cv * normal(shape)) for column, cv in ERRORS.items())
+    biomass = agb["a"] * (density * dbh**2 * height) ** agb["b"] * np.exp(agb["sigma"] * normal(shape))
+    return by_plot(biomass * (fraction["typical"] + fraction["sigma"] / 4 * normal(shape)), trees).mean()
+
+
+def plain_westfall(fit, trees):
+    """The paper's own steps: independent normal residuals cut at 3 SDs, and 15 bisections for the taper."""
+    normal, shape = np.random.default_rng(0).standard_normal, (len(trees), DRAWS)
+    d, h = (trees[[column]].to_numpy() for column in ("dbh_cm", "height_m"))
+
+    def noisy(mean, sd):
+        return np.maximum(mean + sd * normal(shape).clip(-3, 3), 1e-9)
+
+    def power(name, form=1, scatter=True):
+        p = drawn(fit, name)
+        mean = p["a"] * d ** p["b"] * h ** p["c"]
+        if form > 1:
+            mean = mean * (np.maximum(d / 22.86, 1) ** (p["b1"] - p["b"]) if form == 2 else np.exp(-p["b1"] * d))
+        return noisy(mean, p["phi1"] * mean ** p["phi2"]) if scatter else mean
+
+    def ratio(p, at):
+        mean = (1 - (1 - at / h) ** p["alpha"]) ** p["beta"]
+        return noisy(mean, p["phi1"] * p["phi2"] ** ((mean - p["phi3"]) ** 2))
+
+    inside, outside, low, high = (
+        drawn(fit, "ratio_ib"),
+        drawn(fit, "ratio_ob"),
+        np.full(shape, 0.3),
+        h + np.zeros(shape),
     )
-    size = trees.wood_density_g_cm3 * dbh**2 * trees.height_m
-    return trees.assign(agb_kg=0.065 * size**0.975 * random.lognormal(0, 0.35, n))
+    alpha, beta = outside["alpha"], outside["beta"]
+    scale = power("taper_volume", scatter=False) / (np.pi / 40000) / h * alpha * beta
+    for _ in range(15):
+        middle = (low + high) / 2
+        left = 1 - middle / h
+        thick = scale * left ** (alpha - 1) * (1 - left**alpha) ** (beta - 1) > 10.16**2
+        low, high = np.where(thick, middle, low), np.where(thick, high, middle)
+    shares = [(ratio(p, (low + high) / 2) - ratio(p, 0.3)).clip(0, 1) * (d >= 12.7) for p in (inside, outside)]
+    volumes, agb = [power("stem_wood_volume", 3), power("stem_bark_volume", 2)], power("agb")
+    masses = [
+        volumes[0] * drawn(fit, "wood_density")["typical"] * 1000,
+        power("unscaled_bark", 2),
+        power("unscaled_branch"),
+    ]
+    scaling = agb / sum(masses)
+    *stem, branch = (mass * scaling for mass in masses)
+
+    def six(wood, bark):
+        merch = wood * shares[0], bark * shares[1]
+        return [wood, bark, wood + bark, *merch, merch[0] + merch[1]]
+
+    masses, fraction = [agb, branch, *six(*stem)], drawn(fit, "carbon_fraction")["typical"]
+    return [by_plot(values, trees).mean() for values in (*masses, *six(*volumes), *(m * fraction for m in masses))][0]  # noqa: RUF015
 
 
-def plain_numpy(fit, trees):
-    """As one would first write it: a trees x draws matrix for every term."""
-    random, shape = np.random.default_rng(0), (len(trees), DRAWS)
-    agb = {name: draws[:DRAWS] for name, draws in published_draws(fit, "agb").items()}
-    fraction = {name: draws[:DRAWS] for name, draws in published_draws(fit, "carbon_fraction").items()}
-    dbh, height, density = (trees[[column]].to_numpy() for column in ("dbh_cm", "height_m", "wood_density_g_cm3"))
-    biomass = agb["a"] * (density * dbh**2 * height) ** agb["b"] * np.exp(agb["sigma"] * random.standard_normal(shape))
-    carbon = biomass * (fraction["typical"] + fraction["sigma"] / 4 * random.standard_normal(shape))
-    return np.add.reduceat(carbon, np.flatnonzero(np.diff(trees["plot"], prepend=-1))).mean(axis=0) / 0.1
+def floor(trees):
+    """One log and one exp for each tree and draw, in float32 blocks, on one thread."""
+    block = np.random.default_rng(0).uniform(1, 2, (128, DRAWS)).astype(np.float32)
+    for _ in range(len(trees) // 128):
+        np.exp(np.log(block))
 
 
-def engine(fit, trees, threads, budget=False, draws=DRAWS):
-    """All from the prepared inventory to the estimates: the plots' intervals and the design's variance too."""
-    notes = Notes()
-    inventory = build_inventory(read_tables({"trees": trees}), None, notes)
-    expansion = Expansion(
-        find_domains(inventory, None, None, notes),
-        make_design(inventory, None, None, notes),
-        channels_of(inventory, notes),
-        0.95,
+def engine(fit, trees, threads, budget):
+    """From the checked inventory to the estimates, with the plots' intervals and the design's variance."""
+    target = aim(fit, *Survey(trees=trees).read(Notes()), None, Notes())
+    settings = Settings(DRAWS, 0, threads=threads, quiet=True)
+    return lambda: apply_fit(target, settings, Notes(), budget=budget).tables.combined["per_ha"].estimate[0, 0]
+
+
+def compare(title, fit, trees, plain):
+    each, (baseline, expected) = 1e9 / len(trees) / DRAWS, best_of(2, lambda: plain(fit, trees))
+    print(
+        f"{title}: plain NumPy {baseline * each:.0f} ns a tree and draw; floor "
+        f"{best_of(3, lambda: floor(trees))[0] * each:.1f} ns"
     )
-    stand = read_stand(fit, inventory.tree_table(), None, notes).take(expansion.tree_order)
-    scenario = choose(fit, stand, None)
-    sides = {source: scenario.only(source) for source in SOURCES if budget and scenario.only(source).on}
-
-    def run():
-        parameters = select_parameters(fit, stand, draws, 0)
-        expanded = expansion.of_model(stand, parameters, [scenario], sides, draws, Blocks(threads=threads), float)
-        return expanded.scenarios[0].of_draws["per_ha"].draws[0]
-
-    return run
+    for threads, budget in ((1, "none"), (2, "none"), (2, "source")):
+        seconds, found = best_of(5, engine(fit, trees, threads, budget))
+        assert abs(found / expected - 1) < 0.01, "the two do not compute the same thing"
+        print(
+            f"  threads {threads}, budget {budget}: {seconds * each:.1f} ns, {baseline / seconds:.1f} times plain "
+            "NumPy",
+            flush=True,
+        )
 
 
 def main():
-    random = np.random.default_rng(0)
-    with tempfile.TemporaryDirectory() as folder:
-        model = Path(folder) / "carbon.toml"
-        model.write_text(ba.models("biomass_density").replace('["agb", "carbon"]', '["carbon"]'))
-        fit = ba.fit(model, simulate(1000, 1, random), quiet=True)
-    trees = simulate(TREES, PLOTS, random).drop(columns="agb_kg")
-    baseline, expected = best_of(3, lambda: plain_numpy(fit, trees))
     print(machine())
-    print(f"plain NumPy: {baseline / TREES / DRAWS * 1e9:.1f} ns a tree and draw")
-    for label, options in {"1 thread": (1,), "2 threads": (2,), "2 threads, with the budget": (2, True)}.items():
-        seconds, draws = best_of(5, engine(fit, trees, *options))
-        assert abs(draws.mean() / expected.mean() - 1) < 0.01, "the two do not compute the same thing"
-        print(f"{label}: {seconds / TREES / DRAWS * 1e9:.1f} ns, {baseline / seconds:.1f} times plain NumPy")
+    random = np.random.default_rng(0)
+    trees = simulate(20_000, 200, random).assign(wood_density_g_cm3=random.uniform(0.3, 0.9, 20_000).round(2))
+    harvest = trees[:1000].eval("agb_kg = 0.065 * (wood_density_g_cm3 * dbh_cm**2 * height_m)**0.975")
+    harvest["agb_kg"] *= random.lognormal(0, 0.35, 1000)
+    with tempfile.TemporaryDirectory() as folder:
+        model, shipped = Path(folder) / "carbon.toml", ba.models("biomass_density")
+        model.write_text(
+            'outputs = ["carbon"]\n[agb]\nmean = "a * (wood_density * dbh**2 * height)**b"\n'
+            + shipped[shipped.index("[carbon_fraction]") :]
+        )
+        fit = adjusted(
+            ba.fit(model, harvest, quiet=True),
+            {"dbh": "1%", "height": "6%", "wood_density": "10%"},
+            None,
+            None,
+            Notes(),
+        )
+    compare("Carbon with five noise terms, 20,000 trees", fit, trees, plain_carbon)
+    tables = DATA / "simulated/white_pine_trees.csv", DATA / "simulated/white_pine_profiles.csv.gz"
+    fit = ba.fit("westfall2025", tables, method="mvn", pooled=True, quiet=True)
+    compare(
+        "westfall2025, 22 outputs, 8,192 trees",
+        fit,
+        simulate(8192, 200, random).assign(species="Pinus strobus"),
+        plain_westfall,
+    )
 
 
 if __name__ == "__main__":

@@ -96,6 +96,7 @@ def predict(
     draws: o.Draws = 2000,
     seed: o.Seed = 0,
     threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Predict each tree, with its interval."""
@@ -135,6 +136,7 @@ def estimate(
     draws: o.Draws = 2000,
     seed: o.Seed = 0,
     threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Estimate a forest's totals, with their uncertainty split by source."""
@@ -175,6 +177,7 @@ def change(
     draws: o.Draws = 2000,
     seed: o.Seed = 0,
     threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Estimate the annual change between two visits of the same plots."""
@@ -218,6 +221,7 @@ def compare(
     draws: o.Draws = 2000,
     seed: o.Seed = 0,
     threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Set the Bayesian interval beside the bootstrap's and the delta method's."""

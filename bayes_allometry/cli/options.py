@@ -46,8 +46,10 @@ PredictorOnly = Annotated[
 Trees = Annotated[Path | None, _option("Standing trees: plot, dbh_cm, plot_area_ha, ...", "FILE", _INVENTORY)]
 Plots = Annotated[Path | None, _option("Every plot, also those with no trees.", "FILE", _INVENTORY)]
 Strata = Annotated[Path | None, _option("Strata: stratum, area_ha.", "FILE", _INVENTORY)]
-Fia = Annotated[Path | None, _option("A FIADB folder, zip or SQLite file, in place of the tables.", "PATH", _INVENTORY)]
-Evalid = Annotated[int | None, _option("The FIA evaluation. Default: the latest for volume.", "N", _INVENTORY)]
+Fia = Annotated[
+    list[Path] | None, _option("A FIADB folder, zip or SQLite file. Repeat it for several states.", "PATH", _INVENTORY)
+]
+Evalid = Annotated[list[int] | None, _option("An FIA evaluation. Default: each state's latest.", "N", _INVENTORY)]
 Design = Annotated[
     str | None,
     _option("census, srs, stratified, poststratified, ratio or greg. Default: from the tables.", "NAME", _INVENTORY),
@@ -105,6 +107,7 @@ Seed = Annotated[int, _option("The seed of all random numbers.", "N")]
 Map = Annotated[list[str] | None, _option("Rename a column, as in DBH=dbh_cm. Repeatable.", "OLD=NEW")]
 Units = Annotated[str, _option("metric, or us for short tons, cubic feet and acres.", "SYSTEM")]
 SkipBadRows = Annotated[bool, Option("--skip-bad-rows", help="Leave out rows of trees that would stop the run.")]
+Scheduler = Annotated[str | None, _option("Run on the Dask cluster with this scheduler.", "ADDRESS")]
 Threads = Annotated[int | None, _option("Default: all cores.", "N")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 

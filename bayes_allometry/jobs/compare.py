@@ -17,8 +17,8 @@ from ..reporting.result import Comparison
 from ..reporting.words import METHOD_WORDS
 from ..tables.reader import Source, read_tables
 from .application import aim, apply_fit
-from .harvests import flatten, harvest_roles, read_harvest
-from .options import Settings, adjusted, as_list, as_numbers
+from .harvests import harvest_roles, read_harvest
+from .options import Settings, adjusted, as_list, as_numbers, flatten
 from .record import run_record
 from .screening import quantities_of, screened
 from .surveys import Survey
@@ -47,6 +47,7 @@ def compare(
     seed: int = 0,
     level: float = 0.95,
     threads: int | None = None,
+    scheduler: str | None = None,
     quiet: bool = False,
     output: PathLike | None = None,
     **inventory: Any,
@@ -68,7 +69,7 @@ def compare(
     """
     options = {name: value for name, value in locals().items() if name != "inventory"} | inventory
     settings, survey, sources = (
-        Settings(draws, seed, level, threads, quiet, combine, units),
+        Settings(draws, seed, level, threads, quiet, combine, units, scheduler),
         Survey(**inventory),
         flatten(tables),
     )

@@ -16,8 +16,8 @@ def estimate(
     trees: Source | None = None,
     plots: Source | None = None,
     strata: Source | None = None,
-    fia: PathLike | None = None,
-    evalid: int | None = None,
+    fia: PathLike | Sequence[PathLike] | None = None,
+    evalid: int | Sequence[int] | None = None,
     design: str | None = None,
     area_ha: float | None = None,
     auxiliary: Mapping[str, float | str] | None = None,
@@ -41,6 +41,7 @@ def estimate(
     level: float = 0.95,
     map: Mapping[str, str] | None = None,
     threads: int | None = None,
+    scheduler: str | None = None,
     quiet: bool = False,
     output: PathLike | None = None,
 ) -> Estimate:
@@ -54,6 +55,7 @@ def estimate(
         The inventory's tables, as paths or DataFrames.
     fia, evalid
         A FIADB folder, zip or SQLite file in their place, and its evaluation (default: the latest for volume).
+        Lists of them combine several states.
     design
         ``census``, ``srs``, ``stratified``, ``poststratified``, ``ratio`` or ``greg``.
         The default follows from the tables.
@@ -92,8 +94,8 @@ def estimate(
         The number of Monte Carlo draws, their seed, and the probability of the intervals.
     map
         Columns to rename, ``{old: new}``.
-    threads, quiet
-        How many threads to use (default: all cores), and whether to hide progress.
+    threads, scheduler, quiet
+        How many threads to use (default: all cores) or a Dask scheduler's address, and whether to hide progress.
     output
         A folder to write the result files to.
     """

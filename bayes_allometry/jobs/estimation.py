@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..files import check_outputs
 from ..messages import InputError, Notes, check_choice, listing
+from ..progress import progress
 from ..propagation.extrapolation import KINDS
 from ..propagation.scenario import SOURCES
 from ..reporting.result import Estimate
@@ -23,7 +24,9 @@ from .tabulate import Tabulation
 
 def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estimate:
     fit, budget, output, columns = options["fit"], options["budget"], options["output"], as_list(options["column"])
-    settings = Settings(*(options[name] for name in ("draws", "seed", "level", "threads", "quiet", "combine", "units")))
+    settings = Settings(
+        *(options[name] for name in ("draws", "seed", "level", "threads", "quiet", "combine", "units", "scheduler"))
+    )
     check_choice("--budget", budget, BUDGETS)
     if (fit is None) != bool(columns):
         raise InputError("Give either a fit, or --column NAME to total a column of the inventory as it stands.")
@@ -35,9 +38,10 @@ def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estim
         check_outputs(Estimate.paths(output), [fit, options["repeats"], *survey.inputs])
     fitted = None if fit is None else as_fit(fit)
     notes = Notes(note for note in (fitted.notes if fitted else ()) if note.travels)
-    read = read_tables(
-        survey.tables | ({} if options["repeats"] is None else {"repeats": options["repeats"]}), survey.map
-    )
+    with progress("Reading the tables", settings.quiet, logged=False):
+        read = read_tables(
+            survey.tables | ({} if options["repeats"] is None else {"repeats": options["repeats"]}), survey.map
+        )
     digests = {**(fitted.digests if fitted else {}), **{table.name: table.digest for table in read.values()}}
     chosen = None if options["sources"] is None else as_list(options["sources"])
     if chosen is not None:
@@ -54,12 +58,14 @@ def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estim
         changed = adjusted(fitted, options["error"], options["set"], tables.pop("repeats", None), notes)
         return aim(changed, *survey.read(notes, tables=tables, statuses=changed.model.statuses), survey.site, notes)
 
-    if fitted is None:
-        applied = screened(
-            read, lambda role: columns_as_quantities(columns), of_columns, options["skip_bad_rows"], notes
-        )
-    else:
-        target = screened(read, lambda role: quantities_of(fitted.model), of_fit, options["skip_bad_rows"], notes)
+    with progress("Checking the inventory", settings.quiet, logged=False):
+        if fitted is None:
+            applied = screened(
+                read, lambda role: columns_as_quantities(columns), of_columns, options["skip_bad_rows"], notes
+            )
+        else:
+            target = screened(read, lambda role: quantities_of(fitted.model), of_fit, options["skip_bad_rows"], notes)
+    if fitted is not None:
         applied = apply_fit(target, settings, notes, sources=chosen, budget=budget)
     domains, plan = applied.tables.domains, applied.tables.design
     tables = applied.tables
@@ -91,7 +97,8 @@ def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estim
         ),
     )
     if output is not None:
-        result.save(output)
+        with progress("Writing the results", settings.quiet, logged=False):
+            result.save(output)
     return result
 
 

@@ -10,8 +10,8 @@ from ..fitting.update import update_fit
 from ..messages import Notes
 from ..model.library import load_model
 from ..tables.reader import Source, read_tables
-from .harvests import flatten, harvest_roles, read_harvest
-from .options import as_fit, as_numbers
+from .harvests import harvest_roles, read_harvest
+from .options import as_fit, as_numbers, flatten
 
 
 def fit(

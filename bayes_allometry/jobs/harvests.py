@@ -16,11 +16,6 @@ from .options import as_list
 from .screening import quantities_of, screened
 
 
-def flatten(tables: Sequence[Source | Sequence[Source]]) -> list[Source]:
-    """Tables may be given one by one, or in a list."""
-    return [table for item in tables for table in (item if isinstance(item, list | tuple) else [item])]
-
-
 def harvest_roles(sources: Sequence[Source]) -> dict[str, Source]:
     return {f"harvest{i + 1 if len(sources) > 1 else ''}": source for i, source in enumerate(sources)}
 

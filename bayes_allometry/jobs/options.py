@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..files import PathLike
 from ..fitting.fit import Fit
@@ -27,6 +28,7 @@ class Settings:
     quiet: bool = False
     combine: str = "rubin"
     units: str = "metric"
+    scheduler: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("--units", self.units, SYSTEMS)
@@ -42,7 +44,7 @@ class Settings:
 
     @property
     def blocks(self) -> Blocks:
-        return Blocks(threads=self.threads)
+        return Blocks(threads=self.threads, scheduler=self.scheduler)
 
 
 def check_size(n_domains: int, n_outputs: int, draws: int) -> None:
@@ -82,3 +84,8 @@ def as_numbers(flag: str, option: str | Sequence[float] | None) -> list[float]:
         return [float(item) for item in (as_list(option) if isinstance(option, str) else option or ())]
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between, such as 10,20,40.") from None
+
+
+def flatten(items: Sequence[Any]) -> list[Any]:
+    """Things may be given one by one, or in a list, or not at all."""
+    return [each for item in items for each in (item if isinstance(item, list | tuple) else [item]) if each is not None]

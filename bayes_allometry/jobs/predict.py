@@ -41,6 +41,7 @@ def predict(
     level: float = 0.95,
     map: Mapping[str, str] | None = None,
     threads: int | None = None,
+    scheduler: str | None = None,
     quiet: bool = False,
     output: PathLike | None = None,
 ) -> pd.DataFrame:
@@ -54,7 +55,7 @@ def predict(
         warnings are in ``attrs``. Do not add the SDs or limits up: trees err together, and `estimate`
         allows for that.
     """
-    settings = Settings(draws, seed, level, threads, quiet, units=units)
+    settings = Settings(draws, seed, level, threads, quiet, units=units, scheduler=scheduler)
     if output is not None:
         check_outputs([output], [fit, trees, repeats])
     fitted, read = as_fit(fit), read_tables({"trees": trees} | ({} if repeats is None else {"repeats": repeats}), map)

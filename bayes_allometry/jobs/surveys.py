@@ -18,6 +18,7 @@ from ..tables.reader import Source, read_tables
 from ..tables.table import Table
 from ..tables.visits import build_remeasurement
 from .domains import Domains, find_domains
+from .options import flatten
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class Survey:
     plots: Source | None = None
     strata: Source | None = None
     cells: Source | None = None
-    fia: PathLike | None = None
-    evalid: int | None = None
+    fia: PathLike | Sequence[PathLike] | None = None
+    evalid: int | Sequence[int] | None = None
     design: str | None = None
     area_ha: float | None = None
     auxiliary: Mapping[str, float | str] | None = None
@@ -53,7 +54,7 @@ class Survey:
 
     @property
     def inputs(self) -> list[object]:
-        return [*self.tables.values(), self.fia]
+        return [*self.tables.values(), *flatten([self.fia])]
 
     def read(
         self,
@@ -78,7 +79,13 @@ class Survey:
             )
         else:
             named = [*columns, *filter(None, [self.by, self.site]), *(columns_in(condition) if condition else [])]
-            inventory = read_fia(Path(self.fia), self.evalid, named, notes, remeasured=self.visits is not None)
+            inventory = read_fia(
+                [Path(path) for path in flatten([self.fia])],
+                flatten([self.evalid]),
+                named,
+                notes,
+                remeasured=self.visits is not None,
+            )
         if self.merge_strata:
             inventory = inventory.merge_strata({str(old): str(new) for old, new in self.merge_strata.items()})
         design = make_design(

@@ -26,8 +26,8 @@ from ..tables.profiles import is_profile
 from ..tables.reader import Source, read_tables
 from ..tables.table import Table
 from ..tables.units import STANDARD_UNITS, reported_unit
-from .harvests import flatten, harvest_roles, read_harvest
-from .options import Settings, as_list
+from .harvests import harvest_roles, read_harvest
+from .options import Settings, as_list, flatten
 from .record import run_record
 from .scoring import SIZE_CLASSES_CM, HeldOut, bias_by_size, coverage_table, ranking_table, validation_table
 

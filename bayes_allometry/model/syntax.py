@@ -30,6 +30,10 @@ class Node:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        # Text hashes differently in another process.
+        return Node, (self.op, self.args, self.value)
+
     def walk(self) -> Iterator["Node"]:
         yield self
         for arg in self.args:

@@ -1,11 +1,7 @@
 """Weighted sums of the outputs over trees, for every draw, without ever holding trees x draws."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numba
 import numpy as np
@@ -13,15 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from ..memory import keep_freed_memory
-from ..messages import InputError
 from .block import Block, Trees, trees_of
 from .evaluate import Evaluator
 from .parameters import Parameters
 from .scenario import Scenario
 from .stand import Stand
 from .window import Window
+from .workers import map_in_order
 
-T = TypeVar("T")
 _SUMS_PER_BLOCK = 1 << 21
 
 
@@ -32,6 +27,7 @@ class Blocks:
     trees: int = 2048
     draws: int = 128
     threads: int | None = None
+    scheduler: str | None = None  # a Dask scheduler's address
 
 
 @dataclass(frozen=True)
@@ -86,26 +82,34 @@ def propagate(
     width = blocks.draws * max(1, blocks.trees // min(size, max(len(stand), 1)))
     keep_freed_memory()
 
-    def work(start: int) -> tuple[int, list[Sums]]:
-        rows = slice(start, min(start + size, len(stand)))
-        try:
-            shares = [Share.of(request, rows) for request in requests]
-            return rows.stop, sum_block(trees_of(stand, rows), parameters, shares, draws, width)
-        except NotFiniteError as error:
-            problem = f"the model gives no usable number for {error.output}"
-            remedy = "Check these trees' measurements, and that the formulas hold at their sizes."
-            raise stand.table.error(start + error.trees, problem, remedy) from None
-
-    return _in_order(work, range(0, len(stand), size), blocks.threads or _available_cores())
-
-
-class NotFiniteError(InputError):
-    def __init__(self, output: str, trees: np.ndarray) -> None:
-        super().__init__(output, trees)
-        self.output, self.trees = output, trees
+    parts = [slice(start, min(start + size, len(stand))) for start in range(0, len(stand), size)]
+    tasks = (
+        Task(trees_of(stand, rows), [Share.of(request, rows) for request in requests], draws, width) for rows in parts
+    )
+    done = 0
+    try:
+        for i, sums in enumerate(map_in_order(sum_block, parameters, tasks, blocks.threads, blocks.scheduler)):
+            yield (done := parts[i].stop), sums
+    except NotFiniteError as error:
+        output, trees = error.args
+        remedy = "Check these trees' measurements, and that the formulas hold at their sizes."
+        raise stand.table.error(done + trees, f"the model gives no usable number for {output}", remedy) from None
 
 
-def sum_block(trees: Trees, parameters: Parameters, shares: Sequence[Share], draws: int, width: int) -> list[Sums]:
+@dataclass(frozen=True)
+class Task:
+    trees: Trees
+    shares: list[Share]
+    draws: int
+    width: int  # of a window of draws
+
+
+class NotFiniteError(ArithmeticError):
+    """Its arguments are an output, and the positions in their block of the trees at fault."""
+
+
+def sum_block(parameters: Parameters, task: Task) -> list[Sums]:
+    trees, shares, draws, width = task.trees, task.shares, task.draws, task.width
     block, outputs = Block(trees, parameters), parameters.model.outputs
     sums = [
         Sums(share.keys, np.zeros((len(share.keys), len(outputs) * share.weights.shape[1], draws))) for share in shares
@@ -151,21 +155,3 @@ def _accumulate(
                 for draw in range(len(row) if weight else 0):
                     total[draw] += weight * row[draw]
     return bool(np.isfinite(out[:, output * channels : (output + 1) * channels, first : first + values.shape[1]]).all())
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _in_order(work: Callable[[int], T], items: Iterable[int], threads: int) -> Iterator[T]:
-    """Like `map`, on threads, and never more than a few results ahead of the reader."""
-    pool, pending = ThreadPoolExecutor(threads), deque[Future[T]]()
-    try:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 _SHARES = (np.arange(1 << 16) + 0.5) / (1 << 16)
+_NAMES_AT_ONCE = 1 << 16  # as Python strings, which are large
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -21,9 +22,10 @@ def stream(*address: object) -> np.uint64:
     return np.uint64(int.from_bytes(digest, "little"))
 
 
-def keys_of(names: object) -> np.ndarray:
+def keys_of(names: pd.Index | np.ndarray) -> np.ndarray:
     """A 64-bit key for each name, the same on every machine."""
-    return pd.util.hash_array(np.asarray(names, dtype=object), categorize=False)
+    parts = [np.asarray(names[i : i + _NAMES_AT_ONCE], object) for i in range(0, len(names) + 1, _NAMES_AT_ONCE)]
+    return np.concatenate([pd.util.hash_array(part, categorize=False) for part in parts])
 
 
 @cache

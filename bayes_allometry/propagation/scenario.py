@@ -22,9 +22,9 @@ class Scenario:
     plots_as_sites: bool = False
 
     def reaching(self, quantities: frozenset[str]) -> "Scenario":
-        return Scenario(
-            frozenset(s for s in self.on if s[0] in quantities or s[0] == MISTAKEN_SPECIES), self.plots_as_sites
-        )
+        """Only what can move these quantities, so that scenarios which differ elsewhere share their values."""
+        on = frozenset(s for s in self.on if s[0] in quantities or s[0] == MISTAKEN_SPECIES)
+        return Scenario(on, self.plots_as_sites and any(source == "site" for _, source in on))
 
     def only(self, source: str, quantity: str | None = None) -> "Scenario":
         return Scenario(

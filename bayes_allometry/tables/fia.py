@@ -1,6 +1,6 @@
 """One FIA evaluation as an inventory, by the rules of Bechtold and Patterson (2005)."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..messages import InputError, Notes, count, listing, suggest
 from .fiadb import Fiadb
-from .inventory import Inventory, Strata
+from .inventory import Inventory, Strata, join_inventories
 from .table import Table, as_text, column_key, relabel
 from .taxa import tidy_species
 from .units import ACRE_HA, UNITS
@@ -23,11 +23,18 @@ _OUR_NAMES = ("plot", "tree", "stratum", "species", "genus", "dbh", "height")
 
 
 def read_fia(
-    path: Path, evalid: int | None, columns: Collection[str], notes: Notes, remeasured: bool = False
+    paths: Sequence[Path], evalids: Sequence[int], columns: Collection[str], notes: Notes, remeasured: bool = False
 ) -> Inventory:
     """Live trees on forest land, at one visit or two. `columns` are further FIADB columns that the run refers to."""
-    database = Fiadb(path)
-    evalid = _choose_evaluation(database, evalid, "change" if remeasured else "volume", notes)
+    databases = [database for path in paths for database in Fiadb(path).by_state()]
+    chosen = _choose_evaluations(databases, evalids, "change" if remeasured else "volume", notes)
+    return join_inventories(
+        {str(evalid): _evaluation(database, evalid, columns, notes, remeasured) for database, evalid in chosen}
+    )
+
+
+def _evaluation(database: Fiadb, evalid: int, columns: Collection[str], notes: Notes, remeasured: bool) -> Inventory:
+    path = database.path
     strata, sample = _sample(database, evalid)
     wanted = {column.upper() for column in columns if not column.lower().startswith(_OUR_NAMES)}
     wanted |= {column for column in columns if column.isupper()}
@@ -107,23 +114,43 @@ def _inventory(
     )
 
 
-def _choose_evaluation(database: Fiadb, evalid: int | None, purpose: str, notes: Notes) -> int:
-    evaluations = database.read("POP_EVAL", ["CN", "EVALID", "END_INVYR"], ["EVAL_DESCR"])
-    types = database.read("POP_EVAL_TYP", ["EVAL_CN", "EVAL_TYP"])
-    suited = evaluations[evaluations["CN"].isin(types["EVAL_CN"][types["EVAL_TYP"].isin(_PURPOSES[purpose])])]
-    suited = suited.sort_values(["END_INVYR", "EVALID"], ascending=False)
-    choices = f"The {purpose} evaluations are {listing(suited['EVALID'])}."
-    if evalid is None and suited.empty:
-        raise InputError(f"{database.path} has no {purpose} evaluation. Name another with --evalid.")
-    chosen = suited[:1] if evalid is None else evaluations[evaluations["EVALID"] == evalid]
-    if chosen.empty:
-        raise InputError(f"{database.path} has no evaluation {evalid}. {choices}")
-    row = chosen.iloc[0]
-    why = f", the latest for {purpose}" if evalid is None else ""
-    notes.add(f"FIA evaluation {row['EVALID']}{why} ({row.get('EVAL_DESCR', '')}): live trees on forest land.")
-    if row["CN"] not in set(suited["CN"]):
-        notes.warn(f"Evaluation {evalid} is not meant for {purpose}, so FIA's own totals will differ. {choices}")
-    return int(row["EVALID"])
+def _choose_evaluations(
+    databases: list[Fiadb], evalids: Sequence[int], purpose: str, notes: Notes
+) -> list[tuple[Fiadb, int]]:
+    """Those that are named, or else each state's latest."""
+    frames = []
+    for database in databases:
+        types = database.read("POP_EVAL_TYP", ["EVAL_CN", "EVAL_TYP"])
+        found = database.read("POP_EVAL", ["CN", "EVALID", "END_INVYR", "STATECD"], ["EVAL_DESCR"])
+        frames.append(
+            found.assign(
+                database=[database] * len(found),
+                suited=found["CN"].isin(types["EVAL_CN"][types["EVAL_TYP"].isin(_PURPOSES[purpose])]),
+            )
+        )
+    held = pd.concat(frames).sort_values(["END_INVYR", "EVALID"], ascending=False)
+    choices = f"The {purpose} evaluations are {listing(held['EVALID'][held['suited']]) or 'none'}."
+    chosen = held[held["EVALID"].isin(evalids or held[held["suited"]].drop_duplicates("STATECD")["EVALID"])]
+    if chosen.empty or (set(evalids) - set(held["EVALID"])):
+        raise InputError(
+            f"{databases[0].path} has no evaluation "
+            f"{listing(set(evalids) - set(held['EVALID'])) or f'for {purpose}'}. {choices}"
+        )
+    if (twice := chosen.duplicated("STATECD", keep=False)).any():
+        raise InputError(
+            f"Evaluations {listing(chosen['EVALID'][twice])} are of one state, which would be counted twice. Name one "
+            "with --evalid."
+        )
+    if left_out := sorted(set(held["STATECD"]) - set(chosen["STATECD"])):
+        notes.warn(f"The state with code {listing(left_out)} has no evaluation among those chosen, and is left out.")
+    for _, row in chosen.iterrows():
+        why = "" if evalids else f", the latest for {purpose}"
+        notes.add(f"FIA evaluation {row['EVALID']}{why} ({row.get('EVAL_DESCR', '')}): live trees on forest land.")
+        if not row["suited"]:
+            notes.warn(
+                f"Evaluation {row['EVALID']} is not meant for {purpose}, so FIA's own totals will differ. {choices}"
+            )
+    return list(zip(chosen["database"], map(int, chosen["EVALID"]), strict=True))
 
 
 def _sample(database: Fiadb, evalid: int) -> tuple[Strata, pd.DataFrame]:

@@ -17,8 +17,9 @@ from .encoding import check_unpacked_size
 
 
 class Fiadb:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, state: str = "") -> None:
+        self.path, self.state = path, state
+        self._frames: dict[tuple[str, ...], pd.DataFrame] = {}
         self.digests: dict[str, str] = {}
         self._sqlite = False
         with self._reading(""):
@@ -35,6 +36,11 @@ class Fiadb:
                 with self._connect() as database:
                     self._members = [name for (name,) in database.execute("SELECT name FROM sqlite_master")]
 
+    def by_state(self) -> list["Fiadb"]:
+        """A folder may hold the files of several states, each with its prefix."""
+        states = [Path(member).name[:3] for member in self._matches("POP_EVAL")]
+        return [Fiadb(self.path, state) for state in states] if len(states) > 1 and not self.state else [self]
+
     def __contains__(self, table: str) -> bool:
         return bool(self._matches(table))
 
@@ -48,14 +54,18 @@ class Fiadb:
         for column in required:
             if column not in held:
                 raise InputError(f"The {table} table in {self.path} has no column {column}. Download it whole.")
+        columns = [column for column in held if column in required or column in optional]
+        if (table, *columns) in self._frames:
+            return self._frames[table, *columns]
         with self._reading(table):
-            frame = self._read(self._member(table), [c for c in held if c in required or c in optional])
+            frame = self._frames[table, *columns] = self._read(self._member(table), columns)
         content = pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes()
-        self.digests[f"{self.path.name}/{table}"] = hashlib.sha256(content).hexdigest()
+        self.digests[f"{self.path.name}/{self._member(table)}"] = hashlib.sha256(content).hexdigest()
         return frame
 
     def _matches(self, table: str) -> list[str]:
-        pattern = table if self._sqlite else rf"(.*/)?([A-Z]{{2}}_|ENTIRE_)?{table}\.csv(\.gz)?"
+        prefix = re.escape(self.state) or "[A-Z]{2}_|ENTIRE_"
+        pattern = table if self._sqlite else rf"(.*/)?({prefix})?{table}\.csv(\.gz)?"
         return [member for member in self._members if re.fullmatch(pattern, member, re.IGNORECASE)]
 
     def _member(self, table: str) -> str:

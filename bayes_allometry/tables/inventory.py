@@ -1,6 +1,6 @@
 """An inventory: which trees stand on which plots, and which plots stand for which land."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -96,6 +96,42 @@ class Inventory:
             headers=headers,
             twins={**self.parts.twins, **self.trees.twins},
         )
+
+
+def join_inventories(regions: Mapping[str, Inventory]) -> Inventory:
+    """Stratified inventories of different land as one. Each one's key goes before its strata's names."""
+    parts = list(regions.values())
+    if len(parts) == 1:
+        return parts[0]
+    strata = [part.strata for part in parts if part.strata is not None]
+
+    def joined(name: str, sizes: list[int] | None = None, of: Sequence[object] = parts) -> np.ndarray:
+        offsets = np.cumsum([0, *(sizes or [0] * len(of))])
+        return np.concatenate([getattr(part, name) + offset for part, offset in zip(of, offsets, strict=False)])
+
+    def table(name: str) -> Table:
+        return replace(getattr(parts[0], name), frame=pd.concat([getattr(part, name).frame for part in parts]))
+
+    names = [f"{key}/{name}" for key, own in zip(regions, strata, strict=True) for name in own.names]
+    part_plot = joined("part_plot", [len(part.plot_names) for part in parts])
+    plot_stratum = joined("plot_stratum", [len(own.names) for own in strata])
+    return replace(
+        parts[0],
+        trees=table("trees"),
+        tree_part=joined("tree_part", [len(part.parts) for part in parts]),
+        trees_per_ha=joined("trees_per_ha"),
+        parts=table("parts").with_columns(stratum=np.array(names)[plot_stratum[part_plot]]),
+        part_plot=part_plot,
+        part_share=joined("part_share"),
+        plot_names=parts[0].plot_names.append([part.plot_names for part in parts[1:]]),
+        plot_area_ha=joined("plot_area_ha"),
+        strata=Strata(
+            names, joined("area_ha", of=strata), joined("unit", [own.unit.max() + 1 for own in strata], strata)
+        ),
+        plot_stratum=plot_stratum,
+        digests={name: digest for part in parts for name, digest in part.digests.items()},
+        years_between=None if parts[0].years_between is None else joined("years_between"),
+    )
 
 
 def build_inventory(

@@ -1,11 +1,12 @@
 """The operations that the compatible system of Westfall et al. (2025) needs of the engine."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import DRAWS, cv, estimate, fake_fit, row
+from fakes import DRAWS, cv, estimate, fake_fit, forest, row
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -153,3 +154,18 @@ def test_correlated_errors_are_drawn_jointly(source, r):
     fit.correlations[source] = Correlation(("stem", "branch"), np.tile(np.array([[1, r], [r, 1]])[..., None], DRAWS))
     found = cv(estimate(fit, trees=pd.DataFrame({"dbh_cm": [10]}), sources=source, draws=8000))
     assert found == approx(0.1 * np.sqrt((1 + r) / 2), rel=0.04)
+
+
+@pytest.mark.parametrize(("fit", "errors"), [("temperate", {"dbh": "1%"}), ("temperate", None), (SYSTEM, None)])
+def test_float32_changes_no_estimate_or_se(fit, errors, monkeypatch):
+    trees = forest()
+    trees = pd.concat([trees.assign(year=2010), trees.assign(year=2015, dbh_cm=trees.dbh_cm + 0.5)])
+    options = {"trees": trees, "error": errors, "draws": 300, "budget": "none", "quiet": True}
+    single = ba.change(fit, **options).estimates
+    monkeypatch.setattr(
+        "bayes_allometry.jobs.application.select_parameters", partial(select_parameters, dtype=np.float64)
+    )
+    double = ba.change(fit, **options).estimates
+    columns = ["estimate", "se_sampling", "se_model"]
+    assert not single[columns].equals(double[columns])
+    pd.testing.assert_frame_equal(single[columns], double[columns], rtol=1e-4, atol=0)

@@ -109,3 +109,24 @@ def test_unknown_evaluations_and_columns_list_the_choices(fia):
         estimate(fia=fia, evalid=1, column="DRYBIO_AG")
     with pytest.raises(ba.InputError, match="Did you mean 'DRYBIO_AG'"):
         estimate(fia=fia, column="DRYBIO_AGB")
+
+
+def test_states_add_up_and_share_their_model_errors(fia, rfia, tmp_path):
+    """A second state, made of Rhode Island's plots under other keys."""
+    for table in TABLES:
+        shutil.copyfile(fia / f"RI_{table}.csv.gz", tmp_path / f"RI_{table}.csv.gz")
+        rows = pd.read_csv(fia / f"RI_{table}.csv.gz", dtype=str)
+        keys = [column for column in rows if column.endswith("CN") or column in ("EVALID", "STATECD")]
+        rows[keys] = "9" + rows[keys]
+        rows.to_csv(tmp_path / f"XX_{table}.csv", index=False)
+    both, expected = row(estimate(fia=tmp_path, column="DRYBIO_AG")), rfia["live_agb"]
+    assert (both.estimate, both.se_total**2) == approx(
+        (2 * expected["total"] * TON_MG, 2 * expected["total_variance"] * TON_MG**2)
+    )
+    one, two = (
+        row(estimate("temperate", fia=tmp_path, evalid=ids, sources="site", draws=50))
+        for ids in (441801, [441801, 9441801])
+    )
+    assert two.se_model == approx(2 * one.se_model)
+    with pytest.raises(ba.InputError, match="counted twice"):
+        estimate(fia=[fia, tmp_path], column="DRYBIO_AG")

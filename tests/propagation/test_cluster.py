@@ -1,0 +1,82 @@
+"""On a real Dask scheduler with two worker processes, on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import pandas as pd
+import pytest
+from fakes import estimate, forest
+
+import bayes_allometry as ba
+from bayes_allometry.jobs.options import Settings
+from bayes_allometry.propagation.engine import Blocks
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    distributed, file, processes = pytest.importorskip("distributed"), tmp_path / "scheduler.json", []
+
+    def start(*arguments):
+        command = [
+            sys.executable,
+            "-m",
+            "dask",
+            *arguments,
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--scheduler-file",
+            file,
+        ]
+        processes.append(
+            subprocess.Popen([*command, "--dashboard-address", "127.0.0.1:0"], stderr=subprocess.DEVNULL, cwd=tmp_path)
+        )
+
+    try:
+        start("scheduler", "--port", "0")
+        for _ in range(2):
+            start("worker", "--nthreads", "1", "--no-nanny")
+        for _ in range(600):
+            if file.exists() and file.read_text().endswith("}"):
+                break
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        with distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_the_threads_results_even_when_a_worker_is_ended(cluster, monkeypatch):
+    (address, workers), options = (
+        cluster,
+        {"trees": forest(40, 50), "by": "species", "draws": 400, "error": {"dbh": "1%"}},
+    )
+    expected = estimate("temperate", **options)
+    monkeypatch.setattr(Settings, "blocks", property(lambda settings: Blocks(50, scheduler=settings.scheduler)))
+
+    @contextmanager
+    def ending_a_worker(*arguments):
+        yield lambda share: share > 0.3 and workers[0].kill()
+
+    whole = estimate("temperate", scheduler=address, **options)
+    monkeypatch.setattr("bayes_allometry.jobs.application.progress", ending_a_worker)
+    for found in (whole, estimate("temperate", scheduler=address, **options)):
+        pd.testing.assert_frame_equal(found.estimates, expected.estimates, rtol=1e-9)
+        pd.testing.assert_frame_equal(found.plots, expected.plots, rtol=1e-9)
+    assert workers[0].poll() is not None
+
+
+def test_an_unreachable_scheduler_is_a_clear_error():
+    pytest.importorskip("distributed")
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held, but not listening
+        with pytest.raises(ba.InputError, match="No Dask scheduler answers"):
+            estimate("temperate", trees=forest(), scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .fitting.fit import Fit
-    from .fitting.storage import load_fit
     from .jobs.change import change
     from .jobs.compare import compare
     from .jobs.demo import demo
@@ -16,8 +14,10 @@ if TYPE_CHECKING:
     from .jobs.models import models
     from .jobs.plan import plan
     from .jobs.predict import predict
+    from .jobs.report import report
     from .jobs.validate import validate
     from .messages import InputError
+    from .reporting.presented import Fit, load_fit
     from .reporting.result import Estimate
 
 __all__ = [
@@ -34,15 +34,16 @@ __all__ = [
     "models",
     "plan",
     "predict",
+    "report",
     "validate",
 ]
 
 # Imported on first use, so that the command's help does not wait for pandas. The rest are in `jobs`.
 _MODULES = {
     "Estimate": "reporting.result",
-    "Fit": "fitting.fit",
+    "Fit": "reporting.presented",
     "InputError": "messages",
-    "load_fit": "fitting.storage",
+    "load_fit": "reporting.presented",
 }
 
 

@@ -21,6 +21,7 @@ FOLDER = Path(tempfile.mkdtemp())
 
 def harvest(name):
     trees = pd.read_csv(DATA / f"harvest/{name}.csv").rename(columns={"province": "region"})
+    trees = trees.drop(columns="year", errors="ignore")  # held-out trees are one inventory, whenever felled
     return trees.query("dbh_cm >= 5 and height_m > 0 and agb_kg > 0").reset_index(drop=True)
 
 

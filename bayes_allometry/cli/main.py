@@ -80,6 +80,18 @@ def fit(
 
 
 @app.command()
+def report(
+    fit: o.Fit,
+    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="FILE", help="Default: FIT.html.")] = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Write a page on a fit: its equations, its checks, and whether to trust it."""
+    output = output or Path(fit).with_suffix(".html")
+    api.report(fit, output=output, quiet=quiet)
+    printing.show_report(output, quiet)
+
+
+@app.command()
 def predict(
     fit: o.Fit,
     trees: Annotated[Path, typer.Argument(metavar="TREES", help="The trees to predict.")],

@@ -1,6 +1,7 @@
 """What the terminal shows: the answer first. Heavy imports wait until there is something to print."""
 
 import re
+import shlex
 import shutil
 import sys
 import textwrap
@@ -48,7 +49,11 @@ def show_fit(fit: "Fit", path: Path, quiet: bool) -> None:
             if len(rows) > _MOST_PARAMETERS:
                 _say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
     notes, warnings = ([note.text for note in fit.notes if note.level == level] for level in ("note", "warning"))
-    _close(notes, warnings, f"Saved {path}", quiet)
+    _close(notes, warnings, f"Saved {path}. To check it: bayes-allometry report {shlex.quote(str(path))}", quiet)
+
+
+def show_report(path: Path, quiet: bool) -> None:
+    _close([], [], f"Report: {path}", quiet)
 
 
 def show_predictions(trees: "pd.DataFrame", path: Path, quiet: bool) -> None:

@@ -8,27 +8,31 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from ..model.priors import IDENTITY, LOG
 from .curve import as_values, curve
 from .fit import Fit
 
-_MOST_DRAWS = 1000
+HIGH_PARETO_K = 0.7
+_MOST_DRAWS, _FEWEST_DRAWS, _MOST_ELEMENTS = 1000, 200, 5_000_000
 
 
 @dataclass(frozen=True)
 class Loo:
     elpd: float
     se: float
-    pareto_k: np.ndarray  # (rows,) above 0.7, a row alone moves the fit too much for the estimate to hold
+    pareto_k: np.ndarray  # (rows,) where it is high, a row alone moves the fit too much for the estimate to hold
 
 
 class Fitted:
-    """The distribution of each harvest row, (rows, draws), given its own groups."""
+    """The distribution of each harvest row, or of other `rows`, given its own groups: (rows, draws)."""
 
-    def __init__(self, fit: Fit, quantity: str) -> None:
+    def __init__(self, fit: Fit, quantity: str, rows: pd.DataFrame | None = None, most_draws: int = 0) -> None:
         equation, self.regression = fit.equations[quantity], fit.model.regression(quantity)
-        assert equation.rows is not None
-        self.rows, random = equation.rows, np.random.default_rng(0)
-        draws = np.arange(0, fit.n_draws, -(-fit.n_draws // _MOST_DRAWS))
+        rows = equation.records if rows is None else rows
+        assert rows is not None
+        self.rows, random = rows, np.random.default_rng(0)
+        most_draws = most_draws or int(np.clip(_MOST_ELEMENTS // len(self.rows), _FEWEST_DRAWS, _MOST_DRAWS))
+        draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
         sampled = {name: values[None, draws] for name, values in equation.coefficients.items()}
         for effect in equation.effects:
             codes, levels = pd.factorize(self.rows[effect.grouping])
@@ -44,6 +48,29 @@ class Fitted:
             found, shape = curve(self.regression, sampled, inputs), (len(self.rows), len(draws))
         self.location, self.sd = np.broadcast_to(found.location, shape), np.broadcast_to(found.sd.plain, shape)
         self.observed = self.rows["observed"].to_numpy(float)
+
+    def sizes(self) -> np.ndarray:
+        """The first input, or for a trait the fitted value."""
+        if self.regression.inputs:
+            return self.rows[self.regression.inputs[0]].to_numpy(float)
+        return self.regression.link.published(self.location.mean(axis=1))
+
+    def residuals(self) -> np.ndarray:
+        """In SDs, on the scale of the fit."""
+        return (self.regression.link.sampled(self.observed) - self.location.mean(axis=1)) / self.sd.mean(axis=1)
+
+    def replicates(self) -> np.ndarray:
+        """The response as the model would simulate it."""
+        random = np.random.default_rng(0)
+        if self.regression.errors == "gamma":
+            return random.gamma((self.location / self.sd) ** 2, self.sd**2 / self.location)
+        return self.regression.link.published(random.normal(self.location, self.sd))
+
+    def bias(self, rows: np.ndarray) -> float:
+        """How far the expected total of these rows is above the observed one, as a share of it."""
+        link = self.regression.link
+        expected = link.published(link.expected(self.location[rows], self.sd[rows] ** 2))
+        return float(expected.mean(axis=1).sum() / self.observed[rows].sum() - 1)
 
     def log_likelihood(self) -> np.ndarray:
         """Of the response in its own unit, so that error families can be compared."""
@@ -70,3 +97,19 @@ class Fitted:
                 reff=1.0,
             )
         return Loo(float(found.elpd), float(found.se), found.pareto_k.to_numpy())
+
+
+def typical_trees(fit: Fit, quantity: str) -> pd.DataFrame:
+    """Trees of unseen groups across the range of the first input, with the others at their trend against it."""
+    rows, regression = fit.equations[quantity].records, fit.model.regression(quantity)
+    assert rows is not None
+    size, *others = regression.inputs
+    scales = {name: LOG if rows[name].min() > 0 else IDENTITY for name in regression.inputs}
+    x = scales[size].sampled(rows[size].to_numpy(float))
+    along = np.linspace(x.min(), x.max(), 60)
+    trees = {size: scales[size].published(along)}
+    for name in others:
+        values = scales[name].sampled(rows[name].to_numpy(float))
+        trend = np.vander(along, 3) @ np.linalg.lstsq(np.vander(x, 3), values)[0]
+        trees[name] = scales[name].published(np.clip(trend, values.min(), values.max()))
+    return pd.DataFrame({**trees, **dict.fromkeys(regression.groupings, ""), "observed": np.nan})

@@ -26,11 +26,18 @@ class Equation:
     sampler: Mapping[str, np.ndarray] = field(default_factory=dict)  # (draws,) 'diverging' and 'energy'
     rows: pd.DataFrame | None = None  # what it was fitted on
     covers_all: bool = True  # False if it is a table of equations with none for other trees
+    priors: Mapping[str, list[float]] = field(default_factory=dict)  # published 2.5%, 50% and 97.5% points
 
     def draws_of(self, effect: Effect, rows: np.ndarray | None = None) -> np.ndarray:
         """An effect's draws, (levels, draws), for all its levels or those at the given positions."""
         rows = np.arange(len(effect.levels)) if rows is None else rows
         return effect_draws(effect, rows, self.effects, self.coefficients)
+
+    @property
+    def records(self) -> pd.DataFrame | None:
+        """The rows that it can be checked against: single trees, and not summaries of several."""
+        single = None if self.rows is None else self.rows[self.rows["weight"] == 1]
+        return None if single is None or single.empty else single
 
     def levels(self, grouping: str) -> pd.Index | None:
         """The levels that it has seen, or None if it does not vary by the grouping."""
@@ -45,7 +52,7 @@ class Correlation:
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """A fitted model. Pass it to `estimate` or `predict`, or `save` it for later."""
+    """A model with the draws of its equations. Users hold its subclass in `reporting.presented`."""
 
     model: Model
     equations: Mapping[str, Equation]

@@ -35,7 +35,7 @@ def is_fit(path: PathLike) -> bool:
 
 
 def load_fit(path: PathLike) -> Fit:
-    """Read a file written by ``fit`` or `Fit.save`, or a ready-made fit by its name."""
+    """From a file, or a ready-made fit's name."""
     path = shipped_fits().get(str(path), path)
     if not Path(path).is_file():
         raise InputError(
@@ -101,6 +101,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
             "n_trees": equation.n_trees,
             "covers_all": equation.covers_all,
             "ranges": equation.ranges,
+            "priors": equation.priors,
             "convergence": equation.convergence and asdict(equation.convergence),
         }
         for quantity, equation in fit.equations.items()
@@ -153,6 +154,7 @@ def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[st
         effects=effects,
         n_trees=described["n_trees"],
         covers_all=described["covers_all"],
+        priors=described.get("priors", {}),
         ranges={name: (low, high) for name, (low, high) in described["ranges"].items()},
         convergence=described["convergence"] and Convergence(**described["convergence"]),
         sampler={name: _flat(values) for name, values in variables("sample_stats").items()},

@@ -1,7 +1,7 @@
 """A fit applied to an inventory: the step that `estimate` and `compare` share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -12,6 +12,7 @@ from ..propagation.extrapolation import extrapolation_shares
 from ..propagation.learning import SAMPLE_SIZES, learning_curves
 from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
+from ..propagation.scales import errors_by_scale
 from ..propagation.scenario import SOURCES, choose, switches
 from ..propagation.stand import Stand
 from ..survey.designs import Design
@@ -36,6 +37,8 @@ class Applied:
     sources: list[str] | None  # those of the budget, if there is one
     extrapolation: pd.DataFrame
     learning: pd.DataFrame
+    switched_on: Sequence[str] = ()
+    scales: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # SE in per cent, by scale and source
 
 
 @dataclass(frozen=True)
@@ -100,10 +103,15 @@ def apply_fit(
         for output, removed in zip(outputs, curve, strict=True)
         for n, share in zip(SAMPLE_SIZES, removed, strict=True)
     ]
+    alone = {source: scenario.only(source) for source in SOURCES if scenario.only(source).on}
+    stock = weights * expansion.channels[:, -1]  # of a change, the final stock
+    plot = domains.inventory.tree_plot[expansion.tree_order]
     index = pd.MultiIndex.from_product([fit.model.outputs, domains.names], names=["quantity", "domain"])
     return Applied(
         Tabulation(expanded, outputs, domains, design, settings, damping),
         None if budget == "none" else list(split),
         pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index(),
         pd.DataFrame(learning, columns=LEARNING_COLUMNS),
+        list(alone),
+        {} if budget == "none" else errors_by_scale(stand, parameters, alone, plot, stock, settings.draws),
     )

@@ -11,6 +11,7 @@ from ..progress import progress
 from ..propagation.extrapolation import KINDS
 from ..propagation.scenario import SOURCES
 from ..reporting.result import Estimate
+from ..reporting.words import budget_of, equation, main_rows
 from ..tables.reader import read_tables
 from ..tables.table import Table
 from .application import BUDGETS, LEARNING_COLUMNS, Applied, Target, aim, apply_fit
@@ -77,10 +78,17 @@ def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estim
             "the plots."
         )
     digests |= domains.inventory.digests
-    described = fitted and {"model": fitted.model.name, "method": fitted.method, "converged": fitted.converged}
+    described = fitted and {
+        "model": fitted.model.name,
+        "method": fitted.method,
+        "converged": fitted.converged,
+        "equations": [equation(fitted, name) for name in fitted.equations],
+    }
+    split = tables.budget(applied.sources)
     result = Estimate(
         estimates=estimates,
-        budget=tables.budget(applied.sources),
+        budget=split,
+        scales=_scales(applied, estimates, split),
         plots=tables.plots(),
         half_widths=tables.half_widths(),
         extrapolation=applied.extrapolation,
@@ -94,12 +102,30 @@ def run_estimate(command: str, options: dict[str, Any], survey: Survey) -> Estim
             design=plan.name,
             degrees_of_freedom=float(min(plan.degrees_of_freedom, 1e9)),
             fit=described,
+            sources=list(applied.switched_on),
         ),
     )
     if output is not None:
         with progress("Writing the results", settings.quiet, logged=False):
             result.save(output)
     return result
+
+
+def _scales(applied: Applied, estimates: pd.DataFrame, budget: pd.DataFrame) -> pd.DataFrame:
+    """Each source's SE for a tree, a plot and the population. For a change, those of the final stock."""
+    stocks = main_rows(estimates).query("domain == 'all'")
+    stocks = stocks[~stocks["statistic"].str.endswith("year")]
+    is_end = stocks["quantity"] == f"{estimates['quantity'].iloc[0]}_end"
+    whole = (stocks[is_end] if is_end.any() else stocks).iloc[0]
+    errors = dict(applied.scales)
+    if errors and whole["estimate"]:
+        parts = budget_of(budget, whole).query("source != 'interaction' and variance > 0")
+        variances = parts.groupby(parts["source"].map(lambda name: name.rpartition(".")[2]), sort=False)[
+            "variance"
+        ].sum()
+        errors["population"] = (100 * variances**0.5 / abs(whole["estimate"])).to_dict()
+    rows = [(whole["quantity"], scale, *item) for scale, by_source in errors.items() for item in by_source.items()]
+    return pd.DataFrame(rows, columns=["quantity", "scale", "source", "se_pct"])
 
 
 def _note_weak_domains(estimates: pd.DataFrame, notes: Notes) -> None:

@@ -9,6 +9,7 @@ from ..fitting.storage import is_fit
 from ..fitting.update import update_fit
 from ..messages import Notes
 from ..model.library import load_model
+from ..reporting import presented
 from ..tables.reader import Source, read_tables
 from .harvests import harvest_roles, read_harvest
 from .options import as_fit, as_numbers, flatten
@@ -29,7 +30,7 @@ def fit(
     map: Mapping[str, str] | None = None,
     quiet: bool = False,
     output: PathLike | None = None,
-) -> Fit:
+) -> presented.Fit:
     """Fit a model to felled trees.
 
     Parameters
@@ -82,4 +83,4 @@ def fit(
     )
     if output is not None:
         fitted.save(output)
-    return fitted
+    return presented.presented(fitted)

@@ -95,7 +95,7 @@ def validate(
             loo += [
                 (reduced.name, q, Fitted(fitted, q).loo())
                 for q in reduced.outputs
-                if q in fitted.equations and fitted.equations[q].rows is not None
+                if q in fitted.equations and fitted.equations[q].records is not None
             ]
     scored = [result for result in results if result.n_trees >= min_trees and result.observed > 0]
     if not scored:

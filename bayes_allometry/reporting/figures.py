@@ -92,12 +92,12 @@ def interval_figure(rows: pd.DataFrame, label: str = "domain") -> Figure:
     return figure
 
 
-def as_image(figure: Figure) -> str:
+def as_image(figure: Figure, dpi: int = 150) -> str:
     """A data URL, so that the page is one file."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser, not matplotlib, draws the text
-        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+        figure.savefig(buffer, format="svg", dpi=dpi, metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
@@ -164,4 +164,18 @@ def plan_figure(forecasts: pd.DataFrame) -> Figure:
         axes.set_xlabel(f"{labels[column]} (count)")
         axes.grid(color="#e4e4e4")
     panels[0].set(ylabel="Half-width (% of the estimate)", ylim=(0, None))
+    return figure
+
+
+def scales_figure(scales: pd.DataFrame) -> Figure:
+    """Each source's SE for one tree, one plot and the whole."""
+    table = scales.set_index(["scale", "source"])["se_pct"].unstack(sort=False)
+    figure = Figure((WIDTH, 2.9), layout="constrained")
+    axes = figure.subplots()
+    for (source, values), marker in zip(table.items(), itertools.cycle("osD^vP"), strict=False):
+        axes.plot(range(len(table)), values, marker=marker, color=SOURCE_COLOURS[source], label=source)
+    axes.set_xticks(range(len(table)), [name if name == "population" else f"a typical {name}" for name in table.index])
+    axes.set(ylabel="SE (% of the value)", ylim=(0, None), xlim=(-0.2, len(table) - 0.8))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False, fontsize=9, columnspacing=1)
     return figure

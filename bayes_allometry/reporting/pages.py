@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+import pandas as pd
 
 from . import figures, words
+from .methods import methods_paragraph, references
 
 if TYPE_CHECKING:
     from .result import Comparison, Estimate, Plan, Validation
@@ -32,12 +34,18 @@ def estimate_page(result: "Estimate") -> str:
     largest = domains.sort_values("estimate", ascending=False)[:_MOST_DOMAINS]
     budget = result.budget.merge(whole[["quantity", "domain", "statistic"]]).dropna()
     widths = result.half_widths.merge(whole[["quantity", "statistic"]])
+    shown = words.headline_rows(result.estimates).query("domain == 'all'")
+    methods = methods_paragraph(result.run, first["n_plots"])
     return render(
         "estimate.html",
+        methods=methods,
+        references=references(methods),
+        scales=result.scales,
+        scales_figure=None if result.scales.empty else figures.scales_figure(result.scales),
         run=result.run,
         first=first,
         largest_source=words.largest_source(result.budget, first),
-        whole=words.headline_rows(result.estimates).query("domain == 'all'"),
+        whole=pd.concat([shown, words.as_co2e(shown)]),
         budget=words.budget_of(budget, first).query("variance != 0"),
         budget_figure=None if budget.empty else figures.budget_figure(budget),
         widths=widths.set_index(["quantity", "assumption", "level"])["half_width_pct"].unstack([1, 2], sort=False),

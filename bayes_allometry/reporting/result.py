@@ -3,13 +3,17 @@
 import json
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 import xarray as xr
 
 from ..files import PathLike, Writer, csv_writer, netcdf_writer, text_writer, write_whole
+from ..messages import InputError, check_choice
 from . import words
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SUFFIXES = {pd.DataFrame: "csv", xr.DataTree: "nc", dict[str, Any]: "json"}
 
@@ -32,6 +36,16 @@ class Result:
 
     def _lines(self) -> list[str]:
         raise NotImplementedError
+
+    def _shown(self) -> tuple[pd.DataFrame | None, str]:
+        """The rows of estimates that a notebook shows, and the column that names them."""
+        return None, ""
+
+    def _repr_html_(self) -> str:
+        from .pages import render
+
+        rows, label = self._shown()
+        return render("result_summary.html", lines=self._lines(), rows=rows, label=label, run=self.run)
 
     def __repr__(self) -> str:
         return "\n".join(filter(None, [*self._lines(), *(f"Warning: {text}" for text in self.run["warnings"])]))
@@ -57,12 +71,30 @@ class Estimate(Result):
     plots: pd.DataFrame
     half_widths: pd.DataFrame
     extrapolation: pd.DataFrame
+    scales: pd.DataFrame
     learning: pd.DataFrame
     draws: xr.DataTree
 
     def _lines(self) -> list[str]:
         rows = [row for _, row in words.main_rows(self.estimates).query("domain == 'all'").iterrows()]
         return [*map(words.answer, rows), words.largest_source(self.budget, rows[0])]
+
+    def _shown(self) -> tuple[pd.DataFrame, str]:
+        return words.headline_rows(self.estimates).query("domain == 'all'"), "quantity"
+
+    def plot(self, kind: str = "budget") -> "Figure":
+        """The ``budget`` by source, the sources at three ``scales``, or ``intervals`` by domain."""
+        from . import figures
+
+        check_choice("kind", kind, ("budget", "scales", "intervals"))
+        main = words.main_rows(self.estimates)
+        if kind == "intervals":
+            return figures.interval_figure(main[main["quantity"] == main["quantity"].iloc[0]])
+        whole = main.loc[main["domain"] == "all", ["quantity", "domain", "statistic"]]
+        table = self.scales if kind == "scales" else self.budget.merge(whole).dropna()
+        if table.empty:
+            raise InputError(f"This result has no {kind} to plot: it needs a fit, and a budget other than 'none'.")
+        return (figures.scales_figure if kind == "scales" else figures.budget_figure)(table)
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,6 +107,15 @@ class Comparison(Result):
 
     def _lines(self) -> list[str]:
         return [f"{row['method']}, {words.answer(row)}" for _, row in words.compared_rows(self.comparison).iterrows()]
+
+    def _shown(self) -> tuple[pd.DataFrame, str]:
+        return words.compared_rows(self.comparison), "method"
+
+    def plot(self) -> "Figure":
+        """Each method's estimate and interval."""
+        from . import figures
+
+        return figures.interval_figure(*self._shown())
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +131,14 @@ class Validation(Result):
     def _lines(self) -> list[str]:
         return words.coverage_sentences(self.coverage, self.run["options"]["level"])
 
+    def plot(self) -> "Figure":
+        """Stated against real coverage, for the first quantity."""
+        from . import figures
+
+        return figures.calibration_figure(
+            self.validation[self.validation["quantity"] == self.validation["quantity"].iloc[0]]
+        )
+
 
 @dataclass(frozen=True, repr=False)
 class Plan(Result):
@@ -101,3 +150,9 @@ class Plan(Result):
 
     def _lines(self) -> list[str]:
         return [self.run["advice"], self.forecasts.to_string(index=False)]
+
+    def plot(self) -> "Figure":
+        """The half-width against more plots, felled trees and heights."""
+        from . import figures
+
+        return figures.plan_figure(self.forecasts)

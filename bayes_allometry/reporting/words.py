@@ -1,11 +1,13 @@
 """Results as sentences, rounded to the precision that their uncertainty supports."""
 
 import math
+import re
 
 import pandas as pd
 from scipy import special
 
 from ..fitting.fit import Fit
+from ..fitting.groups import ANONYMOUS
 from ..messages import count, listing
 
 SOURCE_WORDS = {
@@ -92,6 +94,34 @@ def equation(fit: Fit, quantity: str) -> str:
         basis = f"published, from {basis}" if n else "published"
     formula = "" if regression.is_trait else f" = {regression.formula}"
     return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, f'{regression.errors} errors', basis]))})"
+
+
+def written_out(fit: Fit, parameters: pd.DataFrame) -> str:
+    """From one quantity's rows of the summary: a line with its formula in numbers, and the sizes that it has seen."""
+    quantity, general = parameters["quantity"].iloc[0], parameters[parameters["group"] == ""]
+    regression = fit.model.regression(quantity)
+    if regression.is_trait or general.empty:
+        return ""
+    # Rounding an exponent to its SE would shift predictions, as coefficients err together.
+    numbers = {row.parameter: f"{row.estimate:.5g}" for row in general.itertuples()}
+    numbers = {name: f"({text})" if text.startswith("-") else text for name, text in numbers.items()}
+    formula = re.sub(r"\b[A-Za-z_]\w*", lambda word: numbers.get(word[0], word[0]), regression.formula)
+    ranges = [f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in fit.equations[quantity].ranges.items()]
+    return f"\n{quantity} = {formula}" + (f"  (for {listing(ranges)})" if ranges else "")
+
+
+def cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return "unnamed" if str(value).startswith(ANONYMOUS) else str(value)
+
+
+def as_co2e(estimates: pd.DataFrame) -> pd.DataFrame:
+    """The rows of masses of carbon, as the carbon dioxide that holds as much."""
+    is_mass = estimates["unit"].str.match("Mg|short ton")
+    rows = estimates[estimates["quantity"].str.fullmatch(r"(total_)?carbon") & is_mass]
+    scaled = ["estimate", "lower", "upper", "se_sampling", "se_model", "se_total"]
+    return rows.assign(quantity="carbon as CO2e", **{column: rows[column] * 44 / 12 for column in scaled})
 
 
 def verdict(fit: Fit) -> str:

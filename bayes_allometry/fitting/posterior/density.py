@@ -136,11 +136,26 @@ class Density:
         return backend.total(precision, codes, nest.size), backend.total(precision * residual, codes, nest.size)
 
     def _coefficient_prior(self, name: str, sampled: Array, backend: Backend) -> Array:
+        return _log_prior(*self._prior_of(name), sampled, backend)
+
+    def _prior_of(self, name: str) -> tuple[Prior, Scale]:
+        """A coefficient's prior, and the scale that leads from its sampled value to the prior's variable."""
         parameter = self.regression.parameters[name]
         if parameter.prior is not None:
-            return _log_prior(parameter.prior, parameter.scale, sampled, backend)
-        weak = Prior.of("Normal", mu=self.start.centre[self.names.index(name)], sigma=self.start.weak_sd[name])
-        return _log_prior(weak, IDENTITY, sampled, backend)
+            return parameter.prior, parameter.scale
+        return Prior.of(
+            "Normal", mu=self.start.centre[self.names.index(name)], sigma=self.start.weak_sd[name]
+        ), IDENTITY
+
+    def prior_intervals(self) -> dict[str, list[float]]:
+        shares, found = np.array([0.025, 0.5, 0.975]), {}
+        for name, parameter in self.regression.parameters.items():
+            prior, scale = self._prior_of(name)
+            with np.errstate(over="ignore"):
+                found[name] = parameter.scale.published(prior.quantiles(shares, scale)).tolist()
+        for (name, grouping), (prior, _) in self.spread_priors.items():
+            found[f"{name}_sd_{grouping}"] = prior.frozen().ppf(shares).tolist()
+        return found
 
 
 def _log_prior(prior: Prior, scale: Scale, sampled: Array, backend: Backend) -> Array:

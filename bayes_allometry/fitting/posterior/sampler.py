@@ -104,4 +104,5 @@ def _read(
         ),
         convergence=diagnose(checked, sampled, chains, trace.divergences),
         sampler={name: trace.stats[name] for name in ("diverging", "energy")},
+        priors=density.prior_intervals(),
     )

@@ -1,0 +1,118 @@
+import os
+import shlex
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from fakes import estimate, fake_fit, forest, full_fit, lognormal_cv, row
+from playwright.sync_api import sync_playwright
+from pytest import approx
+from scipy import stats
+from typer.testing import CliRunner
+
+import bayes_allometry as ba
+from bayes_allometry.cli.main import app
+from bayes_allometry.reporting import words
+
+HOSTILE = "<script>alert(1)</script> $x^$ <img src=http://localhost:9/x>"
+MODEL = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries = { a = ["site"] }'
+
+
+@pytest.fixture(scope="module")
+def harvest():
+    random, site = np.random.default_rng(0), np.repeat(np.arange(6), 15)
+    dbh = np.exp(random.uniform(1.6, 4, len(site)))
+    agb = 0.1 * dbh**2.4 * np.exp(random.normal(0, 0.1, 6)[site] + random.normal(0, 0.2, len(site)))
+    return pd.DataFrame({"site": [f"{i} {HOSTILE}" for i in site], "dbh_cm": dbh, "agb_kg": agb})
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("model") / "power.toml").write_text(MODEL)
+    return path
+
+
+@pytest.fixture(scope="module")
+def fit(model, harvest):
+    return ba.fit(model, harvest, draws=2000, quiet=True)
+
+
+def test_every_report_loads_offline_with_no_error(fit, model, harvest, tmp_path):
+    browser_path = shutil.which("chromium") or shutil.which("google-chrome")
+    if not browser_path:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed.")
+    trees = forest().replace({"species": {"indet": HOSTILE}})
+    visits = pd.concat([trees.assign(year=2010), trees.assign(year=2015, dbh_cm=trees.dbh_cm + 1)])
+    ba.report(fit, output=tmp_path / "fit.html", quiet=True)
+    results = [
+        found := estimate(fit, trees=trees, by="species", output=tmp_path / "estimate"),
+        ba.change(fit, trees=visits, quiet=True, output=tmp_path / "change"),
+        ba.plan(found, output=tmp_path / "plan"),
+        ba.compare(model, harvest, trees=trees, methods="bootstrap,mvn", quiet=True, output=tmp_path / "compare"),
+        ba.validate(model, harvest, methods="bootstrap", folds=2, quiet=True, output=tmp_path / "validate"),
+    ]
+    for shown in (fit, *results):
+        assert shown.plot().axes
+        assert "<script" not in shown._repr_html_()
+    paths = list(tmp_path.rglob("*.html"))
+    assert len(paths) == 6
+    with sync_playwright() as playwright:
+        page, problems, requests = playwright.chromium.launch(executable_path=browser_path).new_page(), [], []
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda problem: problems.append(problem))
+        page.on("request", lambda request: requests.append(request.url))
+        for path in paths:
+            page.goto(path.as_uri())
+            assert path.stat().st_size < 5e6
+            assert page.evaluate("document.images.length && [...document.images].every(i => i.naturalWidth > 0)")
+            assert page.evaluate("document.scripts.length == 0 && document.documentElement.scrollWidth <= innerWidth")
+    assert not problems
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri() for path in paths]
+
+
+def test_the_fit_report_names_a_mistyped_tree(model, harvest):
+    slipped = harvest[:15].drop(columns="site").copy()
+    slipped.loc[7, "agb_kg"] *= 5
+    page = ba.report(ba.fit(model, slipped, draws=2000, quiet=True), quiet=True)
+    assert "rests on 15 trees" in page
+    assert "<tr><td>the harvest table</td><td>8</td>" in page.partition("Pareto k</th></tr>")[2][:60]
+
+
+def test_the_log_likelihood_is_the_lognormals(fit, harvest):
+    tree = fit.to_datatree(log_likelihood=True)
+    draw = {name: tree["posterior"][f"agb.{name}"].values[1, 5] for name in ("a", "b", "sigma")}
+    effect = tree["effects"]["agb.a.site"].sel({"agb.site": harvest.site[0]}).values[1, 5]
+    median = draw["a"] * harvest.dbh_cm[0] ** draw["b"] * np.exp(effect)
+    expected = stats.lognorm.logpdf(harvest.agb_kg[0], draw["sigma"], scale=median)
+    assert tree["log_likelihood"]["agb"].values[1, 5, 0] == approx(expected, abs=1e-4)
+
+
+def test_a_saved_fit_keeps_its_priors(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    prior = ba.load_fit(tmp_path / "fit.nc").equations["agb"].priors["sigma"]
+    assert prior == approx(stats.halfnorm.ppf([0.025, 0.5, 0.975], scale=0.45))
+
+
+def test_residuals_shrink_with_scale_and_the_site_does_not():
+    trees = forest(16, 25).assign(dbh_cm=20.0, species="Acer rubrum")
+    found = estimate(full_fit(), trees=trees).scales.set_index(["source", "scale"]).se_pct / 100
+    assert list(found["residual"]) == approx(lognormal_cv(0.3) / np.array([1, 5, 20]), rel=0.1)
+    assert list(found["site"]) == approx([lognormal_cv(0.15)] * 3, rel=0.1)
+
+
+def test_co2e_is_carbon_times_the_ratio_of_molar_masses():
+    text = 'outputs = ["carbon"]\n[agb]\nmean = "a * dbh**b"\n[carbon]\nunit = "kg"\nvalue = "agb / 2"'
+    result = estimate(fake_fit(text, agb={"a": 0.1, "b": 2.4, "sigma": 0.2}), trees=forest(), area_ha=10)
+    assert words.as_co2e(result.estimates).upper.iloc[-1] == approx(row(result).upper * 3.6667, rel=1e-4)
+
+
+def test_the_reported_command_repeats_the_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    full_fit().save("my fit.nc")
+    forest().rename(columns={"dbh_cm": "size"}).to_csv("trees.csv", index=False)
+    options = {"where": "species != 'indet'", "map": {"size": "dbh_cm"}, "sources": ["-site", "-species"], "seed": 3}
+    first = estimate("my fit.nc", trees="trees.csv", skip_bad_rows=True, **options)
+    assert CliRunner().invoke(app, shlex.split(first.run["command_line"])[1:]).exit_code == 0
+    assert pd.read_csv("result/estimates.csv").se_total.to_list() == approx(first.estimates.se_total.to_list())
+    assert "model uncertainty were parameters and residual" in (tmp_path / "result/report.html").read_text()

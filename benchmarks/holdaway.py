@@ -18,14 +18,16 @@ def heights(dbh, random):
 
 def network(random):
     """Plots of 0.04 ha with about 200 Mg of carbon a hectare, which changes little in five years."""
-    plot = np.repeat(np.arange(PLOTS), random.poisson(random.gamma(4, 35, PLOTS)))
+    plot = np.repeat(np.arange(PLOTS), random.poisson(random.gamma(3, 29, PLOTS)))
     n, dbh = len(plot), 2.5 + np.minimum(random.lognormal(1.85, 1.1, len(plot)), 110)
     first = pd.DataFrame({"plot": plot, "tree": range(n), "dbh_cm": dbh, "species": random.choice(SPECIES.species, n)})
     first["status"] = np.where((dbh > 10) & (random.random(n) < 0.1), "dead", "live")
     first["height_m"], first["decay_class"] = np.where(random.random(n) < 0.22, heights(dbh, random), np.nan), 1
     live = first.status == "live"
     second = first.assign(dbh_cm=dbh + live * YEARS * random.gamma(2, 0.04, n), decay_class=np.where(live, 1, 2))
-    second.loc[live & (random.random(n) < 0.06), "status"] = "dead"
+    second.loc[live & (random.random(n) < 0.05), "status"] = "dead"
+    # Windthrow and slips take whole trees from a few plots, which gives change the paper's spread between plots.
+    second = second[random.random(n) > random.beta(0.15, 6, PLOTS)[plot]]
     logs = pd.DataFrame(
         {"plot": np.repeat(np.arange(PLOTS), random.poisson(10, PLOTS)), "status": "fallen", "decay_class": 2}
     )

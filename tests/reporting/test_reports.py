@@ -85,7 +85,8 @@ def test_the_log_likelihood_is_the_lognormals(fit, harvest):
     effect = tree["effects"]["agb.a.site"].sel({"agb.site": harvest.site[0]}).values[1, 5]
     median = draw["a"] * harvest.dbh_cm[0] ** draw["b"] * np.exp(effect)
     expected = stats.lognorm.logpdf(harvest.agb_kg[0], draw["sigma"], scale=median)
-    assert tree["log_likelihood"]["agb"].values[1, 5, 0] == approx(expected, abs=1e-4)
+    first = np.argmin(tree["harvest"]["agb.row"].values)
+    assert tree["log_likelihood"]["agb"].values[1, 5, first] == approx(expected, abs=1e-4)
 
 
 def test_a_saved_fit_keeps_its_priors(fit, tmp_path):

@@ -22,7 +22,7 @@ def errors_by_scale(
     weights: np.ndarray,
     draws: int,
 ) -> dict[str, dict[str, float]]:
-    """The first output's median SE in per cent, by scale and source, in an evenly spaced sample of trees and plots."""
+    """The first output's SE in per cent, by scale and source: the RMS over evenly spaced trees and plots."""
     counted = np.flatnonzero(weights)
     if not len(counted) or not scenarios:
         return {}
@@ -45,7 +45,7 @@ def errors_by_scale(
     scale, means = np.repeat(list(members), [len(each) for each in members.values()]), np.abs(sums.mean(axis=2))
     return {
         name: {
-            source: float(np.median(100 * values[kept].std(axis=1, ddof=1) / mean[kept]))
+            source: 100 * float(np.mean(values[kept].var(axis=1, ddof=1) / mean[kept] ** 2)) ** 0.5
             for source, values, mean in zip(scenarios, sums, means, strict=True)
             if (kept := (scale == name) & (mean > 0)).any()
         }

@@ -10,6 +10,7 @@ from scipy import stats
 from ..fitting.checking import Fitted, typical_trees
 from ..fitting.effects import Effect
 from ..fitting.fit import Fit, published_draws
+from ..model.graph import PARENTS
 from .figures import BLUE, GREEN, GREY, ORANGE, PINK, SKY, WIDTH, literal
 
 _MOST_LEVELS = 16
@@ -92,7 +93,9 @@ def group_figure(fit: Fit, quantity: str, effect: Effect, fitted: Fitted | None)
     for axes in panels:
         axes.axvline(0, color=GREY, linewidth=1)
     part = f": {len(shown)} of {len(counts):,}" if len(shown) < len(counts) else ""
-    figure.suptitle(literal(f"By {effect.grouping}{part}", 70), fontsize=10)
+    above = PARENTS.get(effect.grouping, "")
+    nested = f", on top of its {above}" if equation.levels(above) is not None else ""
+    figure.suptitle(literal(f"By {effect.grouping}{nested}{part}", 70), fontsize=10)
     return figure
 
 
@@ -121,7 +124,7 @@ def sampler_figure(fit: Fit, quantity: str) -> Figure:
         rank.set_ylim(0, 2)
         for axes in (belief, trace, rank):
             axes.tick_params(labelsize=7)
-    titles = "95% intervals", "Trace of each chain", "Ranks in each chain (1 is even)"
+    titles = "95% intervals", "Trace of each chain", "Ranks (1 is even)"
     for top, bottom, title, label in zip(panels[0], panels[-1], titles, ("Value", "Draw", "Rank (%)"), strict=True):
         top.set_title(title, fontsize=9)
         bottom.set_xlabel(label, fontsize=9)

@@ -8,13 +8,13 @@ from scipy import stats
 
 from ..fitting.checking import HIGH_PARETO_K, Fitted, Loo
 from ..fitting.fit import Fit
-from ..messages import count
+from ..messages import count, listing
 from ..version import __version__
 from . import fit_figures, words
 from .figures import as_image
 from .pages import render
 
-_FEW_TREES, _FEW_SITES, _NOTABLE_BIAS = 20, 5, 0.1
+_FEW_TREES, _FEW_SITES, _NOTABLE_BIAS, _FAR_OFF_SDS = 20, 5, 0.1, 6
 _MOST_INFLUENTIAL, _MOST_PARAMETERS = 8, 60
 
 
@@ -34,7 +34,7 @@ class Section:
 def fit_page(fit: Fit) -> str:
     parts = dict(list(fit.summary().groupby("quantity", sort=False)))
     order = sorted(parts, key=lambda name: (name not in fit.model.outputs, fit.model.regression(name).is_trait))
-    sections = [_section(fit, name, parts[name], brief=len(order) > 6) for name in order]
+    sections = [_section(fit, name, parts[name], brief=len(order) > 4) for name in order]
     run = {
         "versions": {"bayes-allometry": __version__},
         "seed": fit.seed,
@@ -66,7 +66,7 @@ def _section(fit: Fit, quantity: str, parameters: pd.DataFrame, brief: bool) -> 
     if equation.sampler:
         figures["Priors, posteriors, traces and ranks"] = fit_figures.sampler_figure(fit, quantity)
         figures["The sampler's energy"] = fit_figures.energy_figure(fit, quantity)
-    section.images = {title: as_image(figure, 70 if brief else 130) for title, figure in figures.items()}
+    section.images = {title: as_image(figure, 60 if brief else 110) for title, figure in figures.items()}
     return section
 
 
@@ -96,6 +96,9 @@ def _doubts(fit: Fit, fitted: Fitted, section: Section) -> list[str]:
         )
     if section.inside is not None and stats.binom.cdf(round(section.inside * n), n, 0.92) < 0.01:
         doubts.append(f"Only {section.inside:.0%} of the rows of {name} are in their 95% intervals. Try other errors.")
+    if len(far := fitted.rows[np.abs(fitted.residuals()) > _FAR_OFF_SDS]):
+        places = [f"{table} row {row}" for table, row in zip(far["table"], far["row"], strict=True)]
+        doubts.append(f"{name} misses {count(len(far), 'row')} by over {_FAR_OFF_SDS} SDs. Check {listing(places, 3)}.")
     largest = fitted.sizes() >= np.quantile(fitted.sizes(), 0.9)
     bias, residuals = fitted.bias(largest), fitted.residuals()[largest]
     if abs(bias) > _NOTABLE_BIAS and abs(residuals.sum()) > 3 * np.sqrt(len(residuals)):

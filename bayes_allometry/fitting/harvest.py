@@ -177,8 +177,7 @@ def _usable(regression: Regression, source: Measurements, response: np.ndarray, 
     elif (zeros := usable & (response == 0)).any():
         notes.warn(
             f"{regression.name} is 0 in {count(zeros.sum(), 'row')} of {table.name} ({table.rows(zeros)}), and is "
-            "fitted "
-            "as such. If 0 means not measured, leave those cells blank."
+            "fitted as such. If 0 means not measured, leave those cells blank."
         )
     return np.flatnonzero(usable)
 

@@ -47,8 +47,7 @@ def with_repeats(model: Model, table: Table, seed: int, notes: Notes) -> Model:
         once = f" {count((crews == 1).sum(), 'tree')} measured only once say nothing." if (crews == 1).any() else ""
         notes.add(
             f"From {count(n, 'tree')} in {table.name}, the error of {name} has an SD of {a:.2g} {symbol} + {b:.2%} of "
-            "its "
-            f"size, and {k:.0f} times that in {share:.1%} of measurements.{once}"
+            f"its size, and {k:.0f} times that in {share:.1%} of measurements.{once}"
         )
     if not errors:
         raise InputError(f"{table.name} has none of the model's inputs: {listing(measurable(model))}.")

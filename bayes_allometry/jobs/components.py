@@ -40,8 +40,7 @@ def channels_of(inventory: Inventory, notes: Notes) -> Channels:
     if (untagged := table.labels("tree").isna()).any():
         notes.add(
             f"{count(untagged.sum(), 'tree record')} have no tag, so their residuals are drawn anew at each visit, "
-            "which "
-            "widens the interval, and change is not split into growth, recruitment and mortality."
+            "which widens the interval, and change is not split into growth, recruitment and mortality."
         )
     else:
         live = np.asarray(table.labels("status") == "live")
@@ -78,8 +77,8 @@ def _flag_growth(table: Table, survivors: np.ndarray, twin: np.ndarray, years: n
     if odd.any():
         notes.warn(
             f"{count(odd.sum(), 'tree')} grew over {_FASTEST_GROWTH_CM_A_YEAR:g} cm a year or shrank by over "
-            f"{_MOST_SHRINKAGE:.0%} "
-            f"({table.name}, {table.rows(odd)}). They are used as they are: check their tags and diameters."
+            f"{_MOST_SHRINKAGE:.0%} ({table.name}, {table.rows(odd)}). They are used as they are: check their tags "
+            "and diameters."
         )
 
 

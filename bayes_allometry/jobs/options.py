@@ -51,9 +51,8 @@ def check_size(n_domains: int, n_outputs: int, draws: int) -> None:
     if n_domains * n_outputs * draws > MAX_RESULT_DRAWS:
         raise InputError(
             f"{n_domains:,} domains x {n_outputs} quantities x {draws:,} draws is more than the {MAX_RESULT_DRAWS:,} "
-            "values that "
-            "a result may hold. Use fewer --draws, or a --by column with fewer classes. For single trees, use "
-            "'predict'."
+            "values that a result may hold. Use fewer --draws, or a --by column with fewer classes. For single "
+            "trees, use 'predict'."
         )
 
 

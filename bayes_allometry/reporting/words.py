@@ -170,8 +170,8 @@ def differences(comparison: pd.DataFrame) -> list[str]:
     if pooled and "bootstrap_site" in se:
         found.append(
             f"bootstrap_site gives {se['bootstrap_site']:.1f}%. It allows for the harvest's trees being clustered in "
-            "sites, "
-            "so it shows how well the average site is known, but not how far this forest may be from that average."
+            "sites, so it shows how well the average site is known, but not how far this forest may be from that "
+            "average."
         )
     if pooled and "bayes" in se:
         ratio, shift = se["bayes"] / se[pooled[0]], 100 * (rows["estimate"]["bayes"] / rows["estimate"][pooled[0]] - 1)

@@ -94,8 +94,7 @@ def _pair(
         table = "the plot table" if has_visit_table else "a table of visits (--plots, with 'plot' and 'year')"
         raise InputError(
             f"Plot {listing(once)} is seen at one visit only. If it had no trees at the other, list both visits in "
-            f"{table}. "
-            "If it was not measured then, remove its rows."
+            f"{table}. If it was not measured then, remove its rows."
         )
     if len(pairs) < n_plots:
         notes.add(f"Left out: {count(n_plots - len(pairs), 'plot')} with a visit in neither year.")

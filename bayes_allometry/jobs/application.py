@@ -104,8 +104,11 @@ def apply_fit(
         for n, share in zip(SAMPLE_SIZES, removed, strict=True)
     ]
     alone = {source: scenario.only(source) for source in SOURCES if scenario.only(source).on}
-    stock = weights * expansion.channels[:, -1]  # of a change, the final stock
-    plot = domains.inventory.tree_plot[expansion.tree_order]
+    scales = {}
+    if budget != "none":
+        stock = weights * expansion.channels[:, -1]  # of a change, the final stock
+        plot = domains.inventory.tree_plot[expansion.tree_order]
+        scales = errors_by_scale(stand, parameters, alone, plot, stock, settings.draws)
     index = pd.MultiIndex.from_product([fit.model.outputs, domains.names], names=["quantity", "domain"])
     return Applied(
         Tabulation(expanded, outputs, domains, design, settings, damping),
@@ -113,5 +116,5 @@ def apply_fit(
         pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index(),
         pd.DataFrame(learning, columns=LEARNING_COLUMNS),
         list(alone),
-        {} if budget == "none" else errors_by_scale(stand, parameters, alone, plot, stock, settings.draws),
+        scales,
     )

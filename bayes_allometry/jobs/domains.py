@@ -39,8 +39,10 @@ class Domains:
         return self._membership(self.part_domain, len(self.part_share))
 
     def _membership(self, domain: np.ndarray | None, n: int) -> sparse.csr_array:
-        columns = np.zeros((n, 1), int) if domain is None else np.stack([np.zeros(n, int), domain], axis=1)
-        starts = np.arange(n + 1) * columns.shape[1]
+        columns = np.zeros((n, 1 if domain is None else 2), np.int32)
+        if domain is not None:
+            columns[:, 1] = domain
+        starts = np.arange(n + 1, dtype=np.int32) * columns.shape[1]
         return sparse.csr_array(
             (np.ones(columns.size), columns.ravel(), starts), (n, 1 if domain is None else len(self.names))
         )

@@ -82,7 +82,7 @@ class Expansion:
         # In order of their keys, a tree's two visits come side by side, so that no change sums to exactly zero.
         self.tree_order = np.lexsort([self._rank[tree_plot]] if keys is None else [keys, self._rank[tree_plot]])
         self.channels = channels.factors[self.tree_order]
-        self._tree_rank = self._rank[tree_plot][self.tree_order]
+        self._tree_rank = self._rank.astype(np.int32)[tree_plot][self.tree_order]
         members = _scaled(domains.members, inventory.trees_per_ha)
         self._to_plots = self._keyed(members, tree_plot)[self.tree_order]
         self.to_domains = _scaled(members, design.weights[tree_plot])[self.tree_order]
@@ -127,7 +127,7 @@ class Expansion:
         requests = [Request(scenario, self._to_plots, self.channels) for scenario in scenarios]
         requests += [Request(scenario, self.to_domains, self.channels) for scenario in side_scenarios.values()]
         for done, results in propagate(stand, parameters, requests, draws, blocks):
-            next_key = self._tree_rank[done] * self.n_domains if done < len(stand) else np.inf
+            next_key = int(self._tree_rank[done]) * self.n_domains if done < len(stand) else np.inf
             for i, (collector, sums) in enumerate(zip(collectors, results, strict=False)):
                 self._add(collector, None if i else plots, *collector.unfinished.add(sums.keys, sums.values, next_key))
             for totals, sums in zip(side_totals.values(), results[len(scenarios) :], strict=True):

@@ -22,17 +22,17 @@ def extrapolation_shares(
     A share is NaN where the fit cannot tell, as for unseen species when no equation varies by species.
     """
     flags, outputs, n_domains = _flags(fit, stand), fit.model.outputs, weights.shape[1]
-    pattern = np.zeros(len(stand), int)
+    pattern = np.zeros(len(stand), np.int32)
     for flag in flags.values():
-        pattern = pd.factorize(2 * pattern + flag)[0]
-    example = np.unique(pattern, return_index=True)[1]
+        pattern = pd.factorize(2 * pattern + flag, size_hint=64)[0].astype(np.int32)
+    example = np.flatnonzero(~pd.Series(pattern).duplicated())
     columns = np.repeat(pattern, np.diff(weights.indptr)) * n_domains + weights.indices
     by_pattern = sparse.csr_array(
         (weights.data, columns, weights.indptr), (len(stand), max(len(example), 1) * n_domains)
     )
     totals = np.zeros((len(example) * n_domains, len(outputs)))
     for _, (sums,) in propagate(
-        stand, parameters, [Request(Scenario(), by_pattern)], 1, Blocks(65536, 1, blocks.threads)
+        stand, parameters, [Request(Scenario(), by_pattern)], 1, Blocks(16384, 1, blocks.threads)
     ):
         totals[sums.keys] += sums.values[:, :, 0]
     totals = totals.reshape(len(example), n_domains, len(outputs))

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from ..fitting.checking import Fitted, typical_trees
@@ -56,7 +57,9 @@ def residual_figure(fit: Fit, fitted: Fitted) -> Figure:
     inputs = fitted.regression.inputs
     left.set(xlabel=_label(fit, inputs[0]) if inputs else f"Fitted {_label(fit, name)}", ylabel=_RESIDUAL)
     shares = np.linspace(0, 1, 101)
-    simulated = right.plot(np.quantile(fitted.replicates()[:, :40], shares, axis=0), 100 * shares, color=SKY, alpha=0.4)
+    simulated = right.plot(
+        np.quantile(fitted.replicates()[:, :40], shares, axis=0), 100 * shares, color=SKY, alpha=0.4, rasterized=True
+    )
     simulated[0].set_label("simulated by the model")
     right.plot(np.quantile(fitted.observed, shares), 100 * shares, color="black", linewidth=1, label="observed")
     if fitted.observed.min() > 0:
@@ -114,6 +117,8 @@ def sampler_figure(fit: Fit, quantity: str) -> Figure:
         low, high = min(bar[0][0] for bar in bars.values()), max(bar[0][2] for bar in bars.values())
         if 0 < low < high / 200:
             belief.set_xscale("log")
+            belief.minorticks_off()
+            belief.xaxis.set_major_locator(LogLocator(numticks=4))
         belief.set_yticks([0, 1], ["prior", "posterior"])
         belief.set_ylim(-0.7, 1.7)
         belief.set_ylabel(literal(name, 20), rotation=0, ha="right", va="center", fontsize=8)
@@ -121,7 +126,9 @@ def sampler_figure(fit: Fit, quantity: str) -> Figure:
         for chain, ranked, colour in zip(values.reshape(fit.chains, -1), ranks, _CHAIN_COLOURS, strict=False):
             trace.plot(chain, color=colour, linewidth=0.4, alpha=0.6, rasterized=True)
             rank.stairs(10 * np.histogram(ranked, 10, (0, 1))[0] / len(ranked), range(0, 101, 10), color=colour)
-        rank.set_ylim(0, 2)
+        rank.set(ylim=(0, 2), yticks=[0, 1, 2], xticks=[0, 100])
+        trace.set_xticks([0, len(values) // fit.chains])
+        trace.locator_params(axis="y", nbins=2)
         for axes in (belief, trace, rank):
             axes.tick_params(labelsize=7)
     titles = "95% intervals", "Trace of each chain", "Ranks (1 is even)"

@@ -45,7 +45,7 @@ def fit_page(fit: Fit) -> str:
 
 
 def _section(fit: Fit, quantity: str, parameters: pd.DataFrame, brief: bool) -> Section:
-    """A `brief` one shows only the first parameter's groups, so that a large system's page stays small."""
+    """A `brief` one shows only the first parameter's sites and species, so that a large system's page stays small."""
     equation, section = fit.equations[quantity], Section(quantity, parameters)
     fitted, figures = None if equation.records is None else Fitted(fit, quantity), {}
     if fitted is not None:
@@ -60,13 +60,13 @@ def _section(fit: Fit, quantity: str, parameters: pd.DataFrame, brief: bool) -> 
         section.doubts = _doubts(fit, fitted, section)
     effects = [e for e in equation.effects if e.grouping not in ("genus", "family") and len(e.levels) > 1]
     for effect in effects:
-        if not brief or effect.parameter == effects[0].parameter:
+        if not brief or (effect.parameter == effects[0].parameter and effect.grouping != "region"):
             title = f"Effects of {effect.grouping} on {effect.parameter}"
             figures[title] = fit_figures.group_figure(fit, quantity, effect, fitted)
     if equation.sampler:
         figures["Priors, posteriors, traces and ranks"] = fit_figures.sampler_figure(fit, quantity)
         figures["The sampler's energy"] = fit_figures.energy_figure(fit, quantity)
-    section.images = {title: as_image(figure, 60 if brief else 110) for title, figure in figures.items()}
+    section.images = {title: as_image(figure, 70 if brief else 110) for title, figure in figures.items()}
     return section
 
 

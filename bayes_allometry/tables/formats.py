@@ -16,6 +16,7 @@ from pyarrow import parquet
 
 from ..messages import InputError, count, listing, suggest
 from .encoding import check_unpacked_size, to_utf8
+from .labels import coded
 from .numbers import looks_numeric
 
 _SEPARATORS = ",;\t|"
@@ -128,11 +129,13 @@ def _delimited(content: bytes, name: str) -> Grid:
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(text),
-            arrow_csv.ReadOptions(column_names=names, block_size=1 << 24),
+            arrow_csv.ReadOptions(column_names=names, block_size=1 << 22),
             arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=b'"' in text, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))),
         )
-        cells = table.to_pandas().set_axis(pd.RangeIndex(1, table.num_rows + 1))
+        cells = _as_frame(table)
+        del table
+        pa.default_memory_pool().release_unused()
     except pa.ArrowInvalid:
         cells, short = _ragged(text.decode(), separator, name)
     for _, column in cells.items() if b'"' in text else ():
@@ -148,6 +151,14 @@ def _delimited(content: bytes, name: str) -> Grid:
         else []
     )
     return Grid(cells, separator=separator, warnings=[*guessed, *cut])
+
+
+def _as_frame(table: pa.Table) -> pd.DataFrame:
+    columns = {}
+    for name in table.column_names:
+        column = table[name].combine_chunks()
+        columns[name] = coded(column.indices.to_numpy(), pd.Index(column.dictionary.to_pandas()))
+    return pd.DataFrame(columns, pd.RangeIndex(1, table.num_rows + 1))
 
 
 def _sniff(lines: list[str]) -> tuple[str, int]:

@@ -231,6 +231,8 @@ def counted_rows(trees: Table, statuses: Collection[str], notes: Notes) -> tuple
     counted = status.isin(statuses).to_numpy()
     if not counted.all():
         others = listing(f"{n:,} {name}" for name, n in status[~counted].value_counts().items() if n)
+        years = trees.labels("year").categories
+        others += f" in {years[0]}" if len(years) == 1 else ""
         notes.add(f"Only {listing(sorted(statuses, reverse=True))} trees are counted. Left out: SUBJECT.", about=others)
     return trees.with_columns(status=status.array), np.flatnonzero(counted)
 

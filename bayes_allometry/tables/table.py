@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..messages import InputError, Note, RowError, listing, suggest
 from .dates import parse_dates
+from .labels import coded
 from .numbers import parse_numbers
 from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, Unit, column_name, split_unit
 
@@ -33,14 +35,14 @@ def as_text(cell: Any) -> str:
 def relabel(codes: np.ndarray, names: list[str | None] | pd.Series) -> pd.Categorical:
     """Labels from codes into `names`, which may repeat or be None. A code of -1 is missing."""
     merged, categories = pd.factorize(pd.Series(names, dtype="str"))
-    return pd.Categorical.from_codes(np.append(merged, -1)[codes], categories, validate=False)
+    return coded(np.append(merged, -1)[codes], categories)
 
 
 def _distinct_texts(cells: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Each cell's code, and the tidy text of each code, which is missing for a blank."""
     codes, distinct = pd.factorize(cells)
     distinct = pd.Series(
-        distinct.astype(distinct.categories.dtype) if isinstance(distinct, pd.CategoricalIndex) else distinct
+        distinct.categories.take(distinct.codes) if isinstance(distinct, pd.CategoricalIndex) else distinct
     )
     if pd.api.types.is_integer_dtype(distinct):
         return codes, distinct.astype("int64[pyarrow]" if distinct.dtype.kind == "i" else object).astype("str")
@@ -118,6 +120,7 @@ class Table:
             return same_label(None, len(self))
         if (key := column_key(column)) not in self._labels:
             self._labels[key] = relabel(*_distinct_texts(self._cells(key)))
+            pa.default_memory_pool().release_unused()
         return self._labels[key]
 
     @cached_property

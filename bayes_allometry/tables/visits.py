@@ -55,7 +55,8 @@ def build_remeasurement(
         if np.isnan(end - start).all()
         else "their dates, or years where one is blank"
     )
-    notes.add(f"The plots' visits are {between.min():.3g} to {between.max():.3g} years apart, by {basis}.")
+    span = " to ".join(dict.fromkeys(f"{years:.3g}" for years in (between.min(), between.max())))
+    notes.add(f"The plots' visits are {span} years apart, by {basis}.")
     # A plot that is empty at both visits changes by zero, over any time.
     return pair_visits(censuses[0], censuses[1], between.reindex(censuses[1].plot_names).fillna(1).to_numpy())
 

@@ -1,5 +1,6 @@
 """Systems of equations on real harvests, applied to Rhode Island. It takes about a quarter of an hour."""
 
+import json
 import sys
 import time
 
@@ -35,6 +36,8 @@ def components():
         "all values": timed_fit("all values", "components", trees),
         "half blanked": timed_fit("half", "components", blanked),
     }
+    reference = json.loads((DATA.parent / "reference/fits.json").read_text())["enfor_residual_correlation"]
+    print("R's lme4", np.array(reference["correlation"])[np.triu_indices(4, 1)].round(3))
     for label, fit in fits.items():
         print(label, fit.correlations["residual"].draws.mean(axis=2)[np.triu_indices(4, 1)].round(3))
     print("sites", fits["all values"].correlations["site"].draws.mean(axis=2)[np.triu_indices(4, 1)].round(2))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import stats
 
 from ..model.priors import IDENTITY, LOG
@@ -82,21 +81,12 @@ class Fitted:
         return stats.norm.logpdf(value, self.location, self.sd) - link.log_jacobian(value) - width
 
     def loo(self) -> Loo:
-        import arviz_stats
+        from arviz_stats.base import array_stats
 
-        values = self.log_likelihood().T[None]
-        groups: dict[str, dict] = {
-            "posterior": {"unused": (("chain", "draw"), values[..., 0])},
-            "log_likelihood": {"y": (("chain", "draw", "row"), values)},
-        }
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the callers report high Pareto k themselves
-            found = arviz_stats.loo(
-                xr.DataTree.from_dict({name: xr.Dataset(data) for name, data in groups.items()}),
-                pointwise=True,
-                reff=1.0,
-            )
-        return Loo(float(found.elpd), float(found.se), found.pareto_k.to_numpy())
+            elpd, pareto_k, _ = array_stats.loo(self.log_likelihood()[:, None])
+        return Loo(float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var())), pareto_k)
 
 
 def typical_trees(fit: Fit, quantity: str) -> pd.DataFrame:

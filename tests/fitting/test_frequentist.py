@@ -48,7 +48,8 @@ def test_species_with_enough_trees_get_their_own_equation(model_file, tmp_path):
         ba.fit(model_file(AGB), trees, method="bootstrap", pooled=True, quiet=True), queries, sources="none", quiet=True
     )
     assert found[:2].tolist() == approx(0.1 * 20**2.4 * np.exp(0.02) * np.array([1, 0.5]), rel=0.05)
-    assert found[2:].tolist() == approx(pooled.agb_kg_mean[:2].tolist())
+    # The fits order their rows differently, so resamples differ: an SE of 0.37 / sqrt(400 * 4000 / 2), or 0.04%.
+    assert found[2:].tolist() == approx(pooled.agb_kg_mean[:2].tolist(), rel=0.002)
 
 
 def test_failed_refits_are_counted(model_file):

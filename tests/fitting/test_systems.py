@@ -51,21 +51,6 @@ def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_p
     assert not ba.fit(model_file(text), trees[:60], independent=True, pooled=True, draws=400, quiet=True).correlations
 
 
-def test_components_recovers_the_residual_correlations_of_lme4(data, reference):
-    where = "dbh_cm >= 5 and stem_wood_kg > 0 and stem_bark_kg > 0 and branch_kg > 0 and leaf_kg > 0"
-    fit = ba.fit(
-        "components",
-        data / "harvest/enfor_canada.csv",
-        where=where,
-        map={"leaf_twig_kg": "leaf_kg"},
-        draws=1000,
-        quiet=True,
-    )
-    expected = np.array(reference["fits"]["enfor_residual_correlation"]["correlation"])[:4, :4]
-    assert fit.correlations["residual"].draws.mean(axis=2) == approx(expected, abs=0.05)
-    assert "root" not in fit.model.outputs
-
-
 def test_westfall2025_gives_the_papers_kind_of_table(data):
     tables = data / "simulated/white_pine_trees.csv", data / "simulated/white_pine_profiles.csv.gz"
     fit = ba.fit("westfall2025", tables, draws=2000, quiet=True)

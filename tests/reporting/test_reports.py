@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import bayes_allometry as ba
 from bayes_allometry.cli.main import app
+from bayes_allometry.fitting.checking import Fitted
 from bayes_allometry.reporting import words
 
 HOSTILE = "<script>alert(1)</script> $x^$ <img src=http://localhost:9/x>"
@@ -87,6 +88,11 @@ def test_the_log_likelihood_is_the_lognormals(fit, harvest):
     expected = stats.lognorm.logpdf(harvest.agb_kg[0], draw["sigma"], scale=median)
     first = np.argmin(tree["harvest"]["agb.row"].values)
     assert tree["log_likelihood"]["agb"].values[1, 5, first] == approx(expected, abs=1e-4)
+
+
+def test_loo_is_the_harmonic_mean_of_the_likelihood(fit):
+    fitted = Fitted(fit, "agb")
+    assert fitted.loo().elpd == approx(np.log(stats.hmean(np.exp(fitted.log_likelihood()), axis=1)).sum(), abs=1)
 
 
 def test_a_saved_fit_keeps_its_priors(fit, tmp_path):

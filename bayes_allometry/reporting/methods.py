@@ -27,8 +27,8 @@ def methods_paragraph(run: dict[str, Any], n_plots: int) -> str:
     ]
     if run["command"] == "change":
         sentences.append(
-            "Change is the difference between each plot's two visits, per year. A tree keeps its model errors at "
-            "both, and its errors of measurement are drawn anew."
+            "Change is the difference between each plot's two visits, per year. Shared errors are the same at "
+            "both, as are a tagged tree's residuals. Errors of measurement are drawn anew."
         )
     if fit is None:
         sentences.append("Values were totalled as given, so the intervals hold sampling error only.")

@@ -49,9 +49,9 @@ class Fitted:
         self.observed = self.rows["observed"].to_numpy(float)
 
     def sizes(self) -> np.ndarray:
-        """The first input, or for a trait the fitted value."""
-        if self.regression.inputs:
-            return self.rows[self.regression.inputs[0]].to_numpy(float)
+        """For a trait, the fitted value stands in."""
+        if self.regression.size:
+            return self.rows[self.regression.size].to_numpy(float)
         return self.regression.link.published(self.location.mean(axis=1))
 
     def residuals(self) -> np.ndarray:
@@ -90,10 +90,10 @@ class Fitted:
 
 
 def typical_trees(fit: Fit, quantity: str) -> pd.DataFrame:
-    """Trees of unseen groups across the range of the first input, with the others at their trend against it."""
+    """Trees of unseen groups across the range of sizes, with the other inputs at their trend against it."""
     rows, regression = fit.equations[quantity].records, fit.model.regression(quantity)
     assert rows is not None
-    size, *others = regression.inputs
+    size, *others = sorted(regression.inputs, key=lambda name: name != regression.size)
     scales = {name: LOG if rows[name].min() > 0 else IDENTITY for name in regression.inputs}
     x = scales[size].sampled(rows[size].to_numpy(float))
     along = np.linspace(x.min(), x.max(), 60)

@@ -90,6 +90,11 @@ class Regression(Quantity):
         return [name for name in names if name not in self.parameters and name != "mean"]
 
     @property
+    def size(self) -> str | None:
+        """The input to plot it against."""
+        return "dbh" if "dbh" in self.inputs else next(iter(self.inputs), None)
+
+    @property
     def mean_parameters(self) -> list[str]:
         return [name for name in self.parameters if name in self.mean.names]
 

@@ -21,8 +21,8 @@ _RESIDUAL = "Residual (SDs)"
 
 def curve_figure(fit: Fit, quantity: str) -> Figure:
     """The data, with the equation for a site and species that it has not seen."""
-    rows, size = fit.equations[quantity].records, fit.model.regression(quantity).inputs[0]
-    assert rows is not None
+    rows, size = fit.equations[quantity].records, fit.model.regression(quantity).size
+    assert rows is not None and size is not None
     along = Fitted(fit, quantity, typical_trees(fit, quantity))
     figure = Figure((WIDTH, 3.6), layout="constrained")
     axes, x = figure.subplots(), along.rows[size]
@@ -54,8 +54,8 @@ def residual_figure(fit: Fit, fitted: Fitted) -> Figure:
     if size.min() > 0:
         left.set_xscale("log")
         _plain_ticks(left.xaxis, size)
-    inputs = fitted.regression.inputs
-    left.set(xlabel=_label(fit, inputs[0]) if inputs else f"Fitted {_label(fit, name)}", ylabel=_RESIDUAL)
+    against = fitted.regression.size
+    left.set(xlabel=_label(fit, against) if against else f"Fitted {_label(fit, name)}", ylabel=_RESIDUAL)
     shares = np.linspace(0, 1, 101)
     simulated = right.plot(
         np.quantile(fitted.replicates()[:, :40], shares, axis=0), 100 * shares, color=SKY, alpha=0.4, rasterized=True
@@ -159,6 +159,7 @@ def _plain_ticks(axis: Axis, values: np.ndarray | pd.Series) -> None:
     decades = np.log10(values.max() / values.min())
     digits = "" if decades > 2 else "25" if decades > 0.7 else "2345678"
     axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    axis.set_major_locator(LogLocator(numticks=5))
     axis.set_minor_formatter(lambda value, _: f"{value:,.3g}" if f"{value:.0e}"[0] in digits else "")
 
 

@@ -14,7 +14,8 @@ from . import fit_figures, words
 from .figures import as_image
 from .pages import render
 
-_FEW_TREES, _FEW_SITES, _NOTABLE_BIAS, _FAR_OFF_SDS = 20, 5, 0.1, 6
+_FEW_TREES, _FEW_SITES, _FEW_IN_GROUP = 20, 5, 5
+_NOTABLE_BIAS, _FAR_OFF_SDS = 0.1, 6
 _MOST_INFLUENTIAL, _MOST_PARAMETERS = 8, 60
 
 
@@ -106,7 +107,11 @@ def _doubts(fit: Fit, fitted: Fitted, section: Section) -> list[str]:
             f"{name} is {abs(bias):.0%} too {'high' if bias > 0 else 'low'} for the largest tenth of its trees. If "
             "such trees matter to you, leave the smallest out with --where, or let the formula bend."
         )
-    if section.loo is not None and (high := int((section.loo.pareto_k > HIGH_PARETO_K).sum())) > 0.01 * n:
+    # A tree that is nearly alone in its group moves that group's effect, as it should.
+    usual = np.ones(n, bool)
+    for effect in fit.equations[name].effects:
+        usual &= fitted.rows.groupby(effect.grouping)["observed"].transform("size").to_numpy() >= _FEW_IN_GROUP
+    if section.loo is not None and (high := int((usual & (section.loo.pareto_k > HIGH_PARETO_K)).sum())) > 0.01 * n:
         doubts.append(f"In {name}, {count(high, 'tree')} can move the fit alone. Check the records named below.")
     return doubts
 

@@ -156,7 +156,7 @@ def test_shuffling_a_harvest_changes_no_draw(model_file):
         (b'tree,dbh_cm,note\n1,20,"a\n2,30,b\n3,9,c"\n', "row 2: a quote mark is not closed"),
         (b"dbh_cm,DBH (cm)\n20,30\n", "2 columns that are 'dbh_cm'"),
         ("note,dbh_cm\néé,20\néé,20\n".encode() + b"\xe9,20\n", "line 4 has a character in another encoding"),
-        (gzip.compress(b"dbh_cm\n20\n" * 99)[:-9], "damaged or incomplete"),
+        (gzip.compress(b"dbh_cm\n20\n" * 99, mtime=0)[:-9], "damaged or incomplete"),
         (b"PK\x03\x04", "is damaged"),
         (b"PAR1", "damaged or incomplete"),
         (b"", "is empty"),
@@ -188,7 +188,7 @@ def test_day_and_month_are_told_apart_by_the_column_or_not_at_all():
 
 
 def test_a_file_that_unpacks_without_end_is_refused(tmp_path):
-    (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(1 << 22)) * 100)
+    (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(1 << 22), mtime=0) * 100)
     with pytest.raises(ba.InputError, match="unpacks to more than"):
         estimate(full_fit(), trees=tmp_path / "bomb.gz")
 

@@ -81,10 +81,10 @@ def apply_fit(
     expansion = Expansion(domains, design, channels, settings.level, with_tree_means=means, keys=target.stand.keys)
     stand = target.stand.take(expansion.tree_order)
     scenarios = [scenario := choose(fit, stand, sources)]
-    split = {source: scenario.only(source) for source in SOURCES}
+    split = by_source = {source: scenario.only(source) for source in SOURCES}
     if budget == "detailed":
         split = {f"{name}.{source}": scenario.only(source, name) for name, source in switches(fit, stand)}
-    if budget != "none" and stand.names_no_site and scenario.only("site").on and len(design.weights) > 1:
+    if budget != "none" and stand.names_no_site and by_source["site"].on and len(design.weights) > 1:
         scenarios.append(replace(scenario, plots_as_sites=True))
     sides = {name: alone for name, alone in split.items() if alone.on and budget != "none"}
     parameters = select_parameters(fit, stand, settings.draws, settings.seed, damping=damping)
@@ -103,18 +103,18 @@ def apply_fit(
         for output, removed in zip(outputs, curve, strict=True)
         for n, share in zip(SAMPLE_SIZES, removed, strict=True)
     ]
-    alone = {source: scenario.only(source) for source in SOURCES if scenario.only(source).on}
+    switched_on = {source: alone for source, alone in by_source.items() if alone.on}
     scales = {}
     if budget != "none":
         stock = weights * expansion.channels[:, -1]  # of a change, the final stock
         plot = domains.inventory.tree_plot[expansion.tree_order]
-        scales = errors_by_scale(stand, parameters, alone, plot, stock, settings.draws)
+        scales = errors_by_scale(stand, parameters, switched_on, plot, stock, settings.draws)
     index = pd.MultiIndex.from_product([fit.model.outputs, domains.names], names=["quantity", "domain"])
     return Applied(
         Tabulation(expanded, outputs, domains, design, settings, damping),
         None if budget == "none" else list(split),
         pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index(),
         pd.DataFrame(learning, columns=LEARNING_COLUMNS),
-        list(alone),
+        list(switched_on),
         scales,
     )

@@ -23,6 +23,7 @@ class Note:
     level: Literal["note", "warning"]
     text: str
     travels: bool = False  # whether a fit's note is repeated in every result built on it
+    topic: str = ""  # for code that must find it again, as its wording may change
 
 
 class Notes:
@@ -31,9 +32,9 @@ class Notes:
     def __init__(self, notes: Iterable[Note] = ()) -> None:
         self._subjects: dict[Note, list[str]] = {note: [] for note in notes}
 
-    def add(self, text: str, travels: bool = False, about: str | None = None) -> None:
+    def add(self, text: str, travels: bool = False, about: str | None = None, topic: str = "") -> None:
         """Notes that differ only in what they are `about` become one, with the list in place of SUBJECT."""
-        subjects = self._subjects.setdefault(Note("note", text, travels), [])
+        subjects = self._subjects.setdefault(Note("note", text, travels, topic), [])
         if about is not None and about not in subjects:
             subjects.append(about)
 
@@ -77,3 +78,8 @@ def check_choice(option: str, value: str, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
         raise InputError(f"{option} cannot be '{value}'. {suggest(value, choices)}")
+
+
+def check_seed(seed: int) -> None:
+    if seed < 0:
+        raise InputError("--seed must be zero or more.")

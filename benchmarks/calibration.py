@@ -10,7 +10,7 @@ from held_out import biomass_only
 from scipy import stats
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.fit import published_draws
+from bayes_allometry.fitting.summary import published_draws
 
 REPEATS, TREES = 100, 60
 PRIORS = {
@@ -42,8 +42,8 @@ def main():
         trees = pd.DataFrame({"site": site, "region": site // 3, "species": names, "dbh_cm": dbh, "height_m": height})
         trees["mass_kg"] = truth["a"] * dbh ** truth["b"] * height ** truth["c"] * np.exp(error)
         fit = ba.fit(model, trees, draws=2000, seed=seed, quiet=True)
-        rank = {name: np.mean(draws < truth[name]) for name, draws in published_draws(fit, "mass").items()}
-        (sites,) = (effect for effect in fit.equations["mass"].effects if effect.grouping == "site")
+        rank = {name: np.mean(draws < truth[name]) for name, draws in published_draws(fit._core, "mass").items()}
+        (sites,) = (effect for effect in fit._core.equations["mass"].effects if effect.grouping == "site")
         ranks.append(rank | {"one site": np.mean(sites.values[0] < effects["site"][0]), "converged": fit.converged})
     table = pd.DataFrame(ranks)
     print(f"{table.pop('converged').sum()} of {REPEATS} converged")

@@ -14,7 +14,7 @@ OURS = """
 import bayes_allometry as ba
 ba.fit(r"{model}", r"{chave}", quiet=True, output=r"{model}.nc")
 fit = ba.load_fit(r"{model}.nc")
-print(fit.equations["agb"].convergence.ess)
+print(fit._core.equations["agb"].convergence.ess)
 """
 BAMBI = """
 import arviz, bambi, numpy as np, pandas as pd

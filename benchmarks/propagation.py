@@ -8,11 +8,12 @@ import pandas as pd
 from timing import DATA, best_of, machine
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.fit import published_draws
-from bayes_allometry.jobs.application import aim, apply_fit
-from bayes_allometry.jobs.options import Settings, adjusted
-from bayes_allometry.jobs.surveys import Survey
+from bayes_allometry.fitting.summary import published_draws
 from bayes_allometry.messages import Notes
+from bayes_allometry.steps.application import aim, apply_fit
+from bayes_allometry.steps.options import Settings, adjusted
+from bayes_allometry.steps.surveys import Survey
+from bayes_allometry.tables.reader import read_tables
 
 DRAWS, PLOT_AREA_HA = 1000, 0.1
 ERRORS = {"dbh_cm": 0.01, "height_m": 0.06, "wood_density_g_cm3": 0.1}
@@ -100,9 +101,9 @@ def floor(trees):
 
 def engine(fit, trees, threads, budget):
     """From the checked inventory to the estimates, with the plots' intervals and the design's variance."""
-    target = aim(fit, *Survey(trees=trees).read(Notes()), None, Notes())
+    target = aim(fit, *Survey().read(read_tables({"trees": trees}), Notes()), None, Notes())
     settings = Settings(DRAWS, 0, threads=threads, quiet=True)
-    return lambda: apply_fit(target, settings, Notes(), budget=budget).tables.combined["per_ha"].estimate[0, 0]
+    return lambda: apply_fit(target, settings, Notes(), budget=budget).tabulation.combined["per_ha"].estimate[0, 0]
 
 
 def compare(title, fit, trees, plain):
@@ -134,7 +135,7 @@ def main():
             + shipped[shipped.index("[carbon_fraction]") :]
         )
         fit = adjusted(
-            ba.fit(model, harvest, quiet=True),
+            ba.fit(model, harvest, quiet=True)._core,
             {"dbh": "1%", "height": "6%", "wood_density": "10%"},
             None,
             None,
@@ -142,7 +143,7 @@ def main():
         )
     compare("Carbon with five noise terms, 20,000 trees", fit, trees, plain_carbon)
     tables = DATA / "simulated/white_pine_trees.csv", DATA / "simulated/white_pine_profiles.csv.gz"
-    fit = ba.fit("westfall2025", tables, method="mvn", pooled=True, quiet=True)
+    fit = ba.fit("westfall2025", tables, method="mvn", pooled=True, quiet=True)._core
     compare(
         "westfall2025, 22 outputs, 8,192 trees",
         fit,

@@ -26,7 +26,7 @@ def run(*arguments):
 def main():
     print(machine())
     print(f"--help: {min(run('--help')[0] for _ in range(5)):.2f} s")
-    random, species = np.random.default_rng(0), ba.load_fit("temperate").equations["agb"].levels("species")
+    random, species = np.random.default_rng(0), ba.load_fit("temperate")._core.equations["agb"].levels("species")
     with tempfile.TemporaryDirectory() as name:
         trees = Path(name) / "trees.csv"
         for n, runs in {500_000: (1000, 10_000), 5_000_000: (1000,)}.items():

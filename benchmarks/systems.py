@@ -39,8 +39,8 @@ def components():
     reference = json.loads((DATA.parent / "reference/fits.json").read_text())["enfor_residual_correlation"]
     print("R's lme4", np.array(reference["correlation"])[np.triu_indices(4, 1)].round(3))
     for label, fit in fits.items():
-        print(label, fit.correlations["residual"].draws.mean(axis=2)[np.triu_indices(4, 1)].round(3))
-    print("sites", fits["all values"].correlations["site"].draws.mean(axis=2)[np.triu_indices(4, 1)].round(2))
+        print(label, fit._core.correlations["residual"].draws.mean(axis=2)[np.triu_indices(4, 1)].round(3))
+    print("sites", fits["all values"]._core.correlations["site"].draws.mean(axis=2)[np.triu_indices(4, 1)].round(2))
     independent = timed_fit("independent", "components", trees, independent=True)
     for label, fit in {"correlated": fits["all values"], "independent": independent}.items():
         for sources in (None, "parameters,residual"):
@@ -68,7 +68,7 @@ def westfall():
     print(fia.to_string())
     for independent in (True, False):
         fit = timed_fit(f"independent={independent}", "westfall2025", tables, where=where, independent=independent)
-        print(*(note.text for note in fit.notes if note.level == "warning"), sep="\n")
+        print(*fit.warnings, sep="\n")
         start = time.perf_counter()
         found = totals(ba.estimate(fit, **FIA)).loc[
             ["agb", "carbon", "stem_wood_volume", "merch_wood_volume", "stem_wood", "branch"]

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.effects import condense
+from bayes_allometry.fitting.storage import save_fit
 from bayes_allometry.messages import Note
 from bayes_allometry.model.loader import parse_model
+from bayes_allometry.reporting.presented import as_core
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("BAYES_ALLOMETRY_DATA", ROOT.parent / "shared")) / "data"
@@ -18,7 +20,8 @@ CARBON_CREDIT = "Carbon fractions are of living stem wood in GLOWCAD (Doraisami 
 
 def publish(fit, name, title, credit):
     """Keep no harvest row, and no site that a user's could match by name."""
-    assert fit.converged, fit.notes
+    assert fit.converged, fit.warnings
+    fit = as_core(fit)
     agb = fit.equations["agb"]
     (thinnest, thickest), (shortest, tallest) = agb.ranges["dbh"], agb.ranges["height"]
     description = (
@@ -37,9 +40,8 @@ def publish(fit, name, title, credit):
         ]
         equations[quantity] = replace(equation, effects=tuple(effects), rows=None, sampler={})
     notes, lineage = (Note("note", description, travels=True),), {**fit.lineage, "site": {}}
-    replace(fit, model=parse_model(text, name), equations=equations, lineage=lineage, notes=notes).save(
-        ROOT / f"models/{name}.nc"
-    )
+    fit = replace(fit, model=parse_model(text, name), equations=equations, lineage=lineage, notes=notes)
+    save_fit(fit, ROOT / f"models/{name}.nc")
 
 
 def main():

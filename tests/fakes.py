@@ -7,6 +7,7 @@ import bayes_allometry as ba
 from bayes_allometry.fitting.effects import Effect
 from bayes_allometry.fitting.fit import Equation, Fit
 from bayes_allometry.model.loader import parse_model
+from bayes_allometry.reporting.presented import presented
 
 DRAWS = 2000
 POWER_LAW = """
@@ -33,7 +34,8 @@ def fake_fit(text=POWER_LAW, lineage=None, **equations):
                 scale = model.regression(quantity).parameters[key].scale
                 coefficients[key] = scale.sampled(float(value)) + sd * (z - z.mean()) / z.std()
         fitted[quantity] = Equation(coefficients, tuple(effects), 100, {"dbh": (5.0, 60.0)})
-    return Fit(model, fitted, {"species": {}, "genus": {}, "site": {}, **(lineage or {})}, "bayes", 4, DRAWS, 0)
+    lineage = {"species": {}, "genus": {}, "site": {}, **(lineage or {})}
+    return presented(Fit(model, fitted, lineage, "bayes", 4, DRAWS, 0))
 
 
 def full_fit():

@@ -2,13 +2,14 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import bayes_allometry as api
 
 from ..messages import InputError
+from ..signatures import with_options_of
 from . import options as o
 from . import printing
 
@@ -76,7 +77,7 @@ def fit(
 ) -> None:
     """Fit a model to felled trees."""
     options = o.arguments(locals())
-    printing.show_fit(api.fit(options.pop("model"), options.pop("tables") or [], **options), output, quiet)
+    printing.show_fit(api.fit(options.pop("model"), options.pop("tables"), **options), output, quiet)
 
 
 @app.command()
@@ -156,89 +157,32 @@ def estimate(
 
 
 @app.command()
+@with_options_of(estimate, without=["year"])
 def change(
-    fit: o.OptionalFit = None,
-    *,
-    output: o.Folder,
-    trees: o.Trees = None,
-    plots: o.Plots = None,
-    strata: o.Strata = None,
-    fia: o.Fia = None,
-    evalid: o.Evalid = None,
-    design: o.Design = None,
-    area_ha: o.Area = None,
-    auxiliary: o.Auxiliary = None,
-    cells: o.Cells = None,
-    merge_strata: o.MergeStrata = None,
-    from_year: o.FromYear = None,
-    to_year: o.ToYear = None,
-    column: o.Column = None,
-    by: o.By = None,
-    where: o.Where = None,
-    site: o.Site = None,
-    sources: o.Sources = None,
-    error: o.Error = None,
-    repeats: o.Repeats = None,
-    set: o.Set = None,
-    combine: o.Combine = "rubin",
-    budget: o.Budget = "source",
-    level: o.Level = 0.95,
-    units: o.Units = "metric",
-    map: o.Map = None,
-    skip_bad_rows: o.SkipBadRows = False,
-    draws: o.Draws = 2000,
-    seed: o.Seed = 0,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    quiet: o.Quiet = False,
+    fit: o.OptionalFit = None, *, from_year: o.FromYear = None, to_year: o.ToYear = None, **options: Any
 ) -> None:
     """Estimate the annual change between two visits of the same plots."""
-    printing.show_estimate(api.change(**o.arguments(locals())), output, quiet)
+    printing.show_estimate(api.change(**o.arguments(locals())), options["output"], options["quiet"])
 
 
 @app.command()
+@with_options_of(estimate, without=["fit", "column", "sources", "budget"])
 def compare(
     model: o.Model,
     tables: o.Tables = None,
     *,
-    output: o.Folder,
     methods: o.Methods = None,
     species_specific: o.SpeciesSpecific = False,
     independent: o.Independent = False,
     dbh_classes: o.DbhClasses = None,
     fit_where: o.FitWhere = None,
     predictor_only: o.PredictorOnly = None,
-    trees: o.Trees = None,
-    plots: o.Plots = None,
-    strata: o.Strata = None,
-    fia: o.Fia = None,
-    evalid: o.Evalid = None,
-    design: o.Design = None,
-    area_ha: o.Area = None,
-    auxiliary: o.Auxiliary = None,
-    cells: o.Cells = None,
-    merge_strata: o.MergeStrata = None,
-    year: o.Year = None,
-    by: o.By = None,
-    where: o.Where = None,
-    site: o.Site = None,
-    error: o.Error = None,
-    repeats: o.Repeats = None,
-    set: o.Set = None,
-    combine: o.Combine = "rubin",
-    level: o.Level = 0.95,
-    units: o.Units = "metric",
-    map: o.Map = None,
-    skip_bad_rows: o.SkipBadRows = False,
-    draws: o.Draws = 2000,
-    seed: o.Seed = 0,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    quiet: o.Quiet = False,
+    **options: Any,
 ) -> None:
     """Set the Bayesian interval beside the bootstrap's and the delta method's."""
     options = o.arguments(locals())
-    printing.show_comparison(api.compare(options.pop("model"), options.pop("tables") or [], **options), output, quiet)
+    result = api.compare(options.pop("model"), options.pop("tables"), **options)
+    printing.show_comparison(result, options["output"], options["quiet"])
 
 
 @app.command()
@@ -263,7 +207,7 @@ def validate(
 ) -> None:
     """Check the intervals against the weighed totals of held-out sites."""
     options = o.arguments(locals())
-    printing.show_validation(api.validate(options.pop("model"), options.pop("tables") or [], **options), output, quiet)
+    printing.show_validation(api.validate(options.pop("model"), options.pop("tables"), **options), output, quiet)
 
 
 @app.command()
@@ -279,6 +223,4 @@ def plan(
 ) -> None:
     """Forecast what more plots, felled trees or heights would buy."""
     output = output or result / "plan"
-    options = o.arguments(locals())
-    options.pop("quiet")
-    printing.show_plan(api.plan(**options), output, quiet)
+    printing.show_plan(api.plan(**o.arguments(locals())), output, quiet)

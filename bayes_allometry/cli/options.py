@@ -12,7 +12,9 @@ def _option(help: str, metavar: str | None = None, panel: str | None = None) -> 
     return Option(help=help, metavar=metavar, rich_help_panel=panel)
 
 
-_INVENTORY, _DOMAINS, _ERRORS = "Inventory", "Domains", "Uncertainty"
+_INVENTORY = "Inventory"
+_DOMAINS = "Domains"
+_ERRORS = "Uncertainty"
 
 Model = Annotated[
     str, Argument(metavar="MODEL", help="A model's name (see 'models') or a .toml file. A fit here is updated.")
@@ -115,7 +117,8 @@ _PAIRED = ("map", "merge_strata", "error", "set", "auxiliary", "cost")
 
 
 def arguments(given: dict[str, Any]) -> dict[str, Any]:
-    """A command's options as its function takes them: lists of OLD=NEW become dictionaries."""
+    """A command's locals, with its ``**options``, as its function takes them: lists of OLD=NEW become dictionaries."""
+    given = {name: value for name, value in given.items() if name != "options"} | given.get("options", {})
     return {name: _pairs(name, value) if name in _PAIRED and value else value for name, value in given.items()}
 
 

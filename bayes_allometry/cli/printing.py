@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..fitting.fit import Fit
-    from ..reporting.result import Comparison, Estimate, Plan, Validation
+    from ..reporting.presented import Fit
+    from ..reporting.result import Comparison, Estimate, Plan, Result, Validation
 
-_MOST_DOMAINS, _MOST_PARAMETERS = 10, 24
+_MOST_DOMAINS = 10
+_MOST_QUANTITIES = 12  # with all their statistics
+_MOST_PARAMETERS = 24
 
 
 def show_error(error: Exception) -> None:
@@ -32,12 +34,14 @@ def show_models(models: "pd.DataFrame | str") -> None:
 
 def show_fit(fit: "Fit", path: Path, quiet: bool) -> None:
     from ..reporting import words
+    from ..reporting.presented import as_core
 
     if not quiet:
-        _say(words.verdict(fit))
+        core = as_core(fit)
+        _say(words.verdict(core))
         parts = fit.summary().groupby("quantity", sort=False)
-        for quantity, rows in sorted(parts, key=lambda part: fit.model.regression(part[0]).is_trait):
-            _say(f"\n{words.equation(fit, quantity)}")
+        for quantity, rows in sorted(parts, key=lambda part: core.model.regression(part[0]).is_trait):
+            _say(f"\n{words.equation(core, quantity)}")
             cells = [
                 [
                     f"{r.group} {r.parameter}".strip(),
@@ -48,8 +52,9 @@ def show_fit(fit: "Fit", path: Path, quiet: bool) -> None:
             _table(["parameter", "estimate", "SE", "2.5%", "97.5%"], cells)
             if len(rows) > _MOST_PARAMETERS:
                 _say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
-    notes, warnings = ([note.text for note in fit.notes if note.level == level] for level in ("note", "warning"))
-    _close(notes, warnings, f"Saved {path}. To check it: bayes-allometry report {shlex.quote(str(path))}", quiet)
+    _close(
+        fit.notes, fit.warnings, f"Saved {path}. To check it: bayes-allometry report {shlex.quote(str(path))}", quiet
+    )
 
 
 def show_report(path: Path, quiet: bool) -> None:
@@ -61,34 +66,35 @@ def show_predictions(trees: "pd.DataFrame", path: Path, quiet: bool) -> None:
 
 
 def show_estimate(result: "Estimate", folder: Path, quiet: bool) -> None:
-    from ..reporting import words
+    from ..reporting import rows, words
 
     if not quiet:
-        shown, main = words.headline_rows(result.estimates), words.main_rows(result.estimates)
-        first = main.iloc[0]
+        whole = rows.whole_rows(result.estimates)
+        domains = rows.domain_rows(result.estimates)
+        first = whole.iloc[0]
         _say(words.answer(first))
         _say(words.largest_source(result.budget, first))
-        shown = shown if shown["quantity"].nunique() <= 12 else main
-        _estimates(shown[shown["domain"] == "all"], "quantity")
-        domains = main[(main["domain"] != "all") & (main["quantity"] == first["quantity"])]
+        every_statistic = rows.headline_rows(result.estimates).query("domain == 'all'")
+        _estimates(every_statistic if len(whole) <= _MOST_QUANTITIES else whole, "quantity")
         if len(domains):
-            _estimates(domains.sort_values("estimate", ascending=False)[:_MOST_DOMAINS], "domain", first["quantity"])
+            _estimates(domains[:_MOST_DOMAINS], "domain", first["quantity"])
         if len(domains) > _MOST_DOMAINS:
             _say(f"  and {len(domains) - _MOST_DOMAINS:,} more in estimates.csv")
-        if (main["se_increase_pct"] > 0).any():
+        if (whole["se_increase_pct"] > 0).any():
             _say("  Model error raises the SE by m%, which is s% of the estimate.")
-    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+    _close_result(result, folder, quiet)
 
 
 def show_comparison(result: "Comparison", folder: Path, quiet: bool) -> None:
     from ..reporting import words
+    from ..reporting.rows import compared_rows
 
     if not quiet:
-        rows = words.compared_rows(result.comparison)
+        rows = compared_rows(result.comparison)
         _say(f"By {rows['method'].iloc[0]}, {words.answer(rows.iloc[0])}")
         _estimates(rows, "method")
         _say("\n" + "\n".join(words.differences(result.comparison)))
-    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+    _close_result(result, folder, quiet)
 
 
 def show_validation(result: "Validation", folder: Path, quiet: bool) -> None:
@@ -119,7 +125,7 @@ def show_validation(result: "Validation", folder: Path, quiet: bool) -> None:
                 for r in result.ranking.itertuples()
             ]
             _table(["quantity", "model, best first", "score", "LOO elpd"], cells, n_text=2)
-    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+    _close_result(result, folder, quiet)
 
 
 def show_plan(result: "Plan", folder: Path, quiet: bool) -> None:
@@ -137,7 +143,7 @@ def show_plan(result: "Plan", folder: Path, quiet: bool) -> None:
                 for r in result.detectable.itertuples()
             ]
             _table(["plots", "from the plots' spread", "with all sources"], cells, n_text=0)
-    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
+    _close_result(result, folder, quiet)
 
 
 def _estimates(rows: "pd.DataFrame", label: str, title: str = "") -> None:
@@ -171,6 +177,10 @@ def _estimates(rows: "pd.DataFrame", label: str, title: str = "") -> None:
         cells,
         n_text=2,
     )
+
+
+def _close_result(result: "Result", folder: Path, quiet: bool) -> None:
+    _close(result.run["notes"], result.run["warnings"], f"Report: {folder / 'report.html'}", quiet)
 
 
 def _close(notes: Sequence[str], warnings: Sequence[str], last: str, quiet: bool) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..messages import InputError, Notes, check_choice, count
+from ..messages import InputError, Notes, check_choice, check_seed, count
 from ..model.graph import Model, Regression
 from ..progress import progress
 from ..tables.table import Table
@@ -13,8 +13,9 @@ from . import frequentist
 from .effects import condense, drop_anonymous
 from .fit import Correlation, Equation, Fit
 from .groups import Lineage
-from .harvest import Harvest, Sample, gather, no_rows_error
+from .harvest import Harvest, gather, no_rows_error
 from .published import from_published
+from .sample import Sample
 from .trait_means import fit_trait_means
 
 CHAINS = 4
@@ -35,8 +36,7 @@ class FitOptions:
         check_choice("--method", self.method, ("bayes", *frequentist.METHODS))
         if not _DRAWS[0] <= self.draws <= _DRAWS[1]:
             raise InputError(f"--draws must be from {_DRAWS[0]} to {_DRAWS[1]:,} for a fit.")
-        if self.seed < 0:
-            raise InputError("--seed must be zero or more.")
+        check_seed(self.seed)
         if self.dbh_classes and self.method != "bootstrap":
             raise InputError("--dbh-classes says how trees are resampled, so it needs --method bootstrap.")
 
@@ -56,7 +56,8 @@ class FitOptions:
 def fit_model(model: Model, tables: list[Table], options: FitOptions, notes: Notes) -> Fit:
     harvest = gather(model, tables, options.pooled, notes)
     model = _without_optional(model, harvest, notes)
-    equations, lineage = {}, {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
+    equations = {}
+    lineage = {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
     samples = {name: sample for name, sample in harvest.samples.items() if name in model.quantities}
     for regression in (regression for regression in model.regressions[::-1] if regression.name not in samples):
         name, random = regression.name, options.random(regression.name)
@@ -70,7 +71,8 @@ def fit_model(model: Model, tables: list[Table], options: FitOptions, notes: Not
     if options.method == "bayes":
         fitted, correlations = by_posterior(model, samples, lineage, options, notes)
     else:
-        fitted, correlations = _by_least_squares(model, samples, options, notes), {}
+        fitted = _by_least_squares(model, samples, options, notes)
+        correlations = {}
     for name, sample in samples.items():
         equations[name] = replace(fitted[name], n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame())
     return Fit(
@@ -90,7 +92,7 @@ def fit_model(model: Model, tables: list[Table], options: FitOptions, notes: Not
 def by_posterior(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, options: FitOptions, notes: Notes
 ) -> tuple[dict[str, Equation], dict[str, Correlation]]:
-    equations = {}
+    equations: dict[str, Equation] = {}
     correlations: dict[str, Correlation] = {}
     for names, sources in _systems(model, samples, options.independent):
         from .posterior import sample_posterior  # PyMC takes seconds to import
@@ -100,12 +102,19 @@ def by_posterior(
             together, sources, CHAINS, options.n_draws, options.random(*names), options.quiet
         )
         correlations |= found
-        for name, equation in fitted.items():
-            effects = condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage)
-            equations[name] = replace(equation, effects=effects)
-            if equation.convergence and equation.convergence.problems:
-                notes.warn(equation.convergence.warning(name))
+        equations |= finished(fitted, lineage, notes)
     return equations, correlations
+
+
+def finished(sampled: Mapping[str, Equation], lineage: Lineage, notes: Notes) -> dict[str, Equation]:
+    """Equations from the sampler as a fit keeps them, with a warning for each that has not converged."""
+    equations = {}
+    for name, equation in sampled.items():
+        effects = condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage)
+        equations[name] = replace(equation, effects=effects)
+        if equation.convergence and equation.convergence.problems:
+            notes.warn(equation.convergence.warning(name))
+    return equations
 
 
 def _by_least_squares(
@@ -153,6 +162,10 @@ def _without_optional(model: Model, harvest: Harvest, notes: Notes) -> Model:
     return reduced
 
 
+def prior_topic(trait: str) -> str:
+    return f"prior of {trait}"
+
+
 def _from_prior(trait: Regression, draws: int, random: np.random.Generator, notes: Notes) -> Equation:
     coefficients = {}
     for name, parameter in trait.parameters.items():
@@ -167,5 +180,6 @@ def _from_prior(trait: Regression, draws: int, random: np.random.Generator, note
         f"No table has records of {trait.name}, so it keeps its prior: {typical.mean():.3g} with an SD of "
         f"{typical.std():.2g}, the same for every species.",
         travels=True,
+        topic=prior_topic(trait.name),
     )
     return Equation(coefficients)

@@ -106,7 +106,8 @@ def condense(
     totals: dict[tuple[str, str], np.ndarray] = {}
     for effect in sorted((e for e in taxonomic if e.parameter in long), key=lambda e: RANKS.index(e.grouping)):
         assert isinstance(effect.values, np.ndarray)
-        parent, inherited = np.full(len(effect.levels), -1), np.zeros_like(effect.values)
+        parent = np.full(len(effect.levels), -1)
+        inherited = np.zeros_like(effect.values)
         if (above := _parent_effect(effect, effects)) is not None:
             parent = above.levels.get_indexer([lineage[effect.grouping].get(level, "") for level in effect.levels])
             inherited[parent >= 0] = totals[above.parameter, above.grouping][parent[parent >= 0]]

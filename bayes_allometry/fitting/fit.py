@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..files import PathLike
-from ..messages import Note
-from ..model.graph import PARENTS, Model
+from ..messages import Note, Notes
+from ..model.graph import Model
 from .convergence import Convergence
 from .effects import Effect, effect_draws
 from .groups import Lineage
@@ -52,7 +51,7 @@ class Correlation:
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """A model with the draws of its equations. Users hold its subclass in `reporting.presented`."""
+    """A model with the draws of its equations. Users hold it inside `reporting.presented.Fit`."""
 
     model: Model
     equations: Mapping[str, Equation]
@@ -69,80 +68,6 @@ class Fit:
     def converged(self) -> bool:
         return not any(e.convergence.problems for e in self.equations.values() if e.convergence)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each parameter, on the published scale.
-
-        Returns
-        -------
-        DataFrame
-            ``quantity, group, parameter, estimate, se, lower, upper``. The estimate is the median of the draws.
-            ``group`` is blank, except for a species that has an equation of its own, and for the one
-            species or site of a harvest that has no other.
-            SDs between groups (``a_sd_site``) are on the log scale for a parameter that multiplies the formula.
-        """
-        shares = [0.5, (1 - level) / 2, (1 + level) / 2]
-        rows = []
-        for quantity, equation in self.equations.items():
-            general = (
-                {"": published_draws(self, quantity) | _correlations(self, quantity)} if equation.covers_all else {}
-            )
-            for group, parameters in (
-                general | _harvest_equation(self, quantity) | separate_equations(self, quantity)
-            ).items():
-                for name, draws in parameters.items():
-                    middle, lower, upper = np.quantile(draws, shares)
-                    rows.append((quantity, group, name, middle, (draws - middle).std(ddof=1), lower, upper))
-        return pd.DataFrame(rows, columns=["quantity", "group", "parameter", "estimate", "se", "lower", "upper"])
-
-    def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which `load_fit` and ``arviz.from_netcdf`` open."""
-        from .storage import save_fit
-
-        save_fit(self, path)
-
-    def __repr__(self) -> str:
-        return (
-            f"<Fit of {self.model.name} ({self.method}, {self.n_draws} draws)>\n{self.summary().to_string(index=False)}"
-        )
-
-
-def published_draws(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
-    """Draws of a quantity's coefficients as a paper would print them, and of its SDs between groups."""
-    equation, parameters = fit.equations[quantity], fit.model.regression(quantity).parameters
-    draws = {name: parameters[name].scale.published(values) for name, values in equation.coefficients.items()}
-    return draws | {effect.spread_name: effect.spread for effect in equation.effects if effect.spread is not None}
-
-
-def separate_equations(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarray]]:
-    """Published draws of the levels that have equations of their own, as in a paper's table by species."""
-    equation, regression = fit.equations[quantity], fit.model.regression(quantity)
-    parameters = regression.parameters
-    sampled: dict[str, dict[str, np.ndarray]] = {}
-    for effect in (effect for effect in equation.effects if effect.spread is None and not regression.is_trait):
-        for level, offsets in zip(effect.levels, equation.draws_of(effect), strict=True):
-            base = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), equation.coefficients)
-            sampled.setdefault(level, {})[effect.parameter] = base[effect.parameter] + offsets
-    return {level: {p: parameters[p].scale.published(v) for p, v in draws.items()} for level, draws in sampled.items()}
-
-
-def _correlations(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
-    """A quantity's correlations with those listed before it."""
-    return {
-        f"{source}_correlation_with_{other}": correlation.draws[correlation.quantities.index(quantity), j]
-        for source, correlation in fit.correlations.items()
-        if quantity in correlation.quantities
-        for j, other in enumerate(correlation.quantities[: correlation.quantities.index(quantity)])
-    }
-
-
-def _harvest_equation(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarray]]:
-    """A harvest of one species at one site knows its own coefficients far better than the average one's."""
-    equation, parameters = fit.equations[quantity], fit.model.regression(quantity).parameters
-    if not equation.effects or any(len(e.levels) != 1 or e.spread is None for e in equation.effects):
-        return {}
-    sampled = {effect.parameter: equation.coefficients[effect.parameter] for effect in equation.effects}
-    for effect in equation.effects:
-        sampled[effect.parameter] = sampled[effect.parameter] + equation.draws_of(effect)[0]
-    parents = {PARENTS.get(effect.grouping) for effect in equation.effects}
-    group = ", ".join(dict.fromkeys(e.levels[0].strip() for e in equation.effects if e.grouping not in parents))
-    return {group: {name: parameters[name].scale.published(draws) for name, draws in sampled.items()}}
+    def travelling_notes(self) -> Notes:
+        """Those that every result built on it repeats."""
+        return Notes(note for note in self.notes if note.travels)

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from ..messages import InputError, Notes, count, listing
+from ..numerics import normal_draws
 from .effects import Effect
 from .fit import Equation
 from .groups import ANONYMOUS
-from .harvest import Sample
-from .reconstruction import normal_draws
 from .refitting import LeastSquares, Solution
+from .sample import Sample
 from .start import find_start
 
 METHODS = ("bootstrap", "bootstrap_site", "mvn")
 ENOUGH_TREES = 30  # for a species to have its own equation
+FAILED_REFITS = "failed refits"  # the topic of notes on them
 _RESAMPLES_AT_ONCE = 250
+Fits = dict[str, tuple[LeastSquares, Solution, np.ndarray]]  # by species, with its rows
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,8 @@ class Resampling:
         """(n, rows)"""
         n_units = self.unit.max() + 1
         drawn = np.hstack([units[random.integers(len(units), size=(n, len(units)))] for units in self.classes])
-        return np.bincount((drawn + n_units * np.arange(n)[:, None]).ravel(), minlength=n * n_units).reshape(n, -1)[
-            :, self.unit
-        ]
+        counts = np.bincount((drawn + n_units * np.arange(n)[:, None]).ravel(), minlength=n * n_units)
+        return counts.reshape(n, -1)[:, self.unit]
 
 
 def fit_frequentist(
@@ -76,9 +77,6 @@ def fit_frequentist(
     return Equation(base, tuple(effects))
 
 
-Fits = dict[str, tuple[LeastSquares, Solution, np.ndarray]]
-
-
 def _centre(solution: Solution) -> np.ndarray:
     return np.array([solution.centre[name] for name in solution.free])
 
@@ -94,6 +92,7 @@ def _by_species(sample: Sample, general: Solution, notes: Notes) -> Fits:
                     f"Least squares failed on {sample.regression.name} of SUBJECT, which use the equation from all "
                     "trees.",
                     about=species,
+                    topic=FAILED_REFITS,
                 )
             else:
                 fits[species] = own, solution, rows
@@ -139,12 +138,19 @@ def _bootstrap(
             f"Most bootstrap refits of {name} failed. Add trees, simplify the formula, or use --method bayes."
         )
     if total := sum(failed.values()):
-        say = notes.warn if max(failed.values()) > 0.05 * draws else notes.add
-        say(
+        text = (
             f"{total:,} of {draws * len(fits) + total:,} bootstrap refits of {name} failed, and were replaced by new "
             "resamples."
         )
+        if max(failed.values()) > 0.05 * draws:
+            notes.warn(text)
+        else:
+            notes.add(text, topic=FAILED_REFITS)
     for key in [key for key, values in points.items() if np.isnan(values).any()]:
-        notes.add(f"Most refits of {name} failed for SUBJECT, which use the equation from all trees.", about=key)
+        notes.add(
+            f"Most refits of {name} failed for SUBJECT, which use the equation from all trees.",
+            about=key,
+            topic=FAILED_REFITS,
+        )
         del points[key]
     return points

@@ -91,3 +91,33 @@ def _pairs(tables: list[Groups], child: str, parent: str) -> pd.DataFrame:
         return pd.DataFrame({"child": [], "parent": []})
     counts = pd.concat(frames).dropna().groupby(["child", "parent"]).size()
     return counts.sort_values(ascending=False, kind="stable").reset_index()
+
+
+def fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str]) -> dict[str, np.ndarray]:
+    """Give rows with no label anonymous levels, keeping each level within one parent.
+
+    Unnamed trees are not one species: they share one only with the unnamed of their genus at their site.
+    Other blanks, and a grouping that the table lacks, are one level for the table.
+    """
+    labels = pd.DataFrame(
+        {name: np.asarray(levels[rows]) for name, levels in groups.items()}, range(len(rows)), dtype=object
+    )
+    labels = labels.reindex(columns=list(dict.fromkeys([*labels, *held, *RANKS, "site", "region"]))).astype(object)
+    own = f"{ANONYMOUS}{table.name}"
+    tags = pd.Series(np.asarray(table.labels("tree")[rows]), dtype=object).fillna(
+        pd.Series(rows.astype(str), dtype=object)
+    )
+    filled = {}
+    for grouping in held:
+        key = pd.Series(own, labels.index, dtype=object)
+        if grouping in RANKS:
+            finer = list(RANKS[RANKS.index(grouping) + 1 :])
+            if any(rank in groups for rank in (grouping, *finer)):
+                key += "/" + labels["site"].fillna(tags)
+            for rank in reversed(finer):
+                key = key.mask(labels[rank].notna(), ANONYMOUS + labels[rank].fillna(""))
+        parent = grouping
+        while parent := PARENTS.get(parent, ""):
+            key += "/" + labels[parent].fillna("")
+        filled[grouping] = labels[grouping].fillna(key).to_numpy(object)
+    return filled

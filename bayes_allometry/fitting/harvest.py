@@ -8,56 +8,16 @@ import pandas as pd
 
 from ..messages import InputError, Notes, count, listing
 from ..model.conditions import rows_where
-from ..model.graph import PARENTS, Model, Regression
+from ..model.graph import Model, Regression
 from ..tables.profiles import is_profile, with_profiles_joined
 from ..tables.table import Table
-from ..tables.taxa import RANKS
 from ..tables.units import STANDARD_UNITS, column_name
-from .groups import ANONYMOUS, Groups, Lineage, groups_of, inherit, separate_namesakes, trace_lineage
+from .groups import ANONYMOUS, Groups, Lineage, fill_blanks, groups_of, inherit, separate_namesakes, trace_lineage
 from .measurements import Measurements
-from .records import Records, read_records, summary_table
+from .records import Records, read_records, stated_summary
+from .sample import Sample
 
 MOST_LEVELS = 100_000
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The rows of one regression. Every array has one entry for each row."""
-
-    regression: Regression
-    response: np.ndarray
-    inputs: Mapping[str, np.ndarray]
-    groups: Groups  # with no blanks, and each level within one parent
-    table: np.ndarray  # the name of each row's table
-    row: np.ndarray  # its number there
-    tree: np.ndarray  # numbered from 0: the sections of a stem share one
-    site: np.ndarray  # numbered from 0, whether or not the regression varies by site
-    dbh_cm: np.ndarray
-    weight: np.ndarray  # how many trees the row counts as
-    freedom: np.ndarray  # how many it counts as in telling the residual SD
-    scatter: np.ndarray  # the sum of squares within a row that is a summary
-
-    def __len__(self) -> int:
-        return len(self.response)
-
-    def take(self, rows: np.ndarray) -> "Sample":
-        arrays = {name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
-        inputs = {name: values[rows] for name, values in self.inputs.items()}
-        groups = {name: labels[rows].remove_unused_categories() for name, labels in self.groups.items()}
-        return Sample(self.regression, inputs=inputs, groups=groups, **arrays)
-
-    @property
-    def n_trees(self) -> int:
-        return round(self.weight.sum())
-
-    @property
-    def ranges(self) -> dict[str, tuple[float, float]]:
-        return {name: (float(values.min()), float(values.max())) for name, values in self.inputs.items()}
-
-    def frame(self) -> pd.DataFrame:
-        labels = {name: np.asarray(levels, object) for name, levels in self.groups.items()}
-        columns = {"table": self.table, "row": self.row, "weight": self.weight, "observed": self.response}
-        return pd.DataFrame({**labels, **self.inputs, **columns})
 
 
 @dataclass(frozen=True)
@@ -102,7 +62,7 @@ def gather(
         suitable = [(source, labels) for source, labels in sources if is_profile(source.table) == by_section]
         parts = [part for source, labels in suitable if len((part := _part(regression, source, labels, notes)).rows)]
         if not parts and regression.summary is not None and regression.name not in fitted:
-            parts = [_part(regression, Measurements(model, summary_table(regression)), {}, notes)]
+            parts = [_part(regression, Measurements(model, stated_summary(regression)), {}, notes)]
         if parts:
             wanted = [] if pooled and (regression.shared or not regression.is_trait) else regression.groupings
             held = fitted[regression.name] if regression.name in fitted else _named(regression, parts, wanted, notes)
@@ -210,7 +170,7 @@ def _sample(regression: Regression, parts: list[_Part], held: list[str]) -> Samp
     def stacked(column: Callable[[_Part], np.ndarray]) -> np.ndarray:
         return np.concatenate([column(part)[part.rows] for part in parts])
 
-    filled = [_fill_blanks(part.source.table, part.groups, part.rows, held) for part in parts]
+    filled = [fill_blanks(part.source.table, part.groups, part.rows, held) for part in parts]
     sample = Sample(
         regression=regression,
         response=stacked(lambda part: part.records.values),
@@ -220,7 +180,7 @@ def _sample(regression: Regression, parts: list[_Part], held: list[str]) -> Samp
         row=stacked(lambda part: part.source.table.frame.index.to_numpy()),
         tree=pd.factorize(stacked(_trees))[0],
         site=pd.factorize(
-            np.concatenate([_fill_blanks(p.source.table, p.groups, p.rows, ["site"])["site"] for p in parts])
+            np.concatenate([fill_blanks(p.source.table, p.groups, p.rows, ["site"])["site"] for p in parts])
         )[0],
         dbh_cm=stacked(lambda part: part.source.table.measure("dbh", STANDARD_UNITS["dbh"])),
         weight=stacked(lambda part: part.records.weight),
@@ -251,33 +211,3 @@ def _trees(part: _Part) -> np.ndarray:
     table = part.source.table
     numbers = table.labels("tree").codes if is_profile(table) else np.arange(len(table))
     return np.array([f"{number} {table.name}" for number in numbers], object)
-
-
-def _fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str]) -> dict[str, np.ndarray]:
-    """Give rows with no label anonymous levels, keeping each level within one parent.
-
-    Unnamed trees are not one species: they share one only with the unnamed of their genus at their site.
-    Other blanks, and a grouping that the table lacks, are one level for the table.
-    """
-    labels = pd.DataFrame(
-        {name: np.asarray(levels[rows]) for name, levels in groups.items()}, range(len(rows)), dtype=object
-    )
-    labels = labels.reindex(columns=list(dict.fromkeys([*labels, *held, *RANKS, "site", "region"]))).astype(object)
-    own = f"{ANONYMOUS}{table.name}"
-    tags = pd.Series(np.asarray(table.labels("tree")[rows]), dtype=object).fillna(
-        pd.Series(rows.astype(str), dtype=object)
-    )
-    filled = {}
-    for grouping in held:
-        key = pd.Series(own, labels.index, dtype=object)
-        if grouping in RANKS:
-            finer = list(RANKS[RANKS.index(grouping) + 1 :])
-            if any(rank in groups for rank in (grouping, *finer)):
-                key += "/" + labels["site"].fillna(tags)
-            for rank in reversed(finer):
-                key = key.mask(labels[rank].notna(), ANONYMOUS + labels[rank].fillna(""))
-        parent = grouping
-        while parent := PARENTS.get(parent, ""):
-            key += "/" + labels[parent].fillna("")
-        filled[grouping] = labels[grouping].fillna(key).to_numpy(object)
-    return filled

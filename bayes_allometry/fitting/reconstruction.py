@@ -14,9 +14,9 @@ from scipy import special
 from ..messages import InputError, listing
 from ..model.graph import Model, Regression
 from ..model.schema import PublishedSection, SizeSection
+from ..numerics import even_shares, jacobian, normal_draws
 from ..tables.units import STANDARD_UNITS
 from .curve import Curve, as_values, curve
-from .start import jacobian
 
 NO_SCATTER = 1e-12  # the residual SD where none is known
 _STAND_INS = 500
@@ -25,7 +25,10 @@ _SIZE_CORRELATION = 0.85  # of diameter and height in a harvest
 
 class Reconstruction:
     def __init__(self, model: Model, regression: Regression, paper: PublishedSection, place: str) -> None:
-        self.model, self.regression, self.paper, self.place = model, regression, paper, place
+        self.model = model
+        self.regression = regression
+        self.paper = paper
+        self.place = place
         self.free = regression.mean_parameters
         self.assumptions: list[str] = []
         stated = dict(paper.coefficients)
@@ -43,7 +46,7 @@ class Reconstruction:
         drawn = {name: np.full(n, self.centre[name]) for name in self.regression.parameters}
         widening = np.ones(n)
         if self.paper.n is not None and self.knows_residuals:
-            widening = self._sd_ratios(random.permutation((np.arange(n) + 0.5) / n), self.paper.n - len(self.free))
+            widening = self._sd_ratios(random.permutation(even_shares(n)), self.paper.n - len(self.free))
             if self._sd_factor:
                 drawn["sigma"] += np.log(widening)
         if self.covariance is not None:
@@ -184,7 +187,8 @@ class Reconstruction:
                 # Harvests lie between an even spread of sizes and an even spread of their logarithms.
                 return (size.min**0.5 + shares * (size.max**0.5 - size.min**0.5)) ** 2
             width = size.max - size.min
-            mean, variance = (size.mean - size.min) / width, (shrink * size.sd / width) ** 2
+            mean = (size.mean - size.min) / width
+            variance = (shrink * size.sd / width) ** 2
             if (count := mean * (1 - mean) / variance - 1) > 0:
                 return size.min + width * special.betaincinv(mean * count, (1 - mean) * count, shares)
         elif size.mean and size.sd:
@@ -202,13 +206,3 @@ class Reconstruction:
             log_density += log_ratio + prior.frozen().logpdf(np.exp(self.centre["sigma"] + log_ratio))
         cumulative = np.cumsum(np.exp(log_density - log_density.max()))
         return np.exp(np.interp(shares, cumulative / cumulative[-1], log_ratio))
-
-
-def normal_draws(covariance: np.ndarray, n: int, random: np.random.Generator) -> np.ndarray:
-    """(variables, n) draws whose mean is exactly zero and whose covariance is exactly the one given."""
-    z = random.standard_normal((len(covariance), n))
-    z -= z.mean(axis=1, keepdims=True)
-    z = np.linalg.solve(np.linalg.cholesky(z @ z.T / n), z)
-    sd = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(sd, sd), 1e-300))
-    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ z

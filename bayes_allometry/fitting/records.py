@@ -35,7 +35,7 @@ def read_records(regression: Regression, table: Table, notes: Notes) -> Records:
     return _with_summaries(regression, table, records) if regression.is_trait and found else records
 
 
-def summary_table(trait: Regression) -> Table:
+def stated_summary(trait: Regression) -> Table:
     """The summary that a model file gives, as a table of one row."""
     assert trait.summary is not None
     mean, sd = (column_name(name, trait.unit).lower() for name in (trait.observed, f"{trait.observed}_sd"))

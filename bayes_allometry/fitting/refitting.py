@@ -7,9 +7,9 @@ import numpy as np
 from scipy import optimize
 
 from ..memory import keep_freed_memory
+from ..numerics import jacobian
 from .curve import Curve, as_values, curve
-from .harvest import Sample
-from .start import jacobian
+from .sample import Sample
 
 GROUP_SIZE = 25
 _MOST_STEPS = 40
@@ -47,7 +47,8 @@ class LeastSquares:
                 return None
             for _ in range(3):
                 precision = self._rows(self._at(centre).sd.plain) ** -2.0
-                slopes, moved = self._slopes(centre, free), {name: centre[name] * 1.01 + 0.01 for name in free}
+                slopes = self._slopes(centre, free)
+                moved = {name: centre[name] * 1.01 + 0.01 for name in free}
                 linear = np.allclose(slopes, self._slopes(centre | moved, free), rtol=1e-4, atol=1e-6)
                 information = slopes.T * precision * self.sample.weight @ slopes
                 if not _invertible(information[None])[0]:
@@ -57,7 +58,8 @@ class LeastSquares:
                 if not settled:
                     return None
                 centre = self._fit_sd(centre | dict(zip(free, point, strict=True)), len(free))
-            precision, slopes = self._rows(self._at(centre).sd.plain) ** -2.0, self._slopes(centre, free)
+            precision = self._rows(self._at(centre).sd.plain) ** -2.0
+            slopes = self._slopes(centre, free)
         covariance = np.linalg.inv(slopes.T * precision * self.sample.weight @ slopes)
         return Solution(centre, free, covariance, precision, slopes if linear else None)
 
@@ -70,7 +72,8 @@ class LeastSquares:
         return np.concatenate([points for points, _ in parts]), np.concatenate([settled for _, settled in parts])
 
     def _gauss_newton(self, solution: Solution, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights, se = counts * (self.sample.weight * solution.precision), np.sqrt(np.diag(solution.covariance))
+        weights = counts * (self.sample.weight * solution.precision)
+        se = np.sqrt(np.diag(solution.covariance))
         points = np.tile([solution.centre[name] for name in solution.free], (len(counts), 1))
         settled, active = np.zeros(len(counts), bool), np.arange(len(counts))
 
@@ -115,7 +118,8 @@ class LeastSquares:
         """
         names = [name for name in self.regression.parameters if name not in self.regression.mean_parameters]
         location, n = self._rows(self._at(centre).location), len(self.sample)
-        order, grouped = np.argsort(location, kind="stable"), n // GROUP_SIZE > len(names)
+        order = np.argsort(location, kind="stable")
+        grouped = n // GROUP_SIZE > len(names)
         group = np.empty(n, int)
         group[order] = np.arange(n) * (n // GROUP_SIZE) // n if grouped else np.arange(n)
         size, residuals = np.bincount(group), self.observed - location

@@ -21,7 +21,8 @@ from .measurements import measured
 _FEWEST_TREES, _MOST_CREWS = 10, 6
 _PROPOSALS, _DRAWS, _TAIL_FREEDOM = 3000, 1000, 5
 # Of log a (in typical sizes), log b, the logit of the share of blunders, and log (k - 1).
-_PRIOR_MEAN, _PRIOR_SD = np.array([-5.0, -5.0, -3.0, 1.5]), np.array([1.5, 1.5, 1.0, 0.75])
+_PRIOR_MEAN = np.array([-5.0, -5.0, -3.0, 1.5])
+_PRIOR_SD = np.array([1.5, 1.5, 1.0, 0.75])
 
 
 def with_repeats(model: Model, table: Table, seed: int, notes: Notes) -> Model:
@@ -31,7 +32,8 @@ def with_repeats(model: Model, table: Table, seed: int, notes: Notes) -> Model:
     )
     tree, errors = tags.groupby(["plot", "tree"]).ngroup().to_numpy(), {}
     for name in measurable(model):
-        values, symbol = measured(table, model.quantities[name]), model.quantities[name].unit.symbol
+        values = measured(table, model.quantities[name])
+        symbol = model.quantities[name].unit.symbol
         rows = pd.DataFrame({"tree": tree, "value": values}).query("value > 0").sort_values("tree", kind="stable")
         crews = rows.groupby("tree")["value"].transform("size")
         if rows.empty:
@@ -43,7 +45,8 @@ def with_repeats(model: Model, table: Table, seed: int, notes: Notes) -> Model:
             )
         repeats = [rows["value"][crews == m].to_numpy().reshape(-1, m) for m in np.unique(crews[crews > 1])]
         draws = _posterior(repeats, np.random.default_rng(seed))
-        errors[name], (a, b, share, k) = MeasurementError(fitted=draws), np.median(draws, axis=1)
+        errors[name] = MeasurementError(fitted=draws)
+        (a, b, share, k) = np.median(draws, axis=1)
         once = f" {count((crews == 1).sum(), 'tree')} measured only once say nothing." if (crews == 1).any() else ""
         notes.add(
             f"From {count(n, 'tree')} in {table.name}, the error of {name} has an SD of {a:.2g} {symbol} + {b:.2%} of "
@@ -69,7 +72,8 @@ def _posterior(repeats: list[np.ndarray], random: np.random.Generator) -> np.nda
         total = -0.5 * np.sum(((x - _PRIOR_MEAN) / _PRIOR_SD) ** 2)
         for array in repeats:
             crews, size = array.shape[1], array.mean(axis=1, keepdims=True)
-            blunders, sd = np.array(list(itertools.product([0, 1], repeat=crews))), a + b * size
+            blunders = np.array(list(itertools.product([0, 1], repeat=crews)))
+            sd = a + b * size
             z, weights = (array - size) / sd, np.where(blunders, k**-2, 1).T
             # The tree's true size is integrated out, for each way in which blunders can fall on the crews.
             squares = z**2 @ weights - (z @ weights) ** 2 / weights.sum(axis=0)
@@ -85,5 +89,6 @@ def _posterior(repeats: list[np.ndarray], random: np.random.Generator) -> np.nda
         with np.errstate(all="ignore"):
             found = np.nan_to_num([log_density(point) for point in points], nan=-np.inf)
         weights = special.softmax(found + (_TAIL_FREEDOM + 4) / 2 * np.log1p((t**2).sum(axis=1) / _TAIL_FREEDOM))
-        centre, covariance = weights @ points, np.cov(points.T, aweights=weights, ddof=0) + covariance / 20
+        centre = weights @ points
+        covariance = np.cov(points.T, aweights=weights, ddof=0) + covariance / 20
     return parameters(points[random.choice(len(points), _DRAWS, p=weights)].T)

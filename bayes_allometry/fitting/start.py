@@ -9,8 +9,9 @@ from scipy import optimize
 from ..messages import InputError, listing
 from ..model import priors
 from ..model.priors import Prior
+from ..numerics import jacobian
 from .curve import Curve, as_values, curve
-from .harvest import Sample
+from .sample import Sample
 
 _TYPICAL_SCATTER = 0.2  # weighs the data against the priors until the residual SD is known
 _TRIED_STARTS = 300
@@ -36,12 +37,6 @@ class Start:
 def find_start(sample: Sample) -> Start:
     with np.errstate(all="ignore"):
         return _Search(sample).run()
-
-
-def jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
-    """Central differences, (values, parameters)."""
-    steps = np.diag(1e-6 * np.maximum(np.abs(point), 1e-3))
-    return np.stack([(function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps], axis=1)
 
 
 class _Search:

@@ -19,7 +19,8 @@ from ..model.loader import parse_model
 from ..version import __version__
 from .convergence import Convergence
 from .effects import Conditional, Effect
-from .fit import Correlation, Equation, Fit, published_draws
+from .fit import Correlation, Equation, Fit
+from .summary import published_draws
 
 FORMAT = 1
 _DRAWS = ("chain", "draw")
@@ -80,9 +81,11 @@ def to_datatree(fit: Fit) -> xr.DataTree:
         dims = f"{source}.row", f"{source}.column"
         groups["correlations"] |= {dim: (dim, list(correlation.quantities)) for dim in dims}
         groups["correlations"][source] = by_chain(correlation.draws, *dims)
-    diverging = [e.sampler["diverging"] for e in fit.equations.values() if e.sampler]
-    if diverging:
-        groups["sample_stats"]["diverging"] = by_chain(np.any(diverging, axis=0))
+    # Equations that were fitted together share one sampler. Independent samplers' energies add up.
+    samplers = {e.sampler["energy"].tobytes(): e.sampler for e in fit.equations.values() if e.sampler}.values()
+    if samplers:
+        groups["sample_stats"]["diverging"] = by_chain(np.any([stats["diverging"] for stats in samplers], axis=0))
+        groups["sample_stats"]["energy"] = by_chain(np.sum([stats["energy"] for stats in samplers], axis=0))
     coords = {"chain": np.arange(fit.chains), "draw": np.arange(fit.n_draws // fit.chains)}
     datasets = {name: xr.Dataset(data, None if name == "harvest" else coords) for name, data in groups.items() if data}
     attrs = {
@@ -137,7 +140,9 @@ def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[st
             else Conditional(*(stored[f"{name}.{f.name}"] for f in fields(Conditional)))
         )
 
-    posterior, stored, rows = variables("posterior"), variables("effects"), variables("harvest")
+    posterior = variables("posterior")
+    stored = variables("effects")
+    rows = variables("harvest")
     effects = tuple(
         Effect(
             parameter,
@@ -154,7 +159,7 @@ def _equation(tree: xr.DataTree, model: Model, quantity: str, described: dict[st
         effects=effects,
         n_trees=described["n_trees"],
         covers_all=described["covers_all"],
-        priors=described.get("priors", {}),
+        priors=described["priors"],
         ranges={name: (low, high) for name, (low, high) in described["ranges"].items()},
         convergence=described["convergence"] and Convergence(**described["convergence"]),
         sampler={name: _flat(values) for name, values in variables("sample_stats").items()},

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ..messages import InputError
+from ..numerics import normal_draws
 from ..tables.taxa import RANKS
 from .effects import Conditional, Effect
 from .fit import Equation
-from .harvest import Sample
-from .reconstruction import normal_draws
+from .sample import Sample
 
 
 def fit_trait_means(sample: Sample, draws: int, random: np.random.Generator) -> Equation:
@@ -29,10 +29,8 @@ def fit_trait_means(sample: Sample, draws: int, random: np.random.Generator) -> 
         raise InputError(f"One record of {trait.name} gives no standard error. Add records, or use --method bayes.")
     overall, stages, members = _pooled_sd(units, "all", 0.0), {}, units
     for rank in (*ranks, "all"):
-        grouped, sd = (
-            members.assign(total=members["value"] * members["n"]).groupby(rank),
-            _pooled_sd(units, rank, overall),
-        )
+        grouped = members.assign(total=members["value"] * members["n"]).groupby(rank)
+        sd = _pooled_sd(units, rank, overall)
         means = (
             grouped[list(records.columns.drop(rank))].first().assign(value=grouped["total"].sum() / grouped["n"].sum())
         )
@@ -50,10 +48,8 @@ def fit_trait_means(sample: Sample, draws: int, random: np.random.Generator) -> 
     effects = []
     for rank, above in zip(ranks, [*ranks[1:], "all"], strict=False):
         taxa, n = stages[rank], len(stages[rank])
-        levels, parent = (
-            pd.Index(sample.groups[rank].categories, dtype=object),
-            taxa[above].to_numpy() if above != "all" else np.full(n, -1),
-        )
+        levels = pd.Index(sample.groups[rank].categories, dtype=object)
+        parent = taxa[above].to_numpy() if above != "all" else np.full(n, -1)
         # Each taxon's effect cancels what the whole and its ancestors draw, leaving its own mean and error.
         mean = Conditional(
             (taxa["value"] - whole["value"]).to_numpy(), np.tile([-1.0, 0, -1], (n, 1)), taxa["se"].to_numpy(), parent
@@ -67,9 +63,8 @@ def fit_trait_means(sample: Sample, draws: int, random: np.random.Generator) -> 
 
 def _pooled_sd(units: pd.DataFrame, by: str, otherwise: float) -> float:
     """The SD of the units within their groups."""
-    means = (units["value"] * units["n"]).groupby(units[by]).transform("sum") / units["n"].groupby(units[by]).transform(
-        "sum"
-    )
+    sums = units.assign(total=units["value"] * units["n"]).groupby(by)[["total", "n"]].transform("sum")
+    means = sums["total"] / sums["n"]
     freedom = units["freedom"].sum() - units[by].nunique()
     squares = (units["n"] * (units["value"] - means) ** 2 + units["scatter"]).sum()
     return max(float(np.sqrt(squares / freedom)), 1e-12) if freedom > 0 else otherwise

@@ -7,12 +7,13 @@ import pandas as pd
 
 from ..messages import InputError, Notes, count, listing
 from ..tables.table import Table
-from .assemble import CHAINS, FitOptions, by_posterior
-from .effects import Conditional, condense, drop_anonymous
+from .assemble import CHAINS, FitOptions, by_posterior, finished, prior_topic
+from .effects import Conditional
 from .fit import Equation, Fit
 from .groups import LOCAL
-from .harvest import Sample, gather
+from .harvest import gather
 from .reconstruction import NO_SCATTER
+from .sample import Sample
 
 
 def update_fit(old: Fit, tables: list[Table], options: FitOptions, notes: Notes) -> Fit:
@@ -47,20 +48,15 @@ def update_fit(old: Fit, tables: list[Table], options: FitOptions, notes: Notes)
 
             for name, sample in informed.items():
                 _check(equations[name], sample, old.n_draws, notes)
-            together, links = {name: equations[name] for name in names}, correlations if names is joint else {}
-            for name, equation in update_posterior(
-                together, informed, links, CHAINS, options.random(*names), options.quiet
-            ).items():
-                effects = condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage)
-                equations[name] = replace(equation, effects=effects)
-                if equation.convergence and equation.convergence.problems:
-                    notes.warn(equation.convergence.warning(name))
+            together = {name: equations[name] for name in names}
+            links = correlations if names is joint else {}
+            sampled = update_posterior(together, informed, links, CHAINS, options.random(*names), options.quiet)
+            equations |= finished(sampled, lineage, notes)
     for name, sample in samples.items():
         equations[name] = _with_rows(equations[name], old.equations[name], sample)
         notes.add("The fit was updated with SUBJECT.", travels=True, about=f"{count(sample.n_trees, 'row')} of {name}")
-    kept = [
-        note for note in old.notes if note.travels and not any(f"records of {name}," in note.text for name in samples)
-    ]
+    outdated = {prior_topic(name) for name in samples}
+    kept = [note for note in old.notes if note.travels and note.topic not in outdated]
     return replace(
         old,
         equations=equations,

@@ -1,28 +1,27 @@
 """change: the annual change between two visits of the same plots."""
 
-import inspect
-from dataclasses import replace
 from typing import Any
 
 from ..files import PathLike
-from ..fitting.fit import Fit
+from ..reporting.presented import Fit
 from ..reporting.result import Estimate
+from ..signatures import with_options_of
+from ..steps.estimation import run_estimate
 from .estimate import estimate
-from .estimation import run_estimate
-from .surveys import Survey
 
 
+@with_options_of(estimate, without=["year"])
 def change(
     fit: Fit | PathLike | None = None, *, from_year: int | None = None, to_year: int | None = None, **options: Any
 ) -> Estimate:
     """Estimate the annual change, both stocks and, for tagged trees, growth, recruitment and mortality.
 
+    The other parameters are those of `estimate`.
+
     Parameters
     ----------
     from_year, to_year
         The two censuses, where plots have more than two visits.
-    options
-        Those of `estimate`, except `year`.
 
     Returns
     -------
@@ -30,9 +29,4 @@ def change(
         For an output ``agb``, the quantity ``agb`` is the change. ``agb_growth``, ``agb_recruitment`` and
         ``agb_mortality`` (a loss, so negative) add up to it, and ``agb_start`` and ``agb_end`` are the stocks.
     """
-    if "year" in options:
-        raise TypeError("change() takes from_year and to_year, not year")
-    bound = inspect.signature(estimate).bind(fit, **options)
-    bound.apply_defaults()
-    given = {**bound.arguments, "from_year": from_year, "to_year": to_year}
-    return run_estimate("change", given, replace(Survey.of(given), visits=(from_year, to_year)))
+    return run_estimate(change, {"fit": fit, "from_year": from_year, "to_year": to_year, **options})

@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from ..files import PathLike
-from ..fitting.fit import Fit
+from ..reporting.presented import Fit
 from ..reporting.result import Estimate
+from ..steps.estimation import run_estimate
 from ..tables.reader import Source
-from .estimation import run_estimate
-from .surveys import Survey
 
 
 def estimate(
@@ -99,5 +98,4 @@ def estimate(
     output
         A folder to write the result files to.
     """
-    options = dict(locals())
-    return run_estimate("estimate", options, Survey.of(options))
+    return run_estimate(estimate, dict(locals()))

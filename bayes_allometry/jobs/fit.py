@@ -1,18 +1,18 @@
 """fit: from a model and harvest tables to a Fit."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 from ..files import PathLike, check_outputs
 from ..fitting.assemble import FitOptions, fit_model
-from ..fitting.fit import Fit
 from ..fitting.storage import is_fit
 from ..fitting.update import update_fit
 from ..messages import Notes
 from ..model.library import load_model
-from ..reporting import presented
+from ..reporting.presented import Fit, as_core, presented
+from ..steps.harvests import harvest_roles, read_harvest
+from ..steps.options import as_numbers, flatten
 from ..tables.reader import Source, read_tables
-from .harvests import harvest_roles, read_harvest
-from .options import as_fit, as_numbers, flatten
 
 
 def fit(
@@ -30,7 +30,7 @@ def fit(
     map: Mapping[str, str] | None = None,
     quiet: bool = False,
     output: PathLike | None = None,
-) -> presented.Fit:
+) -> Fit:
     """Fit a model to felled trees.
 
     Parameters
@@ -67,20 +67,14 @@ def fit(
     sources = flatten(tables)
     if output is not None:
         check_outputs([output], [model, *sources])
-    notes, start = Notes(), as_fit(model) if isinstance(model, Fit) or is_fit(model) else load_model(model)
-    harvest = read_harvest(
-        read_tables(harvest_roles(sources), map),
-        [start.model if isinstance(start, Fit) else start],
-        where,
-        predictor_only,
-        skip_bad_rows,
-        notes,
-    )
-    fitted = (
-        update_fit(start, harvest, options, notes)
-        if isinstance(start, Fit)
-        else fit_model(start, harvest, options, notes)
+    old = as_core(model) if isinstance(model, Fit) or is_fit(model) else None
+    graph = load_model(cast(PathLike, model)) if old is None else old.model
+    notes = Notes()
+    read = read_tables(harvest_roles(sources), map)
+    harvest = read_harvest(read, [graph], where, predictor_only, skip_bad_rows, notes)
+    fitted = presented(
+        fit_model(graph, harvest, options, notes) if old is None else update_fit(old, harvest, options, notes)
     )
     if output is not None:
         fitted.save(output)
-    return presented.presented(fitted)
+    return fitted

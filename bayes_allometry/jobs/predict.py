@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..files import PathLike, check_outputs, csv_writer, write_whole
-from ..fitting.fit import Fit
+from ..fitting import fit as fitting
 from ..messages import InputError, Notes, count
 from ..progress import progress
 from ..propagation.engine import Request, propagate
@@ -16,13 +16,14 @@ from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
 from ..propagation.scenario import choose
 from ..propagation.stand import Stand
-from ..tables.inventory import counted_rows
+from ..reporting.presented import Fit, as_core
+from ..steps.expansion import summarise
+from ..steps.options import Settings, adjusted, as_list, given
+from ..steps.screening import quantities_of, screened
 from ..tables.reader import Source, read_tables
+from ..tables.statuses import counted_rows
 from ..tables.table import Table
 from ..tables.units import column_name, tree_unit
-from .expansion import summarise
-from .options import Settings, adjusted, as_fit, as_list
-from .screening import quantities_of, screened
 
 
 def predict(
@@ -58,8 +59,9 @@ def predict(
     settings = Settings(draws, seed, level, threads, quiet, units=units, scheduler=scheduler)
     if output is not None:
         check_outputs([output], [fit, trees, repeats])
-    fitted, read = as_fit(fit), read_tables({"trees": trees} | ({} if repeats is None else {"repeats": repeats}), map)
-    table, notes = read["trees"], Notes(note for note in fitted.notes if note.travels)
+    fitted = as_core(fit)
+    read = read_tables({"trees": trees} | given(repeats=repeats), map)
+    table, notes = read["trees"], fitted.travelling_notes()
     model = fitted.model
     shown = {name: tree_unit(model.quantities[name].unit, units) for name in model.outputs}
     factors = np.array([model.quantities[name].unit.factor_to(unit) for name, unit in shown.items()])[:, None]
@@ -68,12 +70,12 @@ def predict(
         if name in table:
             raise InputError(f"{table.name} already has a column '{name}'. Remove or rename it.")
 
-    def prepare(tables: dict[str, Table], notes: Notes) -> tuple[Fit, Stand]:
+    def prepare(tables: dict[str, Table], notes: Notes) -> tuple[fitting.Fit, Stand]:
         changed = adjusted(fitted, error, set, tables.get("repeats"), notes)
         tidy, counted = counted_rows(tables["trees"], model.statuses, notes)
         return changed, read_stand(changed, tidy.take(counted), site, notes)
 
-    fitted, stand = screened(read, lambda role: quantities_of(model), prepare, skip_bad_rows, notes)
+    fitted, stand = screened(read, quantities_of(model), prepare, skip_bad_rows, notes)
     live = table.frame.index.get_indexer(stand.table.frame.index)
     request = Request(
         choose(fitted, stand, None if sources is None else as_list(sources)), sparse.eye_array(len(stand), format="csr")
@@ -84,8 +86,8 @@ def predict(
         for done, (sums,) in propagate(stand, parameters, [request], draws, settings.blocks):
             values[live[sums.keys]] = (summarise(sums.values, level) * factors).reshape(len(sums.keys), -1)
             report(done / len(stand))
-    given = trees if isinstance(trees, pd.DataFrame) else table.as_written()
-    result = pd.concat([given, pd.DataFrame(values, given.index, names)], axis=1)
+    rows = trees if isinstance(trees, pd.DataFrame) else table.as_written()
+    result = pd.concat([rows, pd.DataFrame(values, rows.index, names)], axis=1)
     result.attrs = {"notes": notes.texts("note"), "warnings": notes.texts("warning")}
     if output is not None:
         write_whole({Path(output): csv_writer(result)})

@@ -3,10 +3,9 @@
 from pathlib import Path
 
 from ..files import PathLike, check_outputs, text_writer, write_whole
-from ..fitting.fit import Fit
 from ..progress import progress
 from ..reporting.fit_page import fit_page
-from .options import as_fit
+from ..reporting.presented import Fit, as_core
 
 
 def report(fit: Fit | PathLike, *, output: PathLike | None = None, quiet: bool = False) -> str:
@@ -23,7 +22,7 @@ def report(fit: Fit | PathLike, *, output: PathLike | None = None, quiet: bool =
     """
     if output is not None:
         check_outputs([output], [fit])
-    fitted = as_fit(fit)
+    fitted = as_core(fit)
     with progress("Checking the fit against its harvest", quiet):
         page = fit_page(fitted)
     if output is not None:

@@ -28,6 +28,7 @@ _OPERATORS: dict[str, Callable[..., Array]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+_ELEMENTARY = frozenset({"power", "exp", "log", "where", "not", "and", "or", "==", "min", "max"})
 
 
 class Value:
@@ -137,9 +138,6 @@ class Scope:
         return Value(log=exponent * self.xp.log(tiny), xp=self.xp)
 
 
-_ELEMENTARY = frozenset({"power", "exp", "log", "where", "not", "and", "or", "==", "min", "max"})
-
-
 class Bindings(Scope):
     """A scope over given values."""
 
@@ -177,7 +175,11 @@ def log_offsets(node: Node) -> tuple[list[str], list[str]]:
     """Names whose logarithms, and names that themselves, are simply added to the formula's logarithm."""
     parts = factors(node)
     added = [term for part in parts if part.op == "exp" for term in terms(part.args[0])]
-    return tuple([str(n.value) for n in found if n.op == "name" and _once(n, node)] for found in (parts, added))  # type: ignore[return-value]
+
+    def names(nodes: list[Node]) -> list[str]:
+        return [str(part.value) for part in nodes if part.op == "name" and _once(part, node)]
+
+    return names(parts), names(added)
 
 
 def _once(leaf: Node, node: Node) -> bool:

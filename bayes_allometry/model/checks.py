@@ -34,7 +34,8 @@ def _check_operations(model: Model, quantity: Derived) -> None:
                     f"{owner.name} has no parameter '{node.value}'. {suggest(str(node.value), parameters)}"
                 )
         if node.op in ("at", "solve"):
-            given, depends = str(node.args[1].value), model.upstream(node.args[0].names)
+            given = str(node.args[1].value)
+            depends = model.upstream(node.args[0].names)
             if model.quantities[given].is_computed or given not in depends:
                 raise InputError(f"'{given}' must be a measured input on which the formula depends.")
         if node.op == "solve":

@@ -14,7 +14,7 @@ import pydantic
 
 from ..messages import InputError, listing, suggest
 from ..tables.table import column_key
-from ..tables.units import NO_UNIT, STANDARD_UNITS, Unit, split_unit, unit_named
+from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, Unit, split_unit, unit_named
 from . import priors, schema
 from .algebra import scaling_names
 from .checks import graph_checks
@@ -235,8 +235,7 @@ class _Loader:
 
 
 def _physical_bounds(name: str, unit: Unit) -> tuple[float, float]:
-    # Cell walls weigh about 1.5 g/cm3, so no dry wood can be denser.
-    highest = {"carbon_fraction": 1.0, "wood_density": 1.5}.get(name, math.inf)
+    highest = PHYSICAL_LIMITS.get(name, math.inf)
     return 0.0, highest * STANDARD_UNITS.get(name, unit).factor_to(unit)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..messages import InputError, listing, suggest
+from ..numerics import even_shares
 from .algebra import Array, Value
 
 # PyMC's names and arguments. A Beta may be stretched from (0, 1) to (lower, upper).
@@ -123,11 +124,11 @@ class Prior:
     @cached_property
     def table(self) -> np.ndarray:
         """65,536 equally likely values, for the engine to draw from."""
-        return self.frozen().ppf((np.arange(1 << 16) + 0.5) / (1 << 16)).astype(np.float32)
+        return self.frozen().ppf(even_shares(1 << 16)).astype(np.float32)
 
     def draws(self, n: int, scale: Scale, random: np.random.Generator) -> np.ndarray:
         """Evenly spaced quantiles in a random order."""
-        return self.quantiles(random.permutation((np.arange(n) + 0.5) / n), scale)
+        return self.quantiles(random.permutation(even_shares(n)), scale)
 
     def normal_approximation(self, scale: Scale) -> tuple[float, float]:
         low, middle, high = self.quantiles(np.array([0.1587, 0.5, 0.8413]), scale)

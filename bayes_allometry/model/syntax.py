@@ -2,9 +2,10 @@
 
 import ast
 import math
+import operator
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -62,6 +63,13 @@ def name(identifier: str) -> Node:
 
 
 _BINARY = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
+_ON_NUMBERS: dict[str, Callable[[float, float], float]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": math.pow,
+}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=="}
 _ARITY = {
     "exp": 1,
@@ -151,13 +159,9 @@ def _arithmetic(op: str, left: Node, right: Node, tree: ast.expr) -> Node:
         return Node(op, (left, right))
     a, b = float(left.value), float(right.value)
     try:
-        return _finite(math.pow(a, b) if op == "power" else a / b if op == "divide" else _exact(op, a, b), tree)
+        return _finite(_ON_NUMBERS[op](a, b), tree)
     except (ArithmeticError, ValueError):
         return _finite(math.nan, tree)
-
-
-def _exact(op: str, a: float, b: float) -> float:
-    return {"add": a + b, "subtract": a - b, "multiply": a * b}[op]
 
 
 def _finite(value: float, tree: ast.expr) -> Node:

@@ -68,6 +68,18 @@ class Sums:
     values: np.ndarray  # (keys, outputs x channels, draws), in the model's units
 
 
+@dataclass(frozen=True)
+class Task:
+    trees: Trees
+    shares: list[Share]
+    draws: int
+    width: int  # of a window of draws
+
+
+class NotFiniteError(ArithmeticError):
+    """Its arguments are an output, and the positions in their block of the trees at fault."""
+
+
 def propagate(
     stand: Stand, parameters: Parameters, requests: Sequence[Request], draws: int, blocks: Blocks
 ) -> Iterator[tuple[int, list[Sums]]]:
@@ -96,27 +108,19 @@ def propagate(
         raise stand.table.error(done + trees, f"the model gives no usable number for {output}", remedy) from None
 
 
-@dataclass(frozen=True)
-class Task:
-    trees: Trees
-    shares: list[Share]
-    draws: int
-    width: int  # of a window of draws
-
-
-class NotFiniteError(ArithmeticError):
-    """Its arguments are an output, and the positions in their block of the trees at fault."""
-
-
 def sum_block(parameters: Parameters, task: Task) -> list[Sums]:
-    trees, shares, draws, width = task.trees, task.shares, task.draws, task.width
+    trees = task.trees
+    shares = task.shares
+    draws = task.draws
+    width = task.width
     block, outputs = Block(trees, parameters), parameters.model.outputs
     sums = [
         Sums(share.keys, np.zeros((len(share.keys), len(outputs) * share.weights.shape[1], draws))) for share in shares
     ]
     with np.errstate(all="ignore"):
         for part in _windows(draws, width, parameters.cycle):
-            evaluator, shape = Evaluator(Window(block, part)), (len(trees.keys), len(part))
+            evaluator = Evaluator(Window(block, part))
+            shape = (len(trees.keys), len(part))
             for share, result in zip(shares, sums, strict=True):
                 for i, output in enumerate(outputs):
                     values = evaluator.output(output, share.scenario)
@@ -151,7 +155,8 @@ def _accumulate(
         row = values[tree]
         for entry in range(starts[tree], starts[tree + 1]):
             for channel in range(channels):
-                total, weight = out[position[entry], output * channels + channel, first:], weights[entry, channel]
+                total = out[position[entry], output * channels + channel, first:]
+                weight = weights[entry, channel]
                 for draw in range(len(row) if weight else 0):
                     total[draw] += weight * row[draw]
     return bool(np.isfinite(out[:, output * channels : (output + 1) * channels, first : first + values.shape[1]]).all())

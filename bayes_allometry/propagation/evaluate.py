@@ -34,7 +34,8 @@ class Evaluator:
         """What each tree adds to a sum."""
         if scenario not in self._tallies:
             self._tallies[scenario] = tally_factor(self.window, scenario)
-        value, factor = self.value(name, scenario).plain, self._tallies[scenario]
+        value = self.value(name, scenario).plain
+        factor = self._tallies[scenario]
         return value if factor is None else value * factor
 
     def coefficients(self, regression: Regression, scenario: Scenario) -> tuple[ByParameter, ...]:
@@ -65,7 +66,9 @@ class _Pass(Scope):
 
     def __init__(self, evaluator: Evaluator, scenario: Scenario) -> None:
         super().__init__()
-        self.evaluator, self.model, self.scenario = evaluator, evaluator.model, scenario
+        self.evaluator = evaluator
+        self.model = evaluator.model
+        self.scenario = scenario
         self.window, self.block = evaluator.window, evaluator.window.block
 
     def lookup(self, name: str) -> Value:
@@ -73,7 +76,8 @@ class _Pass(Scope):
 
     def special(self, node: Node) -> Value:
         if node.op == "coefficient":
-            regression, parameter = self.model.regression(str(node.args[0].value)), str(node.value)
+            regression = self.model.regression(str(node.args[0].value))
+            parameter = str(node.value)
             sampled = self.evaluator.coefficients(regression, self.scenario)[0][parameter]
             return regression.parameters[parameter].scale.value(sampled, fastmath)
         if node.op not in ("at", "solve"):
@@ -124,7 +128,8 @@ class _Pass(Scope):
             ratio = (ends[0].plain + ends[1].plain) / scope(regression.mean).plain
             mean = _value(log=mean.log + np.log(np.where(variance > 0, (4 + ratio) / 6, 1)))
         scope.values["mean"] = mean
-        z, damping = self.window.residual_scores(regression.name, self.scenario), self.window.parameters.damping
+        z = self.window.residual_scores(regression.name, self.scenario)
+        damping = self.window.parameters.damping
         if regression.errors == "lognormal":
             sd = scope(regression.sd).plain
             median = (
@@ -137,7 +142,8 @@ class _Pass(Scope):
         return _value(_within_bounds(regression, mean.plain, sd if damping == 1 else damping * sd, z), positive=True)
 
     def trait(self, trait: Regression, sampled: Mapping[str, Array]) -> Value:
-        sd, z = _bind(trait, sampled, {})(trait.sd).plain, self.window.residual_scores(trait.name, self.scenario)
+        sd = _bind(trait, sampled, {})(trait.sd).plain
+        z = self.window.residual_scores(trait.name, self.scenario)
         return trait.bounds.value(self.scattered(trait, sampled["typical"], sd, z), fastmath)
 
     def scattered(self, regression: Regression, median: Array, sd: Array, z: np.ndarray | None) -> Array:

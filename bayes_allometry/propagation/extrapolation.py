@@ -21,7 +21,9 @@ def extrapolation_shares(
 
     A share is NaN where the fit cannot tell, as for unseen species when no equation varies by species.
     """
-    flags, outputs, n_domains = _flags(fit, stand), fit.model.outputs, weights.shape[1]
+    flags = _flags(fit, stand)
+    outputs = fit.model.outputs
+    n_domains = weights.shape[1]
     pattern = np.zeros(len(stand), np.int32)
     for flag in flags.values():
         pattern = pd.factorize(2 * pattern + flag, size_hint=64)[0].astype(np.int32)

@@ -62,4 +62,5 @@ def _in_float32(kernel: Callable[..., None], exact: Callable[[Any], Any]) -> Cal
     return apply
 
 
-exp, log = _in_float32(_exp, np.exp), _in_float32(_log, np.log)
+exp = _in_float32(_exp, np.exp)
+log = _in_float32(_log, np.log)

@@ -14,7 +14,8 @@ _UNIFORM = Prior.of("Uniform", lower=0, upper=1)
 
 def with_error(window: Window, name: str, value: Value) -> Value:
     """A measured value times a lognormal factor with mean 1, so that it stays positive and unbiased."""
-    error, keys = window.parameters.model.errors[name], window.block.visit_keys
+    error = window.parameters.model.errors[name]
+    keys = window.block.visit_keys
     size = np.where(value.plain == 0, np.inf, np.abs(value.plain))
     if error.fitted is not None:
         sd, cv, share, multiple = error.fitted[:, np.array(window.draws) % error.fitted.shape[1]].astype(size.dtype)
@@ -37,7 +38,8 @@ def _log_factor(cv: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def _size_by_visit(window: Window, name: str) -> np.ndarray:
-    error, (keys, _) = window.parameters.model.errors[name], window.block.plot_visits
+    error = window.parameters.model.errors[name]
+    (keys, _) = window.block.plot_visits
     if error.factor is None:
         return np.full((len(keys), 1), error.cv, window.parameters.dtype)
     return np.abs(window.noise(keys, name, "size of error", prior=error.factor))
@@ -59,7 +61,8 @@ def tally_factor(window: Window, scenario: Scenario) -> np.ndarray | None:
         if (name, "measurement") not in scenario.on or name == MISTAKEN_SPECIES:
             continue
         keys, visit = window.block.plot_visits
-        cv, z = _size_by_visit(window, name), window.noise(keys, name, "measurement")
+        cv = _size_by_visit(window, name)
+        z = window.noise(keys, name, "measurement")
         if name.endswith("_count"):
             # Whole stems are missed or counted twice.
             factor = 1 + window.parameters.damping * np.sign(z)[visit] * _picked(window, name, np.abs(cv * z))

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..fitting.fit import Fit
 from ..model.graph import Regression
+from ..numerics import even_shares
 from .engine import Blocks, Request, propagate
 from .parameters import Parameters
 from .scenario import Scenario
@@ -39,7 +40,7 @@ def learning_curves(
         ):
             continue
         cumulative = np.cumsum(needs * basal_area)
-        trees = stand.take(np.searchsorted(cumulative, cumulative[-1] * (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES))
+        trees = stand.take(np.searchsorted(cumulative, cumulative[-1] * even_shares(_CANDIDATES)))
         requests = [
             Request(Scenario(on), sparse.eye_array(_CANDIDATES, format="csr"))
             for on in (shared, frozenset({(name, "residual")}))

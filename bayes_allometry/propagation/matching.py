@@ -38,10 +38,10 @@ def _check_inputs(fit: Fit, stand: Stand) -> None:
         column = column_name(name, quantity.unit)
         if table.column_of(name, quantity.unit) is None:
             table.require(column, f"the model '{fit.model.name}' needs")
-        lacking = stand.needs[name]
-        if lacking.any():
-            problem = f"{count(lacking.sum(), 'tree' if fit.model.pools else 'live tree')} with no {name}"
-            raise table.error(lacking, problem, f"Fill in '{column}'. Leaving such trees out would lower the total.")
+        problem = f"{count(stand.needs[name].sum(), 'tree' if fit.model.pools else 'live tree')} with no {name}"
+        raise table.error(
+            stand.needs[name], problem, f"Fill in '{column}'. Leaving such trees out would lower the total."
+        )
 
 
 def _check_covered(fit: Fit, stand: Stand, name: str) -> None:
@@ -69,23 +69,8 @@ def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
             notes.add(f"No tree has a measured {name}, so it is taken as {regression.value.value:g}.")
         elif isinstance(regression, Regression) and name in fit.model.predictors and needs.any():
             notes.add(f"No tree has a measured {name}, so it is predicted for all.")
-        if not isinstance(regression, Regression) or not needs.any():
-            continue
-        equation = fit.equations[name]
-        for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in RANKS):
-            seen = stand.groups[grouping][needs & ~stand.unseen(fit, name, grouping)].unique()
-            if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
-                notes.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
-        left, counts = needs.copy(), []
-        for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
-            found = left & ~stand.unseen(fit, name, rank)
-            counts.append(f"{found.sum():,} by {rank}")
-            left &= ~found
-        if counts:
-            notes.add(
-                f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.",
-                about=name,
-            )
+        if isinstance(regression, Regression) and needs.any():
+            _describe_groups(fit, stand, name, notes)
     for name in fit.model.errors:
         if name not in stand.measured and name not in FIELD_ERRORS:
             notes.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
@@ -93,3 +78,20 @@ def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
         notes.add("The trees name no site, so they are taken as one new site, whose error they all share.")
     if "species" in stand.groups and "species" not in stand.table:
         notes.add("The trees name no species, so they are taken as one new species (one for each genus, if named).")
+
+
+def _describe_groups(fit: Fit, stand: Stand, name: str, notes: Notes) -> None:
+    equation, needs = fit.equations[name], stand.needs[name]
+    for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in RANKS):
+        seen = stand.groups[grouping][needs & ~stand.unseen(fit, name, grouping)].unique()
+        if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
+            notes.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
+    left, counts = needs.copy(), []
+    for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
+        found = left & ~stand.unseen(fit, name, rank)
+        counts.append(f"{found.sum():,} by {rank}")
+        left &= ~found
+    if counts:
+        notes.add(
+            f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.", about=name
+        )

@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-_SHARES = (np.arange(1 << 16) + 0.5) / (1 << 16)
+from ..numerics import even_shares
+
+_SHARES = even_shares(1 << 16)
 _NAMES_AT_ONCE = 1 << 16  # as Python strings, which are large
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -81,7 +83,8 @@ _Z_LIMIT, _Z_STEPS, _CV_STEPS, _CV_KNOTS = 6.0, 256, 128, 120  # CVs up to 15
 def _gamma_quantiles() -> np.ndarray:
     """Quantiles of a gamma with mean 1, by cv / (1 + cv) and by normal score."""
     t = np.arange(1, _CV_KNOTS + 2)[:, None] / _CV_STEPS
-    shape, z = ((1 - t) / t) ** 2, np.linspace(-_Z_LIMIT, _Z_LIMIT, _Z_STEPS + 1)
+    shape = ((1 - t) / t) ** 2
+    z = np.linspace(-_Z_LIMIT, _Z_LIMIT, _Z_STEPS + 1)
     table = np.maximum(special.gammainccinv(shape, special.ndtr(-z)) / shape, 1e-12)
     # Each row is scaled so that, as interpolated and drawn, its mean is exactly 1.
     means = [np.interp(normal_quantiles(), z, row).mean() for row in table]

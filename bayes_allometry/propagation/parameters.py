@@ -52,12 +52,13 @@ def select_parameters(
 ) -> Parameters:
     """`damping` shrinks every error about its mean. A small one leaves first-order terms only."""
     # Shuffled, so that any number of draws takes from all chains.
-    scores = [draw(np.arange(fit.n_draws, dtype=np.uint64), stream(seed, "order"), range(1))[:, 0]]
-    order = np.lexsort(scores)[:draws]
+    scores = draw(np.arange(fit.n_draws, dtype=np.uint64), stream(seed, "order"), range(1))[:, 0]
+    order = np.argsort(scores, kind="stable")[:draws]
 
     def drawn(values: np.ndarray) -> Drawn:
         values = np.atleast_2d(values)
-        chosen, mean = values[:, order], values.mean(axis=1, keepdims=True, dtype=float)
+        chosen = values[:, order]
+        mean = values.mean(axis=1, keepdims=True, dtype=float)
         chosen = chosen if damping == 1 else mean + damping * (chosen - mean)
         return Drawn(np.ascontiguousarray(chosen, dtype), mean.astype(dtype))
 
@@ -68,10 +69,8 @@ def select_parameters(
         effects[name] = []
         for effect in equation.effects:
             rows = np.flatnonzero(effect.levels.isin(stand.groups[effect.grouping].categories))
-            values, spread = (
-                drawn(equation.draws_of(effect, rows)),
-                None if effect.spread is None else drawn(effect.spread),
-            )
+            values = drawn(equation.draws_of(effect, rows))
+            spread = None if effect.spread is None else drawn(effect.spread)
             effects[name].append(DrawnEffect(effect.parameter, effect.grouping, effect.levels[rows], values, spread))
     mixing = {}
     for source, correlation in fit.correlations.items():

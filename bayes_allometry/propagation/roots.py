@@ -16,7 +16,8 @@ def solve(function: Callable[[np.ndarray], np.ndarray], lowest: np.ndarray, high
     """
     ends = lowest, highest, function(lowest), function(highest)
     a, b, fa, fb = (np.array(array, lowest.dtype, order="C") for array in np.broadcast_arrays(*ends))
-    root, tolerance = np.empty_like(a), np.abs(b - a) * a.dtype.type(_TOLERANCE)
+    root = np.empty_like(a)
+    tolerance = np.abs(b - a) * a.dtype.type(_TOLERANCE)
     state = [array.ravel() for array in (root, a, b, fa, fb, tolerance)]
     unsettled = _begin(*state)
     for _ in range(_MOST_STEPS):
@@ -54,12 +55,13 @@ def _step(
         else:
             c, fc, b[i], fb[i] = b[i], fb[i], a[i], fa[i]
         a[i], fa[i] = x[i], fx[i]
-        xi, phi, t = (a[i] - b[i]) / (c - b[i]), (fa[i] - fb[i]) / (fc - fb[i]), 0.5
+        xi = (a[i] - b[i]) / (c - b[i])
+        phi = (fa[i] - fb[i]) / (fc - fb[i])
+        t = 0.5
         smooth = phi * phi < xi and (1 - phi) * (1 - phi) < 1 - xi
         if smooth:
-            t = fa[i] / (fb[i] - fa[i]) * fc / (fb[i] - fc) + (c - a[i]) / (b[i] - a[i]) * fa[i] / (fc - fa[i]) * fb[
-                i
-            ] / (fc - fb[i])
+            t = fa[i] / (fb[i] - fa[i]) * fc / (fb[i] - fc)
+            t += (c - a[i]) / (b[i] - a[i]) * fa[i] / (fc - fa[i]) * fb[i] / (fc - fb[i])
         step = min(max(t, 0.0), 1.0) * (b[i] - a[i])
         x[i] = np.nan if np.isnan(fa[i]) else a[i] if fa[i] == 0 else a[i] + step
         # An interpolated step converges faster than linearly, so a short one is already close enough.

@@ -11,7 +11,10 @@ from .parameters import Parameters
 from .scenario import Scenario
 from .stand import Stand
 
-_MOST_TREES, _MOST_PLOTS, _TREES_IN_PLOTS, _MOST_DRAWS = 100, 15, 2000, 500
+_MOST_TREES = 100
+_MOST_PLOTS = 15
+_TREES_IN_PLOTS = 2000
+_MOST_DRAWS = 500
 
 
 def errors_by_scale(
@@ -37,12 +40,14 @@ def errors_by_scale(
     columns = np.repeat(np.arange(len(groups)), [len(trees) for trees in groups])
     to_groups = sparse.csr_array((weights[rows], (position, columns)), (len(taken), len(groups)))
     first = replace(parameters, model=replace(parameters.model, outputs=parameters.model.outputs[:1]))
-    requests, draws = [Request(scenario, to_groups) for scenario in scenarios.values()], min(draws, _MOST_DRAWS)
+    requests = [Request(scenario, to_groups) for scenario in scenarios.values()]
+    draws = min(draws, _MOST_DRAWS)
     sums = np.zeros((len(requests), len(groups), draws))
     for _, results in propagate(stand.take(taken), first, requests, draws, Blocks(threads=1)):
         for total, found in zip(sums, results, strict=True):
             total[found.keys] += found.values[:, 0]
-    scale, means = np.repeat(list(members), [len(each) for each in members.values()]), np.abs(sums.mean(axis=2))
+    scale = np.repeat(list(members), [len(each) for each in members.values()])
+    means = np.abs(sums.mean(axis=2))
     return {
         name: {
             source: 100 * float(np.mean(values[kept].var(axis=1, ddof=1) / mean[kept] ** 2)) ** 0.5

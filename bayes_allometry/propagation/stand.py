@@ -54,7 +54,8 @@ class Stand:
         return "site" in self.groups and list(self.groups["site"].categories) == [_NOT_NAMED]
 
     def unseen(self, fit: Fit, quantity: str, grouping: str) -> np.ndarray:
-        labels, levels = self.groups[grouping], fit.equations[quantity].levels(grouping)
+        labels = self.groups[grouping]
+        levels = fit.equations[quantity].levels(grouping)
         return np.append(~labels.categories.isin(levels), True)[labels.codes]
 
 
@@ -72,23 +73,11 @@ def bind_stand(fit: Fit, table: Table, site_column: str | None) -> Stand:
     plots = table.labels("plot") if "plot" in table else same_label("all", len(table))
     keys, groups = tree_keys(table, plots), _groups(fit, table, site_column)
     visits = table.numbers(VISIT).astype(np.uint64) if VISIT in table else np.zeros(len(table), np.uint64)
-    mistaken = (
-        _mistaken_for(table, groups, plots, noise.combine_keys(keys, visits))
-        if MISTAKEN_SPECIES in model.errors
-        else {}
-    )
-    return Stand(
-        keys,
-        visits,
-        values,
-        _needs(model, values, table),
-        tests,
-        groups,
-        mistaken,
-        plots,
-        table.labels("status"),
-        table,
-    )
+    mistaken = {}
+    if MISTAKEN_SPECIES in model.errors:
+        mistaken = _mistaken_for(table, groups, plots, noise.combine_keys(keys, visits))
+    needs = _needs(model, values, table)
+    return Stand(keys, visits, values, needs, tests, groups, mistaken, plots, table.labels("status"), table)
 
 
 def tree_keys(table: Table, plots: pd.Categorical) -> np.ndarray:
@@ -119,12 +108,12 @@ def _groups(fit: Fit, table: Table, site_column: str | None) -> Groups:
     groups = inherit(groups, fit.lineage)
     for grouping in groupings:
         if grouping not in groups:
-            # A tree of unknown family shares one with the rest of its genus.
-            finer = grouping == "family" and "genus" in groups
-            unnamed = grouping == "species" and "genus" in groups
-            groups[grouping] = same_label(None if finer else _NOT_NAMED, len(table))
-            if unnamed:
+            if grouping == "species" and "genus" in groups:
                 groups[grouping] = _unmatched(groups["genus"])
+            else:
+                # A blank family is filled below, as a tree shares one with the rest of its genus.
+                by_genus = grouping == "family" and "genus" in groups
+                groups[grouping] = same_label(None if by_genus else _NOT_NAMED, len(table))
         elif grouping not in RANKS:
             groups[grouping] = _filled(groups[grouping], same_label(_NOT_NAMED, len(table)))
     if "family" in groupings and "genus" in groups:
@@ -144,7 +133,8 @@ def _filled(labels: pd.Categorical, fallback: pd.Categorical) -> pd.Categorical:
 
 def _needs(model: Model, measured: Mapping[str, np.ndarray], table: Table) -> dict[str, np.ndarray]:
     """Working back from the outputs: a quantity is needed where something needs it and it is not measured."""
-    wanted, needs = {name: np.ones(len(table), bool) for name in model.outputs}, {}
+    wanted = {name: np.ones(len(table), bool) for name in model.outputs}
+    needs = {}
     for name, quantity in reversed(list(model.quantities.items())):
         if name in wanted:
             rows = needs[name] = wanted[name] & np.isnan(measured[name]) if name in measured else wanted[name]
@@ -163,7 +153,9 @@ def _mistaken_for(table: Table, groups: Groups, plots: pd.Categorical, keys: np.
         return {}
     columns = {"plot": plots.codes, "visit": table.labels(VISIT).codes, "form": table.labels("growth_form").codes}
     cell = pd.DataFrame(columns).groupby(list(columns)).ngroup().to_numpy()
-    order, size, species = np.lexsort([keys, cell]), np.bincount(cell), groups["species"].codes
+    order = np.lexsort([keys, cell])
+    size = np.bincount(cell)
+    species = groups["species"].codes
     other = np.arange(len(table))
     for attempt in range(_TRIES_FOR_ANOTHER_SPECIES):
         offset = noise.combine_keys(keys, np.full(len(keys), attempt, np.uint64)) % size[cell].astype(np.uint64)

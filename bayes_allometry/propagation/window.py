@@ -67,7 +67,8 @@ class Window:
 
     def _new_levels(self, name: str, effect: DrawnEffect, scenario: Scenario) -> np.ndarray:
         by_plot = scenario.plots_as_sites and effect.grouping == "site"
-        keys, source = self.block.levels(effect.grouping, by_plot).keys, source_of(effect.grouping)
+        keys = self.block.levels(effect.grouping, by_plot).keys
+        source = source_of(effect.grouping)
         first = next(other for other in self.parameters.effects[name] if other.grouping == effect.grouping)
         if effect is first and effect.grouping in SOURCE_GROUPINGS[source]:
             return self._scores(keys, name, source, scenario.on, effect.grouping, variant=by_plot)
@@ -75,7 +76,8 @@ class Window:
 
     def _draw_coefficients(self, regression: Regression, scenario: Scenario) -> tuple[ByParameter, ByParameter]:
         name, by_plot = regression.name, scenario.plots_as_sites
-        drawn, cells = (name, "parameters") in scenario.on, self.block.cells(name, by_plot)
+        drawn = (name, "parameters") in scenario.on
+        cells = self.block.cells(name, by_plot)
         sampled = {p: values.at(self.draws, drawn) for p, values in self.parameters.coefficients[name].items()}
         variances: ByParameter = {}
         for effect, stored in zip(self.parameters.effects[name], cells.stored, strict=True):

@@ -25,12 +25,8 @@ def map_in_order(
     scheduler: str | None,
 ) -> Iterator[T]:
     """function(shared, task) for each task, never more than a few results ahead of the reader."""
-    with (
-        _threads(function, shared, threads) if scheduler is None else _cluster(function, shared, scheduler) as (
-            submit,
-            ahead,
-        )
-    ):
+    pool = _threads(function, shared, threads) if scheduler is None else _cluster(function, shared, scheduler)
+    with pool as (submit, ahead):
         pending: deque[Any] = deque()
         for task in tasks:
             pending.append(submit(task))

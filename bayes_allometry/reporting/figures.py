@@ -14,15 +14,13 @@ from matplotlib.figure import Figure
 from .words import percent
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, SKY, RED, PINK, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#56B4E9",
-    "#D55E00",
-    "#CC79A7",
-    "#8A8A8A",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+SKY = "#56B4E9"
+RED = "#D55E00"
+PINK = "#CC79A7"
+GREY = "#8A8A8A"
 SOURCE_COLOURS = {
     "sampling": BLUE,
     "parameters": ORANGE,
@@ -105,7 +103,8 @@ def clouds_figure(parameters: pd.DataFrame) -> Figure:
     """Each method's draws of one equation's first two coefficients, on the same axes."""
     draws = parameters.pivot(index=["method", "draw"], columns="parameter", values="value")
     x, y = (list(parameters["parameter"].unique()) * 2)[:2]
-    methods, quantity = list(parameters["method"].unique()), parameters["quantity"].iloc[0]
+    methods = list(parameters["method"].unique())
+    quantity = parameters["quantity"].iloc[0]
     figure = Figure((WIDTH, 2.3), layout="constrained")
     panels = figure.subplots(1, len(methods), sharex=True, sharey=True, squeeze=False)[0]
     for axes, method in zip(panels, methods, strict=True):

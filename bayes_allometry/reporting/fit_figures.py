@@ -10,7 +10,8 @@ from scipy import stats
 
 from ..fitting.checking import Fitted, typical_trees
 from ..fitting.effects import Effect
-from ..fitting.fit import Fit, published_draws
+from ..fitting.fit import Fit
+from ..fitting.summary import published_draws
 from ..model.graph import PARENTS
 from .figures import BLUE, GREEN, GREY, ORANGE, PINK, SKY, WIDTH, literal
 
@@ -21,14 +22,15 @@ _RESIDUAL = "Residual (SDs)"
 
 def curve_figure(fit: Fit, quantity: str) -> Figure:
     """The data, with the equation for a site and species that it has not seen."""
-    rows, size = fit.equations[quantity].records, fit.model.regression(quantity).size
+    rows = fit.equations[quantity].records
+    size = fit.model.regression(quantity).size
     assert rows is not None and size is not None
     along = Fitted(fit, quantity, typical_trees(fit, quantity))
     figure = Figure((WIDTH, 3.6), layout="constrained")
     axes, x = figure.subplots(), along.rows[size]
     middle = along.regression.link.published(along.location)
-    for draws, alpha, label in ((along.replicates(), 0.25, "one tree"), (middle, 0.6, "a new site's curve")):
-        axes.fill_between(x, *np.quantile(draws, [0.025, 0.975], axis=1), color=SKY, alpha=alpha, label=f"95%, {label}")
+    axes.fill_between(x, *along.limits(0.95), color=SKY, alpha=0.25, label="95%, one tree")
+    axes.fill_between(x, *np.quantile(middle, [0.025, 0.975], axis=1), color=SKY, alpha=0.6, label="95%, the curve")
     _points(axes, rows[size], rows["observed"])
     axes.plot(x, np.median(middle, axis=1), color=ORANGE, label="the equation")
     if rows[size].min() > 0 and rows["observed"].min() > 0 and along.regression.bounds.kind != "logit":
@@ -44,8 +46,8 @@ def residual_figure(fit: Fit, fitted: Fitted) -> Figure:
     """Residuals by size, and the data's distribution among the model's own simulations of them."""
     figure = Figure((WIDTH, 2.8), layout="constrained")
     left, right = figure.subplots(1, 2)
-    name, residuals = fitted.regression.name, fitted.residuals()
-    size = fitted.sizes()
+    name, residuals = fitted.regression.name, fitted.residuals
+    size = fitted.sizes
     _points(left, size, residuals)
     tenths = pd.DataFrame({"x": size, "y": residuals}).groupby(pd.qcut(size, 10, duplicates="drop"), observed=True)
     if len(size) >= 50:
@@ -58,7 +60,7 @@ def residual_figure(fit: Fit, fitted: Fitted) -> Figure:
     left.set(xlabel=_label(fit, against) if against else f"Fitted {_label(fit, name)}", ylabel=_RESIDUAL)
     shares = np.linspace(0, 1, 101)
     simulated = right.plot(
-        np.quantile(fitted.replicates()[:, :40], shares, axis=0), 100 * shares, color=SKY, alpha=0.4, rasterized=True
+        np.quantile(fitted.replicates(40), shares, axis=0), 100 * shares, color=SKY, alpha=0.4, rasterized=True
     )
     simulated[0].set_label("simulated by the model")
     right.plot(np.quantile(fitted.observed, shares), 100 * shares, color="black", linewidth=1, label="observed")
@@ -91,7 +93,7 @@ def group_figure(fit: Fit, quantity: str, effect: Effect, fitted: Fitted | None)
     panels[0].set(xlabel=literal(f"Effect on {effect.parameter} ({unit})"), ylim=(len(y) - 0.4, -0.6))
     if fitted is not None:
         position = effect.levels[shown].get_indexer(groups)
-        _points(panels[1], fitted.residuals()[position >= 0], position[position >= 0])
+        _points(panels[1], fitted.residuals[position >= 0], position[position >= 0])
         panels[1].set_xlabel(_RESIDUAL)
     for axes in panels:
         axes.axvline(0, color=GREY, linewidth=1)
@@ -104,7 +106,8 @@ def group_figure(fit: Fit, quantity: str, effect: Effect, fitted: Fitted | None)
 
 def sampler_figure(fit: Fit, quantity: str) -> Figure:
     """A row for each parameter: its prior against its posterior, its trace, and its ranks in each chain."""
-    equation, draws = fit.equations[quantity], published_draws(fit, quantity)
+    equation = fit.equations[quantity]
+    draws = published_draws(fit, quantity)
     figure = Figure((WIDTH, 0.7 + 0.75 * len(draws)), layout="constrained")
     panels = figure.subplots(len(draws), 3, squeeze=False)
     for (belief, trace, rank), (name, values) in zip(panels, draws.items(), strict=True):
@@ -114,7 +117,8 @@ def sampler_figure(fit: Fit, quantity: str) -> Figure:
         for y, ((low, middle, high), colour) in bars.items():
             belief.plot([low, high], [y, y], color=colour, linewidth=3)
             belief.plot(middle, y, "|", color="black")
-        low, high = min(bar[0][0] for bar in bars.values()), max(bar[0][2] for bar in bars.values())
+        low = min(bar[0][0] for bar in bars.values())
+        high = max(bar[0][2] for bar in bars.values())
         if 0 < low < high / 200:
             belief.set_xscale("log")
             belief.minorticks_off()

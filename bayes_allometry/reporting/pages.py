@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import pandas as pd
 
-from . import figures, words
+from . import figures, rows, words
 from .methods import methods_paragraph, references
 
 if TYPE_CHECKING:
@@ -27,14 +27,12 @@ def render(template: str, **context: Any) -> str:
 
 
 def estimate_page(result: "Estimate") -> str:
-    main = words.main_rows(result.estimates)
-    whole = main[main["domain"] == "all"]
-    first = whole.iloc[0]
-    domains = main[(main["domain"] != "all") & (main["quantity"] == first["quantity"])]
-    largest = domains.sort_values("estimate", ascending=False)[:_MOST_DOMAINS]
-    budget = result.budget.merge(whole[["quantity", "domain", "statistic"]]).dropna()
+    whole = rows.whole_rows(result.estimates)
+    domains = rows.domain_rows(result.estimates)
+    first, largest = whole.iloc[0], domains[:_MOST_DOMAINS]
+    budget = rows.whole_budget(result.budget, result.estimates)
     widths = result.half_widths.merge(whole[["quantity", "statistic"]])
-    shown = words.headline_rows(result.estimates).query("domain == 'all'")
+    shown = rows.headline_rows(result.estimates).query("domain == 'all'")
     methods = methods_paragraph(result.run, first["n_plots"])
     return render(
         "estimate.html",
@@ -45,8 +43,8 @@ def estimate_page(result: "Estimate") -> str:
         run=result.run,
         first=first,
         largest_source=words.largest_source(result.budget, first),
-        whole=pd.concat([shown, words.as_co2e(shown)]),
-        budget=words.budget_of(budget, first).query("variance != 0"),
+        whole=pd.concat([shown, rows.as_co2e(shown)]),
+        budget=rows.budget_of(budget, first).query("variance != 0"),
         budget_figure=None if budget.empty else figures.budget_figure(budget),
         widths=widths.set_index(["quantity", "assumption", "level"])["half_width_pct"].unstack([1, 2], sort=False),
         domains=largest,
@@ -57,13 +55,13 @@ def estimate_page(result: "Estimate") -> str:
 
 
 def comparison_page(result: "Comparison") -> str:
-    rows = words.compared_rows(result.comparison)
+    compared = rows.compared_rows(result.comparison)
     return render(
         "comparison.html",
         run=result.run,
-        rows=rows,
+        rows=compared,
         differences=words.differences(result.comparison),
-        intervals=figures.interval_figure(rows, "method"),
+        intervals=figures.interval_figure(compared, "method"),
         clouds=[figures.clouds_figure(draws) for _, draws in result.parameters.groupby("quantity", sort=False)],
     )
 
@@ -75,7 +73,7 @@ def validation_page(result: "Validation") -> str:
         run=result.run,
         sentences=words.coverage_sentences(result.coverage, result.run["options"]["level"]),
         figures={
-            name: figures.calibration_figure(rows) for name, rows in result.validation.groupby("quantity", sort=False)
+            name: figures.calibration_figure(part) for name, part in result.validation.groupby("quantity", sort=False)
         },
     )
 

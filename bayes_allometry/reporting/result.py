@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..files import PathLike, Writer, csv_writer, netcdf_writer, text_writer, write_whole
 from ..messages import InputError, check_choice
-from . import words
+from . import rows, words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,8 +44,8 @@ class Result:
     def _repr_html_(self) -> str:
         from .pages import render
 
-        rows, label = self._shown()
-        return render("result_summary.html", lines=self._lines(), rows=rows, label=label, run=self.run)
+        shown, label = self._shown()
+        return render("result_summary.html", lines=self._lines(), rows=shown, label=label, run=self.run)
 
     def __repr__(self) -> str:
         return "\n".join(filter(None, [*self._lines(), *(f"Warning: {text}" for text in self.run["warnings"])]))
@@ -76,22 +76,22 @@ class Estimate(Result):
     draws: xr.DataTree
 
     def _lines(self) -> list[str]:
-        rows = [row for _, row in words.main_rows(self.estimates).query("domain == 'all'").iterrows()]
-        return [*map(words.answer, rows), words.largest_source(self.budget, rows[0])]
+        answers = [row for _, row in rows.whole_rows(self.estimates).iterrows()]
+        return [*map(words.answer, answers), words.largest_source(self.budget, answers[0])]
 
     def _shown(self) -> tuple[pd.DataFrame, str]:
-        return words.headline_rows(self.estimates).query("domain == 'all'"), "quantity"
+        return rows.headline_rows(self.estimates).query("domain == 'all'"), "quantity"
 
     def plot(self, kind: str = "budget") -> "Figure":
         """The ``budget`` by source, the sources at three ``scales``, or ``intervals`` by domain."""
         from . import figures
 
         check_choice("kind", kind, ("budget", "scales", "intervals"))
-        main = words.main_rows(self.estimates)
         if kind == "intervals":
-            return figures.interval_figure(main[main["quantity"] == main["quantity"].iloc[0]])
-        whole = main.loc[main["domain"] == "all", ["quantity", "domain", "statistic"]]
-        table = self.scales if kind == "scales" else self.budget.merge(whole).dropna()
+            return figures.interval_figure(
+                pd.concat([rows.whole_rows(self.estimates)[:1], rows.domain_rows(self.estimates)])
+            )
+        table = self.scales if kind == "scales" else rows.whole_budget(self.budget, self.estimates)
         if table.empty:
             raise InputError(f"This result has no {kind} to plot: it needs a fit, and a budget other than 'none'.")
         return (figures.scales_figure if kind == "scales" else figures.budget_figure)(table)
@@ -106,10 +106,10 @@ class Comparison(Result):
     parameters: pd.DataFrame
 
     def _lines(self) -> list[str]:
-        return [f"{row['method']}, {words.answer(row)}" for _, row in words.compared_rows(self.comparison).iterrows()]
+        return [f"{row['method']}, {words.answer(row)}" for _, row in rows.compared_rows(self.comparison).iterrows()]
 
     def _shown(self) -> tuple[pd.DataFrame, str]:
-        return words.compared_rows(self.comparison), "method"
+        return rows.compared_rows(self.comparison), "method"
 
     def plot(self) -> "Figure":
         """Each method's estimate and interval."""

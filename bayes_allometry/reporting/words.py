@@ -9,6 +9,7 @@ from scipy import special
 from ..fitting.fit import Fit
 from ..fitting.groups import ANONYMOUS
 from ..messages import count, listing
+from .rows import budget_of, compared_rows
 
 SOURCE_WORDS = {
     "sampling": "sampling: which plots were measured",
@@ -18,6 +19,15 @@ SOURCE_WORDS = {
     "residual": "residual: how single trees differ from the equations",
     "measurement": "measurement: errors in the field",
     "interaction": "interaction among the sources, and Monte Carlo noise",
+}
+METHOD_WORDS = {
+    "bayes": "the posterior of the hierarchical model, with fresh errors for sites and species that it has not seen",
+    "bayes_pooled": "the posterior of one equation for all sites and species",
+    "bootstrap": "least squares, refitted to resamples of the trees",
+    "bootstrap_site": "least squares, refitted to resamples of whole sites",
+    "mvn": "least squares, with coefficients drawn from their normal approximation",
+    "delta": "the same, carried to the total to first order",
+    "sampling_only": "least squares, with the equations taken as exact",
 }
 
 
@@ -34,17 +44,6 @@ def rounded(value: float, se: float) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
-
-
-def headline_rows(estimates: pd.DataFrame) -> pd.DataFrame:
-    """The rows worth showing: for a quantity that has a mean per tree, its sums mean nothing."""
-    averaged = estimates["quantity"].isin(estimates["quantity"][estimates["statistic"] == "mean"])
-    return estimates[~averaged | (estimates["statistic"] == "mean")]
-
-
-def main_rows(estimates: pd.DataFrame) -> pd.DataFrame:
-    """One row for each quantity and domain: its total, if it has one."""
-    return headline_rows(estimates).drop_duplicates(["quantity", "domain"], keep="last")
 
 
 def interval(row: pd.Series) -> str:
@@ -66,11 +65,6 @@ def answer(row: pd.Series) -> str:
     return f"{row['quantity']}: {value} ({percent(row['level'])} interval {interval(row)}{width})"
 
 
-def budget_of(budget: pd.DataFrame, row: pd.Series) -> pd.DataFrame:
-    keys = ["quantity", "domain", "statistic"]
-    return budget[(budget[keys] == row[keys]).all(axis=1)]
-
-
 def largest_source(budget: pd.DataFrame, row: pd.Series) -> str:
     parts = budget_of(budget, row).dropna().query("source != 'interaction'")
     if parts.empty:
@@ -86,7 +80,8 @@ def largest_source(budget: pd.DataFrame, row: pd.Series) -> str:
 
 def equation(fit: Fit, quantity: str) -> str:
     """The formula as the model file has it, with its units and what it was fitted to."""
-    regression, n = fit.model.regression(quantity), fit.equations[quantity].n_trees
+    regression = fit.model.regression(quantity)
+    n = fit.equations[quantity].n_trees
     units = [(name, fit.model.quantities[name].unit.symbol) for name in (quantity, *regression.inputs)]
     stated = ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol)
     basis = count(n, "record" if regression.is_trait else "tree") if n else "no data"
@@ -98,7 +93,8 @@ def equation(fit: Fit, quantity: str) -> str:
 
 def written_out(fit: Fit, parameters: pd.DataFrame) -> str:
     """From one quantity's rows of the summary: a line with its formula in numbers, and the sizes that it has seen."""
-    quantity, general = parameters["quantity"].iloc[0], parameters[parameters["group"] == ""]
+    quantity = parameters["quantity"].iloc[0]
+    general = parameters[parameters["group"] == ""]
     regression = fit.model.regression(quantity)
     if regression.is_trait or general.empty:
         return ""
@@ -116,14 +112,6 @@ def cell(value: object) -> str:
     return "unnamed" if str(value).startswith(ANONYMOUS) else str(value)
 
 
-def as_co2e(estimates: pd.DataFrame) -> pd.DataFrame:
-    """The rows of masses of carbon, as the carbon dioxide that holds as much."""
-    is_mass = estimates["unit"].str.match("Mg|short ton")
-    rows = estimates[estimates["quantity"].str.fullmatch(r"(total_)?carbon") & is_mass]
-    scaled = ["estimate", "lower", "upper", "se_sampling", "se_model", "se_total"]
-    return rows.assign(quantity="carbon as CO2e", **{column: rows[column] * 44 / 12 for column in scaled})
-
-
 def verdict(fit: Fit) -> str:
     checks = [equation.convergence for equation in fit.equations.values() if equation.convergence]
     if not checks:
@@ -136,29 +124,14 @@ def verdict(fit: Fit) -> str:
     )
 
 
-METHOD_WORDS = {
-    "bayes": "the posterior of the hierarchical model, with fresh errors for sites and species that it has not seen",
-    "bayes_pooled": "the posterior of one equation for all sites and species",
-    "bootstrap": "least squares, refitted to resamples of the trees",
-    "bootstrap_site": "least squares, refitted to resamples of whole sites",
-    "mvn": "least squares, with coefficients drawn from their normal approximation",
-    "delta": "the same, carried to the total to first order",
-    "sampling_only": "least squares, with the equations taken as exact",
-}
-
-
-def compared_rows(comparison: pd.DataFrame) -> pd.DataFrame:
-    """Each method's row for the first quantity's main statistic."""
-    return comparison.merge(main_rows(comparison).iloc[:1][["quantity", "domain", "statistic"]])
-
-
 def differences(comparison: pd.DataFrame) -> list[str]:
     """Why the methods' intervals differ, from their own figures."""
     rows = compared_rows(comparison).set_index("method")
     se, found = (100 * rows["se_model"] / rows["estimate"]).to_dict(), []
     pooled = [method for method in ("bayes_pooled", "bootstrap", "mvn", "delta") if se.get(method, 0) > 0]
     if len(pooled) > 1:
-        low, high = min(se[method] for method in pooled), max(se[method] for method in pooled)
+        low = min(se[method] for method in pooled)
+        high = max(se[method] for method in pooled)
         why = (
             "They agree, as they should: all take the felled trees as independent, and as a sample of this forest."
             if high < 1.25 * low
@@ -174,7 +147,8 @@ def differences(comparison: pd.DataFrame) -> list[str]:
             "average."
         )
     if pooled and "bayes" in se:
-        ratio, shift = se["bayes"] / se[pooled[0]], 100 * (rows["estimate"]["bayes"] / rows["estimate"][pooled[0]] - 1)
+        ratio = se["bayes"] / se[pooled[0]]
+        shift = 100 * (rows["estimate"]["bayes"] / rows["estimate"][pooled[0]] - 1)
         why = (
             "It adds the error that all trees of a new site or species share, which no number of trees averages away."
             if ratio > 1.25
@@ -196,10 +170,8 @@ def coverage_sentences(coverage: pd.DataFrame, level: float) -> list[str]:
         (coverage["level"] == level) & (coverage["quantity"] == coverage["quantity"].iloc[0])
     ].itertuples():
         held = round(row.coverage * row.n_groups)
-        too_few, too_many = (
-            special.bdtr(held, row.n_groups, level) < 0.025,
-            special.bdtrc(held - 1, row.n_groups, level) < 0.025,
-        )
+        too_few = special.bdtr(held, row.n_groups, level) < 0.025
+        too_many = special.bdtrc(held - 1, row.n_groups, level) < 0.025
         verdict = (
             "too few" if too_few else "more than they need to" if too_many else "as many as they should, within chance"
         )

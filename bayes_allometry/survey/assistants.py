@@ -56,7 +56,8 @@ class Exponential(Assistant):
                 np.where(bend < 0, (t[0] ** 2 - t[2] ** 2) / (2 * bend), np.sign(t[2] ** 2 - t[0] ** 2)), -1, 1
             )
         lagrange = np.stack([offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2])
-        slope, shift = (lagrange * t).sum(axis=0), (lagrange * self.population_means[near]).sum(axis=0)
+        slope = (lagrange * t).sum(axis=0)
+        shift = (lagrange * self.population_means[near]).sum(axis=0)
         return sums[0] ** 2 / n + slope**2, sums[0] / n + slope * shift
 
 

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ..numerics import even_shares
+
+RULES = ("rubin", "corrected")
 _LEAST_SAMPLES = 20_000
 
 
@@ -50,7 +53,7 @@ class Combined:
 
     def _t(self, n: int) -> np.ndarray:
         """Evenly spaced quantiles in a random order, which have far less noise than random variates."""
-        shares = np.random.default_rng(self.seed).permutation((np.arange(n) + 0.5) / n)
+        shares = np.random.default_rng(self.seed).permutation(even_shares(n))
         return t_quantile(shares, self.degrees_of_freedom)
 
 
@@ -64,9 +67,6 @@ def between_draws(draws: np.ndarray) -> np.ndarray:
     return (1 + 1 / m) * (draws - draws[..., :1]).var(axis=-1, ddof=1) if m > 1 else np.zeros(draws.shape[:-1])
 
 
-RULES = ("rubin", "corrected")
-
-
 def combine(
     rule: str, draws: np.ndarray, within: np.ndarray, of_means: np.ndarray, degrees_of_freedom: float, seed: int
 ) -> Combined:
@@ -75,7 +75,9 @@ def combine(
     `rubin` is W + (1 + 1/m) B, as in Westfall et al. (2025), eqs 14 to 16. `corrected` is D + max(B + D - W, 0),
     after Fortin, Manso and Schneider (2018), which does not count independent tree errors twice.
     """
-    estimate, m, inflated = draws.mean(axis=-1), draws.shape[-1], between_draws(draws)
+    estimate = draws.mean(axis=-1)
+    m = draws.shape[-1]
+    inflated = between_draws(draws)
     between = inflated / (1 + 1 / m)
     sampling, model = (within, inflated) if rule == "rubin" else (of_means, np.maximum(between + of_means - within, 0))
     scale = np.sqrt(model / np.where(between > 0, between, np.inf))

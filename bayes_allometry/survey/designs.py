@@ -107,12 +107,14 @@ def _assisted(simple: Design, assistant: Assistant) -> Design:
 
 
 def _census(inventory: Inventory, area_ha: float | None, notes: Notes) -> Design:
-    areas, unknown = inventory.plot_area_ha, np.isnan(inventory.plot_area_ha)
+    areas = inventory.plot_area_ha
+    unknown = np.isnan(inventory.plot_area_ha)
     statistics: tuple[str, ...] = ("per_ha", "total")
     if not inventory.has_area:
         areas, statistics = np.ones(1), ("total",)
     elif unknown.all():
-        areas, statistics = np.ones(len(areas)), statistics if area_ha else ("per_ha",)
+        areas = np.ones(len(areas))
+        statistics = statistics if area_ha else ("per_ha",)
         if len(areas) > 1:
             notes.add("No plot areas are given, so the census takes the plots to be of equal size.")
     elif unknown.any():

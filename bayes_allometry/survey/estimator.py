@@ -104,7 +104,9 @@ class _Denominator:
     """The total that a ratio divides by, such as a domain's area, and its design variance."""
 
     def __init__(self, design: Design, values: sparse.csr_array) -> None:
-        self._values, self._stratum, c = values, design.stratum, design.variance_weights[design.stratum]
+        self._values = values
+        self._stratum = design.stratum
+        c = design.variance_weights[design.stratum]
         self.n_plots = (values > 0).sum(axis=0)
         squares, assistant = c @ values.power(2), design.assistant
         # The whole area is known, whatever the weights add up to.

@@ -45,7 +45,8 @@ class Forecast:
 
     def half_width(self, level: float, plots: int = 0, felled: int = 0, heights: int = 0) -> float:
         """Only the plots' part of the variance is estimated from few degrees of freedom (Satterthwaite 1946)."""
-        se, of_plots = self.se(plots, felled, heights), self.by_plots * self.n_plots / (self.n_plots + plots)
+        se = self.se(plots, felled, heights)
+        of_plots = self.by_plots * self.n_plots / (self.n_plots + plots)
         freedom = (self.degrees_of_freedom + plots) * (se**2 / of_plots) ** 2 if of_plots > 0 else np.inf
         return float(se * t_quantile((1 + level) / 2, freedom))
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from ..messages import InputError
 
 MOST_UNPACKED_BYTES = 4 << 30
-_FREE_UNPACKED_BYTES, _MOST_EXPANSION = 100 << 20, 200
+_FREE_UNPACKED_BYTES = 100 << 20
+_MOST_EXPANSION = 200
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

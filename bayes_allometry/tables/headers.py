@@ -47,12 +47,16 @@ def split_header(cells: pd.DataFrame) -> tuple[list[str], list[str], pd.DataFram
         for i, row in enumerate(top.to_numpy())
     ]
     header = names.index(max(names)) if max(names) else int(np.argmax(wide))
-    units, start, above = [""] * cells.shape[1], header + 1, list(np.flatnonzero(filled[:header]))
+    units = [""] * cells.shape[1]
+    start = header + 1
+    above = list(np.flatnonzero(filled[:header]))
     for row in (header + 1, header - 1):
         if 0 <= row < len(top) and not numeric[row]:
             found = [_unit_in(cell) for cell in top.iloc[row]]
             if any(found) and sum(map(bool, found)) >= sum(cell not in ("", "-") for cell in top.iloc[row]) / 2:
-                units, start, above = found, max(start, row + 1), [i for i in above if i != row]
+                units = found
+                start = max(start, row + 1)
+                above = [i for i in above if i != row]
                 break
     return top.iloc[header].tolist(), units, cells[start:], [int(top.index[i]) for i in above]
 

@@ -6,4 +6,6 @@ import pandas as pd
 
 def coded(codes: np.ndarray, distinct: pd.Index) -> pd.Categorical:
     """For values known to be distinct. pandas' own check keeps a Python string for each, a gigabyte for 5 million."""
-    return pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype._from_fastpath(distinct, False), validate=False)
+    # The shortcut is private to pandas, so a later release may lack it.
+    dtype = getattr(pd.CategoricalDtype, "_from_fastpath", pd.CategoricalDtype)(distinct, False)
+    return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)

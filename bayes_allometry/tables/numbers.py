@@ -15,7 +15,8 @@ def looks_numeric(text: str) -> bool:
 
 
 def _written_with(texts: pd.Series, decimal: str) -> pd.Series:
-    point, thousands = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    point = re.escape(decimal)
+    thousands = re.escape("," if decimal == "." else ".")
     grouped = rf"[+-]?[1-9]\d{{0,2}}({thousands}\d{{3}})+({point}\d+)?"
     return texts.str.fullmatch(_PLAIN.replace(r"\.", point)) | texts.str.fullmatch(grouped)
 
@@ -36,7 +37,8 @@ def parse_numbers(texts: pd.Series, usual_mark: str) -> tuple[np.ndarray, np.nda
         return texts.astype("float64[pyarrow]").to_numpy(float), np.zeros(len(texts), bool)
     texts = texts.str.replace("\N{MINUS SIGN}", "-")
     texts = texts.mask(texts.str.fullmatch(_SPACED), texts.str.replace(r"[^\d.,+-]", "", regex=True))
-    mark, either = decimal_mark(texts) or usual_mark, texts.str.fullmatch(_EITHER).to_numpy(bool)
+    mark = decimal_mark(texts) or usual_mark
+    either = texts.str.fullmatch(_EITHER).to_numpy(bool)
     values = np.full(len(texts), np.nan)
     for decimal, thousands in ((".", ","), (",", ".")):
         readable = _written_with(texts, decimal).to_numpy(bool) & (~either | (mark == decimal))

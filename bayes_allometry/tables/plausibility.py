@@ -12,10 +12,10 @@ import pandas as pd
 from ..messages import InputError, Notes, count, listing
 from .profiles import is_profile
 from .table import Table
-from .units import STANDARD_UNITS, UNITS, Unit
+from .units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
 
 _IDENTIFIERS = ("plot", "tree", "stratum", "species", "genus", "family", "site", "region", "status", "year", "date")
-_HIGHEST = {"dbh": 1500, "height": 130, "wood_density": 1.5, "carbon_fraction": 1}  # in their standard units
+_HIGHEST = {"dbh": 1500, "height": 130, **PHYSICAL_LIMITS}  # in their standard units
 _SLIPS = {
     "dbh": ("in mm", "dbh_mm"),
     "height": ("in cm", "height_cm"),
@@ -44,7 +44,8 @@ def find_problems(table: Table, quantities: Mapping[str, Unit], is_harvest: bool
         try:
             if (found := table.column_of(name, unit)) is not None:
                 raw, unreadable = table.readable_numbers(found[0])
-                columns[name], values[name] = found, raw * found[1].factor_to(STANDARD_UNITS.get(name, unit))
+                columns[name] = found
+                values[name] = raw * found[1].factor_to(STANDARD_UNITS.get(name, unit))
                 problems += unreadable
                 if (coded := _codes(raw, values[name] > _HIGHEST.get(name, np.inf))).any():
                     problem = f"{raw[coded][0]:g} in '{table.header(found[0])}' looks like a code for a missing value"
@@ -96,12 +97,13 @@ def _median(values: np.ndarray) -> float:
 def _impossible(table: Table, values: Mapping[str, np.ndarray], headers: Mapping[str, str]) -> Iterator[InputError]:
     def slip(name: str, rows: np.ndarray, looks: str, column: str) -> InputError:
         remedy = f'If so, add --map "{headers[name]}={column}".'
-        return InputError(str(table.error(rows, f"'{headers[name]}' looks as if it is {looks}", remedy)))
+        return table.column_error(rows, f"'{headers[name]}' looks as if it is {looks}", remedy)
 
     blank = np.full(len(table), np.nan)
     dbh, height, agb = (values.get(name, blank) for name in ("dbh", "height", "agb"))
     n_sized = (dbh > 0).sum()
-    slenderness, heaviness = _median((height / dbh)[dbh >= 5]), _median((agb / (0.1 * dbh**2.4))[dbh >= 2])
+    slenderness = _median((height / dbh)[dbh >= 5])
+    heaviness = _median((agb / (0.1 * dbh**2.4))[dbh >= 2])
     slips = {name: _median(values[name]) > _HIGHEST[name] for name in _HIGHEST if name in values}
     if n_sized:
         slips["dbh"] |= (n_sized > 4 and (_median(dbh) > 200 or (dbh > 500).sum() > 0.02 * n_sized)) or (
@@ -119,7 +121,7 @@ def _impossible(table: Table, values: Mapping[str, np.ndarray], headers: Mapping
         yield slip("dbh", dbh > 0, "in m", "dbh_m")
     elif _looks_swapped(dbh, height):
         problem = f"'{headers['dbh']}' and '{headers['height']}' look swapped: the tallest trees are thin"
-        yield InputError(str(table.error(height / dbh > 1.5, problem, "If so, swap the two headers.")))
+        yield table.column_error(height / dbh > 1.5, problem, "If so, swap the two headers.")
     elif (dbh >= 10).sum() > 4 and _median((height / dbh)[dbh >= 10]) > 1.8:
         yield slip("height", height / dbh > 1.8, "in feet (or the diameters are in inches)", "height_ft")
     elif n_sized > 2 and (heaviness > 50 or 0 < heaviness < 1 / 50):

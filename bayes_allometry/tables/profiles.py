@@ -86,7 +86,8 @@ def _with_columns_of(table: Table, other: Table, rows: np.ndarray) -> Table:
         own = table.column_of(stem, unit) if unit.symbol else (column, unit) if column in table else None
         if unit.symbol:
             name, unit = own or (column, unit)
-            mine, theirs = table.measure(stem, unit), np.append(other.measure(stem, unit), np.nan)[rows]
+            mine = table.measure(stem, unit)
+            theirs = np.append(other.measure(stem, unit), np.nan)[rows]
             added[name] = np.where(np.isnan(mine), theirs, mine)
         elif own is None:
             added[column] = other.frame[column].reset_index(drop=True).reindex(rows).to_numpy()

@@ -12,7 +12,8 @@ import pandas as pd
 from ..files import PathLike, split_sheet
 from ..messages import InputError, Note, listing, suggest
 from .encoding import read_bytes, unpack
-from .formats import Grid, read_grid, typed_grid
+from .formats import read_grid
+from .grid import Grid, typed_grid
 from .headers import GIRTH, split_header, standard_names
 from .numbers import decimal_mark
 from .table import Table, column_key
@@ -118,35 +119,36 @@ def _read(source: Source, role: str) -> tuple[Table, list[str], list[str]]:
         digest = hashlib.sha256(content).hexdigest()
     else:
         path, sheet = split_sheet(source)
-        name, content = path.name + (f"#{sheet}" if sheet else ""), read_bytes(path)
+        name = path.name + (f"#{sheet}" if sheet else "")
+        content = read_bytes(path)
         digest = hashlib.sha256(content).hexdigest() + (f"#{sheet}" if sheet else "")
         grid = read_grid(unpack(content, path.name), path.name, sheet, role)
     notes = [*(Note("note", text) for text in grid.notes), *(Note("warning", text) for text in grid.warnings)]
     if grid.has_header:
-        headers, units, cells = [str(header) for header in grid.cells], [""] * grid.cells.shape[1], grid.cells
+        headers = [str(header) for header in grid.cells]
+        units = [""] * grid.cells.shape[1]
+        cells = grid.cells
     else:
         headers, units, cells, skipped = split_header(grid.cells)
-        notes += (
-            [Note("note", f"{name}: row {listing(skipped)}, above the header, is taken as a title.")] if skipped else []
-        )
-        filled = np.array(
-            [
-                ~column.cat.categories.astype(str).str.strip().isin(["", "-"])[column.cat.codes]
-                for _, column in cells.items()
-            ]
-        )
-        kept = [i for i, header in enumerate(headers) if header or filled[i].any()]
-        rows = filled.any(axis=0)
-        headers, units, cells = (
-            [headers[i] for i in kept],
-            [units[i] for i in kept],
-            cells.iloc[slice(None) if rows.all() else rows, kept],
-        )
-    return (
-        Table(name, cells, digest=digest, decimal=_usual_decimal_mark(cells, grid), notes=tuple(notes)),
-        headers,
-        units,
-    )
+        if skipped:
+            notes.append(Note("note", f"{name}: row {listing(skipped)}, above the header, is taken as a title."))
+        headers, units, cells = _without_empty(headers, units, cells)
+    table = Table(name, cells, digest=digest, decimal=_usual_decimal_mark(cells, grid), notes=tuple(notes))
+    return table, headers, units
+
+
+def _without_empty(
+    headers: list[str], units: list[str], cells: pd.DataFrame
+) -> tuple[list[str], list[str], pd.DataFrame]:
+    """Drop rows with nothing in them, and columns with no header either."""
+
+    def is_filled(column: pd.Series) -> np.ndarray:
+        return ~column.cat.categories.astype(str).str.strip().isin(["", "-"])[column.cat.codes]
+
+    filled = np.array([is_filled(column) for _, column in cells.items()])
+    kept = [i for i, header in enumerate(headers) if header or filled[i].any()]
+    rows = filled.any(axis=0)
+    return [headers[i] for i in kept], [units[i] for i in kept], cells.iloc[slice(None) if rows.all() else rows, kept]
 
 
 def _usual_decimal_mark(cells: pd.DataFrame, grid: Grid) -> str:

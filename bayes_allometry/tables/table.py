@@ -104,7 +104,11 @@ class Table:
         return f"{self.row_word}{'s' if len(numbers) != 1 else ''} {listing(numbers)}"
 
     def error(self, which: np.ndarray, problem: str, remedy: str) -> RowError:
-        return RowError(f"{self.name}, {self.rows(which)}: {problem}. {remedy}", self.name, self.frame.index[which])
+        return RowError(str(self.column_error(which, problem, remedy)), self.name, self.frame.index[which])
+
+    def column_error(self, which: np.ndarray, problem: str, remedy: str) -> InputError:
+        """One that these rows show, but that leaving them out would not mend."""
+        return InputError(f"{self.name}, {self.rows(which)}: {problem}. {remedy}")
 
     def require(self, column: str, purpose: str) -> None:
         if column not in self:
@@ -158,21 +162,13 @@ class Table:
         else:
             labels = self.labels(column)
             parsed, ambiguous = parse_numbers(pd.Series(labels.categories), self.decimal)
-            values, ambiguous = np.append(parsed, np.nan)[labels.codes], np.append(ambiguous, False)[labels.codes]
+            values = np.append(parsed, np.nan)[labels.codes]
+            ambiguous = np.append(ambiguous, False)[labels.codes]
             unreadable = ~np.isfinite(values) & (labels.codes >= 0) & ~ambiguous
             if ambiguous.any():
                 problem = f"'{cells[ambiguous].iloc[0]}' in '{self.header(column)}' may have a thousands separator"
-                problems.append(
-                    InputError(
-                        str(
-                            self.error(
-                                ambiguous,
-                                problem,
-                                "Save the numbers with no thousands separator, and with two or four decimals.",
-                            )
-                        )
-                    )
-                )
+                remedy = "Save the numbers with no thousands separator, and with two or four decimals."
+                problems.append(self.column_error(ambiguous, problem, remedy))
         if unreadable.any():
             shown = listing([f"'{cell}'" for cell in cells[unreadable].unique()], 3)
             problem = f"'{self.header(column)}' has {shown} where a number belongs"

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 from ..messages import InputError, suggest
 
-INCH_M, FOOT_M, POUND_KG, ACRE_HA = 0.0254, 0.3048, 0.45359237, 0.40468564224
+INCH_M = 0.0254
+FOOT_M = 0.3048
+POUND_KG = 0.45359237
+ACRE_HA = 0.40468564224
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ STANDARD_UNITS = {
     }.items()
     for name in names.split()
 }
+# In the standard units. Cell walls weigh about 1.5 g/cm3, so no dry wood can be denser.
+PHYSICAL_LIMITS = {"wood_density": 1.5, "carbon_fraction": 1.0}
 _TOTAL_UNITS = {
     "metric": {"mass": "Mg", "volume": "m3", "area": "m2"},
     "us": {"mass": "short ton", "volume": "ft3", "area": "ft2"},

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..messages import InputError, Notes, count, listing
-from .inventory import VISIT, Inventory, build_inventory
+from .census import build_inventory
+from .inventory import VISIT, Inventory
 from .table import Table
 
 
@@ -48,12 +49,9 @@ def build_remeasurement(
             f"The second visit of plot {listing(between.index[between <= 0])} is not dated after the first. Correct "
             "the dates."
         )
+    undated = np.isnan(end - start)
     basis = (
-        "their dates"
-        if not np.isnan(end - start).any()
-        else "their years"
-        if np.isnan(end - start).all()
-        else "their dates, or years where one is blank"
+        "their years" if undated.all() else "their dates" + (", or years where one is blank" if undated.any() else "")
     )
     span = " to ".join(dict.fromkeys(f"{years:.3g}" for years in (between.min(), between.max())))
     notes.add(f"The plots' visits are {span} years apart, by {basis}.")
@@ -62,7 +60,8 @@ def build_remeasurement(
 
 
 def _visits(table: Table) -> pd.DataFrame:
-    plot, dates = np.asarray(table.complete_labels("plot", "pairs the visits")), table.dates("date")
+    plot = np.asarray(table.complete_labels("plot", "pairs the visits"))
+    dates = table.dates("date")
     column = "date" if "date" in table and "year" not in table else "year"
     table.complete_labels(column, "says which visit each row is of")
     return pd.DataFrame(
@@ -74,7 +73,8 @@ def _pair(
     seen: pd.DataFrame, years: tuple[int | None, int | None], has_visit_table: bool, notes: Notes
 ) -> pd.DataFrame:
     """Each plot's two years, as 'from' and 'to'."""
-    held, n_plots = listing((f"{year:g}" for year in sorted(seen["year"].unique())), 20), seen["plot"].nunique()
+    held = listing((f"{year:g}" for year in sorted(seen["year"].unique())), 20)
+    n_plots = seen["plot"].nunique()
     if (years[0] is None) != (years[1] is None) or (
         years[0] is not None and years[1] is not None and years[0] >= years[1]
     ):

@@ -5,7 +5,7 @@ from fakes import cv, estimate, row
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.fit import published_draws
+from bayes_allometry.fitting.summary import published_draws
 
 AGB = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries.a = ["site", "species"]\n'
 
@@ -23,7 +23,7 @@ def harvest(site_sd=0.0, n=400):
 def test_draws_have_the_mean_and_covariance_of_least_squares(model_file, options):
     trees = harvest()
     slope_first, covariance = np.polyfit(np.log(trees.dbh_cm), np.log(trees.agb_kg), 1, cov=True)
-    drawn = ba.fit(model_file(AGB), trees, quiet=True, **options).equations["agb"].coefficients
+    drawn = ba.fit(model_file(AGB), trees, quiet=True, **options)._core.equations["agb"].coefficients
     assert [drawn["b"].mean(), drawn["a"].mean()] == approx(slope_first, abs=0.005)
     assert np.cov(drawn["b"], drawn["a"]) == approx(covariance, rel=0.2)
     assert np.exp(drawn["sigma"]) == approx(0.2, rel=0.1)
@@ -55,7 +55,7 @@ def test_species_with_enough_trees_get_their_own_equation(model_file, tmp_path):
 def test_failed_refits_are_counted(model_file):
     # One resample in nine of three trees is one tree three times.
     fit = ba.fit(model_file(AGB), harvest()[:3], method="bootstrap", draws=2000, quiet=True)
-    (warning,) = (note.text for note in fit.notes if "refits" in note.text)
+    (warning,) = (text for text in fit.notes + fit.warnings if "refits" in text)
     failed, _, tried = (word.replace(",", "") for word in warning.split()[:3])
     assert int(failed) / int(tried) == approx(1 / 9, abs=0.02)
 
@@ -65,7 +65,7 @@ def test_weighted_least_squares_agrees_with_gnls(data, reference, model_file):
     expected, table = reference["fits"]["loblolly_power_variance"], data / "harvest/legacy_pine_stems.csv"
     for method in ("mvn", "bootstrap"):
         fit = ba.fit(model_file(text), table, where="species == 'Pinus taeda'", method=method, draws=2500, quiet=True)
-        draws = published_draws(fit, "stem_wood_volume")
+        draws = published_draws(fit._core, "stem_wood_volume")
         for name, value in expected["coef"].items():
             assert draws[name].mean() == approx(value, abs=expected["se"][name])
             assert draws[name].std() == approx(expected["se"][name], rel=0.3)

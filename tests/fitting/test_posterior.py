@@ -30,7 +30,7 @@ def test_the_changes_of_variable_leave_the_plain_hierarchical_model(n_sites, mod
     stated = (
         'priors.a = { dist = "LogNormal", mu = -2, sigma = 2 }\npriors.b = { dist = "Normal", mu = 2.5, sigma = 0.5 }'
     )
-    equation = ba.fit(model_file(POWER_LAW + stated), trees, draws=8000, quiet=True).equations["agb"]
+    equation = ba.fit(model_file(POWER_LAW + stated), trees, draws=8000, quiet=True)._core.equations["agb"]
     priors = {"region": (2, 15), "site": (3, 17), "genus": (2, 15), "species": (2, 15)}
     sds = {name: random.beta(*shape, 20_000) for name, shape in priors.items()}
     sigma, x = random.uniform(0.05, 0.35, 20_000), np.log(trees.dbh_cm.to_numpy())
@@ -106,8 +106,8 @@ def test_rows_and_groupings_that_are_left_out_are_reported():
     trees = harvest().drop(columns=["site", "region"])
     trees.loc[0, "agb_kg"], trees.loc[1, "dbh_cm"] = 0, np.nan
     fit = ba.fit("biomass_dbh", trees, quiet=True)
-    notes = " ".join(note.text for note in fit.notes)
-    assert fit.equations["agb"].n_trees == 34
+    notes = " ".join(fit.notes + fit.warnings)
+    assert fit._core.equations["agb"].n_trees == 34
     assert "where it is 0 (row 1)" in notes
     assert "with no dbh (row 2)" in notes
     assert "taken as a sample of the forest" in said(estimate(fit, trees=harvest()))

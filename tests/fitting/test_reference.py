@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.fit import published_draws
+from bayes_allometry.fitting.summary import published_draws
 
 CHAVE = 'mean = "a * (wood_density * dbh**2 * height)**b"\n'
 POWERS = 'mean = "a * dbh**b * height**c"\n'
@@ -39,7 +39,7 @@ def test_agrees_with_r(case, data, reference, model_file):
     quantity, body, table, where = CASES[case]
     model = model_file(f'outputs = ["{quantity}"]\n[{quantity}]\n{body}')
     fit = ba.fit(model, data / f"harvest/{table}.csv", where=where, quiet=True)
-    draws, expected = published_draws(fit, quantity), reference["fits"][case]
+    draws, expected = published_draws(fit._core, quantity), reference["fits"][case]
     assert fit.converged
     for ours, (theirs, value) in zip("abc", expected["coef"].items(), strict=False):
         found = np.log(draws[ours]) if theirs == "(Intercept)" else draws[ours]

@@ -44,11 +44,13 @@ def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_p
     for part, errors in zip(PARTS, ["lognormal", "gamma", "normal"], strict=True):
         text += f'[{part}]\nmean = "a * dbh**b"\nerrors = "{errors}"\nvaries.a = ["site"]\n'
     ba.fit(model_file(text), trees, draws=2000, quiet=True, output=tmp_path / "fit.nc")
-    found = ba.load_fit(tmp_path / "fit.nc").correlations
+    found = ba.load_fit(tmp_path / "fit.nc")._core.correlations
     for source, truth in {"residual": R, "site": np.corrcoef(shifts.T)}.items():
         assert (abs(found[source].draws.mean(axis=2) - truth) <= 3 * found[source].draws.std(axis=2) + 1e-9).all()
     assert found["residual"].draws.std(axis=2).max() < 0.07
-    assert not ba.fit(model_file(text), trees[:60], independent=True, pooled=True, draws=400, quiet=True).correlations
+    assert not ba.fit(
+        model_file(text), trees[:60], independent=True, pooled=True, draws=400, quiet=True
+    )._core.correlations
 
 
 def test_westfall2025_gives_the_papers_kind_of_table(data):
@@ -93,12 +95,14 @@ def test_profiles_give_volumes_once_for_each_tree_and_a_stated_volume_wins(model
     stated = trees[:20].assign(stem_volume_dm3=[500] + [None] * 19)
     stranger = cones(seed=1)[0].assign(stem_volume_m3=1.0)
     fit = ba.fit(model_file(VOLUME), stated, sections, stranger, draws=400, quiet=True)
-    assert fit.equations["stem_volume"].rows.observed.tolist() == approx(sorted([0.5, *exact[1:], *[1] * 30]), rel=1e-3)
+    assert fit._core.equations["stem_volume"].rows.observed.tolist() == approx(
+        sorted([0.5, *exact[1:], *[1] * 30]), rel=1e-3
+    )
 
 
 def test_more_sections_of_the_same_stems_do_not_narrow_the_ratio_model(model_file):
     fits = [ba.fit(model_file(VOLUME + RATIO), cones(sections=n)[1], draws=2000, quiet=True) for n in (20, 200)]
-    few, many = (fit.equations["ratio_ob"] for fit in fits)
+    few, many = (fit._core.equations["ratio_ob"] for fit in fits)
     assert few.n_trees == many.n_trees == 30
     assert many.coefficients["alpha"].std() == approx(few.coefficients["alpha"].std(), rel=0.15)
     assert many.coefficients["alpha"].mean() == approx(3, abs=0.15)

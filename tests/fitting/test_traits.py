@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.effects import Conditional, condense
+from bayes_allometry.reporting.presented import presented
 
 TRAIT = 'outputs = ["wood_density"]\n[wood_density]\ntrait = ["family", "genus", "species"]\n'
 
@@ -61,10 +64,10 @@ def test_summaries_give_what_their_records_give(fit, model):
 
 
 def test_conditional_normals_keep_each_taxons_mean_and_sd(fit, tmp_path):
-    equation = fit.equations["wood_density"]
-    effects = condense(equation.effects, equation.coefficients, fit.lineage, most=0)
+    equation = fit._core.equations["wood_density"]
+    effects = condense(equation.effects, equation.coefficients, fit._core.lineage, most=0)
     assert all(isinstance(effect.values, Conditional) for effect in effects)
-    small = type(fit)(**{**vars(fit), "equations": {"wood_density": type(equation)(equation.coefficients, effects)}})
+    small = presented(replace(fit._core, equations={"wood_density": replace(equation, effects=effects)}))
     small.save(tmp_path / "small.nc")
     full, condensed = (
         ba.predict(f, QUERIES, sources="parameters", draws=4000, quiet=True) for f in (fit, tmp_path / "small.nc")
@@ -95,7 +98,7 @@ def test_a_column_can_be_a_predictor_only_and_tissues_can_differ(model_file):
     fit = ba.fit(model_file(text), *tables, predictor_only="harvest1:wood_density", quiet=True)
     typical = fit.summary().query("parameter == 'typical'").set_index("quantity").estimate
     assert typical.to_dict() == approx({"wood_density": 0.4, "bark_fraction": 0.55}, abs=0.005)
-    assert fit.equations["agb"].n_trees == 40
+    assert fit._core.equations["agb"].n_trees == 40
 
 
 @pytest.fixture(scope="module")

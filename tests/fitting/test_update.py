@@ -25,7 +25,7 @@ def test_updating_agrees_with_refitting_on_all_the_data(model_file, tmp_path):
     trees, model = harvest(), model_file(POWER_LAW)
     ba.fit(model, trees[:345], quiet=True, output=tmp_path / "old.nc")
     updated, refitted = ba.fit(tmp_path / "old.nc", trees[345:], quiet=True), ba.fit(model, trees, quiet=True)
-    assert updated.equations["agb"].n_trees == 420
+    assert updated._core.equations["agb"].n_trees == 420
     # An old site, one in both, a new one with a new species, and one in neither.
     for site in (0, 11, 13, 99):
         stand = trees[trees.site == min(site, 13)].assign(site=site)
@@ -72,5 +72,6 @@ def test_local_heights_and_densities_narrow_a_ready_made_fit():
     before, after = (estimate(fit, trees=trees, sources="-agb.site,-agb.species") for fit in ("pantropical", updated))
     assert cv(after) < cv(before) / 3
     assert (
-        updated.equations["wood_density"].n_trees == ba.load_fit("pantropical").equations["wood_density"].n_trees + 40
+        updated._core.equations["wood_density"].n_trees
+        == ba.load_fit("pantropical")._core.equations["wood_density"].n_trees + 40
     )

@@ -12,8 +12,8 @@ import pytest
 from fakes import estimate, forest
 
 import bayes_allometry as ba
-from bayes_allometry.jobs.options import Settings
 from bayes_allometry.propagation.engine import Blocks
+from bayes_allometry.steps.options import Settings
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_a_cluster_gives_the_threads_results_even_when_a_worker_is_ended(cluster
         yield lambda share: share > 0.3 and workers[0].kill()
 
     whole = estimate("temperate", scheduler=address, **options)
-    monkeypatch.setattr("bayes_allometry.jobs.application.progress", ending_a_worker)
+    monkeypatch.setattr("bayes_allometry.steps.application.progress", ending_a_worker)
     for found in (whole, estimate("temperate", scheduler=address, **options)):
         pd.testing.assert_frame_equal(found.estimates, expected.estimates, rtol=1e-9)
         pd.testing.assert_frame_equal(found.plots, expected.plots, rtol=1e-9)

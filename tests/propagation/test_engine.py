@@ -5,8 +5,8 @@ from fakes import POWER_LAW, cv, estimate, fake_fit, forest, full_fit, lognormal
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.jobs.options import Settings
 from bayes_allometry.propagation.engine import Blocks
+from bayes_allometry.steps.options import Settings
 
 PLAIN = {"a": 0.1, "b": 2.4, "sigma": 0.3}
 TREE_MG = 0.1 * 30**2.4 * np.exp(0.3**2 / 2) / 1000

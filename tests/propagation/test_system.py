@@ -52,6 +52,7 @@ SYSTEM = fake_fit(
 
 
 def every_draw(fit, trees, draws=200):
+    fit = fit._core
     stand = read_stand(fit, read_tables({"trees": trees})["trees"], None, Notes())
     request = Request(choose(fit, stand, None), sparse.eye_array(len(trees), format="csr"))
     blocks = propagate(stand, select_parameters(fit, stand, draws, 0), [request], draws, Blocks())
@@ -151,7 +152,9 @@ def test_correlated_errors_are_drawn_jointly(source, r):
     fit = fake_fit(
         text, stem={"a": 1, "sigma": 0.1, "a/site": (0.1, {})}, branch={"k": 1, "sigma": 0.1, "k/site": (0.1, {})}
     )
-    fit.correlations[source] = Correlation(("stem", "branch"), np.tile(np.array([[1, r], [r, 1]])[..., None], DRAWS))
+    fit._core.correlations[source] = Correlation(
+        ("stem", "branch"), np.tile(np.array([[1, r], [r, 1]])[..., None], DRAWS)
+    )
     found = cv(estimate(fit, trees=pd.DataFrame({"dbh_cm": [10]}), sources=source, draws=8000))
     assert found == approx(0.1 * np.sqrt((1 + r) / 2), rel=0.04)
 
@@ -163,7 +166,7 @@ def test_float32_changes_no_estimate_or_se(fit, errors, monkeypatch):
     options = {"trees": trees, "error": errors, "draws": 300, "budget": "none", "quiet": True}
     single = ba.change(fit, **options).estimates
     monkeypatch.setattr(
-        "bayes_allometry.jobs.application.select_parameters", partial(select_parameters, dtype=np.float64)
+        "bayes_allometry.steps.application.select_parameters", partial(select_parameters, dtype=np.float64)
     )
     double = ba.change(fit, **options).estimates
     columns = ["estimate", "se_sampling", "se_model"]

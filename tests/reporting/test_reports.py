@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import bayes_allometry as ba
 from bayes_allometry.cli.main import app
 from bayes_allometry.fitting.checking import Fitted
-from bayes_allometry.reporting import words
+from bayes_allometry.reporting.rows import as_co2e
 
 HOSTILE = "<script>alert(1)</script> $x^$ <img src=http://localhost:9/x>"
 MODEL = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries = { a = ["site"] }'
@@ -81,7 +81,7 @@ def test_the_fit_report_names_a_mistyped_tree(model, harvest):
 
 
 def test_the_log_likelihood_is_the_lognormals(fit, harvest):
-    tree = fit.to_datatree(log_likelihood=True)
+    tree = fit.with_log_likelihood()
     draw = {name: tree["posterior"][f"agb.{name}"].values[1, 5] for name in ("a", "b", "sigma")}
     effect = tree["effects"]["agb.a.site"].sel({"agb.site": harvest.site[0]}).values[1, 5]
     median = draw["a"] * harvest.dbh_cm[0] ** draw["b"] * np.exp(effect)
@@ -91,13 +91,13 @@ def test_the_log_likelihood_is_the_lognormals(fit, harvest):
 
 
 def test_loo_is_the_harmonic_mean_of_the_likelihood(fit):
-    fitted = Fitted(fit, "agb")
+    fitted = Fitted(fit._core, "agb")
     assert fitted.loo().elpd == approx(np.log(stats.hmean(np.exp(fitted.log_likelihood()), axis=1)).sum(), abs=1)
 
 
 def test_a_saved_fit_keeps_its_priors(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
-    prior = ba.load_fit(tmp_path / "fit.nc").equations["agb"].priors["sigma"]
+    prior = ba.load_fit(tmp_path / "fit.nc")._core.equations["agb"].priors["sigma"]
     assert prior == approx(stats.halfnorm.ppf([0.025, 0.5, 0.975], scale=0.45))
 
 
@@ -111,7 +111,7 @@ def test_residuals_shrink_with_scale_and_the_site_does_not():
 def test_co2e_is_carbon_times_the_ratio_of_molar_masses():
     text = 'outputs = ["carbon"]\n[agb]\nmean = "a * dbh**b"\n[carbon]\nunit = "kg"\nvalue = "agb / 2"'
     result = estimate(fake_fit(text, agb={"a": 0.1, "b": 2.4, "sigma": 0.2}), trees=forest(), area_ha=10)
-    assert words.as_co2e(result.estimates).upper.iloc[-1] == approx(row(result).upper * 3.6667, rel=1e-4)
+    assert as_co2e(result.estimates).upper.iloc[-1] == approx(row(result).upper * 3.6667, rel=1e-4)
 
 
 def test_the_reported_command_repeats_the_run(tmp_path, monkeypatch):

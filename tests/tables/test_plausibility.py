@@ -54,9 +54,7 @@ def test_a_harvest_in_grams_stops_but_odd_rows_only_warn():
         **{f"{part}_kg": HARVEST.agb_kg / 5 for part in ("stem_wood", "stem_bark", "branch", "leaf")}
     )
     odd = changed(pd.concat([parts, parts[:1]], ignore_index=True), branch_kg=(7, 1e4))
-    warnings = " ".join(
-        note.text for note in ba.fit("components", odd, method="mvn", quiet=True).notes if note.level == "warning"
-    )
+    warnings = " ".join(text for text in ba.fit("components", odd, method="mvn", quiet=True).warnings)
     assert "row 8: stem_wood or stem_bark or branch or leaf is above agb" in warnings
     assert "row 241: 1 row repeat" in warnings
 

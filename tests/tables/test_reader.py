@@ -205,6 +205,8 @@ def test_files_as_their_authors_saved_them(data, model_file):
         ba.fit(model, tidy, **options).summary().estimate.tolist(), rel=1e-4
     )
     assert (
-        ba.fit("biomass", data / "as_saved/Martin1998.csv", map={"m.tot": "agb"}, **options).equations["agb"].n_trees
+        ba.fit("biomass", data / "as_saved/Martin1998.csv", map={"m.tot": "agb"}, **options)
+        ._core.equations["agb"]
+        .n_trees
         > 80
     )

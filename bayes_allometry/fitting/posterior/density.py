@@ -11,7 +11,7 @@ import pymc as pm
 
 from ...model.algebra import Array
 from ...model.priors import IDENTITY, Prior, Scale
-from ..harvest import Sample
+from ..sample import Sample
 from ..start import Start
 from .backends import Backend, Tensors
 from .likelihood import Likelihood
@@ -36,7 +36,9 @@ class State:
 class Density:
     def __init__(self, sample: Sample, start: Start, alone: frozenset[str] = frozenset(), joint: bool = False) -> None:
         """A `joint` density is linked to others, so its finest effects, and those in `alone`, are all sampled."""
-        self.sample, self.start, self.regression = sample, start, sample.regression
+        self.sample = sample
+        self.start = start
+        self.regression = sample.regression
         self.names = list(self.regression.parameters)
         self.nests = find_nests(sample, alone)
         priors = {(n.parameter, g): start.spread_prior(sample, n.parameter, g) for n in self.nests for g in n.groupings}
@@ -52,10 +54,9 @@ class Density:
         z = backend.free(f"{regression.name}.coefficients", len(self.names))
         whitened = backend.column(self.start.centre) + backend.times(self._whitening(), z)
         coefficients = {name: whitened[i] for i, name in enumerate(self.names)}
-        spreads, log_priors = (
-            zip(*(self._spreads(nest, backend) for nest in self.nests), strict=True) if self.nests else ((), ())
-        )
-        log_density = sum(log_priors)
+        sampled = [self._spreads(nest, backend) for nest in self.nests]
+        spreads = [sds for sds, _ in sampled]
+        log_density = sum(log_prior for _, log_prior in sampled)
         by_row = dict(coefficients)
         states: dict[int, NestState] = {}
         scores: dict[str, Array] = {}
@@ -128,7 +129,10 @@ class Density:
 
     def _evidence(self, nest: Nest, likelihood: Likelihood, backend: Backend) -> tuple[Array, Array]:
         """The precision and score of each of the finest levels."""
-        residual, weight, sd, codes = likelihood.residual, likelihood.weight, likelihood.fitted.sd, nest.codes
+        residual = likelihood.residual
+        weight = likelihood.weight
+        sd = likelihood.fitted.sd
+        codes = nest.codes
         if sd.log.ndim < residual.ndim:
             trees = backend.column(np.bincount(codes, self.sample.weight, nest.size))
             return trees / sd.plain**2, backend.total(weight * residual, codes, nest.size) / sd.plain**2
@@ -143,9 +147,8 @@ class Density:
         parameter = self.regression.parameters[name]
         if parameter.prior is not None:
             return parameter.prior, parameter.scale
-        return Prior.of(
-            "Normal", mu=self.start.centre[self.names.index(name)], sigma=self.start.weak_sd[name]
-        ), IDENTITY
+        centre = self.start.centre[self.names.index(name)]
+        return Prior.of("Normal", mu=centre, sigma=self.start.weak_sd[name]), IDENTITY
 
     def prior_intervals(self) -> dict[str, list[float]]:
         shares, found = np.array([0.025, 0.5, 0.975]), {}
@@ -161,7 +164,8 @@ class Density:
 def _log_prior(prior: Prior, scale: Scale, sampled: Array, backend: Backend) -> Array:
     if not isinstance(backend, Tensors):
         return 0.0
-    value, arguments = (scale.value(sampled, backend.xp).plain, {k: np.float64(v) for k, v in prior.arguments.items()})
+    value = scale.value(sampled, backend.xp).plain
+    arguments = {k: np.float64(v) for k, v in prior.arguments.items()}
     if prior.dist == "Beta":
         lower, upper = arguments.pop("lower", 0.0), arguments.pop("upper", 1.0)
         value = (value - lower) / (upper - lower)

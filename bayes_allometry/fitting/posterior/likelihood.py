@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.algebra import Array
 from ..curve import curve
-from ..harvest import Sample
+from ..sample import Sample
 from .backends import Backend
 
 
@@ -14,13 +14,18 @@ class Likelihood:
     def __init__(self, sample: Sample, by_row: Mapping[str, Array], backend: Backend) -> None:
         self.sample, self.xp, regression = sample, backend.xp, sample.regression
         inputs = {name: backend.input(values) for name, values in sample.inputs.items()}
-        self.fitted, self.weight = curve(regression, by_row, inputs, backend.xp), backend.column(sample.weight)
+        self.fitted = curve(regression, by_row, inputs, backend.xp)
+        self.weight = backend.column(sample.weight)
         self.residual = backend.column(regression.link.sampled(sample.response)) - self.fitted.location
 
     def log_density(self) -> Array:
-        xp, sample, mean, sd = self.xp, self.sample, self.fitted.mean, self.fitted.sd
+        xp = self.xp
+        sample = self.sample
+        mean = self.fitted.mean
+        sd = self.fitted.sd
         if sample.regression.errors == "gamma":
-            log_shape, log_ratio = 2 * (mean.log - sd.log), np.log(sample.response) - mean.log
+            log_shape = 2 * (mean.log - sd.log)
+            log_ratio = np.log(sample.response) - mean.log
             shape = xp.exp(log_shape)
             return (self.weight * (shape * (log_shape + log_ratio - xp.exp(log_ratio)) - xp.gammaln(shape))).sum()
         if sd.log.ndim == 0:

@@ -127,7 +127,9 @@ def run(instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray) -> 
     SCATTER and SUM add up c values.
     """
     for k in range(len(instructions)):
-        op, n, start = instructions[k, 0], instructions[k, 1], instructions[k, 2]
+        op = instructions[k, 0]
+        n = instructions[k, 1]
+        start = instructions[k, 2]
         a, b, c = instructions[k, 3], instructions[k, 4], instructions[k, 5]
         if op <= DIV and n == 1:
             memory[start] = _arithmetic(op, memory[a], memory[b])
@@ -181,7 +183,8 @@ def evaluate(
     run(instructions, addresses, memory)
     for i in range(len(z)):
         moved[i] = scale[i] * memory[first + 1 + i]
-    gradient, values = stretched(moved, directions, stretch), np.empty(len(z) + 1)
+    gradient = stretched(moved, directions, stretch)
+    values = np.empty(len(z) + 1)
     for i in range(len(values)):
         values[i] = gradient[i - 1] if i else memory[first]
     return values

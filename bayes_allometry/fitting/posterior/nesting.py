@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...model.algebra import Array
 from ...model.graph import PARENTS
-from ..harvest import Sample
+from ..sample import Sample
 from .backends import Backend
 
 
@@ -78,7 +78,8 @@ def climb(
     for i, spread in enumerate(spreads):
         if i > 0:
             parents, size = nest.parents[i - 1], len(nest.labels[i].categories)
-            precision, score = backend.total(precision, parents, size), backend.total(score, parents, size)
+            precision = backend.total(precision, parents, size)
+            score = backend.total(score, parents, size)
         if i >= first:
             messages.append((precision, score))
             shrink = 1 / (1 + spread**2 * precision)

@@ -66,7 +66,8 @@ def run_nuts(model: Any, chains: int, draws: int, effort: Effort, seed: int, rep
         return values.reshape(draws, *values.shape[2:]).T
 
     points = np.array([whitening.point(np.ascontiguousarray(z)) for z in kept(result["posterior"]["z"]).T]).T
-    stats, parts = result["sample_stats"], np.split(points, np.cumsum(list(sizes.values()))[:-1])
+    stats = result["sample_stats"]
+    parts = np.split(points, np.cumsum(list(sizes.values()))[:-1])
     return Trace(
         point=dict(zip(sizes, parts, strict=True)),
         stats={name: kept(stats[name]) for name in ("diverging", "energy", "n_steps")},

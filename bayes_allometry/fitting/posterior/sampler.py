@@ -14,7 +14,7 @@ from ...progress import progress
 from ..convergence import diagnose
 from ..effects import Effect
 from ..fit import Correlation, Equation
-from ..harvest import Sample
+from ..sample import Sample
 from .backends import Draws
 from .density import Density
 from .nesting import descend
@@ -93,7 +93,8 @@ def _read(
         for nest, found in zip(density.nests, state.nests, strict=True):
             drawn = descend(nest, found.climb, found.spreads, found.totals, random)
             for grouping, values, spread in zip(nest.groupings, drawn, found.spreads, strict=True):
-                effects[nest.parameter, grouping][:, part], spreads[nest.parameter, grouping][part] = values, spread
+                effects[nest.parameter, grouping][:, part] = values
+                spreads[nest.parameter, grouping][part] = spread
     # Integrated effects are exact draws given the rest, so they need no check of their own.
     sampled = [effects[n.parameter, n.groupings[0]] for n in density.nests if n is not density.integrated]
     checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *correlations]

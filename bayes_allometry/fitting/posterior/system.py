@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from ...model.graph import SOURCE_GROUPINGS
-from ..harvest import Sample
+from ..sample import Sample
 from ..start import find_start
 from .backends import Draws, Tensors
 from .copula import Overlap, correlation_matrix, log_copula
@@ -65,12 +65,8 @@ class System:
         return matrix
 
 
-def tree_keys(sample: Sample) -> pd.Index:
-    return pd.Index([f"{row} {table}" for table, row in zip(sample.table, sample.row, strict=True)])
-
-
 def _units(density: Density, kind: str) -> pd.Index | None:
     """The trees, or the levels of a grouping, that a regression has."""
     if kind == "residual":
-        return tree_keys(density.sample)
+        return density.sample.row_keys
     return density.sample.groups[kind].categories if kind in density.sample.groups else None

@@ -115,11 +115,9 @@ class Tape:
             rows.append(
                 (instruction.op, instruction.n, place(instruction.out), a, b, instruction.detail if has_detail else c)
             )
-        program, addresses, initial = (
-            np.array(rows, np.int64),
-            np.concatenate(tables).astype(np.uint32),
-            np.zeros(size),
-        )
+        program = np.array(rows, np.int64)
+        addresses = np.concatenate(tables).astype(np.uint32)
+        initial = np.zeros(size)
         for content, start in self._constants.items():
             if self._buffer(start) in last_use:
                 initial[place(start) :][: len(content) // 8] = np.frombuffer(content)
@@ -136,7 +134,8 @@ class Tape:
         offset, size = np.zeros(len(self._starts), int), 0
         fixed = {0, *(self._buffer(start) for start in self._constants.values())}
         for buffer in sorted(fixed & {0, *last_use}):
-            offset[buffer], size = size - self._starts[buffer], size + self._sizes[buffer]
+            offset[buffer] = size - self._starts[buffer]
+            size = size + self._sizes[buffer]
         free: dict[int, list[int]] = defaultdict(list)
         for step, instruction in needed:
             if not free[instruction.n]:

@@ -17,13 +17,12 @@ from ...model.graph import SOURCE_GROUPINGS
 from ..convergence import diagnose
 from ..effects import Effect
 from ..fit import Correlation, Equation
-from ..harvest import Sample
+from ..sample import Sample
 from .backends import Backend, Draws, Tensors
 from .copula import Overlap, log_copula
 from .likelihood import Likelihood
 from .nuts import Trace
 from .sampler import sample_until_converged
-from .system import tree_keys
 
 
 def update_posterior(
@@ -35,7 +34,8 @@ def update_posterior(
     quiet: bool,
 ) -> dict[str, Equation]:
     """`old` are equations that were fitted together. At least one has a sample. Correlations are not updated."""
-    update, draws = _Update(old, samples), len(next(iter(next(iter(old.values())).coefficients.values())))
+    update = _Update(old, samples)
+    draws = len(next(iter(next(iter(old.values())).coefficients.values())))
     backend = Tensors()
     with pm.Model(check_bounds=False) as model:
         pm.Potential("update", update.log_density(correlations, backend))
@@ -70,10 +70,8 @@ class _Update:
         # The old draws in the coordinates that the sampler uses: uncorrelated, with variance 1.
         vectors, sizes, z = np.linalg.svd((values - self.mean[:, None]) / sd[:, None], full_matrices=False)
         kept = sizes > 1e-4 * sizes[0]
-        self.factor, self.old_z = (
-            sd[:, None] * (vectors * sizes)[:, kept] / np.sqrt(z.shape[1]),
-            z[kept] * np.sqrt(z.shape[1]),
-        )
+        self.factor = sd[:, None] * (vectors * sizes)[:, kept] / np.sqrt(z.shape[1])
+        self.old_z = z[kept] * np.sqrt(z.shape[1])
 
     def unpack(self, backend: Backend) -> tuple[Array, dict[tuple[str, int], Array]]:
         """The touched values, and the standard normals of each effect's new levels."""
@@ -97,19 +95,13 @@ class _Update:
                 if (name, i) in new:
                     fresh = xp.exp(values[self.rows[name, effect.spread_name].start]) * new[name, i]
                     scores.setdefault(effect.grouping, {}).setdefault(name, (labels.categories[seen < 0], new[name, i]))
-                parts = [
-                    part
-                    for part, has in (
-                        (values[self.rows[name, effect.parameter, effect.grouping]], seen >= 0),
-                        (fresh, seen < 0),
-                    )
-                    if has.any()
-                ]
+                known = values[self.rows[name, effect.parameter, effect.grouping]]
+                parts = [part for part, has in ((known, seen >= 0), (fresh, seen < 0)) if has.any()]
                 position = np.argsort(np.argsort(seen < 0, kind="stable"))
                 by_row[effect.parameter] += xp.concatenate(parts)[position[labels.codes]]
             likelihood = Likelihood(sample, by_row, backend)
             total += likelihood.log_density()
-            scores.setdefault("residual", {})[name] = tree_keys(sample), likelihood.scores()
+            scores.setdefault("residual", {})[name] = sample.row_keys, likelihood.scores()
         for source, correlation in correlations.items():
             matrix = [list(row[:i]) for i, row in enumerate(correlation.draws.mean(axis=2))]
             for kind in SOURCE_GROUPINGS.get(source, [source]):

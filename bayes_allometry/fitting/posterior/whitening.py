@@ -39,11 +39,13 @@ class Whitening:
 def find_whitening(evaluate: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> Whitening:
     """From a few rough draws, (draws, size), and a function that gives [log density, *gradient]."""
     centre = draws.mean(axis=0)
-    at_centre, hessian = evaluate(centre)[1:], np.empty((len(centre), len(centre)), np.float32)
+    at_centre = evaluate(centre)[1:]
+    hessian = np.empty((len(centre), len(centre)), np.float32)
     for i in range(len(centre)):
         hessian[i] = (at_centre - evaluate(centre + 1e-5 * (np.arange(len(centre)) == i))[1:]) / 1e-5
     # At the centre, effects are too near zero to show an SD's curvature. The gradient's variance does.
-    curvature, typical = np.diag(hessian), np.var([evaluate(draw)[1:] for draw in draws], axis=0)
+    curvature = np.diag(hessian)
+    typical = np.var([evaluate(draw)[1:] for draw in draws], axis=0)
     curvature = np.where(typical > 2 * curvature, typical, curvature)
     np.fill_diagonal(hessian, curvature)
     scale = curvature**-0.5

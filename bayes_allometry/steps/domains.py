@@ -65,7 +65,8 @@ def find_domains(inventory: Inventory, by: str | None, where: Node | None, notes
         kept = np.ones(len(table), bool)
         for clause in _clauses(where):
             if all(_is_of_area(inventory, name) for name in columns_in(clause)):
-                inside, area_restricted = inside & rows_where(inventory.parts, clause), True
+                inside = inside & rows_where(inventory.parts, clause)
+                area_restricted = True
             else:
                 kept, trees_restricted = kept & rows_where(table, clause), True
         kept &= inside[inventory.tree_part]

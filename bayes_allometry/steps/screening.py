@@ -31,21 +31,22 @@ def columns_as_quantities(columns: Iterable[str]) -> dict[str, Unit]:
 
 def screened(
     tables: Mapping[str, Table],
-    quantities: Callable[[str], Mapping[str, Unit]],
+    quantities: Mapping[str, Unit],
     prepare: Callable[[dict[str, Table], Notes], T],
     skip_bad_rows: bool,
     notes: Notes,
 ) -> T:
-    """What `prepare` makes of the tables, once they are sound. `quantities` gives those to check in each role.
+    """What `prepare` makes of the tables, once they are sound. `quantities` are those to check.
 
     `prepare` stops at its first problem, so it is run again without the rows at fault, until it passes.
     """
     tables, problems = dict(tables), []
     for role, table in tables.items():
         notes.extend(table.notes)
-        problems += find_problems(table, quantities(role), role.startswith("harvest"), notes)
+        problems += find_problems(table, quantities, role.startswith("harvest"), notes)
     thinnable = {table.name: role for role, table in tables.items() if role not in _NEVER_THINNED}
-    pending, sizes = list(problems), {role: len(table) for role, table in tables.items()}
+    pending = list(problems)
+    sizes = {role: len(table) for role, table in tables.items()}
     while all(isinstance(problem, RowError) and problem.table in thinnable for problem in pending):
         before = sum(map(len, tables.values()))
         for problem in (problem for problem in pending if isinstance(problem, RowError)):

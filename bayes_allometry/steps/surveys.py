@@ -12,13 +12,14 @@ from ..messages import InputError, Notes, listing
 from ..model.conditions import columns_in, parse_condition
 from ..survey.assistants import Auxiliaries
 from ..survey.designs import Design, make_design
+from ..tables.census import build_inventory
 from ..tables.fia import read_fia
-from ..tables.inventory import Inventory, build_inventory
-from ..tables.reader import Source, read_tables
+from ..tables.inventory import Inventory
+from ..tables.reader import Source
 from ..tables.table import Table
 from ..tables.visits import build_remeasurement
 from .domains import Domains, find_domains
-from .options import flatten
+from .options import flatten, given
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,12 @@ class Survey:
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Survey":
-        return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
+        visits = (options["from_year"], options["to_year"]) if "from_year" in options else None
+        return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options}, visits=visits)
 
     @property
     def tables(self) -> dict[str, Source]:
-        return {
-            role: table for role in ("trees", "plots", "strata", "cells") if (table := getattr(self, role)) is not None
-        }
+        return given(trees=self.trees, plots=self.plots, strata=self.strata, cells=self.cells)
 
     @property
     def inputs(self) -> list[object]:
@@ -58,14 +58,13 @@ class Survey:
 
     def read(
         self,
+        tables: Mapping[str, Table],
         notes: Notes,
         columns: Sequence[str] = (),
-        tables: Mapping[str, Table] | None = None,
         statuses: Collection[str] = ("live",),
     ) -> tuple[Domains, Design]:
         """`columns` are any others that the run needs, as FIADB's are read only when named."""
         condition = parse_condition(self.where) if self.where else None
-        tables = read_tables(self.tables, self.map) if tables is None else tables
         if self.fia is None:
             if self.evalid is not None:
                 raise InputError("--evalid chooses an FIA evaluation, so it needs --fia.")

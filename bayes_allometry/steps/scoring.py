@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..fitting.checking import Loo
+from ..fitting.checking import HIGH_PARETO_K, Loo
 
 SIZE_CLASSES_CM = (10, 20, 40, 70)
 _LEVELS = (0.5, 0.8, 0.9, 0.95)
@@ -37,35 +37,22 @@ class HeldOut:
 
 
 def validation_table(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
-    rows = [
-        (
-            r.method,
-            r.quantity,
-            r.group,
-            r.n_trees,
-            r.observed,
-            r.draws.mean(),
-            *np.quantile(r.draws, [(1 - level) / 2, (1 + level) / 2]),
-            np.mean(r.draws <= r.observed),
-            r.unit,
-            r.model,
-        )
+    return pd.DataFrame(
+        {
+            "method": r.method,
+            "quantity": r.quantity,
+            "group": r.group,
+            "n_trees": r.n_trees,
+            "observed": r.observed,
+            "estimate": r.draws.mean(),
+            "lower": np.quantile(r.draws, (1 - level) / 2),
+            "upper": np.quantile(r.draws, (1 + level) / 2),
+            "pit": np.mean(r.draws <= r.observed),
+            "unit": r.unit,
+            "model": r.model,
+        }
         for r in results
-    ]
-    columns = [
-        "method",
-        "quantity",
-        "group",
-        "n_trees",
-        "observed",
-        "estimate",
-        "lower",
-        "upper",
-        "pit",
-        "unit",
-        "model",
-    ]
-    return pd.DataFrame(rows, columns=columns)
+    )
 
 
 def coverage_table(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
@@ -114,6 +101,6 @@ def ranking_table(coverage: pd.DataFrame, loo: Sequence[tuple[str, str, Loo]], l
     rows = rows[["quantity", "model", "interval_score", "coverage", "n_groups"]].sort_values(
         ["quantity", "interval_score"]
     )
-    found = [(model, quantity, r.elpd, r.se, int((r.pareto_k > 0.7).sum())) for model, quantity, r in loo]
+    found = [(model, quantity, r.elpd, r.se, int((r.pareto_k > HIGH_PARETO_K).sum())) for model, quantity, r in loo]
     table = pd.DataFrame(found, columns=["model", "quantity", "elpd_loo", "elpd_loo_se", "n_high_pareto_k"])
     return rows.merge(table.astype({"model": str, "quantity": str}), how="left")

@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 
 from ..fitting.fit import Fit
 from ..messages import InputError, Notes, count
 from ..progress import progress
-from ..propagation.extrapolation import extrapolation_shares
+from ..propagation.extrapolation import KINDS, extrapolation_shares
 from ..propagation.learning import SAMPLE_SIZES, learning_curves
 from ..propagation.matching import read_stand
 from ..propagation.parameters import select_parameters
@@ -16,14 +17,15 @@ from ..propagation.scales import errors_by_scale
 from ..propagation.scenario import SOURCES, choose, switches
 from ..propagation.stand import Stand
 from ..survey.designs import Design
-from .components import Channels, channels_of, with_inputs_carried
+from .channels import Channels, channels_of, with_inputs_carried
 from .domains import Domains
 from .expansion import Expansion
 from .options import Settings, check_size
-from .tabulate import Output, Tabulation
+from .outputs import Output
+from .tabulate import Tabulation
 
 BUDGETS = ("none", "source", "detailed")
-LEARNING_COLUMNS = ["quantity", "measured", "n_trees", "share_of_model_variance_removed"]
+_LEARNING_COLUMNS = ["quantity", "measured", "n_trees", "share_of_model_variance_removed"]
 _EXTRAPOLATION_WORDS = {
     "outside_size_range": "trees outside the harvest's range of sizes",
     "unseen_species": "species that the harvest lacks",
@@ -33,10 +35,11 @@ _EXTRAPOLATION_WORDS = {
 
 @dataclass(frozen=True)
 class Applied:
-    tables: Tabulation
+    tabulation: Tabulation
     sources: list[str] | None  # those of the budget, if there is one
-    extrapolation: pd.DataFrame
-    learning: pd.DataFrame
+    fit: Fit | None = None  # with the run's changes to it
+    extrapolation: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["quantity", "domain", *KINDS]))
+    learning: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_LEARNING_COLUMNS))
     switched_on: Sequence[str] = ()
     scales: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # SE in per cent, by scale and source
 
@@ -55,7 +58,8 @@ class Target:
 def aim(fit: Fit, domains: Domains, design: Design, site: str | None, notes: Notes) -> Target:
     if not domains.inventory.trees.headers:
         raise InputError("A fit is applied to trees. Give their table with --trees.")
-    channels, table = channels_of(domains.inventory, notes), domains.inventory.tree_table()
+    channels = channels_of(domains.inventory, notes)
+    table = domains.inventory.tree_table()
     if channels.twin is not None:
         table = with_inputs_carried(fit, read_stand(fit, table, site, Notes()), channels.twin, site, notes)
     return Target(fit, domains, design, channels, read_stand(fit, table, site, notes))
@@ -70,7 +74,10 @@ def apply_fit(
     budget: str = "none",
     damping: float = 1.0,
 ) -> Applied:
-    fit, domains, design, channels = target.fit, target.domains, target.design, target.channels
+    fit = target.fit
+    domains = target.domains
+    design = target.design
+    channels = target.channels
     outputs = [
         part
         for name in fit.model.outputs
@@ -91,30 +98,44 @@ def apply_fit(
     with progress(f"Predicting {count(len(stand), 'tree')} {settings.draws:,} times", settings.quiet) as report:
         expanded = expansion.of_model(stand, parameters, scenarios, sides, settings.draws, settings.blocks, report)
     shares = extrapolation_shares(fit, stand, parameters, expansion.to_domains, settings.blocks)
+    switched_on = {source: alone for source, alone in by_source.items() if alone.on}
+    applied = Applied(
+        Tabulation(expanded, outputs, domains, design, settings, damping),
+        sources=None,
+        fit=fit,
+        extrapolation=_extrapolation_table(shares, fit.model.outputs, domains.names, notes),
+        switched_on=list(switched_on),
+    )
+    if budget == "none":
+        return applied
+    weights = expansion.to_domains[:, [0]].toarray().ravel()
+    totals = expanded.scenarios[0].of_draws["total"].draws[0]
+    stock = weights * expansion.channels[:, -1]  # of a change, the final stock
+    plot = domains.inventory.tree_plot[expansion.tree_order]
+    return replace(
+        applied,
+        sources=list(split),
+        learning=_learning_table(learning_curves(fit, stand, parameters, scenario, weights, totals), outputs),
+        scales=errors_by_scale(stand, parameters, switched_on, plot, stock, settings.draws),
+    )
+
+
+def _extrapolation_table(
+    shares: Mapping[str, np.ndarray], outputs: Sequence[str], domains: Sequence[str], notes: Notes
+) -> pd.DataFrame:
     for kind, words in _EXTRAPOLATION_WORDS.items():
         if (share := shares[kind][0, 0]) > 0:
             say = notes.warn if kind == "outside_size_range" and share > 0.1 else notes.add
-            say(f"{share:.{0 if share > 0.01 else 2}%} of the total {fit.model.outputs[0]} is in {words}.")
-    weights, totals = expansion.to_domains[:, [0]].toarray().ravel(), expanded.scenarios[0].of_draws["total"].draws[0]
-    curves = {} if budget == "none" else learning_curves(fit, stand, parameters, scenario, weights, totals)
-    learning = [
+            say(f"{share:.{0 if share > 0.01 else 2}%} of the total {outputs[0]} is in {words}.")
+    index = pd.MultiIndex.from_product([outputs, domains], names=["quantity", "domain"])
+    return pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index()
+
+
+def _learning_table(curves: Mapping[str, np.ndarray], outputs: Sequence[Output]) -> pd.DataFrame:
+    rows = [
         (output.name, name, n, share)
         for name, curve in curves.items()
         for output, removed in zip(outputs, curve, strict=True)
         for n, share in zip(SAMPLE_SIZES, removed, strict=True)
     ]
-    switched_on = {source: alone for source, alone in by_source.items() if alone.on}
-    scales = {}
-    if budget != "none":
-        stock = weights * expansion.channels[:, -1]  # of a change, the final stock
-        plot = domains.inventory.tree_plot[expansion.tree_order]
-        scales = errors_by_scale(stand, parameters, switched_on, plot, stock, settings.draws)
-    index = pd.MultiIndex.from_product([fit.model.outputs, domains.names], names=["quantity", "domain"])
-    return Applied(
-        Tabulation(expanded, outputs, domains, design, settings, damping),
-        None if budget == "none" else list(split),
-        pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index(),
-        pd.DataFrame(learning, columns=LEARNING_COLUMNS),
-        list(switched_on),
-        scales,
-    )
+    return pd.DataFrame(rows, columns=_LEARNING_COLUMNS)

@@ -4,11 +4,12 @@ import inspect
 import os
 import platform
 import shlex
-from collections.abc import Mapping
-from importlib import import_module, metadata
+from collections.abc import Callable, Mapping
+from importlib import metadata
 from typing import Any
 
 from ..messages import Notes
+from ..reporting.presented import Fit
 from ..version import __version__
 from .options import flatten
 
@@ -19,15 +20,17 @@ _WITH_COMMAS = ("model", "sources", "methods", "dbh_classes")
 
 
 def run_record(
-    command: str, options: Mapping[str, Any], digests: Mapping[str, str], notes: Notes, **facts: Any
+    command: Callable[..., Any], options: Mapping[str, Any], digests: Mapping[str, str], notes: Notes, **facts: Any
 ) -> dict[str, Any]:
+    """`command` is the public function, and `options` has its arguments."""
     versions = {"bayes-allometry": __version__, "python": platform.python_version()}
+    plain = {name: _plain(options[name]) for name in inspect.signature(command).parameters}
     return {
-        "command": command,
-        "command_line": command_line(command, options),
+        "command": command.__name__,
+        "command_line": _command_line(command, plain),
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
-        "seed": options["seed"],
-        "options": {name: _plain(value) for name, value in options.items()},
+        "seed": plain.get("seed"),
+        "options": plain,
         "input_sha256": dict(digests),
         **facts,
         "notes": notes.texts("note"),
@@ -35,16 +38,11 @@ def run_record(
     }
 
 
-def command_line(command: str, options: Mapping[str, Any]) -> str:
-    """The command with these options. What was passed in memory, such as a DataFrame, is named in angle brackets."""
-    own, of_estimate = (
-        inspect.signature(getattr(import_module(f".{name}", __package__), name)).parameters
-        for name in (command, "estimate")
-    )
-    parameters = {**own, **{name: of_estimate[name] for name in options if name in of_estimate and name not in own}}
-    words = ["bayes-allometry", command]
-    for name, parameter in parameters.items():
-        value = _plain(options.get(name))
+def _command_line(command: Callable[..., Any], options: Mapping[str, Any]) -> str:
+    """What was passed in memory, such as a DataFrame, is named in angle brackets."""
+    words = ["bayes-allometry", command.__name__]
+    for name, parameter in inspect.signature(command).parameters.items():
+        value = options[name]
         if name == "output":
             value = value or "result"
         if value is None or value == parameter.default or name == "quiet":
@@ -66,7 +64,7 @@ def command_line(command: str, options: Mapping[str, Any]) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not isinstance(value, Fit):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]

@@ -1,7 +1,7 @@
 """Estimates, budget, plots and draws as labelled tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,46 +9,10 @@ import xarray as xr
 
 from ..survey.combining import RULES, Combined, between_draws, combine, split_variance, t_quantile
 from ..survey.designs import Design
-from ..tables.units import ACRE_HA, Unit, reported_unit
-from .components import Channels
 from .domains import Domains
 from .expansion import Estimated, Expanded
 from .options import Settings
-
-
-@dataclass(frozen=True)
-class Output:
-    name: str
-    unit: Unit
-    is_per_tree: bool = True
-    per_year: bool = False
-    system: str = "metric"
-    is_column: bool = False  # totalled as the user asked, whatever its unit
-
-    @property
-    def adds_up(self) -> bool:
-        """False for a concentration, a density or a length, whose mean matters and not its sum."""
-        return self.unit.dimension in ("mass", "volume", "area") or self.is_column
-
-    def factor(self, statistic: str) -> float:
-        by_area = ACRE_HA if self.system == "us" and statistic == "per_ha" else 1
-        return self.unit.factor_to(reported_unit(self.unit, self.system)) * by_area
-
-    def symbol(self, statistic: str) -> str:
-        symbol = reported_unit(self.unit, self.system).symbol
-        if statistic == "per_ha" and (symbol or self.is_per_tree or self.system == "us"):
-            symbol += "/acre" if self.system == "us" else "/ha"
-        return f"{symbol}/yr" if self.per_year else symbol
-
-    def statistic(self, name: str) -> str:
-        name = "per_acre" if name == "per_ha" and self.system == "us" else name
-        return f"{name}_per_year" if self.per_year else name
-
-    def in_channels(self, channels: Channels) -> list["Output"]:
-        return [
-            replace(self, name=self.name + s, per_year=y)
-            for s, y in zip(channels.suffixes, channels.per_year, strict=True)
-        ]
+from .outputs import Output
 
 
 class Tabulation:
@@ -64,13 +28,10 @@ class Tabulation:
         damping: float = 1.0,
     ) -> None:
         self._damping = damping
-        self.expanded, self.outputs, self.domains, self.design, self.settings = (
-            expanded,
-            outputs,
-            domains,
-            design,
-            settings,
-        )
+        self.expanded = expanded
+        self.domains = domains
+        self.design = design
+        self.settings = settings
         self.outputs = [replace(output, system=settings.units) for output in outputs]
         self._main = expanded.scenarios[0]
         names: list[str] = [name for name in (*design.statistics, "mean") if name in self._main.of_draws]
@@ -106,13 +67,14 @@ class Tabulation:
             (outputs[name], statistic) for name, statistic in zip(frame["quantity"], frame["statistic"], strict=True)
         ]
         frame["statistic"] = [output.statistic(statistic) for output, statistic in pairs]
-        return frame[[statistic != "mean" or not output.adds_up for output, statistic in pairs]].reset_index(drop=True)
+        return frame[[output.has(statistic) for output, statistic in pairs]].reset_index(drop=True)
 
     def estimates(self) -> pd.DataFrame:
         level, columns = self.settings.level, {}
         n_trees = np.asarray(self.domains.members.sum(axis=0), int)[:, None]
         for statistic, combined in self.combined.items():
-            sampling, total = np.sqrt(combined.sampling_variance), np.sqrt(combined.variance)
+            sampling = np.sqrt(combined.sampling_variance)
+            total = np.sqrt(combined.variance)
             lower, upper = combined.limits(level)
             columns[statistic] = {
                 "unit": np.array([output.symbol(statistic) for output in self.outputs]),
@@ -170,21 +132,18 @@ class Tabulation:
                     rows += [
                         (o.name, o.statistic(statistic), case, level, u)
                         for o, u in zip(self.outputs, percent, strict=True)
-                        if statistic != "mean" or not o.adds_up
+                        if o.has(statistic)
                     ]
         return pd.DataFrame(rows, columns=["quantity", "statistic", "assumption", "level", "half_width_pct"])
 
     def plots(self) -> pd.DataFrame:
         inventory = self.domains.inventory
-        frame = pd.MultiIndex.from_product(
-            [inventory.plot_names, [o.name for o in self.outputs]], names=["plot", "quantity"]
-        ).to_frame(index=False)
-        frame["unit"] = np.tile(
-            [o.symbol("per_ha" if inventory.has_area else "total") for o in self.outputs], len(inventory.plot_names)
-        )
-        frame[["estimate", "se", "lower", "upper"]] = (
-            self.expanded.plots * self._factors("per_ha" if inventory.has_area else "total")[:, None]
-        ).reshape(-1, 4)
+        statistic = "per_ha" if inventory.has_area else "total"
+        levels = [inventory.plot_names, [output.name for output in self.outputs]]
+        frame = pd.MultiIndex.from_product(levels, names=["plot", "quantity"]).to_frame(index=False)
+        frame["unit"] = np.tile([output.symbol(statistic) for output in self.outputs], len(inventory.plot_names))
+        values = self.expanded.plots * self._factors(statistic)[:, None]
+        frame[["estimate", "se", "lower", "upper"]] = values.reshape(-1, 4)
         return frame
 
     def draws(self) -> xr.DataTree:
@@ -198,7 +157,7 @@ class Tabulation:
             }
             for group, values in drawn.items():
                 for i, output in enumerate(self.outputs):
-                    if statistic != "mean" or not output.adds_up:
+                    if output.has(statistic):
                         name = f"{output.name}_{output.statistic(statistic)}".replace("/", "_")
                         groups[group][name] = (
                             ("chain", "draw", "domain"),

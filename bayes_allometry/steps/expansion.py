@@ -14,7 +14,7 @@ from ..propagation.stand import Stand
 from ..sums import OpenSums
 from ..survey.designs import Design
 from ..survey.estimator import Estimator, Statistic
-from .components import Channels
+from .channels import Channels
 from .domains import Domains
 
 
@@ -37,10 +37,8 @@ class _Collector:
     def __init__(
         self, design: Design, denominators: Mapping[str, sparse.csr_array], shape: tuple[int, int, int]
     ) -> None:
-        self._draws, self._means = (
-            Estimator(design, denominators, shape),
-            Estimator(design, denominators, (*shape[:2], 1)),
-        )
+        self._draws = Estimator(design, denominators, shape)
+        self._means = Estimator(design, denominators, (*shape[:2], 1))
         self.unfinished = OpenSums()
 
     def add(self, plot: np.ndarray, domain: np.ndarray, values: np.ndarray) -> None:
@@ -55,8 +53,10 @@ def summarise(draws: np.ndarray, level: float) -> np.ndarray:
     """Mean, SD and limits of the last axis, which they replace."""
     sd = (draws - draws[..., :1]).std(axis=-1, ddof=1) if draws.shape[-1] > 1 else np.zeros(draws.shape[:-1])
     # Sorting uses SIMD, and beats the selection that np.quantile does.
-    ordered, position = np.sort(draws, axis=-1), np.array([1 - level, 1 + level]) / 2 * (draws.shape[-1] - 1)
-    below, above = ordered[..., np.floor(position).astype(int)], ordered[..., np.ceil(position).astype(int)]
+    ordered = np.sort(draws, axis=-1)
+    position = np.array([1 - level, 1 + level]) / 2 * (draws.shape[-1] - 1)
+    below = ordered[..., np.floor(position).astype(int)]
+    above = ordered[..., np.ceil(position).astype(int)]
     return np.concatenate(
         [draws.mean(axis=-1)[..., None], sd[..., None], below + position % 1 * (above - below)], axis=-1
     )
@@ -75,7 +75,10 @@ class Expansion:
         keys: np.ndarray | None = None,
     ) -> None:
         inventory = domains.inventory
-        self.domains, self.design, self.level, self.n_domains = domains, design, level, len(domains.names)
+        self.domains = domains
+        self.design = design
+        self.level = level
+        self.n_domains = len(domains.names)
         self._plot_at = np.argsort(design.stratum, kind="stable")
         self._rank = np.argsort(self._plot_at)
         tree_plot = inventory.tree_plot
@@ -137,12 +140,12 @@ class Expansion:
 
     def _start(self, n_scenarios: int, n_outputs: int, draws: int) -> tuple[list[_Collector], np.ndarray]:
         shape = self.n_domains, n_outputs, draws
-        return [_Collector(self.design, self._denominators, shape) for _ in range(n_scenarios)], np.zeros(
-            (len(self._rank), n_outputs, 4)
-        )
+        collectors = [_Collector(self.design, self._denominators, shape) for _ in range(n_scenarios)]
+        return collectors, np.zeros((len(self._rank), n_outputs, 4))
 
     def _add(self, collector: _Collector, plots: np.ndarray | None, keys: np.ndarray, values: np.ndarray) -> None:
-        plot, domain = self._plot_at[keys // self.n_domains], keys % self.n_domains
+        plot = self._plot_at[keys // self.n_domains]
+        domain = keys % self.n_domains
         collector.add(plot, domain, values)
         if plots is not None:
             plots[plot[domain == 0]] = summarise(values[domain == 0], self.level)

@@ -36,7 +36,7 @@ def read_harvest(
         return list(sound.values())
 
     selected = _select_harvest(tables, where, predictor_only, notes)
-    return screened(selected, lambda role: quantities_of(*models, is_harvest=True), check, skip_bad_rows, notes)
+    return screened(selected, quantities_of(*models, is_harvest=True), check, skip_bad_rows, notes)
 
 
 def _select_harvest(
@@ -45,7 +45,8 @@ def _select_harvest(
     predictor_only: str | Sequence[str] | None,
     notes: Notes,
 ) -> dict[str, Table]:
-    names, digests = [table.name for table in tables.values()], [table.digest for table in tables.values()]
+    names = [table.name for table in tables.values()]
+    digests = [table.digest for table in tables.values()]
     for role, table in tables.items():
         if digests.count(table.digest) > 1:
             raise InputError(f"{table.name} is given twice, which would count its trees twice. Give it once.")

@@ -7,10 +7,10 @@ from ..survey.designs import Design
 from ..tables.inventory import Inventory
 from ..tables.table import Table, column_key
 from ..tables.units import NO_UNIT, Unit, split_unit
-from .components import channels_of
+from .channels import channels_of
 from .domains import Domains
 from .expansion import Expanded, Expansion
-from .tabulate import Output
+from .outputs import Output
 
 
 def expand_columns(

@@ -1,14 +1,12 @@
-"""Options that several commands share: their defaults, their limits, and reading an inventory."""
+"""Options that several commands share, and their limits."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from ..files import PathLike
 from ..fitting.fit import Fit
 from ..fitting.repeats import with_repeats
-from ..fitting.storage import load_fit
-from ..messages import InputError, Notes, check_choice
+from ..messages import InputError, Notes, check_choice, check_seed
 from ..model.overrides import with_constants, with_errors
 from ..propagation.engine import Blocks
 from ..survey.combining import RULES
@@ -30,13 +28,16 @@ class Settings:
     units: str = "metric"
     scheduler: str | None = None
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
+
     def __post_init__(self) -> None:
         check_choice("--units", self.units, SYSTEMS)
         check_choice("--combine", self.combine, RULES)
         if not 2 <= self.draws <= MAX_DRAWS:
             raise InputError(f"--draws must be from 2 to {MAX_DRAWS:,}.")
-        if self.seed < 0:
-            raise InputError("--seed must be zero or more.")
+        check_seed(self.seed)
         if not 0 < self.level < 1:
             raise InputError("--level must be between 0 and 1, such as 0.95.")
         if self.threads is not None and not 1 <= self.threads <= 1024:
@@ -54,10 +55,6 @@ def check_size(n_domains: int, n_outputs: int, draws: int) -> None:
             "values that a result may hold. Use fewer --draws, or a --by column with fewer classes. For single "
             "trees, use 'predict'."
         )
-
-
-def as_fit(fit: Fit | PathLike) -> Fit:
-    return fit if isinstance(fit, Fit) else load_fit(fit)
 
 
 def adjusted(
@@ -88,3 +85,7 @@ def as_numbers(flag: str, option: str | Sequence[float] | None) -> list[float]:
 def flatten(items: Sequence[Any]) -> list[Any]:
     """Things may be given one by one, or in a list, or not at all."""
     return [each for item in items for each in (item if isinstance(item, list | tuple) else [item]) if each is not None]
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}

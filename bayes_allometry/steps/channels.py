@@ -17,7 +17,8 @@ from ..tables.inventory import VISIT, Inventory
 from ..tables.table import Table
 from ..tables.units import STANDARD_UNITS, column_name
 
-_FASTEST_GROWTH_CM_A_YEAR, _MOST_SHRINKAGE = 5.0, 0.25
+_FASTEST_GROWTH_CM_A_YEAR = 5.0
+_MOST_SHRINKAGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ def channels_of(inventory: Inventory, notes: Notes) -> Channels:
     if inventory.years_between is None:
         return Channels([""], [False], np.broadcast_to(1.0, (len(inventory.trees), 1)), None)
     table = inventory.tree_table()
-    later, years, twin = table.numbers(VISIT) == 1, inventory.years_between[inventory.tree_plot], _twins(table)
+    later = table.numbers(VISIT) == 1
+    years = inventory.years_between[inventory.tree_plot]
+    twin = _twins(table)
     rate = np.where(later, 1, -1) / years
     factors = {"": rate}
     if (untagged := table.labels("tree").isna()).any():
@@ -45,7 +48,8 @@ def channels_of(inventory: Inventory, notes: Notes) -> Channels:
     else:
         live = np.asarray(table.labels("status") == "live")
         twin_live = (twin >= 0) & live[twin]
-        first, second = np.where(later, twin_live, live), np.where(later, live, twin_live)
+        first = np.where(later, twin_live, live)
+        second = np.where(later, live, twin_live)
         factors |= {
             "_growth": rate * (first & second),
             "_recruitment": rate * (~first & second),
@@ -64,7 +68,8 @@ def channels_of(inventory: Inventory, notes: Notes) -> Channels:
 def _twins(table: Table) -> np.ndarray:
     keys = pd.Series(tree_keys(table, table.labels("plot")))
     order = np.argsort(keys.to_numpy(), kind="stable")
-    paired, twin = np.flatnonzero(np.diff(keys.to_numpy()[order]) == 0), np.full(len(keys), -1)
+    paired = np.flatnonzero(np.diff(keys.to_numpy()[order]) == 0)
+    twin = np.full(len(keys), -1)
     twin[order[paired]], twin[order[paired + 1]] = order[paired + 1], order[paired]
     return twin
 
@@ -89,7 +94,8 @@ def with_inputs_carried(fit: Fit, stand: Stand, twin: np.ndarray, site: str | No
     """
     table = stand.table
     for name, values in stand.measured.items():
-        quantity, gaps = fit.model.quantities[name], np.isnan(values) & (twin >= 0) & ~np.isnan(values[twin])
+        quantity = fit.model.quantities[name]
+        gaps = np.isnan(values) & (twin >= 0) & ~np.isnan(values[twin])
         if isinstance(quantity, Regression) and name in stand.needs and (gaps := gaps & stand.needs[name]).any():
             alone = replace(fit, model=replace(fit.model, outputs=(name,)))
             pairs = bind_stand(alone, table.take(np.concatenate([np.flatnonzero(gaps), twin[gaps]])), site)

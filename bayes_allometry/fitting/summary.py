@@ -1,0 +1,65 @@
+"""A fit's parameters as a paper would print them."""
+
+import numpy as np
+import pandas as pd
+
+from ..model.graph import PARENTS
+from .fit import Fit
+
+
+def summary_table(fit: Fit, level: float = 0.95) -> pd.DataFrame:
+    """One row for each parameter: the median of its draws, with their SD and interval."""
+    rows = []
+    for quantity, equation in fit.equations.items():
+        groups = {"": published_draws(fit, quantity) | _correlations(fit, quantity)} if equation.covers_all else {}
+        groups |= _harvest_equation(fit, quantity) | _separate_equations(fit, quantity)
+        for group, parameters in groups.items():
+            for name, draws in parameters.items():
+                middle, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
+                rows.append((quantity, group, name, middle, (draws - middle).std(ddof=1), lower, upper))
+    return pd.DataFrame(rows, columns=["quantity", "group", "parameter", "estimate", "se", "lower", "upper"])
+
+
+def published_draws(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
+    """Draws of a quantity's coefficients as a paper would print them, and of its SDs between groups."""
+    equation = fit.equations[quantity]
+    parameters = fit.model.regression(quantity).parameters
+    draws = {name: parameters[name].scale.published(values) for name, values in equation.coefficients.items()}
+    return draws | {effect.spread_name: effect.spread for effect in equation.effects if effect.spread is not None}
+
+
+def _separate_equations(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarray]]:
+    """Published draws of the levels that have equations of their own, as in a paper's table by species."""
+    equation = fit.equations[quantity]
+    regression = fit.model.regression(quantity)
+    parameters = regression.parameters
+    sampled: dict[str, dict[str, np.ndarray]] = {}
+    for effect in (effect for effect in equation.effects if effect.spread is None and not regression.is_trait):
+        for level, offsets in zip(effect.levels, equation.draws_of(effect), strict=True):
+            base = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), equation.coefficients)
+            sampled.setdefault(level, {})[effect.parameter] = base[effect.parameter] + offsets
+    return {level: {p: parameters[p].scale.published(v) for p, v in draws.items()} for level, draws in sampled.items()}
+
+
+def _correlations(fit: Fit, quantity: str) -> dict[str, np.ndarray]:
+    """A quantity's correlations with those listed before it."""
+    return {
+        f"{source}_correlation_with_{other}": correlation.draws[correlation.quantities.index(quantity), j]
+        for source, correlation in fit.correlations.items()
+        if quantity in correlation.quantities
+        for j, other in enumerate(correlation.quantities[: correlation.quantities.index(quantity)])
+    }
+
+
+def _harvest_equation(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarray]]:
+    """A harvest of one species at one site knows its own coefficients far better than the average one's."""
+    equation = fit.equations[quantity]
+    parameters = fit.model.regression(quantity).parameters
+    if not equation.effects or any(len(e.levels) != 1 or e.spread is None for e in equation.effects):
+        return {}
+    sampled = {effect.parameter: equation.coefficients[effect.parameter] for effect in equation.effects}
+    for effect in equation.effects:
+        sampled[effect.parameter] = sampled[effect.parameter] + equation.draws_of(effect)[0]
+    parents = {PARENTS.get(effect.grouping) for effect in equation.effects}
+    group = ", ".join(dict.fromkeys(e.levels[0].strip() for e in equation.effects if e.grouping not in parents))
+    return {group: {name: parameters[name].scale.published(draws) for name, draws in sampled.items()}}

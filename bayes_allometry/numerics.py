@@ -1,0 +1,26 @@
+"""Small numerical tools that several layers share."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+
+def even_shares(n: int) -> np.ndarray:
+    """The middles of n equal parts of 0 to 1. Their quantiles stand in for a sample, with far less noise."""
+    return (np.arange(n) + 0.5) / n
+
+
+def jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
+    """Central differences, (values, parameters)."""
+    steps = np.diag(1e-6 * np.maximum(np.abs(point), 1e-3))
+    return np.stack([(function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps], axis=1)
+
+
+def normal_draws(covariance: np.ndarray, n: int, random: np.random.Generator) -> np.ndarray:
+    """(variables, n) draws whose mean is exactly zero and whose covariance is exactly the one given."""
+    z = random.standard_normal((len(covariance), n))
+    z -= z.mean(axis=1, keepdims=True)
+    z = np.linalg.solve(np.linalg.cholesky(z @ z.T / n), z)
+    sd = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(sd, sd), 1e-300))
+    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ z

@@ -1,0 +1,49 @@
+"""What is amiss with an equation, judged against its own harvest, and what to do about it."""
+
+import numpy as np
+from scipy import stats
+
+from ..fitting.checking import HIGH_PARETO_K, Fitted, Loo
+from ..fitting.fit import Fit
+from ..messages import count, listing
+
+_FEW_TREES, _FEW_SITES, _FEW_IN_GROUP = 20, 5, 5
+_NOTABLE_BIAS, _FAR_OFF_SDS = 0.1, 6
+
+
+def doubts_about(fit: Fit, fitted: Fitted, inside: float, loo: Loo | None) -> list[str]:
+    """Each says what is amiss and what to do."""
+    name, n = fitted.regression.name, len(fitted.rows)
+    doubts: list[str] = []
+    if fitted.regression.is_trait:
+        return doubts
+    sites = fit.equations[name].levels("site")
+    if n < _FEW_TREES:
+        doubts.append(f"{name} rests on {count(n, 'tree')}, so its priors matter. Fell more, large ones above all.")
+    if sites is None or len(sites) < _FEW_SITES:
+        doubts.append(
+            f"{name} has no site effect, so its intervals hold only for the forest that its trees came from. "
+            "To use it elsewhere, give the harvest a site column."
+            if sites is None
+            else f"{name} has seen {count(len(sites), 'site')}, so how much sites differ comes mostly from the prior. "
+            "Trees from more sites would show it."
+        )
+    if stats.binom.cdf(round(inside * n), n, 0.92) < 0.01:
+        doubts.append(f"Only {inside:.0%} of the rows of {name} are in their 95% intervals. Try other errors.")
+    if len(far := fitted.rows[np.abs(fitted.residuals) > _FAR_OFF_SDS]):
+        places = [f"{table} row {row}" for table, row in zip(far["table"], far["row"], strict=True)]
+        doubts.append(f"{name} misses {count(len(far), 'row')} by over {_FAR_OFF_SDS} SDs. Check {listing(places, 3)}.")
+    largest = fitted.sizes >= np.quantile(fitted.sizes, 0.9)
+    bias, residuals = fitted.bias(largest), fitted.residuals[largest]
+    if abs(bias) > _NOTABLE_BIAS and abs(residuals.sum()) > 3 * np.sqrt(len(residuals)):
+        doubts.append(
+            f"{name} is {abs(bias):.0%} too {'high' if bias > 0 else 'low'} for the largest tenth of its trees. If "
+            "such trees matter to you, leave the smallest out with --where, or let the formula bend."
+        )
+    # A tree that is nearly alone in its group moves that group's effect, as it should.
+    usual = fitted.is_kept.copy()
+    for effect in fit.equations[name].effects:
+        usual &= fitted.rows.groupby(effect.grouping)["observed"].transform("size").to_numpy() >= _FEW_IN_GROUP
+    if loo is not None and (high := int((usual & (loo.pareto_k > HIGH_PARETO_K)).sum())) > 0.01 * n:
+        doubts.append(f"In {name}, {count(high, 'tree')} can move the fit alone. Check the records named below.")
+    return doubts

@@ -62,7 +62,8 @@ def gather(
         suitable = [(source, labels) for source, labels in sources if is_profile(source.table) == by_section]
         parts = [part for source, labels in suitable if len((part := _part(regression, source, labels, notes)).rows)]
         if not parts and regression.summary is not None and regression.name not in fitted:
-            parts = [_part(regression, Measurements(model, stated_summary(regression)), {}, notes)]
+            # `where` picks among the tables' rows. The summary is of the right ones already.
+            parts = [_part(replace(regression, where=None), Measurements(model, stated_summary(regression)), {}, notes)]
         if parts:
             wanted = [] if pooled and (regression.shared or not regression.is_trait) else regression.groupings
             held = fitted[regression.name] if regression.name in fitted else _named(regression, parts, wanted, notes)

@@ -198,6 +198,9 @@ class _Loader:
                 parameters[p] = Parameter(p, scale, prior, spreads)
         with self._at(name, "where"):
             where = None if section.where is None else parse_condition(section.where)
+        with self._at(name, "summary"):
+            if section.summary is not None and not bounds.lower < section.summary.mean < bounds.upper:
+                raise InputError(f"Its mean must lie between {bounds.lower:g} and {bounds.upper:g}. Check its unit.")
         return Regression(
             name,
             unit,

@@ -63,6 +63,13 @@ def test_summaries_give_what_their_records_give(fit, model):
     assert (abs(found.estimate - expected.estimate) < 0.5 * expected.se).all()
 
 
+def test_a_stated_summary_is_not_held_to_the_condition_on_rows(model_file):
+    text = TRAIT + "where = \"tissue == 'bark'\"\nsummary = { mean = 0.4, sd = 0.04, n = 100 }"
+    typical = ba.fit(model_file(text), quiet=True).summary().set_index("parameter").loc["typical"]
+    assert typical.estimate == approx(0.4, abs=0.005)
+    assert typical.se == approx(0.04 / 100**0.5, rel=0.15)
+
+
 def test_conditional_normals_keep_each_taxons_mean_and_sd(fit, tmp_path):
     equation = fit._core.equations["wood_density"]
     effects = condense(equation.effects, equation.coefficients, fit._core.lineage, most=0)

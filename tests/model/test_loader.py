@@ -20,6 +20,10 @@ HEAD = 'outputs = ["agb"]\n[agb]\n'
         ('mean = "a * dbh"\npriors.sigma = { dist = "HalfNormal", sigma = 1 }', "infinite variance"),
         ('mean = "a * dbh"\npriors.a = { dist = "Normal", mu = 1 }', "takes mu and sigma"),
         ('mean = "a * dbh"\nvalue = "dbh"', "only one of"),
+        (
+            'value = "dbh * wood_density"\n[wood_density]\ntrait = []\nsummary = { mean = 600, sd = 50, n = 9 }',
+            "line 6.*between 0 and 1.5",
+        ),
         ("mean = ", "not a valid model file"),
         ('value = "stem + stem_volume"', "line 3.*mixes 'kg' and 'm3'"),
         ('unit = "Mg"\nvalue = "stem * carbon_fraction"', "line 4.*gives 'kg', but the unit is 'Mg'"),

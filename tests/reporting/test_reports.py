@@ -1,4 +1,6 @@
+import copy
 import os
+import pickle
 import shlex
 import shutil
 
@@ -88,6 +90,25 @@ def test_the_log_likelihood_is_the_lognormals(fit, harvest):
     expected = stats.lognorm.logpdf(harvest.agb_kg[0], draw["sigma"], scale=median)
     first = np.argmin(tree["harvest"]["agb.row"].values)
     assert tree["log_likelihood"]["agb"].values[1, 5, first] == approx(expected, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_takes_a_fit_as_it_is(fit):
+    import arviz_plots
+    import arviz_stats
+
+    draws = fit["posterior"]["agb.b"].values
+    assert float(arviz_stats.summary(fit, round_to=6).loc["agb.b", "sd"]) == approx(draws.std(), rel=0.01)
+    assert arviz_stats.loo(fit.with_log_likelihood()).n_data_points == 90
+    for plot in (arviz_plots.plot_trace, arviz_plots.plot_rank, arviz_plots.plot_energy):
+        assert plot(fit, backend="none").viz.children
+
+
+def test_a_fit_survives_copying_and_a_selection_is_not_a_fit(fit):
+    for copied in (copy.deepcopy(fit), pickle.loads(pickle.dumps(fit))):
+        assert copied.summary().equals(fit.summary())
+    with pytest.raises(ba.InputError, match="not a fit"):
+        estimate(fit.isel(draw=slice(10), missing_dims="ignore"), trees=forest())
 
 
 def test_loo_is_the_harmonic_mean_of_the_likelihood(fit):

@@ -129,6 +129,8 @@ def show_validation(result: "Validation", folder: Path, quiet: bool) -> None:
 
 
 def show_plan(result: "Plan", folder: Path, quiet: bool) -> None:
+    from ..reporting.words import two_digits
+
     if not quiet:
         _say(f"{result.run['advice']}\nNow, {result.run['now']}\n".lstrip() + "\n")
         cells = [
@@ -139,7 +141,7 @@ def show_plan(result: "Plan", folder: Path, quiet: bool) -> None:
         if len(result.detectable):
             _say(f"\nThe smallest detectable change, in {result.detectable['unit'].iloc[0]}:")
             cells = [
-                [r.n_plots, f"{r.from_sampling:.3g}", f"{r.from_all_sources:.3g}"]
+                [r.n_plots, two_digits(r.from_sampling), two_digits(r.from_all_sources)]
                 for r in result.detectable.itertuples()
             ]
             _table(["plots", "from the plots' spread", "with all sources"], cells, n_text=0)
@@ -158,8 +160,7 @@ def _estimates(rows: "pd.DataFrame", label: str, title: str = "") -> None:
             row["unit"],
             words.rounded(row["estimate"], row["se_total"]),
             words.interval(row),
-            *(words.rounded(row[column], row[column]) for column in ("se_sampling", "se_model")),
-            *(f"{row[column]:.2f}" for column in increases.values()),
+            *(words.two_digits(row[column]) for column in ("se_sampling", "se_model", *increases.values())),
         ]
         for _, row in rows.iterrows()
     ]

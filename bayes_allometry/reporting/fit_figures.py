@@ -14,6 +14,7 @@ from ..fitting.fit import Fit
 from ..fitting.summary import published_draws
 from ..model.graph import PARENTS
 from .figures import BLUE, GREEN, GREY, ORANGE, PINK, SKY, WIDTH, literal
+from .words import with_unit
 
 _MOST_LEVELS = 16
 _CHAIN_COLOURS = BLUE, ORANGE, GREEN, PINK
@@ -97,7 +98,7 @@ def group_figure(fit: Fit, quantity: str, effect: Effect, fitted: Fitted | None)
         panels[1].set_xlabel(_RESIDUAL)
     for axes in panels:
         axes.axvline(0, color=GREY, linewidth=1)
-    part = f": {len(shown)} of {len(counts):,}" if len(shown) < len(counts) else ""
+    part = f": the {len(shown)} commonest of {len(counts):,}" if len(shown) < len(counts) else ""
     above = PARENTS.get(effect.grouping, "")
     nested = f", on top of its {above}" if equation.levels(above) is not None else ""
     figure.suptitle(literal(f"By {effect.grouping}{nested}{part}", 70), fontsize=10)
@@ -164,8 +165,8 @@ def _plain_ticks(axis: Axis, values: np.ndarray | pd.Series) -> None:
     digits = "" if decades > 2 else "25" if decades > 0.7 else "2345678"
     axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     axis.set_major_locator(LogLocator(numticks=5))
-    axis.set_minor_formatter(lambda value, _: f"{value:,.3g}" if f"{value:.0e}"[0] in digits else "")
+    axis.set_minor_formatter(lambda value, _: f"{value:,.10g}" if f"{value:.0e}"[0] in digits else "")
 
 
 def _label(fit: Fit, quantity: str) -> str:
-    return literal(f"{quantity} ({fit.model.quantities[quantity].unit.symbol or 'no unit'})")
+    return literal(with_unit(fit, quantity), 60)

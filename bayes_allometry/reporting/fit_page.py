@@ -59,7 +59,7 @@ def _section(fit: Fit, quantity: str, parameters: pd.DataFrame, brief: bool) -> 
         section.inside = fitted.share_inside(0.95)
         if equation.sampler:
             section.loo = fitted.loo()
-            section.influential = _influential(fitted, section.loo)
+            section.influential = _influential(fit, fitted, section.loo)
         section.doubts = doubts_about(fit, fitted, section.inside, section.loo)
     effects = [e for e in equation.effects if e.grouping not in ("genus", "family") and len(e.levels) > 1]
     for effect in effects:
@@ -73,11 +73,13 @@ def _section(fit: Fit, quantity: str, parameters: pd.DataFrame, brief: bool) -> 
     return section
 
 
-def _influential(fitted: Fitted, loo: Loo) -> pd.DataFrame:
+def _influential(fit: Fit, fitted: Fitted, loo: Loo) -> pd.DataFrame:
     worst = np.argsort(-np.nan_to_num(loo.pareto_k) * fitted.is_kept)[:_MOST_INFLUENTIAL]
-    shown = ["table", "row", *(name for name in ("site", "species") if name in fitted.rows), *fitted.regression.inputs]
+    headings = {name: name for name in ("table", "row", "site", "species") if name in fitted.rows}
+    headings |= {name: words.with_unit(fit, name) for name in fitted.regression.inputs}
+    headings["observed"] = words.with_unit(fit, fitted.regression.name)
     checks = {"residual (SDs)": fitted.residuals, "Pareto k": loo.pareto_k}
-    return fitted.rows[[*shown, "observed"]].assign(**checks).iloc[worst]
+    return fitted.rows[list(headings)].rename(columns=headings).assign(**checks).iloc[worst]
 
 
 def fit_summary(fit: Fit) -> str:

@@ -4,16 +4,8 @@ from typing import Any
 
 from ..fitting.fit import Fit
 from ..messages import count, listing
-from .words import METHOD_WORDS, equation, percent, verdict
+from .words import DESIGN_WORDS, METHOD_WORDS, equation, percent, verdict
 
-_DESIGNS = {
-    "census": "a census of the area",
-    "srs": "a simple random sample",
-    "stratified": "a stratified random sample",
-    "poststratified": "a post-stratified sample",
-    "ratio": "a random sample, with the ratio estimator",
-    "greg": "a random sample, with the generalised regression estimator (McRoberts et al. 2016)",
-}
 _REFERENCES = {
     "Fortin et al. 2018": "Fortin, Manso and Schneider (2018). Parametric bootstrap estimators for hybrid inference in "
     "forest inventories. Forestry 91, 354-365.",
@@ -41,7 +33,7 @@ def describe_fit(fit: Fit) -> dict[str, Any]:
 
 
 def methods_paragraph(run: dict[str, Any], n_plots: int) -> str:
-    sentences = [f"The inventory of {count(n_plots, 'plot')} was taken as {_DESIGNS[run['design']]}."]
+    sentences = [f"The inventory of {count(n_plots, 'plot')} was taken as {DESIGN_WORDS[run['design']]}."]
     if run["command"] == "change":
         sentences.append("Change is the difference between each plot's two visits, per year.")
     sentences += _of_model(run) if run["fit"] else ["Values were totalled as given, with sampling error only."]

@@ -22,7 +22,8 @@ def render(template: str, **context: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"rounded": words.rounded, "percent": words.percent, "image": figures.as_image}
+    environment.filters |= {f.__name__: f for f in (words.rounded, words.two_digits, words.percent)}
+    environment.filters["image"] = figures.as_image
     return environment.get_template(template).render(words=words, **context)
 
 

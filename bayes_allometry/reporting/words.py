@@ -29,6 +29,15 @@ METHOD_WORDS = {
     "delta": "the same, carried to the total to first order",
     "sampling_only": "least squares, with the equations taken as exact",
 }
+DESIGN_WORDS = {
+    "census": "a census of the area",
+    "srs": "a simple random sample",
+    "stratified": "a stratified random sample",
+    "poststratified": "a post-stratified sample",
+    "ratio": "a random sample, with the ratio estimator",
+    "greg": "a random sample, with the generalised regression estimator (McRoberts et al. 2016)",
+}
+_PLAIN_NAMES = {"agb": "aboveground biomass (agb)"}
 
 
 def rounded(value: float, se: float) -> str:
@@ -42,6 +51,11 @@ def rounded(value: float, se: float) -> str:
     return f"{round(value, decimals) + 0:,.{max(decimals, 0)}f}"
 
 
+def two_digits(value: float) -> str:
+    """For a measure of uncertainty, whose third digit is Monte Carlo noise."""
+    return rounded(value, abs(value))
+
+
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
@@ -51,18 +65,30 @@ def interval(row: pd.Series) -> str:
 
 
 def answer(row: pd.Series) -> str:
+    """One line, for a terminal or a list."""
+    return f"{row['quantity']}{', annual change' if _is_change(row) else ''}: {_amount(row)}"
+
+
+def sentence(row: pd.Series) -> str:
+    """The answer as a report opens with it."""
+    name = _PLAIN_NAMES.get(row["quantity"], row["quantity"])
+    if _is_change(row):
+        return f"The forest's {name} changes by {_amount(row)}."
+    return f"The forest's {name} {'totals' if row['statistic'] == 'total' else 'averages'} {_amount(row)}."
+
+
+def _is_change(row: pd.Series) -> bool:
+    return bool(row["statistic"].endswith("year"))
+
+
+def _amount(row: pd.Series) -> str:
     value = f"{rounded(row['estimate'], row['se_total'])} {row['unit']}".strip()
-    if row["statistic"].endswith("year"):
-        limits = f" ({percent(row['level'])} interval {interval(row)})" if row["se_total"] > 0 else ""
-        return f"{row['quantity']}, annual change: {value}{limits}"
     if not row["se_total"] > 0:
-        return f"{row['quantity']}: {value}"
-    width = (
-        f", \N{PLUS-MINUS SIGN}{50 * (row['upper'] - row['lower']) / abs(row['estimate']):.2g}%"
-        if row["estimate"]
-        else ""
-    )
-    return f"{row['quantity']}: {value} ({percent(row['level'])} interval {interval(row)}{width})"
+        return value
+    width = ""
+    if row["estimate"] and not _is_change(row):
+        width = f", \N{PLUS-MINUS SIGN}{two_digits(50 * (row['upper'] - row['lower']) / abs(row['estimate']))}%"
+    return f"{value} ({percent(row['level'])} interval {interval(row)}{width})"
 
 
 def largest_source(budget: pd.DataFrame, row: pd.Series) -> str:
@@ -89,6 +115,10 @@ def equation(fit: Fit, quantity: str) -> str:
         basis = f"published, from {basis}" if n else "published"
     formula = "" if regression.is_trait else f" = {regression.formula}"
     return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, f'{regression.errors} errors', basis]))})"
+
+
+def with_unit(fit: Fit, quantity: str) -> str:
+    return f"{quantity} ({fit.model.quantities[quantity].unit.symbol or 'no unit'})"
 
 
 def written_out(fit: Fit, parameters: pd.DataFrame) -> str:

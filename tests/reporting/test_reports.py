@@ -17,6 +17,7 @@ import bayes_allometry as ba
 from bayes_allometry.cli.main import app
 from bayes_allometry.fitting.checking import Fitted
 from bayes_allometry.reporting.rows import as_co2e
+from bayes_allometry.reporting.words import sentence
 
 HOSTILE = "<script>alert(1)</script> $x^$ <img src=http://localhost:9/x>"
 MODEL = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries = { a = ["site"] }'
@@ -144,3 +145,17 @@ def test_the_reported_command_repeats_the_run(tmp_path, monkeypatch):
     assert CliRunner().invoke(app, shlex.split(first.run["command_line"])[1:]).exit_code == 0
     assert pd.read_csv("result/estimates.csv").se_total.to_list() == approx(first.estimates.se_total.to_list())
     assert "model uncertainty were parameters and residual" in (tmp_path / "result/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("statistic", "unit", "upper", "expected"),
+    [
+        ("total", "Mg", 151.2, "totals 123 Mg (95% interval 99 to 151, ±21%)"),
+        ("per_ha", "Mg/ha", 420.0, "averages 123 Mg/ha (95% interval 99 to 420, ±130%)"),
+        ("total_per_year", "Mg/yr", 151.2, "changes by 123 Mg/yr (95% interval 99 to 151)"),
+    ],
+)
+def test_a_report_opens_with_a_sentence_in_plain_numbers(statistic, unit, upper, expected):
+    numbers = {"estimate": 123.456, "lower": 99.2, "upper": upper, "se_total": 13.1, "level": 0.95}
+    found = sentence(pd.Series({"quantity": "carbon", "statistic": statistic, "unit": unit, **numbers}))
+    assert found == f"The forest's carbon {expected}."

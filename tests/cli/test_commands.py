@@ -20,7 +20,10 @@ def run(*arguments, cwd, python=()):
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    done = run("demo", "-o", ".", cwd=folder)
+    with pytest.MonkeyPatch.context() as patch:
+        # Libraries warn on their first use, and keep a note of that here.
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        done = run("demo", "-o", ".", cwd=folder)
     assert done.returncode == 0, done.stderr
     return folder, done
 
@@ -34,6 +37,7 @@ def test_the_demo_says_it_is_simulated_and_answers_first(demo):
     assert abs(total.estimate - record["simulated_truth"]) < 3 * total.se_total
     assert len(record["warnings"]) == 1
     assert "simulated" in done.stderr
+    assert ".py:" not in done.stderr
     assert "simulated" in (folder / "result/report.html").read_text()
 
 

@@ -20,12 +20,15 @@ def doubts_about(fit: Fit, fitted: Fitted, inside: float, loo: Loo | None) -> li
     sites = fit.equations[name].levels("site")
     if n < _FEW_TREES:
         doubts.append(f"{name} rests on {count(n, 'tree')}, so its priors matter. Fell more, large ones above all.")
-    if sites is None or len(sites) < _FEW_SITES:
+    if sites is None:
+        in_model = "" if "site" in fitted.regression.groupings else "let a parameter vary by site in the model, and "
         doubts.append(
             f"{name} has no site effect, so its intervals hold only for the forest that its trees came from. "
-            "To use it elsewhere, give the harvest a site column."
-            if sites is None
-            else f"{name} has seen {count(len(sites), 'site')}, so how much sites differ comes mostly from the prior. "
+            f"To use it elsewhere, {in_model}give the harvest a site column."
+        )
+    elif len(sites) < _FEW_SITES:
+        doubts.append(
+            f"{name} has seen {count(len(sites), 'site')}, so how much sites differ comes mostly from the prior. "
             "Trees from more sites would show it."
         )
     if stats.binom.cdf(round(inside * n), n, 0.92) < 0.01:

@@ -3,7 +3,9 @@
 import base64
 import io
 import itertools
+import re
 import warnings
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -30,6 +32,8 @@ SOURCE_COLOURS = {
     "measurement": RED,
 }
 WIDTH = 7.5
+# Every label repeats the list of fonts, so it is short.
+_SVG_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "", "font.sans-serif": ["DejaVu Sans"]}
 
 
 def literal(text: object, most: int = 40) -> str:
@@ -92,11 +96,13 @@ def interval_figure(rows: pd.DataFrame, label: str = "domain") -> Figure:
 
 def as_image(figure: Figure, dpi: int = 150) -> str:
     """A data URL, so that the page is one file."""
-    buffer = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
+    buffer = io.StringIO()
+    with matplotlib.rc_context(_SVG_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser, not matplotlib, draws the text
         figure.savefig(buffer, format="svg", dpi=dpi, metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    # Indentation and the names of groups are a fifth of the file.
+    svg = re.sub(r'<g id="[^"]*"', "<g", re.sub(r">\n *<", "><", buffer.getvalue()))
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
 
 
 def clouds_figure(parameters: pd.DataFrame) -> Figure:

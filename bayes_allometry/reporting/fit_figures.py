@@ -134,6 +134,7 @@ def sampler_figure(fit: Fit, quantity: str) -> Figure:
         rank.set(ylim=(0, 2), yticks=[0, 1, 2], xticks=[0, 100])
         trace.set_xticks([0, len(values) // fit.chains])
         trace.locator_params(axis="y", nbins=2)
+        trace.yaxis.set_major_formatter(lambda value, _: f"{value:.4g}")
         for axes in (belief, trace, rank):
             axes.tick_params(labelsize=7)
     titles = "95% intervals", "Trace of each chain", "Ranks (1 is even)"

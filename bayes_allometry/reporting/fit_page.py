@@ -16,6 +16,7 @@ from .figures import as_image
 from .pages import render
 
 _MOST_INFLUENTIAL, _MOST_PARAMETERS = 8, 60
+_MOST_BYTES = 5_000_000
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Section:
     quantity: str
     parameters: pd.DataFrame
     images: dict[str, str] = field(default_factory=dict)  # by description
+    lost_its_images: bool = False  # to keep the page small
     doubts: list[str] = field(default_factory=list)
     loo: Loo | None = None
     influential: pd.DataFrame | None = None
@@ -43,7 +45,12 @@ def fit_page(fit: Fit) -> str:
         "warnings": Notes(fit.notes).texts("warning"),
     }
     doubts = [doubt for section in sections for doubt in section.doubts]
-    return render("fit.html", fit=fit, run=run, sections=sections, doubts=doubts, most=_MOST_PARAMETERS)
+    while True:
+        page = render("fit.html", fit=fit, run=run, sections=sections, doubts=doubts, most=_MOST_PARAMETERS)
+        illustrated = [section for section in sections if section.images]
+        if len(page.encode()) < _MOST_BYTES or not illustrated:
+            return page
+        illustrated[-1].images, illustrated[-1].lost_its_images = {}, True
 
 
 def _section(fit: Fit, quantity: str, parameters: pd.DataFrame, brief: bool) -> Section:

@@ -11,8 +11,6 @@ from .methods import methods_paragraph, references
 if TYPE_CHECKING:
     from .result import Comparison, Estimate, Plan, Validation
 
-_MOST_DOMAINS = 25
-
 
 def render(template: str, **context: Any) -> str:
     environment = jinja2.Environment(
@@ -30,7 +28,7 @@ def render(template: str, **context: Any) -> str:
 def estimate_page(result: "Estimate") -> str:
     whole = rows.whole_rows(result.estimates)
     domains = rows.domain_rows(result.estimates)
-    first, largest = whole.iloc[0], domains[:_MOST_DOMAINS]
+    first, largest = whole.iloc[0], domains[: rows.MOST_DOMAINS]
     budget = rows.whole_budget(result.budget, result.estimates)
     widths = result.half_widths.merge(whole[["quantity", "statistic"]])
     shown = rows.headline_rows(result.estimates).query("domain == 'all'")

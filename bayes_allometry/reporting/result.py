@@ -88,9 +88,11 @@ class Estimate(Result):
 
         check_choice("kind", kind, ("budget", "scales", "intervals"))
         if kind == "intervals":
-            return figures.interval_figure(
-                pd.concat([rows.whole_rows(self.estimates)[:1], rows.domain_rows(self.estimates)])
-            )
+            whole, domains = rows.whole_rows(self.estimates)[:1], rows.domain_rows(self.estimates)
+            figure = figures.interval_figure(pd.concat([whole, domains[: rows.MOST_DOMAINS]]))
+            if len(domains) > rows.MOST_DOMAINS:
+                figure.suptitle(f"The {rows.MOST_DOMAINS} largest of {len(domains):,}", fontsize=10)
+            return figure
         table = self.scales if kind == "scales" else rows.whole_budget(self.budget, self.estimates)
         if table.empty:
             raise InputError(f"This result has no {kind} to plot: it needs a fit, and a budget other than 'none'.")

@@ -3,6 +3,7 @@
 import pandas as pd
 
 KEYS = ["quantity", "domain", "statistic"]
+MOST_DOMAINS = 25  # on a page or in a figure
 
 
 def headline_rows(estimates: pd.DataFrame) -> pd.DataFrame:
@@ -22,10 +23,10 @@ def whole_rows(estimates: pd.DataFrame) -> pd.DataFrame:
 
 
 def domain_rows(estimates: pd.DataFrame) -> pd.DataFrame:
-    """The first quantity in each class of --by, largest first."""
+    """The first quantity in each class of --by, largest first. A large loss is as large as a gain."""
     rows = main_rows(estimates)
     rows = rows[(rows["domain"] != "all") & (rows["quantity"] == rows["quantity"].iloc[0])]
-    return rows.sort_values("estimate", ascending=False)
+    return rows.sort_values("estimate", ascending=False, key=abs)
 
 
 def whole_budget(budget: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:

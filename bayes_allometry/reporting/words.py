@@ -47,7 +47,8 @@ def rounded(value: float, se: float) -> str:
     if abs(value) < 1e-11:
         value = 0.0
     reference = se if math.isfinite(se) and se > abs(value) * 1e-7 else abs(value) / 1000
-    decimals = 1 - math.floor(math.log10(reference)) if reference > 0 else 0
+    # The exponent is that of the rounded reference: 9.97 has become 10.
+    decimals = 1 - int(f"{reference:.1e}".partition("e")[2]) if reference > 0 else 0
     return f"{round(value, decimals) + 0:,.{max(decimals, 0)}f}"
 
 
@@ -169,7 +170,8 @@ def differences(comparison: pd.DataFrame) -> list[str]:
             "uncertain residual SD, only the bootstrap for errors unlike those assumed, and because their traits "
             "and species' equations are estimated differently. That matters most in a small harvest."
         )
-        found.append(f"{listing(pooled)} give model SEs from {low:.1f}% to {high:.1f}% of the estimate. {why}")
+        span = " to ".join(dict.fromkeys(f"{value:.1f}%" for value in (low, high)))
+        found.append(f"{listing(pooled)} give model SEs of {span} of the estimate. {why}")
     if pooled and "bootstrap_site" in se:
         found.append(
             f"bootstrap_site gives {se['bootstrap_site']:.1f}%. It allows for the harvest's trees being clustered in "

@@ -194,3 +194,11 @@ def test_holdaway_fits_its_height_and_volume_when_given_data():
     found = ba.fit("holdaway2014", trees, draws=2000, quiet=True).summary().set_index(["quantity", "parameter"])
     for key, truth in {("stem_volume", "b"): 0.95, ("height", "b"): 0.03, ("height", "a"): 25}.items():
         assert found.estimate[key] == approx(truth, abs=3 * found.se[key])
+
+
+def test_the_largest_classes_of_a_change_include_the_losses():
+    trees = forest(3, 10).assign(dbh_cm=30.0, kind=[f"k{i}" for i in range(30)])
+    visits = twice(trees, np.where(trees.kind == "k7", -5.0, 0.1))
+    axes = change(full_fit(), trees=visits, by="kind").plot("intervals").axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()][:2] == ["all", "k7"]
+    assert axes.figure.get_suptitle() == "The 25 largest of 30"

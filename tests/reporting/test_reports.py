@@ -16,8 +16,9 @@ from typer.testing import CliRunner
 import bayes_allometry as ba
 from bayes_allometry.cli.main import app
 from bayes_allometry.fitting.checking import Fitted
+from bayes_allometry.reporting import fit_page
 from bayes_allometry.reporting.rows import as_co2e
-from bayes_allometry.reporting.words import sentence
+from bayes_allometry.reporting.words import sentence, two_digits
 
 HOSTILE = "<script>alert(1)</script> $x^$ <img src=http://localhost:9/x>"
 MODEL = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries = { a = ["site"] }'
@@ -80,7 +81,17 @@ def test_the_fit_report_names_a_mistyped_tree(model, harvest):
     slipped.loc[7, "agb_kg"] *= 5
     page = ba.report(ba.fit(model, slipped, draws=2000, quiet=True), quiet=True)
     assert "rests on 15 trees" in page
-    assert "<tr><td>the harvest table</td><td>8</td>" in page.partition("Pareto k</th></tr>")[2][:60]
+    assert "<tr><td>the harvest table</td><td>8</td>" in page.partition("Pareto k</th></tr>")[2][:70]
+
+
+def test_a_fit_report_gives_up_figures_to_stay_within_its_size(fit, monkeypatch):
+    whole = ba.report(fit, quiet=True)
+    monkeypatch.setattr(fit_page, "_MOST_BYTES", len(whole.encode()))
+    cut = ba.report(fit, quiet=True)
+    assert len(cut) < len(whole)
+    assert "figures are left out" in cut
+    assert "figures are left out" not in whole
+    assert cut.count("<tr>") == whole.count("<tr>")
 
 
 def test_the_log_likelihood_is_the_lognormals(fit, harvest):
@@ -159,3 +170,8 @@ def test_a_report_opens_with_a_sentence_in_plain_numbers(statistic, unit, upper,
     numbers = {"estimate": 123.456, "lower": 99.2, "upper": upper, "se_total": 13.1, "level": 0.95}
     found = sentence(pd.Series({"quantity": "carbon", "statistic": statistic, "unit": unit, **numbers}))
     assert found == f"The forest's carbon {expected}."
+
+
+@pytest.mark.parametrize(("value", "text"), [(9.97, "10"), (0.0996, "0.10"), (1234, "1,200"), (2.0, "2.0"), (0, "0")])
+def test_an_uncertainty_has_two_significant_digits(value, text):
+    assert two_digits(value) == text

@@ -3,7 +3,9 @@
 import difflib
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, SupportsInt
+
+_PLURALS = {"is": "are", "has": "have", "stratum": "strata", "status": "statuses"}
 
 
 class InputError(ValueError):
@@ -61,8 +63,16 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
-def count(n: int, noun: str, plural: str | None = None) -> str:
-    return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
+def naming(noun: str, items: Iterable[object], verb: str, most: int = 8) -> str:
+    """'plot 1 has', or 'plots 1 and 2 have'."""
+    items = list(items)
+    if len(items) > 1:
+        noun, verb = _PLURALS.get(noun, f"{noun}s"), _PLURALS[verb]
+    return f"{noun} {listing(items, most)} {verb}"
+
+
+def count(n: SupportsInt, noun: str, plural: str | None = None) -> str:
+    return f"{int(n):,} {noun if n == 1 else plural or noun + 's'}"
 
 
 def suggest(word: str, choices: Iterable[str], most: int = 20) -> str:

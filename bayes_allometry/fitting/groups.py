@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from ..messages import Notes, listing
+from ..messages import Notes, listing, naming
 from ..model.graph import PARENTS
 from ..tables.table import Table, relabel
 from ..tables.taxa import RANKS, taxa
@@ -51,7 +51,7 @@ def separate_namesakes(tables: list[Groups], notes: Notes) -> list[Groups]:
     if not namesakes:
         return tables
     notes.add(
-        f"Site {listing(sorted(namesakes), 4)} is in more than one region. Each is a site of its own, 'region/site'."
+        f"{naming('Site', sorted(namesakes), 'is', 4)} in more than one region, so each is its own 'region/site'."
     )
     return [groups | {"site": qualified_sites(groups, namesakes)} if "site" in groups else groups for groups in tables]
 

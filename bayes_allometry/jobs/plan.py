@@ -68,7 +68,8 @@ def plan(
     if forecast.by_felling.any() or forecast.by_heights.any():
         notes.add(
             "Trees to fell or measure are taken to be picked from this inventory in proportion to their basal area, "
-            "and added with 'fit FIT new.csv'."
+            "and added with 'fit FIT new.csv'. Each tells on every tree of its site. Where one site stands for a "
+            "large or varied area, expect to need more, spread over it."
         )
     facts = {"quantity": row["quantity"], "level": row["level"], "now": answer(row), "advice": advice}
     found = Plan(

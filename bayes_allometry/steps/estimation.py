@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..files import check_outputs
 from ..fitting.fit import Fit
-from ..messages import InputError, Notes, check_choice, listing
+from ..messages import InputError, Notes, check_choice, listing, naming
 from ..progress import progress
 from ..propagation.scenario import SOURCES
 from ..reporting.methods import describe_fit
@@ -133,7 +133,7 @@ def _scales(applied: Applied, estimates: pd.DataFrame, budget: pd.DataFrame) -> 
 def _note_precision(estimates: pd.DataFrame, notes: Notes) -> None:
     single = estimates["domain"][estimates["se_sampling"].isna() & estimates["estimate"].notna()].unique()
     if len(single):
-        notes.warn(f"Domain {listing(single)} is on one plot only, so its ratio has no sampling error or interval.")
+        notes.warn(f"{naming('Domain', single, 'is')} on one plot only, so a ratio has no SE or interval.")
     stocks = estimates[~estimates["statistic"].str.endswith("year")]
     below = stocks.query("lower < 0 < estimate")["domain"].unique()
     if len(below):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, listing
+from ..messages import InputError, count, listing
 from ..survey.planning import Forecast, detectable_change
 
 _ACTIONS = ("plots", "felled", "heights")
@@ -67,7 +67,7 @@ def cheapest_mix(
     said = (
         f"Plots alone cannot reach {target:g}%: any number leaves {floor:.1f}%."
         if alone is None
-        else f"{alone:,} more plots would reach {target:g}%."
+        else f"{count(alone, 'more plot')} would reach {target:g}%."
     )
     if not costs:
         return None, f"{said} For the cheapest mix, give --cost."
@@ -85,7 +85,7 @@ def cheapest_mix(
         return None, f"{said} Nor can any mix of what has a cost, with up to {forecast.sizes[-1]} trees."
     best = min(prices, key=lambda mix: prices[mix])
     bought = listing(
-        f"{n:,} more {noun}" for n, noun in zip(best, ("plots", "felled trees", "heights"), strict=True) if n
+        count(n, f"more {noun}") for n, noun in zip(best, ("plot", "felled tree", "height"), strict=True) if n
     )
     return best, f"{said} The cheapest way there is {bought}, at a cost of {prices[best]:,.0f}."
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..messages import InputError, Notes, check_choice, count, listing
+from ..messages import InputError, Notes, check_choice, count, listing, naming
 from ..tables.inventory import Inventory, Strata
 from .assistants import Assistant, Auxiliaries, make_assistant
 
@@ -89,7 +89,8 @@ def _stratified(name: str, strata: Strata, stratum: np.ndarray, has_total: bool)
     else:
         per_variance = strata.area_ha**2 / n
     statistics = ("per_ha", "total") if has_total else ("per_ha",)
-    return Design(name, (strata.area_ha / n)[stratum], stratum, per_variance / (n - 1), n.sum() - len(n), statistics)
+    freedom = int(n.sum()) - len(n)
+    return Design(name, (strata.area_ha / n)[stratum], stratum, per_variance / (n - 1), freedom, statistics)
 
 
 def _assisted(simple: Design, assistant: Assistant) -> Design:
@@ -119,7 +120,7 @@ def _census(inventory: Inventory, area_ha: float | None, notes: Notes) -> Design
             notes.add("No plot areas are given, so the census takes the plots to be of equal size.")
     elif unknown.any():
         raise InputError(
-            f"A census needs the area of every plot, and plot {listing(inventory.plot_names[unknown])} has none. "
+            f"A census needs the area of every plot, and {naming('plot', inventory.plot_names[unknown], 'has')} none. "
             "Give 'plot_area_ha' in the plot table."
         )
     elif area_ha is not None and not np.isclose(area_ha, areas.sum(), rtol=1e-3):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, listing, suggest
+from ..messages import InputError, Notes, count, listing, naming, suggest
 from .inventory import Inventory, Strata
 from .statuses import counted_rows
 from .table import Table, relabel, same_label
@@ -100,7 +100,7 @@ def _check_tags(trees: Table) -> None:
     keys = pd.DataFrame({column: trees.labels(column).codes for column in ("plot", "tree", "year")})
     twice = (keys.duplicated() & (keys["tree"] >= 0)).to_numpy()
     if twice.any():
-        problem = f"tree {listing(trees.labels('tree')[twice].unique())} is listed more than once on its plot"
+        problem = f"{naming('tree', trees.labels('tree')[twice].unique(), 'is')} listed more than once on one plot"
         raise trees.error(twice, problem, "Remove the copies, or give each stem a tag of its own.")
 
 
@@ -130,7 +130,7 @@ def _distinct(table: Table, column: str) -> pd.Index:
         raise InputError(f"{table.name} has no rows. List each {column} in it.")
     twice = names.duplicated(keep=False)
     if twice.any():
-        problem = f"{column} {listing(names[twice].unique())} is listed more than once"
+        problem = f"{naming(column, names[twice].unique(), 'is')} listed more than once"
         raise table.error(twice, problem, f"Keep one row for each {column}.")
     return names
 
@@ -140,7 +140,7 @@ def _look_up(table: Table, column: str, names: pd.Index, listed_in: str) -> np.n
     position = names.get_indexer(labels.categories)[labels.codes]
     if (position < 0).any():
         unknown = labels[position < 0].unique()
-        problem = f"{column} {listing(unknown)} is not in {listed_in}"
+        problem = f"{naming(column, unknown, 'is')} not in {listed_in}"
         raise table.error(position < 0, problem, f"Add it there, or correct the name. {suggest(unknown[0], names, 5)}")
     return position
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, listing, suggest
+from ..messages import InputError, Notes, count, listing, naming, suggest
 from .fiadb import Fiadb
 from .inventory import Inventory, Strata, join_inventories
 from .table import Table, as_text, column_key, relabel
@@ -219,7 +219,7 @@ def _join(left: pd.DataFrame, right: pd.DataFrame, keys: list[str], path: Path) 
     """An inner join that can never multiply rows. Where both have a column, the left one is kept."""
     twice = right.duplicated(keys)
     if twice.any():
-        raise InputError(f"{path}: {keys[0]} {listing(right[keys[0]][twice])} is listed twice. Remove the copies.")
+        raise InputError(f"{path}: {naming(keys[0], right[keys[0]][twice], 'is')} listed twice. Remove the copies.")
     return left.merge(right[[c for c in right if c in keys or c not in left]], on=keys)
 
 

@@ -101,12 +101,12 @@ def _impossible(table: Table, values: Mapping[str, np.ndarray], headers: Mapping
 
     blank = np.full(len(table), np.nan)
     dbh, height, agb = (values.get(name, blank) for name in ("dbh", "height", "agb"))
-    n_sized = (dbh > 0).sum()
+    n_sized = int((dbh > 0).sum())
     slenderness = _median((height / dbh)[dbh >= 5])
     heaviness = _median((agb / (0.1 * dbh**2.4))[dbh >= 2])
     slips = {name: _median(values[name]) > _HIGHEST[name] for name in _HIGHEST if name in values}
     if n_sized:
-        slips["dbh"] |= (n_sized > 4 and (_median(dbh) > 200 or (dbh > 500).sum() > 0.02 * n_sized)) or (
+        slips["dbh"] |= (n_sized > 4 and (_median(dbh) > 200 or int((dbh > 500).sum()) > 0.02 * n_sized)) or (
             slenderness < 0.16 and _median(dbh) > 50
         )
     for name, highest in _HIGHEST.items():
@@ -153,7 +153,7 @@ def _looks_swapped(dbh: np.ndarray, height: np.ndarray) -> bool:
 def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest: bool, notes: Notes) -> None:
     def warn(rows: np.ndarray, text: str) -> None:
         if rows.any():
-            notes.warn(f"{table.name}, {table.rows(rows)}: {text}. They are used as they are.")
+            notes.warn(f"{table.name}, {table.rows(rows)}: {text}. The values are used as they are.")
 
     if "dbh" in values and "height" in values:
         dbh, height = values["dbh"], values["height"]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, listing
+from ..messages import InputError, Notes, count, listing, naming
 from .table import Table
 from .taxa import tidy_species
 from .units import UNITS, split_unit
@@ -100,7 +100,7 @@ def _one_row_each(profile: Table, tags: pd.Categorical) -> Table:
         if (mixed := (values.transform("max") > values.transform("min")).to_numpy()).any():
             raise profile.error(
                 mixed,
-                f"tree {listing(tags[mixed].unique())} has more than one {size}",
+                f"{naming('tree', tags[mixed].unique(), 'has')} more than one {size}",
                 "Give each stem a tag of its own.",
             )
     columns = [column for column in profile.frame if split_unit(column)[0] not in _OF_SECTIONS]
@@ -130,7 +130,7 @@ def _integrate(profile: Table, tags: pd.Categorical, notes: Notes) -> tuple[Tabl
     if (bad := np.any([values < 0 for values in diameters.values()], axis=0)).any():
         raise profile.error(bad, "a diameter is negative", "Correct it, or leave it blank.")
     if (swapped := diameters["dib"] > diameters["dob"]).any():
-        notes.warn(f"{profile.name}, {profile.rows(swapped)}: dib is above dob. They are used as they are.")
+        notes.warn(f"{profile.name}, {profile.rows(swapped)}: dib is above dob. The values are used as they are.")
     volumes, ratios = {}, {}
     for name, (volume, ratio) in _VOLUMES.items():
         if np.isnan(diameters[name]).all():

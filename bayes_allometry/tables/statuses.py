@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..messages import Notes, listing
+from ..messages import Notes, listing, naming
 from .table import Table, relabel, same_label
 
 _SPELLINGS = {
@@ -30,7 +30,7 @@ def counted_rows(trees: Table, statuses: Collection[str], notes: Notes) -> tuple
         relabel(written.codes, [known.get(name.lower().replace("_", " ")) for name in written.categories])
     )
     if (unknown := status.isna().to_numpy()).any():
-        problem = f"the status {listing(map(repr, written[unknown].unique()))} is not known"
+        problem = f"the {naming('status', map(repr, written[unknown].unique()), 'is')} not known"
         raise trees.error(unknown, problem, f"Write one of {listing(_SPELLINGS, 20)}.")
     counted = status.isin(statuses).to_numpy()
     if not counted.all():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, listing
+from ..messages import InputError, Notes, count, listing, naming
 from .census import build_inventory
 from .inventory import VISIT, Inventory
 from .table import Table
@@ -88,14 +88,14 @@ def _pair(
     pairs = seen.groupby("plot")["year"].agg(["min", "max", "size"])
     if (pairs["size"] > 2).any():
         raise InputError(
-            f"Plot {listing(pairs.index[pairs['size'] > 2], 3)} has more than two visits. Choose from {held} with "
-            "--from and --to."
+            f"{naming('Plot', pairs.index[pairs['size'] > 2], 'has', 3)} more than two visits. Choose from {held} "
+            "with --from and --to."
         )
     if (once := pairs.index[pairs["size"] == 1]).size:
         table = "the plot table" if has_visit_table else "a table of visits (--plots, with 'plot' and 'year')"
         raise InputError(
-            f"Plot {listing(once)} is seen at one visit only. If it had no trees at the other, list both visits in "
-            f"{table}. If it was not measured then, remove its rows."
+            f"{naming('Plot', once, 'is')} seen at one visit only. If it had no trees at the other, list both visits "
+            f"in {table}. If it was not measured then, remove its rows."
         )
     if len(pairs) < n_plots:
         notes.add(f"Left out: {count(n_plots - len(pairs), 'plot')} with a visit in neither year.")

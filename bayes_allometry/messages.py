@@ -79,7 +79,7 @@ def suggest(word: str, choices: Iterable[str], most: int = 20) -> str:
     """A sentence with the nearest valid choice, or else with all of them."""
     by_lower = {str(choice).lower(): str(choice) for choice in choices}
     close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.65)
-    if close:
+    if close and not word.isdigit():  # a number is no misspelling of another
         return f"Did you mean '{by_lower[close[0]]}'?"
     return f"The choices are {listing(by_lower.values(), most)}." if by_lower else ""
 

@@ -99,7 +99,7 @@ Level = Annotated[float, _option("The probability of the intervals.", "P", _ERRO
 Quantity = Annotated[str | None, _option("The quantity to plan for. Default: the first.", "NAME")]
 Target = Annotated[float | None, _option("The half-width wanted, in per cent of the estimate.", "PCT")]
 Cost = Annotated[
-    list[str] | None, _option("The cost of one plot, felled or height, as in plot=400. Repeatable.", "NAME=X")
+    list[str] | None, _option("The cost of one plot, felled or height, as in plots=400. Repeatable.", "NAME=X")
 ]
 TotalPlots = Annotated[int | None, _option("Forecast for this many plots in all, too.", "N")]
 Power = Annotated[float, _option("The power of the test for a change.", "P")]

@@ -11,7 +11,7 @@ from ..model.conditions import rows_where
 from ..model.graph import Model, Regression
 from ..tables.profiles import is_profile, with_profiles_joined
 from ..tables.table import Table
-from ..tables.units import STANDARD_UNITS, column_name
+from ..tables.units import NO_UNIT, STANDARD_UNITS, column_name, split_unit
 from .groups import ANONYMOUS, Groups, Lineage, fill_blanks, groups_of, inherit, separate_namesakes, trace_lineage
 from .measurements import Measurements
 from .records import Records, read_records, stated_summary
@@ -79,10 +79,25 @@ def no_rows_error(model: Model, regression: Regression, tables: list[Table]) -> 
     needed = [column_name(name, model.quantities[name].unit) for name in regression.inputs]
     needed.insert(0, column_name(regression.observed, regression.unit))
     held = "; ".join(f"{table.name} has {listing(table.headers.values(), 20)}" for table in tables)
+    remedy = renaming_advice(model, regression, tables) or "Rename a column with --map OLD=NEW."
     return InputError(
         f"{regression.name} cannot be fitted: no row has all of {listing(needed)}. {held or 'No table was given'}. "
-        "Rename a column with --map OLD=NEW, or choose another model (see 'bayes-allometry models')."
+        f"{remedy} For other models, see 'bayes-allometry models'."
     )
+
+
+def renaming_advice(model: Model, regression: Regression, tables: list[Table]) -> str:
+    """If no table has the response: the first column that the model does not read, and whose unit would suit it."""
+    if any(table.column_of(regression.observed, regression.unit) for table in tables):
+        return ""
+    for table in tables:
+        for column, header in table.headers.items():
+            stem, unit = split_unit(column)
+            is_read = stem in model.quantities or column in table.aliases.values()
+            if unit is not NO_UNIT and unit.dimension == regression.unit.dimension and not is_read:
+                new = column_name(regression.observed, unit)
+                return f"If '{header}' is {regression.observed}, add --map \"{header}={new}\"."
+    return ""
 
 
 def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:

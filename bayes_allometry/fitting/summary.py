@@ -36,8 +36,9 @@ def _separate_equations(fit: Fit, quantity: str) -> dict[str, dict[str, np.ndarr
     sampled: dict[str, dict[str, np.ndarray]] = {}
     for effect in (effect for effect in equation.effects if effect.spread is None and not regression.is_trait):
         for level, offsets in zip(effect.levels, equation.draws_of(effect), strict=True):
-            base = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), equation.coefficients)
-            sampled.setdefault(level, {})[effect.parameter] = base[effect.parameter] + offsets
+            parent = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), {})
+            base = parent.get(effect.parameter, equation.coefficients[effect.parameter])
+            sampled.setdefault(level, {})[effect.parameter] = base + offsets
     return {level: {p: parameters[p].scale.published(v) for p, v in draws.items()} for level, draws in sampled.items()}
 
 

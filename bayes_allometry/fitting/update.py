@@ -8,10 +8,11 @@ import pandas as pd
 from ..messages import InputError, Notes, count, listing
 from ..tables.table import Table
 from .assemble import CHAINS, FitOptions, by_posterior, finished, prior_topic
+from .checking import Fitted
 from .effects import Conditional
 from .fit import Equation, Fit
 from .groups import LOCAL
-from .harvest import gather
+from .harvest import gather, renaming_advice
 from .reconstruction import NO_SCATTER
 from .sample import Sample
 
@@ -32,10 +33,13 @@ def update_fit(old: Fit, tables: list[Table], options: FitOptions, notes: Notes)
     samples, lineage = dict(harvest.samples), dict(harvest.lineage)
     if any(LOCAL in sample.groups["site"].categories for sample in samples.values() if "site" in sample.groups):
         lineage["site"] = {**lineage["site"], LOCAL: LOCAL}
+    left = (r for r in model.regressions if r.name in model.outputs and r.name not in samples)
+    advice = {r.name: text for r in left if (text := renaming_advice(model, r, tables))}
     if not samples:
-        raise InputError(
-            "No table has anything that this fit can learn from. Check the column names against the model."
-        )
+        remedy = next(iter(advice.values()), "Check the column names against the model.")
+        raise InputError(f"No table has anything that this fit can learn from. {remedy}")
+    for name, text in advice.items():
+        notes.warn(f"{name} is not updated, as no table has it. {text}")
     equations = {name: _with_draws(equation, cycle) for name, equation in old.equations.items()}
     correlations = {source: replace(c, draws=c.draws[..., cycle]) for source, c in old.correlations.items()}
     joint = list(dict.fromkeys(name for correlation in correlations.values() for name in correlation.quantities))
@@ -48,6 +52,7 @@ def update_fit(old: Fit, tables: list[Table], options: FitOptions, notes: Notes)
 
             for name, sample in informed.items():
                 _check(equations[name], sample, old.n_draws, notes)
+                _warn_of_surprise(old, sample, notes)
             together = {name: equations[name] for name in names}
             links = correlations if names is joint else {}
             sampled = update_posterior(together, informed, links, CHAINS, options.random(*names), options.quiet)
@@ -99,6 +104,18 @@ def _check(old: Equation, sample: Sample, n_draws: int, notes: Notes) -> None:
             f"The new rows of {name} touch {shared:,} group effects, too many for the fit's {n_draws:,} draws to tell "
             "their correlations. The intervals may be too narrow. Fit all the data together if you can."
         )
+
+
+def _warn_of_surprise(old: Fit, sample: Sample, notes: Notes) -> None:
+    """A wrong unit, or green weight for dry, would otherwise be learnt as a very odd site."""
+    name = sample.regression.name
+    low, high = Fitted(old, name, sample.frame()).limits(0.95)
+    for side, rows in {"above": sample.response > high, "below": sample.response < low}.items():
+        if rows.sum() > max(len(rows) / 2, 2):
+            notes.warn(
+                f"{rows.sum():,} of the {len(rows):,} new values of {name} are {side} the 95% intervals of the fit "
+                "before its update. Check their unit, and that they measure the same thing."
+            )
 
 
 def _with_draws(equation: Equation, draws: np.ndarray) -> Equation:

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..files import PathLike, check_outputs
+from ..files import PathLike
 from ..fitting.assemble import FitOptions, fit_model
 from ..messages import Notes, check_choice
 from ..model.library import load_model
-from ..reporting.result import Comparison
+from ..reporting.result import Comparison, check_folder
 from ..reporting.words import METHOD_WORDS
 from ..signatures import with_options_of
 from ..steps.application import Target, aim
@@ -55,7 +55,7 @@ def compare(
         check_choice("--methods", method, METHOD_WORDS)
         chosen[method] = fit_options(method, species_specific, independent, classes, settings)
     if options["output"] is not None:
-        check_outputs(Comparison.paths(options["output"]), [model, options["repeats"], *roles.values(), *survey.inputs])
+        check_folder(Comparison, options["output"], [model, options["repeats"], *roles.values(), *survey.inputs])
 
     notes, graph = Notes(), load_model(model)
     read = read_tables(roles | survey.tables | given(repeats=options["repeats"]), survey.map)

@@ -45,8 +45,6 @@ def plan(
         A folder to write the result files to.
     """
     options, notes = dict(locals()), Notes()
-    if output is not None and not isinstance(result, Estimate) and Path(output).resolve() == Path(result).resolve():
-        raise InputError("A plan would overwrite the result's own report. Choose another folder with -o.")
     run, estimates, budget, learning = _read(result)
     rows = whole_rows(estimates)
     if quantity is not None:

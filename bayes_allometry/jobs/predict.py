@@ -59,6 +59,8 @@ def predict(
     settings = Settings(draws, seed, level, threads, quiet, units=units, scheduler=scheduler)
     if output is not None:
         check_outputs([output], [fit, trees, repeats])
+        if Path(output).suffix.lower() not in ("", ".csv", ".txt"):
+            raise InputError(f"Predictions are written as CSV, so name the output {Path(output).stem}.csv.")
     fitted = as_core(fit)
     read = read_tables({"trees": trees} | given(repeats=repeats), map)
     table, notes = read["trees"], fitted.travelling_notes()

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..files import PathLike, check_outputs
+from ..files import PathLike
 from ..fitting.checking import Fitted
 from ..messages import InputError, Notes, check_choice, count
 from ..model.conditions import labels_of
 from ..model.library import load_model
 from ..progress import progress
-from ..reporting.result import Validation
+from ..reporting.result import Validation, check_folder
 from ..steps.harvests import harvest_roles, read_harvest
 from ..steps.holdout import deal_folds, predict_held_out, refit, weighed_part
 from ..steps.options import Settings, as_list, flatten
@@ -61,7 +61,7 @@ def validate(
     for method in (chosen := as_list(methods) or list(_METHODS)):
         check_choice("--methods", method, _METHODS)
     if output is not None:
-        check_outputs(Validation.paths(output), [*names, *sources])
+        check_folder(Validation, output, [*names, *sources])
     notes, models = Notes(), [load_model(name) for name in names]
     if len({model.name for model in models}) < max(len(names), 1):
         raise InputError("Give one model, or several with different file names.")

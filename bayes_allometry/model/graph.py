@@ -74,6 +74,7 @@ class Regression(Quantity):
     bounds: Scale
     parameters: Mapping[str, Parameter]
     formula: str  # the mean, as it was written
+    sd_formula: str
     observed: str  # the quantity whose column it is fitted to
     is_trait: bool = False
     where: Node | None = None  # which rows inform it

@@ -9,6 +9,7 @@ from ..tables.encoding import read_bytes, to_utf8
 from .graph import Model
 from .loader import parse_model
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".gz", ".zip")
 _INSTALLED = Path(__file__).parent / "shipped"
 SHIPPED = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[2] / "models"
 
@@ -28,5 +29,7 @@ def load_model(model: PathLike) -> Model:
         raise InputError(
             f"There is no model or file called '{model}'. {suggest(str(model), [*shipped, *shipped_fits()])}"
         )
+    if path.suffix.lower() in _TABLE_SUFFIXES:
+        raise InputError(f"{path.name} is a table, not a model. Name a model before it, such as 'biomass'.")
     text = to_utf8(read_bytes(path), path.name)[0].decode()
     return replace(parse_model(text, str(model) if str(model) in shipped else path.name), folder=path.parent)

@@ -172,7 +172,7 @@ class _Loader:
                 raise InputError("'mean' can be used in 'sd' only.")
         with self._at(name, "sd"):
             constant = on_link or (section.published is not None and "phi1" not in section.published.coefficients)
-            sd = parse(section.sd or ("sigma" if constant else "phi1 * mean**phi2"))
+            sd = parse(sd_formula := section.sd or ("sigma" if constant else "phi1 * mean**phi2"))
             in_sd = [n for n in self._parameter_names(sd) if n not in in_mean]
         scales = dict.fromkeys([*in_mean, *in_sd], IDENTITY)
         scales |= dict.fromkeys(scaling_names(mean, in_mean)[:1], bounds if is_trait else LOG)
@@ -210,6 +210,7 @@ class _Loader:
             bounds,
             parameters,
             formula=section.mean or "typical",
+            sd_formula=sd_formula,
             observed=section.observed or name,
             is_trait=is_trait,
             where=where,

@@ -11,7 +11,7 @@ from .parameters import Parameters
 from .scenario import Scenario
 from .stand import Stand
 
-KINDS = ("outside_size_range", "unseen_species", "imputed_inputs")
+KINDS = ("outside_size_range", "unseen_species", "predicted_inputs")
 
 
 def extrapolation_shares(
@@ -39,7 +39,7 @@ def extrapolation_shares(
         totals[sums.keys] += sums.values[:, :, 0]
     totals = totals.reshape(len(example), n_domains, len(outputs))
     shares = {kind: np.full(totals.shape[1:], np.nan) for kind in KINDS}
-    shares["imputed_inputs"][:] = 0
+    shares["predicted_inputs"][:] = 0
     for kind in KINDS:
         for i, output in enumerate(outputs):
             found = [
@@ -57,14 +57,18 @@ def _flags(fit: Fit, stand: Stand) -> dict[tuple[str, str], np.ndarray]:
     for regression in regressions:
         name, needs = regression.name, stand.needs[regression.name]
         if name in model.predictors:
-            flags["imputed_inputs", name] = needs
+            flags["predicted_inputs", name] = needs
         elif not regression.is_trait and fit.equations[name].levels("species") is not None:
             flags["unseen_species", name] = needs & stand.unseen(fit, name, "species")
-        outside = [
-            (stand.measured[size] < low) | (stand.measured[size] > high)
-            for size, (low, high) in fit.equations[name].ranges.items()
-            if size in stand.measured and model.quantities[size].unit.dimension == "length"
-        ]
-        if outside:
-            flags["outside_size_range", name] = needs & np.any(outside, axis=0)
+        if outside := outside_ranges(fit, stand, name):
+            flags["outside_size_range", name] = np.any(list(outside.values()), axis=0)
     return flags
+
+
+def outside_ranges(fit: Fit, stand: Stand, quantity: str) -> dict[str, np.ndarray]:
+    """For each measured size, the trees that an equation predicts beyond the range of its data."""
+    return {
+        size: stand.needs[quantity] & ((stand.measured[size] < low) | (stand.measured[size] > high))
+        for size, (low, high) in fit.equations[quantity].ranges.items()
+        if size in stand.measured and fit.model.quantities[size].unit.dimension == "length"
+    }

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..fitting.fit import Fit
-from ..fitting.groups import ANONYMOUS
+from ..fitting.groups import ANONYMOUS, LOCAL
 from ..messages import Notes, count, listing
 from ..model.conditions import rows_where
 from ..model.graph import Derived, Regression
@@ -12,6 +12,7 @@ from ..model.measurement import FIELD_ERRORS
 from ..tables.table import Table
 from ..tables.taxa import RANKS
 from ..tables.units import column_name
+from .extrapolation import outside_ranges
 from .stand import Stand, bind_stand
 
 
@@ -71,6 +72,13 @@ def _describe(fit: Fit, stand: Stand, notes: Notes) -> None:
             notes.add(f"No tree has a measured {name}, so it is predicted for all.")
         if isinstance(regression, Regression) and needs.any():
             _describe_groups(fit, stand, name, notes)
+            _describe_sizes(fit, stand, name, notes)
+    _warn_of_unknown_names(fit, stand, notes)
+    if fit.lineage["site"].get(LOCAL) == LOCAL and "site" in stand.groups and LOCAL not in stand.groups["site"]:
+        notes.warn(
+            f"The fit was updated with trees of the site '{LOCAL}', and this inventory's sites have other names, so "
+            "the update hardly tells on it. If they are one forest, name the site alike in both tables."
+        )
     for name in fit.model.errors:
         if name not in stand.measured and name not in FIELD_ERRORS:
             notes.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
@@ -94,4 +102,37 @@ def _describe_groups(fit: Fit, stand: Stand, name: str, notes: Notes) -> None:
     if counts:
         notes.add(
             f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.", about=name
+        )
+
+
+def _describe_sizes(fit: Fit, stand: Stand, name: str, notes: Notes) -> None:
+    for size, outside in outside_ranges(fit, stand, name).items():
+        if outside.any():
+            (low, high), values = fit.equations[name].ranges[size], stand.measured[size]
+            furthest = np.argmax(np.where(outside, np.maximum(values / high, low / np.maximum(values, 1e-9)), 0))
+            unit = fit.model.quantities[size].unit.symbol
+            notes.add(
+                f"{size} is outside the {low:.4g} to {high:.4g} {unit} of the data behind SUBJECT in "
+                f"{count(outside.sum(), 'tree')}. The furthest out is {values[furthest]:.4g} {unit}, in "
+                f"{stand.table.rows(np.array([furthest]))}.",
+                about=name,
+            )
+
+
+def _warn_of_unknown_names(fit: Fit, stand: Stand, notes: Notes) -> None:
+    """Common names and codes match nothing, and then every tree is an average one."""
+    fitted = [name for name in stand.needs if name in fit.equations]
+    ranks = [(name, rank) for name in fitted for rank in RANKS if fit.equations[name].levels(rank) is not None]
+    if not ranks or "species" not in stand.table:
+        return
+    names = stand.table.labels("species")
+    unknown = ~names.isna()
+    for name, rank in ranks:
+        unknown &= stand.unseen(fit, name, rank)
+    if unknown.mean() > 0.5:
+        commonest = pd.Series(names[unknown]).value_counts().loc[lambda n: n > 0].index
+        notes.warn(
+            f"The fit knows neither the species nor the genus of {unknown.mean():.0%} of the trees "
+            f"({listing(commonest, 5)}), and takes them as average ones. Write names as its harvest did: for a "
+            "ready-made fit, in Latin and in full."
         )

@@ -17,16 +17,19 @@ def doubts_about(fit: Fit, fitted: Fitted, inside: float, loo: Loo | None) -> li
     doubts: list[str] = []
     if fitted.regression.is_trait:
         return doubts
-    sites = fit.equations[name].levels("site")
-    if n < _FEW_TREES:
-        doubts.append(f"{name} rests on {count(n, 'tree')}, so its priors matter. Fell more, large ones above all.")
+    equation = fit.equations[name]
+    sites, n_trees = equation.levels("site"), equation.n_trees
+    # An updated ready-made fit also rests on trees and sites that it does not list.
+    lists_all = equation.rows is not None and n_trees <= round(equation.rows["weight"].sum())
+    if n_trees < _FEW_TREES:
+        doubts.append(f"{name} rests on {count(n_trees, 'tree')}, so its priors matter. Fell more, large ones first.")
     if sites is None:
         in_model = "" if "site" in fitted.regression.groupings else "let a parameter vary by site in the model, and "
         doubts.append(
             f"{name} has no site effect, so its intervals hold only for the forest that its trees came from. "
             f"To use it elsewhere, {in_model}give the harvest a site column."
         )
-    elif len(sites) < _FEW_SITES:
+    elif len(sites) < _FEW_SITES and (lists_all or fitted.regression.published is not None):
         doubts.append(
             f"{name} has seen {count(len(sites), 'site')}, so how much sites differ comes mostly from the prior. "
             "Trees from more sites would show it."
@@ -45,8 +48,11 @@ def doubts_about(fit: Fit, fitted: Fitted, inside: float, loo: Loo | None) -> li
         )
     # A tree that is nearly alone in its group moves that group's effect, as it should.
     usual = fitted.is_kept.copy()
-    for effect in fit.equations[name].effects:
+    for effect in equation.effects:
         usual &= fitted.rows.groupby(effect.grouping)["observed"].transform("size").to_numpy() >= _FEW_IN_GROUP
     if loo is not None and (high := int((usual & (loo.pareto_k > HIGH_PARETO_K)).sum())) > 0.01 * n:
-        doubts.append(f"In {name}, {count(high, 'tree')} can move the fit alone. Check the records named below.")
+        doubts.append(
+            f"In {name}, {count(high, 'tree')} can move the fit alone, besides any of a rare site or species. Check "
+            "the records named below."
+        )
     return doubts

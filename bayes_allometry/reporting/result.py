@@ -1,6 +1,7 @@
 """What the commands return. Each attribute is the content of the result file of the same name."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from ..files import PathLike, Writer, csv_writer, netcdf_writer, text_writer, write_whole
+from ..files import PathLike, Writer, check_outputs, csv_writer, netcdf_writer, text_writer, write_whole
 from ..messages import InputError, check_choice
 from . import rows, words
 
@@ -20,19 +21,20 @@ _SUFFIXES = {pd.DataFrame: "csv", xr.DataTree: "nc", dict[str, Any]: "json"}
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    page: ClassVar[str]  # the function of `pages` that makes its report
+    _page: ClassVar[str]  # the function of `pages` that makes its report
     run: dict[str, Any]
 
     @classmethod
-    def paths(cls, folder: PathLike) -> list[Path]:
+    def _paths(cls, folder: PathLike) -> list[Path]:
         return [*(Path(folder) / f"{f.name}.{_SUFFIXES[f.type]}" for f in fields(cls)), Path(folder) / "report.html"]
 
     def save(self, folder: PathLike) -> None:
         """Write all the result files (see docs/files.md), whole or not at all."""
         from . import pages  # matplotlib is slow to import
 
-        contents = [*(getattr(self, field.name) for field in fields(self)), getattr(pages, self.page)(self)]
-        write_whole(dict(zip(self.paths(folder), map(_writer, contents), strict=True)))
+        check_folder(type(self), folder)
+        contents = [*(getattr(self, field.name) for field in fields(self)), getattr(pages, self._page)(self)]
+        write_whole(dict(zip(self._paths(folder), map(_writer, contents), strict=True)))
 
     def _lines(self) -> list[str]:
         raise NotImplementedError
@@ -51,6 +53,14 @@ class Result:
         return "\n".join(filter(None, [*self._lines(), *(f"Warning: {text}" for text in self.run["warnings"])]))
 
 
+def check_folder(kind: type[Result], folder: PathLike, inputs: Iterable[object] = ()) -> None:
+    """Refuse a folder where a result would overwrite an input, or the report and record of another kind of result."""
+    check_outputs(kind._paths(folder), inputs)
+    for other in Result.__subclasses__():
+        if other is not kind and all(path.exists() for path in other._paths(folder)[:2]):
+            raise InputError(f"{folder} holds another command's result, whose report would be lost. Choose another.")
+
+
 def _writer(content: Any) -> Writer:
     if isinstance(content, pd.DataFrame):
         return csv_writer(content)
@@ -65,7 +75,7 @@ def _writer(content: Any) -> Writer:
 class Estimate(Result):
     """The result of `estimate` or `change`."""
 
-    page = "estimate_page"
+    _page = "estimate_page"
     estimates: pd.DataFrame
     budget: pd.DataFrame
     plots: pd.DataFrame
@@ -103,7 +113,7 @@ class Estimate(Result):
 class Comparison(Result):
     """The result of `compare`."""
 
-    page = "comparison_page"
+    _page = "comparison_page"
     comparison: pd.DataFrame
     parameters: pd.DataFrame
 
@@ -124,7 +134,7 @@ class Comparison(Result):
 class Validation(Result):
     """The result of `validate`."""
 
-    page = "validation_page"
+    _page = "validation_page"
     validation: pd.DataFrame
     coverage: pd.DataFrame
     bias: pd.DataFrame
@@ -146,7 +156,7 @@ class Validation(Result):
 class Plan(Result):
     """The result of `plan`."""
 
-    page = "plan_page"
+    _page = "plan_page"
     forecasts: pd.DataFrame
     detectable: pd.DataFrame
 

@@ -21,7 +21,7 @@ SOURCE_WORDS = {
     "interaction": "interaction among the sources, and Monte Carlo noise",
 }
 METHOD_WORDS = {
-    "bayes": "the posterior of the hierarchical model, with fresh errors for sites and species that it has not seen",
+    "bayes": "the posterior of the model, whose effects of site and species, if any, are drawn afresh for new ones",
     "bayes_pooled": "the posterior of one equation for all sites and species",
     "bootstrap": "least squares, refitted to resamples of the trees",
     "bootstrap_site": "least squares, refitted to resamples of whole sites",
@@ -36,6 +36,13 @@ DESIGN_WORDS = {
     "poststratified": "a post-stratified sample",
     "ratio": "a random sample, with the ratio estimator",
     "greg": "a random sample, with the generalised regression estimator (McRoberts et al. 2016)",
+}
+ASSUMPTION_WORDS = {
+    "all_sources": ("All sources", "as in the estimates above"),
+    "sampling_only": ("Sampling alone", "with the equations taken as exact"),
+    "plots_as_sites": ("Each plot its own site", "if no two plots shared a site's error, which is the bold reading"),
+    "corrected": ("The rule 'corrected'", "without counting single trees' errors in both sampling and model variance"),
+    "rubin": ("The rule 'rubin'", "with sampling and model variance simply added"),
 }
 _PLAIN_NAMES = {"agb": "aboveground biomass (agb)"}
 
@@ -115,7 +122,8 @@ def equation(fit: Fit, quantity: str) -> str:
     if regression.published is not None and fit.equations[quantity].rows is None:
         basis = f"published, from {basis}" if n else "published"
     formula = "" if regression.is_trait else f" = {regression.formula}"
-    return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, f'{regression.errors} errors', basis]))})"
+    errors = f"{regression.errors} errors" + (f" with SD {regression.sd_formula}" if regression.sd.op != "name" else "")
+    return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, errors, basis]))})"
 
 
 def with_unit(fit: Fit, quantity: str) -> str:
@@ -174,8 +182,8 @@ def differences(comparison: pd.DataFrame) -> list[str]:
         found.append(f"{listing(pooled)} give model SEs of {span} of the estimate. {why}")
     if pooled and "bootstrap_site" in se:
         found.append(
-            f"bootstrap_site gives {se['bootstrap_site']:.1f}%. It allows for the harvest's trees being clustered in "
-            "sites, so it shows how well the average site is known, but not how far this forest may be from that "
+            f"bootstrap_site gives {se['bootstrap_site']:.1f}%. Where the harvest names enough sites, it resamples "
+            "them whole. That shows how well the average site is known, but not how far this forest may be from that "
             "average."
         )
     if pooled and "bayes" in se:

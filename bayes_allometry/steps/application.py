@@ -29,7 +29,7 @@ _LEARNING_COLUMNS = ["quantity", "measured", "n_trees", "share_of_model_variance
 _EXTRAPOLATION_WORDS = {
     "outside_size_range": "trees outside the harvest's range of sizes",
     "unseen_species": "species that the harvest lacks",
-    "imputed_inputs": "trees with an input that is predicted, not measured",
+    "predicted_inputs": "trees with an input that is predicted, not measured",
 }
 
 

@@ -30,6 +30,14 @@ class Channels:
     factors: np.ndarray  # (trees, channels)
     twin: np.ndarray | None  # (trees,) the same tree's row at the other visit, or -1
 
+    @property
+    def counted(self) -> np.ndarray:
+        """(trees, channels) whether a row counts as a tree. One that is there at both visits counts at the later."""
+        enters = self.factors != 0
+        if self.twin is None:
+            return enters
+        return enters & ~((self.factors < 0) & (self.twin >= 0)[:, None] & enters[self.twin])
+
 
 def channels_of(inventory: Inventory, notes: Notes) -> Channels:
     if inventory.years_between is None:

@@ -5,14 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from ..files import check_outputs
 from ..fitting.fit import Fit
 from ..messages import InputError, Notes, check_choice, listing, naming
 from ..progress import progress
 from ..propagation.scenario import SOURCES
 from ..reporting.methods import describe_fit
 from ..reporting.presented import as_core
-from ..reporting.result import Estimate
+from ..reporting.result import Estimate, check_folder
 from ..reporting.rows import budget_of, whole_rows
 from ..tables.reader import read_tables
 from ..tables.table import Table
@@ -81,7 +80,7 @@ def _check_options(options: Options, survey: Survey) -> None:
             "--error, --repeats, --set, --sources and --site apply to a fit's predictions, not to --column."
         )
     if options["output"] is not None:
-        check_outputs(Estimate.paths(options["output"]), [options["fit"], options["repeats"], *survey.inputs])
+        check_folder(Estimate, options["output"], [options["fit"], options["repeats"], *survey.inputs])
 
 
 def _total_columns(

@@ -31,6 +31,7 @@ class Expanded:
     scenarios: list[Estimated]
     plots: np.ndarray  # (plots, outputs, 4): estimate, SE, lower and upper, per hectare, in the first scenario
     side_totals: Mapping[str, np.ndarray]  # (domains, outputs, draws) in each side scenario
+    n_trees: np.ndarray  # (domains, channels)
 
 
 class _Collector:
@@ -89,6 +90,7 @@ class Expansion:
         members = _scaled(domains.members, inventory.trees_per_ha)
         self._to_plots = self._keyed(members, tree_plot)[self.tree_order]
         self.to_domains = _scaled(members, design.weights[tree_plot])[self.tree_order]
+        self._n_trees = domains.members.T @ channels.counted.astype(np.int32)
         self._denominators = {}
         if "per_ha" in design.statistics:
             self._denominators["per_ha"] = self._by_plot(
@@ -111,7 +113,7 @@ class Expansion:
         compact = sparse.csr_array((weights.data, position, weights.indptr), (len(values), len(keys)))
         (collector,), plots = self._start(1, values.shape[1], 1)
         self._add(collector, plots, keys.astype(int), (compact.T @ values)[:, :, None])
-        return Expanded([collector.finish()], plots, {})
+        return Expanded([collector.finish()], plots, {}, self._n_trees)
 
     def of_model(
         self,
@@ -136,7 +138,7 @@ class Expansion:
             for totals, sums in zip(side_totals.values(), results[len(scenarios) :], strict=True):
                 totals[sums.keys] += sums.values
             report(done / len(stand))
-        return Expanded([collector.finish() for collector in collectors], plots, side_totals)
+        return Expanded([collector.finish() for collector in collectors], plots, side_totals, self._n_trees)
 
     def _start(self, n_scenarios: int, n_outputs: int, draws: int) -> tuple[list[_Collector], np.ndarray]:
         shape = self.n_domains, n_outputs, draws

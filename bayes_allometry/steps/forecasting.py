@@ -50,7 +50,7 @@ def parse_costs(cost: Mapping[str, float | str] | None) -> dict[str, float]:
     except ValueError:
         costs = {"": -1}
     if not set(costs) <= set(_ACTIONS) or not all(0 < value < np.inf for value in costs.values()):
-        raise InputError("--cost takes plot=X, felled=X or height=X, each with a cost above zero.")
+        raise InputError("--cost takes plots=X, felled=X or heights=X, each with a cost above zero.")
     return costs
 
 

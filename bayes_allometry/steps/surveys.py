@@ -15,6 +15,7 @@ from ..survey.designs import Design, make_design
 from ..tables.census import build_inventory
 from ..tables.fia import read_fia
 from ..tables.inventory import Inventory
+from ..tables.layout import warn_of_layout
 from ..tables.reader import Source
 from ..tables.table import Table
 from ..tables.visits import build_remeasurement
@@ -68,6 +69,8 @@ class Survey:
         if self.fia is None:
             if self.evalid is not None:
                 raise InputError("--evalid chooses an FIA evaluation, so it needs --fia.")
+            if "trees" in tables:
+                warn_of_layout(tables["trees"], notes)
             if self.visits is None:
                 inventory = build_inventory(tables, self.year, notes, statuses)
             else:

@@ -71,7 +71,8 @@ class Tabulation:
 
     def estimates(self) -> pd.DataFrame:
         level, columns = self.settings.level, {}
-        n_trees = np.asarray(self.domains.members.sum(axis=0), int)[:, None]
+        by_channel = self.expanded.n_trees.astype(int)
+        n_trees = np.tile(by_channel, len(self.outputs) // by_channel.shape[1])
         for statistic, combined in self.combined.items():
             sampling = np.sqrt(combined.sampling_variance)
             total = np.sqrt(combined.variance)
@@ -116,14 +117,14 @@ class Tabulation:
         """For the domain 'all': U, the half-width in per cent of the estimate, under each assumption."""
         rows = []
         for statistic, combined in self.combined.items():
-            cases = {"all sources": combined}
+            cases = {"all_sources": combined}
             for scenario in self.expanded.scenarios[1:]:
-                cases["each plot its own site"] = self._combine(statistic, scenario, self.settings.combine)
+                cases["plots_as_sites"] = self._combine(statistic, scenario, self.settings.combine)
             for rule in set(RULES) - {self.settings.combine} if combined.deviations.shape[-1] > 1 else ():
-                cases[f"the rule '{rule}'"] = self._combine(statistic, self._main, rule)
+                cases[rule] = self._combine(statistic, self._main, rule)
             for level in (0.9, 0.95):
                 t = t_quantile((1 + level) / 2, self.design.degrees_of_freedom)
-                widths = {"sampling alone": t * np.sqrt(combined.sampling_variance[0])}
+                widths = {"sampling_only": t * np.sqrt(combined.sampling_variance[0])}
                 for case, variant in cases.items():
                     lower, upper = variant[0].limits(level)
                     widths[case] = (upper - lower) / 2

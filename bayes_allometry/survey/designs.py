@@ -56,6 +56,11 @@ def make_design(
         area_ha = float(strata.area_ha.sum())
     if name == "census":
         return _census(inventory, area_ha, notes)
+    if area_ha is not None and 1.001 * area_ha < (sampled := np.nansum(inventory.plot_area_ha)):
+        notes.warn(
+            f"The totals are for {area_ha:g} ha, less than the {sampled:g} ha of the plots. The area to give is that "
+            "of the whole forest."
+        )
     if name in ("srs", "ratio", "greg"):
         if n < 2:
             raise InputError(

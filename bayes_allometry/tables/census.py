@@ -17,9 +17,12 @@ _PLOT_ATTRIBUTES = ("stratum", "site", "region")
 
 
 def build_inventory(
-    tables: Mapping[str, Table], year: int | None, notes: Notes, statuses: Collection[str] = ("live",)
+    tables: Mapping[str, Table], year: int | None, notes: Notes, statuses: Collection[str] = ("live",), when: str = ""
 ) -> Inventory:
-    """The trees of one census that have these statuses, from `trees`, `plots` and `strata`."""
+    """The trees of one census that have these statuses, from `trees`, `plots` and `strata`.
+
+    `when` says which census it is, in notes.
+    """
     trees = tables.get("trees")
     plots = tables.get("plots")
     strata = tables.get("strata")
@@ -54,7 +57,7 @@ def build_inventory(
     if "trees" in tables and not len(trees):
         notes.warn(f"{trees.name} has no trees, so every plot is a zero.")
     _check_tags(trees)
-    trees, counted = counted_rows(trees, statuses, notes)
+    trees, counted = counted_rows(trees, statuses, notes, when)
     inventory = Inventory(
         trees=trees.with_columns(species=tidy_species(trees)) if "species" in trees else trees,
         tree_part=tree_plot,
@@ -69,6 +72,8 @@ def build_inventory(
         digests={table.name: table.digest for table in tables.values()},
     )
     if strata is not None:
+        if "plots" not in tables and "stratum" not in trees:
+            raise InputError("Nothing gives each plot's stratum. Add a column 'stratum' to the trees, or to --plots.")
         names = _distinct(strata, "stratum")
         area = _positive(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
         inventory = replace(

@@ -16,6 +16,7 @@ from .units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
 
 _IDENTIFIERS = ("plot", "tree", "stratum", "species", "genus", "family", "site", "region", "status", "year", "date")
 _HIGHEST = {"dbh": 1500, "height": 130, **PHYSICAL_LIMITS}  # in their standard units
+_MOST_SLENDER_STAND = 1.7  # m per cm, above the median at each of some 500 harvested sites
 _SLIPS = {
     "dbh": ("in mm", "dbh_mm"),
     "height": ("in cm", "height_cm"),
@@ -161,6 +162,12 @@ def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest
             ((height > 30) & (height > 2.5 * dbh)) | ((dbh > 100) & (height < dbh / 40)),
             "height is out of proportion to dbh, as if swapped or mistyped",
         )
+        slenderness = (height / dbh)[(dbh >= 5) & (height > 0)]
+        if len(slenderness) > 4 and _median(slenderness) > _MOST_SLENDER_STAND:
+            notes.warn(
+                f"The trees of {table.name} are typically {100 * _median(slenderness):.0f} times as tall as they are "
+                "thick. Check that the diameters are not in inches, nor the heights in feet."
+            )
     for whole, parts in _PARTS.items():
         if whole in values and (held := [part for part in parts if part in values]):
             warn(

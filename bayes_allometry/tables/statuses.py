@@ -17,7 +17,7 @@ _SPELLINGS = {
 _STATUSES = {spelling: status for status, others in _SPELLINGS.items() for spelling in (status, *others)}
 
 
-def counted_rows(trees: Table, statuses: Collection[str], notes: Notes) -> tuple[Table, np.ndarray]:
+def counted_rows(trees: Table, statuses: Collection[str], notes: Notes, when: str = "") -> tuple[Table, np.ndarray]:
     """The table with each status spelt one way, and the positions of the rows that count.
 
     The rest are reported, and an unknown status stops the run.
@@ -36,6 +36,6 @@ def counted_rows(trees: Table, statuses: Collection[str], notes: Notes) -> tuple
     if not counted.all():
         others = listing(f"{n:,} {name}" for name, n in status[~counted].value_counts().items() if n)
         years = trees.labels("year").categories
-        others += f" in {years[0]}" if len(years) == 1 else ""
+        others += f" in {years[0]}" if len(years) == 1 else when
         notes.add(f"Only {listing(sorted(statuses, reverse=True))} trees are counted. Left out: SUBJECT.", about=others)
     return trees.with_columns(status=status.array), np.flatnonzero(counted)

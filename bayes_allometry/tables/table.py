@@ -142,8 +142,11 @@ class Table:
     def complete_labels(self, column: str, purpose: str) -> pd.Categorical:
         self.require(column, purpose)
         labels = self.labels(column)
-        if labels.isna().any():
-            raise self.error(labels.isna(), f"'{self.header(column)}' is blank", f"Fill it in: it {purpose}.")
+        if (blank := labels.isna()).any():
+            problem = f"'{self.header(column)}' is blank"
+            if blank.mean() > 0.5:
+                raise self.column_error(blank, problem, f"Write it on every row: it {purpose}.")
+            raise self.error(blank, problem, f"Fill it in: it {purpose}.")
         return labels
 
     def numbers(self, column: str) -> np.ndarray:

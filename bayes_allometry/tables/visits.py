@@ -35,7 +35,8 @@ def build_remeasurement(
             role: replace(table, frame=table.frame.drop(columns="year", errors="ignore"))
             for role, table in chosen.items()
         }
-        censuses.append(build_inventory({**tables, **chosen}, None, notes, statuses))
+        visit = " at the first visit" if year == "from" else " at the second"
+        censuses.append(build_inventory({**tables, **chosen}, None, notes, statuses, visit))
     if lacking := sorted(set(censuses[0].plot_names) ^ set(censuses[1].plot_names)):
         raise InputError(f"The plot table has only one of the two visits of plot {listing(lacking)}. Add the other.")
     dates = pd.concat([rows.groupby(["plot", "year"])["date"].mean().dropna() for rows in reversed(visits.values())])

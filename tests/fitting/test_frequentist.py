@@ -110,3 +110,12 @@ def test_pooled_methods_agree_on_chave_and_the_hierarchical_one_is_wider(data, m
     assert found.se_model["bayes"] > 3 * pooled.se_model.max()
     assert found.se_model["sampling_only"] == 0
     assert "They agree" in (tmp_path / "report.html").read_text()
+
+
+def test_species_known_by_common_names_have_equations_of_their_own():
+    dbh = np.tile(np.linspace(8, 50, 40), 2)
+    exponent, noise = np.repeat([2.3, 2.5], 40), np.random.default_rng(0).lognormal(0, 0.01, 80)
+    names = np.repeat(["red maple", "white pine"], 40)
+    trees = pd.DataFrame({"species": names, "dbh_cm": dbh, "agb_kg": 0.1 * dbh**exponent * noise})
+    summary = ba.fit("biomass_dbh", trees, method="mvn", quiet=True).summary().query("parameter == 'b'")
+    assert list(summary.set_index("group").estimate[["Red maple", "White pine"]]) == approx([2.3, 2.5], abs=0.01)

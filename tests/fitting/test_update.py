@@ -75,3 +75,24 @@ def test_local_heights_and_densities_narrow_a_ready_made_fit():
         updated._core.equations["wood_density"].n_trees
         == ba.load_fit("pantropical")._core.equations["wood_density"].n_trees + 40
     )
+
+
+def test_an_update_doubts_weights_far_from_the_fit_and_a_site_that_goes_unused():
+    trees = pd.DataFrame({"species": "Acer rubrum", "dbh_cm": np.linspace(10, 50, 8)})
+    for factor, is_doubted in ((1, False), (4, True)):
+        weighed = trees.assign(height_m=2.5 * trees.dbh_cm**0.6, agb_kg=factor * 0.12 * trees.dbh_cm**2.4)
+        fit = ba.fit("temperate", weighed, draws=1000, quiet=True)
+        assert ("8 of the 8 new values of agb are above" in " ".join(fit.warnings)) == is_doubted
+    assert "has seen 1 site" not in ba.report(fit, quiet=True)
+    assert "hardly tells" in said(estimate(fit, trees=trees.assign(site="north")))
+    assert "hardly tells" not in said(estimate(fit, trees=trees))
+
+
+def test_weights_under_an_unknown_header_are_pointed_out():
+    dbh = np.linspace(10, 50, 8)
+    trees = pd.DataFrame({"dbh_cm": dbh, "height_m": 2.5 * dbh**0.6, "Dry weight (lb)": 0.2 * dbh**2.4})
+    advice = 'add --map "Dry weight (lb)=agb_lb"'
+    assert advice in " ".join(ba.fit("temperate", trees, draws=1000, quiet=True).warnings)
+    with pytest.raises(ba.InputError) as error:
+        ba.fit("biomass", trees, quiet=True)
+    assert advice in str(error.value)

@@ -202,3 +202,13 @@ def test_the_largest_classes_of_a_change_include_the_losses():
     axes = change(full_fit(), trees=visits, by="kind").plot("intervals").axes[0]
     assert [label.get_text() for label in axes.get_yticklabels()][:2] == ["all", "k7"]
     assert axes.figure.get_suptitle() == "The 25 largest of 30"
+
+
+def test_each_part_of_a_change_counts_its_own_trees_once():
+    visits = twice(forest(2, 5), 1.0).assign(status="live")
+    visits.loc[[10, 11], "status"] = "dead"
+    result = change(full_fit(), trees=visits.drop(index=[7, 8, 9]))
+    counts = result.estimates.set_index("quantity").n_trees.to_dict()
+    parts = {"agb_growth": 5, "agb_recruitment": 3, "agb_mortality": 2}
+    assert counts == {"agb": 10, "agb_start": 7, "agb_end": 8, **parts}
+    assert "2 dead at the second" in said(result)

@@ -41,3 +41,11 @@ def test_more_plots_shrink_the_sampling_error_by_their_root():
     result = estimate(trees=forest(), column="dbh_cm")
     forecast = ba.plan(result).forecasts.set_index("more_plots")
     assert forecast.half_width[48] == approx(stats.t.ppf(0.975, 59) * row(result, "per_ha").se_total / 5**0.5)
+
+
+def test_a_result_is_not_written_over_one_of_another_kind(tmp_path):
+    for _ in range(2):
+        estimate(FIT, trees=forest(), output=tmp_path)
+    with pytest.raises(ba.InputError, match="another command's result"):
+        ba.plan(tmp_path, output=tmp_path)
+    assert "Forest estimate" in (tmp_path / "report.html").read_text()

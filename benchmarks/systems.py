@@ -66,17 +66,14 @@ def westfall():
     where = ["harvest1: dbh_cm >= 2.5", "harvest2: dbh_cm >= 2.5", "tissue == 'stem' and status == 'alive'"]
     fia = totals(ba.estimate(column="DRYBIO_AG,CARBON_AG,VOLTSGRS,VOLCFGRS", **FIA)).estimate
     print(fia.to_string())
-    for independent in (True, False):
-        fit = timed_fit(f"independent={independent}", "westfall2025", tables, where=where, independent=independent)
-        print(*fit.warnings, sep="\n")
-        start = time.perf_counter()
-        found = totals(ba.estimate(fit, **FIA)).loc[
-            ["agb", "carbon", "stem_wood_volume", "merch_wood_volume", "stem_wood", "branch"]
-        ]
-        print(f"estimate: {time.perf_counter() - start:.0f} s")
-        print(
-            found.assign(se_pct=100 * found.se_model / found.estimate)[["estimate", "se_pct"]].to_string(), flush=True
-        )
+    # With its correlations, this fit does not end in any useful time (docs/performance.md).
+    fit = timed_fit("independent", "westfall2025", tables, where=where, independent=True)
+    print(*fit.warnings, sep="\n")
+    start = time.perf_counter()
+    shown = ["agb", "carbon", "stem_wood_volume", "merch_wood_volume", "stem_wood", "branch"]
+    found = totals(ba.estimate(fit, **FIA)).loc[shown]
+    print(f"estimate: {time.perf_counter() - start:.0f} s")
+    print(found.assign(se_pct=100 * found.se_model / found.estimate)[["estimate", "se_pct"]].to_string())
 
 
 if __name__ == "__main__":

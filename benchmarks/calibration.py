@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the agb regression of `biomass` (Talts et al. 2018). About 5 minutes.
+"""Simulation-based calibration of the agb regression of `biomass` (Talts et al. 2018). About 20 minutes.
 
 Parameters are drawn from their priors and a harvest from the parameters. If the posterior is right, the true
 values' ranks among its draws are uniform.
@@ -12,7 +12,7 @@ from scipy import stats
 import bayes_allometry as ba
 from bayes_allometry.fitting.summary import published_draws
 
-REPEATS, TREES = 100, 60
+REPEATS, TREES = 400, 60
 PRIORS = {
     "a": stats.lognorm(2, scale=np.exp(-3)),
     "b": stats.norm(2, 0.5),

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the agb regression of `biomass` (Talts et al. 2018). About 20 minutes.
+"""Simulation-based calibration of the agb regression of `biomass` (Talts et al. 2018). About 15 minutes.
 
 Parameters are drawn from their priors and a harvest from the parameters. If the posterior is right, the true
 values' ranks among its draws are uniform.

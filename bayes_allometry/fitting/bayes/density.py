@@ -11,9 +11,12 @@ The sampler sees nearly independent standard normals z instead, and each change 
     u     the largest nest on a lognormal intercept is integrated out (`nesting`). Others are in `sampled_effects`
 
 The effects' average cannot be told from the coefficient, so `nesting.climb` draws it as a shift that is added to b.
+
+A copula needs the effects of a nest's coarser levels too, such as regions. Given the finest levels they are normal, so
+each is written as its conditional mean plus its conditional SD times a z. Only the copula then moves z from Normal(0, 1).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
@@ -26,7 +29,7 @@ from ..data.sample import Sample
 from ..starting_values import Start
 from .backends import Backend, Tensors
 from .likelihood import observe
-from .nesting import Climb, Nest, climb, find_nests
+from .nesting import Climb, Nest, climb, descend, find_nests
 from .sampled_effects import contrasts
 
 
@@ -35,6 +38,7 @@ class NestState:
     spreads: list[Array]
     climb: Climb
     totals: Array | None  # sampled effects of the finest levels, with those of their ancestors
+    effects: list[Array] | None = None  # of each grouping, where a copula needs them
 
 
 @dataclass(frozen=True)
@@ -46,17 +50,18 @@ class State:
 
 
 class Density:
-    def __init__(self, sample: Sample, start: Start, alone: frozenset[str] = frozenset(), joint: bool = False) -> None:
-        """A `joint` density is linked to others, so its finest effects, and those in `alone`, are all sampled."""
+    def __init__(self, sample: Sample, start: Start, linked: frozenset[str] = frozenset()) -> None:
+        """`linked` names what is correlated with other regressions: 'residual', and groupings."""
+        self.linked = linked
         self.sample = sample
         self.start = start
         self.regression = sample.regression
         self.names = list(self.regression.parameters)
-        self.nests = find_nests(sample, alone)
+        self.nests = find_nests(sample)
         priors = {(n.parameter, g): start.spread_prior(sample, n.parameter, g) for n in self.nests for g in n.groupings}
         self.spread_priors = {key: (prior, prior.normal_approximation(prior.scale)) for key, prior in priors.items()}
         regression = self.regression
-        exact = not joint and regression.family.is_conjugate and "mean" not in regression.sd.names
+        exact = not linked and regression.family.is_conjugate and "mean" not in regression.sd.names
         candidates = [nest for nest in self.nests if exact and nest.parameter in regression.intercepts]
         # Crossed effects cannot all be integrated out, so the largest set is.
         self.integrated = max(candidates, key=lambda nest: nest.size, default=None)
@@ -77,9 +82,13 @@ class Density:
             if nest is not self.integrated:
                 totals, result, log_prior = self._sampled_effects(nest, spreads[i], backend)
                 states[i] = NestState(spreads[i], result, totals)
+                if self.linked & set(nest.groupings) - set(scores):
+                    effects, log_normal = self._all_effects(nest, states[i], backend)
+                    states[i] = replace(states[i], effects=effects)
+                    scores = {g: u / sd for g, u, sd in zip(nest.groupings, effects, spreads[i], strict=True)} | scores
+                    log_density += log_normal
                 by_row = self.regression.with_effect(by_row, nest.parameter, totals[nest.codes])
                 log_density += log_prior
-                scores.setdefault(nest.groupings[0], (totals - result.shift) / spreads[i][0])
 
         if isinstance(backend, Tensors) or self.integrated is not None:
             rows = observe(self.sample, by_row, backend)
@@ -128,6 +137,15 @@ class Density:
         result = climb(nest, 1, precision, totals * precision, spreads, z.mean(axis=0) * np.sqrt(nest.size), backend)
         log_prior = 0.5 * (backend.xp.log(precision) - precision * totals**2).sum(axis=0)
         return totals, result, log_prior + log_jacobian
+
+    def _all_effects(self, nest: Nest, state: NestState, backend: Backend) -> tuple[list[Array], Array]:
+        """Each grouping's effects, and the log density of the standard normals that give the coarser ones."""
+        z = {
+            grouping: backend.free(f"{self.regression.name}.{nest.parameter}.{grouping}", len(labels.categories))
+            for grouping, labels in zip(nest.groupings[1:], nest.labels[1:], strict=True)
+        }
+        effects = descend(nest, state.climb, state.spreads, state.totals, lambda grouping, _: z[grouping], backend)
+        return effects, -0.5 * sum((values**2).sum(axis=0) for values in z.values())
 
     def _evidence(self, nest: Nest, rows: Observed, backend: Backend) -> tuple[Array, Array]:
         """For each of the finest levels: precision = sum(weight / sd²), and score = sum(weight x residual / sd²)."""

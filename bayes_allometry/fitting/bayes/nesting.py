@@ -5,6 +5,7 @@ pass up the tree of groups turns each level's (precision, score) into its parent
 every effect from its conditional normal. The sampler then never meets these thousands of effects.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,15 +44,14 @@ class Nest:
         return found
 
 
-def find_nests(sample: Sample, alone: frozenset[str] = frozenset()) -> list[Nest]:
-    """Groupings in `alone` are nested in nothing, so that their effects are sampled one by one."""
+def find_nests(sample: Sample) -> list[Nest]:
     nests = []
     for name, parameter in sample.regression.parameters.items():
         left = [grouping for grouping in parameter.varies if grouping in sample.groups]
         left.sort(key=lambda grouping: (not is_interaction(grouping), -len(ancestors(grouping))))
         while left:
             finest = left[0]
-            chain = [finest] + [g for g in _above(finest, left, sample) if g in left and not {g, finest} & alone]
+            chain = [finest] + [g for g in _above(finest, left, sample) if g in left]
             nests.append(Nest(name, tuple(chain), tuple(sample.groups[g] for g in chain)))
             left = [grouping for grouping in left if grouping not in chain]
     return nests
@@ -96,19 +96,28 @@ def climb(
 
 
 def descend(
-    nest: Nest, result: Climb, spreads: list[np.ndarray], totals: np.ndarray | None, random: np.random.Generator
-) -> list[np.ndarray]:
-    """Each grouping's effects, (levels, draws). `totals` are the finest levels' sums, where those were sampled."""
-    effects: list[np.ndarray] = []
+    nest: Nest,
+    result: Climb,
+    spreads: list[Array],
+    totals: Array | None,
+    normals: Callable[[str, int], Array],
+    backend: Backend,
+) -> list[Array]:
+    """Each grouping's effects. `totals` are the finest levels' sums, where those were sampled.
+
+    `normals` gives a standard normal for each level, from the grouping and its number of levels.
+    """
+    effects: list[Array] = []
     messages = list(result.messages)
-    above = np.broadcast_to(result.shift, (len(nest.labels[-1].categories), len(result.shift)))
+    above = result.shift + backend.column(np.zeros(len(nest.labels[-1].categories)))
     for i in reversed(range(len(spreads))):
         if i == 0 and totals is not None:
             effect = totals - above
         else:
             precision, score = messages.pop()
             variance = spreads[i] ** 2 / (1 + spreads[i] ** 2 * precision)
-            effect = variance * (score - precision * above) + np.sqrt(variance) * random.standard_normal(above.shape)
+            z = normals(nest.groupings[i], len(nest.labels[i].categories))
+            effect = variance * (score - precision * above) + backend.xp.sqrt(variance) * z
         effects.insert(0, effect)
         if i > 0:
             above = (above + effect)[nest.parents[i - 1]]

@@ -85,18 +85,28 @@ def _read(
     effects = {key: np.empty((len(levels.categories), n_draws), np.float32) for key, levels in labels.items()}
     spreads = {key: np.empty(n_draws) for key in labels}
     for start in range(0, n_draws, step):
-        part = slice(start, start + step)
+        part = slice(start, min(start + step, n_draws))
+        backend = Draws({name: values[:, part] for name, values in trace.point.items()})
+
+        def normals(grouping: str, levels: int, draws: int = part.stop - start) -> np.ndarray:
+            return random.standard_normal((levels, draws))
+
         with np.errstate(divide="ignore"):
-            state = density.state(Draws({name: values[:, part] for name, values in trace.point.items()}))
+            state = density.state(backend)
         for name, values in state.coefficients.items():
             coefficients[name][part] = values
         for nest, found in zip(density.nests, state.nests, strict=True):
-            drawn = descend(nest, found.climb, found.spreads, found.totals, random)
+            drawn = found.effects or descend(nest, found.climb, found.spreads, found.totals, normals, backend)
             for grouping, values, spread in zip(nest.groupings, drawn, found.spreads, strict=True):
                 effects[nest.parameter, grouping][:, part] = values
                 spreads[nest.parameter, grouping][part] = spread
     # Integrated effects are exact draws given the rest, so they need no check of their own.
-    sampled = [effects[n.parameter, n.groupings[0]] for n in density.nests if n is not density.integrated]
+    sampled = [
+        effects[nest.parameter, grouping]
+        for nest, found in zip(density.nests, state.nests, strict=True)
+        if nest is not density.integrated
+        for grouping in (nest.groupings if found.effects else nest.groupings[:1])
+    ]
     checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *correlations]
     return Equation(
         coefficients,

@@ -31,8 +31,8 @@ class Link:
 class System:
     def __init__(self, samples: list[Sample], sources: Collection[str]) -> None:
         sources = sources if len(samples) > 1 else ()
-        alone = frozenset(grouping for source in sources for grouping in source_named(source).groupings)
-        self.densities = [Density(sample, find_start(sample), alone, joint=bool(sources)) for sample in samples]
+        linked = frozenset(kind for source in sources for kind in source_named(source).groupings or [source])
+        self.densities = [Density(sample, find_start(sample), linked) for sample in samples]
         self.links = []
         for source in sources:
             kinds = source_named(source).groupings or [source]

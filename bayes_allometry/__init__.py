@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .api.models import models
     from .api.plan import plan
     from .api.predict import predict
+    from .api.pymc_model import pymc_model
     from .api.report import report
     from .api.validate import validate
     from .messages import InputError
@@ -45,6 +46,7 @@ __all__ = [
     "models",
     "plan",
     "predict",
+    "pymc_model",
     "report",
     "validate",
 ]

@@ -41,6 +41,14 @@ class RowError(InputError):
         self.table, self.rows, self.are_trees = table, rows, are_trees
 
 
+class SamplerError(RuntimeError):
+    """A failure of the sampling libraries, for which the user's input is not to blame."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(spelled(message, Option.in_python))
+        self.unspelled = message
+
+
 @dataclass(frozen=True)
 class Note:
     level: Literal["note", "notice", "warning"]  # a notice is a note that could change the answer

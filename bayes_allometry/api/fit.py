@@ -1,17 +1,18 @@
 """fit: from a model and harvest tables to a Fit."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 from ..files import PathLike, check_outputs
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.data.selection import read_harvest
+from ..fitting.given_posterior import GivenPosterior
 from ..fitting.storage import is_fit
 from ..fitting.synonyms import read_names, with_synonyms
 from ..fitting.update import update_fit
 from ..messages import Notes
 from ..model.library import load_model
-from ..options.commands import FitMethod, FitOptions
+from ..options.commands import FitMethod, FitOptions, SamplerName
 from ..results.fit import Fit, unwrap_fit, wrap_fit
 from ..tables.name_files import name_sources
 from ..tables.reader import TableLike, read_tables
@@ -31,6 +32,8 @@ def fit(
     skip_bad_rows: bool = False,
     draws: int = 4000,
     seed: int = 0,
+    sampler: SamplerName = "fast",
+    posterior: Any = None,
     map: Mapping[str, str] | None = None,
     ignore: str | Sequence[str] | None = None,
     blank: str | float | Sequence[str | float] | None = None,
@@ -65,6 +68,8 @@ def fit(
         skip_bad_rows=skip_bad_rows,
         draws=draws,
         seed=seed,
+        sampler=sampler,
+        posterior=posterior,
         map=map,
         ignore=ignore,
         blank=blank,
@@ -74,9 +79,12 @@ def fit(
         quiet=quiet,
         output=output,
     )
-    settings = FitSettings(method, pooled, independent, options.class_limits, options.draws, options.seed, quiet)
+    given = None if posterior is None else GivenPosterior.of(posterior)
+    settings = FitSettings(
+        method, pooled, independent, options.class_limits, options.draws, options.seed, quiet, sampler, given
+    )
     if output is not None:
-        check_outputs([output], [model, *options.harvest_tables.values(), *name_sources(options)])
+        check_outputs([output], [model, posterior, *options.harvest_tables.values(), *name_sources(options)])
     old = unwrap_fit(model) if isinstance(model, Fit) or is_fit(model) else None
     graph = load_model(cast(PathLike, model)) if old is None else old.model
     notes = Notes()

@@ -9,7 +9,7 @@ import typer
 
 import bayes_allometry as api
 
-from ..messages import InputError
+from ..messages import InputError, SamplerError
 from ..options.commands import (
     ChangeOptions,
     CheckOptions,
@@ -37,9 +37,9 @@ app = typer.Typer(
 def main() -> None:
     try:
         app(prog_name="bayes-allometry")
-    except InputError as error:
+    except (InputError, SamplerError) as error:
         printing.show_error(error)
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, InputError) else 1)
 
 
 def _show_version(wanted: bool) -> None:

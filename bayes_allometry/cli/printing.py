@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..messages import InputError, count
+from ..messages import InputError, SamplerError, count
 from ..option_names import Option, spelled
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ _MOST_QUANTITIES = 12  # with all their statistics
 _MOST_PARAMETERS = 24
 
 
-def show_error(error: InputError) -> None:
+def show_error(error: InputError | SamplerError) -> None:
     _say(f"Error: {spelled(error.unspelled, Option.in_terminal)}", to_errors=True)
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..messages import InputError, Notes, count
+from ..messages import InputError, Notes, count, listing
 from ..model.graph import Model, Regression
 from ..option_names import Option
-from ..options.commands import FitMethod
+from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
 from ..tables.table import Table
 from .classical.bootstrap_and_mvn import fit_frequentist
@@ -18,6 +19,7 @@ from .data.harvest import Harvest, gather, no_rows_error
 from .data.sample import Sample
 from .distance import fit_shares
 from .fitted_model import Correlation, Equation, FittedModel
+from .given_posterior import GivenPosterior
 from .prior_effects import prior_effects
 from .published.equations import from_published
 from .stored_effects import Effect, condense, drop_anonymous
@@ -37,8 +39,20 @@ class FitSettings:
     draws: int = 4000
     seed: int = 0
     quiet: bool = False
+    sampler: SamplerName = "fast"
+    posterior: GivenPosterior | None = None  # in place of sampling
 
     def __post_init__(self) -> None:
+        if self.method != "bayes" and (self.sampler != "fast" or self.posterior is not None):
+            raise InputError(f"{Option('sampler')} and {Option('posterior')} are for {Option('method', 'bayes')}.")
+        if self.posterior is not None:
+            if self.sampler != "fast" or self.draws not in (FitSettings.draws, self.n_draws):
+                raise InputError(
+                    f"With {Option('posterior')} nothing is sampled, so leave out {Option('sampler')} and "
+                    f"{Option('draws')}."
+                )
+            if not _DRAWS[0] <= self.n_draws <= _DRAWS[1]:
+                raise InputError(f"{Option('posterior')} must hold from {_DRAWS[0]} to {_DRAWS[1]:,} draws in all.")
         if not _DRAWS[0] <= self.draws <= _DRAWS[1]:
             raise InputError(f"{Option('draws')} must be from {_DRAWS[0]} to {_DRAWS[1]:,} for a fit.")
         if self.dbh_classes and self.method != "bootstrap":
@@ -48,10 +62,14 @@ class FitSettings:
 
     @property
     def chains(self) -> int:
+        if self.posterior is not None:
+            return self.posterior.chains
         return CHAINS if self.method == "bayes" else 1
 
     @property
     def n_draws(self) -> int:
+        if self.posterior is not None:
+            return self.posterior.n_draws
         return self.chains * -(-self.draws // self.chains)
 
     def random(self, *quantities: str) -> np.random.Generator:
@@ -59,16 +77,41 @@ class FitSettings:
         return np.random.default_rng([self.seed, *" ".join(quantities).encode()])
 
 
-def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: Notes) -> FittedModel:
-    harvest = gather(model, tables, settings.pooled, notes)
+def _samples(
+    model: Model, tables: list[Table], pooled: bool, notes: Notes
+) -> tuple[Model, dict[str, Sample], dict[str, dict[str, str]]]:
+    """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
+    harvest = gather(model, tables, pooled, notes)
     model = _without_optional(model, harvest, notes).refitted(harvest.samples)
-    equations = {}
     lineage = {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
     samples = {
         name: replace(sample, regression=model.regression(name))
         for name, sample in harvest.samples.items()
         if name in model.quantities
     }
+    for regression in model.regressions[::-1]:
+        if regression.name not in samples and regression.published is None and not regression.is_trait:
+            raise no_rows_error(model, regression, tables)
+    return model, samples, lineage
+
+
+def unfitted_pymc_model(
+    model: Model, tables: list[Table], pooled: bool, independent: bool, priors: Mapping[str, Any] | None, notes: Notes
+) -> Any:
+    model, samples, _ = _samples(model, tables, pooled, notes)
+    if not samples:
+        raise InputError(f"No table has rows for any regression of {model.name}, so there is nothing to sample.")
+    if left := [regression.name for regression in model.regressions if regression.name not in samples]:
+        notes.add(f"With no rows, {listing(left)} is not in the PyMC model. The fit adds its prior or published form.")
+    from .bayes import plain_model  # PyMC takes seconds to import
+
+    systems = _systems(model, samples, independent)
+    return plain_model([([samples[name] for name in names], sources) for names, sources in systems], priors)
+
+
+def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: Notes) -> FittedModel:
+    model, samples, lineage = _samples(model, tables, settings.pooled, notes)
+    equations = {}
     for regression in (regression for regression in model.regressions[::-1] if regression.name not in samples):
         name, random = regression.name, settings.random(regression.name)
         if regression.published is not None:
@@ -76,10 +119,8 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: N
                 model, regression, settings.pooled, settings.n_draws, random, notes
             )
             lineage["species"] = genera | lineage["species"]
-        elif regression.is_trait:
-            equations[name] = _from_prior(regression, settings.n_draws, random, notes)
         else:
-            raise no_rows_error(model, regression, tables)
+            equations[name] = _from_prior(regression, settings.n_draws, random, notes)
     if settings.method == "bayes":
         fitted, correlations = by_posterior(model, samples, lineage, settings, notes)
     else:
@@ -108,17 +149,22 @@ def by_posterior(
     equations: dict[str, Equation] = {}
     correlations: dict[str, Correlation] = {}
     for names, sources in _systems(model, samples, settings.independent):
-        from .bayes import sample_posterior  # PyMC takes seconds to import
+        from . import bayes  # PyMC takes seconds to import
 
         together = [samples[name] for name in names]
-        fitted, found = sample_posterior(
-            together, sources, CHAINS, settings.n_draws, settings.random(*names), settings.quiet
-        )
+        if settings.posterior is not None:
+            fitted, found = bayes.read_posterior(settings.posterior, together, sources)
+        else:
+            sample = bayes.sample_plain_model if settings.sampler == "pymc" else bayes.sample_posterior
+            sampling = bayes.Sampling(CHAINS, settings.n_draws, settings.random(*names), settings.quiet, notes)
+            fitted, found = sample(together, sources, sampling)
         correlations |= found
         for name, equation in fitted.items():
             effects = equation.effects + _site_prior(samples[name], settings)
             fitted[name] = replace(equation, effects=effects, distance_shares=fit_shares(equation, samples[name]))
         equations |= finished(fitted, lineage, notes)
+    if settings.posterior is not None:
+        settings.posterior.describe(samples, correlations, notes)
     return equations, correlations
 
 

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from ..messages import InputError, listing
 from ..model import priors
-from ..model.priors import Prior
+from ..model.priors import IDENTITY, Prior, Scale
 from ..numerics import jacobian
 from .curve import Curve, as_values, curve
 from .data.sample import Sample
@@ -32,6 +32,24 @@ class Start:
         """The prior for the SD of a parameter between groups."""
         stated = sample.regression.parameters[parameter].varies[grouping]
         return stated or priors.default_spread(grouping, sample.regression.is_trait, self.reach[parameter])
+
+    def coefficient_prior(self, sample: Sample, name: str) -> tuple[Prior, Scale]:
+        """A coefficient's prior, and the scale that leads from its sampled value to the prior's variable."""
+        parameters = sample.regression.parameters
+        if (stated := parameters[name].prior) is not None:
+            return stated, parameters[name].scale
+        return Prior.of("Normal", mu=self.centre[list(parameters).index(name)], sigma=self.weak_sd[name]), IDENTITY
+
+    def prior_intervals(self, sample: Sample) -> dict[str, list[float]]:
+        """The published 2.5%, 50% and 97.5% points of each prior."""
+        shares, found = np.array([0.025, 0.5, 0.975]), {}
+        for name, parameter in sample.regression.parameters.items():
+            prior, scale = self.coefficient_prior(sample, name)
+            with np.errstate(over="ignore"):
+                found[name] = parameter.scale.published(prior.quantiles(shares, scale)).tolist()
+        for name, grouping in sample.variations:
+            found[f"{name}_sd_{grouping}"] = self.spread_prior(sample, name, grouping).frozen().ppf(shares).tolist()
+        return found
 
 
 def find_start(sample: Sample) -> Start:

@@ -35,6 +35,11 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, not
             f"A fit keeps its structure when it is updated, so leave out {Option('method')}, {Option('pooled')} and "
             f"{Option('independent')}."
         )
+    if settings.sampler != "fast" or settings.posterior is not None:
+        raise InputError(
+            f"An update has no plain PyMC model, so leave out {Option('sampler')} and {Option('posterior')}. To use "
+            "them, give the model's name or file, and all of the tables."
+        )
     if repeated := [table.name for table in tables if table.digest in old.digests.values()]:
         raise InputError(f"This fit already holds {listing(repeated)}. Updating with it would count its trees twice.")
     samples, lineage = _new_rows(old, tables, notes)
@@ -188,12 +193,13 @@ def _with_draws_as_prior(
         for name, sample in samples.items()
     ]
     for names in _sampled_together(fit, samples, links):
-        from .bayes import update_posterior  # PyMC takes seconds to import
+        from .bayes import Sampling, update_posterior  # PyMC takes seconds to import
 
         informed = {name: samples[name] for name in names if name in samples}
         correlations = {source: c for source, c in fit.correlations.items() if c.quantities[0] in names}
         old = {name: equations[name] for name in names}
-        sampled = update_posterior(old, informed, correlations, CHAINS, settings.random(*names), settings.quiet)
+        sampling = Sampling(CHAINS, fit.n_draws, settings.random(*names), settings.quiet, notes)
+        sampled = update_posterior(old, informed, correlations, sampling)
         for name, equation in finished(sampled, fit.lineage, notes, _taxa_to_keep(old, informed)).items():
             equation = replace(equation, convergence=equation.convergence.and_earlier(old[name].convergence))  # type: ignore[union-attr]
             equations[name] = _with_rows(equation, informed[name]) if name in informed else equation

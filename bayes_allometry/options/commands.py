@@ -41,6 +41,7 @@ ValidatedCase = Literal[
     "coordinates_alone",
     "one_site",
 ]
+SamplerName = Literal["fast", "pymc"]
 BudgetKind = Literal["none", "source", "detailed"]
 
 _A_FIT = "A fit from 'fit', its file, or a ready-made fit's name: world, temperate or pantropical."
@@ -83,8 +84,35 @@ class CheckOptions(OneVisitOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegressionOptions(HarvestOptions):
+class CorrelationOptions(HarvestOptions):
     independent: bool = option("Ignore the model file's correlations among regressions.", bool, default=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StructureOptions(CorrelationOptions):
+    """What `fit` and `pymc_model` share."""
+
+    pooled: bool = option(
+        "Fit one equation for all sites and species. Traits keep their taxonomy.", bool, default=False
+    )
+    where: str | Sequence[str] | None = _rows_to_fit("where")
+
+    @property
+    def harvest_conditions(self) -> list[Option]:
+        return [Option("where", text) for text in flatten([self.where])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PymcModelOptions(StructureOptions):
+    command = "pymc_model"
+
+    priors: Mapping[str, Any] | None = option(
+        'PyMC distributions in place of the model file\'s priors, as in {"agb.b": pm.Normal.dist(2.4, 0.1)}.'
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionOptions(CorrelationOptions):
     dbh_classes: str | Sequence[float] | None = option(
         "Limits, in cm, of the diameter classes within which the bootstrap resamples trees.", metavar="A,B"
     )
@@ -95,7 +123,7 @@ class RegressionOptions(HarvestOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(RegressionOptions, SeedOptions):
+class FitOptions(StructureOptions, RegressionOptions, SeedOptions):
     command = "fit"
 
     model: Any = argument(
@@ -111,15 +139,16 @@ class FitOptions(RegressionOptions, SeedOptions):
         default="bayes",
         choices=FitMethod,
     )
-    pooled: bool = option(
-        "Fit one equation for all sites and species. Traits keep their taxonomy.", bool, default=False
-    )
-    where: str | Sequence[str] | None = _rows_to_fit("where")
     draws: int = option("The number of draws of the parameters to keep.", int, "N", default=4000)
-
-    @property
-    def harvest_conditions(self) -> list[Option]:
-        return [Option("where", text) for text in flatten([self.where])]
+    sampler: SamplerName = option(
+        "fast; or pymc, which samples the plain PyMC model in the ordinary way. The posterior is the same.",
+        metavar="NAME",
+        default="fast",
+        choices=SamplerName,
+    )
+    posterior: Any = option(
+        "Draws of pymc_model from any sampler, or their netCDF file, to take in place of sampling.", Path, "FILE"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -157,6 +157,15 @@ def test_each_pool_follows_its_published_equation(holdaway):
         estimate(holdaway, trees=POOLS.assign(length_m=np.nan))
 
 
+def test_the_stem_volume_equation_has_the_papers_error(holdaway):
+    """Its 95% intervals of one beech's biomass are 6.0% wide at 10 cm and 7.7% at 50 cm. It gives no heights."""
+    trees = pd.DataFrame({"dbh_cm": [10, 50], "height_m": [9, 18], "status": "live"})
+    found = ba.predict(holdaway, trees, sources="stem_volume.parameters", draws=4000, quiet=True)
+    widths = (found.carbon_kg_upper - found.carbon_kg_lower) / found.carbon_kg_mean
+    assert widths.tolist() == approx([0.060, 0.077], rel=0.1)
+    assert not any("Nothing is known" in text for text in holdaway.warnings)
+
+
 @pytest.mark.parametrize(
     ("error", "touched", "mean", "sd"),
     [

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from fakes import POWER_LAW, estimate, said
@@ -9,6 +10,7 @@ from scipy import stats
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.bayes.tape import lowering
+from bayes_allometry.fitting.bayes.tape.callbacks import CompiledDensity
 from bayes_allometry.fitting.bayes.tape.whitening import Whitening
 
 SPECIES = ["Acer rubrum", "Acer saccharum", "Acer negundo", "Pinus strobus", "Pinus rigida", "Tsuga canadensis"]
@@ -63,12 +65,12 @@ def test_the_tape_gives_pytensors_own_values_and_gradients():
     whitening = Whitening(
         np.full(6, 0.1), np.linspace(0.5, 1, 6), np.full((1, 6), 6**-0.5, np.float32), np.array([0.7])
     )
-    ours, theirs = (
-        lowering.on_tape(model.value_vars, outputs)(whitening),
-        lowering.by_pytensor(model.value_vars, outputs, "FAST_COMPILE")(whitening),
-    )
-    for point in np.random.default_rng(0).normal(size=(5, 6)):
-        assert ours(point) == approx(theirs(point), rel=1e-9)
+    ours = CompiledDensity(lowering.on_tape(model.value_vars, outputs), whitening)
+    theirs = pytensor.function(model.value_vars, outputs, mode="FAST_COMPILE")
+    slopes = np.array([whitening.point(step) - whitening.centre for step in np.eye(6)])
+    for z in np.random.default_rng(0).normal(size=(5, 6)):
+        value, *gradient = theirs(*np.split(whitening.point(z), [4]))
+        assert ours(z) == approx([float(value), *slopes @ np.concatenate(gradient)], rel=1e-9)
 
 
 def test_default_priors_give_the_same_curve_in_any_units(model_file):

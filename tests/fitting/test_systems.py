@@ -9,6 +9,7 @@ from scipy import stats
 import bayes_allometry as ba
 from bayes_allometry.fitting.bayes.backends import Tensors
 from bayes_allometry.fitting.bayes.copula import Overlap, log_copula
+from bayes_allometry.fitting.bayes.tape.callbacks import CompiledDensity
 from bayes_allometry.fitting.bayes.tape.lowering import on_tape
 from bayes_allometry.fitting.bayes.tape.whitening import Whitening
 
@@ -26,9 +27,8 @@ def test_the_copula_of_unbalanced_data_is_each_trees_own_marginal():
     )
     r, overlap = pt.vector(shape=(3,)), Overlap.of([pd.Index(np.flatnonzero(column)) for column in has.T])
     found = log_copula([[], [r[0]], [r[1], r[2]]], overlap, [pt.constant(z[has[:, i], i]) for i in range(3)], Tensors())
-    assert on_tape([r], [found, pt.grad(found, r)])(Whitening.identity(3))(R[np.tril_indices(3, -1)])[0] == approx(
-        expected
-    )
+    density = CompiledDensity(on_tape([r], [found, pt.grad(found, r)]), Whitening.identity(3))
+    assert density(R[np.tril_indices(3, -1)])[0] == approx(expected)
 
 
 def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_path):
@@ -53,6 +53,40 @@ def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_p
     )._core.correlations
 
 
+def test_correlated_sites_within_regions_have_the_plain_posterior(model_file):
+    """Against importance sampling of the SDs and the correlation from their priors, with the rest in closed form."""
+    random, site, n = np.random.default_rng(0), np.arange(16) % 8, 30_000
+    groups = {"site": site, "region": site % 3}
+    shifts = sum(random.multivariate_normal([0, 0], 0.03 * R[:2, :2], 8)[codes] for codes in groups.values())
+    y = shifts + random.normal(0, 0.1, (16, 2))
+    text = 'outputs = ["stem", "branch"]\ncorrelated = { quantities = ["stem", "branch"], sources = ["site"] }\n'
+    for part in PARTS[:2]:
+        text += f'[{part}]\nmean = "a * dbh"\nsd = "0.1"\nvaries.a = ["region", "site"]\n'
+        text += 'priors.a = { dist = "LogNormal", mu = 0, sigma = 1 }\n'
+    trees = pd.DataFrame({**groups, "dbh_cm": 20, "stem_kg": 20 * np.exp(y[:, 0]), "branch_kg": 20 * np.exp(y[:, 1])})
+    fit = ba.fit(model_file(text), trees, draws=8000, quiet=True)._core
+
+    rho = 2 * random.beta(2, 2, n) - 1  # LKJ(2)
+    sds = {"site": random.beta(3, 17, (n, 2)), "region": random.beta(2, 15, (n, 2))}
+    between = {
+        g: sd[:, :, None] * sd[:, None] * (1 + (rho[:, None, None] - 1) * (1 - np.eye(2))) for g, sd in sds.items()
+    }
+    covariance = np.kron(np.eye(2), 1 + 0.01 * np.eye(16))
+    covariance = covariance + sum(np.kron(between[g], np.equal.outer(codes, codes)) for g, codes in groups.items())
+    solved = np.linalg.solve(covariance, y.T.ravel())
+    weights = np.exp(-(solved @ y.T.ravel() + np.linalg.slogdet(covariance)[1]) / 2)
+    weights /= weights.sum()
+    assert fit.correlations["site"].draws[0, 1].mean() == approx(weights @ rho, abs=0.025)
+    for k, part in enumerate(PARTS[:2]):
+        for effect in fit.equations[part].effects:
+            assert effect.spread.mean() == approx(weights @ sds[effect.grouping][:, k], rel=0.04)
+            members = groups[effect.grouping].astype(str)[:, None] == effect.levels.to_numpy()
+            means = (
+                np.einsum("n,nj,nji->i", weights, between[effect.grouping][:, k], solved.reshape(n, 2, 16)) @ members
+            )
+            assert effect.values.mean(axis=1) == approx(means, abs=0.01)
+
+
 def test_westfall2025_gives_the_papers_kind_of_table(data):
     tables = data / "simulated/white_pine_trees.csv", data / "simulated/white_pine_profiles.csv.gz"
     fit = ba.fit("westfall2025", tables, draws=2000, quiet=True)
@@ -68,6 +102,7 @@ def test_westfall2025_gives_the_papers_kind_of_table(data):
         "carbon": (1727, 1.42),
     }
     assert fit.converged
+    assert not any("fast sampler" in note for note in fit.notes)
     for quantity, (total, se) in bootstrap.items():
         found = row(result, quantity=quantity)
         assert found.estimate / 1000 == approx(total, rel=0.04)

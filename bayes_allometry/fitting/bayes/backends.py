@@ -4,10 +4,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from scipy import sparse
 
 from ...model.algebra import Array, Value
+
+
+def untraced() -> Any:
+    """A context in which PyTensor does not record where each variable was made, which takes a third of its time."""
+    return pytensor.config.change_flags(traceback__limit=0)
 
 
 class Tensors:

@@ -13,7 +13,7 @@ The sampler sees nearly independent standard normals z instead, and each change 
 The effects' average cannot be told from the coefficient, so `nesting.climb` draws it as a shift that is added to b.
 
 A copula needs the effects of a nest's coarser levels too, such as regions. Given the finest levels they are normal, so
-each is written as its conditional mean plus its conditional SD times a z. Only the copula then moves z from Normal(0, 1).
+each is its conditional mean plus its conditional SD times a z. Only the copula then moves z from Normal(0, 1).
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ import pymc as pm
 
 from ...model.algebra import Array
 from ...model.families import Observed
-from ...model.priors import IDENTITY, Prior, Scale
+from ...model.priors import Prior, Scale
 from ...model.sources import RESIDUAL
 from ..data.sample import Sample
 from ..starting_values import Start
@@ -103,7 +103,8 @@ class Density:
                 states[i] = NestState(spreads[i], result, None)
             coefficients = self.regression.with_effect(coefficients, nest.parameter, states[i].climb.shift)
             log_density += states[i].climb.log_evidence
-        log_density += sum(_log_prior(*self._prior_of(name), value, backend) for name, value in coefficients.items())
+        for name, value in coefficients.items():
+            log_density += _log_prior(*self.start.coefficient_prior(self.sample, name), value, backend)
         return State(coefficients, [states[i] for i in range(len(self.nests))], log_density, scores)
 
     def _whitening(self) -> np.ndarray:
@@ -150,29 +151,11 @@ class Density:
     def _evidence(self, nest: Nest, rows: Observed, backend: Backend) -> tuple[Array, Array]:
         """For each of the finest levels: precision = sum(weight / sd²), and score = sum(weight x residual / sd²)."""
         codes, sd = nest.codes, rows.sd
-        if sd.log.ndim < rows.residual.ndim:
+        if np.ndim(sd.log) < rows.residual.ndim:
             trees = backend.column(np.bincount(codes, self.sample.weight, nest.size))
             return trees / sd.plain**2, backend.total(rows.weight * rows.residual, codes, nest.size) / sd.plain**2
         precision = rows.weight * backend.xp.exp(-sd.log) ** 2
         return backend.total(precision, codes, nest.size), backend.total(precision * rows.residual, codes, nest.size)
-
-    def _prior_of(self, name: str) -> tuple[Prior, Scale]:
-        """A coefficient's prior, and the scale that leads from its sampled value to the prior's variable."""
-        parameter = self.regression.parameters[name]
-        if parameter.prior is not None:
-            return parameter.prior, parameter.scale
-        centre = self.start.centre[self.names.index(name)]
-        return Prior.of("Normal", mu=centre, sigma=self.start.weak_sd[name]), IDENTITY
-
-    def prior_intervals(self) -> dict[str, list[float]]:
-        shares, found = np.array([0.025, 0.5, 0.975]), {}
-        for name, parameter in self.regression.parameters.items():
-            prior, scale = self._prior_of(name)
-            with np.errstate(over="ignore"):
-                found[name] = parameter.scale.published(prior.quantiles(shares, scale)).tolist()
-        for (name, grouping), (prior, _) in self.spread_priors.items():
-            found[f"{name}_sd_{grouping}"] = prior.frozen().ppf(shares).tolist()
-        return found
 
 
 def _log_prior(prior: Prior, scale: Scale, sampled: Array, backend: Backend) -> Array:

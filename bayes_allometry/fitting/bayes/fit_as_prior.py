@@ -24,11 +24,11 @@ from ..data.sample import Sample
 from ..diagnostics.convergence import diagnose
 from ..fitted_model import Correlation, Equation
 from ..stored_effects import Effect
-from .backends import Backend, Draws, Tensors
+from .attempts import sample_until_converged
+from .backends import Backend, Draws, Tensors, untraced
 from .copula import Overlap, log_copula
 from .likelihood import observe
-from .nuts import Trace
-from .sampler import sample_until_converged
+from .trace import Sampling, Trace
 
 ByParameter = dict[str, Array]
 _ROWS_FOR_HALF = 4  # in a level, at which they and the prior say about as much of its effect
@@ -38,20 +38,15 @@ def update_posterior(
     old: Mapping[str, Equation],
     samples: Mapping[str, Sample],
     correlations: Mapping[str, Correlation],
-    chains: int,
-    random: np.random.Generator,
-    quiet: bool,
+    sampling: Sampling,
 ) -> dict[str, Equation]:
     """`old` are equations that were fitted together. At least one has a sample. Correlations are not updated."""
     update = _Update(old, samples)
-    draws = len(next(iter(next(iter(old.values())).coefficients.values())))
     backend = Tensors()
-    with pm.Model(check_bounds=False) as model:
+    with untraced(), pm.Model(check_bounds=False) as model:
         pm.Potential("update", update.log_density(correlations, backend))
     title = f"Updating {listing(samples)} with {count(max(sample.n_trees for sample in samples.values()), 'tree')}"
-    return sample_until_converged(
-        model, lambda trace: (update.read(trace, chains), None), title, chains, draws, random, quiet
-    )[0]
+    return sample_until_converged(model, lambda trace: (update.read(trace, sampling.chains), None), title, sampling)[0]
 
 
 def _merged(first: Array, second: Array, is_second: np.ndarray) -> Array:
@@ -188,6 +183,6 @@ class _Update:
                 coefficients={parameter: moved(draws) for parameter, draws in old.coefficients.items()},
                 effects=tuple(effects),
                 convergence=convergence,
-                sampler={key: trace.stats[key] for key in ("diverging", "energy")},
+                sampler=trace.stats,
             )
         return equations

@@ -1,125 +1,85 @@
-"""Run nutpie on a PyMC model, alike on PyMC 5 and 6."""
+"""The fast path: run nutpie on the tape of a PyMC model, alike on PyMC 5 and 6."""
 
-import ctypes
-import inspect
-import itertools
-import threading
-import timeit
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import nutpie
-from nutpie.compiled_pyfunc import from_pyfunc
+from nutpie.compile_pymc import CompiledPyMCModel
 
 from ...progress import Report
-from .tape.builder import Maker
-from .tape.lowering import density_and_gradient
+from .pymc_sampler import low_rank
+from .tape import callbacks
+from .tape.builder import Program
+from .tape.callbacks import CompiledDensity
+from .tape.checking import checked_tape
 from .tape.whitening import Whitening, find_whitening
+from .trace import Effort, NoDensityError, Sampling, Trace
 
-# Below this many seconds for a gradient, threads only queue for Python's lock. The draws are the same.
-_WORTH_THREADS = 40e-6
 # nutpie's own low-rank adaptation serves smaller posteriors, and larger ones' Hessians would not fit in memory.
 _WHITENED_SIZES = 40, 12_000
+_SECONDS_BETWEEN_REPORTS = 0.25
 
 
-@dataclass(frozen=True)
-class Effort:
-    tune: int
-    thin: int
-    target_accept: float
+def run_nuts(model: Any, sampling: Sampling, effort: Effort, seed: int, report: Report) -> Trace:
+    program, is_finite = checked_tape(model)
+    try:
+        return _run(program, {v.name: v.type.shape[0] for v in model.value_vars}, sampling, effort, seed, report)
+    except RuntimeError as error:
+        if is_finite:
+            raise
+        raise NoDensityError from error
 
 
-@dataclass(frozen=True)
-class Trace:
-    """Draws are on the last axis of every array, one chain after another."""
-
-    point: dict[str, np.ndarray]
-    stats: dict[str, np.ndarray]
-    divergences: int  # also among the draws that thinning left out
-
-
-def run_nuts(model: Any, chains: int, draws: int, effort: Effort, seed: int, report: Report) -> Trace:
-    """`draws` are kept in all."""
-    sizes = {variable.name: variable.type.shape[0] for variable in model.value_vars}
-    size, per_chain = sum(sizes.values()), draws // chains * effort.thin
-    make, finished = density_and_gradient(model), itertools.count(1)
+def _run(
+    program: Program, sizes: dict[str, int], sampling: Sampling, effort: Effort, seed: int, report: Report
+) -> Trace:
+    size, per_chain = sum(sizes.values()), sampling.draws // sampling.chains * effort.thin
     options: dict[str, Any] = {"target_accept": effort.target_accept, "seed": seed}
     whitening, tune = Whitening.identity(size), effort.tune
     if _WHITENED_SIZES[0] <= size <= _WHITENED_SIZES[1]:
-        pilot = _sample(make, size, whitening, lambda: None, chains=2, tune=100, draws=40, maxdepth=6, seed=seed + 1)
-        whitening = find_whitening(make(whitening), pilot["posterior"]["z"].to_numpy().reshape(-1, size))
+        density = CompiledDensity(program, whitening)
+        pilot = _sample(density, lambda share: None, chains=2, tune=100, draws=40, maxdepth=6, seed=seed + 1)
+        whitening = find_whitening(density, pilot["posterior"]["z"].to_numpy().reshape(-1, size))
         tune //= 2
-    elif "adaptation" in inspect.signature(nutpie.sample).parameters:
-        options["adaptation"] = "low_rank"
     else:
-        options["low_rank_modified_mass_matrix"] = True
-
-    def tick() -> None:
-        report(next(finished) / (chains * (tune + per_chain)))
-
-    result = _sample(make, size, whitening, tick, chains=chains, tune=tune, draws=per_chain, **options)
-
-    def kept(variable: Any) -> np.ndarray:
-        values = variable.to_numpy()[:, :: effort.thin]
-        return values.reshape(draws, *values.shape[2:]).T
-
-    points = np.array([whitening.point(np.ascontiguousarray(z)) for z in kept(result["posterior"]["z"]).T]).T
-    stats = result["sample_stats"]
+        options |= low_rank()
+    result = _sample(CompiledDensity(program, whitening), report, sampling.chains, tune, per_chain, **options)
+    trace = Trace.of_arviz(result["posterior"], result["sample_stats"], effort.thin)
+    points = np.array([whitening.point(np.ascontiguousarray(z)) for z in trace.point["z"].T]).T
     parts = np.split(points, np.cumsum(list(sizes.values()))[:-1])
-    return Trace(
-        point=dict(zip(sizes, parts, strict=True)),
-        stats={name: kept(stats[name]) for name in ("diverging", "energy", "n_steps")},
-        divergences=int(stats["diverging"].sum()),
-    )
+    return replace(trace, point=dict(zip(sizes, parts, strict=True)))
 
 
-def _sample(make: Maker, size: int, whitening: Whitening, tick: Callable[[], None], **options: Any) -> Any:
-    def make_density() -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        evaluate = make(whitening)
-
-        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-            _keep_thread_state()
-            values = evaluate(z)
-            return values[0], values[1:]
-
-        return density
-
-    def record(z: np.ndarray) -> dict[str, np.ndarray]:
-        tick()
-        return {"z": z.copy()}
-
-    def first_point(chain_seed: int) -> np.ndarray:
-        return np.random.default_rng(chain_seed).uniform(-1, 1, size)
-
-    compiled = from_pyfunc(
-        size,
-        make_density,
-        lambda *seeds: record,
-        [np.dtype(float)],
-        [(size,)],
-        ["z"],
-        make_initial_point_fn=first_point,
-    )
-    evaluate = make(whitening)
-    is_quick = min(timeit.repeat(lambda: evaluate(np.zeros(size)), number=1, repeat=10)) < _WORTH_THREADS
+def _sample(density: CompiledDensity, report: Report, chains: int, tune: int, draws: int, **options: Any) -> Any:
+    options |= {"chains": chains, "tune": tune, "draws": draws, "save_warmup": False, "progress_bar": False}
     # A blocking run would swallow Ctrl-C and return a part of the draws.
-    sampler = nutpie.sample(
-        compiled, cores=1 if is_quick else None, save_warmup=False, progress_bar=False, blocking=False, **options
-    )
+    sampler = nutpie.sample(_as_nutpie_takes_it(density), blocking=False, **options)
     try:
-        return sampler.wait()
+        while True:
+            try:
+                return sampler.wait(timeout=_SECONDS_BETWEEN_REPORTS)
+            except TimeoutError:
+                report(density.draws_made / (chains * (tune + draws)))
     except KeyboardInterrupt:
         sampler.cancel()
         raise
 
 
-_this_thread = threading.local()
-
-
-def _keep_thread_state() -> None:
-    """Python would build and free the state of nutpie's thread at every call, which costs more than a gradient."""
-    if not hasattr(_this_thread, "is_kept"):
-        _this_thread.is_kept = True
-        ctypes.pythonapi.PyGILState_Ensure()
+def _as_nutpie_takes_it(density: CompiledDensity) -> Any:
+    """The other fields serve PyTensor's shared variables, and differ between nutpie's releases."""
+    size = density.size
+    used = {
+        "compiled_logp_func": callbacks.log_density,
+        "compiled_expand_func": callbacks.record_draw,
+        "initial_point_func": lambda chain_seed: np.random.default_rng(chain_seed).uniform(-1, 1, size),
+        "user_data": density.table,
+        "logp_func": density,  # which the sampler then keeps alive
+        "n_expanded": size,
+        "shape_info": (["z"], [slice(0, size)], [(size,)]),
+        "_n_dim": size,
+        "_shapes": {"z": (size,)},
+        "_coords": {},
+        "dims": {},
+    }
+    return CompiledPyMCModel(**{field.name: None for field in fields(CompiledPyMCModel)} | used)

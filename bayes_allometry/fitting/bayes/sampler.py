@@ -1,83 +1,53 @@
 """Sample regressions' posterior, and turn the sampler's coordinates into equations."""
 
-import logging
-from collections.abc import Callable, Collection
-from typing import TypeVar
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from ...memory import keep_freed_memory
-from ...messages import InputError, count, listing
-from ...progress import progress
+from ...messages import count, listing
 from ..data.sample import Sample
 from ..diagnostics.convergence import diagnose
 from ..fitted_model import Correlation, Equation
 from ..stored_effects import Effect
+from .attempts import sample_until_converged
 from .backends import Draws
 from .density import Density
 from .nesting import descend
-from .nuts import Effort, Trace, run_nuts
 from .system import System
+from .trace import Sampling, Trace
 
-# A fit that has not converged is run once more, longer and with smaller steps.
-_EFFORTS = Effort(tune=500, thin=1, target_accept=0.85), Effort(tune=1000, thin=2, target_accept=0.97)
 _ELEMENTS_AT_ONCE = 1 << 19
-T = TypeVar("T")
 
 
 def sample_posterior(
-    samples: list[Sample], sources: Collection[str], chains: int, draws: int, random: np.random.Generator, quiet: bool
+    samples: list[Sample], sources: Collection[str], sampling: Sampling
 ) -> tuple[dict[str, Equation], dict[str, Correlation]]:
     """The joint posterior of regressions that are correlated in these sources: equations, and matrices by source."""
     names = [sample.regression.name for sample in samples]
-    noun = "record" if samples[0].regression.is_trait else "tree"
-    title = f"Fitting {listing(names)} to {count(max(sample.n_trees for sample in samples), noun)}"
     system = System(samples, sources)
 
     def read(trace: Trace) -> tuple[dict[str, Equation], dict[str, Correlation]]:
         matrices = {link.source: system.correlations(link, trace.point) for link in system.links}
         entries = [matrix[np.tril_indices(len(matrix), -1)] for matrix in matrices.values()]
-        equations = {d.regression.name: _read(d, trace, entries, chains, random) for d in system.densities}
+        equations = {d.regression.name: _read(d, trace, entries, sampling) for d in system.densities}
         return equations, {
             link.source: Correlation(tuple(names[i] for i in link.members), matrices[link.source])
             for link in system.links
         }
 
-    return sample_until_converged(system.pymc_model(), read, title, chains, draws, random, quiet)
+    return sample_until_converged(system.pymc_model(), read, fitting_title(samples), sampling)
 
 
-def sample_until_converged(
-    model: pm.Model,
-    read: Callable[[Trace], tuple[dict[str, Equation], T]],
-    title: str,
-    chains: int,
-    draws: int,
-    random: np.random.Generator,
-    quiet: bool,
-) -> tuple[dict[str, Equation], T]:
-    for attempt, effort in enumerate(_EFFORTS):
-        with progress(f"{title}{' again, more carefully' if attempt else ''}", quiet) as report:
-            try:
-                trace = run_nuts(model, chains, draws, effort, int(random.integers(1, 2**62)), report)
-            except RuntimeError as error:
-                raise InputError(
-                    f"{title} failed. Check the formulas and the data's units, or give the parameters priors near "
-                    "their expected values."
-                ) from error
-            result = read(trace)
-        checks = [equation.convergence for equation in result[0].values()]
-        logging.getLogger(__name__).debug("%s: %.0f steps a draw, %s", title, trace.stats["n_steps"].mean(), checks)
-        if not any(check and check.problems for check in checks):
-            break
-    return result
+def fitting_title(samples: list[Sample]) -> str:
+    noun = "record" if samples[0].regression.is_trait else "tree"
+    names = listing(sample.regression.name for sample in samples)
+    return f"Fitting {names} to {count(max(sample.n_trees for sample in samples), noun)}"
 
 
-def _read(
-    density: Density, trace: Trace, correlations: list[np.ndarray], chains: int, random: np.random.Generator
-) -> Equation:
-    n_draws = len(trace.stats["energy"])
+def _read(density: Density, trace: Trace, correlations: list[np.ndarray], sampling: Sampling) -> Equation:
+    n_draws = sampling.draws
     keep_freed_memory()
     step = max(1, _ELEMENTS_AT_ONCE // len(density.sample))
     coefficients = {name: np.empty(n_draws) for name in density.names}
@@ -89,7 +59,7 @@ def _read(
         backend = Draws({name: values[:, part] for name, values in trace.point.items()})
 
         def normals(grouping: str, levels: int, draws: int = part.stop - start) -> np.ndarray:
-            return random.standard_normal((levels, draws))
+            return sampling.random.standard_normal((levels, draws))
 
         with np.errstate(divide="ignore"):
             state = density.state(backend)
@@ -113,7 +83,7 @@ def _read(
         tuple(
             Effect(*key, pd.Index(labels[key].categories, dtype=object), effects[key], spreads[key]) for key in labels
         ),
-        convergence=diagnose(checked, sampled, chains, trace.divergences),
-        sampler={name: trace.stats[name] for name in ("diverging", "energy")},
-        priors=density.prior_intervals(),
+        convergence=diagnose(checked, sampled, sampling.chains, trace.divergences),
+        sampler=trace.stats,
+        priors=density.start.prior_intervals(density.sample),
     )

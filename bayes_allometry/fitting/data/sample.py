@@ -50,6 +50,11 @@ class Sample:
         return replace(ordered, tree=pd.factorize(ordered.tree)[0], site=pd.factorize(ordered.site)[0])
 
     @property
+    def variations(self) -> list[tuple[str, str]]:
+        """Each parameter with each grouping by which it varies, and which these rows have."""
+        return [(name, grouping) for name, grouping in self.regression.variations if grouping in self.groups]
+
+    @property
     def is_observed(self) -> np.ndarray:
         return ~np.isnan(self.response)
 

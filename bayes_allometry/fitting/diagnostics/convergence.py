@@ -52,6 +52,8 @@ def diagnose(parameters: list[np.ndarray], effects: list[np.ndarray], chains: in
     from arviz_stats.base import array_stats
 
     r_hats, sizes = [], []
+    if chains == 1:  # R-hat needs two, so a user's single chain is cut in half
+        chains, parameters, effects = 2, *([v[..., v.shape[-1] % 2 :] for v in part] for part in (parameters, effects))
     for arrays, percentile in ((parameters, 100), (effects, 99)):
         if arrays:
             rows = np.concatenate([values.reshape(-1, chains, values.shape[-1] // chains) for values in arrays])

@@ -52,6 +52,7 @@ class Reconstruction:
                 drawn["sigma"] += np.log(widening)
         if self.covariance is not None:
             errors = normal_draws(self.covariance, n, random) * widening
+            errors -= errors.mean(axis=1, keepdims=True)  # with parameters off, a run uses the paper's own values
             drawn |= {name: drawn[name] + error for name, error in zip(self.free, errors, strict=True)}
         return drawn
 

@@ -31,6 +31,7 @@ class Family(ABC):
     `sd` is relative. Otherwise the link is the identity, and the formulas give the mean and the SD themselves.
     """
 
+    pymc_name: str  # of PyMC's distribution of link(y), which takes `mu` and `sigma`
     on_link = False
     takes_bounds = False  # whether a model file may bound it, and data may lie at a bound. Otherwise y > 0
     is_conjugate = False  # whether normal effects on log or logit y can be integrated out exactly

@@ -14,6 +14,8 @@ from .base import Family, Observed
 
 
 class Gamma(Family):
+    pymc_name = "Gamma"
+
     def log_likelihood(self, rows: Observed) -> Array:
         """sum(weight x (k (log k + u - exp u) - log Gamma(k))), with u = log(y / mean)."""
         xp = rows.xp

@@ -12,12 +12,13 @@ from .gamma import gamma_noise
 
 
 class Normal(Family):
+    pymc_name = "Normal"
     takes_bounds = True
 
     def log_likelihood(self, rows: Observed) -> Array:
         """-sum((weight x residual² + scatter) / (2 sd²) + freedom x log sd)"""
         sd = rows.sd
-        if sd.log.ndim == 0:
+        if np.ndim(sd.log) == 0:
             squares = (rows.weight * rows.residual**2).sum() + rows.scatter.sum()
             return -0.5 * squares / sd.plain**2 - rows.freedom.sum() * sd.log
         within = rows.scatter / sd.plain**2 if rows.scatter.any() else 0

@@ -6,16 +6,21 @@ only rearrange addresses, so they cost nothing when the tape runs.
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import interpreter
-from .whitening import Whitening
 
-# Makes a function from a whitened point to [log density, *gradient], for the use of one thread.
-Maker = Callable[[Whitening], Callable[[np.ndarray], np.ndarray]]
+
+@dataclass(frozen=True)
+class Program:
+    """A finished tape, as `interpreter.evaluate` takes it."""
+
+    instructions: np.ndarray
+    addresses: np.ndarray
+    memory: np.ndarray  # with the constants in place
+    first: int  # where the log density is left, before its gradient
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,11 @@ class _Instruction:
     operands: tuple[int, ...] = ()  # where each starts
     detail: int = 0  # which operand is a scalar, or how many values are summed
     table: np.ndarray | None = None  # addresses to gather from, or positions to scatter to
+
+    def reads(self, starts: np.ndarray) -> list[int]:
+        """Which of the buffers that begin at these addresses it needs."""
+        gathered = self.table if self.op == interpreter.GATHER else self.operands
+        return np.unique(np.searchsorted(starts, gathered, "right") - 1).tolist()  # type: ignore[call-overload]
 
 
 class Tape:
@@ -89,20 +99,21 @@ class Tape:
             start = self._emit(interpreter.SCATTER, size, (self._contiguous(addresses),), len(addresses), positions)
         return Cells(np.asarray(start + np.arange(size).reshape(shape)))
 
-    def finish(self, result: np.ndarray) -> Maker:
+    def finish(self, result: np.ndarray) -> Program:
         """`result` has the addresses of the log density and its gradient."""
         out = self._emit(interpreter.GATHER, len(result), table=result)
+        starts = np.array(self._starts)
         needed, last_use = [], {self._buffer(out): len(self._instructions)}
         for step, instruction in reversed(list(enumerate(self._instructions))):
             if self._buffer(instruction.out) in last_use:
                 needed.append((step, instruction))
-                for buffer in self._reads(instruction):
+                for buffer in instruction.reads(starts):
                     last_use.setdefault(buffer, step)
         needed.reverse()
-        offset, size = self._share_memory(needed, last_use)
+        offset, size = self._share_memory(needed, last_use, starts)
 
         def place(addresses: np.ndarray | int) -> np.ndarray:
-            return addresses + offset[np.searchsorted(self._starts, addresses, "right") - 1]
+            return addresses + offset[np.searchsorted(starts, addresses, "right") - 1]
 
         rows, tables, table_start = [], [], 0
         for _, instruction in needed:
@@ -115,21 +126,15 @@ class Tape:
             rows.append(
                 (instruction.op, instruction.n, place(instruction.out), a, b, instruction.detail if has_detail else c)
             )
-        program = np.array(rows, np.int64)
-        addresses = np.concatenate(tables).astype(np.uint32)
         initial = np.zeros(size)
         for content, start in self._constants.items():
             if self._buffer(start) in last_use:
                 initial[place(start) :][: len(content) // 8] = np.frombuffer(content)
-        first = int(place(out))
+        return Program(np.array(rows), np.concatenate(tables), initial, int(place(out)))
 
-        def make(whitening: Whitening) -> Callable[[np.ndarray], np.ndarray]:
-            memory, arrays = initial.copy(), tuple(vars(whitening).values())
-            return lambda z: interpreter.evaluate(program, addresses, memory, first, z, arrays)
-
-        return make
-
-    def _share_memory(self, needed: list[tuple[int, _Instruction]], last_use: dict[int, int]) -> tuple[np.ndarray, int]:
+    def _share_memory(
+        self, needed: list[tuple[int, _Instruction]], last_use: dict[int, int], starts: np.ndarray
+    ) -> tuple[np.ndarray, int]:
         """Reuse each buffer once it is dead, to stay in the cache. Gives each buffer's move, and the size."""
         offset, size = np.zeros(len(self._starts), int), 0
         fixed = {0, *(self._buffer(start) for start in self._constants.values())}
@@ -142,7 +147,7 @@ class Tape:
                 free[instruction.n].append(size)
                 size += instruction.n
             offset[self._buffer(instruction.out)] = free[instruction.n].pop() - instruction.out
-            for buffer in self._reads(instruction):
+            for buffer in instruction.reads(starts):
                 if last_use[buffer] == step and buffer not in fixed:
                     free[self._sizes[buffer]].append(self._starts[buffer] + offset[buffer])
         return offset, size
@@ -155,10 +160,6 @@ class Tape:
 
     def _buffer(self, address: int) -> int:
         return bisect_right(self._starts, address) - 1
-
-    def _reads(self, instruction: _Instruction) -> list[int]:
-        gathered = instruction.table if instruction.op == interpreter.GATHER else instruction.operands
-        return np.unique(np.searchsorted(self._starts, gathered, "right") - 1).tolist()  # type: ignore[call-overload]
 
     def _contiguous(self, addresses: np.ndarray) -> int:
         if (np.diff(addresses) == 1).all():

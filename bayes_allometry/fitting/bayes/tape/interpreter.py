@@ -175,7 +175,7 @@ def stretched(z: np.ndarray, directions: np.ndarray, stretch: np.ndarray) -> np.
 def evaluate(
     instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray, first: int, z: np.ndarray, whitening: tuple
 ) -> np.ndarray:
-    """[log density, *gradient] at a whitened point, in one call so that Python's lock changes hands only once."""
+    """[log density, *gradient] at a whitened point."""
     centre, scale, directions, stretch = whitening
     moved = stretched(z, directions, stretch)
     for i in range(len(z)):

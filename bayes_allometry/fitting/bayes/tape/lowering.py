@@ -1,18 +1,14 @@
 """From a PyMC model to a function for its log density and gradient."""
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import io_toposort
 
 from . import interpreter as m
-from .builder import Cells, Maker, Operand, Tape
-from .whitening import Whitening
+from .builder import Cells, Operand, Program, Tape
 
 _SAME = {
     **{"Add": m.ADD, "Sub": m.SUB, "Mul": m.MUL, "TrueDiv": m.DIV, "AND": m.MUL, "OR": m.MAXIMUM},
@@ -26,17 +22,7 @@ _PASSES = {"SpecifyShape", "CheckAndRaise", "Assert", "CheckParameterValue", "Vi
 _ONE = np.array(1.0)
 
 
-def density_and_gradient(model: Any) -> Maker:
-    log_density = model.logp()
-    outputs = [log_density, *pt.grad(log_density, model.value_vars)]
-    try:
-        return on_tape(model.value_vars, outputs)
-    except NotImplementedError:
-        # A later PyTensor may build the graph from operations that the tape does not know.
-        return by_pytensor(model.value_vars, outputs)
-
-
-def on_tape(inputs: list[Any], outputs: list[Any]) -> Maker:
+def on_tape(inputs: list[Any], outputs: list[Any]) -> Program:
     ends = np.cumsum([variable.type.shape[0] for variable in inputs])
     tape = Tape(int(ends[-1]))
     given: list[Operand] = [Cells(part) for part in np.split(tape.inputs.addresses, ends[:-1])]
@@ -45,20 +31,10 @@ def on_tape(inputs: list[Any], outputs: list[Any]) -> Maker:
     return tape.finish(np.concatenate([tape.addresses(result).ravel() for result in results]))
 
 
-def by_pytensor(inputs: list[Any], outputs: list[Any], mode: str = "NUMBA") -> Maker:
-    ends = np.cumsum([variable.type.shape[0] for variable in inputs])
-    function = pytensor.function(inputs, pt.concatenate([output.ravel() for output in outputs]), mode=mode)
-
-    def make(whitening: Whitening) -> Callable[[np.ndarray], np.ndarray]:
-        own = function.copy()
-
-        def evaluate(z: np.ndarray) -> np.ndarray:
-            values = own(*np.split(whitening.point(z), ends[:-1]))
-            return np.append(values[0], whitening.gradient(values[1:]))
-
-        return evaluate
-
-    return make
+def by_pytensor(inputs: list[Any], values: list[np.ndarray], outputs: list[Any]) -> np.ndarray:
+    """The outputs at one point. With no cells among the operands, each operation is run by PyTensor's own code."""
+    with np.errstate(all="ignore"):
+        return np.concatenate([np.ravel(result) for result in _lower_graph(Tape(0), inputs, values, outputs)])
 
 
 def _lower_graph(tape: Tape, inputs: list[Any], given: list[Any], outputs: list[Any]) -> list[Any]:
@@ -88,7 +64,7 @@ def _lower(tape: Tape, node: Any, args: list[Any]) -> list[Any]:
             args = [np.asarray(arg, float) for arg in args]
         return _perform(node, args)
     if kind == "Elemwise":
-        return [_elementwise(tape, type(op.scalar_op).__name__, args)]
+        return [_elementwise(tape, _operation(node), args)]
     if kind in _PASSES:
         return args[:1]
     if kind in ("Shape", "Shape_i"):
@@ -120,6 +96,14 @@ def _lower(tape: Tape, node: Any, args: list[Any]) -> list[Any]:
     ):
         return [tape.apply(m.ADD, args[0], tape.add_into(args[1], args[2], args[0].shape))]
     return _unknown(kind)
+
+
+def _operation(node: Any) -> str:
+    """The tape holds every number as a float64, so it refuses an operation whose result would differ for that."""
+    kind, dtypes = type(node.op.scalar_op).__name__, [variable.dtype for variable in (*node.inputs, *node.outputs)]
+    rounds = kind == "Cast" and not np.can_cast(dtypes[0], dtypes[-1], "safe")
+    is_bitwise = kind in ("AND", "OR", "Invert") and set(dtypes) != {"bool"}
+    return f"{kind} of {dtypes[0]} to {dtypes[-1]}" if rounds or is_bitwise else kind
 
 
 def _unknown(kind: str) -> list[Any]:

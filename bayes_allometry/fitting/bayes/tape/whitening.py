@@ -32,9 +32,6 @@ class Whitening:
     def point(self, z: np.ndarray) -> np.ndarray:
         return self.centre + self.scale * stretched(z, self.directions, self.stretch)
 
-    def gradient(self, at_point: np.ndarray) -> np.ndarray:
-        return stretched(self.scale * at_point, self.directions, self.stretch)
-
 
 def find_whitening(evaluate: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> Whitening:
     """From a few rough draws, (draws, size), and a function that gives [log density, *gradient]."""

@@ -1,4 +1,4 @@
-"""Systems of equations on real harvests, applied to Rhode Island. It takes about a quarter of an hour."""
+"""Systems of equations on real harvests, applied to Rhode Island. It takes about twenty minutes."""
 
 import json
 import sys
@@ -66,8 +66,7 @@ def westfall():
     where = ["harvest1: dbh_cm >= 2.5", "harvest2: dbh_cm >= 2.5", "tissue == 'stem' and status == 'alive'"]
     fia = totals(ba.estimate(column="DRYBIO_AG,CARBON_AG,VOLTSGRS,VOLCFGRS", **FIA)).estimate
     print(fia.to_string())
-    # With its correlations, this fit does not end in any useful time (docs/performance.md).
-    fit = timed_fit("independent", "westfall2025", tables, where=where, independent=True)
+    fit = timed_fit("westfall2025", "westfall2025", tables, where=where)
     print(*fit.warnings, sep="\n")
     start = time.perf_counter()
     shown = ["agb", "carbon", "stem_wood_volume", "merch_wood_volume", "stem_wood", "branch"]

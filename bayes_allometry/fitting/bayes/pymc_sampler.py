@@ -18,7 +18,8 @@ def run_pymc(model: pm.Model, sampling: Sampling, effort: Effort, seed: int) -> 
         "draws": sampling.draws // sampling.chains * effort.thin,
         "tune": 2 * effort.tune,
         "chains": sampling.chains,
-        "target_accept": effort.target_accept,
+        # Without the fast path's coordinates, steps must be smaller. A second attempt would compile anew.
+        "target_accept": 1 - (1 - effort.target_accept) / 3,
         "random_seed": seed,
         "model": model,
         "progressbar": False,

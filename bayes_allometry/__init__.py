@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .api.check import check
     from .api.compare import compare
     from .api.demo import demo
+    from .api.equations import equations
     from .api.estimate import estimate
     from .api.fit import fit
     from .api.load_fit import load_fit
@@ -39,6 +40,7 @@ __all__ = [
     "check",
     "compare",
     "demo",
+    "equations",
     "estimate",
     "fit",
     "load_fit",

@@ -22,6 +22,7 @@ from ..options.commands import (
     ReportOptions,
     ValidateOptions,
 )
+from ..options.equations import EquationsOptions
 from . import printing
 from .arguments import Command, call, with_flags
 
@@ -94,6 +95,13 @@ def report(options: ReportOptions) -> None:
     options = replace(options, output=options.output or Path(options.fit).with_suffix(".html"))
     call(api.report, options)
     printing.show_report(options.output, options.quiet)
+
+
+@app.command(cls=Command)
+@with_flags(EquationsOptions)
+def equations(options: EquationsOptions) -> None:
+    """Write the equation of each species and site in the harvest, ready to publish."""
+    printing.show_equations(call(api.equations, options), options.output, options.model, options.quiet)
 
 
 @app.command(cls=Command)

@@ -30,6 +30,7 @@ VERBOSE = ContextVar("verbose", default=False)
 _MOST_DOMAINS = 10
 _MOST_QUANTITIES = 12  # with all their statistics
 _MOST_PARAMETERS = 24
+_MOST_EQUATIONS = 5  # of each quantity
 
 
 def show_error(error: InputError) -> None:
@@ -113,6 +114,19 @@ def _stands(plots: "pd.DataFrame") -> None:
 
 def show_report(path: Output, quiet: bool) -> None:
     _close([], [], f"Report: {path}", quiet)
+
+
+def show_equations(table: "pd.DataFrame", path: Output, model: Output, quiet: bool) -> None:
+    for _, rows in () if quiet else table.groupby("quantity", sort=False):
+        for _, row in rows.sort_values("n", ascending=False, kind="stable")[:_MOST_EQUATIONS].iterrows():
+            names = row.dropna().reindex(str(row["by"]).split(", ")).dropna()
+            _say(f"{', '.join([*names[::-1], f'n = {row.n:,}'])}\n  {row['equation']}")
+        if len(rows) > _MOST_EQUATIONS:
+            _say(f"and {len(rows) - _MOST_EQUATIONS:,} more")
+    last = f"Saved {count(len(table), 'equation')} to {path}."
+    if model is not None:
+        last += f" To read them back: bayes-allometry fit {shlex.quote(str(model))} -o published.nc"
+    _close(table.attrs["notes"], table.attrs["warnings"], last, quiet)
 
 
 def show_predictions(trees: "pd.DataFrame", path: Output, quiet: bool) -> None:

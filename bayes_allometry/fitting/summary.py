@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..model.groupings import ancestors, is_interaction
+from ..model.groupings import ancestors, is_interaction, parts_of
 from .fitted_model import FittedModel
 
 
@@ -34,9 +34,13 @@ def _separate_equations(fit: FittedModel, quantity: str) -> dict[str, dict[str, 
     regression = fit.model.regression(quantity)
     parameters = regression.parameters
     sampled: dict[str, dict[str, np.ndarray]] = {}
-    for effect in (effect for effect in equation.effects if effect.spread is None and not regression.is_trait):
+    is_shown = not regression.is_trait or regression.published is not None
+    for effect in (effect for effect in equation.effects if effect.spread is None and is_shown):
         for level, offsets in zip(effect.levels, equation.draws_of(effect), strict=True):
-            parent = sampled.get(fit.lineage.get(effect.grouping, {}).get(level, ""), {})
+            # An offset is from the equation of the genus, or else from that of the site, if there is one.
+            *place, last = level.rsplit(":", is_interaction(effect.grouping))
+            above = fit.lineage.get(parts_of(effect.grouping)[-1], {}).get(last, "")
+            parent = sampled.get(":".join([*place, above])) or sampled.get(":".join(place), {})
             base = parent.get(effect.parameter, equation.coefficients[effect.parameter])
             sampled.setdefault(level, {})[effect.parameter] = base + offsets
     return {level: {p: parameters[p].scale.published(v) for p, v in draws.items()} for level, draws in sampled.items()}

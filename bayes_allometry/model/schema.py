@@ -107,7 +107,7 @@ KEYS_OF = {
     "measured": _ALWAYS,
     "value": {*_ALWAYS, "pool"},
     "mean": {*_FITTED, "errors", "varies", "pivot", "published", "replaces"},
-    "trait": {*_FITTED, "summary", "tabled"},
+    "trait": {*_FITTED, "summary", "tabled", "published"},
 }
 
 

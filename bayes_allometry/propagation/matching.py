@@ -12,7 +12,7 @@ from ..inventory.expansion_factors import missing_size_advice
 from ..messages import Notes, count, listing, naming
 from ..model.conditions import rows_where
 from ..model.graph import Derived, Regression
-from ..model.groupings import is_interaction
+from ..model.groupings import is_interaction, parts_of
 from ..model.measurement_error import FIELD_ERRORS
 from ..option_names import Option
 from ..tables.coordinates import COLUMNS, parse_location, read_coordinates
@@ -75,11 +75,24 @@ def _check_covered(fit: FittedModel, tree_list: TreeList, name: str) -> None:
     groupings = list(dict.fromkeys(e.grouping for e in fit.equations[name].effects if e.spread is None))
     lacking = tree_list.needs[name] & np.all([tree_list.unseen(fit, name, grouping) for grouping in groupings], axis=0)
     if lacking.any():
+        parts = parts_of(groupings[-1])
+        kinds = pd.DataFrame({part: tree_list.groups[part][lacking] for part in parts[::-1]}).drop_duplicates()
+        unnamed = ["unnamed trees", *(f"an unnamed {part}" for part in kinds.columns[1:])]
         levels = [
-            "unnamed trees" if pd.isna(n) or n.startswith(ANONYMOUS) else n
-            for n in tree_list.groups[groupings[-1]][lacking].unique()
+            " at ".join(
+                blank if pd.isna(n) or n.startswith(ANONYMOUS) else n for n, blank in zip(kind, unnamed, strict=True)
+            )
+            for kind in kinds.to_numpy(object)
         ]
-        remedy = "Add them to the model's table of coefficients, or give it coefficients for all other trees."
+        remedy = (
+            "Add them to the model's table of coefficients, or give it coefficients for all other trees. If "
+            "'equations' wrote the table, use the fit that it came from."
+        )
+        if is_interaction(groupings[-1]):
+            remedy = (
+                f"Name their {listing(parts)} as the model's table of equations does. If they are from elsewhere, use "
+                "the fit that the table came from, which allows for new sites and species."
+            )
         raise tree_list.table.error(lacking, f"there is no published equation of {name} for {listing(levels)}", remedy)
 
 

@@ -34,13 +34,14 @@ def groups_for(fit: FittedModel, table: Table, site_column: str | None) -> Group
     plain = {part for grouping in groupings for part in parts_of(grouping)} | {"site"}
     genera = {genus for effect in effects if effect.grouping == "genus" for genus in effect.levels}
     groups = groups_of(table, plain - {"study"}, genera)
+    known = _sites_of(fit)
     if site_column is not None:
         table.require(site_column, f"{Option('site')} names")
         sites = table.labels(site_column)
         groups["site"] = unmatched(sites) if site_column.lower() == "plot" else sites
-    elif LOCAL in fit.lineage["site"]:
+    elif LOCAL in known:
         groups["site"] = filled(table.labels("site"), same_label(LOCAL, len(table)))
-    (groups,) = separate_namesakes([groups], fit.lineage["site"], Notes(), every_new=True)
+    (groups,) = separate_namesakes([groups], known, Notes(), every_new=True)
     groups = inherit(groups, fit.lineage)
     for grouping in sorted(plain):  # one may be filled from another, so the order sets their noise
         if grouping not in groups:
@@ -55,6 +56,18 @@ def groups_for(fit: FittedModel, table: Table, site_column: str | None) -> Group
     if "family" in plain and "genus" in groups:
         groups["family"] = filled(groups["family"], unmatched(groups["genus"]))
     return with_implied({grouping: groups[grouping] for grouping in sorted(plain)}, groupings, fit.lineage)
+
+
+def _sites_of(fit: FittedModel) -> dict[str, str]:
+    """Each with its region. Those of a table of equations are known only from its levels, such as 'site:species'."""
+    separate = (e for equation in fit.equations.values() for e in equation.effects if e.spread is None)
+    tabled = {
+        level.rsplit(":", len(parts) - 1)[0]: ANONYMOUS
+        for effect in separate
+        if (parts := parts_of(effect.grouping))[0] == "site"
+        for level in effect.levels
+    }
+    return tabled | dict(fit.lineage["site"])
 
 
 def with_implied(groups: Groups, groupings: Collection[str], lineage: Lineage) -> Groups:

@@ -16,6 +16,7 @@ from ...tables.taxa import taxa
 from ..fitted_model import Equation
 from ..prior_effects import prior_effects
 from ..stored_effects import Effect
+from .fitted_table import from_fitted_table, is_fitted_table
 from .reconstruction import Reconstruction
 
 
@@ -26,6 +27,13 @@ def from_published(
     general = regression.published
     assert general is not None
     place = f"{model.name}, [{regression.name}.published]"
+    table = None
+    if general.table is not None:
+        table = read_tables({"coefficients": model.folder / general.table})["coefficients"]
+        if is_fitted_table(table, regression):
+            return from_fitted_table(model, regression, table, pooled, draws, random, notes)
+    if regression.is_trait:
+        raise InputError(f"{place}: a trait can be read only from a table that 'equations' wrote. Give a 'summary'.")
     for name in (*general.coefficients, *general.se):
         if name not in regression.parameters:
             raise InputError(f"{place}: '{name}' is not a parameter. {suggest(name, regression.parameters)}")
@@ -35,8 +43,7 @@ def from_published(
     covers_all = general.table is None or all(p in general.coefficients for p in regression.mean_parameters)
     papers = {("", ""): (general, place)} if covers_all else {}
     genera: dict[str, str] = {}
-    if general.table is not None:
-        table = read_tables({"coefficients": model.folder / general.table})["coefficients"]
+    if table is not None:
         keys, genera = _keys(table, general.by)
         for row, key in enumerate(keys):
             papers[key] = _row(table, row, regression, general), f"{table.name}, {table.rows(np.array([row]))}"

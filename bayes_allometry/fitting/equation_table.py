@@ -1,0 +1,182 @@
+"""A fit as a table to publish: a row for each regression, site and species. `published.fitted_table` reads it."""
+
+import re
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..messages import InputError, Notes, listing
+from ..model.graph import Regression
+from ..model.priors import LOG
+from ..numerics import jacobian
+from ..tables.table import column_key
+from ..tables.taxa import parse_name
+from .curve import as_values, curve
+from .data.groups import ANONYMOUS
+from .fitted_model import Equation, FittedModel
+from .group_equations import UNNAMED, GroupEquations, fitted_quantities, group_equations
+from .published.shared_errors import find_loadings
+from .published.table_columns import classes_of, covariance_column, loading_column, range_columns, slopes, statement
+
+Columns = list[tuple[str, Any]]
+_DIGITS = 8
+
+
+def equation_table(fit: FittedModel, notes: Notes) -> pd.DataFrame:
+    if all(equation.rows is None for equation in fit.equations.values()):
+        raise InputError(
+            f"The fit of {fit.model.name} holds no felled trees, so it has no equations for their species and sites. "
+            "Update it with yours first: bayes-allometry fit FIT HARVEST. For its general coefficients, run 'report'."
+        )
+    parts = []
+    for quantity in fitted_quantities(fit):
+        groups = group_equations(fit, quantity)
+        parts.append(_sections(fit, quantity, groups))
+        _describe(quantity, groups, notes)
+    if joint := {name for correlation in fit.correlations.values() for name in correlation.quantities}:
+        notes.warn(
+            f"The fit correlates {listing(name for name in fit.equations if name in joint)}, and the table does not. "
+            "Read back, each has its right error, but the error of their sum is too small. For that, use the fit."
+        )
+    order = dict.fromkeys(name for section in zip(*parts, strict=True) for columns in section for name, _ in columns)
+    frames = [pd.DataFrame(dict(pair for columns in part for pair in columns)) for part in parts]
+    table = pd.concat(frames, ignore_index=True)[list(order)]
+    numbers = table.select_dtypes(float).columns
+    table[numbers] = table[numbers].map(lambda value: float(f"{value:.{_DIGITS}g}"))
+    return table.mask(table == "")
+
+
+def written_out(fit: FittedModel, quantity: str, groups: GroupEquations, group: int) -> str:
+    """The expected value of a tree, with the correction for back-transforming as its last factor."""
+    regression = fit.model.regression(quantity)
+
+    def with_numbers(formula: str, more: dict[str, str]) -> str:
+        # Five digits, as coefficients err together: rounding each to its SE would shift predictions.
+        numbers = {name: f"{value:#.5g}".rstrip(".") for name, value in published.items()}
+        numbers = {name: f"({text})" if text.startswith("-") else text for name, text in numbers.items()} | more
+        return re.sub(r"\b[A-Za-z_]\w*", lambda word: numbers.get(word[0], word[0]), formula).replace("**", "^")
+
+    centre = {name: draws[group].mean() for name, draws in groups.draws.items()}
+    published = {name: regression.parameters[name].scale.published(value) for name, value in centre.items()}
+    text = with_numbers(regression.formula, {})
+    if regression.link == LOG and not regression.is_bias_corrected:
+        text = f"({text})" if regression.mean.op in ("add", "subtract") else text
+        if set(regression.sd.names) <= set(centre):
+            text += f" * {_scatter(fit, regression, centre, groups.trees[group])[1]:.4f}"
+        else:
+            text += f" * exp(({with_numbers(regression.sd_formula, {'mean': f'({text})'})})^2 / 2)"
+    return f"{quantity} = {text}  ({statement(fit.model, regression)['units']})"
+
+
+def _sections(fit: FittedModel, quantity: str, groups: GroupEquations) -> list[Columns]:
+    """One regression's columns, from those that a reader wants first to those that only reading back needs."""
+    regression, equation = fit.model.regression(quantity), fit.equations[quantity]
+    names, scales = list(regression.parameters), [p.scale for p in regression.parameters.values()]
+    errors = np.stack(list(groups.draws.values()), axis=1)
+    # Means on the sampling scale: for a power law, these give the posterior mean of every log prediction.
+    centre = errors.mean(axis=2)
+    errors -= centre[:, :, None]
+    per_unit = slopes(scales, centre)[:, :, None]
+    covariance = errors @ errors.transpose(0, 2, 1) / fit.n_draws * per_unit * per_unit.transpose(0, 2, 1)
+    covariance[np.abs(covariance) < 1e-24 * per_unit * per_unit.transpose(0, 2, 1)] = 0
+    loadings = find_loadings(errors, _metric(regression, equation, centre.mean(axis=0)), classes_of(groups.names))
+    points = [dict(zip(names, point, strict=True)) for point in centre]
+    sd, correction = np.transpose([_scatter(fit, regression, *each) for each in zip(points, groups.trees, strict=True)])
+    sizes = [trees.reindex(columns=regression.inputs) for trees in groups.trees]
+    sections: list[Columns] = [
+        [("quantity", [quantity] * len(centre))],
+        _keys(fit, groups),
+        [
+            ("equation", [written_out(fit, quantity, groups, i) for i in range(len(centre))]),
+            ("n", [round(trees["weight"].sum()) for trees in groups.trees]),
+        ],
+        [(f"{x}_{end}", [getattr(s[x], end)() for s in sizes]) for x in regression.inputs for end in ("min", "max")],
+        [(name, scale.published(centre[:, i])) for i, (name, scale) in enumerate(zip(names, scales, strict=True))],
+        [("sd", sd), ("correction", correction)],
+        [(f"{name}_se", np.sqrt(covariance[:, i, i])) for i, name in enumerate(names)],
+        [(covariance_column(names[i], names[j]), covariance[:, i, j]) for i, j in combinations(range(len(names)), 2)],
+        [*statement(fit.model, regression).items(), ("by", ", ".join(groups.by))],
+        [pair for x, ends in equation.ranges.items() for pair in zip(range_columns(x), ends, strict=True)],
+        [
+            (loading_column(name, scope, k), each[:, i, k] * per_unit[:, i, 0])
+            for scope, each in loadings.items()
+            for k in range(each.shape[2])
+            for i, name in enumerate(names)
+            if name in regression.mean_parameters
+        ],
+    ]
+    headers = pd.Index([column_key(name) for columns in sections for name, _ in columns])
+    if headers.has_duplicates:
+        raise InputError(
+            f"The table of {quantity} would have two columns '{headers[headers.duplicated()][0]}'. Give that parameter "
+            "another name in the model file, and fit again."
+        )
+    return sections
+
+
+def _keys(fit: FittedModel, groups: GroupEquations) -> Columns:
+    """With each site's region, and a genus that its species' name does not tell."""
+    columns: Columns = [(key, groups.names[key]) for key in groups.by]
+    for child, parent in (("site", "region"), ("species", "genus")):
+        levels = groups.names[child] if child in groups.by else []
+        parents = [fit.lineage[child].get(level, ANONYMOUS) for level in levels]
+        stated = [
+            "" if above.startswith(ANONYMOUS) or (child == "species" and above == parse_name(level)[0]) else above
+            for level, above in zip(levels, parents, strict=True)
+        ]
+        columns += [(parent, stated)] if any(stated) else []
+    return columns
+
+
+def _inputs(regression: Regression, equation: Equation, trees: pd.DataFrame | None) -> dict[str, np.ndarray]:
+    """Of these trees, or else of the middle of the harvest's sizes."""
+    if trees is None or trees.empty:
+        trees = pd.DataFrame(index=[0])
+    middle = {name: np.mean(equation.ranges.get(name, 1.0)) for name in regression.inputs}
+    return {x: trees.reindex(columns=[x])[x].fillna(middle[x]).to_numpy(float) for x in regression.inputs}
+
+
+def _scatter(
+    fit: FittedModel, regression: Regression, centre: dict[str, float], trees: pd.DataFrame
+) -> tuple[float, float]:
+    """The residual SD and the correction factor, each as one number for trees like these.
+
+    With the formula's values m_i and the SDs s_i, sd² = sum(m_i s_i²) / sum(m_i), as large trees make up a total.
+    The correction is sum(E y_i) / sum(m_i): under lognormal errors and a constant SD, exp(sd² / 2).
+    """
+    inputs = _inputs(regression, fit.equations[regression.name], trees)
+    with np.errstate(divide="ignore"):
+        found = curve(regression, centre, as_values(inputs))
+    expected = regression.link.published(regression.family.expected(regression.bounds, found.location, found.sd.plain))
+    mean, sd, expected = np.broadcast_arrays(found.mean.plain, found.sd.plain, expected)
+    if not mean.sum() > 0:
+        return float(sd.mean()), 1.0
+    return float(np.sqrt(np.sum(mean * sd**2) / mean.sum())), float(expected.sum() / mean.sum())
+
+
+def _metric(regression: Regression, equation: Equation, centre: np.ndarray) -> np.ndarray:
+    """The mean of G G' over the harvest's mass, where G is the gradient of the log of the formula."""
+    inputs = as_values(_inputs(regression, equation, equation.rows))
+
+    def mean(point: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(curve(regression, dict(zip(regression.parameters, point, strict=True)), inputs).mean.plain)
+
+    with np.errstate(all="ignore"):
+        weighted = jacobian(mean, centre) / np.sqrt(mean(centre))[:, None]
+    weighted = weighted[np.isfinite(weighted).all(axis=1)]
+    return weighted.T @ weighted / np.nansum(mean(centre))
+
+
+def _describe(quantity: str, groups: GroupEquations, notes: Notes) -> None:
+    names = groups.names.to_numpy().ravel()
+    if any(name == "" or name.endswith(" sp.") for name in names):
+        notes.notice(
+            "For SUBJECT, a row with a blank species, or such as 'Acer sp.', is for the trees that have no other.",
+            about=quantity,
+        )
+    if UNNAMED in names:
+        notes.notice(
+            f"For SUBJECT, the rows of the site or class '{UNNAMED}' have the wider error of a new one.", about=quantity
+        )

@@ -48,7 +48,22 @@ def equation_table(fit: FittedModel, notes: Notes) -> pd.DataFrame:
     return table.mask(table == "")
 
 
-def written_out(fit: FittedModel, quantity: str, groups: GroupEquations, group: int) -> str:
+def commonest_equations(fit: FittedModel, quantity: str) -> list[tuple[str, str]]:
+    """For a page: each group's name with its trees' number and sizes, and its equation. Most trees first."""
+    regression = fit.model.regression(quantity)
+    if regression.is_trait or fit.equations[quantity].rows is None:
+        return []
+    groups, found = group_equations(fit, quantity), []
+    for group, trees in sorted(enumerate(groups.trees), key=lambda entry: -entry[1]["weight"].sum()):
+        if len(trees):
+            sizes = trees[regression.inputs].dropna(axis=1, how="all")
+            ranges = [f"{name} {values.min():.4g} to {values.max():.4g}" for name, values in sizes.items()]
+            basis = ", ".join([f"n = {round(trees['weight'].sum()):,}", *ranges])
+            found.append((f"{groups.title(group)}: {basis}", _written_out(fit, quantity, groups, group)))
+    return found
+
+
+def _written_out(fit: FittedModel, quantity: str, groups: GroupEquations, group: int) -> str:
     """The expected value of a tree, with the correction for back-transforming as its last factor."""
     regression = fit.model.regression(quantity)
 
@@ -77,10 +92,9 @@ def _sections(fit: FittedModel, quantity: str, groups: GroupEquations) -> list[C
     errors = np.stack(list(groups.draws.values()), axis=1)
     # Means on the sampling scale: for a power law, these give the posterior mean of every log prediction.
     centre = errors.mean(axis=2)
-    errors -= centre[:, :, None]
+    errors = np.where(np.ptp(errors, axis=2, keepdims=True) > 0, errors - centre[:, :, None], 0)
     per_unit = slopes(scales, centre)[:, :, None]
     covariance = errors @ errors.transpose(0, 2, 1) / fit.n_draws * per_unit * per_unit.transpose(0, 2, 1)
-    covariance[np.abs(covariance) < 1e-24 * per_unit * per_unit.transpose(0, 2, 1)] = 0
     loadings = find_loadings(errors, _metric(regression, equation, centre.mean(axis=0)), classes_of(groups.names))
     points = [dict(zip(names, point, strict=True)) for point in centre]
     sd, correction = np.transpose([_scatter(fit, regression, *each) for each in zip(points, groups.trees, strict=True)])
@@ -89,7 +103,7 @@ def _sections(fit: FittedModel, quantity: str, groups: GroupEquations) -> list[C
         [("quantity", [quantity] * len(centre))],
         _keys(fit, groups),
         [
-            ("equation", [written_out(fit, quantity, groups, i) for i in range(len(centre))]),
+            ("equation", [_written_out(fit, quantity, groups, i) for i in range(len(centre))]),
             ("n", [round(trees["weight"].sum()) for trees in groups.trees]),
         ],
         [(f"{x}_{end}", [getattr(s[x], end)() for s in sizes]) for x in regression.inputs for end in ("min", "max")],

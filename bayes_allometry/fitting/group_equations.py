@@ -93,6 +93,11 @@ def _rows_to_serve(fit: FittedModel, quantity: str, by: list[str]) -> list[pd.Da
 def _names(rows: pd.DataFrame, by: list[str], equation: Equation) -> pd.DataFrame:
     """Of the group of each row."""
 
+    for grouping in filter(is_interaction, rows.columns):  # a model may vary by it, and not by its parts
+        parts = parts_of(grouping)
+        split = rows[grouping].str.rsplit(":", n=len(parts) - 1)
+        rows = rows.assign(**{part: split.str[i] for i, part in enumerate(parts) if part not in rows})
+
     def named(grouping: str) -> pd.Series:
         labels = rows.reindex(columns=[grouping])[grouping].astype(object).fillna(ANONYMOUS)
         is_named = ~labels.map(lambda level: level.startswith(ANONYMOUS)).astype(bool)

@@ -144,10 +144,12 @@ def _draws(
     centre = {}
     for name, parameter in regression.parameters.items():
         values, scale = _numbers(table, name if name in drawn else "sd"), parameter.scale
-        if (outside := (values <= scale.lower) | (values >= scale.upper)).any():
+        if (outside := (values < scale.lower) | (values > scale.upper)).any():
             problem = f"{name} must lie between {scale.lower:g} and {scale.upper:g} in this model"
             raise table.column_error(outside, problem, "Correct it, or remove its prior from the model file.")
-        centre[name] = scale.sampled(values)
+        # Least squares can end at a limit, to within the table's digits.
+        margin = 1e-9 * (scale.upper - scale.lower) if scale.kind == "logit" else 1e-300
+        centre[name] = scale.sampled(np.clip(values, scale.lower + margin, scale.upper - margin))
     scales = [regression.parameters[name].scale for name in drawn]
     per_unit = slopes(scales, np.column_stack([centre[name] for name in drawn]))[:, :, None]
     covariance = np.zeros((len(table), len(drawn), len(drawn)))

@@ -14,7 +14,7 @@ from collections.abc import Mapping
 import numpy as np
 
 ALL = ""  # the scope of the factors that every row shares
-_FACTORS_OF_ALL, _FACTORS_OF_A_CLASS = 6, 2
+_FACTORS_OF_ALL, _FACTORS_OF_A_CLASS = 6, 3
 _STEPS = 40
 _MOST_SHARED = 0.999  # of a row's SD in any direction, so that rounding leaves the rest a covariance
 
@@ -45,7 +45,7 @@ def find_loadings(errors: np.ndarray, metric: np.ndarray, classes: Classes) -> L
             earlier = [to_scores @ _by_class(found[other][rows], classes[other][rows]) for other in found]
             taken = np.concatenate([scores[rows, :, :0], *earlier], axis=2)
             loadings[rows] = back @ _principal_factors(scores[rows], taken, n_factors)
-        found[scope] = _within(loadings * metric.any(axis=1)[:, None], left)
+        found[scope] = _within(loadings * (errors.any(axis=2) & metric.any(axis=1))[:, :, None], left)
         left = left - found[scope] @ found[scope].transpose(0, 2, 1)
     return found
 
@@ -72,7 +72,7 @@ def draw_errors(
 def _principal_factors(scores: np.ndarray, taken: np.ndarray, n_factors: int) -> np.ndarray:
     """The L for which L_i L_j' is nearest to S_ij = X_i X_j' - T_i T_j' over pairs of different rows.
 
-    X is (rows, dimensions, draws), and T has the loadings on earlier factors. This is iterated principal axis factoring:
+    X is (rows, dimensions, draws), and T has the loadings on earlier factors. By iterated principal axis factoring,
     L holds the leading eigenvectors of S, in which each block S_ii is replaced by L_i L_i'. S itself is never formed.
     """
     shape = (*scores.shape[:2], -1)

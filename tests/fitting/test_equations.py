@@ -1,0 +1,163 @@
+"""A fit's equations by species and site, and the same table read back as published equations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from fakes import cv, estimate, fake_fit, full_fit, lognormal_cv, row
+from pytest import approx
+
+import bayes_allometry as ba
+from bayes_allometry.fitting.equation_table import commonest_equations
+from bayes_allometry.fitting.published.shared_errors import draw_errors, find_loadings
+from bayes_allometry.fitting.published.table_columns import classes_of
+from bayes_allometry.reporting.curve_figure import curve_figure, new_site_figure
+from bayes_allometry.results.fit import unwrap_fit, wrap_fit
+
+MEAN, SD = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\n', 'sd = "sigma * (dbh / 20)**k"\n'
+VARIES = 'varies = { a = ["site", "species"], b = ["species"] }\npivot = { dbh = 20 }\n'
+SITES = {"=east": 0.1, "west": -0.2}
+LEVELS = {"Acer rubrum": 0.05, "Pinus strobus": -0.1}
+SLOPES = {"Acer rubrum": 0.1, "Pinus strobus": -0.2}
+TREES = pd.DataFrame(
+    [(site, species, dbh) for site in SITES for species in LEVELS for dbh in (10.0, 40.0)],
+    columns=["site", "species", "dbh_cm"],
+).assign(plot=1, plot_area_ha=1)
+
+
+def median(trees):
+    u = trees.site.map(SITES) + trees.species.map(LEVELS) + trees.species.map(SLOPES) * np.log(trees.dbh_cm / 20)
+    return 0.1 * trees.dbh_cm**2.4 * np.exp(u)
+
+
+def expected(trees):
+    """The fake's harvest spans 5 to 60 cm, and the SD stops changing there."""
+    return median(trees) * np.exp((0.3 * (trees.dbh_cm.clip(5, 60) / 20) ** 0.3) ** 2 / 2)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    effects = {"a/site": (0.15, SITES), "a/species": (0.1, LEVELS), "b/species": (0.1, SLOPES)}
+    made = fake_fit(
+        MEAN + SD + VARIES,
+        {"species": {"Acer rubrum": "Acer", "Pinus strobus": "Pinus"}},
+        agb={"a": (0.1, 0.04), "b": 2.4, "sigma": 0.3, "k": 0.3, "a/genus": (0.1, {"Acer": 0, "Pinus": 0}), **effects},
+    )
+    rows = TREES.assign(dbh=TREES.dbh_cm, observed=median(TREES), weight=1.0, genus=TREES.species.str.split().str[0])
+    rows = pd.concat([rows, rows[-1:].assign(species="\tunnamed", genus="Acer")], ignore_index=True)
+    core = unwrap_fit(made)
+    return wrap_fit(replace(core, equations={"agb": replace(core.equations["agb"], rows=rows)}))
+
+
+@pytest.fixture(scope="module")
+def folder(fit, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("equations")
+    ba.equations(fit, output=folder / "table.csv", model=folder / "models/written.toml", quiet=True)
+    return folder
+
+
+def read_back(folder, text=MEAN + SD, table="table.csv"):
+    (folder / "mine.toml").write_text(f'{text}published.table = "{table}"', encoding="utf-8")
+    return ba.fit(folder / "mine.toml", draws=1000, quiet=True)
+
+
+def test_a_row_has_the_coefficients_of_the_formula_as_written(fit):
+    rows = ba.equations(fit, quiet=True).set_index(["site", "species"])
+    pine, a = rows.loc["west", "Pinus strobus"], 0.1 * np.exp(-0.3) * 20**0.2
+    assert len(rows) == 5
+    assert list(pine[["n", "dbh_min", "dbh_max", "a", "b", "a_se"]]) == approx([2, 10, 40, a, 2.2, 0.04 * a], rel=1e-5)
+    assert pine.correction == approx(expected(TREES[-2:]).sum() / median(TREES[-2:]).sum())
+    formula, units = pine.equation.removeprefix("agb = ").split("  ")
+    assert units == "(agb in kg, dbh in cm)"
+    assert eval(formula.replace("^", "**"), {"dbh": 40, "exp": np.exp}) == approx(expected(TREES)[7], rel=1e-4)
+    # An unnamed Acer is a new species, whose exponent turns about 20 cm: cov(log a, b) = -log(20) var(b).
+    other = rows.loc["west", "Acer sp."]
+    assert [other.b_se, other.cov_a_b / other.a] == approx([0.1, -np.log(20) * 0.01], rel=0.1)
+
+
+def test_read_back_it_gives_the_total_and_the_error_that_all_rows_share(folder, tmp_path):
+    ba.fit(folder / "models/written.toml", draws=1000, quiet=True, output=tmp_path / "published.nc")
+    trees = TREES.assign(dbh_cm=TREES.dbh_cm * 3, region="north")
+    result = estimate(tmp_path / "published.nc", trees=trees, sources="parameters", draws=1000)
+    assert row(result).estimate == approx(expected(trees).sum() * np.exp(0.04**2 / 2) / 1000, rel=1e-3)
+    assert cv(result) == approx(lognormal_cv(0.04), rel=0.02)
+
+
+def test_a_tree_with_no_row_gets_that_of_its_genus_or_an_error(folder):
+    published = read_back(folder, MEAN.replace("a * dbh**b", "dbh^b * a") + SD + VARIES)
+    assert "'varies' is not used" in " ".join(published.notes)
+    maple = TREES[:1].assign(site="west", species="Acer negundo", dbh_cm=20)
+    found = estimate(published, trees=maple, sources="parameters", draws=1000)
+    assert cv(found) == approx(lognormal_cv(np.hypot(0.1, 0.04)), rel=0.1)
+    slopes = published.summary().query("parameter == 'b'").set_index("group").estimate
+    assert slopes["west:Acer rubrum"] == approx(2.5)
+    for trees, whose in ((maple.assign(site="=east"), "=east"), (maple.drop(columns="site"), "an unnamed site")):
+        with pytest.raises(ba.InputError, match=f"no published equation of agb for Acer negundo at {whose}"):
+            estimate(published, trees=trees)
+
+
+def test_a_model_with_a_constant_sd_is_warned_and_suits_trees_like_the_felled(folder):
+    published = read_back(folder, MEAN)
+    assert SD.strip() in published.warnings[0]
+    found = estimate(published, trees=TREES, sources="none", draws=10)
+    assert row(found).estimate == approx(expected(TREES).sum() / 1000, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "change", "message"),
+    [
+        (MEAN.replace("dbh", "(dbh / 20)") + SD, None, r'Write mean = "a \* dbh\*\*b"'),
+        (MEAN + 'errors = "gamma"\n' + SD, None, 'Write errors = "lognormal"'),
+        (MEAN + 'sd = "sigma * dbh**k"\n', None, "Write sd = "),
+        (MEAN + SD + 'unit = "g"\n', None, "has agb in kg"),
+        (MEAN + SD + "published.n = 20\n", None, "remove n"),
+        (MEAN.replace("agb", "leaf"), None, "no equation of leaf"),
+        (MEAN + SD, lambda table: table.filter(regex="^(?!.*shared)"), "err together"),
+        (MEAN + SD, lambda table: table.assign(a_se=table.a_se / 2), "disagree"),
+        (MEAN + SD, lambda table: table.assign(site=None), "for the same trees"),
+    ],
+)
+def test_a_model_or_table_that_would_change_the_meaning_is_an_error(folder, text, change, message):
+    pd.read_csv(folder / "table.csv").pipe(change or pd.DataFrame).to_csv(folder / "changed.csv", index=False)
+    with pytest.raises(ba.InputError, match=message):
+        read_back(folder, text, "changed.csv")
+
+
+def test_loadings_keep_the_errors_of_sites_and_species():
+    random, names = np.random.default_rng(0), pd.DataFrame(np.ndindex(20, 10), columns=["site", "species"])
+    classes = classes_of(names)
+    errors = sum(random.standard_normal((200, 1, 4000))[codes] for codes in (*classes.values(), np.arange(200)))
+    loadings = find_loadings(errors - errors.mean(axis=2, keepdims=True), np.eye(1), classes)
+    drawn, is_wrong = draw_errors(errors.var(axis=2, keepdims=True), loadings, classes, 4000, random)
+    assert not is_wrong.any()
+    # A sum over s sites and t species has the variance (s t)² + s t² + s² t + s t.
+    for s, t in ((20, 10), (1, 10), (20, 1)):
+        total = drawn[(names.site < s) & (names.species < t)].sum(axis=0)
+        assert total.std() == approx(np.sqrt(s * t * (s + 1) * (t + 1)), rel=0.1)
+
+
+def test_least_squares_gives_rows_to_common_species_and_one_to_the_rest():
+    dbh = np.tile(np.geomspace(5, 50, 20), 3)
+    mass = 0.1 * dbh**2.4 * np.exp(np.random.default_rng(0).normal(0, 0.1, 60))
+    harvest = pd.DataFrame({"species": ["Acer rubrum"] * 40 + ["Pinus strobus"] * 20, "dbh_cm": dbh, "agb_kg": mass})
+    table = ba.equations(ba.fit("biomass_dbh", harvest, method="mvn", draws=200, quiet=True), quiet=True)
+    assert table[["species", "n"]].fillna("").to_numpy().tolist() == [["", 60], ["Acer rubrum", 40]]
+
+
+def test_a_fit_with_no_trees_says_so():
+    with pytest.raises(ba.InputError, match="holds no felled trees"):
+        ba.equations(full_fit(), quiet=True)
+
+
+def test_a_groups_band_is_that_of_its_own_trees(fit):
+    core = unwrap_fit(fit)
+    own, new = (figure(core, "agb").axes for figure in (curve_figure, new_site_figure))
+    assert len(own) == len(commonest_equations(core, "agb")) == 5
+
+    def half_width_at_40(axes):
+        x, y = axes.collections[0].get_paths()[0].vertices.T
+        return np.ptp(np.log(y[np.isclose(x, 40)])) / 2
+
+    assert half_width_at_40(own[0]) == approx(1.96 * np.hypot(0.3 * 2**0.3, 0.04), rel=0.02)
+    assert half_width_at_40(new[0]) > half_width_at_40(own[0])

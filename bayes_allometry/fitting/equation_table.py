@@ -56,8 +56,9 @@ def commonest_equations(fit: FittedModel, quantity: str) -> list[tuple[str, str]
     groups, found = group_equations(fit, quantity), []
     for group, trees in sorted(enumerate(groups.trees), key=lambda entry: -entry[1]["weight"].sum()):
         if len(trees):
-            sizes = trees[regression.inputs].dropna(axis=1, how="all")
-            ranges = [f"{name} {values.min():.4g} to {values.max():.4g}" for name, values in sizes.items()]
+            ranges = [
+                f"{x} {trees[x].min():.4g} to {trees[x].max():.4g}" for x in regression.inputs if trees[x].count()
+            ]
             basis = ", ".join([f"n = {round(trees['weight'].sum()):,}", *ranges])
             found.append((f"{groups.title(group)}: {basis}", _written_out(fit, quantity, groups, group)))
     return found
@@ -98,7 +99,6 @@ def _sections(fit: FittedModel, quantity: str, groups: GroupEquations) -> list[C
     loadings = find_loadings(errors, _metric(regression, equation, centre.mean(axis=0)), classes_of(groups.names))
     points = [dict(zip(names, point, strict=True)) for point in centre]
     sd, correction = np.transpose([_scatter(fit, regression, *each) for each in zip(points, groups.trees, strict=True)])
-    sizes = [trees.reindex(columns=regression.inputs) for trees in groups.trees]
     sections: list[Columns] = [
         [("quantity", [quantity] * len(centre))],
         _keys(fit, groups),
@@ -106,7 +106,11 @@ def _sections(fit: FittedModel, quantity: str, groups: GroupEquations) -> list[C
             ("equation", [_written_out(fit, quantity, groups, i) for i in range(len(centre))]),
             ("n", [round(trees["weight"].sum()) for trees in groups.trees]),
         ],
-        [(f"{x}_{end}", [getattr(s[x], end)() for s in sizes]) for x in regression.inputs for end in ("min", "max")],
+        [
+            (f"{x}_{end}", [getattr(trees[x], end)() for trees in groups.trees])
+            for x in regression.inputs
+            for end in ("min", "max")
+        ],
         [(name, scale.published(centre[:, i])) for i, (name, scale) in enumerate(zip(names, scales, strict=True))],
         [("sd", sd), ("correction", correction)],
         [(f"{name}_se", np.sqrt(covariance[:, i, i])) for i, name in enumerate(names)],
@@ -134,7 +138,7 @@ def _keys(fit: FittedModel, groups: GroupEquations) -> Columns:
     """With each site's region, and a genus that its species' name does not tell."""
     columns: Columns = [(key, groups.names[key]) for key in groups.by]
     for child, parent in (("site", "region"), ("species", "genus")):
-        levels = groups.names[child] if child in groups.by else []
+        levels = list(groups.names[child]) if child in groups.by else []
         parents = [fit.lineage[child].get(level, ANONYMOUS) for level in levels]
         stated = [
             "" if above.startswith(ANONYMOUS) or (child == "species" and above == parse_name(level)[0]) else above
@@ -146,10 +150,11 @@ def _keys(fit: FittedModel, groups: GroupEquations) -> Columns:
 
 def _inputs(regression: Regression, equation: Equation, trees: pd.DataFrame | None) -> dict[str, np.ndarray]:
     """Of these trees, or else of the middle of the harvest's sizes."""
-    if trees is None or trees.empty:
-        trees = pd.DataFrame(index=[0])
-    middle = {name: np.mean(equation.ranges.get(name, 1.0)) for name in regression.inputs}
-    return {x: trees.reindex(columns=[x])[x].fillna(middle[x]).to_numpy(float) for x in regression.inputs}
+    inputs = {}
+    for name in regression.inputs:
+        values = np.array([np.nan]) if trees is None or trees.empty else trees[name].to_numpy(float)
+        inputs[name] = np.where(np.isnan(values), np.mean(equation.ranges.get(name, 1.0)), values)
+    return inputs
 
 
 def _scatter(

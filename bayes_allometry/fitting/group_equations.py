@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.groupings import ancestors, is_interaction, parts_of
+from ..tables.table import same_label
 from ..tables.taxa import RANKS
 from .data.groups import ANONYMOUS, Groups, crossed, filled, inherit, studies_at
 from .fitted_model import Equation, FittedModel
@@ -41,7 +42,7 @@ def group_equations(fit: FittedModel, quantity: str) -> GroupEquations:
     """Each is what `estimate` would use for a tree of that name at that site."""
     equation, regression = fit.equations[quantity], fit.model.regression(quantity)
     by = _keys(equation)
-    rows = pd.DataFrame({"weight": []}) if equation.rows is None else equation.rows
+    rows = pd.DataFrame(columns=["weight", *regression.inputs], dtype=float) if equation.rows is None else equation.rows
     own = _names(rows, by, equation)
     wanted = pd.concat([_names(frame, by, equation) for frame in _rows_to_serve(fit, quantity, by)])
     has_general = equation.covers_all and any(effect.spread is None for effect in equation.effects)
@@ -122,7 +123,7 @@ def _levels(fit: FittedModel, names: pd.DataFrame, equation: Equation) -> Groups
     groups = inherit(groups, fit.lineage)
     if "site" in groups:
         groups["study"] = studies_at(groups["site"], fit.lineage)
-    new = pd.Categorical([ANONYMOUS] * len(names))
+    new = same_label(ANONYMOUS, len(names))
     groupings = {effect.grouping for effect in equation.effects}
     plain = {part: filled(groups.get(part, new), new) for grouping in groupings for part in parts_of(grouping)}
     return plain | {g: crossed([plain[part] for part in parts_of(g)]) for g in groupings if is_interaction(g)}

@@ -44,6 +44,8 @@ def from_fitted_table(
     table = table.take(np.flatnonzero(quantities == regression.name))
     has_own_sd = _check_statement(model, regression, table, place, notes)
     names, genera = _names(table)
+    if "site" in names and _texts(table, "region").ne("").any():
+        notes.notice(f"Trees get the equations of {table.name} by their site's name, whatever their region.", True)
     drawn = _draws(regression, table, names, has_own_sd, n, random)
     coefficients, effects, covers_all = _as_effects(names, genera, drawn)
     effects += _further_effects(regression, table, list(names.columns), pooled, n, random, notes)

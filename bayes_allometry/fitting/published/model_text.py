@@ -12,7 +12,7 @@ from ...model.schema import FORMAT, Header
 
 def model_reading(model: Model, quantities: Collection[str], table: str) -> str:
     """The fit's own model, with these regressions taken from the table in place of being fitted."""
-    document = tomllib.loads(model.text) | {"format": FORMAT}
+    document: dict[str, Any] = tomllib.loads(model.text) | {"format": FORMAT}
     document.pop("correlated", None)
     for name in quantities:
         regression = model.regression(name)

@@ -34,6 +34,7 @@ def find_loadings(errors: np.ndarray, metric: np.ndarray, classes: Classes) -> L
     kept = values > 1e-10 * values.max(initial=0)
     to_scores, back = (vectors[:, kept] * np.sqrt(values[kept])).T, vectors[:, kept] / np.sqrt(values[kept])
     scores = (to_scores @ errors / np.sqrt(n_draws)).astype(np.float32)
+    is_loaded = np.asarray(errors.any(axis=2) & metric.any(axis=1))
     found: Loadings = {}
     for scope, codes in classes.items():
         sizes = np.bincount(codes)
@@ -45,7 +46,7 @@ def find_loadings(errors: np.ndarray, metric: np.ndarray, classes: Classes) -> L
             earlier = [to_scores @ _by_class(found[other][rows], classes[other][rows]) for other in found]
             taken = np.concatenate([scores[rows, :, :0], *earlier], axis=2)
             loadings[rows] = back @ _principal_factors(scores[rows], taken, n_factors)
-        found[scope] = _within(loadings * (errors.any(axis=2) & metric.any(axis=1))[:, :, None], left)
+        found[scope] = _within(loadings * is_loaded[:, :, None], left)
         left = left - found[scope] @ found[scope].transpose(0, 2, 1)
     return found
 

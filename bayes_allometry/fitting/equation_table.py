@@ -14,7 +14,7 @@ from ..numerics import jacobian
 from ..tables.table import column_key
 from ..tables.taxa import parse_name
 from .curve import as_values, curve
-from .data.groups import ANONYMOUS
+from .data.groups import ANONYMOUS, is_stated
 from .fitted_model import Equation, FittedModel
 from .group_equations import UNNAMED, GroupEquations, fitted_quantities, group_equations
 from .published.shared_errors import find_loadings
@@ -56,9 +56,8 @@ def commonest_equations(fit: FittedModel, quantity: str) -> list[tuple[str, str]
     groups, found = group_equations(fit, quantity), []
     for group, trees in sorted(enumerate(groups.trees), key=lambda entry: -entry[1]["weight"].sum()):
         if len(trees):
-            ranges = [
-                f"{x} {trees[x].min():.4g} to {trees[x].max():.4g}" for x in regression.inputs if trees[x].count()
-            ]
+            sizes = [x for x in regression.inputs if x == regression.size or trees[x].min() < trees[x].max()]
+            ranges = [f"{x} {trees[x].min():.4g} to {trees[x].max():.4g}" for x in sizes]
             basis = ", ".join([f"n = {round(trees['weight'].sum()):,}", *ranges])
             found.append((f"{groups.title(group)}: {basis}", _written_out(fit, quantity, groups, group)))
     return found
@@ -141,7 +140,7 @@ def _keys(fit: FittedModel, groups: GroupEquations) -> Columns:
         levels = list(groups.names[child]) if child in groups.by else []
         parents = [fit.lineage[child].get(level, ANONYMOUS) for level in levels]
         stated = [
-            "" if above.startswith(ANONYMOUS) or (child == "species" and above == parse_name(level)[0]) else above
+            "" if not is_stated(above) or (child == "species" and above == parse_name(level)[0]) else above
             for level, above in zip(levels, parents, strict=True)
         ]
         columns += [(parent, stated)] if any(stated) else []

@@ -24,7 +24,7 @@ class GroupEquations:
     draws: dict[str, np.ndarray]  # (groups, draws) of each parameter as the formula has it, on its sampling scale
 
     def title(self, group: int) -> str:
-        parts = [name or f"other {key}" for key, name in self.names.iloc[group].items()]
+        parts = [name or f"any other {key}" for key, name in self.names.iloc[group].items()]
         return ", ".join(reversed(parts)) or "all trees"
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ..fitting.curve import as_values, curve
 from ..fitting.diagnostics.predictive import Predictive, typical_trees
@@ -32,6 +33,7 @@ class _Bands:
 
 def curve_figure(fit: FittedModel, quantity: str) -> Figure:
     """A panel for each of the commonest species and sites, with its own trees, curve and bands."""
+    assert fit.equations[quantity].records is not None
     regression, groups = fit.model.regression(quantity), group_equations(fit, quantity)
     records = [trees[trees["weight"] == 1].dropna(subset=regression.inputs) for trees in groups.trees]
     ranked = sorted((i for i, trees in enumerate(records) if len(trees)), key=lambda i: -len(records[i]))
@@ -104,8 +106,12 @@ def _panel(axes: Axes, regression: Regression, rows: pd.DataFrame, bands: _Bands
     axes.plot(bands.sizes, np.median(bands.curves, axis=1), color=ORANGE, linewidth=1.2, label="the equation")
     if x.min() > 0 and y.min() > 0 and regression.bounds.kind != "logit":
         axes.set(xscale="log", yscale="log")
-        _plain_ticks(axes.xaxis, bands.sizes)
-        _plain_ticks(axes.yaxis, np.array(axes.get_ylim()))
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = ends = np.array(axis.get_view_interval())
+            _plain_ticks(axis, ends)
+            if high < 6 * low:  # too narrow for powers of ten
+                axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
+                axis.set_minor_locator(NullLocator())
 
 
 def _finished(figure: Figure, fit: FittedModel, regression: Regression, title: str | None) -> Figure:

@@ -5,7 +5,7 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -156,7 +156,7 @@ def netcdf_writer(tree: "xr.DataTree", is_packed: bool = False) -> Writer:
     return lambda path: path.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
-def read_netcdf(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:
+def read_netcdf(path: PathLike, skip: Collection[str] = ()) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:
     """The attributes, and each group's arrays. xarray takes some 4 ms for each variable, and a fit has hundreds."""
     import h5py
 
@@ -172,7 +172,7 @@ def read_netcdf(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.
         return "not a netCDF variable" not in text(variable.attrs.get("NAME", ""))
 
     with h5py.File(path, "r") as file:
-        groups = {name: group for name, group in file.items() if isinstance(group, h5py.Group)}
+        groups = {name: group for name, group in file.items() if name not in skip and isinstance(group, h5py.Group)}
         arrays = {name: {key: array(v) for key, v in group.items() if is_variable(v)} for name, group in groups.items()}
         return {key: text(value) for key, value in file.attrs.items()}, arrays
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections import defaultdict
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,20 @@ from .summary import published_draws
 FORMAT = 2
 _DRAWS = ("chain", "draw")
 _CONDITIONAL = ("intercept", "slopes", "sd", "parent")
+# Groups that only ArviZ reads, and that can be large.
+_UNREAD = ("prior", "prior_predictive", "posterior_predictive", "log_likelihood", "log_prior", "constant_data")
+Variable = tuple[tuple[str, ...], np.ndarray]
 _Groups = dict[str, dict[str, np.ndarray]]
 
 
-def save_fit(fit: FittedModel, path: PathLike) -> None:
-    write_whole({Path(path): netcdf_writer(to_datatree(fit), is_packed=fit.model.atlas is not None)})
+def save_fit(fit: FittedModel, path: PathLike, for_arviz: xr.DataTree | None = None) -> None:
+    """`for_arviz` is `arviz_groups` with every draw. Its posterior holds all that the plain file's does."""
+    tree = to_datatree(fit)
+    if for_arviz is not None:
+        tree.attrs |= for_arviz.attrs
+        for name, group in for_arviz.children.items():
+            tree[name] = group.to_dataset()
+    write_whole({Path(path): netcdf_writer(tree, is_packed=fit.model.atlas is not None)})
 
 
 def is_fit(path: PathLike) -> bool:
@@ -46,7 +56,7 @@ def load_fit(path: PathLike) -> FittedModel:
             f"There is no fit file '{path}'. Make one with 'bayes-allometry fit', or use {' or '.join(shipped_fits())}."
         )
     try:
-        attributes, groups = read_netcdf(path)
+        attributes, groups = read_netcdf(path, skip=_UNREAD)
         if (version := int(attributes["bayes_allometry_format"])) > FORMAT:
             raise InputError(f"{path} is in fit format {version}. Upgrade bayes-allometry to read it.")
         fit = _from_arrays(attributes, groups)
@@ -54,14 +64,28 @@ def load_fit(path: PathLike) -> FittedModel:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         raise InputError(f"{path} is damaged, or is not a fit file. Run 'bayes-allometry fit' again.") from error
-    digest = hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    with Path(path).open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
     return replace(fit, digests={**fit.digests, Path(path).name: digest})
 
 
-def to_datatree(fit: FittedModel) -> xr.DataTree:
-    def by_chain(values: np.ndarray, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
-        return (*_DRAWS, *dims), values.T.reshape(fit.chains, fit.n_draws // fit.chains, *values.shape[:-1])
+def in_chains(chains: int, values: np.ndarray, *dims: str) -> Variable:
+    """From (..., draws) to a variable of (chain, draw, ...). A matrix must be symmetric."""
+    return (*_DRAWS, *dims), values.T.reshape(chains, values.shape[-1] // chains, *values.shape[:-1])
 
+
+def sample_stats(fit: FittedModel) -> dict[str, Variable]:
+    """Each equation's, and those of all samplers together. A user's own draws may come with some or none."""
+    stats = {f"{q}.{name}": values for q, e in fit.equations.items() for name, values in e.sampler.items()}
+    for name, combine in (("diverging", np.any), ("energy", np.sum)):
+        # Equations that were fitted together share one sampler. Independent samplers' energies add up.
+        if own := {e.sampler[name].tobytes(): e.sampler[name] for e in fit.equations.values() if name in e.sampler}:
+            stats[name] = combine(list(own.values()), axis=0)
+    return {name: in_chains(fit.chains, values) for name, values in stats.items()}
+
+
+def to_datatree(fit: FittedModel) -> xr.DataTree:
+    by_chain = partial(in_chains, fit.chains)
     groups: dict[str, dict[str, Any]] = defaultdict(dict)
     for quantity, equation in fit.equations.items():
         for name, values in published_draws(fit, quantity).items():
@@ -81,19 +105,13 @@ def to_datatree(fit: FittedModel) -> xr.DataTree:
                     groups["effects"][f"{name}.kept"] = by_chain(effect.values.kept.draws, f"{name}.kept.index")
             else:
                 groups["effects"][name] = by_chain(effect.values, dim)
-        for name, values in equation.sampler.items():
-            groups["sample_stats"][f"{quantity}.{name}"] = by_chain(values)
         for column, cells in () if equation.rows is None else equation.rows.items():
             groups["harvest"][f"{quantity}.{column}"] = f"{quantity}.index", cells.to_numpy()
     for source, correlation in fit.correlations.items():
         dims = f"{source}.row", f"{source}.column"
         groups["correlations"] |= {dim: (dim, list(correlation.quantities)) for dim in dims}
         groups["correlations"][source] = by_chain(correlation.draws, *dims)
-    # Equations that were fitted together share one sampler. Independent samplers' energies add up.
-    samplers = {e.sampler["energy"].tobytes(): e.sampler for e in fit.equations.values() if e.sampler}.values()
-    if samplers:
-        groups["sample_stats"]["diverging"] = by_chain(np.any([stats["diverging"] for stats in samplers], axis=0))
-        groups["sample_stats"]["energy"] = by_chain(np.sum([stats["energy"] for stats in samplers], axis=0))
+    groups["sample_stats"] = sample_stats(fit)
     coords = {"chain": np.arange(fit.chains), "draw": np.arange(fit.n_draws // fit.chains)}
     datasets = {name: xr.Dataset(data, None if name == "harvest" else coords) for name, data in groups.items() if data}
     if fit.model.atlas is not None:

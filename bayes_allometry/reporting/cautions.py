@@ -50,7 +50,7 @@ def cautions_about(fit: FittedModel, fitted: Predictive, inside: float, loo: Loo
             f"such trees matter to you, leave the smallest out with {Option('where')}, or let the formula bend."
         )
     # A tree that is nearly alone in its group moves that group's effect, as it should.
-    usual = fitted.is_kept.copy()
+    usual = fitted.is_joint.copy()
     for effect in equation.effects:
         usual &= fitted.rows.groupby(effect.grouping)["observed"].transform("size").to_numpy() >= _FEW_IN_GROUP
     if loo is not None and (high := int((usual & (loo.pareto_k > HIGH_PARETO_K)).sum())) > 0.01 * n:

@@ -1,23 +1,24 @@
-"""Figures of one fitted equation: against its data, its groups, its priors, and the sampler's behaviour."""
+"""Figures of one fitted equation against its data and its groups. ArviZ draws the checks and the forests."""
 
+import arviz_plots
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
-from scipy import stats
 
-from ..fitting.diagnostics.predictive import Predictive, typical_trees
+from ..fitting.diagnostics.predictive import Loo, Predictive, typical_trees
 from ..fitting.fitted_model import FittedModel
 from ..fitting.stored_effects import Effect
-from ..fitting.summary import published_draws
 from ..model.groupings import ancestors
-from .figures import BLUE, GREEN, GREY, ORANGE, PINK, SKY, WIDTH, literal
+from .arviz_panels import BARE, collection, forest, quietly
+from .figures import BLUE, GREY, ORANGE, SKY, WIDTH, literal
 from .words import with_unit
 
 _MOST_LEVELS = 16
-_CHAIN_COLOURS = BLUE, ORANGE, GREEN, PINK
+_REPLICATES = 30
 _RESIDUAL = "Residual (SDs)"
 
 
@@ -61,17 +62,56 @@ def residual_figure(fit: FittedModel, fitted: Predictive) -> Figure:
         _plain_ticks(left.xaxis, size)
     against = fitted.regression.size
     left.set(xlabel=_label(fit, against) if against else f"Fitted {_label(fit, name)}", ylabel=_RESIDUAL)
-    shares = np.linspace(0, 1, 101)
-    simulated = right.plot(
-        np.quantile(fitted.replicates(40), shares, axis=0), 100 * shares, color=SKY, alpha=0.4, rasterized=True
-    )
-    simulated[0].set_label("simulated by the model")
-    right.plot(np.quantile(fitted.observed, shares), 100 * shares, color="black", linewidth=1, label="observed")
-    if fitted.observed.min() > 0:
-        right.set_xscale("log")
-        _plain_ticks(right.xaxis, fitted.observed)
-    right.set(xlabel=_label(fit, name), ylabel="Rows at or below (%)")
+    _predictive_check(right, fitted)
+    right.set(xlabel=_label(fit, name), ylabel="Share of rows at or below")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def _predictive_check(axes: Axes, fitted: Predictive) -> None:
+    """ArviZ takes even steps, which would put most trees in the first, so it is given logarithms where they exist."""
+    observed, simulated = fitted.observed, fitted.replicates(_REPLICATES).T
+    is_logged = min(observed.min(), simulated.min()) > 0
+    observed, simulated = (np.log(values) if is_logged else values for values in (observed, simulated))
+    groups = {
+        "observed_data": xr.Dataset({"y": ("row", observed)}),
+        "posterior_predictive": xr.Dataset({"y": (("draw", "row"), simulated)}, {"draw": range(len(simulated))}),
+    }
+    stacked = groups["posterior_predictive"].stack(sample=["draw"])
+    with quietly():
+        arviz_plots.plot_ppc_dist(
+            xr.DataTree.from_dict(groups),
+            sample_dims=["draw"],
+            kind="ecdf",
+            num_samples=len(simulated),
+            plot_collection=collection(stacked, axes, aes={"overlay_ppc": ["sample"]}),
+            visuals=BARE | {"predictive_dist": {"color": SKY, "rasterized": True}, "observed_dist": {"width": 1}},
+        )
+    axes.lines[0].set_label("simulated by the model")
+    axes.lines[-1].set_label("observed")
+    if is_logged:
+        for line in axes.lines:
+            line.set_xdata(np.exp(line.get_xdata()))
+        axes.set_xscale("log")
+        axes.relim()
+        axes.autoscale_view()
+        _plain_ticks(axes.xaxis, fitted.observed)
+
+
+def loo_pit_figure(loo: Loo) -> Figure:
+    """How far the rows' leave-one-out probabilities are from being uniform, as they are under a right model."""
+    figure = Figure((WIDTH, 2.2), layout="constrained")
+    axes, data = figure.subplots(), xr.Dataset({"pit": ("row", loo.pit[np.isfinite(loo.pit)])})
+    with quietly():
+        arviz_plots.plot_ecdf_pit(
+            xr.DataTree.from_dict({"loo_pit": data}),
+            group="loo_pit",
+            sample_dims=["row"],
+            plot_collection=collection(data, axes),
+            visuals=BARE | {"ecdf_lines": {"color": BLUE, "rasterized": len(loo.pit) > 300}},
+            stats={"ecdf_pit": {"n_simulations": 200}},
+        )
+    axes.set(xlabel="LOO-PIT: the chance of a lower value than the row's, by the fit without it", ylabel="Excess share")
     return figure
 
 
@@ -81,19 +121,16 @@ def group_figure(fit: FittedModel, quantity: str, effect: Effect, fitted: Predic
     groups = pd.Series([], dtype=object) if fitted is None else fitted.rows[effect.grouping]
     counts = groups.value_counts().reindex(effect.levels, fill_value=0).to_numpy()
     shown = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
-    limits = np.quantile(equation.draws_of(effect, shown), [0.5, 0.025, 0.975], axis=1)
-    order = np.argsort(-limits[0])
-    shown, limits, y = shown[order], limits[:, order], np.arange(len(shown))
+    draws = equation.draws_of(effect, shown)
+    order = np.argsort(-np.median(draws, axis=1))
+    shown, draws = shown[order], draws[order]
     regression = fit.model.regression(quantity)
     kind = regression.parameters[effect.parameter].scale.kind
     unit = {"log": "%", "logit": "logit", "identity": "added"}[kind]
-    limits = 100 * np.expm1(limits) if kind == "log" else limits
     figure = Figure((WIDTH, 1.0 + 0.2 * len(shown)), layout="constrained")
     panels = figure.subplots(1, 1 if fitted is None else 2, sharey=True, squeeze=False)[0]
-    panels[0].hlines(y, limits[1], limits[2], color=BLUE)
-    panels[0].plot(limits[0], y, "o", color="black", markersize=3)
-    panels[0].set_yticks(y, [literal(level.strip(), 30) for level in effect.levels[shown]], fontsize=8)
-    panels[0].set(xlabel=literal(f"Effect on {effect.parameter} ({unit})"), ylim=(len(y) - 0.4, -0.6))
+    forest(panels[0], 100 * np.expm1(draws) if kind == "log" else draws, [n.strip() for n in effect.levels[shown]])
+    panels[0].set_xlabel(literal(f"Effect on {effect.parameter} ({unit})"))
     if fitted is not None:
         position = effect.levels[shown].get_indexer(pd.Index(groups))
         _points(panels[1], fitted.residuals[position >= 0], position[position >= 0])
@@ -108,56 +145,6 @@ def group_figure(fit: FittedModel, quantity: str, effect: Effect, fitted: Predic
     above = next(iter(ancestors(effect.grouping)), "")
     nested = f", on top of its {above}" if equation.levels(above) is not None else ""
     figure.suptitle(literal(f"By {effect.grouping}{nested}{part}", 70), fontsize=10)
-    return figure
-
-
-def sampler_figure(fit: FittedModel, quantity: str) -> Figure:
-    """A row for each parameter: its prior against its posterior, its trace, and its ranks in each chain."""
-    equation = fit.equations[quantity]
-    draws = published_draws(fit, quantity)
-    figure = Figure((WIDTH, 0.7 + 0.75 * len(draws)), layout="constrained")
-    panels = figure.subplots(len(draws), 3, squeeze=False)
-    for (belief, trace, rank), (name, values) in zip(panels, draws.items(), strict=True):
-        bars = {1: (np.quantile(values, [0.025, 0.5, 0.975]), BLUE)}
-        if name in equation.priors:
-            bars[0] = np.array(equation.priors[name]), GREY
-        for y, ((low, middle, high), colour) in bars.items():
-            belief.plot([low, high], [y, y], color=colour, linewidth=3)
-            belief.plot(middle, y, "|", color="black")
-        low = min(bar[0][0] for bar in bars.values())
-        high = max(bar[0][2] for bar in bars.values())
-        if 0 < low < high / 200:
-            belief.set_xscale("log")
-            belief.minorticks_off()
-            belief.xaxis.set_major_locator(LogLocator(numticks=4))
-        belief.set_yticks([0, 1], ["prior", "posterior"])
-        belief.set_ylim(-0.7, 1.7)
-        belief.set_ylabel(literal(name, 20), rotation=0, ha="right", va="center", fontsize=8)
-        ranks = (stats.rankdata(values) / len(values)).reshape(fit.chains, -1)
-        for chain, ranked, colour in zip(values.reshape(fit.chains, -1), ranks, _CHAIN_COLOURS, strict=False):
-            trace.plot(chain, color=colour, linewidth=0.4, alpha=0.6, rasterized=True)
-            rank.stairs(10 * np.histogram(ranked, 10, (0, 1))[0] / len(ranked), range(0, 101, 10), color=colour)
-        rank.set(ylim=(0, 2), yticks=[0, 1, 2], xticks=[0, 100])
-        trace.set_xticks([0, len(values) // fit.chains])
-        trace.locator_params(axis="y", nbins=2)
-        trace.yaxis.set_major_formatter(lambda value, _: f"{value:.4g}")
-        for axes in (belief, trace, rank):
-            axes.tick_params(labelsize=7)
-    titles = "95% intervals", "Trace of each chain", "Ranks (1 is even)"
-    for top, bottom, title, label in zip(panels[0], panels[-1], titles, ("Value", "Draw", "Rank (%)"), strict=True):
-        top.set_title(title, fontsize=9)
-        bottom.set_xlabel(label, fontsize=9)
-    return figure
-
-
-def energy_figure(fit: FittedModel, quantity: str) -> Figure:
-    energy = fit.equations[quantity].sampler["energy"].reshape(fit.chains, -1)
-    figure = Figure((WIDTH, 1.7), layout="constrained")
-    axes = figure.subplots()
-    for values, colour, label in ((energy - energy.mean(), BLUE, "all draws"), (np.diff(energy), ORANGE, "each step")):
-        axes.hist(values.ravel(), 40, density=True, histtype="step", color=colour, label=label)
-    axes.set(xlabel="Energy of the sampler, about its mean (nats). The two should be alike", ylabel="Density")
-    axes.legend(frameon=False, fontsize=9)
     return figure
 
 

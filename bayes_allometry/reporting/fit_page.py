@@ -5,18 +5,21 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..fitting.diagnostics.predictive import Loo, Predictive
+from ..fitting.diagnostics.predictive import Loo, Predictive, loo_doubts
+from ..fitting.diagnostics.sensitivity import prior_sensitivity
 from ..fitting.fitted_model import FittedModel
 from ..fitting.summary import summary_table
 from ..messages import Notes
 from ..version import __version__
-from . import fit_figures, words
+from . import fit_figures, sampler_figures, words
 from .cautions import cautions_about
 from .figures import as_image
 from .pages import render
+from .sensitivity_words import sensitivity_table
 
 _MOST_INFLUENTIAL, _MOST_PARAMETERS = 8, 60
 _MOST_BYTES = 5_000_000
+_LOO_PIT = "Leave-one-out calibration (LOO-PIT)"
 
 
 @dataclass
@@ -29,6 +32,8 @@ class Section:
     lost_its_images: bool = False  # to keep the page small
     cautions: list[str] = field(default_factory=list)
     loo: Loo | None = None
+    loo_doubts: list[str] = field(default_factory=list)
+    sensitivity: pd.DataFrame | None = None
     influential: pd.DataFrame | None = None
     inside: float | None = None  # the share of rows in their own 95% intervals
 
@@ -46,7 +51,9 @@ def fit_page(fit: FittedModel) -> str:
     }
     cautions = [caution for section in sections for caution in section.cautions]
     while True:
-        page = render("fit.html", fit=fit, run=run, sections=sections, cautions=cautions, most=_MOST_PARAMETERS)
+        page = render(
+            "fit.html", fit=fit, run=run, sections=sections, cautions=cautions, most=_MOST_PARAMETERS, loo_pit=_LOO_PIT
+        )
         illustrated = [section for section in sections if section.images]
         if len(page.encode()) < _MOST_BYTES or not illustrated:
             return page
@@ -58,14 +65,19 @@ def _section(fit: FittedModel, quantity: str, parameters: pd.DataFrame, brief: b
     equation = fit.equations[quantity]
     section = Section(quantity, parameters)
     fitted = None if equation.records is None else Predictive(fit, quantity)
+    # A user's own draws may come with no statistics of their sampler.
+    is_sampled = bool(equation.sampler) or (fit.method == "bayes" and equation.rows is not None)
     figures = {}
     if fitted is not None:
         if fitted.regression.inputs:
             figures["The data, the curve and its bands"] = fit_figures.curve_figure(fit, quantity)
         figures["Residuals by size, and a predictive check"] = fit_figures.residual_figure(fit, fitted)
         section.inside = fitted.share_inside(0.95)
-        if equation.sampler:
-            section.loo = fitted.loo()
+        if is_sampled:
+            section.loo, section.loo_doubts = fitted.loo(), loo_doubts(fit, quantity, fitted.is_joint)
+            figures[_LOO_PIT] = fit_figures.loo_pit_figure(section.loo)
+            if (sensitivity := prior_sensitivity(fit, fitted)) is not None:
+                section.sensitivity = sensitivity_table(sensitivity, equation)
             section.influential = _influential(fit, fitted, section.loo)
         section.cautions = cautions_about(fit, fitted, section.inside, section.loo)
     effects = [e for e in equation.effects if e.grouping not in ("genus", "family") and len(e.levels) > 1]
@@ -73,15 +85,16 @@ def _section(fit: FittedModel, quantity: str, parameters: pd.DataFrame, brief: b
         if not brief or (effect.parameter == effects[0].parameter and effect.grouping != "region"):
             title = f"Effects of {effect.grouping} on {effect.parameter}"
             figures[title] = fit_figures.group_figure(fit, quantity, effect, fitted)
-    if equation.sampler:
-        figures["Priors, posteriors, traces and ranks"] = fit_figures.sampler_figure(fit, quantity)
-        figures["The sampler's energy"] = fit_figures.energy_figure(fit, quantity)
+    if is_sampled:
+        figures["Priors, posteriors, traces and ranks"] = sampler_figures.sampler_figure(fit, quantity)
+    if "energy" in equation.sampler:
+        figures["The sampler's energy"] = sampler_figures.energy_figure(fit, quantity)
     section.images = {title: as_image(figure, 70 if brief else 110) for title, figure in figures.items()}
     return section
 
 
 def _influential(fit: FittedModel, fitted: Predictive, loo: Loo) -> pd.DataFrame:
-    worst = np.argsort(-np.nan_to_num(loo.pareto_k) * fitted.is_kept)[:_MOST_INFLUENTIAL]
+    worst = np.argsort(-np.nan_to_num(loo.pareto_k) * fitted.is_joint)[:_MOST_INFLUENTIAL]
     headings = {name: name for name in ("table", "row", "site", "species") if name in fitted.rows}
     headings |= {name: words.with_unit(fit, name) for name in fitted.regression.inputs}
     headings["observed"] = words.with_unit(fit, fitted.regression.name)

@@ -15,7 +15,7 @@ from .base import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PlotKind = Literal["budget", "scales", "intervals"]
+PlotKind = Literal["budget", "scales", "intervals", "forest", "density"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,11 +73,16 @@ class Estimate(Result):
         Parameters
         ----------
         kind
-            The ``budget`` by source, the sources at three ``scales``, or ``intervals`` by domain.
+            The ``budget`` by source, the sources at three ``scales``, or ``intervals`` by domain. From the `draws`,
+            by ArviZ: a ``forest`` of each quantity by domain, or the ``density`` of each quantity's whole.
         """
         from ..reporting import figures
 
         check_choice(Option("kind"), kind, get_args(PlotKind))
+        if kind in ("forest", "density"):
+            from ..reporting.draws_figures import density_figure, forest_figure
+
+            return (forest_figure if kind == "forest" else density_figure)(self.draws, self.estimates)
         if kind == "intervals":
             whole, domains = main_rows.whole_rows(self.estimates)[:1], main_rows.domain_rows(self.estimates)
             figure = figures.interval_figure(pd.concat([whole, domains[: main_rows.MOST_DOMAINS]]))

@@ -1,6 +1,9 @@
 """The Fit that users hold: a tree of draws as ArviZ takes it, with the fitted model behind it."""
 
+import logging
 import os
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import pandas as pd
@@ -28,7 +31,7 @@ class _OwnMembersOnly(type(xr.DataTree)):  # type: ignore[misc]
 
 
 class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
-    """A fitted model, from `fit` or `load_fit`. Pass it to `estimate` or `predict`, or to ArviZ's functions.
+    """A fitted model, from `fit` or `load_fit`. Pass it to `estimate` or `predict`, and its `to_arviz()` to ArviZ.
 
     It is an ``xarray.DataTree`` with the groups of its file (see docs/files.md). Changing them does not change the
     model, and a selection from them is a plain ``DataTree``.
@@ -99,25 +102,61 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         """
         return summary_table(self._core, level)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, arviz: bool = False) -> None:
         """Write one netCDF file, which `load_fit` and ``arviz.from_netcdf`` open.
 
         Parameters
         ----------
         path
             The file, by custom with the suffix ``.nc``.
+        arviz
+            Also write the groups of `to_arviz`, with every draw. They take 8 bytes for each harvest row and draw.
         """
-        storage.save_fit(self._core, path)
+        storage.save_fit(self._core, path, self._arviz_groups(None, self._core.n_draws) if arviz else None)
+
+    def to_arviz(self, quantities: str | Sequence[str] | None = None, *, draws: int | None = None) -> Any:
+        """The draws, priors, data and predictions, in the groups that ArviZ's functions look for. See docs/arviz.md.
+
+        Parameters
+        ----------
+        quantities
+            The equations whose data, predictions, log likelihood and log prior to give, or ``"all"``. Default: the
+            main one alone, so that ``loo`` and ``compare`` need no ``var_name``.
+        draws
+            The most draws to keep. Default: all, or as few as 1,000 for a fit with thousands of rows or taxa.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The first for ArviZ 0.23, and the second for ArviZ 1. Its ``attrs["notes"]`` says what was left out.
+        """
+        tree = self._arviz_groups(quantities, draws)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+            import arviz
+
+        return arviz.InferenceData.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+    def _arviz_groups(self, quantities: str | Sequence[str] | None, draws: int | None) -> xr.DataTree:
+        from ..fitting.diagnostics.arviz_groups import arviz_groups
+
+        notes = Notes()
+        tree = arviz_groups(self._core, quantities, draws, notes)
+        for text in notes.texts("note"):
+            logging.getLogger(__name__).warning(text)
+        for text in notes.texts("warning"):
+            warnings.warn(text, stacklevel=3)
+        return tree
 
     def with_log_likelihood(self) -> xr.DataTree:
-        """A ``DataTree`` of the draws and each harvest row's ``log_likelihood``, which ArviZ's ``loo`` needs."""
+        """A ``DataTree`` of the file's groups and every equation's ``log_likelihood``. `to_arviz` gives more."""
         from ..fitting.diagnostics.predictive import Predictive
 
         fit, tree = self._core, storage.to_datatree(self._core)
         arrays = {}
         for name in self._with_harvest():
             values = Predictive(fit, name, most_draws=fit.n_draws).log_likelihood()
-            arrays[name] = ("chain", "draw", f"{name}.index"), values.T.reshape(fit.chains, -1, len(values))
+            arrays[name] = storage.in_chains(fit.chains, values, f"{name}.index")
         tree["log_likelihood"] = xr.Dataset(arrays, {dim: tree["posterior"][dim] for dim in ("chain", "draw")})
         return tree
 
@@ -132,7 +171,7 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
             The ``curve`` through the data, the ``residuals``, or the ``sampler``'s traces with the priors.
         """
         from ..fitting.diagnostics.predictive import Predictive
-        from ..reporting import fit_figures
+        from ..reporting import fit_figures, sampler_figures
 
         check_choice(Option("kind"), kind, get_args(PlotKind))
         fit = self._core
@@ -144,7 +183,7 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         check_choice(Option("quantity"), quantity, names)
         if kind == "residuals":
             return fit_figures.residual_figure(fit, Predictive(fit, quantity))
-        return (fit_figures.curve_figure if kind == "curve" else fit_figures.sampler_figure)(fit, quantity)
+        return (fit_figures.curve_figure if kind == "curve" else sampler_figures.sampler_figure)(fit, quantity)
 
     def _with_harvest(self) -> list[str]:
         names = [name for name, equation in self._core.equations.items() if equation.records is not None]

@@ -1,17 +1,21 @@
 """A fit beside its own harvest: predictions for its rows, and leave-one-out cross-validation."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from ...messages import count
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ..curve import as_values, curve
-from ..fitted_model import FittedModel
+from ..fitted_model import Equation, FittedModel
+from ..stored_effects import Conditional, Effect
+from .unnamed_levels import Unnamed, posterior_residuals
 
 HIGH_PARETO_K = 0.7
 _MOST_DRAWS = 1000
@@ -20,42 +24,98 @@ _MOST_ELEMENTS = 5_000_000
 
 
 @dataclass(frozen=True)
+class _Levels:
+    """One effect, at the levels that some rows are in."""
+
+    effect: Effect
+    codes: np.ndarray  # (rows,)
+    values: np.ndarray  # (levels, draws)
+    is_new: np.ndarray  # (levels,) drawn from the SD between levels, as the fit does not hold them
+
+    @classmethod
+    def of(
+        cls, equation: Equation, effect: Effect, rows: pd.DataFrame, draws: np.ndarray, random: np.random.Generator
+    ) -> "_Levels":
+        codes, levels = pd.factorize(rows[effect.grouping])
+        stored = effect.levels.get_indexer(levels)
+        spread = 0 if effect.spread is None else effect.spread[draws]
+        values = random.standard_normal((len(levels), len(draws))) * spread
+        values[stored >= 0] = equation.draws_of(effect, stored[stored >= 0])[:, draws]
+        return cls(effect, codes, values, (stored < 0) & (effect.spread is not None))
+
+    def plus(self, change: float | np.ndarray) -> "_Levels":
+        """With a change to the new levels alone."""
+        return replace(self, values=self.values + self.is_new[:, None] * change)
+
+
+@dataclass(frozen=True)
 class Loo:
     elpd: float
     se: float
     pareto_k: np.ndarray  # (rows,) where it is high, a row alone moves the fit too much for the estimate to hold
+    pit: np.ndarray  # (rows,) the probability of a value below the observed one, by the fit without that row
 
 
 class Predictive:
     """The distribution of each harvest row, or of other `rows`, given its own groups: (rows, draws)."""
 
-    def __init__(self, fit: FittedModel, quantity: str, rows: pd.DataFrame | None = None, most_draws: int = 0) -> None:
-        equation = fit.equations[quantity]
+    def __init__(
+        self,
+        fit: FittedModel,
+        quantity: str,
+        rows: pd.DataFrame | None = None,
+        most_draws: int = 0,
+        random: np.random.Generator | None = None,
+    ) -> None:
+        equation, are_fitted = fit.equations[quantity], rows is None
         self.regression = fit.model.regression(quantity)
         rows = equation.records if rows is None else rows
         assert rows is not None
-        self.rows, random = rows, np.random.default_rng(0)
+        self.rows, random = rows, random or np.random.default_rng(0)
+        self.observed = self.rows["observed"].to_numpy(float)
         most_draws = most_draws or int(np.clip(_MOST_ELEMENTS // len(self.rows), _FEWEST_DRAWS, _MOST_DRAWS))
-        draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
-        sampled = {name: values[None, draws] for name, values in equation.coefficients.items()}
-        self.is_kept = np.ones(len(rows), bool)  # whether the fit holds the effects of all of a row's groups
-        for effect in equation.effects:
-            codes, levels = pd.factorize(self.rows[effect.grouping])
-            stored = effect.levels.get_indexer(levels)
-            # The fit does not keep the levels of unnamed trees, so those are drawn anew.
-            table = random.standard_normal((len(levels), len(draws))) * (
-                0 if effect.spread is None else effect.spread[draws]
-            )
-            table[stored >= 0] = equation.draws_of(effect, stored[stored >= 0])[:, draws]
-            self.is_kept &= (stored[codes] >= 0) | (effect.spread is None)
-            sampled = effect.added_to(sampled, table[codes], self.regression)
-        inputs = as_values({name: self.rows[[name]].to_numpy(float) for name in self.regression.inputs})
+        self.draws = draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
+        self._coefficients = {name: values[None, draws] for name, values in equation.coefficients.items()}
+        levels = [_Levels.of(equation, effect, rows, draws, random) for effect in equation.effects]
+        self.location, self.sd = self._curve(levels, slice(None))
+        # Whether all of a row's effects are draws of the joint posterior, as leaving it out by reweighting needs.
+        self.is_joint = ~np.any([np.zeros(len(rows), bool), *(each.is_new[each.codes] for each in levels)], axis=0)
+        if are_fitted and not self.is_joint.all() and self._fit_new_levels(levels, random):
+            # That takes no account of what a correlated regression says of the same trees.
+            self.is_joint |= not any(quantity in c.quantities for c in fit.correlations.values())
+
+    def _curve(self, levels: list[_Levels], which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The location and SD of these rows."""
+        rows, sampled = self.rows.iloc[which], self._coefficients
+        for each in levels:
+            sampled = each.effect.added_to(sampled, each.values[each.codes[which]], self.regression)
+        inputs = as_values({name: rows[[name]].to_numpy(float) for name in self.regression.inputs})
         with np.errstate(divide="ignore"):
             found = curve(self.regression, sampled, inputs)
-            shape = (len(self.rows), len(draws))
-        self.location = np.broadcast_to(found.location, shape)
-        self.sd = np.broadcast_to(found.sd.plain, shape)
-        self.observed = self.rows["observed"].to_numpy(float)
+        shape = len(rows), len(self.draws)
+        return np.broadcast_to(found.location, shape), np.broadcast_to(found.sd.plain, shape)
+
+    def _fit_new_levels(self, levels: list[_Levels], random: np.random.Generator) -> bool:
+        """Draw the levels that the fit does not keep given their rows, and say whether the model allowed it."""
+        if not self.regression.family.is_conjugate:
+            return False
+        rows = np.flatnonzero(~self.is_joint)
+        location, sd = self.location[rows], self.sd[rows]
+        unnamed, at_zero = [], location
+        for each in (each for each in levels if each.is_new.any()):
+            moved = [other.plus(1.0) if other is each else other for other in levels]
+            slope, codes = self._curve(moved, rows)[0] - location, each.codes[rows]
+            position = np.where(each.is_new, np.cumsum(each.is_new) - 1, -1)
+            spread = each.effect.spread[self.draws]  # type: ignore[index]
+            unnamed.append(Unnamed(position[codes], slope, spread, each.values[each.is_new]))
+            at_zero = at_zero - slope * each.values[codes]
+        found = self._curve([each.plus(-each.values) for each in levels], rows)
+        if not (np.allclose(found[0], at_zero) and np.allclose(found[1], sd)):
+            return False
+        value = self.regression.link.sampled(self.observed[rows])[:, None]
+        self.location = self.location.copy()
+        self.location[rows] = value - posterior_residuals(unnamed, value - location, sd, random)
+        return True
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -78,16 +138,24 @@ class Predictive:
         distribution = self._distribution(slice(None, None, max(self.location.shape[1] // n, 1)))
         return self.regression.link.published(distribution.rvs(random_state=0)[:, :n])
 
+    def at_scores(self, z: np.ndarray) -> np.ndarray:
+        """The response at standard normal scores, which are (rows, draws) and may be tied to another regression's."""
+        return self.regression.link.published(self._distribution().ppf(special.ndtr(z)))
+
     def limits(self, level: float) -> np.ndarray:
         """(2, rows) of one tree's response. All rows share their noise, so that a band is smooth."""
         shares = np.random.default_rng(0).permutation(even_shares(self.location.shape[1]))
         values = self.regression.link.published(self._distribution().ppf(shares))
         return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
 
+    @cached_property
+    def _below(self) -> np.ndarray:
+        """(rows, draws) the probability of a value below the observed one."""
+        return self._distribution().cdf(self.regression.link.sampled(self.observed)[:, None])
+
     def share_inside(self, level: float) -> float:
         """Of the rows, in their own intervals."""
-        below = self._distribution().cdf(self.regression.link.sampled(self.observed)[:, None]).mean(axis=1)
-        return float(np.mean(np.abs(2 * below - 1) <= level))
+        return float(np.mean(np.abs(2 * self._below.mean(axis=1) - 1) <= level))
 
     def bias(self, rows: np.ndarray) -> float:
         """How far the expected total of these rows is above the observed one, as a share of it."""
@@ -104,12 +172,35 @@ class Predictive:
         return self._distribution().logpdf(value) - link.log_jacobian(value) - width
 
     def loo(self) -> Loo:
+        """With Pareto-smoothed weights w ~ 1 / p(y | draw): elpd = sum(log sum(w p)), and PIT = sum(w P(Y < y))."""
         from arviz_stats.base import array_stats
 
+        log_likelihood = self.log_likelihood()
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the callers report high Pareto k themselves
-            elpd, pareto_k, _ = array_stats.loo(self.log_likelihood()[:, None])
-        return Loo(float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var())), pareto_k)
+            log_weights, pareto_k = array_stats.psislw(log_likelihood)
+            elpd = special.logsumexp(log_weights + log_likelihood, axis=1)
+        pit = np.clip((np.exp(log_weights) * self._below).sum(axis=1), 0, 1)
+        return Loo(float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var())), pareto_k, pit)
+
+
+def loo_doubts(fit: FittedModel, quantity: str, is_joint: np.ndarray) -> list[str]:
+    """Why leaving rows out by reweighting these draws is only approximate. It needs the joint posterior."""
+    start = f"Leave-one-out results for {quantity} are only approximate:"
+    if fit.method != "bayes":
+        return [f"{start} the draws of the method '{fit.method}' are not a posterior."]
+    doubts = []
+    if any(isinstance(effect.values, Conditional) for effect in fit.equations[quantity].effects):
+        doubts.append(
+            f"{start} its many taxa are stored as distributions, without their ties to the sites' effects, which "
+            "makes its score too low. Compare models with 'validate'."
+        )
+    if not is_joint.all():
+        doubts.append(
+            f"{start} the fit does not keep the effects of {count((~is_joint).sum(), 'row')} with no species, site or "
+            "other label, and they cannot be drawn again exactly. Compare models with 'validate'."
+        )
+    return doubts
 
 
 def typical_trees(fit: FittedModel, quantity: str) -> pd.DataFrame:

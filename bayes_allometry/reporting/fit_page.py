@@ -94,7 +94,7 @@ def _section(fit: FittedModel, quantity: str, parameters: pd.DataFrame, brief: b
 
 
 def _influential(fit: FittedModel, fitted: Predictive, loo: Loo) -> pd.DataFrame:
-    worst = np.argsort(-np.nan_to_num(loo.pareto_k) * fitted.is_joint)[:_MOST_INFLUENTIAL]
+    worst = np.lexsort([-np.nan_to_num(loo.pareto_k), ~fitted.is_joint])[:_MOST_INFLUENTIAL]
     headings = {name: name for name in ("table", "row", "site", "species") if name in fitted.rows}
     headings |= {name: words.with_unit(fit, name) for name in fitted.regression.inputs}
     headings["observed"] = words.with_unit(fit, fitted.regression.name)

@@ -22,4 +22,4 @@ def _reading(prior: float, data: float, is_spread: bool) -> str:
         return "The priors matter, as intended" if is_spread else "The priors matter"
     if data < NOTABLE_SENSITIVITY:
         return "Mostly from the priors, as intended" if is_spread else "Mostly from the priors: check that they suit"
-    return "Priors and data both matter" + (", as intended" if is_spread else ": check that they agree")
+    return "Priors and data both matter" + (", as intended" if is_spread else ": compare them above")

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 PlotKind = Literal["curve", "residuals", "sampler"]
+_log = logging.getLogger(__name__)
 
 
 class _OwnMembersOnly(type(xr.DataTree)):  # type: ignore[misc]
@@ -128,7 +129,8 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         Returns
         -------
         InferenceData or DataTree
-            The first for ArviZ 0.23, and the second for ArviZ 1. Its ``attrs["notes"]`` says what was left out.
+            The first for ArviZ 0.23, and the second for ArviZ 1. What is left out, and anything that makes ``loo``
+            only approximate, is logged as a warning and kept in ``attrs["notes"]``.
         """
         tree = self._arviz_groups(quantities, draws)
         with warnings.catch_warnings():
@@ -142,21 +144,21 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
 
         notes = Notes()
         tree = arviz_groups(self._core, quantities, draws, notes)
-        for text in notes.texts("note"):
-            logging.getLogger(__name__).warning(text)
-        for text in notes.texts("warning"):
-            warnings.warn(text, stacklevel=3)
+        for note in notes:
+            _log.warning(note.text)
         return tree
 
     def with_log_likelihood(self) -> xr.DataTree:
         """A ``DataTree`` of the file's groups and every equation's ``log_likelihood``. `to_arviz` gives more."""
-        from ..fitting.diagnostics.predictive import Predictive
+        from ..fitting.diagnostics.predictive import Predictive, loo_doubts
 
         fit, tree = self._core, storage.to_datatree(self._core)
         arrays = {}
         for name in self._with_harvest():
-            values = Predictive(fit, name, most_draws=fit.n_draws).log_likelihood()
-            arrays[name] = storage.in_chains(fit.chains, values, f"{name}.index")
+            fitted = Predictive(fit, name, most_draws=fit.n_draws)
+            arrays[name] = storage.in_chains(fit.chains, fitted.log_likelihood(), f"{name}.index")
+            for doubt in loo_doubts(fit, name, fitted.is_joint):
+                _log.warning(doubt)
         tree["log_likelihood"] = xr.Dataset(arrays, {dim: tree["posterior"][dim] for dim in ("chain", "draw")})
         return tree
 

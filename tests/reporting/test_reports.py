@@ -81,6 +81,7 @@ def test_the_fit_report_names_a_mistyped_tree(model, harvest):
     slipped.loc[7, "agb_kg"] *= 5
     page = ba.report(ba.fit(model, slipped, draws=2000, quiet=True), quiet=True)
     assert "rests on 15 trees" in page
+    assert "How much the priors matter" in page
     assert "<tr><td>the harvest table</td><td>8</td>" in page.partition("Pareto k</th></tr>")[2][:70]
 
 

@@ -19,6 +19,7 @@ from ..summary import published_draws
 from .correlated_scores import correlated_scores
 from .predictive import Predictive, loo_doubts
 from .prior_draws import log_lkj, prior_fit, priors_of
+from .redrawn_effects import PlainEffect, summarised_levels
 
 _MOST_ELEMENTS = 10_000_000  # rows and levels x draws, before draws are thinned
 _FEWEST_DRAWS, _PRIOR_DRAWS = 1000, 1000
@@ -29,10 +30,10 @@ _Variables = dict[str, Any]
 def arviz_groups(
     fit: FittedModel, quantities: str | Sequence[str] | None, draws: int | None, notes: Notes
 ) -> xr.DataTree:
-    """`posterior` and `prior` are of every equation. The groups that hold rows, and `log_prior`, are of `quantities`."""
+    """`posterior` and `prior` are of every equation. The groups of rows, and `log_prior`, are of `quantities`."""
     chosen = _chosen(fit, quantities)
     random = np.random.default_rng([fit.seed, *b"arviz"])
-    whole, fit = fit, _as_plain_draws(fit, _kept_draws(fit, chosen, draws, notes))
+    fit = _as_plain_draws(fit, _kept_draws(fit, chosen, draws, notes))
     rows: dict[str, pd.DataFrame] = {name: fit.equations[name].records for name in chosen}  # type: ignore[misc]
     groups = {"posterior": _parameters(fit), "sample_stats": sample_stats(fit)}
     groups["posterior_predictive"], groups["log_likelihood"], is_joint = _predictions(fit, rows, random)
@@ -47,7 +48,7 @@ def arviz_groups(
                 f"The data and log likelihood of {name} leave out {count(n_left, 'tree')} that the fit does not hold "
                 "as single, complete rows."
             )
-        for doubt in loo_doubts(whole, name, is_joint[name]):
+        for doubt in loo_doubts(fit, name, is_joint[name]):
             notes.warn(doubt)
     datasets = {name: _dataset(variables) for name, variables in groups.items() if variables}
     said = "\n".join([*notes.texts("warning"), *notes.texts("note")])
@@ -100,7 +101,8 @@ def _as_plain_draws(fit: FittedModel, draws: np.ndarray) -> FittedModel:
         values = np.empty((len(effect.levels), len(draws)), np.float32)
         for levels in _blocks(len(values), fit.n_draws):
             values[levels] = equation.draws_of(effect, levels)[:, draws]
-        return replace(effect.with_draws(draws), values=values)
+        spread = None if effect.spread is None else effect.spread[draws]
+        return PlainEffect(effect.parameter, effect.grouping, effect.levels, values, spread, summarised_levels(effect))
 
     thinned, equations = fit.with_draws(draws), {}
     for name, equation in fit.equations.items():

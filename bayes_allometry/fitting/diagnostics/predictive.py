@@ -1,7 +1,7 @@
 """A fit beside its own harvest: predictions for its rows, and leave-one-out cross-validation."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,39 +13,14 @@ from ...messages import count
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ..curve import as_values, curve
-from ..fitted_model import Equation, FittedModel
-from ..stored_effects import Conditional, Effect
-from .unnamed_levels import Unnamed, posterior_residuals
+from ..fitted_model import FittedModel
+from .redrawn_effects import Levels, posterior_residuals
 
 HIGH_PARETO_K = 0.7
 _MOST_DRAWS = 1000
 _FEWEST_DRAWS = 200
 _MOST_ELEMENTS = 5_000_000
-
-
-@dataclass(frozen=True)
-class _Levels:
-    """One effect, at the levels that some rows are in."""
-
-    effect: Effect
-    codes: np.ndarray  # (rows,)
-    values: np.ndarray  # (levels, draws)
-    is_new: np.ndarray  # (levels,) drawn from the SD between levels, as the fit does not hold them
-
-    @classmethod
-    def of(
-        cls, equation: Equation, effect: Effect, rows: pd.DataFrame, draws: np.ndarray, random: np.random.Generator
-    ) -> "_Levels":
-        codes, levels = pd.factorize(rows[effect.grouping])
-        stored = effect.levels.get_indexer(levels)
-        spread = 0 if effect.spread is None else effect.spread[draws]
-        values = random.standard_normal((len(levels), len(draws))) * spread
-        values[stored >= 0] = equation.draws_of(effect, stored[stored >= 0])[:, draws]
-        return cls(effect, codes, values, (stored < 0) & (effect.spread is not None))
-
-    def plus(self, change: float | np.ndarray) -> "_Levels":
-        """With a change to the new levels alone."""
-        return replace(self, values=self.values + self.is_new[:, None] * change)
+_ELEMENTS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -76,45 +51,47 @@ class Predictive:
         most_draws = most_draws or int(np.clip(_MOST_ELEMENTS // len(self.rows), _FEWEST_DRAWS, _MOST_DRAWS))
         self.draws = draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
         self._coefficients = {name: values[None, draws] for name, values in equation.coefficients.items()}
-        levels = [_Levels.of(equation, effect, rows, draws, random) for effect in equation.effects]
-        self.location, self.sd = self._curve(levels, slice(None))
+        self._inputs = {name: rows[[name]].to_numpy(float) for name in self.regression.inputs}
+        levels = [Levels.of(equation, effect, rows, draws, random) for effect in equation.effects]
+        self.location, self.sd = self._curve(levels, np.arange(len(rows)), slice(None))
+        # Taking no account of a correlated regression's values for the same trees, a new draw is only nearly exact.
+        is_mended = are_fitted and self._redraw(levels, random)
+        is_mended &= not any(quantity in correlation.quantities for correlation in fit.correlations.values())
         # Whether all of a row's effects are draws of the joint posterior, as leaving it out by reweighting needs.
-        self.is_joint = ~np.any([np.zeros(len(rows), bool), *(each.is_new[each.codes] for each in levels)], axis=0)
-        if are_fitted and not self.is_joint.all() and self._fit_new_levels(levels, random):
-            # That takes no account of what a correlated regression says of the same trees.
-            self.is_joint |= not any(quantity in c.quantities for c in fit.correlations.values())
-
-    def _curve(self, levels: list[_Levels], which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The location and SD of these rows."""
-        rows, sampled = self.rows.iloc[which], self._coefficients
+        self.is_joint = np.ones(len(rows), bool)
         for each in levels:
-            sampled = each.effect.added_to(sampled, each.values[each.codes[which]], self.regression)
-        inputs = as_values({name: rows[[name]].to_numpy(float) for name in self.regression.inputs})
+            self.is_joint &= (each.is_joint | (each.is_free & is_mended))[each.codes]
+
+    def _curve(self, levels: list[Levels], rows: np.ndarray, draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The location and SD of these rows and draws, which are those of `levels`."""
+        sampled = {name: values[:, draws] for name, values in self._coefficients.items()}
+        for each in levels:
+            sampled = each.effect.added_to(sampled, each.values[each.codes], self.regression)
         with np.errstate(divide="ignore"):
-            found = curve(self.regression, sampled, inputs)
-        shape = len(rows), len(self.draws)
+            found = curve(self.regression, sampled, as_values({n: x[rows] for n, x in self._inputs.items()}))
+        shape = len(rows), len(self.draws[draws])
         return np.broadcast_to(found.location, shape), np.broadcast_to(found.sd.plain, shape)
 
-    def _fit_new_levels(self, levels: list[_Levels], random: np.random.Generator) -> bool:
-        """Draw the levels that the fit does not keep given their rows, and say whether the model allowed it."""
-        if not self.regression.family.is_conjugate:
+    def _redraw(self, every: list[Levels], random: np.random.Generator) -> bool:
+        """Draw the free levels given their rows, and say whether the model is normal and linear, as that needs."""
+        rows = np.flatnonzero(np.any([each.is_free[each.codes] for each in every], axis=0))
+        if not len(rows) or not self.regression.family.is_conjugate:
             return False
-        rows = np.flatnonzero(~self.is_joint)
-        location, sd = self.location[rows], self.sd[rows]
-        unnamed, at_zero = [], location
-        for each in (each for each in levels if each.is_new.any()):
-            moved = [other.plus(1.0) if other is each else other for other in levels]
-            slope, codes = self._curve(moved, rows)[0] - location, each.codes[rows]
-            position = np.where(each.is_new, np.cumsum(each.is_new) - 1, -1)
-            spread = each.effect.spread[self.draws]  # type: ignore[index]
-            unnamed.append(Unnamed(position[codes], slope, spread, each.values[each.is_new]))
-            at_zero = at_zero - slope * each.values[codes]
-        found = self._curve([each.plus(-each.values) for each in levels], rows)
-        if not (np.allclose(found[0], at_zero) and np.allclose(found[1], sd)):
-            return False
-        value = self.regression.link.sampled(self.observed[rows])[:, None]
-        self.location = self.location.copy()
-        self.location[rows] = value - posterior_residuals(unnamed, value - location, sd, random)
+        value, mended = self.regression.link.sampled(self.observed[rows])[:, None], self.location.copy()
+        step = max(_ELEMENTS_AT_ONCE // len(rows), 1)
+        for draws in (slice(start, start + step) for start in range(0, len(self.draws), step)):
+            levels = [each.take(rows, draws) for each in every]
+            location, sd = self.location[rows, draws], self.sd[rows, draws]
+            effects = []
+            for each in (each for each in levels if each.is_free.any()):
+                moved = [other.plus(1.0) if other is each else other for other in levels]
+                effects.append((each, self._curve(moved, rows, draws)[0] - location))
+            at_zero = self._curve([each.plus(-each.values) for each in levels], rows, draws)
+            if_linear = location - sum(slope * each.values[each.codes] for each, slope in effects)
+            if not (np.allclose(at_zero[0], if_linear) and np.allclose(at_zero[1], sd)):
+                return False
+            mended[rows, draws] = value - posterior_residuals(effects, value - location, sd, random)
+        self.location = mended
         return True
 
     @cached_property
@@ -185,22 +162,16 @@ class Predictive:
 
 
 def loo_doubts(fit: FittedModel, quantity: str, is_joint: np.ndarray) -> list[str]:
-    """Why leaving rows out by reweighting these draws is only approximate. It needs the joint posterior."""
-    start = f"Leave-one-out results for {quantity} are only approximate:"
+    """Why leaving rows out by reweighting these draws may mislead. It needs the joint posterior."""
     if fit.method != "bayes":
-        return [f"{start} the draws of the method '{fit.method}' are not a posterior."]
-    doubts = []
-    if any(isinstance(effect.values, Conditional) for effect in fit.equations[quantity].effects):
-        doubts.append(
-            f"{start} its many taxa are stored as distributions, without their ties to the sites' effects, which "
-            "makes its score too low. Compare models with 'validate'."
-        )
-    if not is_joint.all():
-        doubts.append(
-            f"{start} the fit does not keep the effects of {count((~is_joint).sum(), 'row')} with no species, site or "
-            "other label, and they cannot be drawn again exactly. Compare models with 'validate'."
-        )
-    return doubts
+        return [f"Leave-one-out results for {quantity} are rough: the draws of '{fit.method}' are not a posterior."]
+    if is_joint.all():
+        return []
+    return [
+        f"Leave-one-out results for {quantity} may be far too poor. For {count((~is_joint).sum(), 'row')}, unlabelled "
+        "or in a long list of taxa, the fit does not keep the effects' draws, and this model does not let them be "
+        "drawn again exactly. Compare models with 'validate'."
+    ]
 
 
 def typical_trees(fit: FittedModel, quantity: str) -> pd.DataFrame:

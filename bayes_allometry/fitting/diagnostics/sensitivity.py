@@ -18,6 +18,7 @@ from .prior_draws import priors_of
 
 NOTABLE_SENSITIVITY = 0.05  # ArviZ's threshold
 _ALPHAS = 0.99, 1.01
+_MOST_ELEMENTS = 2_000_000
 
 
 def prior_sensitivity(fit: FittedModel, fitted: Predictive) -> pd.DataFrame | None:
@@ -33,6 +34,9 @@ def prior_sensitivity(fit: FittedModel, fitted: Predictive) -> pd.DataFrame | No
     on_prior = _sensitivity(values, np.sum([priors[name].log_density(draws[name]) for name in draws], axis=0))
     on_data = np.full(len(draws), np.nan)
     if len(fitted.rows) == fit.equations[quantity].n_trees and not loo_doubts(fit, quantity, fitted.is_joint):
+        # Monte Carlo noise alone can pass the threshold with a thousand draws, so a small harvest uses them all.
+        if (most := _MOST_ELEMENTS // len(fitted.rows)) >= 2 * len(fitted.draws):
+            fitted = Predictive(fit, quantity, most_draws=most)
         on_data = _sensitivity(values[:, fitted.draws], fitted.log_likelihood().sum(axis=0))
     return pd.DataFrame({"prior": on_prior, "data": on_data}, list(draws))
 

@@ -43,8 +43,13 @@ def _held(artist: object) -> np.ndarray:
     return np.array(artist, dtype=object)
 
 
+def inner_level(level: float) -> float:
+    """Of a forest's thick bars."""
+    return 0.5 if level > 0.5 else level / 2
+
+
 def forest(axes: Axes, draws: np.ndarray, labels: Sequence[str], level: float = 0.95) -> None:
-    """A row for each of (rows, draws), from the top: its median, its central half, and its interval."""
+    """A row for each of (rows, draws), from the top: its median and two intervals."""
     rows = np.arange(len(draws))
     data = xr.Dataset({"value": (("row", "draw"), draws)}, {"row": rows})
     with quietly():
@@ -54,7 +59,7 @@ def forest(axes: Axes, draws: np.ndarray, labels: Sequence[str], level: float = 
             combined=True,
             point_estimate="median",
             ci_kind="eti",
-            ci_probs=(min(0.5, level), level),
+            ci_probs=(inner_level(level), level),
             labels=[],
             plot_collection=collection(data, axes, aes={"y": ["row"]}, y=rows),
             visuals={

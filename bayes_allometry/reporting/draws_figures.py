@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..estimation.main_rows import MOST_DOMAINS, domain_rows, whole_rows
-from .arviz_panels import ONLY_THE_DENSITY, collection, forest, quietly
+from .arviz_panels import ONLY_THE_DENSITY, collection, forest, inner_level, quietly
 from .figures import BLUE, ORANGE, WIDTH, literal
 
 _COLUMNS = 2
@@ -23,9 +23,13 @@ def forest_figure(draws: xr.DataTree, estimates: pd.DataFrame) -> Figure:
     domains, level = ["all", *others[:MOST_DOMAINS]], float(estimates["level"].iloc[0])
     figure = Figure(layout="constrained")
     for axes, name in _panels(figure, estimates, 0.7 + 0.22 * len(domains), sharey=True):
-        forest(axes, _values(draws["posterior"].dataset[name], domains), domains, level)
+        values = _values(draws["posterior"].dataset[name], domains)
+        forest(axes, values, domains, level)
+        # A domain of one plot has no sampling error, and so no draws.
+        for row in np.flatnonzero(np.isnan(values).all(axis=1)):
+            axes.text(0.02, row, "no interval", transform=axes.get_yaxis_transform(), va="center", fontsize=8)
     part = f". The {MOST_DOMAINS} largest of {len(others):,} domains" if len(others) > MOST_DOMAINS else ""
-    figure.suptitle(f"Medians, with {100 * min(0.5, level):g}% and {100 * level:g}% intervals{part}", fontsize=10)
+    figure.suptitle(f"Medians, with {100 * inner_level(level):g}% and {100 * level:g}% intervals{part}", fontsize=10)
     return figure
 
 

@@ -92,8 +92,8 @@ def _predictive_check(axes: Axes, fitted: Predictive) -> None:
     if is_logged:
         for line in axes.lines:
             line.set_xdata(np.exp(line.get_xdata()))
-        axes.set_xscale("log")
         axes.relim()
+        axes.set_xscale("log")
         axes.autoscale_view()
         _plain_ticks(axes.xaxis, fitted.observed)
 

@@ -112,17 +112,22 @@ def _ranks(fit: FittedModel, quantity: str, panels: Mapping[str, Axes]) -> None:
     worth = convergence.ess / fit.chains if convergence and np.isfinite(convergence.ess) else length
     step = int(np.ceil(length / np.clip(worth, 25, _MOST_RANKS)))
     data = _posterior(fit, quantity).isel(draw=slice(None, None, step))
+    data = data[[name for name, values in data.items() if np.ptp(values.to_numpy()) > 0]]
+    for axes in panels.values():
+        axes.set(xticks=[0, 1], yticks=[])
+    if not data.data_vars:
+        return
     has_tests = "method" in inspect.signature(arviz_plots.plot_rank).parameters  # 0.8 has only the band
     arviz_plots.plot_rank(
         data,
         sample_dims=["chain", "draw"],
         plot_collection=_by_chain(data, panels),
         visuals=BARE | {"xlabel": False, "ecdf_lines": {"width": 0.8, "rasterized": True}},
-        stats={"ecdf_pit": {"n_simulations": 200}},
+        # ArviZ's band for several chains can swell to the whole panel. That for one is steady, and about as wide.
+        stats={"ecdf_pit": {"n_chains": 1}},
         **({"method": "envelope", "thin": False} if has_tests else {}),
     )
     for axes in panels.values():
-        axes.set(xticks=[0, 1], yticks=[])
         for band in axes.collections:
             band.set_rasterized(True)
 

@@ -82,7 +82,7 @@ def _kept_draws(fit: FittedModel, chosen: list[str], most: int | None, notes: No
         size += sum(len(fit.equations[name].records) for name in chosen)  # type: ignore[arg-type, misc]
         most = max(_MOST_ELEMENTS // max(size, 1), _FEWEST_DRAWS)
         if most < fit.n_draws:
-            most -= most % (50 * fit.chains) if most > 50 * fit.chains else 0
+            most -= most % fit.chains
             notes.add(f"To save memory, {most:,} of the fit's {fit.n_draws:,} draws are kept. For more, set draws=.")
     elif not isinstance(most, int | np.integer) or most < min(100, fit.n_draws):
         raise InputError(f"{Option('draws')} must be a whole number, of 100 or more.")
@@ -141,7 +141,7 @@ def _labels(levels: pd.Index | pd.Series) -> np.ndarray:
 
 
 def _constants(fit: FittedModel, rows: Mapping[str, pd.DataFrame]) -> _Variables:
-    variables = {}
+    variables: _Variables = {}
     for name, own in rows.items():
         groupings = [effect.grouping for effect in fit.equations[name].effects]
         columns = {column: _labels(own[column]) for column in ("table", *groupings)}
@@ -160,7 +160,7 @@ def _predictions(
     simulated = {name: np.empty((fit.n_draws, len(own)), kind) for name, own in rows.items()}
     log_likelihood = {} if is_prior else {name: np.empty_like(values) for name, values in simulated.items()}
     trees = {name: pd.Index(own["row"].astype(str) + " " + own["table"].astype(str)) for name, own in rows.items()}
-    is_joint = {}
+    is_joint: dict[str, np.ndarray] = {}
     for draws in _blocks(fit.n_draws if rows else 0, sum(map(len, rows.values()))):
         part = fit.with_draws(draws)
         scores = correlated_scores(trees, part.correlations.get(RESIDUAL.name), len(draws), random)

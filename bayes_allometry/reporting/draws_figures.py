@@ -26,7 +26,7 @@ def forest_figure(draws: xr.DataTree, estimates: pd.DataFrame) -> Figure:
         values = _values(draws["posterior"].dataset[name], domains)
         forest(axes, values, domains, level)
         # A domain of one plot has no sampling error, and so no draws.
-        for row in np.flatnonzero(np.isnan(values).all(axis=1)):
+        for row in np.flatnonzero(np.isnan(values).all(axis=1)).tolist():
             axes.text(0.02, row, "no interval", transform=axes.get_yaxis_transform(), va="center", fontsize=8)
     part = f". The {MOST_DOMAINS} largest of {len(others):,} domains" if len(others) > MOST_DOMAINS else ""
     figure.suptitle(f"Medians, with {100 * inner_level(level):g}% and {100 * level:g}% intervals{part}", fontsize=10)

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from ...messages import count
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ..curve import as_values, curve
 from ..fitted_model import FittedModel
+from .redrawn_effects import Levels, posterior_residuals
 
 HIGH_PARETO_K = 0.7
 _MOST_DRAWS = 1000
 _FEWEST_DRAWS = 200
 _MOST_ELEMENTS = 5_000_000
+_ELEMENTS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -24,38 +28,71 @@ class Loo:
     elpd: float
     se: float
     pareto_k: np.ndarray  # (rows,) where it is high, a row alone moves the fit too much for the estimate to hold
+    pit: np.ndarray  # (rows,) the probability of a value below the observed one, by the fit without that row
 
 
 class Predictive:
     """The distribution of each harvest row, or of other `rows`, given its own groups: (rows, draws)."""
 
-    def __init__(self, fit: FittedModel, quantity: str, rows: pd.DataFrame | None = None, most_draws: int = 0) -> None:
-        equation = fit.equations[quantity]
+    def __init__(
+        self,
+        fit: FittedModel,
+        quantity: str,
+        rows: pd.DataFrame | None = None,
+        most_draws: int = 0,
+        random: np.random.Generator | None = None,
+    ) -> None:
+        equation, are_fitted = fit.equations[quantity], rows is None
         self.regression = fit.model.regression(quantity)
         rows = equation.records if rows is None else rows
         assert rows is not None
-        self.rows, random = rows, np.random.default_rng(0)
-        most_draws = most_draws or int(np.clip(_MOST_ELEMENTS // len(self.rows), _FEWEST_DRAWS, _MOST_DRAWS))
-        draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
-        sampled = {name: values[None, draws] for name, values in equation.coefficients.items()}
-        self.is_kept = np.ones(len(rows), bool)  # whether the fit holds the effects of all of a row's groups
-        for effect in equation.effects:
-            codes, levels = pd.factorize(self.rows[effect.grouping])
-            stored = effect.levels.get_indexer(levels)
-            # The fit does not keep the levels of unnamed trees, so those are drawn anew.
-            table = random.standard_normal((len(levels), len(draws))) * (
-                0 if effect.spread is None else effect.spread[draws]
-            )
-            table[stored >= 0] = equation.draws_of(effect, stored[stored >= 0])[:, draws]
-            self.is_kept &= (stored[codes] >= 0) | (effect.spread is None)
-            sampled = effect.added_to(sampled, table[codes], self.regression)
-        inputs = as_values({name: self.rows[[name]].to_numpy(float) for name in self.regression.inputs})
-        with np.errstate(divide="ignore"):
-            found = curve(self.regression, sampled, inputs)
-            shape = (len(self.rows), len(draws))
-        self.location = np.broadcast_to(found.location, shape)
-        self.sd = np.broadcast_to(found.sd.plain, shape)
+        self.rows, random = rows, random or np.random.default_rng(0)
         self.observed = self.rows["observed"].to_numpy(float)
+        most_draws = most_draws or int(np.clip(_MOST_ELEMENTS // len(self.rows), _FEWEST_DRAWS, _MOST_DRAWS))
+        self.draws = draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
+        self._coefficients = {name: values[None, draws] for name, values in equation.coefficients.items()}
+        self._inputs = {name: rows[[name]].to_numpy(float) for name in self.regression.inputs}
+        levels = [Levels.of(equation, effect, rows, draws, random) for effect in equation.effects]
+        self.location, self.sd = self._curve(levels, np.arange(len(rows)), slice(None))
+        # Taking no account of a correlated regression's values for the same trees, a new draw is only nearly exact.
+        is_mended = are_fitted and self._redraw(levels, random)
+        is_mended &= not any(quantity in correlation.quantities for correlation in fit.correlations.values())
+        # Whether all of a row's effects are draws of the joint posterior, as leaving it out by reweighting needs.
+        self.is_joint = np.ones(len(rows), bool)
+        for each in levels:
+            self.is_joint &= (each.is_joint | (each.is_free & is_mended))[each.codes]
+
+    def _curve(self, levels: list[Levels], rows: np.ndarray, draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The location and SD of these rows and draws, which are those of `levels`."""
+        sampled = {name: values[:, draws] for name, values in self._coefficients.items()}
+        for each in levels:
+            sampled = each.effect.added_to(sampled, each.values[each.codes], self.regression)
+        with np.errstate(divide="ignore"):
+            found = curve(self.regression, sampled, as_values({n: x[rows] for n, x in self._inputs.items()}))
+        shape = len(rows), len(self.draws[draws])
+        return np.broadcast_to(found.location, shape), np.broadcast_to(found.sd.plain, shape)
+
+    def _redraw(self, every: list[Levels], random: np.random.Generator) -> bool:
+        """Draw the free levels given their rows, and say whether the model is normal and linear, as that needs."""
+        rows = np.flatnonzero(np.any([each.is_free[each.codes] for each in every], axis=0))
+        if not len(rows) or not self.regression.family.is_conjugate:
+            return False
+        value, mended = self.regression.link.sampled(self.observed[rows])[:, None], self.location.copy()
+        step = max(_ELEMENTS_AT_ONCE // len(rows), 1)
+        for draws in (slice(start, start + step) for start in range(0, len(self.draws), step)):
+            levels = [each.take(rows, draws) for each in every]
+            location, sd = self.location[rows, draws], self.sd[rows, draws]
+            effects = []
+            for each in (each for each in levels if each.is_free.any()):
+                moved = [other.plus(1.0) if other is each else other for other in levels]
+                effects.append((each, self._curve(moved, rows, draws)[0] - location))
+            at_zero = self._curve([each.plus(-each.values) for each in levels], rows, draws)
+            if_linear = location - sum(slope * each.values[each.codes] for each, slope in effects)
+            if not (np.allclose(at_zero[0], if_linear) and np.allclose(at_zero[1], sd)):
+                return False
+            mended[rows, draws] = value - posterior_residuals(effects, value - location, sd, random)
+        self.location = mended
+        return True
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -78,16 +115,24 @@ class Predictive:
         distribution = self._distribution(slice(None, None, max(self.location.shape[1] // n, 1)))
         return self.regression.link.published(distribution.rvs(random_state=0)[:, :n])
 
+    def at_scores(self, z: np.ndarray) -> np.ndarray:
+        """The response at standard normal scores, which are (rows, draws) and may be tied to another regression's."""
+        return self.regression.link.published(self._distribution().ppf(special.ndtr(z)))
+
     def limits(self, level: float) -> np.ndarray:
         """(2, rows) of one tree's response. All rows share their noise, so that a band is smooth."""
         shares = np.random.default_rng(0).permutation(even_shares(self.location.shape[1]))
         values = self.regression.link.published(self._distribution().ppf(shares))
         return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
 
+    @cached_property
+    def _below(self) -> np.ndarray:
+        """(rows, draws) the probability of a value below the observed one."""
+        return self._distribution().cdf(self.regression.link.sampled(self.observed)[:, None])
+
     def share_inside(self, level: float) -> float:
         """Of the rows, in their own intervals."""
-        below = self._distribution().cdf(self.regression.link.sampled(self.observed)[:, None]).mean(axis=1)
-        return float(np.mean(np.abs(2 * below - 1) <= level))
+        return float(np.mean(np.abs(2 * self._below.mean(axis=1) - 1) <= level))
 
     def bias(self, rows: np.ndarray) -> float:
         """How far the expected total of these rows is above the observed one, as a share of it."""
@@ -104,12 +149,29 @@ class Predictive:
         return self._distribution().logpdf(value) - link.log_jacobian(value) - width
 
     def loo(self) -> Loo:
+        """With Pareto-smoothed weights w ~ 1 / p(y | draw): elpd = sum(log sum(w p)), and PIT = sum(w P(Y < y))."""
         from arviz_stats.base import array_stats
 
+        log_likelihood = self.log_likelihood()
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the callers report high Pareto k themselves
-            elpd, pareto_k, _ = array_stats.loo(self.log_likelihood()[:, None])
-        return Loo(float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var())), pareto_k)
+            log_weights, pareto_k = array_stats.psislw(log_likelihood)
+            elpd = special.logsumexp(log_weights + log_likelihood, axis=1)
+        pit = np.clip((np.exp(log_weights) * self._below).sum(axis=1), 0, 1)
+        return Loo(float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var())), pareto_k, pit)
+
+
+def loo_doubts(fit: FittedModel, quantity: str, is_joint: np.ndarray) -> list[str]:
+    """Why leaving rows out by reweighting these draws may mislead. It needs the joint posterior."""
+    if fit.method != "bayes":
+        return [f"Leave-one-out results for {quantity} are rough: the draws of '{fit.method}' are not a posterior."]
+    if is_joint.all():
+        return []
+    return [
+        f"Leave-one-out results for {quantity} may be far too poor. For {count((~is_joint).sum(), 'row')}, unlabelled "
+        "or in a long list of taxa, the fit does not keep the effects' draws, and this model does not let them be "
+        "drawn again exactly. Compare models with 'validate'."
+    ]
 
 
 def typical_trees(fit: FittedModel, quantity: str) -> pd.DataFrame:

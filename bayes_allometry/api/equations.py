@@ -9,7 +9,7 @@ from ..files import PathLike, check_outputs, csv_writer, text_writer, write_whol
 from ..fitting.equation_table import equation_table
 from ..fitting.published.model_text import model_reading
 from ..messages import Notes
-from ..options.equations import EquationsOptions
+from ..options.commands import EquationsOptions
 from ..progress import progress
 from ..results.fit import Fit, unwrap_fit
 from .docstrings import documented

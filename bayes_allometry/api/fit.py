@@ -42,6 +42,7 @@ def fit(
     reading: PathLike | None = None,
     quiet: bool = False,
     output: PathLike | None = None,
+    arviz: bool = False,
 ) -> Fit:
     """Fit a model to felled trees, or update a fit with more of them.
 
@@ -78,6 +79,7 @@ def fit(
         reading=reading,
         quiet=quiet,
         output=output,
+        arviz=arviz,
     )
     given = None if posterior is None else GivenPosterior.of(posterior)
     settings = FitSettings(
@@ -93,5 +95,5 @@ def fit(
     fitted = fit_model(graph, harvest, settings, notes) if old is None else update_fit(old, harvest, settings, notes)
     result = wrap_fit(with_synonyms(fitted, harvest, resolver))
     if output is not None:
-        result.save(output)
+        result.save(output, arviz=arviz)
     return result

@@ -15,6 +15,7 @@ from ..options.commands import (
     CheckOptions,
     CompareOptions,
     DemoOptions,
+    EquationsOptions,
     EstimateOptions,
     FitOptions,
     PlanOptions,
@@ -22,7 +23,6 @@ from ..options.commands import (
     ReportOptions,
     ValidateOptions,
 )
-from ..options.equations import EquationsOptions
 from . import printing
 from .arguments import Command, call, with_flags
 

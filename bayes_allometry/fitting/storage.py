@@ -136,6 +136,7 @@ def _describe(fit: FittedModel) -> dict[str, Any]:
             "convergence": equation.convergence and asdict(equation.convergence),
         }
         | ({"distance_shares": equation.distance_shares} if equation.distance_shares else {})
+        | ({"refitted": True} if equation.rows is not None and not fit.model.regression(quantity).published else {})
         for quantity, equation in fit.equations.items()
     }
     plain = {key: getattr(fit, key) for key in ("lineage", "method", "chains", "n_draws", "seed", "digests", "pooled")}
@@ -148,8 +149,10 @@ def _from_arrays(attributes: dict[str, Any], groups: _Groups) -> FittedModel:
     if "atlas" in groups:
         model = replace(model, atlas=Atlas.of_arrays(groups["atlas"]))
     model = model.without({regression.name for regression in model.regressions} - set(described["equations"]))
-    equations = {name: _equation(groups, model, name, entry) for name, entry in described.pop("equations").items()}
-    # A paper's equation that was only updated has rows too, but no priors of its own.
+    entries = described.pop("equations")
+    equations = {name: _equation(groups, model, name, entry) for name, entry in entries.items()}
+    model = model.refitted([name for name, entry in entries.items() if entry.get("refitted")])
+    # Older files do not say. A paper's equation that was only updated has rows too, but no priors of its own.
     is_bayes = described["method"] == "bayes"
     model = model.refitted([name for name, e in equations.items() if e.rows is not None and (e.priors or not is_bayes)])
     notes = tuple(Note(**note) for note in described.pop("notes"))

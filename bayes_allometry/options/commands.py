@@ -149,6 +149,14 @@ class FitOptions(StructureOptions, RegressionOptions, SeedOptions):
     posterior: Any = option(
         "Draws of pymc_model from any sampler, or their netCDF file, to take in place of sampling.", Path, "FILE"
     )
+    arviz: bool = option(
+        "Also save the groups that ArviZ needs for predictive checks and loo. The file is larger.", bool, default=False
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.arviz and self.output is None:
+            raise InputError(f"{Option('arviz')} adds to the file, so it needs {Option('output')}. Or use to_arviz().")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,6 +165,24 @@ class ReportOptions(Options):
 
     fit: Any = argument(_A_FIT, str, "FIT")
     output: PathLike | None = option("The file to write the page to. The command's default is FIT.html.", Path, "FILE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EquationsOptions(Options):
+    command = "equations"
+
+    fit: Any = argument("A fit to felled trees, or its file.", str, "FIT")
+    output: PathLike | None = option("The CSV file to write.", Path, "FILE")
+    model: PathLike | None = option("Also write a model file that reads the table back.", Path, "FILE")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.output is not None and Path(self.output).suffix.lower() not in ("", ".csv", ".txt"):
+            raise InputError(f"Equations are written as CSV, so name the output {Path(self.output).stem}.csv.")
+        if self.model is not None and self.output is None:
+            raise InputError(f"{Option('model')} writes a file that names the table, so it needs {Option('output')}.")
+        if self.model is not None and Path(self.model).suffix.lower() != ".toml":
+            raise InputError(f"{Option('model')} is the model file to write, so name it {Path(self.model).stem}.toml.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from ..model.graph import Regression
 from ..model.priors import IDENTITY, LOG
 from ..numerics import even_shares
 from .figures import ORANGE, SKY, WIDTH, literal
-from .fit_figures import _label, _plain_ticks, _points
+from .harvest_axes import axis_label, plain_ticks, plot_points
 
 _MOST_PANELS = 9
 _MOST_DRAWS = 2000
@@ -102,13 +102,13 @@ def _panel(axes: Axes, regression: Regression, rows: pd.DataFrame, bands: _Bands
     limits = np.quantile(bands.curves, _LIMITS, axis=1)
     axes.fill_between(bands.sizes, *bands.one_tree, color=SKY, alpha=0.25, linewidth=0, label="95%, one tree")
     axes.fill_between(bands.sizes, *limits, color=SKY, alpha=0.6, linewidth=0, label="95%, the curve")
-    _points(axes, x, y)
+    plot_points(axes, x, y)
     axes.plot(bands.sizes, np.median(bands.curves, axis=1), color=ORANGE, linewidth=1.2, label="the equation")
     if x.min() > 0 and y.min() > 0 and regression.bounds.kind != "logit":
         axes.set(xscale="log", yscale="log")
         for axis in (axes.xaxis, axes.yaxis):
             low, high = ends = np.array(axis.get_view_interval())
-            _plain_ticks(axis, ends)
+            plain_ticks(axis, ends)
             if high < 6 * low:  # too narrow for powers of ten
                 axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
                 axis.set_minor_locator(NullLocator())
@@ -116,8 +116,8 @@ def _panel(axes: Axes, regression: Regression, rows: pd.DataFrame, bands: _Bands
 
 def _finished(figure: Figure, fit: FittedModel, regression: Regression, title: str | None) -> Figure:
     assert regression.size is not None
-    figure.supxlabel(_label(fit, regression.size), fontsize=10)
-    figure.supylabel(_label(fit, regression.name), fontsize=10)
+    figure.supxlabel(axis_label(fit, regression.size), fontsize=10)
+    figure.supylabel(axis_label(fit, regression.name), fontsize=10)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, title=title, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure

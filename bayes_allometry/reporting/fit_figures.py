@@ -5,43 +5,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
-from ..fitting.diagnostics.predictive import Loo, Predictive, typical_trees
+from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
 from ..fitting.stored_effects import Effect
 from ..model.groupings import ancestors
 from .arviz_panels import BARE, collection, forest, quietly
 from .figures import BLUE, GREY, ORANGE, SKY, WIDTH, literal
-from .words import with_unit
+from .harvest_axes import axis_label, plain_ticks, plot_points
 
 _MOST_LEVELS = 16
 _REPLICATES = 30
 _RESIDUAL = "Residual (SDs)"
-
-
-def curve_figure(fit: FittedModel, quantity: str) -> Figure:
-    """The data, with the equation for a site and species that it has not seen."""
-    rows = fit.equations[quantity].records
-    size = fit.model.regression(quantity).size
-    assert rows is not None and size is not None
-    along = Predictive(fit, quantity, typical_trees(fit, quantity))
-    figure = Figure((WIDTH, 3.6), layout="constrained")
-    axes, x = figure.subplots(), along.rows[size]
-    middle = along.regression.link.published(along.location)
-    axes.fill_between(x, *along.limits(0.95), color=SKY, alpha=0.25, label="95%, one tree")
-    axes.fill_between(x, *np.quantile(middle, [0.025, 0.975], axis=1), color=SKY, alpha=0.6, label="95%, the curve")
-    _points(axes, rows[size], rows["observed"])
-    axes.plot(x, np.median(middle, axis=1), color=ORANGE, label="the equation")
-    if rows[size].min() > 0 and rows["observed"].min() > 0 and along.regression.bounds.kind != "logit":
-        axes.set(xscale="log", yscale="log")
-        _plain_ticks(axes.xaxis, rows[size])
-        _plain_ticks(axes.yaxis, rows["observed"])
-    axes.set(xlabel=_label(fit, size), ylabel=_label(fit, quantity))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
-    return figure
 
 
 def residual_figure(fit: FittedModel, fitted: Predictive) -> Figure:
@@ -50,7 +26,7 @@ def residual_figure(fit: FittedModel, fitted: Predictive) -> Figure:
     left, right = figure.subplots(1, 2)
     name, residuals = fitted.regression.name, fitted.residuals
     size = fitted.sizes
-    _points(left, size, residuals)
+    plot_points(left, size, residuals)
     tenths = pd.DataFrame({"x": size, "y": residuals}).groupby(
         pd.qcut(pd.Series(size), 10, duplicates="drop"), observed=True
     )
@@ -59,11 +35,11 @@ def residual_figure(fit: FittedModel, fitted: Predictive) -> Figure:
     left.axhline(0, color=GREY)
     if size.min() > 0:
         left.set_xscale("log")
-        _plain_ticks(left.xaxis, size)
+        plain_ticks(left.xaxis, size)
     against = fitted.regression.size
-    left.set(xlabel=_label(fit, against) if against else f"Fitted {_label(fit, name)}", ylabel=_RESIDUAL)
+    left.set(xlabel=axis_label(fit, against) if against else f"Fitted {axis_label(fit, name)}", ylabel=_RESIDUAL)
     _predictive_check(right, fitted)
-    right.set(xlabel=_label(fit, name), ylabel="Share of rows at or below")
+    right.set(xlabel=axis_label(fit, name), ylabel="Share of rows at or below")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
@@ -95,7 +71,7 @@ def _predictive_check(axes: Axes, fitted: Predictive) -> None:
         axes.relim()
         axes.set_xscale("log")
         axes.autoscale_view()
-        _plain_ticks(axes.xaxis, fitted.observed)
+        plain_ticks(axes.xaxis, fitted.observed)
 
 
 def loo_pit_figure(loo: Loo) -> Figure:
@@ -133,7 +109,7 @@ def group_figure(fit: FittedModel, quantity: str, effect: Effect, fitted: Predic
     panels[0].set_xlabel(literal(f"Effect on {effect.parameter} ({unit})"))
     if fitted is not None:
         position = effect.levels[shown].get_indexer(pd.Index(groups))
-        _points(panels[1], fitted.residuals[position >= 0], position[position >= 0])
+        plot_points(panels[1], fitted.residuals[position >= 0], position[position >= 0])
         panels[1].set_xlabel(_RESIDUAL)
     for axes in panels:
         axes.axvline(0, color=GREY, linewidth=1)
@@ -146,21 +122,3 @@ def group_figure(fit: FittedModel, quantity: str, effect: Effect, fitted: Predic
     nested = f", on top of its {above}" if equation.levels(above) is not None else ""
     figure.suptitle(literal(f"By {effect.grouping}{nested}{part}", 70), fontsize=10)
     return figure
-
-
-def _points(axes: Axes, x: np.ndarray | pd.Series, y: np.ndarray | pd.Series) -> None:
-    few = len(x) < 300
-    axes.plot(x, y, ".", color="black", markersize=5 if few else 2, alpha=0.7 if few else 0.2, rasterized=not few)
-
-
-def _plain_ticks(axis: Axis, values: np.ndarray | pd.Series) -> None:
-    """A log axis labelled as a forester would write it."""
-    decades = np.log10(values.max() / values.min())
-    digits = "" if decades > 2 else "25" if decades > 0.7 else "2345678"
-    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-    axis.set_major_locator(LogLocator(numticks=5))
-    axis.set_minor_formatter(lambda value, _: f"{value:,.10g}" if f"{value:.0e}"[0] in digits else "")
-
-
-def _label(fit: FittedModel, quantity: str) -> str:
-    return literal(with_unit(fit, quantity), 60)

@@ -7,18 +7,21 @@ import pandas as pd
 
 from ..fitting.diagnostics.predictive import Loo, Predictive, loo_doubts
 from ..fitting.diagnostics.sensitivity import prior_sensitivity
+from ..fitting.equation_table import commonest_equations
 from ..fitting.fitted_model import FittedModel
 from ..fitting.summary import summary_table
 from ..messages import Notes
 from ..version import __version__
 from . import fit_figures, sampler_figures, words
 from .cautions import cautions_about
+from .curve_figure import curve_figure, new_site_figure
 from .figures import as_image
 from .pages import render
 from .sensitivity_words import sensitivity_table
 
 _MOST_INFLUENTIAL, _MOST_PARAMETERS = 8, 60
 _MOST_BYTES = 5_000_000
+_OWN_CURVES = "The harvest's own curves and trees"
 _LOO_PIT = "Leave-one-out calibration (LOO-PIT)"
 
 
@@ -28,6 +31,7 @@ class Section:
 
     quantity: str
     parameters: pd.DataFrame
+    equations: list[tuple[str, str]]  # of the harvest's own sites and species, written out
     images: dict[str, str] = field(default_factory=dict)  # by description
     lost_its_images: bool = False  # to keep the page small
     cautions: list[str] = field(default_factory=list)
@@ -50,10 +54,9 @@ def fit_page(fit: FittedModel) -> str:
         "warnings": Notes(fit.notes).texts("warning"),
     }
     cautions = [caution for section in sections for caution in section.cautions]
+    constants = {"most": _MOST_PARAMETERS, "loo_pit": _LOO_PIT, "own_curves": _OWN_CURVES}
     while True:
-        page = render(
-            "fit.html", fit=fit, run=run, sections=sections, cautions=cautions, most=_MOST_PARAMETERS, loo_pit=_LOO_PIT
-        )
+        page = render("fit.html", fit=fit, run=run, sections=sections, cautions=cautions, **constants)
         illustrated = [section for section in sections if section.images]
         if len(page.encode()) < _MOST_BYTES or not illustrated:
             return page
@@ -63,14 +66,16 @@ def fit_page(fit: FittedModel) -> str:
 def _section(fit: FittedModel, quantity: str, parameters: pd.DataFrame, brief: bool) -> Section:
     """A `brief` one shows only the first parameter's sites and species, so that a large system's page stays small."""
     equation = fit.equations[quantity]
-    section = Section(quantity, parameters)
+    section = Section(quantity, parameters, commonest_equations(fit, quantity))
     fitted = None if equation.records is None else Predictive(fit, quantity)
     # A user's own draws may come with no statistics of their sampler.
     is_sampled = bool(equation.sampler) or (fit.method == "bayes" and equation.rows is not None)
     figures = {}
     if fitted is not None:
         if fitted.regression.inputs:
-            figures["The data, the curve and its bands"] = fit_figures.curve_figure(fit, quantity)
+            figures[_OWN_CURVES] = curve_figure(fit, quantity)
+            if any(effect.spread is not None for effect in equation.effects):
+                figures["The curve for a new site"] = new_site_figure(fit, quantity)
         figures["Residuals by size, and a predictive check"] = fit_figures.residual_figure(fit, fitted)
         section.inside = fitted.share_inside(0.95)
         if is_sampled:

@@ -170,10 +170,11 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         quantity
             The one whose equation to draw. Default: the first output.
         kind
-            The ``curve`` through the data, the ``residuals``, or the ``sampler``'s traces with the priors.
+            Each group's ``curve`` through its trees, the ``residuals``, or the ``sampler``'s traces with the priors.
         """
         from ..fitting.diagnostics.predictive import Predictive
         from ..reporting import fit_figures, sampler_figures
+        from ..reporting.curve_figure import curve_figure
 
         check_choice(Option("kind"), kind, get_args(PlotKind))
         fit = self._core
@@ -185,7 +186,7 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         check_choice(Option("quantity"), quantity, names)
         if kind == "residuals":
             return fit_figures.residual_figure(fit, Predictive(fit, quantity))
-        return (fit_figures.curve_figure if kind == "curve" else sampler_figures.sampler_figure)(fit, quantity)
+        return (curve_figure if kind == "curve" else sampler_figures.sampler_figure)(fit, quantity)
 
     def _with_harvest(self) -> list[str]:
         names = [name for name, equation in self._core.equations.items() if equation.records is not None]

@@ -88,6 +88,8 @@ def _parameter(name: str, default: Any, declared: Declaration) -> inspect.Parame
         info = typer.Argument(metavar=declared.metavar, help=text)
     else:
         flags = ["-o", Option(name).flag] if name == "output" else [Option(name).flag]
+        if name == "methods":
+            flags.insert(0, Option("method").flag)  # as `fit` spells it
         if default is True:
             flags = [f"{flags[0]}/{Option(name, False).in_terminal()}"]
         text += " Repeatable." if get_origin(kind) is list else ""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..fitting.assemble import FitSettings, fit_model
+from ..fitting.classical.mixed.equation import MIXED_DOUBTS
 from ..fitting.data.harvest import gather
 from ..fitting.fitted_model import FittedModel
 from ..messages import InputError, Notes, listing
@@ -56,6 +57,7 @@ def refit(model: Model, tables: list[Table], method: ValidatedMethod, seed: int,
     fitted = fit_model(model, [table for table in tables if len(table)], _settings(method, seed), Notes())
     if not fitted.converged:
         notes.warn(f"A fit of {model.name} has not converged, so its scores may be wrong. Fit it alone to see why.")
+    notes.extend(note for note in fitted.notes if note.topic == MIXED_DOUBTS)
     return fitted
 
 
@@ -76,7 +78,7 @@ def refit_for_cases(
 
 def _settings(method: ValidatedMethod, seed: int) -> FitSettings:
     return FitSettings(
-        method, pooled=method != "bayes", draws=4000 if method == "bayes" else 1000, seed=seed, quiet=True
+        method, pooled=method == "bootstrap", draws=4000 if method == "bayes" else 1000, seed=seed, quiet=True
     )
 
 

@@ -19,8 +19,9 @@ from ..fitting.fitted_model import FittedModel
 from ..fitting.summary import published_draws
 from ..fitting.synonyms import read_names
 from ..inventory.sheet import screened_sheets
-from ..messages import Notes
+from ..messages import InputError, Notes
 from ..model.library import load_model
+from ..options.base import as_list
 from ..options.commands import ComparedMethod, CompareOptions, FitMethod
 from ..tables.reader import read_tables
 from .delta_method import expand_to_first_order
@@ -37,9 +38,10 @@ class _Method:
 
     def settings(self, options: CompareOptions) -> FitSettings:
         is_bayes, limits = self.fitted_by == "bayes", options.class_limits
+        has_effects = self.fitted_by in ("bayes", "mixed")
         return FitSettings(
             method=self.fitted_by,
-            pooled=self.is_pooled or not (is_bayes or options.species_specific),
+            pooled=self.is_pooled or not (has_effects or options.species_specific),
             independent=options.independent,
             dbh_classes=limits if self.fitted_by == "bootstrap" else (),
             draws=max(options.draws, 4000 if is_bayes else 100),
@@ -56,6 +58,7 @@ _METHODS: Mapping[ComparedMethod, _Method] = {
     "mvn": _Method("mvn"),
     "delta": _Method("mvn", expand=expand_to_first_order),
     "sampling_only": _Method("mvn", sources=("none",)),
+    "mixed": _Method("mixed"),
 }
 
 
@@ -104,14 +107,22 @@ def _by_each_method(
     coefficients = []
     for name, how in settings.items():
         method, own = _METHODS[name], Notes()
-        if how not in fits:
+        is_new = how not in fits
+        try:
+            if is_new:
+                started = time.perf_counter()
+                fits[how] = fit_and_match(how, own), time.perf_counter() - started
+            matched, seconds = fits[how]
             started = time.perf_counter()
-            fits[how] = fit_and_match(how, own), time.perf_counter() - started
-            coefficients += _coefficients(name, fits[how][0].fit)
-        matched, seconds = fits[how]
-        started = time.perf_counter()
-        run = prepare_run(matched, replace(options, quiet=True), method.sources, own)
-        table = run.tabulate(method.expand(run)).estimates()
+            run = prepare_run(matched, replace(options, quiet=True), method.sources, own)
+            table = run.tabulate(method.expand(run)).estimates()
+        except InputError as error:
+            # Of the default methods, it asks the most of a harvest.
+            if name != "mixed" or as_list(options.methods):
+                raise
+            notes.warn(f"The method 'mixed' is left out. {error.unspelled}")
+            continue
+        coefficients += _coefficients(name, matched.fit) if is_new else []
         extrapolation_table(run, own)  # for its notes
         # Most notes would be the same for every method.
         notes.extend(note for note in own if not estimates or note.level == "warning" or note.topic == FAILED_REFITS)

@@ -12,6 +12,7 @@ from ..options.commands import FitMethod
 from ..progress import progress
 from ..tables.table import Table
 from .classical.bootstrap_and_mvn import fit_frequentist
+from .classical.mixed.equation import fit_mixed
 from .classical.trait_means import fit_trait_means
 from .data.groups import Lineage
 from .data.harvest import Harvest, gather, no_rows_error
@@ -82,6 +83,8 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: N
             raise no_rows_error(model, regression, tables)
     if settings.method == "bayes":
         fitted, correlations = by_posterior(model, samples, lineage, settings, notes)
+    elif settings.method == "mixed":
+        fitted, correlations = _by_restricted_likelihood(model, samples, lineage, settings, notes), {}
     else:
         fitted = _by_least_squares(model, samples, settings, notes)
         correlations = {}
@@ -142,6 +145,21 @@ def finished(
         if equation.convergence and equation.convergence.problems:
             notes.warn(equation.convergence.warning(name))
     return equations
+
+
+def _by_restricted_likelihood(
+    model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, notes: Notes
+) -> dict[str, Equation]:
+    equations = {}
+    for name, sample in samples.items():
+        with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", settings.quiet) as report:
+            equation = fit_mixed(sample, settings.n_draws, settings.random(name), notes, report)
+        if by_site := _site_prior(sample, settings):
+            notes.add("The records of SUBJECT name no site, so its SD between sites is the prior's.", True, about=name)
+        equations[name] = replace(equation, effects=equation.effects + by_site)
+    if model.correlated is not None:
+        notes.add("The method 'mixed' takes the regressions as independent.")
+    return finished(equations, lineage, notes)
 
 
 def _by_least_squares(

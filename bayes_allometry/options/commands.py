@@ -25,9 +25,11 @@ from .sheets import INVENTORY, OneVisitOptions
 if TYPE_CHECKING:
     from .shared import PathLike, TableLike
 
-FitMethod = Literal["bayes", "bootstrap", "bootstrap_site", "mvn"]
-ComparedMethod = Literal["bayes", "bayes_pooled", "bootstrap", "bootstrap_site", "mvn", "delta", "sampling_only"]
-ValidatedMethod = Literal["bayes", "bootstrap"]
+FitMethod = Literal["bayes", "bootstrap", "bootstrap_site", "mvn", "mixed"]
+ComparedMethod = Literal[
+    "bayes", "bayes_pooled", "bootstrap", "bootstrap_site", "mvn", "delta", "sampling_only", "mixed"
+]
+ValidatedMethod = Literal["bayes", "bootstrap", "mixed"]
 ValidatedCase = Literal[
     "as_given",
     "every_height",
@@ -55,10 +57,10 @@ def _rows_to_fit(name: str) -> Any:
     )
 
 
-def _chosen_methods(methods: str | Sequence[str] | None, choices: Any) -> list[Any]:
+def _chosen_methods(methods: str | Sequence[str] | None, choices: Any, default: Sequence[str] = ()) -> list[Any]:
     for method in as_list(methods):
         check_choice(Option("methods"), method, get_args(choices))
-    return as_list(methods) or list(get_args(choices))
+    return as_list(methods) or list(default or get_args(choices))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +108,7 @@ class FitOptions(RegressionOptions, SeedOptions):
     output: PathLike | None = option("The file to save the fit to.", Path, "FILE")
     method: FitMethod = option(
         "bayes; or least squares with a bootstrap of trees, a bootstrap_site of whole sites, or mvn, the normal "
-        "approximation.",
+        "approximation; or mixed, the random effects of bayes by restricted likelihood, with a parametric bootstrap.",
         metavar="NAME",
         default="bayes",
         choices=FitMethod,
@@ -245,7 +247,7 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
     folds: int = option("The number of folds that the seed deals the classes into.", int, "N", default=5)
     min_trees: int = option("Classes with fewer trees are fitted and predicted, but not scored.", int, "N", default=1)
     methods: str | Sequence[str] | None = option(
-        "Only these of bayes and the pooled bootstrap. Default: both.", metavar="A,B"
+        "Some of bayes, the pooled bootstrap, and mixed. Default: the first two.", metavar="A,B"
     )
     cases: str | Sequence[str] | None = option(
         f"What users may have, to score: all, or some of {', '.join(get_args(ValidatedCase))}. The trees as given are "
@@ -295,7 +297,7 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
 
     @property
     def chosen_methods(self) -> list[ValidatedMethod]:
-        return _chosen_methods(self.methods, ValidatedMethod)
+        return _chosen_methods(self.methods, ValidatedMethod, ("bayes", "bootstrap"))
 
 
 @dataclass(frozen=True, kw_only=True)

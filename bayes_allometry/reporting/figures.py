@@ -136,7 +136,7 @@ def calibration_figure(validation: pd.DataFrame) -> Figure:
             100 * levels,
             100 * held,
             color=colour,
-            linestyle="-" if method == "bayes" else "--",
+            linestyle={"bayes": "-", "mixed": "-."}.get(str(method), "--"),
             label=literal(f"{model}, {method}"),
         )
     left.set(xlabel="Level of the interval (%)", ylabel="Held-out totals inside it (%)", xlim=(0, 100), ylim=(0, 100))

@@ -19,6 +19,8 @@ METHOD_WORDS = {
     "mvn": "least squares, with coefficients drawn from their normal approximation",
     "delta": "the same, carried to the total to first order",
     "sampling_only": "least squares, with the equations taken as exact",
+    "mixed": "restricted likelihood and a parametric bootstrap, with any effects of site and species drawn afresh for "
+    "new ones",
 }
 ASSUMPTION_WORDS = {
     "all_sources": ("All sources", "as in the estimates above"),
@@ -219,6 +221,22 @@ def differences(comparison: pd.DataFrame) -> list[str]:
             f"The estimate of bayes differs from that of {pooled[0]} by {shift:+.1f}%, as it weighs sites and "
             "species, and not only trees."
         )
+    if "mixed" in se:
+        found.append(_of_mixed(se))
     if "sampling_only" in se:
         found.append("sampling_only leaves the equations' error out altogether, as most inventories do.")
     return found
+
+
+def _of_mixed(se: dict[str, float]) -> str:
+    start = f"mixed gives {se['mixed']:.1f}%."
+    if not se.get("bayes", 0) > 0:
+        return f"{start} It has the model's effects of site and species, which the least-squares methods lack."
+    if 0.8 < se["mixed"] / se["bayes"] < 1.25:
+        return f"{start} It has the effects that bayes has, and no priors, so here the priors add little."
+    why = (
+        "A few sites or species cannot rule out large differences between them, and the priors of bayes do."
+        if se["mixed"] > se["bayes"]
+        else "It allows only for the differences that this harvest shows, and the priors of bayes allow for more."
+    )
+    return f"{start} It has the effects that bayes has, where the harvest can estimate them, and no priors. {why}"

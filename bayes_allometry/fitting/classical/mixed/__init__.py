@@ -1,0 +1,1 @@
+"""The model's own random effects by restricted likelihood, with a parametric bootstrap."""

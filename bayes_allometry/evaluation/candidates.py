@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..fitting.assemble import FitSettings, fit_model
-from ..fitting.classical.mixed.equation import MIXED_DOUBTS
+from ..fitting.classical.mixed.remarks import MIXED_DOUBTS
 from ..fitting.data.harvest import gather
 from ..fitting.fitted_model import FittedModel
 from ..messages import InputError, Notes, listing

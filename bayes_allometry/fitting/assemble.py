@@ -12,7 +12,7 @@ from ..options.commands import FitMethod
 from ..progress import progress
 from ..tables.table import Table
 from .classical.bootstrap_and_mvn import fit_frequentist
-from .classical.mixed.equation import fit_mixed
+from .classical.mixed.equations import fit_mixed
 from .classical.trait_means import fit_trait_means
 from .data.groups import Lineage
 from .data.harvest import Harvest, gather, no_rows_error
@@ -150,13 +150,11 @@ def finished(
 def _by_restricted_likelihood(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, notes: Notes
 ) -> dict[str, Equation]:
-    equations = {}
-    for name, sample in samples.items():
-        with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", settings.quiet) as report:
-            equation = fit_mixed(sample, settings.n_draws, settings.random(name), notes, report)
-        if by_site := _site_prior(sample, settings):
+    equations = fit_mixed(samples, settings.n_draws, settings.random, settings.quiet, notes)
+    for name, equation in equations.items():
+        if by_site := _site_prior(samples[name], settings):
             notes.add("The records of SUBJECT name no site, so its SD between sites is the prior's.", True, about=name)
-        equations[name] = replace(equation, effects=equation.effects + by_site)
+            equations[name] = replace(equation, effects=equation.effects + by_site)
     if model.correlated is not None:
         notes.add("The method 'mixed' takes the regressions as independent.")
     return finished(equations, lineage, notes)

@@ -1,12 +1,12 @@
 """A parametric bootstrap of the linearised model of `reml`, in pivotal form.
 
-Refitted SDs scatter about the estimate, and mostly below it, where the true SD may lie far above. So each refit asks the
-reverse: with this noise, which SDs would have given the statistics of the real harvest? In a balanced design that gives
-the chi-square limits of a variance, and Student's t for a new site.
+Refitted SDs scatter about the estimate, and mostly below it, where the true SD may lie far above. So each refit asks
+the reverse: with this noise, which SDs would have given the statistics of the real harvest? In a balanced design that
+gives the chi-square limits of a variance, and Student's t for a new site.
 
-Let t = (f, tau_1, ..., tau_K), with f a factor on the residual SD. A simulated harvest is y = sum of t_k y_k, where y_0 is
-the residuals and y_k = Z_k z_k, for standard normal z_k. With r the residuals of the fitted model's own predictor, and W
-the rows' precisions, REML rests on the statistics
+Let t = (f, tau_1, ..., tau_K), with f a factor on the residual SD. A simulated harvest is y = sum of t_k y_k, where
+y_0 is the residuals and y_k = Z_k z_k, for standard normal z_k. With r what the fitted model's own predictor leaves of
+y, and W the rows' precisions, REML rests on the statistics
 
     q_0 = r' W r,    q_j = |Z_j' W r|²
 
@@ -15,13 +15,13 @@ Given its t, each draw of the coefficients and effects is their prediction from 
 that prediction in one more simulated harvest.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ....numerics import even_shares
+from ....progress import Report
 from .reml import Linearised, Reml
 
 REFITS = 500
@@ -43,9 +43,7 @@ class Drawn:
     at_range: dict[str, float]  # the share of draws in which each parameter of 'sd' met the end of its range
 
 
-def bootstrap(
-    fit: Reml, reach: np.ndarray, draws: int, random: np.random.Generator, report: Callable[[float], None]
-) -> Drawn:
+def bootstrap(fit: Reml, reach: np.ndarray, draws: int, random: np.random.Generator, report: Report) -> Drawn:
     """`reach`, (terms,), is the effect that changes predictions e-fold."""
     linear, found, refits = fit.linear, fit.estimates, min(REFITS, draws)
     sd_slopes = fit.sd_slopes(found)
@@ -131,7 +129,7 @@ def _solved(
 
 
 def _predicted(
-    linear: Linearised, sds: np.ndarray, refit: np.ndarray, random: np.random.Generator, report: Callable[[float], None]
+    linear: Linearised, sds: np.ndarray, refit: np.ndarray, random: np.random.Generator, report: Report
 ) -> np.ndarray:
     """(columns of the design, draws): u* + K (y - y*), for simulated effects u* and rows y*, and the refit's gain K."""
     model, fixed = linear.model(), linear.cuts[0]

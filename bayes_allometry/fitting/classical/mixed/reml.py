@@ -4,10 +4,10 @@ On the scale of its link, and linearised about the present coefficients and effe
 
     y = X delta + sum over k of Z_k u_k + e,    u_k ~ Normal(0, tau_k² I),    e_i ~ Normal(0, s_i(phi)² / w_i)
 
-y is (rows,), the residual plus the effects' part of the curve. X is (rows, coefficients), delta is their change, and Z_k
-is (rows, levels) for the term k. The SDs maximise the likelihood with delta and u integrated out, at the present mean.
-Then Gauss-Newton steps move the coefficients and effects, and so on in turn. A curve that is linear on its link needs
-one round. Gamma errors enter by their mean and SD alone, which is quasi-likelihood.
+y is (rows,), the residual plus the effects' part of the curve. X is (rows, coefficients), delta is their change, and
+Z_k is (rows, levels) for the term k. The SDs maximise the likelihood with delta and u integrated out, at the present
+mean. Then Gauss-Newton steps move the coefficients and effects, and so on in turn. A curve that is linear on its link
+needs one round. Gamma errors enter by their mean and SD alone, which is quasi-likelihood.
 """
 
 from dataclasses import dataclass, replace

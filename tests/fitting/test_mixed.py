@@ -1,0 +1,143 @@
+"""The method `mixed`, against R and against the closed forms of a balanced design."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+from typer.testing import CliRunner
+
+import bayes_allometry as ba
+from bayes_allometry.cli.main import app
+from bayes_allometry.fitting.classical.mixed.reml import Reml
+from bayes_allometry.fitting.data.sample import Sample
+from bayes_allometry.fitting.summary import published_draws
+
+AGB = 'outputs = ["agb"]\n[agb]\n'
+BY_SITE = AGB + 'mean = "a * dbh**b"\nvaries.a = ["site"]'
+# lme4's species are ENFOR's common names.
+LME4 = {
+    "chave_site": ('mean = "a * (wood_density * dbh**2 * height)**b"\nvaries.a = ["site"]', "chave2014", []),
+    "enfor_site_species": (
+        'mean = "a * dbh**b * height**c"\nvaries.a = ["site", "common_name"]',
+        "enfor_canada",
+        ["--where", "dbh_cm >= 5"],
+    ),
+}
+SD_NAMES = {"Residual": "sigma", "site": "a_sd_site", "species": "a_sd_common_name"}
+DBH = np.geomspace(8, 60, 10)
+
+
+def reml_of(fit, name="agb"):
+    """The point estimates behind a fit's draws."""
+    equation = fit._core.equations[name]
+    groupings = list(dict.fromkeys(effect.grouping for effect in equation.effects))
+    sample = Sample.of_frame(fit._core.model.regression(name), equation.rows, groupings)
+    return Reml(sample, {p: float(np.median(values)) for p, values in equation.coefficients.items()})
+
+
+def balanced(site_effects, sd=0.05):
+    """The same sizes at each site, and residuals that sum to zero at each."""
+    noise = np.random.default_rng(0).normal(0, sd, (len(site_effects), len(DBH)))
+    noise += np.array(site_effects)[:, None] - noise.mean(axis=1, keepdims=True)
+    sites = np.repeat([f"s{i}" for i in range(len(site_effects))], len(DBH))
+    dbh = np.tile(DBH, len(site_effects))
+    return pd.DataFrame({"site": sites, "dbh_cm": dbh, "agb_kg": 0.1 * dbh**2.4 * np.exp(noise.ravel())})
+
+
+def warnings_of(fit):
+    return " ".join(note.text for note in fit._core.notes if note.level == "warning")
+
+
+@pytest.mark.parametrize("case", LME4)
+def test_the_command_agrees_with_lme4(case, data, reference, model_file, tmp_path):
+    body, table, options = LME4[case]
+    arguments = [model_file(AGB + body), data / f"harvest/{table}.csv", *options, "-o", tmp_path / "fit.nc"]
+    assert CliRunner().invoke(app, ["fit", *map(str, arguments), "--method", "mixed"]).exit_code == 0
+    fit, expected = ba.load_fit(tmp_path / "fit.nc"), reference["fits"][case]
+    draws, reml = fit._core.equations["agb"].coefficients, reml_of(fit)
+    coefficients, errors = (list(expected[key].values()) for key in ("coef", "se"))
+    assert [np.median(draws[name]) for name in reml.free] == approx(coefficients, rel=0.02)
+    printed = fit.summary().set_index("parameter").estimate
+    assert {name: printed[SD_NAMES[name]] for name in expected["sd"]} == approx(expected["sd"], rel=0.02)
+    # Student's t for some 45 groups adds 2.4% to an SE, and three Monte Carlo errors are 3.4%.
+    assert [draws[name].std() for name in reml.free] == approx(errors, rel=0.06)
+
+    linear, found = reml.linear, reml.estimates
+    assert [found.coefficients[name] for name in reml.free] == approx(coefficients, rel=1e-3)
+    assert [*found.spreads, linear.sd[0]] == approx(list(expected["sd"].values()), rel=1e-3)
+    first = np.eye(linear.design.shape[1], len(reml.free))
+    covariance = first.T @ linear.model().gain(1.0, linear.by_column(found.spreads))(first)
+    assert np.diag(linear.to_coefficients @ covariance @ linear.to_coefficients.T) ** 0.5 == approx(errors, rel=1e-3)
+
+
+def test_gamma_errors_agree_with_glm(data, reference, model_file):
+    body = 'mean = "a * (dbh**2 * height)**b"\nerrors = "gamma"\nsd = "cv * mean"'
+    model = model_file(f'outputs = ["stem_volume"]\n[stem_volume]\n{body}')
+    fit = ba.fit(model, data / "harvest/chile_volume.csv", method="mixed", draws=100, quiet=True)
+    found, expected = reml_of(fit, "stem_volume").estimates.coefficients, reference["fits"]["chile_gamma"]
+    assert [found["a"], found["b"]] == approx(list(expected["coef"].values()), rel=1e-3)
+    assert np.exp(found["cv"]) == approx(expected["cv"], rel=1e-3)
+
+
+def test_five_balanced_sites_give_chi_square_limits_and_students_t(model_file):
+    effects = np.array([-0.12, -0.05, 0.0, 0.03, 0.14])
+    fit = ba.fit(model_file(BY_SITE), balanced(effects), method="mixed", quiet=True)
+    draws, equation = published_draws(fit._core, "agb"), fit._core.equations["agb"]
+    # The variance of a site's mean is 4 s² over a chi-square on 4 degrees of freedom. Bounds are 3 binomial SEs.
+    pivot = 4 * effects.var(ddof=1) / (draws["a_sd_site"] ** 2 + draws["sigma"] ** 2 / 10)
+    for share in (0.05, 0.5, 0.95):
+        assert np.mean(pivot < stats.chi2.ppf(share, 4)) == approx(share, abs=3 * (share * (1 - share) / 500) ** 0.5)
+    centre = np.log(draws["a"] / 0.1) + (draws["b"] - 2.4) * np.log(DBH).mean()
+    limit = stats.t.ppf(0.975, 4) * effects.std(ddof=1) * np.sqrt(1 + 1 / 5)
+    new_site = stats.norm(centre, np.sqrt(4 * effects.var(ddof=1) / pivot))
+    assert np.mean(new_site.cdf(limit) - new_site.cdf(-limit)) == approx(0.95, abs=0.015)
+    # A seen site's level is known from its own ten trees, though its effect and the coefficient are not.
+    assert (centre + equation.effects[0].values[2]).std() == approx(np.sqrt(np.mean(draws["sigma"] ** 2) / 10), rel=0.1)
+
+
+def test_sites_that_do_not_differ_are_warned_of_and_the_fit_still_serves(model_file, tmp_path):
+    model, trees = model_file(BY_SITE), balanced([0] * 4)
+    ba.fit(model, trees, method="mixed", draws=200, quiet=True, output=tmp_path / "fit.nc")
+    fit = ba.load_fit(tmp_path / "fit.nc")
+    assert "between sites at zero" in warnings_of(fit)
+    assert np.isfinite(np.log(published_draws(fit._core, "agb")["a_sd_site"])).all()
+    total = ba.estimate(fit, trees=trees[["dbh_cm"]], draws=200, budget="none", quiet=True).estimates.iloc[0]
+    assert total.lower < trees.agb_kg.sum() / 1000 < total.upper
+
+
+def test_groupings_that_cannot_be_estimated_are_left_out_and_named(model_file):
+    model = model_file(BY_SITE.replace('"site"', '"region", "site", "species", "site:species"'))
+    trees = balanced([-0.1, 0, 0.1]).assign(species="Acer rubrum")
+    fit = ba.fit(model, trees.assign(region=trees.site), method="mixed", draws=100, quiet=True)
+    assert [effect.grouping for effect in fit._core.equations["agb"].effects] == ["site"]
+    assert "all of one species" in warnings_of(fit)
+    assert "all of one site" in warnings_of(ba.fit(model, trees[:10], method="mixed", draws=100, quiet=True))
+
+
+def test_compare_and_validate_give_it_the_site_effect(model_file, tmp_path):
+    model, trees = model_file(BY_SITE), balanced(np.linspace(-0.3, 0.3, 8))
+    options = {"methods": "mvn,mixed", "draws": 200, "quiet": True}
+    se = ba.compare(model, trees, trees=trees[["dbh_cm"]], **options).comparison.set_index("method").se_model
+    assert se["mixed"] > 3 * se["mvn"]
+    trees.to_csv(tmp_path / "trees.csv", index=False)
+    arguments = [model, tmp_path / "trees.csv", "--folds", 2, "--draws", 200, "-o", tmp_path / "out"]
+    assert CliRunner().invoke(app, ["validate", *map(str, arguments), "--method", "mixed"]).exit_code == 0
+    found = pd.read_csv(tmp_path / "out/validation.csv")
+    assert set(found.method) == {"mixed"}
+    # Without a site effect, ten trees with this scatter would have an interval of about 15% each way.
+    assert (found.upper / found.lower > 1.5).all()
+
+
+def test_a_default_comparison_goes_on_without_it(model_file, monkeypatch):
+    def fail(*arguments):
+        raise ba.InputError("It cannot.")
+
+    monkeypatch.setattr("bayes_allometry.fitting.assemble.fit_mixed", fail)
+    monkeypatch.setattr("bayes_allometry.options.commands.CompareOptions.chosen_methods", ["mvn", "mixed"])
+    model, trees = model_file(BY_SITE), balanced([0, 0.1])
+    result = ba.compare(model, trees, trees=trees[["dbh_cm"]], draws=100, quiet=True)
+    assert set(result.comparison.method) == {"mvn"}
+    assert "The method 'mixed' is left out. It cannot." in result.run["warnings"]
+    with pytest.raises(ba.InputError, match="It cannot"):
+        ba.compare(model, trees, trees=trees[["dbh_cm"]], methods="mvn,mixed", draws=100, quiet=True)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from pytest import approx
 from scipy import stats
 from typer.testing import CliRunner
@@ -115,18 +116,21 @@ def test_groupings_that_cannot_be_estimated_are_left_out_and_named(model_file):
     assert "all of one site" in warnings_of(ba.fit(model, trees[:10], method="mixed", draws=100, quiet=True))
 
 
-def test_compare_and_validate_give_it_the_site_effect(model_file, tmp_path):
+def test_compare_and_validate_give_it_the_site_effect(model_file):
     model, trees = model_file(BY_SITE), balanced(np.linspace(-0.3, 0.3, 8))
     options = {"methods": "mvn,mixed", "draws": 200, "quiet": True}
     se = ba.compare(model, trees, trees=trees[["dbh_cm"]], **options).comparison.set_index("method").se_model
     assert se["mixed"] > 3 * se["mvn"]
-    trees.to_csv(tmp_path / "trees.csv", index=False)
-    arguments = [model, tmp_path / "trees.csv", "--folds", 2, "--draws", 200, "-o", tmp_path / "out"]
-    assert CliRunner().invoke(app, ["validate", *map(str, arguments), "--method", "mixed"]).exit_code == 0
-    found = pd.read_csv(tmp_path / "out/validation.csv")
+    found = ba.validate(model, trees, methods="mixed", folds=2, draws=200, quiet=True).validation
     assert set(found.method) == {"mixed"}
     # Without a site effect, ten trees with this scatter would have an interval of about 15% each way.
     assert (found.upper / found.lower > 1.5).all()
+
+
+@pytest.mark.parametrize("command", ["compare", "validate"])
+def test_method_is_another_spelling_of_methods(command):
+    flags = {option.name: option.opts for option in typer.main.get_command(app).commands[command].params}
+    assert flags["methods"] == ["--method", "--methods"]
 
 
 def test_a_default_comparison_goes_on_without_it(model_file, monkeypatch):

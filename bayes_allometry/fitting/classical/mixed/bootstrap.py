@@ -95,14 +95,16 @@ def _statistics(fit: Reml, refits: int, random: np.random.Generator) -> tuple[np
             stacked = np.stack([each.T for each in vectors], axis=1)  # (refits, k, length)
             matrices[block, j] = stacked @ stacked.swapaxes(1, 2)
     observed = np.tile([np.sum(part**2) for part in parts(linear.response[:, None])], (refits, 1))
-    # At the estimates, q_0 is its expectation: the trees, less the effective number of parameters.
-    freedom = observed[0, 0] + sample.scatter @ linear.sd**-2.0
-    observed[:, 0], extra = freedom, sample.freedom.sum() - n
+    observed[:, 0] += sample.scatter @ linear.sd**-2.0
+    # At the estimates, q_0 averages the number of rows, less the effective number of parameters.
+    of_rows = np.diag(matrices[:, 0].mean(axis=0)) @ np.append(1.0, fit.estimates.spreads) ** 2
+    extra = sample.freedom.sum() - n
+    freedom = max(of_rows + extra, min(of_rows, 0.5))
     if extra > 1e-6:  # the records within summaries
         matrices[:, 0, 0, 0] += random.chisquare(extra, refits)
     elif extra < -1e-6:  # sections count as shares of a stem, so q_0 varies more than that of independent rows
-        nu = 1 / (1 / freedom - 1 / (freedom - extra))
-        observed[:, 0] = (freedom - extra) * nu / random.chisquare(nu, refits)
+        nu = 1 / max(1 / freedom - 1 / of_rows, 1e-9)
+        observed[:, 0] *= of_rows / freedom * nu / random.chisquare(nu, refits)
     return matrices, observed, float(freedom)
 
 
@@ -171,12 +173,13 @@ def _sd_parameters(
     _, values, axes = np.linalg.svd(root / size, full_matrices=False)
     known = values > 1e-5  # the others change no row's SD
     change = (axes[known].T / values[known]) @ random.standard_normal((known.sum(), len(factor))) / size[:, None]
-    if level is not None:
-        change += level[:, None] * (np.log(factor) - share @ slopes @ change)
     centre = fit.phi.point(fit.estimates.coefficients)
-    drawn = centre[:, None] + change
-    phi = np.clip(drawn, fit.phi.lower[:, None], fit.phi.upper[:, None])
-    is_out = phi != drawn
+    phi, is_out = centre[:, None] + change, np.zeros(change.shape, bool)
+    for _ in range(2):  # a shape that is brought back into its range moves the level, which is then set again
+        if level is not None:
+            phi += level[:, None] * (np.log(factor) - share @ slopes @ (phi - centre[:, None]))
+        drawn, phi = phi, np.clip(phi, fit.phi.lower[:, None], fit.phi.upper[:, None])
+        is_out |= phi != drawn
     # A formula such as s0 + s1 * mean has a range that no one parameter states.
     if any(fit.regression.parameters[name].scale.kind == "identity" for name in fit.phi.names):
         is_invalid = np.array([not np.isfinite(fit.log_sd(fit.estimates, point)).all() for point in phi.T])

@@ -3,8 +3,10 @@
 Each method is fitted to the same subsamples of three real harvests, and predicts the weighed totals of other sites.
 
     python benchmarks/posterior_and_mixed.py [--cache DIR] [--seconds N] [--methods A,B] [--repeats N]
+    python benchmarks/posterior_and_mixed.py --whole
 
 Each fit's results are kept in the cache, so a run that stops after --seconds goes on from there the next time.
+--whole scores mixed alone on the whole harvests, with the folds of `held_out.py coverage`.
 """
 
 import argparse
@@ -15,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from held_out import MODELS, biomass_only, harvest
+from held_out import MODELS, REPORTING_SEED, biomass_only, harvest
 
 import bayes_allometry as ba
 
@@ -101,15 +103,25 @@ def show(cache, methods, repeats):
     print(fits.agg(fits=("seconds", "size"), converged=("converged", "sum"), seconds=("seconds", "median")))
 
 
+def whole_harvests():
+    options = {"cases": "as_given", "methods": "mixed", "min_trees": 10, "seed": REPORTING_SEED, "quiet": True}
+    for name in MODELS:
+        found = ba.validate(biomass_only(name), harvest(name), **options).coverage.query("level in (0.5, 0.95)")
+        print(name, found.round(3).to_string(index=False), sep="\n", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "posterior_and_mixed")
     parser.add_argument("--seconds", type=float, default=np.inf)
     parser.add_argument("--methods", type=lambda text: text.split(","), default=METHODS)
-    parser.add_argument("--repeats", type=int, default=5, help="subsamples of each harvest, for each size")
+    parser.add_argument("--repeats", type=int, default=3, help="subsamples of each harvest, for each size")
+    parser.add_argument("--whole", action="store_true")
     chosen = parser.parse_args()
     chosen.cache.mkdir(exist_ok=True)
-    if run(chosen.cache, chosen.methods, chosen.repeats, chosen.seconds):
+    if chosen.whole:
+        whole_harvests()
+    elif run(chosen.cache, chosen.methods, chosen.repeats, chosen.seconds):
         show(chosen.cache, chosen.methods, chosen.repeats)
     else:
         print("Out of time. Run it again to go on.")

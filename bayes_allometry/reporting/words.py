@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Hashable
 
 import pandas as pd
 
@@ -228,7 +229,7 @@ def differences(comparison: pd.DataFrame) -> list[str]:
     return found
 
 
-def _of_mixed(se: dict[str, float]) -> str:
+def _of_mixed(se: dict[Hashable, float]) -> str:
     start = f"mixed gives {se['mixed']:.1f}%."
     if not se.get("bayes", 0) > 0:
         return f"{start} It has the model's effects of site and species, which the least-squares methods lack."

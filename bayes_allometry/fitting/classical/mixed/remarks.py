@@ -81,7 +81,7 @@ def _on_limits(fit: Reml, drawn: Drawn, notes: Notes) -> None:
     if drawn.at_limit.max() > _OFTEN:
         notes.notice(
             "The harvest has too few groups to bound some SDs of SUBJECT, so an upper limit on them shapes the "
-            f"intervals. {_BAYES} takes them from its priors.",
+            f"intervals, and their long tails raise the estimates. {_BAYES} takes them from its priors.",
             travels=True,
             about=name,
         )

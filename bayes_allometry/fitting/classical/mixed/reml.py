@@ -195,8 +195,8 @@ class Reml:
         def location(point: np.ndarray) -> np.ndarray:
             return self._rows(self.curve(at, **dict(zip(names, point, strict=True))).location)
 
-        found = jacobian(location, np.array([at.coefficients[name] for name in names])).T if names else []
-        return dict(zip(names, found, strict=True))
+        point = np.array([at.coefficients[name] for name in names])
+        return dict(zip(names, jacobian(location, point).T, strict=True)) if names else {}
 
     def _sd(self, at: Estimates) -> np.ndarray:
         return self._rows(self.curve(at).sd.plain)

@@ -125,7 +125,7 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: N
     if settings.method == "bayes":
         fitted, correlations = by_posterior(model, samples, lineage, settings, notes)
     elif settings.method == "mixed":
-        fitted, correlations = _by_restricted_likelihood(model, samples, lineage, settings, notes), {}
+        fitted, correlations = by_restricted_likelihood(model, samples, lineage, settings, notes), {}
     else:
         fitted = _by_least_squares(model, samples, settings, notes)
         correlations = {}
@@ -193,7 +193,7 @@ def finished(
     return equations
 
 
-def _by_restricted_likelihood(
+def by_restricted_likelihood(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, notes: Notes
 ) -> dict[str, Equation]:
     equations = fit_mixed(samples, settings.n_draws, settings.random, settings.quiet, notes)

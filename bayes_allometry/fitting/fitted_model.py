@@ -29,6 +29,7 @@ class Equation:
     covers_all: bool = True  # False if it is a table of equations with none for other trees
     priors: Mapping[str, list[float]] = field(default_factory=dict)  # published 2.5%, 50% and 97.5% points
     distance_shares: tuple[float, ...] | None = None  # of its site variance, as in `distance`. None: the prior's
+    estimates: Mapping[str, float] = field(default_factory=dict)  # published, where a method has its own
 
     def draws_of(self, effect: Effect, rows: np.ndarray | None = None) -> np.ndarray:
         """An effect's draws, (levels, draws), for all its levels or those at the given positions."""

@@ -136,6 +136,7 @@ def _describe(fit: FittedModel) -> dict[str, Any]:
             "convergence": equation.convergence and asdict(equation.convergence),
         }
         | ({"distance_shares": equation.distance_shares} if equation.distance_shares else {})
+        | ({"estimates": equation.estimates} if equation.estimates else {})
         | ({"refitted": True} if equation.rows is not None and not fit.model.regression(quantity).published else {})
         for quantity, equation in fit.equations.items()
     }
@@ -197,6 +198,7 @@ def _equation(groups: _Groups, model: Model, quantity: str, described: dict[str,
         n_trees=described["n_trees"],
         covers_all=described["covers_all"],
         priors=described["priors"],
+        estimates=described.get("estimates", {}),
         ranges={name: (low, high) for name, (low, high) in described["ranges"].items()},
         convergence=described["convergence"] and Convergence(**described["convergence"]),
         sampler={name: _flat(values) for name, values in variables("sample_stats").items()},

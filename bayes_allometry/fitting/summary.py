@@ -8,7 +8,7 @@ from .fitted_model import FittedModel
 
 
 def summary_table(fit: FittedModel, level: float = 0.95) -> pd.DataFrame:
-    """One row for each parameter: the median of its draws, with their SD and interval."""
+    """One row for each parameter: its estimate, or else the median of its draws, with their SD and interval."""
     rows = []
     for quantity, equation in fit.equations.items():
         groups = {"": published_draws(fit, quantity) | _correlations(fit, quantity)} if equation.covers_all else {}
@@ -16,6 +16,7 @@ def summary_table(fit: FittedModel, level: float = 0.95) -> pd.DataFrame:
         for group, parameters in groups.items():
             for name, draws in parameters.items():
                 middle, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
+                middle = middle if group else equation.estimates.get(name, middle)
                 rows.append((quantity, group, name, middle, (draws - middle).std(ddof=1), lower, upper))
     return pd.DataFrame(rows, columns=["quantity", "group", "parameter", "estimate", "se", "lower", "upper"])
 

@@ -15,14 +15,15 @@ from ..model.graph import Model
 from ..option_names import Option
 from ..tables.table import Table
 from ..tables.taxa import RANKS
-from .assemble import CHAINS, FitSettings, by_posterior, finished, prior_topic
+from .assemble import CHAINS, FitSettings, by_posterior, by_restricted_likelihood, finished, prior_topic
+from .classical.mixed.remarks import MIXED_DOUBTS
 from .data.groups import ANONYMOUS, LOCAL, STUDY_OF_SITE, Lineage, studies_of_sites
 from .data.harvest import NO_SITE, Earlier, gather, has_trees, renaming_advice
 from .data.held_rows import with_held, without_held
 from .data.located_sites import with_located_sites
 from .data.sample import Sample
 from .diagnostics.convergence import unconverged
-from .fitted_model import Equation, FittedModel
+from .fitted_model import Correlation, Equation, FittedModel
 from .stored_effects import MOST_TAXA_AS_DRAWS, Conditional
 from .update_checks import check_update
 
@@ -121,9 +122,9 @@ def _is_prior(fit: FittedModel, name: str) -> bool:
 
 
 def _holds_its_rows(fit: FittedModel, name: str) -> bool:
-    """Whether it is a posterior that its stored rows would give again."""
+    """Whether it is a posterior, or a mixed fit, that its stored rows would give again."""
     equation = fit.equations[name]
-    if fit.method != "bayes" or equation.rows is None or not equation.priors:
+    if equation.rows is None or not (fit.method == "mixed" or (fit.method == "bayes" and equation.priors)):
         return False
     rows = equation.rows.reindex(columns=["weight", *fit.model.regression(name).inputs])
     can_be_weighted = "freedom" in equation.rows or (rows["weight"] == 1).all()
@@ -172,9 +173,13 @@ def _refit(fit: FittedModel, new: Mapping[str, Sample | None], settings: FitSett
     if studies := studies_of_sites(sample.groups for sample in samples.values()):
         lineage[STUDY_OF_SITE] = studies | lineage.get(STUDY_OF_SITE, {})
     is_correlated = any(name in samples for c in fit.correlations.values() for name in c.quantities)
-    fitted, correlations = by_posterior(
-        fit.model, samples, lineage, replace(settings, independent=not is_correlated), notes
-    )
+    correlations: Mapping[str, Correlation] = {}
+    if fit.method == "mixed":
+        fitted = by_restricted_likelihood(fit.model, samples, lineage, settings, notes)
+    else:
+        fitted, correlations = by_posterior(
+            fit.model, samples, lineage, replace(settings, independent=not is_correlated), notes
+        )
     equations = {name: _with_rows(fitted[name], sample) for name, sample in samples.items()}
     return replace(
         fit,
@@ -238,4 +243,6 @@ def _still_true(
     if all(fit.equations[name].levels("site") is not None for name in by_site):
         mended.append(NO_SITE)
     outdated = {prior_topic(name) for name in informed}
+    if all(name in refitted for name, equation in fit.equations.items() if equation.rows is not None):
+        outdated.add(MIXED_DOUBTS)  # the refits have said what still holds
     return [n for n in notes if n.travels and n.topic not in outdated and not n.text.startswith(tuple(mended))]

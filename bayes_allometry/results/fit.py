@@ -96,7 +96,8 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         Returns
         -------
         DataFrame
-            ``quantity, group, parameter, estimate, se, lower, upper``. The estimate is the median of the draws.
+            ``quantity, group, parameter, estimate, se, lower, upper``. The estimate is the median of the draws,
+            or that of restricted likelihood for the method ``mixed``.
             ``group`` is blank, except for a species that has an equation of its own, and for the one
             species or site of a harvest that has no other.
             SDs between groups (``a_sd_site``) are on the log scale for a parameter that multiplies the formula.

@@ -60,7 +60,7 @@ def test_the_command_agrees_with_lme4(case, data, reference, model_file, tmp_pat
     coefficients, errors = (list(expected[key].values()) for key in ("coef", "se"))
     assert [np.median(draws[name]) for name in reml.free] == approx(coefficients, rel=0.02)
     printed = fit.summary().set_index("parameter").estimate
-    assert {name: printed[SD_NAMES[name]] for name in expected["sd"]} == approx(expected["sd"], rel=0.02)
+    assert {name: printed[SD_NAMES[name]] for name in expected["sd"]} == approx(expected["sd"], rel=1e-3)
     # Student's t for some 45 groups adds 2.4% to an SE, and three Monte Carlo errors are 3.4%.
     assert [draws[name].std() for name in reml.free] == approx(errors, rel=0.06)
 
@@ -70,6 +70,21 @@ def test_the_command_agrees_with_lme4(case, data, reference, model_file, tmp_pat
     first = np.eye(linear.design.shape[1], len(reml.free))
     covariance = first.T @ linear.model().gain(1.0, linear.by_column(found.spreads))(first)
     assert np.diag(linear.to_coefficients @ covariance @ linear.to_coefficients.T) ** 0.5 == approx(errors, rel=1e-3)
+
+
+def test_with_no_genus_effect_the_unnamed_trees_of_a_genus_are_one_species(model_file):
+    trees = balanced([0.1, -0.1, 0, 0.2]).assign(species=np.resize(["Carya sp.", "Acer rubrum", "Pinus rigida"], 40))
+    text = AGB + 'mean = "a * dbh**b"\nvaries.a = ["site", "species"]\ngenus = false'
+    rows = ba.fit(model_file(text), trees, method="mixed", draws=100, quiet=True)._core.equations["agb"].rows
+    assert rows.species.nunique() == 3
+
+
+def test_an_update_is_the_fit_to_all_the_trees(model_file):
+    trees = balanced([0.1, -0.1, 0, 0.2])
+    first = ba.fit(model_file(BY_SITE), trees[:30], method="mixed", draws=400, quiet=True)
+    whole = ba.fit(model_file(BY_SITE), trees, method="mixed", draws=400, quiet=True)
+    updated = ba.fit(first, trees[30:], draws=400, quiet=True)
+    assert updated.summary().estimate.tolist() == approx(whole.summary().estimate.tolist(), rel=1e-3)
 
 
 def test_gamma_errors_agree_with_glm(data, reference, model_file):

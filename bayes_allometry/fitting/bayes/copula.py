@@ -41,8 +41,8 @@ class Overlap:
         return present.T @ present
 
 
-def correlation_matrix(name: str, shared: np.ndarray, backend: Backend) -> tuple[Matrix, Array]:
-    """From partial correlations, with the log density of an LKJ prior (Lewandowski, Kurowicka and Joe 2009)."""
+def correlation_factor(name: str, shared: np.ndarray, backend: Backend) -> tuple[Matrix, Array]:
+    """A Cholesky factor from partial correlations, and its log LKJ prior (Lewandowski, Kurowicka and Joe 2009)."""
     xp, size = backend.xp, len(shared)
     rows, columns = np.tril_indices(size, -1)
     sampled = backend.free(name, len(rows)) * backend.column((shared[rows, columns] + 10.0) ** -0.5)
@@ -56,9 +56,14 @@ def correlation_matrix(name: str, shared: np.ndarray, backend: Backend) -> tuple
             factor[i].append(partial[k] * left)
             left = left * xp.sqrt(1 - partial[k] ** 2)
         factor[i].append(left)
+    return factor, log_prior
+
+
+def correlations_of(factor: Matrix) -> Matrix:
+    """Those below the diagonal."""
     return [
-        [sum(a * b for a, b in zip(factor[i], factor[j], strict=False)) for j in range(i)] for i in range(size)
-    ], log_prior
+        [sum(a * b for a, b in zip(row, factor[j], strict=False)) for j in range(i)] for i, row in enumerate(factor)
+    ]
 
 
 def log_copula(correlation: Matrix, overlap: Overlap, scores: list[Array], backend: Backend) -> Array:

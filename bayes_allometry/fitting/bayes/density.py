@@ -13,31 +13,35 @@ The sampler sees nearly independent standard normals z instead, and each change 
 The effects' average cannot be told from the coefficient, so `nesting.climb` draws it as a shift that is added to b.
 
 A copula needs the effects of a nest's coarser levels too, such as regions. Given the finest levels they are normal, so
-each is its conditional mean plus its conditional SD times a z. Only the copula then moves z from Normal(0, 1).
+each is its conditional mean plus its conditional SD times a z. Those z are from `correlated_normals`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from ...model.algebra import Array
 from ...model.families import Observed
 from ...model.priors import Prior, Scale
-from ...model.sources import RESIDUAL
+from ...model.sources import RESIDUAL, source_of
 from ..data.sample import Sample
 from ..starting_values import Start
 from .backends import Backend, Tensors
+from .correlated_normals import CorrelatedNormals
 from .likelihood import observe
 from .nesting import Climb, Nest, climb, descend, find_nests
 from .sampled_effects import contrasts
+
+_AVERAGE = "the average"
 
 
 @dataclass(frozen=True)
 class NestState:
     spreads: list[Array]
     climb: Climb
-    totals: Array | None  # sampled effects of the finest levels, with those of their ancestors
+    totals: Array  # sampled effects of the finest levels, with those of their ancestors. None if integrated
     effects: list[Array] | None = None  # of each grouping, where a copula needs them
 
 
@@ -66,7 +70,7 @@ class Density:
         # Crossed effects cannot all be integrated out, so the largest set is.
         self.integrated = max(candidates, key=lambda nest: nest.size, default=None)
 
-    def state(self, backend: Backend) -> State:
+    def state(self, backend: Backend, normals: CorrelatedNormals) -> State:
         """NumPy reads only the values back, so it skips the likelihood unless an integrated nest needs it."""
         z = backend.free(f"{self.regression.name}.coefficients", len(self.names))
         whitened = backend.column(self.start.centre) + backend.times(self._whitening(), z)
@@ -75,22 +79,20 @@ class Density:
         spreads = [sds for sds, _ in spreads_and_priors]
         log_density = sum(log_prior for _, log_prior in spreads_and_priors)
 
-        by_row = dict(coefficients)
+        by_row, needs_rows = dict(coefficients), isinstance(backend, Tensors) or self.integrated is not None
         states: dict[int, NestState] = {}
         scores: dict[str, Array] = {}
         for i, nest in enumerate(self.nests):
             if nest is not self.integrated:
-                totals, result, log_prior = self._sampled_effects(nest, spreads[i], backend)
-                states[i] = NestState(spreads[i], result, totals)
-                if self.linked & set(nest.groupings) - set(scores):
-                    effects, log_normal = self._all_effects(nest, states[i], backend)
-                    states[i] = replace(states[i], effects=effects)
-                    scores = {g: u / sd for g, u, sd in zip(nest.groupings, effects, spreads[i], strict=True)} | scores
-                    log_density += log_normal
-                by_row = self.regression.with_effect(by_row, nest.parameter, totals[nest.codes])
+                is_linked = bool(self.linked & set(nest.groupings) - set(scores))
+                states[i], log_prior = self._sampled_effects(nest, spreads[i], backend, normals if is_linked else None)
                 log_density += log_prior
+                if effects := states[i].effects:
+                    scores = {g: u / sd for g, u, sd in zip(nest.groupings, effects, spreads[i], strict=True)} | scores
+                if needs_rows:
+                    by_row = self.regression.with_effect(by_row, nest.parameter, states[i].totals[nest.codes])
 
-        if isinstance(backend, Tensors) or self.integrated is not None:
+        if needs_rows:
             rows = observe(self.sample, by_row, backend)
         if isinstance(backend, Tensors):
             log_density += self.regression.family.log_likelihood(rows)
@@ -125,28 +127,36 @@ class Density:
             log_prior += _log_prior(prior, prior.scale, sampled, backend)
         return spreads, log_prior
 
-    def _sampled_effects(self, nest: Nest, spreads: list[Array], backend: Backend) -> tuple[Array, Climb, Array]:
+    def _sampled_effects(
+        self, nest: Nest, spreads: list[Array], backend: Backend, normals: CorrelatedNormals | None
+    ) -> tuple[NestState, Array]:
         """The finest levels' contrasts t, the pass up from them, and log Normal(t | 0, finest SD) + log Jacobian.
 
         `climb` adds what the ancestors' effects and the average explain of t. The mean of z, which the contrasts do
-        not use, is the standard normal for that average.
+        not use, is the standard normal for that average. With `normals`, they give that and the ancestors' instead.
         """
-        z = backend.free(f"{self.regression.name}.{nest.parameter}.{nest.groupings[0]}", nest.size)
+        name = f"{self.regression.name}.{nest.parameter}"
+        z = backend.free(f"{name}.{nest.groupings[0]}", nest.size)
         information = np.bincount(nest.codes, self.start.information[nest.parameter], nest.size)
-        totals, log_jacobian = contrasts(nest, z, information, spreads, backend)
+        totals, log_density = contrasts(nest, z, information, spreads, backend)
         precision = backend.column(np.ones(nest.size)) / spreads[0] ** 2
-        result = climb(nest, 1, precision, totals * precision, spreads, z.mean(axis=0) * np.sqrt(nest.size), backend)
-        log_prior = 0.5 * (backend.xp.log(precision) - precision * totals**2).sum(axis=0)
-        return totals, result, log_prior + log_jacobian
+        log_density += 0.5 * (backend.xp.log(precision) - precision * totals**2).sum(axis=0)
+        average = z.mean(axis=0) * np.sqrt(nest.size)
+        if normals is None:
+            result = climb(nest, 1, precision, totals * precision, spreads, average, backend)
+            return NestState(spreads, result, totals), log_density
 
-    def _all_effects(self, nest: Nest, state: NestState, backend: Backend) -> tuple[list[Array], Array]:
-        """Each grouping's effects, and the log density of the standard normals that give the coarser ones."""
-        z = {
-            grouping: backend.free(f"{self.regression.name}.{nest.parameter}.{grouping}", len(labels.categories))
-            for grouping, labels in zip(nest.groupings[1:], nest.labels[1:], strict=True)
-        }
-        effects = descend(nest, state.climb, state.spreads, state.totals, lambda grouping, _: z[grouping], backend)
-        return effects, -0.5 * sum((values**2).sum(axis=0) for values in z.values())
+        source, mixed = source_of(nest.groupings[-1]).name, {}
+        coarser = {g: labels.categories for g, labels in zip(nest.groupings[1:], nest.labels[1:], strict=True)}
+        for kind, levels in {_AVERAGE: pd.Index([0]), **coarser}.items():
+            mixed[kind], log_jacobian = normals.free(
+                f"{name}.{nest.groupings[0]}.{kind}", self.regression.name, source, kind, levels
+            )
+            log_density += log_jacobian
+        log_density -= 0.5 * (average**2 + sum((mixed[grouping] ** 2).sum(axis=0) for grouping in coarser))
+        result = climb(nest, 1, precision, totals * precision, spreads, mixed[_AVERAGE][0], backend)
+        effects = descend(nest, result, spreads, totals, lambda grouping, _: mixed[grouping], backend)
+        return NestState(spreads, result, totals, effects), log_density
 
     def _evidence(self, nest: Nest, rows: Observed, backend: Backend) -> tuple[Array, Array]:
         """For each of the finest levels: precision = sum(weight / sd²), and score = sum(weight x residual / sd²)."""

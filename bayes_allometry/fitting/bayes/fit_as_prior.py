@@ -184,5 +184,6 @@ class _Update:
                 effects=tuple(effects),
                 convergence=convergence,
                 sampler=trace.stats,
+                estimates={},
             )
         return equations

@@ -13,7 +13,6 @@ from ..fitted_model import Correlation, Equation
 from ..stored_effects import Effect
 from .attempts import sample_until_converged
 from .backends import Draws
-from .density import Density
 from .nesting import descend
 from .system import System
 from .trace import Sampling, Trace
@@ -31,7 +30,9 @@ def sample_posterior(
     def read(trace: Trace) -> tuple[dict[str, Equation], dict[str, Correlation]]:
         matrices = {link.source: system.correlations(link, trace.point) for link in system.links}
         entries = [matrix[np.tril_indices(len(matrix), -1)] for matrix in matrices.values()]
-        equations = {d.regression.name: _read(d, trace, entries, sampling) for d in system.densities}
+        equations = {
+            d.regression.name: _read(system, i, trace, entries, sampling) for i, d in enumerate(system.densities)
+        }
         return equations, {
             link.source: Correlation(tuple(names[i] for i in link.members), matrices[link.source])
             for link in system.links
@@ -46,8 +47,8 @@ def fitting_title(samples: list[Sample]) -> str:
     return f"Fitting {names} to {count(max(sample.n_trees for sample in samples), noun)}"
 
 
-def _read(density: Density, trace: Trace, correlations: list[np.ndarray], sampling: Sampling) -> Equation:
-    n_draws = sampling.draws
+def _read(system: System, index: int, trace: Trace, correlations: list[np.ndarray], sampling: Sampling) -> Equation:
+    density, n_draws = system.densities[index], sampling.draws
     keep_freed_memory()
     step = max(1, _ELEMENTS_AT_ONCE // len(density.sample))
     coefficients = {name: np.empty(n_draws) for name in density.names}
@@ -62,7 +63,7 @@ def _read(density: Density, trace: Trace, correlations: list[np.ndarray], sampli
             return sampling.random.standard_normal((levels, draws))
 
         with np.errstate(divide="ignore"):
-            state = density.state(backend)
+            state = system.states(backend)[0][index]
         for name, values in state.coefficients.items():
             coefficients[name][part] = values
         for nest, found in zip(density.nests, state.nests, strict=True):

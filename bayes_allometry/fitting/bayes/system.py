@@ -5,11 +5,13 @@ from collections.abc import Collection
 import numpy as np
 import pymc as pm
 
+from ...model.algebra import Array
 from ..data.sample import Sample
 from ..starting_values import find_start
-from .backends import Draws, Tensors, untraced
-from .copula import correlation_matrix, log_copula
-from .density import Density
+from .backends import Backend, Draws, Tensors, untraced
+from .copula import Matrix, correlation_factor, correlations_of, log_copula
+from .correlated_normals import CorrelatedNormals
+from .density import Density, State
 from .links import Link, find_links
 
 
@@ -19,25 +21,36 @@ class System:
         linked = frozenset(kind for link in self.links for kind in link.units)
         self.densities = [Density(sample, find_start(sample), linked) for sample in samples]
 
+    def states(self, backend: Backend) -> tuple[list[State], dict[str, tuple[Matrix, Array]]]:
+        """Each regression's, and each link's Cholesky factor with its log prior."""
+        factors = {link.source: _factor(link, backend) for link in self.links}
+        names = {link.source: [self.densities[i].regression.name for i in link.members] for link in self.links}
+        normals = CorrelatedNormals({source: (names[source], factors[source][0]) for source in factors}, backend)
+        return [density.state(backend, normals) for density in self.densities], factors
+
     def pymc_model(self) -> pm.Model:
         backend = Tensors()
         with untraced(), pm.Model(check_bounds=False) as model:
-            states = [density.state(backend) for density in self.densities]
+            states, factors = self.states(backend)
             for density, state in zip(self.densities, states, strict=True):
                 pm.Potential(density.regression.name, state.log_density)
             for link in self.links:
-                matrix, log_density = correlation_matrix(f"correlation.{link.source}", link.shared, backend)
+                factor, log_density = factors[link.source]
+                matrix = correlations_of(factor)
                 for kind, overlap in link.overlaps.items():
-                    log_density += log_copula(
-                        matrix, overlap, [states[i].scores.get(kind) for i in link.members], backend
-                    )
+                    scores = [states[i].scores.get(kind) for i in link.members]
+                    log_density += log_copula(matrix, overlap, scores, backend)
                 pm.Potential(f"copula.{link.source}", log_density)
         return model
 
     def correlations(self, link: Link, point: dict[str, np.ndarray]) -> np.ndarray:
         """(quantities, quantities, draws)"""
-        lower = correlation_matrix(f"correlation.{link.source}", link.shared, Draws(point))[0]
+        lower = correlations_of(_factor(link, Draws(point))[0])
         matrix = np.ones((len(lower), len(lower), len(lower[1][0])))
         for i, j in zip(*np.tril_indices(len(lower), -1), strict=True):
             matrix[i, j] = matrix[j, i] = lower[i][j]
         return matrix
+
+
+def _factor(link: Link, backend: Backend) -> tuple[Matrix, Array]:
+    return correlation_factor(f"correlation.{link.source}", link.shared, backend)

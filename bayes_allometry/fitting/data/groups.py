@@ -139,7 +139,8 @@ def _pairs(tables: list[Groups], child: str, parent: str) -> pd.DataFrame:
 def fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str]) -> dict[str, np.ndarray]:
     """Give rows with no label anonymous levels, keeping each level within one parent.
 
-    Unnamed trees are not one species: they share one only with the unnamed of their genus at their site.
+    Unnamed trees are not one species: they share one only with the unnamed of their genus at their site. Where no
+    genus effect holds what those of different sites share, they are one species at all sites.
     Other blanks, and a grouping that the table lacks, are one level for the table.
     """
     labels = pd.DataFrame(
@@ -157,7 +158,8 @@ def fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str])
         if grouping in RANKS:
             finer = list(RANKS[RANKS.index(grouping) + 1 :])
             if any(rank in groups for rank in (grouping, *finer)):
-                key += "/" + labels["site"].fillna(tags)
+                is_apart = labels["genus"].isna() | (grouping != "species" or "genus" in plain)
+                key += "/" + labels["site"].fillna(tags).where(is_apart, "")
             for rank in reversed(finer):
                 key = key.mask(labels[rank].notna(), ANONYMOUS + labels[rank].fillna(""))
         parent = grouping

@@ -43,5 +43,8 @@ def _equation(
         Effect(term.parameter, term.grouping, pd.Index(sample.groups[term.grouping].categories, dtype=object), u, tau)
         for term, u, tau in zip(fit.terms, drawn.effects, drawn.spreads, strict=True)
     )
-    equation = Equation(drawn.coefficients, tuple(effects))
+    found, parameters = fit.estimates, sample.regression.parameters
+    estimates = {name: float(parameters[name].scale.published(value)) for name, value in found.coefficients.items()}
+    estimates |= {f"{t.parameter}_sd_{t.grouping}": float(sd) for t, sd in zip(fit.terms, found.spreads, strict=True)}
+    equation = Equation(drawn.coefficients, tuple(effects), estimates=estimates)
     return replace(equation, distance_shares=fit_shares(equation, sample))

@@ -63,6 +63,7 @@ def run_estimation(fit: FittedModel | None, options: TotalsOptions, notes: Notes
     found = _of_columns(tables, names, options, notes) if fit is None else _of_model(fit, tables, names, options, notes)
     _note_precision(found.estimates, notes)
     _warn_of_stock(found.estimates, notes)
+    _warn_of_long_tail(found.estimates, notes)
     digests = {table.name: table.digest for table in tables.values()} | names.digests
     return replace(found, digests={**(fit.digests if fit else {}), **digests, **found.population.inventory.digests})
 
@@ -143,6 +144,16 @@ def _warn_of_stock(estimates: pd.DataFrame, notes: Notes) -> None:
                 f"{stock:,.0f} {unit} is more biomass than nearly any forest holds. Check the units, the plots' sizes "
                 "and that the rows are of one visit. 'check' shows how the tables are read."
             )
+
+
+def _warn_of_long_tail(estimates: pd.DataFrame, notes: Notes) -> None:
+    """A stock is positive, so a model error as large as itself means draws that are very skewed."""
+    stocks = estimates[(estimates["domain"] == ALL) & ~estimates["statistic"].str.endswith("year")]
+    if len(skewed := stocks.query("se_model > estimate > 0")["quantity"].unique()):
+        notes.warn(
+            f"The model error of {listing(skewed, 3)} is larger than its estimate. That is a mean, which a few "
+            "very large draws raise far above the likely value. Read the interval, and fit more trees or sites."
+        )
 
 
 def _note_precision(estimates: pd.DataFrame, notes: Notes) -> None:

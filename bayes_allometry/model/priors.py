@@ -142,6 +142,7 @@ SITE_SPREAD = Prior.of("Beta", alpha=3, beta=17)  # mean 0.15; 95% in 0.03 to 0.
 OTHER_SPREAD = Prior.of("Beta", alpha=2, beta=15)  # mean 0.12; 95% in 0.02 to 0.30
 TRAIT_SPREAD = Prior.of("Beta", alpha=2, beta=8)  # mean 0.2, on the log or logit scale
 LOG_RESIDUAL_SD = Prior.of("HalfNormal", sigma=0.45)
+LKJ_SHAPE = 2  # of a correlation matrix
 SD_POWER = Prior.of("Normal", mu=1, sigma=0.3)
 
 

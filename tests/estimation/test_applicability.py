@@ -139,3 +139,11 @@ def test_predict_counts_the_trees():
     warnings = " ".join(ba.predict(fitted_on(MAPLE), trees, draws=10, quiet=True).attrs["warnings"])
     assert "3 of 4 trees are among genera" in warnings
     assert "1 of 4 trees is among palms" in warnings
+
+
+@pytest.mark.parametrize(("site_sd", "is_warned"), [(0.5, False), (1.2, True)])
+def test_a_mean_far_above_the_likely_total_is_warned_of(site_sd, is_warned):
+    """A lognormal's SD passes its mean where the SD of its log is 0.83."""
+    fit = fake_fit(agb=LINEAR | {"a/site": (site_sd, {})})
+    result = estimate(fit, trees=pd.DataFrame({"dbh_cm": [20.0] * 30}), budget="none")
+    assert ("larger than its estimate" in said(result)) == is_warned

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ...model.algebra import Array
+from ...model.priors import LKJ_SHAPE
 from .backends import Backend
 
 Matrix = list[list[Array]]  # a lower triangle, row by row
-LKJ_SHAPE = 2
 
 
 @dataclass(frozen=True)

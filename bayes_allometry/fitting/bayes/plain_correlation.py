@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ...model.algebra import Array
-from .copula import LKJ_SHAPE
+from ...model.priors import LKJ_SHAPE
 
 
 def correlation_prior(source: str, quantities: list[str]) -> Array:

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...model.priors import IDENTITY, Prior, Scale, default_spread
+from ...model.priors import IDENTITY, LKJ_SHAPE, Prior, Scale, default_spread
 from ...model.sources import source_named
 from ...numerics import even_shares
 from ..fitted_model import Correlation, Equation, FittedModel
 from .correlated_scores import correlated_scores
 
-LKJ_SHAPE = 2  # as in `bayes.copula`, which cannot be imported without PyMC
 _SHARES = np.array([0.025, 0.5, 0.975])
 
 

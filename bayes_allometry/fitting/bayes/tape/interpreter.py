@@ -160,14 +160,23 @@ def run(instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray) -> 
 
 @numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def stretched(z: np.ndarray, directions: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    out = z.copy()
-    for k in range(len(directions)):
-        direction, along = directions[k], 0.0
+    """z + directions.T @ (stretch * (directions @ z)). Four directions to a pass over z take half the time."""
+    out, last = z.copy(), len(directions) - 1
+    for k in range(0, len(directions), 4):
+        d0, d1 = directions[k], directions[min(k + 1, last)]
+        d2, d3 = directions[min(k + 2, last)], directions[min(k + 3, last)]
+        a0 = a1 = a2 = a3 = 0.0
         for i in range(len(z)):
-            along += direction[i] * z[i]
-        along *= stretch[k]
+            a0 += d0[i] * z[i]
+            a1 += d1[i] * z[i]
+            a2 += d2[i] * z[i]
+            a3 += d3[i] * z[i]
+        a0 *= stretch[k]
+        a1 *= stretch[k + 1] if k + 1 <= last else 0.0
+        a2 *= stretch[k + 2] if k + 2 <= last else 0.0
+        a3 *= stretch[k + 3] if k + 3 <= last else 0.0
         for i in range(len(z)):
-            out[i] += along * direction[i]
+            out[i] += a0 * d0[i] + a1 * d1[i] + a2 * d2[i] + a3 * d3[i]
     return out
 
 

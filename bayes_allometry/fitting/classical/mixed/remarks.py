@@ -58,8 +58,6 @@ def _on_estimates(fit: Reml, notes: Notes, doubts: Notes) -> None:
     name, spreads = fit.regression.name, dict(zip(fit.terms, fit.estimates.spreads, strict=True))
     if not spreads:
         return
-    values = (f"{term.parameter}_sd_{term.grouping} {value:.3g}" for term, value in spreads.items())
-    notes.add(f"The REML estimates for {name} are {listing(values, 30)}. The summary has the medians of the draws.")
     # A site's variance may have gone to its study, or to its species there. A new site draws those too.
     level = fit.regression.intercepts or fit.regression.mean_parameters
     of_site = {t: sd for t, sd in spreads.items() if is_of_place(t.grouping) and t.grouping != "region"}

@@ -64,7 +64,7 @@ def test_correlated_sites_within_regions_have_the_plain_posterior(model_file):
         text += f'[{part}]\nmean = "a * dbh"\nsd = "0.1"\nvaries.a = ["region", "site"]\n'
         text += 'priors.a = { dist = "LogNormal", mu = 0, sigma = 1 }\n'
     trees = pd.DataFrame({**groups, "dbh_cm": 20, "stem_kg": 20 * np.exp(y[:, 0]), "branch_kg": 20 * np.exp(y[:, 1])})
-    fit = ba.fit(model_file(text), trees, draws=8000, quiet=True)._core
+    fit = ba.fit(model_file(text), trees, draws=4000, quiet=True)._core
 
     rho = 2 * random.beta(2, 2, n) - 1  # LKJ(2)
     sds = {"site": random.beta(3, 17, (n, 2)), "region": random.beta(2, 15, (n, 2))}
@@ -85,6 +85,30 @@ def test_correlated_sites_within_regions_have_the_plain_posterior(model_file):
                 np.einsum("n,nj,nji->i", weights, between[effect.grouping][:, k], solved.reshape(n, 2, 16)) @ members
             )
             assert effect.values.mean(axis=1) == approx(means, abs=0.01)
+
+
+def test_the_shear_of_crossed_effects_leaves_the_posterior_as_it_is(model_file):
+    """A residual SD that names the mean keeps any effect from being integrated out. Here it changes nothing else."""
+    random, site = np.random.default_rng(0), np.arange(30) % 6
+    soil = np.where(random.random(30) < 0.8, site % 3, 0)
+    y = random.normal(0, 0.15, 6)[site] + random.normal(0, 0.15, 3)[soil] + random.normal(0, 0.1, 30)
+    text = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh"\nsd = "0.1 * mean / mean"\nvaries.a = ["site", "soil"]\n'
+    text += 'priors.a = { dist = "LogNormal", mu = 0, sigma = 1 }'
+    trees = pd.DataFrame({"site": site, "soil": soil, "dbh_cm": 20, "agb_kg": 20 * np.exp(y)})
+    equation = ba.fit(model_file(text), trees, quiet=True)._core.equations["agb"]
+
+    sds = {"site": random.beta(3, 17, 5000), "soil": random.beta(2, 15, 5000)}
+    covariance = 1 + 0.01 * np.eye(30)
+    for name, codes in {"site": site, "soil": soil}.items():
+        covariance = covariance + sds[name][:, None, None] ** 2 * np.equal.outer(codes, codes)
+    solved = np.linalg.solve(covariance, y)
+    weights = np.exp(-(solved @ y + np.linalg.slogdet(covariance)[1]) / 2)
+    weights /= weights.sum()
+    assert equation.coefficients["a"].mean() == approx(weights @ solved.sum(axis=1), abs=0.01)
+    for effect in equation.effects:
+        sd, members = sds[effect.grouping], trees[[effect.grouping]].astype(str).to_numpy() == effect.levels.to_numpy()
+        assert effect.spread.mean() == approx(weights @ sd, rel=0.04)
+        assert effect.values.mean(axis=1) == approx((weights * sd**2) @ solved @ members, abs=0.01)
 
 
 def test_westfall2025_gives_the_papers_kind_of_table(data):

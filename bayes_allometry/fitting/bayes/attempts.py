@@ -15,6 +15,7 @@ from .trace import Effort, NoDensityError, Sampling, Trace
 
 # A fit that has not converged is run once more, longer and with smaller steps.
 _EFFORTS = Effort(tune=500, thin=1, target_accept=0.85), Effort(tune=1000, thin=2, target_accept=0.97)
+_WITH_SMALL_STEPS = Effort(tune=500, thin=1, target_accept=0.95), Effort(tune=1000, thin=2, target_accept=0.99)
 T = TypeVar("T")
 
 
@@ -23,9 +24,12 @@ def sample_until_converged(
     read: Callable[[Trace], tuple[dict[str, Equation], T]],
     title: str,
     sampling: Sampling,
+    *,
     on_tape: bool = True,
+    has_funnels: bool = False,
 ) -> tuple[dict[str, Equation], T]:
-    for attempt, effort in enumerate(_EFFORTS):
+    """A posterior that `has_funnels` diverges at the usual steps, so it starts with smaller ones."""
+    for attempt, effort in enumerate(_WITH_SMALL_STEPS if has_funnels else _EFFORTS):
         seed = int(sampling.random.integers(1, 2**62))
         with progress(f"{title}{' again, more carefully' if attempt else ''}", sampling.quiet) as report:
             try:

@@ -8,7 +8,8 @@ The sampler sees nearly independent standard normals z instead, and each change 
 
     b     centre + L z, for the Cholesky factor L of a pooled fit's covariance. That Jacobian is constant
     tau   the log or logit of tau is linear in z, and `Scale.log_jacobian` leads back to tau
-    u     the largest nest on a lognormal intercept is integrated out (`nesting`). Others are in `sampled_effects`
+    u     the largest nest on a lognormal intercept is integrated out (`nesting`). Others are in `sampled_effects`,
+          and where none is integrated, in `crossing` too
 
 The effects' average cannot be told from the coefficient, so `nesting.climb` draws it as a shift that is added to b.
 
@@ -17,6 +18,7 @@ each is its conditional mean plus its conditional SD times a z. Those z are from
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,11 +32,18 @@ from ..data.sample import Sample
 from ..starting_values import Start
 from .backends import Backend, Tensors
 from .correlated_normals import CorrelatedNormals
+from .crossing import Crossing
 from .likelihood import observe
 from .nesting import Climb, Nest, climb, descend, find_nests
 from .sampled_effects import contrasts
 
 _AVERAGE = "the average"
+
+
+class Coordinates(NamedTuple):
+    totals: Array  # of a nest's finest levels, up to a constant
+    average: Array  # the standard normal for that constant: the mean of z, which the contrasts do not use
+    log_jacobian: Array
 
 
 @dataclass(frozen=True)
@@ -69,6 +78,18 @@ class Density:
         candidates = [nest for nest in self.nests if exact and nest.parameter in regression.intercepts]
         # Crossed effects cannot all be integrated out, so the largest set is.
         self.integrated = max(candidates, key=lambda nest: nest.size, default=None)
+        self.crossings = self._crossings() if self.integrated is None else {}
+
+    def _crossings(self) -> dict[int, tuple[int, Crossing]]:
+        """Each nest with the largest of its parameter, by their positions."""
+        largest = {nest.parameter: i for i, nest in sorted(enumerate(self.nests), key=lambda entry: entry[1].size)}
+        found = {}
+        for i, nest in enumerate(self.nests):
+            if (j := largest[nest.parameter]) != i:
+                prior, (middle, _) = self.spread_priors[nest.parameter, self.nests[j].groupings[0]]
+                of_rows, variance = self.start.information[nest.parameter], prior.scale.published(middle) ** 2
+                found[i] = j, Crossing.of(self.nests[j], nest, of_rows, variance)
+        return found
 
     def state(self, backend: Backend, normals: CorrelatedNormals) -> State:
         """NumPy reads only the values back, so it skips the likelihood unless an integrated nest needs it."""
@@ -82,10 +103,13 @@ class Density:
         by_row, needs_rows = dict(coefficients), isinstance(backend, Tensors) or self.integrated is not None
         states: dict[int, NestState] = {}
         scores: dict[str, Array] = {}
+        coordinates = self._coordinates(spreads, backend)
         for i, nest in enumerate(self.nests):
             if nest is not self.integrated:
                 is_linked = bool(self.linked & set(nest.groupings) - set(scores))
-                states[i], log_prior = self._sampled_effects(nest, spreads[i], backend, normals if is_linked else None)
+                states[i], log_prior = self._sampled_effects(
+                    nest, spreads[i], coordinates[i], backend, normals if is_linked else None
+                )
                 log_density += log_prior
                 if effects := states[i].effects:
                     scores = {g: u / sd for g, u, sd in zip(nest.groupings, effects, spreads[i], strict=True)} | scores
@@ -127,21 +151,37 @@ class Density:
             log_prior += _log_prior(prior, prior.scale, sampled, backend)
         return spreads, log_prior
 
-    def _sampled_effects(
-        self, nest: Nest, spreads: list[Array], backend: Backend, normals: CorrelatedNormals | None
-    ) -> tuple[NestState, Array]:
-        """The finest levels' contrasts t, the pass up from them, and log Normal(t | 0, finest SD) + log Jacobian.
+    def _coordinates(self, spreads: list[list[Array]], backend: Backend) -> dict[int, Coordinates]:
+        """Of each nest that is sampled."""
+        found = {}
+        for i, nest in enumerate(self.nests):
+            if nest is not self.integrated:
+                z = backend.free(f"{self.regression.name}.{nest.parameter}.{nest.groupings[0]}", nest.size)
+                own = np.bincount(nest.codes, self.start.information[nest.parameter], nest.size)
+                information = self.crossings[i][1].information if i in self.crossings else own
+                totals, log_jacobian = contrasts(nest, z, information, spreads[i], backend)
+                found[i] = Coordinates(totals, z.mean(axis=0) * np.sqrt(nest.size), log_jacobian)
+        for i, (j, crossing) in self.crossings.items():
+            found[j] = found[j]._replace(totals=found[j].totals - crossing.share_of(found[i].totals, backend))
+        return found
 
-        `climb` adds what the ancestors' effects and the average explain of t. The mean of z, which the contrasts do
-        not use, is the standard normal for that average. With `normals`, they give that and the ancestors' instead.
+    def _sampled_effects(
+        self,
+        nest: Nest,
+        spreads: list[Array],
+        coordinates: Coordinates,
+        backend: Backend,
+        normals: CorrelatedNormals | None,
+    ) -> tuple[NestState, Array]:
+        """The pass up from the finest levels' totals t, and log Normal(t | 0, finest SD) + log Jacobian.
+
+        `climb` adds what the ancestors' effects and the average explain of t. With `normals`, those give the standard
+        normals of the average and of the ancestors.
         """
         name = f"{self.regression.name}.{nest.parameter}"
-        z = backend.free(f"{name}.{nest.groupings[0]}", nest.size)
-        information = np.bincount(nest.codes, self.start.information[nest.parameter], nest.size)
-        totals, log_density = contrasts(nest, z, information, spreads, backend)
+        totals, average, log_density = coordinates
         precision = backend.column(np.ones(nest.size)) / spreads[0] ** 2
         log_density += 0.5 * (backend.xp.log(precision) - precision * totals**2).sum(axis=0)
-        average = z.mean(axis=0) * np.sqrt(nest.size)
         if normals is None:
             result = climb(nest, 1, precision, totals * precision, spreads, average, backend)
             return NestState(spreads, result, totals), log_density

@@ -29,7 +29,9 @@ def sample_plain_model(samples: list[Sample], sources: Collection[str], sampling
         return _read(trace, samples, sources, sampling.chains)
 
     model = plain_model([(samples, sources)])
-    equations, correlations = sample_until_converged(model, read, fitting_title(samples), sampling, on_tape=False)
+    equations, correlations = sample_until_converged(
+        model, read, fitting_title(samples), sampling, on_tape=False, has_funnels=True
+    )
     for sample in samples:
         name = sample.regression.name
         equations[name] = replace(equations[name], priors=find_start(sample).prior_intervals(sample))

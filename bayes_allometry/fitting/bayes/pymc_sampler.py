@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,8 +19,8 @@ def run_pymc(model: pm.Model, sampling: Sampling, effort: Effort, seed: int) -> 
         "draws": sampling.draws // sampling.chains * effort.thin,
         "tune": 2 * effort.tune,
         "chains": sampling.chains,
-        # Without the fast path's coordinates, steps must be smaller. A second attempt would compile anew.
-        "target_accept": 1 - (1 - effort.target_accept) / 3,
+        "cores": min(sampling.chains, os.cpu_count() or 1),
+        "target_accept": effort.target_accept,
         "random_seed": seed,
         "model": model,
         "progressbar": False,

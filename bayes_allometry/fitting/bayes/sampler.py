@@ -18,6 +18,7 @@ from .system import System
 from .trace import Sampling, Trace
 
 _ELEMENTS_AT_ONCE = 1 << 19
+_FEW_UNITS = 50
 
 
 def sample_posterior(
@@ -38,7 +39,9 @@ def sample_posterior(
             for link in system.links
         }
 
-    return sample_until_converged(system.pymc_model(), read, fitting_title(samples), sampling)
+    # Few groups or trees leave their correlations free to near a singular matrix.
+    has_funnels = any(link.shared.max() < _FEW_UNITS for link in system.links)
+    return sample_until_converged(system.pymc_model(), read, fitting_title(samples), sampling, has_funnels=has_funnels)
 
 
 def fitting_title(samples: list[Sample]) -> str:

@@ -18,6 +18,7 @@ from .classical.trait_means import fit_trait_means
 from .data.groups import Lineage
 from .data.harvest import Harvest, gather, no_rows_error
 from .data.sample import Sample
+from .diagnostics.at_draws import is_bent
 from .distance import fit_shares
 from .fitted_model import Correlation, Equation, FittedModel
 from .given_posterior import GivenPosterior
@@ -156,7 +157,7 @@ def by_posterior(
 
         together = [samples[name] for name in names]
         if settings.posterior is not None:
-            fitted, found = bayes.read_posterior(settings.posterior, together, sources)
+            fitted, found = bayes.read_posterior(settings.posterior, together, sources, notes)
         else:
             sample = bayes.sample_plain_model if settings.sampler == "pymc" else bayes.sample_posterior
             sampling = bayes.Sampling(CHAINS, settings.n_draws, settings.random(*names), settings.quiet, notes)
@@ -197,6 +198,7 @@ def by_restricted_likelihood(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, notes: Notes
 ) -> dict[str, Equation]:
     equations = fit_mixed(samples, settings.n_draws, settings.random, settings.quiet, notes)
+    _warn_of_bends(equations, samples, notes)
     for name, equation in equations.items():
         if by_site := _site_prior(samples[name], settings):
             notes.add("The records of SUBJECT name no site, so its SD between sites is the prior's.", True, about=name)
@@ -219,6 +221,8 @@ def _by_least_squares(
             equations[name] = fit_frequentist(
                 sample, settings.method, settings.dbh_classes, settings.n_draws, random, notes
             )
+    if settings.method == "mvn":
+        _warn_of_bends(equations, samples, notes)
     notes.notice(
         f"The method '{settings.method}' draws no error for a new site or species, as in the literature. Its intervals "
         "are too narrow for a forest that the harvest is not a sample of.",
@@ -227,6 +231,16 @@ def _by_least_squares(
     if model.correlated is not None:
         notes.add(f"The method '{settings.method}' takes the regressions as independent.")
     return equations
+
+
+def _warn_of_bends(equations: Mapping[str, Equation], samples: Mapping[str, Sample], notes: Notes) -> None:
+    """For methods that draw the parameters from a linear approximation."""
+    curves = {name: sample for name, sample in samples.items() if not sample.regression.is_trait}
+    if bent := [name for name, s in curves.items() if is_bent(s.regression, equations[name], s.frame())]:
+        notes.warn(
+            f"The formula of {listing(bent)} is far from linear in its parameters, as far as these trees fix them. So "
+            f"this method's draws stray from the data, and totals are biased. Use {Option('method', 'bayes')}."
+        )
 
 
 def _systems(model: Model, fitted: Collection[str], independent: bool) -> list[tuple[list[str], Sequence[str]]]:

@@ -15,6 +15,7 @@ from ..tables.table import column_key
 from ..tables.taxa import parse_name
 from .curve import as_values, curve
 from .data.groups import ANONYMOUS, is_stated
+from .diagnostics.at_draws import is_bent
 from .fitted_model import Equation, FittedModel
 from .group_equations import UNNAMED, GroupEquations, fitted_quantities, group_equations
 from .published.shared_errors import find_loadings
@@ -35,6 +36,13 @@ def equation_table(fit: FittedModel, notes: Notes) -> pd.DataFrame:
         groups = group_equations(fit, quantity)
         parts.append(_sections(fit, quantity, groups))
         _describe(quantity, groups, notes)
+        regression, rows = fit.model.regression(quantity), fit.equations[quantity].records
+        if rows is not None and not regression.is_trait and is_bent(regression, fit.equations[quantity], rows):
+            notes.warn(
+                f"The formula of {quantity} is far from linear in its parameters, so means and covariances describe "
+                "its fit badly. Its written equations may be some per cent off, and their errors too large. For "
+                "totals, use the fit."
+            )
     if joint := {name for correlation in fit.correlations.values() for name in correlation.quantities}:
         notes.warn(
             f"The fit correlates {listing(name for name in fit.equations if name in joint)}, and the table does not. "
@@ -45,6 +53,8 @@ def equation_table(fit: FittedModel, notes: Notes) -> pd.DataFrame:
     table = pd.concat(frames, ignore_index=True)[list(order)]
     numbers = table.select_dtypes(float).columns
     table[numbers] = table[numbers].map(lambda value: float(f"{value:.{_DIGITS}g}"))
+    if doubts := notes.texts("warning"):  # which reading back repeats
+        table.insert(list(table.columns).index("equation") + 1, "warning", " ".join(doubts))
     return table.mask(table == "")
 
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 from ..messages import InputError, Notes, listing
 from ..option_names import Option
-from .curve import as_values, curve
 from .data.sample import Sample
+from .diagnostics.at_draws import are_off_centre, standard_residuals
 from .fitted_model import Equation
 
 NOT_THESE_TABLES = "Give the model, the tables and the options that made the PyMC model, and keep all of its variables."
@@ -62,17 +62,24 @@ class GivenPosterior:
     def n_draws(self) -> int:
         return self.chains * self.posterior.sizes["draw"]
 
-    def check_rows(self, sample: Sample, equation: Equation) -> None:
+    def check_rows(self, sample: Sample, equation: Equation, notes: Notes) -> None:
         name = sample.regression.name
         ours = {name: sample.response} | {f"{name}.{other}": values for other, values in sample.inputs.items()}
         ours |= {f"{name}.{grouping}_code": labels.codes for grouping, labels in sample.groups.items()}
         for key, values in ours.items():
             if key in self.data and (self.data[key].shape != values.shape or not np.allclose(self.data[key], values)):
                 raise InputError(f"{Option('posterior')} was fitted to other values of '{key}'. {NOT_THESE_TABLES}")
-        if not _mean_square(sample, equation) < _MOST_MEAN_SQUARE:
+        residuals = standard_residuals(sample.regression, equation, sample.frame())
+        if not np.median(np.mean(residuals**2, axis=0)) < _MOST_MEAN_SQUARE:
             raise InputError(
                 f"The draws of {Option('posterior')} do not describe these rows of {name}: their residuals are far "
                 f"larger than its SD. {NOT_THESE_TABLES} If you did, the sampler has not found the posterior."
+            )
+        by_level = [sample.groups[g].codes for p, g in sample.variations if p in sample.regression.intercepts]
+        if any(are_off_centre(residuals, sample.weight, codes) for codes in (np.zeros(len(sample)), *by_level)):
+            notes.warn(
+                f"The rows of {name} lie mostly to one side of the draws' curve, in all or in some groups. Either a "
+                f"prior conflicts with them, or the draws are of other trees or another formula. {NOT_THESE_TABLES}"
             )
 
     def describe(self, samples: Mapping[str, Sample], sources: Collection[str], notes: Notes) -> None:
@@ -89,16 +96,3 @@ class GivenPosterior:
         if unchecked := [name for name in samples if name not in self.data]:
             notes.notice(f"The draws hold no observed data, so they are taken on trust to be of {listing(unchecked)}.")
         notes.add("The draws were sampled outside this package, under priors that it does not know.", travels=True)
-
-
-def _mean_square(sample: Sample, equation: Equation) -> float:
-    """The median over some twenty draws."""
-    regression, n_draws = sample.regression, len(next(iter(equation.coefficients.values())))
-    few = equation.with_draws(np.arange(0, n_draws, max(n_draws // 20, 1)))
-    sampled = {name: values[None] for name, values in few.coefficients.items()}
-    for effect in few.effects:
-        sampled = effect.added_to(sampled, few.draws_of(effect)[sample.groups[effect.grouping].codes], regression)
-    with np.errstate(all="ignore"):
-        fitted = curve(regression, sampled, as_values({name: x[:, None] for name, x in sample.inputs.items()}))
-        scores = (regression.link.sampled(sample.response)[:, None] - fitted.location) / fitted.sd.plain
-    return float(np.median(np.mean(scores**2, axis=0)))

@@ -20,6 +20,8 @@ def check_update(old: FittedModel, samples: Mapping[str, Sample], name: str, not
             f"Nothing is known of the error of the published equation of {name}, so new trees cannot be weighed "
             "against it."
         )
+    if not equation.covers_all:
+        _check_covered(equation, sample)
     shared = sum(e.levels.isin(sample.groups[e.grouping].categories).sum() for e in equation.effects)
     if shared > old.n_draws / 8:
         notes.warn(
@@ -41,6 +43,18 @@ def check_update(old: FittedModel, samples: Mapping[str, Sample], name: str, not
         )
     if sample.n_trees and (equation.n_trees or not sample.regression.is_trait):
         _warn_of_surprise(old, name, _with_typical_inputs(old, samples, name, notes)[sample.is_observed], notes)
+
+
+def _check_covered(equation: Equation, sample: Sample) -> None:
+    """Trees with no equation in a table would be taken for the mean of its rows, and move them all."""
+    separate = [effect for effect in equation.effects if effect.spread is None]
+    is_covered = np.any([sample.groups[effect.grouping].isin(effect.levels) for effect in separate], axis=0)
+    if not is_covered.all():
+        raise InputError(
+            f"The table of equations of {sample.regression.name} has none for {count((~is_covered).sum(), 'new row')} "
+            f"({listing(sample.row_keys[~is_covered].map(lambda key: 'row ' + key.replace(' ', ' of ', 1)), 3)}). "
+            "Leave them out. If 'equations' wrote the table, update the fit that it came from."
+        )
 
 
 def _sites(equation: Equation) -> pd.Index:

@@ -41,7 +41,8 @@ def test_a_function_takes_each_of_its_options_and_passes_it_on(command):
 
 
 def test_messages_name_only_options_that_exist():
-    known = {name for kind in KINDS.values() for name, _, _ in kind.declarations()} | {"kind"}  # that of plot()
+    known = {name for kind in KINDS.values() for name, _, _ in kind.declarations()}
+    known |= {"kind", "quantities"}  # those of plot() and to_arviz()
     named = {
         call.args[0].value
         for path in Path(ba.__file__).parent.rglob("*.py")

@@ -161,3 +161,33 @@ def test_a_groups_band_is_that_of_its_own_trees(fit):
 
     assert half_width_at_40(own[0]) == approx(1.96 * np.hypot(0.3 * 2**0.3, 0.04), rel=0.02)
     assert half_width_at_40(new[0]) > half_width_at_40(own[0])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"a": 0.2}, "not those of its 'equation'"), ({"warning": "It has not converged."}, "It has not converged.")],
+)
+def test_reading_back_tells_of_a_changed_coefficient_and_of_the_fits_warnings(folder, change, message):
+    assert not read_back(folder).warnings
+    pd.read_csv(folder / "table.csv").assign(**change).to_csv(folder / "changed.csv", index=False)
+    assert message in " ".join(read_back(folder, table="changed.csv").warnings)
+
+
+def test_a_factor_rounded_to_zero_stops_the_run(folder):
+    pd.read_csv(folder / "table.csv").assign(a=0).to_csv(folder / "rounded.csv", index=False)
+    with pytest.raises(ba.InputError, match="perhaps by rounding"):
+        read_back(folder, table="rounded.csv")
+
+
+def test_an_update_with_trees_that_have_no_equation_is_refused(folder):
+    with pytest.raises(ba.InputError, match="has none for 8 new rows"):
+        ba.fit(read_back(folder), TREES.assign(site="north", agb_kg=median(TREES)), quiet=True)
+
+
+@pytest.mark.parametrize(("sd", "is_bent"), [(0.05, False), (1.5, True)])
+def test_a_formula_that_bends_within_its_parameters_errors_is_warned_of(sd, is_bent):
+    """log(1 - exp(-b dbh)) is linear in log b for small b, and flat for large."""
+    made = fake_fit(MEAN.replace("dbh**b", "(1 - exp(-exp(b) * dbh))"), agb={"a": 30, "b": (-2.5, sd), "sigma": 0.1})
+    core, rows = unwrap_fit(made), pd.DataFrame({"dbh": [20.0, 30.0], "observed": 25.0, "weight": 1.0})
+    fit = wrap_fit(replace(core, equations={"agb": replace(core.equations["agb"], rows=rows)}))
+    assert ("warning" in ba.equations(fit, quiet=True)) == is_bent

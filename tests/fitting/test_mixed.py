@@ -160,3 +160,14 @@ def test_a_default_comparison_goes_on_without_it(model_file, monkeypatch):
     assert "The method 'mixed' is left out. It cannot." in result.run["warnings"]
     with pytest.raises(ba.InputError, match="It cannot"):
         ba.compare(model, trees, trees=trees[["dbh_cm"]], methods="mvn,mixed", draws=100, quiet=True)
+
+
+def test_the_log_likelihood_does_not_depend_on_the_models_unit(model_file):
+    fits = [
+        ba.fit(
+            model_file(f'{BY_SITE}\nunit = "{unit}"'), balanced([0.1, -0.1, 0]), method="mixed", draws=100, quiet=True
+        )
+        for unit in ("kg", "Mg")
+    ]
+    in_kg, in_mg = (float(fit.with_log_likelihood()["log_likelihood"]["agb"].mean()) for fit in fits)
+    assert in_mg == approx(in_kg, abs=0.01)

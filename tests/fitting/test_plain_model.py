@@ -162,3 +162,9 @@ def test_draws_that_are_not_of_this_model_and_these_trees_are_refused(draws, opt
 def test_a_variable_that_the_fit_cannot_use_is_not_dropped_in_silence(model_file):
     fit = ba.fit(model_file(BY_SITE), TREES, posterior=draws_of(**{"agb.a_sd_soil": 0.1}))
     assert any("agb.a_sd_soil" in text for text in fit.warnings)
+
+
+@pytest.mark.parametrize(("draws", "is_warned"), [(draws_of(), False), (draws_of(**{"agb.a": 1.12}), True)])
+def test_draws_whose_curve_passes_beside_the_rows_are_warned_of(draws, is_warned, model_file):
+    warnings = ba.fit(model_file(BY_SITE), TREES, posterior=draws).warnings
+    assert any("to one side" in text for text in warnings) == is_warned

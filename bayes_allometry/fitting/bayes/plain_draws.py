@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...messages import InputError, listing
+from ...messages import InputError, Notes, listing
 from ...option_names import Option
 from ..data.groups import ANONYMOUS
 from ..data.sample import Sample
@@ -38,12 +38,12 @@ def sample_plain_model(samples: list[Sample], sources: Collection[str], sampling
     return equations, correlations
 
 
-def read_posterior(given: GivenPosterior, samples: list[Sample], sources: Collection[str]) -> Posterior:
+def read_posterior(given: GivenPosterior, samples: list[Sample], sources: Collection[str], notes: Notes) -> Posterior:
     """The user may have changed any prior, so these equations record none."""
     trace = Trace.of_arviz(given.posterior, given.sample_stats)
     equations, correlations = _read(trace, samples, sources, given.chains)
     for sample in samples:
-        given.check_rows(sample, equations[sample.regression.name])
+        given.check_rows(sample, equations[sample.regression.name], notes)
     return equations, correlations
 
 

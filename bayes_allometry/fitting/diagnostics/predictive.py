@@ -12,6 +12,7 @@ from scipy import special
 from ...messages import count
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
+from ...tables.units import STANDARD_UNITS
 from ..curve import as_values, curve
 from ..fitted_model import FittedModel
 from .redrawn_effects import Levels, posterior_residuals
@@ -142,11 +143,12 @@ class Predictive:
         return float(expected.mean(axis=1).sum() / self.observed[rows].sum() - 1)
 
     def log_likelihood(self) -> np.ndarray:
-        """Of the response in its own unit, so that error families can be compared."""
-        link = self.regression.link
+        """Of the response itself, in its standard unit if it has one. So any two models of it can be compared."""
+        link, unit = self.regression.link, self.regression.unit
+        per_standard = np.log(unit.factor_to(STANDARD_UNITS.get(self.regression.observed, unit)))
         value = link.sampled(self.observed)[:, None]
         width = np.log(link.upper - link.lower) if link.kind == "logit" else 0
-        return self._distribution().logpdf(value) - link.log_jacobian(value) - width
+        return self._distribution().logpdf(value) - link.log_jacobian(value) - width - per_standard
 
     def loo(self) -> Loo:
         """With Pareto-smoothed weights w ~ 1 / p(y | draw): elpd = sum(log sum(w p)), and PIT = sum(w P(Y < y))."""

@@ -47,6 +47,7 @@ def from_fitted_table(
     if "site" in names and _texts(table, "region").ne("").any():
         notes.notice(f"Trees get the equations of {table.name} by their site's name, whatever their region.", True)
     drawn = _draws(regression, table, names, has_own_sd, n, random)
+    _repeat_doubts(regression, table, notes)
     coefficients, effects, covers_all = _as_effects(names, genera, drawn)
     effects += _further_effects(regression, table, list(names.columns), pooled, n, random, notes)
     ends = {size: [_numbers(table, c) for c in range_columns(size) if c in table] for size in regression.inputs}
@@ -61,6 +62,23 @@ def _texts(table: Table, column: str) -> pd.Series:
     """Without the apostrophe that keeps a spreadsheet from running a cell as a formula."""
     cells = pd.Series(np.asarray(table.labels(column), object), dtype=object).fillna("")
     return cells.map(lambda text: re.sub(r"^'(?=[=+\-@])", "", text))
+
+
+def _repeat_doubts(regression: Regression, table: Table, notes: Notes) -> None:
+    """The warnings of the fit that wrote the table, and any sign that its coefficients were changed since."""
+    for text in filter(None, _texts(table, "warning").unique()):
+        notes.warn(f"Of the fit behind {table.name}: {text}")
+    values = np.column_stack([_numbers(table, name) for name in regression.mean_parameters])
+    is_changed = np.zeros(len(table), bool)
+    for row, text in enumerate(_texts(table, "equation")):
+        written = np.array(re.findall(r"\d+\.?\d*(?:e[-+]\d+)?", text), float)
+        is_changed[row] = text and not np.isclose(np.abs(values[row, :, None]), written, 1e-3, 0).any(axis=1).all()
+    if is_changed.any():
+        notes.warn(
+            f"{table.name}, {table.rows(np.flatnonzero(is_changed))}: the coefficients of {regression.name} are not "
+            "those of its 'equation'. They are used, but the errors are still those of the old ones, so the intervals "
+            "may be wrong. To scale an equation, multiply it in a 'value' of the model file."
+        )
 
 
 def _numbers(table: Table, column: str) -> np.ndarray:
@@ -146,6 +164,8 @@ def _draws(
     centre = {}
     for name, parameter in regression.parameters.items():
         values, scale = _numbers(table, name if name in drawn else "sd"), parameter.scale
+        if scale.kind == "log" and (values == 0).any():
+            raise table.column_error(values == 0, f"{name} is zero, perhaps by rounding", _AGAIN)
         if (outside := (values < scale.lower) | (values > scale.upper)).any():
             problem = f"{name} must lie between {scale.lower:g} and {scale.upper:g} in this model"
             raise table.column_error(outside, problem, "Correct it, or remove its prior from the model file.")

@@ -137,11 +137,17 @@ def _describe(fit: FittedModel) -> dict[str, Any]:
         }
         | ({"distance_shares": equation.distance_shares} if equation.distance_shares else {})
         | ({"estimates": equation.estimates} if equation.estimates else {})
-        | ({"refitted": True} if equation.rows is not None and not fit.model.regression(quantity).published else {})
+        | ({"refitted": True} if _is_of_given_draws(fit, quantity) else {})
         for quantity, equation in fit.equations.items()
     }
     plain = {key: getattr(fit, key) for key in ("lineage", "method", "chains", "n_draws", "seed", "digests", "pooled")}
     return {"model_name": fit.model.name, "equations": equations, "notes": [asdict(n) for n in fit.notes], **plain}
+
+
+def _is_of_given_draws(fit: FittedModel, quantity: str) -> bool:
+    """A user's own draws have rows and no priors, which would otherwise mark a paper's equation that was updated."""
+    equation, is_published = fit.equations[quantity], fit.model.regression(quantity).published is not None
+    return fit.method == "bayes" and equation.rows is not None and not equation.priors and not is_published
 
 
 def _from_arrays(attributes: dict[str, Any], groups: _Groups) -> FittedModel:
@@ -153,7 +159,7 @@ def _from_arrays(attributes: dict[str, Any], groups: _Groups) -> FittedModel:
     entries = described.pop("equations")
     equations = {name: _equation(groups, model, name, entry) for name, entry in entries.items()}
     model = model.refitted([name for name, entry in entries.items() if entry.get("refitted")])
-    # Older files do not say. A paper's equation that was only updated has rows too, but no priors of its own.
+    # A paper's equation that was only updated has rows too, but no priors of its own.
     is_bayes = described["method"] == "bayes"
     model = model.refitted([name for name, e in equations.items() if e.rows is not None and (e.priors or not is_bayes)])
     notes = tuple(Note(**note) for note in described.pop("notes"))

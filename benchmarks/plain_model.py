@@ -1,4 +1,4 @@
-"""The plain PyMC model beside the fast path, on small real harvests. It takes about a quarter of an hour."""
+"""The plain PyMC model beside the fast path, on small real harvests. It takes half an hour or more."""
 
 import sys
 import time
@@ -40,6 +40,10 @@ def compare(model, tables, trees):
         fits[sampler] = fit = ba.fit(model, tables, sampler=sampler, quiet=True)
         print(f"{model}, {sampler}: {time.perf_counter() - start:.0f} s, converged {fit.converged}", flush=True)
         print(*(f"  {text}" for text in fit.warnings if "converged" in text), sep="\n")
+    show_agreement(fits, trees)
+
+
+def show_agreement(fits, trees):
     fast, plain = (sampled_values(fit) for fit in fits.values())
     for statistic, function in {"mean": np.mean, "sd": np.std}.items():
         difference = function(plain, axis=(1, 2)) - function(fast, axis=(1, 2))

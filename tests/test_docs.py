@@ -22,6 +22,9 @@ BLOCKS = {
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if (blocks := re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8")))
 }
+# The README's first lines install the package and run these very tests, and tests/cli runs the demo's command.
+RUN_ELSEWHERE = "python -m venv ", "source ", "python -m pip ", "python -m pytest", "bayes-allometry demo -o "
+README_LINES = [line for _, code in BLOCKS["README.md"] for line in code.splitlines()]
 
 
 @pytest.fixture(scope="module")
@@ -58,8 +61,7 @@ def test_every_code_block_runs(page, demo, tmp_path, request):
         else:
             assert language == "sh"
             for line in code.splitlines():
-                # The README's first lines install the package and run these very tests.
-                if not line.startswith(("python -m venv ", "source ", "python -m pip ", "python -m pytest")):
+                if not line.startswith(RUN_ELSEWHERE) and (page == "README.md" or line not in README_LINES):
                     run(line, tmp_path)
 
 

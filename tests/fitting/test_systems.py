@@ -49,7 +49,7 @@ def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_p
         assert (abs(found[source].draws.mean(axis=2) - truth) <= 3 * found[source].draws.std(axis=2) + 1e-9).all()
     assert found["residual"].draws.std(axis=2).max() < 0.07
     assert not ba.fit(
-        model_file(text), trees[:60], independent=True, pooled=True, draws=400, quiet=True
+        model_file(text), trees[:60], independent=True, pooled=True, draws=2000, quiet=True
     )._core.correlations
 
 
@@ -87,8 +87,9 @@ def test_correlated_sites_within_regions_have_the_plain_posterior(model_file):
             assert effect.values.mean(axis=1) == approx(means, abs=0.01)
 
 
-def test_the_shear_of_crossed_effects_leaves_the_posterior_as_it_is(model_file):
+def test_the_shear_of_crossed_effects_leaves_the_posterior_as_it_is(model_file, monkeypatch):
     """A residual SD that names the mean keeps any effect from being integrated out. Here it changes nothing else."""
+    monkeypatch.setattr("bayes_allometry.fitting.bayes.density._LEVELS_TO_CROSS", 2)
     random, site = np.random.default_rng(0), np.arange(30) % 6
     soil = np.where(random.random(30) < 0.8, site % 3, 0)
     y = random.normal(0, 0.15, 6)[site] + random.normal(0, 0.15, 3)[soil] + random.normal(0, 0.1, 30)

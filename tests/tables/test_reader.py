@@ -140,10 +140,11 @@ def test_units_girths_and_two_column_names_change_nothing():
         trees.drop(columns="dbh_cm").assign(girth_cm=np.pi * trees.dbh_cm, genus=genus, species=epithet),
         trees.sample(frac=1, random_state=0),
     ]
-    expected = estimate("temperate", trees=trees, draws=50, area_ha=10)
+    options = {"draws": 50, "area_ha": 10, "budget": "none"}
+    expected = estimate("temperate", trees=trees, **options)
     for form in forms:
         pd.testing.assert_frame_equal(
-            estimate("temperate", trees=form, draws=50, area_ha=10).estimates, expected.estimates, rtol=1e-5
+            estimate("temperate", trees=form, **options).estimates, expected.estimates, rtol=1e-5
         )
     us = estimate("temperate", trees=trees, draws=50, area_ha=10, units="us")
     assert row(us).upper * 0.90718474 == approx(row(expected).upper)

@@ -38,6 +38,8 @@ from .nesting import Climb, Nest, climb, descend, find_nests
 from .sampled_effects import contrasts
 
 _AVERAGE = "the average"
+# With fewer, the SD between them can near zero, where a shear for its typical value makes a funnel of its own.
+_LEVELS_TO_CROSS = 50
 
 
 class Coordinates(NamedTuple):
@@ -85,7 +87,7 @@ class Density:
         largest = {nest.parameter: i for i, nest in sorted(enumerate(self.nests), key=lambda entry: entry[1].size)}
         found = {}
         for i, nest in enumerate(self.nests):
-            if (j := largest[nest.parameter]) != i:
+            if (j := largest[nest.parameter]) != i and self.nests[j].size >= _LEVELS_TO_CROSS:
                 prior, (middle, _) = self.spread_priors[nest.parameter, self.nests[j].groupings[0]]
                 of_rows, variance = self.start.information[nest.parameter], prior.scale.published(middle) ** 2
                 found[i] = j, Crossing.of(self.nests[j], nest, of_rows, variance)

@@ -27,6 +27,8 @@ from .links import find_links
 from .plain_correlation import Conditionals, correlation_prior
 from .plain_likelihood import observed_variable
 
+# Samplers start within 1 of a prior's mean. In a narrow prior that is far out, where a chain can stick.
+_NARROW = 0.2
 System = tuple[list[Sample], Collection[str]]  # regressions, and the sources in which they are correlated
 
 
@@ -111,6 +113,8 @@ class _Builder:
             )
             if cuts
         }
+        if prior.dist == "Normal" and not limits and arguments["sigma"] < _NARROW:
+            return pm.Deterministic(name, arguments["mu"] + arguments["sigma"] * pm.Normal(f"{name}.z"))
         own = name if (lower, upper) == (0, 1) else f"{name}.unstretched"
         if limits and prior.dist == "Normal":
             value = pm.TruncatedNormal(own, **arguments, **limits)

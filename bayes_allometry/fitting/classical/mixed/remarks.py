@@ -34,7 +34,7 @@ def remark_on(fit: Reml, drawn: Drawn, notes: Notes, doubts: Notes) -> None:
 def _on_terms_left_out(fit: Reml, notes: Notes, doubts: Notes) -> None:
     groups, name = fit.sample.groups, fit.regression.name
     kept = {(term.parameter, term.grouping) for term in fit.terms}
-    left_out = [(p, g) for p, g in fit.regression.variations if g in groups and (p, g) not in kept]
+    left_out = [variation for variation in fit.sample.variations if variation not in kept]
     if left_out:
         notes.add(
             f"Left out of SUBJECT: {listing((f'{p}_sd_{g}' for p, g in left_out), 20)}. Each has one level, or cannot "

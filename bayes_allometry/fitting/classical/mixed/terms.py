@@ -45,7 +45,7 @@ def free_coefficients(slopes: Mapping[str, np.ndarray]) -> list[str]:
 
 def estimable_terms(sample: Sample, slopes: Mapping[str, np.ndarray], free: list[str]) -> list[Term]:
     """In the model's order. `slopes` are in residual SDs."""
-    terms = [Term(*variation) for variation in sample.regression.variations if variation[1] in sample.groups]
+    terms = [Term(*variation) for variation in sample.variations]
     tried = sorted((term for term in terms if _has_repeats(sample, term.grouping)), key=_precedence)
     basis = np.linalg.qr(np.column_stack([slopes[name] for name in free]))[0]
     designs = [term.design(sample, slopes) for term in tried]

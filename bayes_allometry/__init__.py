@@ -6,31 +6,15 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api.change import change
-    from .api.check import check
-    from .api.compare import compare
-    from .api.deduct import deduct
-    from .api.demo import demo
-    from .api.emissions import emissions
-    from .api.equations import equations
-    from .api.estimate import estimate
-    from .api.fit import fit
-    from .api.load_fit import load_fit
-    from .api.models import models
-    from .api.plan import plan
-    from .api.predict import predict
-    from .api.pymc_model import pymc_model
-    from .api.report import report
-    from .api.validate import validate
-    from .messages import InputError
-    from .results.check import Check
-    from .results.comparison import Comparison
-    from .results.deduction import Deduction
-    from .results.emissions import Emissions
+    from .api.accounting import deduct, emissions
+    from .api.estimation import change, check, demo, estimate, predict
+    from .api.evaluation import compare, plan, validate
+    from .api.fitting import equations, fit, load_fit, models, pymc_model, report
+    from .findings.finding import InputError
+    from .results.accounting import Deduction, Emissions
     from .results.estimate import Estimate
+    from .results.evaluation import Check, Comparison, Plan, Validation
     from .results.fit import Fit
-    from .results.plan import Plan
-    from .results.validation import Validation
 
 __all__ = [
     "Check",
@@ -61,12 +45,24 @@ __all__ = [
     "validate",
 ]
 
+_MODULES = {
+    "api.accounting": ("deduct", "emissions"),
+    "api.estimation": ("change", "check", "demo", "estimate", "predict"),
+    "api.evaluation": ("compare", "plan", "validate"),
+    "api.fitting": ("equations", "fit", "load_fit", "models", "pymc_model", "report"),
+    "findings.finding": ("InputError",),
+    "results.accounting": ("Deduction", "Emissions"),
+    "results.estimate": ("Estimate",),
+    "results.evaluation": ("Check", "Comparison", "Plan", "Validation"),
+    "results.fit": ("Fit",),
+}
+
 
 # Names are imported on first use, so that the command's help does not wait for pandas.
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "messages" if name == "InputError" else f"results.{name.lower()}" if name.istitle() else f"api.{name}"
+    module = next(module for module, names in _MODULES.items() if name in names)
     return getattr(import_module(f".{module}", __name__), name)
 
 

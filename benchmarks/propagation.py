@@ -11,9 +11,9 @@ from bayes_allometry.estimation.adjustments import adjusted
 from bayes_allometry.estimation.inventory_source import purpose_of
 from bayes_allometry.estimation.model_totals import match_inventory, prepare_run
 from bayes_allometry.estimation.population import read_population
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.fitting.summary import published_draws
 from bayes_allometry.inventory.sheet import read_sheets
-from bayes_allometry.messages import Notes
 from bayes_allometry.options.commands import EstimateOptions
 from bayes_allometry.results.fit import unwrap_fit
 from bayes_allometry.tables.reader import read_tables

@@ -14,13 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, listing, naming, suggest
-from ..option_names import Option
+from ..findings.finding import InputError, Notes, listing, naming, suggest
+from ..findings.spelling import Option
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import words_in
-from .columns import amounts, first_of, texts, warn_of_unread
-from .inputs import Formula, Inputs
+from .inputs import Formula, Inputs, amounts, first_of, texts, warn_of_unread
 
 _ONE_SAMPLE = (
     "That column tells separate samples apart. With one sample for all periods, remove it, and let a point's class say "

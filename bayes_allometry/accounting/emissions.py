@@ -16,18 +16,15 @@ import pandas as pd
 import xarray as xr
 
 from ..estimation.domains import ALL
-from ..messages import InputError, Notes, count, listing
+from ..findings.finding import InputError, Notes, count, listing
+from ..findings.spelling import Option
 from ..model.sources import INTERACTION
-from ..option_names import Option
 from ..options.commands import EmissionsOptions
 from ..tables.table import Table
 from .areas import Areas, sampled_areas, stated_areas
-from .co2e import CO2_PER_CARBON
-from .columns import amounts, texts
-from .held_result import HeldResult
-from .inputs import Formula, Inputs, Values
-from .result_stocks import result_stocks
-from .stocks import Stocks
+from .held_result import CO2_PER_CARBON, HeldResult
+from .inputs import Formula, Inputs, Values, amounts, texts
+from .stocks import Stocks, result_stocks
 
 REFERENCE, MONITORING, REDUCTION = "reference", "monitoring", "reduction"
 STATISTIC, UNIT = "total_per_year", "tCO2e/yr"

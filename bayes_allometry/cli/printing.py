@@ -11,21 +11,17 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..messages import InputError, SamplerError, count
-from ..option_names import Option, spelled
+from ..findings.finding import InputError, SamplerError, count
+from ..findings.spelling import Option, spelled
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..results.accounting import Deduction, Emissions
     from ..results.base import Result
-    from ..results.check import Check
-    from ..results.comparison import Comparison
-    from ..results.deduction import Deduction
-    from ..results.emissions import Emissions
     from ..results.estimate import Estimate
+    from ..results.evaluation import Check, Comparison, Plan, Validation
     from ..results.fit import Fit
-    from ..results.plan import Plan
-    from ..results.validation import Validation
 
 Output = str | os.PathLike[str] | None
 VERBOSE = ContextVar("verbose", default=False)
@@ -161,7 +157,7 @@ def show_estimate(result: "Estimate", folder: Output, quiet: bool) -> None:
 
 
 def show_emissions(result: "Emissions", folder: Output, quiet: bool) -> None:
-    from ..reporting import emissions_words
+    from ..reporting import accounting_words as emissions_words
 
     if not quiet:
         _say("\n".join(emissions_words.answers(result.emissions, result.budget)))
@@ -174,7 +170,7 @@ def show_emissions(result: "Emissions", folder: Output, quiet: bool) -> None:
 
 
 def show_deduction(result: "Deduction", folder: Output, quiet: bool) -> None:
-    from ..reporting import deduction_words as words
+    from ..reporting import accounting_words as words
 
     if not quiet:
         _say(f"{words.headline(result.deductions)}\n\n")

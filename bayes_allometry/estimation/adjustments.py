@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from ..findings.finding import Notes
 from ..fitting.fitted_model import FittedModel
 from ..fitting.repeat_measurements import with_repeats
-from ..messages import Notes
-from ..model.overrides import with_constants, with_errors
+from ..model.library import with_constants, with_errors
 from ..options.shared import PredictionOptions
 from ..tables.table import Table
 

@@ -7,11 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ..model.sources import BudgetLine
-from ..survey.design_variance import Shape
-from ..survey.estimators.base import Estimator
-from ..survey.plot_means import PlotMeans
+from ..survey.design import Shape
+from ..survey.estimators import Estimator
+from ..survey.plot_means import PlotMeans, VarianceParts, variance_parts
 from ..survey.totals import Denominator, PartTotals, RunningTotals, Statistic
-from ..survey.variance_parts import VarianceParts, variance_parts
 
 
 @dataclass(frozen=True)

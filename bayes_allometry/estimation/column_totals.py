@@ -4,19 +4,17 @@ import re
 
 import numpy as np
 
-from ..inventory.fia.columns import note_blanks
+from ..findings.finding import InputError, Notes
+from ..findings.spelling import Option
+from ..inventory.fia.reader import note_blanks
 from ..inventory.inventory import Inventory
-from ..messages import InputError, Notes
-from ..option_names import Option
 from ..options.shared import SurveyOptions
 from ..tables.table import Table, column_key
 from ..tables.units import ACRE_HA, NO_UNIT, Unit, split_unit
+from .change_components import Output, components_of
 from .expansion import Expansion
-from .growth_and_mortality import components_of
-from .outputs import Output
 from .population import Population
-from .root_ratios import RootRatio
-from .roots import roots_for
+from .roots import RootRatio, roots_for
 from .tabulate import Tabulation
 
 

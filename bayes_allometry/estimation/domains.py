@@ -8,17 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..findings.finding import InputError, Notes, count
+from ..findings.spelling import Option
 from ..inventory.columns import are_mixed, key_of, loose_numbers
 from ..inventory.inventory import VISIT, Inventory
-from ..inventory.remeasured_trees.pairs import twins
-from ..messages import InputError, Notes, count
+from ..inventory.tagged_trees import twins
 from ..model.conditions import columns_in, knows, labels_of, require_columns, rows_where, unmatched_text
 from ..model.syntax import Node
-from ..option_names import Option
+from ..prediction.carried_inputs import with_blanks_carried, with_names_carried
 from ..tables.table import Table
-from .carried_inputs import with_blanks_carried, with_names_carried
-from .change_doubts import warn_of_moved_area
-from .parts_of_change import OUTSIDE, split_change, stated_factors, tree_codes, with_stated_transfers
+from .change_components import (
+    OUTSIDE,
+    split_change,
+    stated_factors,
+    tree_codes,
+    warn_of_moved_area,
+    with_stated_transfers,
+)
 
 ALL, BLANK = "all", "(blank)"
 UNMATCHED = "unmatched text"  # the topic of a warning

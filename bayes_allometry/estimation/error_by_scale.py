@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..memory import return_freed_memory
-from ..propagation.engine import Blocks, Request
+from ..prediction.sums import Blocks, Request
 from .budget import variance_alone
 from .model_totals import ModelRun
 from .side_runs import totals_of

@@ -6,19 +6,17 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..labels import by_code, compacted, sorted_distinct, taken
 from ..model.sources import ROOTS, BudgetLine
+from ..numerics import OpenSums
+from ..prediction.scenario import Parameters, Scenario
+from ..prediction.sums import Blocks, Request, propagate
+from ..prediction.tree_list import TreeList
 from ..progress import Report
-from ..propagation.engine import Blocks, Request, propagate
-from ..propagation.parameters import Parameters
-from ..propagation.scenario import Scenario
-from ..propagation.tree_list import TreeList
-from ..sums import OpenSums
-from ..survey.estimators.base import Estimator
+from ..survey.estimators import Estimator
 from ..survey.totals import Denominator
-from ..tables.constants import compacted, taken
-from ..tables.labels import by_code, sorted_distinct
+from .change_components import Components
 from .collector import Collected, Collector, Expanded
-from .growth_and_mortality import Components
 from .population import Population
 from .roots import Roots
 from .tree_order import plot_order, tree_order, tree_ranks

@@ -8,14 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..findings.finding import Notes
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import is_stand_in
-from ..messages import Notes
+from ..labels import kinds_of
 from ..model.graph import Regression
-from ..propagation.tree_list import TreeList
-from ..tables.labels import kinds_of
-from .applicability import OTHER_FORM, UNSEEN_GENUS, Judgement, judge_trees
-from .applicability_notes import Pools, describe_total, pools_of, summed_by_genus
+from ..prediction.applicability import (
+    OTHER_FORM,
+    UNSEEN_GENUS,
+    Judgement,
+    Pools,
+    describe_total,
+    judge_trees,
+    pools_of,
+    summed_by_genus,
+)
+from ..prediction.tree_list import TreeList
 from .model_totals import ModelRun
 
 _WORDS = {

@@ -6,27 +6,25 @@ from pathlib import Path
 
 import numpy as np
 
+from ..findings.finding import InputError, Notes, naming
+from ..findings.spelling import Option
 from ..inventory.census import build_census
 from ..inventory.columns import Purpose
 from ..inventory.expansion_factors import check_expansion
-from ..inventory.fia.odd_trees import note_odd_trees
-from ..inventory.fia.reader import read_fia
-from ..inventory.fia.request import FiaRequest
-from ..inventory.fia.species import ONLY_CODES
+from ..inventory.fia.database import FiaRequest
+from ..inventory.fia.reader import ONLY_CODES, read_fia
+from ..inventory.fia.visit import note_odd_trees
 from ..inventory.inventory import Inventory
 from ..inventory.remeasurement import build_remeasurement
 from ..inventory.stand_checks import check_stands
-from ..messages import InputError, Notes, naming
 from ..model.conditions import columns_in, parse_condition
-from ..option_names import Option
 from ..options.base import flatten
 from ..options.shared import SurveyOptions
 from ..options.sheets import InventoryOptions, OneVisitOptions
 from ..tables.choices import with_saved
-from ..tables.name_resolver import NameResolver
-from ..tables.renaming import with_names_resolved
 from ..tables.table import Table, column_key
 from ..tables.units import Unit
+from ..taxonomy.resolver import NameResolver, with_names_resolved
 from .domains import Domains, find_domains
 
 _OF_DEATH = {"status", "statuscd", "standing_dead_cd", "decaycd"}

@@ -26,13 +26,13 @@ from ..model.conditions import labels_of
 from ..model.graph import Model, Regression
 from ..model.sources import RESIDUAL
 from ..numerics import even_shares
-from ..propagation.engine import Blocks, Request, propagate
-from ..propagation.scenario import Scenario, Switch
-from ..propagation.tree_list import TreeList
+from ..prediction.scenario import Scenario, Switch
+from ..prediction.sums import Blocks, Request, propagate
+from ..prediction.tree_list import TreeList
 from ..tables.units import STANDARD_UNITS
+from .change_components import Output
 from .collector import Expanded
 from .model_totals import ModelRun
-from .outputs import Output
 
 COLUMNS = ["quantity", "measured", "n_trees", "share_of_model_variance_removed"]
 TO_FELL_COLUMNS = ["quantity", "measured", "order", "species", "dbh_cm", "share_of_model_variance_removed"]

@@ -12,29 +12,30 @@ from functools import cached_property
 
 import numpy as np
 
+from ..findings.finding import InputError, Notes, count
+from ..findings.spelling import Option
 from ..fitting.fitted_model import FittedModel
-from ..messages import InputError, Notes, count
 from ..model.sources import MODEL_SOURCES, ROOTS, BudgetLine, Source
-from ..option_names import Option
 from ..options.commands import BudgetKind
 from ..options.shared import SurveyOptions
+from ..prediction.carried_inputs import (
+    with_heights_kept,
+    with_inputs_carried,
+    with_names_carried,
+    with_rows_before_entry,
+)
+from ..prediction.local_calibration import localise
+from ..prediction.local_records import with_height_sample
+from ..prediction.matching import match_trees
+from ..prediction.scenario import Parameters, Scenario, choose, select_parameters, switches
+from ..prediction.sums import Blocks, Request, expected_values
+from ..prediction.tree_list import TreeList
 from ..progress import progress
-from ..propagation.engine import Blocks, Request
-from ..propagation.matching import match_trees
-from ..propagation.parameters import Parameters, select_parameters
-from ..propagation.scenario import Scenario, choose, switches
-from ..propagation.tree_list import TreeList
-from .carried_inputs import with_heights_kept, with_inputs_carried, with_names_carried, with_rows_before_entry
+from .change_components import Components, Output, components_of
 from .collector import Collected, Expanded
 from .expansion import Expansion
-from .expected_values import expected_values
-from .growth_and_mortality import Components, components_of
-from .height_sample import with_height_sample
-from .local_knowledge import localise
-from .outputs import Output
 from .population import Population
-from .root_ratios import RootRatio
-from .roots import Roots, roots_for, split_sources
+from .roots import RootRatio, Roots, roots_for, split_sources
 from .side_runs import SideSums, Subsample, few_draws, side_sums, subsample_of
 from .tabulate import Tabulation
 

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..propagation.near_misses import near_misses
-from ..tables.labels import in_parts, kinds_of
-from ..tables.name_resolver import AS_WRITTEN
-from ..tables.renaming import RESOLVED_BY
-from ..tables.taxa import RANKS, WRITTEN_SPECIES, tidy_species
+from ..labels import in_parts, kinds_of
+from ..prediction.applicability import own_equations
+from ..prediction.matching import near_misses
+from ..prediction.sums import DENSITY
 from ..tables.units import UNITS
-from .applicability import own_equations
-from .expected_values import DENSITY
+from ..taxonomy.names import RANKS, WRITTEN_SPECIES, tidy_species
+from ..taxonomy.resolver import AS_WRITTEN, RESOLVED_BY
 from .model_totals import ModelRun
 
 COLUMNS = [

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pandas as pd
 
+from ..inventory.screening import Tables
 from ..memory import return_freed_memory
-from ..tables.screening import Tables
+from ..prediction.local_records import learnable
 from ..tables.table import Table, same_label
-from .local_records import learnable
 from .model_totals import MatchedInventory
 from .tree_order import tree_order, tree_ranks
 

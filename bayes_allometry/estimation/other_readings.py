@@ -9,14 +9,13 @@ import pandas as pd
 
 from ..fitting.data.groups import LOCAL
 from ..fitting.fitted_model import FittedModel
-from ..fitting.prior_effects import prior_effects
+from ..fitting.stored_effects import prior_effects
+from ..labels import are_used, kinds_of
 from ..memory import return_freed_memory
-from ..model.groupings import parts_of
-from ..propagation.places import as_one_site
-from ..propagation.tree_groups import NOT_NAMED, is_seen, unmatched
-from ..propagation.tree_list import TreeList
+from ..model.graph import parts_of
+from ..prediction.places import as_one_site
+from ..prediction.tree_list import NOT_NAMED, TreeList, is_seen, unmatched
 from ..tables.coordinates import distinct_places
-from ..tables.labels import are_used, kinds_of
 from ..tables.table import same_label
 
 PLOTS_AS_SITES, ONE_SITE, ANOTHER_FOREST = "plots_as_sites", "one_site", "another_forest"

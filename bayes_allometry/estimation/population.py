@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..findings.finding import Notes
 from ..inventory.columns import Purpose
 from ..inventory.inventory import Inventory
-from ..messages import Notes
 from ..options.shared import DesignName, SurveyOptions
-from ..propagation.scenario import Switch
+from ..prediction.scenario import Switch
 from ..survey.combining import MOST_DEGREES_OF_FREEDOM
-from ..survey.estimators.base import Estimator
+from ..survey.estimators import Estimator
 from ..survey.totals import Denominator
-from ..tables.renaming import with_names_resolved
 from ..tables.table import Table
+from ..taxonomy.resolver import with_names_resolved
 from .chosen_design import choose_design
 from .domains import Domains
 from .inventory_source import checked_domains, read_inventory

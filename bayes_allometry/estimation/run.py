@@ -5,24 +5,25 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from ..findings.finding import InputError, Notes, listing, naming
+from ..findings.spelling import Option
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
+from ..inventory.screening import Tables
 from ..inventory.sheet import screened_sheets
+from ..io.partitions import StoredTable
 from ..memory import return_freed_memory
-from ..messages import InputError, Notes, listing, naming
 from ..model.sources import MODEL_SOURCES, ROOTS, BudgetLine, Source
-from ..option_names import Option
 from ..options.base import as_list, given
 from ..options.commands import TotalsOptions
+from ..prediction.local_calibration import is_learnt
 from ..progress import progress
 from ..survey.totals import Denominator
-from ..tables.name_resolver import NameResolver
 from ..tables.reader import read_tables
-from ..tables.screening import Tables
-from ..tables.stored_table import StoredTable
 from ..tables.table import column_key
 from ..tables.units import split_unit
+from ..taxonomy.resolver import NameResolver
 from . import error_by_scale, extrapolation, learning_curves, name_matches
 from .adjustments import adjusted
 from .budget import budget_table
@@ -34,12 +35,11 @@ from .in_parts.run import run_in_parts
 from .in_parts.second_pass import Predicted
 from .in_parts.whole import Whole
 from .inventory_source import purpose_of
-from .local_knowledge import is_learnt
 from .main_rows import stock_rows, whole_rows
 from .model_totals import MatchedInventory, match_inventory, prepare_run, side_totals
 from .ordered_inventory import drop_rows, in_survey_order
 from .population import Population, read_population
-from .root_ratios import RootRatio, parse_roots
+from .roots import RootRatio, parse_roots
 from .run_sums import RunSums, sums_of
 from .tabulate import AS_RANDOM, Tabulation
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..engine.workers import meanwhile
 from ..model.sources import SITE, BudgetLine, Source
 from ..options.commands import TotalsOptions
-from ..propagation.workers import meanwhile
-from ..survey.estimators.base import Estimator
+from ..survey.estimators import Estimator
 from ..survey.totals import Denominator
+from .change_components import Output
 from .collector import Collected, Expanded
 from .extrapolation import Amounts, amounts_of
 from .model_totals import MatchedInventory, ModelRun, with_other_sites
 from .name_matches import name_sums
 from .other_readings import Sites, other_readings
-from .outputs import Output
 from .roots import Roots
 from .side_runs import SideSums, with_control_variate
 

@@ -22,13 +22,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..engine.noise import SMALLEST_LATTICE, combine_keys, keys_of
 from ..model.measurement_error import FIELD_ERRORS
-from ..propagation.engine import Blocks, Request, propagate
-from ..propagation.noise import SMALLEST_LATTICE, combine_keys
-from ..propagation.parameters import Parameters
-from ..propagation.scenario import Scenario
-from ..propagation.text_hashes import keys_of
-from ..propagation.tree_list import TreeList
+from ..prediction.scenario import Parameters, Scenario
+from ..prediction.sums import Blocks, Request, propagate
+from ..prediction.tree_list import TreeList
 
 _SAMPLE_SIZE = 1500  # trees for the whole, and as many again for all its domains
 _MOST_TREES_IN_FULL = 5000

@@ -7,27 +7,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..findings.finding import InputError, Notes, count
+from ..findings.spelling import Option, spelled
 from ..fitting.synonyms import read_names
-from ..inventory.class_columns import class_columns
 from ..inventory.columns import WRITTEN_STATUS, Purpose, key_of, plot_size_columns
 from ..inventory.expansion_factors import missing_size_advice
 from ..inventory.inventory import Inventory
 from ..inventory.readings import readings
+from ..inventory.screening import Tables, screened
 from ..inventory.sheet import read_sheets
-from ..inventory.side_by_side import sizes_in
+from ..inventory.side_by_side import class_columns, sizes_in
 from ..inventory.stand_checks import stands
 from ..inventory.visits import SeveralVisits
-from ..messages import InputError, Notes, count
-from ..option_names import Option, spelled
 from ..options.base import flatten, given
 from ..options.commands import CheckOptions
 from ..tables.choices import with_saved
 from ..tables.reader import read_tables
-from ..tables.renaming import with_names_resolved
-from ..tables.screening import Tables, screened
 from ..tables.table import Table
 from ..tables.units import STANDARD_UNITS, UNITS
 from ..tables.vocabulary import STATUSES
+from ..taxonomy.resolver import with_names_resolved
 from .inventory_source import checked_domains, conditioned_columns, read_inventory
 
 _OF_STANDING_TREES = {

@@ -11,9 +11,9 @@ import xarray as xr
 
 from ..options.shared import CombiningRule, SurveyOptions
 from ..survey.combining import Combined, combine
-from ..survey.sampling_scores import SamplingScores
+from ..survey.plot_means import SamplingScores
+from .change_components import Output
 from .collector import Expanded
-from .outputs import Output
 from .population import Population
 
 AS_RANDOM = "as_random"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..tables.labels import by_code, in_parts
+from ..labels import by_code, in_parts
 from .population import Population
 
 U = np.uint64

@@ -4,31 +4,30 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..findings.finding import InputError, Notes, count
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
+from ..inventory.screening import Tables
 from ..inventory.sheet import screened_sheets
 from ..inventory.statuses import counted_rows
-from ..messages import InputError, Notes, count
+from ..numerics import OpenSums
 from ..options.base import given
 from ..options.commands import PredictOptions
+from ..prediction.applicability import describe_trees
+from ..prediction.local_calibration import localise
+from ..prediction.matching import match_trees
+from ..prediction.scenario import choose, select_parameters
+from ..prediction.sums import Blocks, Request, propagate
+from ..prediction.tree_list import TreeList
 from ..progress import progress
-from ..propagation.engine import Blocks, Request, propagate
-from ..propagation.matching import match_trees
-from ..propagation.parameters import select_parameters
-from ..propagation.scenario import choose
-from ..propagation.tree_list import TreeList
-from ..sums import OpenSums
 from ..tables.choices import with_saved
 from ..tables.reader import read_tables
-from ..tables.renaming import with_names_resolved
-from ..tables.screening import Tables
 from ..tables.units import column_name, tree_unit
+from ..taxonomy.resolver import with_names_resolved
 from .adjustments import adjusted
-from .applicability_notes import describe_trees
 from .collector import summarise
 from .in_parts.fallback import only_estimate
-from .local_knowledge import localise
 
 _STATISTICS = ("mean", "sd", "lower", "upper")
 

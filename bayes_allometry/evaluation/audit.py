@@ -1,26 +1,139 @@
-"""A fit or a published equation against weighed trees, with no refit: its bias, its coverage and a verdict."""
+"""A fit or a published equation against weighed trees, with no refit: its bias, its coverage and a verdict.
 
+The bias of a predicted total, with an interval from the scatter of the weighed trees, and the verdict on it.
+
+Whether a fit already holds the trees that it is tested on.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from ..estimation.applicability_notes import describe_trees
+from ..findings.finding import Notes, count
+from ..findings.spelling import Option
+from ..fitting.data.groups import ANONYMOUS
+from ..fitting.data.sample import Measurements
 from ..fitting.fitted_model import FittedModel
-from ..messages import Notes, count
 from ..model.conditions import labels_of
-from ..option_names import Option
+from ..model.graph import Regression
 from ..options.commands import ValidateOptions
-from ..propagation.matching import match_trees
+from ..prediction.applicability import describe_trees
+from ..prediction.matching import match_trees
 from ..tables.table import Table
 from ..tables.units import reported_unit
-from .bias import bias_of_total
-from .circularity import trees_in_fit
-from .holdout import FEWEST_STUDIES, joins_studies, scored_column, study_blocks
-from .predictions import GroupTotals, tree_draws
+from .candidates import FEWEST_STUDIES, joins_studies, scored_column, study_blocks
 from .scoring import HeldOut
-from .weighed_trees import WeighedTrees, reporting_factors
+from .weighed_trees import GroupTotals, WeighedTrees, reporting_factors, tree_draws
+
+WITHIN_TOLERANCE = "within tolerance"
+OVERESTIMATES = "overestimates"
+UNDERESTIMATES = "underestimates"
+TOO_FEW = "too few to tell"
+FEWEST_TREES = 3
+
+
+class Bias(NamedTuple):
+    """In per cent of the weighed total. The limits are NaN if there is no scatter to take them from."""
+
+    estimate: float
+    lower: float = math.nan
+    upper: float = math.nan
+
+    def verdict(self, tolerance: float) -> str:
+        if -tolerance <= self.lower and self.upper <= tolerance:
+            return WITHIN_TOLERANCE
+        return OVERESTIMATES if self.lower > 0 else UNDERESTIMATES if self.upper < 0 else TOO_FEW
+
+
+def bias_of_total(predicted: np.ndarray, observed: np.ndarray, units: np.ndarray, level: float) -> Bias:
+    """A jackknife interval for r = log(sum P / sum O), as the bias 100 (exp(r) - 1). All arrays are (trees,).
+
+    `units` labels the n sampling units: trees, sites or studies. With P_j and O_j the predicted and weighed totals
+    of unit j, and r_(j) the value of r without it,
+
+        v = (n - 1) / n  sum_j (r_(j) - mean r_(.))^2,      limits = r -+ t(df) sqrt(v),
+        df = max((sum P_j)^2 / sum P_j^2 - 1, 1).
+
+    A few large units make up most of a total, so df counts the effective units (Kish's), and not all n.
+    """
+    if not (observed.sum() > 0 and predicted.sum() > 0):
+        return Bias(math.nan)
+    r = math.log(predicted.sum() / observed.sum())
+    if len(observed) < FEWEST_TREES:
+        return Bias(100 * math.expm1(r))
+    codes = np.unique(units, return_inverse=True)[1]
+    p, o = np.bincount(codes, predicted), np.bincount(codes, observed)
+    with np.errstate(all="ignore"):
+        variance = (len(p) - 1) * np.log((p.sum() - p) / (o.sum() - o)).var()
+        freedom = max(p.sum() ** 2 / (p**2).sum() - 1, 1)
+        half_width = special.stdtrit(freedom, (1 + level) / 2) * np.sqrt(variance)
+        lower, upper = 100 * np.expm1([r - half_width, r + half_width])
+    return Bias(100 * math.expm1(r), float(lower), float(upper))
+
+
+_CIRCULAR = "The test is circular, and flatters the fit. Test it on other trees, or validate its model by refitting."
+
+
+def trees_in_fit(fit: FittedModel, tables: Sequence[Table], notes: Notes) -> np.ndarray:
+    """(trees,) of all the tables in order: True for those that the fit was made from."""
+    model = fit.model
+    tested = {name for output in model.outputs for name in model.ancestry[output]} - (
+        model.predictors - set(model.outputs)
+    )
+    regressions = [r for r in model.regressions if r.name in tested and not r.is_trait]
+    # A ready-made fit, and an update of one, keep none of its rows. They know its files by their digests.
+    is_blind = any(r.published is None and _lacks_rows(fit, r.name) for r in regressions)
+    found = []
+    for table in tables:
+        is_held = np.any([np.zeros(len(table), bool), *(_matches(fit, r, table) for r in regressions)], axis=0)
+        if is_held.any():
+            notes.warn(
+                f"{model.name} was fitted to {is_held.sum():,} of the {count(len(table), 'tree')} of {table.name} "
+                f"({table.rows(is_held)}), or to trees of the very same sizes and weights. {_CIRCULAR}"
+            )
+        elif is_blind and table.digest in fit.digests.values():
+            is_held[:] = True
+            notes.warn(f"{model.name} was fitted to {table.name}. {_CIRCULAR}")
+        elif is_blind:
+            notes.notice(
+                f"{model.name} does not keep the trees that it was fitted to. If these are among them, the test is "
+                "circular."
+            )
+        found.append(is_held)
+    return np.concatenate(found)
+
+
+def _lacks_rows(fit: FittedModel, name: str) -> bool:
+    rows = fit.equations[name].rows
+    return rows is None or round(rows["weight"].sum()) < fit.equations[name].n_trees
+
+
+def _matches(fit: FittedModel, regression: Regression, table: Table) -> np.ndarray:
+    """Trees are known by their values, as files are renamed, sorted and cut. A blank on either side tells nothing."""
+    rows, values = fit.equations[regression.name].records, Measurements(fit.model, table)
+    if rows is None or regression.size is None:
+        return np.zeros(len(table), bool)
+    keys = ["observed", regression.size]
+    theirs = rows[["observed", *regression.inputs]].astype(np.float32)
+    ours = pd.DataFrame({"observed": values[regression.name], **{name: values[name] for name in regression.inputs}})
+    ours = ours.astype(np.float32)
+    # Small trees often agree in weight and diameter by chance. Densities are left aside, as users look them up.
+    further = [n for n in regression.inputs if n not in keys and fit.model.quantities[n].unit.dimension == "length"]
+    if "species" in rows:
+        theirs["species"] = rows["species"].mask(rows["species"].str.startswith(ANONYMOUS, na=False)).astype(object)
+        ours["species"] = pd.Series(np.asarray(labels_of(table, "species")), dtype=object)
+        further.append("species")
+    pairs = ours.reset_index(names="position").merge(theirs, on=keys, suffixes=("", " fitted"))
+    for name in further:
+        one, other = pairs[name], pairs[f"{name} fitted"]
+        pairs = pairs[(one == other) | one.isna() | other.isna()]
+    return np.isin(np.arange(len(table)), pairs["position"])
+
 
 VERDICT_COLUMNS = [
     *("model", "method", "quantity", "verdict", "bias_pct", "bias_lower_pct", "bias_upper_pct", "level"),

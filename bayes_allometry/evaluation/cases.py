@@ -6,18 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from ..findings.finding import InputError, Notes, count
 from ..fitting.assemble import FitSettings
-from ..fitting.data.measurements import measured
+from ..fitting.data.sample import measured
 from ..fitting.fitted_model import FittedModel
 from ..fitting.update import update_fit
-from ..messages import InputError, Notes, count
 from ..model.graph import Model, Regression
 from ..options.commands import ValidatedCase, ValidateOptions
 from ..tables.coordinates import COLUMNS as COORDINATES
 from ..tables.table import Table
-from .predictions import predict_group
 from .scoring import HeldOut
-from .weighed_trees import WeighedTrees, always_measured, columns_of, part_to_fit
+from .weighed_trees import WeighedTrees, always_measured, columns_of, part_to_fit, predict_group
 
 FEW_HEIGHTS = 8
 LEAST_TREES_TO_UPDATE = 60

@@ -6,34 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..findings.finding import InputError, Notes, count, listing
+from ..findings.spelling import Option
 from ..fitting.data.selection import read_harvest
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import for_fit, for_models, read_names
-from ..messages import InputError, Notes, count, listing
 from ..model.conditions import labels_of
 from ..model.graph import Model
-from ..option_names import Option
 from ..options.base import as_list
 from ..options.commands import ValidateOptions
 from ..progress import progress
 from ..tables.reader import read_tables
 from ..tables.table import Table
 from .audit import TREE_COLUMNS, VERDICT_COLUMNS, Audit, audit, grouping_of
-from .candidates import Candidate, candidate, refit, refit_advice, refit_for_cases
+from .candidates import Candidate, Folds, candidate, deal_folds, names_in, refit, refit_advice, refit_for_cases
 from .cases import SITES_UPDATED_BY_DEFAULT, CaseScorer, large_sites
-from .holdout import Folds, deal_folds, names_in
-from .predictions import predict_group
-from .scoring import (
-    HeldOut,
-    bias_by_size,
-    case_summary,
-    case_totals,
-    coverage_table,
-    ranking_table,
-    validation_table,
-)
-from .weighed_trees import WeighedTrees, part_to_fit
+from .scoring import HeldOut, bias_by_size, case_summary, case_totals, coverage_table, ranking_table, validation_table
+from .weighed_trees import WeighedTrees, part_to_fit, predict_group
 
 
 @dataclass(frozen=True)

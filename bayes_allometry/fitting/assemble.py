@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..messages import InputError, Notes, count, listing
+from ..findings.finding import InputError, Notes, count, listing
+from ..findings.spelling import Option
 from ..model.graph import Model, Regression
-from ..option_names import Option
 from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
 from ..tables.table import Table
-from .classical.bootstrap_and_mvn import fit_frequentist
-from .classical.mixed.equations import fit_mixed
-from .classical.trait_means import fit_trait_means
+from .classical.bootstrap_and_mvn import fit_frequentist, fit_trait_means
+from .classical.mixed import fit_mixed
 from .data.groups import Lineage
 from .data.harvest import Harvest, gather, no_rows_error
 from .data.sample import Sample
@@ -22,9 +21,8 @@ from .diagnostics.at_draws import is_bent
 from .distance import fit_shares
 from .fitted_model import Correlation, Equation, FittedModel
 from .given_posterior import GivenPosterior
-from .prior_effects import prior_effects
 from .published.equations import from_published
-from .stored_effects import Effect, condense, drop_anonymous
+from .stored_effects import Effect, condense, drop_anonymous, prior_effects
 
 CHAINS = 4
 _DRAWS = 100, 100_000
@@ -105,7 +103,7 @@ def unfitted_pymc_model(
         raise InputError(f"No table has rows for any regression of {model.name}, so there is nothing to sample.")
     if left := [regression.name for regression in model.regressions if regression.name not in samples]:
         notes.add(f"With no rows, {listing(left)} is not in the PyMC model. The fit adds its prior or published form.")
-    from .bayes import plain_model  # PyMC takes seconds to import
+    from .bayes import plain_model
 
     systems = _systems(model, samples, independent)
     return plain_model([([samples[name] for name in names], sources) for names, sources in systems], priors)
@@ -153,7 +151,7 @@ def by_posterior(
     equations: dict[str, Equation] = {}
     correlations: dict[str, Correlation] = {}
     for names, sources in _systems(model, samples, settings.independent):
-        from . import bayes  # PyMC takes seconds to import
+        from . import bayes
 
         together = [samples[name] for name in names]
         if settings.posterior is not None:

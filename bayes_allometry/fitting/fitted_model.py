@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..messages import Note, Notes
+from ..findings.finding import Note, Notes
 from ..model.graph import Model
 from .data.groups import Lineage
 from .diagnostics.convergence import Convergence

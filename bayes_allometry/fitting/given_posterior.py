@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..messages import InputError, Notes, listing
-from ..option_names import Option
+from ..findings.finding import InputError, Notes, listing
+from ..findings.spelling import Option
 from .data.sample import Sample
 from .diagnostics.at_draws import are_off_centre, standard_residuals
 from .fitted_model import Equation

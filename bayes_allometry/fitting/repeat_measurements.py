@@ -12,11 +12,11 @@ import pandas as pd
 import scipy  # it imports optimize on first use, which most runs never come to
 from scipy import special
 
-from ..messages import InputError, Notes, count, listing
+from ..findings.finding import InputError, Notes, count, listing
 from ..model.graph import Model
 from ..model.measurement_error import MeasurementError
 from ..tables.table import Table
-from .data.measurements import measured
+from .data.sample import measured
 
 _FEWEST_TREES, _MOST_CREWS = 10, 6
 _PROPOSALS, _DRAWS, _TAIL_FREEDOM = 3000, 1000, 5

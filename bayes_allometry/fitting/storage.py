@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..files import PathLike, write_whole
-from ..messages import InputError, Note
+from ..findings.finding import InputError, Note
+from ..io.files import PathLike, write_whole
+from ..io.netcdf import netcdf_writer, read_netcdf
 from ..model.atlas import Atlas
 from ..model.graph import Model
 from ..model.library import shipped_fits
 from ..model.loader import parse_model
-from ..netcdf import netcdf_writer, read_netcdf
 from ..version import __version__
 from .diagnostics.convergence import Convergence
 from .fitted_model import Correlation, Equation, FittedModel

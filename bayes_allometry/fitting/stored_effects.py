@@ -1,7 +1,10 @@
-"""Group effects, stored as draws or, for long lists of taxa, as conditional normals."""
+"""Group effects, stored as draws or, for long lists of taxa, as conditional normals.
+
+Differences between groups that no data show, and that are known from their priors alone.
+"""
 
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -9,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..model.algebra import Array
-from ..model.graph import Regression
-from ..model.groupings import PARENTS
-from ..tables.taxa import RANKS
+from ..model.graph import PARENTS, Regression
+from ..model.priors import default_spread
+from ..taxonomy.names import RANKS
 from .data.groups import ANONYMOUS, Lineage
 
 MOST_TAXA_AS_DRAWS = 400
@@ -190,3 +193,20 @@ def condense(
             kept=Kept(kept, effect.values[kept]) if len(kept) else None,
         )
     return tuple(replace(e, values=condensed.get((e.parameter, e.grouping), e.values)) for e in effects)
+
+
+def prior_effects(
+    regression: Regression,
+    which: Iterable[tuple[str, str]],
+    draws: int,
+    random: np.random.Generator,
+    reach: Callable[[str], float] = lambda parameter: 1.0,
+) -> tuple[Effect, ...]:
+    """For each (parameter, grouping), an effect that has seen no level. `reach` scales a default prior."""
+    effects = []
+    for name, grouping in which:
+        stated = regression.parameters[name].varies.get(grouping)
+        prior = stated or default_spread(grouping, regression.is_trait, reach(name))
+        spread = prior.scale.published(prior.draws(draws, prior.scale, random))
+        effects.append(Effect(name, grouping, pd.Index([], dtype=object), np.empty((0, draws), np.float32), spread))
+    return tuple(effects)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..model.groupings import ancestors, is_interaction, parts_of
+from ..model.graph import ancestors, is_interaction, parts_of
 from .fitted_model import FittedModel
 
 

@@ -6,19 +6,17 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..messages import Notes
+from ..findings.finding import Notes
+from ..io.sources import TableLike
 from ..model.graph import Model
 from ..options.base import flatten
 from ..options.sheets import ReadingOptions
 from ..tables.choices import with_saved
-from ..tables.name_files import name_sources, read_name_lists
-from ..tables.name_list import folded
-from ..tables.name_resolver import NameResolver
 from ..tables.reader import read_tables
-from ..tables.renaming import synonyms_used, with_names_resolved
-from ..tables.sources import TableLike
 from ..tables.table import Table
-from ..tables.taxa import parse_name, taxa
+from ..taxonomy.name_lists import folded, name_sources, read_name_lists
+from ..taxonomy.names import parse_name, taxa
+from ..taxonomy.resolver import NameResolver, synonyms_used, with_names_resolved
 from .data.groups import ANONYMOUS
 from .fitted_model import FittedModel
 

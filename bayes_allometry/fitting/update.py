@@ -2,6 +2,10 @@
 
 An equation that holds few rows, or that the new rows give further groupings, is fitted afresh to all of them, which
 is exact. Any other takes its old draws as the prior (`bayes.fit_as_prior`). So do rows that lack an input.
+
+The rows that a fit already holds, beside those of an update.
+
+Whether a fit can be updated with some rows, and what to tell the user of them.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -10,22 +14,180 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Note, Notes, count, listing
-from ..model.graph import Model
-from ..option_names import Option
+from ..findings.finding import InputError, Note, Notes, count, listing
+from ..findings.spelling import Option
+from ..model.graph import PARENTS, Model, ancestors, is_interaction, parts_of
 from ..tables.table import Table
-from ..tables.taxa import RANKS
+from ..taxonomy.names import RANKS
 from .assemble import CHAINS, FitSettings, by_posterior, by_restricted_likelihood, finished, prior_topic
-from .classical.mixed.remarks import MIXED_DOUBTS
-from .data.groups import ANONYMOUS, LOCAL, STUDY_OF_SITE, Lineage, studies_of_sites
+from .classical.mixed import MIXED_DOUBTS
+from .data.groups import ANONYMOUS, LOCAL, STUDY_OF_SITE, Lineage, crossed, is_stated, studies_of_sites
 from .data.harvest import NO_SITE, Earlier, gather, has_trees, renaming_advice
-from .data.held_rows import with_held, without_held
-from .data.located_sites import with_located_sites
+from .data.places import located_rows, warn_of_far_namesakes, with_located_sites
 from .data.sample import Sample
 from .diagnostics.convergence import unconverged
+from .diagnostics.predictive import Predictive
 from .fitted_model import Correlation, Equation, FittedModel
 from .stored_effects import MOST_TAXA_AS_DRAWS, Conditional
-from .update_checks import check_update
+
+_SAME_TABLE = 0.8  # the share of equal rows that no chance gives
+_FEWEST_ROUNDED = 5
+
+
+def without_held(sample: Sample, held: pd.DataFrame | None, is_output: bool, notes: Notes) -> np.ndarray:
+    """Which rows are new. A held row accounts for one row of the same size and value.
+
+    Two heights or densities are often equal by chance, so those count only where most of a table repeats.
+    """
+    if held is None:
+        return np.ones(len(sample), bool)
+    values = ["observed", *filter(None, [sample.regression.size])]
+    pairs = _numbered(sample.frame(), values).merge(_numbered(held, values), on=[*values, "nth"], suffixes=("", "_old"))
+    pairs = pairs[pairs["observed"].notna() & ~_differ(pairs, "species")]
+    smaller = min(sample.is_observed.sum(), held["table"].isin(pairs["table_old"]).sum())
+    if len(pairs) < _SAME_TABLE * smaller:
+        pairs = pairs[~_differ(pairs, "site") & is_output]
+    if is_output and len(pairs) < _SAME_TABLE * sample.is_observed.sum():
+        _warn_of_rounded(sample, held, values, notes)
+    if len(pairs):
+        notes.notice(
+            f"The fit already holds {count(len(pairs), 'row')} of {listing(pairs['table'].unique())} (row "
+            f"{listing(np.sort(pairs['row']), 3)}), with the same values of SUBJECT. They count once.",
+            about=sample.regression.name,
+        )
+    return ~np.isin(np.arange(len(sample)), pairs["position"])
+
+
+def _warn_of_rounded(sample: Sample, held: pd.DataFrame, values: list[str], notes: Notes) -> None:
+    """Whole numbers agree by chance too often to drop a row for it, so this only tells of a whole table."""
+    new = sample.frame()[sample.is_observed]
+    for table, theirs in held.groupby("table"):
+        least = max(_SAME_TABLE * max(len(new), len(theirs)), _FEWEST_ROUNDED)
+        if min(len(new), len(theirs)) >= least:
+            rounded = [_numbered(rows[values].round(), values) for rows in (new, theirs)]
+            if len(rounded[0].merge(rounded[1], on=[*values, "nth"])) >= least:
+                notes.warn(
+                    f"But for rounding, the new values of {sample.regression.name} are those of {table}, which the fit "
+                    "holds. If they are the same trees, they now count twice: update with new trees only."
+                )
+
+
+def _numbered(rows: pd.DataFrame, values: list[str]) -> pd.DataFrame:
+    """Values to four digits, as a change of unit would leave them, and each row's number among its equals."""
+    rows = rows.reindex(columns=[*values, "table", "row", "site", "species"]).assign(position=np.arange(len(rows)))
+    rows[values] = rows[values].map(lambda value: float(f"{value:.4g}"))
+    rows = rows.sort_values(["species", "site"], kind="stable")
+    return rows.assign(nth=rows.groupby(values, dropna=False).cumcount())
+
+
+def _differ(pairs: pd.DataFrame, grouping: str) -> pd.Series:
+    new, old = (pairs[column].astype(object).fillna(ANONYMOUS) for column in (grouping, f"{grouping}_old"))
+    return (new != old) & new.map(is_stated).astype(bool) & old.map(is_stated).astype(bool)
+
+
+def with_held(sample: Sample, held: pd.DataFrame | None, lineage: Lineage) -> Sample:
+    """Old and new rows as one sample. Old rows that named no site are the site 'local', as new ones would be."""
+    if held is None:
+        return sample
+    labels, groupings = held.copy(), list(sample.groups)
+    plain = dict.fromkeys(part for grouping in groupings for part in parts_of(grouping))
+    for grouping in sorted((g for g in plain if g not in held), key=lambda g: len(ancestors(g))):
+        parent = labels[PARENTS[grouping]] if PARENTS.get(grouping) in labels else ""
+        labels[grouping] = LOCAL if grouping == "site" else f"{ANONYMOUS}first/" + parent
+    for child, parent in PARENTS.items():
+        if child in labels and parent in labels and parent not in held:
+            labels[parent] = labels[child].map(lineage.get(child, {})).fillna(labels[parent])
+    for grouping in filter(is_interaction, groupings):
+        if grouping not in held:
+            labels[grouping] = np.asarray(crossed([pd.Categorical(labels[part]) for part in parts_of(grouping)]))
+    return Sample.of_frame(sample.regression, pd.concat([labels, sample.frame()], ignore_index=True), groupings)
+
+
+def check_update(old: FittedModel, samples: Mapping[str, Sample], name: str, notes: Notes) -> None:
+    equation, sample = old.equations[name], samples[name]
+    if not equation.has_scatter:
+        raise InputError(
+            f"Nothing is known of the error of the published equation of {name}, so new trees cannot be weighed "
+            "against it."
+        )
+    if not equation.covers_all:
+        _check_covered(equation, sample)
+    shared = sum(e.levels.isin(sample.groups[e.grouping].categories).sum() for e in equation.effects)
+    if shared > old.n_draws / 8:
+        notes.warn(
+            f"The new rows of {name} touch {shared:,} group effects, too many for the fit's {old.n_draws:,} draws to "
+            "tell their correlations. The intervals may be too narrow. Fit all the data together if you can."
+        )
+    if "site" not in sample.groups and not sample.regression.is_trait and sample.site.max() > 0:
+        notes.warn(
+            f"The new rows name several sites, but this fit of {name} has no site effect. All its trees are taken as a "
+            "sample of the one forest that is inventoried."
+        )
+    if "site" in sample.groups:
+        warn_of_far_namesakes(sample.groups["site"], sample.coordinates, located_rows([equation.rows]), notes)
+    if "site" in sample.groups and all(LOCAL in sites for sites in (sample.groups["site"], _sites(equation))):
+        notes.notice(
+            f"The new rows of SUBJECT are taken to be from the same forest as the fit's site '{LOCAL}'. If they are "
+            "from another, name their site in a column 'site'.",
+            about=name,
+        )
+    if sample.n_trees and (equation.n_trees or not sample.regression.is_trait):
+        _warn_of_surprise(old, name, _with_typical_inputs(old, samples, name, notes)[sample.is_observed], notes)
+
+
+def _check_covered(equation: Equation, sample: Sample) -> None:
+    """Trees with no equation in a table would be taken for the mean of its rows, and move them all."""
+    separate = [effect for effect in equation.effects if effect.spread is None]
+    is_covered = np.any([sample.groups[effect.grouping].isin(effect.levels) for effect in separate], axis=0)
+    if not is_covered.all():
+        raise InputError(
+            f"The table of equations of {sample.regression.name} has none for {count((~is_covered).sum(), 'new row')} "
+            f"({listing(sample.row_keys[~is_covered].map(lambda key: 'row ' + key.replace(' ', ' of ', 1)), 3)}). "
+            "Leave them out. If 'equations' wrote the table, update the fit that it came from."
+        )
+
+
+def _sites(equation: Equation) -> pd.Index:
+    return pd.Index([]) if (levels := equation.levels("site")) is None else levels
+
+
+def _with_typical_inputs(old: FittedModel, samples: Mapping[str, Sample], name: str, notes: Notes) -> pd.DataFrame:
+    sample = samples[name]
+    rows = sample.frame()
+    for other, values in sample.inputs.items():
+        if (lacking := np.isnan(values)).any():
+            notes.notice(
+                f"{count(lacking.sum(), 'new row')} of {name} without {other}: the update integrates over the values "
+                "that it could have."
+            )
+            theirs = samples[other].frame().iloc[samples[other].row_keys.get_indexer(sample.row_keys[lacking])]
+            predicted = Predictive(old, other, theirs)
+            rows.loc[lacking, other] = predicted.regression.link.published(predicted.location.mean(axis=1))
+    return rows
+
+
+def _warn_of_surprise(old: FittedModel, name: str, rows: pd.DataFrame, notes: Notes) -> None:
+    """A wrong unit, or green weight for dry, would otherwise be learnt as a very odd site."""
+    low, high = Predictive(old, name, rows).limits(0.95)
+    for side, outside in {"above": rows["observed"] > high, "below": rows["observed"] < low}.items():
+        if outside.sum() > max(len(rows) / 2, 2):
+            notes.warn(
+                f"{outside.sum():,} of the {len(rows):,} new values of {name} are {side} the 95% intervals of the fit "
+                "before its update. Check their unit, and that they measure the same thing."
+            )
+            return
+    link = old.model.regression(name).link
+    low, high, observed = (link.sampled(values) for values in (low, high, rows["observed"].to_numpy()))
+    # The interval is about four SDs wide. Among many rows, a few far ones move nothing.
+    scores = (observed - (low + high) / 2) / (high - low)
+    is_far = np.abs(scores - np.median(scores)) > 1
+    if is_far.mean() > 0.01:
+        for table, far in rows[is_far].groupby("table"):
+            notes.warn(
+                f"{table}, row {listing(far['row'])}: {name} is far from what the fit and the other new "
+                "rows lead one to expect, and moves the update. Look for a slipped decimal point."
+            )
+
 
 _MOST_ROWS_TO_REFIT = 2000
 
@@ -198,7 +360,7 @@ def _with_draws_as_prior(
         for name, sample in samples.items()
     ]
     for names in _sampled_together(fit, samples, links):
-        from .bayes import Sampling, update_posterior  # PyMC takes seconds to import
+        from .bayes import Sampling, update_posterior
 
         informed = {name: samples[name] for name in names if name in samples}
         correlations = {source: c for source, c in fit.correlations.items() if c.quantities[0] in names}

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..options.sheets import Choices
-from ..tables.column_names import PLOT_SIZES
-from ..tables.name_resolver import NameResolver
 from ..tables.table import Table
 from ..tables.units import Unit, split_unit
-from ..tables.vocabulary import is_named
+from ..tables.vocabulary import PLOT_SIZES, is_named
+from ..taxonomy.resolver import NameResolver
 
 # No header gives a name that starts with an underscore.
 TALLY = "_tally"  # how many trees a row stands for

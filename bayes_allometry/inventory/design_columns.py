@@ -6,10 +6,10 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, naming
-from ..option_names import Option
+from ..findings.finding import InputError, Notes, count, naming
+from ..findings.spelling import Option
+from ..labels import combined
 from ..tables.coordinates import in_space, read_coordinates
-from ..tables.labels import combined
 from ..tables.table import Table, column_key, relabel
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import is_named, words_in

@@ -2,24 +2,84 @@
 
 A tree tallied on a ha stands for 1 / a. One tallied with a prism of factor F m2/ha stands for F / g, where g is its
 basal area in m2. On ground with a slope s, an area laid out along it is a cos(s) on the map.
+
+Plot sizes and prism factors that are given as options, each for the trees from some diameter up.
 """
 
+import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, listing
-from ..option_names import Option
+from ..findings.finding import InputError, Notes, count, listing
+from ..findings.spelling import Option
+from ..labels import taken
 from ..options.sheets import Choices
-from ..tables.column_names import BAF_UNITS
-from ..tables.constants import taken
 from ..tables.table import Table
 from ..tables.unit_advice import is_in_us_units
-from ..tables.units import ACRE_HA, UNITS
+from ..tables.units import ACRE_HA, BY_SUFFIX, UNITS
+from ..tables.vocabulary import BAF_UNITS
 from .columns import STAND_FACTORS, SUBPLOT, TALLY, TREE_FACTORS, are_mixed, key_of, plot_size_columns
 from .inventory import VISIT
-from .plot_sizes import PlotSize, plot_sizes
+
+_NUMBER = r"(\d*\.?\d+)"
+_AMOUNT = re.compile(rf"(r)?=?{_NUMBER}(?:[a-z]*([x/]){_NUMBER})?([a-z]\w*)")
+
+
+@dataclass(frozen=True)
+class PlotSize:
+    from_dbh_cm: float
+    area_ha: float = math.nan
+    baf_m2_ha: float = math.nan
+
+
+def plot_sizes(choices: Choices) -> list[PlotSize]:
+    """In order of their diameters."""
+    sizes = [PlotSize(start, area_ha=_area(text)) for start, text in _entries(choices.plot_area)]
+    sizes += [PlotSize(start, baf_m2_ha=_baf(text)) for start, text in _entries(choices.baf)]
+    if len({size.from_dbh_cm for size in sizes}) < len(sizes):
+        raise InputError(
+            "Two plot sizes start at the same diameter. Write each further one after the diameter at which it starts, "
+            f"as in {Option('plot_area', '0.01ha,20cm:0.1ha')} or {Option('baf', '5in:10ft2/acre')}."
+        )
+    return sorted(sizes, key=lambda size: size.from_dbh_cm)
+
+
+def _entries(option: str | None) -> list[tuple[float, str]]:
+    text = re.sub(r"[\s^]", "", str(option or "").lower().replace("²", "2").replace("\N{MULTIPLICATION SIGN}", "x"))
+    entries = [entry.rpartition(":") for entry in text.split(",") if entry]
+    return [(_diameter(start) if start else 0.0, size) for start, _, size in entries]
+
+
+def _diameter(text: str) -> float:
+    found = re.fullmatch(rf"{_NUMBER}(mm|cm|in)", text)
+    if found is None:
+        raise InputError(f"Cannot read '{text}' as the diameter at which a plot size starts. Write it as 20cm or 5in.")
+    return round(float(found[1]) * UNITS[found[2]].factor_to(UNITS["cm"]), 10)
+
+
+def _area(text: str) -> float:
+    found = _AMOUNT.fullmatch(text)
+    if found and (unit := BY_SUFFIX.get(found[5])) and float(found[2]) > 0 and float(found[4] or 1) > 0:
+        is_radius, first, sign, second = bool(found[1]), float(found[2]), found[3], float(found[4] or 1)
+        if unit.dimension == "area" and not is_radius and sign != "x":
+            return first / second * unit.factor_to(UNITS["ha"])
+        if unit.dimension == "length" and (sign == "x") != is_radius and sign != "/":
+            return (math.pi * first**2 if is_radius else first * second) * unit.size**2 / UNITS["ha"].size
+    raise InputError(
+        f"{Option('plot_area')} cannot be '{text}'. Write an area (0.05ha, 500m2, 1/20acre), two sides (20x25m) or a "
+        "radius (r12.62m), with a decimal point."
+    )
+
+
+def _baf(text: str) -> float:
+    found = re.fullmatch(rf"{_NUMBER}(m2/ha|ft2/acre|ft2/ac)", text)
+    if found is None or not float(found[1]) > 0:
+        raise InputError(f"{Option('baf')} cannot be '{text}'. Write it with its unit, as 2m2/ha or 10ft2/acre.")
+    return float(found[1]) * BAF_UNITS["m2_ha" if found[2] == "m2/ha" else "ft2_acre"]
+
 
 _PER_HA = {"trees_per_ha": 1, "trees_per_acre": 1 / ACRE_HA}
 _PER_HA_AND_TREE = dict(zip(TREE_FACTORS, _PER_HA.values(), strict=True))
@@ -46,8 +106,11 @@ def expansion_factors(
 ) -> ExpansionFactors:
     """For one tree of each `counted` row. The other rows may still tell the size of their plot."""
     trees, tree_plot = rows.take(counted), row_plot[counted]
-    stated, largest = above_zero(plots, _area(plots, "plot"), "plot_area_ha"), np.full(len(plots), np.nan)
-    searched = _area(rows, "plot")
+    stated, largest = (
+        above_zero(plots, _area_of_expansion_factors(plots, "plot"), "plot_area_ha"),
+        np.full(len(plots), np.nan),
+    )
+    searched = _area_of_expansion_factors(rows, "plot")
     np.fmax.at(largest, row_plot, np.where(searched > 0, searched, np.nan))
     if (too_large := largest > stated * (1 + 1e-6)).any():
         problem = f"'plot_area_ha' is smaller than the area that {trees.name} gives the plot's trees"
@@ -82,7 +145,7 @@ def _first(*choices: np.ndarray) -> np.ndarray:
     return values
 
 
-def _area(table: Table, kind: str) -> np.ndarray:
+def _area_of_expansion_factors(table: Table, kind: str) -> np.ndarray:
     area = table.measure(f"{kind}_area", UNITS["ha"])
     if table.column_of(f"{kind}_radius", UNITS["m"]) is None:
         return area
@@ -109,10 +172,12 @@ def _of_columns(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.nda
     for table, position in ((trees, slice(None)), (plots, tree_plot)):
         if table.column_of("subplot_below", UNITS["cm"]):
             is_small = trees.measure("dbh", UNITS["cm"]) < table.measure("subplot_below", UNITS["cm"])[position]
-            nested = np.where(is_small, _area(table, "subplot")[position], nested if table is plots else np.nan)
+            nested = np.where(
+                is_small, _area_of_expansion_factors(table, "subplot")[position], nested if table is plots else np.nan
+            )
             whole = np.where(is_small, np.nan, whole)
     fixed = own if np.isnan(nested).all() else _first(own, 1 / nested)
-    baf = _first(_baf(trees, notes), taken(_baf(plots, notes), tree_plot))
+    baf = _first(_baf_of_expansion_factors(trees, notes), taken(_baf_of_expansion_factors(plots, notes), tree_plot))
     if (both := np.isnan(fixed) & ~np.isnan(whole) & ~np.isnan(baf)).any():
         _warn_of_area_and_prism(trees, plots, both, notes)
     fixed = _first(fixed, 1 / whole)
@@ -121,9 +186,9 @@ def _of_columns(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.nda
 
 def _own_subplots(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.ndarray, notes: Notes) -> np.ndarray:
     """A subplot size that is the same for all of a plot's trees does not say which of them were tallied on it."""
-    nested = above_zero(trees, _area(trees, "subplot"), "subplot_area_ha")
+    nested = above_zero(trees, _area_of_expansion_factors(trees, "subplot"), "subplot_area_ha")
     table = plots if np.isnan(nested).all() else trees
-    size = nested if table is trees else _area(plots, "subplot")[tree_plot]
+    size = nested if table is trees else _area_of_expansion_factors(plots, "subplot")[tree_plot]
     if np.isnan(size).all() or np.isnan(whole).all() or table.column_of("subplot_below", UNITS["cm"]):
         return nested
     if are_mixed(tree_plot, pd.factorize(size, use_na_sentinel=False)[0]).any():
@@ -139,7 +204,7 @@ def _own_subplots(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.n
     return np.where(np.isnan(whole), nested, np.nan)
 
 
-def _baf(table: Table, notes: Notes) -> np.ndarray:
+def _baf_of_expansion_factors(table: Table, notes: Notes) -> np.ndarray:
     if "baf" in table:
         units = {"ft2_acre": "ft2/acre"} | ({} if is_in_us_units(table) else {"m2_ha": "m2/ha"})
         options = (

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, suggest
-from ..option_names import Option
+from ..findings.finding import InputError, suggest
+from ..findings.spelling import Option
+from ..labels import by_code, taken
 from ..options.shared import DesignName
-from ..tables.constants import taken
-from ..tables.labels import by_code
 from ..tables.table import Table
 from ..tables.units import Unit
 

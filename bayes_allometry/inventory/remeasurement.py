@@ -6,29 +6,38 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, listing, naming
-from ..option_names import Option
+from ..findings.finding import InputError, Notes, count, listing, naming
+from ..findings.spelling import Option
 from ..tables.table import Table
+from .carried_trees import (
+    fellows_of,
+    heights_of_measurement,
+    is_moved,
+    warn_of_missed_trees,
+    warn_of_moved_points,
+    warn_of_trees_missed_twice,
+    with_diameters_carried,
+    with_lowered_diameters,
+    with_lowered_diameters_used,
+    with_missed_trees_listed,
+)
 from .census import build_inventory
 from .columns import Purpose
 from .inventory import VISIT, Inventory
-from .remeasured_trees.expected_growth import fellows_of
-from .remeasured_trees.fates import warn_of_revivals, with_removals_marked, without_skipped_trees
-from .remeasured_trees.identities import warn_of_new_tags, with_single_stems_numbered, with_tags_spelt_alike
-from .remeasured_trees.missed_trees import (
-    warn_of_missed_trees,
-    warn_of_trees_missed_twice,
-    with_diameters_carried,
-    with_missed_trees_listed,
+from .tagged_trees import (
+    AFTER,
+    BEFORE,
+    BETWEEN,
+    FIRST,
+    SECOND,
+    PairedRows,
+    warn_of_new_tags,
+    warn_of_revivals,
+    with_removals_marked,
+    with_single_stems_numbered,
+    with_tags_spelt_alike,
+    without_skipped_trees,
 )
-from .remeasured_trees.moved_points import (
-    heights_of_measurement,
-    is_moved,
-    warn_of_moved_points,
-    with_lowered_diameters,
-    with_lowered_diameters_used,
-)
-from .remeasured_trees.pairs import AFTER, BEFORE, BETWEEN, FIRST, SECOND, PairedRows
 from .tags import with_stems_told_apart
 from .visits import Visits, find_visits
 

@@ -8,19 +8,17 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count
-from ..option_names import Option
-from ..tables.column_names import DIAMETERS, meaning_of
-from ..tables.labels import combined
-from ..tables.screening import Tables, screened
+from ..findings.finding import InputError, Notes, count
+from ..findings.spelling import Option
+from ..labels import combined
 from ..tables.table import Table, relabel, same_label
 from ..tables.units import split_unit
-from ..tables.vocabulary import Caution
+from ..tables.vocabulary import DIAMETERS, Caution, meaning_of
 from .census import plot_size_advice
-from .class_columns import with_classes_in_rows
 from .columns import GROUP, SUBPLOT, Purpose, are_repeats, key_of, plot_size_columns
 from .design_columns import design_role
-from .side_by_side import with_readings_averaged, with_sums_split, with_visits_in_rows
+from .screening import Tables, screened
+from .side_by_side import with_classes_in_rows, with_readings_averaged, with_sums_split, with_visits_in_rows
 from .statuses import status_column, with_statuses
 from .stem_columns import with_stem_columns_read
 from .unused_columns.accounting import DOUBT, account_for_columns, account_for_plot_columns

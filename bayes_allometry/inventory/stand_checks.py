@@ -1,12 +1,18 @@
-"""Stands that no forest has, or that few do, which point to a wrong unit, plot size or layout."""
+"""Stands that no forest has, or that few do, which point to a wrong unit, plot size or layout.
+
+Trees that a sheet calls broken, whose height says nothing of whole ones.
+"""
 
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, listing, naming
-from ..option_names import Option
+from ..findings.finding import InputError, Notes, listing, naming
+from ..findings.spelling import Option
+from ..labels import are_digits
+from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
-from .columns import is_stand_in, key_of
+from ..tables.vocabulary import STATUS_WORDS, words_in
+from .columns import WRITTEN_STATUS, is_stand_in, key_of
 from .inventory import Inventory
 
 # Basal areas in m2/ha. Most closed forests have 20 to 60, and the densest on Earth under 400.
@@ -88,3 +94,28 @@ def _causes(inventory: Inventory) -> str:
         f"Check the diameters in '{trees.header(column)}'.{millimetres}{girths} Check too that each plot has its own "
         f"name, one visit and the right size ({Option('plot_area')} takes nested ones)."
     )
+
+
+_NAMES = frozenset({"site", "region", "plot", "stratum", "species"})  # as in Broken Creek
+
+
+def is_broken(table: Table) -> np.ndarray:
+    """By a word in any cell, or by a yes under a header that has the word."""
+    found = np.zeros(len(table), bool)
+    names = {table.aliases.get(name, name) for name in _NAMES}
+    for column, header in {**table.headers, WRITTEN_STATUS: ""}.items():
+        if column in names or column in table.ignored or column in table.twins or column not in table:
+            continue
+        is_asked = _says_broken(header)
+        if is_asked or not pd.api.types.is_numeric_dtype(table.frame[column]):
+            labels = table.labels(column)
+            says = np.append(is_asked | ~are_digits(labels.categories), False)
+            texts = labels.categories[says[:-1]].tolist()
+            says[says] = [_says_broken(t) or (is_asked and t.lower() in STATUS_WORDS["yes"]) for t in texts]
+            found |= says[labels.codes]
+    return found
+
+
+def _says_broken(text: str) -> bool:
+    words = set(words_in(text))
+    return bool(words & set(STATUS_WORDS["broken"])) and not words & set(STATUS_WORDS["negation"])

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, count, listing, naming, suggest
-from ..option_names import Option
-from ..tables.labels import by_code
+from ..findings.finding import InputError, Notes, count, listing, naming, suggest
+from ..findings.spelling import Option
+from ..labels import by_code
 from ..tables.table import NO_TREE, Table, relabel, same_label
 from ..tables.vocabulary import CODES, STATUS_WORDS, STATUSES, squashed, words_in
 from .columns import (

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..messages import Notes
-from ..tables.column_names import DIAMETERS, Meaning
-from ..tables.naming import with_standard_names
+from ..findings.finding import Notes
+from ..tables.reader import with_standard_names
 from ..tables.table import Table
+from ..tables.vocabulary import DIAMETERS, Meaning
 from .columns import key_of
 from .side_by_side import sizes_in, with_stems_in_rows
 from .unused_columns.accounting import raise_doubts
 from .unused_columns.evidence import Sheet
-from .unused_columns.tree_sizes import second_diameter
+from .unused_columns.trees import second_diameter
 
 
 def with_stem_columns_read(sheet: Sheet, notes: Notes) -> Table:

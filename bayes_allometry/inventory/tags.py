@@ -1,15 +1,19 @@
-"""Rows that share a tag: the stems of one tree, namesakes in two subplots, or copies."""
+"""Rows that share a tag: the stems of one tree, namesakes in two subplots, or copies.
+
+Rows that stand for several trees of one size.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..messages import Notes, count, naming
-from ..option_names import Option
-from ..tables.labels import coded, combined
+from ..findings.finding import Notes, count, naming
+from ..findings.spelling import Option
+from ..labels import coded, combined
 from ..tables.table import Table, relabel
-from .columns import PART, STEM, SUBPLOT, Purpose, are_repeats, key_of, loose_numbers
+from .columns import COPY, PART, STEM, SUBPLOT, TALLY, Purpose, are_repeats, key_of, loose_numbers
+from .inventory import Inventory
 
 
 def with_stems_told_apart(trees: Table, visit: np.ndarray, purpose: Purpose, notes: Notes) -> Table:
@@ -95,3 +99,41 @@ def _telling_apart(trees: Table, key: np.ndarray, twice: np.ndarray) -> str | No
             if left <= 0.1 or (left <= 0.8 and (np.diff(labels.codes) != 0).mean() < 0.1):
                 found[column] = left > 0.1, len(labels.categories)
     return min(found, key=lambda column: found[column], default=None)
+
+
+_MOST_COPIES = 100  # beyond which a row's residual errors have as good as averaged out
+
+
+def with_tallies_spread(inventory: Inventory, notes: Notes) -> Inventory:
+    """A row of n trees becomes k = min(n, 100) rows that each stand for n / k, as each tree has its own errors."""
+    trees = inventory.trees
+    if TALLY not in trees:
+        return inventory
+    tally, header = trees.numbers(TALLY), trees.header(TALLY)
+    if (tally < 0).any():
+        raise trees.error(tally < 0, f"'{header}' is negative", "Correct it.")
+    if (blank := np.isnan(tally)).any() and not any("count" in layout.zero_is_blank for layout in trees.layouts):
+        notes.warn(
+            f"{trees.name}, {trees.rows(blank)}: '{header}' is blank, so each of these {count(blank.sum(), 'row')} is "
+            "taken as one tree. Write 0 where there is none."
+        )
+    tally = np.where(blank, 1, tally)
+    copies = _copies(tally)
+    rows = np.repeat(np.arange(len(trees)), copies)
+    spread = inventory.keep_trees(rows)
+    number = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
+    return replace(
+        spread,
+        trees=spread.trees.with_columns(**{COPY: np.where(number > 0, number, np.nan)}),
+        trees_per_ha=spread.trees_per_ha * (tally / copies)[rows],
+    )
+
+
+def trees_per_row(trees: Table) -> np.ndarray:
+    """n / k, once the tallies are spread."""
+    tally = np.nan_to_num(trees.numbers(TALLY), nan=1) if TALLY in trees else np.ones(len(trees))
+    return tally / _copies(tally)
+
+
+def _copies(tally: np.ndarray) -> np.ndarray:
+    return np.clip(np.ceil(tally), 1, _MOST_COPIES).astype(int)

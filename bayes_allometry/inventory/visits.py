@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes, RowError, count, listing, naming
-from ..option_names import Option
-from ..tables.labels import combined
+from ..findings.finding import InputError, Notes, RowError, count, listing, naming
+from ..findings.spelling import Option
+from ..labels import combined
 from ..tables.table import NO_TREE, Table
 from .columns import CENSUS, N_ROWS, are_repeats
 

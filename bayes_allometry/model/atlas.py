@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..tables.taxa import RANKS
+from ..taxonomy.names import RANKS
 
 _CELLS = ("latitude", "longitude")
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, suggest
-from ..option_names import Option
-from ..tables.growth_forms import KNOWN_FORM, known_forms
-from ..tables.labels import by_code
-from ..tables.renaming import RESOLVED_BY
+from ..findings.finding import InputError, suggest
+from ..findings.spelling import Option
+from ..labels import by_code
 from ..tables.table import Table, column_key
-from ..tables.taxa import WRITTEN_SPECIES, parse_name, taxa, tidy_species
+from ..taxonomy.growth_forms import KNOWN_FORM, known_forms
+from ..taxonomy.names import WRITTEN_SPECIES, parse_name, taxa, tidy_species
+from ..taxonomy.resolver import RESOLVED_BY
 from .algebra import Scope, Value
 from .syntax import GRAPH_OPERATIONS, Node, as_condition, parse
 

@@ -14,15 +14,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pydantic
 
-from ..messages import InputError, listing, suggest
+from ..findings.finding import InputError, listing, suggest
 from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, Unit, split_unit, unit_named
 from . import priors, schema
 from .algebra import Bindings, Value, scaling_names
 from .conditions import parse_condition
 from .families import FAMILIES, LOGIT_NORMAL, family_named
-from .graph import Derived, Model, Parameter, Quantity, Regression
-from .graph_checks import graph_checks
-from .groupings import grouping_named
+from .graph import Derived, Model, Parameter, Quantity, Regression, graph_checks, grouping_named
 from .measurement_error import FIELD_ERRORS, parse_error
 from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import Header, QuantitySection, Section

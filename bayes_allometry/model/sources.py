@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..messages import InputError, suggest
-from ..tables.taxa import RANKS
+from ..findings.finding import InputError, suggest
+from ..taxonomy.names import RANKS
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform, get_args
 
-from ..messages import InputError, check_choice
-from ..option_names import Option
+from ..findings.finding import InputError, check_choice
+from ..findings.spelling import Option
 
 T = TypeVar("T")
 Pairs = dict[str, str]  # in a terminal, the flag is repeated with NAME=VALUE

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from ..messages import InputError, check_choice
-from ..option_names import Option
+from ..findings.finding import InputError, check_choice
+from ..findings.spelling import Option
 from .base import Options, Pairs, argument, as_list, as_numbers, flatten, option, with_options
 from .shared import (
     UNCERTAINTY,

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ..messages import InputError
-from ..option_names import Option
+from ..findings.finding import InputError
+from ..findings.spelling import Option
 from .base import Options, Pairs, argument, as_list, as_numbers, flatten, given, option, with_options
 from .sheets import INVENTORY, InventoryOptions, ReadingOptions, TreeSheetOptions
 

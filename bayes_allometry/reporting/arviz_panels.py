@@ -1,6 +1,8 @@
 """ArviZ's plots, drawn on axes of ours. Left to itself it makes figures with pyplot, which keeps and shows them.
 
 `arviz_plots` is the plotting part of ArviZ 1. Its 0.8 installs beside ArviZ 0.23, so one code path serves both.
+
+Points, ticks and labels that the figures of a harvest share.
 """
 
 import warnings
@@ -10,11 +12,16 @@ from typing import Any
 
 import arviz_plots
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator
 
+from ..fitting.fitted_model import FittedModel
+from .charts import BLUE
 from .figures import literal
-from .palette import BLUE
+from .words import with_unit
 
 # Our figures have their own titles, as ArviZ's would read a $ in a user's label as a formula.
 BARE = {"title": False, "remove_axis": False}
@@ -73,3 +80,21 @@ def forest(axes: Axes, draws: np.ndarray, labels: Sequence[str], level: float = 
         )
     axes.set_yticks(rows, [literal(label, 30) for label in labels], fontsize=8)
     axes.set_ylim(len(rows) - 0.4, -0.6)
+
+
+def plot_points(axes: Axes, x: np.ndarray | pd.Series, y: np.ndarray | pd.Series) -> None:
+    few = len(x) < 300
+    axes.plot(x, y, ".", color="black", markersize=5 if few else 2, alpha=0.7 if few else 0.2, rasterized=not few)
+
+
+def plain_ticks(axis: Axis, values: np.ndarray | pd.Series) -> None:
+    """A log axis labelled as a forester would write it."""
+    decades = np.log10(values.max() / values.min())
+    digits = "" if decades > 2 else "25" if decades > 0.7 else "2345678"
+    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    axis.set_major_locator(LogLocator(numticks=5))
+    axis.set_minor_formatter(lambda value, _: f"{value:,.10g}" if f"{value:.0e}"[0] in digits else "")
+
+
+def axis_label(fit: FittedModel, quantity: str) -> str:
+    return literal(with_unit(fit, quantity), 60)

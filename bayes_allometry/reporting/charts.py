@@ -1,14 +1,40 @@
-"""What an estimate's three charts show. `figures` draws them by matplotlib, and templates/charts.html as SVG."""
+"""What an estimate's three charts show. `figures` draws them by matplotlib, and templates/charts.html as SVG.
+
+Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+
+A linear axis with round ticks, for the charts that a page draws itself.
+"""
 
 import itertools
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..estimation.main_rows import source_names
-from .palette import SOURCE_COLOURS
+from ..model.sources import INTERACTION, MODEL_SOURCES, ROOTS, SAMPLING
 from .words import percent
+
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+SKY = "#56B4E9"
+RED = "#D55E00"
+PINK = "#CC79A7"
+GREY = "#8A8A8A"
+YELLOW = "#F0E442"
+GRID = "#e4e4e4"
+_PALETTE = itertools.cycle([BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW])
+SOURCE_COLOURS = {source.name: next(_PALETTE) for source in (SAMPLING, *MODEL_SOURCES, ROOTS)} | {
+    INTERACTION.name: GREY
+}
+
+
+def ink_on(colour: str) -> str:
+    return "white" if colour == BLUE else "black"
+
 
 _LEAST_LABELLED_SHARE = 4  # per cent
 _MARKERS = "osD^vP"  # as matplotlib names them
@@ -85,3 +111,29 @@ def interval_chart(rows: pd.DataFrame, label: str = "domain") -> IntervalChart:
     title = f"{first['quantity']}{unit}, with its {percent(first['level'])} interval"
     estimates, lower, upper = (rows[column].to_numpy(float) for column in ("estimate", "lower", "upper"))
     return IntervalChart(list(rows[label]), estimates, lower, upper, title)
+
+
+_MOST_STEPS = 5
+
+
+class Axis:
+    def __init__(self, values: Iterable[float], margin: float = 0.04) -> None:
+        """It spans the finite values. The `margin` is a share of that span, and is not added beyond an end at zero."""
+        finite = [value for value in values if math.isfinite(value)]
+        low, high = min(finite, default=0), max(finite, default=0)
+        if math.isclose(low, high, rel_tol=1e-7):
+            low, high = (low - abs(low) / 10, high + abs(high) / 10) if low else (0, 1)
+        self.low, self.high = low and low - margin * (high - low), high and high + margin * (high - low)
+        least = (high - low) / _MOST_STEPS
+        power = 10.0 ** math.floor(math.log10(least))
+        step = next(power * multiple for multiple in (1, 2, 2.5, 5, 10) if power * multiple >= least * (1 - 1e-9))
+        first, last = math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9)
+        self.ticks = [i * step for i in range(first, last + 1)]
+
+    def at(self, value: float) -> float:
+        """Per cent of the way along. What is beyond an end, as an infinite limit is, stops there."""
+        return round(100 * min(max((value - self.low) / (self.high - self.low), 0), 1), 2)
+
+
+def tick_label(value: float) -> str:
+    return f"{value:,.12g}"

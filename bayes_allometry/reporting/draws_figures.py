@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 
 from ..estimation.main_rows import MOST_DOMAINS, domain_rows, whole_rows
 from .arviz_panels import ONLY_THE_DENSITY, collection, forest, inner_level, quietly
+from .charts import BLUE, ORANGE
 from .figures import WIDTH, literal
-from .palette import BLUE, ORANGE
 
 _COLUMNS = 2
 

@@ -13,9 +13,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .axis import tick_label
-from .charts import budget_chart, interval_chart, scales_chart
-from .palette import BLUE, GREEN, GREY, GRID, ORANGE, PINK, RED, SKY, ink_on
+from .charts import (
+    BLUE,
+    GREEN,
+    GREY,
+    GRID,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    budget_chart,
+    ink_on,
+    interval_chart,
+    scales_chart,
+    tick_label,
+)
 from .words import percent
 
 WIDTH = 7.5

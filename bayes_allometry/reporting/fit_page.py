@@ -1,23 +1,99 @@
-"""The report of a fit: each equation, its checks, and whether to trust it."""
+"""The report of a fit: each equation, its checks, and whether to trust it.
+
+What is amiss with an equation, judged against its own harvest, and what to do about it.
+
+What each parameter's sensitivities to the priors and to the data mean.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from ..fitting.diagnostics.predictive import Loo, Predictive, loo_doubts
-from ..fitting.diagnostics.sensitivity import prior_sensitivity
+from ..findings.finding import Notes, count, listing
+from ..findings.spelling import Option, spelled
+from ..fitting.diagnostics.predictive import HIGH_PARETO_K, Loo, Predictive, loo_doubts
+from ..fitting.diagnostics.priors import NOTABLE_SENSITIVITY, prior_sensitivity
 from ..fitting.equation_table import commonest_equations
-from ..fitting.fitted_model import FittedModel
+from ..fitting.fitted_model import Equation, FittedModel
 from ..fitting.summary import summary_table
-from ..messages import Notes
 from ..version import __version__
 from . import fit_figures, sampler_figures, words
-from .cautions import cautions_about
-from .curve_figure import curve_figure, new_site_figure
 from .figures import as_image
-from .rendering import render
-from .sensitivity_words import sensitivity_table
+from .fit_figures import curve_figure, new_site_figure
+from .pages import render
+
+_FEW_TREES, _FEW_SITES, _FEW_IN_GROUP = 20, 5, 5
+_NOTABLE_BIAS, _FAR_OFF_SDS = 0.1, 6
+
+
+def cautions_about(fit: FittedModel, fitted: Predictive, inside: float, loo: Loo | None) -> list[str]:
+    """Each says what is amiss and what to do."""
+    name, n = fitted.regression.name, len(fitted.rows)
+    cautions: list[str] = []
+    if fitted.regression.is_trait:
+        return cautions
+    equation = fit.equations[name]
+    sites, n_trees = equation.levels("site"), equation.n_trees
+    # An updated ready-made fit also rests on trees and sites that it does not list.
+    lists_all = equation.rows is not None and n_trees <= round(equation.rows["weight"].sum())
+    if n_trees < _FEW_TREES:
+        cautions.append(f"{name} rests on {count(n_trees, 'tree')}, so its priors matter. Fell more, large ones first.")
+    if sites is None:
+        in_model = "" if "site" in fitted.regression.groupings else "let a parameter vary by site in the model, and "
+        cautions.append(
+            f"{name} has no site effect, so its intervals hold only for the forest that its trees came from. "
+            f"To use it elsewhere, {in_model}give the harvest a site column."
+        )
+    elif len(sites) < _FEW_SITES and (lists_all or fitted.regression.published is not None):
+        cautions.append(
+            f"{name} has seen {count(len(sites), 'site')}, so how much sites differ comes mostly from the prior. "
+            "Trees from more sites would show it."
+        )
+    if special.bdtr(round(inside * n), n, 0.92) < 0.01:
+        cautions.append(f"Only {inside:.0%} of the rows of {name} are in their 95% intervals. Try other errors.")
+    if len(far := fitted.rows[np.abs(fitted.residuals) > _FAR_OFF_SDS]):
+        places = [f"{table} row {row}" for table, row in zip(far["table"], far["row"], strict=True)]
+        cautions.append(
+            f"{name} misses {count(len(far), 'row')} by over {_FAR_OFF_SDS} SDs. Check {listing(places, 3)}."
+        )
+    largest = fitted.sizes >= np.quantile(fitted.sizes, 0.9)
+    bias, residuals = fitted.bias(largest), fitted.residuals[largest]
+    if abs(bias) > _NOTABLE_BIAS and abs(residuals.sum()) > 3 * np.sqrt(len(residuals)):
+        cautions.append(
+            f"{name} is {abs(bias):.0%} too {'high' if bias > 0 else 'low'} for the largest tenth of its trees. If "
+            f"such trees matter to you, leave the smallest out with {Option('where')}, or let the formula bend."
+        )
+    # A tree that is nearly alone in its group moves that group's effect, as it should.
+    usual = fitted.is_joint.copy()
+    for effect in equation.effects:
+        usual &= fitted.rows.groupby(effect.grouping)["observed"].transform("size").to_numpy() >= _FEW_IN_GROUP
+    if loo is not None and (high := int((usual & (loo.pareto_k > HIGH_PARETO_K)).sum())) > 0.01 * n:
+        cautions.append(
+            f"In {name}, {count(high, 'tree')} can move the fit alone, besides any of a rare site or species. Check "
+            "the records named below."
+        )
+    return [spelled(caution) for caution in cautions]
+
+
+def sensitivity_table(sensitivity: pd.DataFrame, equation: Equation) -> pd.DataFrame:
+    """The numbers as text, with a `reading` of each row."""
+    readings = [
+        _reading(prior, data, name not in equation.coefficients) for name, prior, data in sensitivity.itertuples()
+    ]
+    return sensitivity.map(lambda value: "n/a" if np.isnan(value) else f"{value:.2f}").assign(reading=readings)
+
+
+def _reading(prior: float, data: float, is_spread: bool) -> str:
+    if not prior >= NOTABLE_SENSITIVITY:
+        return "The priors hardly matter"
+    if np.isnan(data):
+        return "The priors matter, as intended" if is_spread else "The priors matter"
+    if data < NOTABLE_SENSITIVITY:
+        return "Mostly from the priors, as intended" if is_spread else "Mostly from the priors: check that they suit"
+    return "Priors and data both matter" + (", as intended" if is_spread else ": compare them above")
+
 
 _MOST_INFLUENTIAL, _MOST_PARAMETERS = 8, 60
 _MOST_BYTES = 5_000_000

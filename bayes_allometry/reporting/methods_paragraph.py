@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..findings.finding import count, listing
 from ..fitting.fitted_model import FittedModel
-from ..messages import count, listing
 from ..model.sources import MEASUREMENT
 from ..options.shared import SurveyOptions
 from .words import METHOD_WORDS, design, equation, percent, verdict

@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..fitting.diagnostics.prior_draws import TopPrior, priors_of
+from ..fitting.diagnostics.priors import TopPrior, priors_of
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import in_chains
 from ..fitting.summary import published_draws
 from ..numerics import even_shares
 from .arviz_panels import BARE, ONLY_THE_DENSITY, collection, quietly
+from .charts import BLUE, GREEN, GREY, ORANGE, PINK
 from .figures import WIDTH, literal
-from .palette import BLUE, GREEN, GREY, ORANGE, PINK
 
 _CHAIN_COLOURS = BLUE, ORANGE, GREEN, PINK
 _MOST_RANKS = 200  # in each chain

@@ -5,10 +5,10 @@ import math
 import pandas as pd
 from scipy import special
 
-from ..evaluation.bias import FEWEST_TREES, TOO_FEW, WITHIN_TOLERANCE
+from ..evaluation.audit import FEWEST_TREES, TOO_FEW, WITHIN_TOLERANCE
 from ..evaluation.cases import FEW_HEIGHTS, MOST_SMALL_TREES
-from ..messages import count
-from ..option_names import Option, spelled
+from ..findings.finding import count
+from ..findings.spelling import Option, spelled
 from ..options.commands import ValidatedCase, ValidateOptions
 from .words import percent, rounded
 

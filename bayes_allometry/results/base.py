@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ..files import PathLike, Writer, check_outputs, text_writer, write_whole
-from ..messages import InputError
-from ..netcdf import netcdf_writer
-from ..tables.csv_writing import csv_writer
+from ..findings.finding import InputError
+from ..io.csv_writing import csv_writer
+from ..io.files import PathLike, Writer, check_outputs, text_writer, write_whole
+from ..io.netcdf import netcdf_writer
 
 _SUFFIXES: dict[object, str] = {pd.DataFrame: "csv", xr.DataTree: "nc", dict[str, Any]: "json"}
 _FIRST_TABLES = (
@@ -56,7 +56,7 @@ class Result:
         return None, ""
 
     def _repr_html_(self) -> str:
-        from ..reporting.rendering import render
+        from ..reporting.pages import render
 
         shown, label = self._shown()
         return render("result_summary.html", lines=self._lines(), rows=shown, label=label, run=self.run)

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from ..estimation import main_rows
-from ..messages import InputError, check_choice
-from ..option_names import Option
+from ..findings.finding import InputError, check_choice
+from ..findings.spelling import Option
 from ..reporting import words
 from .base import Result
 
@@ -95,7 +95,7 @@ class Estimate(Result):
         return (figures.scales_figure if kind == "scales" else figures.budget_figure)(table)
 
     def _page(self) -> str:
-        from ..reporting.estimate_page import estimate_page
+        from ..reporting.pages import estimate_page
 
         return estimate_page(self.run, self.estimates, self.budget, self.half_widths, self.extrapolation, self.scales)
 

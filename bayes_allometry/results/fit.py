@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import pandas as pd
 import xarray as xr
 
-from ..files import PathLike
+from ..findings.finding import InputError, Notes, check_choice
+from ..findings.spelling import Option
 from ..fitting import storage
 from ..fitting.fitted_model import FittedModel
 from ..fitting.summary import summary_table
-from ..messages import InputError, Notes, check_choice
-from ..option_names import Option
+from ..io.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -175,7 +175,7 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         """
         from ..fitting.diagnostics.predictive import Predictive
         from ..reporting import fit_figures, sampler_figures
-        from ..reporting.curve_figure import curve_figure
+        from ..reporting.fit_figures import curve_figure
 
         check_choice(Option("kind"), kind, get_args(PlotKind))
         fit = self._core

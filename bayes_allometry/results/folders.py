@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from ..accounting.held_result import HeldResult
-from ..files import PathLike
-from ..messages import InputError, Notes
-from ..option_names import Option
+from ..findings.finding import InputError, Notes
+from ..findings.spelling import Option
+from ..io.files import PathLike
 from .base import Result
 
 _TEXTS = dict.fromkeys(("domain", "quantity", "species", "unit", "area_basis"), str)

@@ -10,8 +10,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from ..messages import Notes
-from ..option_names import Option
+from ..findings.finding import Notes
+from ..findings.spelling import Option
 from ..options.base import Options, flatten
 from ..options.shared import SeedOptions
 from ..options.sheets import ReadingOptions

@@ -4,13 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..messages import InputError, Notes
-from ..option_names import Option
+from ..findings.finding import InputError, Notes
+from ..findings.spelling import Option
 from ..options.shared import DesignName
-from .estimators.base import Estimator, no_model
-from .estimators.model_assisted import Auxiliaries, greg, ratio, with_stratum_means
-from .grid import with_neighbours_as_strata
-from .sampling import Plots, corrected_for_finite_population, poststratified, stratified
+from .estimators import Auxiliaries, Estimator, greg, no_model, ratio, with_stratum_means
+from .sampling import Plots, corrected_for_finite_population, poststratified, stratified, with_neighbours_as_strata
 
 _GREG = "with the generalised regression estimator (McRoberts et al. 2016)"
 DESCRIPTIONS: Mapping[DesignName, str] = {

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..sums import add_into
-from .design_variance import KnownColumns, PartVariance, RunningVariance, Shape
-from .estimators.base import Estimator, Fitted
+from ..numerics import add_into
+from .design import KnownColumns, PartVariance, RunningVariance, Shape
+from .estimators import Estimator, Fitted
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..files import PathLike
-from ..messages import InputError, suggest
+from ..findings.finding import InputError, suggest
+from ..io.files import PathLike
+from ..io.text import read_bytes, to_utf8
 from ..options.sheets import Choices
-from .encoding import read_bytes, to_utf8
 
 _KINDS: dict[str, type] = {
     "map": dict,

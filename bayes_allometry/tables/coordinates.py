@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..messages import InputError, Notes
-from ..option_names import Option
-from .labels import in_parts
+from ..findings.finding import InputError, Notes
+from ..findings.spelling import Option
+from ..labels import in_parts
 from .table import Table
 
 COLUMNS = ("latitude", "longitude")

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from .column_names import meaning_of
-from .grid import top_rows
-from .numbers import looks_numeric
+from ..io.grid import top_rows
+from .cells import looks_numeric
 from .table import column_key
 from .units import BY_SUFFIX
+from .vocabulary import meaning_of
 
 _ROWS_TO_SEARCH = 40
 

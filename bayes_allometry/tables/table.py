@@ -1,27 +1,66 @@
-"""A user's table: cells as they were read, and typed views that name the row of any bad cell."""
+"""A user's table: cells as they were read, and typed views that name the row of any bad cell.
+
+Cells where a spreadsheet has no value to give: its error codes, and formulas that it never calculated.
+
+They are kept as text, so that they stop only a run that uses their column.
+"""
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..messages import InputError, Note, RowError, listing, suggest
-from ..option_names import Option
-from .cell_errors import uncalculated
-from .column_names import DIAMETERS, GIRTH
-from .dates import parse_dates
-from .labels import as_they_appear, by_code, code_type, coded
-from .numbers import parse_numbers
-from .texts import are_plain
+from ..findings.finding import InputError, Note, RowError, listing, suggest
+from ..findings.spelling import Option
+from ..labels import are_plain, as_they_appear, by_code, code_type, coded
+from .cells import parse_dates, parse_numbers
 from .unit_advice import missing_column_advice, unit_advice
 from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, Unit, split_unit
-from .vocabulary import Layout
+from .vocabulary import DIAMETERS, GIRTH, Layout
+
+if TYPE_CHECKING:
+    pass
+
+
+UNCALCULATED = "#UNCALCULATED"
+CALCULATE = "Open the file in Excel or LibreOffice, recalculate it (Ctrl+Alt+F9, or Ctrl+Shift+F9), and save it."
+# #DIV/0!, #NAME? and the like in any language, and LibreOffice's own codes. #N/A is a blank.
+_ERROR = r"#[^\s#]{3,14}[!?]|Err:\d{3}"
+
+
+def is_cell_error(text: str) -> bool:
+    return re.fullmatch(_ERROR, text) is not None
+
+
+def uncalculated(table: "Table", column: str) -> InputError | None:
+    """Leaving such rows out is no remedy, as they are sound."""
+    labels = table.labels(column)
+    if not (labels.categories == UNCALCULATED).any():
+        return None
+    problem = f"'{table.header(column)}' has formulas that were never calculated"
+    return table.column_error(np.asarray(labels == UNCALCULATED), problem, CALCULATE)
+
+
+def broken_labels(table: "Table", columns: Iterable[str]) -> Iterator[InputError]:
+    """Among names, such cells would pass for one more plot or species."""
+    for column in (column for column in columns if column in table and column not in table.twins):
+        if pd.api.types.is_numeric_dtype(table.frame[column]):
+            continue
+        labels = table.labels(column)
+        if not labels.categories.str.startswith(("#", "Err:")).any():
+            continue
+        if problem := uncalculated(table, column):
+            yield problem
+        if (broken := np.asarray(labels.categories.str.fullmatch(_ERROR))).any():
+            text = f"'{table.header(column)}' has the spreadsheet error {listing(labels.categories[broken], 3)}"
+            yield table.error(np.append(broken, False)[labels.codes], text, "Mend the formula, or type the value.")
+
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "."})
 SOURCE_FILE = "source_file"  # the column that numbers stacked tables

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..option_names import Option
-from .column_names import GIRTH
+from ..findings.spelling import Option
 from .units import STANDARD_UNITS, UNITS, Unit, split_unit
+from .vocabulary import GIRTH
 
 if TYPE_CHECKING:
     from .table import Table

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from ..messages import InputError, suggest
+from ..findings.finding import InputError, suggest
 
 INCH_M = 0.0254
 FOOT_M = 0.3048

@@ -18,11 +18,11 @@ import pandas as pd
 from scipy import optimize, sparse, special, stats
 
 from bayes_allometry.fitting.assemble import CHAINS
-from bayes_allometry.fitting.curve import as_values, curve
 from bayes_allometry.fitting.data.sample import Sample
 from bayes_allometry.fitting.diagnostics.convergence import diagnose
 from bayes_allometry.fitting.fitted_model import Equation
 from bayes_allometry.fitting.linear_mixed import LinearMixedModel, Solver
+from bayes_allometry.fitting.starting_values import as_values, curve
 from bayes_allometry.fitting.stored_effects import Effect
 from bayes_allometry.model.priors import default_spread
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_allometry.findings.finding import Note
 from bayes_allometry.fitting.data.groups import ANONYMOUS
 from bayes_allometry.fitting.fitted_model import Equation, FittedModel
 from bayes_allometry.fitting.stored_effects import Conditional, Effect, condense
 from bayes_allometry.fitting.synonyms import SYNONYMS
-from bayes_allometry.messages import Note
-from bayes_allometry.model.groupings import is_of_place
+from bayes_allometry.model.graph import is_of_place
 from bayes_allometry.model.loader import parse_model
-from bayes_allometry.tables.taxa import RANKS
+from bayes_allometry.taxonomy.names import RANKS
 
 from .floras import build_atlas
 from .height_map import HeightMap

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_allometry.fitting.synonyms import accepted_names
-from bayes_allometry.tables.taxa import parse_name
+from bayes_allometry.taxonomy.names import parse_name
 
 from .screening import screened
 from .sources import DATA, SYNONYMS, TRAITS, felled_trees, genera, has_sizes, standing_trees

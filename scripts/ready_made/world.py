@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.fitting.assemble import CHAINS, FitSettings, finished, fit_model
-from bayes_allometry.fitting.curve import as_values, curve
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.fitting.distance import fit_shares
 from bayes_allometry.fitting.fitted_model import Equation, FittedModel
-from bayes_allometry.messages import Notes
+from bayes_allometry.fitting.starting_values import as_values, curve
 from bayes_allometry.model.atlas import Atlas
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.tables.reader import read_tables
-from bayes_allometry.tables.taxa import RANKS
+from bayes_allometry.taxonomy.names import RANKS
 
 from .collapsed import sample_collapsed
 from .floras import build_atlas

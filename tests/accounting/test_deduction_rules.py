@@ -3,7 +3,7 @@
 import pytest
 
 import bayes_allometry as ba
-from bayes_allometry.accounting.rule_files import read_rules
+from bayes_allometry.accounting.rules import read_rules
 
 # U and the deduction, both in per cent, from each standard's table or formula.
 STEPS = {

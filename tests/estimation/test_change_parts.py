@@ -5,10 +5,10 @@ from fakes import fake_fit, row, said
 from pytest import approx
 
 import bayes_allometry as ba
+from bayes_allometry.estimation.change_components import components_of
 from bayes_allometry.estimation.domains import find_domains
-from bayes_allometry.estimation.growth_and_mortality import components_of
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.inventory.inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory
-from bayes_allometry.messages import Notes
 from bayes_allometry.tables.table import Table
 
 PARTS = ["growth", "recruitment", "mortality", "removals"]

@@ -11,9 +11,9 @@ from fakes import estimate, fake_fit, forest, full_fit, said
 
 import bayes_allometry as ba
 from bayes_allometry.estimation.in_parts import dispatch, plot_index, second_pass
-from bayes_allometry.option_names import for_the_terminal
-from bayes_allometry.propagation.engine import Blocks
-from bayes_allometry.tables import stored_table
+from bayes_allometry.findings.spelling import for_the_terminal
+from bayes_allometry.io import partitions as stored_table
+from bayes_allometry.prediction.sums import Blocks
 
 TABLES = ("estimates", "plots", "budget", "half_widths", "extrapolation", "names", "scales", "learning", "to_fell")
 IN_PARTS, IN_ONE = "Workers read", "reads the whole tree table"

@@ -5,8 +5,8 @@ from fakes import estimate, fake_fit, forest, row, said
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.estimation.root_ratios import parse_roots
-from bayes_allometry.messages import Notes
+from bayes_allometry.estimation.roots import parse_roots
+from bayes_allometry.findings.finding import Notes
 
 CARBON = 'outputs = ["agb", "carbon"]\n[agb]\nmean = "a * dbh**b"\n[carbon]\nunit = "kg"\nvalue = "agb / 2"'
 FIT = fake_fit(CARBON, agb={"a": (0.1, 0.05), "b": 2.4, "sigma": 0.2})

@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 from scipy import stats
 
-from bayes_allometry.evaluation.bias import Bias, bias_of_total
+from bayes_allometry.evaluation.audit import Bias, bias_of_total
 
 REPEATS = 1000
 

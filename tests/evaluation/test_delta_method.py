@@ -6,9 +6,9 @@ from pytest import approx
 from bayes_allometry.estimation.inventory_source import purpose_of
 from bayes_allometry.estimation.model_totals import match_inventory, prepare_run
 from bayes_allometry.estimation.population import read_population
-from bayes_allometry.evaluation.delta_method import expand_to_first_order
+from bayes_allometry.evaluation.comparison import expand_to_first_order
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.inventory.sheet import read_sheets
-from bayes_allometry.messages import Notes
 from bayes_allometry.options.commands import EstimateOptions
 from bayes_allometry.results.fit import unwrap_fit
 from bayes_allometry.tables.reader import read_tables

@@ -6,8 +6,8 @@ from pytest import approx
 from ready_made.collapsed import sample_collapsed
 from scipy import stats
 
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.fitting.data.harvest import gather
-from bayes_allometry.messages import Notes
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.tables.reader import read_tables
 

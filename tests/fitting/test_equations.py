@@ -10,9 +10,8 @@ from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.equation_table import commonest_equations
-from bayes_allometry.fitting.published.shared_errors import draw_errors, find_loadings
-from bayes_allometry.fitting.published.table_columns import classes_of
-from bayes_allometry.reporting.curve_figure import curve_figure, new_site_figure
+from bayes_allometry.fitting.published.fitted_table import classes_of, draw_errors, find_loadings
+from bayes_allometry.reporting.fit_figures import curve_figure, new_site_figure
 from bayes_allometry.results.fit import unwrap_fit, wrap_fit
 
 MEAN, SD = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\n', 'sd = "sigma * (dbh / 20)**k"\n'

@@ -11,13 +11,13 @@ import pytest
 from fakes import POWER_LAW, forest
 
 import bayes_allometry as ba
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.fitting import assemble
-from bayes_allometry.fitting.bayes import attempts
+from bayes_allometry.fitting.bayes import sampler as attempts
+from bayes_allometry.fitting.bayes.nuts import Trace
 from bayes_allometry.fitting.bayes.system import System
 from bayes_allometry.fitting.bayes.tape import interpreter, lowering
-from bayes_allometry.fitting.bayes.tape.checking import checked_tape
-from bayes_allometry.fitting.bayes.trace import Trace
-from bayes_allometry.messages import Notes
+from bayes_allometry.fitting.bayes.tape.lowering import checked_tape
 from bayes_allometry.model.library import load_model
 from bayes_allometry.tables.reader import read_tables
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import bayes_allometry as ba
 from bayes_allometry.cli.main import app
-from bayes_allometry.fitting.classical.mixed.reml import Reml
+from bayes_allometry.fitting.classical.reml import Reml
 from bayes_allometry.fitting.data.sample import Sample
 from bayes_allometry.fitting.summary import published_draws
 

@@ -10,8 +10,7 @@ from scipy import stats
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.bayes.tape import lowering
-from bayes_allometry.fitting.bayes.tape.callbacks import CompiledDensity
-from bayes_allometry.fitting.bayes.tape.whitening import Whitening
+from bayes_allometry.fitting.bayes.tape.callbacks import CompiledDensity, Whitening
 
 SPECIES = ["Acer rubrum", "Acer saccharum", "Acer negundo", "Pinus strobus", "Pinus rigida", "Tsuga canadensis"]
 

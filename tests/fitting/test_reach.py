@@ -8,10 +8,10 @@ from pytest import approx
 from scipy import sparse, stats
 
 import bayes_allometry as ba
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.fitting.distance import fit_shares
 from bayes_allometry.fitting.linear_mixed import LinearMixedModel
-from bayes_allometry.messages import Notes
 from bayes_allometry.tables.reader import read_tables
 
 MODEL = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries.a = ["site", "study"]'

@@ -9,9 +9,8 @@ from scipy import stats
 import bayes_allometry as ba
 from bayes_allometry.fitting.bayes.backends import Tensors
 from bayes_allometry.fitting.bayes.copula import Overlap, log_copula
-from bayes_allometry.fitting.bayes.tape.callbacks import CompiledDensity
+from bayes_allometry.fitting.bayes.tape.callbacks import CompiledDensity, Whitening
 from bayes_allometry.fitting.bayes.tape.lowering import on_tape
-from bayes_allometry.fitting.bayes.tape.whitening import Whitening
 
 R = np.array([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
 PARTS = ["stem", "branch", "leaf"]

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from bayes_allometry import InputError
-from bayes_allometry.model.algebra import Bindings, Value
-from bayes_allometry.model.slopes import log_slope
+from bayes_allometry.model.algebra import Bindings, Value, log_slope
 from bayes_allometry.model.syntax import GRAPH_OPERATIONS, parse
 
 

@@ -7,8 +7,8 @@ from fakes import estimate, fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
+from bayes_allometry.findings.finding import Notes
 from bayes_allometry.fitting.data.harvest import gather
-from bayes_allometry.messages import Notes
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.tables.reader import read_tables
 

@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from bayes_allometry.reporting import charts, rendering
-from bayes_allometry.reporting.axis import Axis
-from bayes_allometry.reporting.template_cache import TemplateCache
+from bayes_allometry.reporting import charts
+from bayes_allometry.reporting import pages as rendering
+from bayes_allometry.reporting.charts import Axis
+from bayes_allometry.reporting.pages import TemplateCache
 
 HOSTILE = '"><script>alert(1)</script> &'
 

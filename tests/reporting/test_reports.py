@@ -14,7 +14,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import bayes_allometry as ba
-from bayes_allometry.accounting.co2e import as_co2e
+from bayes_allometry.accounting.held_result import as_co2e
 from bayes_allometry.cli.main import app
 from bayes_allometry.fitting.diagnostics.predictive import Predictive
 from bayes_allometry.reporting import fit_page

@@ -13,8 +13,7 @@ from scipy import stats
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.diagnostics.predictive import Predictive
-from bayes_allometry.fitting.diagnostics.prior_draws import TopPrior
-from bayes_allometry.fitting.diagnostics.sensitivity import prior_sensitivity
+from bayes_allometry.fitting.diagnostics.priors import TopPrior, prior_sensitivity
 from bayes_allometry.fitting.fitted_model import Correlation, Equation, FittedModel
 from bayes_allometry.fitting.stored_effects import Effect, condense, drop_anonymous
 from bayes_allometry.model.loader import parse_model

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import stats
 
 import bayes_allometry as ba
-from bayes_allometry.propagation.engine import Blocks
+from bayes_allometry.prediction.sums import Blocks
 
 STRATA = pd.DataFrame({"stratum": ["a", "b"], "area_ha": [60.0, 240.0]})
 
@@ -96,7 +96,7 @@ def test_a_ratio_to_a_domain_is_its_linearised_total(design):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_fit_gives_the_mean_over_draws_of_the_designs_variance(design, monkeypatch):
     """In blocks of a few trees, so that clusters and strata span them."""
-    monkeypatch.setattr("bayes_allometry.propagation.engine.Blocks.of", lambda options: Blocks(7, threads=1))
+    monkeypatch.setattr("bayes_allometry.prediction.sums.Blocks.of", lambda options: Blocks(7, threads=1))
     options = {"plots": WHOLE} | DESIGNS[design]
     plots = options.pop("plots")
     measured = plots[plots.field == 1] if "field" in plots else plots

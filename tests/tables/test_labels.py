@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_allometry import labels
 from bayes_allometry.fitting.data.groups import crossed
-from bayes_allometry.tables import labels
-from bayes_allometry.tables.constants import compacted, taken
+from bayes_allometry.labels import are_among, are_surely_distinct, as_arrow, compacted, taken
 from bayes_allometry.tables.coordinates import distinct_places
 from bayes_allometry.tables.reader import read_tables
 from bayes_allometry.tables.table import Table
-from bayes_allometry.tables.texts import are_among, are_surely_distinct, as_arrow
 
 
 @pytest.fixture

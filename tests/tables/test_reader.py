@@ -12,8 +12,7 @@ from fakes import POWER_LAW, estimate, forest, full_fit, row, said
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.tables.dates import parse_dates
-from bayes_allometry.tables.numbers import parse_numbers
+from bayes_allometry.tables.cells import parse_dates, parse_numbers
 from bayes_allometry.tables.reader import read_tables
 
 TREES = (

@@ -10,21 +10,19 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ...inventory.class_columns import class_columns
+from ...findings.finding import Notes
+from ...findings.spelling import Option
 from ...inventory.columns import CENSUS, GROUP, TALLY, Purpose, key_of
-from ...inventory.side_by_side import sizes_in
+from ...inventory.side_by_side import class_columns, sizes_in
 from ...inventory.statuses import plain_status, read_codes, status_column
-from ...inventory.unused_columns.counts import as_count
-from ...inventory.unused_columns.evidence import Sheet
-from ...inventory.unused_columns.findings import Use, mapping_for
-from ...messages import Notes
-from ...option_names import Option
+from ...inventory.unused_columns.evidence import Sheet, Use, mapping_for
+from ...inventory.unused_columns.trees import as_count
+from ...tables.cells import decimal_mark
 from ...tables.coordinates import COLUMNS, read_coordinates
-from ...tables.numbers import decimal_mark
-from ...tables.renaming import takes_families_from_rows
 from ...tables.table import Table
 from ...tables.units import UNITS
 from ...tables.vocabulary import CODES, squashed
+from ...taxonomy.resolver import takes_families_from_rows
 from ..domains import Domains
 from .fallback import NeedsWholeTableError
 

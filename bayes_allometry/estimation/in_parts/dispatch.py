@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from ...messages import InputError
-from ...option_names import for_another_process
-from ...propagation.workers import map_in_order
-from ...tables.stored_table import OtherFileError, OutOfSightError
+from ...engine.workers import map_in_order
+from ...findings.finding import InputError
+from ...findings.spelling import for_another_process
+from ...io.partitions import OtherFileError, OutOfSightError
 from .fallback import NeedsWholeTableError
 
 T = TypeVar("T")

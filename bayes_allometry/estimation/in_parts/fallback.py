@@ -4,13 +4,13 @@ import os
 import sys
 from pathlib import Path
 
+from ...findings.finding import Notes
+from ...findings.spelling import Option, spelled
 from ...fitting.fitted_model import FittedModel
-from ...messages import Notes
-from ...option_names import Option, spelled
+from ...io.partitions import StoredTable, open_stored
 from ...options.base import flatten
 from ...options.commands import TotalsOptions
-from ...tables.stored_table import StoredTable, open_stored
-from ..outputs import Output
+from ..change_components import Output
 
 
 class NeedsWholeTableError(Exception):

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from ...findings.finding import Notes
 from ...fitting.data.groups import LOCAL
-from ...fitting.data.located_sites import located_rows
+from ...fitting.data.places import located_rows
 from ...fitting.fitted_model import FittedModel
-from ...messages import Notes
+from ...labels import distinct_rows
 from ...model.atlas import Atlas
-from ...propagation.matching import match_trees
-from ...propagation.scenario import Switch, switches
-from ...propagation.tree_list import TreeList
-from ...tables.labels import distinct_rows
-from ...tables.taxa import genera_in, parse_name
+from ...prediction.matching import match_trees
+from ...prediction.scenario import Switch, switches
+from ...prediction.tree_list import TreeList
+from ...taxonomy.names import genera_in, parse_name
 from ..learning_curves import basal_areas
 from ..other_readings import Sites
 from .decisions import Decisions

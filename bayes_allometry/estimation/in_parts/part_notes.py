@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ...messages import InputError, Note, Notes, count
-from ...option_names import Option, options_in, spelled
+from ...findings.finding import InputError, Note, Notes, count
+from ...findings.spelling import Option, options_in, spelled
 from ..domains import UNMATCHED
 
 _JOINING = {"and", "as", "for", "or", "more", "sp", "is", "are", "has", "have"}

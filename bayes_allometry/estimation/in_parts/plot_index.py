@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ...findings.finding import InputError, Notes
+from ...findings.spelling import Option
 from ...inventory.census import distinct_names, look_up
 from ...inventory.columns import CENSUS, GROUP, N_ROWS, Purpose
 from ...inventory.design_columns import design_role
@@ -19,13 +21,11 @@ from ...inventory.sheet import with_full_plot_names
 from ...inventory.unused_columns.accounting import account_for_columns, account_for_plot_columns
 from ...inventory.unused_columns.evidence import Column, Sheet
 from ...inventory.visits import one_visit
-from ...messages import InputError, Notes
-from ...option_names import Option
+from ...io.parquet import as_frame
+from ...io.partitions import FIRST, N, StoredTable, added_up, tally
+from ...labels import positions_among
 from ...options.commands import TotalsOptions
-from ...tables.parquet import as_frame
-from ...tables.stored_table import FIRST, N, StoredTable, added_up, tally
 from ...tables.table import Table
-from ...tables.texts import positions_among
 from .dispatch import Failure, on_workers
 from .fallback import NeedsWholeTableError, bad_rows
 

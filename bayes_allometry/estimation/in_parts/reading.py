@@ -7,16 +7,16 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from ...findings.finding import Notes
 from ...fitting.fitted_model import FittedModel
 from ...inventory.columns import Purpose
+from ...inventory.screening import Tables
 from ...inventory.sheet import screened_sheets
-from ...messages import Notes
+from ...io.partitions import read_rows
 from ...options.commands import TotalsOptions
-from ...tables.naming import name_columns
-from ...tables.screening import Tables
-from ...tables.stored_table import read_rows
+from ...tables.reader import name_columns
 from ...tables.table import Table
-from ..design_doubts import warn_of_nested_plots
+from ..chosen_design import warn_of_nested_plots
 from ..domains import Domains
 from ..inventory_source import checked_domains, read_inventory
 from .decisions import Decisions, of_inventory, of_sheets

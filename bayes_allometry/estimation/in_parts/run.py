@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
+from ...findings.finding import Notes, count
 from ...fitting.fitted_model import FittedModel
 from ...inventory.columns import Purpose
+from ...inventory.screening import Tables, screened
+from ...io.partitions import StoredTable
 from ...memory import return_freed_memory
-from ...messages import Notes, count
 from ...options.commands import TotalsOptions
 from ...progress import progress
-from ...tables.screening import Tables, screened
-from ...tables.stored_table import StoredTable
 from ..adjustments import adjusted
-from ..root_ratios import RootRatio
+from ..roots import RootRatio
 from .decisions import check_header
 from .plot_index import index_plots
 from .reading import Job

@@ -10,20 +10,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from ...findings.finding import Note, Notes, count
 from ...inventory.columns import are_mixed
-from ...messages import Note, Notes, count
 from ...options.commands import TotalsOptions
 from ...options.shared import DesignName
+from ...prediction.places import describe_places
 from ...progress import Report
-from ...propagation.places import describe_places
-from ...survey.estimators.base import Estimator
+from ...survey.estimators import Estimator
 from .. import error_by_scale, learning_curves
 from ..domains import Domains
 from ..learning_curves import Candidates
 from ..model_totals import MatchedInventory, ModelRun, match_inventory, prepare_run
 from ..other_readings import Sites
 from ..population import Population, Rest
-from ..root_ratios import RootRatio
+from ..roots import RootRatio
 from ..run_sums import RunSums, sums_of
 from . import plot_index
 from .decisions import Decisions, agreed

@@ -7,27 +7,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ...findings.finding import InputError, Notes, listing
+from ...findings.spelling import Option
 from ...fitting.fitted_model import FittedModel
 from ...inventory.census import build_inventory
 from ...inventory.columns import Purpose
 from ...inventory.inventory import Inventory
-from ...messages import InputError, Notes, listing
+from ...inventory.plausibility import find_problems
 from ...model.atlas import amid_others
 from ...model.measurement_error import FIELD_ERRORS
 from ...model.sources import MODEL_SOURCES
-from ...option_names import Option
 from ...options.commands import TotalsOptions
 from ...options.sheets import Choices
+from ...prediction.local_records import can_learn
+from ...prediction.scenario import Switch
 from ...progress import Report
-from ...propagation.scenario import Switch
 from ...survey.totals import Denominator
 from ...tables.coordinates import distinct_places
-from ...tables.plausibility import find_problems
 from ...tables.table import Table
 from ..chosen_design import choose_design
 from ..domains import Domains, in_order
 from ..expansion import area_denominators
-from ..local_records import can_learn
 from ..model_totals import check_size
 from ..other_readings import Sites
 from ..population import Population

@@ -10,9 +10,9 @@ compile_folder.use_a_temporary_one_if_need_be()
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
 
 from .fit_as_prior import update_posterior  # noqa: E402
+from .nuts import Sampling  # noqa: E402
 from .plain_draws import read_posterior, sample_plain_model  # noqa: E402
 from .plain_model import plain_model  # noqa: E402
 from .sampler import sample_posterior  # noqa: E402
-from .trace import Sampling  # noqa: E402
 
 __all__ = ["Sampling", "plain_model", "read_posterior", "sample_plain_model", "sample_posterior", "update_posterior"]

@@ -15,8 +15,11 @@ The effects' average cannot be told from the coefficient, so `nesting.climb` dra
 
 A copula needs the effects of a nest's coarser levels too, such as regions. Given the finest levels they are normal, so
 each is its conditional mean plus its conditional SD times a z. Those z are from `correlated_normals`.
+
+A regression's rows beside its curve, as its error family takes them.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,18 +27,35 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from ...model.algebra import Array
+from ...model.algebra import Array, Value
 from ...model.families import Observed
 from ...model.priors import Prior, Scale
 from ...model.sources import RESIDUAL, source_of
 from ..data.sample import Sample
-from ..starting_values import Start
+from ..starting_values import Start, curve
 from .backends import Backend, Tensors
-from .correlated_normals import CorrelatedNormals
-from .crossing import Crossing
-from .likelihood import observe
-from .nesting import Climb, Nest, climb, descend, find_nests
-from .sampled_effects import contrasts
+from .coordinates import Climb, Crossing, Nest, climb, contrasts, descend, find_nests
+from .copula import CorrelatedNormals
+
+
+def observe(
+    sample: Sample, by_row: Mapping[str, Array], backend: Backend, predicted: Mapping[str, Value] | None = None
+) -> Observed:
+    """`by_row` has each row's coefficients, with the effects of its groups, and `predicted` any inputs with gaps."""
+    regression = sample.regression
+    inputs = {name: backend.input(values) for name, values in sample.inputs.items()}
+    fitted = curve(regression, by_row, {**inputs, **(predicted or {})}, backend.xp)
+    return Observed(
+        response=sample.response,
+        residual=backend.column(regression.link.sampled(sample.response)) - fitted.location,
+        mean=fitted.mean,
+        sd=fitted.sd,
+        weight=backend.column(sample.weight),
+        freedom=sample.freedom,
+        scatter=sample.scatter,
+        xp=backend.xp,
+    )
+
 
 _AVERAGE = "the average"
 # With fewer, the SD between them can near zero, where a shear for its typical value makes a funnel of its own.

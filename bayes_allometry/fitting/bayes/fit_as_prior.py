@@ -16,19 +16,19 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from ...messages import count, listing
+from ...findings.finding import count, listing
 from ...model.algebra import Array, Value
 from ...model.sources import RESIDUAL, source_named
-from ..curve import curve
 from ..data.sample import Sample
 from ..diagnostics.convergence import diagnose
 from ..fitted_model import Correlation, Equation
+from ..starting_values import curve
 from ..stored_effects import Effect
-from .attempts import sample_until_converged
 from .backends import Backend, Draws, Tensors, untraced
 from .copula import Overlap, log_copula
-from .likelihood import observe
-from .trace import Sampling, Trace
+from .density import observe
+from .nuts import Sampling, Trace
+from .sampler import sample_until_converged
 
 ByParameter = dict[str, Array]
 _ROWS_FOR_HALF = 4  # in a level, at which they and the prior say about as much of its effect

@@ -1,20 +1,133 @@
-"""The fast path: run nutpie on the tape of a PyMC model, alike on PyMC 5 and 6."""
+"""The fast path: run nutpie on the tape of a PyMC model, alike on PyMC 5 and 6.
 
-from dataclasses import fields, replace
+What is asked of a sampler, and what any sampler gives back.
+
+Sample a model by `pymc.sample`, through public interfaces alone. It compiles each model, which takes a while.
+"""
+
+import inspect
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import nutpie
+import pymc as pm
 from nutpie.compile_pymc import CompiledPyMCModel
+from pymc.exceptions import SamplingError
 
+from ...findings.finding import Notes
 from ...progress import Report
-from .pymc_sampler import low_rank
 from .tape import callbacks
 from .tape.builder import Program
-from .tape.callbacks import CompiledDensity
-from .tape.checking import checked_tape
-from .tape.whitening import Whitening, find_whitening
-from .trace import Effort, NoDensityError, Sampling, Trace
+from .tape.callbacks import CompiledDensity, Whitening, find_whitening
+from .tape.lowering import checked_tape
+
+
+@dataclass(frozen=True)
+class Sampling:
+    chains: int
+    draws: int  # kept in all
+    random: np.random.Generator
+    quiet: bool
+    notes: Notes
+
+
+@dataclass(frozen=True)
+class Effort:
+    tune: int
+    thin: int
+    target_accept: float
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Draws are on the last axis of every array, one chain after another."""
+
+    point: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]  # 'diverging' and 'energy', if the sampler has them
+    divergences: int  # also among the draws that thinning left out
+    levels: Mapping[str, np.ndarray] = field(default_factory=dict)  # the labels along each named dimension
+
+    @classmethod
+    def of_arviz(cls, posterior: Any, stats: Any, thin: int = 1) -> "Trace":
+        """From two xarray datasets, whose variables have the dimensions chain and draw."""
+
+        def kept(variable: Any) -> np.ndarray:
+            values = variable.transpose(..., "chain", "draw").to_numpy()[..., ::thin]
+            return values.reshape(*values.shape[:-2], -1)
+
+        return cls(
+            point={name: kept(v) for name, v in posterior.data_vars.items() if {"chain", "draw"} <= set(v.dims)},
+            stats={name: kept(stats[name]) for name in ("diverging", "energy") if name in stats},
+            divergences=int(stats["diverging"].sum()) if "diverging" in stats else 0,
+            levels={name: labels.to_numpy() for name, labels in posterior.coords.items()},
+        )
+
+
+class NoDensityError(Exception):
+    """The model has no finite density where sampling would start. That is the fault of its formulas or data."""
+
+
+def run_pymc(model: pm.Model, sampling: Sampling, effort: Effort, seed: int) -> Trace:
+    options = {
+        "draws": sampling.draws // sampling.chains * effort.thin,
+        "tune": 2 * effort.tune,
+        "chains": sampling.chains,
+        "cores": min(sampling.chains, os.cpu_count() or 1),
+        "target_accept": effort.target_accept,
+        "random_seed": seed,
+        "model": model,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
+    with _silenced():
+        try:
+            result = pm.sample(**options, **_by_nutpie())
+        except Exception as error:
+            sampling.notes.add(f"nutpie failed ({first_line(error)}), so the draws are from PyMC's own NUTS.")
+            try:
+                result = pm.sample(**options, nuts_sampler="pymc")
+            except SamplingError as failure:
+                raise NoDensityError from failure
+    # nutpie takes Ctrl-C for a wish to see the draws so far.
+    if (result["posterior"].sizes["chain"], result["posterior"].sizes["draw"]) != (sampling.chains, options["draws"]):
+        raise KeyboardInterrupt
+    return Trace.of_arviz(result["posterior"], result["sample_stats"], effort.thin)
+
+
+def low_rank() -> dict[str, Any]:
+    """nutpie's argument for a mass matrix that learns correlations, which are near -1 in an allometry."""
+    import nutpie
+
+    is_recent = "adaptation" in inspect.signature(nutpie.sample).parameters
+    return {"adaptation": "low_rank"} if is_recent else {"low_rank_modified_mass_matrix": True}
+
+
+def first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".splitlines()[0][:200]
+
+
+def _by_nutpie() -> dict[str, Any]:
+    return {"nuts_sampler": "nutpie", "nuts_sampler_kwargs" if pm.__version__.startswith("5.") else "nuts": low_rank()}
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """The fit checks convergence itself, and says what it finds."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+
 
 # nutpie's own low-rank adaptation serves smaller posteriors, and larger ones' Hessians would not fit in memory.
 _WHITENED_SIZES = 40, 12_000

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...messages import InputError, Notes, listing
-from ...option_names import Option
+from ...findings.finding import InputError, Notes, listing
+from ...findings.spelling import Option
 from ..data.groups import ANONYMOUS
 from ..data.sample import Sample
 from ..diagnostics.convergence import diagnose
@@ -15,11 +15,10 @@ from ..fitted_model import Correlation, Equation
 from ..given_posterior import NOT_THESE_TABLES, GivenPosterior
 from ..starting_values import find_start
 from ..stored_effects import Effect
-from .attempts import sample_until_converged
-from .links import find_links
+from .nuts import Sampling, Trace
 from .plain_model import plain_model
-from .sampler import fitting_title
-from .trace import Sampling, Trace
+from .sampler import fitting_title, sample_until_converged
+from .system import find_links
 
 Posterior = tuple[dict[str, Equation], dict[str, Correlation]]
 

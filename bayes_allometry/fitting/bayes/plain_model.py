@@ -7,25 +7,136 @@ It shares only the formulas and the priors' figures with the fast path, and so c
     agb.a.site        the sites' effects, tau z, with z = agb.a.site.z standard normal
     agb.dbh           an input, and agb.site_code each row's site
     agb               the observed response
+
+Correlated standard normal scores, one regression after another, so that PyMC can both fit and simulate them.
+
+Each unit (a tree, or a level of a grouping) has scores z for some of the regressions. With L the Cholesky factor of
+their part of the correlation matrix, z = L e for independent standard normals e. So, given the earlier ones,
+
+    z_k ~ Normal(sum over j < k of L_kj e_j, L_kk²)
+
+A regression's response as an observed variable of the plain PyMC model.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from ...messages import InputError, suggest
+from ...findings.finding import InputError, suggest
 from ...model.algebra import Array, Value
-from ...model.priors import Prior, Scale
+from ...model.families import Observed
+from ...model.graph import Regression
+from ...model.priors import LKJ_SHAPE, Prior, Scale
 from ...model.sources import RESIDUAL
-from ..curve import curve
 from ..data.sample import Sample
-from ..starting_values import find_start
-from .links import find_links
-from .plain_correlation import Conditionals, correlation_prior
-from .plain_likelihood import observed_variable
+from ..starting_values import Curve, curve, find_start
+from .system import find_links
+
+
+def correlation_prior(source: str, quantities: list[str]) -> Array:
+    """PyMC's LKJ prior comes with SDs, which nothing here uses."""
+    name, dims = f"correlation.{source}", (f"{source}.row", f"{source}.column")
+    pm.modelcontext(None).add_coords(dict.fromkeys(dims, quantities))
+    _, matrix, _ = pm.LKJCholeskyCov(
+        f"{name}.packed", n=len(quantities), eta=LKJ_SHAPE, sd_dist=pm.LogNormal.dist(0, 0.2), store_in_trace=False
+    )
+    return pm.Deterministic(name, matrix, dims=dims)
+
+
+class Conditionals:
+    def __init__(self, matrix: Array, units: list[pd.Index | None]) -> None:
+        """`units` are those that each regression has."""
+        every = pd.Index(np.unique(np.concatenate([own.to_numpy(object) for own in units if own is not None])))
+        self._positions = [np.zeros(0, int) if own is None else every.get_indexer(own) for own in units]
+        has = np.column_stack([np.isin(np.arange(len(every)), own) for own in self._positions])
+        patterns, self._pattern = np.unique(has, axis=0, return_inverse=True)
+        # A regression that a unit lacks is given no correlations, which leaves the factor of the rest as it is.
+        both = patterns[:, :, None] & patterns[:, None, :]
+        self._factors = pt.linalg.cholesky(pt.where(both, matrix, np.eye(len(units))))  # (patterns, K, K)
+        self._innovations: dict[int, Array] = {}  # e of every unit
+
+    def given_earlier(self, k: int) -> tuple[Array, Array]:
+        """The mean and SD of the score of each of regression k's units."""
+        own = self._positions[k]
+        mean = sum(self._factors[:, k, j][self._pattern[own]] * e[own] for j, e in self._innovations.items())
+        return mean, self._factors[:, k, k][self._pattern[own]]
+
+    def record(self, k: int, innovations: Array) -> None:
+        self._innovations[k] = pt.zeros(len(self._pattern))[self._positions[k]].set(innovations)
+
+
+def observed_variable(sample: Sample, fitted: Curve, correlated: tuple[Conditionals, int] | None) -> None:
+    """A mean of n records has the SD over sqrt(n). One of K sections has its density to the power 1/K."""
+    regression = sample.regression
+    name, rows = regression.name, f"{regression.name}.index"
+    mu, sigma = fitted.location, fitted.sd.plain
+    if (sample.weight > 1).any():
+        _observed_scatter(sample, sigma)
+        sigma = sigma / np.sqrt(np.maximum(sample.weight, 1))
+    mean, sd = (0.0, 1.0) if correlated is None else correlated[0].given_earlier(correlated[1])
+    power = np.minimum(sample.weight, 1) if (sample.weight < 1).any() else 1.0
+
+    shared = {"observed": pm.Data(f"{name}.observed", sample.response, dims=rows), "dims": rows}
+    is_normal, link = regression.family.pymc_name == "Normal", regression.link.kind
+    if np.all(power == 1) and correlated is None and link == "identity":
+        y = getattr(pm, regression.family.pymc_name)(name, mu=mu, sigma=sigma, **shared)
+    elif np.all(power == 1) and is_normal and link != "logit":
+        centre, width = (mu, sigma) if correlated is None else (mu + sigma * mean, sigma * sd)
+        y = (pm.LogNormal if link == "log" else pm.Normal)(name, mu=centre, sigma=width, **shared)
+    else:
+        functions = {
+            "dist": partial(_simulated, regression),
+            "logp": partial(_log_density, regression, bool(correlated)),
+        }
+        y = pm.CustomDist(name, mu, sigma, mean, sd, power, **functions, class_name=regression.family.name, **shared)
+    if correlated is not None:
+        correlated[0].record(correlated[1], (_scores(regression, y, mu, sigma) - mean) / sd)
+
+
+def _observed_scatter(sample: Sample, sigma: Array) -> None:
+    """A summary's sum of squares is sigma² times a chi-squared variate on n - 1 degrees of freedom."""
+    rows = np.flatnonzero(sample.freedom > 1)
+    if len(rows):
+        name, variance = f"{sample.regression.name}.scatter", pt.broadcast_to(sigma, (len(sample),))[rows] ** 2
+        pm.modelcontext(None).add_coord(f"{name}.index", list(sample.row_keys[rows]))
+        shape = (sample.freedom[rows] - 1) / 2
+        pm.Gamma(name, alpha=shape, beta=1 / (2 * variance), observed=sample.scatter[rows], dims=f"{name}.index")
+
+
+def _marginal(regression: Regression, mu: Array, sigma: Array) -> Array:
+    return getattr(pm, regression.family.pymc_name).dist(mu=mu, sigma=sigma)
+
+
+def _scores(regression: Regression, y: Array, mu: Array, sigma: Array) -> Array:
+    residual, ones = regression.link.sampled(y, pt) - mu, np.ones(1)
+    rows = Observed(y, residual, Value(mu, xp=pt), Value(sigma, xp=pt), ones, ones, 0 * ones, pt)
+    return regression.family.normal_scores(rows)
+
+
+def _simulated(regression: Regression, mu: Array, sigma: Array, mean: Array, sd: Array, _: Array, size: Any) -> Array:
+    share = pm.math.invprobit(pm.Normal.dist(mean, sd, size=size))
+    return regression.link.value(pm.icdf(_marginal(regression, mu, sigma), share), pt).plain
+
+
+def _log_density(
+    regression: Regression, is_correlated: bool, y: Array, mu: Array, sigma: Array, mean: Array, sd: Array, power: Array
+) -> Array:
+    """The row's own density to its power, times the copula's: Normal(z | mean, sd) / Normal(z | 0, 1)."""
+    link = regression.link
+    x = link.sampled(y, pt)
+    log_slope = link.log_jacobian(x, pt) + (np.log(link.upper - link.lower) if link.kind == "logit" else 0)
+    own = power * (pm.logp(_marginal(regression, mu, sigma), x) - log_slope)
+    if not is_correlated:
+        return own
+    z = _scores(regression, y, mu, sigma)
+    return own + (z**2 - ((z - mean) / sd) ** 2) / 2 - pt.log(sd)
+
 
 # Samplers start within 1 of a prior's mean. In a narrow prior that is far out, where a chain can stick.
 _NARROW = 0.2

@@ -8,8 +8,8 @@ from scipy import optimize
 
 from ...memory import keep_freed_memory
 from ...numerics import jacobian
-from ..curve import Curve, as_values, curve
 from ..data.sample import Sample
+from ..starting_values import Curve, as_values, curve
 
 GROUP_SIZE = 25
 _MOST_STEPS = 40

@@ -5,12 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ...messages import Notes, listing, naming
-from ...model.groupings import PARENTS, is_interaction, parts_of
-from ...tables.labels import are_used, by_code, code_type, coded, combinations
+from ...findings.finding import Notes, listing, naming
+from ...labels import are_used, by_code, code_type, coded, combinations, joined
+from ...model.graph import PARENTS, is_interaction, parts_of
 from ...tables.table import Table, relabel
-from ...tables.taxa import RANKS, taxa
-from ...tables.texts import joined
+from ...taxonomy.names import RANKS, taxa
 
 Groups = dict[str, pd.Categorical]
 Lineage = Mapping[str, Mapping[str, str]]  # for each grouping, the parent of each of its levels

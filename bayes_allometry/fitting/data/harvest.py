@@ -6,13 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...messages import InputError, Notes, count, listing
+from ...findings.finding import InputError, Notes, count, listing
+from ...findings.spelling import Option
+from ...inventory.stem_profiles import is_profile, with_profiles_joined
 from ...model.conditions import rows_where
-from ...model.graph import Model, Regression
-from ...model.groupings import is_interaction, parts_of
-from ...option_names import Option
+from ...model.graph import Model, Regression, is_interaction, parts_of
 from ...tables.coordinates import read_coordinates
-from ...tables.stem_profiles import is_profile, with_profiles_joined
 from ...tables.table import Table
 from ...tables.units import NO_UNIT, STANDARD_UNITS, column_name, split_unit
 from ...tables.vocabulary import is_ruled_out
@@ -30,11 +29,8 @@ from .groups import (
     studies_of_sites,
     trace_lineage,
 )
-from .located_sites import with_located_sites
-from .looked_up import look_up
-from .measurements import Measurements
-from .responses import Responses, read_responses, stated_summary
-from .sample import Sample
+from .places import look_up, with_located_sites
+from .sample import Measurements, Responses, Sample, read_responses, stated_summary
 
 MOST_LEVELS = 100_000
 NO_SITE = "With no 'site' column"

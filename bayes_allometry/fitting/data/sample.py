@@ -1,4 +1,9 @@
-"""The rows of one regression, as arrays."""
+"""The rows of one regression, as arrays.
+
+What a table has measured of a model's quantities.
+
+A table's values of one response: single trees, or summaries of several.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,8 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...model.graph import Regression
+from ...findings.finding import Notes
+from ...model.algebra import Value
+from ...model.conditions import RowScope
+from ...model.graph import POSITIVE, Derived, Model, Quantity, Regression
 from ...tables import coordinates
+from ...tables.table import Table
+from ...tables.units import STANDARD_UNITS, column_name
 from .groups import Groups
 
 
@@ -108,3 +118,94 @@ class Sample:
             **{name: numbers[name].to_numpy(float) for name in ("weight", "freedom", "scatter")},
         )
         return sample.in_standard_order(np.zeros(len(frame)))
+
+
+def measured(table: Table, quantity: Quantity) -> np.ndarray:
+    """A quantity's column in the model's unit, with NaN where it is blank or the table lacks it."""
+    values = table.measure(quantity.name, quantity.unit)
+    never_negative = isinstance(quantity, Regression) or quantity.name in set(STANDARD_UNITS) - {"elevation"}
+    bad = values <= 0 if quantity.name in POSITIVE else (values < 0) & never_negative
+    if bad.any():
+        limit = "zero or less" if quantity.name in POSITIVE else "negative"
+        raise table.error(bad, f"{quantity.name} is {limit}", "Correct it. Where it was not measured, leave it blank.")
+    if isinstance(quantity, Regression) and (values > quantity.bounds.upper).any():
+        problem = f"{quantity.name} is above {quantity.bounds.upper:g} {quantity.unit.symbol}".rstrip()
+        raise table.error(values > quantity.bounds.upper, problem, "Correct it, or check the column's unit.")
+    return values
+
+
+class Measurements(RowScope):
+    """Quantities as a table has them. A formula's quantity is computed from measured values alone."""
+
+    def __init__(self, model: Model, table: Table) -> None:
+        super().__init__(table)
+        self.model = model
+        self._columns: dict[str, np.ndarray] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._columns:
+            quantity = self.model.quantities[name]
+            values = measured(self.table, quantity)
+            if isinstance(quantity, Derived):
+                with np.errstate(all="ignore"):
+                    values = np.where(np.isnan(values), self(quantity.value).plain, values)
+            self._columns[name] = values
+        return self._columns[name]
+
+    def lookup(self, name: str) -> Value:
+        return Value(self[name]) if name in self.model.quantities else super().lookup(name)
+
+
+@dataclass(frozen=True)
+class Responses:
+    """One entry for each row of the table. The last three are as in `Sample`."""
+
+    values: np.ndarray
+    weight: np.ndarray
+    freedom: np.ndarray
+    scatter: np.ndarray
+
+
+def read_responses(regression: Regression, table: Table, notes: Notes) -> Responses:
+    name, ones = regression.observed, np.ones(len(table))
+    values = measured(table, replace(regression, name=name))
+    found = table.column_of(name, regression.unit)
+    if found is not None and found[0] in table.predictors_only:
+        notes.add(
+            f"{table.header(found[0])} of {table.name} is a predictor only: it does not inform {regression.name}."
+        )
+        values = np.full(len(table), np.nan)
+    responses = Responses(values, ones, ones, 0 * ones)
+    return _with_summaries(regression, table, responses) if regression.is_trait and found else responses
+
+
+def stated_summary(trait: Regression) -> Table:
+    """The summary that a model file gives, as a table of one row."""
+    assert trait.summary is not None
+    mean, sd = (column_name(name, trait.unit).lower() for name in (trait.observed, f"{trait.observed}_sd"))
+    columns = {mean: trait.summary.mean, sd: trait.summary.sd, f"{trait.observed}_n": trait.summary.n}
+    return Table("the model file's summary", pd.DataFrame(columns, index=[1]))
+
+
+def _with_summaries(trait: Regression, table: Table, responses: Responses) -> Responses:
+    """A mean, SD and n become the sufficient statistics of n values on the log or logit scale."""
+    column, scale = f"{trait.observed}_n", trait.bounds
+    sd = table.measure(f"{trait.observed}_sd", trait.unit)
+    n = table.numbers(column) if column in table else np.full(len(table), np.nan)
+    bad = ~np.isnan(responses.values) & ((np.isnan(n) & ~np.isnan(sd)) | (n < 1) | (sd < 0))
+    if bad.any():
+        raise table.error(
+            bad,
+            f"the summary of {trait.observed} is incomplete",
+            f"Give '{column}' of 1 or more, and an SD that is not negative.",
+        )
+    n, known = np.where(np.isnan(n), 1, n), (sd > 0) & (n > 1)
+    with np.errstate(all="ignore"):
+        mean = scale.sampled(responses.values)
+        slope = np.exp(scale.log_jacobian(mean)) * (scale.upper - scale.lower if scale.kind == "logit" else 1)
+        variance = np.log1p((sd / slope) ** 2) if scale.kind == "log" else (sd / slope) ** 2
+        median = scale.published(2 * mean - scale.expected(mean, variance))
+    known &= np.isfinite(median)
+    return Responses(
+        np.where(known, median, responses.values), n, np.where(known, n, 1), np.where(known, (n - 1) * variance, 0)
+    )

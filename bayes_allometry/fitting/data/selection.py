@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...messages import InputError, Notes, count
+from ...findings.finding import InputError, Notes, count
+from ...findings.spelling import Option
+from ...inventory.screening import screened
 from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_text
 from ...model.graph import Model
-from ...option_names import Option
 from ...options.base import as_list
 from ...options.shared import HarvestOptions
-from ...tables.name_resolver import NameResolver
-from ...tables.naming import for_table
-from ...tables.renaming import with_names_resolved
-from ...tables.screening import screened
+from ...tables.reader import for_table
 from ...tables.table import Table, column_key
 from ...tables.units import split_unit
+from ...taxonomy.resolver import NameResolver, with_names_resolved
 from .harvest import gather
 
 

@@ -8,18 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...messages import InputError, Notes, check_choice, count, listing
+from ...findings.finding import InputError, Notes, check_choice, count, listing
+from ...findings.spelling import Option
 from ...model.sources import RESIDUAL
-from ...option_names import Option
 from ..data.groups import ANONYMOUS
 from ..fitted_model import Equation, FittedModel
 from ..storage import in_chains, sample_stats
 from ..stored_effects import Effect
 from ..summary import published_draws
-from .correlated_scores import correlated_scores
-from .predictive import Predictive, loo_doubts
-from .prior_draws import log_lkj, prior_fit, priors_of
-from .redrawn_effects import PlainEffect, summarised_levels
+from .predictive import PlainEffect, Predictive, correlated_scores, loo_doubts, summarised_levels
+from .priors import log_lkj, prior_fit, priors_of
 
 _MOST_ELEMENTS = 10_000_000  # rows and levels x draws, before draws are thinned
 _FEWEST_DRAWS, _PRIOR_DRAWS = 1000, 1000

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special
 
 from ...model.graph import Regression
-from ..curve import Curve, as_values, curve
 from ..fitted_model import Equation
+from ..starting_values import Curve, as_values, curve
 
 _DRAWS = 100
 _MOST_BEND = 0.5  # at which a normal distribution of the parameters adds about a quarter to a total's variance

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...messages import count, listing
-from ...option_names import Option
+from ...findings.finding import count, listing
+from ...findings.spelling import Option
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 

@@ -1,26 +1,174 @@
 """Draws for the equations of a table that `equations` wrote.
 
 Its covariances are a posterior's. So nothing is rebuilt from the sizes, and nothing is widened for a small n.
+
+How the errors of a table's equations go together, in a few columns.
+
+Equations of one fit share coefficients and effects, so independent rows would understate the error of a total. The
+covariance of all rows is too large to print, so it is kept as a factor model. Row i, with P parameters, errs by
+
+    e_i = L_i z + L_i,site z_site(i) + L_i,species z_species(i) + d_i,    d_i ~ Normal(0, C_i - sum of L L')
+
+Each z is a few standard normals: one set for the table, one for each site and one for each species. The loadings L
+are (P, factors). So each row keeps its own covariance C_i exactly, and only those between rows are approximate.
+
+The columns of the table that `equations` writes and a model file reads back.
+
+The model file that reads a fit's table of equations back.
 """
 
+import json
 import re
+import tomllib
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations, count, takewhile
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...messages import InputError, Notes, listing, suggest
+from ...findings.finding import InputError, Notes, listing, suggest
 from ...model.algebra import Bindings, Value
-from ...model.graph import Model, Regression
-from ...model.groupings import ancestors, grouping_named, parts_of
+from ...model.graph import Model, Regression, ancestors, grouping_named, parts_of
+from ...model.priors import Scale
+from ...model.schema import FORMAT, Header
 from ...model.syntax import parse
 from ...tables.table import Table
-from ...tables.taxa import RANKS, taxa
+from ...taxonomy.names import RANKS, taxa
 from ..fitted_model import Equation
-from ..prior_effects import prior_effects
-from ..stored_effects import Effect
-from .shared_errors import ALL, draw_errors
-from .table_columns import classes_of, covariance_column, loading_column, range_columns, slopes, statement
+from ..stored_effects import Effect, prior_effects
+
+ALL = ""  # the scope of the factors that every row shares
+_FACTORS_OF_ALL, _FACTORS_OF_A_CLASS = 6, 3
+_STEPS = 40
+_MOST_SHARED = 0.999  # of a row's SD in any direction, so that rounding leaves the rest a covariance
+
+Loadings = dict[str, np.ndarray]  # by scope: (rows, P, factors)
+Classes = Mapping[str, np.ndarray]  # by scope: each row's class, numbered from 0
+
+
+def find_loadings(errors: np.ndarray, metric: np.ndarray, classes: Classes) -> Loadings:
+    """From draws of (rows, P, draws), about their means.
+
+    `metric` is (P, P): e' metric e is the mean square change that an error e makes in the log of a prediction. The
+    factors are those that matter most by it. A parameter whose row of it is zero gets no loadings.
+    """
+    n_rows, n_parameters, n_draws = errors.shape
+    left = errors @ errors.transpose(0, 2, 1) / n_draws
+    values, vectors = np.linalg.eigh(metric)
+    kept = values > 1e-10 * values.max(initial=0)
+    to_scores, back = (vectors[:, kept] * np.sqrt(values[kept])).T, vectors[:, kept] / np.sqrt(values[kept])
+    scores = (to_scores @ errors / np.sqrt(n_draws)).astype(np.float32)
+    is_loaded = np.asarray(errors.any(axis=2) & metric.any(axis=1))
+    found: Loadings = {}
+    for scope, codes in classes.items():
+        sizes = np.bincount(codes)
+        if sizes.max() < 2 or (scope != ALL and len(sizes) < 2) or not kept.any():
+            continue
+        n_factors = min(_FACTORS_OF_ALL if scope == ALL else _FACTORS_OF_A_CLASS, kept.sum() * (sizes.max() - 1))
+        loadings = np.zeros((n_rows, n_parameters, n_factors))
+        for rows in (np.flatnonzero(codes == code) for code in np.flatnonzero(sizes > 1)):
+            earlier = [to_scores @ _by_class(found[other][rows], classes[other][rows]) for other in found]
+            taken = np.concatenate([scores[rows, :, :0], *earlier], axis=2)
+            loadings[rows] = back @ _principal_factors(scores[rows], taken, n_factors)
+        found[scope] = _within(loadings * is_loaded[:, :, None], left)
+        left = left - found[scope] @ found[scope].transpose(0, 2, 1)
+    return found
+
+
+def draw_errors(
+    covariance: np.ndarray, loadings: Loadings, classes: Classes, n: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, P, n) errors with a mean of zero, and the rows whose covariance (rows, P, P) cannot be one."""
+
+    def normals(*shape: int) -> np.ndarray:
+        z = random.standard_normal((*shape, n), np.float32)
+        z -= z.mean(axis=-1, keepdims=True)
+        return z / z.std(axis=-1, keepdims=True)
+
+    sd = _sds(covariance)
+    own = covariance - sum(each @ each.transpose(0, 2, 1) for each in loadings.values())
+    values, vectors = np.linalg.eigh(own / (sd * sd.transpose(0, 2, 1)))
+    errors = (sd * vectors * np.sqrt(np.maximum(values, 0))[:, None]).astype(np.float32) @ normals(*values.shape)
+    for scope, each in loadings.items():
+        errors += each.astype(np.float32) @ normals(classes[scope].max() + 1, each.shape[2])[classes[scope]]
+    return errors, values[:, 0] < -1e-3
+
+
+def _principal_factors(scores: np.ndarray, taken: np.ndarray, n_factors: int) -> np.ndarray:
+    """The L for which L_i L_j' is nearest to S_ij = X_i X_j' - T_i T_j' over pairs of different rows.
+
+    X is (rows, dimensions, draws), and T has the loadings on earlier factors. By iterated principal axis factoring,
+    L holds the leading eigenvectors of S, in which each block S_ii is replaced by L_i L_i'. S itself is never formed.
+    """
+    shape = (*scores.shape[:2], -1)
+    x, t = (part.reshape(shape[0] * shape[1], -1) for part in (scores, taken))
+    blocks = scores @ scores.transpose(0, 2, 1) - taken @ taken.transpose(0, 2, 1)
+    loadings, basis = np.zeros((*shape[:2], n_factors)), x[:, : 2 * n_factors + 4]
+    for _ in range(_STEPS):
+        basis = np.linalg.qr(basis)[0].astype(np.float32)
+        swap = (loadings @ loadings.transpose(0, 2, 1) - blocks) @ basis.reshape(shape)
+        image = x @ (x.T @ basis) - t @ (t.T @ basis) + swap.reshape(basis.shape)
+        values, vectors = (part[..., ::-1][..., :n_factors] for part in np.linalg.eigh(basis.T @ image))
+        loadings[..., : len(values)] = (basis @ vectors * np.sqrt(np.maximum(values, 0))).reshape(shape)
+        basis = image
+    return loadings
+
+
+def _by_class(loadings: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """With columns of its own for each class's factors."""
+    is_in = codes[:, None] == np.unique(codes)
+    return (loadings[:, :, None, :] * is_in[:, None, :, None]).reshape(*loadings.shape[:2], -1)
+
+
+def _within(loadings: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Shrunk where L L' would exceed a row's covariance."""
+    sd = _sds(covariance)
+    precision = np.linalg.inv(covariance / (sd * sd.transpose(0, 2, 1)) + 1e-9 * np.eye(sd.shape[1]))
+    shares, ways = np.linalg.eigh((loadings / sd).transpose(0, 2, 1) @ precision @ (loadings / sd))
+    shrink = _MOST_SHARED / np.sqrt(np.maximum(shares, _MOST_SHARED**2))
+    return loadings @ (ways * shrink[:, None]) @ ways.transpose(0, 2, 1)
+
+
+def _sds(covariance: np.ndarray) -> np.ndarray:
+    """(rows, P, 1), and never zero."""
+    return np.sqrt(np.maximum(np.einsum("rpp->rp", covariance), 1e-24))[:, :, None]
+
+
+def statement(model: Model, regression: Regression) -> dict[str, str]:
+    """What the numbers of a row mean, and so what a model file that reads them must say too."""
+    units = [(name, model.quantities[name].unit.symbol) for name in (regression.name, *sorted(regression.inputs))]
+    return {
+        "formula": regression.formula,
+        "sd_formula": " ".join(regression.sd_formula.split()),
+        "errors": regression.family.name + (", bias corrected" if regression.is_bias_corrected else ""),
+        "units": ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol) or "no units",
+    }
+
+
+def covariance_column(first: str, second: str) -> str:
+    return f"cov_{first}_{second}"
+
+
+def loading_column(parameter: str, scope: str, factor: int) -> str:
+    return "_".join(filter(None, [parameter, "shared", scope, str(factor + 1)]))
+
+
+def range_columns(size: str) -> tuple[str, str]:
+    """Of all the trees behind a regression. Its SD stops changing beyond them."""
+    return f"harvest_{size}_min", f"harvest_{size}_max"
+
+
+def classes_of(names: pd.DataFrame) -> dict[str, np.ndarray]:
+    """For each scope of shared errors, the class of each row."""
+    return {ALL: np.zeros(len(names), int)} | {str(key): pd.factorize(labels)[0] for key, labels in names.items()}
+
+
+def slopes(scales: Sequence[Scale], sampled: np.ndarray) -> np.ndarray:
+    """d published / d sampled, (rows, parameters). A table's errors are the sampled ones times this: a SD(log a)."""
+    widths = [scale.upper - scale.lower if scale.kind == "logit" else 1 for scale in scales]
+    return np.exp([scale.log_jacobian(x) for scale, x in zip(scales, sampled.T, strict=True)]).T * widths
+
 
 _AGAIN = "Write the table again with 'equations', and keep all its columns and digits."
 
@@ -271,3 +419,35 @@ def _further_effects(
             about=name,
         )
     return list(prior_effects(regression, variations, n, random))
+
+
+def model_reading(model: Model, quantities: Collection[str], table: str) -> str:
+    """The fit's own model, with these regressions taken from the table in place of being fitted."""
+    document: dict[str, Any] = tomllib.loads(model.text) | {"format": FORMAT}
+    document.pop("correlated", None)
+    for name in quantities:
+        regression = model.regression(name)
+        section = {key: value for key, value in document[name].items() if key not in ("varies", "pivot", "summary")}
+        # A parameter's prior sets the scale on which its error is normal.
+        priors = {key: prior for key, prior in section.pop("priors", {}).items() if key in regression.parameters}
+        published = {"table": table} | ({"bias_corrected": True} if regression.is_bias_corrected else {})
+        document[name] = section | {"sd": regression.sd_formula, "priors": priors, "published": published}
+    lines = [f"{key} = {_toml(document[key])}" for key in Header.model_fields if key in document]
+    for name in (name for name in document if name not in Header.model_fields):
+        lines += ["", f"[{name}]"]
+        for key, value in document[name].items():
+            entries = {f"{key}.{_key(k)}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
+            lines += [f"{path} = {_toml(entry)}" for path, entry in entries.items()]
+    return "\n".join(lines) + "\n"
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_]+", key) else _toml(key)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_key(key)} = {_toml(item)}' for key, item in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False)

@@ -1,4 +1,11 @@
-"""Tables of a FIADB download: a folder of CSV or CSV.gz files, a zip of them, or SQLite, zipped or not."""
+"""Tables of a FIADB download: a folder of CSV or CSV.gz files, a zip of them, or SQLite, zipped or not.
+
+Which of a run's paths hold a state, and which the reference tables.
+
+What a run asks of FIADB.
+
+Joins of FIADB's tables that neither multiply rows nor lose them unseen.
+"""
 
 import hashlib
 import os
@@ -9,17 +16,19 @@ import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import IO
 from urllib.parse import quote
 
 import pandas as pd
 
-from ...messages import InputError
-from ...option_names import Option
-from ...tables.encoding import check_unpacked_size
+from ...findings.finding import InputError, listing, naming
+from ...findings.spelling import Option
+from ...io.text import check_unpacked_size
+from ...options.sheets import StandingTrees
 
 SQLITE_SUFFIXES = (".db", ".sqlite", ".sqlite3")
 # The columns that the reader computes with.
@@ -202,3 +211,69 @@ def _query(path: Path, table: str, columns: list[str] | None, keys: Collection[s
         with suppress(ValueError):
             frame[column] = pd.to_numeric(frame[column])
     return frame
+
+
+REFERENCE_ZIP = "FIADB_REFERENCE.zip"
+_STATE_ZIP = re.compile(r"([A-Z]{2}_CSV|SQLite_FIADB_[A-Z]{2})\.zip", re.IGNORECASE)
+
+
+def open_downloads(paths: Sequence[Path]) -> tuple[list[Fiadb], Fiadb | None]:
+    """One database for each state, and one with REF_SPECIES for the states that lack it."""
+    opened = [database for path in paths for database in _opened(path)]
+    references = [database for database in opened if "REF_SPECIES" in database and "POP_EVAL" not in database]
+    states = [state for database in opened if database not in references for state in database.by_state()]
+    if not states:
+        raise InputError(f"{paths[0]} holds reference tables only. Give a state's download too, with {Option('fia')}.")
+    if not references and any("REF_SPECIES" not in state for state in states):
+        nearby = [(path if path.is_dir() else path.parent) / REFERENCE_ZIP for path in paths]
+        references = [Fiadb(path) for path in nearby if path.is_file()]
+    return states, next((database for database in references if "REF_SPECIES" in database), None)
+
+
+def _opened(path: Path) -> list[Fiadb]:
+    """A folder with no state's tables stands for the downloads in it."""
+    database = Fiadb(path)
+    if not path.is_dir() or "POP_EVAL" in database:
+        return [database]
+    inside = [
+        Fiadb(file)
+        for file in sorted(path.iterdir())
+        if _STATE_ZIP.fullmatch(file.name) or (file.suffix.lower() in SQLITE_SUFFIXES and "FIADB" in file.name.upper())
+    ]
+    return [*inside, database] if "REF_SPECIES" in database or not inside else inside
+
+
+@dataclass(frozen=True)
+class FiaRequest:
+    paths: Sequence[Path]
+    evalids: Sequence[int] = ()
+    totalled: Sequence[str] = ()  # columns
+    classing: Sequence[str] = ()  # columns that define domains or sites
+    standing: StandingTrees = "live"
+    remeasured: bool = False
+    may_approximate_design: bool = False  # as the user has named one, or the run gives no interval
+
+
+def join(left: pd.DataFrame, right: pd.DataFrame, keys: list[str], path: Path) -> pd.DataFrame:
+    """An inner join. Where both have a column, the left one is kept."""
+    check_listed_once(right, keys, path)
+    return left.merge(right[[c for c in right if c in keys or c not in left]], on=keys)
+
+
+def check_listed_once(rows: pd.DataFrame, keys: list[str], path: Path) -> None:
+    if (twice := rows.duplicated(keys)).any():
+        raise InputError(f"{path}: {naming(keys[0], rows[keys[0]][twice], 'is')} listed twice. Remove the copies.")
+
+
+def check_all_present(keys: pd.Series, held: pd.Series, table: str, path: Path) -> None:
+    absent = keys[~keys.isin(held)]
+    if len(absent):
+        raise InputError(f"{path}: {table} lacks {keys.name} {listing(absent)}. Download the state again.")
+
+
+def check_filled(rows: pd.DataFrame, column: str, key: str, path: Path) -> None:
+    if (blank := rows[column].isna()).any():
+        raise InputError(
+            f"{path}: {column} is blank for {key} {listing(rows[key][blank].unique())}. Fill it in, or download the "
+            "state again."
+        )

@@ -1,18 +1,27 @@
-"""Which evaluations a run uses: between them they cover each state once."""
+"""Which evaluations a run uses: between them they cover each state once.
+
+Signs that a table has lost rows or cells. What is lost would count as land without forest, or without trees.
+
+An evaluation's strata and plots, and the factors that make up for parts of plots that were not sampled.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from ...messages import InputError, Notes, listing
-from ...option_names import Option
+from ...findings.finding import InputError, Notes, count, listing
+from ...findings.spelling import Option
 from ...options.shared import DesignName
-from .database import Fiadb
-from .request import FiaRequest
+from ...tables.table import as_text
+from ...tables.units import ACRE_HA
+from ..inventory import Strata
+from .database import Fiadb, FiaRequest, check_all_present, check_filled, join
 
 _PURPOSES = {"volume": ["EXPVOL"], "change": ["EXPCHNG", "EXPGROW"]}
 _DESCRIPTIONS = ["EVAL_DESCR", "LOCATION_NM", "TIMBERLAND_ONLY", "ESTN_METHOD"]
@@ -181,3 +190,103 @@ def _note_coverage(chosen: Sequence[Evaluation], held: Sequence[Evaluation], wer
             f"Evaluation {newer[0]} is newer, but covers only part of the state. For that part alone, give "
             f"{Option('evalid', newer[0].evalid)}."
         )
+
+
+_REMEDY = "If a table was cut short or filtered, download the state again."
+_MOST_OF_THE_BASAL_AREA = 0.95  # on Rhode Island's plots of any one year, the two agree within 0.3%
+
+
+def warn_of_lost_strata(strata: pd.DataFrame, units: pd.DataFrame, evalid: int, path: Path, notes: Notes) -> None:
+    """The strata of an estimation unit share out all its points."""
+    own = units[units["CN"].isin(strata["ESTN_UNIT_CN"]) | (units.get("EVALID") == evalid)].set_index("CN")
+    share = strata.groupby("ESTN_UNIT_CN")["P1POINTCNT"].sum().reindex(own.index, fill_value=0) / own["P1PNTCNT_EU"]
+    if (short := (share < _NEARLY_ALL) & (own["AREA_USED"] > 0)).any():
+        notes.warn(
+            f"{path}: POP_STRATUM has no strata for {(own['AREA_USED'] * (1 - share))[short].sum():,.0f} acres of "
+            f"ESTN_UNIT_CN {listing(own.index[short], 3)}, so the totals leave that land out. {_REMEDY}"
+        )
+
+
+def warn_of_lost_conditions(conditions: pd.DataFrame, path: Path, notes: Notes) -> None:
+    """Those of a plot, sampled or not, add up to the whole of it."""
+    known = conditions["CONDPROP_UNADJ"].fillna(1) * conditions["COND_STATUS_CD"].notna()
+    share = known.groupby(conditions["PLT_CN"]).sum()
+    if (short := share < _NEARLY_ALL).any():
+        notes.warn(
+            f"{path}: the conditions with a COND_STATUS_CD cover only part of {count(short.sum(), 'plot')} (CN "
+            f"{listing(share.index[short], 3)}). The rest counts as land without forest. {_REMEDY}"
+        )
+
+
+def warn_of_lost_trees(forest: pd.DataFrame, trees: pd.DataFrame, is_live: pd.Series, path: Path, notes: Notes) -> None:
+    """COND states the basal area of each condition's live trees. `part` is a tree's position in `forest`."""
+    if "BALIVE" not in forest:
+        return
+    stated = (pd.to_numeric(forest["BALIVE"], errors="coerce") * forest["CONDPROP_UNADJ"]).fillna(0).to_numpy(float)
+    square_feet = (np.pi * (trees["DIA"] / 24) ** 2 * trees["TPA_UNADJ"] * is_live).fillna(0).to_numpy(float)
+    found = np.bincount(trees["part"], square_feet, len(forest)) * (stated > 0)
+    is_bare = (stated > 0) & (found == 0)
+    if is_bare.any() or found.sum() < _MOST_OF_THE_BASAL_AREA * stated.sum():
+        short = forest["PLT_CN"][found < _MOST_OF_THE_BASAL_AREA * stated].unique()
+        notes.warn(
+            f"{path}: the live trees in TREE have {found.sum() / stated.sum():.1%} of the basal area that BALIVE "
+            f"states in COND, and too little on {count(len(short), 'plot')} (CN {listing(short, 3)}). {_REMEDY}"
+        )
+
+
+def warn_of_blank_codes(trees: pd.DataFrame, column: str, path: Path, notes: Notes) -> None:
+    """Of trees that count or not by this column."""
+    if (blank := trees[column].isna() & (trees["TPA_UNADJ"] > 0)).any():
+        notes.warn(
+            f"{path}: {column} is blank for {count(blank.sum(), 'tallied tree')} (CN {listing(trees['CN'][blank], 3)}"
+            "), so the totals leave them out. Fill it in, or choose an evaluation that has it."
+        )
+
+
+SUBPLOT, MICROPLOT, MACROPLOT = 1, 2, 3  # FIA's codes
+_ADJUSTMENTS = {SUBPLOT: "ADJ_FACTOR_SUBP", MICROPLOT: "ADJ_FACTOR_MICR", MACROPLOT: "ADJ_FACTOR_MACR"}
+
+
+def read_sample(database: Fiadb, evalid: int, notes: Notes) -> tuple[Strata, pd.DataFrame]:
+    """The strata, and each sampled plot with its stratum's position and adjustment factors."""
+    path, adjustments = database.path, list(_ADJUSTMENTS.values())
+    units = database.read("POP_ESTN_UNIT", ["CN", "AREA_USED", "P1PNTCNT_EU"], ["EVALID"])
+    fields = ["CN", "ESTN_UNIT_CN", "EVALID", "ESTN_UNIT", "STRATUMCD", "P1POINTCNT", "P2POINTCNT", *adjustments]
+    strata = database.read("POP_STRATUM", fields).query("EVALID == @evalid")
+    check_all_present(strata["ESTN_UNIT_CN"], units["CN"], "POP_ESTN_UNIT", path)
+    strata = join(strata, units.rename(columns={"CN": "ESTN_UNIT_CN"}), ["ESTN_UNIT_CN"], path)
+    strata = strata.sort_values(["ESTN_UNIT", "STRATUMCD"]).assign(stratum=np.arange(len(strata)))
+    strata = strata.rename(columns={"CN": "STRATUM_CN"})
+    for column, key in (("AREA_USED", "ESTN_UNIT_CN"), ("P1PNTCNT_EU", "ESTN_UNIT_CN"), ("P1POINTCNT", "STRATUM_CN")):
+        check_filled(strata, column, key, path)
+    names = [f"{as_text(u)}/{as_text(s)}" for u, s in zip(strata["ESTN_UNIT"], strata["STRATUMCD"], strict=True)]
+    assigned = database.read("POP_PLOT_STRATUM_ASSGN", ["STRATUM_CN", "PLT_CN", "EVALID"]).query("EVALID == @evalid")
+    sample = join(assigned, strata[["STRATUM_CN", "stratum", *adjustments]], ["STRATUM_CN"], path)
+    sample = sample.sort_values(["stratum", "PLT_CN"])
+    wrong = np.bincount(sample["stratum"], minlength=len(strata)) != strata["P2POINTCNT"].to_numpy()
+    if sample.empty or len(sample) < len(assigned) or wrong.any() or sample["PLT_CN"].duplicated().any():
+        raise InputError(
+            f"{path}: the plots assigned to evaluation {evalid} do not match the counts in POP_STRATUM"
+            f"{f' (strata {listing(np.array(names)[wrong])})' if wrong.any() else ''}. Download the state again."
+        )
+    warn_of_lost_strata(strata, units, evalid, path, notes)
+    area = strata["AREA_USED"] * ACRE_HA * strata["P1POINTCNT"] / strata["P1PNTCNT_EU"]
+    return (
+        Strata(names, area.to_numpy(float), pd.factorize(strata["ESTN_UNIT_CN"])[0]),
+        sample.assign(position=np.arange(len(sample)), name=sample["PLT_CN"]),
+    )
+
+
+def adjustment(plots: pd.DataFrame, plot_size: np.ndarray, path: Path, notes: Notes) -> np.ndarray:
+    """The factor of each row's stratum, for what was tallied on a plot of that size."""
+    factors = np.zeros(len(plots))
+    for size, column in _ADJUSTMENTS.items():
+        used = plots.loc[plot_size == size, ["STRATUM_CN", column]]
+        check_filled(used, column, "STRATUM_CN", path)
+        if (zero := used[column] == 0).any():
+            notes.warn(
+                f"{column} is 0 for STRATUM_CN {listing(used['STRATUM_CN'][zero].unique())}, so what was tallied on "
+                "that size of plot counts for nothing, as in FIA's own estimates."
+            )
+        factors[plot_size == size] = used[column]
+    return factors

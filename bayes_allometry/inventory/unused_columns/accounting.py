@@ -3,19 +3,24 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from ...messages import InputError, Notes
-from ...option_names import Option
-from ...tables.column_names import DIAMETERS
+from ...findings.finding import InputError, Notes
+from ...findings.spelling import Option
 from ...tables.table import Table
 from ...tables.units import split_unit
+from ...tables.vocabulary import DIAMETERS
 from ..columns import SUBPLOT, plot_size_columns
-from .areas import as_plot_size, as_slope, as_subplot_size
-from .counts import as_count
-from .evidence import Column, Sheet
-from .findings import Doubt, Use
-from .status import as_inclusion, as_live_crown, as_status
-from .tree_sizes import as_second_size
-from .visits_and_places import as_missing_name, as_plot_group, as_second_list, as_stem_or_subplot, as_visit
+from .evidence import Column, Doubt, Sheet, Use
+from .plots import (
+    as_missing_name,
+    as_plot_group,
+    as_plot_size,
+    as_second_list,
+    as_slope,
+    as_stem_or_subplot,
+    as_subplot_size,
+    as_visit,
+)
+from .trees import as_count, as_inclusion, as_live_crown, as_second_size, as_status
 
 DOUBT = "doubt"
 _ALWAYS_READ = ("plot", "tree", "species", "genus", "family", "year", "date", "status")

@@ -1,4 +1,7 @@
-"""What the name and the values of a column show, beside those of the columns that are already read."""
+"""What the name and the values of a column show, beside those of the columns that are already read.
+
+What an examiner makes of a column.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,12 +9,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...tables.labels import combined
-from ...tables.numbers import looks_numeric
+from ...findings.spelling import Option
+from ...labels import combined
+from ...tables.cells import looks_numeric
 from ...tables.table import Table
 from ...tables.units import Unit, split_unit
 from ...tables.vocabulary import hints_at, is_named
-from ..columns import CENSUS, GROUP, Purpose, are_mixed, are_repeats, key_of, loose_numbers
+from ..columns import CENSUS, GROUP, IS_ALIVE, IS_DEAD, TALLY, Purpose, are_mixed, are_repeats, key_of, loose_numbers
 
 _ROWS_FOR_VALUES = 5000
 _MOST_CLASSES = 200
@@ -168,3 +172,30 @@ class Column:
         other = loose_numbers(self.sheet.sample, quantity)
         both = (self.numbers > 0) & (other > 0)
         return self.numbers[both] / other[both]
+
+
+@dataclass(frozen=True)
+class Use:
+    name: str  # under which it is read
+    meaning: str = ""  # if the user should be told
+    is_lenient: bool = False  # for a status: codes that are not known are taken as live
+
+
+@dataclass(frozen=True)
+class Doubt:
+    may_be: str
+    remedy: str
+    stops: bool = False
+
+
+def mapping(column: Column, name: str) -> Option:
+    return Option("map", {column.header: name})
+
+
+def mapping_for(column: Column, use: Use) -> Option:
+    return mapping(column, {IS_ALIVE: "alive", IS_DEAD: "dead", TALLY: "count"}.get(use.name, use.name.strip("_")))
+
+
+def is_taken_in_hand(column: Column) -> bool:
+    purpose = column.sheet.purpose
+    return not column.is_mapped and column.key in (*purpose.conditioned, *purpose.totalled, *purpose.reported)

@@ -1,0 +1,1 @@
+"""Noise, the traced program and its interpreter, threads and Dask. Nothing here knows any botany."""

@@ -1,0 +1,264 @@
+"""Columns of text as codes into their distinct values.
+
+Questions about millions of texts, such as tags, that are answered without a Python string for each.
+
+Columns that are the same on every row, held as a read-only view of one value.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute as pc
+
+_ROWS_AT_ONCE = 1 << 16
+_MOST_CELLS = 1 << 22  # of a table with a cell for each possible code, unless there are more rows than that
+
+
+def coded(codes: np.ndarray, distinct: pd.Index) -> pd.Categorical:
+    """For values known to be distinct. pandas' own check keeps a Python string for each, a gigabyte for 5 million."""
+    # The shortcut is private to pandas, so a later release may lack it.
+    dtype = getattr(pd.CategoricalDtype, "_from_fastpath", pd.CategoricalDtype)(distinct, False)
+    return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+
+
+def code_type(n: int) -> type:
+    """The smallest that holds the codes of so many labels, as pandas chooses it."""
+    return next((kind for kind in (np.int8, np.int16, np.int32) if n < np.iinfo(kind).max), np.int64)
+
+
+def in_parts(n: int) -> Iterator[slice]:
+    """Rows few enough that what is worked out for them stays in the processor's cache."""
+    return (slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE))
+
+
+def by_code(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """values[codes], which NumPy does slowly for codes of a small type."""
+    found = np.empty((len(codes), *values.shape[1:]), values.dtype)
+    if len(values) and (values == values[0]).all():
+        found[:] = values[0]
+    else:
+        for rows in in_parts(len(codes)):
+            found[rows] = values.take(codes[rows], axis=0)
+    return found
+
+
+def combined(*codes: np.ndarray) -> np.ndarray:
+    """One code, from 0 up in order of appearance, for each distinct combination of codes of -1 or more."""
+    return kinds_of(*codes)[0].astype(np.int64)
+
+
+def kinds_of(*codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `combined` gives, in a type that may be too small for arithmetic, and the first row of each kind."""
+    n = len(codes[0])
+    varying = [each for each in codes if each.size and each.min() != each.max()]
+    if not varying:
+        return np.zeros(n, np.int8), np.arange(min(n, 1))
+    together, size = varying[0], int(varying[0].max()) + 2
+    for each in varying[1:]:
+        width = int(each.max()) + 2
+        if size * width >= 2**62:
+            together, size = pd.factorize(together)[0], n + 1
+        together = together.astype(code_type(size * width))
+        together += 1
+        together *= width
+        together += each
+        size = size * width
+    if (first := _first_rows(together)) is not None:
+        return together, first
+    if size > max(_MOST_CELLS, 4 * n):
+        together = pd.factorize(together)[0]
+        return together.astype(code_type(n)), np.asarray(_first_rows(together))
+    return _renumbered(together, size)
+
+
+def _first_rows(codes: np.ndarray) -> np.ndarray | None:
+    """Of each code, if they count from 0 up in order of appearance."""
+    if codes[0] != 0 or codes.min() < 0:
+        return None
+    highest, first = -1, []
+    for rows in in_parts(len(codes)):
+        if (later := np.flatnonzero(codes[rows] > highest)).size:
+            steps = np.diff(np.maximum.accumulate(codes[rows][later]), prepend=highest)
+            if steps.max() > 1:
+                return None
+            first.append(rows.start + later[steps > 0])
+            highest += len(first[-1])
+    return np.concatenate(first)
+
+
+def _renumbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    number: np.ndarray = np.full(size, -1, code_type(min(size, len(codes))))
+    kinds, first, n_kinds = np.empty(len(codes), number.dtype), [], 0
+    for rows in in_parts(len(codes)):
+        part = codes[rows].astype(np.intp)
+        kinds[rows] = number.take(part)
+        if (new := np.flatnonzero(kinds[rows] < 0)).size:
+            own = pd.factorize(part[new])[0]
+            number[part[new]] = kinds[rows][new] = n_kinds + own
+            first.append(rows.start + new[_first_rows(own)])
+            n_kinds += len(first[-1])
+    return kinds.astype(code_type(n_kinds), copy=False), np.concatenate(first)
+
+
+def as_they_appear(labels: pd.Categorical) -> pd.Categorical:
+    """With only the labels that some row has, in the order of the rows."""
+    if len(labels) and (lowest := int(labels.codes.min())) > 0:  # as below a header
+        labels = coded(labels.codes - lowest, labels.categories[lowest:])
+    kinds, first = kinds_of(labels.codes)
+    used = labels.codes[first]
+    if len(used) and used[0] >= 0 and (np.diff(used) == 1).all():
+        # A slice shares the text, which a column of tags has much of.
+        return coded(kinds, labels.categories[int(used[0]) : int(used[-1]) + 1])
+    if (is_blank := used < 0).any():
+        kinds = by_code(np.where(is_blank, -1, np.cumsum(~is_blank) - 1).astype(kinds.dtype), kinds)
+    return coded(kinds, labels.categories.take(used[~is_blank]))
+
+
+def are_used(labels: pd.Categorical) -> np.ndarray:
+    """For each label, and last for a blank, whether some row has it."""
+    return _are_used(labels.codes, len(labels.categories) + 1)
+
+
+def _are_used(codes: np.ndarray, size: int) -> np.ndarray:
+    found = np.zeros(size, bool)
+    for rows in in_parts(len(codes)):
+        found[codes[rows].astype(np.intp)] = True
+    return found
+
+
+def sorted_distinct(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """np.unique(codes, return_inverse=True) for codes from 0 to below `size`, with no sort unless they are sparse."""
+    if size > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    used = np.flatnonzero(_are_used(codes, size)).astype(codes.dtype)
+    if len(used) == size:
+        return used, codes
+    position: np.ndarray = np.zeros(size, code_type(len(used)))
+    position[used] = np.arange(len(used), dtype=position.dtype)
+    return used, by_code(position, codes)
+
+
+def combinations(columns: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each row's position among the distinct combinations of these labels, sorted, and each column's codes of those."""
+    shape = [len(labels.categories) + 1 for labels in columns]
+    size, n = math.prod(shape), len(columns[0])
+    cells: np.ndarray = np.zeros(n, code_type(size))
+    for labels, width in zip(columns, shape, strict=True):
+        cells *= width
+        cells += labels.codes
+        cells += 1
+    used, codes = sorted_distinct(cells, size)
+    own = []
+    for labels, width in zip(columns[::-1], shape[::-1], strict=True):
+        rest = used // width
+        own.append((used - rest * width - 1).astype(labels.codes.dtype))
+        used = rest
+    return codes, own[::-1]
+
+
+def distinct_rows(columns: Collection[pd.Categorical]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """Each row's position among the distinct combinations of these labels, and those, with '' for a blank."""
+    kind, first = kinds_of(*(labels.codes for labels in columns))
+    texts = [np.append(labels.categories.to_numpy(object), "")[labels.codes[first]] for labels in columns]
+    return kind, list(zip(*texts, strict=True))
+
+
+_MASKS = np.array([(1 << 8 * n) - 1 for n in range(9)], np.uint64)  # that keep so many bytes of a word
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+_LONGEST = 64  # bytes that are compared
+
+
+def as_arrow(texts: pd.Index | pd.Series) -> pa.Array:
+    found = pa.array(texts.astype("str").array, pa.large_string())
+    if isinstance(found, pa.ChunkedArray):
+        return found.chunk(0) if found.num_chunks == 1 else found.combine_chunks()  # which always copies
+    return found
+
+
+def as_index(texts: pa.Array) -> pd.Index:
+    return pd.Index(pd.array(texts.cast(pa.large_string()), dtype="str"), copy=False)
+
+
+def bytes_of(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The UTF-8 of a `large_string` array, and the bounds of each text in it."""
+    _, bounds, content = texts.buffers()
+    return np.frombuffer(content or b"", np.uint8), np.frombuffer(bounds, np.int64)[texts.offset :][: len(texts) + 1]
+
+
+def are_surely_distinct(texts: pa.Array) -> bool:
+    """By their hashes, which sort far faster than a table of the texts is built. False leaves it open."""
+    content, bounds = bytes_of(texts)
+    hashes = np.zeros(len(texts), np.uint64)
+    for rows in in_parts(len(texts)):
+        own, edges = hashes[rows], bounds[rows.start : rows.stop + 1]
+        padded = np.append(content[edges[0] : edges[-1]], np.zeros(_LONGEST, np.uint8))
+        words = np.ndarray(len(padded) - 7, "<u8", padded.data, strides=(1,))
+        starts, lengths = edges[:-1] - edges[0], np.diff(edges)
+        for at in range(0, min(lengths.max(), _LONGEST), 8):
+            mixed = (own ^ (words[starts + at] & _MASKS[np.clip(lengths - at, 0, 8)])) * _ODD
+            np.copyto(own, mixed ^ (mixed >> np.uint64(32)), where=lengths > at)
+    hashes.sort()
+    return not (hashes[1:] == hashes[:-1]).any()
+
+
+def are_digits(texts: pd.Index | pd.Series) -> np.ndarray:
+    return np.asarray(pc.ascii_is_decimal(as_arrow(texts)))
+
+
+def are_plain(texts: pd.Series) -> np.ndarray:
+    """Whether each is of letters and digits, with a digit among them, and so needs no tidying."""
+    own = as_arrow(texts)
+    return np.asarray(pc.and_not(pc.ascii_is_alnum(own), pc.ascii_is_alpha(own)))
+
+
+def joined(columns: Sequence[tuple[pd.Index, np.ndarray]]) -> pd.Index:
+    """For each row, its texts end to end. Each column is its distinct texts, and the rows' positions among them."""
+    parts = [(as_arrow(texts), codes) for texts, codes in columns]
+    bounds = np.zeros(len(parts[0][1]) + 1, np.int64)
+    for texts, codes in parts:
+        bounds[1:] += by_code(np.diff(bytes_of(texts)[1]).astype(np.int32), codes)
+    content, nothing = np.empty(np.cumsum(bounds, out=bounds)[-1], np.uint8), pa.scalar("", pa.large_string())
+    for rows in in_parts(len(bounds) - 1):
+        own, edges = bytes_of(pc.binary_join_element_wise(*(t.take(codes[rows]) for t, codes in parts), nothing))
+        content[bounds[rows.start] :][: edges[-1]] = own[: edges[-1]]
+    return as_index(pa.LargeStringArray.from_buffers(len(bounds) - 1, pa.py_buffer(bounds), pa.py_buffer(content)))
+
+
+def are_among(texts: pd.Index, others: pd.Index) -> np.ndarray:
+    """texts.isin(others), which in pandas takes a Python call for each of the others. The texts are distinct."""
+    if not len(others) or not len(texts):
+        return np.zeros(len(texts), bool)
+    if len(others) <= len(texts):
+        return np.asarray(pc.is_in(as_arrow(texts), as_arrow(others)))
+    found = np.zeros(len(texts), bool)
+    found[np.asarray(pc.index_in(as_arrow(others), as_arrow(texts)).drop_null())] = True
+    return found
+
+
+def positions_among(texts: pd.Index, others: pd.Index) -> np.ndarray:
+    """others.get_indexer(texts), which in pandas makes a Python string of each."""
+    if not len(others):
+        return np.full(len(texts), -1, np.int32)
+    return np.asarray(pc.index_in(as_arrow(texts), as_arrow(others)).fill_null(-1))
+
+
+Column = TypeVar("Column", np.ndarray, pd.Categorical)
+
+
+def compacted(values: np.ndarray) -> np.ndarray:
+    """As such a view, if all its rows are equal."""
+    is_constant = len(values) > 1 and (values[-1] == values[0]).all() and (values == values[0]).all()
+    return np.broadcast_to(values[:1].copy(), values.shape) if is_constant else values
+
+
+def taken(column: Column, rows: np.ndarray) -> Column:
+    """The rows at these positions. Such a view stays one."""
+    if isinstance(column, pd.Categorical):
+        return coded(taken(column.codes, rows), column.categories)
+    if len(column) and not column.strides[0]:
+        return np.broadcast_to(column[:1], (len(rows), *column.shape[1:]))
+    return column.take(rows, axis=0)

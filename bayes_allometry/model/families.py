@@ -1,0 +1,201 @@
+"""Error families: how trees scatter about a regression. To add one, write its class and list it here.
+
+What every error family must say, so that it is fitted, checked and drawn as the same distribution.
+
+Gamma errors: y ~ Gamma(shape k = (mean / sd)², scale = mean / k).
+
+Normal errors: y ~ Normal(mean, sd).
+
+Lognormal and logit-normal errors: link(y) ~ Normal(location, sd).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..findings.finding import InputError, suggest
+from ..numerics import entries, normal_quantiles
+from .algebra import Array, Value
+from .priors import IDENTITY, Scale
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A harvest's rows beside a regression's values for them. Arrays have one entry for each row."""
+
+    response: np.ndarray
+    residual: Array  # link(response) - location
+    mean: Value  # of the model file's `mean` formula
+    sd: Value  # of its `sd` formula. One number if it is the same for all rows
+    weight: Array  # how many trees the row counts as
+    freedom: np.ndarray  # how many it counts as in telling the SD
+    scatter: np.ndarray  # the sum of squares within a row that is a summary
+    xp: Any  # the array library
+
+
+class Family(ABC):
+    """The distribution of a tree's value y, given a `location` and an `sd` on the scale link(y).
+
+    The link is the log or logit of the quantity's bounds if `on_link`. The `mean` formula then gives the median, and
+    `sd` is relative. Otherwise the link is the identity, and the formulas give the mean and the SD themselves.
+    """
+
+    pymc_name: str  # of PyMC's distribution of link(y), which takes `mu` and `sigma`
+    on_link = False
+    takes_bounds = False  # whether a model file may bound it, and data may lie at a bound. Otherwise y > 0
+    is_conjugate = False  # whether normal effects on log or logit y can be integrated out exactly
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def link(self, bounds: Scale) -> Scale:
+        return bounds if self.on_link else IDENTITY
+
+    @abstractmethod
+    def log_likelihood(self, rows: Observed) -> Array:
+        """Summed over the rows, up to a constant."""
+
+    @abstractmethod
+    def normal_scores(self, rows: Observed) -> Array:
+        """Each row's quantile in its own distribution, as a standard normal value."""
+
+    @abstractmethod
+    def distribution(self, location: np.ndarray, sd: np.ndarray) -> Any:
+        """Of link(y), as a frozen SciPy distribution."""
+
+    @abstractmethod
+    def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
+        """link(y) at the standard normal scores z, which are (trees, draws)."""
+
+    @abstractmethod
+    def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
+        """link(E[y])."""
+
+
+class Gamma(Family):
+    pymc_name = "Gamma"
+
+    def log_likelihood(self, rows: Observed) -> Array:
+        """sum(weight x (k (log k + u - exp u) - log Gamma(k))), with u = log(y / mean)."""
+        xp = rows.xp
+        log_shape = 2 * (rows.mean.log - rows.sd.log)
+        u = np.log(rows.response) - rows.mean.log
+        shape = xp.exp(log_shape)
+        return (rows.weight * (shape * (log_shape + u - xp.exp(u)) - xp.gammaln(shape))).sum()
+
+    def normal_scores(self, rows: Observed) -> Array:
+        """Barndorff-Nielsen's r*, with its series where that would divide by zero."""
+        xp = rows.xp
+        cv, u = rows.sd.plain / rows.mean.plain, np.log(rows.response) - rows.mean.log
+        near = xp.abs(u) < 1e-3
+        safe = xp.switch(near, 1.0, u)
+        root = xp.sign(safe) * xp.sqrt(2 * (xp.exp(safe) - 1 - safe))
+        return xp.switch(
+            near,
+            u * (1 + u / 6) / cv + cv * (1 / 3 - u / 36),
+            root / cv + cv * xp.log((xp.exp(safe) - 1) / root) / root,
+        )
+
+    def distribution(self, location: np.ndarray, sd: np.ndarray) -> Any:
+        from scipy import stats  # slow to import, and not needed to apply a fit
+
+        return stats.gamma((location / sd) ** 2, scale=sd**2 / location)
+
+    def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
+        return gamma_noise(location, sd, z)
+
+    def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
+        return location
+
+
+_Z_LIMIT, _Z_STEPS, _CV_STEPS, _CV_KNOTS = 6.0, 256, 128, 120  # CVs up to 15
+
+
+@cache
+def _gamma_quantiles() -> np.ndarray:
+    """Quantiles of a gamma with mean 1, by cv / (1 + cv) and by normal score."""
+    t = np.arange(1, _CV_KNOTS + 2)[:, None] / _CV_STEPS
+    shape = ((1 - t) / t) ** 2
+    z = np.linspace(-_Z_LIMIT, _Z_LIMIT, _Z_STEPS + 1)
+    table = np.maximum(special.gammainccinv(shape, special.ndtr(-z)) / shape, 1e-12)
+    # Each row is scaled so that, as interpolated and drawn, its mean is exactly 1.
+    means = [np.interp(normal_quantiles(), z, row).mean() for row in table]
+    return np.vstack([np.ones_like(z), table / np.array(means)[:, None]]).astype(np.float32)
+
+
+def gamma_noise(mean: Array, sd: Array, z: Array) -> Array:
+    """Positive values with this mean and SD, in the same order as the normal scores z. The table is interpolated."""
+    t = np.minimum(sd / (mean + sd) * _CV_STEPS, _CV_KNOTS)
+    u = np.clip((z + _Z_LIMIT) * (_Z_STEPS / (2 * _Z_LIMIT)), 0.0, _Z_STEPS - 1e-3)
+    i, j, n = np.floor(t), np.floor(u), _Z_STEPS + 1
+    corners = [entries(_gamma_quantiles(), i * n + j + k) for k in (0, 1, n, n + 1)]
+    low, high = (left + (u - j) * (right - left) for left, right in (corners[:2], corners[2:]))
+    is_usable = (mean > 0) & (sd >= 0) & (sd < np.inf)
+    return np.where(is_usable, mean * (low + (t - i) * (high - low)), np.where(np.equal(mean, 0), 0.0, np.nan))
+
+
+class Normal(Family):
+    pymc_name = "Normal"
+    takes_bounds = True
+
+    def log_likelihood(self, rows: Observed) -> Array:
+        """-sum((weight x residual² + scatter) / (2 sd²) + freedom x log sd)"""
+        sd = rows.sd
+        if np.ndim(sd.log) == 0:
+            squares = (rows.weight * rows.residual**2).sum() + rows.scatter.sum()
+            return -0.5 * squares / sd.plain**2 - rows.freedom.sum() * sd.log
+        within = rows.scatter / sd.plain**2 if rows.scatter.any() else 0
+        squares = rows.weight * self.normal_scores(rows) ** 2 + within
+        return -0.5 * squares.sum() - (rows.freedom * sd.log).sum()
+
+    def normal_scores(self, rows: Observed) -> Array:
+        return rows.residual * rows.xp.exp(-rows.sd.log)
+
+    def distribution(self, location: np.ndarray, sd: np.ndarray) -> Any:
+        from scipy import stats  # slow to import, and not needed to apply a fit
+
+        return stats.norm(location, sd)
+
+    def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
+        """A normal could leave the bounds, so this is a gamma with its mean and SD, skewed away from the nearer one."""
+        lower, upper = bounds.lower, bounds.upper
+        if upper == math.inf:
+            return lower + gamma_noise(location - lower, sd, z) if lower else gamma_noise(location, sd, z)
+        high = location > (lower + upper) / 2
+        room = np.maximum(np.where(high, upper - location, location - lower), 0)
+        room = np.minimum(gamma_noise(room, sd, np.where(high, -z, z)), upper - lower)
+        return np.where(high, upper - room, lower + room)
+
+    def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
+        return location
+
+
+class TransformedNormal(Normal):
+    on_link = True
+    takes_bounds = False
+    is_conjugate = True
+
+    def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
+        return location + sd * z
+
+    def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
+        return bounds.expected(location, sd * sd)
+
+
+__all__ = ["FAMILIES", "LOGIT_NORMAL", "Family", "Observed", "family_named"]
+
+# Those that a model file can name with `errors`.
+FAMILIES = {family.name: family for family in (TransformedNormal("lognormal"), Gamma("gamma"), Normal("normal"))}
+# That of every trait with an upper bound.
+LOGIT_NORMAL = TransformedNormal("logitnormal")
+
+
+def family_named(name: str) -> Family:
+    if name not in FAMILIES:
+        raise InputError(f"It cannot be '{name}'. {suggest(name, FAMILIES)}")
+    return FAMILIES[name]

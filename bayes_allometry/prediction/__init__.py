@@ -1,0 +1,1 @@
+"""From a fit and trees to draws of sums over trees."""

@@ -1,0 +1,250 @@
+"""What a program reads of each tree. A column's values are worked out for one block of trees at a time.
+
+The random numbers of a run, as steps of its trace. All scenarios share them.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..engine.noise import Axis, axis, combine_keys, keys_of, stream
+from ..engine.operations import Op
+from ..engine.program import ByRows, Trace, Traced
+from ..fitting.distance import N_GRIDS
+from ..labels import are_used, by_code, positions_among
+from ..model.algebra import Array
+from ..model.graph import PLACES, is_of_place, parts_of
+from ..model.priors import Prior
+from ..model.sources import PARAMETERS, RESIDUAL, Source, source_of
+from ..model.syntax import Node
+from .places import is_by_distance, keys_of_cells, keys_of_levels
+from .scenario import Drawn, DrawnEffect, Parameters, Scenario
+from .tree_list import TreeList
+
+T = TypeVar("T")
+Flag = Array  # a bool if it is the same for all trees
+
+
+def where(condition: Flag, yes: Array, no: Array) -> Array:
+    if isinstance(condition, bool):
+        return yes if condition else no
+    return np.where(condition, yes, no)
+
+
+@dataclass(frozen=True)
+class TreeLevels:
+    """Those of one grouping that some tree is in."""
+
+    names: pd.Index
+    codes: np.ndarray  # each tree's position in the names, or -1 if it is a group of its own
+
+    @classmethod
+    def of(cls, labels: pd.Categorical) -> "TreeLevels":
+        is_used = are_used(labels)
+        if is_used[:-1].all():
+            return cls(labels.categories, labels.codes)
+        codes = np.append(np.cumsum(is_used[:-1]) - 1, -1).astype(labels.codes.dtype)
+        return cls(labels.categories[is_used[:-1]], by_code(codes, labels.codes))
+
+    @cached_property
+    def has_blanks(self) -> bool:
+        return bool((self.codes < 0).any())
+
+    def positions_in(self, others: pd.Index) -> np.ndarray:
+        """Of each level, or -1."""
+        return positions_among(self.names, others)
+
+    def by_tree(self, of_levels: np.ndarray, of_blanks: object = 0) -> ByRows:
+        values = np.append(of_levels, np.array(of_blanks, of_levels.dtype))
+        return lambda rows: values[self.codes[rows]]
+
+
+class TreeColumns:
+    def __init__(self, trace: Trace, trees: TreeList, looked_up: frozenset[str], name: str = "") -> None:
+        self.trace, self.tree_list, self._looked_up, self._name = trace, trees, looked_up, name
+        self._levels: dict[str, TreeLevels] = {}
+        self._known: dict[Hashable, Any] = {}
+
+    @cached_property
+    def mistaken(self) -> "TreeColumns":
+        """The same trees, each taken for another species."""
+        others = replace(self.tree_list, groups={**self.tree_list.groups, **self.tree_list.mistaken})
+        return TreeColumns(self.trace, others, self._looked_up, "mistaken")
+
+    def number(self, name: Hashable, values: np.ndarray, is_own: bool = True) -> Array:
+        return self.trace.column(name, lambda rows: values[rows], is_own)
+
+    def flag(self, name: Hashable, values: Callable[[], np.ndarray]) -> Flag:
+        def column() -> Flag:
+            found = values()
+            return self.number(name, found, is_own=False) if found.any() != found.all() else bool(found.any())
+
+        return self._once(name, column)
+
+    def measured(self, name: str) -> tuple[Traced, Flag]:
+        """The values, and whether each is blank."""
+        blank = self.flag(("blank", name), lambda: np.isnan(self.tree_list.measured.get(name, np.full(1, np.nan))))
+        if blank is True:
+            return self.trace.constant(np.nan), blank
+        return self.number(("measured", name), self.tree_list.measured[name], name not in self._looked_up), blank
+
+    def test(self, node: Node) -> Flag:
+        return self.flag(node, lambda: self.tree_list.tests[node])
+
+    def has_status(self, status: str) -> Flag:
+        return self.flag(("status", status), lambda: np.asarray(self.tree_list.status == status))
+
+    @property
+    def same_key(self) -> Traced:
+        return self.trace.column("same", lambda rows: np.zeros(len(rows), np.uint64), op=Op.KEY)
+
+    @property
+    def tree_keys(self) -> Traced:
+        return self.trace.column("tree", lambda rows: self.tree_list.keys[rows], is_own=True, op=Op.KEY)
+
+    @property
+    def visit_keys(self) -> Traced:
+        """Of each tree at this visit."""
+        return self.trace.column(
+            "visit", self._at_visit(lambda rows: self.tree_list.keys[rows]), is_own=True, op=Op.KEY
+        )
+
+    @cached_property
+    def plot_visit_keys(self) -> Traced:
+        return self.trace.column(
+            "plot's visit", self._at_visit(self._keys(TreeLevels.of(self.tree_list.plots))), op=Op.KEY
+        )
+
+    def levels(self, grouping: str) -> TreeLevels:
+        if grouping not in self._levels:
+            self._levels[grouping] = TreeLevels.of(self.tree_list.groups[grouping])
+        return self._levels[grouping]
+
+    def of_levels(self, name: Hashable, grouping: str, values: np.ndarray, op: Op = Op.COLUMN) -> Traced:
+        """From a value for each level. A tree that is a group of its own has zero."""
+        return self.trace.column((self._name, name), self.levels(grouping).by_tree(values), op=op)
+
+    def level_flag(self, name: Hashable, grouping: str, values: np.ndarray) -> Flag:
+        if not values.any() or (values.all() and not self.levels(grouping).has_blanks):
+            return bool(values.any())
+        return self.of_levels(name, grouping, values)
+
+    def level_keys(self, grouping: str) -> Traced:
+        name = self._name, "level", grouping
+        return self._once(name, lambda: self.trace.column(name, self._keys(self.levels(grouping)), op=Op.KEY))
+
+    def is_by_distance(self, grouping: str) -> Flag:
+        if "site" not in self.tree_list.places or not is_of_place(grouping):
+            return False
+        name = "by distance", grouping
+        return self._once(name, lambda: self.level_flag(name, grouping, is_by_distance(self.levels(grouping).names)))
+
+    def cell_keys(self, grouping: str) -> list[Traced]:
+        """For each grid of `fitting.distance`."""
+
+        def columns() -> list[Traced]:
+            places, parts = self.tree_list.places, [self.levels(part) for part in parts_of(grouping)[1:]]
+            of_parts = [levels.by_tree(keys_of(levels.names)) for levels in parts]
+
+            @_for_the_last_block
+            def keys(rows: np.ndarray) -> np.ndarray:
+                located = places["coordinates"][rows], places["site"][rows]
+                return keys_of_cells(grouping, *located, [part(rows) for part in of_parts])
+
+            def column(grid: int) -> Traced:
+                return self.trace.column((self._name, grouping, grid), lambda rows: keys(rows)[:, grid], op=Op.KEY)
+
+            return [column(grid) for grid in range(N_GRIDS)]
+
+        return self._once(("cells", grouping), columns)
+
+    def _keys(self, levels: TreeLevels) -> ByRows:
+        named = levels.by_tree(keys_of_levels(levels.names))
+        if not levels.has_blanks:
+            return named
+        return lambda rows: np.where(levels.codes[rows] < 0, self.tree_list.keys[rows], named(rows))
+
+    def _at_visit(self, keys: ByRows) -> ByRows:
+        return lambda rows: combine_keys(keys(rows), self.tree_list.visits[rows].astype(np.uint64))
+
+    def _once(self, name: Hashable, make: Callable[[], T]) -> T:
+        if name not in self._known:
+            self._known[name] = make()
+        return self._known[name]
+
+
+def _for_the_last_block(values: ByRows) -> ByRows:
+    last: list[np.ndarray] = []
+
+    def remembered(rows: np.ndarray) -> np.ndarray:
+        if not last or last[0] is not rows:
+            last[:] = rows, values(rows)
+        return last[1]
+
+    return remembered
+
+
+class RunNoise:
+    def __init__(self, trees: TreeColumns, parameters: Parameters) -> None:
+        self.trees, self.parameters, self.trace = trees, parameters, trees.trace
+
+    def drawn(self, drawn: Drawn, on: bool, row: int = 0) -> Array:
+        """A parameter's draws, or if they are switched off its mean."""
+        return self.trace.row(drawn.values, row) if on else self.trace.constant(drawn.mean[row, 0])
+
+    def at(self, keys: Traced, *address: object, prior: Prior | None = None) -> Array:
+        """Standard normal, or from the prior."""
+        own = stream(self.parameters.seed, *address)
+        if prior is None:
+            return self.trace.step(Op.NORMAL, keys, detail=(own,), by_draw=True)
+        return self.trace.step(Op.FROM_QUANTILES, keys, detail=(own, self.trace.held(prior.table)), by_draw=True)
+
+    def shared(self, keys: Traced, *address: object) -> Array:
+        """Standard normals of an error that trees share, in stratified draws."""
+        seed = self.parameters.seed
+        own = self._axes.get(address) or axis(0, seed, *address, "order")
+        return self.trace.step(Op.STRATIFIED_NORMAL, keys, detail=(stream(seed, *address), *own), by_draw=True)
+
+    def of_effect(self, keys: Traced, name: str, effect: DrawnEffect, scenario: Scenario) -> Array:
+        """Regressions are correlated in the first parameter that varies by a grouping."""
+        source, address = source_of(effect.grouping), self._address(name, effect)
+        if address != (name, effect.grouping):
+            return self.shared(keys, *address)
+        return sum(w * self.shared(keys, other, effect.grouping) for w, other in self._mixing(name, source, scenario))
+
+    def residual_scores(self, name: str, scenario: Scenario) -> Array | None:
+        """Each tree's departure from its equation as a standard normal, or None if that is switched off."""
+        if not scenario.has(name, RESIDUAL):
+            return None
+        if not self.parameters.model.regression(name).shared:
+            mixing = self._mixing(name, RESIDUAL, scenario)
+            return sum(w * self.at(self.trees.tree_keys, other, RESIDUAL.name) for w, other in mixing)
+        by_species = any(effect.grouping == "species" for effect in self.parameters.effects[name])
+        return self.shared(self.trees.level_keys("species") if by_species else self.trees.same_key, name, RESIDUAL.name)
+
+    def _mixing(self, name: str, source: Source, scenario: Scenario) -> list[tuple[Traced | float, str]]:
+        """The quantities whose normals, with these weights, make this one's correlated as the fit found."""
+        if (name, source) not in self.parameters.mixing:
+            return [(1, name)]
+        others, weights = self.parameters.mixing[name, source]
+        return [(self.drawn(weights, scenario.has(name, PARAMETERS), i), other) for i, other in enumerate(others)]
+
+    def _address(self, name: str, effect: DrawnEffect) -> tuple[object, ...]:
+        first = next(other for other in self.parameters.effects[name] if other.grouping == effect.grouping)
+        can_correlate = effect is first and effect.grouping in source_of(effect.grouping).groupings
+        return (name, effect.grouping) if can_correlate else (name, effect.grouping, effect.parameter)
+
+    @cached_property
+    def _axes(self) -> dict[tuple[object, ...], Axis]:
+        """Effects whose levels can have the same keys are stratified together: those of places, or of one grouping."""
+        groups: dict[str, list[tuple[object, ...]]] = {}
+        for name, effects in self.parameters.effects.items():
+            for effect in effects:
+                group = "place" if effect.grouping in PLACES else effect.grouping
+                groups.setdefault(group, []).append(self._address(name, effect))
+        seed = self.parameters.seed
+        return {each: axis(i, seed, group) for group, own in groups.items() for i, each in enumerate(own)}

@@ -1,0 +1,175 @@
+"""Which sources of model uncertainty are switched on, for which quantities.
+
+A fit's draws in the order, the precision and the selection that one run needs.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..engine.noise import shuffled, stream
+from ..findings.finding import InputError, suggest
+from ..findings.spelling import Option
+from ..fitting.distance import grid_weights
+from ..fitting.fitted_model import FittedModel
+from ..labels import are_among
+from ..model.graph import Model, Regression
+from ..model.measurement_error import FIELD_ERRORS, MISTAKEN_SPECIES
+from ..model.sources import (
+    MEASUREMENT,
+    MODEL_SOURCES,
+    PARAMETERS,
+    RESIDUAL,
+    BudgetLine,
+    Source,
+    source_named,
+    source_of,
+)
+from .tree_list import TreeList
+
+
+class Switch(NamedTuple):
+    quantity: str
+    source: Source
+
+    @property
+    def label(self) -> str:
+        return BudgetLine(self.source, self.quantity).label
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A source that is off is replaced by its expected value."""
+
+    on: frozenset[Switch] = frozenset()
+
+    def has(self, quantity: str, source: Source) -> bool:
+        return (quantity, source) in self.on
+
+    def reaching(self, quantities: frozenset[str]) -> "Scenario":
+        """Only what can move these quantities, so that scenarios which differ elsewhere share their values."""
+        on = frozenset(s for s in self.on if s.quantity in quantities or s.quantity == MISTAKEN_SPECIES)
+        return Scenario(on)
+
+    def only(self, source: Source, quantity: str | None = None) -> "Scenario":
+        on = frozenset(s for s in self.on if s.source == source and quantity in (None, s.quantity))
+        return Scenario(on)
+
+    def of_coefficients(self, quantity: str) -> "Scenario":
+        """Only what moves this regression's coefficients."""
+        on = frozenset(s for s in self.on if s.quantity == quantity and s.source.moves_coefficients)
+        return Scenario(on)
+
+
+def switches(fit: FittedModel, tree_list: TreeList) -> list[Switch]:
+    """Every source that can move a result for these trees, in graph order."""
+    found = []
+    for name, needs in tree_list.needs.items():
+        quantity, sources = fit.model.quantities[name], set()
+        if isinstance(quantity, Regression) and needs.any():
+            groupings = {effect.grouping for effect in fit.equations[name].effects if effect.spread is not None}
+            sources |= {source_of(g) for g in groupings if (needs & tree_list.unseen(fit, name, g)).any()}
+            if not quantity.tabled:
+                sources |= {PARAMETERS, RESIDUAL} if quantity.individual else {PARAMETERS}
+        is_carried = name == "dbh" and any(errors.any() for errors in tree_list.carried_errors.values())
+        if (name in fit.model.errors and name in tree_list.measured) or name in tree_list.measurement_sds or is_carried:
+            sources.add(MEASUREMENT)
+        found += [Switch(name, source) for source in sorted(sources, key=MODEL_SOURCES.index)]
+    for name, status in FIELD_ERRORS.items():
+        if name == MISTAKEN_SPECIES:
+            touched = bool(tree_list.mistaken)
+        else:
+            touched = status is None or bool((tree_list.status == status).any())
+        if name in fit.model.errors and touched:
+            found.append(Switch(name, MEASUREMENT))
+    return found
+
+
+def choose(
+    fit: FittedModel, tree_list: TreeList, sources: Collection[str] | None, further: Collection[Switch] = ()
+) -> Scenario:
+    """Sources are named as ``residual``, or for one quantity as ``height.residual``. None is all of them.
+
+    A leading minus leaves a source out. The `further` switches are those of an inventory's other parts.
+    """
+    plain = [source.name for source in MODEL_SOURCES]
+    valid = [*plain, "none"]
+    valid += [Switch(name, source).label for name in fit.model.quantities for source in MODEL_SOURCES]
+    valid += [Switch(name, MEASUREMENT).label for name in FIELD_ERRORS]
+    for source in (source.removeprefix("-") for source in sources or ()):
+        if source not in valid:
+            choices = valid if "." in source else plain
+            raise InputError(f"{Option('sources')} names no source '{source}'. {suggest(source, choices)}")
+    left_out = {source[1:] for source in sources or () if source.startswith("-")}
+    wanted = {source for source in sources or () if not source.startswith("-")} or set(plain)
+    names = {switch: {switch.source.name, switch.label} for switch in (*switches(fit, tree_list), *further)}
+    return Scenario(frozenset(switch for switch, called in names.items() if called & wanted and not called & left_out))
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Values of (rows, draws), which a longer run cycles through, and each row's mean for when parameters are off."""
+
+    values: np.ndarray
+    mean: np.ndarray
+
+
+@dataclass(frozen=True)
+class DrawnEffect:
+    parameter: str
+    grouping: str
+    levels: pd.Index  # those of the fit that the trees have too
+    values: Drawn
+    spread: Drawn | None
+
+
+@dataclass(frozen=True)
+class Parameters:
+    model: Model
+    coefficients: Mapping[str, Mapping[str, Drawn]]
+    effects: Mapping[str, list[DrawnEffect]]
+    # For (quantity, source): the quantities whose noise makes its own, and its row of their Cholesky factor.
+    mixing: Mapping[tuple[str, Source], tuple[tuple[str, ...], Drawn]]
+    ranges: Mapping[str, Mapping[str, tuple[float, float]]]  # of each regression's inputs in its data
+    grid_weights: Mapping[str, np.ndarray]  # for each regression, as in `fitting.distance`
+    seed: int
+    dtype: type
+
+
+def select_parameters(
+    fit: FittedModel, tree_list: TreeList, draws: int, seed: int, dtype: type = np.float32
+) -> Parameters:
+    # Shuffled, so that any number of draws takes from all chains.
+    order = shuffled(fit.n_draws, stream(seed, "order"))[:draws]
+
+    def drawn(values: np.ndarray) -> Drawn:
+        values = np.atleast_2d(values)
+        chosen = values[:, order]
+        mean = values.mean(axis=1, keepdims=True, dtype=float)
+        return Drawn(np.ascontiguousarray(chosen, dtype), mean.astype(dtype))
+
+    coefficients = {}
+    effects: dict[str, list[DrawnEffect]] = {}
+    for name, equation in fit.equations.items():
+        coefficients[name] = {parameter: drawn(values) for parameter, values in equation.coefficients.items()}
+        effects[name] = []
+        for effect in equation.effects:
+            rows = np.flatnonzero(are_among(effect.levels, tree_list.groups[effect.grouping].categories))
+            values = drawn(equation.draws_of(effect, rows))
+            spread = None if effect.spread is None else drawn(effect.spread)
+            effects[name].append(DrawnEffect(effect.parameter, effect.grouping, effect.levels[rows], values, spread))
+    mixing = {}
+    for source, correlation in fit.correlations.items():
+        factors: np.ndarray = np.linalg.cholesky(correlation.draws.T[order]).transpose(1, 2, 0).astype(dtype)
+        typical: np.ndarray = np.linalg.cholesky(correlation.draws.mean(axis=2)).astype(dtype)
+        for i, name in enumerate(correlation.quantities):
+            mixing[name, source_named(source)] = (
+                correlation.quantities[: i + 1],
+                Drawn(np.ascontiguousarray(factors[i, : i + 1]), typical[i, : i + 1, None]),
+            )
+    ranges = {name: equation.ranges for name, equation in fit.equations.items()}
+    weights = {name: grid_weights(fit.model.regression(name), equation) for name, equation in fit.equations.items()}
+    return Parameters(fit.model, coefficients, effects, mixing, ranges, weights, seed, dtype)

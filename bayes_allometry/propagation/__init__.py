@@ -1,1 +1,0 @@
-"""From a Fit and trees to draws of sums over trees."""

@@ -1,0 +1,125 @@
+"""Deductions as sentences and cells, for the terminal and the page alike.
+
+An emissions account as sentences.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from ..accounting.rules import Rule, Step
+from ..findings.finding import count
+from ..model.sources import INTERACTION
+from .words import interval, percent, rounded
+
+DISCLAIMER = "This is a calculation, not a certification."
+_READ = {
+    "text": "Written from the text",
+    "implementation": "The text was not read: written from an implementation only",
+    "summary": "The text was not read: written from a summary only",
+}
+_INTERVALS = {"t": "by Student's t", "z": "by the normal distribution", "draws": "from the draws"}
+
+
+def rules_of(run: Mapping[str, Any]) -> dict[str, Rule]:
+    return {name: Rule.model_validate(content) for name, content in run["rules"].items()}
+
+
+def headline(table: pd.DataFrame) -> str:
+    row = table.iloc[0]
+    role = ", as a baseline, which is raised" if row["is_baseline"] else ", before any deduction"
+    return f"{row['quantity']}{role}: {_amount(row['estimate'], row['estimate'])} {row['unit']}".strip()
+
+
+def cells(table: pd.DataFrame) -> list[list[str]]:
+    """The header, and a line for each rule."""
+    first = table.iloc[0]
+    change, kept = ("addition", "baseline") if first["is_baseline"] else ("deduction", "credited")
+    has_co2e = first["co2e_unit"] not in ("", first["unit"])
+    header = ["rule", "errors", "U", change, f"{kept}, {first['unit']}".strip(", "), *[first["co2e_unit"]] * has_co2e]
+    lines = [[*header, "U, all sources", f"its {change}"]]
+    for _, row in table.iterrows():
+        amounts = [_amount(row["credited"], row["estimate"])]
+        amounts += [_amount(row["credited_co2e"], row["credited_co2e"])] * has_co2e
+        own = (f"{row[name]:.2f}%" for name in ("uncertainty_pct", "deduction_pct"))
+        of_all = (f"{row[name]:.2f}%" for name in ("uncertainty_all_sources_pct", "deduction_all_sources_pct"))
+        lines.append([row["rule"], row["errors"], *own, *amounts, *of_all])
+    return lines
+
+
+def provenance(rule: Rule) -> str:
+    return f"Follows {rule.citation}. {_READ[rule.read]}{f' ({rule.read_from})' if rule.read_from else ''}."
+
+
+def definition(rule: Rule) -> str:
+    errors = "sampling error alone" if rule.errors == "sampling" else "all sources of error"
+    rounding = "" if rule.decimals is None else f" The deduction is rounded to {10**-rule.decimals:g}%."
+    freedom = " on the sampling units less the strata" * (rule.degrees_of_freedom == "design")
+    return (
+        f"U is the half-width of the {percent(rule.level)} interval, in per cent of the {rule.relative_to}. "
+        f"It counts {errors}, {_INTERVALS[rule.interval]}{freedom}.{rounding}"
+    )
+
+
+def next_step(row: pd.Series, rule: Rule) -> str:
+    step = rule.next_step(row["uncertainty_pct"])
+    if step is None:
+        return "There is no lower step: the deduction falls with U." if row["deduction_pct"] else "Nothing is deducted."
+    what = "addition" if row["is_baseline"] else "deduction"
+    goal = f"the next step (U {_reach(step)}, {what} {row['next_step_deduction_pct']:.3g}%)"
+    if pd.notna(row["more_plots"]):
+        return f"About {count(row['more_plots'], 'more plot')} would reach {goal}."
+    if pd.notna(row["least_uncertainty_pct"]):
+        return f"More plots cannot reach {goal}: they leave U at {row['least_uncertainty_pct']:.1f}% or more."
+    return f"This result gives no forecast of plots for {goal}."
+
+
+def step_cells(rule: Rule) -> list[tuple[str, str]]:
+    """The range of U, and the deduction, of each step."""
+    last = "any" if len(rule.steps) == 1 else "any higher"
+    return [(_reach(step) if step.up_to or step.below else last, _formula(step)) for step in rule.steps]
+
+
+def _reach(step: Step) -> str:
+    return f"{'below' if step.below else 'up to'} {step.limit:g}%"
+
+
+def _formula(step: Step) -> str:
+    term = f"(U \N{MINUS SIGN} {step.less:g}%)" if step.less else "U"
+    term = f"{step.times:.10g} {term}" if step.times != 1 else term
+    term += f" / {step.divided_by:.10g}" if step.divided_by != 1 else ""
+    return " + ".join([f"{step.percent:g}%"] * bool(step.percent) + [term] * bool(step.times)) or "none"
+
+
+def _amount(value: float, scale: float) -> str:
+    """To four digits of the scale or to whole units, as the reader will check the arithmetic."""
+    return rounded(value, min(scale / 100, 10)) if value else "0"
+
+
+_NAMES = {"reduction": "Emission reduction", "reference": "Reference level", "monitoring": "Monitored emissions"}
+
+
+def whole_rows(emissions: pd.DataFrame) -> pd.DataFrame:
+    """The answer comes first."""
+    rows = emissions.query("domain == 'all'")
+    return rows.sort_values("quantity", key=lambda names: names.map(list(_NAMES).index))
+
+
+def ranked_inputs(emissions: pd.DataFrame, budget: pd.DataFrame) -> pd.DataFrame:
+    return budget[budget["quantity"] == whole_rows(emissions)["quantity"].iloc[0]]
+
+
+def answers(emissions: pd.DataFrame, budget: pd.DataFrame) -> list[str]:
+    lines = [
+        f"{_NAMES[row['quantity']]}: {rounded(row['estimate'], row['se_total'])} {row['unit']} "
+        f"({percent(row['level'])} interval {interval(row)})"
+        for _, row in whole_rows(emissions).iterrows()
+    ]
+    ranked = ranked_inputs(emissions, budget)
+    if len(ranked := ranked[ranked["input"] != INTERACTION.name]):
+        first = ranked.iloc[0]
+        lines.append(
+            f"The input that matters most is '{first['input']}', with {min(first['share'], 1):.0%} of the variance."
+        )
+    return lines

@@ -1,1 +1,0 @@
-"""Estimators of a total from a design's plots: direct, ratio and GREG."""

@@ -1,0 +1,1 @@
+"""Names of taxa, their synonyms and their growth forms."""

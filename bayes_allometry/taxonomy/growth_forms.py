@@ -1,0 +1,53 @@
+"""Palms, tree ferns, lianas and the like, from their names or a column. The lists are in growth_forms.toml."""
+
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+
+from ..labels import distinct_rows
+from ..tables.table import Table, relabel
+from ..tables.vocabulary import squashed, words_in
+
+_LISTS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+
+
+def _forms_by(key: str) -> dict[str, str]:
+    return {entry: form for form, lists in _LISTS["forms"].items() for entry in lists.get(key, "").split()}
+
+
+KNOWN_FORM = "known_form"  # in a condition: each plant's form, from a column or else from its name
+FORMS: tuple[str, ...] = tuple(_LISTS["forms"])
+_TAXA = _forms_by("genera") | _forms_by("families")
+_WORDS = {squashed(word) + plural: form for word, form in _forms_by("words").items() for plural in ("", "s")}
+_ENDINGS = {word: _WORDS[word] for word in _LISTS["endings"].split()}
+_COLUMNS, _TREE_WORDS = ([squashed(word) for word in _LISTS[key].split()] for key in ("columns", "tree_words"))
+_FILLERS = frozenset({"sp", "spp", "indet", "unknown", "unidentified", "other"})
+
+
+def form_column(table: Table) -> str | None:
+    """Of several, the one whose header is first in the list."""
+    found = {squashed(key): key for key in table.columns if key not in table.ignored and key not in table.twins}
+    return next((found[name] for name in _COLUMNS if name in found), None)
+
+
+def known_forms(table: Table) -> pd.Categorical:
+    """One of FORMS for each row, or missing for a tree."""
+    columns = [table.labels(name) for name in (form_column(table) or "_none", "species", "genus", "family")]
+    kind, rows = distinct_rows(columns)
+    return relabel(kind, [form_of(*row) for row in rows])
+
+
+def form_named(text: str) -> str | None:
+    """The form that a text stands for: 'Tree fern', 'liana sp. 2', 'Arecaceae' or 'Euterpe precatoria'."""
+    words = [word for word in words_in(text) if word not in _FILLERS and not word.isdigit()]
+    is_code = text.isupper() and len(text) <= 4  # SASA is Sapindus saponaria, and no bamboo
+    return _WORDS.get("".join(words)) or (_TAXA.get(words[0].capitalize()) if words and not is_code else None)
+
+
+def form_of(stated: str = "", species: str = "", genus: str = "", family: str = "") -> str | None:
+    """None for a tree, and for a plant of which nothing is known. Many sheets call a palm a tree, but few a liana."""
+    common_name = _ENDINGS.get("".join(words_in(species)[-1:]))
+    form = form_named(stated) or form_named(genus) or form_named(species) or form_named(family) or common_name
+    is_overruled = form is not None and squashed(stated) in _TREE_WORDS and _LISTS["forms"][form].get("may_be_tree")
+    return None if is_overruled else form

@@ -1,0 +1,149 @@
+"""Trees of a kind that the equation was not fitted on. With agb = dbh, a share of the total is one of the diameters."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from fakes import POWER_LAW, estimate, fake_fit, said
+from pytest import approx
+
+import bayes_allometry as ba
+from bayes_allometry.results.fit import unwrap_fit, wrap_fit
+from bayes_allometry.taxonomy.growth_forms import form_of
+
+LINEAR = {"a": 1, "b": 1, "sigma": 0.1}
+MAPLE, PALM, FERN = "Acer rubrum", "Euterpe precatoria", "Cyathea smithii"
+TRAIT = '[carbon_fraction]\ntrait = ["genus"]\n[carbon]\nunit = "kg"\nvalue = "agb * carbon_fraction"'
+POOLS = """
+outputs = ["agb"]
+[tree_mass]
+unit = "kg"
+mean = "a * dbh**b"
+[trees]
+unit = "kg"
+pool = "growth_form != 'tree fern'"
+value = "tree_mass"
+[ferns]
+unit = "kg"
+pool = "growth_form == 'tree fern'"
+value = "0.1 * dbh**2"
+[agb]
+value = "trees + ferns"
+"""
+
+
+def fitted_on(*species, text=POWER_LAW, **others):
+    return fake_fit(text, agb={**LINEAR, "a/species": (1e-9, dict.fromkeys(species, 0))}, **others)
+
+
+def run(fit, diameters, by=None, **columns):
+    trees = pd.DataFrame({"species": list(diameters), "dbh_cm": list(diameters.values()), **columns})
+    return estimate(fit, trees=trees, by=by, draws=10, budget="none")
+
+
+def warned(result):
+    return " ".join(text for text in result.run["warnings"] if "the interval leaves that error out" in text)
+
+
+@pytest.mark.parametrize(
+    ("names", "form"),
+    [
+        ({"genus": "Mauritia"}, "palms"),
+        ({"family": "Palmae"}, "palms"),
+        ({"species": "Arecaceae sp. 2"}, "palms"),
+        ({"species": "Cabbage palm"}, "palms"),
+        ({"stated": "tree", "genus": "Cocos"}, "palms"),
+        ({"stated": "Tree_Fern"}, "tree ferns"),
+        ({"stated": "Cipó", "genus": "Bauhinia"}, "lianas"),
+        ({"species": "unknown liana"}, "lianas"),
+        ({"genus": "Calamus", "family": "Arecaceae"}, "lianas"),
+        ({"genus": "Guadua"}, "bamboos"),
+        ({"genus": "Bauhinia"}, None),
+        ({"stated": "tree", "genus": "Cissus"}, None),
+        ({"species": "Vine maple"}, None),
+        ({"species": "Trichilia cipo"}, None),
+        ({"species": "SASA"}, None),
+    ],
+)
+def test_a_form_is_known_by_name_or_by_column(names, form):
+    assert form_of(**names) == form
+
+
+def test_a_table_of_traits_does_not_make_a_genus_seen():
+    trait = {"typical": 0.5, "sigma": 0.01, "typical/genus": (1e-9, {"Taxodium": 0})}
+    fit = fitted_on(MAPLE, text=POWER_LAW.replace('"agb"]', '"agb", "carbon"]') + TRAIT, carbon_fraction=trait)
+    result = run(fit, {"Taxodium distichum": 57, "Taxodium ascendens": 38, "Acer saccharum": 5})
+    assert result.extrapolation.unseen_genera.tolist() == approx([0.95, 0.95], rel=1e-4)
+    assert "95% of the total agb is in genera that the data behind agb lack (Taxodium)" in warned(result)
+    assert "ready-made" not in warned(result)
+
+
+@pytest.mark.parametrize(
+    ("other", "advised"),
+    [("Eschweilera coriacea", "'world'"), ("Picea abies", "'world'"), ("Sequoia sempervirens", None)],
+)
+def test_most_of_a_total_is_a_warning_only_if_a_ready_made_fit_knows_better(other, advised):
+    result = run(fitted_on("Nyssa sylvatica"), {other: 60, "Nyssa aquatica": 40})
+    assert "60% of the total agb is in genera" in said(result)
+    assert f"{advised} has data on the genera of 60%" in warned(result) if advised else not warned(result)
+
+
+def test_unnamed_trees_and_codes_are_in_the_total_but_are_not_judged():
+    result = run(fitted_on(MAPLE), {"Licania alba": 40, "indet": 30, "ACRU": 20, "Red maple": 10})
+    assert "40% of the total agb is in genera" in warned(result)
+
+
+def test_each_form_has_its_share_and_a_negligible_one_is_a_note():
+    diameters = {MAPLE: 895, PALM: 100, "Acer sp.": 5}
+    result = run(fitted_on(MAPLE), diameters, by="species", habit=["tree", None, "Liana"])
+    shares = result.extrapolation.set_index("domain")
+    assert shares.other_growth_forms[["all", MAPLE, PALM]].tolist() == approx([0.105, 0, 1], rel=1e-5)
+    assert shares.unseen_genera["all"] == 0
+    assert "of the total agb is in palms (Euterpe)" in warned(result)
+    assert "0.50% of the total agb is in lianas" in said(result)
+    assert "lianas" not in warned(result)
+
+
+def test_a_form_that_the_data_hold_is_not_reported_but_one_stray_plant_does_not_hold_it():
+    trees = [f"{letter}ia alba" for letter in "ABCDEFGHIJKL"]
+    stray = unwrap_fit(fitted_on(*trees, PALM))
+    rows = pd.DataFrame({"species": [PALM] * 5, "weight": 1.0})
+    several = replace(stray, equations={"agb": replace(stray.equations["agb"], rows=rows)})
+    palms = {"Euterpe oleracea": 30, "Mauritia flexuosa": 10}
+    assert "25% of the total agb is in palms (Mauritia)" in warned(run(wrap_fit(stray), palms))
+    assert not warned(run(wrap_fit(several), palms))
+    assert not warned(run(fitted_on("Cocos nucifera"), palms))
+
+
+def test_a_pool_of_its_own_settles_a_form():
+    fit, diameters = fake_fit(POOLS, tree_mass=LINEAR), {MAPLE: 30, FERN: 10}
+    result = run(fit, diameters)
+    assert "25% of the total agb is in tree ferns" in warned(result)
+    assert "'growth_form' is 'tree fern'" in warned(result)
+    assert np.isnan(result.extrapolation.unseen_genera[0])
+    assert run(fit, diameters, growth_form=["tree", "tree fern"]).extrapolation.other_growth_forms[0] == 0
+
+
+def test_compare_judges_a_pooled_equation_by_its_harvest():
+    dbh = np.arange(10.0, 40)
+    harvest = pd.DataFrame({"species": MAPLE, "dbh_cm": dbh, "agb_kg": dbh**2 * np.resize([0.9, 1, 1.1], 30)})
+    trees = pd.DataFrame({"species": ["Licania alba"] * 3 + [PALM], "dbh_cm": 20})
+    result = ba.compare("biomass_dbh", harvest, trees=trees, methods="mvn", draws=100, quiet=True)
+    assert "75% of the total agb is in genera" in warned(result)
+    assert "25% of the total agb is in palms" in warned(result)
+
+
+def test_predict_counts_the_trees():
+    trees = pd.DataFrame({"species": ["Licania alba"] * 3 + [PALM], "dbh_cm": 20})
+    warnings = " ".join(ba.predict(fitted_on(MAPLE), trees, draws=10, quiet=True).attrs["warnings"])
+    assert "3 of 4 trees are among genera" in warnings
+    assert "1 of 4 trees is among palms" in warnings
+
+
+@pytest.mark.parametrize(("site_sd", "is_warned"), [(0.5, False), (1.2, True)])
+def test_a_mean_far_above_the_likely_total_is_warned_of(site_sd, is_warned):
+    """A lognormal's SD passes its mean where the SD of its log is 0.83."""
+    fit = fake_fit(agb=LINEAR | {"a/site": (site_sd, {})})
+    result = estimate(fit, trees=pd.DataFrame({"dbh_cm": [20.0] * 30}), budget="none")
+    assert ("larger than its estimate" in said(result)) == is_warned

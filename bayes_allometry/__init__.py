@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .api.estimation import change, check, demo, estimate, predict
     from .api.evaluation import compare, plan, validate
     from .api.fitting import equations, fit, load_fit, models, pymc_model, report
-    from .findings.finding import InputError
+    from .findings import Finding, Fix, InputError
     from .results.accounting import Deduction, Emissions
     from .results.estimate import Estimate
     from .results.evaluation import Check, Comparison, Plan, Validation
@@ -22,7 +22,9 @@ __all__ = [
     "Deduction",
     "Emissions",
     "Estimate",
+    "Finding",
     "Fit",
+    "Fix",
     "InputError",
     "Plan",
     "Validation",
@@ -50,7 +52,7 @@ _MODULES = {
     "api.estimation": ("change", "check", "demo", "estimate", "predict"),
     "api.evaluation": ("compare", "plan", "validate"),
     "api.fitting": ("equations", "fit", "load_fit", "models", "pymc_model", "report"),
-    "findings.finding": ("InputError",),
+    "findings": ("Finding", "Fix", "InputError"),
     "results.accounting": ("Deduction", "Emissions"),
     "results.estimate": ("Estimate",),
     "results.evaluation": ("Check", "Comparison", "Plan", "Validation"),

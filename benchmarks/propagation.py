@@ -11,7 +11,7 @@ from bayes_allometry.estimation.adjustments import adjusted
 from bayes_allometry.estimation.inventory_source import purpose_of
 from bayes_allometry.estimation.model_totals import match_inventory, prepare_run
 from bayes_allometry.estimation.population import read_population
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.summary import published_draws
 from bayes_allometry.inventory.sheet import read_sheets
 from bayes_allometry.options.commands import EstimateOptions
@@ -100,11 +100,11 @@ def engine(fit, trees, threads, budget):
     """From the checked inventory to the estimates, with the plots' intervals and the design's variance."""
     options = EstimateOptions(fit=fit, draws=DRAWS, threads=threads, quiet=True)
     purpose = purpose_of(options, fit.model.inventory_units)
-    sheets = read_sheets(read_tables({"trees": trees}), purpose, Notes())
-    matched = match_inventory(fit, read_population(sheets, options, purpose, Notes()), options, Notes())
+    sheets = read_sheets(read_tables({"trees": trees}), purpose, Findings())
+    matched = match_inventory(fit, read_population(sheets, options, purpose, Findings()), options, Findings())
 
     def first_estimate():
-        run = prepare_run(matched, options, None, Notes())
+        run = prepare_run(matched, options, None, Findings())
         return run.tabulate(run.expand(run.budget_lines(budget) or ())).combined["per_ha"].estimate[0, 0]
 
     return first_estimate
@@ -144,7 +144,7 @@ def main():
         )
         fit = unwrap_fit(ba.fit(model, harvest, quiet=True))
     errors = EstimateOptions(fit=fit, error={"dbh": "1%", "height": "6%", "wood_density": "10%"})
-    fit = adjusted(fit, errors, None, Notes())
+    fit = adjusted(fit, errors, None, Findings())
     compare("Carbon with five noise terms, 20,000 trees", fit, trees, plain_carbon)
     tables = DATA / "simulated/white_pine_trees.csv", DATA / "simulated/white_pine_profiles.csv.gz"
     fit = unwrap_fit(ba.fit("westfall2025", tables, method="mvn", pooled=True, quiet=True))

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from bayes_allometry.findings import Finding
+
 # Each core has a worker, so threads of linear algebra would only spin. The workers inherit this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -45,3 +47,18 @@ def model_file(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture(autouse=True, scope="session")
+def every_finding_is_worded():
+    """Tests look at codes, so nothing else would show that a template cannot be filled in."""
+    make = Finding.of.__func__
+
+    def worded_too(cls, *args, **details):
+        found = make(cls, *args, **details)
+        json.dumps(found.record(), allow_nan=False)
+        return found
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Finding, "of", classmethod(worded_too))
+        yield

@@ -14,8 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, listing, naming, suggest
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, listing, naming, suggest
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import words_in
@@ -38,12 +37,14 @@ class Areas:
     table: pd.DataFrame
 
 
-def stated_areas(transitions: Table, names: list[str], periods: np.ndarray, inputs: Inputs, notes: Notes) -> Areas:
+def stated_areas(
+    transitions: Table, names: list[str], periods: np.ndarray, inputs: Inputs, findings: Findings
+) -> Areas:
     area, se = (_hectares(transitions, name) for name in ("area", "area_se"))
     sizes = [_column(transitions, name) for name in ("area", "area_se")]
-    warn_of_unread(transitions, [*_OF_TRANSITIONS, *sizes, "distribution"], notes)
+    warn_of_unread(transitions, [*_OF_TRANSITIONS, *sizes, "distribution"], findings)
     if (is_wide := (2 * se > area) & transitions.labels("distribution").isna()).any():
-        notes.warn(
+        findings.warn(
             f"{transitions.name}, {transitions.rows(is_wide)}: the SE is over half the area, so some draws of it are "
             "negative. To keep them positive, write 'gamma' in a column 'distribution'."
         )
@@ -55,13 +56,13 @@ def stated_areas(transitions: Table, names: list[str], periods: np.ndarray, inpu
 
 
 def sampled_areas(
-    transitions: Table, periods: np.ndarray, points: Table, strata: Table, inputs: Inputs, notes: Notes
+    transitions: Table, periods: np.ndarray, points: Table, strata: Table, inputs: Inputs, findings: Findings
 ) -> Areas:
     """If the points have a column `period`, each period has a sample of its own."""
     column = first_of(transitions, "class", "reference_class")
     wanted = texts(transitions, column, "names each transition's points")
-    warn_of_unread(transitions, [column, *_OF_TRANSITIONS], notes)
-    _check_sample(points, strata, notes)
+    warn_of_unread(transitions, [column, *_OF_TRANSITIONS], findings)
+    _check_sample(points, strata, findings)
     samples = np.full(len(points), "", object), np.full(len(transitions), "", object)
     if "period" in points:
         if (blank := points.labels("period").isna()).any():
@@ -72,7 +73,7 @@ def sampled_areas(
     elif "period" in strata:
         raise InputError(f"{strata.name} has a column 'period', so {points.name} needs one too.")
     if (again := pd.DataFrame({"class": wanted, "sample": samples[1]}).duplicated().to_numpy()).any():
-        notes.warn(
+        findings.warn(
             f"{transitions.name}, {transitions.rows(again)}: the whole area of an earlier row's class is counted "
             "again. Remove any copy. For several periods, give the points a column 'period' if each has its own "
             "sample, or else let a point's class say when it changed, as in 'loss 2010s'."
@@ -91,26 +92,26 @@ def sampled_areas(
             int(row): _of_class(name, int(k))
             for row, k in zip(used, classes.get_indexer(pd.Index(wanted[used])), strict=True)
         }
-        _describe(points, classes, set(wanted[used]), notes)
+        _describe(points, classes, set(wanted[used]), findings)
     sizes = [table["area_ha"].sum() for table in tables]
     if min(sizes) < 0.99 * max(sizes):
-        notes.warn(
+        findings.warn(
             f"The strata of {strata.name} add up to {min(sizes):,.0f} ha in one period and {max(sizes):,.0f} ha in "
             "another, so the periods' emissions are not of the same land."
         )
     return Areas([formulas[row] for row in range(len(transitions))], pd.concat(tables, ignore_index=True))
 
 
-def _check_sample(points: Table, strata: Table, notes: Notes) -> None:
+def _check_sample(points: Table, strata: Table, findings: Findings) -> None:
     """Every row is taken as a point of its own, drawn at random in its stratum. Other columns may say otherwise."""
     read = ["stratum", first_of(points, "reference_class", "class"), "count", "period"]
-    warn_of_unread(points, read, notes, _DESCRIBES_A_POINT)
-    warn_of_unread(strata, ["stratum", _column(strata, "area"), "period"], notes)
+    warn_of_unread(points, read, findings, _DESCRIBES_A_POINT)
+    warn_of_unread(strata, ["stratum", _column(strata, "area"), "period"], findings)
     within = [key for key in ("period", "stratum") if key in points]
     ids = [key for key in points.headers if key not in points.ignored and set(words_in(key)) <= _NAMES_A_POINT]
     for key in ids:
         if (again := (points.frame[[*within, key]].duplicated() & points.labels(key).notna()).to_numpy()).any():
-            notes.warn(
+            findings.warn(
                 f"{points.name}, {points.rows(again)}: '{points.header(key)}' repeats, but each row is taken as a "
                 "point drawn on its own. Copies and clusters of points make the SE too small: remove copies, and for "
                 "clusters give the areas with their SEs."
@@ -118,7 +119,7 @@ def _check_sample(points: Table, strata: Table, notes: Notes) -> None:
     # A table that has each stratum's class once is a summary, whatever its counts are called.
     pairs = [key for key in ("period", "stratum", "reference_class", "class") if key in points]
     if "count" not in points and pairs and not points.frame[pairs].duplicated().any():
-        notes.warn(
+        findings.warn(
             f"Each row of {points.name} is taken as one point. If a column counts them, add "
             f"{Option('map', {'OLD': 'count'})}."
         )
@@ -128,19 +129,21 @@ def _of_class(name: str, position: int) -> Formula:
     return lambda values: values[name][position] * (position >= 0)
 
 
-def _describe(points: Table, classes: pd.Index, wanted: set[str], notes: Notes) -> None:
+def _describe(points: Table, classes: pd.Index, wanted: set[str], findings: Findings) -> None:
     if absent := sorted(wanted - set(classes)):
-        notes.warn(
+        findings.warn(
             f"No point of {points.name} has the class {listing(absent)}, so its area is zero, with no error. "
             f"{suggest(absent[0], classes)}"
         )
     if unused := [name for name in classes if name not in wanted]:
-        notes.notice(f"Points of {listing(unused)} are in no transition, and so have no emissions.")
+        findings.notice(f"Points of {listing(unused)} are in no transition, and so have no emissions.")
     for name in unused:
         # Classes that differ in a code or a year are no misspellings.
         alike = [other for other in sorted(wanted) if _digits(other) == _digits(name)]
         if close := difflib.get_close_matches(name, alike, n=1, cutoff=0.85):
-            notes.warn(f"Points of '{name}' in {points.name} have no emissions. If they are of '{close[0]}', write so.")
+            findings.warn(
+                f"Points of '{name}' in {points.name} have no emissions. If they are of '{close[0]}', write so."
+            )
 
 
 def _digits(name: str) -> list[str]:

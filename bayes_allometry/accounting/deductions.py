@@ -16,8 +16,7 @@ from scipy import special
 from ..estimation import learning_curves
 from ..estimation.main_rows import budget_of
 from ..evaluation.planning import Survey, forecast_for
-from ..findings.finding import InputError, Notes, check_choice
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, check_choice
 from ..model.sources import SAMPLING
 from ..survey.combining import MOST_DEGREES_OF_FREEDOM, t_quantile
 from ..tables.units import UNITS
@@ -167,43 +166,45 @@ def _way_to_other_kind(held: HeldResult, row: pd.Series) -> str:
     return "Run 'estimate', and give its result."
 
 
-def note_result(held: HeldResult, row: pd.Series, rules: dict[str, Rule], notes: Notes) -> None:
+def note_result(held: HeldResult, row: pd.Series, rules: dict[str, Rule], findings: Findings) -> None:
     """For the rules that fit."""
     for text in held.run.get("warnings", ()):
-        notes.warn(text)
+        findings.warn(text)
     for text in held.run.get("beside_the_answer", ()):
-        notes.notice(text)
+        findings.notice(text)
     if lack := held.errors_left_out:
-        notes.warn(f"{lack} So the figures for all sources, and those of rules that count all errors, are too small.")
+        findings.warn(
+            f"{lack} So the figures for all sources, and those of rules that count all errors, are too small."
+        )
     if row["quantity"] == "reference" and not held.has_plots:
-        notes.warn("A reference level is no credit: the monitored emissions have not been taken off it.")
+        findings.warn("A reference level is no credit: the monitored emissions have not been taken off it.")
     names = set(held.estimates["quantity"])
     if (gross := _GROSS_GAIN.fullmatch(row["quantity"])) and (net := gross[1] + (gross[2] or "")) in names:
-        notes.warn(
+        findings.warn(
             f"{row['quantity']} leaves out the trees that died or were removed. For the net gain, which standards "
             f"credit, give {Option('quantity', net)}."
         )
     for name, rule in rules.items():
         if 0 < max((n for step in rule.steps for n in (step.up_to, step.below, step.less) if n), default=0) <= 1:
-            notes.warn(f"No limit of the rule {name} is above 1%. Its steps are in per cent: write 10 for 10%.")
+            findings.warn(f"No limit of the rule {name} is above 1%. Its steps are in per cent: write 10 for 10%.")
         if rule.written_for not in (None, kind_of(row)):
             meant = _KIND_WORDS[str(rule.written_for)]
-            notes.notice(
+            findings.notice(
                 f"{row['quantity']} is a {kind_of(row)}, but {meant} is the usual input of SUBJECT.", about=name
             )
         if rule.errors == "sampling" and sampling_se(held, row) is None:
-            notes.notice(
+            findings.notice(
                 "The result has no budget, so its sampling error holds some of single trees' model error. For "
                 f"sampling alone, run it again without {Option('budget', 'none')}."
             )
     if row["statistic"].startswith("per_"):
-        notes.notice(f"The result has no total, so the figures are in {row['unit']}.")
+        findings.notice(f"The result has no total, so the figures are in {row['unit']}.")
     if row["statistic"].endswith("_per_year") and (period := f"{row['quantity']}_period") in names:
-        notes.notice(f"The figures are for one year. For the whole period, give {Option('quantity', period)}.")
+        findings.notice(f"The figures are for one year. For the whole period, give {Option('quantity', period)}.")
 
 
 def deduction_table(
-    held: HeldResult, rules: dict[str, Rule], quantity: str | None, is_baseline: bool, notes: Notes
+    held: HeldResult, rules: dict[str, Rule], quantity: str | None, is_baseline: bool, findings: Findings
 ) -> pd.DataFrame:
     """A rule that does not fit has a warning and no row. If none fits, that is an error."""
     row = chosen_row(held, quantity)
@@ -213,8 +214,8 @@ def deduction_table(
     if not fitting:
         raise InputError("\n".join(refusals))
     for text in refusals:
-        notes.warn(text)
-    note_result(held, row, fitting, notes)
+        findings.warn(text)
+    note_result(held, row, fitting, findings)
     table = pd.DataFrame({"rule": name, **_deduction(rule, held, row, is_baseline)} for name, rule in fitting.items())
     return table.astype({"more_plots": "Int64", "deduction_pct": float, "deduction_all_sources_pct": float})
 

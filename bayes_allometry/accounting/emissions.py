@@ -16,8 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from ..estimation.domains import ALL
-from ..findings.finding import InputError, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing
 from ..model.sources import INTERACTION
 from ..options.commands import EmissionsOptions
 from ..tables.table import Table
@@ -42,20 +41,20 @@ class Account:
 
 
 def account_for(
-    tables: Mapping[str, Table], results: Sequence[HeldResult], options: EmissionsOptions, notes: Notes
+    tables: Mapping[str, Table], results: Sequence[HeldResult], options: EmissionsOptions, findings: Findings
 ) -> Account:
     transitions, inputs = _transitions_table(tables), Inputs(options.draws, np.random.default_rng(options.seed))
     if len(transitions) * options.draws > _MOST_VALUES:
         raise InputError(f"There are too many transitions for so many draws. Lower {Option('draws')}.")
     before, after = (texts(transitions, end, "names a class of land") for end in ("from", "to"))
     names = [f"{old} to {new}" for old, new in zip(before, after, strict=True)]
-    periods, per_year = _periods(transitions, notes)
-    _warn_of_lone_transitions(names, per_year, notes)
+    periods, per_year = _periods(transitions, findings)
+    _warn_of_lone_transitions(names, per_year, findings)
     of_tables = [table for role, table in tables.items() if role.startswith("stocks")]
-    known = Stocks(of_tables, result_stocks(results, options.quantity, inputs, notes), inputs, notes)
+    known = Stocks(of_tables, result_stocks(results, options.quantity, inputs, findings), inputs, findings)
     stocks = {name: known.of(name) for name in dict.fromkeys([*before, *after])}
-    _warn_of_unlike_pools(known, set(zip(before, after, strict=True)), notes)
-    areas = _areas(tables, names, periods, inputs, notes)
+    _warn_of_unlike_pools(known, set(zip(before, after, strict=True)), findings)
+    areas = _areas(tables, names, periods, inputs, findings)
 
     def of_transitions(values: Values) -> np.ndarray:
         """(transitions, draws) in tCO2e over their period."""
@@ -103,15 +102,17 @@ def _transitions_table(tables: Mapping[str, Table]) -> Table:
     return table
 
 
-def _areas(tables: Mapping[str, Table], names: list[str], periods: np.ndarray, inputs: Inputs, notes: Notes) -> Areas:
+def _areas(
+    tables: Mapping[str, Table], names: list[str], periods: np.ndarray, inputs: Inputs, findings: Findings
+) -> Areas:
     if "transitions" not in tables:
-        _warn_of_repeats(tables["areas"], notes)
-        _warn_of_totals(tables["areas"], notes)
-        return stated_areas(tables["areas"], names, periods, inputs, notes)
-    return sampled_areas(tables["transitions"], periods, tables["areas"], tables["strata"], inputs, notes)
+        _warn_of_repeats(tables["areas"], findings)
+        _warn_of_totals(tables["areas"], findings)
+        return stated_areas(tables["areas"], names, periods, inputs, findings)
+    return sampled_areas(tables["transitions"], periods, tables["areas"], tables["strata"], inputs, findings)
 
 
-def _periods(transitions: Table, notes: Notes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _periods(transitions: Table, findings: Findings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Each row's period, and for each quantity the rows' factors. A period may come in parts, such as 'reference 1'."""
     periods = np.full(len(transitions), REFERENCE, object)
     if "period" in transitions:
@@ -135,51 +136,51 @@ def _periods(transitions: Table, notes: Notes) -> tuple[np.ndarray, dict[str, np
         if len(lengths := years[rows].groupby(periods[rows]).first()):
             per_year[kind] = rows / lengths.sum()
             if len(lengths) > 1 and len({tuple(re.findall(r"\d+", name)) for name in lengths.index}) < len(lengths):
-                notes.warn(
+                findings.warn(
                     f"{listing(map(repr, lengths.index))} are taken to follow one another, so their years add up. If "
                     f"they run side by side, as regions do, call them all '{kind}'. If not, number them."
                 )
             parts = f", in {len(lengths)} parts that follow one another" if len(lengths) > 1 else ""
             span = "one year" if lengths.sum() == 1 else f"{lengths.sum():g} years"
-            notes.notice(f"The {kind} period's areas are totals over {span}{parts}.")
+            findings.notice(f"The {kind} period's areas are totals over {span}{parts}.")
     return periods, per_year | ({REDUCTION: per_year[REFERENCE] - per_year[MONITORING]} if len(per_year) == 2 else {})
 
 
-def _warn_of_repeats(transitions: Table, notes: Notes) -> None:
+def _warn_of_repeats(transitions: Table, findings: Findings) -> None:
     """Rows of one transition may be of different regions, so only whole copies are raised."""
     if (twice := transitions.frame.astype(str).duplicated().to_numpy()).any():
-        notes.warn(
+        findings.warn(
             f"{transitions.name}, {transitions.rows(twice)}: {count(twice.sum(), 'area')} of an earlier row is counted "
             "again. Remove any that is a copy."
         )
 
 
-def _warn_of_totals(transitions: Table, notes: Notes) -> None:
+def _warn_of_totals(transitions: Table, findings: Findings) -> None:
     cells = transitions.frame.astype(str).apply(
         lambda column: column.str.fullmatch(r"(?i)\s*(grand |sub-?)?totals?\s*")
     )
     if (is_total := cells.any(axis=1).to_numpy()).any():
-        notes.warn(
+        findings.warn(
             f"{transitions.name}, {transitions.rows(is_total)}: a row called a total is counted as one more area. If "
             "it is the sum of other rows, remove it."
         )
 
 
-def _warn_of_lone_transitions(names: list[str], per_year: Mapping[str, np.ndarray], notes: Notes) -> None:
+def _warn_of_lone_transitions(names: list[str], per_year: Mapping[str, np.ndarray], findings: Findings) -> None:
     if REDUCTION not in per_year:
         return
     before, after = (set(np.array(names, object)[per_year[kind] > 0]) for kind in (REFERENCE, MONITORING))
     if lone := sorted(before ^ after):
-        notes.warn(
+        findings.warn(
             f"Only one period has {listing(map(repr, lone))}. The area in the other is taken as zero, so all of those "
             "emissions count in the reduction. Give a row for both periods, even if the area is zero."
         )
 
 
-def _warn_of_unlike_pools(stocks: Stocks, pairs: set[tuple[str, str]], notes: Notes) -> None:
+def _warn_of_unlike_pools(stocks: Stocks, pairs: set[tuple[str, str]], findings: Findings) -> None:
     for old, new in sorted(pairs):
         if lone := sorted(set(stocks.other_pools(old)) ^ set(stocks.other_pools(new))):
-            notes.warn(
+            findings.warn(
                 f"Only one of '{old}' and '{new}' has {listing(lone)}, so all of it counts as lost or gained. Give it "
                 "for both, with 0 if that is so."
             )

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..findings.finding import InputError
-from ..findings.spelling import Option
+from ..findings import InputError, Option
 from ..model.sources import MODEL_SOURCES, ROOTS
 from ..options.base import as_list
 

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..findings.finding import InputError, Notes, RowError, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, RowError, listing, naming
 from ..numerics import even_shares
 from ..tables.table import Table, column_key
 from ..tables.vocabulary import is_ruled_out, words_in
@@ -116,7 +115,9 @@ def texts(table: Table, column: str, purpose: str) -> np.ndarray:
     return labels
 
 
-def warn_of_unread(table: Table, read: Collection[str], notes: Notes, harmless: Collection[str] = _HARMLESS) -> None:
+def warn_of_unread(
+    table: Table, read: Collection[str], findings: Findings, harmless: Collection[str] = _HARMLESS
+) -> None:
     """A column whose name has only `harmless` words needs no warning."""
     known = {*read, *(table.aliases.get(key, key) for key in read), *table.ignored}
     unread = [
@@ -125,7 +126,7 @@ def warn_of_unread(table: Table, read: Collection[str], notes: Notes, harmless: 
         if key not in known and not set(words_in(key)) <= set(harmless) and not is_ruled_out(header)
     ]
     if unread:
-        notes.warn(
+        findings.warn(
             f"{table.name}: {naming('the column', map(repr, unread), 'is')} not used. Only {listing(read, 20)} count. "
             f"If that is right, add {Option('ignore', unread)}."
         )

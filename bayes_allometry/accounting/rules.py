@@ -15,8 +15,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from ..findings.finding import InputError, listing, suggest
-from ..findings.spelling import Option
+from ..findings import InputError, Option, listing, suggest
 from ..io.files import PathLike
 from ..options.base import as_list, flatten
 

@@ -17,8 +17,7 @@ import pandas as pd
 
 from ..estimation.domains import ALL
 from ..estimation.inventory_source import conditioned_columns
-from ..findings.finding import InputError, Notes, check_choice, listing, suggest
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, check_choice, listing, suggest
 from ..tables.table import Table, column_key
 from ..tables.units import ACRE_HA, UNITS
 from ..tables.vocabulary import words_in
@@ -37,7 +36,7 @@ class ResultStock:
 
 
 def result_stocks(
-    results: Sequence[HeldResult], quantity: str | None, inputs: Inputs, notes: Notes
+    results: Sequence[HeldResult], quantity: str | None, inputs: Inputs, findings: Findings
 ) -> list[tuple[str, ResultStock]]:
     """By class: a domain's name, or the result's for the whole.
 
@@ -45,9 +44,9 @@ def result_stocks(
     """
     if not results:
         return []
-    _warn_of_lost_links(results, notes)
-    rows = [_carbon_rows(result, quantity, notes) for result in results]
-    parts = [_errors(result, own, inputs, notes) for result, own in zip(results, rows, strict=True)]
+    _warn_of_lost_links(results, findings)
+    rows = [_carbon_rows(result, quantity, findings) for result in results]
+    parts = [_errors(result, own, inputs, findings) for result, own in zip(results, rows, strict=True)]
     means = np.concatenate([own["estimate"] * own["unit"].map(_IN_MG_HA) for own in rows])
     sampling, model = (np.nan_to_num(np.vstack(each)) for each in zip(*parts, strict=True))
     names = (
@@ -66,7 +65,7 @@ def result_stocks(
     return found
 
 
-def _carbon_rows(result: HeldResult, quantity: str | None, notes: Notes) -> pd.DataFrame:
+def _carbon_rows(result: HeldResult, quantity: str | None, findings: Findings) -> pd.DataFrame:
     rows = result.estimates[result.estimates["unit"].isin(_IN_MG_HA)]
     names = list(rows["quantity"][is_carbon(rows)].unique())
     if not names:
@@ -79,29 +78,31 @@ def _carbon_rows(result: HeldResult, quantity: str | None, notes: Notes) -> pd.D
         lacking = f" It holds no roots: for those, run it with {Option('roots')}." * (
             quantity != "total_carbon" and result.run["fit"] is not None
         )
-        notes.notice(f"The stocks from {result.name} are its '{quantity}'.{lacking}")
+        findings.notice(f"The stocks from {result.name} are its '{quantity}'.{lacking}")
     check_choice(Option("quantity"), quantity, names)
     if result.run["warnings"]:
-        notes.warn(f"{result.name} was made with warnings, which hold here too: {' '.join(result.run['warnings'])}")
+        findings.warn(f"{result.name} was made with warnings, which hold here too: {' '.join(result.run['warnings'])}")
     if result.errors_left_out:
-        notes.warn(f"{result.errors_left_out} So the interval of the emissions is too narrow.")
+        findings.warn(f"{result.errors_left_out} So the interval of the emissions is too narrow.")
     where = result.run["options"].get("where")
     if (
         where
         and rows["area_basis"].iloc[0] == "whole"
         and not all(key.startswith(_SIZES) for key in conditioned_columns(where))
     ):
-        notes.warn(
+        findings.warn(
             f"{result.name} counts only the trees with {where}, but spreads them over all plots. If that names a class "
             f"of land, its stock is too low: put the column in the plot table ({Option('plots')}), and estimate again."
         )
     for caution in result.run.get("beside_the_answer", ()):
-        notes.notice(f"Of {result.name}: {caution}")
+        findings.notice(f"Of {result.name}: {caution}")
     # The table's names may have been made safe for spreadsheets.
     return rows[rows["quantity"] == quantity].assign(domain=result.draws["posterior"]["domain"].to_numpy())
 
 
-def _errors(result: HeldResult, rows: pd.DataFrame, inputs: Inputs, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+def _errors(
+    result: HeldResult, rows: pd.DataFrame, inputs: Inputs, findings: Findings
+) -> tuple[np.ndarray, np.ndarray]:
     """Of sampling and of the model, each (domains, draws), in Mg/ha. The result's draws are each used many times."""
     first = rows.iloc[0]
     whole, model = (result.draws_of(first, group) for group in ("posterior", "model"))
@@ -110,12 +111,12 @@ def _errors(result: HeldResult, rows: pd.DataFrame, inputs: Inputs, notes: Notes
     model = model * rows[["se_model"]].to_numpy() / np.where(spread > 0, spread, np.inf)
     sampling = whole - rows[["estimate"]].to_numpy() - model
     if not result.run.get("sampling_errors_by_design"):
-        notes.notice(
+        findings.notice(
             f"{result.name} is from an earlier release, so its domains' sampling errors are taken as independent."
         )
         sampling = inputs.random.permuted(sampling, axis=1)
     if whole.shape[1] < 500:
-        notes.warn(f"{result.name} has only {whole.shape[1]} draws, so the interval is rough. Run it with 2,000.")
+        findings.warn(f"{result.name} has only {whole.shape[1]} draws, so the interval is rough. Run it with 2,000.")
     draw = np.arange(inputs.n_draws) % whole.shape[1]
     scale = _IN_MG_HA[first["unit"]]
     return scale * sampling[:, draw], scale * np.broadcast_to(model, whole.shape)[:, draw]
@@ -132,15 +133,15 @@ def _fault(row: pd.Series) -> str:
     )
 
 
-def _warn_of_lost_links(results: Sequence[HeldResult], notes: Notes) -> None:
+def _warn_of_lost_links(results: Sequence[HeldResult], findings: Findings) -> None:
     """Results share their errors draw by draw only if they have the same random numbers."""
     if len({(result.run["seed"], result.draws["posterior"].sizes["draw"]) for result in results}) > 1:
-        notes.warn(
+        findings.warn(
             f"{listing(result.name for result in results)} differ in {Option('seed')} or {Option('draws')}, so errors "
             "that they share are not all kept. Run them alike."
         )
     elif sum(result.run["fit"] is not None for result in results) > 1:
-        notes.warn(
+        findings.warn(
             "Separate results share a fit's errors only in part: trees that name no site are one site in all of them, "
             f"and each learns its own heights. If they are classes of one inventory, run it once with {Option('by')}."
         )
@@ -160,9 +161,9 @@ _CARBON_COLUMNS = [f"{name}_{unit}_ha" for name in ("carbon", "total_carbon") fo
 
 class Stocks:
     def __init__(
-        self, tables: Sequence[Table], results: Sequence[tuple[str, ResultStock]], inputs: Inputs, notes: Notes
+        self, tables: Sequence[Table], results: Sequence[tuple[str, ResultStock]], inputs: Inputs, findings: Findings
     ) -> None:
-        self._results, self._notes, self._means = results, notes, inputs.means
+        self._results, self._notes, self._means = results, findings, inputs.means
         self._elements: dict[tuple[str, str], Formula] = {}
         self._intact: dict[str, str] = {}
         self._in_carbon: set[tuple[str, str]] = set()  # the AGB and BGB whose unit says so
@@ -170,7 +171,7 @@ class Stocks:
             self._read(table, inputs)
         for name in self._classes:
             if name not in dict(results) and not any((name, element) in self._elements for element in _OF_TREES):
-                notes.warn(f"The elements of '{name}' are not used, as it has no carbon or AGB. Check its spelling.")
+                findings.warn(f"The elements of '{name}' are not used, as it has no carbon or AGB. Check its spelling.")
 
     @property
     def _classes(self) -> list[str]:

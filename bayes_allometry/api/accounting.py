@@ -10,7 +10,7 @@ from pathlib import Path
 from ..accounting.deductions import deduction_table
 from ..accounting.emissions import account_for
 from ..accounting.rules import read_rules
-from ..findings.finding import Notes
+from ..findings import Findings
 from ..io.files import PathLike
 from ..io.sources import TableLike
 from ..options.base import flatten, given
@@ -50,12 +50,12 @@ def deduct(
     """
     options = DeductOptions(result=result, rule=rule, quantity=quantity, baseline=baseline, quiet=quiet, output=output)
     rules, digests = read_rules(options.rule)
-    folder, notes = ResultFolder(result, "estimate", "change", "emissions"), Notes()
-    table = deduction_table(folder.held(), rules, options.quantity, options.baseline, notes)
+    folder, findings = ResultFolder(result, "estimate", "change", "emissions"), Findings()
+    table = deduction_table(folder.held(), rules, options.quantity, options.baseline, findings)
     run = run_record(
         options,
         {**folder.digests, **digests},
-        notes,
+        findings,
         rules={name: rules[name].model_dump(exclude_defaults=True) for name in table["rule"]},
     )
     found = Deduction(run, table)
@@ -111,23 +111,23 @@ def emissions(
         quiet=quiet,
         output=output,
     )
-    sources, notes = flatten([stocks]), Notes()
+    sources, findings = flatten([stocks]), Findings()
     if output is not None:
         check_folder(Emissions, output, [*sources, areas, strata, transitions])
-        note_earlier_deductions(output, notes)
+        note_earlier_deductions(output, findings)
     of_stocks = [source for source in sources if not _is_result(source)]
     roles = {f"stocks{i + 1 if len(of_stocks) > 1 else ''}": table for i, table in enumerate(of_stocks)}
     tables = read_tables(
         roles | given(areas=areas, strata=strata, transitions=transitions),
         ReadingOptions(map=map, ignore=ignore, encoding=encoding),
     )
-    notes.extend(note for table in tables.values() for note in table.notes)
+    findings.extend(note for table in tables.values() for note in table.findings)
     results = [ResultFolder(source, "estimate").held() for source in sources if _is_result(source)]
-    found = account_for(tables, results, options, notes)
+    found = account_for(tables, results, options, findings)
     digests = {table.name: table.digest for table in tables.values()}
     digests |= {f"{each.name}: {name}": digest for each in results for name, digest in each.run["input_sha256"].items()}
     result = Emissions(
-        run_record(options, digests, notes), found.emissions, found.budget, found.areas, found.stocks, found.draws
+        run_record(options, digests, findings), found.emissions, found.budget, found.areas, found.stocks, found.draws
     )
     if output is not None:
         result.save(output)

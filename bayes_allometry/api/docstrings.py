@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..findings.spelling import Option, spelled
+from ..findings import Option, spelled
 from ..options.base import Options
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -23,8 +23,7 @@ from ..estimation.table_check import check_tables
 from ..estimation.tree_predictions import predict_trees
 from ..evaluation.planning import Survey, next_steps
 from ..evaluation.simulated_forest import simulate
-from ..findings.finding import InputError, Notes
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option
 from ..io.csv_writing import csv_writer
 from ..io.files import PathLike, check_outputs, text_writer, write_whole
 from ..memory import return_freed_memory
@@ -182,19 +181,19 @@ def estimate_with(options: TotalsOptions) -> Estimate:
     if options.output is not None:
         check_folder(Estimate, options.output, [options.fit, *options.survey_inputs, *name_sources(options)])
     fit = None if options.fit is None else unwrap_fit(options.fit)
-    notes = Notes() if fit is None else fit.travelling_notes()
+    findings = Findings() if fit is None else fit.travelling_findings()
     if options.output is not None:
-        note_earlier_deductions(options.output, notes)
-    found = run_estimation(fit, options, notes)
+        note_earlier_deductions(options.output, findings)
+    found = run_estimation(fit, options, findings)
     cautions = [caution(name, row) for name, row in found.cautions.items()]
     for text in cautions:
-        notes.add(text)
+        findings.add(text)
     design = design_record(found.population)
     survey = Survey(found.estimates, found.budget, found.learning, design, found.to_fell)
     run = run_record(
         options,
         found.digests,
-        notes,
+        findings,
         **design,
         fit=found.fit and describe_fit(found.fit),
         sources=[source.name for source in found.sources],
@@ -431,9 +430,13 @@ def predict(
         if Path(output).suffix.lower() not in ("", ".csv", ".txt"):
             raise InputError(f"Predictions are written as CSV, so name the output {Path(output).stem}.csv.")
     fitted = unwrap_fit(fit)
-    notes = fitted.travelling_notes()
-    result = predict_trees(fitted, options, notes)
-    result.attrs = {"notes": notes.texts("note"), "notices": notes.texts("notice"), "warnings": notes.texts("warning")}
+    findings = fitted.travelling_findings()
+    result = predict_trees(fitted, options, findings)
+    result.attrs = {
+        "notes": findings.texts("note"),
+        "notices": findings.texts("notice"),
+        "warnings": findings.texts("warning"),
+    }
     if output is not None:
         write_whole({Path(output): csv_writer(result)})
     return result
@@ -510,14 +513,20 @@ def check(
         check_outputs([output], flatten([*tables, trees, plots, strata, fia, names]))
         if Path(output).suffix.lower() != ".toml":
             raise InputError(f"The choices are written as TOML, so name the output {Path(output).stem}.toml.")
-    notes = Notes()
-    found = check_tables(options, notes)
-    warnings = notes.texts("warning")
+    findings = Findings()
+    found = check_tables(options, findings)
+    warnings = findings.texts("warning")
     if output is not None:
         text = as_toml(with_saved(options.choices, reading), [*found.problems, *warnings], Path(output).parent)
         write_whole({Path(output): text_writer(text)})
     return Check(
-        found.columns, found.codes, found.plots, found.problems, warnings, notes.texts("notice"), notes.texts("note")
+        found.columns,
+        found.codes,
+        found.plots,
+        found.problems,
+        warnings,
+        findings.texts("notice"),
+        findings.texts("note"),
     )
 
 

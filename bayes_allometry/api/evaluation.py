@@ -17,7 +17,7 @@ from ..estimation.population import design_record
 from ..evaluation.comparison import compare_methods
 from ..evaluation.planning import Survey, plan_survey
 from ..evaluation.validation import run_validation
-from ..findings.finding import Notes
+from ..findings import Findings
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import is_fit
 from ..io.files import PathLike
@@ -169,9 +169,9 @@ def compare(
     if output is not None:
         inputs = [model, *options.harvest_tables.values(), *options.survey_inputs, *name_sources(options)]
         check_folder(Comparison, output, inputs)
-    notes = Notes()
-    found = compare_methods(options, notes)
-    run = run_record(options, found.digests, notes, **design_record(found.population))
+    findings = Findings()
+    found = compare_methods(options, findings)
+    run = run_record(options, found.digests, findings, **design_record(found.population))
     result = Comparison(run, with_co2e(found.estimates), found.coefficients)
     if output is not None:
         result.save(output)
@@ -256,11 +256,11 @@ def validate(
         check_folder(
             Validation, output, [*options.chosen_models, *options.harvest_tables.values(), *name_sources(options)]
         )
-    notes = Notes()
+    findings = Findings()
     chosen = options.chosen_models
     given = [_opened(each, f"fit{i + 1 if len(chosen) > 1 else ''}") for i, each in enumerate(chosen)]
-    found = run_validation(given, options, notes)
-    run = run_record(options, found.digests, notes, folds=found.folds, held_out=found.held_out)
+    found = run_validation(given, options, findings)
+    run = run_record(options, found.digests, findings, folds=found.folds, held_out=found.held_out)
     result = Validation(run, **found.tables)
     if output is not None:
         result.save(output)
@@ -302,11 +302,11 @@ def plan(
     options = PlanOptions(
         result=result, quantity=quantity, target=target, cost=cost, plots=plots, power=power, quiet=quiet, output=output
     )
-    notes = Notes()
-    found = plan_survey(_survey(result), options, notes)
+    findings = Findings()
+    found = plan_survey(_survey(result), options, findings)
     row = found.row
     run = run_record(
-        options, {}, notes, quantity=row["quantity"], level=row["level"], now=answer(row), advice=found.advice
+        options, {}, findings, quantity=row["quantity"], level=row["level"], now=answer(row), advice=found.advice
     )
     planned = Plan(run, found.forecasts, found.detectable, found.to_fell)
     if output is not None:

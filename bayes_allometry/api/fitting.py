@@ -19,14 +19,14 @@ from typing import TYPE_CHECKING, Any, cast, overload
 
 import pandas as pd
 
-from ..findings.finding import InputError, Notes
+from ..findings import Findings, InputError
 from ..fitting import storage
 from ..fitting.assemble import FitSettings, fit_model, unfitted_pymc_model
 from ..fitting.data.selection import read_harvest
 from ..fitting.equation_table import equation_table
 from ..fitting.given_posterior import GivenPosterior
 from ..fitting.published.fitted_table import model_reading
-from ..fitting.storage import is_fit, load_fit
+from ..fitting.storage import is_fit
 from ..fitting.synonyms import read_names, with_synonyms
 from ..fitting.update import update_fit
 from ..io.csv_writing import csv_writer
@@ -114,10 +114,12 @@ def fit(
         check_outputs([output], [model, posterior, *options.harvest_tables.values(), *name_sources(options)])
     old = unwrap_fit(model) if isinstance(model, Fit) or is_fit(model) else None
     graph = load_model(cast(PathLike, model)) if old is None else old.model
-    notes = Notes()
-    tables_read, resolver = read_tables(options.harvest_tables, options), read_names(options, notes, old or graph)
-    harvest = read_harvest(tables_read, [graph], options, notes, resolver)
-    fitted = fit_model(graph, harvest, settings, notes) if old is None else update_fit(old, harvest, settings, notes)
+    findings = Findings()
+    tables_read, resolver = read_tables(options.harvest_tables, options), read_names(options, findings, old or graph)
+    harvest = read_harvest(tables_read, [graph], options, findings, resolver)
+    fitted = (
+        fit_model(graph, harvest, settings, findings) if old is None else update_fit(old, harvest, settings, findings)
+    )
     result = wrap_fit(with_synonyms(fitted, harvest, resolver))
     if output is not None:
         result.save(output, arviz=arviz)
@@ -210,10 +212,10 @@ def equations(
     options = EquationsOptions(fit=fit, output=output, model=model, quiet=quiet)
     check_outputs(filter(None, [options.output, options.model]), [fit])
     fitted = unwrap_fit(fit)
-    notes = Notes(note for note in fitted.travelling_notes() if note.level == "warning")
+    findings = Findings(note for note in fitted.travelling_findings() if note.level == "warning")
     with progress("Working out each equation", quiet):
-        table = equation_table(fitted, notes)
-    table.attrs = {"notes": notes.texts("note"), "warnings": notes.texts("warning")}
+        table = equation_table(fitted, findings)
+    table.attrs = {"notes": findings.texts("note"), "warnings": findings.texts("warning")}
     if output is not None:
         writers = {Path(output): csv_writer(table)}
         if model is not None:
@@ -281,11 +283,11 @@ def pymc_model(
     )
     if isinstance(model, Fit) or is_fit(model):
         raise InputError("pymc_model takes a model's name or file, and not a fit. To update a fit, use 'fit'.")
-    graph, notes = load_model(model), Notes()
-    tables_read, resolver = read_tables(options.harvest_tables, options), read_names(options, notes, graph)
-    harvest = read_harvest(tables_read, [graph], options, notes, resolver)
-    built = unfitted_pymc_model(graph, harvest, pooled, independent, priors, notes)
-    built.notes, built.warnings = notes.texts("note"), notes.texts("warning")
+    graph, findings = load_model(model), Findings()
+    tables_read, resolver = read_tables(options.harvest_tables, options), read_names(options, findings, graph)
+    harvest = read_harvest(tables_read, [graph], options, findings, resolver)
+    built = unfitted_pymc_model(graph, harvest, pooled, independent, priors, findings)
+    built.notes, built.warnings = findings.texts("note"), findings.texts("warning")
     for text in built.warnings:
         warnings.warn(text, stacklevel=2)
     return built

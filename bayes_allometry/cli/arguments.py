@@ -8,8 +8,7 @@ from typing import Annotated, Any, TypeVar, get_origin
 import typer
 from typer.core import TyperCommand
 
-from ..findings.finding import InputError
-from ..findings.spelling import Option, for_the_terminal, spelled
+from ..findings import InputError, Option, for_the_terminal, spelled
 from ..options.base import Declaration, Options, Pairs, as_list
 from .printing import VERBOSE, show_warning
 from .process import start_collecting

@@ -10,7 +10,7 @@ import typer
 
 import bayes_allometry as api
 
-from ..findings.finding import InputError, SamplerError
+from ..findings import InputError, SamplerError
 from ..options.commands import (
     ChangeOptions,
     CheckOptions,

@@ -11,8 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..findings.finding import InputError, SamplerError, count
-from ..findings.spelling import Option, spelled
+from ..findings import InputError, Option, SamplerError, count, spelled
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -24,8 +24,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..findings.finding import InputError, listing
-from ..findings.spelling import Option
+from ..findings import InputError, Option, listing
 
 T = TypeVar("T")
 

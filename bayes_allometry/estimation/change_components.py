@@ -32,7 +32,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Notes, count, listing
+from ..findings import Findings, count, listing
 from ..inventory.carried_trees import FASTEST_GROWTH_CM_A_YEAR, MOST_SHRINKAGE, is_implausible
 from ..inventory.columns import IS_REMOVED, IS_STAND_IN, is_stand_in
 from ..inventory.inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory
@@ -46,17 +46,17 @@ from ..tables.units import ACRE_HA, STANDARD_UNITS, Unit, reported_unit
 _MUCH_OF_THE_AREA = 0.1
 
 
-def warn_of_odd_growth(inventory: Inventory, survivors: np.ndarray, twin: np.ndarray, notes: Notes) -> None:
+def warn_of_odd_growth(inventory: Inventory, survivors: np.ndarray, twin: np.ndarray, findings: Findings) -> None:
     trees, (dbh, years) = inventory.trees, _sizes_and_years(inventory)
     if (odd := survivors & is_implausible(dbh[twin], dbh, years)).any():
-        notes.warn(
+        findings.warn(
             f"{count(odd.sum(), 'tree')} grew over {FASTEST_GROWTH_CM_A_YEAR:g} cm a year or shrank by over "
             f"{MOST_SHRINKAGE:.0%} ({trees.name}, {trees.rows(odd)}). They are used as they are: check their tags "
             "and diameters."
         )
 
 
-def warn_of_large_recruits(inventory: Inventory, recruits: np.ndarray, notes: Notes) -> None:
+def warn_of_large_recruits(inventory: Inventory, recruits: np.ndarray, findings: Findings) -> None:
     """They are not carried back, as a tree with a new tag is in the first stock already.
 
     The smallest tree with the same expansion factor bounds the size at which a tree enters that plot or subplot.
@@ -64,7 +64,7 @@ def warn_of_large_recruits(inventory: Inventory, recruits: np.ndarray, notes: No
     trees, (dbh, years) = inventory.trees, _sizes_and_years(inventory)
     limit = pd.Series(np.where(dbh > 0, dbh, np.nan)).groupby(inventory.trees_per_ha).transform("min").to_numpy()
     if (large := recruits & (dbh > limit + FASTEST_GROWTH_CM_A_YEAR * years)).any():
-        notes.warn(
+        findings.warn(
             f"Recruitment includes {count(large.sum(), 'tree')} too large to have grown in since the first visit "
             f"({trees.name}, {trees.rows(large)}). For any that was overlooked, add a row at the first visit with the "
             "status 'live' and a blank dbh. For any with a new tag, give both visits the same."
@@ -72,7 +72,7 @@ def warn_of_large_recruits(inventory: Inventory, recruits: np.ndarray, notes: No
 
 
 def warn_of_moved_area(
-    inventory: Inventory, classes: np.ndarray, is_known: np.ndarray, columns: list[str], notes: Notes
+    inventory: Inventory, classes: np.ndarray, is_known: np.ndarray, columns: list[str], findings: Findings
 ) -> None:
     """`classes` are those of the plots' parts, and negative outside the domain.
 
@@ -87,7 +87,7 @@ def warn_of_moved_area(
     changes = areas.groupby("plot").sum().min(axis=1) - stays.groupby("plot").sum()
     moved = changes.sum()
     if moved > max(_MUCH_OF_THE_AREA * (whole := moved + inside.min(axis=1).sum()), 1e-9):
-        notes.warn(
+        findings.warn(
             f"By {listing(map(repr, columns))}, {moved / whole:.0%} of the area is in its domain at one visit only, "
             "so the domain's net change includes that land's whole stock. That is right for land that changed class. "
             "To choose plots by a date, a crew or the like, use a column that has one value at both visits of a plot."
@@ -114,7 +114,7 @@ def tree_codes(inventory: Inventory) -> np.ndarray:
 
 
 def split_change(
-    inventory: Inventory, classes: np.ndarray, is_measured: np.ndarray, notes: Notes
+    inventory: Inventory, classes: np.ndarray, is_measured: np.ndarray, findings: Findings
 ) -> tuple[Inventory, np.ndarray]:
     """The rows that count and the stand-ins, with a STATED_FACTOR for each part, and the class of each.
 
@@ -122,7 +122,7 @@ def split_change(
     """
     trees, per_ha, inside = inventory.trees, inventory.trees_per_ha, classes != OUTSIDE
     if (untagged := trees.labels("tree").isna() & inside).any():
-        notes.notice(
+        findings.notice(
             f"{count(untagged.sum(), 'tree record')} have no tag, so their residuals are drawn anew at each visit, "
             "which widens the interval, and change is not split into its parts."
         )
@@ -156,10 +156,10 @@ def split_change(
     if (moves & inside).any():
         factors |= {"_transfers_in": share * (moves & later), "_transfers_out": -share * leaves_as_it_was}
 
-    warn_of_odd_growth(inventory, survives & later & inside, twin, notes)
+    warn_of_odd_growth(inventory, survives & later & inside, twin, findings)
     if IS_REMOVED in trees:  # a field sheet, whose rows the user can mend
-        warn_of_large_recruits(inventory, later & live & (twin < 0) & inside, notes)
-    _describe(survives & later & inside & ~np.isclose(per_ha / n, (per_ha / n)[twin]), moves & later, notes)
+        warn_of_large_recruits(inventory, later & live & (twin < 0) & inside, findings)
+    _describe(survives & later & inside & ~np.isclose(per_ha / n, (per_ha / n)[twin]), moves & later, findings)
 
     counted = np.flatnonzero(inside)
     doubled = np.flatnonzero(moves & later & inside[twin] & ~leaves_as_it_was[twin])
@@ -202,16 +202,16 @@ def with_stated_transfers(inventory: Inventory, classes: np.ndarray) -> tuple[In
     return split, np.append(classes[counted], classes[start[entering]])
 
 
-def _describe(is_reweighted: np.ndarray, moves: np.ndarray, notes: Notes) -> None:
+def _describe(is_reweighted: np.ndarray, moves: np.ndarray, findings: Findings) -> None:
     if is_reweighted.any():
-        notes.notice(
+        findings.notice(
             f"The expansion factor of {count(is_reweighted.sum(), 'survivor')} differs between the visits, as on "
             "nested and prism plots. Growth uses the first (Grosenbaugh's estimator). The difference goes to "
             "recruitment, where it offsets the trees that grew into the sample, so on few plots recruitment can be "
             "negative."
         )
     if moves.any():
-        notes.notice(
+        findings.notice(
             f"{count(moves.sum(), 'survivor')} moved into or out of a domain. Each one's growth counts where it was "
             "at the first visit, and its final value is a transfer."
         )

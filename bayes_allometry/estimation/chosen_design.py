@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..findings.finding import InputError, Notes, count, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing, naming
 from ..inventory.columns import are_mixed
 from ..inventory.design_columns import (
     design_role,
@@ -37,10 +36,10 @@ _MOST_CLASSES, _BY_CHANCE = 20, 1e-4
 _UNLIKE_DENSITIES, _ROUNDING = 1.25, 0.02
 
 
-def warn_of_first_phase(table: Table, notes: Notes) -> None:
+def warn_of_first_phase(table: Table, findings: Findings) -> None:
     is_field, has_blanks = field_plots(table, blank=False), field_plots(table) is None
     if is_field is not None and not is_field.all() and (is_field.any() or not has_blanks):
-        notes.warn(
+        findings.warn(
             f"'field' is {'blank or ' * has_blanks}0 for {count((~is_field).sum(), 'plot')}, which count as measured, "
             f"and as zero if they have no trees. If they are the first phase of the sample, "
             f"{'write 0 in each and ' * has_blanks}add {Option('design', 'twophase')}. If it does not matter, add "
@@ -48,36 +47,36 @@ def warn_of_first_phase(table: Table, notes: Notes) -> None:
         )
 
 
-def warn_of_field_weights(plots: Plots, is_field: np.ndarray, notes: Notes) -> None:
+def warn_of_field_weights(plots: Plots, is_field: np.ndarray, findings: Findings) -> None:
     """Weights that make up for the strata's rates of subsampling, which the estimator would do again."""
     if plots.weight_ha is None or not np.isnan(plots.strata.area_ha).any():
         return
     n = np.bincount(plots.stratum)
     of_all, of_field = (np.bincount(plots.stratum, plots.weight_ha * among) / n for among in (1, is_field))
     if of_all.max() > _UNLIKE_DENSITIES * of_all.min() and np.allclose(of_field, of_field[0], rtol=_ROUNDING):
-        notes.warn(
+        findings.warn(
             "The weights look like the areas that field plots stand for, but are taken as those of the first phase's "
             "points. Give each point its own share of the area, or leave the weights out and give "
             f"{Option('area_ha')}."
         )
 
 
-def warn_of_unlike_strata(apart: Inventory, merged: Inventory, table: Table, notes: Notes) -> None:
+def warn_of_unlike_strata(apart: Inventory, merged: Inventory, table: Table, findings: Findings) -> None:
     """A merged stratum's plots weigh alike, which biases the estimate unless they were laid out equally densely."""
     assert apart.strata is not None and apart.plot_stratum is not None and merged.plot_stratum is not None
-    if read_weights(table, Notes()) is not None:
+    if read_weights(table, Findings()) is not None:
         return
     each = apart.strata.area_ha / np.maximum(np.bincount(apart.plot_stratum, minlength=len(apart.strata.names)), 1)
     ranges = pd.Series(each[apart.plot_stratum]).groupby(merged.plot_stratum).agg(["min", "max"])
     if len(unlike := ranges[ranges["max"] > _UNLIKE_DENSITIES * ranges["min"]]):
-        notes.warn(
+        findings.warn(
             f"Plots that stood for {unlike['min'].iloc[0]:.3g} and for {unlike['max'].iloc[0]:.3g} ha weigh alike once "
             "their strata are merged, which biases the estimate if the strata differ. To keep their weights, add a "
             "column 'weight_ha' with each plot's share of its own stratum's area."
         )
 
 
-def warn_of_uneven_second_phase(table: Table, plots: Plots, is_field: np.ndarray, notes: Notes) -> None:
+def warn_of_uneven_second_phase(table: Table, plots: Plots, is_field: np.ndarray, findings: Findings) -> None:
     """Within strata, a chi-squared test of the field units against each column's classes, or its quartiles."""
     first = np.unique(plots.cluster, return_index=True)[1]
     is_drawn, stratum = is_field[first], plots.stratum[first]
@@ -91,7 +90,7 @@ def warn_of_uneven_second_phase(table: Table, plots: Plots, is_field: np.ndarray
         codes = pd.factorize(cells)[0]
         excess, variance = np.bincount(codes, is_drawn - rate), np.bincount(codes, rate * (1 - rate))
         if special.chdtrc(codes.max(), (excess**2 / np.maximum(variance, 1)).sum()) < _BY_CHANCE:
-            notes.warn(
+            findings.warn(
                 f"The share of points that are field plots differs with '{table.header(key)}', but they are taken as "
                 "a random subsample of each stratum. If they were drawn at different rates, the result is biased or "
                 "too sure: name the classes of those rates in a column 'stratum'."
@@ -99,46 +98,46 @@ def warn_of_uneven_second_phase(table: Table, plots: Plots, is_field: np.ndarray
             return
 
 
-def warn_of_shared_cluster_names(table: Table, plots: Plots, notes: Notes) -> None:
+def warn_of_shared_cluster_names(table: Table, plots: Plots, findings: Findings) -> None:
     """Few clusters lie across a border. Where most names do, they are numbered anew on each side."""
     for key in (key for key in used_columns(table) if is_named(key, "plot_group") and not design_role(key)):
         labels = table.labels(key)
         if 2 * len(labels.categories) <= len(labels) and are_mixed(plots.cluster, labels.codes).mean() > 0.5:
-            notes.warn(
+            findings.warn(
                 f"Most clusters' names occur in more than one '{table.header(key)}', and each name is taken as one "
                 "cluster. If they are numbered anew in each, the SE is wrong: give every cluster a name of its own."
             )
             return
 
 
-def warn_of_changed_weights(inventory: Inventory, plots: Plots, notes: Notes) -> None:
+def warn_of_changed_weights(inventory: Inventory, plots: Plots, findings: Findings) -> None:
     if plots.weight_ha is None or VISIT not in inventory.parts:
         return
     earlier = np.flatnonzero(inventory.parts.numbers(VISIT) == 0)
-    weights = read_weights(inventory.parts.take(earlier), Notes())
+    weights = read_weights(inventory.parts.take(earlier), Findings())
     if weights is not None and not np.allclose(weights, plots.weight_ha[inventory.part_plot[earlier]], rtol=0.01):
-        notes.warn(
+        findings.warn(
             "The plots' weights differ between the visits. Those of the later one serve for both, so the change "
             "leaves out any change in area."
         )
 
 
-def warn_of_changed_columns(inventory: Inventory, columns: list[str], notes: Notes) -> None:
+def warn_of_changed_columns(inventory: Inventory, columns: list[str], findings: Findings) -> None:
     """Of those that the design reads once for each plot."""
     parts = inventory.parts
     for column in (column for column in columns if VISIT in parts and column in parts):
         if (changed := are_mixed(inventory.part_plot, parts.labels(column).codes)).any():
-            notes.warn(
+            findings.warn(
                 f"'{parts.header(column)}' differs between the visits of {count(changed.sum(), 'plot')}, and the later "
                 "one's serves for both. The population's areas or means must be of that date. If they are of the "
                 "earlier, or the plots were drawn by it, write the earlier value at both visits."
             )
 
 
-def warn_of_nested_plots(inventory: Inventory, notes: Notes) -> None:
+def warn_of_nested_plots(inventory: Inventory, findings: Findings) -> None:
     is_nested = inventory.trees_per_ha * inventory.plot_area_ha[inventory.tree_plot] > 1.05
     if is_nested.any():
-        notes.warn(
+        findings.warn(
             f"{Option('fpc', True)} takes each plot to be measured whole, but {count(is_nested.sum(), 'tree')} stand "
             "for more than themselves on it, as in nested plots. Their sampling error is understated."
         )
@@ -151,7 +150,7 @@ _FAR, _OUT_OF_REACH = 0.5, 30
 Stated = Mapping[str, float | str | None]
 
 
-def known_auxiliaries(plots: Table, stated: Stated, cells: Table | None, notes: Notes) -> Auxiliaries | None:
+def known_auxiliaries(plots: Table, stated: Stated, cells: Table | None, findings: Findings) -> Auxiliaries | None:
     names = list(stated)
     if cells is not None:
         shared = [column for column in cells.columns if column in plots]
@@ -176,14 +175,14 @@ def known_auxiliaries(plots: Table, stated: Stated, cells: Table | None, notes: 
             f"are to come from further rows of the plot table, add {Option('design', 'twophase')}."
         )
     if (outside := (means < values.min(axis=0)) | (means > values.max(axis=0))).any():
-        notes.warn(
+        findings.warn(
             f"The population mean of {listing(np.array(names)[outside])} is outside its range on the plots. Check "
             "its unit."
         )
     return Auxiliaries(names, values, means, population)
 
 
-def check_curve(auxiliaries: Auxiliaries, notes: Notes) -> None:
+def check_curve(auxiliaries: Auxiliaries, findings: Findings) -> None:
     """GREG's curve is exponential, so one cell far from the plots can decide the total."""
     name, on_plots, cells = auxiliaries.names[0], auxiliaries.values[:, 0], auxiliaries.cells
     if cells is None or not np.ptp(on_plots):  # `greg` refuses a constant
@@ -203,7 +202,7 @@ def check_curve(auxiliaries: Auxiliaries, notes: Notes) -> None:
         advice = f"If {farthest} is a code for no data, remove those cells. Otherwise {line}."
         if beyond.max() > _OUT_OF_REACH:
             raise InputError(f"{found} {advice}")
-        notes.warn(f"{found} The estimate, its interval and its budget may be far off. {advice}")
+        findings.warn(f"{found} The estimate, its interval and its budget may be far off. {advice}")
 
 
 def first_phase_auxiliaries(plots: Table, stated: Stated, is_field: np.ndarray) -> Auxiliaries | None:
@@ -244,45 +243,47 @@ class ChosenDesign:
     estimator: Estimator
 
 
-def choose_design(inventory: Inventory, options: SurveyOptions, cells: Table | None, notes: Notes) -> ChosenDesign:
+def choose_design(
+    inventory: Inventory, options: SurveyOptions, cells: Table | None, findings: Findings
+) -> ChosenDesign:
     has_auxiliaries = bool(options.auxiliary_means) or cells is not None
     name = options.design or ("greg" if has_auxiliaries else inventory.default_design)
     _check_options(inventory, name, options, has_auxiliaries)
     table = plot_table(inventory)
-    inventory = _with_strata(inventory, table, name, notes)
-    cluster = _clusters(inventory, table, name, notes)
+    inventory = _with_strata(inventory, table, name, findings)
+    cluster = _clusters(inventory, table, name, findings)
     if options.merge_strata:
         apart = inventory
         inventory = inventory.merge_strata({str(old): str(new) for old, new in options.merge_strata.items()})
         if name not in ("poststratified", "srs", "census") and options.fia is None:
-            warn_of_unlike_strata(apart, inventory, table, notes)
-    plots = _plots(inventory, table, cluster, name, options.area_ha, notes)
+            warn_of_unlike_strata(apart, inventory, table, findings)
+    plots = _plots(inventory, table, cluster, name, options.area_ha, findings)
     if len(table) == len(cluster):
-        warn_of_shared_cluster_names(table, plots, notes)
-    warn_of_changed_weights(inventory, plots, notes)
+        warn_of_shared_cluster_names(table, plots, findings)
+    warn_of_changed_weights(inventory, plots, findings)
     strata = ["stratum"] if len(plots.strata.names) > 1 else []
-    warn_of_changed_columns(inventory, [*strata, *options.auxiliary_means], notes)
+    warn_of_changed_columns(inventory, [*strata, *options.auxiliary_means], findings)
     if name == "twophase":
         is_field = _second_phase(inventory, table)
         auxiliaries = first_phase_auxiliaries(table, options.auxiliary_means, is_field)
         if auxiliaries is None and len(plots.strata.names) == 1:
-            notes.warn(f"With no 'stratum' and no {Option('auxiliary')}, the first phase adds nothing.")
-        warn_of_uneven_second_phase(table, plots, is_field, notes)
-        warn_of_field_weights(plots, is_field, notes)
-        estimator, inventory = two_phase(plots, is_field, auxiliaries, notes), _with_plots(inventory, is_field)
+            findings.warn(f"With no 'stratum' and no {Option('auxiliary')}, the first phase adds nothing.")
+        warn_of_uneven_second_phase(table, plots, is_field, findings)
+        warn_of_field_weights(plots, is_field, findings)
+        estimator, inventory = two_phase(plots, is_field, auxiliaries, findings), _with_plots(inventory, is_field)
     elif name == "census":
-        design = census(plots, inventory.has_area, notes)
+        design = census(plots, inventory.has_area, findings)
         estimator = Estimator(design, no_model(design))
     else:
-        auxiliaries = known_auxiliaries(table, options.auxiliary_means, cells, notes)
+        auxiliaries = known_auxiliaries(table, options.auxiliary_means, cells, findings)
         if auxiliaries is not None and name != "ratio":
-            check_curve(auxiliaries, notes)
-        positions = read_positions(table, _columns_of_values(options), notes) if name == "systematic" else None
-        estimator = one_phase(name, plots, auxiliaries, positions, options.fpc, notes)
+            check_curve(auxiliaries, findings)
+        positions = read_positions(table, _columns_of_values(options), findings) if name == "systematic" else None
+        estimator = one_phase(name, plots, auxiliaries, positions, options.fpc, findings)
     if name != "twophase":
-        warn_of_first_phase(table, notes)
+        warn_of_first_phase(table, findings)
     if options.fpc:
-        warn_of_nested_plots(inventory, notes)
+        warn_of_nested_plots(inventory, findings)
     return ChosenDesign(inventory, name, describe(name, plots, estimator), estimator)
 
 
@@ -307,9 +308,9 @@ def _check_options(inventory: Inventory, name: DesignName, options: SurveyOption
         raise InputError("The size of the plots is not known. Add a column 'plot_area_ha' or 'trees_per_ha'.")
 
 
-def _with_strata(inventory: Inventory, table: Table, name: DesignName, notes: Notes) -> Inventory:
+def _with_strata(inventory: Inventory, table: Table, name: DesignName, findings: Findings) -> Inventory:
     """Without a table of strata, the plots' weights or a first phase can give their areas."""
-    has_weights = read_weights(table, Notes()) is not None
+    has_weights = read_weights(table, Findings()) is not None
     has_column = "stratum" in table and "stratum" not in table.ignored
     if inventory.strata is None and has_column and (name == "twophase" or (name == "stratified" and has_weights)):
         labels = table.complete_labels("stratum", "is a part of the design").remove_unused_categories()
@@ -319,26 +320,28 @@ def _with_strata(inventory: Inventory, table: Table, name: DesignName, notes: No
     elif inventory.strata is None and "stratified" in name:
         raise InputError(f"This design needs {Option('strata')}, a table with the columns 'stratum' and 'area_ha'.")
     elif inventory.strata is None and has_column and has_weights and table.frame["stratum"].nunique() > 1:
-        notes.notice(
+        findings.notice(
             f"'{table.header('stratum')}' is not used, which errs wide. If the plots were drawn by stratum, add "
             f"{Option('design', 'stratified')}."
         )
     return inventory
 
 
-def _clusters(inventory: Inventory, table: Table, name: DesignName, notes: Notes) -> np.ndarray:
+def _clusters(inventory: Inventory, table: Table, name: DesignName, findings: Findings) -> np.ndarray:
     """Strata that the plots were drawn in hold whole clusters, whose names may then be used again in each."""
     strata = inventory.strata
     are_fixed = strata is not None and name != "poststratified" and (name != "twophase" or strata.area_ha.sum() > 0)
-    cluster = None if name == "census" else read_clusters(table, inventory.plot_stratum if are_fixed else None, notes)
+    cluster = (
+        None if name == "census" else read_clusters(table, inventory.plot_stratum if are_fixed else None, findings)
+    )
     return np.arange(len(inventory.plot_names)) if cluster is None else cluster
 
 
 def _plots(
-    inventory: Inventory, table: Table, cluster: np.ndarray, name: DesignName, area_ha: float | None, notes: Notes
+    inventory: Inventory, table: Table, cluster: np.ndarray, name: DesignName, area_ha: float | None, findings: Findings
 ) -> Plots:
     n, strata, stratum = len(inventory.plot_names), inventory.strata, inventory.plot_stratum
-    weights = read_weights(table, notes)
+    weights = read_weights(table, findings)
     if strata is not None and not np.isnan(of_strata := float(strata.area_ha.sum())):
         if area_ha is not None and not np.isclose(area_ha, of_strata, rtol=1e-3):
             raise InputError(f"The strata add up to {of_strata:g} ha, not {area_ha:g}. Leave out {Option('area_ha')}.")
@@ -349,7 +352,7 @@ def _plots(
         )
     if strata is not None and name in ("srs", "census"):
         lost = "" if weights is not None else ", and so any difference in how densely they are sampled"
-        notes.warn(f"The design '{name}' ignores the strata{lost}.")
+        findings.warn(f"The design '{name}' ignores the strata{lost}.")
     if strata is None or stratum is None or name in ("srs", "census") or len(strata.names) == 1:
         strata, stratum = one_stratum(area_ha), np.zeros(n, int)
     return Plots(inventory.plot_names, inventory.plot_area_ha, cluster, weights, stratum, strata, area_ha)

@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from ..findings.finding import InputError, Notes
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option
 from ..inventory.fia.reader import note_blanks
 from ..inventory.inventory import Inventory
 from ..options.shared import SurveyOptions
@@ -19,7 +18,7 @@ from .tabulate import Tabulation
 
 
 def expand_columns(
-    columns: list[str], population: Population, ratio: RootRatio | None, options: SurveyOptions, notes: Notes
+    columns: list[str], population: Population, ratio: RootRatio | None, options: SurveyOptions, findings: Findings
 ) -> tuple[Tabulation, Tabulation]:
     """With the root ratio's error and without.
 
@@ -43,17 +42,17 @@ def expand_columns(
         )
     table = inventory.trees if of_trees[0] else inventory.parts
     counted = np.ones(len(table), bool) if of_trees[0] else domains.part_share > 0
-    values = np.stack([_values(inventory, table, column, counted, notes) for column in columns], axis=1)
+    values = np.stack([_values(inventory, table, column, counted, findings) for column in columns], axis=1)
     outputs = [
         Output(*_name_and_unit(inventory, column, of_trees[0]), is_per_tree=of_trees[0], is_column=True)
         for column in columns
     ]
     for column in () if of_trees[0] else columns:
-        _warn_if_per_plot(inventory, column, notes)
-    notes.add("The values are taken as exact, so their intervals hold sampling error only.")
+        _warn_if_per_plot(inventory, column, findings)
+    findings.add("The values are taken as exact, so their intervals hold sampling error only.")
     components, roots = components_of(inventory), None
     if ratio is not None:
-        roots = roots_for(ratio, outputs, lambda i: values[:, i], domains, components, options, True, notes)
+        roots = roots_for(ratio, outputs, lambda i: values[:, i], domains, components, options, True, findings)
         outputs = roots.quantities(outputs)
     outputs = [part for output in outputs for part in output.by_component(components)]
     expansion = Expansion(population, components, options.level, roots=roots)
@@ -65,7 +64,7 @@ def expand_columns(
     return tabulated(options.draws) if roots and roots.is_drawn else exact, exact
 
 
-def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray, notes: Notes) -> np.ndarray:
+def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray, findings: Findings) -> np.ndarray:
     if column not in table:
         (inventory.tree_table() if len(inventory.trees) else inventory.parts).require(
             column, f"{Option('column')} names"
@@ -78,17 +77,17 @@ def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray
             remedy += " For a live tree that was missed, write an estimate, or use a fit, which carries its dbh."
         raise table.error(blank, f"'{column}' is blank", remedy)
     if blank.any():
-        note_blanks(table, column, blank, counted, notes)
+        note_blanks(table, column, blank, counted, findings)
     is_per_acre = table is inventory.parts and _is_per_acre(inventory, column_key(column))
     return np.nan_to_num(values) / (ACRE_HA if is_per_acre else 1)
 
 
-def _warn_if_per_plot(inventory: Inventory, column: str, notes: Notes) -> None:
+def _warn_if_per_plot(inventory: Inventory, column: str, findings: Findings) -> None:
     """A name such as volume_m3, beside the plots' areas."""
     unit, areas = split_unit(column_key(column))[1], inventory.plot_area_ha
     is_amount = unit.dimension in ("mass", "volume", "area") and unit.symbol not in ("ha", "acre")
     if is_amount and (np.abs(areas - 1) > 0.01).any():
-        notes.warn(
+        findings.warn(
             f"'{column}' is taken as a value per hectare. If it is the sum on each plot, give its table as "
             f"{Option('trees')}. If not, end its name with _ha."
         )

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings.finding import InputError, Notes, count
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count
 from ..inventory.columns import are_mixed, key_of, loose_numbers
 from ..inventory.inventory import VISIT, Inventory
 from ..inventory.tagged_trees import twins
@@ -86,29 +85,29 @@ def find_domains(
     inventory: Inventory,
     by: str | None,
     where: Node | None,
-    notes: Notes,
+    findings: Findings,
     totalled: Collection[str] = (),
     may_be_empty: bool = False,
 ) -> Domains:
     """A change is split into its parts here, as that needs a tree's rows on both sides of a domain's limit."""
     if inventory.years_between is None:
-        return _of_rows(inventory, by, where, notes, may_be_empty)[0]
+        return _of_rows(inventory, by, where, findings, may_be_empty)[0]
     judged, twin, is_stated = inventory, None, bool(stated_factors(inventory.trees))
     if (by or where) and not is_stated:
         twin = twins(tree_codes(inventory), inventory.trees.numbers(VISIT))
-        inventory = replace(inventory, trees=with_names_carried(inventory.trees, twin, notes))
+        inventory = replace(inventory, trees=with_names_carried(inventory.trees, twin, findings))
         # Only the domains are found from the filled cells, so no value that is added up is made up.
-        filled = with_blanks_carried(inventory.trees, _classing(by, where), totalled, twin, notes)
+        filled = with_blanks_carried(inventory.trees, _classing(by, where), totalled, twin, findings)
         judged = replace(inventory, trees=filled)
-    domains, kept = _of_rows(judged, by, where, notes)
-    _check_areas(judged, by, where, notes)
+    domains, kept = _of_rows(judged, by, where, findings)
+    _check_areas(judged, by, where, findings)
     classes = np.full(len(kept), OUTSIDE)
     classes[kept] = 0 if domains.tree_domain is None else domains.tree_domain
     if is_stated:
         split, classes = with_stated_transfers(inventory, classes)
     else:
         is_measured = _is_measured(judged, where)
-        split, classes = split_change(inventory, classes, is_measured, notes)
+        split, classes = split_change(inventory, classes, is_measured, findings)
         if twin is not None:
             enters = ~kept & is_measured & (twin >= 0) & kept[twin] & (inventory.trees.numbers(VISIT) == 0)
             domains = replace(domains, before_entry=inventory.keep_trees(np.flatnonzero(enters)).tree_table())
@@ -121,7 +120,7 @@ def _classing(by: str | None, where: Node | None) -> list[str]:
     return [name for name in (by, *(columns_in(where) if where else ())) if name and name not in asked]
 
 
-def _check_areas(inventory: Inventory, by: str | None, where: Node | None, notes: Notes) -> None:
+def _check_areas(inventory: Inventory, by: str | None, where: Node | None, findings: Findings) -> None:
     """Of each criterion that sorts whole plots, even if it stands in the tree table, as a date or a crew may."""
     criteria: list[tuple[list[str], Node | None]] = [(columns_in(c), c) for c in (_clauses(where) if where else ())]
     for names, clause in criteria + ([([by], None)] if by else []):
@@ -137,7 +136,7 @@ def _check_areas(inventory: Inventory, by: str | None, where: Node | None, notes
                 continue
             of_trees, codes, is_known = codes, np.full(len(is_known), OUTSIDE), n_trees > 0
             codes[part] = of_trees
-        warn_of_moved_area(inventory, codes, is_known, names, notes)
+        warn_of_moved_area(inventory, codes, is_known, names, findings)
 
 
 def _is_measured(inventory: Inventory, where: Node | None) -> np.ndarray:
@@ -151,7 +150,7 @@ def _is_measured(inventory: Inventory, where: Node | None) -> np.ndarray:
 
 
 def _of_rows(
-    inventory: Inventory, by: str | None, where: Node | None, notes: Notes, may_be_empty: bool = False
+    inventory: Inventory, by: str | None, where: Node | None, findings: Findings, may_be_empty: bool = False
 ) -> tuple[Domains, np.ndarray]:
     """Each row is judged by itself. With the domains comes a mask of the rows that count."""
     inside, kept = np.ones(len(inventory.parts), bool), np.ones(len(inventory.trees), bool)
@@ -170,13 +169,13 @@ def _of_rows(
         if not may_be_empty and (not inside.any() or (len(table) and not kept.any())):
             raise InputError(f"{Option('where')} leaves no trees. {' '.join(unmatched) or 'Check the condition.'}")
         for sentence in unmatched:
-            notes.warn(f"In {Option('where')}: {sentence}", topic=UNMATCHED)
+            findings.warn(f"In {Option('where')}: {sentence}", topic=UNMATCHED)
         basis = "the area that meets it" if area_restricted else "the whole area"
-        notes.notice(
+        findings.notice(
             f"{Option('where')} keeps {kept.sum():,} of {count(len(kept), 'live tree')}. Values per hectare divide by "
             f"{basis}."
         )
-        _note_blanks(table, where, ~kept, notes)
+        _note_blanks(table, where, ~kept, findings)
         inventory = inventory.keep_trees(np.flatnonzero(kept))
     share = inventory.part_share * inside
     whole = Domains([ALL], inventory, None, None, share, area_restricted, trees_restricted)
@@ -184,14 +183,14 @@ def _of_rows(
         return whole, kept
     if _is_of_area(inventory, by):
         names, part_domain = _classes(labels_of(inventory.parts, by), inside)
-        notes.add(
+        findings.add(
             f"'{by}' describes plots, so each of its classes' values per hectare divides by that class's own area."
         )
         return replace(whole, names=names, tree_domain=part_domain[inventory.tree_part], part_domain=part_domain), kept
     if by not in inventory.trees and by.lower() != "genus":
         inventory.tree_table().require(by, f"{Option('by')} names")
     names, tree_domain = _classes(labels_of(inventory.trees, by), np.ones(len(inventory.trees), bool))
-    notes.add(f"'{by}' describes trees, so its classes' values per hectare all divide by the same area, and add up.")
+    findings.add(f"'{by}' describes trees, so its classes' values per hectare all divide by the same area, and add up.")
     return replace(whole, names=names, tree_domain=tree_domain), kept
 
 
@@ -204,11 +203,11 @@ def _is_of_area(inventory: Inventory, column: str) -> bool:
     return knows(inventory.parts, column) and not of_trees
 
 
-def _note_blanks(table: Table, where: Node, left_out: np.ndarray, notes: Notes) -> None:
+def _note_blanks(table: Table, where: Node, left_out: np.ndarray, findings: Findings) -> None:
     for column in columns_in(where):
         blank = left_out & rows_where(table, Node("missing", value=column))
         if blank.any():
-            notes.notice(
+            findings.notice(
                 f"Among those that {Option('where')} leaves out are {count(blank.sum(), 'tree')} with no '{column}'."
             )
 

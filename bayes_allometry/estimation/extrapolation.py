@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings.finding import Notes
+from ..findings import Findings
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import is_stand_in
 from ..labels import kinds_of
@@ -56,8 +56,8 @@ class Amounts:
         return replace(self, whole=self.whole + other.whole, of_kinds=of_kinds, of_genera=of_genera)
 
 
-def extrapolation_table(run: ModelRun, notes: Notes) -> pd.DataFrame:
-    return shares_table(amounts_of(run), run.fit.model.outputs, run.population.domains.names, notes)
+def extrapolation_table(run: ModelRun, findings: Findings) -> pd.DataFrame:
+    return shares_table(amounts_of(run), run.fit.model.outputs, run.population.domains.names, findings)
 
 
 def amounts_of(run: ModelRun) -> Amounts:
@@ -69,17 +69,17 @@ def amounts_of(run: ModelRun) -> Amounts:
     return Amounts(*_by_kind(run, judgement), output, of_genera, pools_of(run.tree_list))
 
 
-def shares_table(amounts: Amounts, outputs: Sequence[str], domains: Sequence[str], notes: Notes) -> pd.DataFrame:
+def shares_table(amounts: Amounts, outputs: Sequence[str], domains: Sequence[str], findings: Findings) -> pd.DataFrame:
     """The shares of the first total go into the notes too."""
     with np.errstate(invalid="ignore"):
         shares = {kind: values / amounts.whole for kind, values in amounts.of_kinds.items()}
     shares["predicted_inputs"][np.isnan(amounts.of_kinds["predicted_inputs"])] = 0
     for kind, words in _WORDS.items():
         if (share := shares[kind][0, 0]) > 0:
-            say = notes.warn if kind == "outside_size_range" and share > 0.1 else notes.add
+            say = findings.warn if kind == "outside_size_range" and share > 0.1 else findings.add
             say(f"{share:.{0 if share > 0.01 else 2}%} of the total {outputs[0]} is in {words}.")
     if amounts.judged is not None and amounts.of_genera is not None:
-        describe_total(amounts.of_genera, amounts.pools, amounts.judged, notes)
+        describe_total(amounts.of_genera, amounts.pools, amounts.judged, findings)
     index = pd.MultiIndex.from_product([outputs, domains], names=COLUMNS[:2])
     return pd.DataFrame({kind: values.T.ravel() for kind, values in shares.items()}, index).reset_index()
 

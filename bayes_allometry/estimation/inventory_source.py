@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..findings.finding import InputError, Notes, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, naming
 from ..inventory.census import build_census
 from ..inventory.columns import Purpose
 from ..inventory.expansion_factors import check_expansion
@@ -53,45 +52,53 @@ def conditioned_columns(where: str | None) -> list[str]:
     return [column_key(name) for name in columns_in(parse_condition(where))] if where else []
 
 
-def checked_domains(inventory: Inventory, by: str | None, where: str | None, purpose: Purpose, notes: Notes) -> Domains:
+def checked_domains(
+    inventory: Inventory, by: str | None, where: str | None, purpose: Purpose, findings: Findings
+) -> Domains:
     try:
         condition, is_part = parse_condition(where) if where else None, purpose.visit_of_part is not None
-        domains = find_domains(inventory, by, condition, notes, purpose.totalled, is_part)
+        domains = find_domains(inventory, by, condition, findings, purpose.totalled, is_part)
     except InputError as error:
         if inventory.blank_is_zero and inventory.years_between is None and _OF_DEATH & {*purpose.conditioned}:
             raise InputError(f"{error.unspelled} FIA's dead trees count with {Option('standing', 'dead')}.") from error
         raise
     check_expansion(domains.inventory.trees, domains.inventory.trees_per_ha, purpose.choices)
     if not inventory.blank_is_zero:  # FIADB has been checked by those who keep it
-        check_stands(domains.inventory, notes)
+        check_stands(domains.inventory, findings)
     elif not any(column in inventory.parts for column in purpose.totalled):
-        note_odd_trees(domains.inventory, not purpose.totalled, notes)
+        note_odd_trees(domains.inventory, not purpose.totalled, findings)
     return domains
 
 
-def read_inventory(tables: Mapping[str, Table], options: InventoryOptions, purpose: Purpose, notes: Notes) -> Inventory:
+def read_inventory(
+    tables: Mapping[str, Table], options: InventoryOptions, purpose: Purpose, findings: Findings
+) -> Inventory:
     """With the names of its trees resolved."""
-    own = Notes()
+    own = Findings()
     try:
         inventory = _as_written(tables, options, purpose, own)
     finally:
-        notes.extend(note for note in own if note.topic != ONLY_CODES or not purpose.names.lists)
-    (trees,) = with_names_resolved([inventory.trees], purpose.names, notes)
+        findings.extend(note for note in own if note.topic != ONLY_CODES or not purpose.names.lists)
+    (trees,) = with_names_resolved([inventory.trees], purpose.names, findings)
     return replace(inventory, trees=trees)
 
 
-def _as_written(tables: Mapping[str, Table], options: InventoryOptions, purpose: Purpose, notes: Notes) -> Inventory:
+def _as_written(
+    tables: Mapping[str, Table], options: InventoryOptions, purpose: Purpose, findings: Findings
+) -> Inventory:
     visits = options.visits
     if options.fia is not None:
-        return _from_fia(tables, options, purpose, notes)
+        return _from_fia(tables, options, purpose, findings)
     if options.evalid is not None:
         raise InputError(f"{Option('evalid')} chooses an FIA evaluation, so it needs {Option('fia')}.")
     if len(visits) == 1:
-        return build_census(tables, visits[0], purpose, notes)
-    return build_remeasurement(tables, visits, purpose, notes)
+        return build_census(tables, visits[0], purpose, findings)
+    return build_remeasurement(tables, visits, purpose, findings)
 
 
-def _from_fia(tables: Mapping[str, Table], options: InventoryOptions, purpose: Purpose, notes: Notes) -> Inventory:
+def _from_fia(
+    tables: Mapping[str, Table], options: InventoryOptions, purpose: Purpose, findings: Findings
+) -> Inventory:
     survey = options if isinstance(options, SurveyOptions) else None
     sheet_choices = options.status, options.plot_area, options.baf, options.along_slope
     if tables or (survey and survey.auxiliary) or any(sheet_choices) or any(v is not None for v in options.visits):
@@ -108,19 +115,19 @@ def _from_fia(tables: Mapping[str, Table], options: InventoryOptions, purpose: P
         remeasured=len(options.visits) == 2,
         may_approximate_design=survey is None or survey.design is not None,
     )
-    inventory = read_fia(request, notes)
+    inventory = read_fia(request, findings)
     if survey and survey.design in (None, "stratified", "poststratified"):
         _check_two_plots_a_stratum(inventory, {str(old): str(new) for old, new in (survey.merge_strata or {}).items()})
     if survey and not purpose.totalled and not request.remeasured:
-        _note_pools(request.standing != "live", "dead" in purpose.statuses, notes)
+        _note_pools(request.standing != "live", "dead" in purpose.statuses, findings)
     return inventory
 
 
-def _note_pools(has_dead_trees: bool, has_dead_pool: bool, notes: Notes) -> None:
+def _note_pools(has_dead_trees: bool, has_dead_pool: bool, findings: Findings) -> None:
     if has_dead_pool and not has_dead_trees:
-        notes.notice(f"The model's pool of dead trees is empty. To count FIA's, give {Option('standing', 'all')}.")
+        findings.notice(f"The model's pool of dead trees is empty. To count FIA's, give {Option('standing', 'all')}.")
     if has_dead_trees and not has_dead_pool:
-        notes.warn(
+        findings.warn(
             "The model is of live trees, so it takes each dead one as whole and sound. It leaves out decay and lost "
             "tops, bark and branches, and overstates dead wood by more than its interval shows. FIA's own values "
             f"allow for those: give {Option('column', 'DRYBIO_AG')} in place of the fit."

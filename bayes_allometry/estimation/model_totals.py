@@ -12,8 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..findings.finding import InputError, Notes, count
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import MODEL_SOURCES, ROOTS, BudgetLine, Source
 from ..options.commands import BudgetKind
@@ -54,17 +53,21 @@ class MatchedInventory:
     root_ratio: RootRatio | None = None
 
 
-def match_inventory(fit: FittedModel, population: Population, options: SurveyOptions, notes: Notes) -> MatchedInventory:
+def match_inventory(
+    fit: FittedModel, population: Population, options: SurveyOptions, findings: Findings
+) -> MatchedInventory:
     if not population.inventory.trees.headers:
         raise InputError(f"A fit is applied to trees. Give their table with {Option('trees')}.")
     components = components_of(population.inventory)
     table, twin = population.inventory.tree_table(), components.twin
     if twin is not None:
         table, twin = with_rows_before_entry(fit, table, twin, population.domains.before_entry)
-        table = with_heights_kept(fit, with_names_carried(table, twin, notes), twin)
-    tree_list = match_trees(fit, table, options.site, notes, options.coordinates)
+        table = with_heights_kept(fit, with_names_carried(table, twin, findings), twin)
+    tree_list = match_trees(fit, table, options.site, findings, options.coordinates)
     if population.height_sample is not None:
-        tree_list = with_height_sample(fit, tree_list, population.inventory, population.height_sample, options, notes)
+        tree_list = with_height_sample(
+            fit, tree_list, population.inventory, population.height_sample, options, findings
+        )
     return MatchedInventory(fit, population, components, tree_list, twin)
 
 
@@ -161,10 +164,10 @@ def side_totals(sides: Mapping[BudgetLine, SideSums], roots: Roots | None, draws
 
 
 def prepare_run(
-    matched: MatchedInventory, options: SurveyOptions, sources: Collection[str] | None, notes: Notes
+    matched: MatchedInventory, options: SurveyOptions, sources: Collection[str] | None, findings: Findings
 ) -> ModelRun:
     population, components = matched.population, matched.components
-    fit, tree_list = _localised(matched, options, notes)
+    fit, tree_list = _localised(matched, options, findings)
     quantities = [Output(name, fit.model.quantities[name].unit) for name in fit.model.outputs]
     parameters, roots = select_parameters(fit, tree_list, options.draws, options.seed), None
     if matched.root_ratio is not None:
@@ -174,7 +177,7 @@ def prepare_run(
             return expected_values(tree_list, parameters, options.threads)[fit.model.outputs[position]]
 
         roots = roots_for(
-            matched.root_ratio, quantities, expected, population.domains, components, options, is_drawn, notes
+            matched.root_ratio, quantities, expected, population.domains, components, options, is_drawn, findings
         )
         quantities = roots.quantities(quantities)
     outputs = [part for quantity in quantities for part in quantity.by_component(components)]
@@ -188,7 +191,7 @@ def prepare_run(
 
 def with_other_sites(run: ModelRun, matched: MatchedInventory, sources: Collection[str] | None) -> ModelRun:
     """The same trees in the same survey, as `matched` groups them."""
-    fit, tree_list = _localised(matched, run.options, Notes())
+    fit, tree_list = _localised(matched, run.options, Findings())
     tree_list = tree_list.take(run.expansion.tree_order)
     scenario = _scenario(fit, tree_list, split_sources(sources)[0] if run.expansion.roots else sources, run.population)
     parameters = select_parameters(fit, tree_list, run.options.draws, run.options.seed)
@@ -199,19 +202,19 @@ def _scenario(fit: FittedModel, trees: TreeList, sources: Collection[str] | None
     return choose(fit, trees, sources, () if population.rest is None else population.rest.switches)
 
 
-def _localised(matched: MatchedInventory, options: SurveyOptions, notes: Notes) -> tuple[FittedModel, TreeList]:
+def _localised(matched: MatchedInventory, options: SurveyOptions, findings: Findings) -> tuple[FittedModel, TreeList]:
     places = None if matched.population.rest is None else matched.population.rest.places
     fit, tree_list = localise(
         matched.fit,
         matched.tree_list,
         learn=options.learn,
         seed=options.seed,
-        notes=notes,
+        findings=findings,
         draws=options.draws,
         places=places,
     )
     if matched.twin is not None:
-        tree_list = with_inputs_carried(fit, _first(tree_list, len(matched.twin)), matched.twin, notes)
+        tree_list = with_inputs_carried(fit, _first(tree_list, len(matched.twin)), matched.twin, findings)
     return fit, _first(tree_list, len(matched.population.inventory.trees))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..findings.finding import Notes
+from ..findings import Findings
 from ..inventory.columns import Purpose
 from ..inventory.inventory import Inventory
 from ..options.shared import DesignName, SurveyOptions
@@ -47,12 +47,14 @@ class Population:
         return self.domains.inventory
 
 
-def read_population(tables: Mapping[str, Table], options: SurveyOptions, purpose: Purpose, notes: Notes) -> Population:
+def read_population(
+    tables: Mapping[str, Table], options: SurveyOptions, purpose: Purpose, findings: Findings
+) -> Population:
     """The tables have been through `read_sheets`."""
     sheets = {role: table for role, table in tables.items() if role != "heights"}
-    chosen = choose_design(read_inventory(sheets, options, purpose, notes), options, tables.get("cells"), notes)
-    domains = checked_domains(chosen.inventory, options.by, options.where, purpose, notes)
-    heights = with_names_resolved([tables["heights"]], purpose.names, notes)[0] if "heights" in tables else None
+    chosen = choose_design(read_inventory(sheets, options, purpose, findings), options, tables.get("cells"), findings)
+    domains = checked_domains(chosen.inventory, options.by, options.where, purpose, findings)
+    heights = with_names_resolved([tables["heights"]], purpose.names, findings)[0] if "heights" in tables else None
     return Population(domains, chosen.name, chosen.description, chosen.estimator, heights)
 
 

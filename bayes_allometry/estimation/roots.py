@@ -18,8 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..findings.finding import InputError, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing
 from ..inventory.inventory import Inventory
 from ..model.sources import ROOTS
 from ..numerics import even_shares
@@ -56,7 +55,7 @@ class RootRatio:
         return ratios[:, None] * (own[:, None] == np.arange(len(self.ratios)))
 
 
-def parse_roots(given: str | float, notes: Notes) -> RootRatio:
+def parse_roots(given: str | float, findings: Findings) -> RootRatio:
     text = str(given).strip()
     if text.lower().startswith("ipcc"):
         edition, _, zone = text.partition(":")
@@ -65,9 +64,9 @@ def parse_roots(given: str | float, notes: Notes) -> RootRatio:
                 f"{Option('roots')} has the ratios of IPCC 2006 only, as ipcc:ZONE. For those of '{edition}', give the "
                 f"ratio with its SD, as in {Option('roots', '0.24+-0.05')}."
             )
-        return _of_zone(zone, notes)
+        return _of_zone(zone, findings)
     if "".join(words_in(text)) in ("artool14", "cdm"):
-        notes.notice("AR-TOOL14 gives no error for its equation of roots, so the interval has none.")
+        findings.notice("AR-TOOL14 gives no error for its equation of roots, so the interval has none.")
         return RootRatio("AR-TOOL14's default equation", np.zeros(1), np.exp([-1.085]), np.zeros(1), 0.9256 - 1)
     found = _STATED.fullmatch(text)
     if found is None or not 0 < float(found[1]) <= _HIGHEST_RATIO:
@@ -81,9 +80,9 @@ def parse_roots(given: str | float, notes: Notes) -> RootRatio:
     if cv > 1:
         raise InputError(f"The SD in {Option('roots')} is larger than the ratio. If it is in per cent, end it with %.")
     if found[2] is None:
-        notes.warn(f"The root ratio is taken as exact. Give its SD, as in {Option('roots', f'{ratio:g}+-0.05')}.")
+        findings.warn(f"The root ratio is taken as exact. Give its SD, as in {Option('roots', f'{ratio:g}+-0.05')}.")
     if ratio > 1:
-        notes.warn(
+        findings.warn(
             f"A root ratio of {ratio:g} gives more roots than trunks and crowns. If it is a factor for the whole tree, "
             f"give {ratio - 1:g}."
         )
@@ -91,7 +90,7 @@ def parse_roots(given: str | float, notes: Notes) -> RootRatio:
     return RootRatio(words, np.zeros(1), np.array([ratio]), np.sqrt(np.log1p([cv**2])))
 
 
-def _of_zone(name: str, notes: Notes) -> RootRatio:
+def _of_zone(name: str, findings: Findings) -> RootRatio:
     zones = tomllib.loads(resources.files(__package__).joinpath("root_ratios.toml").read_text(encoding="utf-8"))
     words = set(words_in(name))
     found = [key for key, zone in zones.items() if words <= set(words_in(f"{key} {zone.get('words', '')}"))]
@@ -107,7 +106,7 @@ def _of_zone(name: str, notes: Notes) -> RootRatio:
     typical = float(np.nanmedian([_log_sd(each) for zone in zones.values() for each in zone["classes"]]))
     log_sds = np.array([_log_sd(each) for each in classes])
     if np.isnan(log_sds).any():
-        notes.notice(f"IPCC gives no range for this root ratio, so its SD is the table's median, {typical:.0%}.")
+        findings.notice(f"IPCC gives no range for this root ratio, so its SD is the table's median, {typical:.0%}.")
     return RootRatio(
         f"the root-to-shoot ratios of IPCC 2006 (vol. 4, table 4.4) for {found[0]}",
         np.array([each.get("from", 0.0) for each in classes]),
@@ -170,17 +169,17 @@ def roots_for(
     components: Components,
     options: SurveyOptions,
     is_drawn: bool,
-    notes: Notes,
+    findings: Findings,
 ) -> Roots:
     """`values_of` gives a quantity's expected value for each row: a tree, or a part of a plot, per hectare."""
-    agb, carbon = _positions(quantities, notes)
+    agb, carbon = _positions(quantities, findings)
     inventory, per_tree = domains.inventory, quantities[agb].is_per_tree
     part = inventory.tree_part if per_tree else np.arange(len(inventory.parts))
     biomass = np.zeros(len(inventory.parts))
     if ratio.needs_stands:
         biomass = values_of(agb) * quantities[agb].unit.factor_to(UNITS["Mg"])
         biomass = _of_stands(biomass, inventory, components) if per_tree else biomass
-        _describe_stands(ratio, biomass, domains, notes)
+        _describe_stands(ratio, biomass, domains, findings)
     z = np.random.default_rng([options.seed, 1]).permutation(special.ndtri(even_shares(options.draws)))
     errors = np.exp(ratio.log_sds[:, None] * z)
     errors /= errors.mean(axis=1, keepdims=True)
@@ -189,7 +188,7 @@ def roots_for(
     )
 
 
-def _positions(quantities: Sequence[Output], notes: Notes) -> tuple[int, int | None]:
+def _positions(quantities: Sequence[Output], findings: Findings) -> tuple[int, int | None]:
     names = [quantity.name.lower() if quantity.unit.dimension == "mass" else "" for quantity in quantities]
     agb, carbon = (next((i for i, name in enumerate(names) if name in wanted), None) for wanted in (_AGB, _CARBON))
     if agb is None:
@@ -200,9 +199,9 @@ def _positions(quantities: Sequence[Output], notes: Notes) -> tuple[int, int | N
     if clashes := {"bgb", "total_carbon", "root"} & set(names):
         raise InputError(f"The run gives '{min(clashes)}' already. Leave out {Option('roots')}.")
     if carbon is None:
-        notes.notice("There is no quantity 'carbon', so the roots give 'bgb' alone.")
+        findings.notice("There is no quantity 'carbon', so the roots give 'bgb' alone.")
     else:
-        notes.add("'carbon' is taken to be above ground, and roots to have its carbon fraction.")
+        findings.add("'carbon' is taken to be above ground, and roots to have its carbon fraction.")
     return agb, carbon
 
 
@@ -219,14 +218,14 @@ def _of_stands(masses: np.ndarray, inventory: Inventory, components: Components)
     return sums / np.where(inventory.part_share > 0, inventory.part_share * (1 + is_change), np.inf)
 
 
-def _describe_stands(ratio: RootRatio, biomass: np.ndarray, domains: Domains, notes: Notes) -> None:
-    notes.notice("Each plot's root ratio follows from its own biomass per hectare.")
+def _describe_stands(ratio: RootRatio, biomass: np.ndarray, domains: Domains, findings: Findings) -> None:
+    findings.notice("Each plot's root ratio follows from its own biomass per hectare.")
     if domains.trees_restricted:
-        notes.warn(
+        findings.warn(
             f"A plot's root ratio follows from the trees that {Option('where')} keeps, not from its whole stand. For "
             f"one kind of tree, use {Option('by')} instead."
         )
     if n_below := ((biomass > 0) & (biomass < ratio.starts[0])).sum():
-        notes.warn(
+        findings.warn(
             f"IPCC gives this ratio from {ratio.starts[0]:g} Mg/ha. It is used for {count(n_below, 'plot')} with less."
         )

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, listing, naming
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
@@ -70,41 +69,43 @@ class Estimation:
     names: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=name_matches.COLUMNS))
 
 
-def run_estimation(fit: FittedModel | None, options: TotalsOptions, notes: Notes) -> Estimation:
+def run_estimation(fit: FittedModel | None, options: TotalsOptions, findings: Findings) -> Estimation:
     if options.scheduler is not None:
-        own = Notes()  # those of a try that is given up are dropped
+        own = Findings()  # those of a try that is given up are dropped
         try:
             found = _estimation(fit, options, stored_trees(fit, options), own)
         except NeedsWholeTableError as error:
-            error.tell(notes, options.quiet)
+            error.tell(findings, options.quiet)
         else:
-            notes.extend(own)
+            findings.extend(own)
             return_freed_memory(len(found.population.inventory.plot_names))
             return found
-    return _estimation(fit, options, None, notes)
+    return _estimation(fit, options, None, findings)
 
 
 def _estimation(
-    fit: FittedModel | None, options: TotalsOptions, stored: StoredTable | None, notes: Notes
+    fit: FittedModel | None, options: TotalsOptions, stored: StoredTable | None, findings: Findings
 ) -> Estimation:
     """With a `stored` tree table, the workers read its rows."""
     with progress("Reading the tables", options.quiet, logged=False):
         tables = read_tables({**options.survey_tables, **given(trees=stored)}, options)
-        names = read_names(options, notes, fit)
-    ratio = None if options.roots is None else parse_roots(options.roots, notes)
+        names = read_names(options, findings, fit)
+    ratio = None if options.roots is None else parse_roots(options.roots, findings)
     if fit is None:
-        found = _of_columns(tables, names, ratio, options, notes)
+        found = _of_columns(tables, names, ratio, options, findings)
     else:
         if (sources := options.chosen_sources) is not None:
-            notes.notice(f"The model's sources of uncertainty are limited by {Option('sources', ','.join(sources))}.")
+            findings.notice(
+                f"The model's sources of uncertainty are limited by {Option('sources', ','.join(sources))}."
+            )
         purpose = purpose_of(options, fit.model.inventory_units, fit.model.statuses, names=names)
         if stored is None:
-            found = _of_model(fit, tables, purpose, ratio, options, notes)
+            found = _of_model(fit, tables, purpose, ratio, options, findings)
         else:
-            found = _of_parts(*run_in_parts(fit, stored, tables, purpose, ratio, options, notes), options, notes)
-    _note_precision(found.estimates, notes)
-    _warn_of_stock(found.estimates, notes)
-    _warn_of_long_tail(found.estimates, notes)
+            found = _of_parts(*run_in_parts(fit, stored, tables, purpose, ratio, options, findings), options, findings)
+    _note_precision(found.estimates, findings)
+    _warn_of_stock(found.estimates, findings)
+    _warn_of_long_tail(found.estimates, findings)
     if found.population.estimator.as_random is not None:
         as_random = whole_rows(found.tabulation.as_random().estimates()).iloc[0]
         found = replace(found, cautions={**found.cautions, AS_RANDOM: as_random})
@@ -117,7 +118,7 @@ def _estimation(
 
 
 def _of_columns(
-    tables: Tables, names: NameResolver, ratio: RootRatio | None, options: TotalsOptions, notes: Notes
+    tables: Tables, names: NameResolver, ratio: RootRatio | None, options: TotalsOptions, findings: Findings
 ) -> Estimation:
     if "heights" in tables:
         raise InputError(f"{Option('heights')} informs a fit, and {Option('column')} uses none. Leave one out.")
@@ -125,12 +126,12 @@ def _of_columns(
     units = dict(split_unit(column_key(column)) for column in columns)
     purpose = purpose_of(options, units, totalled=columns, names=names)
 
-    def prepare(sound: Tables, notes: Notes) -> tuple[Population, Tabulation, Tabulation]:
-        population = read_population(sound, options, purpose, notes)
-        return population, *expand_columns(columns, population, ratio, options, notes)
+    def prepare(sound: Tables, findings: Findings) -> tuple[Population, Tabulation, Tabulation]:
+        population = read_population(sound, options, purpose, findings)
+        return population, *expand_columns(columns, population, ratio, options, findings)
 
     with progress("Checking the inventory", options.quiet, logged=False):
-        population, tabulation, exact = screened_sheets(tables, purpose, prepare, options.skip_bad_rows, notes)
+        population, tabulation, exact = screened_sheets(tables, purpose, prepare, options.skip_bad_rows, findings)
     lines = (
         None
         if options.budget == "none"
@@ -142,20 +143,25 @@ def _of_columns(
 
 
 def _of_model(
-    fit: FittedModel, tables: Tables, purpose: Purpose, ratio: RootRatio | None, options: TotalsOptions, notes: Notes
+    fit: FittedModel,
+    tables: Tables,
+    purpose: Purpose,
+    ratio: RootRatio | None,
+    options: TotalsOptions,
+    findings: Findings,
 ) -> Estimation:
-    def prepare(sound: Tables, notes: Notes) -> MatchedInventory:
-        changed = adjusted(fit, options, sound.pop("repeats", None), notes)
-        population = read_population(sound, options, purpose, notes)
-        return replace(match_inventory(changed, population, options, notes), root_ratio=ratio)
+    def prepare(sound: Tables, findings: Findings) -> MatchedInventory:
+        changed = adjusted(fit, options, sound.pop("repeats", None), findings)
+        population = read_population(sound, options, purpose, findings)
+        return replace(match_inventory(changed, population, options, findings), root_ratio=ratio)
 
     with progress("Checking the inventory", options.quiet, logged=False):
-        matched = screened_sheets(tables, purpose, prepare, options.skip_bad_rows, notes)
+        matched = screened_sheets(tables, purpose, prepare, options.skip_bad_rows, findings)
     matched = in_survey_order(matched)
     drop_rows(tables)
-    run = prepare_run(matched, options, options.chosen_sources, notes)
+    run = prepare_run(matched, options, options.chosen_sources, findings)
     found = _of_sums(
-        sums_of(run, matched, options), matched.fit, run.population, run.expansion.denominators, options, notes
+        sums_of(run, matched, options), matched.fit, run.population, run.expansion.denominators, options, findings
     )
     found = replace(found, learnt=[name for name, equation in run.fit.equations.items() if is_learnt(equation)])
     if options.budget == "none":
@@ -165,9 +171,11 @@ def _of_model(
     return replace(found, scales=scales, learning=learning, to_fell=to_fell)
 
 
-def _of_parts(fit: FittedModel, whole: Whole, predicted: Predicted, options: TotalsOptions, notes: Notes) -> Estimation:
+def _of_parts(
+    fit: FittedModel, whole: Whole, predicted: Predicted, options: TotalsOptions, findings: Findings
+) -> Estimation:
     return_freed_memory(len(whole.n_trees))
-    found = _of_sums(predicted.sums, fit, whole.population, whole.denominators, options, notes)
+    found = _of_sums(predicted.sums, fit, whole.population, whole.denominators, options, findings)
     if options.budget == "none":
         return found
     scales = error_by_scale.scales_of_groups(pd.concat(predicted.variances), found.tabulation, stock=0)
@@ -183,7 +191,7 @@ def _of_sums(
     population: Population,
     denominators: Mapping[str, Denominator],
     options: TotalsOptions,
-    notes: Notes,
+    findings: Findings,
 ) -> Estimation:
     def tabulated(expanded: Expanded) -> Tabulation:
         return Tabulation(expanded, sums.outputs, population, options)
@@ -207,40 +215,44 @@ def _of_sums(
             for name, reading in readings.items()
             if sums.readings[name].is_caution
         },
-        extrapolation=extrapolation.shares_table(sums.amounts, fit.model.outputs, population.domains.names, notes),
+        extrapolation=extrapolation.shares_table(sums.amounts, fit.model.outputs, population.domains.names, findings),
         names=name_matches.names_table(sums.names),
     )
 
 
-def _warn_of_stock(estimates: pd.DataFrame, notes: Notes) -> None:
+def _warn_of_stock(estimates: pd.DataFrame, findings: Findings) -> None:
     stocks = estimates[estimates["quantity"].isin(["agb", "agb_end"]) & (estimates["domain"] == ALL)]
     for stock, unit in zip(stocks["estimate"], stocks["unit"], strict=True):
         if stock > _HIGHEST_STOCK.get(unit, float("inf")):
-            notes.warn(
+            findings.warn(
                 f"{stock:,.0f} {unit} is more biomass than nearly any forest holds. Check the units, the plots' sizes "
                 "and that the rows are of one visit. 'check' shows how the tables are read."
             )
 
 
-def _warn_of_long_tail(estimates: pd.DataFrame, notes: Notes) -> None:
+def _warn_of_long_tail(estimates: pd.DataFrame, findings: Findings) -> None:
     """A stock is positive, so a model error as large as itself means draws that are very skewed."""
     stocks = stock_rows(estimates[estimates["domain"] == ALL])
     if len(skewed := stocks.query("se_model > estimate > 0")["quantity"].unique()):
-        notes.warn(
+        findings.warn(
             f"The model error of {listing(skewed, 3)} is larger than its estimate. That is a mean, which a few "
             "very large draws raise far above the likely value. Read the interval, and fit more trees or sites."
         )
 
 
-def _note_precision(estimates: pd.DataFrame, notes: Notes) -> None:
+def _note_precision(estimates: pd.DataFrame, findings: Findings) -> None:
     single = estimates["domain"][estimates["se_sampling"].isna() & estimates["estimate"].notna()].unique()
     if len(single):
-        notes.warn(f"{naming('Domain', single, 'is')} on one plot or cluster only, so a ratio has no SE or interval.")
+        findings.warn(
+            f"{naming('Domain', single, 'is')} on one plot or cluster only, so a ratio has no SE or interval."
+        )
     below = stock_rows(estimates).query("lower < 0 < estimate")["domain"].unique()
     if len(below):
-        notes.add(f"The lower limit is below zero for {listing(below, 3)}: too few plots hold the domain to say more.")
+        findings.add(
+            f"The lower limit is below zero for {listing(below, 3)}: too few plots hold the domain to say more."
+        )
     if (efficiency := estimates["relative_efficiency"].iloc[0]) > 0:
-        notes.add(
+        findings.add(
             f"Relative efficiency {efficiency:.2f}: without auxiliaries, this precision would take that many times "
             "the plots."
         )

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count
-from ..findings.spelling import Option, spelled
+from ..findings import Findings, InputError, Option, count, spelled
 from ..fitting.synonyms import read_names
 from ..inventory.columns import WRITTEN_STATUS, Purpose, key_of, plot_size_columns
 from ..inventory.expansion_factors import missing_size_advice
@@ -43,7 +42,7 @@ class Checked:
     problems: list[str]
 
 
-def check_tables(options: CheckOptions, notes: Notes) -> Checked:
+def check_tables(options: CheckOptions, findings: Findings) -> Checked:
     unsorted = {f"given{f' ({i + 1})' if i else ''}": table for i, table in enumerate(flatten(options.tables or ()))}
     written = _by_role(
         read_tables(given(trees=options.trees, plots=options.plots, strata=options.strata) | unsorted, options)
@@ -54,26 +53,26 @@ def check_tables(options: CheckOptions, notes: Notes) -> Checked:
     purpose = Purpose(choices, _OF_STANDING_TREES, conditioned=conditioned_columns(options.where))
     problems: list[str] = []
     with _recorded(problems):
-        purpose = replace(purpose, names=read_names(options, notes))
+        purpose = replace(purpose, names=read_names(options, findings))
     harvests = {role: table for role, table in written.items() if role.startswith("harvest")}
     sheets = {role: table for role, table in written.items() if role not in harvests}
     plots = pd.DataFrame()
     with _recorded(problems):
         if any("species" in table for table in harvests.values()):
-            with_names_resolved(list(harvests.values()), purpose.names, notes)  # for its notes
-        screened(harvests, _OF_FELLED_TREES, lambda *_: None, options.skip_bad_rows, notes)
+            with_names_resolved(list(harvests.values()), purpose.names, findings)  # for its notes
+        screened(harvests, _OF_FELLED_TREES, lambda *_: None, options.skip_bad_rows, findings)
     if "trees" in sheets or "plots" in sheets or options.fia is not None:
         with _recorded(problems):
-            sheets = read_sheets(sheets, purpose, notes)
+            sheets = read_sheets(sheets, purpose, findings)
             plots = screened(
                 sheets,
                 purpose.quantities,
-                lambda sound, notes: _stands_by_visit(sound, options, purpose, notes),
+                lambda sound, findings: _stands_by_visit(sound, options, purpose, findings),
                 options.skip_bad_rows,
-                notes,
+                findings,
                 purpose.statuses,
             )
-    doubts = " ".join([*problems, *notes.texts("warning")])
+    doubts = " ".join([*problems, *findings.texts("warning")])
     rows = [
         (table.name, header, "in doubt" if meaning == "not used" and f"'{header}'" in doubts else meaning)
         for role, table in written.items()
@@ -119,10 +118,10 @@ def _role_of(table: Table, has_trees: bool) -> str:
     return "trees"
 
 
-def _stands_by_visit(tables: Tables, options: CheckOptions, purpose: Purpose, notes: Notes) -> pd.DataFrame:
+def _stands_by_visit(tables: Tables, options: CheckOptions, purpose: Purpose, findings: Findings) -> pd.DataFrame:
     def of_visit(chosen: CheckOptions) -> pd.DataFrame:
-        inventory = read_inventory(tables, chosen, purpose, notes)
-        domains = checked_domains(inventory, None, options.where, purpose, notes)
+        inventory = read_inventory(tables, chosen, purpose, findings)
+        domains = checked_domains(inventory, None, options.where, purpose, findings)
         if "trees" in tables:
             _require_sizes(domains.inventory)
         return stands(domains.inventory)[
@@ -132,7 +131,7 @@ def _stands_by_visit(tables: Tables, options: CheckOptions, purpose: Purpose, no
     try:
         by_visit = {str(options.visits[0] or ""): of_visit(options)}
     except SeveralVisits as several:
-        notes.notice(f"For 'estimate': {several.unspelled}")
+        findings.notice(f"For 'estimate': {several.unspelled}")
         by_visit = {name: of_visit(replace(options, visit=name)) for name in several.names}
     return pd.concat(by_visit, names=["visit"]).reset_index(level=0).reset_index(drop=True)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings.finding import InputError, Notes, count
+from ..findings import Findings, InputError, count
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
@@ -32,10 +32,10 @@ from .in_parts.fallback import only_estimate
 _STATISTICS = ("mean", "sd", "lower", "upper")
 
 
-def predict_trees(fit: FittedModel, options: PredictOptions, notes: Notes) -> pd.DataFrame:
+def predict_trees(fit: FittedModel, options: PredictOptions, findings: Findings) -> pd.DataFrame:
     """The rows as they were given, with four more columns for each output."""
     if options.scheduler is not None:
-        only_estimate().tell(notes, options.quiet)
+        only_estimate().tell(findings, options.quiet)
     tables = read_tables(given(trees=options.trees, repeats=options.repeats), options)
     table, model = tables["trees"], fit.model
     units = {name: tree_unit(model.quantities[name].unit, options.units) for name in model.outputs}
@@ -45,22 +45,22 @@ def predict_trees(fit: FittedModel, options: PredictOptions, notes: Notes) -> pd
         if column in table:
             raise InputError(f"{table.name} already has a column '{column}'. Remove or rename it.")
 
-    names = read_names(options, notes, fit)
+    names = read_names(options, findings, fit)
 
-    def prepare(sound: Tables, notes: Notes) -> tuple[FittedModel, TreeList]:
-        changed = adjusted(fit, options, sound.get("repeats"), notes)
-        counted = counted_rows(sound["trees"], model.statuses, notes)
-        (trees,) = with_names_resolved([sound["trees"].take(counted)], names, notes)
-        return changed, match_trees(changed, trees, options.site, notes, options.coordinates)
+    def prepare(sound: Tables, findings: Findings) -> tuple[FittedModel, TreeList]:
+        changed = adjusted(fit, options, sound.get("repeats"), findings)
+        counted = counted_rows(sound["trees"], model.statuses, findings)
+        (trees,) = with_names_resolved([sound["trees"].take(counted)], names, findings)
+        return changed, match_trees(changed, trees, options.site, findings, options.coordinates)
 
     choices = with_saved(options.choices, options.reading)
     purpose = Purpose(choices, model.inventory_units, model.statuses, is_per_row=True)
-    changed, tree_list = screened_sheets(tables, purpose, prepare, options.skip_bad_rows, notes)
-    describe_trees(changed, tree_list, notes)
+    changed, tree_list = screened_sheets(tables, purpose, prepare, options.skip_bad_rows, findings)
+    describe_trees(changed, tree_list, findings)
     # By distance or not, each tree has the same interval. Only what is learnt ties its prediction to other rows.
     if options.learn:
         changed, tree_list = localise(
-            changed, tree_list, learn=True, seed=options.seed, notes=notes, draws=options.draws
+            changed, tree_list, learn=True, seed=options.seed, findings=findings, draws=options.draws
         )
     # The stems of one row are added up.
     n, row = len(tree_list), table.frame.index.get_indexer(tree_list.table.frame.index)

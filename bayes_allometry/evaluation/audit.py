@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..findings.finding import Notes, count
-from ..findings.spelling import Option
+from ..findings import Findings, Option, count
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.data.sample import Measurements
 from ..fitting.fitted_model import FittedModel
@@ -79,7 +78,7 @@ def bias_of_total(predicted: np.ndarray, observed: np.ndarray, units: np.ndarray
 _CIRCULAR = "The test is circular, and flatters the fit. Test it on other trees, or validate its model by refitting."
 
 
-def trees_in_fit(fit: FittedModel, tables: Sequence[Table], notes: Notes) -> np.ndarray:
+def trees_in_fit(fit: FittedModel, tables: Sequence[Table], findings: Findings) -> np.ndarray:
     """(trees,) of all the tables in order: True for those that the fit was made from."""
     model = fit.model
     tested = {name for output in model.outputs for name in model.ancestry[output]} - (
@@ -92,15 +91,15 @@ def trees_in_fit(fit: FittedModel, tables: Sequence[Table], notes: Notes) -> np.
     for table in tables:
         is_held = np.any([np.zeros(len(table), bool), *(_matches(fit, r, table) for r in regressions)], axis=0)
         if is_held.any():
-            notes.warn(
+            findings.warn(
                 f"{model.name} was fitted to {is_held.sum():,} of the {count(len(table), 'tree')} of {table.name} "
                 f"({table.rows(is_held)}), or to trees of the very same sizes and weights. {_CIRCULAR}"
             )
         elif is_blind and table.digest in fit.digests.values():
             is_held[:] = True
-            notes.warn(f"{model.name} was fitted to {table.name}. {_CIRCULAR}")
+            findings.warn(f"{model.name} was fitted to {table.name}. {_CIRCULAR}")
         elif is_blind:
-            notes.notice(
+            findings.notice(
                 f"{model.name} does not keep the trees that it was fitted to. If these are among them, the test is "
                 "circular."
             )
@@ -160,14 +159,14 @@ class Grouping:
     study_of_site: pd.Series | None  # studies that share a site are one
 
 
-def grouping_of(tested: Sequence[Table], options: ValidateOptions, notes: Notes) -> Grouping:
-    column = scored_column(tested, options, notes)
+def grouping_of(tested: Sequence[Table], options: ValidateOptions, findings: Findings) -> Grouping:
+    column = scored_column(tested, options, findings)
     labels = [pd.Series(np.asarray(labels_of(table, column)), dtype=object) for table in tested]
     n_blank, n_trees = sum(part.isna().sum() for part in labels), sum(map(len, labels))
     if n_blank == n_trees and not options.by_site:
         tested[0].require(column, f"{Option('hold_out')} names")
     if 0 < n_blank < n_trees:
-        notes.notice(f"Trees with no {column} are taken as one more: {count(n_blank, 'tree')}.")
+        findings.notice(f"Trees with no {column} are taken as one more: {count(n_blank, 'tree')}.")
     filled = [part.fillna("all" if n_blank == n_trees else f"(no {column})").to_numpy() for part in labels]
     return Grouping(column, filled, study_blocks(tested)[0] if joins_studies(tested, column, options) else None)
 
@@ -182,16 +181,16 @@ def _sampling_units(groups: pd.Series, grouping: Grouping) -> tuple[str, np.ndar
 
 
 def audit(
-    fit: FittedModel, tested: Sequence[Table], grouping: Grouping, options: ValidateOptions, notes: Notes
+    fit: FittedModel, tested: Sequence[Table], grouping: Grouping, options: ValidateOptions, findings: Findings
 ) -> Audit:
     """All the trees are one inventory here, so that the draws of their total keep the errors that groups share."""
     model, trees = fit.model, WeighedTrees.of(fit.model, tested)
     names, codes = np.unique(np.concatenate(grouping.labels), return_inverse=True)
     totals, tails = GroupTotals(fit, trees, list(names), codes, options.draws), _tails(options.level)
     limits = np.zeros((2, *trees.observed.shape))
-    tree_list = match_trees(fit, trees.table, None, notes)
-    describe_trees(fit, tree_list, notes)
-    for rows, values in tree_draws(fit, tree_list, options, notes):
+    tree_list = match_trees(fit, trees.table, None, findings)
+    describe_trees(fit, tree_list, findings)
+    for rows, values in tree_draws(fit, tree_list, options, findings):
         totals.add(rows, values)
         limits[:, rows] = np.quantile(values, tails, axis=2)
     origins = pd.DataFrame(
@@ -201,7 +200,7 @@ def audit(
             "row": np.concatenate([table.frame.index for table in tested]),
             "group": names[codes],
             "dbh_cm": trees.dbh_cm,
-            "is_in_fit": trees_in_fit(fit, tested, notes),
+            "is_in_fit": trees_in_fit(fit, tested, findings),
         }
     )
     by_group, verdicts, singles = totals.results(), [], []

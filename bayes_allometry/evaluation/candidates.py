@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..findings.finding import InputError, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.classical.mixed import MIXED_DOUBTS
 from ..fitting.data.harvest import gather
@@ -33,11 +32,13 @@ class Candidate:
     fits: tuple[FittedModel, ...] = ()  # one for each method, if it is tested as it stands
 
 
-def candidate(given: Model | FittedModel, harvest: list[Table], options: ValidateOptions, notes: Notes) -> Candidate:
-    model, tested = weighed_part(given if isinstance(given, Model) else given.model, harvest, notes)
+def candidate(
+    given: Model | FittedModel, harvest: list[Table], options: ValidateOptions, findings: Findings
+) -> Candidate:
+    model, tested = weighed_part(given if isinstance(given, Model) else given.model, harvest, findings)
     hideable = hideable_inputs(model, tested)
     if isinstance(given, FittedModel):
-        notes.extend(given.travelling_notes())
+        findings.extend(given.travelling_findings())
         cases = allowed_cases(options.chosen_cases(is_refitted=False), hideable)
         return Candidate(model, tested, cases, (replace(given, model=model),))
     is_refitted = bool(_to_refit(part_to_fit(model, tested), harvest))
@@ -47,10 +48,10 @@ def candidate(given: Model | FittedModel, harvest: list[Table], options: Validat
     model = part_to_fit(model, tested, hidden_inputs(cases))
     if is_refitted:
         if advice := refit_advice(model, harvest):
-            notes.notice(advice)
+            findings.notice(advice)
         return Candidate(model, tested, cases)
-    fits = tuple(fit_model(model, [], _settings(method, options.seed), Notes()) for method in options.chosen_methods)
-    notes.extend(fits[0].travelling_notes())
+    fits = tuple(fit_model(model, [], _settings(method, options.seed), Findings()) for method in options.chosen_methods)
+    findings.extend(fits[0].travelling_findings())
     return Candidate(model, tested, cases, fits)
 
 
@@ -64,26 +65,26 @@ def refit_advice(model: Model, harvest: list[Table]) -> str:
     )
 
 
-def refit(model: Model, tables: list[Table], method: ValidatedMethod, seed: int, notes: Notes) -> FittedModel:
-    fitted = fit_model(model, [table for table in tables if len(table)], _settings(method, seed), Notes())
+def refit(model: Model, tables: list[Table], method: ValidatedMethod, seed: int, findings: Findings) -> FittedModel:
+    fitted = fit_model(model, [table for table in tables if len(table)], _settings(method, seed), Findings())
     if not fitted.converged:
-        notes.warn(f"A fit of {model.name} has not converged, so its scores may be wrong. Fit it alone to see why.")
-    notes.extend(note for note in fitted.notes if note.topic == MIXED_DOUBTS)
+        findings.warn(f"A fit of {model.name} has not converged, so its scores may be wrong. Fit it alone to see why.")
+    findings.extend(note for note in fitted.findings if note.topic == MIXED_DOUBTS)
     return fitted
 
 
 def refit_for_cases(
-    chosen: Candidate, training: list[Table], method: ValidatedMethod, seed: int, notes: Notes
+    chosen: Candidate, training: list[Table], method: ValidatedMethod, seed: int, findings: Findings
 ) -> tuple[FittedModel, list[ValidatedCase]]:
     """A fold's fit, and the cases that it can score. All the heights may be in the fold that is held out."""
     try:
-        return refit(chosen.model, training, method, seed, notes), chosen.cases
+        return refit(chosen.model, training, method, seed, findings), chosen.cases
     except InputError as error:
         plain = part_to_fit(chosen.model, chosen.tested)
         if plain == chosen.model:
             raise
-        fitted = refit(plain, training, method, seed, notes)
-        notes.warn(f"A fold of {plain.name} is left out of the cases that hide an input. {error.unspelled}")
+        fitted = refit(plain, training, method, seed, findings)
+        findings.warn(f"A fold of {plain.name} is left out of the cases that hide an input. {error.unspelled}")
         return fitted, allowed_cases(chosen.cases, ())
 
 
@@ -96,7 +97,7 @@ def _settings(method: ValidatedMethod, seed: int) -> FitSettings:
 def _to_refit(model: Model, harvest: list[Table]) -> list[str]:
     """As in `fit`, an equation with refit = true keeps its published coefficients only if no table has its response."""
     may_refit = any(r.published is not None and r.published.refit for r in model.regressions)
-    with_rows = gather(model, harvest, False, Notes()).samples if may_refit else {}
+    with_rows = gather(model, harvest, False, Findings()).samples if may_refit else {}
     return [r.name for r in model.regressions if r.published is None or r.name in with_rows]
 
 
@@ -123,10 +124,10 @@ class Folds:
         return [table.take(np.flatnonzero(~is_held)) for table, is_held in zip(harvest, masks, strict=True)]
 
 
-def scored_column(tested: Sequence[Table], options: ValidateOptions, notes: Notes) -> str:
+def scored_column(tested: Sequence[Table], options: ValidateOptions, findings: Findings) -> str:
     """The column whose classes are the groups."""
     if options.by_site and not names_in(tested, "site") and names_in(tested, "study"):
-        notes.notice("The trees name no site, so each study's total is scored.")
+        findings.notice("The trees name no site, so each study's total is scored.")
         return "study"
     return "site" if options.by_site else options.hold_out
 
@@ -135,8 +136,10 @@ def joins_studies(tested: Sequence[Table], column: str, options: ValidateOptions
     return column == "site" and not options.split_studies and bool(names_in(tested, "study"))
 
 
-def deal_folds(tested: Sequence[Table], harvest: Sequence[Table], options: ValidateOptions, notes: Notes) -> Folds:
-    column = scored_column(tested, options, notes)
+def deal_folds(
+    tested: Sequence[Table], harvest: Sequence[Table], options: ValidateOptions, findings: Findings
+) -> Folds:
+    column = scored_column(tested, options, findings)
     groups = names_in(tested, column)
     if not groups:
         tested[0].require(column, f"{Option('hold_out')} names")
@@ -151,10 +154,10 @@ def deal_folds(tested: Sequence[Table], harvest: Sequence[Table], options: Valid
     if joins_studies(tested, column, options):
         of_site, of_study = study_blocks(harvest)
         if len(fold_of := dealt(of_site)) >= min(options.folds, FEWEST_STUDIES):
-            _describe(of_site[groups], of_study, notes)
+            _describe(of_site[groups], of_study, findings)
             of_label = {"site": of_site.map(fold_of), "study": of_study.map(fold_of)}
             return Folds(column, of_site[groups].map(fold_of), of_label)
-        notes.notice(
+        findings.notice(
             f"The sites fall into only {count(len(fold_of), 'separate study', 'separate studies')}, so single sites "
             "are held out. Sites of one study err alike, so the scores may be better than a new study would find."
         )
@@ -179,13 +182,13 @@ def study_blocks(harvest: Sequence[Table]) -> tuple[pd.Series, pd.Series]:
     return pd.Series(block[: len(sites)], sites), pd.Series(block[len(sites) :], studies)
 
 
-def _describe(of_site: pd.Series, of_study: pd.Series, notes: Notes) -> None:
+def _describe(of_site: pd.Series, of_study: pd.Series, findings: Findings) -> None:
     of_study = of_study[of_study.isin(of_site)]
-    notes.notice(
+    findings.notice(
         f"Whole studies are held out ({len(of_study):,} in all), and each site's total is scored. To hold out single "
         f"sites, add {Option('split_studies', True)}."
     )
     if n_joined := of_study.duplicated(keep=False).sum():
-        notes.add(f"{n_joined:,} studies share a site with another, and are held out together with it.")
+        findings.add(f"{n_joined:,} studies share a site with another, and are held out together with it.")
     if n_loose := (~of_site.isin(of_study)).sum():
-        notes.add(f"Sites of no study are dealt into the folds one by one: {n_loose:,} of {len(of_site):,}.")
+        findings.add(f"Sites of no study are dealt into the folds one by one: {n_loose:,} of {len(of_site):,}.")

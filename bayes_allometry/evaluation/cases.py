@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count
+from ..findings import Findings, InputError, count
 from ..fitting.assemble import FitSettings
 from ..fitting.data.sample import measured
 from ..fitting.fitted_model import FittedModel
@@ -103,11 +103,13 @@ class CaseScorer:
                 else:
                     self.results += [replace(result, case=case) for result in found]
 
-    def report(self, notes: Notes) -> None:
+    def report(self, findings: Findings) -> None:
         for (model, case), errors in self._failures.items():
-            notes.warn(f"The case {case} of {model} leaves out {count(len(errors), 'total')}. {errors[0]}")
+            findings.warn(f"The case {case} of {model} leaves out {count(len(errors), 'total')}. {errors[0]}")
         for (model, case), n in self._unconverged.items():
-            notes.warn(f"In the case {case}, {count(n, 'update')} of {model} did not converge. Its score may be wrong.")
+            findings.warn(
+                f"In the case {case}, {count(n, 'update')} of {model} did not converge. Its score may be wrong."
+            )
 
     def _as_in(
         self, case: ValidatedCase, fit: FittedModel, trees: WeighedTrees, random: np.random.Generator
@@ -179,4 +181,4 @@ def _updated(fit: FittedModel, felled: Table, standing: Table, seed: int) -> Fit
     unfitted = {column for quantity in given for column in columns_of(felled, [quantity.name], quantity.unit)}
     # The rows are new to the fit, though their file is not.
     felled = replace(felled, digest="held out", predictors_only=felled.predictors_only | unfitted)
-    return update_fit(fit, [felled], FitSettings(draws=_UPDATE_DRAWS, seed=seed, quiet=True), Notes())
+    return update_fit(fit, [felled], FitSettings(draws=_UPDATE_DRAWS, seed=seed, quiet=True), Findings())

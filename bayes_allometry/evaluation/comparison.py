@@ -22,7 +22,7 @@ from ..estimation.in_parts.fallback import only_estimate
 from ..estimation.inventory_source import purpose_of
 from ..estimation.model_totals import MatchedInventory, ModelRun, match_inventory, prepare_run
 from ..estimation.population import Population, read_population
-from ..findings.finding import InputError, Notes
+from ..findings import Findings, InputError
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.classical.bootstrap_and_mvn import FAILED_REFITS
 from ..fitting.data.selection import read_harvest
@@ -161,45 +161,47 @@ class Compared:
     digests: dict[str, str]
 
 
-def compare_methods(options: CompareOptions, notes: Notes) -> Compared:
+def compare_methods(options: CompareOptions, findings: Findings) -> Compared:
     settings = {name: _METHODS[name].settings(options) for name in options.chosen_methods}
     model = load_model(options.model)
     if options.scheduler is not None:
-        only_estimate().tell(notes, options.quiet)
+        only_estimate().tell(findings, options.quiet)
     tables = read_tables(options.harvest_tables | options.survey_tables, options)
-    names = read_names(options, notes, model)
+    names = read_names(options, findings, model)
     digests = {table.name: table.digest for table in tables.values()} | names.digests
     repeats = tables.pop("repeats", None)
-    harvest = read_harvest({role: tables.pop(role) for role in options.harvest_tables}, [model], options, notes, names)
+    harvest = read_harvest(
+        {role: tables.pop(role) for role in options.harvest_tables}, [model], options, findings, names
+    )
     purpose = purpose_of(options, model.inventory_units, model.statuses, names=names)
     population = screened_sheets(
         tables,
         purpose,
-        lambda sound, notes: read_population(sound, options, purpose, notes),
+        lambda sound, findings: read_population(sound, options, purpose, findings),
         options.skip_bad_rows,
-        notes,
+        findings,
     )
 
-    def fit_and_match(how: FitSettings, notes: Notes) -> MatchedInventory:
-        fit = adjusted(fit_model(model, harvest, how, notes), options, repeats, notes)
-        return match_inventory(fit, population, options, notes)
+    def fit_and_match(how: FitSettings, findings: Findings) -> MatchedInventory:
+        fit = adjusted(fit_model(model, harvest, how, findings), options, repeats, findings)
+        return match_inventory(fit, population, options, findings)
 
     digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)
-    return Compared(population, *_by_each_method(settings, fit_and_match, options, notes), digests)
+    return Compared(population, *_by_each_method(settings, fit_and_match, options, findings), digests)
 
 
 def _by_each_method(
     settings: Mapping[ComparedMethod, FitSettings],
-    fit_and_match: Callable[[FitSettings, Notes], MatchedInventory],
+    fit_and_match: Callable[[FitSettings, Findings], MatchedInventory],
     options: CompareOptions,
-    notes: Notes,
+    findings: Findings,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Methods with the same settings share one fit, and each counts its time."""
     fits: dict[FitSettings, tuple[MatchedInventory, float]] = {}
     estimates: list[pd.DataFrame] = []
     coefficients = []
     for name, how in settings.items():
-        method, own = _METHODS[name], Notes()
+        method, own = _METHODS[name], Findings()
         is_new = how not in fits
         try:
             if is_new:
@@ -213,12 +215,12 @@ def _by_each_method(
             # Of the default methods, it asks the most of a harvest.
             if name != "mixed" or as_list(options.methods):
                 raise
-            notes.warn(f"The method 'mixed' is left out. {error.unspelled}")
+            findings.warn(f"The method 'mixed' is left out. {error.unspelled}")
             continue
         coefficients += _coefficients(name, matched.fit) if is_new else []
         extrapolation_table(run, own)  # for its notes
         # Most notes would be the same for every method.
-        notes.extend(note for note in own if not estimates or note.level == "warning" or note.topic == FAILED_REFITS)
+        findings.extend(note for note in own if not estimates or note.level == "warning" or note.topic == FAILED_REFITS)
         estimates.append(pd.DataFrame({"method": name, "seconds": seconds + time.perf_counter() - started, **table}))
     parameters = pd.DataFrame(coefficients, columns=["method", "quantity", "parameter", "draw", "value"])
     return pd.concat(estimates, ignore_index=True), parameters

@@ -15,8 +15,7 @@ import scipy  # it imports optimize on first use, which most runs never come to
 from scipy import special
 
 from ..estimation.main_rows import budget_of, whole_rows
-from ..findings.finding import InputError, Notes, check_choice, count, listing
-from ..findings.spelling import Option, spelled
+from ..findings import Findings, InputError, Option, check_choice, count, listing, spelled
 from ..model.sources import BudgetLine
 from ..options.commands import PlanOptions
 from ..survey.combining import t_quantile
@@ -124,7 +123,7 @@ class Planned:
     to_fell: pd.DataFrame
 
 
-def plan_survey(survey: Survey, options: PlanOptions, notes: Notes) -> Planned:
+def plan_survey(survey: Survey, options: PlanOptions, findings: Findings) -> Planned:
     rows = whole_rows(survey.estimates)
     if options.quantity is not None:
         check_choice(Option("quantity"), options.quantity, rows["quantity"])
@@ -141,7 +140,7 @@ def plan_survey(survey: Survey, options: PlanOptions, notes: Notes) -> Planned:
     if options.target is not None:
         cheapest, advice = _cheapest_mix(forecast, row, options.target, _costs(options.cost))
     if forecast.by_felling.any() or forecast.by_heights.any():
-        notes.notice(
+        findings.notice(
             "Trees to fell or measure are taken to be picked from this inventory in proportion to their basal area. "
             "Add heights to the inventory, and felled trees with 'fit FIT new.csv', with the inventory's site or "
             "coordinates. Where one site stands for a large or varied area, expect to need more, spread over it."

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing
 from ..fitting.data.selection import read_harvest
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
@@ -34,35 +33,35 @@ class Validated:
     digests: dict[str, str]
 
 
-def run_validation(given: Sequence[Model | FittedModel], options: ValidateOptions, notes: Notes) -> Validated:
+def run_validation(given: Sequence[Model | FittedModel], options: ValidateOptions, findings: Findings) -> Validated:
     models = [each if isinstance(each, Model) else each.model for each in given]
     if len({model.name for model in models}) < max(len(models), 1):
         raise InputError("Give one model, or several with different file names.")
-    written, names = read_tables(options.harvest_tables, options), read_names(options, notes)
+    written, names = read_tables(options.harvest_tables, options), read_names(options, findings)
     names = for_models(names, [each for each in given if isinstance(each, Model)])
     # Each fit has its own names for the trees. The models that are refitted share the accepted ones.
     resolvers = [for_fit(names, each) if isinstance(each, FittedModel) else names for each in given]
     resolvers = [names if resolver.is_idle else resolver for resolver in resolvers]
-    harvests = {each: read_harvest(written, models, options, notes, each) for each in dict.fromkeys(resolvers)}
+    harvests = {each: read_harvest(written, models, options, findings, each) for each in dict.fromkeys(resolvers)}
     harvest = harvests.get(names) or harvests[resolvers[0]]
-    candidates = [candidate(each, harvests[r], options, notes) for each, r in zip(given, resolvers, strict=True)]
+    candidates = [candidate(each, harvests[r], options, findings) for each, r in zip(given, resolvers, strict=True)]
     refitted, scorer = [each for each in candidates if not each.fits], CaseScorer(options.seed)
-    folds = _folds(refitted, harvest, options, notes) if refitted else None
-    audits = [_as_it_stands(each, scorer, options, notes) for each in candidates if each.fits]
+    folds = _folds(refitted, harvest, options, findings) if refitted else None
+    audits = [_as_it_stands(each, scorer, options, findings) for each in candidates if each.fits]
     results = [result for by_method in audits for found in by_method for result in found.totals]
     loo = []
     if folds is None:
         used = {table.name for each in candidates for table in each.tested}
         if unused := [table.name for table in harvest if table.name not in used]:
-            notes.warn(f"No tree of {listing(unused)} can be tested. Check the column names.")
+            findings.warn(f"No tree of {listing(unused)} can be tested. Check the column names.")
     else:
-        results += _cross_validate(refitted, harvest, folds, scorer, options, notes)
+        results += _cross_validate(refitted, harvest, folds, scorer, options, findings)
         ranked = refitted if len(candidates) > 1 else []
-        loo = [entry for each in ranked for entry in _loo(each, harvest, options.seed, notes)]
-    scorer.report(notes)
-    scored = _large_enough(results, options, notes)
+        loo = [entry for each in ranked for entry in _loo(each, harvest, options.seed, findings)]
+    scorer.report(findings)
+    scored = _large_enough(results, options, findings)
     every_case = scored + [result for result in scorer.results if _is_scored(result, options)]
-    _say_which_cases_do_not_apply(candidates, every_case, options, notes)
+    _say_which_cases_do_not_apply(candidates, every_case, options, findings)
     coverage = coverage_table(scored, options.level)
     tables = {
         "validation": validation_table(scored, options.level),
@@ -79,26 +78,26 @@ def run_validation(given: Sequence[Model | FittedModel], options: ValidateOption
     return Validated(tables, folds.of_group.to_dict() if folds else {}, folds.unit if folds else None, digests)
 
 
-def _folds(refitted: list[Candidate], harvest: list[Table], options: ValidateOptions, notes: Notes) -> Folds:
+def _folds(refitted: list[Candidate], harvest: list[Table], options: ValidateOptions, findings: Findings) -> Folds:
     tested = [table for each in refitted for table in each.tested]
     try:
-        folds = deal_folds(tested, harvest, options, notes)
+        folds = deal_folds(tested, harvest, options, findings)
     except InputError as error:
         advice = next(filter(None, (refit_advice(each.model, harvest) for each in refitted)), "")
         raise InputError(f"{error.unspelled.strip()} {advice}".strip()) from None
     for table in tested:
         if (is_blank := labels_of(table, folds.column).isna()).any():
-            notes.add(f"Not scored, for lack of a {folds.column}: {count(is_blank.sum(), 'row')} of {table.name}.")
+            findings.add(f"Not scored, for lack of a {folds.column}: {count(is_blank.sum(), 'row')} of {table.name}.")
     return folds
 
 
-def _as_it_stands(chosen: Candidate, scorer: CaseScorer, options: ValidateOptions, notes: Notes) -> list[Audit]:
+def _as_it_stands(chosen: Candidate, scorer: CaseScorer, options: ValidateOptions, findings: Findings) -> list[Audit]:
     """One audit for each method. The first is the one that is reported."""
-    grouping = grouping_of(chosen.tested, options, notes)
+    grouping = grouping_of(chosen.tested, options, findings)
     labels, (first, *others) = grouping.labels, chosen.fits
     with progress(f"Predicting {count(sum(map(len, labels)), 'weighed tree')}", options.quiet):
-        audits = [audit(first, chosen.tested, grouping, options, notes)]
-        audits += [audit(fit, chosen.tested, grouping, options, Notes()) for fit in others]
+        audits = [audit(first, chosen.tested, grouping, options, findings)]
+        audits += [audit(fit, chosen.tested, grouping, options, Findings()) for fit in others]
         if chosen.cases:
             fitted_sites = {s for e in first.equations.values() if (seen := e.levels("site")) is not None for s in seen}
             for group, trees in _groups(chosen, labels, sorted(set(np.concatenate(labels)))):
@@ -112,15 +111,15 @@ def _cross_validate(
     folds: Folds,
     scorer: CaseScorer,
     options: ValidateOptions,
-    notes: Notes,
+    findings: Findings,
 ) -> list[HeldOut]:
     runs = [(each, m, int(f)) for each in refitted for m in options.chosen_methods for f in np.unique(folds.of_group)]
     results: list[HeldOut] = []
-    spared = _sites_spared_updates(refitted, folds, options, notes)
+    spared = _sites_spared_updates(refitted, folds, options, findings)
     with progress(f"Refitting {count(len(runs), 'time')}", options.quiet) as report:
         for done, (chosen, method, fold) in enumerate(runs):
             training, held = folds.training(harvest, fold), folds.groups(fold)
-            fit, cases = refit_for_cases(chosen, training, method, options.seed, notes)
+            fit, cases = refit_for_cases(chosen, training, method, options.seed, findings)
             drawing, not_updated = replace(options, seed=options.seed + fold), {*names_in(training, "site"), *spared}
             for i, (group, trees) in enumerate(_groups(chosen, _labels(chosen, folds.column), held)):
                 results += (as_given := predict_group(fit, trees, group, drawing))
@@ -130,7 +129,9 @@ def _cross_validate(
     return results
 
 
-def _sites_spared_updates(refitted: list[Candidate], folds: Folds, options: ValidateOptions, notes: Notes) -> set[str]:
+def _sites_spared_updates(
+    refitted: list[Candidate], folds: Folds, options: ValidateOptions, findings: Findings
+) -> set[str]:
     """Each update runs the sampler, so unless the cases are asked for, the seed picks a few sites for them."""
     if options.cases or "bayes" not in options.chosen_methods:
         return set()
@@ -138,7 +139,7 @@ def _sites_spared_updates(refitted: list[Candidate], folds: Folds, options: Vali
     large = {site for group, trees in groups for site, _ in large_sites(trees, group, ())}
     spared = set(np.random.default_rng(options.seed).permutation(sorted(large))[SITES_UPDATED_BY_DEFAULT:])
     if spared:
-        notes.notice(
+        findings.notice(
             f"To save time, updates are tried at {SITES_UPDATED_BY_DEFAULT} of the {len(large):,} sites that are large "
             f"enough. For all of them, add {Option('cases', 'all')}."
         )
@@ -156,9 +157,9 @@ def _groups(chosen: Candidate, labels: list[np.ndarray], names: list[str]) -> It
             yield name, WeighedTrees.of(chosen.model, parts)
 
 
-def _loo(chosen: Candidate, harvest: list[Table], seed: int, notes: Notes) -> list[tuple[str, str, Loo]]:
+def _loo(chosen: Candidate, harvest: list[Table], seed: int, findings: Findings) -> list[tuple[str, str, Loo]]:
     model = part_to_fit(chosen.model, chosen.tested)
-    fit = refit(model, harvest, "bayes", seed, notes)
+    fit = refit(model, harvest, "bayes", seed, findings)
     checked = [name for name in model.outputs if name in fit.equations and fit.equations[name].records is not None]
     return [(model.name, name, Predictive(fit, name).loo()) for name in checked]
 
@@ -167,7 +168,7 @@ def _is_scored(result: HeldOut, options: ValidateOptions) -> bool:
     return result.n_trees >= options.min_trees and result.observed > 0
 
 
-def _large_enough(results: list[HeldOut], options: ValidateOptions, notes: Notes) -> list[HeldOut]:
+def _large_enough(results: list[HeldOut], options: ValidateOptions, findings: Findings) -> list[HeldOut]:
     scored = [result for result in results if _is_scored(result, options)]
     if not any(result.observed > 0 for result in results):
         raise InputError("Every weighed total is zero, so there is nothing to score. Check the column of weights.")
@@ -175,20 +176,20 @@ def _large_enough(results: list[HeldOut], options: ValidateOptions, notes: Notes
         raise InputError(f"No {options.hold_out} has {options.min_trees} trees. Lower {Option('min_trees')}.")
     if len(scored) < len(results):
         left_out = {result.group for result in results} - {result.group for result in scored}
-        notes.add(
+        findings.add(
             f"{count(len(left_out), 'group')} with under {options.min_trees} trees, or a total of zero, are not scored."
         )
     return scored
 
 
 def _say_which_cases_do_not_apply(
-    candidates: list[Candidate], scored: list[HeldOut], options: ValidateOptions, notes: Notes
+    candidates: list[Candidate], scored: list[HeldOut], options: ValidateOptions, findings: Findings
 ) -> None:
     found = {(result.model, result.case) for result in scored}
     for each in candidates:
         lacking = [case for case in options.chosen_cases(not each.fits) if (each.model.name, case) not in found]
         if lacking:
-            say = notes.warn if set(lacking) & set(as_list(options.cases)) else notes.add
+            say = findings.warn if set(lacking) & set(as_list(options.cases)) else findings.add
             say(f"Cases that {each.model.name}, the methods or these trees do not allow: {listing(lacking, 20)}.")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings.finding import InputError, Notes, count, listing
+from ..findings import Findings, InputError, count, listing
 from ..fitting.data.harvest import renaming_advice
 from ..fitting.data.sample import Measurements, measured
 from ..fitting.fitted_model import FittedModel
@@ -28,7 +28,7 @@ from ..tables.units import STANDARD_UNITS, Unit, column_name, reported_unit
 from .scoring import SIZE_CLASSES_CM, HeldOut
 
 
-def weighed_part(model: Model, harvest: list[Table], notes: Notes) -> tuple[Model, list[Table]]:
+def weighed_part(model: Model, harvest: list[Table], findings: Findings) -> tuple[Model, list[Table]]:
     """The model with only the outputs that were weighed, and the rows that have one and can be predicted."""
     needed = sorted(model.needed(model.outputs) - set(model.looked_up))
     inputs = [name for name in needed if not model.quantities[name].is_computed]
@@ -41,7 +41,7 @@ def weighed_part(model: Model, harvest: list[Table], notes: Notes) -> tuple[Mode
             tested.append(table.take(np.flatnonzero(rows)))
             outputs |= {name for name, has in zip(model.outputs, known, strict=True) if has[rows].any()}
         if rows.any() and not rows.all():
-            notes.notice(
+            findings.notice(
                 f"Not scored, for lack of a weighed output or of {listing(inputs) or 'an input'}: "
                 f"{count((~rows).sum(), 'row')} of {table.name} ({table.rows(~rows)})."
             )
@@ -152,10 +152,12 @@ def _with_decimal_points(table: Table, column: str) -> np.ndarray:
 
 
 def tree_draws(
-    fit: FittedModel, tree_list: TreeList, options: ValidateOptions, notes: Notes
+    fit: FittedModel, tree_list: TreeList, options: ValidateOptions, findings: Findings
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Block by block: the trees' positions, and their draws, (trees, outputs, draws), in the units of totals."""
-    fit, tree_list = localise(fit, tree_list, learn=options.learn, seed=options.seed, notes=notes, draws=options.draws)
+    fit, tree_list = localise(
+        fit, tree_list, learn=options.learn, seed=options.seed, findings=findings, draws=options.draws
+    )
     n, factors = len(tree_list), reporting_factors(fit.model)[:, None]
     each_tree = sparse.csr_array((np.ones(n), np.arange(n), np.arange(n + 1)), (n, n))
     request = Request(choose(fit, tree_list, None), each_tree)
@@ -197,6 +199,6 @@ class GroupTotals:
 def predict_group(fit: FittedModel, trees: WeighedTrees, group: str, options: ValidateOptions) -> list[HeldOut]:
     """One group on its own, as a user has no trees but their own forest's."""
     totals = GroupTotals(fit, trees, [group], np.zeros(len(trees), int), options.draws)
-    for rows, values in tree_draws(fit, match_trees(fit, trees.table, None, Notes()), options, Notes()):
+    for rows, values in tree_draws(fit, match_trees(fit, trees.table, None, Findings()), options, Findings()):
         totals.add(rows, values)
     return totals.results()

@@ -1,20 +1,315 @@
-"""What a run tells its user: errors that stop it, and notes that travel with its result."""
+"""Findings: what a run has to say, as data. The sentence is made from it only when someone reads it."""
 
-import difflib
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Literal, SupportsInt
+import math
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
-from .spelling import Option, options_in, spelled
+from .catalogue import Level, kind_of, template
+from .phrases import listing
+from .spelling import Option, spell, spelled
 
-_PLURALS = {"is": "are", "has": "have", "stratum": "strata", "Stratum": "Strata", "status": "statuses"}
+Speller = Callable[..., str]
+MOST_RECORDED = 1000  # items of a list in a finding's record, so that run.json stays small
 
 
-class InputError(ValueError):
+@dataclass(frozen=True)
+class Fix:
+    """One way to settle a finding.
+
+    Attributes
+    ----------
+    label : str
+        What it does, in a few words.
+    options : dict
+        The arguments to add to the call. A mapping or a list adds to the one already given.
+    """
+
+    name: str  # of its label in the catalogue
+    options: Mapping[str, Any]
+    values: Mapping[str, Any] = field(default_factory=dict)  # for its label, beside the finding's own
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that a run says: an error, a question, a warning or a note.
+
+    Attributes
+    ----------
+    code : str
+        Its kind. Codes are stable, and the manual lists them. The wording may change.
+    level : str
+        ``error``, ``question``, ``warning`` or ``note``.
+    message : str
+        The finding as a sentence.
+    table : str or None
+        The name of the table that it is about.
+    columns : tuple of str
+        The columns that it is about, as their headers are written.
+    rows : tuple
+        The rows that it is about, as the file numbers them.
+    values : dict
+        The numbers and names in the message.
+    fixes : tuple of Fix
+        The ways to settle it by options.
+
+    Examples
+    --------
+    >>> found = ba.check("trees.csv", plot_area="0.05ha")
+    >>> [finding.code for finding in found.findings if finding.level == "error"]
+    []
+    """
+
+    code: str
+    level: Level
+    table: str | None = None
+    columns: tuple[str, ...] = ()
+    rows: tuple[Any, ...] = ()
+    values: Mapping[str, Any] = field(default_factory=dict)
+    fixes: tuple[Fix, ...] = ()
+    is_routine: bool = False  # a note that cannot change the answer
+    travels: bool = False  # whether a fit's finding is repeated in every result built on it
+    stored_message: str | None = None  # one that was read from a file keeps the words that it was stored with
+
+    @classmethod
+    def of(
+        cls,
+        code: str,
+        /,
+        *,
+        level: Level | None = None,
+        table: str | None = None,
+        columns: Iterable[str] = (),
+        rows: Iterable[Any] = (),
+        fixes: Iterable[Fix] = (),
+        **values: Any,
+    ) -> Self:
+        """A finding of a kind in the catalogue, at that kind's level unless another is given."""
+        kind = kind_of(code)
+        level = level or kind.level
+        found = cls(
+            code,
+            level,
+            table,
+            tuple(_plain(columns)),
+            tuple(_plain(rows)),
+            _plain(values),
+            is_routine=kind.routine and level == "note",
+            travels=kind.travels or level == "warning",
+        )
+        labelled = [
+            Fix(fix.name, _plain(fix.options), label=found._filled(kind.fixes[fix.name], spell, _plain(fix.values)))
+            for fix in fixes
+        ]
+        return replace(found, fixes=tuple(labelled))
+
+    @property
+    def message(self) -> str:
+        """With options spelt as arguments in Python, and as flags in a terminal."""
+        return self.worded(spell)
+
+    def __str__(self) -> str:
+        return self.message
+
+    def worded(self, option: Speller) -> str:
+        """The message, with options spelt by this function of a name and a value."""
+        if self.code == "uncoded":  # TRANSITION
+            text = self.values["text"].replace("SUBJECT", listing(self.values.get("subjects", []), 20), 1)
+            return spelled(text, lambda found: option(found.name, found.value))
+        if self.stored_message is not None:
+            return self.stored_message
+        sentences = [self._filled(kind_of(self.code).text, option)]
+        for fix in self.fixes:
+            additions = listing(option(name, value) for name, value in fix.options.items())
+            sentences.append(f"To {fix.label}, add {additions}.")
+        return " ".join(sentences)
+
+    def _filled(self, text: str, option: Speller, more: Mapping[str, Any] | None = None) -> str:
+        row_word = self.values.get("row_word", "row")
+        which_rows = f"{row_word}{'' if len(self.rows) == 1 else 's'} {listing(self.rows)}"
+        context = {
+            **kind_of(self.code).thresholds,
+            "table": self.table,
+            "columns": self.columns,
+            "column": self.columns[0] if self.columns else None,
+            "rows": self.rows,
+            "which_rows": which_rows,
+            "where": f"{self.table}, {which_rows}" if self.rows else self.table,
+            "option": option,
+            **_with_causes(self.values, lambda cause: cause.worded(option)),
+            **(more or {}),
+        }
+        return template(text).render(context).strip()
+
+    def record(self) -> dict[str, Any]:
+        """The finding as JSON holds it. Long lists are cut short, and `n_rows` says how many rows there were."""
+        return {
+            "code": self.code,
+            "level": self.level,
+            "message": self.message,
+            "table": self.table,
+            "columns": list(self.columns),
+            "rows": _for_json(self.rows),
+            "n_rows": len(self.rows),
+            "values": _for_json(_with_causes(self.values, Finding.record)),
+            "fixes": [{"label": fix.label, "options": dict(fix.options)} for fix in self.fixes],
+            "routine": self.is_routine,
+            "travels": self.travels,
+        }
+
+    @classmethod
+    def of_record(cls, record: Mapping[str, Any]) -> Self:
+        """The finding that `record` stored. Its code need not be in the catalogue any longer."""
+        return cls(
+            record["code"],
+            record["level"],
+            record.get("table"),
+            tuple(record.get("columns", ())),
+            tuple(record.get("rows", ())),
+            record.get("values", {}),
+            tuple(Fix("", fix["options"], label=fix["label"]) for fix in record.get("fixes", ())),
+            record.get("routine", False),
+            record.get("travels", False),
+            record["message"],
+        )
+
+    @property
+    def text(self) -> str:  # TRANSITION
+        return self.message
+
+    @property
+    def topic(self) -> str:  # TRANSITION
+        return self.values.get("topic", "")
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's and pandas' numbers and collections as Python's own, and paths as text."""
+    if isinstance(value, str | Finding) and not hasattr(value, "tolist"):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, set | frozenset):
+        return sorted(map(_plain, value), key=str)
+    return [_plain(item) for item in value] if isinstance(value, Iterable) else value
+
+
+def _with_causes(values: Mapping[str, Any], convert: Callable[[Finding], Any]) -> dict[str, Any]:
+    """The values, with the findings under 'causes' converted. Those are what a finding repeats as its reasons."""
+    causes = [convert(cause) if isinstance(cause, Finding) else cause for cause in values.get("causes", ())]
+    return {**values, "causes": causes} if causes else dict(values)
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value[:MOST_RECORDED]]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def Note(level: str, text: str, travels: bool = False, topic: str = "") -> Finding:  # TRANSITION
+    real: Any = "note" if level == "notice" else level
+    values = {"text": text, "topic": topic}
+    return Finding("uncoded", real, values=values, is_routine=level == "note", travels=travels)
+
+
+class Findings:
+    """The findings of one stage, or of a whole run, in order and each said once.
+
+    Findings that differ only in their value ``subjects``, which is a list, become one with all the subjects.
+    """
+
+    def __init__(self, findings: Iterable[Finding] = ()) -> None:
+        self._found: dict[str, Finding] = {}
+        self.extend(findings)
+
+    def add(self, code: str, /, *old: Any, **details: Any) -> None:
+        """Add the finding that `Finding.of` makes."""
+        if " " in code:  # TRANSITION
+            return self._old("note", code, *old, **details)
+        return self.extend([Finding.of(code, **details)])
+
+    def extend(self, findings: Iterable[Finding]) -> None:
+        """Add findings that are already made, such as those of another stage."""
+        for finding in findings:
+            others = {name: value for name, value in finding.values.items() if name != "subjects"}
+            key = repr(replace(finding, values=others))
+            earlier = self._found.setdefault(key, finding)
+            if earlier is not finding and "subjects" in finding.values:
+                subjects = list(earlier.values["subjects"])
+                subjects += [subject for subject in finding.values["subjects"] if subject not in subjects]
+                self._found[key] = replace(earlier, values={**others, "subjects": subjects})
+
+    def __iter__(self) -> Iterator[Finding]:
+        return iter(list(self._found.values()))
+
+    def messages(self, level: Level, with_routine: bool = True) -> list[str]:
+        """The sentences of the findings at one level."""
+        return [found.message for found in self if found.level == level and (with_routine or not found.is_routine)]
+
+    def _old(
+        self, level: str, text: str, travels: bool = False, about: Any = None, topic: str = ""
+    ) -> None:  # TRANSITION
+        found = Note(level, text, travels, topic)
+        self.extend([found if about is None else replace(found, values={**found.values, "subjects": [about]})])
+
+    def notice(self, text: str, travels: bool = False, about: str | None = None) -> None:  # TRANSITION
+        self._old("notice", text, travels, about)
+
+    def warn(self, text: str, topic: str = "") -> None:  # TRANSITION
+        self._old("warning", text, True, None, topic)
+
+    def texts(self, level: str) -> list[str]:  # TRANSITION
+        return self.messages("warning" if level == "warning" else "note", level != "notice")
+
+
+class StoppedError(Exception):
+    """A run that its findings have stopped. Give a code with its details, as to `Finding.of`, or the findings."""
+
+    def __init__(self, what: str | Iterable[Finding], /, **details: Any) -> None:
+        if isinstance(what, str) and (" " in what or not what):  # TRANSITION
+            what = [Note("error", what)]
+        self.findings = list(Findings([Finding.of(what, **details)] if isinstance(what, str) else what))
+        super().__init__(self.findings)
+
+    def __str__(self) -> str:
+        return self.worded(spell)
+
+    def worded(self, option: Speller) -> str:
+        """All that stopped the run, and then any other findings that may explain it."""
+        stops = [found.worded(option) for found in self.findings if found.level in ("error", "question")]
+        others = [found.worded(option) for found in self.findings if found.level not in ("error", "question")]
+        if len(stops) > 1:
+            stops = [f"{len(stops)} problems:", *(f"- {text}" for text in stops)]
+        return "\n".join([*stops, *others])
+
+    @property
+    def options(self) -> list[str]:
+        """The names of the arguments that the message refers to."""
+        names: dict[str, None] = {}
+        self.worded(lambda name, value=None: str(names.setdefault(name)))
+        return list(names)
+
+    @property
+    def unspelled(self) -> str:  # TRANSITION
+        return self.worded(lambda name, value=None: str(Option(name, value)))
+
+
+class InputError(StoppedError, ValueError):
     """A file, table or option that cannot be used. The message names the cause and the remedy.
 
     Attributes
     ----------
+    findings : list of Finding
+        All that stopped the run, and then any doubts that may explain it.
     options : list of str
         The names of the arguments that the message refers to.
 
@@ -27,100 +322,32 @@ class InputError(ValueError):
     ['draws'] draws= must be from 2 to 1,000,000.
     """
 
-    def __init__(self, message: str = "") -> None:
-        super().__init__(spelled(message, Option.in_python))
-        self.unspelled = message  # for the terminal, or to become part of another message
-        self.options = list(dict.fromkeys(option.name for option in options_in(message)))
-
 
 class RowError(InputError):
-    """One that would go if these rows of the table were left out. Totals and copies are rows, but not trees."""
+    """An error that would go if its rows were left out. Totals and copies are rows, but not trees."""
 
-    def __init__(self, message: str, table: str = "", rows: Collection[object] = (), are_trees: bool = True) -> None:
-        super().__init__(message)
-        self.table, self.rows, self.are_trees = table, rows, are_trees
+    def __init__(self, what: str | Iterable[Finding], /, *old: Any, are_trees: bool = True, **details: Any) -> None:
+        super().__init__(what, **details)
+        self.are_trees = are_trees
+        if old:  # TRANSITION
+            self.findings = [replace(self.findings[0], table=old[0], rows=tuple(_plain(old[1])))]
+            self.are_trees = old[2] if len(old) > 2 else are_trees
+
+    @property
+    def table(self) -> str | None:
+        return self.findings[0].table
+
+    @property
+    def rows(self) -> tuple[Any, ...]:
+        return self.findings[0].rows
 
 
-class SamplerError(RuntimeError):
+class SamplerError(StoppedError, RuntimeError):
     """A failure of the sampling libraries, for which the user's input is not to blame."""
 
-    def __init__(self, message: str = "") -> None:
-        super().__init__(spelled(message, Option.in_python))
-        self.unspelled = message
 
-
-@dataclass(frozen=True)
-class Note:
-    level: Literal["note", "notice", "warning"]  # a notice is a note that could change the answer
-    text: str
-    travels: bool = False  # whether a fit's note is repeated in every result built on it
-    topic: str = ""  # for code that must find it again, as its wording may change
-
-
-class Notes:
-    """The notes of one run, in order, each said once."""
-
-    def __init__(self, notes: Iterable[Note] = ()) -> None:
-        self._subjects: dict[Note, list[str]] = {note: [] for note in notes}
-
-    def add(self, text: str, travels: bool = False, about: str | None = None, topic: str = "") -> None:
-        """Notes that differ only in what they are `about` become one, with the list in place of SUBJECT."""
-        self._add(Note("note", spelled(text), travels, topic), about)
-
-    def notice(self, text: str, travels: bool = False, about: str | None = None) -> None:
-        self._add(Note("notice", spelled(text), travels), about)
-
-    def _add(self, note: Note, about: str | None) -> None:
-        subjects = self._subjects.setdefault(note, [])
-        if about is not None and about not in subjects:
-            subjects.append(about)
-
-    def warn(self, text: str, topic: str = "") -> None:
-        self._subjects.setdefault(Note("warning", spelled(text), True, topic), [])
-
-    def extend(self, notes: Iterable[Note]) -> None:
-        for note in notes:
-            self._subjects.setdefault(note, [])
-
-    def texts(self, level: Literal["note", "notice", "warning"]) -> list[str]:
-        """Notices are among the notes."""
-        return [note.text for note in self if note.level == level or (note.level, level) == ("notice", "note")]
-
-    def __iter__(self) -> Iterator[Note]:
-        for note, subjects in self._subjects.items():
-            yield replace(note, text=note.text.replace("SUBJECT", listing(subjects, 20), 1)) if subjects else note
-
-
-def listing(items: Iterable[object], most: int = 8) -> str:
-    """'a, b and c', or 'a, b and 7 more'."""
-    words = [str(item) for item in items]
-    if len(words) > most:
-        words = [*words[:most], f"{len(words) - most:,} more"]
-    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
-
-
-def naming(noun: str, items: Iterable[object], verb: str, most: int = 8) -> str:
-    """'plot 1 has', or 'plots 1 and 2 have'."""
-    items = list(items)
-    if len(items) > 1:
-        noun, verb = _PLURALS.get(noun, f"{noun}s"), _PLURALS[verb]
-    return f"{noun} {listing(items, most)} {verb}"
-
-
-def count(n: SupportsInt, noun: str, plural: str | None = None) -> str:
-    return f"{int(n):,} {noun if n == 1 else plural or noun + 's'}"
-
-
-def suggest(word: str, choices: Iterable[str], most: int = 20) -> str:
-    """A sentence with the nearest valid choice, or else with all of them."""
-    by_lower = {str(choice).lower(): str(choice) for choice in choices}
-    close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.65)
-    if close and not word.isdigit():  # a number is no misspelling of another
-        return f"Did you mean '{by_lower[close[0]]}'?"
-    return f"The choices are {listing(by_lower.values(), most)}." if by_lower else ""
-
-
-def check_choice(option: Option, value: str, choices: Iterable[str]) -> None:
-    choices = list(choices)
+def check_choice(name: str | Option, value: str, choices: Collection[str]) -> None:
+    """Refuse a value of the option with this name unless it is one of the choices."""
     if value not in choices:
-        raise InputError(f"{option} cannot be '{value}'. {suggest(value, choices)}")
+        name = name if isinstance(name, str) else name.name  # TRANSITION
+        raise InputError("unknown-choice", name=name, value=value, choices=choices)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 # Unicode sets these two code points aside for a program's internal use.
 _OPEN, _CLOSE = "\ufdd0", "\ufdd1"
@@ -87,3 +88,8 @@ def spelled(text: str, spelling: Spelling | None = None) -> str:
 
 def options_in(text: str) -> list[Option]:
     return [Option(*json.loads(found)) for found in _MARKED.findall(text)]
+
+
+def spell(name: str, value: Any = None) -> str:
+    """An option as the reader of this run would type it, with its value if one is given."""
+    return _spelling.get()(Option(name, value))

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..findings.finding import InputError, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing
 from ..model.graph import Model, Regression
 from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
@@ -78,11 +77,11 @@ class FitSettings:
 
 
 def _samples(
-    model: Model, tables: list[Table], pooled: bool, notes: Notes
+    model: Model, tables: list[Table], pooled: bool, findings: Findings
 ) -> tuple[Model, dict[str, Sample], dict[str, dict[str, str]]]:
     """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
-    harvest = gather(model, tables, pooled, notes)
-    model = _without_optional(model, harvest, notes).refitted(harvest.samples)
+    harvest = gather(model, tables, pooled, findings)
+    model = _without_optional(model, harvest, findings).refitted(harvest.samples)
     lineage = {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
     samples = {
         name: replace(sample, regression=model.regression(name))
@@ -96,37 +95,44 @@ def _samples(
 
 
 def unfitted_pymc_model(
-    model: Model, tables: list[Table], pooled: bool, independent: bool, priors: Mapping[str, Any] | None, notes: Notes
+    model: Model,
+    tables: list[Table],
+    pooled: bool,
+    independent: bool,
+    priors: Mapping[str, Any] | None,
+    findings: Findings,
 ) -> Any:
-    model, samples, _ = _samples(model, tables, pooled, notes)
+    model, samples, _ = _samples(model, tables, pooled, findings)
     if not samples:
         raise InputError(f"No table has rows for any regression of {model.name}, so there is nothing to sample.")
     if left := [regression.name for regression in model.regressions if regression.name not in samples]:
-        notes.add(f"With no rows, {listing(left)} is not in the PyMC model. The fit adds its prior or published form.")
+        findings.add(
+            f"With no rows, {listing(left)} is not in the PyMC model. The fit adds its prior or published form."
+        )
     from .bayes import plain_model
 
     systems = _systems(model, samples, independent)
     return plain_model([([samples[name] for name in names], sources) for names, sources in systems], priors)
 
 
-def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: Notes) -> FittedModel:
-    model, samples, lineage = _samples(model, tables, settings.pooled, notes)
+def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings: Findings) -> FittedModel:
+    model, samples, lineage = _samples(model, tables, settings.pooled, findings)
     equations = {}
     for regression in (regression for regression in model.regressions[::-1] if regression.name not in samples):
         name, random = regression.name, settings.random(regression.name)
         if regression.published is not None:
             equations[name], genera = from_published(
-                model, regression, settings.pooled, settings.n_draws, random, notes
+                model, regression, settings.pooled, settings.n_draws, random, findings
             )
             lineage["species"] = genera | lineage["species"]
         else:
-            equations[name] = _from_prior(regression, settings.n_draws, random, notes)
+            equations[name] = _from_prior(regression, settings.n_draws, random, findings)
     if settings.method == "bayes":
-        fitted, correlations = by_posterior(model, samples, lineage, settings, notes)
+        fitted, correlations = by_posterior(model, samples, lineage, settings, findings)
     elif settings.method == "mixed":
-        fitted, correlations = by_restricted_likelihood(model, samples, lineage, settings, notes), {}
+        fitted, correlations = by_restricted_likelihood(model, samples, lineage, settings, findings), {}
     else:
-        fitted = _by_least_squares(model, samples, settings, notes)
+        fitted = _by_least_squares(model, samples, settings, findings)
         correlations = {}
     for name, sample in samples.items():
         equations[name] = replace(fitted[name], n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame())
@@ -138,7 +144,7 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: N
         chains=settings.chains,
         n_draws=settings.n_draws,
         seed=settings.seed,
-        notes=tuple(notes),
+        findings=tuple(findings),
         digests={table.name: table.digest for table in tables},
         correlations=correlations,
         pooled=settings.pooled,
@@ -146,7 +152,7 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, notes: N
 
 
 def by_posterior(
-    model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, notes: Notes
+    model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, findings: Findings
 ) -> tuple[dict[str, Equation], dict[str, Correlation]]:
     equations: dict[str, Equation] = {}
     correlations: dict[str, Correlation] = {}
@@ -155,18 +161,18 @@ def by_posterior(
 
         together = [samples[name] for name in names]
         if settings.posterior is not None:
-            fitted, found = bayes.read_posterior(settings.posterior, together, sources, notes)
+            fitted, found = bayes.read_posterior(settings.posterior, together, sources, findings)
         else:
             sample = bayes.sample_plain_model if settings.sampler == "pymc" else bayes.sample_posterior
-            sampling = bayes.Sampling(CHAINS, settings.n_draws, settings.random(*names), settings.quiet, notes)
+            sampling = bayes.Sampling(CHAINS, settings.n_draws, settings.random(*names), settings.quiet, findings)
             fitted, found = sample(together, sources, sampling)
         correlations |= found
         for name, equation in fitted.items():
             effects = equation.effects + _site_prior(samples[name], settings)
             fitted[name] = replace(equation, effects=effects, distance_shares=fit_shares(equation, samples[name]))
-        equations |= finished(fitted, lineage, notes)
+        equations |= finished(fitted, lineage, findings)
     if settings.posterior is not None:
-        settings.posterior.describe(samples, correlations, notes)
+        settings.posterior.describe(samples, correlations, findings)
     return equations, correlations
 
 
@@ -180,7 +186,7 @@ def _site_prior(sample: Sample, settings: FitSettings) -> tuple[Effect, ...]:
 
 
 def finished(
-    sampled: Mapping[str, Equation], lineage: Lineage, notes: Notes, keep: Collection[str] = ()
+    sampled: Mapping[str, Equation], lineage: Lineage, findings: Findings, keep: Collection[str] = ()
 ) -> dict[str, Equation]:
     """Equations from the sampler as a fit keeps them, with a warning for each that has not converged."""
     equations = {}
@@ -188,26 +194,28 @@ def finished(
         effects = condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage, keep=keep)
         equations[name] = replace(equation, effects=effects)
         if equation.convergence and equation.convergence.problems:
-            notes.warn(equation.convergence.warning(name))
+            findings.warn(equation.convergence.warning(name))
     return equations
 
 
 def by_restricted_likelihood(
-    model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, notes: Notes
+    model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, findings: Findings
 ) -> dict[str, Equation]:
-    equations = fit_mixed(samples, settings.n_draws, settings.random, settings.quiet, notes)
-    _warn_of_bends(equations, samples, notes)
+    equations = fit_mixed(samples, settings.n_draws, settings.random, settings.quiet, findings)
+    _warn_of_bends(equations, samples, findings)
     for name, equation in equations.items():
         if by_site := _site_prior(samples[name], settings):
-            notes.add("The records of SUBJECT name no site, so its SD between sites is the prior's.", True, about=name)
+            findings.add(
+                "The records of SUBJECT name no site, so its SD between sites is the prior's.", True, about=name
+            )
             equations[name] = replace(equation, effects=equation.effects + by_site)
     if model.correlated is not None:
-        notes.add("The method 'mixed' takes the regressions as independent.")
-    return finished(equations, lineage, notes)
+        findings.add("The method 'mixed' takes the regressions as independent.")
+    return finished(equations, lineage, findings)
 
 
 def _by_least_squares(
-    model: Model, samples: Mapping[str, Sample], settings: FitSettings, notes: Notes
+    model: Model, samples: Mapping[str, Sample], settings: FitSettings, findings: Findings
 ) -> dict[str, Equation]:
     equations = {}
     for name, sample in samples.items():
@@ -217,25 +225,25 @@ def _by_least_squares(
             continue
         with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} ({settings.method})", settings.quiet):
             equations[name] = fit_frequentist(
-                sample, settings.method, settings.dbh_classes, settings.n_draws, random, notes
+                sample, settings.method, settings.dbh_classes, settings.n_draws, random, findings
             )
     if settings.method == "mvn":
-        _warn_of_bends(equations, samples, notes)
-    notes.notice(
+        _warn_of_bends(equations, samples, findings)
+    findings.notice(
         f"The method '{settings.method}' draws no error for a new site or species, as in the literature. Its intervals "
         "are too narrow for a forest that the harvest is not a sample of.",
         travels=True,
     )
     if model.correlated is not None:
-        notes.add(f"The method '{settings.method}' takes the regressions as independent.")
+        findings.add(f"The method '{settings.method}' takes the regressions as independent.")
     return equations
 
 
-def _warn_of_bends(equations: Mapping[str, Equation], samples: Mapping[str, Sample], notes: Notes) -> None:
+def _warn_of_bends(equations: Mapping[str, Equation], samples: Mapping[str, Sample], findings: Findings) -> None:
     """For methods that draw the parameters from a linear approximation."""
     curves = {name: sample for name, sample in samples.items() if not sample.regression.is_trait}
     if bent := [name for name, s in curves.items() if is_bent(s.regression, equations[name], s.frame())]:
-        notes.warn(
+        findings.warn(
             f"The formula of {listing(bent)} is far from linear in its parameters, as far as these trees fix them. So "
             f"this method's draws stray from the data, and totals are biased. Use {Option('method', 'bayes')}."
         )
@@ -250,7 +258,7 @@ def _systems(model: Model, fitted: Collection[str], independent: bool) -> list[t
     return [*apart, (joint, model.correlated.sources)] if joint else apart
 
 
-def _without_optional(model: Model, harvest: Harvest, notes: Notes) -> Model:
+def _without_optional(model: Model, harvest: Harvest, findings: Findings) -> Model:
     lacking = [
         r.name for r in model.regressions if r.optional and r.published is None and r.name not in harvest.samples
     ]
@@ -259,7 +267,7 @@ def _without_optional(model: Model, harvest: Harvest, notes: Notes) -> Model:
         return model
     for name in lacking:
         consequence = "it must be measured on every tree" if name in reduced.quantities else "the fit does without it"
-        notes.add(f"No table has SUBJECT, so {consequence}.", about=name)
+        findings.add(f"No table has SUBJECT, so {consequence}.", about=name)
     return reduced
 
 
@@ -267,7 +275,7 @@ def prior_topic(trait: str) -> str:
     return f"prior of {trait}"
 
 
-def _from_prior(trait: Regression, draws: int, random: np.random.Generator, notes: Notes) -> Equation:
+def _from_prior(trait: Regression, draws: int, random: np.random.Generator, findings: Findings) -> Equation:
     coefficients = {}
     for name, parameter in trait.parameters.items():
         if parameter.prior is None:
@@ -277,7 +285,7 @@ def _from_prior(trait: Regression, draws: int, random: np.random.Generator, note
             )
         coefficients[name] = parameter.prior.draws(draws, parameter.scale, random)
     typical = trait.bounds.published(coefficients["typical"])
-    notes.add(
+    findings.add(
         f"No table has records of {trait.name}, so it keeps its prior: {typical.mean():.3g} with an SD of "
         f"{typical.std():.2g}, the same for every species.",
         travels=True,

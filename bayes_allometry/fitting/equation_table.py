@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, listing
+from ..findings import Findings, InputError, listing
 from ..model.graph import Regression, ancestors, is_interaction, parts_of
 from ..model.priors import LOG
 from ..numerics import jacobian
@@ -153,7 +153,7 @@ Columns = list[tuple[str, Any]]
 _DIGITS = 8
 
 
-def equation_table(fit: FittedModel, notes: Notes) -> pd.DataFrame:
+def equation_table(fit: FittedModel, findings: Findings) -> pd.DataFrame:
     if all(equation.rows is None for equation in fit.equations.values()):
         raise InputError(
             f"The fit of {fit.model.name} holds no felled trees, so it has no equations for their species and sites. "
@@ -163,16 +163,16 @@ def equation_table(fit: FittedModel, notes: Notes) -> pd.DataFrame:
     for quantity in fitted_quantities(fit):
         groups = group_equations(fit, quantity)
         parts.append(_sections(fit, quantity, groups))
-        _describe(quantity, groups, notes)
+        _describe(quantity, groups, findings)
         regression, rows = fit.model.regression(quantity), fit.equations[quantity].records
         if rows is not None and not regression.is_trait and is_bent(regression, fit.equations[quantity], rows):
-            notes.warn(
+            findings.warn(
                 f"The formula of {quantity} is far from linear in its parameters, so means and covariances describe "
                 "its fit badly. Its written equations may be some per cent off, and their errors too large. For "
                 "totals, use the fit."
             )
     if joint := {name for correlation in fit.correlations.values() for name in correlation.quantities}:
-        notes.warn(
+        findings.warn(
             f"The fit correlates {listing(name for name in fit.equations if name in joint)}, and the table does not. "
             "Read back, each has its right error, but the error of their sum is too small. For that, use the fit."
         )
@@ -181,7 +181,7 @@ def equation_table(fit: FittedModel, notes: Notes) -> pd.DataFrame:
     table = pd.concat(frames, ignore_index=True)[list(order)]
     numbers = table.select_dtypes(float).columns
     table[numbers] = table[numbers].map(lambda value: float(f"{value:.{_DIGITS}g}"))
-    if doubts := notes.texts("warning"):  # which reading back repeats
+    if doubts := findings.texts("warning"):  # which reading back repeats
         table.insert(list(table.columns).index("equation") + 1, "warning", " ".join(doubts))
     return table.mask(table == "")
 
@@ -325,14 +325,14 @@ def _metric(regression: Regression, equation: Equation, centre: np.ndarray) -> n
     return weighted.T @ weighted / np.nansum(mean(centre))
 
 
-def _describe(quantity: str, groups: GroupEquations, notes: Notes) -> None:
+def _describe(quantity: str, groups: GroupEquations, findings: Findings) -> None:
     names = groups.names.to_numpy().ravel()
     if any(name == "" or name.endswith(" sp.") for name in names):
-        notes.notice(
+        findings.notice(
             "For SUBJECT, a row with a blank species, or such as 'Acer sp.', is for the trees that have no other.",
             about=quantity,
         )
     if UNNAMED in names:
-        notes.notice(
+        findings.notice(
             f"For SUBJECT, the rows of the site or class '{UNNAMED}' have the wider error of a new one.", about=quantity
         )

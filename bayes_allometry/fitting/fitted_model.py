@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Note, Notes
+from ..findings import Finding, Findings
 from ..model.graph import Model
 from .data.groups import Lineage
 from .diagnostics.convergence import Convergence
@@ -75,7 +75,7 @@ class FittedModel:
     chains: int
     n_draws: int
     seed: int
-    notes: tuple[Note, ...] = ()
+    findings: tuple[Finding, ...] = ()
     digests: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each table
     correlations: Mapping[str, Correlation] = field(default_factory=dict)  # by source
     pooled: bool = False  # whether it was asked to leave its model's groupings out
@@ -89,6 +89,6 @@ class FittedModel:
         correlations = {source: replace(c, draws=c.draws[..., draws]) for source, c in self.correlations.items()}
         return replace(self, equations=equations, correlations=correlations, n_draws=len(draws))
 
-    def travelling_notes(self) -> Notes:
+    def travelling_findings(self) -> Findings:
         """Those that every result built on it repeats."""
-        return Notes(note for note in self.notes if note.travels)
+        return Findings(note for note in self.findings if note.travels)

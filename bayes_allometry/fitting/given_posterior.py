@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..findings.finding import InputError, Notes, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, listing
 from .data.sample import Sample
 from .diagnostics.at_draws import are_off_centre, standard_residuals
 from .fitted_model import Equation
@@ -62,7 +61,7 @@ class GivenPosterior:
     def n_draws(self) -> int:
         return self.chains * self.posterior.sizes["draw"]
 
-    def check_rows(self, sample: Sample, equation: Equation, notes: Notes) -> None:
+    def check_rows(self, sample: Sample, equation: Equation, findings: Findings) -> None:
         name = sample.regression.name
         ours = {name: sample.response} | {f"{name}.{other}": values for other, values in sample.inputs.items()}
         ours |= {f"{name}.{grouping}_code": labels.codes for grouping, labels in sample.groups.items()}
@@ -77,22 +76,24 @@ class GivenPosterior:
             )
         by_level = [sample.groups[g].codes for p, g in sample.variations if p in sample.regression.intercepts]
         if any(are_off_centre(residuals, sample.weight, codes) for codes in (np.zeros(len(sample)), *by_level)):
-            notes.warn(
+            findings.warn(
                 f"The rows of {name} lie mostly to one side of the draws' curve, in all or in some groups. Either a "
                 f"prior conflicts with them, or the draws are of other trees or another formula. {NOT_THESE_TABLES}"
             )
 
-    def describe(self, samples: Mapping[str, Sample], sources: Collection[str], notes: Notes) -> None:
+    def describe(self, samples: Mapping[str, Sample], sources: Collection[str], findings: Findings) -> None:
         """A variable that the fit does not take may be an effect or a correlation, which must not go in silence."""
         used = {f"correlation.{source}" for source in sources}
         for name, sample in samples.items():
             used |= {f"{name}.{p}" for p in sample.regression.parameters}
             used |= {f"{name}.{p}{join}{grouping}" for p, grouping in sample.variations for join in (".", "_sd_")}
         if extra := sorted({_HELPER.sub("", str(name), 1) for name in set(self.posterior) - used} - used):
-            notes.warn(
+            findings.warn(
                 f"The draws have {listing(extra)}, which this fit has no place for. If that is part of the model that "
                 f"was sampled, the fit is wrong without it. {NOT_THESE_TABLES}"
             )
         if unchecked := [name for name in samples if name not in self.data]:
-            notes.notice(f"The draws hold no observed data, so they are taken on trust to be of {listing(unchecked)}.")
-        notes.add("The draws were sampled outside this package, under priors that it does not know.", travels=True)
+            findings.notice(
+                f"The draws hold no observed data, so they are taken on trust to be of {listing(unchecked)}."
+            )
+        findings.add("The draws were sampled outside this package, under priors that it does not know.", travels=True)

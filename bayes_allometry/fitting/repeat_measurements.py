@@ -12,7 +12,7 @@ import pandas as pd
 import scipy  # it imports optimize on first use, which most runs never come to
 from scipy import special
 
-from ..findings.finding import InputError, Notes, count, listing
+from ..findings import Findings, InputError, count, listing
 from ..model.graph import Model
 from ..model.measurement_error import MeasurementError
 from ..tables.table import Table
@@ -25,7 +25,7 @@ _PRIOR_MEAN = np.array([-5.0, -5.0, -3.0, 1.5])
 _PRIOR_SD = np.array([1.5, 1.5, 1.0, 0.75])
 
 
-def with_repeats(model: Model, table: Table, seed: int, notes: Notes) -> Model:
+def with_repeats(model: Model, table: Table, seed: int, findings: Findings) -> Model:
     """The model with the error of every input that the table repeats."""
     tags = pd.DataFrame(
         {"plot": table.labels("plot").codes, "tree": table.complete_labels("tree", "pairs the repeats").codes}
@@ -48,7 +48,7 @@ def with_repeats(model: Model, table: Table, seed: int, notes: Notes) -> Model:
         errors[name] = MeasurementError(fitted=draws)
         (a, b, share, k) = np.median(draws, axis=1)
         once = f" {count((crews == 1).sum(), 'tree')} measured only once say nothing." if (crews == 1).any() else ""
-        notes.add(
+        findings.add(
             f"From {count(n, 'tree')} in {table.name}, the error of {name} has an SD of {a:.2g} {symbol} + {b:.2%} of "
             f"its size, and {k:.0f} times that in {share:.1%} of measurements.{once}"
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..findings.finding import InputError, listing
+from ..findings import InputError, listing
 from ..model import priors
 from ..model.algebra import Array, Bindings, Value
 from ..model.graph import Regression

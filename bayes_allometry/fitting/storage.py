@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..findings.finding import InputError, Note
+from ..findings import Finding, InputError, Note
 from ..io.files import PathLike, write_whole
 from ..io.netcdf import netcdf_writer, read_netcdf
 from ..model.atlas import Atlas
@@ -142,7 +142,7 @@ def _describe(fit: FittedModel) -> dict[str, Any]:
         for quantity, equation in fit.equations.items()
     }
     plain = {key: getattr(fit, key) for key in ("lineage", "method", "chains", "n_draws", "seed", "digests", "pooled")}
-    return {"model_name": fit.model.name, "equations": equations, "notes": [asdict(n) for n in fit.notes], **plain}
+    return {"model_name": fit.model.name, "equations": equations, "notes": [n.record() for n in fit.findings], **plain}
 
 
 def _is_of_given_draws(fit: FittedModel, quantity: str) -> bool:
@@ -163,14 +163,14 @@ def _from_arrays(attributes: dict[str, Any], groups: _Groups) -> FittedModel:
     # A paper's equation that was only updated has rows too, but no priors of its own.
     is_bayes = described["method"] == "bayes"
     model = model.refitted([name for name, e in equations.items() if e.rows is not None and (e.priors or not is_bayes)])
-    notes = tuple(Note(**note) for note in described.pop("notes"))
+    findings = tuple(Finding.of_record(note) if "code" in note else Note(**note) for note in described.pop("notes"))
     matrices = groups.get("correlations", {})
     correlations = {
         source: Correlation(tuple(matrices[f"{source}.row"]), _flat(matrix))
         for source, matrix in matrices.items()
         if f"{source}.row" in matrices
     }
-    return FittedModel(model=model, equations=equations, notes=notes, correlations=correlations, **described)
+    return FittedModel(model=model, equations=equations, findings=findings, correlations=correlations, **described)
 
 
 def _equation(groups: _Groups, model: Model, quantity: str, described: dict[str, Any]) -> Equation:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..findings.finding import Notes
+from ..findings import Findings
 from ..io.sources import TableLike
 from ..model.graph import Model
 from ..options.base import flatten
@@ -24,10 +24,10 @@ from .fitted_model import FittedModel
 SYNONYMS = "synonyms"
 
 
-def read_names(options: ReadingOptions, notes: Notes, subject: FittedModel | Model | None = None) -> NameResolver:
+def read_names(options: ReadingOptions, findings: Findings, subject: FittedModel | Model | None = None) -> NameResolver:
     """For the tables of a run, and the fit that it applies or updates, or the model that it fits."""
     encoding = with_saved(options.choices, options.reading).encoding
-    resolver = NameResolver(read_name_lists(name_sources(options), notes, encoding))
+    resolver = NameResolver(read_name_lists(name_sources(options), findings, encoding))
     if isinstance(subject, FittedModel):
         return for_fit(resolver, subject)
     return for_models(resolver, [] if subject is None else [subject])
@@ -76,14 +76,14 @@ def with_synonyms(fit: FittedModel, tables: Iterable[Table], resolver: NameResol
 
 
 def accepted_names(
-    written: pd.DataFrame | Iterable[str], names: TableLike | Sequence[TableLike], notes: Notes | None = None
+    written: pd.DataFrame | Iterable[str], names: TableLike | Sequence[TableLike], findings: Findings | None = None
 ) -> list[str | None]:
     """For each name, or each row of a frame with `species` and perhaps `genus`, the species that `fit` would use.
 
     A name that the lists lack, or cannot settle, is only tidied. None is a tree with no species.
     """
-    notes = notes or Notes()
+    findings = findings or Findings()
     frame = written if isinstance(written, pd.DataFrame) else pd.DataFrame({"species": list(written)}, dtype=object)
-    resolver = NameResolver(read_name_lists(flatten([names]), notes))
-    (table,) = with_names_resolved([Table("the names", frame.filter(["species", "genus"]))], resolver, notes)
+    resolver = NameResolver(read_name_lists(flatten([names]), findings))
+    (table,) = with_names_resolved([Table("the names", frame.filter(["species", "genus"]))], resolver, findings)
     return [name if isinstance(name, str) else None for name in taxa(table)["species"]]

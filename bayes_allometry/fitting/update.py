@@ -14,8 +14,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Note, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Finding, Findings, InputError, Option, count, listing
 from ..model.graph import PARENTS, Model, ancestors, is_interaction, parts_of
 from ..tables.table import Table
 from ..taxonomy.names import RANKS
@@ -34,7 +33,7 @@ _SAME_TABLE = 0.8  # the share of equal rows that no chance gives
 _FEWEST_ROUNDED = 5
 
 
-def without_held(sample: Sample, held: pd.DataFrame | None, is_output: bool, notes: Notes) -> np.ndarray:
+def without_held(sample: Sample, held: pd.DataFrame | None, is_output: bool, findings: Findings) -> np.ndarray:
     """Which rows are new. A held row accounts for one row of the same size and value.
 
     Two heights or densities are often equal by chance, so those count only where most of a table repeats.
@@ -48,9 +47,9 @@ def without_held(sample: Sample, held: pd.DataFrame | None, is_output: bool, not
     if len(pairs) < _SAME_TABLE * smaller:
         pairs = pairs[~_differ(pairs, "site") & is_output]
     if is_output and len(pairs) < _SAME_TABLE * sample.is_observed.sum():
-        _warn_of_rounded(sample, held, values, notes)
+        _warn_of_rounded(sample, held, values, findings)
     if len(pairs):
-        notes.notice(
+        findings.notice(
             f"The fit already holds {count(len(pairs), 'row')} of {listing(pairs['table'].unique())} (row "
             f"{listing(np.sort(pairs['row']), 3)}), with the same values of SUBJECT. They count once.",
             about=sample.regression.name,
@@ -58,7 +57,7 @@ def without_held(sample: Sample, held: pd.DataFrame | None, is_output: bool, not
     return ~np.isin(np.arange(len(sample)), pairs["position"])
 
 
-def _warn_of_rounded(sample: Sample, held: pd.DataFrame, values: list[str], notes: Notes) -> None:
+def _warn_of_rounded(sample: Sample, held: pd.DataFrame, values: list[str], findings: Findings) -> None:
     """Whole numbers agree by chance too often to drop a row for it, so this only tells of a whole table."""
     new = sample.frame()[sample.is_observed]
     for table, theirs in held.groupby("table"):
@@ -66,7 +65,7 @@ def _warn_of_rounded(sample: Sample, held: pd.DataFrame, values: list[str], note
         if min(len(new), len(theirs)) >= least:
             rounded = [_numbered(rows[values].round(), values) for rows in (new, theirs)]
             if len(rounded[0].merge(rounded[1], on=[*values, "nth"])) >= least:
-                notes.warn(
+                findings.warn(
                     f"But for rounding, the new values of {sample.regression.name} are those of {table}, which the fit "
                     "holds. If they are the same trees, they now count twice: update with new trees only."
                 )
@@ -103,7 +102,7 @@ def with_held(sample: Sample, held: pd.DataFrame | None, lineage: Lineage) -> Sa
     return Sample.of_frame(sample.regression, pd.concat([labels, sample.frame()], ignore_index=True), groupings)
 
 
-def check_update(old: FittedModel, samples: Mapping[str, Sample], name: str, notes: Notes) -> None:
+def check_update(old: FittedModel, samples: Mapping[str, Sample], name: str, findings: Findings) -> None:
     equation, sample = old.equations[name], samples[name]
     if not equation.has_scatter:
         raise InputError(
@@ -114,25 +113,25 @@ def check_update(old: FittedModel, samples: Mapping[str, Sample], name: str, not
         _check_covered(equation, sample)
     shared = sum(e.levels.isin(sample.groups[e.grouping].categories).sum() for e in equation.effects)
     if shared > old.n_draws / 8:
-        notes.warn(
+        findings.warn(
             f"The new rows of {name} touch {shared:,} group effects, too many for the fit's {old.n_draws:,} draws to "
             "tell their correlations. The intervals may be too narrow. Fit all the data together if you can."
         )
     if "site" not in sample.groups and not sample.regression.is_trait and sample.site.max() > 0:
-        notes.warn(
+        findings.warn(
             f"The new rows name several sites, but this fit of {name} has no site effect. All its trees are taken as a "
             "sample of the one forest that is inventoried."
         )
     if "site" in sample.groups:
-        warn_of_far_namesakes(sample.groups["site"], sample.coordinates, located_rows([equation.rows]), notes)
+        warn_of_far_namesakes(sample.groups["site"], sample.coordinates, located_rows([equation.rows]), findings)
     if "site" in sample.groups and all(LOCAL in sites for sites in (sample.groups["site"], _sites(equation))):
-        notes.notice(
+        findings.notice(
             f"The new rows of SUBJECT are taken to be from the same forest as the fit's site '{LOCAL}'. If they are "
             "from another, name their site in a column 'site'.",
             about=name,
         )
     if sample.n_trees and (equation.n_trees or not sample.regression.is_trait):
-        _warn_of_surprise(old, name, _with_typical_inputs(old, samples, name, notes)[sample.is_observed], notes)
+        _warn_of_surprise(old, name, _with_typical_inputs(old, samples, name, findings)[sample.is_observed], findings)
 
 
 def _check_covered(equation: Equation, sample: Sample) -> None:
@@ -151,12 +150,14 @@ def _sites(equation: Equation) -> pd.Index:
     return pd.Index([]) if (levels := equation.levels("site")) is None else levels
 
 
-def _with_typical_inputs(old: FittedModel, samples: Mapping[str, Sample], name: str, notes: Notes) -> pd.DataFrame:
+def _with_typical_inputs(
+    old: FittedModel, samples: Mapping[str, Sample], name: str, findings: Findings
+) -> pd.DataFrame:
     sample = samples[name]
     rows = sample.frame()
     for other, values in sample.inputs.items():
         if (lacking := np.isnan(values)).any():
-            notes.notice(
+            findings.notice(
                 f"{count(lacking.sum(), 'new row')} of {name} without {other}: the update integrates over the values "
                 "that it could have."
             )
@@ -166,12 +167,12 @@ def _with_typical_inputs(old: FittedModel, samples: Mapping[str, Sample], name: 
     return rows
 
 
-def _warn_of_surprise(old: FittedModel, name: str, rows: pd.DataFrame, notes: Notes) -> None:
+def _warn_of_surprise(old: FittedModel, name: str, rows: pd.DataFrame, findings: Findings) -> None:
     """A wrong unit, or green weight for dry, would otherwise be learnt as a very odd site."""
     low, high = Predictive(old, name, rows).limits(0.95)
     for side, outside in {"above": rows["observed"] > high, "below": rows["observed"] < low}.items():
         if outside.sum() > max(len(rows) / 2, 2):
-            notes.warn(
+            findings.warn(
                 f"{outside.sum():,} of the {len(rows):,} new values of {name} are {side} the 95% intervals of the fit "
                 "before its update. Check their unit, and that they measure the same thing."
             )
@@ -183,7 +184,7 @@ def _warn_of_surprise(old: FittedModel, name: str, rows: pd.DataFrame, notes: No
     is_far = np.abs(scores - np.median(scores)) > 1
     if is_far.mean() > 0.01:
         for table, far in rows[is_far].groupby("table"):
-            notes.warn(
+            findings.warn(
                 f"{table}, row {listing(far['row'])}: {name} is far from what the fit and the other new "
                 "rows lead one to expect, and moves the update. Look for a slipped decimal point."
             )
@@ -192,7 +193,7 @@ def _warn_of_surprise(old: FittedModel, name: str, rows: pd.DataFrame, notes: No
 _MOST_ROWS_TO_REFIT = 2000
 
 
-def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, notes: Notes) -> FittedModel:
+def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, findings: Findings) -> FittedModel:
     if settings.method != "bayes" or settings.pooled or settings.independent:
         raise InputError(
             f"A fit keeps its structure when it is updated, so leave out {Option('method')}, {Option('pooled')} and "
@@ -205,52 +206,54 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, not
         )
     if repeated := [table.name for table in tables if table.digest in old.digests.values()]:
         raise InputError(f"This fit already holds {listing(repeated)}. Updating with it would count its trees twice.")
-    samples, lineage = _new_rows(old, tables, notes)
+    samples, lineage = _new_rows(old, tables, findings)
     for name in samples:
-        check_update(old, samples, name, notes)
+        check_update(old, samples, name, findings)
     fit = replace(old.with_draws(np.arange(settings.n_draws) % old.n_draws), chains=CHAINS, lineage=lineage)
     refitted = _to_refit(old, samples)
-    fit = _refit(fit, {name: samples.get(name) for name in refitted}, settings, notes)
+    fit = _refit(fit, {name: samples.get(name) for name in refitted}, settings, findings)
     left = {name: s.take(np.flatnonzero(~s.is_complete)) if name in refitted else s for name, s in samples.items()}
-    fit = _with_draws_as_prior(fit, {name: sample for name, sample in left.items() if len(sample)}, settings, notes)
+    fit = _with_draws_as_prior(fit, {name: sample for name, sample in left.items() if len(sample)}, settings, findings)
     informed = {name: sample for name, sample in samples.items() if sample.n_trees}
     for name, sample in informed.items():
-        notes.add("The fit was updated with SUBJECT.", travels=True, about=f"{count(sample.n_trees, 'row')} of {name}")
+        findings.add(
+            "The fit was updated with SUBJECT.", travels=True, about=f"{count(sample.n_trees, 'row')} of {name}"
+        )
     return replace(
         fit,
         seed=settings.seed,
-        notes=tuple(Notes([*_still_true(old.notes, fit, informed, refitted), *notes])),
+        findings=tuple(Findings([*_still_true(old.findings, fit, informed, refitted), *findings])),
         digests={**old.digests, **{_unused(table.name, old): table.digest for table in tables}},
     )
 
 
-def _new_rows(old: FittedModel, tables: list[Table], notes: Notes) -> tuple[dict[str, Sample], Lineage]:
+def _new_rows(old: FittedModel, tables: list[Table], findings: Findings) -> tuple[dict[str, Sample], Lineage]:
     model = old.model
     has_sites = any(equation.levels("site") is not None for equation in old.equations.values())
     names_sites = any(not table.labels("site").isna().all() for table in tables)
     if has_sites or names_sites:
         held_rows = [equation.rows for equation in old.equations.values()]
-        tables = [with_located_sites(table, notes, held_rows) if has_trees(table) else table for table in tables]
-        tables = [_localised(table, model, notes) for table in tables]
+        tables = [with_located_sites(table, findings, held_rows) if has_trees(table) else table for table in tables]
+        tables = [_localised(table, model, findings) for table in tables]
     earlier = Earlier(
         groupings={n: [e.grouping for e in eq.effects] for n, eq in old.equations.items() if not _is_prior(old, n)},
         may_gain=[name for name in old.equations if _holds_its_rows(old, name)],
         lineage=old.lineage,
         predictable=[r.name for r in model.regressions if r.name in model.predictors and r.family.is_conjugate],
     )
-    harvest = gather(model, tables, old.pooled, notes, earlier)
+    harvest = gather(model, tables, old.pooled, findings, earlier)
     left = (r for r in model.regressions if r.name in model.outputs and r.name not in harvest.samples)
     advice = {r.name: text for r in left if (text := renaming_advice(model, r, tables))}
     if not harvest.samples:
         remedy = next(iter(advice.values()), "Check the column names against the model.")
         raise InputError(f"No table has anything that this fit can learn from. {remedy}")
     for name, text in advice.items():
-        notes.warn(f"{name} is not updated, as no table has it. {text}")
+        findings.warn(f"{name} is not updated, as no table has it. {text}")
     samples = {}
     repeats: pd.Index = pd.Index([], dtype=object)
     for name in reversed(list(harvest.samples)):  # a tree whose weight is held has its height there too
         sample, held = harvest.samples[name], old.equations[name].rows
-        is_new = without_held(sample, held, name in model.outputs, notes)
+        is_new = without_held(sample, held, name in model.outputs, findings)
         repeats = repeats.append(sample.row_keys[~is_new]) if name in model.outputs else repeats
         sample = sample.take(np.flatnonzero(is_new & (sample.is_observed | ~sample.row_keys.isin(repeats))))
         if len(sample):
@@ -264,18 +267,18 @@ def _unused(name: str, old: FittedModel) -> str:
     return _unused(f"{name} (later)", old) if name in old.digests else name
 
 
-def _localised(table: Table, model: Model, notes: Notes) -> Table:
+def _localised(table: Table, model: Model, findings: Findings) -> Table:
     """Trees that name no site are the site 'local', and those that name no region are in the region 'local'."""
     by_site = [r for r in model.regressions if r.is_trait and "site" in r.groupings]
     if not has_trees(table) and "site" not in table and any(table.column_of(r.observed, r.unit) for r in by_site):
-        notes.notice(
+        findings.notice(
             f"{table.name} has no dbh and no site, so its records are taken to be from elsewhere. If they are of the "
             f"forest that is inventoried, add a column 'site' with that forest's site, or with '{LOCAL}'."
         )
         return table
     labels = {name: pd.Series(np.asarray(table.labels(name)), dtype=object) for name in ("site", "region")}
     if labels["site"].isna().any():
-        notes.add(f"Rows that name no site are the site '{LOCAL}', and so is any inventory that names none.", True)
+        findings.add(f"Rows that name no site are the site '{LOCAL}', and so is any inventory that names none.", True)
     return table.with_columns(**{name: values.fillna(LOCAL).to_numpy() for name, values in labels.items()})
 
 
@@ -315,7 +318,9 @@ def _to_refit(old: FittedModel, samples: Mapping[str, Sample]) -> list[str]:
     return chosen
 
 
-def _refit(fit: FittedModel, new: Mapping[str, Sample | None], settings: FitSettings, notes: Notes) -> FittedModel:
+def _refit(
+    fit: FittedModel, new: Mapping[str, Sample | None], settings: FitSettings, findings: Findings
+) -> FittedModel:
     samples, lineage = {}, {key: dict(parents) for key, parents in fit.lineage.items()}
     for name, sample in new.items():
         equation = fit.equations[name]
@@ -325,7 +330,7 @@ def _refit(fit: FittedModel, new: Mapping[str, Sample | None], settings: FitSett
             continue
         if equation.rows is not None and "site" in sample.groups and "site" not in equation.rows:
             lineage["site"].setdefault(LOCAL, LOCAL)
-            notes.notice(
+            findings.notice(
                 f"The first trees behind SUBJECT named no site, so they are now the site '{LOCAL}', as is any "
                 "inventory that names none. If they are from one of the named sites, name it and fit all afresh.",
                 travels=True,
@@ -337,10 +342,10 @@ def _refit(fit: FittedModel, new: Mapping[str, Sample | None], settings: FitSett
     is_correlated = any(name in samples for c in fit.correlations.values() for name in c.quantities)
     correlations: Mapping[str, Correlation] = {}
     if fit.method == "mixed":
-        fitted = by_restricted_likelihood(fit.model, samples, lineage, settings, notes)
+        fitted = by_restricted_likelihood(fit.model, samples, lineage, settings, findings)
     else:
         fitted, correlations = by_posterior(
-            fit.model, samples, lineage, replace(settings, independent=not is_correlated), notes
+            fit.model, samples, lineage, replace(settings, independent=not is_correlated), findings
         )
     equations = {name: _with_rows(fitted[name], sample) for name, sample in samples.items()}
     return replace(
@@ -352,7 +357,7 @@ def _refit(fit: FittedModel, new: Mapping[str, Sample | None], settings: FitSett
 
 
 def _with_draws_as_prior(
-    fit: FittedModel, samples: Mapping[str, Sample], settings: FitSettings, notes: Notes
+    fit: FittedModel, samples: Mapping[str, Sample], settings: FitSettings, findings: Findings
 ) -> FittedModel:
     equations = dict(fit.equations)
     links = [
@@ -365,9 +370,9 @@ def _with_draws_as_prior(
         informed = {name: samples[name] for name in names if name in samples}
         correlations = {source: c for source, c in fit.correlations.items() if c.quantities[0] in names}
         old = {name: equations[name] for name in names}
-        sampling = Sampling(CHAINS, fit.n_draws, settings.random(*names), settings.quiet, notes)
+        sampling = Sampling(CHAINS, fit.n_draws, settings.random(*names), settings.quiet, findings)
         sampled = update_posterior(old, informed, correlations, sampling)
-        for name, equation in finished(sampled, fit.lineage, notes, _taxa_to_keep(old, informed)).items():
+        for name, equation in finished(sampled, fit.lineage, findings, _taxa_to_keep(old, informed)).items():
             equation = replace(equation, convergence=equation.convergence.and_earlier(old[name].convergence))  # type: ignore[union-attr]
             equations[name] = _with_rows(equation, informed[name]) if name in informed else equation
     return replace(fit, equations=equations)
@@ -397,8 +402,8 @@ def _with_rows(equation: Equation, sample: Sample) -> Equation:
 
 
 def _still_true(
-    notes: Iterable[Note], fit: FittedModel, informed: Collection[str], refitted: Collection[str]
-) -> list[Note]:
+    findings: Iterable[Finding], fit: FittedModel, informed: Collection[str], refitted: Collection[str]
+) -> list[Finding]:
     """Those of the old fit's notes that travel, less what the update has mended."""
     mended = [unconverged(name) for name in refitted]
     by_site = [r.name for r in fit.model.regressions if "site" in r.groupings and not r.is_trait]
@@ -407,4 +412,4 @@ def _still_true(
     outdated = {prior_topic(name) for name in informed}
     if all(name in refitted for name, equation in fit.equations.items() if equation.rows is not None):
         outdated.add(MIXED_DOUBTS)  # the refits have said what still holds
-    return [n for n in notes if n.travels and n.topic not in outdated and not n.text.startswith(tuple(mended))]
+    return [n for n in findings if n.travels and n.topic not in outdated and not n.text.startswith(tuple(mended))]

@@ -35,8 +35,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Notes, count
-from ..findings.spelling import Option
+from ..findings import Findings, Option, count
 from ..labels import combined
 from ..tables.table import Table
 from ..tables.unit_advice import is_in_us_units
@@ -233,31 +232,31 @@ def with_missed_trees_listed(rows: PairedRows) -> PairedRows:
     return PairedRows(table, np.where(is_new, FIRST + SECOND - rows.when, rows.when), rows.years)
 
 
-def with_diameters_carried(rows: PairedRows, fellows: np.ndarray, notes: Notes) -> PairedRows:
+def with_diameters_carried(rows: PairedRows, fellows: np.ndarray, findings: Findings) -> PairedRows:
     """A live tree with no dbh gets one from its other visit. Its other blank cells are filled, but for its height."""
     is_missed = rows.is_live & np.isnan(rows.dbh) & (rows.twin >= 0) & (rows.dbh[rows.twin] > 0)
     if not len(missed := np.flatnonzero(is_missed)):
         return rows
     carried = carried_diameters(rows, missed, fellows)
-    notes.notice(
+    findings.notice(
         f"{rows.table.name}, {rows.table.rows(missed)}: {count(len(missed), 'live tree')} with no dbh at one visit. "
         f"Each is carried from the other {how_carried(fellows)}, and the interval allows for that."
     )
     if (doubtful := is_missed & mentioning(rows.table, DEATHS)).any():
-        notes.warn(
+        findings.warn(
             f"{rows.table.name}, {rows.table.rows(doubtful)}: {count(doubtful.sum(), 'tree')} with no dbh carried as "
             f"live, though the status speaks of death or cutting. If they are gone, add "
             f"{Option('status', {'CODE': 'cut'})} or {Option('status', {'CODE': 'dead'})}."
         )
-    table = rows.table.with_columns(**_filled_cells(rows, missed, carried.dbh, notes), **{IS_CARRIED: is_missed})
+    table = rows.table.with_columns(**_filled_cells(rows, missed, carried.dbh, findings), **{IS_CARRIED: is_missed})
     table = with_lengths(table, "dbh", missed, carried.dbh)
-    table = table.with_columns(**_prism_factors(rows, missed, carried.dbh, notes))
+    table = table.with_columns(**_prism_factors(rows, missed, carried.dbh, findings))
     return replace(rows, table=table).with_errors(
         missed, carried.dbh, {"own": carried.own_sd, "growth": carried.shared_sd}
     )
 
 
-def _filled_cells(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, notes: Notes) -> dict[str, object]:
+def _filled_cells(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, findings: Findings) -> dict[str, object]:
     """What the sheet says of a missed tree at that visit is kept."""
     table, own = rows.table, rows.table.take(missed)
     is_copy = own.frame[_IS_COPY].to_numpy() if _IS_COPY in own else np.zeros(len(missed), bool)
@@ -275,14 +274,14 @@ def _filled_cells(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, notes: 
             crossed[blank] |= (alike >= 0) & (codes[alike] != codes[rows.twin[blank]])
         columns[key] = table.frame[key].array.take(source)
     if crossed.any():
-        notes.notice(
+        findings.notice(
             f"{table.name}, {table.rows(crossed)}: the plot size of {count(crossed.sum(), 'missed tree')} differs from "
             "that at the other visit. It is that of the measured trees of the carried dbh, as on nested plots."
         )
     return columns
 
 
-def _prism_factors(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, notes: Notes) -> dict[str, np.ndarray]:
+def _prism_factors(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, findings: Findings) -> dict[str, np.ndarray]:
     """Under a prism it is factor x dbh² that a tree keeps, and on a fixed area the factor.
 
     A tree was tallied with a prism if more trees share the first with it than the second, and no fewer on its plot.
@@ -307,18 +306,18 @@ def _prism_factors(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, notes:
         if (by_prism := is_copied & (in_all > 0) & (on_plot >= 0)).any():
             columns[key] = written.copy()
             columns[key][missed[is_copied]] = (written[twin] * (rows.dbh[twin] / dbh) ** (2 * by_prism))[is_copied]
-            notes.notice(
+            findings.notice(
                 f"'{table.header(key)}' falls with basal area, as under a prism, so that of "
                 f"{count(by_prism.sum(), 'missed tree')} follows the carried dbh."
             )
     return columns
 
 
-def warn_of_trees_missed_twice(rows: PairedRows, notes: Notes) -> None:
+def warn_of_trees_missed_twice(rows: PairedRows, findings: Findings) -> None:
     is_passed_over = rows.at(rows.is_live, AFTER) & ~rows.at(rows.is_live | rows.has_status(*DEATHS), FIRST, SECOND)
     is_known = (rows.is_live & (rows.when == BEFORE)) | (rows.has_status("missing") & (rows.when == FIRST))
     if (missed := is_known & is_passed_over).any():
-        notes.warn(
+        findings.warn(
             f"{rows.table.name}, {rows.table.rows(missed)}: neither stock has "
             f"{count(len(np.unique(rows.stem[missed])), 'tree')} missed at both visits and found alive later. Give "
             "each a live row at both, with values between its earlier and its later ones."
@@ -331,10 +330,10 @@ def how_carried(fellows: np.ndarray) -> str:
     return "by the growth of trees of its size and plot"
 
 
-def warn_of_missed_trees(rows: PairedRows, notes: Notes) -> None:
+def warn_of_missed_trees(rows: PairedRows, findings: Findings) -> None:
     """For a run that cannot carry them."""
     if (missed := lacking_a_live_row(rows)).any():
-        notes.warn(
+        findings.warn(
             f"{rows.table.name}, {rows.table.rows(missed)}: {count(missed.sum(), 'tree')} must have been alive at the "
             "other visit too, but with no values there each counts as dead or new. Give each a live row with "
             "estimated values."
@@ -356,7 +355,7 @@ _TREE_SD = 0.024
 _SHARED_SD = 0.0053  # 0.0046 between sites, and 0.0026 of the mean
 
 
-def heights_of_measurement(rows: PairedRows, notes: Notes) -> np.ndarray:
+def heights_of_measurement(rows: PairedRows, findings: Findings) -> np.ndarray:
     """Of the survivors, in m. A blank is breast height, as the sheet's other trees have it."""
     table = rows.table
     keys = [key for key in table.columns if is_point_of_measurement(key) and key not in table.ignored]
@@ -364,7 +363,7 @@ def heights_of_measurement(rows: PairedRows, notes: Notes) -> np.ndarray:
     lengths = [key for key in keys if split_unit(key)[1].dimension == "length"]
     if not lengths:
         for bare in keys:
-            _warn_if_moved(rows, bare, notes)
+            _warn_if_moved(rows, bare, findings)
         return np.full(len(table), _BREAST_HEIGHT_M)
     pom, survivors = np.full(len(table), np.nan), np.flatnonzero(rows.is_live & (rows.twin >= 0))
     key = lengths[0]
@@ -393,7 +392,7 @@ def _is_higher(rows: PairedRows, pom: np.ndarray) -> np.ndarray:
     return is_moved(rows, pom) & (pom > pom[rows.twin])
 
 
-def _warn_if_moved(rows: PairedRows, key: str, notes: Notes) -> None:
+def _warn_if_moved(rows: PairedRows, key: str, findings: Findings) -> None:
     values, header = rows.table.readable_numbers(key)[0], rows.table.header(key)
     # A blank is breast height, so it differs from a value that is breast height in no likely unit.
     units = ("m", "cm", "mm", *(("ft", "in") if is_in_us_units(rows.table) else ()))
@@ -404,23 +403,23 @@ def _warn_if_moved(rows: PairedRows, key: str, notes: Notes) -> None:
         headers = header.split("', '") if key in rows.table.gathered else [header]  # side by side, each keeps its year
         years = [without_year(each)[1] if key in rows.table.gathered else None for each in headers]
         named = {each: f"pom_{year}_UNIT" if year else "pom_UNIT" for each, year in zip(headers, years, strict=True)}
-        notes.warn(
+        findings.warn(
             f"{rows.table.name}: '{header}' differs between the visits of {count(higher.sum(), 'tree')}, and names no "
             f"unit. To correct their diameters, add {Option('map', named)}, with m, cm, mm or ft for "
             f"UNIT. If they are corrected already, add {Option('ignore', headers if headers[1:] else header)}."
         )
 
 
-def warn_of_moved_points(rows: PairedRows, pom: np.ndarray, notes: Notes) -> None:
+def warn_of_moved_points(rows: PairedRows, pom: np.ndarray, findings: Findings) -> None:
     """For a run that cannot correct them."""
     if (higher := _is_higher(rows, pom)).any():
-        notes.warn(
+        findings.warn(
             f"{rows.table.name}, {rows.table.rows(higher)}: the point of measurement of {count(higher.sum(), 'tree')} "
             "moved between the visits. Their values are used as they are: only a run with a fit corrects them."
         )
 
 
-def with_lowered_diameters(rows: PairedRows, pom: np.ndarray, fellows: np.ndarray, notes: Notes) -> PairedRows:
+def with_lowered_diameters(rows: PairedRows, pom: np.ndarray, fellows: np.ndarray, findings: Findings) -> PairedRows:
     """In a column apart, as the measured diameter still says on which subplot, or with what chance, it was tallied."""
     table = rows.table
     if not len(higher := np.flatnonzero(_is_higher(rows, pom))):
@@ -436,7 +435,7 @@ def with_lowered_diameters(rows: PairedRows, pom: np.ndarray, fellows: np.ndarra
         "taper": tapered.shared_sd * by_taper,
     }
     ways = {"by a taper equation": by_taper, f"carried from the other visit {how_carried(fellows)}": ~by_taper}
-    notes.notice(
+    findings.notice(
         f"{table.name}, {table.rows(higher)}: the point of measurement of {count(len(higher), 'tree')} is higher than "
         "at the other visit. The dbh is estimated at the lower point "
         f"({'; '.join(f'{which.sum():,} {way}' for way, which in ways.items() if which.any())}), and the interval "

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, naming, suggest
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, naming, suggest
 from ..labels import by_code, compacted, positions_among
 from ..tables.table import NO_TREE, Table, relabel
 from ..tables.units import UNITS
@@ -28,7 +27,7 @@ from .visits import one_visit
 _NOT_MEASURED = re.compile(rf"(^|_)({'|'.join(STATUS_WORDS['not_measured'])})(_|$)")
 
 
-def check_empty_plots(trees: Table, plots: Table, tree_plot: np.ndarray, when: str, notes: Notes) -> None:
+def check_empty_plots(trees: Table, plots: Table, tree_plot: np.ndarray, when: str, findings: Findings) -> None:
     is_marker = np.asarray(trees.labels("status") == NO_TREE)
     is_empty = np.bincount(tree_plot[~is_marker], minlength=len(plots)) == 0
     if (is_field := field_plots(plots)) is not None:
@@ -36,7 +35,7 @@ def check_empty_plots(trees: Table, plots: Table, tree_plot: np.ndarray, when: s
     if not len(trees) or not is_empty.any():
         return
     names = pd.Index(np.asarray(plots.labels("plot")))
-    notes.notice(
+    findings.notice(
         f"{naming('Plot', names[is_empty], 'has', 4)} no tree in {trees.name}{when}. An empty plot counts as zero."
     )
     for table, plot in ((plots, np.arange(len(plots))), (trees, tree_plot)):
@@ -46,7 +45,7 @@ def check_empty_plots(trees: Table, plots: Table, tree_plot: np.ndarray, when: s
             labels = empty.labels(column)
             doubted = labels.isin([text for text in labels.categories if _says_not_measured(text, column)])
             if doubted.any():
-                notes.warn(
+                findings.warn(
                     f"{table.name}: '{table.header(column)}' says '{labels[doubted][0]}', but "
                     f"{naming('plot', names[plot[rows][doubted]].unique(), 'is', 4)} counted as measured and empty. "
                     "Remove the rows of any plot that was not measured."
@@ -62,19 +61,21 @@ def _says_not_measured(text: str, column: str) -> bool:
 _PLOT_ATTRIBUTES = ("stratum", "site", "region")
 
 
-def build_census(tables: Mapping[str, Table], visit: int | str | None, purpose: Purpose, notes: Notes) -> Inventory:
+def build_census(
+    tables: Mapping[str, Table], visit: int | str | None, purpose: Purpose, findings: Findings
+) -> Inventory:
     """Of the one visit that the tables hold, or of the one that is named."""
     if purpose.visit_of_part is None:
-        chosen, when = one_visit(tables, visit, notes)
+        chosen, when = one_visit(tables, visit, findings)
     else:
         chosen, when = dict(tables), purpose.visit_of_part
     if "trees" in chosen:
         trees = chosen["trees"]
-        chosen["trees"] = with_stems_told_apart(trees, np.zeros(len(trees), int), purpose, notes)
-    return build_inventory(chosen, purpose, notes, when)
+        chosen["trees"] = with_stems_told_apart(trees, np.zeros(len(trees), int), purpose, findings)
+    return build_inventory(chosen, purpose, findings, when)
 
 
-def build_inventory(tables: Mapping[str, Table], purpose: Purpose, notes: Notes, when: str) -> Inventory:
+def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Findings, when: str) -> Inventory:
     """From the `trees`, `plots` and `strata` of one visit. `when` says which it is, in notes."""
     trees = tables.get("trees")
     plots = tables.get("plots")
@@ -90,21 +91,21 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, notes: Notes,
         plots = Table(trees.name, pd.DataFrame({"plot": tree_plots.categories.sort_values()}), row_word="plot")
         plots = replace(plots, frame=plots.frame.set_axis(plots.frame["plot"].tolist()))
         if len(plots) > 1:
-            notes.notice(
+            findings.notice(
                 "The plots are those named in the tree table. Plots with no trees need a plot table "
                 f"({Option('plots')})."
             )
     plot_names = distinct_names(plots, "plot")
     tree_plot = look_up(trees, "plot", plot_names, plots.name)
     plots = _with_plot_attributes(plots, trees, tree_plot, strata is not None)
-    plots = with_design_columns(plots, trees, tree_plot, notes)
-    counted = counted_rows(trees, purpose.statuses, notes, when)
-    factors = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, notes)
+    plots = with_design_columns(plots, trees, tree_plot, findings)
+    counted = counted_rows(trees, purpose.statuses, findings, when)
+    factors = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, findings)
     if factors.per_ha is None and len(plots) > 1:
         raise InputError(f"{trees.name} does not say how large its plots are. {plot_size_advice(trees)}")
-    check_empty_plots(trees, plots, tree_plot, when, notes)
+    check_empty_plots(trees, plots, tree_plot, when, findings)
     if "trees" in tables and not len(trees):
-        notes.warn(f"{trees.name} has no trees, so every plot is a zero.")
+        findings.warn(f"{trees.name} has no trees, so every plot is a zero.")
     trees = trees.take(counted)
     inventory = Inventory(
         trees=with_species_tidied(trees) if "species" in trees else trees,
@@ -132,7 +133,7 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, notes: Notes,
             plot_stratum=look_up(plots, "stratum", names, strata.name),
             default_design="stratified",
         )
-    return with_tallies_spread(inventory, notes)
+    return with_tallies_spread(inventory, findings)
 
 
 def plot_size_advice(trees: Table) -> str:

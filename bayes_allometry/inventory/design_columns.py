@@ -6,8 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, naming
 from ..labels import combined
 from ..tables.coordinates import in_space, read_coordinates
 from ..tables.table import Table, column_key, relabel
@@ -59,7 +58,7 @@ def _as_written(table: Table, key: str) -> str:
     return column_key(table.header(key)) if key.startswith("plot_group") else key
 
 
-def with_design_columns(plots: Table, trees: Table, tree_plot: np.ndarray, notes: Notes) -> Table:
+def with_design_columns(plots: Table, trees: Table, tree_plot: np.ndarray, findings: Findings) -> Table:
     """Copy those that only the tree table has, and that are the same for all of a plot's trees."""
     for key in trees.columns:
         is_own = not key.startswith("_") and key not in {*trees.ignored, *trees.twins, trees.aliases.get("plot")}
@@ -73,7 +72,7 @@ def with_design_columns(plots: Table, trees: Table, tree_plot: np.ndarray, notes
                 plots = plots.with_columns(**{_OF_TREES + name: relabel(codes, list(labels.categories))})
             elif design_role(key) in ("cluster", "plot weight"):
                 header = trees.header(key)
-                notes.warn(
+                findings.warn(
                     f"{trees.name}, {trees.rows(mixed[tree_plot])}: '{header}' differs within a plot, so no plot's "
                     "is used. If a cell is wrong, correct it. If the column does not matter, add "
                     f"{Option('ignore', header)}."
@@ -97,25 +96,25 @@ def used_columns(plots: Table) -> list[str]:
     return [key for key in plots.columns if key not in unused and not key.startswith("_")]
 
 
-def read_clusters(plots: Table, stratum: np.ndarray | None, notes: Notes) -> np.ndarray | None:
+def read_clusters(plots: Table, stratum: np.ndarray | None, findings: Findings) -> np.ndarray | None:
     """Each plot's cluster as a number, or None if every plot is a sampling unit. None lies in two of these strata."""
     keys = sorted(
         (key for key in used_columns(plots) if design_role(key) == "cluster"), key=lambda key: key != "cluster"
     )
     if not keys:
-        _warn_of_unused_clusters(plots, notes)
+        _warn_of_unused_clusters(plots, findings)
         return None
-    _warn_of_other_clusters(plots, keys, notes)
-    _warn_of_two_spellings(plots, keys[0], notes)
+    _warn_of_other_clusters(plots, keys, findings)
+    _warn_of_two_spellings(plots, keys[0], findings)
     header, codes = plots.header(keys[0]), plots.labels(keys[0]).codes.astype(int)
     if (blank := codes < 0).any():
-        notes.warn(
+        findings.warn(
             f"{naming('Plot', plots.labels('plot')[blank], 'has', 3)} no '{header}', so each is taken as a cluster of "
             "its own. Give every plot its cluster, in the plot table."
         )
         codes[blank] = codes.max() + 1 + np.arange(blank.sum())
     if stratum is not None and are_mixed(codes, stratum).any():
-        notes.warn(
+        findings.warn(
             f"Some names in '{header}' occur in several strata, and are taken as different clusters there. If clusters "
             f"lie across the strata's borders, use {Option('design', 'poststratified')}."
         )
@@ -124,70 +123,70 @@ def read_clusters(plots: Table, stratum: np.ndarray | None, notes: Notes) -> np.
     if n_clusters == len(plots):
         return None
     if n_clusters == 1:
-        notes.warn(
+        findings.warn(
             f"All plots have one '{header}', so they are taken as a sample of that cluster alone. The interval leaves "
             "out how clusters differ."
         )
         return None
-    notes.notice(
+    findings.notice(
         f"The {count(len(plots), 'plot')} are in {n_clusters:,} clusters, by '{header}'. If they were placed "
         f"independently, add {Option('ignore', header)}."
     )
     return codes
 
 
-def _warn_of_unused_clusters(plots: Table, notes: Notes) -> None:
+def _warn_of_unused_clusters(plots: Table, findings: Findings) -> None:
     for key in filter(_may_be_clusters, used_columns(plots)):
         if 5 <= plots.frame[key].nunique() <= len(plots) / 2:
             header = plots.header(key)
-            notes.warn(
+            findings.warn(
                 f"If the plots of a '{header}' were placed together, the interval is too narrow: add "
                 f"{Option('map', {header: 'cluster'})}. If it does not matter, add {Option('ignore', header)}."
             )
 
 
-def _warn_of_other_clusters(plots: Table, keys: list[str], notes: Notes) -> None:
+def _warn_of_other_clusters(plots: Table, keys: list[str], findings: Findings) -> None:
     """The first is used. A code and a name of the same clusters agree."""
     used, own = plots.header(keys[0]), plots.labels(keys[0]).codes
     for key in keys[1:]:
         other, header = plots.labels(key).codes, plots.header(key)
         if are_mixed(own, other).any() or are_mixed(other, own).any():
-            notes.warn(
+            findings.warn(
                 f"'{used}' and '{header}' group the plots differently, and '{used}' is taken as the sampling unit. "
                 f"That must be the largest group that was drawn as one. If it is '{header}', add "
                 f"{Option('ignore', used)}, and if not, {Option('ignore', header)}."
             )
 
 
-def _warn_of_two_spellings(plots: Table, key: str, notes: Notes) -> None:
+def _warn_of_two_spellings(plots: Table, key: str, findings: Findings) -> None:
     names = plots.labels(key).remove_unused_categories().categories.astype(str)
     plain = names.str.lower().str.replace(" ", "").str.replace(r"(^|[^\d.])0+(\d)", r"\1\2", regex=True)
     if not plain.is_unique:
         one, other = names[plain == plain[plain.duplicated()][0]][:2]
-        notes.warn(
+        findings.warn(
             f"Names in '{plots.header(key)}' such as '{one}' and '{other}' are taken as different clusters. If they "
             "are one, the interval is too narrow: write it in one way."
         )
 
 
-def read_weights(plots: Table, notes: Notes) -> np.ndarray | None:
+def read_weights(plots: Table, findings: Findings) -> np.ndarray | None:
     """The hectares that each plot stands for."""
     plots = _with_copies_named(plots)
     used = used_columns(plots)
     if key := next((key for key in used if design_role(key) == "plot weight"), None):
-        notes.notice(f"Each plot stands for the area in '{plots.header(key)}'.")
+        findings.notice(f"Each plot stands for the area in '{plots.header(key)}'.")
         plots.complete_labels(key, "is the area that a plot stands for")
         return split_unit(key)[1].factor_to(UNITS["ha"]) * above_zero(plots, plots.numbers(key), key, complete=True)
     for key in (key for key in used if _may_be_weights(key) and plots.frame[key].nunique() > 1):
         header = plots.header(key)
         if "prob" in key:
-            notes.warn(
+            findings.warn(
                 f"'{header}' may be each plot's chance of selection, but it is not used. If it is, add a column "
                 f"'weight_ha' with the plot's area divided by it. If it does not matter, add "
                 f"{Option('ignore', header)}."
             )
             continue
-        notes.warn(
+        findings.warn(
             f"'{header}' may be a sampling weight, but it is not used. If it is the hectares that each plot stands "
             f"for, add {Option('map', {header: 'weight_ha'})}, and if acres, {Option('map', {header: 'weight_acre'})}. "
             f"If it does not matter, add {Option('ignore', header)}."
@@ -205,16 +204,16 @@ def field_plots(plots: Table, blank: bool | None = None) -> np.ndarray | None:
     return None if pd.isna(answers).any() else answers.astype(bool)
 
 
-def read_positions(plots: Table, values: Collection[str], notes: Notes) -> np.ndarray:
+def read_positions(plots: Table, values: Collection[str], findings: Findings) -> np.ndarray:
     """(plots, axes), in any one unit. Plots that were neighbours by their `values` would seem to vary little."""
     used = set(used_columns(plots)) - set(map(column_key, values))
     for pair in _AXES:
         if all(axis in used for axis in pair):
-            notes.notice(f"Neighbours on the grid are by '{plots.header(pair[0])}' and '{plots.header(pair[1])}'.")
+            findings.notice(f"Neighbours on the grid are by '{plots.header(pair[0])}' and '{plots.header(pair[1])}'.")
             for axis in pair:
                 plots.complete_labels(axis, "places a plot on the grid")
             return np.column_stack([plots.numbers(axis) for axis in pair])
-    coordinates = read_coordinates(plots, notes)
+    coordinates = read_coordinates(plots, findings)
     if np.isnan(coordinates).any():
         raise InputError(
             f"{Option('design', 'systematic')} needs every plot's place: 'row' and 'col', 'x_m' and 'y_m', or "

@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing
 from ..labels import taken
 from ..options.sheets import Choices
 from ..tables.table import Table
@@ -102,7 +101,7 @@ def above_zero(table: Table, values: np.ndarray, column: str, complete: bool = F
 
 
 def expansion_factors(
-    rows: Table, plots: Table, row_plot: np.ndarray, counted: np.ndarray, choices: Choices, notes: Notes
+    rows: Table, plots: Table, row_plot: np.ndarray, counted: np.ndarray, choices: Choices, findings: Findings
 ) -> ExpansionFactors:
     """For one tree of each `counted` row. The other rows may still tell the size of their plot."""
     trees, tree_plot = rows.take(counted), row_plot[counted]
@@ -123,13 +122,13 @@ def expansion_factors(
         plot_area = np.full(len(plots), np.max([size.area_ha for size in sizes]))
     else:
         whole = _first(above_zero(trees, searched[counted], "plot_area_ha"), stated[tree_plot])
-        per_ha = _of_columns(trees, plots, tree_plot, whole, notes)
+        per_ha = _of_columns(trees, plots, tree_plot, whole, findings)
     is_sizeless = not sizes and np.isnan(per_ha).all() and np.isnan(plot_area).all()
     if len(rows) and is_sizeless and (len(trees) or not plot_size_columns(rows)):
         return ExpansionFactors(None, plot_area)
     if choices.along_slope:
         cosine = _cosine_of_slope(rows, plots, row_plot, np.isin(np.arange(len(plots)), tree_plot))
-        notes.notice(f"Plot areas are projected onto the map, which makes them {1 - cosine.mean():.1%} smaller.")
+        findings.notice(f"Plot areas are projected onto the map, which makes them {1 - cosine.mean():.1%} smaller.")
         return ExpansionFactors(per_ha / cosine[tree_plot], plot_area * cosine)
     return ExpansionFactors(per_ha, plot_area)
 
@@ -158,7 +157,7 @@ def _factor(table: Table, columns: dict[str, float]) -> np.ndarray:
     return _first(*found) if found else np.broadcast_to(np.nan, len(table))
 
 
-def _of_columns(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.ndarray, notes: Notes) -> np.ndarray:
+def _of_columns(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.ndarray, findings: Findings) -> np.ndarray:
     """A row's own factor comes first, then its subplot, its plot, and its prism."""
     own = _factor(trees, _PER_HA)
     if any(key in trees for key in _PER_HA_OF_THE_STAND):
@@ -168,7 +167,7 @@ def _of_columns(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.nda
     own = _first(own, _factor(trees, _PER_HA_AND_TREE))
     nested = np.broadcast_to(np.nan, len(trees))
     if any(key.startswith("subplot_") for table in (trees, plots) for key in table.columns):
-        nested = _own_subplots(trees, plots, tree_plot, np.where(np.isnan(own), whole, np.nan), notes)
+        nested = _own_subplots(trees, plots, tree_plot, np.where(np.isnan(own), whole, np.nan), findings)
     for table, position in ((trees, slice(None)), (plots, tree_plot)):
         if table.column_of("subplot_below", UNITS["cm"]):
             is_small = trees.measure("dbh", UNITS["cm"]) < table.measure("subplot_below", UNITS["cm"])[position]
@@ -177,14 +176,18 @@ def _of_columns(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.nda
             )
             whole = np.where(is_small, np.nan, whole)
     fixed = own if np.isnan(nested).all() else _first(own, 1 / nested)
-    baf = _first(_baf_of_expansion_factors(trees, notes), taken(_baf_of_expansion_factors(plots, notes), tree_plot))
+    baf = _first(
+        _baf_of_expansion_factors(trees, findings), taken(_baf_of_expansion_factors(plots, findings), tree_plot)
+    )
     if (both := np.isnan(fixed) & ~np.isnan(whole) & ~np.isnan(baf)).any():
-        _warn_of_area_and_prism(trees, plots, both, notes)
+        _warn_of_area_and_prism(trees, plots, both, findings)
     fixed = _first(fixed, 1 / whole)
     return fixed if np.isnan(baf).all() else _first(fixed, _by_prism(trees, baf))
 
 
-def _own_subplots(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.ndarray, notes: Notes) -> np.ndarray:
+def _own_subplots(
+    trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.ndarray, findings: Findings
+) -> np.ndarray:
     """A subplot size that is the same for all of a plot's trees does not say which of them were tallied on it."""
     nested = above_zero(trees, _area_of_expansion_factors(trees, "subplot"), "subplot_area_ha")
     table = plots if np.isnan(nested).all() else trees
@@ -196,7 +199,7 @@ def _own_subplots(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.n
     are_quadrats = are_mixed(tree_plot, trees.labels(SUBPLOT).codes).any()
     if (size < whole).any() and not are_quadrats:
         header = table.header(str(key_of(table, "subplot_area") or key_of(table, "subplot_radius")))
-        notes.warn(
+        findings.warn(
             f"{table.name}: '{header}' is the same for all of a plot's trees, so they are given the whole plot's "
             "size. If it is for the trees under some diameter, add a column 'subplot_below_cm' with that diameter. "
             f"If it does not matter, add {Option('ignore', header)}."
@@ -204,7 +207,7 @@ def _own_subplots(trees: Table, plots: Table, tree_plot: np.ndarray, whole: np.n
     return np.where(np.isnan(whole), nested, np.nan)
 
 
-def _baf_of_expansion_factors(table: Table, notes: Notes) -> np.ndarray:
+def _baf_of_expansion_factors(table: Table, findings: Findings) -> np.ndarray:
     if "baf" in table:
         units = {"ft2_acre": "ft2/acre"} | ({} if is_in_us_units(table) else {"m2_ha": "m2/ha"})
         options = (
@@ -215,7 +218,7 @@ def _baf_of_expansion_factors(table: Table, notes: Notes) -> np.ndarray:
         if len(sizes := plot_size_columns(table)) == 1:
             raise InputError(f"{problem}. {' '.join(options)}")
         if not set(sizes) & set(_PER_HA):
-            notes.warn(f"{problem}, so no tree is taken as tallied with a prism. {' '.join(options)}")
+            findings.warn(f"{problem}, so no tree is taken as tallied with a prism. {' '.join(options)}")
     return _factor(table, {f"baf_{unit}": scale for unit, scale in BAF_UNITS.items()})
 
 
@@ -257,10 +260,10 @@ def missing_size_advice(trees: Table, column: str) -> str:
     )
 
 
-def _warn_of_area_and_prism(trees: Table, plots: Table, both: np.ndarray, notes: Notes) -> None:
+def _warn_of_area_and_prism(trees: Table, plots: Table, both: np.ndarray, findings: Findings) -> None:
     headers = {key: table.header(key) for table in (trees, plots) for key in plot_size_columns(table)}
     area, prism = (next(h for key, h in headers.items() if key.startswith(kind)) for kind in ("plot_", "baf"))
-    notes.warn(
+    findings.warn(
         f"{count(both.sum(), 'tree')} of {trees.name} have both '{area}', which is used, and '{prism}'. If they were "
         f"tallied with a prism, add {Option('ignore', area)}. If not, add {Option('ignore', prism)}."
     )

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, suggest
-from ..findings.spelling import Option
+from ..findings import InputError, Option, suggest
 from ..labels import by_code, taken
 from ..options.shared import DesignName
 from ..tables.table import Table

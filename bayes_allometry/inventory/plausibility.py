@@ -9,8 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing
 from ..labels import are_digits, by_code
 from ..tables.table import Table, broken_labels
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
@@ -45,7 +44,9 @@ _OF_INVENTORIES = {
 _TOTALS = re.compile(r"((grand|sub|plot) ?)?(totals?|sum|mean|average)\b( .*|:)?|.* total", re.IGNORECASE)
 
 
-def find_problems(table: Table, quantities: Mapping[str, Unit], is_harvest: bool, notes: Notes) -> list[InputError]:
+def find_problems(
+    table: Table, quantities: Mapping[str, Unit], is_harvest: bool, findings: Findings
+) -> list[InputError]:
     """All that is wrong with the cells of the quantities that the run uses. What is only odd becomes a warning."""
     problems = list(broken_labels(table, (*_IDENTIFIERS, *(key for key in table.aliases if key.startswith("_")))))
     columns, values = {}, {}
@@ -72,8 +73,8 @@ def find_problems(table: Table, quantities: Mapping[str, Unit], is_harvest: bool
     with np.errstate(all="ignore"):
         problems += _impossible(table, values, {name: column for name, (column, _) in columns.items()})
         if not is_profile(table):
-            _warn_of_oddities(table, values, is_harvest, notes)
-    _list_columns(table, columns, notes)
+            _warn_of_oddities(table, values, is_harvest, findings)
+    _list_columns(table, columns, findings)
     return problems
 
 
@@ -191,10 +192,10 @@ def _looks_swapped(dbh: np.ndarray, height: np.ndarray) -> bool:
     )
 
 
-def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest: bool, notes: Notes) -> None:
+def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest: bool, findings: Findings) -> None:
     def warn(rows: np.ndarray, text: str) -> None:
         if rows.any():
-            notes.warn(f"{table.name}, {table.rows(rows)}: {text}. The values are used as they are.")
+            findings.warn(f"{table.name}, {table.rows(rows)}: {text}. The values are used as they are.")
 
     if "dbh" in values and "height" in values:
         dbh, height = values["dbh"], _heights_of_trees(table, values)
@@ -204,13 +205,13 @@ def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest
         )
         slenderness, is_sized = height / dbh, (dbh >= 5) & (height > 0)
         if is_sized.sum() > 4 and _is_mostly_above(slenderness, _MOST_SLENDER_STAND, is_sized):
-            notes.warn(
+            findings.warn(
                 f"The trees of {table.name} are typically {100 * _median(slenderness[is_sized]):.0f} times as tall as "
                 "they are thick. Check that the diameters are not in inches, nor the heights in feet."
             )
         if (dbh >= 10).sum() > 4 and _is_mostly_below(slenderness, _STOUTEST_STAND, dbh >= 10):
             stoutness = _median(slenderness[dbh >= 10])
-            notes.warn(
+            findings.warn(
                 f"The trees of {table.name} are typically only {100 * stoutness:.0f} times as tall as they are thick. "
                 "Check that the diameters are not girths, and that the heights are those of whole trees."
             )
@@ -232,13 +233,13 @@ def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest
         names = pd.Series(table.labels(column).categories)
         alike = names[names.str.lower().str.lstrip("0").duplicated(keep=False)]
         if len(alike):
-            notes.warn(
+            findings.warn(
                 f"{table.name}: {column} {listing(map(repr, alike))} differ only in case or leading zeros. They are "
                 "taken as different."
             )
 
 
-def _list_columns(table: Table, columns: Mapping[str, tuple[str, Unit]], notes: Notes) -> None:
+def _list_columns(table: Table, columns: Mapping[str, tuple[str, Unit]], findings: Findings) -> None:
     read = {column: name + (f" in {unit.symbol}" if unit.symbol else "") for name, (column, unit) in columns.items()}
     read |= {column: column for column in (*_IDENTIFIERS, *_OF_PLACES) if table.has_own(column)}
     used = {*read, *table.aliases.values()}
@@ -247,4 +248,4 @@ def _list_columns(table: Table, columns: Mapping[str, tuple[str, Unit]], notes: 
     ]
     others = [header or "(no header)" for column, header in table.headers.items() if column not in used]
     carried = f" Carried along: {listing(others, 12)}." if others else ""
-    notes.add(f"Read {count(len(table), 'row')} of {table.name}{': ' if parts else ''}{', '.join(parts)}.{carried}")
+    findings.add(f"Read {count(len(table), 'row')} of {table.name}{': ' if parts else ''}{', '.join(parts)}.{carried}")

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing, naming
 from ..tables.table import Table
 from .carried_trees import (
     fellows_of,
@@ -43,27 +42,27 @@ from .visits import Visits, find_visits
 
 
 def build_remeasurement(
-    tables: Mapping[str, Table], years: tuple[int | None, int | None], purpose: Purpose, notes: Notes
+    tables: Mapping[str, Table], years: tuple[int | None, int | None], purpose: Purpose, findings: Findings
 ) -> Inventory:
     """With no years given, each plot's own two visits."""
     if "trees" not in tables:
         raise InputError(f"Change needs the trees of both visits. Give {Option('trees')} or {Option('fia')}.")
-    visits = find_visits(tables, True, notes)
+    visits = find_visits(tables, True, findings)
     if visits is None or "trees" not in visits.of_row:
         raise InputError(
             f"Nothing in {tables['trees'].name} says which visit each row is of. If a column does, add "
             f"{Option('map', {'OLD': 'year'})} or {Option('map', {'OLD': 'date'})}."
         )
-    trees = with_tags_spelt_alike(tables["trees"], visits.of_row["trees"], notes)
-    trees = with_stems_told_apart(trees, visits.of_row["trees"], purpose, notes)
-    earlier, later = _pair(visits, years, notes)
-    between = _years_between(earlier.set_index("plot"), later.set_index("plot"), notes)
-    rows = _reconciled(_paired_rows(trees, visits, earlier, later, between), purpose, notes)
+    trees = with_tags_spelt_alike(tables["trees"], visits.of_row["trees"], findings)
+    trees = with_stems_told_apart(trees, visits.of_row["trees"], purpose, findings)
+    earlier, later = _pair(visits, years, findings)
+    between = _years_between(earlier.set_index("plot"), later.set_index("plot"), findings)
+    rows = _reconciled(_paired_rows(trees, visits, earlier, later, between), purpose, findings)
 
     def inventory_of(chosen: pd.DataFrame, when: int, words: str) -> Inventory:
         own = visits.rows_of(tables, visits.listed.index.isin(chosen.index))
         own["trees"] = rows.table.take(np.flatnonzero(rows.when == when))
-        inventory = build_inventory(own, purpose, notes, words)
+        inventory = build_inventory(own, purpose, findings, words)
         return replace(inventory, trees=with_lowered_diameters_used(inventory.trees))
 
     first, second = inventory_of(earlier, FIRST, " at the first visit"), inventory_of(later, SECOND, " at the second")
@@ -89,26 +88,28 @@ def _paired_rows(
     return PairedRows(trees, *(np.append(values, np.nan)[visits.of_row["trees"]] for values in of_visits))
 
 
-def _reconciled(rows: PairedRows, purpose: Purpose, notes: Notes) -> PairedRows:
+def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> PairedRows:
     """Diameters are estimated only for a fit, which can carry their errors into the result."""
     if "tree" not in rows.table:
         return rows
-    rows = without_skipped_trees(with_single_stems_numbered(rows, notes), notes)
-    warn_of_new_tags(rows, notes)
-    warn_of_revivals(rows, notes)
-    warn_of_trees_missed_twice(rows, notes)
+    rows = without_skipped_trees(with_single_stems_numbered(rows, findings), findings)
+    warn_of_new_tags(rows, findings)
+    warn_of_revivals(rows, findings)
+    warn_of_trees_missed_twice(rows, findings)
     if purpose.totalled or "dbh" not in purpose.quantities:
-        warn_of_missed_trees(rows, notes)
-        warn_of_moved_points(rows, heights_of_measurement(rows, notes), notes)
+        warn_of_missed_trees(rows, findings)
+        warn_of_moved_points(rows, heights_of_measurement(rows, findings), findings)
     else:
         rows = with_missed_trees_listed(rows)
-        pom = heights_of_measurement(rows, notes)
+        pom = heights_of_measurement(rows, findings)
         fellows = fellows_of(rows, is_moved(rows, pom))
-        rows = with_diameters_carried(with_lowered_diameters(rows, pom, fellows, notes), fellows, notes)
-    return with_removals_marked(rows, notes)
+        rows = with_diameters_carried(with_lowered_diameters(rows, pom, fellows, findings), fellows, findings)
+    return with_removals_marked(rows, findings)
 
 
-def _pair(visits: Visits, years: tuple[int | None, int | None], notes: Notes) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _pair(
+    visits: Visits, years: tuple[int | None, int | None], findings: Findings
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The earlier and the later visit of each plot, as rows of `visits.listed`."""
     seen, (start, end) = visits.listed, years
     if (start is None) != (end is None) or (start is not None and end is not None and start >= end):
@@ -133,7 +134,7 @@ def _pair(visits: Visits, years: tuple[int | None, int | None], notes: Notes) ->
             f"in {table}. If it was not measured then, remove its rows."
         )
     if (n_others := visits.listed["plot"].nunique() - len(sizes)) > 0:
-        notes.notice(f"Left out: {count(n_others, 'plot')} with a visit in neither year.")
+        findings.notice(f"Left out: {count(n_others, 'plot')} with a visit in neither year.")
     if seen["year"].isna().any():
         raise InputError(
             f"Nothing says when the censuses {visits.names} were made, so there is no change per year. Add a column "
@@ -143,7 +144,7 @@ def _pair(visits: Visits, years: tuple[int | None, int | None], notes: Notes) ->
     return ordered[::2], ordered[1::2]
 
 
-def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, notes: Notes) -> pd.Series:
+def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, findings: Findings) -> pd.Series:
     by_dates = later["date"] - earlier["date"]
     between = by_dates.fillna(later["year"] - earlier["year"])
     if (between <= 0).any():
@@ -154,7 +155,7 @@ def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, notes: Notes) -> 
     undated = by_dates.isna()
     basis = "their years" if undated.all() else "their dates" + ", or years where one is blank" * bool(undated.any())
     span = " to ".join(dict.fromkeys(f"{years:.3g}" for years in (between.min(), between.max())))
-    notes.notice(f"The plots' visits are {span} years apart, by {basis}.")
+    findings.notice(f"The plots' visits are {span} years apart, by {basis}.")
     return between
 
 

@@ -1,17 +1,16 @@
 """Find all that is wrong with a run's tables before any work is done, and say it in one message.
 
-The cells are checked first. Then the run's own `prepare` is tried. That stops at its first problem, so the rows at
-fault are set aside and it is tried again, until it passes or meets a problem that no rows explain. If it passes with
+The cells are checked first. Then the run tries its stages. They stop at their first problem, so the rows at
+fault are set aside and it tries again, until it passes or meets a problem that no rows explain. If it passes with
 rows set aside, the user gets either every problem at once or, if bad rows may be skipped, the result with a warning.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from ..findings.finding import InputError, Notes, RowError, count
-from ..findings.spelling import Option
+from ..findings import Finding, Findings, Fix, InputError, RowError
 from ..tables.table import NO_TREE, Table, relabel
 from ..tables.units import Unit, split_unit
 from ..tables.vocabulary import STATUSES
@@ -23,75 +22,126 @@ _SKIPPED = "_skipped"
 _NEVER_THINNED = ("plots", "strata", "cells")  # leaving their rows out would change the design
 
 
-def screened(
+class Screening:
+    """A run's tables, less the rows that are found at fault. It checks the cells, and the run tries the rest::
+
+        screening = Screening(tables, quantities, skip_bad_rows)
+        while True:
+            try:
+                inventory = build_inventory(screening.tables)
+                break
+            except InputError as error:
+                screening.set_aside(error)
+        findings.extend(screening.conclude())
+
+    `quantities` are those whose cells to check, and `statuses` those of the standing trees that count. `doubts` are
+    the warnings on how the tables were read. They may be why the run stops, so they are told with its errors.
+    """
+
+    def __init__(
+        self,
+        tables: Mapping[str, Table],
+        quantities: Mapping[str, Unit],
+        skip_bad_rows: bool,
+        statuses: Collection[str] = (),
+        doubts: Iterable[Finding] = (),
+    ) -> None:
+        self._written, self._left = dict(tables), dict(tables)
+        self._quantities, self._skip_bad_rows, self._statuses = quantities, skip_bad_rows, statuses
+        self._doubts = list(doubts)
+        self._problems: list[InputError] = []
+        self.findings = Findings()  # on how the tables were read, and on cells that are only odd
+        for role, table in tables.items():
+            self.findings.extend(table.findings)
+            self._problems += find_problems(table, quantities, role.startswith("harvest"), self.findings)
+        self._leave_out(self._problems)
+
+    @property
+    def tables(self) -> Tables:
+        """The tables as they now stand, by role."""
+        return dict(self._left)
+
+    def set_aside(self, error: InputError) -> None:
+        """Take out the rows that this error names, or stop with every problem so far if that cannot mend it."""
+        # Once rows are out, an error that names none may be the result of that, and no fault of the file.
+        may_be_our_doing = self._problems and not isinstance(error, RowError) and not self._skip_bad_rows
+        if not may_be_our_doing:
+            self._problems.append(error)
+        self._leave_out([error])
+
+    def conclude(self) -> Findings:
+        """Call once the tables have passed. It stops the run if rows were set aside that may not be skipped."""
+        if self._problems and not self._skip_bad_rows:
+            raise self._stop(can_be_skipped=not any(map(self._loses_trees, self._problems)))
+        for role, table in self._written.items():
+            left = self._left[role]
+            if _n_kept(left) < len(table):
+                of_table = [
+                    error for error in self._problems if isinstance(error, RowError) and error.table == table.name
+                ]
+                self.findings.add(
+                    "rows-skipped",
+                    table=table.name,
+                    rows=table.frame.index.difference(left.frame.index[~skipped_rows(left)]),
+                    causes=[finding for error in of_table for finding in error.findings],
+                )
+        return self.findings
+
+    def _stop(self, can_be_skipped: bool = False) -> InputError:
+        found = [finding for error in self._problems for finding in error.findings]
+        if can_be_skipped:
+            found.append(Finding.of("rows-can-be-skipped", fixes=[Fix("skip", {"skip_bad_rows": True})]))
+        return InputError([*found, *self._doubts])
+
+    def _loses_trees(self, problem: InputError) -> bool:
+        """Leaving out a felled tree only costs precision, but leaving out a standing one lowers the total."""
+        trees = self._written.get("trees")
+        if trees is None or not isinstance(problem, RowError) or problem.table != trees.name or not problem.are_trees:
+            return False
+        status = trees.labels("status")[trees.frame.index.isin(problem.rows)]
+        return not status.isin([name for name in STATUSES if name not in self._statuses]).all()
+
+    def _leave_out(self, problems: Sequence[InputError]) -> None:
+        before, left = self._left, dict(self._left)
+        roles = {table.name: role for role, table in before.items() if role not in _NEVER_THINNED}
+        for problem in problems:
+            if not isinstance(problem, RowError) or problem.table not in roles:
+                raise self._stop() from None
+            role = roles[problem.table]
+            rows = left[role].frame.index.isin(problem.rows)
+            were_emptied = before[role].frame.index[skipped_rows(before[role])].isin(problem.rows).any()
+            if role == "trees" and problem.are_trees and not were_emptied:
+                left[role] = _emptied(left[role], rows, self._quantities)
+            else:
+                left[role] = left[role].take(np.flatnonzero(~rows))
+        sizes = [
+            ((len(table), _n_kept(table)), (len(left[role]), _n_kept(left[role]))) for role, table in before.items()
+        ]
+        none_went = all(old == new for old, new in sizes)
+        all_went = any(n_rows and not n_kept for (n_rows, _), (_, n_kept) in sizes)
+        if problems and (none_went or all_went):
+            raise self._stop() from None
+        self._left = left
+
+
+def screened(  # TRANSITION
     tables: Mapping[str, Table],
     quantities: Mapping[str, Unit],
-    prepare: Callable[[Tables, Notes], T],
+    prepare: Callable[[Tables, Findings], T],
     skip_bad_rows: bool,
-    notes: Notes,
+    findings: Findings,
     statuses: Collection[str] = (),
 ) -> T:
-    """What `prepare` makes of the tables, once they are sound.
-
-    `quantities` are those whose cells to check, and `statuses` those of the standing trees that count.
-    """
-    problems: list[InputError] = []
-    for role, table in tables.items():
-        notes.extend(table.notes)
-        problems += find_problems(table, quantities, role.startswith("harvest"), notes)
-
-    left = _without_rows(dict(tables), problems, quantities)
-    while left is not None:
-        own_notes = Notes()  # those of a failed try are dropped
+    screening = Screening(tables, quantities, skip_bad_rows, statuses)
+    findings.extend(screening.findings)
+    while True:
         try:
-            result = prepare(dict(left), own_notes)
+            result = prepare(screening.tables, own := Findings())
+            break
         except InputError as error:
-            # Once rows are out, an error that names none may be the result of that, and no fault of the file.
-            if isinstance(error, RowError) or skip_bad_rows or not problems:
-                problems.append(error)
-            left = _without_rows(left, [error], quantities)
-            continue
-        if problems and not skip_bad_rows:
-            is_safe = not any(_loses_trees(problem, tables, statuses) for problem in problems)
-            advice = f"\nTo leave such rows out instead, add {Option('skip_bad_rows', True)}." if is_safe else ""
-            raise InputError(f"{_together(problems)}{advice}")
-        _warn_of_lost_rows(tables, left, problems, notes)
-        notes.extend(own_notes)
-        return result
-    raise InputError(_together(problems))
-
-
-def _loses_trees(problem: InputError, tables: Mapping[str, Table], statuses: Collection[str]) -> bool:
-    """Leaving out a felled tree only costs precision, but leaving out a standing one lowers the total."""
-    trees = tables.get("trees")
-    if trees is None or not isinstance(problem, RowError) or problem.table != trees.name or not problem.are_trees:
-        return False
-    status = trees.labels("status")[trees.frame.index.isin(problem.rows)]
-    return not status.isin([name for name in STATUSES if name not in statuses]).all()
-
-
-def _without_rows(tables: Tables, problems: Sequence[InputError], quantities: Collection[str]) -> Tables | None:
-    """The tables less the rows that these problems name, or None if leaving rows out cannot mend them."""
-    roles = {table.name: role for role, table in tables.items() if role not in _NEVER_THINNED}
-    left = dict(tables)
-    for problem in problems:
-        if not isinstance(problem, RowError) or problem.table not in roles:
-            return None
-        role = roles[problem.table]
-        rows = left[role].frame.index.isin(problem.rows)
-        if (
-            role == "trees"
-            and problem.are_trees
-            and not tables[role].frame.index[skipped_rows(tables[role])].isin(problem.rows).any()
-        ):
-            left[role] = _emptied(left[role], rows, quantities)
-        else:
-            left[role] = left[role].take(np.flatnonzero(~rows))
-    none_went = all(
-        len(left[role]) == len(table) and _n_kept(left[role]) == _n_kept(table) for role, table in tables.items()
-    )
-    all_went = any(len(table) and not _n_kept(left[role]) for role, table in tables.items())
-    return None if problems and (none_went or all_went) else left
+            screening.set_aside(error)
+    findings.extend([*screening.conclude(), *own])
+    return result
 
 
 def _emptied(trees: Table, rows: np.ndarray, quantities: Collection[str]) -> Table:
@@ -111,19 +161,3 @@ def skipped_rows(table: Table) -> np.ndarray:
 
 def _n_kept(table: Table) -> int:
     return int((~skipped_rows(table)).sum())
-
-
-def _warn_of_lost_rows(tables: Mapping[str, Table], left: Tables, problems: Sequence[InputError], notes: Notes) -> None:
-    for role, table in tables.items():
-        if _n_kept(left[role]) < len(table):
-            lost = table.frame.index.difference(left[role].frame.index[~skipped_rows(left[role])]).size
-            reasons = " ".join(p.unspelled for p in problems if isinstance(p, RowError) and p.table == table.name)
-            notes.warn(
-                f"{Option('skip_bad_rows', True)} left out {count(lost, 'row')} of {table.name}, which no result "
-                f"includes. {reasons}"
-            )
-
-
-def _together(problems: Sequence[InputError]) -> str:
-    texts = list(dict.fromkeys(problem.unspelled for problem in problems))
-    return texts[0] if len(texts) == 1 else f"{len(texts)} problems:\n" + "\n".join(f"- {text}" for text in texts)

@@ -8,8 +8,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count
 from ..labels import combined
 from ..tables.table import Table, relabel, same_label
 from ..tables.units import split_unit
@@ -30,12 +29,12 @@ T = TypeVar("T")
 def screened_sheets(
     tables: Mapping[str, Table],
     purpose: Purpose,
-    prepare: Callable[[Tables, Notes], T],
+    prepare: Callable[[Tables, Findings], T],
     skip_bad_rows: bool,
-    notes: Notes,
+    findings: Findings,
 ) -> T:
     """What `prepare` makes of the sheets. If it fails, the doubts about their columns may be why, so they are added."""
-    own = Notes()
+    own = Findings()
     try:
         return screened(
             read_sheets(tables, purpose, own), purpose.quantities, prepare, skip_bad_rows, own, purpose.statuses
@@ -44,37 +43,39 @@ def screened_sheets(
         doubts = [note.text for note in own if note.topic == DOUBT]
         raise (InputError("\n".join([error.unspelled, *doubts])) if doubts else error) from None
     finally:
-        notes.extend(own)
+        findings.extend(own)
 
 
-def read_sheets(tables: Mapping[str, Table], purpose: Purpose, notes: Notes) -> dict[str, Table]:
+def read_sheets(tables: Mapping[str, Table], purpose: Purpose, findings: Findings) -> dict[str, Table]:
     """The same tables with their columns accounted for. Faults of single rows are left for the run's screening."""
     tables = dict(tables)
     plots = tables.get("plots")
     if "heights" in tables:
-        tables["heights"] = _as_single_trees(tables["heights"], purpose, notes)
+        tables["heights"] = _as_single_trees(tables["heights"], purpose, findings)
     if "trees" not in tables:
         return tables if plots is None else tables | {"plots": _with_clusters_as_plots(plots)}
     trees = _with_zeros_blank(tables["trees"])
     if not purpose.is_per_row:
-        trees = with_classes_in_rows(with_visits_in_rows(trees, notes), notes)
-    trees = with_stem_columns_read(Sheet(with_sums_split(_with_class_midpoints(trees, notes)), plots, purpose), notes)
+        trees = with_classes_in_rows(with_visits_in_rows(trees, findings), findings)
+    trees = with_stem_columns_read(
+        Sheet(with_sums_split(_with_class_midpoints(trees, findings)), plots, purpose), findings
+    )
     if crosswise := key_of(trees, "dbh_cross"):
-        trees = with_readings_averaged(trees, crosswise, notes)
-    trees, is_lenient = account_for_columns(Sheet(trees, plots, purpose, "strata" in tables), notes)
+        trees = with_readings_averaged(trees, crosswise, findings)
+    trees, is_lenient = account_for_columns(Sheet(trees, plots, purpose, "strata" in tables), findings)
     if purpose.choices.status and status_column(trees) is None:
         raise InputError(
             f"{Option('status')} gives codes, but {trees.name} has no status column. Name it with "
             f"{Option('map', {'OLD': 'status'})}."
         )
-    trees = with_statuses(trees, purpose, is_lenient, notes)
+    trees = with_statuses(trees, purpose, is_lenient, findings)
     if plots is not None:
-        plots = account_for_plot_columns(plots, Sheet(trees, plots, purpose), notes)
+        plots = account_for_plot_columns(plots, Sheet(trees, plots, purpose), findings)
         tables["plots"] = with_full_plot_names(plots, trees)
     if not purpose.is_per_row:
-        _raise_cautions([table for table in (trees, plots) if table is not None], purpose, notes)
+        _raise_cautions([table for table in (trees, plots) if table is not None], purpose, findings)
         trees = with_full_plot_names(trees, trees)
-        trees = _as_one_plot_if_need_be(trees, purpose, notes) if plots is None else trees
+        trees = _as_one_plot_if_need_be(trees, purpose, findings) if plots is None else trees
     return {**tables, "trees": trees}
 
 
@@ -85,28 +86,28 @@ def _with_clusters_as_plots(plots: Table) -> Table:
     return plots.with_aliases({"plot": keys[0]}) if is_summary else plots
 
 
-def _as_single_trees(table: Table, purpose: Purpose, notes: Notes) -> Table:
+def _as_single_trees(table: Table, purpose: Purpose, findings: Findings) -> Table:
     """Status codes that were given for the inventory need no column here."""
     choices = purpose.choices if status_column(table) else replace(purpose.choices, status={})
-    return read_sheets({"trees": table}, replace(purpose, choices=choices, is_per_row=True), notes)["trees"]
+    return read_sheets({"trees": table}, replace(purpose, choices=choices, is_per_row=True), findings)["trees"]
 
 
-def _as_one_plot_if_need_be(trees: Table, purpose: Purpose, notes: Notes) -> Table:
+def _as_one_plot_if_need_be(trees: Table, purpose: Purpose, findings: Findings) -> Table:
     """With no plot sizes, the trees can still be added up. That is done unless the plots go by their usual name."""
     has_size = plot_size_columns(trees) or purpose.choices.plot_area or purpose.choices.baf
     if "plot" not in trees and has_size:
-        notes.warn(
+        findings.warn(
             f"{trees.name} has no column 'plot', so its {count(trees.frame.index.nunique(), 'row')} are taken as one "
             f"plot. If another column names the plots, add {Option('map', {'OLD': 'plot'})}.",
             topic=DOUBT,
         )
     elif "plot" not in trees:
-        notes.notice(f"{trees.name} names no plots and no plot size, so the result is the sum of its trees.")
+        findings.notice(f"{trees.name} names no plots and no plot size, so the result is the sum of its trees.")
     else:
         meaning = meaning_of(trees.aliases.get("plot", "plot"))
         if has_size or "plot" in trees.mapped or meaning is None or not meaning.rank:
             return trees
-        notes.warn(
+        findings.warn(
             f"{trees.name} does not say how large the plots in '{trees.header('plot')}' are, so the result is the sum "
             f"of its trees, and nothing per hectare. {plot_size_advice(trees)}"
         )
@@ -121,7 +122,7 @@ def _with_zeros_blank(table: Table) -> Table:
     return table
 
 
-def _with_class_midpoints(table: Table, notes: Notes) -> Table:
+def _with_class_midpoints(table: Table, findings: Findings) -> Table:
     """A diameter class such as 10-15 stands for its middle."""
     column = key_of(table, "dbh")
     if column is None or pd.api.types.is_numeric_dtype(table.frame[column]):
@@ -133,7 +134,7 @@ def _with_class_midpoints(table: Table, notes: Notes) -> Table:
         return table
     ends = [[float(end.replace(",", ".")) for end in re.findall(r"\d+(?:[.,]\d+)?", text)] for text in texts[is_range]]
     texts[is_range] = np.array([f"{np.mean(pair):.4f}" for pair in ends])
-    notes.notice(f"{table.name}: each class in '{table.header(column)}' is taken at its middle.")
+    findings.notice(f"{table.name}: each class in '{table.header(column)}' is taken at its middle.")
     return table.with_columns(**{column: relabel(labels.codes, texts)})
 
 
@@ -162,14 +163,14 @@ def with_full_plot_names(table: Table, trees: Table) -> Table:
     return table.with_columns(plot=relabel(codes, names))
 
 
-def _raise_cautions(tables: list[Table], purpose: Purpose, notes: Notes) -> None:
+def _raise_cautions(tables: list[Table], purpose: Purpose, findings: Findings) -> None:
     for table in tables:
         for caution in (caution for layout in table.layouts for caution in layout.cautions):
             if _applies(caution, table, tables[0], purpose) and not any(
                 caution.unless in other for other in tables if caution.unless
             ):
                 remedy = f": add {Option('where', caution.where)}" if caution.where else ""
-                notes.warn(f"{table.name} {caution.text}{remedy}.")
+                findings.warn(f"{table.name} {caution.text}{remedy}.")
 
 
 def _applies(caution: Caution, table: Table, trees: Table, purpose: Purpose) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing
+from ..findings import Findings, InputError, count, listing
 from ..labels import combined
 from ..tables.reader import with_standard_names
 from ..tables.table import Table, relabel
@@ -29,7 +29,7 @@ def sizes_in(table: Table) -> dict[str, Meaning]:
     return {key: meaning for key, meaning in meanings.items() if meaning.year or meaning.number is not None}
 
 
-def with_visits_in_rows(table: Table, notes: Notes) -> Table:
+def with_visits_in_rows(table: Table, findings: Findings) -> Table:
     """Columns such as dbh_2015_cm, dbh_2020_cm and status_2020 become one row for each year."""
     sizes = {key: meaning for key, meaning in sizes_in(table).items() if meaning.year}
     years = sorted({meaning.year for meaning in sizes.values() if meaning.year and meaning.name in DIAMETERS})
@@ -62,16 +62,16 @@ def with_visits_in_rows(table: Table, notes: Notes) -> Table:
     table = replace(table.with_columns(year=of_row), aliases={k: v for k, v in table.aliases.items() if k != "year"})
     unmeasured = is_unwritten(table, key_of(table, "dbh") or next(iter(sources)))
     if len(years) > 1:
-        notes.notice(
+        findings.notice(
             f"{table.name} has the visits of {listing(years, 20)} side by side. A tree with neither a diameter nor a "
             "status at a visit is taken as not there."
         )
         table = table.with_columns(**{UNMEASURED: unmeasured, EARLIER: of_row < years[-1]})
-        table = _without_plots_not_visited(table, of_row, unmeasured, notes)
+        table = _without_plots_not_visited(table, of_row, unmeasured, findings)
     return table
 
 
-def _without_plots_not_visited(table: Table, year: np.ndarray, unmeasured: np.ndarray, notes: Notes) -> Table:
+def _without_plots_not_visited(table: Table, year: np.ndarray, unmeasured: np.ndarray, findings: Findings) -> Table:
     """A plot's visit with no cell filled in was not made, unless the plot is empty at every visit."""
     plot = combined(table.labels("plot").codes)
     visit = combined(plot, year)
@@ -79,7 +79,7 @@ def _without_plots_not_visited(table: Table, year: np.ndarray, unmeasured: np.nd
     skipped = (np.bincount(visit, written) == 0)[visit] & are_mixed(plot, written.astype(int))[plot]
     if skipped.any():
         visits = dict.fromkeys(f"{p} in {y}" for p, y in zip(table.labels("plot")[skipped], year[skipped], strict=True))
-        notes.warn(
+        findings.warn(
             f"{table.name} has no diameters for plot {listing(visits)}, so that visit is taken as not made. If the "
             "plot had no live trees then, say so in a column such as 'status_YEAR'."
         )
@@ -108,7 +108,7 @@ def with_sums_split(table: Table) -> Table:
     )
 
 
-def with_stems_in_rows(table: Table, further: Sequence[str], notes: Notes) -> Table:
+def with_stems_in_rows(table: Table, further: Sequence[str], findings: Findings) -> Table:
     """Each stem is a tree of its own. It has its row's height and status, unless a column gives its own."""
     main = key_of(table, "dbh")
     if main is None or not further:
@@ -130,14 +130,14 @@ def with_stems_in_rows(table: Table, further: Sequence[str], notes: Notes) -> Ta
     headers = listing(dict.fromkeys(repr(table.header(key)) for key in further))
     n_rows, table = len(table), with_standard_names(gathered_into_rows(table, sources, 1 + len(further)))
     number = relabel(np.resize(np.arange(-1, len(further)), len(table)), [str(i + 2) for i in range(len(further))])
-    notes.notice(
+    findings.notice(
         f"{table.name} has {count(is_stem.sum() - n_rows, 'further stem')} in {headers}. Each stem is predicted as a "
         "tree of its own, and the stems are added up."
     )
     return table.with_columns(**{PART: number}).take(np.flatnonzero(is_stem))
 
 
-def with_readings_averaged(table: Table, crosswise: str, notes: Notes) -> Table:
+def with_readings_averaged(table: Table, crosswise: str, findings: Findings) -> Table:
     """Two calliper readings at right angles give their mean."""
     main = key_of(table, "dbh")
     if main is None:
@@ -145,7 +145,7 @@ def with_readings_averaged(table: Table, crosswise: str, notes: Notes) -> Table:
     readings = pd.DataFrame({main: table.numbers(main), crosswise: table.numbers(crosswise)})
     meaning = _meaning_of(table, main)
     readings[crosswise] *= _factor(_meaning_of(table, crosswise.replace("_cross", "")), replace(meaning, name="dbh"))
-    notes.notice(f"{table.name}: dbh is the mean of '{table.header(main)}' and '{table.header(crosswise)}'.")
+    findings.notice(f"{table.name}: dbh is the mean of '{table.header(main)}' and '{table.header(crosswise)}'.")
     mean = readings.mask(readings == 0).mean(axis=1).to_numpy()
     return table.with_columns(**{main: mean * (math.pi if main in table.girths else 1)})
 
@@ -222,7 +222,7 @@ def class_columns(table: Table) -> dict[str, tuple[float, float]]:
     return ends if len(ends) >= 3 and not key_of(table, "dbh") else {}
 
 
-def with_classes_in_rows(table: Table, notes: Notes) -> Table:
+def with_classes_in_rows(table: Table, findings: Findings) -> Table:
     """Each class stands for its middle. One with no upper end is given the width of the class below."""
     if not (ends := class_columns(table)):
         return table
@@ -237,11 +237,11 @@ def with_classes_in_rows(table: Table, notes: Notes) -> Table:
     if np.isinf(high[-1]):
         high[-1] = low[-1] + high[-2] - low[-2]
         if (table.readable_numbers(keys[-1])[0] > 0).any():
-            notes.warn(
+            findings.warn(
                 f"{table.name}: the trees in '{table.header(keys[-1])}' are given a diameter of "
                 f"{(low[-1] + high[-1]) / 2:g}. If they are thicker, write the class's upper end in its header."
             )
-    notes.notice(
+    findings.notice(
         f"{table.name} counts trees by class in {listing(map(repr, map(table.header, keys)), 2)}. Each class is taken "
         "at its middle."
     )

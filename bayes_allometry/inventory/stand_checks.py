@@ -6,8 +6,7 @@ Trees that a sheet calls broken, whose height says nothing of whole ones.
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, listing, naming
 from ..labels import are_digits
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
@@ -43,7 +42,7 @@ def stands(inventory: Inventory) -> pd.DataFrame:
     )
 
 
-def check_stands(inventory: Inventory, notes: Notes) -> None:
+def check_stands(inventory: Inventory, findings: Findings) -> None:
     if (is_copy := is_stand_in(inventory.trees)).any():
         inventory = inventory.keep_trees(np.flatnonzero(~is_copy))
     trees, n_visits = inventory.trees, 1 if inventory.years_between is None else 2
@@ -56,28 +55,28 @@ def check_stands(inventory: Inventory, notes: Notes) -> None:
         said = f"The trees of {trees.name} have a basal area of {max(mean, basal_area.median()):,.0f} m2/ha"
         if mean > _IMPOSSIBLE and len(trees) >= 20:
             raise InputError(f"{said}, which no forest has. {_causes(inventory)}")
-        notes.warn(f"{said}, where most forests have under 60. {_causes(inventory)}")
+        findings.warn(f"{said}, where most forests have under 60. {_causes(inventory)}")
     elif (odd := (basal_area > 3 * _HIGH) & (basal_area > 8 * basal_area.median())).any():
-        notes.warn(
+        findings.warn(
             f"{naming('Plot', plots['plot'][odd], 'has')} a basal area of "
             f"{listing(f'{value:,.0f}' for value in basal_area[odd])} m2/ha, far above the rest. Check the largest "
             "diameters and the plot's size."
         )
-    _warn_of_divided_factors(inventory, mean, notes)
+    _warn_of_divided_factors(inventory, mean, findings)
     if (stems := plots["stems_per_ha"].median() / n_visits) < _FEWEST_STEMS_PER_HA and plots["n_trees"].median() >= 5:
-        notes.warn(
+        findings.warn(
             f"The plots of {trees.name} typically have only {stems:.2g} stems a hectare. Check the unit of their size."
         )
 
 
-def _warn_of_divided_factors(inventory: Inventory, basal_area: float, notes: Notes) -> None:
+def _warn_of_divided_factors(inventory: Inventory, basal_area: float, findings: Findings) -> None:
     """Stand exams often give each tree's share of the stand's mean, so that the whole column adds up to it."""
     trees, n_plots = inventory.trees, len(inventory.plot_names)
     for column in (column for column in ("trees_per_ha", "trees_per_acre") if column in trees):
         factors = trees.numbers(column)
         is_thin = basal_area < _LOW <= basal_area * n_plots / 2 and basal_area * n_plots < _HIGH
         if is_thin and not np.allclose(factors, factors.round()):
-            notes.warn(
+            findings.warn(
                 f"The trees of {trees.name} have a basal area of only {basal_area:.1f} m2/ha. If "
                 f"'{trees.header(column)}' is already divided by the {n_plots} plots, add "
                 f"{Option('map', {trees.header(column): f'stand_{column}'})}."

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing, naming, suggest
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing, naming, suggest
 from ..labels import by_code
 from ..tables.table import NO_TREE, Table, relabel, same_label
 from ..tables.vocabulary import CODES, STATUS_WORDS, STATUSES, squashed, words_in
@@ -110,7 +109,7 @@ def status_column(table: Table) -> str | None:
     return next((column for column in ("status", IS_ALIVE, IS_DEAD) if column in table), None)
 
 
-def with_statuses(table: Table, purpose: Purpose, is_lenient: bool, notes: Notes) -> Table:
+def with_statuses(table: Table, purpose: Purpose, is_lenient: bool, findings: Findings) -> Table:
     """With each row's `status`. A code that is not known stays as written, unless the column is read leniently."""
     column = status_column(table)
     if column is None:
@@ -126,23 +125,23 @@ def with_statuses(table: Table, purpose: Purpose, is_lenient: bool, notes: Notes
     table = table.with_columns(status=status)
     if EARLIER in table and column and table.aliases.get(column, column) not in table.gathered:
         table, is_blank = (
-            _with_status_of_last_visit_only(table, column, notes),
+            _with_status_of_last_visit_only(table, column, findings),
             is_blank | table.frame[EARLIER].to_numpy(),
         )
     if UNMEASURED in table:
         table = marked(table, table.frame[UNMEASURED].to_numpy() & is_blank, "absent")
-    table = _with_rows_of_no_tree(_with_statuses_from_other_cells(table, notes), purpose, notes)
+    table = _with_rows_of_no_tree(_with_statuses_from_other_cells(table, findings), purpose, findings)
     if column is not None and is_lenient:
         unknown = np.array([meaning is None for meaning in meanings])[codes] & (table.labels("status") == "live")
-        _warn_of_codes_taken_as_live(table, column, unknown, notes)
+        _warn_of_codes_taken_as_live(table, column, unknown, findings)
     return table
 
 
-def _with_status_of_last_visit_only(table: Table, column: str, notes: Notes) -> Table:
+def _with_status_of_last_visit_only(table: Table, column: str, findings: Findings) -> Table:
     """One status beside the diameters of several visits is the tree's state now."""
     earlier = table.frame[EARLIER].to_numpy()
     measured_dead = ~earlier & ~table.frame[UNMEASURED].to_numpy() & ~_is_live(table)
-    say = notes.warn if measured_dead.any() else notes.notice
+    say = findings.warn if measured_dead.any() else findings.notice
     say(
         f"{table.name}: '{table.header(column)}' is taken as the status at the last visit, and each tree as live at "
         "the earlier ones at which it has a diameter. If some were dead by then, add a column 'status_YEAR' for each "
@@ -158,10 +157,10 @@ def marked(table: Table, rows: np.ndarray, status: str) -> Table:
     return table.with_columns(status=relabel(np.where(rows, len(old.categories), old.codes), [*old.categories, status]))
 
 
-def _warn_of_codes_taken_as_live(table: Table, column: str, unknown: np.ndarray, notes: Notes) -> None:
+def _warn_of_codes_taken_as_live(table: Table, column: str, unknown: np.ndarray, findings: Findings) -> None:
     if unknown.any():
         codes = _codes_in(table.labels(WRITTEN_STATUS)[unknown])
-        notes.warn(
+        findings.warn(
             f"{table.name}: '{table.header(column)}' is read as the status, and {count(unknown.sum(), 'row')} with "
             f"{listing(map(repr, codes))} are taken as live. If they are, add {Option('status', {ANY_OTHER: 'live'})}. "
             f"For any that is not, add {Option('status', {'CODE': 'dead'})}."
@@ -172,7 +171,7 @@ def _codes_in(written: pd.Categorical) -> list[str]:
     return [BLANK if pd.isna(code) else code for code in written.unique()]
 
 
-def _with_statuses_from_other_cells(table: Table, notes: Notes) -> Table:
+def _with_statuses_from_other_cells(table: Table, findings: Findings) -> Table:
     """Crews write 'dead' in place of a species or a diameter."""
     for column in filter(None, (key_of(table, "species"), key_of(table, "dbh"))):
         if pd.api.types.is_numeric_dtype(table.frame[column]):
@@ -181,13 +180,13 @@ def _with_statuses_from_other_cells(table: Table, notes: Notes) -> Table:
         for text in labels.categories[labels.categories.str.fullmatch(r"\D{4,30}")]:
             if (status := plain_status(text)) not in (None, "live"):
                 table = replace(marked(table, np.asarray(labels == text), str(status)), blanks=table.blanks | {text})
-                notes.notice(
+                findings.notice(
                     f"{table.name}: SUBJECT in '{table.header(column)}' is read as a status.", about=repr(text)
                 )
     return table
 
 
-def _with_rows_of_no_tree(table: Table, purpose: Purpose, notes: Notes) -> Table:
+def _with_rows_of_no_tree(table: Table, purpose: Purpose, findings: Findings) -> Table:
     """Such a row keeps its plot in the sample."""
     for layout in table.layouts:
         for header, values in layout.no_tree.items():
@@ -198,11 +197,11 @@ def _with_rows_of_no_tree(table: Table, purpose: Purpose, notes: Notes) -> Table
     for column in (TALLY, "trees_per_ha", "trees_per_acre"):
         if column in table and column not in table.twins and (zero := table.readable_numbers(column)[0] == 0).any():
             if column != TALLY and (sized := zero & _is_live(table) & (loose_numbers(table, "dbh") > 0)).any():
-                notes.warn(
+                findings.warn(
                     f"{table.name}, {table.rows(sized)}: '{table.header(column)}' is 0, so these trees are not counted."
                 )
             table = marked(table, zero & _is_live(table), NO_TREE)
-    return _with_lone_blank_rows(table, notes)
+    return _with_lone_blank_rows(table, findings)
 
 
 def _has_one_of(table: Table, column: str, values: Collection[str]) -> np.ndarray:
@@ -215,7 +214,7 @@ def _is_live(table: Table) -> np.ndarray:
     return np.asarray(status == "live") | status.isna()
 
 
-def _with_lone_blank_rows(table: Table, notes: Notes) -> Table:
+def _with_lone_blank_rows(table: Table, findings: Findings) -> Table:
     """A plot's only row, with nothing of a tree on it."""
     diameter = key_of(table, "dbh")
     if diameter is None or "plot" not in table or "plot" in table.twins:
@@ -229,7 +228,7 @@ def _with_lone_blank_rows(table: Table, notes: Notes) -> Table:
     visit = pd.DataFrame({key: table.labels(key).codes for key in table.columns if _names_a_visit(key)})
     blank &= _is_live(table) & ~visit.duplicated(keep=False).to_numpy()
     if blank.any() and not own:
-        notes.warn(
+        findings.warn(
             f"{table.name}, {table.rows(blank)}: a plot's only row has no diameter, so it is taken to mark an empty "
             "plot. If it is a tree, fill it in."
         )
@@ -240,7 +239,7 @@ def _names_a_visit(key: str) -> bool:
     return key in ("plot", "year", "date") or key.startswith((CENSUS, GROUP))
 
 
-def counted_rows(trees: Table, statuses: Collection[str], notes: Notes, when: str = "") -> np.ndarray:
+def counted_rows(trees: Table, statuses: Collection[str], findings: Findings, when: str = "") -> np.ndarray:
     """The positions of the rows that count. The rest are reported, and an unknown status stops the run."""
     status = trees.labels("status")
     known = by_code(np.append(status.categories.isin([*STATUSES, *statuses]), False), status.codes)
@@ -252,7 +251,7 @@ def counted_rows(trees: Table, statuses: Collection[str], notes: Notes, when: st
     tallies = pd.Series(status[~counted]).value_counts()
     if left_out := [f"{n:,} {name}" for name, n in tallies.items() if n and name != NO_TREE]:
         text = f"Only {listing(sorted(statuses, reverse=True))} trees are counted. Left out: SUBJECT."
-        notes.notice(text, about=listing(left_out) + when)
+        findings.notice(text, about=listing(left_out) + when)
     return np.flatnonzero(counted)
 
 

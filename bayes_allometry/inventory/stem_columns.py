@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..findings.finding import Notes
+from ..findings import Findings
 from ..tables.reader import with_standard_names
 from ..tables.table import Table
 from ..tables.vocabulary import DIAMETERS, Meaning
@@ -15,7 +15,7 @@ from .unused_columns.evidence import Sheet
 from .unused_columns.trees import second_diameter
 
 
-def with_stem_columns_read(sheet: Sheet, notes: Notes) -> Table:
+def with_stem_columns_read(sheet: Sheet, findings: Findings) -> Table:
     trees = sheet.trees
     numbered = {key: m for key, m in sizes_in(trees).items() if m.name in DIAMETERS and not m.year}
     keys = sorted(numbered, key=lambda key: numbered[key].number or 0)
@@ -33,8 +33,8 @@ def with_stem_columns_read(sheet: Sheet, notes: Notes) -> Table:
     if not has_main:
         # With no plain diameter, there is no likeliest reading to go on with.
         sheet = Sheet(trees, sheet.plots, sheet.purpose)
-        raise_doubts(trees, {key: second_diameter(sheet.column(key), stops=True) for key in others}, notes)
-    return with_stems_in_rows(trees, further, notes)
+        raise_doubts(trees, {key: second_diameter(sheet.column(key), stops=True) for key in others}, findings)
+    return with_stems_in_rows(trees, further, findings)
 
 
 def _with_first_as_main(trees: Table, first: str, numbered: dict[str, Meaning]) -> Table:

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing, naming
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..taxonomy.names import tidy_species
@@ -21,17 +20,17 @@ def is_profile(table: Table) -> bool:
     return table.column_of("section_height", M) is not None
 
 
-def with_profiles_joined(tables: list[Table], notes: Notes) -> list[Table]:
+def with_profiles_joined(tables: list[Table], findings: Findings) -> list[Table]:
     """Each profile table's trees are put in a table of whole trees, once each, with their volumes."""
     whole, profiles = [t for t in tables if not is_profile(t)], []
     for table in filter(is_profile, tables):
         tags = table.complete_labels("tree", "says which sections are of one stem")
-        partner = _partner(table, tags, whole, notes)
+        partner = _partner(table, tags, whole, findings)
         position = np.full(len(tags.categories), -1)
         if partner is not None:
             position = _positions(whole[partner], tags.categories)
             table = _with_columns_of(table, whole[partner], position[tags.codes])
-        table, volumes = _integrate(table, tags, notes)
+        table, volumes = _integrate(table, tags, findings)
         trees = _with_volumes(_one_row_each(table, tags), volumes)
         if partner is not None:
             rows = np.full(len(whole[partner]), -1)
@@ -47,7 +46,7 @@ def _positions(table: Table, tags: pd.Index) -> np.ndarray:
     return np.append(own.index, -1)[pd.Index(own).get_indexer(tags)]
 
 
-def _partner(profile: Table, tags: pd.Categorical, whole: list[Table], notes: Notes) -> int | None:
+def _partner(profile: Table, tags: pd.Categorical, whole: list[Table], findings: Findings) -> int | None:
     """The table that has the same trees. Many number theirs from 1, so sizes and species must agree too."""
     found = []
     for i, table in enumerate(whole):
@@ -62,7 +61,7 @@ def _partner(profile: Table, tags: pd.Categorical, whole: list[Table], notes: No
             (species[0] != species[1]) & pd.notna(species).all(axis=0)
         )
         if differs.mean() > 0.1:
-            notes.add(
+            findings.add(
                 f"{profile.name} is not joined to {table.name}: their trees share tags but differ in size or species."
             )
         else:
@@ -73,7 +72,7 @@ def _partner(profile: Table, tags: pd.Categorical, whole: list[Table], notes: No
             f"Set the others' tags aside with {Option('map', {'TABLE:tree': 'tag'})}."
         )
     if found:
-        notes.add(
+        findings.add(
             f"{profile.name} is joined to {whole[found[0]].name} on 'tree'. A stated volume wins over a derived one."
         )
     return found[0] if found else None
@@ -117,7 +116,7 @@ def _with_volumes(trees: Table, volumes: dict[str, np.ndarray]) -> Table:
     return _with_columns_of(trees, derived, np.arange(len(trees))) if volumes else trees
 
 
-def _integrate(profile: Table, tags: pd.Categorical, notes: Notes) -> tuple[Table, dict[str, np.ndarray]]:
+def _integrate(profile: Table, tags: pd.Categorical, findings: Findings) -> tuple[Table, dict[str, np.ndarray]]:
     """Smalian's formula between sections, a cylinder below the lowest, and a cone from the highest to the tip."""
     at, tree = profile.measure("section_height", M), tags.codes
     height = pd.Series(profile.measure("height", M)).groupby(tree).transform("max").to_numpy()
@@ -131,7 +130,7 @@ def _integrate(profile: Table, tags: pd.Categorical, notes: Notes) -> tuple[Tabl
     if (bad := np.any([values < 0 for values in diameters.values()], axis=0)).any():
         raise profile.error(bad, "a diameter is negative", "Correct it, or leave it blank.")
     if (swapped := diameters["dib"] > diameters["dob"]).any():
-        notes.warn(f"{profile.name}, {profile.rows(swapped)}: dib is above dob. The values are used as they are.")
+        findings.warn(f"{profile.name}, {profile.rows(swapped)}: dib is above dob. The values are used as they are.")
     volumes, ratios = {}, {}
     for name, (volume, ratio) in _VOLUMES.items():
         if np.isnan(diameters[name]).all():
@@ -155,14 +154,14 @@ def _integrate(profile: Table, tags: pd.Categorical, notes: Notes) -> tuple[Tabl
         why = (
             f" {lacking:,} more have no height, or under {_FEWEST_SECTIONS} sections with a {name}." if lacking else ""
         )
-        notes.add(
+        findings.add(
             f"{profile.name} gives {volume} and {ratio} for {count(len(total), 'stem')}, from the ground to the "
             f"tip.{why}"
         )
     if len(volumes) == 2:
         bark = volumes["stem_volume"] - volumes["stem_wood_volume"]
         if (bark <= 0).any():
-            notes.warn(
+            findings.warn(
                 f"{profile.name} gives no bark volume for {listing(tags.categories[bark <= 0])}: it would be zero or "
                 "less."
             )

@@ -12,8 +12,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Notes, count
-from ..findings.spelling import Option
+from ..findings import Findings, Option, count
 from ..labels import combined
 from ..tables.table import NO_TREE, Table
 from ..tables.units import UNITS
@@ -111,7 +110,7 @@ def with_lengths(table: Table, quantity: str, rows: np.ndarray, cm: np.ndarray) 
     return table.with_columns(**dict.fromkeys(names, values * (np.pi if key in table.girths else 1)))
 
 
-def with_tags_spelt_alike(trees: Table, visit: np.ndarray, notes: Notes) -> Table:
+def with_tags_spelt_alike(trees: Table, visit: np.ndarray, findings: Findings) -> Table:
     """'1' and '001', or 'a 7' and 'A7', are one tag, unless one visit of the plot has both."""
     tags = trees.labels("tree")
     plain = tags.categories.str.lower().str.replace(" ", "").str.replace(r"(^|[^\d.])0+(\d)", r"\1\2", regex=True)
@@ -124,14 +123,14 @@ def with_tags_spelt_alike(trees: Table, visit: np.ndarray, notes: Notes) -> Tabl
     source = np.where(respelt, row_with_same(tree, respelt), np.arange(len(trees)))
     if not (changed := np.flatnonzero(tags.codes != tags.codes[source])).size:
         return trees
-    notes.notice(
+    findings.notice(
         f"{trees.name}, {trees.rows(changed)}: tags such as '{tags[changed[0]]}' and '{tags[source[changed[0]]]}' at "
         "different visits of a plot are taken as one tree's."
     )
     return trees.with_columns(tree=tags[source])
 
 
-def with_single_stems_numbered(rows: PairedRows, notes: Notes) -> PairedRows:
+def with_single_stems_numbered(rows: PairedRows, findings: Findings) -> PairedRows:
     """A stem with no number, as its tree had no other: the lowest number later on, or the nearest in size earlier."""
     table = rows.table
     if STEM not in table or PART not in table:
@@ -150,7 +149,7 @@ def with_single_stems_numbered(rows: PairedRows, notes: Notes) -> PairedRows:
     gap = np.where(rows.when == FIRST, np.abs(dbh - dbh[own]), 0)
     in_order = np.lexsort([np.asarray(stems[others], str), table.readable_numbers(STEM)[0][others], gap[others]])
     matched, first = np.unique(own[others[in_order]], return_index=True)
-    notes.notice(
+    findings.notice(
         f"{table.name}, {table.rows(matched)}: a tree's only stem has no '{table.header(STEM)}'. It is taken as the "
         "lowest number of the later visit, or as the nearest in size of the earlier. If it is another, fill it in."
     )
@@ -160,33 +159,33 @@ def with_single_stems_numbered(rows: PairedRows, notes: Notes) -> PairedRows:
     return rows.with_columns(**{PART: table.labels(PART)[source]})
 
 
-def warn_of_new_tags(rows: PairedRows, notes: Notes) -> None:
+def warn_of_new_tags(rows: PairedRows, findings: Findings) -> None:
     """Plots on which no tag is found again, though both visits have several live trees."""
     plots, tagged = rows.table.labels("plot"), rows.is_live & ~rows.table.labels("tree").isna()
     is_found = rows.at_other_visit(np.ones(len(tagged), bool), rows.tree) >= 0
     first, second = (np.bincount(plots.codes, tagged & (rows.when == when)) for when in (FIRST, SECOND))
     if (renewed := (np.minimum(first, second) >= 3) & (np.bincount(plots.codes, is_found) == 0)).any():
         header = rows.table.header("tree")
-        notes.warn(
+        findings.warn(
             f"No tag in '{header}' is at both visits of {count(renewed.sum(), 'plot')}, such as "
             f"{plots.categories[int(np.argmax(renewed))]}, so all their trees count as lost and replaced. If they "
             f"are the same trees, give each one tag. For the net change alone, add {Option('ignore', header)}."
         )
 
 
-def without_skipped_trees(rows: PairedRows, notes: Notes) -> PairedRows:
+def without_skipped_trees(rows: PairedRows, findings: Findings) -> PairedRows:
     """A tree whose row was skipped at one visit is left out of both. It would otherwise die, or be recruited."""
     skipped = skipped_rows(rows.table)
     if not (lone := (rows.at_other_visit(skipped) >= 0) & ~skipped).any():
         return rows
-    notes.warn(
+    findings.warn(
         f"{rows.table.name}, {rows.table.rows(lone)}: {Option('skip_bad_rows', True)} left out the other visit of "
         f"{count(lone.sum(), 'tree')}, so this one is left out too. Neither stock nor any part of the change has them."
     )
     return PairedRows(marked(rows.table, lone, NO_TREE), rows.when, rows.years)
 
 
-def with_removals_marked(rows: PairedRows, notes: Notes) -> PairedRows:
+def with_removals_marked(rows: PairedRows, findings: Findings) -> PairedRows:
     """A tree that is cut as a whole often has one row for all its stems, so a stem with no row follows its tree."""
     is_cut = rows.has_status(*REMOVALS) & np.isin(rows.when, (BETWEEN, SECOND))
     is_unlisted = ~rows.at(np.ones(len(is_cut), bool), SECOND) & ~rows.at(rows.has_status(*DEATHS), BETWEEN)
@@ -199,14 +198,14 @@ def with_removals_marked(rows: PairedRows, notes: Notes) -> PairedRows:
         "'live', and leave its dbh blank if it was not measured."
     )
     if (missing := lost & (rows.at_other_visit(rows.has_status("missing")) >= 0)).any():
-        notes.warn(
+        findings.warn(
             f"Mortality includes {count(missing.sum(), 'tree')} whose status at the second visit is 'missing' "
             f"({rows.table.name}, {rows.table.rows(missing)}). {remedy}"
         )
     if (unlisted := lost & is_unlisted).any():
-        notes.notice(f"Mortality includes {count(unlisted.sum(), 'tree')} with no row at the second visit. {remedy}")
+        findings.notice(f"Mortality includes {count(unlisted.sum(), 'tree')} with no row at the second visit. {remedy}")
     if (doubtful := lost & rows.at(mentioning(rows.table, REMOVALS), BETWEEN, SECOND)).any():
-        notes.warn(
+        findings.warn(
             f"Mortality includes {count(doubtful.sum(), 'tree')} whose later status speaks of cutting "
             f"({rows.table.name}, {rows.table.rows(doubtful)}). If they were felled, add "
             f"{Option('status', {'CODE': 'cut'})}."
@@ -230,7 +229,7 @@ def _share_cut(rows: PairedRows, is_cut: np.ndarray) -> np.ndarray:
     return np.divide(cut, lost, out=share, where=(rows.when == FIRST) & (lost > 0)).clip(0, 1)
 
 
-def warn_of_revivals(rows: PairedRows, notes: Notes) -> None:
+def warn_of_revivals(rows: PairedRows, findings: Findings) -> None:
     """Not mended, as the tree may have sprouted, or its tag may have gone to another."""
     is_dead = rows.is_compared & rows.has_status(*DEATHS)
     revived = is_dead & np.where(
@@ -239,7 +238,7 @@ def warn_of_revivals(rows: PairedRows, notes: Notes) -> None:
         ~rows.at(rows.is_live, SECOND) & rows.at(rows.is_live, AFTER),
     )
     if revived.any():
-        notes.warn(
+        findings.warn(
             f"{rows.table.name}, {rows.table.rows(revived)}: {count(revived.sum(), 'tree')} recorded as dead or cut "
             "and live at a later visit. Each counts as lost, and then as a recruit. For any that was alive all along, "
             "write 'live', and leave its dbh blank if it was not measured. Give a new stem a new tag."

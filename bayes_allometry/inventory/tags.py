@@ -8,15 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Notes, count, naming
-from ..findings.spelling import Option
+from ..findings import Findings, Option, count, naming
 from ..labels import coded, combined
 from ..tables.table import Table, relabel
 from .columns import COPY, PART, STEM, SUBPLOT, TALLY, Purpose, are_repeats, key_of, loose_numbers
 from .inventory import Inventory
 
 
-def with_stems_told_apart(trees: Table, visit: np.ndarray, purpose: Purpose, notes: Notes) -> Table:
+def with_stems_told_apart(trees: Table, visit: np.ndarray, purpose: Purpose, findings: Findings) -> Table:
     """With a `PART` wherever a tag alone would name two counted rows at one visit of a plot."""
     if "tree" not in trees:
         return trees
@@ -35,7 +34,7 @@ def with_stems_told_apart(trees: Table, visit: np.ndarray, purpose: Purpose, not
         if column in trees and are_repeats(combined(parts, trees.labels(column).codes)).sum() < n_repeats:
             trees = _with_part(replace(trees, told_apart_by=(*trees.told_apart_by, column)), trees.labels(column))
             if column == STEM:
-                notes.notice(
+                findings.notice(
                     f"{trees.name}: '{trees.header(STEM)}' numbers the stems of a tree. Each stem is predicted as a "
                     "tree of its own, and the stems are added up."
                 )
@@ -43,7 +42,7 @@ def with_stems_told_apart(trees: Table, visit: np.ndarray, purpose: Purpose, not
     if not (twice := are_repeats(key)).any():
         return trees
     if not any(layout.stems_share_tags for layout in trees.layouts):
-        _raise_repeats(trees, key, twice, counted, notes)
+        _raise_repeats(trees, key, twice, counted, findings)
     rank = pd.Series(-loose_numbers(trees, "dbh")).fillna(0).groupby(key).rank(method="first").to_numpy(int)
     return _with_part(trees, coded(rank - 2, pd.Index([str(i) for i in range(2, rank.max() + 1)])))
 
@@ -58,7 +57,7 @@ def _with_part(trees: Table, labels: pd.Categorical) -> Table:
     return trees.with_columns(**{PART: relabel(codes, [name or None for name in names])})
 
 
-def _raise_repeats(trees: Table, key: np.ndarray, twice: np.ndarray, counted: np.ndarray, notes: Notes) -> None:
+def _raise_repeats(trees: Table, key: np.ndarray, twice: np.ndarray, counted: np.ndarray, findings: Findings) -> None:
     """A column that is only like a tag, and that few rows repeat, does not stop a run."""
     header, diameter = trees.header("tree"), key_of(trees, "dbh")
     copies = twice & (diameter is not None and are_repeats(combined(key, trees.labels(diameter).codes)))
@@ -79,7 +78,7 @@ def _raise_repeats(trees: Table, key: np.ndarray, twice: np.ndarray, counted: np
     is_tag = "tree" not in trees.aliases or "tree" in trees.mapped
     if is_tag or (telling is not None and twice.sum() > 0.3 * counted.sum()):
         raise trees.error(twice, problem, " ".join(remedies), are_trees=not are_copies)
-    notes.warn(
+    findings.warn(
         f"{trees.name}, {trees.rows(twice)}: {problem}, by '{header}'. The {count(twice.sum(), 'further row')} are "
         f"counted as stems. {' '.join(remedies)}"
     )
@@ -104,7 +103,7 @@ def _telling_apart(trees: Table, key: np.ndarray, twice: np.ndarray) -> str | No
 _MOST_COPIES = 100  # beyond which a row's residual errors have as good as averaged out
 
 
-def with_tallies_spread(inventory: Inventory, notes: Notes) -> Inventory:
+def with_tallies_spread(inventory: Inventory, findings: Findings) -> Inventory:
     """A row of n trees becomes k = min(n, 100) rows that each stand for n / k, as each tree has its own errors."""
     trees = inventory.trees
     if TALLY not in trees:
@@ -113,7 +112,7 @@ def with_tallies_spread(inventory: Inventory, notes: Notes) -> Inventory:
     if (tally < 0).any():
         raise trees.error(tally < 0, f"'{header}' is negative", "Correct it.")
     if (blank := np.isnan(tally)).any() and not any("count" in layout.zero_is_blank for layout in trees.layouts):
-        notes.warn(
+        findings.warn(
             f"{trees.name}, {trees.rows(blank)}: '{header}' is blank, so each of these {count(blank.sum(), 'row')} is "
             "taken as one tree. Write 0 where there is none."
         )

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, RowError, count, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, RowError, count, listing, naming
 from ..labels import combined
 from ..tables.table import NO_TREE, Table
 from .columns import CENSUS, N_ROWS, are_repeats
@@ -79,7 +78,7 @@ class Visits:
         return {role: table.take(kept[role]) if role in kept else table for role, table in tables.items()}
 
 
-def find_visits(tables: Mapping[str, Table], is_for_change: bool, notes: Notes) -> Visits | None:
+def find_visits(tables: Mapping[str, Table], is_for_change: bool, findings: Findings) -> Visits | None:
     dated = {
         role: table
         for role, table in tables.items()
@@ -87,7 +86,7 @@ def find_visits(tables: Mapping[str, Table], is_for_change: bool, notes: Notes) 
     }
     if not dated:
         return None
-    stamped = {role: _stamps(table, is_for_change, notes) for role, table in dated.items()}
+    stamped = {role: _stamps(table, is_for_change, findings) for role, table in dated.items()}
     stamps = pd.concat({role: own for role, (own, _) in stamped.items()}, names=["role", "own"]).reset_index()
     axis, stamps = _named(stamps)
     dated = {role: table for role, table in dated.items() if stamps["name"][stamps["role"] == role].notna().any()}
@@ -99,7 +98,7 @@ def find_visits(tables: Mapping[str, Table], is_for_change: bool, notes: Notes) 
     stamps["visit"] = stamps.groupby(["plot", "name"]).ngroup().fillna(-1).astype(int)
     of_row = {role: stamps["visit"][stamps["role"] == role].to_numpy()[stamped[role][1]] for role in dated}
     for role, rows in of_row.items():
-        _check_undated(dated[role], axis, rows < 0, notes)
+        _check_undated(dated[role], axis, rows < 0, findings)
     return Visits(_listed(stamps[stamps["visit"] >= 0]), of_row, axis, table)
 
 
@@ -114,7 +113,7 @@ def _is_plain_year(table: Table, axis: str) -> bool:
     return axis == "year" and "year" in table and "year" not in table.aliases
 
 
-def _stamps(table: Table, is_strict: bool, notes: Notes) -> tuple[pd.DataFrame, np.ndarray]:
+def _stamps(table: Table, is_strict: bool, findings: Findings) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct combinations of plot, census, year and date, and each row's position among them."""
     plots = table.complete_labels("plot", "says where each tree stands")
     of_row = combined(plots.codes, *(table.labels(axis).codes for axis in _AXES))
@@ -124,13 +123,13 @@ def _stamps(table: Table, is_strict: bool, notes: Notes) -> tuple[pd.DataFrame, 
         "plot": np.asarray(plots[first], object),
         CENSUS: np.asarray(table.labels(CENSUS)[first], object),
         "year": (table.numbers("year") if "year" in table else blank)[first],
-        "date": (_dates(table, is_strict, notes) if "date" in table else blank)[first],
+        "date": (_dates(table, is_strict, findings) if "date" in table else blank)[first],
         "n_rows": np.bincount(of_row, table.frame.get(N_ROWS)).astype(int),
     }
     return pd.DataFrame(columns), of_row
 
 
-def _dates(table: Table, is_strict: bool, notes: Notes) -> np.ndarray:
+def _dates(table: Table, is_strict: bool, findings: Findings) -> np.ndarray:
     """One visit needs no more than the years of dates that cannot be read in full."""
     try:
         return table.dates("date")
@@ -140,7 +139,7 @@ def _dates(table: Table, is_strict: bool, notes: Notes) -> np.ndarray:
     labels = table.labels("date")
     years = np.array([*map(_year_in, labels.categories), np.nan])
     if np.isnan(years[:-1]).all() and len(labels.categories) > 1 and "year" not in table:
-        notes.warn(
+        findings.warn(
             f"{table.name}: '{table.header('date')}' cannot be read as dates, so all rows are taken as one visit. If "
             f"it names visits, add {Option('map', {table.header('date'): 'census'})}. If not, add "
             f"{Option('ignore', table.header('date'))}."
@@ -231,30 +230,32 @@ def _listed(stamps: pd.DataFrame) -> pd.DataFrame:
     return listed.reset_index(drop=True)
 
 
-def _check_undated(table: Table, axis: str, undated: np.ndarray, notes: Notes) -> None:
+def _check_undated(table: Table, axis: str, undated: np.ndarray, findings: Findings) -> None:
     header = table.header(axis)
     is_tree = np.asarray(table.labels("status") == "live") | table.labels("status").isna()
     if (undated & is_tree).any():
         error = table.column_error if (undated & is_tree).mean() > 0.5 else table.error
         raise error(undated & is_tree, f"'{header}' is blank", "Fill it in: it says which visit each row is of.")
     if (n := (undated & (table.labels("status") != NO_TREE)).sum()) > 0:
-        notes.add(f"Left out: {count(n, 'row')} of {table.name} with no live tree and no '{header}'.")
+        findings.add(f"Left out: {count(n, 'row')} of {table.name} with no live tree and no '{header}'.")
 
 
-def one_visit(tables: Mapping[str, Table], wanted: int | str | None, notes: Notes) -> tuple[dict[str, Table], str]:
+def one_visit(
+    tables: Mapping[str, Table], wanted: int | str | None, findings: Findings
+) -> tuple[dict[str, Table], str]:
     """The rows of one visit of each plot, and words that say which."""
-    visits = None if wanted is None and _are_dated_together(tables) else find_visits(tables, False, notes)
+    visits = None if wanted is None and _are_dated_together(tables) else find_visits(tables, False, findings)
     if visits is None:
         if wanted is not None:
             option = Option("year" if isinstance(wanted, int) else "visit", wanted)
             raise InputError(f"{option} was given, but no table has a 'year', a 'date' or a 'census'.")
         return dict(tables), ""
     if wanted is None:
-        _check_single(visits, tables, notes)
+        _check_single(visits, tables, findings)
         chosen = np.ones(len(visits.listed), bool)
     else:
         chosen = visits.matching(wanted)
-        _say_what_is_left_out(visits, chosen, tables, notes)
+        _say_what_is_left_out(visits, chosen, tables, findings)
     names = visits.listed["name"][chosen].unique()
     return visits.rows_of(tables, chosen), f" in {names[0]}" if len(names) == 1 and visits.axis != CENSUS else ""
 
@@ -268,7 +269,7 @@ def _are_dated_together(tables: Mapping[str, Table]) -> bool:
         or [axis for table in tables.values() for axis in _AXES if axis in table] != ["date"]
     ):
         return False
-    dates, plot = _dates(trees, False, Notes()), trees.labels("plot").codes
+    dates, plot = _dates(trees, False, Findings()), trees.labels("plot").codes
     first, last = np.full((2, plot.max() + 2), np.nan)
     np.fmin.at(first, plot, dates)
     np.fmax.at(last, plot, dates)
@@ -278,7 +279,7 @@ def _are_dated_together(tables: Mapping[str, Table]) -> bool:
     )
 
 
-def _check_single(visits: Visits, tables: Mapping[str, Table], notes: Notes) -> None:
+def _check_single(visits: Visits, tables: Mapping[str, Table], findings: Findings) -> None:
     table, listed = visits.table, visits.listed
     if listed["name"].nunique() == 1:
         return
@@ -292,7 +293,7 @@ def _check_single(visits: Visits, tables: Mapping[str, Table], notes: Notes) -> 
         if _is_plain_year(table, visits.axis):
             raise SeveralVisits(f"{holds} {choose}. {is_one}", visits.in_order)
         if visits.axis == CENSUS or listed["year"].max() - listed["year"].min() > _LONGEST_CENSUS:
-            notes.warn(
+            findings.warn(
                 f"{holds} No plot has two, so they are taken as one inventory. If they are not: {choose}. {is_one}"
             )
     elif _repeat_tags(visits, tables):
@@ -302,7 +303,9 @@ def _check_single(visits: Visits, tables: Mapping[str, Table], notes: Notes) -> 
     ):
         raise SeveralVisits(f"{holds} {choose}. {is_one}", visits.in_order)
     else:
-        notes.warn(f"{holds} They look like parts of one visit, and are added up. If they are not: {choose}. {is_one}")
+        findings.warn(
+            f"{holds} They look like parts of one visit, and are added up. If they are not: {choose}. {is_one}"
+        )
 
 
 def _repeat_tags(visits: Visits, tables: Mapping[str, Table]) -> bool:
@@ -325,18 +328,18 @@ def _are_full_visits(visits: Visits, trees: Table) -> bool:
     return len(full) > 0 and not (visits.axis != CENSUS and (span < longest).all())
 
 
-def _say_what_is_left_out(visits: Visits, chosen: np.ndarray, tables: Mapping[str, Table], notes: Notes) -> None:
+def _say_what_is_left_out(visits: Visits, chosen: np.ndarray, tables: Mapping[str, Table], findings: Findings) -> None:
     listed = visits.listed
     names = listing(listed[chosen].sort_values("order")["name"].unique())
-    notes.add(f"Of the censuses {visits.names}, the run uses {names}.")
+    findings.add(f"Of the censuses {visits.names}, the run uses {names}.")
     unvisited = listed["plot"][~listed["plot"].isin(listed["plot"][chosen])].unique()
     if len(unvisited) and "plots" in tables and "plots" not in visits.of_row:
-        notes.warn(
+        findings.warn(
             f"{naming('Plot', unvisited, 'has')} trees at other visits only, and so count as empty in {names}. If they "
             f"were not measured then, take them out of {tables['plots'].name}."
         )
     elif len(unvisited):
-        say = notes.notice if "plots" in visits.of_row else notes.warn
+        say = findings.notice if "plots" in visits.of_row else findings.warn
         say(
             f"{naming('Plot', unvisited, 'has')} no visit in {names}, and so no part in the result. A plot that was "
             "measured and empty needs a row that says so."
@@ -344,7 +347,7 @@ def _say_what_is_left_out(visits: Visits, chosen: np.ndarray, tables: Mapping[st
     fullest = listed.groupby("plot")["n_rows"].transform("max")
     thin = listed["plot"][chosen & (fullest >= 20) & listed["n_rows"].between(1, 0.1 * fullest)]
     if len(thin) and visits.axis == "date":
-        notes.warn(
+        findings.warn(
             f"{naming('Plot', thin, 'has')} under a tenth as many rows in {names} as at another visit. Check their "
             "dates."
         )

@@ -9,8 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from ..findings.finding import InputError, count, listing
-from ..findings.spelling import spelled
+from ..findings import InputError, count, listing, spelled
 from ..labels import are_surely_distinct, as_index, coded
 from ..tables.cells import looks_numeric
 from .grid import Grid, cells_from_rows

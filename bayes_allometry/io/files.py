@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from ..findings.finding import InputError, listing
+from ..findings import InputError, listing
 
 PathLike = str | os.PathLike[str]
 Writer = Callable[[Path], object]

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from ..findings.finding import InputError, listing
+from ..findings import InputError, listing
 from .files import parquet_parts
 from .grid import Grid, typed_grid
 from .text import check_unpacked_size, read_bytes

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, parquet
 
-from ..findings.finding import InputError
+from ..findings import InputError
 from .grid import Grid, typed_grid
 from .parquet import as_frame, damaged, files_of_folder, folder_digest, partitions, read_as_one
 

@@ -17,7 +17,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from ..findings.finding import InputError, listing, suggest
+from ..findings import InputError, listing, suggest
 from .delimited import read_delimited
 from .files import PathLike, split_sheet
 from .grid import Grid, nested_as_text, typed_grid

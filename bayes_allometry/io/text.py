@@ -11,8 +11,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from ..findings.finding import InputError
-from ..findings.spelling import Option
+from ..findings import InputError, Option
 
 EXAMPLES = (
     f"{Option('encoding', 'gb18030')} for Chinese (cp932 is Japanese, cp949 Korean, cp1250 central European, "

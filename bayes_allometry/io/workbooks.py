@@ -32,7 +32,7 @@ from xml.etree.ElementTree import Element, iterparse
 import numpy as np
 import xlrd
 
-from ..findings.finding import InputError, count, listing, suggest
+from ..findings import InputError, count, listing, suggest
 from ..tables.headers import split_header
 from ..tables.table import CALCULATE, UNCALCULATED, column_key, is_cell_error
 from ..tables.units import BY_SUFFIX, split_unit

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, suggest
-from ..findings.spelling import Option
+from ..findings import InputError, Option, suggest
 from ..labels import by_code
 from ..tables.table import Table, column_key
 from ..taxonomy.growth_forms import KNOWN_FORM, known_forms

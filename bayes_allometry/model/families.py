@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..findings.finding import InputError, suggest
+from ..findings import InputError, suggest
 from ..numerics import entries, normal_quantiles
 from .algebra import Array, Value
 from .priors import IDENTITY, Scale

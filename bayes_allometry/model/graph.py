@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
 
-from ..findings.finding import InputError, listing, suggest
+from ..findings import InputError, listing, suggest
 from ..tables.table import column_key
 from ..tables.units import NO_UNIT, Unit
 from ..taxonomy.names import RANKS

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from ..findings.finding import InputError, suggest
-from ..findings.spelling import Option
+from ..findings import InputError, Option, suggest
 from ..io.files import PathLike
 from ..io.netcdf import read_netcdf
 from ..io.text import read_bytes, to_utf8

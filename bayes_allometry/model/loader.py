@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pydantic
 
-from ..findings.finding import InputError, listing, suggest
+from ..findings import InputError, listing, suggest
 from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, Unit, split_unit, unit_named
 from . import priors, schema
 from .algebra import Bindings, Value, scaling_names

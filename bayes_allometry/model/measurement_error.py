@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..findings.finding import InputError
+from ..findings import InputError
 from ..tables.units import Unit, parse_amount
 from .priors import Prior
 from .schema import ErrorSection

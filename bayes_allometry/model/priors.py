@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..findings.finding import InputError, listing, suggest
+from ..findings import InputError, listing, suggest
 from ..numerics import even_shares
 from .algebra import Array, Value
 

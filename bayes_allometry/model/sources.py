@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..findings.finding import InputError, suggest
+from ..findings import InputError, suggest
 from ..taxonomy.names import RANKS
 
 

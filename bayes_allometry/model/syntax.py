@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ..findings.finding import InputError, suggest
+from ..findings import InputError, suggest
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 60

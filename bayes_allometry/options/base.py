@@ -5,8 +5,7 @@ from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform, get_args
 
-from ..findings.finding import InputError, check_choice
-from ..findings.spelling import Option
+from ..findings import InputError, Option, check_choice
 
 T = TypeVar("T")
 Pairs = dict[str, str]  # in a terminal, the flag is repeated with NAME=VALUE

@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from ..findings.finding import InputError, check_choice
-from ..findings.spelling import Option
+from ..findings import InputError, Option, check_choice
 from .base import Options, Pairs, argument, as_list, as_numbers, flatten, option, with_options
 from .shared import (
     UNCERTAINTY,

@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ..findings.finding import InputError
-from ..findings.spelling import Option
+from ..findings import InputError, Option
 from .base import Options, Pairs, argument, as_list, as_numbers, flatten, given, option, with_options
 from .sheets import INVENTORY, InventoryOptions, ReadingOptions, TreeSheetOptions
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ..findings.finding import InputError
-from ..findings.spelling import Option
+from ..findings import InputError, Option
 from .base import Options, Pairs, flatten, option, with_options
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Notes, count, listing
+from ..findings import Findings, count, listing
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import load_fit
@@ -199,7 +199,7 @@ def summed_by_genus(judgement: Judgement, amounts: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(amounts).groupby(judgement.kinds["genus"].to_numpy()).sum()
 
 
-def describe_total(amounts: pd.DataFrame, pools: Pools, output: str, notes: Notes) -> None:
+def describe_total(amounts: pd.DataFrame, pools: Pools, output: str, findings: Findings) -> None:
     """`amounts` is what each genus adds to the output's total, as from `summed_by_genus`."""
 
     def wording(amount: float) -> str:
@@ -207,10 +207,10 @@ def describe_total(amounts: pd.DataFrame, pools: Pools, output: str, notes: Note
         percent = "Under 0.01%" if share < 0.0001 else f"{share:.{0 if share > 0.1 else 1 if share > 0.01 else 2}%}"
         return f"{percent} of the total {output} is in"
 
-    _describe(amounts, pools, output, wording, notes)
+    _describe(amounts, pools, output, wording, findings)
 
 
-def describe_trees(fit: FittedModel, tree_list: TreeList, notes: Notes) -> None:
+def describe_trees(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
     """Where nothing is added up, each tree counts alike."""
 
     def wording(n: float) -> str:
@@ -219,25 +219,25 @@ def describe_trees(fit: FittedModel, tree_list: TreeList, notes: Notes) -> None:
     judgement = judge_trees(fit, tree_list)
     if (output := next(iter(judgement.verdicts), None)) is not None:
         amounts = np.bincount(judgement.cells(output), minlength=np.prod(judgement.shape)).reshape(judgement.shape)
-        _describe(summed_by_genus(judgement, amounts), pools_of(tree_list), output, wording, notes)
+        _describe(summed_by_genus(judgement, amounts), pools_of(tree_list), output, wording, findings)
 
 
 def pools_of(tree_list: TreeList) -> Pools:
     return {form: pool_for(tree_list, form) for form in FORMS}
 
 
-def _describe(of_genera: pd.DataFrame, pools: Pools, output: str, wording: Wording, notes: Notes) -> None:
+def _describe(of_genera: pd.DataFrame, pools: Pools, output: str, wording: Wording, findings: Findings) -> None:
     amounts, by_genus = of_genera.to_numpy(), of_genera.drop("", errors="ignore")
     if not amounts.sum() > 0:
         return
-    _describe_genera(by_genus, amounts.sum(), output, wording, notes)
+    _describe_genera(by_genus, amounts.sum(), output, wording, findings)
     of_forms = amounts.sum(axis=0)[OTHER_FORM:]
     for i in np.flatnonzero(of_forms > 0):
         found = f"{wording(of_forms[i])} {FORMS[i]}{_largest(by_genus[OTHER_FORM + i])}, which are predicted as trees."
         if of_forms[i] < _NEGLIGIBLE * amounts.sum():
-            notes.add(found)
+            findings.add(found)
         else:
-            notes.warn(
+            findings.warn(
                 f"{found} The data behind {output} are not known to hold such plants, and the interval leaves that "
                 f"error out. {_advice_on_form(pools[FORMS[i]])}"
             )
@@ -252,7 +252,7 @@ def _advice_on_form(pool: tuple[str, str] | None) -> str:
     )
 
 
-def _describe_genera(by_genus: pd.DataFrame, whole: float, output: str, wording: Wording, notes: Notes) -> None:
+def _describe_genera(by_genus: pd.DataFrame, whole: float, output: str, wording: Wording, findings: Findings) -> None:
     named = by_genus[SEEN_GENUS] + by_genus[UNSEEN_GENUS]
     unseen = by_genus[UNSEEN_GENUS].sum()
     if not unseen >= _NEGLIGIBLE * whole:
@@ -262,10 +262,10 @@ def _describe_genera(by_genus: pd.DataFrame, whole: float, output: str, wording:
     share = unseen / named.sum() if named.sum() >= (1 - _NEARLY_ALL) * whole else 0
     advice = _better_fit(named, output) if share > _MOST else None
     if advice is None and share <= _NEARLY_ALL:
-        notes.add(found)
+        findings.add(found)
         return
     advice = advice or "Check that the names are in Latin. If so, fit or update with felled trees of these genera."
-    notes.warn(f"{found} The fit may be of another kind of forest, and the interval leaves that error out. {advice}")
+    findings.warn(f"{found} The fit may be of another kind of forest, and the interval leaves that error out. {advice}")
 
 
 def _better_fit(named: pd.Series, output: str) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings.finding import Notes, count
+from ..findings import Findings, count
 from ..fitting.data.sample import measured as measured_values
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import IS_CARRIED, key_of, loose_numbers
@@ -24,7 +24,7 @@ from .sums import Blocks, Request, propagate
 from .tree_list import TreeList, tree_keys
 
 
-def with_names_carried(table: Table, twin: np.ndarray, notes: Notes) -> Table:
+def with_names_carried(table: Table, twin: np.ndarray, findings: Findings) -> Table:
     """A tree keeps its fuller name at both visits, or else its later one. A new name would count as change."""
     found = {KNOWN_FORM: known_forms(table), **taxa(table)}
     differs = (twin >= 0) & np.any([labels.codes != labels.codes[twin] for labels in found.values()], axis=0)
@@ -34,7 +34,7 @@ def with_names_carried(table: Table, twin: np.ndarray, notes: Notes) -> Table:
     for power, rank in enumerate((KNOWN_FORM, *RANKS), 1):
         merit = merit + 2**power * ~found[rank].isna() if rank in found else merit
     renamed = differs & (merit < merit[twin])
-    notes.notice(
+    findings.notice(
         f"{table.name}, {table.rows(renamed)}: the tree has another name at its other visit. The fuller name, or else "
         "the later, serves for both. If they are two trees, give them different tags."
     )
@@ -44,7 +44,7 @@ def with_names_carried(table: Table, twin: np.ndarray, notes: Notes) -> Table:
 
 
 def with_blanks_carried(
-    table: Table, names: Collection[str], totalled: Collection[str], twin: np.ndarray, notes: Notes
+    table: Table, names: Collection[str], totalled: Collection[str], twin: np.ndarray, findings: Findings
 ) -> Table:
     """A survivor's blank in these columns is what its other visit has, if the row has what the run adds up."""
     live = np.asarray(table.labels("status") == "live")
@@ -57,7 +57,7 @@ def with_blanks_carried(
         if column := name if name in table else key_of(table, split_unit(name)[0]):
             blank = table.labels(column).isna()
             if (filled := can_count & blank & ~blank[twin]).any():
-                notes.notice(
+                findings.notice(
                     f"{table.name}, {table.rows(filled)}: '{table.header(column)}' is blank at one visit, so the tree "
                     "stays in the domain of its other visit. If a blank is a class of its own, write a name for it."
                 )
@@ -96,7 +96,7 @@ def with_heights_kept(fit: FittedModel, table: Table, twin: np.ndarray) -> Table
     return with_lengths(table, "height", rows, cm[twin[rows]])
 
 
-def with_inputs_carried(fit: FittedModel, tree_list: TreeList, twin: np.ndarray, notes: Notes) -> TreeList:
+def with_inputs_carried(fit: FittedModel, tree_list: TreeList, twin: np.ndarray, findings: Findings) -> TreeList:
     """A height that was measured at one visit only is carried to the other along the fitted curve.
 
     Predicting it afresh would count the tree's own departure from that curve as change.
@@ -112,7 +112,7 @@ def with_inputs_carried(fit: FittedModel, tree_list: TreeList, twin: np.ndarray,
             measured[name], needs[name] = values.copy(), needs[name] & ~gaps
             measured[name][gaps] = values[twin[gaps]] * here / there
             tests |= {test: met & ~gaps for test, met in tests.items() if (test.op, test.value) == ("missing", name)}
-            notes.add(
+            findings.add(
                 f"{name} was measured at one visit only for {count(gaps.sum(), 'tree')}, and is carried to the other "
                 "along the fitted curve."
             )

@@ -26,8 +26,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..engine import noise
-from ..findings.finding import Notes, count
-from ..findings.spelling import Option
+from ..findings import Findings, Option, count
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import Equation, FittedModel
 from ..fitting.linear_mixed import LinearMixedModel
@@ -320,7 +319,7 @@ def localise(
     *,
     learn: bool,
     seed: int,
-    notes: Notes,
+    findings: Findings,
     draws: int = 2000,
     places: np.ndarray | None = None,
 ) -> tuple[FittedModel, TreeList]:
@@ -328,22 +327,22 @@ def localise(
 
     If the trees are a part of an inventory, `places` are those of the whole.
     """
-    tree_list = shared_by_distance(fit, tree_list, notes, places)
+    tree_list = shared_by_distance(fit, tree_list, findings, places)
     if tree_list.names_no_site and any(equation.levels("site") is not None for equation in fit.equations.values()):
-        notes.add("The trees name no site, so they are taken as one new site, whose error they all share.")
+        findings.add("The trees name no site, so they are taken as one new site, whose error they all share.")
     for regression in learnable(fit, tree_list) if learn else ():
-        records = records_of(fit, tree_list, regression, notes)
+        records = records_of(fit, tree_list, regression, findings)
         if len(records.rows):
             if len(tree_list.plots.categories) > 1:
                 tree_list = replace(tree_list, groups={"plot": tree_list.plots} | tree_list.groups)
-            fit = _thinned(fit, draws, n_levels(tree_list, regression, fit.equations[regression.name]), notes)
+            fit = _thinned(fit, draws, n_levels(tree_list, regression, fit.equations[regression.name]), findings)
             curve = LocalCurve(regression, fit.equations[regression.name], tree_list, records)
             fit = _with_learnt(fit, regression, curve.conditioned(seed), records)
-            _describe(regression, tree_list, records, notes)
-            warn_of_outliers(regression, tree_list, records, curve.residuals, curve.sd, notes)
-            warn_of_selection(regression, tree_list, records, notes)
-            warn_of_bare_strata(regression, tree_list, notes)
-            warn_of_drift(regression, tree_list, records, notes)
+            _describe(regression, tree_list, records, findings)
+            warn_of_outliers(regression, tree_list, records, curve.residuals, curve.sd, findings)
+            warn_of_selection(regression, tree_list, records, findings)
+            warn_of_bare_strata(regression, tree_list, findings)
+            warn_of_drift(regression, tree_list, records, findings)
     return fit, tree_list
 
 
@@ -351,11 +350,13 @@ def is_learnt(equation: Equation) -> bool:
     return RESIDUAL_FACTOR in equation.coefficients
 
 
-def _thinned(fit: FittedModel, draws: int, levels: int, notes: Notes) -> FittedModel:
+def _thinned(fit: FittedModel, draws: int, levels: int, findings: Findings) -> FittedModel:
     wanted = min(fit.n_draws, max(draws, _FEWEST_DRAWS))
     kept = min(wanted, max(_MOST_VALUES // levels, _FEWEST_DRAWS))
     if kept < wanted:
-        notes.add(f"To learn {levels:,} effects in bounded memory, {kept:,} draws of the fit are each used many times.")
+        findings.add(
+            f"To learn {levels:,} effects in bounded memory, {kept:,} draws of the fit are each used many times."
+        )
     return fit.with_draws(np.arange(kept) * fit.n_draws // kept)
 
 
@@ -379,9 +380,9 @@ def _with_learnt(fit: FittedModel, regression: Regression, equation: Equation, r
     )
 
 
-def _describe(regression: Regression, trees: TreeList, records: Records, notes: Notes) -> None:
+def _describe(regression: Regression, trees: TreeList, records: Records, findings: Findings) -> None:
     of_all = f", of {records.n_found:,}" if records.n_found > len(records.rows) else ""
-    notes.notice(
+    findings.notice(
         f"The missing {regression.name} of {count(trees.needs[regression.name].sum(), 'tree')} is learnt from "
         f"{count(len(records.rows), 'measured value')}{of_all}, by site, plot and species. If those trees were picked "
         f"for being unlike the others of their size, turn this off with {Option('learn', False)}."

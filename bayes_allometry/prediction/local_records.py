@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, naming
 from ..fitting.data.sample import Measurements
 from ..fitting.fitted_model import FittedModel
 from ..inventory.inventory import VISIT, Inventory
@@ -51,7 +50,7 @@ def can_learn(fit: FittedModel, regression: Regression) -> bool:
     return bool(regression.individual and not regression.shared and fit.equations[regression.name].has_scatter)
 
 
-def records_of(fit: FittedModel, trees: TreeList, regression: Regression, notes: Notes) -> Records:
+def records_of(fit: FittedModel, trees: TreeList, regression: Regression, findings: Findings) -> Records:
     values, measurements = trees.measured[regression.name], Measurements(fit.model, trees.table)
     inputs = {n: trees.measured[n] if n in fit.model.looked_up else measurements[n] for n in regression.inputs}
     usable = (values > regression.bounds.lower) & (values < regression.bounds.upper)
@@ -59,7 +58,7 @@ def records_of(fit: FittedModel, trees: TreeList, regression: Regression, notes:
     usable &= trees.status.isna() | (trees.status == "live")  # a snag has lost its top
     if regression.where is not None and all(knows(trees.table, name) for name in columns_in(regression.where)):
         usable &= rows_where(trees.table, regression.where)
-    comparable = _comparable(fit, trees, regression, np.flatnonzero(usable), notes)
+    comparable = _comparable(fit, trees, regression, np.flatnonzero(usable), findings)
     rows = _independent(trees, regression, comparable)
     # Of too many, those on plots that lack values come first, and the rest in no order but that of their keys.
     is_elsewhere = ~np.isin(trees.plots.codes[rows], trees.plots.codes[trees.needs[regression.name]])
@@ -69,7 +68,7 @@ def records_of(fit: FittedModel, trees: TreeList, regression: Regression, notes:
 
 
 def _comparable(
-    fit: FittedModel, trees: TreeList, regression: Regression, rows: np.ndarray, notes: Notes
+    fit: FittedModel, trees: TreeList, regression: Regression, rows: np.ndarray, findings: Findings
 ) -> np.ndarray:
     """Those that are whole, and have the growth form of most plants that lack a value."""
     forms = growth_forms(fit, trees)
@@ -78,7 +77,7 @@ def _comparable(
         unlike["broken"] = is_broken(trees.table.take(rows))
     for reason, found in unlike.items():
         if found.any():
-            notes.notice(
+            findings.notice(
                 f"{trees.table.name}, {trees.table.rows(rows[found])}: {reason}, so {regression.name} is used as "
                 "measured, but informs no other tree."
             )
@@ -114,21 +113,21 @@ _CLEAR_Z, _MAD_OF_A_NORMAL = 3, 0.6745
 
 
 def warn_of_outliers(
-    regression: Regression, trees: TreeList, records: Records, residuals: np.ndarray, sd: np.ndarray, notes: Notes
+    regression: Regression, trees: TreeList, records: Records, residuals: np.ndarray, sd: np.ndarray, findings: Findings
 ) -> None:
     """Among many values, a few far ones move nothing."""
     scores = residuals / sd
     scores -= np.median(scores)
     is_far = np.abs(scores) > _OUTLYING_SDS * max(1, np.median(np.abs(scores)) / _MAD_OF_A_NORMAL)
     if np.abs(residuals[is_far]).sum() > _MATTERS * len(residuals):
-        notes.warn(
+        findings.warn(
             f"{trees.table.name}, {trees.table.rows(np.sort(records.rows[is_far]))}: {regression.name} is far from "
             "that of like trees, and moves what is learnt for the others. Correct it if it is mistyped. If the tree "
             "has lost its top, write 'broken' in a column of remarks."
         )
 
 
-def warn_of_selection(regression: Regression, trees: TreeList, records: Records, notes: Notes) -> None:
+def warn_of_selection(regression: Regression, trees: TreeList, records: Records, findings: Findings) -> None:
     """A pole reaches only the short trees, and top height takes only the tall ones. Both show in the diameters."""
     if (sizes := _sizes(regression, trees)) is None or len(records.rows) < _FEWEST:
         return
@@ -138,7 +137,7 @@ def warn_of_selection(regression: Regression, trees: TreeList, records: Records,
     rank = np.mean([np.searchsorted(lacking, measured, side) for side in ("left", "right")]) / len(lacking)
     if not _LOWEST_RANK < rank < _HIGHEST_RANK:
         smaller, picked, way = ("smaller", "low", "low") if rank < 0.5 else ("larger", "great", "high")
-        notes.warn(
+        findings.warn(
             f"The trees with a measured {regression.name} are {smaller} than nearly all the rest (median "
             f"{regression.size} {np.median(measured):.3g} against {np.median(lacking):.3g}). If they were picked for "
             f"their {picked} {regression.name}, the result is too {way}: measure trees of all sizes, or give "
@@ -146,7 +145,7 @@ def warn_of_selection(regression: Regression, trees: TreeList, records: Records,
         )
 
 
-def warn_of_drift(regression: Regression, trees: TreeList, records: Records, notes: Notes) -> None:
+def warn_of_drift(regression: Regression, trees: TreeList, records: Records, findings: Findings) -> None:
     """One curve serves both visits. Within plots and species, with x the log size and v the visit,
 
         link(value) = b x + c x² + delta v + e
@@ -168,7 +167,7 @@ def warn_of_drift(regression: Regression, trees: TreeList, records: Records, not
     delta, residuals = weights[0] @ y, y - design @ (weights @ y)
     se = np.linalg.norm(pd.Series(weights[0] * residuals).groupby(trees.keys[rows]).sum())
     if abs(delta) > max(_CLEAR_Z * se, _MATTERS / 2):
-        notes.warn(
+        findings.warn(
             f"At the same {regression.size}, the measured {regression.name} is about {abs(np.expm1(delta)):.0%} "
             f"{'greater' if delta > 0 else 'less'} at the second visit. The trees that lack one get the same curve at "
             f"both, so the change and its interval leave that out. If it is real, and no difference between crews, "
@@ -176,13 +175,13 @@ def warn_of_drift(regression: Regression, trees: TreeList, records: Records, not
         )
 
 
-def warn_of_bare_strata(regression: Regression, trees: TreeList, notes: Notes) -> None:
+def warn_of_bare_strata(regression: Regression, trees: TreeList, findings: Findings) -> None:
     """Strata are drawn to differ, and the curve knows only of sites and plots."""
     strata = trees.table.labels("stratum")
     measured = set(strata[~np.isnan(trees.measured[regression.name])].dropna())
     bare = set(strata[trees.needs[regression.name]].dropna()) - measured
     if bare and measured and not regression.is_trait:
-        notes.warn(
+        findings.warn(
             f"{naming('Stratum', sorted(bare), 'has')} no measured {regression.name}, and so the curve of the others. "
             "If the forest differs there, the interval is too narrow: measure some trees, or make it a site of its own."
         )
@@ -196,19 +195,19 @@ _SIZES = ("dbh", "height")
 
 
 def with_height_sample(
-    fit: FittedModel, trees: TreeList, inventory: Inventory, sample: Table, options: SurveyOptions, notes: Notes
+    fit: FittedModel, trees: TreeList, inventory: Inventory, sample: Table, options: SurveyOptions, findings: Findings
 ) -> TreeList:
     """The sample's trees follow the inventory's, and nothing is predicted for them."""
-    sample = sample.take(counted_rows(sample, ["live"], notes, f" of {sample.name}"))
+    sample = sample.take(counted_rows(sample, ["live"], findings, f" of {sample.name}"))
     if (is_left_out := is_broken(sample)).any():
-        notes.notice(f"{sample.name}, {sample.rows(is_left_out)}: broken, and so left out.")
+        findings.notice(f"{sample.name}, {sample.rows(is_left_out)}: broken, and so left out.")
         sample = sample.take(np.flatnonzero(~is_left_out))
     rows = _in_columns_of(trees.table, sample)
-    rows = _placed(rows, sample, inventory, notes)
+    rows = _placed(rows, sample, inventory, findings)
     table = replace(
         trees.table, name=f"{trees.table.name} and {sample.name}", frame=pd.concat([trees.table.frame, rows])
     )
-    joined = match_trees(fit, table, options.site, Notes(), options.coordinates)
+    joined = match_trees(fit, table, options.site, Findings(), options.coordinates)
     is_own = np.arange(len(joined)) < len(trees)
     joined = replace(joined, needs={name: needs & is_own for name, needs in joined.needs.items()})
     if not options.learn or "height" not in [regression.name for regression in learnable(fit, joined)]:
@@ -217,7 +216,7 @@ def with_height_sample(
         )
     sites = joined.groups["site"]
     if not np.isin(sites.codes[~is_own], sites.codes[is_own]).any():
-        notes.warn(
+        findings.warn(
             f"No tree of {sample.name} is in a site of the inventory, so it says little of their heights. Give it the "
             f"column '{options.site or 'site'}'."
         )
@@ -241,10 +240,10 @@ def _in_columns_of(trees: Table, sample: Table) -> pd.DataFrame:
     return rows.assign(**{VISIT: 1}) if VISIT in trees else rows
 
 
-def _placed(rows: pd.DataFrame, sample: Table, inventory: Inventory, notes: Notes) -> pd.DataFrame:
+def _placed(rows: pd.DataFrame, sample: Table, inventory: Inventory, findings: Findings) -> pd.DataFrame:
     """A tree on one of the inventory's plots has that plot's site and coordinates."""
     if "plot" not in sample:
-        notes.notice(
+        findings.notice(
             f"{sample.name} names no plots, so its trees are taken to stand together, which errs wide. If a column "
             f"names them, add {Option('map', {'heights:OLD': 'plot'})}."
         )
@@ -253,7 +252,7 @@ def _placed(rows: pd.DataFrame, sample: Table, inventory: Inventory, notes: Note
     plots = inventory.parts.frame.set_axis(inventory.plot_names[inventory.part_plot])
     plots = plots[~plots.index.duplicated(keep="last")]
     if n_shared := plots.index.isin(names).sum():
-        notes.notice(
+        findings.notice(
             f"{count(n_shared, 'plot')} of {sample.name} are taken to be the inventory's plots of the same name. If "
             "they are not, rename them."
         )

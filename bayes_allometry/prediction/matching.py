@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Notes, count, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, Option, count, listing, naming
 from ..fitting.data.groups import ANONYMOUS, LOCAL
 from ..fitting.data.places import located_rows, look_up, warn_of_far_namesakes
 from ..fitting.fitted_model import FittedModel
@@ -29,7 +28,7 @@ from .places import with_sites_of_felled_trees
 from .tree_list import TreeList, bind_trees, is_seen
 
 
-def with_looked_up(fit: FittedModel, trees: TreeList, coordinates: np.ndarray, notes: Notes) -> TreeList:
+def with_looked_up(fit: FittedModel, trees: TreeList, coordinates: np.ndarray, findings: Findings) -> TreeList:
     if fit.model.atlas is None:
         return trees
     if "plot" in trees.table and 0 < np.isnan(coordinates[:, 0]).sum() < len(trees):
@@ -37,14 +36,14 @@ def with_looked_up(fit: FittedModel, trees: TreeList, coordinates: np.ndarray, n
         of_plots = pd.DataFrame(coordinates).groupby(trees.plots.codes).transform("first").to_numpy()
         coordinates = np.where(np.isnan(coordinates), of_plots, coordinates)
     if (is_fitted := is_seen(fit, "site", trees.groups["site"])).any():
-        coordinates = _as_fitted(fit, trees.groups["site"], is_fitted, coordinates, notes)
-    found = look_up(fit.model, trees.table, coordinates, notes, is_fitted)
+        coordinates = _as_fitted(fit, trees.groups["site"], is_fitted, coordinates, findings)
+    found = look_up(fit.model, trees.table, coordinates, findings, is_fitted)
     needs = {name: np.broadcast_to(False, len(trees)) if name in found else rows for name, rows in trees.needs.items()}
     return replace(trees, measured={**trees.measured, **{name: compacted(found[name]) for name in found}}, needs=needs)
 
 
 def _as_fitted(
-    fit: FittedModel, sites: pd.Categorical, is_fitted: np.ndarray, coordinates: np.ndarray, notes: Notes
+    fit: FittedModel, sites: pd.Categorical, is_fitted: np.ndarray, coordinates: np.ndarray, findings: Findings
 ) -> np.ndarray:
     """A site's effects are departures from what was looked up for its felled trees, so its others must match those.
 
@@ -53,12 +52,12 @@ def _as_fitted(
     felled = located_rows(equation.rows for equation in fit.equations.values())
     places = felled.groupby("site")[list(COLUMNS)].first().reindex(sites.categories).to_numpy(float)[sites.codes]
     if (unused := is_fitted & np.isnan(places[:, 0]) & ~np.isnan(coordinates[:, 0])).any():
-        notes.notice(
+        findings.notice(
             f"{count(unused.sum(), 'tree')} stand at a site whose trees were fitted with no coordinates, so the map of "
             "heights is not used for them. To use it, give both tables coordinates."
         )
     if (lent := is_fitted & ~np.isnan(places[:, 0]) & np.isnan(coordinates[:, 0])).any():
-        notes.notice(
+        findings.notice(
             f"{count(lent.sum(), 'tree')} with no coordinates take those of the felled trees of their site. If they "
             "stand elsewhere, give their own."
         )
@@ -96,10 +95,10 @@ def near_misses(fit: FittedModel, table: Table) -> dict[str, tuple[str, int]]:
     return dict(sorted(misses.items(), key=lambda item: -item[1][1]))
 
 
-def raise_near_misses(fit: FittedModel, table: Table, notes: Notes) -> None:
+def raise_near_misses(fit: FittedModel, table: Table, findings: Findings) -> None:
     if misses := near_misses(fit, table):
         n_trees = sum(n for _, n in misses.values())
-        say = notes.warn if n_trees >= _REAL_SHARE * len(table) else notes.notice
+        say = findings.warn if n_trees >= _REAL_SHARE * len(table) else findings.notice
         pairs = listing((f"{meant} for '{name}'" for name, (meant, _) in misses.items()), 10)
         say(
             f"{count(len(misses), 'name')}, of {count(n_trees, 'tree')}, nearly matched the fit but did not. Did you "
@@ -114,7 +113,11 @@ def _levels(fit: FittedModel, rank: str) -> set[str]:
 
 
 def match_trees(
-    fit: FittedModel, table: Table, site_column: str | None, notes: Notes, location: tuple[float, ...] | None = None
+    fit: FittedModel,
+    table: Table,
+    site_column: str | None,
+    findings: Findings,
+    location: tuple[float, ...] | None = None,
 ) -> TreeList:
     """`location` stands for the coordinates that trees lack. With a column for the sites, none share by distance."""
     tree_list = bind_trees(fit, table, site_column)
@@ -122,17 +125,17 @@ def match_trees(
         has_places = location is not None or all(column in table for column in COLUMNS)
         coordinates = np.broadcast_to(np.nan, (len(table), 2))
         if has_places and (site_column is None or fit.model.looked_up):
-            coordinates = read_coordinates(table, notes)
+            coordinates = read_coordinates(table, findings)
             if location is not None:
                 coordinates = compacted(np.where(np.isnan(coordinates), parse_location(location), coordinates))
         if has_places and site_column is None:
             tree_list = replace(tree_list, places={"coordinates": compacted(as_places(coordinates))})
             felled = located_rows(equation.rows for equation in fit.equations.values())
-            warn_of_far_namesakes(tree_list.groups["site"], coordinates, felled, notes)
-            tree_list = with_sites_of_felled_trees(fit, tree_list, felled, notes)
-        tree_list = with_looked_up(fit, tree_list, coordinates, notes)
+            warn_of_far_namesakes(tree_list.groups["site"], coordinates, felled, findings)
+            tree_list = with_sites_of_felled_trees(fit, tree_list, felled, findings)
+        tree_list = with_looked_up(fit, tree_list, coordinates, findings)
         _check_inputs(fit, tree_list)
-        _describe(fit, tree_list, notes)
+        _describe(fit, tree_list, findings)
     return tree_list
 
 
@@ -183,58 +186,58 @@ def _check_covered(fit: FittedModel, tree_list: TreeList, name: str) -> None:
         raise tree_list.table.error(lacking, f"there is no published equation of {name} for {listing(levels)}", remedy)
 
 
-def _describe(fit: FittedModel, tree_list: TreeList, notes: Notes) -> None:
+def _describe(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
     """Say which groups matched by name, and what was assumed of the rest."""
     for name in tree_list.needs:
         regression, needs = fit.model.quantities[name], tree_list.needs[name]
         if regression.is_computed and name in tree_list.measured:
-            notes.add(
+            findings.add(
                 f"{name} is measured for {count((~np.isnan(tree_list.measured[name])).sum(), 'tree')}, and predicted "
                 "for "
                 f"{needs.sum():,}."
             )
         elif isinstance(regression, Derived) and regression.value.op == "number" and name in fit.model.predictors:
-            notes.add(f"No tree has a measured {name}, so it is taken as {regression.value.value:g}.")
+            findings.add(f"No tree has a measured {name}, so it is taken as {regression.value.value:g}.")
         elif isinstance(regression, Regression) and name in fit.model.predictors and needs.any():
-            notes.add(f"No tree has a measured {name}, so it is predicted for all.")
+            findings.add(f"No tree has a measured {name}, so it is predicted for all.")
         if isinstance(regression, Regression) and needs.any():
-            _describe_groups(fit, tree_list, name, notes)
-            _describe_sizes(fit, tree_list, name, notes)
-    _warn_of_unknown_names(fit, tree_list, notes)
-    raise_near_misses(fit, tree_list.table, notes)
-    _describe_namesakes(fit, tree_list, notes)
+            _describe_groups(fit, tree_list, name, findings)
+            _describe_sizes(fit, tree_list, name, findings)
+    _warn_of_unknown_names(fit, tree_list, findings)
+    raise_near_misses(fit, tree_list.table, findings)
+    _describe_namesakes(fit, tree_list, findings)
     if LOCAL in fit.lineage["site"] and LOCAL not in tree_list.groups["site"] and not tree_list.names_no_site:
-        notes.warn(
+        findings.warn(
             f"The fit has trees of the site '{LOCAL}', and this inventory's sites have other names, so what "
             "they show hardly changes its result. If they are one forest, name the site alike in both tables."
         )
     for name in fit.model.errors:
         if name not in tree_list.measured and name not in FIELD_ERRORS:
-            notes.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
+            findings.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
     if "species" in tree_list.groups and "species" not in tree_list.table:
-        notes.add("The trees name no species, so they are taken as one new species (one for each genus, if named).")
+        findings.add("The trees name no species, so they are taken as one new species (one for each genus, if named).")
 
 
-def _describe_groups(fit: FittedModel, tree_list: TreeList, name: str, notes: Notes) -> None:
+def _describe_groups(fit: FittedModel, tree_list: TreeList, name: str, findings: Findings) -> None:
     equation, needs = fit.equations[name], tree_list.needs[name]
     for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in (*RANKS, "study")):
         if is_interaction(grouping):
             continue
         seen = tree_list.groups[grouping][needs & ~tree_list.unseen(fit, name, grouping)].unique()
         if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
-            notes.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
+            findings.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
     left, counts = needs.copy(), []
     for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
         found = left & ~tree_list.unseen(fit, name, rank)
         counts.append(f"{found.sum():,} by {rank}")
         left &= ~found
     if counts:
-        notes.add(
+        findings.add(
             f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.", about=name
         )
 
 
-def _describe_sizes(fit: FittedModel, tree_list: TreeList, name: str, notes: Notes) -> None:
+def _describe_sizes(fit: FittedModel, tree_list: TreeList, name: str, findings: Findings) -> None:
     for size, outside in tree_list.outside_ranges(fit, name).items():
         if outside.any():
             (low, high), values = tree_list.ranges(fit, name, size), tree_list.measured[size]
@@ -243,7 +246,7 @@ def _describe_sizes(fit: FittedModel, tree_list: TreeList, name: str, notes: Not
             furthest = rows[np.argmax(beyond)]
             unit, seen = fit.model.quantities[size].unit.symbol, (low[furthest], high[furthest])
             whose = "the" if seen == tuple(fit.equations[name].ranges[size]) else "the site's own"
-            notes.add(
+            findings.add(
                 f"{size} is outside the {seen[0]:.4g} to {seen[1]:.4g} {unit} of {whose} data behind SUBJECT in "
                 f"{count(outside.sum(), 'tree')}. The furthest out is {values[furthest]:.4g} {unit}, in "
                 f"{tree_list.table.rows(np.array([furthest]))}.",
@@ -251,19 +254,19 @@ def _describe_sizes(fit: FittedModel, tree_list: TreeList, name: str, notes: Not
             )
 
 
-def _describe_namesakes(fit: FittedModel, tree_list: TreeList, notes: Notes) -> None:
+def _describe_namesakes(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
     written = tree_list.table.labels("site")
     if "region" not in tree_list.table:
         return
     is_namesake = written.isin(list(fit.lineage["site"])) & ~is_seen(fit, "site", tree_list.groups["site"])
     if is_namesake.any():
-        notes.notice(
+        findings.notice(
             f"{naming('Site', written[is_namesake].unique(), 'is')} in the fit too, but not in the same region, and so "
             "taken as new."
         )
 
 
-def _warn_of_unknown_names(fit: FittedModel, tree_list: TreeList, notes: Notes) -> None:
+def _warn_of_unknown_names(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
     """Common names and codes match nothing, and then every tree is an average one."""
     fitted = [name for name in tree_list.needs if name in fit.equations]
     ranks = [(name, rank) for name in fitted for rank in RANKS if fit.equations[name].levels(rank) is not None]
@@ -276,7 +279,7 @@ def _warn_of_unknown_names(fit: FittedModel, tree_list: TreeList, notes: Notes) 
         is_general &= ~tree_list.tests[condition]
     unnamed = is_general & ("species" in tree_list.groups and tree_list.groups["species"].isna())
     if unnamed.sum() > max(len(tree_list) / 2, 1):
-        notes.warn(
+        findings.warn(
             f"{unnamed.mean():.0%} of the trees are not named to species. Each is taken as a species of its own, so "
             "those errors cancel. If they are mostly of one or a few, the interval is too narrow: give each of those a "
             "name, such as 'Picea first'."
@@ -286,7 +289,7 @@ def _warn_of_unknown_names(fit: FittedModel, tree_list: TreeList, notes: Notes) 
         unknown &= tree_list.unseen(fit, name, rank)
     if unknown.mean() > 0.5:
         commonest = pd.Series(names[unknown]).value_counts().loc[lambda n: n > 0].index
-        notes.warn(
+        findings.warn(
             f"The fit knows neither the species nor the genus of {unknown.mean():.0%} of the trees "
             f"({listing(commonest, 5)}), and takes them as average ones. If these are common names or codes, give "
             f"{Option('names')} a list with the columns 'name' and 'accepted_name', or FIA's REF_SPECIES. It must lead "

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.noise import combine_keys, keys_of
-from ..findings.finding import Notes, count
+from ..findings import Findings, count
 from ..fitting.data.groups import ANONYMOUS, LOCAL, OWN_STUDY
 from ..fitting.data.places import SAME_SITE_KM, WIDE_KM, is_unnamed
 from ..fitting.distance import GRIDS_OF_A_SIZE, cell_keys
@@ -113,7 +113,7 @@ def _field(
 _CONTINENT_KM = 5000
 
 
-def with_sites_of_felled_trees(fit: FittedModel, trees: TreeList, felled: pd.DataFrame, notes: Notes) -> TreeList:
+def with_sites_of_felled_trees(fit: FittedModel, trees: TreeList, felled: pd.DataFrame, findings: Findings) -> TreeList:
     """Felled trees that named no site speak for the unnamed standing trees near them, and for no others."""
     sites, coordinates = trees.groups["site"], trees.places["coordinates"]
     unnamed = sites.isin([LOCAL, NOT_NAMED]) & ~np.isnan(coordinates[:, 0])
@@ -123,7 +123,7 @@ def with_sites_of_felled_trees(fit: FittedModel, trees: TreeList, felled: pd.Dat
         return trees
     places, position = distinct_places(coordinates, unnamed)
     if is_anywhere and (span := span_km(places)) > WIDE_KM:
-        notes.warn(
+        findings.warn(
             f"The felled trees of the site '{LOCAL}' are taken to speak for the whole inventory, which spans "
             f"{span:,.0f} km. Unless they were picked from all over it, the interval is too narrow: give them a "
             "latitude and a longitude, and fit again."
@@ -135,7 +135,7 @@ def with_sites_of_felled_trees(fit: FittedModel, trees: TreeList, felled: pd.Dat
     distance, nearest = KDTree(in_space(felled[list(COLUMNS)].to_numpy())).query(in_space(places))
     is_near = distance <= SAME_SITE_KM
     names = np.where(is_near, felled["site"].to_numpy(object)[nearest], LOCAL if is_anywhere else NOT_NAMED)
-    notes.notice(
+    findings.notice(
         f"{is_near[position[unnamed]].sum():,} of {count(len(trees), 'tree')} stand within {SAME_SITE_KM} km of felled "
         "trees, and share their site. To make any others share it, name the site alike in both tables."
     )
@@ -144,7 +144,9 @@ def with_sites_of_felled_trees(fit: FittedModel, trees: TreeList, felled: pd.Dat
     return trees.regrouped(fit, {g: replaced(trees.groups[g], unnamed, moved[g]) for g in moved if g in trees.groups})
 
 
-def shared_by_distance(fit: FittedModel, trees: TreeList, notes: Notes, among: np.ndarray | None = None) -> TreeList:
+def shared_by_distance(
+    fit: FittedModel, trees: TreeList, findings: Findings, among: np.ndarray | None = None
+) -> TreeList:
     """Each place becomes a site and a region, unless the fit has seen the tree's own.
 
     If the trees are a part of an inventory, `among` has the places of all its new sites.
@@ -162,8 +164,8 @@ def shared_by_distance(fit: FittedModel, trees: TreeList, notes: Notes, among: n
     places = np.vstack([places, among[np.argmin(np.linalg.norm(points - points.mean(axis=0), axis=1))]])
     if (lacking := is_new & (position < 0)).any():
         position[lacking] = len(places) - 1
-        notes.notice(f"No coordinates are given for {count(lacking.sum(), 'tree')}, taken to stand amid the others.")
-    describe_places(among, notes, _widest_plot_km(trees) if "plot" in trees.table else 0)
+        findings.notice(f"No coordinates are given for {count(lacking.sum(), 'tree')}, taken to stand amid the others.")
+    describe_places(among, findings, _widest_plot_km(trees) if "plot" in trees.table else 0)
     # Places in the same cell of every grid are one level.
     alike = _positions_among_distinct(cell_keys(places))
     codes, first = kinds_of(by_code(alike.astype(np.int32), position), sites.codes)
@@ -185,16 +187,16 @@ def _positions_among_distinct(rows: np.ndarray) -> np.ndarray:
     return positions
 
 
-def describe_places(places: np.ndarray, notes: Notes, widest: float = 0) -> None:
+def describe_places(places: np.ndarray, findings: Findings, widest: float = 0) -> None:
     """Wrong coordinates scatter the plots, which narrows the interval."""
     span = span_km(places)
-    notes.notice(
+    findings.notice(
         f"Trees share the error of a site by how far apart they stand: {count(len(places), 'place')}, over about "
         f"{span:,.{0 if span > 10 else 1}f} km."
     )
     if span > _CONTINENT_KM or widest > WIDE_KM:
         what = f"one plot spans {widest:,.0f} km" if widest > WIDE_KM else f"the inventory spans {span:,.0f} km"
-        notes.warn(
+        findings.warn(
             f"By its coordinates, {what}. If that is wrong, the interval is too narrow. Look for a lost minus sign, "
             "a latitude and a longitude that are swapped, or metres in place of degrees."
         )

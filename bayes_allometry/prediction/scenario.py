@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.noise import shuffled, stream
-from ..findings.finding import InputError, suggest
-from ..findings.spelling import Option
+from ..findings import InputError, Option, suggest
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import FittedModel
 from ..labels import are_among

@@ -12,8 +12,7 @@ import pandas as pd
 
 from ..engine import noise
 from ..engine.noise import keys_of
-from ..findings.finding import Notes
-from ..findings.spelling import Option
+from ..findings import Findings, Option
 from ..fitting.data.groups import (
     ANONYMOUS,
     LOCAL,
@@ -55,7 +54,7 @@ def groups_for(fit: FittedModel, table: Table, site_column: str | None) -> Group
         groups["site"] = unmatched(sites) if site_column.lower() == "plot" else sites
     elif LOCAL in known:
         groups["site"] = filled(table.labels("site"), same_label(LOCAL, len(table)))
-    (groups,) = separate_namesakes([groups], known, Notes(), every_new=True)
+    (groups,) = separate_namesakes([groups], known, Findings(), every_new=True)
     groups = inherit(groups, fit.lineage)
     for grouping in sorted(plain):  # one may be filled from another, so the order sets their noise
         if grouping not in groups:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ..accounting.rules import Rule, Step
-from ..findings.finding import count
+from ..findings import count
 from ..model.sources import INTERACTION
 from .words import interval, percent, rounded
 

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..findings.finding import Notes, count, listing
-from ..findings.spelling import Option, spelled
+from ..findings import Findings, Option, count, listing, spelled
 from ..fitting.diagnostics.predictive import HIGH_PARETO_K, Loo, Predictive, loo_doubts
 from ..fitting.diagnostics.priors import NOTABLE_SENSITIVITY, prior_sensitivity
 from ..fitting.equation_table import commonest_equations
@@ -126,8 +125,8 @@ def fit_page(fit: FittedModel) -> str:
         "versions": {"bayes-allometry": __version__},
         "seed": fit.seed,
         "input_sha256": fit.digests,
-        "notes": Notes(fit.notes).texts("note"),
-        "warnings": Notes(fit.notes).texts("warning"),
+        "notes": Findings(fit.findings).texts("note"),
+        "warnings": Findings(fit.findings).texts("warning"),
     }
     cautions = [caution for section in sections for caution in section.cautions]
     constants = {"most": _MOST_PARAMETERS, "loo_pit": _LOO_PIT, "own_curves": _OWN_CURVES}

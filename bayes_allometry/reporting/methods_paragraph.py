@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..findings.finding import count, listing
+from ..findings import count, listing
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import MEASUREMENT
 from ..options.shared import SurveyOptions

@@ -7,8 +7,7 @@ from scipy import special
 
 from ..evaluation.audit import FEWEST_TREES, TOO_FEW, WITHIN_TOLERANCE
 from ..evaluation.cases import FEW_HEIGHTS, MOST_SMALL_TREES
-from ..findings.finding import count
-from ..findings.spelling import Option, spelled
+from ..findings import Option, count, spelled
 from ..options.commands import ValidatedCase, ValidateOptions
 from .words import percent, rounded
 
@@ -53,8 +52,8 @@ def validation_sentences(
     """Each verdict, with the findings on the first quantity unless `brief`. Then the coverage of refitted models."""
     sentences = []
     for _, row in verdict.iterrows():
-        headline, *findings = verdict_sentences(row, options)
-        sentences += [headline, *(() if brief or row["quantity"] != verdict["quantity"].iloc[0] else findings)]
+        headline, *reasons = verdict_sentences(row, options)
+        sentences += [headline, *(() if brief or row["quantity"] != verdict["quantity"].iloc[0] else reasons)]
     refitted = refitted_rows(coverage, verdict)
     for _, row in refitted[refitted["level"] == options.level].iterrows():
         if row["quantity"] == refitted["quantity"].iloc[0]:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..estimation.main_rows import budget_of, compared_rows
-from ..findings.finding import count, listing
+from ..findings import count, listing
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import INTERACTION, BudgetLine

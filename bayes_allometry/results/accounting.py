@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from ..findings.finding import InputError
-from ..findings.spelling import Option
+from ..findings import InputError, Option
 from ..io.files import PathLike, check_outputs, write_whole
 from ..reporting import accounting_words as deduction_words
 from ..reporting import accounting_words as emissions_words

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ..findings.finding import InputError
+from ..findings import InputError
 from ..io.csv_writing import csv_writer
 from ..io.files import PathLike, Writer, check_outputs, text_writer, write_whole
 from ..io.netcdf import netcdf_writer

@@ -7,8 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ..estimation import main_rows
-from ..findings.finding import InputError, check_choice
-from ..findings.spelling import Option
+from ..findings import InputError, Option, check_choice
 from ..reporting import words
 from .base import Result
 

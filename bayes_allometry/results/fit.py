@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import pandas as pd
 import xarray as xr
 
-from ..findings.finding import InputError, Notes, check_choice
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, check_choice
 from ..fitting import storage
 from ..fitting.fitted_model import FittedModel
 from ..fitting.summary import summary_table
@@ -78,12 +77,12 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
     @property
     def notes(self) -> list[str]:
         """How the tables were read, and what was left out or assumed."""
-        return Notes(self._core.notes).texts("note")
+        return Findings(self._core.findings).texts("note")
 
     @property
     def warnings(self) -> list[str]:
         """What may make the fit wrong."""
-        return Notes(self._core.notes).texts("warning")
+        return Findings(self._core.findings).texts("warning")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter, on the published scale.
@@ -143,9 +142,9 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
     def _arviz_groups(self, quantities: str | Sequence[str] | None, draws: int | None) -> xr.DataTree:
         from ..fitting.diagnostics.arviz_groups import arviz_groups
 
-        notes = Notes()
-        tree = arviz_groups(self._core, quantities, draws, notes)
-        for note in notes:
+        findings = Findings()
+        tree = arviz_groups(self._core, quantities, draws, findings)
+        for note in findings:
             _log.warning(note.text)
         return tree
 

@@ -11,8 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ..accounting.held_result import HeldResult
-from ..findings.finding import InputError, Notes
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option
 from ..io.files import PathLike
 from .base import Result
 
@@ -75,6 +74,6 @@ class ResultFolder:
             ) from error
 
 
-def note_earlier_deductions(folder: PathLike, notes: Notes) -> None:
+def note_earlier_deductions(folder: PathLike, findings: Findings) -> None:
     if Path(folder, "deductions.csv").exists():
-        notes.notice("The folder's deductions.csv is of the result that this one replaces. Run 'deduct' again.")
+        findings.notice("The folder's deductions.csv is of the result that this one replaces. Run 'deduct' again.")

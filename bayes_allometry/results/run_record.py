@@ -10,8 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from ..findings.finding import Notes
-from ..findings.spelling import Option
+from ..findings import Findings, Option
 from ..options.base import Options, flatten
 from ..options.shared import SeedOptions
 from ..options.sheets import ReadingOptions
@@ -21,7 +20,7 @@ from .fit import Fit
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "numba", "pymc", "nutpie")
 
 
-def run_record(options: Options, digests: Mapping[str, str], notes: Notes, **facts: Any) -> dict[str, Any]:
+def run_record(options: Options, digests: Mapping[str, str], findings: Findings, **facts: Any) -> dict[str, Any]:
     """What was passed in memory, such as a DataFrame, is named in angle brackets."""
     versions = {"bayes-allometry": __version__, "python": platform.python_version()}
     return {
@@ -32,9 +31,10 @@ def run_record(options: Options, digests: Mapping[str, str], notes: Notes, **fac
         "options": {name: _plain(value) for name, value in vars(options).items()},
         "input_sha256": {**digests, **_reading_digest(options)},
         **facts,
-        "notes": notes.texts("note"),
-        "notices": notes.texts("notice"),
-        "warnings": notes.texts("warning"),
+        "findings": [finding.record() for finding in findings],
+        "notes": findings.texts("note"),
+        "notices": findings.texts("notice"),
+        "warnings": findings.texts("warning"),
     }
 
 

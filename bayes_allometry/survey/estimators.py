@@ -32,8 +32,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, listing
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, listing
 from ..inventory.inventory import Strata
 from .design import Design, covariance_slopes
 from .sampling import Plots, one_stratum, poststratified, stratified
@@ -258,15 +257,15 @@ def _curves(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 _MOST_OVERFITTING = 1.2
 
 
-def two_phase(plots: Plots, is_field: np.ndarray, auxiliaries: Auxiliaries | None, notes: Notes) -> Estimator:
+def two_phase(plots: Plots, is_field: np.ndarray, auxiliaries: Auxiliaries | None, findings: Findings) -> Estimator:
     """Strata of no given area are estimated from the first phase. The estimator is of the field plots alone."""
     are_estimated = len(plots.strata.names) > 1 and bool(np.isnan(plots.strata.area_ha).any())
     whole = replace(plots, stratum=np.zeros_like(plots.stratum), strata=one_stratum(plots.whole_area_ha))
-    first = stratified(whole if are_estimated else plots, notes, is_calibrated=True)
+    first = stratified(whole if are_estimated else plots, findings, is_calibrated=True)
     areas = np.bincount(plots.stratum, first.weights, len(plots.strata.names))
     field = replace(plots, weight_ha=first.weights, strata=Strata(plots.strata.names, areas, plots.strata.unit))
     field = field.take(is_field)
-    design = poststratified(field, Notes()) if are_estimated else stratified(field, Notes(), is_calibrated=True)
+    design = poststratified(field, Findings()) if are_estimated else stratified(field, Findings(), is_calibrated=True)
     design = replace(design, statistics=first.statistics)
     if are_estimated and not field.straddles:
         n1, n = plots.units_by_stratum, len(first.units)
@@ -279,7 +278,7 @@ def two_phase(plots: Plots, is_field: np.ndarray, auxiliaries: Auxiliaries | Non
         model = greg(design, field.stratum, replace(auxiliaries, values=columns[is_field], means=means))
         columns = columns - design.weights @ columns[is_field] / design.area  # as the model's are centred
         if model.inflation > _MOST_OVERFITTING:
-            notes.warn(
+            findings.warn(
                 f"{model.n_slopes} slopes are many for this field sample, so the sampling variance is too small, by "
                 f"{1 - 1 / model.inflation:.0%} or more. Use fewer auxiliaries."
             )

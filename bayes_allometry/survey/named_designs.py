@@ -4,8 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..findings.finding import InputError, Notes
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option
 from ..options.shared import DesignName
 from .estimators import Auxiliaries, Estimator, greg, no_model, ratio, with_stratum_means
 from .sampling import Plots, corrected_for_finite_population, poststratified, stratified, with_neighbours_as_strata
@@ -29,15 +28,15 @@ def one_phase(
     auxiliaries: Auxiliaries | None,
     positions: np.ndarray | None,
     fpc: bool,
-    notes: Notes,
+    findings: Findings,
 ) -> Estimator:
     """`positions` are those of a systematic sample's plots."""
     if name == "poststratified":
-        design = poststratified(plots, notes)
+        design = poststratified(plots, findings)
     else:
-        design = stratified(plots, notes, is_calibrated=auxiliaries is not None)
+        design = stratified(plots, findings, is_calibrated=auxiliaries is not None)
     if auxiliaries is not None and plots.weight_ha is not None and plots.whole_area_ha is None:
-        notes.notice(f"The sum of the weights is taken as the exact area. If it is not, give {Option('area_ha')}.")
+        findings.notice(f"The sum of the weights is taken as the exact area. If it is not, give {Option('area_ha')}.")
     if fpc:
         design = corrected_for_finite_population(design, plots)
     model = no_model(design)

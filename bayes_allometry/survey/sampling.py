@@ -16,8 +16,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes, count, listing, naming
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option, count, listing, naming
 from ..inventory.inventory import Strata
 from ..labels import combined
 from .design import Design
@@ -57,33 +56,33 @@ def one_stratum(area_ha: float | None) -> Strata:
     return Strata(["all"], np.array([np.nan if area_ha is None else area_ha], float), np.zeros(1, int))
 
 
-def stratified(plots: Plots, notes: Notes, is_calibrated: bool = False) -> Design:
+def stratified(plots: Plots, findings: Findings, is_calibrated: bool = False) -> Design:
     """The number of units in each stratum was fixed before they were drawn. A simple random sample has one stratum.
 
     A calibrated design takes the strata's areas as known, even where the plots have weights of their own.
     """
     n = _units_by_stratum(plots)
-    weights, is_area_known = _weights(plots, is_calibrated, notes)
+    weights, is_area_known = _weights(plots, is_calibrated, findings)
     statistics: tuple[str, ...] = ("per_ha", "total")
     if plots.weight_ha is None and np.isnan(plots.strata.area_ha).any():
-        notes.add(f"Results are per hectare only. For totals, give the population's area with {Option('area_ha')}.")
+        findings.add(f"Results are per hectare only. For totals, give the population's area with {Option('area_ha')}.")
         statistics = statistics[:1]
     elif (1 + _SAME_AREA) * weights.sum() < (sampled := np.nansum(plots.area_ha)):
-        notes.warn(
+        findings.warn(
             f"The totals are for {weights.sum():g} ha, less than the {sampled:g} ha of the plots. The area to give is "
             "that of the whole forest."
         )
     return Design(weights, plots.cluster, plots.stratum, (n / (n - 1))[plots.stratum], is_area_known, statistics)
 
 
-def poststratified(plots: Plots, notes: Notes) -> Design:
+def poststratified(plots: Plots, findings: Findings) -> Design:
     """The plots were sorted into strata after they were drawn.
 
     A_h² / n_h is then replaced by A² (W_h / n + (1 - W_h) / n²) (Bechtold and Patterson 2005, eq. 4.14), where A and n
     are of the stratum's estimation unit, and W_h is its share of A. That takes all units to have had equal chances.
     Clusters that straddle strata are one stratum here, and the working model takes out the strata's means.
     """
-    design = stratified(plots, notes, is_calibrated=True)
+    design = stratified(plots, findings, is_calibrated=True)
     if plots.straddles:
         n_units, whole = len(np.unique(plots.cluster)), np.zeros_like(plots.stratum)
         return replace(design, stratum=whole, variance_factors=np.full(len(whole), n_units / (n_units - 1)))
@@ -96,7 +95,7 @@ def poststratified(plots: Plots, notes: Notes) -> Design:
     return replace(design, variance_factors=design.variance_factors * relative[plots.stratum])
 
 
-def census(plots: Plots, has_area: bool, notes: Notes) -> Design:
+def census(plots: Plots, has_area: bool, findings: Findings) -> Design:
     """The plots tile the area, so there is no sampling error."""
     areas, unknown, area_ha = plots.area_ha, np.isnan(plots.area_ha), plots.whole_area_ha
     statistics: tuple[str, ...] = ("per_ha", "total")
@@ -108,7 +107,7 @@ def census(plots: Plots, has_area: bool, notes: Notes) -> Design:
         areas = np.ones(len(areas))
         statistics = statistics if area_ha else ("per_ha",)
         if len(areas) > 1:
-            notes.add("No plot areas are given, so the census takes the plots to be of equal size.")
+            findings.add("No plot areas are given, so the census takes the plots to be of equal size.")
     elif unknown.any():
         raise InputError(
             f"A census needs the area of every plot, and {naming('plot', plots.names[unknown], 'has')} none. "
@@ -117,7 +116,7 @@ def census(plots: Plots, has_area: bool, notes: Notes) -> Design:
     weights = areas * (area_ha / areas.sum() if area_ha else 1)
     covered = plots.area_ha.sum()
     if has_area and not unknown.any() and not np.isclose(weights.sum(), covered, rtol=_SAME_AREA):
-        notes.warn(
+        findings.warn(
             f"The plots cover {covered:g} ha but the total is for {weights.sum():g} ha. A census has no sampling "
             "error, so the interval leaves out how the rest of the area may differ."
         )
@@ -146,7 +145,7 @@ def corrected_for_finite_population(design: Design, plots: Plots) -> Design:
     return replace(design, variance_factors=design.variance_factors * (1 - fraction), fractions=fraction)
 
 
-def _weights(plots: Plots, is_calibrated: bool, notes: Notes) -> tuple[np.ndarray, bool]:
+def _weights(plots: Plots, is_calibrated: bool, findings: Findings) -> tuple[np.ndarray, bool]:
     """And whether they add up to areas that are known, where a user's own weights only estimate them."""
     area, stated = plots.strata.area_ha, plots.weight_ha
     if stated is None:
@@ -155,16 +154,16 @@ def _weights(plots: Plots, is_calibrated: bool, notes: Notes) -> tuple[np.ndarra
     if np.isnan(area).any():
         return stated, is_calibrated
     if not is_calibrated and np.allclose(sums, area, rtol=_WEIGHTS_AGREE):
-        notes.add(f"The plots' weights are used as they are, and add up to {sums.sum():,.6g} ha.")
+        findings.add(f"The plots' weights are used as they are, and add up to {sums.sum():,.6g} ha.")
         return stated, False
     if not np.allclose(sums, area, rtol=_WEIGHTS_DISAGREE):
         worst = int(np.argmax(np.abs(np.log(sums / area))))
         where = f" in stratum '{plots.strata.names[worst]}'" if len(area) > 1 else ""
-        notes.warn(
+        findings.warn(
             f"The plots' weights add up to {sums[worst]:g} ha{where}, whose area is {area[worst]:g} ha. Check that no "
             "plot is missing, and that each has its own weight and not its cluster's."
         )
-    notes.notice("The plots' weights are scaled to add up to the area that is given.")
+    findings.notice("The plots' weights are scaled to add up to the area that is given.")
     return stated * (area / sums)[plots.stratum], True
 
 

@@ -10,7 +10,7 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..findings.finding import InputError, suggest
+from ..findings import InputError, suggest
 from ..io.files import PathLike
 from ..io.text import read_bytes, to_utf8
 from ..options.sheets import Choices

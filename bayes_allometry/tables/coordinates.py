@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Notes
-from ..findings.spelling import Option
+from ..findings import Findings, InputError, Option
 from ..labels import in_parts
 from .table import Table
 
@@ -14,7 +13,7 @@ _PER_DEGREE = 1000  # steps of about a hundred metres
 _WIDTH = 1000 * _PER_DEGREE  # more than all longitudes
 
 
-def read_coordinates(table: Table, notes: Notes) -> np.ndarray:
+def read_coordinates(table: Table, findings: Findings) -> np.ndarray:
     """(rows, 2) in decimal degrees, and NaN where a row lacks either. Columns of anything else are set aside."""
     nowhere = np.broadcast_to(np.nan, (len(table), 2))
     if not all(column in table for column in COLUMNS):
@@ -26,7 +25,7 @@ def read_coordinates(table: Table, notes: Notes) -> np.ndarray:
         is_usable = False
     if not is_usable:
         names = " and ".join(f"'{table.header(column)}'" for column in COLUMNS)
-        notes.warn(f"{names} are not all decimal degrees, such as -3.06 and -60.02, so no coordinates are used.")
+        findings.warn(f"{names} are not all decimal degrees, such as -3.06 and -60.02, so no coordinates are used.")
         return nowhere
     # Programs write 0, 0 for a place that they do not know. It is in the Atlantic.
     latitude, longitude = found.T

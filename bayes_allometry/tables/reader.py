@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import InputError, Note, listing, suggest
-from ..findings.spelling import Option
+from ..findings import InputError, Note, Option, listing, suggest
 from ..io.grid import Grid, top_rows
 from ..io.partitions import StoredTable
 from ..io.sources import TableLike, read_source
@@ -129,7 +128,7 @@ def _with_layout(table: Table, layout: Layout) -> Table:
         table.with_columns(**{name: value for name, value in layout.constants.items() if name not in table}),
         layouts=(*table.layouts, layout),
         ignored=table.ignored | (set(table.headers) - table.mapped if layout.ignore_the_rest else set()),
-        notes=(*table.notes, Note("notice", f"{table.name} is read as {layout.name}.")),
+        findings=(*table.findings, Note("notice", f"{table.name} is read as {layout.name}.")),
     )
 
 
@@ -182,7 +181,11 @@ def read_tables(
 def _stacked(sources: Sequence[TableLike], role: str, encoding: str | None) -> tuple[Table, list[str], list[str]]:
     """Tables with the same columns as one. Row numbers run on from each to the next."""
     (first, headers, units), *others = (_read(source, role, encoding) for source in sources)
-    keys, frames, notes = list(zip(map(column_key, headers), units, strict=True)), [first.frame], list(first.notes)
+    keys, frames, findings = (
+        list(zip(map(column_key, headers), units, strict=True)),
+        [first.frame],
+        list(first.findings),
+    )
     tables = [first, *(table for table, _, _ in others)]
     for table, own_headers, own_units in others:
         own = list(zip(map(column_key, own_headers), own_units, strict=True))
@@ -192,8 +195,8 @@ def _stacked(sources: Sequence[TableLike], role: str, encoding: str | None) -> t
         offset = max((frame.index.max() for frame in frames if len(frame)), default=0)
         cells = table.frame if own == keys else table.frame.iloc[:, [own.index(key) for key in keys]]
         frames.append(cells.set_axis(first.frame.columns, axis=1).set_axis(cells.index + offset))
-        notes += [
-            *table.notes,
+        findings += [
+            *table.findings,
             Note("notice", f"The rows of {table.name} are numbered on: its row 2 is row {offset + 2}."),
         ]
     if not others:
@@ -208,7 +211,7 @@ def _stacked(sources: Sequence[TableLike], role: str, encoding: str | None) -> t
     headers, units = [*headers, SOURCE_FILE], [*units, ""]
     digest, name = hashlib.sha256("".join(sorted(digests)).encode()).hexdigest(), " + ".join(t.name for t in tables)
     return (
-        replace(first, name=name, frame=frame, digest=digest, decimal=min(marks, default=""), notes=tuple(notes)),
+        replace(first, name=name, frame=frame, digest=digest, decimal=min(marks, default=""), findings=tuple(findings)),
         headers,
         units,
     )
@@ -217,7 +220,7 @@ def _stacked(sources: Sequence[TableLike], role: str, encoding: str | None) -> t
 def _read(source: TableLike, role: str, encoding: str | None) -> tuple[Table, list[str], list[str]]:
     """The table with its columns still unnamed, their headers, and their units."""
     name, grid, digest = read_source(source, role, encoding)
-    notes = [*(Note("note", text) for text in grid.notes), *(Note("warning", text) for text in grid.warnings)]
+    findings = [*(Note("note", text) for text in grid.notes), *(Note("warning", text) for text in grid.warnings)]
     if grid.has_header:
         headers = [str(header) for header in grid.cells]
         units = [""] * grid.cells.shape[1]
@@ -225,9 +228,9 @@ def _read(source: TableLike, role: str, encoding: str | None) -> tuple[Table, li
     else:
         headers, units, cells, skipped = split_header(grid.cells)
         if skipped:
-            notes.append(Note("note", f"{name}: row {listing(skipped)}, above the header, is taken as a title."))
+            findings.append(Note("note", f"{name}: row {listing(skipped)}, above the header, is taken as a title."))
         headers, units, cells = _without_empty(headers, units, cells)
-    table = Table(name, cells, digest=digest, decimal=_usual_decimal_mark(cells, grid), notes=tuple(notes))
+    table = Table(name, cells, digest=digest, decimal=_usual_decimal_mark(cells, grid), findings=tuple(findings))
     return table, headers, units
 
 

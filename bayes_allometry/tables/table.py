@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..findings.finding import InputError, Note, RowError, listing, suggest
-from ..findings.spelling import Option
+from ..findings import Finding, InputError, Option, RowError, listing, suggest
 from ..labels import are_plain, as_they_appear, by_code, code_type, coded
 from .cells import parse_dates, parse_numbers
 from .unit_advice import missing_column_advice, unit_advice
@@ -148,7 +147,7 @@ class Table:
     decimal: str = "."  # the file's usual mark, or '' if it shows none
     aliases: Mapping[str, str] = field(default_factory=dict)  # columns added under a standard name, and their sources
     twins: Mapping[str, list[str]] = field(default_factory=dict)  # names that several headers have
-    notes: tuple[Note, ...] = ()  # on how it was read
+    findings: tuple[Finding, ...] = ()  # on how it was read
     row_word: str = "row"
     mapped: frozenset[str] = frozenset()  # columns that the user or a layout has named
     ignored: frozenset[str] = frozenset()  # and those that they call harmless
@@ -206,18 +205,25 @@ class Table:
             stems = {header: re.sub(f"^(dbh|{GIRTH})", DIAMETERS[is_girth], stem) for header, stem in stems.items()}
         return Option("map", {header: f"{stem}_{unit}" for header, stem in stems.items()})
 
-    def rows(self, which: np.ndarray) -> str:
+    def rows(self, which: np.ndarray) -> str:  # TRANSITION
         """'rows 4, 9 and 12', from a mask or positions."""
         numbers = self.frame.index[which].unique()
         numbers = numbers.sort_values() if self.is_reordered else numbers
         return f"{self.row_word}{'s' if len(numbers) != 1 else ''} {listing(numbers)}"
 
-    def error(self, which: np.ndarray, problem: str, remedy: str, are_trees: bool = True) -> RowError:
+    def at(self, which: np.ndarray | None = None, *columns: str) -> dict[str, Any]:
+        """The place of a finding: this table, these rows (a mask or positions), and these columns."""
+        place: dict[str, Any] = {"table": self.name, "columns": [self.header(column) for column in columns]}
+        if which is not None:
+            numbers = self.frame.index[which].unique()
+            place["rows"] = numbers.sort_values() if self.is_reordered else numbers
+        return place if self.row_word == "row" else {**place, "row_word": self.row_word}
+
+    def error(self, which: np.ndarray, problem: str, remedy: str, are_trees: bool = True) -> RowError:  # TRANSITION
         message = self.column_error(which, problem, remedy).unspelled
         return RowError(message, self.name, self.frame.index[which], are_trees)
 
-    def column_error(self, which: np.ndarray, problem: str, remedy: str) -> InputError:
-        """One that these rows show, but that leaving them out would not mend."""
+    def column_error(self, which: np.ndarray, problem: str, remedy: str) -> InputError:  # TRANSITION
         return InputError(f"{self.name}, {self.rows(which)}: {problem}. {remedy}")
 
     def require(self, column: str, purpose: str) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..findings.spelling import Option
+from ..findings import Option
 from .units import STANDARD_UNITS, UNITS, Unit, split_unit
 from .vocabulary import GIRTH
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from ..findings.finding import InputError, suggest
+from ..findings import InputError, suggest
 
 INCH_M = 0.0254
 FOOT_M = 0.3048

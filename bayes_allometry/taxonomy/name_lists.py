@@ -25,7 +25,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from ..findings.finding import InputError, Notes, count, listing
+from ..findings import Findings, InputError, count, listing
 from ..io.files import PathLike, split_sheet
 from ..io.grid import Grid
 from ..io.sources import TableLike, read_source
@@ -144,7 +144,7 @@ def checklist_columns(headers: Sequence[str]) -> dict[str, int] | None:
     return found if set(found) >= _NEEDED else None
 
 
-def read_checklist(source: PathLike, notes: Notes) -> NameList | None:
+def read_checklist(source: PathLike, findings: Findings) -> NameList | None:
     """None if it is no checklist in delimited text. Only six columns of the file are ever in memory."""
     path, part = split_sheet(source)
     for opener in _openers(path, part):
@@ -165,7 +165,7 @@ def read_checklist(source: PathLike, notes: Notes) -> NameList | None:
             except _DAMAGE as error:
                 raise InputError(f"{path.name} is damaged or incomplete. Copy it again.") from error
             if n_broken:
-                notes.warn(
+                findings.warn(
                     f"{path.name}: the names in {count(n_broken, 'row')} with too few or too many cells are not used. "
                     "If the file was cut short, download it again."
                 )
@@ -307,23 +307,23 @@ def name_sources(options: ReadingOptions) -> list[TableLike]:
     return [*given, *(path for path in saved if Path(path).resolve() not in paths)]
 
 
-def read_name_lists(sources: Sequence[TableLike], notes: Notes, encoding: str | None = None) -> list[NameList]:
+def read_name_lists(sources: Sequence[TableLike], findings: Findings, encoding: str | None = None) -> list[NameList]:
     lists: list[NameList] = []
     for i, source in enumerate(sources):
-        found = None if isinstance(source, pd.DataFrame) else read_checklist(source, notes)
-        found = found or _read_list(source, encoding, notes)
+        found = None if isinstance(source, pd.DataFrame) else read_checklist(source, findings)
+        found = found or _read_list(source, encoding, findings)
         is_namesake = any(found.name == other.name for other in lists)
         lists.append(replace(found, name=f"{found.name} ({i + 1})") if is_namesake else found)
         pa.default_memory_pool().release_unused()
     return lists
 
 
-def _read_list(source: TableLike, encoding: str | None, notes: Notes) -> NameList:
+def _read_list(source: TableLike, encoding: str | None, findings: Findings) -> NameList:
     name, grid, digest = read_source(source, "names", encoding)
     for text in grid.notes:
-        notes.add(text)
+        findings.add(text)
     for text in grid.warnings:
-        notes.warn(text)
+        findings.warn(text)
     headers, cells = _split(grid)
     if columns := checklist_columns(headers):
         rows = pa.table({role: pa.array(cells[i].tolist(), pa.string()) for role, i in columns.items()})
@@ -332,7 +332,7 @@ def _read_list(source: TableLike, encoding: str | None, notes: Notes) -> NameLis
     names = cells[latin[0]] if len(latin) == 1 else _joined(*(cells[i] for i in latin))
     pairs = [pair for i in written for pair in zip(cells[i].tolist(), names.tolist(), strict=True) if all(pair)]
     left, right = (listing(f"'{headers[i]}'" for i in side) for side in (written, latin))
-    notes.add(f"{name} is read as a list that leads from {left} to {right}.")
+    findings.add(f"{name} is read as a list that leads from {left} to {right}.")
     return NameList.of_pairs(name, pairs, digest)
 
 

@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..findings.finding import Notes, count, listing
-from ..findings.spelling import Option
+from ..findings import Findings, Option, count, listing
 from ..labels import kinds_of
 from ..tables.table import Table, relabel
 from .name_lists import NameList, keys_of, tidy_name
@@ -148,13 +147,13 @@ class _Names(NamedTuple):
     genera: list[str | None]  # where the name settles it, and the table states or implies another
 
 
-def with_names_resolved(tables: Sequence[Table], resolver: NameResolver, notes: Notes) -> list[Table]:
+def with_names_resolved(tables: Sequence[Table], resolver: NameResolver, findings: Findings) -> list[Table]:
     """Each row keeps its name as it was written, and how it was resolved, in columns of their own."""
     if resolver.is_idle:
         return list(tables)
     found = {i: _resolve(table, resolver) for i, table in enumerate(tables) if "species" in table}
     if resolver.lists and not found:
-        notes.warn(
+        findings.warn(
             f"{Option('names')} has no effect, as no table has a column 'species'. If another column has the names or "
             f"codes, add {Option('map', {'OLD': 'species'})}."
         )
@@ -162,7 +161,7 @@ def with_names_resolved(tables: Sequence[Table], resolver: NameResolver, notes: 
     if any(any(names.genera) for names in found.values()):
         families |= _stated_families((tables[i], names) for i, names in found.items()) | dict(resolver.families)
     for i, names in found.items():
-        _describe(tables[i], names, notes)
+        _describe(tables[i], names, findings)
     return [_renamed(table, found[i], families) if i in found else table for i, table in enumerate(tables)]
 
 
@@ -243,20 +242,20 @@ def _renamed(table: Table, names: _Names, families: Mapping[str, str]) -> Table:
     )
 
 
-def _describe(table: Table, names: _Names, notes: Notes) -> None:
+def _describe(table: Table, names: _Names, findings: Findings) -> None:
     order = np.argsort(-np.bincount(names.codes, minlength=len(names.written)), kind="stable")
     found = {names.written[i]: names.resolved[i] for i in order}
     for by, words in ((BY_FIT, "the fit's synonyms"), (BY_FILE, f"{Option('names')}")):
         if changed := [f"'{written}' as {each.name}" for written, each in found.items() if each.by == by]:
-            notes.add(
+            findings.add(
                 f"{table.name}: by {words}, {count(len(changed), 'name is', 'names are')} read as another: "
                 f"{listing(changed, 5)}."
             )
     if several := {each.name: each.choices for each in found.values() if each.choices}:
         shown = [f"'{name}' ({' or '.join(choices[:4])})" for name, choices in several.items()]
-        notes.warn(
+        findings.warn(
             f"{table.name}: {Option('names')} gives more than one taxon for {listing(shown, 5)}, so none is chosen. "
             "Write the one that is meant in the table, or in a list of your own that you give first."
         )
     if disputed := [f"'{w}' is {each.name}, not {each.overruled}" for w, each in found.items() if each.overruled]:
-        notes.notice(f"The lists of {Option('names')} disagree, and the first is followed: {listing(disputed, 5)}.")
+        findings.notice(f"The lists of {Option('names')} disagree, and the first is followed: {listing(disputed, 5)}.")

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_allometry.findings.finding import Note
+from bayes_allometry.findings import Note
 from bayes_allometry.fitting.data.groups import ANONYMOUS
 from bayes_allometry.fitting.fitted_model import Equation, FittedModel
 from bayes_allometry.fitting.stored_effects import Conditional, Effect, condense
@@ -53,7 +53,7 @@ def published(fit: FittedModel, name: str, tables: Tables, height_map: HeightMap
         model=replace(parse_model(text, name), atlas=build_atlas(tables, height_map, zone)),
         equations={quantity: _public(equation, fit, zone) for quantity, equation in fit.equations.items()},
         lineage=_named(fit) | {"site": {}, SYNONYMS: tables.synonyms},
-        notes=(Note("note", description, travels=True),),
+        findings=(Note("note", description, travels=True),),
         digests=digests(),
     )
 

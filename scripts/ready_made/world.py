@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.assemble import CHAINS, FitSettings, finished, fit_model
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.fitting.distance import fit_shares
@@ -54,7 +54,7 @@ def fit_world(
         model=model,
         equations={regression.name: equations[regression.name] for regression in model.regressions},
         lineage=lineage | {"site": {}},
-        notes=tuple(note for part in parts for note in part.notes if note.level == "warning"),
+        findings=tuple(note for part in parts for note in part.findings if note.level == "warning"),
         digests={},
     )
     return fit, height_map
@@ -63,7 +63,7 @@ def fit_world(
 def _fit_alone(name: str, rows: pd.DataFrame | None, settings: FitSettings, thin: int = 1) -> FittedModel:
     """With every input taken from the rows."""
     model = replace(parse_model(TEXT, "world"), outputs=(name,))
-    model, notes = model.without({regression.name for regression in model.regressions} - {name}), Notes()
+    model, notes = model.without({regression.name for regression in model.regressions} - {name}), Findings()
     tables = [] if rows is None else list(read_tables({name: rows}).values())
     if rows is None or model.regression(name).is_trait:
         return fit_model(model, tables, settings, notes)

@@ -15,7 +15,7 @@ import pytest
 from fakes import forest, full_fit, said
 
 import bayes_allometry as ba
-from bayes_allometry.findings.spelling import Option
+from bayes_allometry.findings import Option
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.model.sources import MODEL_SOURCES
 from bayes_allometry.options import commands

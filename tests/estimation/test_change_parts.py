@@ -7,7 +7,7 @@ from pytest import approx
 import bayes_allometry as ba
 from bayes_allometry.estimation.change_components import components_of
 from bayes_allometry.estimation.domains import find_domains
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.inventory.inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory
 from bayes_allometry.tables.table import Table
 
@@ -157,7 +157,7 @@ def test_stated_factors_are_used_as_they_are():
         *(pd.Index(["a"]), np.ones(1)),
         years_between=np.array([4.0]),
     )
-    components = components_of(find_domains(inventory, "kind", None, Notes()).inventory)
+    components = components_of(find_domains(inventory, "kind", None, Findings()).inventory)
     found = dict(zip(components.suffixes, components.factors.T.tolist(), strict=True))
     assert (found["_growth"], found["_mortality_period"], found["_period"]) == ([-0.25, 0.25], [0, -1], [-1, 0])
     assert (found["_start"], found["_end"]) == ([1, 0], [0, 0])

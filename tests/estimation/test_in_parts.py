@@ -11,7 +11,7 @@ from fakes import estimate, fake_fit, forest, full_fit, said
 
 import bayes_allometry as ba
 from bayes_allometry.estimation.in_parts import dispatch, plot_index, second_pass
-from bayes_allometry.findings.spelling import for_the_terminal
+from bayes_allometry.findings import for_the_terminal
 from bayes_allometry.io import partitions as stored_table
 from bayes_allometry.prediction.sums import Blocks
 

@@ -6,7 +6,7 @@ from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.estimation.roots import parse_roots
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 
 CARBON = 'outputs = ["agb", "carbon"]\n[agb]\nmean = "a * dbh**b"\n[carbon]\nunit = "kg"\nvalue = "agb / 2"'
 FIT = fake_fit(CARBON, agb={"a": (0.1, 0.05), "b": 2.4, "sigma": 0.2})
@@ -49,7 +49,7 @@ def test_the_shipped_ratios_are_ipccs(data):
         .fillna({"forest_type": ""})
         .itertuples()
     ):
-        ratio = parse_roots(f"ipcc:{entry.ecological_zone} {entry.forest_type}", Notes())
+        ratio = parse_roots(f"ipcc:{entry.ecological_zone} {entry.forest_type}", Findings())
         ends = np.array([np.nan_to_num(entry.agb_min_t_ha) + 0.1, np.nan_to_num(entry.agb_max_t_ha, nan=900) - 0.1])
         assert list(ratio.by_class(ends).sum(axis=1)) == [entry.ratio] * 2
         if entry.ratio_low > 0:

@@ -1,6 +1,6 @@
 import pytest
 
-from bayes_allometry.findings.finding import naming
+from bayes_allometry.findings import naming
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from pytest import approx
 from ready_made.collapsed import sample_collapsed
 from scipy import stats
 
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.tables.reader import read_tables
@@ -28,7 +28,7 @@ def test_the_collapsed_sampler_draws_from_the_posterior():
     d = random.uniform(-1, 1, 30)
     y = 5.2 + (2.4 + random.normal(0, 0.2, 5)[site]) * d + random.normal(0, 0.2, 30)
     trees = pd.DataFrame({"site": site, "dbh_cm": 20 * np.exp(d), "agb_kg": np.exp(y)})
-    harvest = gather(parse_model(MODEL, "model"), list(read_tables({"trees": trees}).values()), False, Notes())
+    harvest = gather(parse_model(MODEL, "model"), list(read_tables({"trees": trees}).values()), False, Findings())
     found = sample_collapsed(harvest.samples["agb"], 1000, 1, random)
 
     weights, moments, left = [], [], y - 5 - 2 * d

@@ -11,7 +11,7 @@ import pytest
 from fakes import POWER_LAW, forest
 
 import bayes_allometry as ba
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting import assemble
 from bayes_allometry.fitting.bayes import sampler as attempts
 from bayes_allometry.fitting.bayes.nuts import Trace
@@ -48,12 +48,12 @@ def test_every_shipped_model_stays_on_the_tape_and_has_a_plain_form(name):
     if name != "biomass":  # further groupings only repeat the same operations
         frames = [frame.drop(columns=["region", "species"]) for frame in frames]
     tables = list(read_tables(dict(zip("ab", frames, strict=False))).values())
-    model, samples, _ = assemble._samples(load_model(name), tables, False, Notes())
+    model, samples, _ = assemble._samples(load_model(name), tables, False, Findings())
     for names, sources in assemble._systems(model, samples, False):
         # Other tests fit the long ones, and the heights and traits, to their end.
         if name != "westfall2025" and not set(names) <= {"height", "carbon_fraction", "wood_density"}:
             assert checked_tape(System([samples[n] for n in names], sources).pymc_model())[1]
-    plain = assemble.unfitted_pymc_model(load_model(name), tables, False, False, None, Notes())
+    plain = assemble.unfitted_pymc_model(load_model(name), tables, False, False, None, Findings())
     assert set(samples) <= {variable.name for variable in plain.observed_RVs}
     assert not plain.potentials
 

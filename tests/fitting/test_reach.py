@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import sparse, stats
 
 import bayes_allometry as ba
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.fitting.distance import fit_shares
 from bayes_allometry.fitting.linear_mixed import LinearMixedModel
@@ -19,7 +19,7 @@ CURVE = {"a": 0.1, "b": 2.4, "sigma": 0.1}
 
 
 def sample_of(model, trees):
-    return gather(model, list(read_tables({"harvest": trees}).values()), False, Notes()).samples["agb"]
+    return gather(model, list(read_tables({"harvest": trees}).values()), False, Findings()).samples["agb"]
 
 
 @pytest.mark.parametrize("n_effects", [5, 30], ids=["by effects", "by rows"])

@@ -7,7 +7,7 @@ from fakes import cv, estimate, lognormal_cv, row, said
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.model.library import load_model, shipped_fits
 from bayes_allometry.tables.reader import read_tables
@@ -79,5 +79,5 @@ def test_a_copy_of_its_model_looks_up_the_inputs_of_a_new_harvest(model_file):
     trees = pd.DataFrame({"species": ["Pinus caribaea", "Acer rubrum"], "latitude": [15, 44], "longitude": [-87, -72]})
     trees = trees.assign(dbh_cm=[20, 30], height_m=15, wood_density_g_cm3=0.5, agb_kg=[150, 400])
     model, tables = load_model(model_file(ba.models("world"))), list(read_tables({"harvest": trees}).values())
-    rows = gather(model, tables, False, Notes()).samples["agb"].frame().sort_values("dbh")
+    rows = gather(model, tables, False, Findings()).samples["agb"].frame().sort_values("dbh")
     assert rows[["in_tropics", "is_conifer", "tabled_density"]].to_numpy().tolist() == [[1, 1, 0], [0, 0, 0]]

@@ -7,7 +7,7 @@ from fakes import POWER_LAW, cv, estimate, fake_fit, row, said
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.findings.finding import Note
+from bayes_allometry.findings import Note
 from bayes_allometry.fitting.diagnostics.convergence import Convergence
 from bayes_allometry.results.fit import wrap_fit
 

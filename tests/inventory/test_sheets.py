@@ -72,7 +72,7 @@ def test_a_column_that_only_may_be_a_status_lets_the_run_go_on():
     assert stand(found) == approx(ALL)
     assert "'vigor' may be a status" in doubts(found)
     assert unaided(TREES.assign(vigor=[1, 5] * 2), ignore="vigor") == approx(ALL)
-    assert stand(followed(TREES.assign(Notes=["forked", "dead"] * 2), "If so")) == approx(FIRST_OF_EACH)
+    assert stand(followed(TREES.assign(Findings=["forked", "dead"] * 2), "If so")) == approx(FIRST_OF_EACH)
     assert stand(followed(TREES.assign(status="live", fate=["ok", "dead"] * 2), "To count")) == approx(FIRST_OF_EACH)
 
 

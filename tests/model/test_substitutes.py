@@ -7,7 +7,7 @@ from fakes import estimate, fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.tables.reader import read_tables
@@ -61,7 +61,7 @@ def test_the_heights_of_its_plants_do_not_inform_those_of_trees():
     text = MODEL.replace('[agb]\nmean = "a * dbh**b"', '[height]\nmean = "a * dbh**b"\n[agb]\nmean = "a * height**b"')
     trees = pd.DataFrame({"species": ["Acer rubrum", "Euterpe precatoria"], "dbh_cm": 10, "height_m": [12, 6]})
     tables = list(read_tables({"harvest": trees.assign(agb_kg=[30, 20])}).values())
-    samples = gather(parse_model(text, "model"), tables, False, Notes()).samples
+    samples = gather(parse_model(text, "model"), tables, False, Findings()).samples
     found = {name: sample.response.tolist() for name, sample in samples.items()}
     assert found == {"height": [12], "agb": [30], "palm_agb": [20]}
 

@@ -13,7 +13,7 @@ from pytest import approx
 from scipy import sparse
 
 import bayes_allometry as ba
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.fitted_model import Correlation
 from bayes_allometry.prediction.matching import match_trees
 from bayes_allometry.prediction.scenario import choose, select_parameters
@@ -51,7 +51,7 @@ SYSTEM = fake_fit(
 
 def every_draw(fit, trees, draws=200):
     fit = fit._core
-    tree_list = match_trees(fit, read_tables({"trees": trees})["trees"], None, Notes())
+    tree_list = match_trees(fit, read_tables({"trees": trees})["trees"], None, Findings())
     request = Request(choose(fit, tree_list, None), sparse.eye_array(len(trees), format="csr"))
     blocks = propagate(tree_list, select_parameters(fit, tree_list, draws, 0), [request], draws, Blocks())
     return dict(

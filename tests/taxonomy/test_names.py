@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_allometry as ba
-from bayes_allometry.findings.finding import Notes
+from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.synonyms import accepted_names
 from bayes_allometry.taxonomy.names import Speller
 
@@ -61,7 +61,7 @@ def test_a_checklist_leads_each_name_to_its_accepted_species(tmp_path, member, c
         archive.writestr(member, content)
     (tmp_path / member).write_bytes(content)
     for file in ("all.zip", member):
-        notes = Notes()
+        notes = Findings()
         assert accepted_names(EXPECTED, tmp_path / file, notes) == list(EXPECTED.values())
         (warning,) = notes.texts("warning")
         assert "'Betula major' (Betula pendula or Betula pubescens)" in warning
@@ -96,7 +96,7 @@ def test_columns_that_cannot_be_told_apart_are_an_error():
 def test_lists_follow_one_another_in_any_order_and_the_first_settles_a_dispute():
     codes, synonyms = pairs(BEVE="Betula verrucosa"), pairs(Betula_verrucosa="Betula pendula")
     assert accepted_names(["BEVE"], [codes, synonyms]) == accepted_names(["BEVE"], [synonyms, codes])
-    notes = Notes()
+    notes = Findings()
     assert accepted_names(["BEVE"], [codes, pairs(BEVE="Betula nana"), synonyms], notes) == ["Betula pendula"]
     assert "'BEVE' is Betula pendula, not Betula nana" in notes.texts("notice")[0]
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ...findings.finding import Notes
-from ...findings.spelling import Option
+from ...findings import Findings, Option
 from ...inventory.columns import CENSUS, GROUP, TALLY, Purpose, key_of
 from ...inventory.side_by_side import class_columns, sizes_in
 from ...inventory.statuses import plain_status, read_codes, status_column
@@ -115,8 +114,8 @@ def of_inventory(domains: Domains, has_strata: bool) -> Decisions:
     if has_strata and "stratum" in inventory.trees and "stratum" not in inventory.parts:
         raise NeedsWholeTableError("the trees of some plot are in different strata", "Give each plot one.")
     if len(inventory.trees) and all(column in (table := inventory.tree_table()) for column in COLUMNS):
-        read_coordinates(table, notes := Notes())
-        found[Question("whether their coordinates can be used", "Write all as decimal degrees.")] = not list(notes)
+        read_coordinates(table, findings := Findings())
+        found[Question("whether their coordinates can be used", "Write all as decimal degrees.")] = not list(findings)
     return found
 
 

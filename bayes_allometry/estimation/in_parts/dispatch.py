@@ -6,8 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ...engine.workers import map_in_order
-from ...findings.finding import InputError
-from ...findings.spelling import for_another_process
+from ...findings import InputError, for_another_process
 from ...io.partitions import OtherFileError, OutOfSightError
 from .fallback import NeedsWholeTableError
 

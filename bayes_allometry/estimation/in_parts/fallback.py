@@ -4,8 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from ...findings.finding import Notes
-from ...findings.spelling import Option, spelled
+from ...findings import Findings, Option, spelled
 from ...fitting.fitted_model import FittedModel
 from ...io.partitions import StoredTable, open_stored
 from ...options.base import flatten
@@ -19,11 +18,11 @@ class NeedsWholeTableError(Exception):
     def __init__(self, reason: str, remedy: str = "") -> None:
         super().__init__(reason, remedy)
 
-    def tell(self, notes: Notes, quiet: bool) -> None:
+    def tell(self, findings: Findings, quiet: bool) -> None:
         """At once too, as a run that then lacks the memory never shows its notes."""
         reason, remedy = self.args
         text = f"This machine reads the whole tree table, and needs the memory for it, as {reason}. {remedy}".strip()
-        notes.notice(text)
+        findings.notice(text)
         if not quiet:
             print(spelled(text), file=sys.stderr)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import Notes
+from ...findings import Findings
 from ...fitting.data.groups import LOCAL
 from ...fitting.data.places import located_rows
 from ...fitting.fitted_model import FittedModel
@@ -46,7 +46,7 @@ class NameFacts:
 
 
 @dataclass(frozen=True)
-class Findings:
+class PartFacts:
     decisions: Decisions
     plots: PlotFacts
     names: NameFacts
@@ -76,16 +76,16 @@ def with_atlas(fit: FittedModel, atlas: Atlas | None) -> FittedModel:
     return replace(fit, model=replace(fit.model, atlas=atlas))
 
 
-def examine_part(job: Job, part: Part) -> Findings:
+def examine_part(job: Job, part: Part) -> PartFacts:
     """Its notes are dropped, as the second pass makes them again, and knows more."""
     atlas = None if job.fit.model.atlas is None else _CountingAtlas(**vars(job.fit.model.atlas))
     fit, options = with_atlas(job.fit, atlas), job.options
 
-    def examine(read: ReadPart, notes: Notes) -> Findings:
+    def examine(read: ReadPart, findings: Findings) -> PartFacts:
         domains = read.domains
-        trees = match_trees(fit, domains.inventory.tree_table(), options.site, notes, options.coordinates)
+        trees = match_trees(fit, domains.inventory.tree_table(), options.site, findings, options.coordinates)
         _check_felled_trees(fit, trees)
-        return Findings(
+        return PartFacts(
             read.decisions,
             _of_plots(fit, read, trees, part),
             _of_names(read, trees),
@@ -100,7 +100,7 @@ def examine_part(job: Job, part: Part) -> Findings:
             atlas.counted if atlas else {},
         )
 
-    return read_part(job, part, examine, Notes())
+    return read_part(job, part, examine, Findings())
 
 
 def _of_plots(fit: FittedModel, read: ReadPart, trees: TreeList, part: Part) -> PlotFacts:

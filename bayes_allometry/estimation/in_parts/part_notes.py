@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ...findings.finding import InputError, Note, Notes, count
-from ...findings.spelling import Option, options_in, spelled
+from ...findings import Finding, Findings, InputError, Option, count, options_in
 from ..domains import UNMATCHED
 
 _JOINING = {"and", "as", "for", "or", "more", "sp", "is", "are", "has", "have"}
@@ -37,12 +36,12 @@ class Wording:
         return f"In one part of the table ({self.part_rows[part]:,} of {self.n_rows:,} rows){others}: {text}"
 
 
-def add_notes(by_part: Sequence[Sequence[Note]], wording: Wording, notes: Notes) -> None:
+def add_notes(by_part: Sequence[Sequence[Finding]], wording: Wording, findings: Findings) -> None:
     """The driver's own `notes` are of the whole, so a part's note of the same kind adds nothing."""
-    said = {wording.kind(note.text) for note in notes}
-    alike: dict[tuple[object, ...], dict[int, Note]] = {}
+    said = {wording.kind(note.text) for note in findings}
+    alike: dict[tuple[object, ...], dict[int, Finding]] = {}
     for part, own in enumerate(by_part):
-        for note in (replace(note, text=spelled(note.text)) for note in own):
+        for note in (note for note in own):
             # The nearest text that a part suggests is of its own rows.
             kind = (
                 (note.text.partition("'. ")[0].removesuffix("'."),)
@@ -55,10 +54,8 @@ def add_notes(by_part: Sequence[Sequence[Note]], wording: Wording, notes: Notes)
                 alike.setdefault((note.level, kind), {})[part] = note
     for found in alike.values():
         first = next(iter(found.values()))
-        if first.topic != UNMATCHED:
-            notes.extend([replace(first, text=wording.once({part: note.text for part, note in found.items()}))])
-        elif len(found) == len(by_part):
-            notes.extend([first])
+        if first.topic != UNMATCHED or len(found) == len(by_part):
+            findings.extend([first])
 
 
 def one_error(by_part: Mapping[int, str], wording: Wording) -> InputError:

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ...findings.finding import InputError, Notes
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option
 from ...inventory.census import distinct_names, look_up
 from ...inventory.columns import CENSUS, GROUP, N_ROWS, Purpose
 from ...inventory.design_columns import design_role
@@ -104,16 +103,18 @@ def _rows_alone(table: Table, rows: np.ndarray) -> Table:
 
 
 def index_plots(
-    stored: StoredTable, tables: Mapping[str, Table], purpose: Purpose, options: TotalsOptions, notes: Notes
+    stored: StoredTable, tables: Mapping[str, Table], purpose: Purpose, options: TotalsOptions, findings: Findings
 ) -> PlotIndex:
     """The tree table among the `tables` has no rows."""
     header, written = tables["trees"], tables.get("plots")
     sources = _naming_columns(header, purpose)
     columns = list(dict.fromkeys(sources.values()))
     entries = _scan(stored, columns, options.scheduler)
-    listed, plots = _with_plots_named(_as_table(header, sources, entries), written, purpose, "strata" in tables, notes)
+    listed, plots = _with_plots_named(
+        _as_table(header, sources, entries), written, purpose, "strata" in tables, findings
+    )
     dated = {"trees": listed.with_columns(**{N_ROWS: entries[N].to_numpy()})}
-    chosen, visit = _one_visit(dated | ({} if plots is None else {"plots": plots}), options.visits[0], notes)
+    chosen, visit = _one_visit(dated | ({} if plots is None else {"plots": plots}), options.visits[0], findings)
     names = _plot_names(chosen["trees"], chosen.get("plots"), options.skip_bad_rows)
     is_chosen, entry_plot = listed.frame.index.isin(chosen["trees"].frame.index), _positions(listed, names)
     if len(names) < 2 or not is_chosen.any():
@@ -162,13 +163,13 @@ def _as_table(header: Table, sources: Mapping[str, str], entries: pa.Table) -> T
 
 
 def _with_plots_named(
-    entries: Table, plots: Table | None, purpose: Purpose, has_strata: bool, notes: Notes
+    entries: Table, plots: Table | None, purpose: Purpose, has_strata: bool, findings: Findings
 ) -> tuple[Table, Table | None]:
     """With the columns of visits found, and with names like 'A/1' where plots are numbered anew."""
-    own = Notes()
+    own = Findings()
     sheet = Sheet(entries, plots, purpose, has_strata)
     read, _ = account_for_columns(sheet, own)
-    notes.extend(note for note in own if note.level != "warning")  # a doubt needs the trees, so the parts raise it
+    findings.extend(note for note in own if note.level != "warning")  # a doubt needs the trees, so the parts raise it
     for key in entries.columns if plots is None else ():
         column = sheet.column(key)
         is_group = column.is_named("plot_group") or design_role(key) == "cluster"
@@ -180,13 +181,15 @@ def _with_plots_named(
                 f"{Option('ignore', column.header)}.",
             )
     if plots is not None:
-        plots = with_full_plot_names(account_for_plot_columns(plots, Sheet(read, plots, purpose), Notes()), read)
+        plots = with_full_plot_names(account_for_plot_columns(plots, Sheet(read, plots, purpose), Findings()), read)
     return with_full_plot_names(read, read), plots
 
 
-def _one_visit(tables: Mapping[str, Table], wanted: int | str | None, notes: Notes) -> tuple[dict[str, Table], str]:
+def _one_visit(
+    tables: Mapping[str, Table], wanted: int | str | None, findings: Findings
+) -> tuple[dict[str, Table], str]:
     """The entries have no tags and no statuses, so what hangs on those needs the whole table."""
-    entries, own = tables["trees"], Notes()
+    entries, own = tables["trees"], Findings()
     axes = [axis for axis in _AXES if axis in entries]
     has_several = wanted is None and bool(axes) and len(entries) > len(entries.labels("plot").categories)
     is_plain = axes == ["year"] and "year" not in entries.aliases
@@ -203,7 +206,7 @@ def _one_visit(tables: Mapping[str, Table], wanted: int | str | None, notes: Not
         raise
     if has_several and own.texts("warning"):
         raise unclear
-    notes.extend(own)
+    findings.extend(own)
     return found
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ...findings.finding import Notes, count
+from ...findings import Findings, count
 from ...fitting.fitted_model import FittedModel
 from ...inventory.columns import Purpose
 from ...inventory.screening import Tables, screened
@@ -26,27 +26,27 @@ def run_in_parts(
     purpose: Purpose,
     ratio: RootRatio | None,
     options: TotalsOptions,
-    notes: Notes,
+    findings: Findings,
 ) -> tuple[FittedModel, Whole, Predicted]:
     """The tree table among the `tables` has no rows. The fit comes back with the run's adjustments."""
 
-    def adjust(sound: Tables, notes: Notes) -> FittedModel:
-        return adjusted(fit, options, sound.get("repeats"), notes)
+    def adjust(sound: Tables, findings: Findings) -> FittedModel:
+        return adjusted(fit, options, sound.get("repeats"), findings)
 
     check_header(tables["trees"], tables.get("plots"))
-    notes.extend(tables["trees"].notes)
+    findings.extend(tables["trees"].findings)
     with progress("Listing the plots", options.quiet, logged=False):
-        index = index_plots(stored, tables, purpose, options, notes)
+        index = index_plots(stored, tables, purpose, options, findings)
     return_freed_memory(len(index.names))
     held = {role: table for role, table in tables.items() if role != "trees"}
-    fit = screened(held, purpose.quantities, adjust, options.skip_bad_rows, notes)
+    fit = screened(held, purpose.quantities, adjust, options.skip_bad_rows, findings)
     job = Job(fit, _for_workers(options), purpose, index.layout, "strata" in tables)
     with progress(f"Checking {count(stored.n_rows, 'row')} on the workers", options.quiet) as report:
-        whole = examine_whole(job, index, tables, options, notes, report)
+        whole = examine_whole(job, index, tables, options, findings, report)
     return_freed_memory(len(index.names))
     title = f"Predicting {count(whole.n_trees.sum(), 'tree')} {options.draws:,} times on the workers"
     with progress(title, options.quiet) as report:
-        return fit, whole, predict_parts(whole, index, ratio, options, notes, report)
+        return fit, whole, predict_parts(whole, index, ratio, options, findings, report)
 
 
 def _for_workers(options: TotalsOptions) -> TotalsOptions:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import Note, Notes, count
+from ...findings import Finding, Findings, count
 from ...inventory.columns import are_mixed
 from ...options.commands import TotalsOptions
 from ...options.shared import DesignName
@@ -54,7 +54,7 @@ class _Run:
 
 @dataclass(frozen=True)
 class _Done:
-    notes: list[Note]
+    findings: list[Finding]
     decisions: Decisions
     sums: RunSums | None = None  # if any of its trees counts
     variances: pd.DataFrame | None = None  # as from `group_variances`
@@ -69,7 +69,7 @@ class Predicted:
 
 
 def predict_parts(
-    whole: Whole, index: PlotIndex, ratio: RootRatio | None, options: TotalsOptions, notes: Notes, report: Report
+    whole: Whole, index: PlotIndex, ratio: RootRatio | None, options: TotalsOptions, findings: Findings, report: Report
 ) -> Predicted:
     part_of_plot = index.dealt(_kept_together(whole, index, options.draws))
     wording, decisions = wording_for(index, part_of_plot, whole.words), whole.decisions
@@ -84,12 +84,12 @@ def predict_parts(
         report((i + 1) / len(wording.part_rows))
     if sums is None or (sums.main.n_trees[:, 0] != whole.domain_trees).any():
         raise _unsteady()
-    notes.notice(
+    findings.notice(
         f"Workers read the {count(wording.n_rows, 'row')} of {index.layout.stored.name} in {count(len(done), 'part')}."
     )
     if sums.is_by_distance:
-        describe_places(whole.sites.places, notes)
-    add_notes([part.notes for part in done], wording, notes)
+        describe_places(whole.sites.places, findings)
+    add_notes([part.findings for part in done], wording, findings)
     variances = [part.variances for part in done if part.variances is not None]
     return Predicted(sums, variances, dict(_all_candidates(run, done)))
 
@@ -119,19 +119,21 @@ def _told(whole: Whole, part_of_plot: np.ndarray, ratio: RootRatio | None) -> _R
 
 
 def _predict_part(told: _Run, part: Part) -> _Done:
-    job, options, notes = told.job, told.job.options, Notes()
+    job, options, findings = told.job, told.job.options, Findings()
 
-    def match(read: ReadPart, notes: Notes) -> tuple[MatchedInventory, Decisions]:
+    def match(read: ReadPart, findings: Findings) -> tuple[MatchedInventory, Decisions]:
         population = Population(
             _in_the_whole(read, told.domain_names), told.design_name, "", told.estimator, None, told.rest
         )
-        return replace(match_inventory(job.fit, population, options, notes), root_ratio=told.root_ratio), read.decisions
+        return replace(
+            match_inventory(job.fit, population, options, findings), root_ratio=told.root_ratio
+        ), read.decisions
 
-    matched, decisions = read_part(job, part, match, notes)
+    matched, decisions = read_part(job, part, match, findings)
     if not len(matched.tree_list):
-        return _Done(list(notes), decisions)
-    run = prepare_run(matched, options, options.chosen_sources, notes)
-    done = _Done(list(notes), decisions, sums_of(run, matched, options, told.sites))
+        return _Done(list(findings), decisions)
+    run = prepare_run(matched, options, options.chosen_sources, findings)
+    done = _Done(list(findings), decisions, sums_of(run, matched, options, told.sites))
     if options.budget == "none":
         return done
     variances = error_by_scale.group_variances(run, told.groups[told.groups["plot"].isin(part.positions)])

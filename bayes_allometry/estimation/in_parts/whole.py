@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, listing
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, listing
 from ...fitting.fitted_model import FittedModel
 from ...inventory.census import build_inventory
 from ...inventory.columns import Purpose
@@ -34,7 +33,7 @@ from ..population import Population
 from .decisions import Decisions, agreed
 from .dispatch import Failure, on_workers
 from .fallback import NeedsWholeTableError, bad_rows
-from .first_pass import Findings, examine_part, with_atlas
+from .first_pass import PartFacts, examine_part, with_atlas
 from .part_notes import WORD, Wording, one_error
 from .plot_index import PlotIndex
 from .reading import Job
@@ -55,7 +54,7 @@ class Whole:
 
 
 def examine_whole(
-    job: Job, index: PlotIndex, tables: Mapping[str, Table], options: TotalsOptions, notes: Notes, report: Report
+    job: Job, index: PlotIndex, tables: Mapping[str, Table], options: TotalsOptions, findings: Findings, report: Report
 ) -> Whole:
     part_of_plot = index.dealt()
     found = _examined(job, index, part_of_plot, options, report)
@@ -74,7 +73,7 @@ def examine_whole(
         if options.where:
             raise InputError(f"{Option('where')} leaves no trees. Check the condition.")
         raise NeedsWholeTableError("none of its trees counts")
-    chosen = choose_design(_inventory(index, found, tables, notes), options, tables.get("cells"), notes)
+    chosen = choose_design(_inventory(index, found, tables, findings), options, tables.get("cells"), findings)
     population = Population(_domains(chosen.inventory, found), chosen.name, chosen.description, chosen.estimator, None)
     basal_area = {
         name: _by_plot(positions, [part.plots.basal_area.get(name, 0.0 * part.plots.share) for part in found])
@@ -94,7 +93,7 @@ def examine_whole(
 
 def _examined(
     job: Job, index: PlotIndex, part_of_plot: np.ndarray, options: TotalsOptions, report: Report
-) -> list[Findings]:
+) -> list[PartFacts]:
     found, failures = [], {}
     for i, result in enumerate(on_workers(examine_part, job, index.parts(part_of_plot), options.scheduler)):
         if isinstance(result, Failure):
@@ -115,13 +114,13 @@ def wording_for(index: PlotIndex, part_of_plot: np.ndarray, words: set[str]) -> 
     return Wording(index.rows_by(part_of_plot).tolist(), stored.n_rows, words, {w for w in headers if not w.isdigit()})
 
 
-def _words(fit: FittedModel, found: Sequence[Findings]) -> set[str]:
+def _words(fit: FittedModel, found: Sequence[PartFacts]) -> set[str]:
     """The fit's too, as messages suggest its names."""
     names = (name for rank in ("species", "genus") for name in fit.lineage[rank])
     return {word for name in names for word in name.split()}.union(*(part.names.words for part in found))
 
 
-def _check_names(found: Sequence[Findings], handed_over: set[str]) -> None:
+def _check_names(found: Sequence[PartFacts], handed_over: set[str]) -> None:
     genera = set().union(*(part.names.later_genera for part in found)) - handed_over
     if unsure := set().union(*(part.names.lone_words & (genera - part.names.later_genera) for part in found)):
         raise NeedsWholeTableError(
@@ -135,7 +134,7 @@ def _check_names(found: Sequence[Findings], handed_over: set[str]) -> None:
         )
 
 
-def _check_learning(fit: FittedModel, found: Sequence[Findings], options: TotalsOptions) -> None:
+def _check_learning(fit: FittedModel, found: Sequence[PartFacts], options: TotalsOptions) -> None:
     measured, needed = (set().union(*sets) for sets in zip(*((p.measured, p.needed) for p in found), strict=True))
     for regression in fit.model.regressions if options.learn else ():
         if regression.name in measured & needed and can_learn(fit, regression):
@@ -149,7 +148,9 @@ def _by_plot(positions: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> n
     return np.concatenate(values)[np.argsort(np.concatenate(positions))]
 
 
-def _inventory(index: PlotIndex, found: Sequence[Findings], tables: Mapping[str, Table], notes: Notes) -> Inventory:
+def _inventory(
+    index: PlotIndex, found: Sequence[PartFacts], tables: Mapping[str, Table], findings: Findings
+) -> Inventory:
     """A column of the trees describes plots if it does so in every part."""
     stored, plots = index.layout.stored, index.plots
     if plots is None:
@@ -159,17 +160,17 @@ def _inventory(index: PlotIndex, found: Sequence[Findings], tables: Mapping[str,
     added = {key: pd.concat([frame[key].astype("str") for frame in frames]).sort_index().array for key in shared}
     # Two names that are nearly one may be in two parts.
     named = pd.DataFrame(added | ({"plot": index.names} if index.plots is None else {}))
-    find_problems(Table(stored.name, named), {}, False, of_names := Notes())
-    notes.extend(note for note in of_names if note.level == "warning")
+    find_problems(Table(stored.name, named), {}, False, of_names := Findings())
+    findings.extend(note for note in of_names if note.level == "warning")
     own = {"plots": plots.with_columns(**added)} | ({"strata": tables["strata"]} if "strata" in tables else {})
     return replace(
-        build_inventory(own, Purpose(Choices()), Notes(), ""),
+        build_inventory(own, Purpose(Choices()), Findings(), ""),
         plot_area_ha=_by_plot([part.plots.positions for part in found], [part.plots.area_ha for part in found]),
         digests={table.name: table.digest for role, table in tables.items() if role not in ("heights", "repeats")},
     )
 
 
-def _domains(inventory: Inventory, found: Sequence[Findings]) -> Domains:
+def _domains(inventory: Inventory, found: Sequence[PartFacts]) -> Domains:
     names = in_order({name for part in found for name in part.domain_names[1:]})
     positions, part_domain = [part.plots.positions for part in found], None
     if found[0].plots.domain is not None:
@@ -185,7 +186,7 @@ def domain_positions(own: Sequence[str], names: Sequence[str]) -> np.ndarray:
     return np.append(pd.Index(names).get_indexer(pd.Index(own)), 1)
 
 
-def _with_climate(fit: FittedModel, found: Sequence[Findings]) -> FittedModel:
+def _with_climate(fit: FittedModel, found: Sequence[PartFacts]) -> FittedModel:
     if (atlas := fit.model.atlas) is None:
         return fit
     counted = [part.climate for part in found if part.climate]
@@ -193,14 +194,14 @@ def _with_climate(fit: FittedModel, found: Sequence[Findings]) -> FittedModel:
     return with_atlas(fit, replace(atlas, amid=amid_others(sums)))
 
 
-def _switches(fit: FittedModel, found: Sequence[Findings]) -> list[Switch]:
+def _switches(fit: FittedModel, found: Sequence[PartFacts]) -> list[Switch]:
     """Those of any part, in the order of `switches`."""
     order = [*fit.model.quantities, *FIELD_ERRORS]
     on = {switch for part in found for switch in part.switches}
     return sorted(on, key=lambda switch: (order.index(switch.quantity), MODEL_SOURCES.index(switch.source)))
 
 
-def _sites(found: Sequence[Findings]) -> Sites:
+def _sites(found: Sequence[PartFacts]) -> Sites:
     sites = [part.sites for part in found if part.sites.n_plots]
     return Sites(
         pd.concat([each.plots_in for each in sites]).groupby(level=0).sum(),

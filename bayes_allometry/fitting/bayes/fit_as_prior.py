@@ -16,7 +16,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from ...findings.finding import count, listing
+from ...findings import count, listing
 from ...model.algebra import Array, Value
 from ...model.sources import RESIDUAL, source_named
 from ..data.sample import Sample

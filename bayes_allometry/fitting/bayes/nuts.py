@@ -20,7 +20,7 @@ import pymc as pm
 from nutpie.compile_pymc import CompiledPyMCModel
 from pymc.exceptions import SamplingError
 
-from ...findings.finding import Notes
+from ...findings import Findings
 from ...progress import Report
 from .tape import callbacks
 from .tape.builder import Program
@@ -34,7 +34,7 @@ class Sampling:
     draws: int  # kept in all
     random: np.random.Generator
     quiet: bool
-    notes: Notes
+    findings: Findings
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def run_pymc(model: pm.Model, sampling: Sampling, effort: Effort, seed: int) -> 
         try:
             result = pm.sample(**options, **_by_nutpie())
         except Exception as error:
-            sampling.notes.add(f"nutpie failed ({first_line(error)}), so the draws are from PyMC's own NUTS.")
+            sampling.findings.add(f"nutpie failed ({first_line(error)}), so the draws are from PyMC's own NUTS.")
             try:
                 result = pm.sample(**options, nuts_sampler="pymc")
             except SamplingError as failure:

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, listing
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, listing
 from ..data.groups import ANONYMOUS
 from ..data.sample import Sample
 from ..diagnostics.convergence import diagnose
@@ -37,12 +36,14 @@ def sample_plain_model(samples: list[Sample], sources: Collection[str], sampling
     return equations, correlations
 
 
-def read_posterior(given: GivenPosterior, samples: list[Sample], sources: Collection[str], notes: Notes) -> Posterior:
+def read_posterior(
+    given: GivenPosterior, samples: list[Sample], sources: Collection[str], findings: Findings
+) -> Posterior:
     """The user may have changed any prior, so these equations record none."""
     trace = Trace.of_arviz(given.posterior, given.sample_stats)
     equations, correlations = _read(trace, samples, sources, given.chains)
     for sample in samples:
-        given.check_rows(sample, equations[sample.regression.name], notes)
+        given.check_rows(sample, equations[sample.regression.name], findings)
     return equations, correlations
 
 

@@ -28,7 +28,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from ...findings.finding import InputError, suggest
+from ...findings import InputError, suggest
 from ...model.algebra import Array, Value
 from ...model.families import Observed
 from ...model.graph import Regression

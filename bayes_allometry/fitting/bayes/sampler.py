@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from ...findings.finding import InputError, SamplerError, count, listing
-from ...findings.spelling import Option
+from ...findings import InputError, Option, SamplerError, count, listing
 from ...memory import keep_freed_memory
 from ...progress import Report, progress
 from ..data.sample import Sample
@@ -74,7 +73,7 @@ def _on_tape(model: pm.Model, sampling: Sampling, effort: Effort, seed: int, rep
     except NoDensityError:
         raise
     except Exception as error:
-        sampling.notes.notice(
+        sampling.findings.notice(
             f"The fast sampler could not be used ({first_line(error)}), so PyMC compiled and sampled the same "
             "posterior. That is slower, and no less right."
         )

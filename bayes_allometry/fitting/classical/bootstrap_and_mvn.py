@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, count, listing
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, count, listing
 from ...numerics import normal_draws
 from ...taxonomy.names import RANKS
 from ..data.groups import ANONYMOUS
@@ -42,7 +41,12 @@ class Resampling:
 
 
 def fit_frequentist(
-    sample: Sample, method: str, dbh_classes: Sequence[float], draws: int, random: np.random.Generator, notes: Notes
+    sample: Sample,
+    method: str,
+    dbh_classes: Sequence[float],
+    draws: int,
+    random: np.random.Generator,
+    findings: Findings,
 ) -> Equation:
     """One equation from all trees, and one more for each species with enough, if the sample has species."""
     name, general = sample.regression.name, LeastSquares(sample)
@@ -53,14 +57,14 @@ def fit_frequentist(
             f"formula, or use {Option('method', 'bayes')}."
         )
     if held := [p for p in sample.regression.mean_parameters if p not in solution.free]:
-        notes.warn(
+        findings.warn(
             f"The data say nothing of {listing(held)} in {name}. It is held at its prior's centre, with no error."
         )
-    fits = {"": (general, solution, np.arange(len(sample))), **_by_species(sample, solution, notes)}
+    fits = {"": (general, solution, np.arange(len(sample))), **_by_species(sample, solution, findings)}
     if method == "mvn":
         points = {key: _centre(s) + normal_draws(s.covariance, draws, random).T for key, (_, s, _) in fits.items()}
     else:
-        points = _bootstrap(name, fits, _resampling(sample, method, dbh_classes, notes), draws, random, notes)
+        points = _bootstrap(name, fits, _resampling(sample, method, dbh_classes, findings), draws, random, findings)
     drawn = {
         key: {p: np.full(draws, value) for p, value in fits[key][1].centre.items()}
         | dict(zip(fits[key][1].free, values.T, strict=True))
@@ -68,7 +72,7 @@ def fit_frequentist(
     }
     base, species = drawn.pop(""), pd.Index(drawn, dtype=object)
     if "species" in sample.groups:
-        notes.add(
+        findings.add(
             f"{count(len(species), 'species', 'species')} with {ENOUGH_TREES} trees or more have their own equation "
             "of SUBJECT. The rest share the one from all trees.",
             about=name,
@@ -85,14 +89,14 @@ def _centre(solution: Solution) -> np.ndarray:
     return np.array([solution.centre[name] for name in solution.free])
 
 
-def _by_species(sample: Sample, general: Solution, notes: Notes) -> Fits:
+def _by_species(sample: Sample, general: Solution, findings: Findings) -> Fits:
     fits, labels = {}, sample.groups.get("species")
     for code, species in enumerate(() if labels is None else labels.categories):
         rows = np.flatnonzero(sample.groups["species"].codes == code)
         if sample.weight[rows].sum() >= ENOUGH_TREES - 1e-9 and not species.startswith(ANONYMOUS):
             own = LeastSquares(sample.take(rows))
             if (solution := own.solve(general.centre)) is None:
-                notes.add(
+                findings.add(
                     f"Least squares failed on {sample.regression.name} of SUBJECT, which use the equation from all "
                     "trees.",
                     about=species,
@@ -103,22 +107,22 @@ def _by_species(sample: Sample, general: Solution, notes: Notes) -> Fits:
     return fits
 
 
-def _resampling(sample: Sample, method: str, dbh_classes: Sequence[float], notes: Notes) -> Resampling:
+def _resampling(sample: Sample, method: str, dbh_classes: Sequence[float], findings: Findings) -> Resampling:
     name = sample.regression.name
     if method == "bootstrap_site":
         if sample.site.max() > 0:
             return Resampling(sample.site, [np.arange(sample.site.max() + 1)])
-        notes.warn(f"The trees behind {name} are from one site, or name none, so they are resampled one by one.")
+        findings.warn(f"The trees behind {name} are from one site, or name none, so they are resampled one by one.")
     size_class = np.zeros(sample.tree.max() + 1, int)
     size_class[sample.tree] = np.searchsorted(sorted(dbh_classes), sample.dbh_cm, "right")
     classes = [np.flatnonzero(size_class == value) for value in np.unique(size_class)]
     if any(len(units) == 1 for units in classes):
-        notes.warn(f"A dbh class of {name} has one tree, which is then in every resample. Use wider classes.")
+        findings.warn(f"A dbh class of {name} has one tree, which is then in every resample. Use wider classes.")
     return Resampling(sample.tree, classes)
 
 
 def _bootstrap(
-    name: str, fits: Fits, resampling: Resampling, draws: int, random: np.random.Generator, notes: Notes
+    name: str, fits: Fits, resampling: Resampling, draws: int, random: np.random.Generator, findings: Findings
 ) -> dict[str, np.ndarray]:
     """All equations are refitted on the same resamples. A refit that fails is replaced by one on a spare resample."""
     points = {key: np.full((draws, len(solution.free)), np.nan) for key, (_, solution, _) in fits.items()}
@@ -148,11 +152,11 @@ def _bootstrap(
             "resamples."
         )
         if max(failed.values()) > 0.05 * draws:
-            notes.warn(text)
+            findings.warn(text)
         else:
-            notes.add(text, topic=FAILED_REFITS)
+            findings.add(text, topic=FAILED_REFITS)
     for key in [key for key, values in points.items() if np.isnan(values).any()]:
-        notes.add(
+        findings.add(
             f"Most refits of {name} failed for SUBJECT, which use the equation from all trees.",
             about=key,
             topic=FAILED_REFITS,

@@ -28,8 +28,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...findings.finding import Notes, count, listing
-from ...findings.spelling import Option
+from ...findings import Findings, Option, count, listing
 from ...model.graph import is_interaction, is_of_place
 from ...numerics import even_shares
 from ...progress import Report, progress
@@ -210,7 +209,7 @@ _OFTEN = 0.025  # of the refits, which is enough to reach the end of a 95% inter
 _COARSER = ("region", "study", "family", "genus")
 
 
-def remark_on(fit: Reml, drawn: Drawn, notes: Notes, doubts: Notes) -> None:
+def remark_on(fit: Reml, drawn: Drawn, findings: Findings, doubts: Findings) -> None:
     """`doubts` takes what may make intervals too narrow."""
     name = fit.regression.name
     if not fit.is_settled:
@@ -220,20 +219,20 @@ def remark_on(fit: Reml, drawn: Drawn, notes: Notes, doubts: Notes) -> None:
         doubts.add(
             f"The data say nothing of {listing(held)} in {name}. It is held at its prior's centre, with no error."
         )
-    _on_terms_left_out(fit, notes, doubts)
-    _on_estimates(fit, notes, doubts)
-    _on_limits(fit, drawn, notes)
-    notes.add(f"The draws of SUBJECT share {min(REFITS, drawn.spreads.shape[1])} refits of the SDs.", about=name)
+    _on_terms_left_out(fit, findings, doubts)
+    _on_estimates(fit, findings, doubts)
+    _on_limits(fit, drawn, findings)
+    findings.add(f"The draws of SUBJECT share {min(REFITS, drawn.spreads.shape[1])} refits of the SDs.", about=name)
     if any(term.grouping == "site" for term in fit.terms):
-        notes.add("How far the site error of SUBJECT reaches, by coordinates, rests on a prior.", about=name)
+        findings.add("How far the site error of SUBJECT reaches, by coordinates, rests on a prior.", about=name)
 
 
-def _on_terms_left_out(fit: Reml, notes: Notes, doubts: Notes) -> None:
+def _on_terms_left_out(fit: Reml, findings: Findings, doubts: Findings) -> None:
     groups, name = fit.sample.groups, fit.regression.name
     kept = {(term.parameter, term.grouping) for term in fit.terms}
     left_out = [variation for variation in fit.sample.variations if variation not in kept]
     if left_out:
-        notes.add(
+        findings.add(
             f"Left out of SUBJECT: {listing((f'{p}_sd_{g}' for p, g in left_out), 20)}. Each has one level, or cannot "
             "be told from another effect or from the residual.",
             about=name,
@@ -251,7 +250,7 @@ def _on_terms_left_out(fit: Reml, notes: Notes, doubts: Notes) -> None:
         doubts.add(f"Only {_BAYES} lets a residual SD vary between groups, so {name} has no {listing(of_sd)}.")
 
 
-def _on_estimates(fit: Reml, notes: Notes, doubts: Notes) -> None:
+def _on_estimates(fit: Reml, findings: Findings, doubts: Findings) -> None:
     name, spreads = fit.regression.name, dict(zip(fit.terms, fit.estimates.spreads, strict=True))
     if not spreads:
         return
@@ -268,20 +267,24 @@ def _on_estimates(fit: Reml, notes: Notes, doubts: Notes) -> None:
         )
 
 
-def _on_limits(fit: Reml, drawn: Drawn, notes: Notes) -> None:
+def _on_limits(fit: Reml, drawn: Drawn, findings: Findings) -> None:
     name = fit.regression.name
     names = ["the residual SD", *(f"{term.parameter}_sd_{term.grouping}" for term in fit.terms)]
     if limited := [f"{sd} ({_percent(share)})" for sd, share in zip(names, drawn.at_limit, strict=True) if share]:
-        notes.add(f"Some refits of {name} were held at an upper limit, to keep totals finite: {listing(limited, 20)}.")
+        findings.add(
+            f"Some refits of {name} were held at an upper limit, to keep totals finite: {listing(limited, 20)}."
+        )
     if drawn.at_limit.max() > _OFTEN:
-        notes.notice(
+        findings.notice(
             "The harvest has too few groups to bound some SDs of SUBJECT, so an upper limit on them shapes the "
             f"intervals, and their long tails raise the estimates. {_BAYES} takes them from its priors.",
             travels=True,
             about=name,
         )
     if at_range := [f"{p} ({_percent(share)})" for p, share in drawn.at_range.items() if share]:
-        notes.add(f"Some draws of the residual SD of {name} were kept within the model's range: {listing(at_range)}.")
+        findings.add(
+            f"Some draws of the residual SD of {name} were kept within the model's range: {listing(at_range)}."
+        )
 
 
 def _percent(share: float) -> str:
@@ -289,26 +292,30 @@ def _percent(share: float) -> str:
 
 
 def fit_mixed(
-    samples: Mapping[str, Sample], draws: int, random: Callable[[str], np.random.Generator], quiet: bool, notes: Notes
+    samples: Mapping[str, Sample],
+    draws: int,
+    random: Callable[[str], np.random.Generator],
+    quiet: bool,
+    findings: Findings,
 ) -> dict[str, Equation]:
     """`random` gives each regression's stream."""
-    equations, doubts = {}, Notes()
+    equations, doubts = {}, Findings()
     for name, sample in samples.items():
         with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", quiet) as report:
-            equations[name] = _equation(sample, draws, random(name), report, notes, doubts)
+            equations[name] = _equation(sample, draws, random(name), report, findings, doubts)
     for doubt in doubts:  # each once, for all the regressions that share it
-        notes.warn(doubt.text, MIXED_DOUBTS)
+        findings.warn(doubt.text, MIXED_DOUBTS)
     return equations
 
 
 def _equation(
-    sample: Sample, draws: int, random: np.random.Generator, report: Report, notes: Notes, doubts: Notes
+    sample: Sample, draws: int, random: np.random.Generator, report: Report, findings: Findings, doubts: Findings
 ) -> Equation:
     start = find_start(sample)
     with np.errstate(all="ignore"):
         fit = Reml(sample, dict(zip(sample.regression.parameters, start.centre, strict=True)))
         drawn = bootstrap(fit, np.array([start.reach[term.parameter] for term in fit.terms]), draws, random, report)
-    remark_on(fit, drawn, notes, doubts)
+    remark_on(fit, drawn, findings, doubts)
     effects = (
         Effect(term.parameter, term.grouping, pd.Index(sample.groups[term.grouping].categories, dtype=object), u, tau)
         for term, u, tau in zip(fit.terms, drawn.effects, drawn.spreads, strict=True)

@@ -28,8 +28,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, sparse
 
-from ...findings.finding import InputError, count
-from ...findings.spelling import Option
+from ...findings import InputError, Option, count
 from ...model.algebra import Array
 from ...model.graph import Regression, is_interaction
 from ...model.priors import IDENTITY, LOG

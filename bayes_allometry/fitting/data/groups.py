@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import Notes, listing, naming
+from ...findings import Findings, listing, naming
 from ...labels import are_used, by_code, code_type, coded, combinations, joined
 from ...model.graph import PARENTS, is_interaction, parts_of
 from ...tables.table import Table, relabel
@@ -32,14 +32,14 @@ def groups_of(table: Table, groupings: Iterable[str], known_genera: Iterable[str
     return found | {name: table.labels(name) for name in sorted(wanted - set(RANKS)) if name in table}
 
 
-def trace_lineage(tables: list[Groups], known: Lineage, notes: Notes) -> dict[str, dict[str, str]]:
+def trace_lineage(tables: list[Groups], known: Lineage, findings: Findings) -> dict[str, dict[str, str]]:
     """Each level's parent. What is `known` holds, and where tables disagree, the parent that most rows give."""
     lineage = {}
     for child, parent in PARENTS.items():
         pairs = _pairs(tables, child, parent)
         disputed = pairs["child"][pairs["child"].duplicated()].unique()
         if len(disputed):
-            notes.add(f"More than one {parent} is given for {child} {listing(disputed, 4)}. The commonest is used.")
+            findings.add(f"More than one {parent} is given for {child} {listing(disputed, 4)}. The commonest is used.")
         kept = pairs.drop_duplicates("child")
         lineage[child] = dict(zip(kept["child"], kept["parent"], strict=True)) | dict(known.get(child, {}))
         for i, groups in enumerate(tables if lineage[child] else ()):
@@ -50,7 +50,7 @@ def trace_lineage(tables: list[Groups], known: Lineage, notes: Notes) -> dict[st
 
 
 def separate_namesakes(
-    tables: list[Groups], known: Mapping[str, str], notes: Notes, every_new: bool = False
+    tables: list[Groups], known: Mapping[str, str], findings: Findings, every_new: bool = False
 ) -> list[Groups]:
     """Sites are often numbered within regions, so one name in two regions is two sites, each called 'region/site'.
 
@@ -75,7 +75,7 @@ def separate_namesakes(
     if not names:
         return tables
     sites = sorted({site.strip() for site, _ in names})
-    notes.add(f"{naming('Site', sites, 'is', 4)} in more than one region, so each is its own 'region/site'.")
+    findings.add(f"{naming('Site', sites, 'is', 4)} in more than one region, so each is its own 'region/site'.")
 
     def renamed(groups: Groups) -> pd.Categorical:
         codes, found = _combinations([groups["site"], groups["region"]])

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, count, listing
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, count, listing
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
 from ...model.conditions import rows_where
 from ...model.graph import Model, Regression, is_interaction, parts_of
@@ -63,17 +62,19 @@ class _Part:
     coordinates: np.ndarray
 
 
-def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes, earlier: Earlier | None = None) -> Harvest:
-    tables = [_with_looked_up(model, table, notes) for table in with_profiles_joined(tables, notes)]
+def gather(
+    model: Model, tables: list[Table], pooled: bool, findings: Findings, earlier: Earlier | None = None
+) -> Harvest:
+    tables = [_with_looked_up(model, table, findings) for table in with_profiles_joined(tables, findings)]
     if earlier is None:
         earlier = Earlier()
         by_site = not pooled and any("site" in regression.groupings for regression in model.regressions)
-        tables = [with_located_sites(table, notes) if by_site and has_trees(table) else table for table in tables]
+        tables = [with_located_sites(table, findings) if by_site and has_trees(table) else table for table in tables]
     fitted = earlier.groupings
     groupings = {g for r in model.regressions for g in (*fitted.get(r.name, ()), *r.groupings)}
     groups = [groups_of(table, {*groupings, "site"}) for table in tables]
-    groups = separate_namesakes(groups, earlier.lineage.get("site", {}), notes)
-    lineage = trace_lineage(groups, earlier.lineage, notes)
+    groups = separate_namesakes(groups, earlier.lineage.get("site", {}), findings)
+    lineage = trace_lineage(groups, earlier.lineage, findings)
     sources = [(Measurements(model, t), inherit(labels, lineage)) for t, labels in zip(tables, groups, strict=True)]
     if any("study" in held for held in fitted.values()):
         for source, labels in (each for each in sources if "site" in each[1]):
@@ -85,14 +86,14 @@ def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes, earlie
         _check_parameter_names(regression, tables)
         by_section = "section_height" in model.ancestry[regression.name]
         parts = [
-            _part(regression, source, labels, earlier.predictable, notes)
+            _part(regression, source, labels, earlier.predictable, findings)
             for source, labels in sources
             if is_profile(source.table) == by_section
         ]
         if not any(len(p.rows) for p in parts) and regression.summary is not None and regression.name not in fitted:
             # `where` picks among the tables' rows. The summary is of the right ones already.
             summary = Measurements(model, stated_summary(regression))
-            parts = [_part(replace(regression, where=None), summary, {}, (), notes)]
+            parts = [_part(replace(regression, where=None), summary, {}, (), findings)]
         found[regression.name] = parts
     samples = {}
     for name, parts in _with_lacking_inputs(model, found, earlier.predictable).items():
@@ -104,7 +105,7 @@ def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes, earlie
                 held = list(dict.fromkeys([*fitted[name], *gained]))
             else:
                 held = _named(parts, wanted)
-                _say_what_is_absent(regression, [grouping for grouping in wanted if grouping not in held], notes)
+                _say_what_is_absent(regression, [grouping for grouping in wanted if grouping not in held], findings)
             samples[name] = _sample(regression, parts, held)
     studies = studies_of_sites(sample.groups for sample in samples.values())
     if studies := studies | dict(earlier.lineage.get(STUDY_OF_SITE, {})):
@@ -112,14 +113,14 @@ def gather(model: Model, tables: list[Table], pooled: bool, notes: Notes, earlie
     used = {name for sample in samples.values() for name in np.unique(sample.table)}
     for table in tables:
         if table.name not in used:
-            notes.warn(f"{table.name} informs nothing in this model. Check its column names.")
+            findings.warn(f"{table.name} informs nothing in this model. Check its column names.")
     return Harvest(samples, lineage)
 
 
-def _with_looked_up(model: Model, table: Table, notes: Notes) -> Table:
+def _with_looked_up(model: Model, table: Table, findings: Findings) -> Table:
     if not model.looked_up or not has_trees(table):
         return table
-    return table.with_columns(**look_up(model, table, read_coordinates(table, notes), notes))
+    return table.with_columns(**look_up(model, table, read_coordinates(table, findings), findings))
 
 
 def no_rows_error(model: Model, regression: Regression, tables: list[Table]) -> InputError:
@@ -160,34 +161,34 @@ def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:
 
 
 def _part(
-    regression: Regression, source: Measurements, groups: Groups, predictable: Collection[str], notes: Notes
+    regression: Regression, source: Measurements, groups: Groups, predictable: Collection[str], findings: Findings
 ) -> _Part:
-    responses = read_responses(regression, source.table, notes)
-    rows = _usable(regression, source, responses.values, () if is_profile(source.table) else predictable, notes)
+    responses = read_responses(regression, source.table, findings)
+    rows = _usable(regression, source, responses.values, () if is_profile(source.table) else predictable, findings)
     if is_profile(source.table):
         # Sections of one stem are far from independent, so together they count as one tree.
         tree = source.table.labels("tree").codes
         share = 1 / np.maximum(np.bincount(tree[rows], minlength=len(tree)), 1)[tree]
         responses = replace(responses, weight=share, freedom=share)
-    return _Part(source, groups, rows, responses, read_coordinates(source.table, notes))
+    return _Part(source, groups, rows, responses, read_coordinates(source.table, findings))
 
 
 def _usable(
-    regression: Regression, source: Measurements, response: np.ndarray, predictable: Collection[str], notes: Notes
+    regression: Regression, source: Measurements, response: np.ndarray, predictable: Collection[str], findings: Findings
 ) -> np.ndarray:
     """Positions of the rows that have the response, and every input that cannot be predicted."""
     table, usable = source.table, ~np.isnan(response)
-    usable &= _its_own_plants(regression, source, usable, notes)
+    usable &= _its_own_plants(regression, source, usable, findings)
     if not usable.any():
         return np.flatnonzero(usable)
     prefix = f"{regression.name} is fitted without"
     if (is_blank := np.isnan(response)).any():
-        notes.add(
+        findings.add(
             f"Rows left out for a blank response: SUBJECT in {table.name}.",
             about=f"{is_blank.sum():,} of {regression.name}",
         )
     if regression.where is not None and (excluded := usable & ~rows_where(table, regression.where)).any():
-        notes.add(
+        findings.add(
             f"{prefix} {count(excluded.sum(), 'row')} of {table.name} that fail its condition, {regression.condition}."
         )
         usable &= ~excluded
@@ -196,26 +197,28 @@ def _usable(
         if name in predictable and regression.name not in predictable:
             lacking &= np.any([np.isnan(source[other]) for other in source.model.quantities[name].inputs], axis=0)
         if lacking.any():
-            say = notes.notice if regression.name in source.model.outputs else notes.add
+            say = findings.notice if regression.name in source.model.outputs else findings.add
             say(f"{prefix} {count(lacking.sum(), 'row')} of {table.name} with no {name} ({table.rows(lacking)}).")
             usable &= ~lacking
     at_bound = usable & ((response <= regression.bounds.lower) | (response >= regression.bounds.upper))
     if not regression.family.takes_bounds and at_bound.any():
-        notes.warn(
+        findings.warn(
             f"{prefix} {count(at_bound.sum(), 'row')} of {table.name} where it is {response[at_bound][0]:g} "
             f"({table.rows(at_bound)}). {regression.family.name.capitalize()} errors cannot give that value, so it is "
             'taken as not measured. If the values are real, this overstates the mean: use errors = "normal".'
         )
         usable &= ~at_bound
     elif (zeros := usable & (response == 0)).any():
-        notes.warn(
+        findings.warn(
             f"{regression.name} is 0 in {count(zeros.sum(), 'row')} of {table.name} ({table.rows(zeros)}), and is "
             "fitted as such. If 0 means not measured, leave those cells blank."
         )
     return np.flatnonzero(usable)
 
 
-def _its_own_plants(regression: Regression, source: Measurements, has_value: np.ndarray, notes: Notes) -> np.ndarray:
+def _its_own_plants(
+    regression: Regression, source: Measurements, has_value: np.ndarray, findings: Findings
+) -> np.ndarray:
     """Plants that a substitute is for inform it, and neither the regression that it replaces nor that one's inputs."""
     model, table, is_own = source.model, source.table, np.ones(len(source.table), bool)
     for general in model.regressions:
@@ -227,7 +230,7 @@ def _its_own_plants(regression: Regression, source: Measurements, has_value: np.
                 is_own &= ~picked
                 if (unused := picked & has_value).any():
                     text = f"{table.name}, {table.rows(unused)}: these plants have {name}, and do not inform SUBJECT."
-                    notes.add(text, about=regression.name)
+                    findings.add(text, about=regression.name)
     return is_own
 
 
@@ -266,14 +269,14 @@ def _named(parts: list[_Part], wanted: list[str]) -> list[str]:
     return [grouping for grouping in wanted if all(map(is_named, parts_of(grouping)))]
 
 
-def _say_what_is_absent(regression: Regression, absent: list[str], notes: Notes) -> None:
+def _say_what_is_absent(regression: Regression, absent: list[str], findings: Findings) -> None:
     implied = {"study", "genus"} if "species" in regression.groupings else {"study"}
     if said := [grouping for grouping in absent if grouping not in implied and not is_interaction(grouping)]:
-        notes.add(
+        findings.add(
             f"The data behind SUBJECT name no {' or '.join(said)}, so no such effect is fitted.", about=regression.name
         )
     if "site" in absent and not regression.is_trait:
-        notes.notice(
+        findings.notice(
             f"{NO_SITE}, the trees behind SUBJECT are taken as a sample of the forest that is inventoried. "
             "The intervals will be too narrow anywhere else.",
             travels=True,

@@ -10,8 +10,7 @@ import pandas as pd
 import scipy  # it imports spatial on first use, which most runs never come to
 from scipy import sparse
 
-from ...findings.finding import Notes, count, naming
-from ...findings.spelling import Option
+from ...findings import Findings, Option, count, naming
 from ...labels import by_code, in_parts, kinds_of
 from ...model.atlas import Atlas
 from ...model.graph import Model
@@ -25,14 +24,14 @@ SAME_SITE_KM, WIDE_KM = 5, 50
 NEAR = "near "  # starts the name of such a site
 
 
-def with_located_sites(table: Table, notes: Notes, held: Iterable[pd.DataFrame | None] = ()) -> Table:
+def with_located_sites(table: Table, findings: Findings, held: Iterable[pd.DataFrame | None] = ()) -> Table:
     """Trees that are linked by steps of 5 km or less are one site, also with a fit's `held` rows that named none.
 
     If all are one site, they stay a sample of one forest.
     """
     if not table.labels("site").isna().all():
         return table
-    places, position = distinct_places(read_coordinates(table, notes))
+    places, position = distinct_places(read_coordinates(table, findings))
     if not len(places):
         return table
     earlier = located_rows(held).loc[is_unnamed]
@@ -45,11 +44,13 @@ def with_located_sites(table: Table, notes: Notes, held: Iterable[pd.DataFrame |
     own = [*earlier["site"], *(f"{NEAR}{latitude:.2f}, {longitude:.2f}" for latitude, longitude in places)]
     names = pd.Series(own, dtype=object).groupby(site).transform("first").to_numpy()[len(earlier) :]
     whose = "Its coordinates and the fit's" if len(earlier) else "Its coordinates"
-    notes.notice(f"{table.name} names no site. {whose} show {n_sites:,}, over {SAME_SITE_KM} km apart.")
+    findings.notice(f"{table.name} names no site. {whose} show {n_sites:,}, over {SAME_SITE_KM} km apart.")
     return table.with_columns(site=np.array([*names, None], object)[position])
 
 
-def warn_of_far_namesakes(sites: pd.Categorical, coordinates: np.ndarray, felled: pd.DataFrame, notes: Notes) -> None:
+def warn_of_far_namesakes(
+    sites: pd.Categorical, coordinates: np.ndarray, felled: pd.DataFrame, findings: Findings
+) -> None:
     """Sites match by name, and many a site is called 1. `felled` is from `located_rows`."""
     distances = {}
     for site, theirs in felled[felled["site"].isin(sites.categories) & ~is_unnamed(felled)].groupby("site"):
@@ -57,7 +58,7 @@ def warn_of_far_namesakes(sites: pd.Categorical, coordinates: np.ndarray, felled
             tree = scipy.spatial.KDTree(in_space(theirs[list(COLUMNS)].to_numpy()))
             distances[site] = tree.query(in_space(places))[0].min()
     if far := [site for site, distance in distances.items() if distance > WIDE_KM]:
-        notes.warn(
+        findings.warn(
             f"{naming('Site', far, 'is')} taken to be the fit's own, whose trees stood over {WIDE_KM} km away. If it "
             "is another forest, the result is biased and the interval too narrow: give the site another name."
         )
@@ -80,7 +81,7 @@ _REAL_SHARE, _NEARLY_ALL = 0.02, 0.8  # of the trees
 
 
 def look_up(
-    model: Model, table: Table, coordinates: np.ndarray, notes: Notes, is_settled: np.ndarray | bool = False
+    model: Model, table: Table, coordinates: np.ndarray, findings: Findings, is_settled: np.ndarray | bool = False
 ) -> dict[str, np.ndarray]:
     """`coordinates` is (trees, 2), with NaN where they are not known. A value that the table has is kept.
 
@@ -90,13 +91,13 @@ def look_up(
         return {}
     cells, rows = _cells(atlas, coordinates), _rows(atlas, table)
     found = atlas.values(cells, rows)
-    _describe(atlas, table, ~np.isnan(coordinates[:, 0]), cells, rows, found[_ZONE], notes)
+    _describe(atlas, table, ~np.isnan(coordinates[:, 0]), cells, rows, found[_ZONE], findings)
     if (is_unplaced := np.isnan(coordinates[:, 0]) & np.logical_not(is_settled)).any():
-        _ask_for_coordinates(atlas, table, is_unplaced, (cells < 0).all() and (rows < 0).all(), found[_ZONE], notes)
+        _ask_for_coordinates(atlas, table, is_unplaced, (cells < 0).all() and (rows < 0).all(), found[_ZONE], findings)
     for name in (name for name in model.looked_up if name in table):
         given = measured(table, model.quantities[name])
         found[name] = np.where(np.isnan(given), found[name], given)
-        notes.notice(f"{table.name} has a column '{table.header(name)}', which is used in place of the fit's value.")
+        findings.notice(f"{table.name} has a column '{table.header(name)}', which is used in place of the fit's value.")
     return {name: found[name] for name in model.looked_up}
 
 
@@ -123,15 +124,15 @@ def _describe(
     cells: np.ndarray,
     rows: np.ndarray,
     zone: np.ndarray,
-    notes: Notes,
+    findings: Findings,
 ) -> None:
     if (at_sea := is_located & (cells < 0)).any():
-        notes.warn(
+        findings.warn(
             f"{table.name}: the coordinates of {_these(table, at_sea)} are far from any land on the fit's map, so the "
             f"climate is judged from names. {_CHECK}"
         )
     if (is_novel := (cells >= 0) & atlas.is_novel.ravel()[cells]).any():
-        say = notes.warn if is_novel.mean() >= _REAL_SHARE else notes.add
+        say = findings.warn if is_novel.mean() >= _REAL_SHARE else findings.add
         say(
             f"{table.name}: the climate at the coordinates of {_these(table, is_novel)} is outside those of the "
             "fit's data. Predicted heights get a wider interval there, but may still be far off: measure some. If the "
@@ -142,22 +143,24 @@ def _describe(
         disagrees = np.abs(by_name - zone)[is_checked] > _NEARLY_ALL
         if disagrees.mean() > _NEARLY_ALL:
             where, whose = ("in", "temperate") if zone[is_checked].mean() > 0.5 else ("outside", "tropical")
-            notes.warn(
+            findings.warn(
                 f"{table.name}: the place is {where} the tropics, but the species are {whose} ones. The place is "
                 f"used. If it is wrong, check the coordinates, and those of any felled trees of this site. {_CHECK}"
             )
 
 
 def _ask_for_coordinates(
-    atlas: Atlas, table: Table, trees: np.ndarray, is_blind: np.bool_, zone: np.ndarray, notes: Notes
+    atlas: Atlas, table: Table, trees: np.ndarray, is_blind: np.bool_, zone: np.ndarray, findings: Findings
 ) -> None:
     has_one_zone = atlas.taxa[_ZONE].nunique() == 1
     advice = f"Give the columns latitude and longitude, or for standing trees {Option('location', 'LAT,LON')}."
     if is_blind and not has_one_zone and not atlas.amid:
-        notes.warn(f"{table.name} has no coordinates and no known names, so its trees are taken as tropical. {advice}")
+        findings.warn(
+            f"{table.name} has no coordinates and no known names, so its trees are taken as tropical. {advice}"
+        )
         return
     tropical = "" if has_one_zone else f", by which they are {zone[trees].mean():.0%} tropical"
-    notes.notice(
+    findings.notice(
         f"{table.name}: with no coordinates, the climate of {_these(table, trees)} is judged from their "
         f"names{tropical}. {advice}"
     )

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import Notes
+from ...findings import Findings
 from ...model.algebra import Value
 from ...model.conditions import RowScope
 from ...model.graph import POSITIVE, Derived, Model, Quantity, Regression
@@ -166,12 +166,12 @@ class Responses:
     scatter: np.ndarray
 
 
-def read_responses(regression: Regression, table: Table, notes: Notes) -> Responses:
+def read_responses(regression: Regression, table: Table, findings: Findings) -> Responses:
     name, ones = regression.observed, np.ones(len(table))
     values = measured(table, replace(regression, name=name))
     found = table.column_of(name, regression.unit)
     if found is not None and found[0] in table.predictors_only:
-        notes.add(
+        findings.add(
             f"{table.header(found[0])} of {table.name} is a predictor only: it does not inform {regression.name}."
         )
         values = np.full(len(table), np.nan)

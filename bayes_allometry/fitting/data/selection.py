@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...findings.finding import InputError, Notes, count
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, count
 from ...inventory.screening import screened
 from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_text
 from ...model.graph import Model
@@ -23,22 +22,22 @@ def read_harvest(
     tables: dict[str, Table],
     models: Sequence[Model],
     options: HarvestOptions,
-    notes: Notes,
+    findings: Findings,
     names: NameResolver,
 ) -> list[Table]:
     """The rows that meet the options' conditions, with their names resolved, once they are found sound."""
 
-    def check(sound: dict[str, Table], notes: Notes) -> list[Table]:
+    def check(sound: dict[str, Table], findings: Findings) -> list[Table]:
         for model in models:
-            gather(model, list(sound.values()), False, Notes())
+            gather(model, list(sound.values()), False, Findings())
         return list(sound.values())
 
     units = {name: unit for model in models for name, unit in model.harvest_units.items()}
-    tables = dict(zip(tables, with_names_resolved(list(tables.values()), names, notes), strict=True))
-    return screened(_select_harvest(tables, options, notes), units, check, options.skip_bad_rows, notes)
+    tables = dict(zip(tables, with_names_resolved(list(tables.values()), names, findings), strict=True))
+    return screened(_select_harvest(tables, options, findings), units, check, options.skip_bad_rows, findings)
 
 
-def _select_harvest(tables: dict[str, Table], options: HarvestOptions, notes: Notes) -> dict[str, Table]:
+def _select_harvest(tables: dict[str, Table], options: HarvestOptions, findings: Findings) -> dict[str, Table]:
     names = [table.name for table in tables.values()]
     digests = [table.digest for table in tables.values()]
     for role, table in tables.items():
@@ -47,7 +46,7 @@ def _select_harvest(tables: dict[str, Table], options: HarvestOptions, notes: No
         if names.count(table.name) > 1:
             tables[role] = replace(table, name=f"{table.name} ({role})")
     for where in options.harvest_conditions:
-        tables |= _select(tables, where, notes)
+        tables |= _select(tables, where, findings)
     for column in as_list(options.predictor_only):
         columns = {role: _columns(table, for_table(column, role, table)) for role, table in tables.items()}
         if not any(columns.values()):
@@ -63,7 +62,7 @@ def _columns(table: Table, name: str | None) -> set[str]:
     return {column for column in table.columns if name and column_key(name) in (column, split_unit(column)[0])}
 
 
-def _select(tables: dict[str, Table], where: Option, notes: Notes) -> dict[str, Table]:
+def _select(tables: dict[str, Table], where: Option, findings: Findings) -> dict[str, Table]:
     """A condition applies to each table that it is addressed to and that has its columns."""
     name = Option(where.name)
     texts = {role: for_table(str(where.value), role, table) for role, table in tables.items()}
@@ -81,12 +80,12 @@ def _select(tables: dict[str, Table], where: Option, notes: Notes) -> dict[str, 
     if not any(len(table) for table in selected.values()):
         raise InputError(f"{where} leaves no rows. {' '.join(unmatched)}".strip())
     for sentence in unmatched:
-        notes.warn(f"{where}: {sentence}")
+        findings.warn(f"{where}: {sentence}")
     for role in addressed:
         if role in able:
-            notes.add(
+            findings.add(
                 f"{name} keeps {len(selected[role]):,} of the {count(len(able[role]), 'row')} of {able[role].name}."
             )
         else:
-            notes.add(f"{where} does not apply to {tables[role].name}, which lacks its columns.")
+            findings.add(f"{where} does not apply to {tables[role].name}, which lacks its columns.")
     return selected

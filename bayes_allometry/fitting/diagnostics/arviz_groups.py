@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...findings.finding import InputError, Notes, check_choice, count, listing
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, check_choice, count, listing
 from ...model.sources import RESIDUAL
 from ..data.groups import ANONYMOUS
 from ..fitted_model import Equation, FittedModel
@@ -26,30 +25,32 @@ _Variables = dict[str, Any]
 
 
 def arviz_groups(
-    fit: FittedModel, quantities: str | Sequence[str] | None, draws: int | None, notes: Notes
+    fit: FittedModel, quantities: str | Sequence[str] | None, draws: int | None, findings: Findings
 ) -> xr.DataTree:
     """`posterior` and `prior` are of every equation. The groups of rows, and `log_prior`, are of `quantities`."""
     chosen = _chosen(fit, quantities)
     random = np.random.default_rng([fit.seed, *b"arviz"])
-    fit = _as_plain_draws(fit, _kept_draws(fit, chosen, draws, notes))
+    fit = _as_plain_draws(fit, _kept_draws(fit, chosen, draws, findings))
     rows: dict[str, pd.DataFrame] = {name: fit.equations[name].records for name in chosen}  # type: ignore[misc]
     groups = {"posterior": _parameters(fit), "sample_stats": sample_stats(fit)}
     groups["posterior_predictive"], groups["log_likelihood"], is_joint = _predictions(fit, rows, random)
     groups["observed_data"] = {name: (f"{name}.index", own["observed"].to_numpy(float)) for name, own in rows.items()}
     groups["constant_data"] = _constants(fit, rows)
-    groups |= _prior_groups(fit, rows, random, notes)
+    groups |= _prior_groups(fit, rows, random, findings)
     if not chosen:
-        notes.add(f"The fit of {fit.model.name} holds no harvest rows, so it has no data, predictions or likelihood.")
+        findings.add(
+            f"The fit of {fit.model.name} holds no harvest rows, so it has no data, predictions or likelihood."
+        )
     for name in chosen:
         if (n_left := fit.equations[name].n_trees - len(rows[name])) > 0:
-            notes.add(
+            findings.add(
                 f"The data and log likelihood of {name} leave out {count(n_left, 'tree')} that the fit does not hold "
                 "as single, complete rows."
             )
         for doubt in loo_doubts(fit, name, is_joint[name]):
-            notes.warn(doubt)
+            findings.warn(doubt)
     datasets = {name: _dataset(variables) for name, variables in groups.items() if variables}
-    said = "\n".join([*notes.texts("warning"), *notes.texts("note")])
+    said = "\n".join([*findings.texts("warning"), *findings.texts("note")])
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs={"notes": said} if said else {}), **datasets})
 
 
@@ -73,7 +74,7 @@ def _chosen(fit: FittedModel, quantities: str | Sequence[str] | None) -> list[st
     return names
 
 
-def _kept_draws(fit: FittedModel, chosen: list[str], most: int | None, notes: Notes) -> np.ndarray:
+def _kept_draws(fit: FittedModel, chosen: list[str], most: int | None, findings: Findings) -> np.ndarray:
     """Their positions, evenly spaced in each chain."""
     if most is None:
         size = sum(len(effect.levels) for equation in fit.equations.values() for effect in equation.effects)
@@ -81,7 +82,7 @@ def _kept_draws(fit: FittedModel, chosen: list[str], most: int | None, notes: No
         most = max(_MOST_ELEMENTS // max(size, 1), _FEWEST_DRAWS)
         if most < fit.n_draws:
             most -= most % fit.chains
-            notes.add(f"To save memory, {most:,} of the fit's {fit.n_draws:,} draws are kept. For more, set draws=.")
+            findings.add(f"To save memory, {most:,} of the fit's {fit.n_draws:,} draws are kept. For more, set draws=.")
     elif not isinstance(most, int | np.integer) or most < min(100, fit.n_draws):
         raise InputError(f"{Option('draws')} must be a whole number, of 100 or more.")
     length = fit.n_draws // fit.chains
@@ -177,18 +178,18 @@ def _predictions(
 
 
 def _prior_groups(
-    fit: FittedModel, rows: Mapping[str, pd.DataFrame], random: np.random.Generator, notes: Notes
+    fit: FittedModel, rows: Mapping[str, pd.DataFrame], random: np.random.Generator, findings: Findings
 ) -> dict[str, _Variables]:
     priors = {name: own for name in fit.equations if (own := priors_of(fit, name))}
     if lacking := [name for name in fit.equations if name not in priors]:
-        notes.add(f"The fit holds no priors of {listing(lacking)}, so the prior groups have nothing for them.")
+        findings.add(f"The fit holds no priors of {listing(lacking)}, so the prior groups have nothing for them.")
     if not priors:
         return {}
     prior = prior_fit(fit, priors, min(fit.n_draws, _PRIOR_DRAWS), random)
     simulated = _predictions(prior, {name: rows[name] for name in rows if name in priors}, random, is_prior=True)[0]
     for name, (_, values) in simulated.items():
         if share := float(np.mean(~np.isfinite(values))):
-            notes.add(f"Under its priors, {100 * share:.2g}% of the predictions of {name} are not finite numbers.")
+            findings.add(f"Under its priors, {100 * share:.2g}% of the predictions of {name} are not finite numbers.")
     # Power-scaling varies these alone. The density of the effects given their SDs is structure, not belief.
     scaled = [name for name in rows or priors if name in priors]
     densities = {

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...findings.finding import count, listing
-from ...findings.spelling import Option
+from ...findings import Option, count, listing
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 

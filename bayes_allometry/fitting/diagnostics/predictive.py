@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ...findings.finding import count
+from ...findings import count
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ...tables.units import STANDARD_UNITS

@@ -16,7 +16,7 @@ import pandas as pd
 import pydantic
 from scipy import special
 
-from ...findings.finding import InputError, Notes, listing, suggest
+from ...findings import Findings, InputError, listing, suggest
 from ...model.graph import Model, Regression
 from ...model.priors import LOG
 from ...model.schema import PublishedSection, SizeSection
@@ -221,7 +221,7 @@ class Reconstruction:
 
 
 def from_published(
-    model: Model, regression: Regression, pooled: bool, draws: int, random: np.random.Generator, notes: Notes
+    model: Model, regression: Regression, pooled: bool, draws: int, random: np.random.Generator, findings: Findings
 ) -> tuple[Equation, dict[str, str]]:
     """The equation, and the genus of each species that has its own."""
     general = regression.published
@@ -231,7 +231,7 @@ def from_published(
     if general.table is not None:
         table = read_tables({"coefficients": model.folder / general.table})["coefficients"]
         if is_fitted_table(table, regression):
-            return from_fitted_table(model, regression, table, pooled, draws, random, notes)
+            return from_fitted_table(model, regression, table, pooled, draws, random, findings)
     if regression.is_trait:
         raise InputError(f"{place}: a trait can be read only from a table that 'equations' wrote. Give a 'summary'.")
     for name in (*general.coefficients, *general.se):
@@ -263,7 +263,7 @@ def from_published(
         raise InputError(f"{place}: it has a table by {general.by}, so it cannot also vary by that. Remove one.")
     reach = next(iter(rebuilt.values())).reach
     effects += prior_effects(regression, () if pooled else regression.variations, draws, random, reach)
-    _say_what_is_missing(regression, rebuilt, any(effect.grouping == "site" for effect in effects), notes)
+    _say_what_is_missing(regression, rebuilt, any(effect.grouping == "site" for effect in effects), findings)
     sizes = {
         name: [paper.sizes.get(name) or SizeSection() for paper, _ in papers.values()] for name in regression.inputs
     }
@@ -318,7 +318,7 @@ def _row(table: Table, row: int, regression: Regression, general: PublishedSecti
 
 
 def _say_what_is_missing(
-    regression: Regression, rebuilt: dict[tuple[str, str], Reconstruction], has_sites: bool, notes: Notes
+    regression: Regression, rebuilt: dict[tuple[str, str], Reconstruction], has_sites: bool, findings: Findings
 ) -> None:
     def scope(flags: list[bool]) -> str:
         return (
@@ -329,19 +329,19 @@ def _say_what_is_missing(
 
     papers, name = list(rebuilt.values()), regression.name
     if any(flags := [paper.covariance is None for paper in papers]):
-        notes.warn(
+        findings.warn(
             f"Nothing is known of the error of the published coefficients of {name}{scope(flags)}. The intervals "
             "leave it out."
         )
     if any(flags := [not paper.knows_residuals for paper in papers]):
-        notes.warn(
+        findings.warn(
             f"Nothing is known of how trees scatter about the published equation of {name}{scope(flags)}. The "
             "intervals leave it out."
         )
     for assumption in dict.fromkeys(text for paper in papers for text in paper.assumptions):
-        notes.add(f"For the published equation of {name}, {assumption}.", travels=True)
+        findings.add(f"For the published equation of {name}, {assumption}.", travels=True)
     if not has_sites:
-        notes.add(
+        findings.add(
             f"The trees behind the published equation of {name} are taken as a sample of the forest that is "
             "inventoried. "
             'For another forest, let its factor vary in the model file: varies = { a = ["site"] }.',

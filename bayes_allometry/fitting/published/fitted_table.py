@@ -27,7 +27,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, listing, suggest
+from ...findings import Findings, InputError, listing, suggest
 from ...model.algebra import Bindings, Value
 from ...model.graph import Model, Regression, ancestors, grouping_named, parts_of
 from ...model.priors import Scale
@@ -178,7 +178,13 @@ def is_fitted_table(table: Table, regression: Regression) -> bool:
 
 
 def from_fitted_table(
-    model: Model, regression: Regression, table: Table, pooled: bool, n: int, random: np.random.Generator, notes: Notes
+    model: Model,
+    regression: Regression,
+    table: Table,
+    pooled: bool,
+    n: int,
+    random: np.random.Generator,
+    findings: Findings,
 ) -> tuple[Equation, dict[str, str]]:
     """The equation, and the genus of each species."""
     place = f"{model.name}, [{regression.name}]"
@@ -190,18 +196,18 @@ def from_fitted_table(
         advice = suggest(regression.name, quantities.categories)
         raise InputError(f"{place}: {table.name} has no equation of {regression.name}. {advice}")
     table = table.take(np.flatnonzero(quantities == regression.name))
-    has_own_sd = _check_statement(model, regression, table, place, notes)
+    has_own_sd = _check_statement(model, regression, table, place, findings)
     names, genera = _names(table)
     if "site" in names and _texts(table, "region").ne("").any():
-        notes.notice(f"Trees get the equations of {table.name} by their site's name, whatever their region.", True)
+        findings.notice(f"Trees get the equations of {table.name} by their site's name, whatever their region.", True)
     drawn = _draws(regression, table, names, has_own_sd, n, random)
-    _repeat_doubts(regression, table, notes)
+    _repeat_doubts(regression, table, findings)
     coefficients, effects, covers_all = _as_effects(names, genera, drawn)
-    effects += _further_effects(regression, table, list(names.columns), pooled, n, random, notes)
+    effects += _further_effects(regression, table, list(names.columns), pooled, n, random, findings)
     ends = {size: [_numbers(table, c) for c in range_columns(size) if c in table] for size in regression.inputs}
     ranges = {size: (float(np.min(found)), float(np.max(found))) for size, found in ends.items() if len(found) == 2}
     if lacking := [size for size in ends if size not in ranges and size in regression.sd.names]:
-        notes.warn(f"{table.name} lacks the range of {listing(lacking)}, so the SD keeps changing beyond it.")
+        findings.warn(f"{table.name} lacks the range of {listing(lacking)}, so the SD keeps changing beyond it.")
     n_trees = round(np.nansum(table.numbers("n"))) if "n" in table else 0
     return Equation(coefficients, tuple(effects), n_trees, ranges, covers_all=covers_all), genera
 
@@ -212,17 +218,17 @@ def _texts(table: Table, column: str) -> pd.Series:
     return cells.map(lambda text: re.sub(r"^'(?=[=+\-@])", "", text))
 
 
-def _repeat_doubts(regression: Regression, table: Table, notes: Notes) -> None:
+def _repeat_doubts(regression: Regression, table: Table, findings: Findings) -> None:
     """The warnings of the fit that wrote the table, and any sign that its coefficients were changed since."""
     for text in filter(None, _texts(table, "warning").unique()):
-        notes.warn(f"Of the fit behind {table.name}: {text}")
+        findings.warn(f"Of the fit behind {table.name}: {text}")
     values = np.column_stack([_numbers(table, name) for name in regression.mean_parameters])
     is_changed = np.zeros(len(table), bool)
     for row, text in enumerate(_texts(table, "equation")):
         written = np.array(re.findall(r"\d+\.?\d*(?:e[-+]\d+)?", text), float)
         is_changed[row] = text and not np.isclose(np.abs(values[row, :, None]), written, 1e-3, 0).any(axis=1).all()
     if is_changed.any():
-        notes.warn(
+        findings.warn(
             f"{table.name}, {table.rows(np.flatnonzero(is_changed))}: the coefficients of {regression.name} are not "
             "those of its 'equation'. They are used, but the errors are still those of the old ones, so the intervals "
             "may be wrong. To scale an equation, multiply it in a 'value' of the model file."
@@ -238,7 +244,7 @@ def _numbers(table: Table, column: str) -> np.ndarray:
     return values
 
 
-def _check_statement(model: Model, regression: Regression, table: Table, place: str, notes: Notes) -> bool:
+def _check_statement(model: Model, regression: Regression, table: Table, place: str, findings: Findings) -> bool:
     """Whether the model has the table's formula for the SD. Any other difference would change what the numbers mean."""
     ours, theirs = statement(model, regression), {}
     for column in ours:
@@ -264,7 +270,7 @@ def _check_statement(model: Model, regression: Regression, table: Table, place: 
             "table's unit in the model file."
         )
     if not has_own_sd:
-        notes.warn(
+        findings.warn(
             f"The SD of {regression.name} in {table.name} changes with size, and the model's does not. So each row's "
             f"'sd' is used, which suits trees like those felled. For any others, add {sd_line} to [{regression.name}]."
         )
@@ -393,26 +399,26 @@ def _further_effects(
     pooled: bool,
     n: int,
     random: np.random.Generator,
-    notes: Notes,
+    findings: Findings,
 ) -> list[Effect]:
     """A `varies` that names what the rows differ by is the fitted model's own, and its effects are in the rows."""
     held = {g for key in keys for g in (key, *ancestors(key))} | ({"study"} if "site" in keys else set())
     name, variations = regression.name, () if pooled or regression.is_trait else regression.variations
     if any(held & set(parts_of(grouping)) for _, grouping in variations):
-        notes.notice(
+        findings.notice(
             f"The rows of {table.name} already differ by {listing(keys)}, so 'varies' is not used for SUBJECT.",
             about=name,
         )
         variations = ()
     elif variations:
-        notes.notice(
+        findings.notice(
             f"'varies' adds the error of a new {listing(regression.groupings)} to the equations of SUBJECT in "
             f"{table.name}. For the forest that they were fitted in, remove it.",
             travels=True,
             about=name,
         )
     if "site" not in keys and not variations and not regression.is_trait:
-        notes.add(
+        findings.add(
             f"The equations of SUBJECT in {table.name} name no site, so their trees are taken as a sample of the "
             'forest that is inventoried. For another forest, add varies = { a = ["site"] } to the model file.',
             travels=True,

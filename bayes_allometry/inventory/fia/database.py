@@ -25,8 +25,7 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from ...findings.finding import InputError, listing, naming
-from ...findings.spelling import Option
+from ...findings import InputError, Option, listing, naming
 from ...io.text import check_unpacked_size
 from ...options.sheets import StandingTrees
 

@@ -15,8 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, count, listing
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, count, listing
 from ...options.shared import DesignName
 from ...tables.table import as_text
 from ...tables.units import ACRE_HA
@@ -75,7 +74,7 @@ class Evaluation:
         )
 
 
-def choose_evaluations(databases: Sequence[Fiadb], request: FiaRequest, notes: Notes) -> list[Evaluation]:
+def choose_evaluations(databases: Sequence[Fiadb], request: FiaRequest, findings: Findings) -> list[Evaluation]:
     """Those that are named, or else the latest that cover each state."""
     purpose = "change" if request.remeasured else "volume"
     held = sorted((e for d in databases for e in _evaluations(d, purpose)), key=lambda e: (-e.year, -e.evalid))
@@ -92,23 +91,25 @@ def choose_evaluations(databases: Sequence[Fiadb], request: FiaRequest, notes: N
                 remedy = f"Give {Option('fia')} only one of {one.database.path} and {other.database.path}."
             raise InputError(f"Evaluations {one} and {other} share land, which would be counted twice. {remedy}")
     for own in by_state:
-        _note_coverage([e for e in chosen if e in own], own, bool(request.evalids), notes)
+        _note_coverage([e for e in chosen if e in own], own, bool(request.evalids), findings)
     trees = {"live": "live trees", "dead": "standing dead trees", "all": "live and standing dead trees"}
     for e in chosen:
         why = "" if request.evalids else f", the latest for {purpose}"
         land = "timberland" if e.timberland_only else "forest land"
-        notes.add(f"FIA evaluation {e.evalid}{why} ({e.description}): {trees[request.standing]} on {land}.")
+        findings.add(f"FIA evaluation {e.evalid}{why} ({e.description}): {trees[request.standing]} on {land}.")
         if not e.is_suited:
-            notes.warn(f"Evaluation {e.evalid} is not meant for {purpose}, so FIA's own totals will differ. {choices}")
+            findings.warn(
+                f"Evaluation {e.evalid} is not meant for {purpose}, so FIA's own totals will differ. {choices}"
+            )
         if e.timberland_only:
-            notes.warn(
+            findings.warn(
                 f"Evaluation {e.evalid} holds for timberland only. Reserved and unproductive forest is left out of "
                 "its totals, and of the area that values per hectare divide by."
             )
     return chosen
 
 
-def design_of(chosen: Sequence[Evaluation], request: FiaRequest, notes: Notes) -> DesignName:
+def design_of(chosen: Sequence[Evaluation], request: FiaRequest, findings: Findings) -> DesignName:
     """By ESTN_METHOD (user guide, 9.2.14). A simple random sample is a post-stratified one with one stratum."""
     for e in chosen:
         if not e.method or e.method.lower().startswith(("post", "simple", "stratified")):
@@ -120,7 +121,7 @@ def design_of(chosen: Sequence[Evaluation], request: FiaRequest, notes: Notes) -
         )
         if not request.may_approximate_design:
             raise InputError(f"{problem} With {Option('design', 'stratified')}, {caution}")
-        notes.warn(f"{problem} With a stratified design, {caution}")
+        findings.warn(f"{problem} With a stratified design, {caution}")
     return "stratified" if all(e.method.lower().startswith("stratified") for e in chosen) else "poststratified"
 
 
@@ -166,27 +167,29 @@ def _acres(evaluations: Sequence[Evaluation]) -> float:
     return sum(e.acres for e in evaluations)
 
 
-def _note_coverage(chosen: Sequence[Evaluation], held: Sequence[Evaluation], were_named: bool, notes: Notes) -> None:
+def _note_coverage(
+    chosen: Sequence[Evaluation], held: Sequence[Evaluation], were_named: bool, findings: Findings
+) -> None:
     """Of one state."""
     if not chosen:
-        notes.warn(f"The state with code {held[0].state} has no evaluation among those chosen, and is left out.")
+        findings.warn(f"The state with code {held[0].state} has no evaluation among those chosen, and is left out.")
         return
     whole = _cover(held)
     if {e.place for e in chosen} != {e.place for e in whole} and _acres(chosen) < _NEARLY_ALL * _acres(whole):
-        notes.warn(
+        findings.warn(
             f"The result is for part of a state: {listing(chosen)}, with {_acres(chosen):,.0f} of the "
             f"{_acres(whole):,.0f} acres of {listing(e.location for e in whole)}."
         )
     if len(chosen) > 1:
-        notes.notice(f"The state comes in parts with no plot in common, which are added up: {listing(chosen)}.")
+        findings.notice(f"The state comes in parts with no plot in common, which are added up: {listing(chosen)}.")
     if len({e.year for e in chosen}) > 1:
-        notes.warn(
+        findings.warn(
             f"The parts {listing(chosen)} are of different years. Check that their land does not overlap, or choose "
             f"others with {Option('evalid')}."
         )
     newer = [e for e in held if e.is_suited and all(e.year > used.year for used in chosen)]
     if newer and not were_named:
-        notes.notice(
+        findings.notice(
             f"Evaluation {newer[0]} is newer, but covers only part of the state. For that part alone, give "
             f"{Option('evalid', newer[0].evalid)}."
         )
@@ -196,29 +199,31 @@ _REMEDY = "If a table was cut short or filtered, download the state again."
 _MOST_OF_THE_BASAL_AREA = 0.95  # on Rhode Island's plots of any one year, the two agree within 0.3%
 
 
-def warn_of_lost_strata(strata: pd.DataFrame, units: pd.DataFrame, evalid: int, path: Path, notes: Notes) -> None:
+def warn_of_lost_strata(strata: pd.DataFrame, units: pd.DataFrame, evalid: int, path: Path, findings: Findings) -> None:
     """The strata of an estimation unit share out all its points."""
     own = units[units["CN"].isin(strata["ESTN_UNIT_CN"]) | (units.get("EVALID") == evalid)].set_index("CN")
     share = strata.groupby("ESTN_UNIT_CN")["P1POINTCNT"].sum().reindex(own.index, fill_value=0) / own["P1PNTCNT_EU"]
     if (short := (share < _NEARLY_ALL) & (own["AREA_USED"] > 0)).any():
-        notes.warn(
+        findings.warn(
             f"{path}: POP_STRATUM has no strata for {(own['AREA_USED'] * (1 - share))[short].sum():,.0f} acres of "
             f"ESTN_UNIT_CN {listing(own.index[short], 3)}, so the totals leave that land out. {_REMEDY}"
         )
 
 
-def warn_of_lost_conditions(conditions: pd.DataFrame, path: Path, notes: Notes) -> None:
+def warn_of_lost_conditions(conditions: pd.DataFrame, path: Path, findings: Findings) -> None:
     """Those of a plot, sampled or not, add up to the whole of it."""
     known = conditions["CONDPROP_UNADJ"].fillna(1) * conditions["COND_STATUS_CD"].notna()
     share = known.groupby(conditions["PLT_CN"]).sum()
     if (short := share < _NEARLY_ALL).any():
-        notes.warn(
+        findings.warn(
             f"{path}: the conditions with a COND_STATUS_CD cover only part of {count(short.sum(), 'plot')} (CN "
             f"{listing(share.index[short], 3)}). The rest counts as land without forest. {_REMEDY}"
         )
 
 
-def warn_of_lost_trees(forest: pd.DataFrame, trees: pd.DataFrame, is_live: pd.Series, path: Path, notes: Notes) -> None:
+def warn_of_lost_trees(
+    forest: pd.DataFrame, trees: pd.DataFrame, is_live: pd.Series, path: Path, findings: Findings
+) -> None:
     """COND states the basal area of each condition's live trees. `part` is a tree's position in `forest`."""
     if "BALIVE" not in forest:
         return
@@ -228,16 +233,16 @@ def warn_of_lost_trees(forest: pd.DataFrame, trees: pd.DataFrame, is_live: pd.Se
     is_bare = (stated > 0) & (found == 0)
     if is_bare.any() or found.sum() < _MOST_OF_THE_BASAL_AREA * stated.sum():
         short = forest["PLT_CN"][found < _MOST_OF_THE_BASAL_AREA * stated].unique()
-        notes.warn(
+        findings.warn(
             f"{path}: the live trees in TREE have {found.sum() / stated.sum():.1%} of the basal area that BALIVE "
             f"states in COND, and too little on {count(len(short), 'plot')} (CN {listing(short, 3)}). {_REMEDY}"
         )
 
 
-def warn_of_blank_codes(trees: pd.DataFrame, column: str, path: Path, notes: Notes) -> None:
+def warn_of_blank_codes(trees: pd.DataFrame, column: str, path: Path, findings: Findings) -> None:
     """Of trees that count or not by this column."""
     if (blank := trees[column].isna() & (trees["TPA_UNADJ"] > 0)).any():
-        notes.warn(
+        findings.warn(
             f"{path}: {column} is blank for {count(blank.sum(), 'tallied tree')} (CN {listing(trees['CN'][blank], 3)}"
             "), so the totals leave them out. Fill it in, or choose an evaluation that has it."
         )
@@ -247,7 +252,7 @@ SUBPLOT, MICROPLOT, MACROPLOT = 1, 2, 3  # FIA's codes
 _ADJUSTMENTS = {SUBPLOT: "ADJ_FACTOR_SUBP", MICROPLOT: "ADJ_FACTOR_MICR", MACROPLOT: "ADJ_FACTOR_MACR"}
 
 
-def read_sample(database: Fiadb, evalid: int, notes: Notes) -> tuple[Strata, pd.DataFrame]:
+def read_sample(database: Fiadb, evalid: int, findings: Findings) -> tuple[Strata, pd.DataFrame]:
     """The strata, and each sampled plot with its stratum's position and adjustment factors."""
     path, adjustments = database.path, list(_ADJUSTMENTS.values())
     units = database.read("POP_ESTN_UNIT", ["CN", "AREA_USED", "P1PNTCNT_EU"], ["EVALID"])
@@ -269,7 +274,7 @@ def read_sample(database: Fiadb, evalid: int, notes: Notes) -> tuple[Strata, pd.
             f"{path}: the plots assigned to evaluation {evalid} do not match the counts in POP_STRATUM"
             f"{f' (strata {listing(np.array(names)[wrong])})' if wrong.any() else ''}. Download the state again."
         )
-    warn_of_lost_strata(strata, units, evalid, path, notes)
+    warn_of_lost_strata(strata, units, evalid, path, findings)
     area = strata["AREA_USED"] * ACRE_HA * strata["P1POINTCNT"] / strata["P1PNTCNT_EU"]
     return (
         Strata(names, area.to_numpy(float), pd.factorize(strata["ESTN_UNIT_CN"])[0]),
@@ -277,14 +282,14 @@ def read_sample(database: Fiadb, evalid: int, notes: Notes) -> tuple[Strata, pd.
     )
 
 
-def adjustment(plots: pd.DataFrame, plot_size: np.ndarray, path: Path, notes: Notes) -> np.ndarray:
+def adjustment(plots: pd.DataFrame, plot_size: np.ndarray, path: Path, findings: Findings) -> np.ndarray:
     """The factor of each row's stratum, for what was tallied on a plot of that size."""
     factors = np.zeros(len(plots))
     for size, column in _ADJUSTMENTS.items():
         used = plots.loc[plot_size == size, ["STRATUM_CN", column]]
         check_filled(used, column, "STRATUM_CN", path)
         if (zero := used[column] == 0).any():
-            notes.warn(
+            findings.warn(
                 f"{column} is 0 for STRATUM_CN {listing(used['STRATUM_CN'][zero].unique())}, so what was tallied on "
                 "that size of plot counts for nothing, as in FIA's own estimates."
             )

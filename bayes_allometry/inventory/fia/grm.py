@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import Notes, count, listing
+from ...findings import Findings, count, listing
 from ..inventory import STATED_FACTOR
 from .database import check_all_present, check_listed_once, join
 from .evaluations import MACROPLOT, MICROPLOT, SUBPLOT, adjustment
@@ -119,19 +119,19 @@ def why_no_grm(records: Records, second: Visit, totalled: Collection[str]) -> st
 
 
 def parts_from_grm(
-    records: Records, first: Visit, second: Visit, totalled: Collection[str], notes: Notes
+    records: Records, first: Visit, second: Visit, totalled: Collection[str], findings: Findings
 ) -> tuple[Visit, Visit]:
     """The visits with the factors of each part, and with further rows for the values that neither stock holds."""
     listed = _listed(records, second)
     large = _later_keys_of_large_trees(records, first, second)
-    _warn_of_unclassed(large[~large.isin(listed["TRE_CN"])], f"no row in {_COMPONENTS}", notes)
+    _warn_of_unclassed(large[~large.isin(listed["TRE_CN"])], f"no row in {_COMPONENTS}", findings)
     counted = listed[listed["plot_size"].fillna(0) != 0]
     is_known = counted["component"].isin(list(_SIGNS))
     unknown = counted[~is_known & (counted["over_period"] > 0)]
-    _warn_of_unclassed(unknown["TRE_CN"], f"the component {listing(unknown['component'].unique())}", notes)
-    terms = _terms(records, first, second, counted[is_known], totalled, notes)
+    _warn_of_unclassed(unknown["TRE_CN"], f"the component {listing(unknown['component'].unique())}", findings)
+    terms = _terms(records, first, second, counted[is_known], totalled, findings)
     incomplete = terms["CN"][terms["DIA"].isna() | terms["per_acre"].isna() | (terms["part"] < 0)].unique()
-    _warn_of_unclassed(incomplete, "no diameter, trees per acre or forest condition for its component", notes)
+    _warn_of_unclassed(incomplete, "no diameter, trees per acre or forest condition for its component", findings)
     terms = terms[~terms["CN"].isin(incomplete)].reset_index(drop=True)
 
     classes = records.named_of_plots
@@ -174,7 +174,7 @@ def _listed(records: Records, second: Visit) -> pd.DataFrame:
 
 
 def _terms(
-    records: Records, first: Visit, second: Visit, listed: pd.DataFrame, totalled: Collection[str], notes: Notes
+    records: Records, first: Visit, second: Visit, listed: pd.DataFrame, totalled: Collection[str], findings: Findings
 ) -> pd.DataFrame:
     """A row like those of a visit's trees for each tree and moment, with its sign in each part."""
     path = records.path
@@ -188,7 +188,7 @@ def _terms(
     later = second.part_of(listed["name"], now["CONDID"])
     earlier = first.part_of(listed["name"], now.get("PREVCOND", before["CONDID"]).fillna(before["CONDID"]))
     now = now.assign(on_second=later >= 0, part=np.where(later >= 0, later, earlier), **{IN_STOCK: False})
-    factor = adjustment(listed, listed["plot_size"].to_numpy(), path, notes)
+    factor = adjustment(listed, listed["plot_size"].to_numpy(), path, findings)
     lost = listed[["died_a_year", "removed_a_year"]].sum(axis=1, min_count=1) * listed["REMPER"]
     # A lost tree's later record has its cause of death, and its earlier one the classes of a live tree.
     is_lost = listed["component"].map(lambda name: _MIDPOINT in _SIGNS[name]).astype(bool)
@@ -199,16 +199,16 @@ def _terms(
     for moment, per_acre in ((_BEGIN, listed["over_period"]), (_MIDPOINT, lost), (_END, listed["over_period"])):
         signs = pd.DataFrame({name: of[moment] for name, of in _SIGNS.items() if moment in of}).T
         signs = signs.reindex(index=listed["component"], columns=PARTS).set_axis(listed.index).dropna(how="all")
-        rows = now if moment == _END else _as_at(moment, records, described, notes)
+        rows = now if moment == _END else _as_at(moment, records, described, findings)
         terms.append(rows.assign(moment=moment, per_acre=per_acre * factor).join(signs.fillna(0.0), how="inner"))
     return pd.concat(terms, ignore_index=True)
 
 
-def _as_at(moment: str, records: Records, trees: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+def _as_at(moment: str, records: Records, trees: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     """With the values of that moment's table. For a beginning that it lacks, FIA keeps the earlier record's."""
     database = records.evaluation.database
     if moment not in database:
-        notes.notice(
+        findings.notice(
             f"There is no {moment}, so growth starts from the earlier records of TREE, and differs from FIA's."
         )
         return trees
@@ -236,9 +236,9 @@ def _with_terms(stock: pd.DataFrame, terms: pd.DataFrame, row: np.ndarray) -> pd
     return stock.assign(**factors, **{IN_STOCK: True})
 
 
-def _warn_of_unclassed(keys: Collection[str], problem: str, notes: Notes) -> None:
+def _warn_of_unclassed(keys: Collection[str], problem: str, findings: Findings) -> None:
     if len(keys):
-        notes.warn(
+        findings.warn(
             f"The change in {count(len(keys), 'tree')} with {problem} is in the part 'other', and in none of FIA's "
             f"(CN {listing(keys, 3)}). If a table was cut short, download the state again."
         )

@@ -11,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, count, listing, suggest
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, count, listing, suggest
 from ...tables.table import Table, as_text, column_key, relabel
 from ...tables.units import ACRE_HA, UNITS, Unit
 from ...taxonomy.names import with_species_tidied
@@ -49,16 +48,16 @@ def units_per_acre(columns: Collection[str]) -> dict[str, Unit]:
     return _units(columns, _PER_ACRE)
 
 
-def warn_of_no_amounts(totalled_of_plots: Collection[str], notes: Notes) -> None:
+def warn_of_no_amounts(totalled_of_plots: Collection[str], findings: Findings) -> None:
     for column in sorted(totalled_of_plots):
         if not units_per_acre([column]):
-            notes.warn(
+            findings.warn(
                 f"{column} is not an amount per acre, so its total means nothing. Its mean over the forest is the "
                 "row 'per_ha', in metric units only."
             )
 
 
-def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarray, notes: Notes) -> None:
+def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarray, findings: Findings) -> None:
     """A blank is a true zero only where the tree has no such part. Elsewhere nothing was recorded."""
     name, expected = column.upper(), counted
     if "dbh_in" in table and not name.startswith(_OF_WHOLE_TREES):
@@ -66,14 +65,14 @@ def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarra
     if name.startswith(_OF_SAWLOGS) and not blank[counted].all():
         expected = np.zeros(len(table), bool)
     if not (unrecorded := blank & expected).any():
-        notes.add(f"{column} is blank for {count(blank.sum(), 'record')}, which FIA counts as zero.")
+        findings.add(f"{column} is blank for {count(blank.sum(), 'record')}, which FIA counts as zero.")
         return
     remedy = f"For the records that have it, add {Option('where', f'not missing({column})')}."
     if blank[counted].all():
         remedy = "The zero means nothing: choose another column or evaluation."
     elif VISIT in table:
         remedy = "The parts of a change can be far off. Choose another column, or download the state again."
-    notes.warn(
+    findings.warn(
         f"{column} is blank for {unrecorded.sum():,} of {count(expected.sum(), 'record')} ({table.rows(unrecorded)}). "
         f"They count as zero, which is too low if it was just not recorded. {remedy}"
     )
@@ -91,7 +90,7 @@ def _units(columns: Collection[str], by_prefix: dict[str, str]) -> dict[str, Uni
 ONLY_CODES = "FIA's species codes"
 
 
-def species_of(codes: pd.Series, reference: Fiadb | None, notes: Notes) -> pd.Categorical:
+def species_of(codes: pd.Series, reference: Fiadb | None, findings: Findings) -> pd.Categorical:
     names = {}
     if reference is not None:
         listed = reference.read("REF_SPECIES", ["SPCD", "GENUS", "SPECIES"]).dropna()
@@ -102,7 +101,7 @@ def species_of(codes: pd.Series, reference: Fiadb | None, notes: Notes) -> pd.Ca
     unnamed = [as_text(code) for code in distinct if code not in names]
     if unnamed:
         remedy = f"To name them, download {REFERENCE_ZIP} and give it as a further {Option('fia')}."
-        notes.add(
+        findings.add(
             f"Species {listing(unnamed, 4)} are known by their FIA codes only, so they match no Latin name. "
             f"{remedy if reference is None else f'REF_SPECIES in {reference.path.name} lacks them.'}",
             topic=ONLY_CODES,
@@ -110,28 +109,28 @@ def species_of(codes: pd.Series, reference: Fiadb | None, notes: Notes) -> pd.Ca
     return relabel(positions, [names.get(code, as_text(code)) for code in distinct])
 
 
-def read_fia(request: FiaRequest, notes: Notes) -> Inventory:
+def read_fia(request: FiaRequest, findings: Findings) -> Inventory:
     """The standing trees on forest land, at one visit or two."""
     databases, reference = open_downloads(request.paths)
-    chosen = choose_evaluations(databases, request, notes)
-    design = design_of(chosen, request, notes)
-    inventory = join_inventories({str(e.evalid): _evaluation(e, reference, request, notes) for e in chosen})
+    chosen = choose_evaluations(databases, request, findings)
+    design = design_of(chosen, request, findings)
+    inventory = join_inventories({str(e.evalid): _evaluation(e, reference, request, findings) for e in chosen})
     if reference is not None and reference.digests:
-        notes.add(f"Latin names are from REF_SPECIES in {reference.path.name}.")
+        findings.add(f"Latin names are from REF_SPECIES in {reference.path.name}.")
         inventory = replace(inventory, digests={**inventory.digests, **reference.digests})
     return replace(inventory, default_design=design)
 
 
-def _evaluation(evaluation: Evaluation, reference: Fiadb | None, request: FiaRequest, notes: Notes) -> Inventory:
+def _evaluation(evaluation: Evaluation, reference: Fiadb | None, request: FiaRequest, findings: Findings) -> Inventory:
     database = evaluation.database
-    strata, sample = read_sample(database, evaluation.evalid, notes)
+    strata, sample = read_sample(database, evaluation.evalid, findings)
     records = read_records(evaluation, fiadb_columns(database, [*request.totalled, *request.classing]), request)
     totalled = fiadb_columns(database, request.totalled)
-    warn_of_no_amounts(totalled & {*records.named_of_plots}, notes)
-    latest = read_visit(records, sample, sample["PLT_CN"], request, notes)
+    warn_of_no_amounts(totalled & {*records.named_of_plots}, findings)
+    latest = read_visit(records, sample, sample["PLT_CN"], request, findings)
 
     def inventory(visit: Visit) -> Inventory:
-        species = species_of(visit.trees["SPCD"], database if "REF_SPECIES" in database else reference, notes)
+        species = species_of(visit.trees["SPCD"], database if "REF_SPECIES" in database else reference, findings)
         return _inventory(records, strata, visit, species, request)
 
     if not request.remeasured:
@@ -139,17 +138,17 @@ def _evaluation(evaluation: Evaluation, reference: Fiadb | None, request: FiaReq
     plots = latest.plots
     if (single := plots["PREV_PLT_CN"].isna() | ~(plots["REMPER"] > 0)).any():
         raise InputError(f"Plot CN {listing(plots['PLT_CN'][single], 3)} was not remeasured. Use a change evaluation.")
-    earlier = read_visit(records, sample, plots["PREV_PLT_CN"], request, notes)
+    earlier = read_visit(records, sample, plots["PREV_PLT_CN"], request, findings)
     earlier = replace(earlier, trees=earlier.trees.assign(tag=earlier.trees["CN"]))
-    earlier = _described_as_later(records, earlier, latest, notes)
-    first, second = _with_parts(records, earlier, latest, totalled, notes)
+    earlier = _described_as_later(records, earlier, latest, findings)
+    first, second = _with_parts(records, earlier, latest, totalled, findings)
     paired = pair_visits(inventory(first), inventory(second), plots["REMPER"].to_numpy(float))
     in_stock = np.concatenate([first.trees[IN_STOCK], second.trees[IN_STOCK]]).astype(bool)
     visits = np.where(in_stock, paired.trees.numbers(VISIT), BETWEEN_VISITS)
     return replace(paired, trees=paired.trees.with_columns(**{VISIT: visits}))
 
 
-def _described_as_later(records: Records, earlier: Visit, latest: Visit, notes: Notes) -> Visit:
+def _described_as_later(records: Records, earlier: Visit, latest: Visit, findings: Findings) -> Visit:
     """A column of PLOT, such as MEASYEAR, describes the remeasurement, so it chooses both visits of a plot or neither.
 
     The exception is the one that says whether the plot had forest.
@@ -157,30 +156,30 @@ def _described_as_later(records: Records, earlier: Visit, latest: Visit, notes: 
     columns = sorted({*records.named} & {*records.plots.columns} - {"PLOT_STATUS_CD"})
     later = {column: latest.plots[column].to_numpy()[earlier.parts["position"]] for column in columns}
     if differing := [column for column in columns if not earlier.plots[column].equals(latest.plots[column])]:
-        notes.notice(f"Both visits of a plot are classed by the later one's {listing(differing)}.")
+        findings.notice(f"Both visits of a plot are classed by the later one's {listing(differing)}.")
     return replace(earlier, parts=earlier.parts.assign(**later))
 
 
 def _with_parts(
-    records: Records, first: Visit, second: Visit, totalled: Collection[str], notes: Notes
+    records: Records, first: Visit, second: Visit, totalled: Collection[str], findings: Findings
 ) -> tuple[Visit, Visit]:
-    notes.add(
+    findings.add(
         "Change is the plain difference of stocks, so it includes land that entered the forest (reversion) or left it "
         "(diversion). net_growth is a subtotal: growth, recruitment and mortality."
     )
     if reason := why_no_grm(records, second, totalled):
-        notes.warn(
+        findings.warn(
             f"{reason}, so the parts of the change are from the records of TREE, and differ from FIA's: they include "
             "saplings, and count a lost tree at its earlier size. Removals are trees with STATUSCD 3, or dead with "
             "AGENTCD 80."
         )
         first, second = parts_from_tree_records(records, first, second)
     else:
-        notes.notice(
+        findings.notice(
             "The parts of the change are FIA's, from its GRM tables, for trees of 5 inches and more. The part 'other' "
             "is the rest: saplings, less those that became recruits, and changes in what was sampled or recorded."
         )
-        first, second = parts_from_grm(records, first, second, totalled, notes)
+        first, second = parts_from_grm(records, first, second, totalled, findings)
     return with_factors(first, -1), with_factors(second, 1)
 
 

@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import InputError, Notes, count, listing
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option, count, listing
 from ..inventory import VISIT, Inventory
 from .database import FiaRequest, check_all_present, check_filled, join
 from .evaluations import (
@@ -39,7 +38,7 @@ def oddities(trees: pd.DataFrame) -> dict[str, np.ndarray]:
     }
 
 
-def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, notes: Notes) -> None:
+def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, findings: Findings) -> None:
     """Each kind's share of the population's basal area: of the trees that count, at the latest visit."""
     trees, strata, stratum = inventory.trees, inventory.strata, inventory.plot_stratum
     if _ROOT_COLLAR not in trees or strata is None or stratum is None:
@@ -52,19 +51,19 @@ def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, notes: Notes) -> No
         (
             _ROOT_COLLAR,
             "a diameter at the root collar (DIAHTCD 2)",
-            notes.warn,
+            findings.warn,
             f"A fit takes it for dbh, which overstates them. To leave them out, give {at_breast_height}.",
         ),
         (
             _MODELLED_HEIGHT,
             "a height that FIA modelled (HTCD 4)",
-            notes.notice,
+            findings.notice,
             "A fit takes it as measured, so the interval leaves out that model's error.",
         ),
         (
             _BROKEN_TOP,
             "a broken top (ACTUALHT below HT)",
-            notes.notice,
+            findings.notice,
             "HT is the unbroken height, so a fit that does not use ACTUALHT counts the lost top too.",
         ),
     ):
@@ -74,7 +73,7 @@ def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, notes: Notes) -> No
             if is_for_a_fit:
                 tell(f"{found} {consequence}")
             else:
-                notes.add(found)
+                findings.add(found)
 
 
 LIVE, DEAD, REMOVED = 1, 2, 3  # STATUSCD
@@ -141,23 +140,25 @@ def read_records(evaluation: Evaluation, named: Collection[str], request: FiaReq
     return Records(evaluation, plots, conditions, trees.assign(tag=tags), named)
 
 
-def read_visit(records: Records, sample: pd.DataFrame, keys: pd.Series, request: FiaRequest, notes: Notes) -> Visit:
+def read_visit(
+    records: Records, sample: pd.DataFrame, keys: pd.Series, request: FiaRequest, findings: Findings
+) -> Visit:
     """`keys` has the PLT_CN of each plot of the sample at this visit."""
     path = records.path
     for table, rows in (("PLOT", records.plots), ("COND", records.conditions)):
         check_all_present(keys, rows["PLT_CN"], table, path)
     plots = join(sample.assign(PLT_CN=keys.to_numpy()), records.plots, ["PLT_CN"], path)
-    warn_of_lost_conditions(records.conditions[records.conditions["PLT_CN"].isin(keys)], path, notes)
+    warn_of_lost_conditions(records.conditions[records.conditions["PLT_CN"].isin(keys)], path, findings)
     parts = join(_forest(records), plots, ["PLT_CN"], path)
     check_filled(parts, "CONDPROP_UNADJ", "PLT_CN", path)
     size = np.where(parts.get("PROP_BASIS", pd.Series("", parts.index)) == "MACR", MACROPLOT, SUBPLOT)
-    share = parts["CONDPROP_UNADJ"] * adjustment(parts, size, path, notes)
+    share = parts["CONDPROP_UNADJ"] * adjustment(parts, size, path, findings)
     parts = parts.assign(part=np.arange(len(parts)), share=share)
     trees = join(records.trees, parts[["PLT_CN", "CONDID", "part"]], ["PLT_CN", "CONDID"], path)
-    warn_of_lost_trees(parts, trees, trees["STATUSCD"] == LIVE, path, notes)
-    trees = _tallied(trees, request, path, notes)
+    warn_of_lost_trees(parts, trees, trees["STATUSCD"] == LIVE, path, findings)
+    trees = _tallied(trees, request, path, findings)
     own_parts = parts.iloc[trees["part"]]
-    per_acre = trees["TPA_UNADJ"] * adjustment(own_parts, _plot_size(trees, own_parts), path, notes)
+    per_acre = trees["TPA_UNADJ"] * adjustment(own_parts, _plot_size(trees, own_parts), path, findings)
     return Visit(plots, parts, trees.assign(per_acre=per_acre).reset_index(drop=True))
 
 
@@ -168,21 +169,21 @@ def _forest(records: Records) -> pd.DataFrame:
     return forest
 
 
-def _tallied(trees: pd.DataFrame, request: FiaRequest, path: Path, notes: Notes) -> pd.DataFrame:
+def _tallied(trees: pd.DataFrame, request: FiaRequest, path: Path, findings: Findings) -> pd.DataFrame:
     counted = (trees["STATUSCD"] == LIVE) & (request.standing != "dead")
-    warn_of_blank_codes(trees, "STATUSCD", path, notes)
+    warn_of_blank_codes(trees, "STATUSCD", path, findings)
     if request.standing != "live":
-        warn_of_blank_codes(trees[trees["STATUSCD"] == DEAD], "STANDING_DEAD_CD", path, notes)
+        warn_of_blank_codes(trees[trees["STATUSCD"] == DEAD], "STANDING_DEAD_CD", path, findings)
         counted |= (trees["STATUSCD"] == DEAD) & (trees["STANDING_DEAD_CD"] == 1)
     kind = {"live": "live", "dead": "standing dead", "all": "live or standing dead"}[request.standing]
     if (~counted).any():
         is_offered = request.standing == "live" and not request.remeasured
-        notes.add(
+        findings.add(
             f"Left out: {count((~counted).sum(), 'tree record')} on forest land with a status other than {kind}."
             + f" For standing dead trees, give {Option('standing', 'dead')}." * is_offered
         )
     if (untallied := counted & trees["TPA_UNADJ"].isna()).any():
-        notes.add(f"Left out, as FIA does: {count(untallied.sum(), f'{kind} tree')} with no TPA_UNADJ.")
+        findings.add(f"Left out, as FIA does: {count(untallied.sum(), f'{kind} tree')} with no TPA_UNADJ.")
     trees = trees[counted & ~untallied]
     for bad, problem in ((trees["DIA"].isna(), "has no DIA"), (trees["CN"].duplicated(), "is listed twice")):
         if bad.any():

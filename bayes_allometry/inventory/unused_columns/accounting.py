@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from ...findings.finding import InputError, Notes
-from ...findings.spelling import Option
+from ...findings import Findings, InputError, Option
 from ...tables.table import Table
 from ...tables.units import split_unit
 from ...tables.vocabulary import DIAMETERS
@@ -42,7 +41,7 @@ _DOUBTING_A_TREE: tuple[Examiner, ...] = (as_missing_name, as_second_size)
 _DOUBTING_A_TOTAL: tuple[Examiner, ...] = (as_inclusion, as_live_crown, as_plot_size, as_second_list)
 
 
-def account_for_columns(sheet: Sheet, notes: Notes) -> tuple[Table, bool]:
+def account_for_columns(sheet: Sheet, findings: Findings) -> tuple[Table, bool]:
     """The trees with every plain column in use, and whether their status is to be read leniently."""
     doubts: dict[str, Doubt] = {}
     is_lenient = False
@@ -53,13 +52,13 @@ def account_for_columns(sheet: Sheet, notes: Notes) -> tuple[Table, bool]:
             if isinstance(found, Doubt):
                 doubts.setdefault(key, found)
             elif found is not None:
-                sheet, is_lenient = _with_use(column, found, notes), is_lenient or found.is_lenient
+                sheet, is_lenient = _with_use(column, found, findings), is_lenient or found.is_lenient
                 doubts.pop(key, None)
-    raise_doubts(sheet.trees, doubts, notes)
+    raise_doubts(sheet.trees, doubts, findings)
     return sheet.trees, is_lenient
 
 
-def account_for_plot_columns(plots: Table, sheet: Sheet, notes: Notes) -> Table:
+def account_for_plot_columns(plots: Table, sheet: Sheet, findings: Findings) -> Table:
     """A plot table's visits and groupings are read as those of its trees."""
     own = Sheet(plots, sheet.trees, sheet.purpose)
     doubts: dict[str, Doubt] = {}
@@ -68,15 +67,15 @@ def account_for_plot_columns(plots: Table, sheet: Sheet, notes: Notes) -> Table:
         if isinstance(found, Doubt):
             doubts[key] = found
         elif found is not None:
-            own = _with_use(column, found, notes)
-    raise_doubts(plots, doubts, notes)
+            own = _with_use(column, found, findings)
+    raise_doubts(plots, doubts, findings)
     return own.trees
 
 
-def _with_use(column: Column, use: Use, notes: Notes) -> Sheet:
+def _with_use(column: Column, use: Use, findings: Findings) -> Sheet:
     sheet, trees = column.sheet, column.sheet.trees
     if use.meaning and not column.is_mapped:
-        notes.notice(
+        findings.notice(
             f"{trees.name}: '{column.header}' is read as {use.meaning}. If it is not, add "
             f"{Option('ignore', column.header)}."
         )
@@ -101,7 +100,7 @@ def _is_input(key: str, sheet: Sheet) -> bool:
     return key != "stem" and (quantity in sheet.purpose.quantities or quantity in _ALWAYS_MEASURED)
 
 
-def raise_doubts(table: Table, doubts: dict[str, Doubt], notes: Notes) -> None:
+def raise_doubts(table: Table, doubts: dict[str, Doubt], findings: Findings) -> None:
     texts = {
         f"{table.name}: '{table.header(key) or key}' may be {doubt.may_be}. {doubt.remedy} If it does not matter, add "
         f"{Option('ignore', table.header(key) or key)}.": doubt.stops
@@ -110,4 +109,4 @@ def raise_doubts(table: Table, doubts: dict[str, Doubt], notes: Notes) -> None:
     if any(texts.values()):
         raise InputError("\n".join(texts))
     for text in texts:
-        notes.warn(text, topic=DOUBT)
+        findings.warn(text, topic=DOUBT)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...findings.spelling import Option
+from ...findings import Option
 from ...labels import combined
 from ...tables.cells import looks_numeric
 from ...tables.table import Table

@@ -6,8 +6,7 @@ Columns that may bear on the area that a tree was tallied on.
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import count
-from ...findings.spelling import Option
+from ...findings import Option, count
 from ...labels import combined
 from ...tables.table import SOURCE_FILE
 from ...tables.units import NO_UNIT

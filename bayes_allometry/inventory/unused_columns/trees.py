@@ -11,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...findings.finding import count, listing
-from ...findings.spelling import Option
+from ...findings import Option, count, listing
 from ...labels import combined
 from ...tables.unit_advice import unit_advice
 from ...tables.units import NO_UNIT, STANDARD_UNITS, split_unit

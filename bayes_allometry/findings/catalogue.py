@@ -1,0 +1,110 @@
+"""The kinds of finding: each code's level, thresholds and wording, from the TOML files in `wording`.
+
+An entry looks like this::
+
+    [plot-without-trees]
+    level = "warning"                # error, question, warning or note
+    about = "A plot has no trees."   # its line in the manual
+    text = "{{ where }}: {{ plots | count('plot') }} of the table have no trees."
+    fixes.skip = "leave them out"    # a label for each fix that the code may offer, as an order
+    thresholds.share = 0.05          # what decides whether it is raised, with a comment on where that comes from
+    routine = true                   # a note that cannot change the answer, which only --verbose prints
+    travels = true                   # a fit's note that every result built on the fit repeats, as warnings always are
+
+The text and the labels are Jinja templates. They see the finding's values and the entry's thresholds, and these:
+
+- ``table``, ``columns``, ``rows``, and ``column``, which is the first of the columns;
+- ``where``, as in 'trees.csv, rows 4 and 9', and ``which_rows``, as in 'rows 4 and 9';
+- ``option(name)`` and ``option(name, value)``, spelt for the reader;
+- the filters in `_FILTERS`.
+"""
+
+import tomllib
+from collections.abc import Callable, Iterable, Mapping, Sized
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from .phrases import count, listing, naming, suggest
+
+if TYPE_CHECKING:
+    import jinja2
+
+Level = Literal["error", "question", "warning", "note"]
+WORDING = Path(__file__).with_name("wording")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One entry of the catalogue."""
+
+    level: Level
+    about: str
+    text: str
+    fixes: Mapping[str, str] = field(default_factory=dict)
+    thresholds: Mapping[str, Any] = field(default_factory=dict)
+    routine: bool = False
+    travels: bool = False
+
+
+@cache
+def kinds_in(topic: Path) -> dict[str, Kind]:
+    """The entries of one file of wording, by code."""
+    return {code: Kind(**entry) for code, entry in tomllib.loads(topic.read_text("utf-8")).items()}
+
+
+@cache
+def kind_of(code: str) -> Kind:
+    """A code's entry. Only the file that holds it is parsed, as a run uses few of them."""
+    for topic in WORDING.glob("*.toml"):
+        if f"\n[{code}]" in topic.read_text("utf-8"):
+            return kinds_in(topic)[code]
+    raise KeyError(code)
+
+
+def threshold(code: str, name: str) -> Any:
+    """A limit that decides whether the finding with this code is raised, or at which level."""
+    return kind_of(code).thresholds[name]
+
+
+def _size(items: Sized | float) -> float:
+    return len(items) if isinstance(items, Sized) else items
+
+
+def _quoted(items: Iterable[object]) -> list[str]:
+    return [f"'{item}'" for item in items]
+
+
+_FILTERS: dict[str, Callable[..., Any]] = {
+    # names | listing(3) is 'a, b, c and 2 more'.
+    "listing": listing,
+    # names | quoted | listing is "'a' and 'b'".
+    "quoted": _quoted,
+    # n | count('tree') is '1 tree' or '1,200 trees'. A list is counted.
+    "count": lambda items, noun, plural=None: count(_size(items), noun, plural),
+    # n | plural('is', 'are') is the word that agrees with a number, or with a list.
+    "plural": lambda items, one, several: one if _size(items) == 1 else several,
+    # plots | naming('plot', 'has') is 'plot 1 has' or 'plots 1 and 2 have'.
+    "naming": lambda items, noun, verb, most=8: naming(noun, items, verb, most),
+    # word | suggest(choices) is "Did you mean 'x'?", or else a sentence that lists the choices.
+    "suggest": suggest,
+    # x | number(',.1f') takes any of Python's formats.
+    "number": lambda value, form=",.0f": format(value, form),
+}
+
+
+@cache
+def environment() -> "jinja2.Environment":
+    """Jinja, with the filters. It is imported only once a message is read, so that a command's help need not wait."""
+    import jinja2
+
+    found = jinja2.Environment(undefined=jinja2.StrictUndefined)
+    found.filters |= _FILTERS
+    return found
+
+
+@cache
+def template(text: str) -> "jinja2.Template":
+    """A compiled template. Its lines are joined, so they may be broken anywhere that a space belongs."""
+    return environment().from_string(" ".join(text.split()))

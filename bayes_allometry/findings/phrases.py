@@ -1,0 +1,36 @@
+"""Lists, counts and suggestions as they stand in a sentence."""
+
+import difflib
+from collections.abc import Iterable
+from typing import SupportsInt
+
+_PLURALS = {"is": "are", "has": "have", "stratum": "strata", "Stratum": "Strata", "status": "statuses"}
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """'a, b and c', or 'a, b and 7 more'."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most:,} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def naming(noun: str, items: Iterable[object], verb: str, most: int = 8) -> str:
+    """'plot 1 has', or 'plots 1 and 2 have'."""
+    items = list(items)
+    if len(items) > 1:
+        noun, verb = _PLURALS.get(noun, f"{noun}s"), _PLURALS[verb]
+    return f"{noun} {listing(items, most)} {verb}"
+
+
+def count(n: SupportsInt, noun: str, plural: str | None = None) -> str:
+    return f"{int(n):,} {noun if n == 1 else plural or noun + 's'}"
+
+
+def suggest(word: str, choices: Iterable[str], most: int = 20) -> str:
+    """A sentence with the nearest valid choice, or else with all of them."""
+    by_lower = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.65)
+    if close and not word.isdigit():  # a number is no misspelling of another
+        return f"Did you mean '{by_lower[close[0]]}'?"
+    return f"The choices are {listing(by_lower.values(), most)}." if by_lower else ""

@@ -1,0 +1,54 @@
+"""Assertions on findings. Tests name a finding by its code, and never by its wording."""
+
+from contextlib import contextmanager
+
+import pytest
+
+from bayes_allometry.findings import Finding, InputError
+from bayes_allometry.findings.catalogue import kind_of
+
+
+def findings_of(source):
+    """Those of a result, a fit, an error, a DataFrame that a command returned, or a plain collection."""
+    if hasattr(source, "findings"):
+        return list(source.findings)
+    if hasattr(source, "run"):  # TRANSITION
+        return [Finding.of_record(record) for record in source.run["findings"]]
+    if hasattr(source, "_core"):  # TRANSITION
+        return list(source._core.findings)
+    return list(source.attrs["findings"] if hasattr(source, "attrs") else source)
+
+
+def codes(source, level=None):
+    return [found.code for found in findings_of(source) if level in (None, found.level)]
+
+
+def has(source, code):
+    """Whether the finding is there. A code that does not exist is an error, so that `not has` can fail."""
+    kind_of(code)
+    return code in codes(source)
+
+
+def finding(source, code, **expected):
+    """A finding with this code, whose attributes or values are as expected. Sequences are compared as lists."""
+    kind_of(code)
+    candidates = [found for found in findings_of(source) if found.code == code]
+    assert candidates, f"{code} is not among {codes(source)}"
+    seen = [{name: _detail(found, name) for name in expected} for found in candidates]
+    assert expected in seen, f"{code} has {seen}, and not {expected}"
+    return candidates[seen.index(expected)]
+
+
+def _detail(found, name):
+    if name == "fixes":
+        return [dict(fix.options) for fix in found.fixes]
+    value = getattr(found, name) if name in ("level", "table", "columns", "rows") else found.values.get(name)
+    return list(value) if isinstance(value, tuple) else value
+
+
+@contextmanager
+def refused(code, **expected):
+    """The block must stop with this finding, as in `with refused("unknown-choice", name="design"):`."""
+    with pytest.raises(InputError) as caught:
+        yield caught
+    finding(caught.value, code, **expected)

@@ -1,9 +1,13 @@
-"""Conditions on the rows of a table, as in the option `where`."""
+"""Conditions on the rows of a table, as in the option `where` and in a model file's `where` and `pool`.
+
+A condition compares a column with a number or with text. Text is compared without regard to case or spacing, and the
+name of a species without its author.
+"""
 
 import numpy as np
 import pandas as pd
 
-from ..findings import InputError, Option, suggest
+from ..findings import Finding, InputError, Option
 from ..labels import by_code
 from ..tables.table import Table, column_key
 from ..taxonomy.growth_forms import KNOWN_FORM, known_forms
@@ -14,66 +18,108 @@ from .syntax import GRAPH_OPERATIONS, Node, as_condition, parse
 
 
 def parse_condition(text: str) -> Node:
+    """Parse a condition that needs nothing but a table's columns."""
     condition = as_condition(parse(text))
     if condition.uses(GRAPH_OPERATIONS):
-        raise InputError(f"The condition {text!r} can use only the table's columns.")
+        raise InputError("condition-needs-model", condition=text)
     return condition
 
 
-def columns_in(condition: Node) -> list[str]:
-    return [*condition.names, *condition.labels]
-
-
-def knows(table: Table, name: str) -> bool:
-    is_derived = name == KNOWN_FORM or (column_key(name) == "genus" and "species" in table)
-    return name in table or is_derived or table.numbers_named(name) is not None
-
-
 def rows_where(table: Table, condition: Node) -> np.ndarray:
-    """A mask of the rows that meet the condition. A comparison with a blank is false."""
+    """Return a mask of the rows that meet the condition. A comparison with a blank is false."""
     with np.errstate(all="ignore"):
         return np.broadcast_to(RowScope(table)(condition).plain, len(table)).astype(bool)
 
 
-def require_columns(tables: list[Table], condition: Node, option: Option) -> None:
+def columns_in(condition: Node) -> list[str]:
+    """List the columns that a condition reads, as numbers or as text."""
+    return [*condition.names, *condition.labels]
+
+
+def knows(table: Table, name: str) -> bool:
+    """Return whether the table has this column, or can derive it from those that it has."""
+    is_derived = name == KNOWN_FORM or (column_key(name) == "genus" and "species" in table)
+    return name in table or is_derived or table.numbers_named(name) is not None
+
+
+def require_columns(tables: list[Table], condition: Node, option: str | Option) -> None:
+    """Stop if the condition reads a column that no table has. `option` names the option that gave the condition."""
+    option = option if isinstance(option, str) else option.name  # TRANSITION
     for name in columns_in(condition):
         if not any(knows(table, name) for table in tables):
-            known = [table.header(column) for table in tables for column in table.columns if not column.startswith("_")]
+            headers = [table.header(key) for table in tables for key in table.columns if not key.startswith("_")]
             raise InputError(
-                f"{option} refers to '{name}', which is not a column of {tables[0].name}. "
-                f"{suggest(name, known)} Put text in quotes, as in species == 'Acer rubrum'."
+                "condition-column-unknown", table=tables[0].name, columns=[name], name=option, choices=headers
             )
 
 
-def unmatched_text(tables: list[Table], condition: Node) -> list[str]:
-    """A sentence for each text in the condition that no row has: most likely a typo."""
+def unmatched_texts(tables: list[Table], condition: Node, option: str) -> list[Finding]:
+    """Warn of each text in the condition that no row has, which is most likely a slip of typing."""
     found = []
-    for node in condition.walk():
-        if node.op == "is":
-            column = str(node.value)
-            held = [name for table in tables for labels in _spellings(table, column) for name in labels.categories]
-            for text in node.args:
-                if _comparable(column, str(text.value)) not in {_comparable(column, name) for name in held}:
-                    found.append(f"No row has {column} '{text.value}'. {suggest(str(text.value), held, 8)}".strip())
+    for test in condition.walk():
+        if test.op != "is":
+            continue
+        column = str(test.value)
+        held = [name for table in tables for labels in _spellings(table, column) for name in labels.categories]
+        comparable = {_comparable(column, name) for name in held}
+        found += [
+            Finding.of("condition-text-unmatched", columns=[column], name=option, value=text.value, choices=set(held))
+            for text in test.args
+            if _comparable(column, str(text.value)) not in comparable
+        ]
     return found
 
 
+def unmatched_text(tables: list[Table], condition: Node) -> list[str]:  # TRANSITION
+    return [found.message for found in unmatched_texts(tables, condition, "where")]
+
+
 def labels_of(table: Table, column: str) -> pd.Categorical:
-    """A column's text, with species and genera spelt one way."""
+    """Return a column's text, with each species and genus spelt one way."""
     key = column_key(column)
     if key == KNOWN_FORM:
         return known_forms(table)
     if key == "species" and key in table:
         return tidy_species(table)
-    if key == "genus" and "genus" in (found := taxa(table)):
-        return found["genus"]
+    if key == "genus":
+        ranks = taxa(table)
+        if "genus" in ranks:
+            return ranks["genus"]
     return table.labels(column)
 
 
+class RowScope(Scope):
+    """Evaluates formulas on a table's rows. A column that the table lacks is blank."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__()
+        self.table = table
+
+    def lookup(self, name: str) -> Value:
+        """Return the numbers in a column."""
+        values = self.table.numbers_named(name)
+        return Value(np.full(len(self.table), np.nan) if values is None else values)
+
+    def special(self, node: Node) -> Value:
+        """Test a column for blanks, or for any of some texts."""
+        column = str(node.value)
+        if node.op == "missing":
+            has_labels = column in self.table or column in ("genus", KNOWN_FORM)
+            return Value(labels_of(self.table, column).isna() if has_labels else np.isnan(self.lookup(column).plain))
+        wanted = {_comparable(column, str(text.value)) for text in node.args}
+        matches = []
+        for labels in _spellings(self.table, column):
+            is_wanted = [_comparable(column, name) in wanted for name in labels.categories]
+            matches.append(by_code(np.array([*is_wanted, False]), labels.codes))
+        return Value(np.any(matches, axis=0))
+
+
 def _spellings(table: Table, column: str) -> list[pd.Categorical]:
-    """A species that was renamed still answers to the name that its row has in the file."""
-    is_renamed = column_key(column) == "species" and RESOLVED_BY in table
-    return [labels_of(table, column), *([table.labels(WRITTEN_SPECIES)] if is_renamed else [])]
+    """Return a column's labels in each spelling. A renamed species still answers to the name in its file."""
+    spellings = [labels_of(table, column)]
+    if column_key(column) == "species" and RESOLVED_BY in table:
+        spellings.append(table.labels(WRITTEN_SPECIES))
+    return spellings
 
 
 def _comparable(column: str, text: str) -> str:
@@ -81,26 +127,3 @@ def _comparable(column: str, text: str) -> str:
         genus, species = parse_name(text)
         text = species or f"{genus} sp."
     return " ".join(text.split()).casefold()
-
-
-class RowScope(Scope):
-    def __init__(self, table: Table) -> None:
-        super().__init__()
-        self.table = table
-
-    def lookup(self, name: str) -> Value:
-        values = self.table.numbers_named(name)
-        return Value(np.full(len(self.table), np.nan) if values is None else values)
-
-    def special(self, node: Node) -> Value:
-        column = str(node.value)
-        if node.op == "missing" and column not in self.table and column not in ("genus", KNOWN_FORM):
-            return Value(np.isnan(self.lookup(column).plain))
-        if node.op == "missing":
-            return Value(labels_of(self.table, column).isna())
-        wanted = {_comparable(column, str(text.value)) for text in node.args}
-        matches = [
-            by_code(np.array([*(_comparable(column, name) in wanted for name in each.categories), False]), each.codes)
-            for each in _spellings(self.table, column)
-        ]
-        return Value(np.any(matches, axis=0))

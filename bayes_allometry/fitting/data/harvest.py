@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, InputError, Option, count, listing
+from ...findings import Findings, Fix, InputError, Option, count, listing
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
 from ...model.conditions import rows_where
 from ...model.graph import Model, Regression, is_interaction, parts_of
@@ -132,6 +132,22 @@ def no_rows_error(model: Model, regression: Regression, tables: list[Table]) -> 
         f"{regression.name} cannot be fitted: no row has all of {listing(needed)}. {held or 'No table was given'}. "
         f"{remedy} For other models, see 'bayes-allometry models'."
     )
+
+
+def renaming_fixes(model: Model, regression: Regression, tables: list[Table]) -> list[Fix]:
+    """If no table has the response, offer the first column that the model does not read and whose unit suits it."""
+    if any(table.column_of(regression.observed, regression.unit) for table in tables):
+        return []
+    for table in tables:
+        for column, header in table.headers.items():
+            stem, unit = split_unit(column)
+            is_read = stem in model.quantities or column in table.aliases.values()
+            unit_suits = unit is not NO_UNIT and unit.dimension == regression.unit.dimension
+            is_part_of_tree = regression.observed == "agb" and is_ruled_out(header, "whole")
+            if unit_suits and not is_read and not is_part_of_tree:
+                renaming = {header: column_name(regression.observed, unit)}
+                return [Fix("rename", {"map": renaming}, {"header": header, "response": regression.observed})]
+    return []
 
 
 def renaming_advice(model: Model, regression: Regression, tables: list[Table]) -> str:

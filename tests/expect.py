@@ -16,7 +16,9 @@ def findings_of(source):
         return [Finding.of_record(record) for record in source.run["findings"]]
     if hasattr(source, "_core"):  # TRANSITION
         return list(source._core.findings)
-    return list(source.attrs["findings"] if hasattr(source, "attrs") else source)
+    if hasattr(source, "attrs"):
+        return [Finding.of_record(record) for record in source.attrs["findings"]]
+    return list(source)
 
 
 def codes(source, level=None):

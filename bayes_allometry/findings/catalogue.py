@@ -26,7 +26,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from .phrases import count, listing, naming, suggest
+from .phrases import count, listing, naming, rounded, suggest, two_digits
 
 if TYPE_CHECKING:
     import jinja2
@@ -91,6 +91,9 @@ _FILTERS: dict[str, Callable[..., Any]] = {
     "suggest": suggest,
     # x | number(',.1f') takes any of Python's formats.
     "number": lambda value, form=",.0f": format(value, form),
+    # x | rounded(se) has the digits that its standard error supports.
+    "rounded": rounded,
+    "two_digits": two_digits,
 }
 
 

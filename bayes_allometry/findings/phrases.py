@@ -1,6 +1,7 @@
-"""Lists, counts and suggestions as they stand in a sentence."""
+"""Lists, counts, numbers and suggestions as they stand in a sentence."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from typing import SupportsInt
 
@@ -34,3 +35,20 @@ def suggest(word: str, choices: Iterable[str], most: int = 20) -> str:
     if close and not word.isdigit():  # a number is no misspelling of another
         return f"Did you mean '{by_lower[close[0]]}'?"
     return f"The choices are {listing(by_lower.values(), most)}." if by_lower else ""
+
+
+def rounded(value: float, se: float) -> str:
+    """The value to the second significant digit of its standard error."""
+    if not math.isfinite(value):
+        return "n/a"
+    if abs(value) < 1e-11:
+        value = 0.0
+    reference = se if math.isfinite(se) and se > abs(value) * 1e-7 else abs(value) / 1000
+    # The exponent is that of the rounded reference: 9.97 has become 10.
+    decimals = 1 - int(f"{reference:.1e}".partition("e")[2]) if reference > 0 else 0
+    return f"{round(value, decimals) + 0:,.{max(decimals, 0)}f}"
+
+
+def two_digits(value: float) -> str:
+    """A measure of uncertainty to two digits, as its third is Monte Carlo noise."""
+    return rounded(value, abs(value))

@@ -43,6 +43,7 @@ def test_no_code_is_in_two_files():
 @pytest.mark.parametrize("topic", TOPICS, ids=lambda path: path.stem)
 def test_each_entry_is_whole_and_is_used(topic):
     texts = {node.value for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+    texts |= set(re.findall(r'code = "([a-z0-9-]+)"', (PACKAGE / "tables/vocabulary.toml").read_text("utf-8")))
     for code, kind in kinds_in(topic).items():
         assert re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", code)
         assert kind.level in ("error", "question", "warning", "note"), code

@@ -17,8 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..accounting.held_result import with_co2e
-from ..estimation.population import design_record
-from ..estimation.run import run_estimation
+from ..estimation.pipeline import run_estimation
 from ..estimation.table_check import check_tables
 from ..estimation.tree_predictions import predict_trees
 from ..evaluation.planning import Survey, next_steps
@@ -184,11 +183,12 @@ def estimate_with(options: TotalsOptions) -> Estimate:
     findings = Findings() if fit is None else fit.travelling_findings()
     if options.output is not None:
         note_earlier_deductions(options.output, findings)
-    found = run_estimation(fit, options, findings)
+    found, of_run = run_estimation(fit, options)
+    findings.extend(of_run)
     cautions = [caution(name, row) for name, row in found.cautions.items()]
     for text in cautions:
         findings.add(text)
-    design = design_record(found.population)
+    design = found.design
     survey = Survey(found.estimates, found.budget, found.learning, design, found.to_fell)
     run = run_record(
         options,
@@ -199,19 +199,19 @@ def estimate_with(options: TotalsOptions) -> Estimate:
         sources=[source.name for source in found.sources],
         roots=found.roots,
         sampling_errors_by_design=True,
-        learnt=list(found.learnt),
+        learnt=list(found.calibrated),
         sites_by_distance=found.is_by_distance,
         beside_the_answer=cautions,
         next_steps=next_steps(survey),
     )
-    n_plots, draws = len(found.population.inventory.plot_names), found.tabulation.draws()
+    n_plots, draws = 0, found.draws
     return_freed_memory(n_plots)
     result = Estimate(
         run=run,
         estimates=with_co2e(found.estimates),
         budget=found.budget,
-        plots=with_co2e(found.tabulation.plots()),
-        half_widths=found.tabulation.half_widths(found.exact, found.readings),
+        plots=with_co2e(found.plots),
+        half_widths=found.half_widths,
         extrapolation=found.extrapolation,
         scales=found.scales,
         learning=found.learning,
@@ -430,8 +430,7 @@ def predict(
         if Path(output).suffix.lower() not in ("", ".csv", ".txt"):
             raise InputError(f"Predictions are written as CSV, so name the output {Path(output).stem}.csv.")
     fitted = unwrap_fit(fit)
-    findings = fitted.travelling_findings()
-    result = predict_trees(fitted, options, findings)
+    result, findings = predict_trees(fitted, options)
     result.attrs = {
         "notes": findings.texts("note"),
         "notices": findings.texts("notice"),

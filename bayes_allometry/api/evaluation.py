@@ -13,7 +13,6 @@ import pandas as pd
 
 from ..accounting.held_result import with_co2e
 from ..estimation.learning_curves import TO_FELL_COLUMNS
-from ..estimation.population import design_record
 from ..evaluation.comparison import compare_methods
 from ..evaluation.planning import Survey, plan_survey
 from ..evaluation.validation import run_validation
@@ -170,8 +169,8 @@ def compare(
         inputs = [model, *options.harvest_tables.values(), *options.survey_inputs, *name_sources(options)]
         check_folder(Comparison, output, inputs)
     findings = Findings()
-    found = compare_methods(options, findings)
-    run = run_record(options, found.digests, findings, **design_record(found.population))
+    found, findings = compare_methods(options)
+    run = run_record(options, found.digests, findings, **found.design)
     result = Comparison(run, with_co2e(found.estimates), found.coefficients)
     if output is not None:
         result.save(output)

@@ -18,11 +18,16 @@ from .tabulate import Tabulation
 Variances = dict[BudgetLine, np.ndarray]  # (domains, outputs)
 
 
-def budget_table(tabulation: Tabulation, exact: Tabulation, lines: Sequence[BudgetLine] | None) -> pd.DataFrame:
-    """`exact` has every source off. A line that has no side scenario has no variance. None leaves the table empty."""
-    totals, columns = tabulation.expanded.side_totals, {}
+def budget_table(
+    tabulation: Tabulation, exact: Tabulation, lines: Sequence[BudgetLine], totals: Mapping[BudgetLine, np.ndarray]
+) -> pd.DataFrame:
+    """The table of variances, from each line's `totals` when it alone is on. `exact` has every source off.
+
+    A line that has no totals has no variance.
+    """
+    columns = {}
     for statistic, combined in tabulation.combined.items():
-        alone = {line: np.zeros_like(combined.estimate) for line in lines or ()}
+        alone = {line: np.zeros_like(combined.estimate) for line in lines}
         alone |= {line: variance_alone(tabulation, statistic, draws) for line, draws in totals.items()}
         rubin, corrected = (tabulation.combine(statistic, rule) for rule in ("rubin", "corrected"))
         parts = _shared_out(np.maximum(rubin.sampling_variance - corrected.sampling_variance, 0), alone)
@@ -36,13 +41,12 @@ def budget_table(tabulation: Tabulation, exact: Tabulation, lines: Sequence[Budg
         }
     wide = tabulation.frame(columns).set_index(KEYS).rename_axis(columns="source")
     shares = wide.div(wide.sum(axis=1, skipna=False), axis=0)
-    table = pd.DataFrame({"variance": wide.stack(), "share": shares.stack()}).reset_index()
-    return table[:0] if lines is None else table
+    return pd.DataFrame({"variance": wide.stack(), "share": shares.stack()}).reset_index()
 
 
-def variance_alone(tabulation: Tabulation, statistic: str, side: np.ndarray) -> np.ndarray:
-    """Between a side scenario's draws."""
-    return between_draws(tabulation.scaled(statistic, side))
+def variance_alone(tabulation: Tabulation, statistic: str, totals: np.ndarray) -> np.ndarray:
+    """A statistic's variance between the draws of the totals with one source on."""
+    return between_draws(tabulation.scaled(statistic, totals))
 
 
 def _shared_out(excess: np.ndarray, between: Mapping[BudgetLine, np.ndarray]) -> Variances:

@@ -1,18 +1,20 @@
 """How large each source of model error is for one tree, for one plot and for the population."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..memory import return_freed_memory
+from ..model.sources import BudgetLine
 from ..prediction.sums import Blocks, Request
 from .budget import variance_alone
-from .model_totals import ModelRun
-from .side_runs import totals_of
+from .population import Population
+from .predictions import Prediction
 from .tabulate import Tabulation
+from .variance_decomposition import totals_of
 
 _MOST_TREES = 100
 _MOST_PLOTS = 15
@@ -21,78 +23,62 @@ _MOST_DRAWS = 500
 COLUMNS = ["quantity", "scale", "source", "se_pct"]
 
 
-def scales_table(run: ModelRun, tabulation: Tabulation) -> pd.DataFrame:
-    return_freed_memory(len(run.tree_list))
-    plot = run.expansion.tree_plot[_weights(run) != 0]
-    groups = spaced_groups(np.bincount(plot), pd.unique(plot))
-    return scales_of_groups(group_variances(run, groups), tabulation, run.expansion.factors.shape[1] - 1)
+def scales_table(
+    variances: pd.DataFrame, tabulation: Tabulation, totals: Mapping[BudgetLine, np.ndarray], stock: int
+) -> pd.DataFrame:
+    """Each source's SE in per cent of the first output. `stock` is its position, which for a change is the end's.
 
-
-def scales_of_groups(variances: pd.DataFrame, tabulation: Tabulation, stock: int) -> pd.DataFrame:
-    """Each source's SE in per cent of the first output. For a change, they are those of the final `stock`.
-
-    For trees and for plots, it is the root mean square over the `group_variances`.
+    For trees and for plots, it is the root mean square over the `sampled_variances`. For the population, it is from
+    the `totals` with each source on alone.
     """
-    means = variances.sort_values("group", kind="stable").groupby(["scale", "source"], sort=False)["variance"].mean()
+    means = variances.groupby(["scale", "source"], sort=False)["variance"].mean()
     rows = [(*key, 100 * variance**0.5) for key, variance in zip(means.index, means, strict=True)]
+    rows.sort(key=lambda row: row[0] != "tree")
     statistic = next(iter(tabulation.combined))
-    if rows and (estimate := abs(tabulation.combined[statistic].estimate[0, stock])):
+    estimate = abs(tabulation.combined[statistic].estimate[0, stock])
+    if rows and estimate:
         of_sources: Counter[str] = Counter()
-        for line, draws in tabulation.expanded.side_totals.items():
+        for line, draws in totals.items():
             of_sources[line.source.name] += variance_alone(tabulation, statistic, draws)[0, stock]
         rows += [("population", name, 100 * v**0.5 / estimate) for name, v in of_sources.items() if v > 0]
     return pd.DataFrame([(tabulation.outputs[stock].name, *row) for row in rows], columns=COLUMNS)
 
 
-def spaced_groups(n_trees: np.ndarray, order: np.ndarray) -> pd.DataFrame:
-    """Evenly spaced trees, and evenly spaced plots, from each plot's number of trees and the plots' order in the run.
+def sampled_variances(prediction: Prediction) -> pd.DataFrame:
+    """For evenly spaced trees and plots, and for each source: the variance of the value over its squared mean."""
+    expansion, parameters = prediction.expansion, prediction.parameters
+    weights = expansion.whole_weights * expansion.factors[:, -1]  # the last component is the final stock
+    groups = _spaced_groups(prediction, np.flatnonzero(weights))
+    scenarios = {source.name: prediction.scenario.only(source) for source in prediction.sources}
+    found = []
+    if groups and scenarios:
+        rows = np.concatenate([trees for _, trees in groups])
+        taken, position = np.unique(rows, return_inverse=True)
+        group = np.repeat(np.arange(len(groups)), [len(trees) for _, trees in groups])
+        to_groups = sparse.csr_array((weights[rows], (position, group)), (len(taken), len(groups)))
+        of_first_output = replace(parameters, model=replace(parameters.model, outputs=parameters.model.outputs[:1]))
+        requests = [Request(scenario, to_groups) for scenario in scenarios.values()]
+        draws = min(prediction.options.draws, _MOST_DRAWS)
+        sums = totals_of(prediction.tree_list.take(taken), of_first_output, requests, draws, Blocks(threads=1))
+        for i, (scale, _) in enumerate(groups):
+            for source, of_source in zip(scenarios, sums, strict=True):
+                values = of_source[i, 0]
+                if values.mean():
+                    found.append((scale, source, values.var(ddof=1) / values.mean() ** 2))
+    return pd.DataFrame(found, columns=["scale", "source", "variance"]).astype({"variance": float})
 
-    A group is its plot's trees from `start` to `stop`.
-    """
-    ends, plots = np.cumsum(n_trees[order]), np.flatnonzero(n_trees)
-    trees = _spaced(n_trees.sum(), _MOST_TREES)
-    rank = np.searchsorted(ends, trees, "right")
-    within = trees - (ends - n_trees[order])[rank]
-    groups = [("tree", plot, start, start + 1) for plot, start in zip(order[rank], within, strict=True)]
+
+def _spaced_groups(prediction: Prediction, counted: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Some of the `counted` trees one by one, and then those of some plots, each after the name of its scale."""
+    population = prediction.population
+    plot = prediction.expansion.tree_plot[counted]
+    plots = np.unique(plot)
+    groups = [("tree", counted[[i]]) for i in _spaced(population, len(counted), _MOST_TREES)]
     if len(plots) > 1:
-        n_plots = int(np.clip(_TREES_IN_PLOTS * len(plots) / n_trees.sum(), 1, _MOST_PLOTS))
-        groups += [("plot", plot, 0, n_trees[plot]) for plot in plots[_spaced(len(plots), n_plots)]]
-    return pd.DataFrame(groups, columns=["scale", "plot", "start", "stop"])
+        n_plots = int(np.clip(_TREES_IN_PLOTS * len(plots) / len(counted), 1, _MOST_PLOTS))
+        groups += [("plot", counted[plot == plots[i]]) for i in _spaced(population, len(plots), n_plots)]
+    return groups
 
 
-def group_variances(run: ModelRun, groups: pd.DataFrame) -> pd.DataFrame:
-    """For each of these `spaced_groups` and each source: the variance of its sum, over the square of its mean."""
-    tree_list, parameters = run.tree_list, run.parameters
-    scenarios = {source.name: run.scenario.only(source) for source in run.sources}
-    if not len(groups) or not scenarios:
-        return pd.DataFrame(columns=["group", "scale", "source", "variance"])
-    weights = _weights(run)
-    plot = np.where(weights != 0, run.expansion.tree_plot, -1)
-    near = np.flatnonzero(np.isin(plot, groups["plot"]))
-    members = [near[plot[near] == own][start:stop] for own, start, stop in groups[["plot", "start", "stop"]].to_numpy()]
-    rows = np.concatenate(members)
-    taken, position = np.unique(rows, return_inverse=True)
-    columns = np.repeat(np.arange(len(groups)), [len(trees) for trees in members])
-    to_groups = sparse.csr_array((weights[rows], (position, columns)), (len(taken), len(groups)))
-    first = replace(parameters, model=replace(parameters.model, outputs=parameters.model.outputs[:1]))
-    requests = [Request(scenario, to_groups) for scenario in scenarios.values()]
-    draws = min(run.options.draws, _MOST_DRAWS)
-    sums = np.array(totals_of(tree_list.take(taken), first, requests, draws, Blocks(threads=1)))[:, :, 0]
-    return pd.DataFrame(
-        [
-            (group, scale, source, values.var(ddof=1) / values.mean() ** 2)
-            for group, scale, of_group in zip(groups.index, groups["scale"], sums.swapaxes(0, 1), strict=True)
-            for source, values in zip(scenarios, of_group, strict=True)
-            if values.mean()
-        ],
-        columns=["group", "scale", "source", "variance"],
-    )
-
-
-def _weights(run: ModelRun) -> np.ndarray:
-    return run.expansion.whole_weights * run.expansion.factors[:, -1]  # the last component is the final stock
-
-
-def _spaced(n_items: int, most: int) -> np.ndarray:
-    n = min(most, n_items)
-    return ((np.arange(n) + 0.5) * n_items / max(n, 1)).astype(int)
+def _spaced(population: Population, n_items: int, most: int) -> np.ndarray:
+    return (population.evenly_spaced(min(most, n_items)) * n_items).astype(int)

@@ -25,14 +25,12 @@ from scipy import sparse
 from ..model.conditions import labels_of
 from ..model.graph import Model, Regression
 from ..model.sources import RESIDUAL
-from ..numerics import even_shares
 from ..prediction.scenario import Scenario, Switch
 from ..prediction.sums import Blocks, Request, propagate
 from ..prediction.tree_list import TreeList
 from ..tables.units import STANDARD_UNITS
 from .change_components import Output
-from .collector import Expanded
-from .model_totals import ModelRun
+from .predictions import Prediction
 
 COLUMNS = ["quantity", "measured", "n_trees", "share_of_model_variance_removed"]
 TO_FELL_COLUMNS = ["quantity", "measured", "order", "species", "dbh_cm", "share_of_model_variance_removed"]
@@ -43,59 +41,54 @@ _CANDIDATES = 200
 
 @dataclass(frozen=True)
 class Candidates:
+    """The trees that stand for those that could be measured. Those of two partitions add up."""
+
     x: np.ndarray  # less its mean, (candidates, draws)
     species: np.ndarray
     dbh: np.ndarray
 
+    def __add__(self, other: "Candidates") -> "Candidates":
+        return Candidates(
+            np.concatenate([self.x, other.x]), np.append(self.species, other.species), np.append(self.dbh, other.dbh)
+        )
 
-def learning_tables(run: ModelRun, expanded: Expanded) -> tuple[pd.DataFrame, pd.DataFrame]:
-    basal_area, candidates = basal_areas(run.tree_list, run.expansion.whole_weights), {}
-    for name, needs in run.tree_list.needs.items():
-        if can_be_measured(run.fit.model, run.scenario, name) and basal_area.any(where=needs):
-            candidates[name] = candidates_at(run, name, picked(needs * basal_area)[0])
-    return tables_of_candidates(candidates, run.fit.model, run.outputs, expanded)
+
+def pick_candidates(prediction: Prediction) -> dict[str, Candidates]:
+    """The candidates of each regression that more measured trees would inform."""
+    trees, candidates = prediction.tree_list, {}
+    basal_area = basal_areas(trees, prediction.expansion.whole_weights)
+    shares = prediction.population.evenly_spaced(_CANDIDATES)
+    for name, needs in trees.needs.items():
+        if len(shares) and _can_be_measured(prediction, name) and basal_area.any(where=needs):
+            cumulative = np.cumsum(needs * basal_area)
+            picked = trees.take(np.searchsorted(cumulative, cumulative[-1] * shares))
+            species = pd.Series(np.asarray(labels_of(picked.table, "species"), object)).fillna("").to_numpy()
+            x = _expected_values(prediction, prediction.fit.model.regression(name), picked)
+            candidates[name] = Candidates(x, species, picked.table.measure("dbh", STANDARD_UNITS["dbh"]))
+    return candidates
 
 
 def basal_areas(trees: TreeList, weights: np.ndarray) -> np.ndarray:
-    """Up to a constant, of all that each tree stands for."""
+    """The basal area that each tree stands for, up to a constant."""
     basal_area = np.abs(weights)
     basal_area *= trees.measured.get("dbh", 1.0) ** 2
     basal_area[np.isnan(basal_area)] = 0
     return basal_area
 
 
-def can_be_measured(model: Model, scenario: Scenario, name: str) -> bool:
-    quantity = model.quantities[name]
+def _can_be_measured(prediction: Prediction, name: str) -> bool:
+    quantity = prediction.fit.model.quantities[name]
     is_of_trees = isinstance(quantity, Regression) and "section_height" not in quantity.inputs
-    return is_of_trees and bool(scenario.of_coefficients(name).on)
+    return is_of_trees and bool(prediction.scenario.of_coefficients(name).on)
 
 
-def picked(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The candidates' positions, and how far into its own chance each one falls, as a share of it.
-
-    The `chances` are overwritten.
-    """
-    cumulative = np.cumsum(chances, out=chances)
-    points = cumulative[-1] * even_shares(_CANDIDATES)
-    positions = np.searchsorted(cumulative, points)
-    before = np.where(positions > 0, cumulative[positions - 1], 0)
-    return positions, (points - before) / (cumulative[positions] - before)
-
-
-def candidates_at(run: ModelRun, name: str, rows: np.ndarray) -> Candidates:
-    trees = run.tree_list.take(rows)
-    species = pd.Series(np.asarray(labels_of(trees.table, "species"), object)).fillna("").to_numpy()
-    x = _expected_values(run, run.fit.model.regression(name), trees)
-    return Candidates(x, species, trees.table.measure("dbh", STANDARD_UNITS["dbh"]))
-
-
-def tables_of_candidates(
-    candidates: Mapping[str, Candidates], model: Model, outputs: Sequence[Output], expanded: Expanded
+def learning_tables(
+    candidates: Mapping[str, Candidates], model: Model, outputs: Sequence[Output], totals: np.ndarray
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """For each regression that could be measured and each output: a row for each n, and one for each tree to fell."""
+    """The table of learning curves, and that of the trees to fell, from the whole's `totals`, (outputs, draws)."""
     rows, to_fell = [], []
     for name, trees in candidates.items():
-        s, c = _covariances(trees.x, expanded.of_draws["total"].draws[0])
+        s, c = _covariances(trees.x, totals)
         for output, own, curve in zip(outputs, c, _shares_removed(s, c), strict=True):
             rows += [(output.name, name, n, share) for n, share in zip(_SAMPLE_SIZES, curve, strict=True)]
             if not model.regression(name).is_trait and name not in model.predictors and own.any():
@@ -103,12 +96,15 @@ def tables_of_candidates(
     return pd.DataFrame(rows, columns=COLUMNS), pd.DataFrame(to_fell, columns=TO_FELL_COLUMNS)
 
 
-def _expected_values(run: ModelRun, regression: Regression, trees: TreeList) -> np.ndarray:
-    """x less its mean, (candidates, draws)."""
-    scenarios = run.scenario.of_coefficients(regression.name), Scenario(frozenset({Switch(regression.name, RESIDUAL)}))
+def _expected_values(prediction: Prediction, regression: Regression, trees: TreeList) -> np.ndarray:
+    """The candidates' x less its mean, as (candidates, draws)."""
+    scenarios = (
+        prediction.scenario.of_coefficients(regression.name),
+        Scenario(frozenset({Switch(regression.name, RESIDUAL)})),
+    )
     requests = [Request(scenario, sparse.eye_array(len(trees), format="csr")) for scenario in scenarios]
-    alone = replace(run.parameters, model=replace(run.fit.model, outputs=(regression.name,)))
-    blocks = [sums for _, sums in propagate(trees, alone, requests, run.options.draws, Blocks(threads=1))]
+    alone = replace(prediction.parameters, model=replace(prediction.fit.model, outputs=(regression.name,)))
+    blocks = [sums for _, sums in propagate(trees, alone, requests, prediction.options.draws, Blocks(threads=1))]
     with np.errstate(all="ignore"):
         shared, own = (regression.link.sampled(np.concatenate([b[i].values[:, 0] for b in blocks])) for i in (0, 1))
         x = (shared - shared.mean(axis=1, keepdims=True)) / own.std(axis=1, keepdims=True)
@@ -123,16 +119,16 @@ def _covariances(x: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _shares_removed(covariance: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """(outputs, sample sizes)"""
+    """The share of each total's variance that each sample size explains, as (outputs, sample sizes)."""
     s, directions = np.linalg.eigh(covariance)
-    return (c @ directions) ** 2 @ (_SAMPLE_SIZES / (np.maximum(s, 0)[:, None] * _SAMPLE_SIZES + _CANDIDATES))
+    return (c @ directions) ** 2 @ (_SAMPLE_SIZES / (np.maximum(s, 0)[:, None] * _SAMPLE_SIZES + len(s)))
 
 
 def _best_trees(trees: Candidates, covariance: np.ndarray, c: np.ndarray) -> list[tuple[int, str, float, float]]:
-    """Each one's order, species and dbh, and the share that it removes with those before it."""
+    """The trees to fell: each one's order, species and dbh, and the share that it removes with those before it."""
     removed, best = 0.0, []
     is_standing = np.ones(len(c), bool)
-    for order in range(1, _MOST_TO_FELL + 1):
+    for order in range(1, min(_MOST_TO_FELL, len(c)) + 1):
         variance = np.diag(covariance) + 1
         k = int(np.argmax(np.where(is_standing, c**2 / variance, -1)))
         removed += c[k] ** 2 / variance[k]

@@ -1,7 +1,6 @@
 """One inventory by each of several methods, on the same noise.
 
-The delta method: errors carried to the total to first order, by the same engine as every other method.
-
+The delta method carries errors to the total to first order, by the same engine as every other method.
 For errors e and a small h, T(h e) - E[T(h e)] = h T'e + O(h²). So every error is shrunk by h, the trees are predicted
 as usual, and the totals' departures from their mean are stretched by 1 / h.
 """
@@ -15,13 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimation.adjustments import adjusted
-from ..estimation.collector import Expanded
-from ..estimation.extrapolation import extrapolation_table
-from ..estimation.in_parts.fallback import only_estimate
-from ..estimation.inventory_source import purpose_of
-from ..estimation.model_totals import MatchedInventory, ModelRun, match_inventory, prepare_run
-from ..estimation.population import Population, read_population
+from ..estimation.extrapolation import amounts_of, shares_table
+from ..estimation.population import Population, build_population, purpose_of_model, screen_sheets
+from ..estimation.predictions import MatchedTrees, Prediction, match_population, predict_population
+from ..estimation.tabulate import Tabulation
 from ..findings import Findings, InputError
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.classical.bootstrap_and_mvn import FAILED_REFITS
@@ -29,7 +25,8 @@ from ..fitting.data.selection import read_harvest
 from ..fitting.fitted_model import FittedModel
 from ..fitting.summary import published_draws
 from ..fitting.synonyms import read_names
-from ..inventory.sheet import screened_sheets
+from ..inventory.columns import Purpose
+from ..inventory.screening import Tables
 from ..model.algebra import Array
 from ..model.families import Family, Observed
 from ..model.graph import Model, Regression
@@ -39,19 +36,29 @@ from ..model.priors import Scale
 from ..options.base import as_list
 from ..options.commands import ComparedMethod, CompareOptions, FitMethod
 from ..prediction.scenario import Drawn, DrawnEffect, Parameters
+from ..survey.plot_sums import SurveyEstimates
 from ..tables.reader import read_tables
 
 _H = 1 / 64  # leaves second-order terms under 1% of the first
+_DRAWS_SHOWN = 1000
 
 
-def expand_to_first_order(run: ModelRun) -> Expanded:
-    sds = {name: _H * sd for name, sd in run.tree_list.measurement_sds.items()}
-    tree_list = replace(run.tree_list, measurement_sds=sds)
-    expanded = replace(run, tree_list=tree_list, parameters=_shrunk_parameters(run.parameters)).expand()
-    total = expanded.of_draws["total"]
-    middle = total.draws.mean(axis=-1, keepdims=True)
-    stretched = replace(total, draws=middle + (total.draws - middle) / _H)
-    return replace(expanded, of_draws={**expanded.of_draws, "total": stretched})
+def survey_in_full(prediction: Prediction) -> SurveyEstimates:
+    """The design's estimates in every draw."""
+    expansion = prediction.expansion
+    return expansion.survey(prediction.plot_draws()).estimates(prediction.population.estimator, expansion.denominators)
+
+
+def survey_to_first_order(prediction: Prediction) -> SurveyEstimates:
+    """The design's estimates in every draw, by the delta method."""
+    sds = {name: _H * sd for name, sd in prediction.tree_list.measurement_sds.items()}
+    tree_list = replace(prediction.tree_list, measurement_sds=sds)
+    shrunk = survey_in_full(
+        replace(prediction, tree_list=tree_list, parameters=_shrunk_parameters(prediction.parameters))
+    )
+    totals = shrunk.of_draws["total"].draws
+    middle = totals.mean(axis=-1, keepdims=True)
+    return shrunk.with_totals(middle + (totals - middle) / _H)
 
 
 def _shrunk_parameters(parameters: Parameters) -> Parameters:
@@ -117,15 +124,12 @@ class _Shrunk(Family):
         return self.whole.distribution(location, sd)
 
 
-_DRAWS_SHOWN = 1000
-
-
 @dataclass(frozen=True)
 class _Method:
     fitted_by: FitMethod
     is_pooled: bool = False  # whatever the options say
     sources: tuple[str, ...] | None = None  # None is all
-    expand: Callable[[ModelRun], Expanded] = ModelRun.expand
+    survey: Callable[[Prediction], SurveyEstimates] = survey_in_full
 
     def settings(self, options: CompareOptions) -> FitSettings:
         is_bayes, limits = self.fitted_by == "bayes", options.class_limits
@@ -147,7 +151,7 @@ _METHODS: Mapping[ComparedMethod, _Method] = {
     "bootstrap": _Method("bootstrap"),
     "bootstrap_site": _Method("bootstrap_site"),
     "mvn": _Method("mvn"),
-    "delta": _Method("mvn", expand=expand_to_first_order),
+    "delta": _Method("mvn", survey=survey_to_first_order),
     "sampling_only": _Method("mvn", sources=("none",)),
     "mixed": _Method("mixed"),
 }
@@ -155,75 +159,82 @@ _METHODS: Mapping[ComparedMethod, _Method] = {
 
 @dataclass(frozen=True)
 class Compared:
-    population: Population
+    """What `compare` finds."""
+
+    design: dict[str, Any]  # as from `Population.design_record`
     estimates: pd.DataFrame  # by method
     coefficients: pd.DataFrame  # draws, by method
     digests: dict[str, str]
 
 
-def compare_methods(options: CompareOptions, findings: Findings) -> Compared:
+def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
+    """Read the harvest and the inventory once, and estimate by each of the chosen methods."""
+    findings = Findings()
     settings = {name: _METHODS[name].settings(options) for name in options.chosen_methods}
     model = load_model(options.model)
-    if options.scheduler is not None:
-        only_estimate().tell(findings, options.quiet)
     tables = read_tables(options.harvest_tables | options.survey_tables, options)
     names = read_names(options, findings, model)
     digests = {table.name: table.digest for table in tables.values()} | names.digests
     repeats = tables.pop("repeats", None)
-    harvest = read_harvest(
-        {role: tables.pop(role) for role in options.harvest_tables}, [model], options, findings, names
-    )
-    purpose = purpose_of(options, model.inventory_units, model.statuses, names=names)
-    population = screened_sheets(
-        tables,
-        purpose,
-        lambda sound, findings: read_population(sound, options, purpose, findings),
-        options.skip_bad_rows,
-        findings,
-    )
+    felled = {role: tables.pop(role) for role in options.harvest_tables}
+    harvest = read_harvest(felled, [model], options, findings, names)
+    population, of_inventory = _read_population(tables, purpose_of_model(model, options, names), options)
+    findings.extend(of_inventory)
 
-    def fit_and_match(how: FitSettings, findings: Findings) -> MatchedInventory:
-        fit = adjusted(fit_model(model, harvest, how, findings), options, repeats, findings)
-        return match_inventory(fit, population, options, findings)
-
-    digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)
-    return Compared(population, *_by_each_method(settings, fit_and_match, options, findings), digests)
-
-
-def _by_each_method(
-    settings: Mapping[ComparedMethod, FitSettings],
-    fit_and_match: Callable[[FitSettings, Findings], MatchedInventory],
-    options: CompareOptions,
-    findings: Findings,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Methods with the same settings share one fit, and each counts its time."""
-    fits: dict[FitSettings, tuple[MatchedInventory, float]] = {}
+    fits: dict[FitSettings, tuple[MatchedTrees, float]] = {}  # methods with the same settings share a fit and its time
     estimates: list[pd.DataFrame] = []
     coefficients = []
     for name, how in settings.items():
-        method, own = _METHODS[name], Findings()
-        is_new = how not in fits
+        own, is_new = Findings(), how not in fits
         try:
             if is_new:
                 started = time.perf_counter()
-                fits[how] = fit_and_match(how, own), time.perf_counter() - started
+                matched, of_matching = match_population(
+                    fit_model(model, harvest, how, own), population, options, repeats
+                )
+                own.extend(of_matching)
+                fits[how] = matched, time.perf_counter() - started
             matched, seconds = fits[how]
-            started = time.perf_counter()
-            run = prepare_run(matched, replace(options, quiet=True), method.sources, own)
-            table = run.tabulate(method.expand(run)).estimates()
+            table = _estimates_by(_METHODS[name], matched, options, seconds, own)
         except InputError as error:
             # Of the default methods, it asks the most of a harvest.
             if name != "mixed" or as_list(options.methods):
                 raise
-            findings.warn(f"The method 'mixed' is left out. {error.unspelled}")
+            findings.add("method-left-out", method=name, causes=error.findings)
             continue
-        coefficients += _coefficients(name, matched.fit) if is_new else []
-        extrapolation_table(run, own)  # for its notes
+        if is_new:
+            coefficients += _coefficients(name, matched.fit)
         # Most notes would be the same for every method.
         findings.extend(note for note in own if not estimates or note.level == "warning" or note.topic == FAILED_REFITS)
-        estimates.append(pd.DataFrame({"method": name, "seconds": seconds + time.perf_counter() - started, **table}))
+        estimates.append(pd.DataFrame({"method": name, **table}))
     parameters = pd.DataFrame(coefficients, columns=["method", "quantity", "parameter", "draw", "value"])
-    return pd.concat(estimates, ignore_index=True), parameters
+    digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)
+    return Compared(population.design_record(), pd.concat(estimates, ignore_index=True), parameters, digests), findings
+
+
+def _read_population(tables: Tables, purpose: Purpose, options: CompareOptions) -> tuple[Population, Findings]:
+    screening, findings = screen_sheets(tables, purpose, options.skip_bad_rows)
+    while True:
+        try:
+            population, of_inventory = build_population(screening.tables, options, purpose)
+            break
+        except InputError as error:
+            screening.set_aside(error)
+    findings.extend([*screening.conclude(), *of_inventory])
+    return population, findings
+
+
+def _estimates_by(
+    method: _Method, matched: MatchedTrees, options: CompareOptions, seconds_to_fit: float, findings: Findings
+) -> pd.DataFrame:
+    """One method's table of estimates, with the time that it took."""
+    started, population = time.perf_counter(), matched.population
+    prediction, of_prediction = predict_population(matched, options, method.sources)
+    survey, n_trees = method.survey(prediction), prediction.expansion.n_trees
+    table = Tabulation(survey, prediction.outputs, n_trees, population, options).estimates()
+    _, of_shares = shares_table(amounts_of(prediction), matched.fit.model.outputs, population.domains.names)
+    findings.extend([*of_prediction, *of_shares])
+    return pd.DataFrame({"seconds": seconds_to_fit + time.perf_counter() - started, **table})
 
 
 def _coefficients(method: str, fit: FittedModel) -> list[tuple[str, str, str, int, float]]:

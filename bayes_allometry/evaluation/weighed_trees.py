@@ -1,7 +1,4 @@
-"""The trees of a harvest that a model can be scored on, and the same trees with some of their columns hidden.
-
-What a fit predicts for weighed trees, by the same steps as for a user's inventory.
-"""
+"""The weighed trees that a model is scored on, and what a fit predicts for them."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings import Findings, InputError, count, listing
-from ..fitting.data.harvest import renaming_advice
+from ..findings import Findings, InputError, listing
+from ..fitting.data.harvest import renaming_fixes
 from ..fitting.data.sample import Measurements, measured
 from ..fitting.fitted_model import FittedModel
 from ..inventory.stem_profiles import is_profile
@@ -41,16 +38,10 @@ def weighed_part(model: Model, harvest: list[Table], findings: Findings) -> tupl
             tested.append(table.take(np.flatnonzero(rows)))
             outputs |= {name for name, has in zip(model.outputs, known, strict=True) if has[rows].any()}
         if rows.any() and not rows.all():
-            findings.notice(
-                f"Not scored, for lack of a weighed output or of {listing(inputs) or 'an input'}: "
-                f"{count((~rows).sum(), 'row')} of {table.name} ({table.rows(~rows)})."
-            )
+            findings.add("rows-not-scored", **table.at(~rows), inputs=inputs)
     if not tested:
-        advice = (renaming_advice(model, r, harvest) for r in model.regressions if r.name in model.outputs)
-        raise InputError(
-            f"No row has {listing(inputs)} and one of the outputs of {model.name}: {listing(model.outputs)}. "
-            f"{next(filter(None, advice), '')}".strip()
-        )
+        fixes = [fix for r in model.regressions if r.name in model.outputs for fix in renaming_fixes(model, r, harvest)]
+        raise InputError("nothing-to-score", fixes=fixes[:1], inputs=inputs, model=model.name, outputs=model.outputs)
     return replace(model, outputs=tuple(name for name in model.outputs if name in outputs)), tested
 
 
@@ -61,7 +52,7 @@ def always_measured(model: Model, tables: Sequence[Table]) -> frozenset[str]:
 
 
 def part_to_fit(model: Model, tested: Sequence[Table], hidden: Collection[str] = ()) -> Model:
-    """An input that every tree has measured needs no fit, unless it is to be hidden."""
+    """The model without the regressions of the inputs that every tree has measured, unless those are to be hidden."""
     given = always_measured(model, tested) - set(hidden)
     kept = {
         name: Quantity(name, model.quantities[name].unit) if name in given else model.quantities[name]
@@ -80,6 +71,7 @@ class WeighedTrees:
 
     @classmethod
     def of(cls, model: Model, tables: Sequence[Table]) -> "WeighedTrees":
+        """The trees of these tables, with what was weighed of the model's outputs."""
         sources = [Measurements(model, table) for table in tables]
         observed = np.column_stack([np.concatenate([values[name] for values in sources]) for name in model.outputs])
         dbh_cm = np.concatenate([table.measure("dbh", STANDARD_UNITS["dbh"]) for table in tables])
@@ -93,13 +85,15 @@ class WeighedTrees:
         return len(self.table)
 
     def take(self, rows: np.ndarray) -> "WeighedTrees":
+        """The trees at these positions."""
         return WeighedTrees(self.table.take(rows), self.observed[rows], self.dbh_cm[rows])
 
     def without(self, columns: Iterable[str]) -> "WeighedTrees":
+        """The same trees with these columns hidden."""
         return replace(self, table=without_columns(self.table, columns))
 
     def hiding(self, quantity: Quantity, kept: np.ndarray | None = None) -> "WeighedTrees":
-        """With the quantity, and its SD, measured only on the trees at the positions `kept`."""
+        """The same trees with the quantity, and its SD, measured only on the trees at the positions `kept`."""
         columns = columns_of(self.table, [quantity.name, f"{quantity.name}_sd"], quantity.unit)
         if kept is None or not len(kept):
             return self.without(columns)
@@ -109,16 +103,19 @@ class WeighedTrees:
 
 
 def reporting_factors(model: Model) -> np.ndarray:
-    """(outputs,) from the model's units to those of totals."""
+    """Each output's factor from the model's unit to that of totals."""
     units = [model.quantities[name].unit for name in model.outputs]
     return np.array([unit.factor_to(reported_unit(unit)) for unit in units])
 
 
 def columns_of(table: Table, quantities: Iterable[str], unit: Unit) -> list[str]:
-    return [found[0] for name in quantities if (found := table.column_of(name, unit))]
+    """The columns that hold any of these quantities."""
+    found = [table.column_of(name, unit) for name in quantities]
+    return [column for column, _ in filter(None, found)]
 
 
 def without_columns(table: Table, columns: Iterable[str]) -> Table:
+    """The table as if it had never had these columns."""
     gone = {column for column in columns if column in table}
     return replace(
         table,
@@ -175,11 +172,13 @@ class GroupTotals:
         self.draws = np.zeros((len(names), len(fit.model.outputs), draws))
 
     def add(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """Add the draws, (trees, outputs, draws), of the trees at these positions."""
         self.means[rows] = values.mean(axis=2)
         is_weighed = ~np.isnan(self._trees.observed[rows])
         add_into(self.draws, self._codes[rows], values * is_weighed[:, :, None], np.ones(len(rows)))
 
     def results(self) -> list[HeldOut]:
+        """Each group's weighed and predicted totals, for each output."""
         model, observed = self._fit.model, self._trees.observed
         size = np.searchsorted(SIZE_CLASSES_CM, np.nan_to_num(self._trees.dbh_cm), "right")
         found = []
@@ -197,7 +196,7 @@ class GroupTotals:
 
 
 def predict_group(fit: FittedModel, trees: WeighedTrees, group: str, options: ValidateOptions) -> list[HeldOut]:
-    """One group on its own, as a user has no trees but their own forest's."""
+    """Predict one group on its own, as a user has no trees but their own forest's."""
     totals = GroupTotals(fit, trees, [group], np.zeros(len(trees), int), options.draws)
     for rows, values in tree_draws(fit, match_trees(fit, trees.table, None, Findings()), options, Findings()):
         totals.add(rows, values)

@@ -1,0 +1,236 @@
+"""A whole run of `estimate` or `change`, from its options to its tables.
+
+    tables --read--> sheets --build--> Population --predict--> PlotDraws --survey--> sums --tabulate--> Estimation
+
+Each stage returns its data and its findings, and calls no stage above it. On a Dask cluster, `partitions` maps the
+same stages over the partitions of a Parquet table, and adds up their sums.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..findings import Findings, InputError, threshold
+from ..fitting.fitted_model import FittedModel
+from ..inventory.columns import Purpose
+from ..inventory.screening import Tables
+from ..model.sources import MODEL_SOURCES, ROOTS, BudgetLine, Source
+from ..options.base import as_list
+from ..options.commands import TotalsOptions
+from ..prediction.plot_draws import PlotDraws
+from ..progress import progress
+from ..survey.plot_sums import PlotSums
+from ..tables.reader import read_tables
+from . import error_by_scale, extrapolation, learning_curves, name_matches
+from .budget import budget_table
+from .column_totals import expand_columns
+from .forest_sums import SummedForest, sum_forest
+from .main_rows import of_the_whole, stock_rows, whole_rows
+from .partitions import sum_on_workers
+from .population import Population, build_population, purpose_of_totals, screen_sheets
+from .predictions import match_population, predict_population
+from .roots import RootRatio, parse_roots
+from .sensitivity import AssumptionSums
+from .tabulate import AS_RANDOM, LabelledPlotDraws, Tabulation
+from .variance_decomposition import totals_by_source
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """What a run finds. Each table is a file of the result, and the fields with defaults need a fit."""
+
+    estimates: pd.DataFrame
+    budget: pd.DataFrame
+    plots: pd.DataFrame
+    half_widths: pd.DataFrame
+    draws: xr.DataTree
+    plot_draws: LabelledPlotDraws
+    design: dict[str, Any]  # as from `Population.design_record`
+    cautions: Mapping[str, pd.Series]  # the answer under each assumption whose wider interval is printed beside it
+    digests: dict[str, str]  # of its inputs
+    roots: str | None = None  # how they were found, in words
+    fit: FittedModel | None = None  # with the run's measurement errors and constants
+    calibrated: Sequence[str] = ()  # the quantities that the inventory's own measurements informed
+    is_by_distance: bool = False  # whether trees shared the error of a site by how far apart they stand
+    sources: Sequence[Source] = ()
+    extrapolation: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=extrapolation.COLUMNS))
+    scales: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=error_by_scale.COLUMNS))
+    learning: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=learning_curves.COLUMNS))
+    to_fell: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=learning_curves.TO_FELL_COLUMNS))
+    names: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=name_matches.COLUMNS))
+
+
+def run_estimation(fit: FittedModel | None, options: TotalsOptions) -> tuple[Estimation, Findings]:
+    """Estimate by a fit, or with none, total the columns that the options name."""
+    findings = Findings() if fit is None else fit.travelling_findings()
+    purpose, of_names = purpose_of_totals(fit, options)
+    findings.extend(of_names)
+    ratio = None if options.roots is None else parse_roots(options.roots, findings)
+    if fit is None:
+        estimation, found = _total_columns(purpose, ratio, options)
+    else:
+        estimation, found = _apply_fit(fit, purpose, ratio, options)
+    findings.extend([*found, *_remarks_on(estimation.estimates)])
+    if options.budget == "none":
+        estimation = replace(estimation, budget=estimation.budget[:0])
+    digests = {**(fit.digests if fit else {}), **estimation.digests, **purpose.names.digests}
+    return replace(estimation, roots=ratio.description if ratio else None, digests=digests), findings
+
+
+def _apply_fit(
+    fit: FittedModel, purpose: Purpose, ratio: RootRatio | None, options: TotalsOptions
+) -> tuple[Estimation, Findings]:
+    findings, summed = Findings(), None
+    if options.chosen_sources is not None:
+        findings.add("sources-limited", sources=options.chosen_sources)
+    if options.scheduler is not None:
+        summed, on_workers = sum_on_workers(fit, purpose, ratio, options)
+        findings.extend(on_workers)
+    if summed is None:  # there is no cluster, or its workers cannot read this table
+        summed, here = _sum_here(fit, purpose, ratio, options)
+        findings.extend(here)
+    estimation, of_shares = _tabulate_forest(summed, options)
+    findings.extend(of_shares)
+    return estimation, findings
+
+
+def _sum_here(
+    fit: FittedModel, purpose: Purpose, ratio: RootRatio | None, options: TotalsOptions
+) -> tuple[SummedForest, Findings]:
+    """The stages from reading to the survey's sums, on this machine."""
+    with progress("Reading the tables", options.quiet, logged=False):
+        tables = read_tables(options.survey_tables, options)
+        screening, findings = screen_sheets(tables, purpose, options.skip_bad_rows)
+        while True:  # each try sets aside the rows at fault, so that one run names every problem
+            try:
+                population, of_inventory = build_population(screening.tables, options, purpose)
+                matched, of_matching = match_population(fit, population, options, screening.tables.get("repeats"))
+                break
+            except InputError as error:
+                screening.set_aside(error)
+        findings.extend([*screening.conclude(), *of_inventory, *of_matching])
+    digests = _digests(tables)
+    del tables, screening  # the rows as they were read take as much memory as the trees do
+    prediction, of_prediction = predict_population(matched, options, options.chosen_sources, ratio)
+    findings.extend(of_prediction)
+    sums, denominators = sum_forest(prediction, matched, options), prediction.expansion.denominators
+    return SummedForest(sums, population, denominators, matched.fit, prediction.plot_draws(), digests), findings
+
+
+def _tabulate_forest(forest: SummedForest, options: TotalsOptions) -> tuple[Estimation, Findings]:
+    """The last stage: from the sums of the whole forest to the result's tables."""
+    sums, population, model = forest.sums, forest.population, forest.fit.model
+
+    def tabulated(plots: PlotSums | AssumptionSums) -> Tabulation:
+        survey = plots.estimates(population.estimator, forest.denominators)
+        return Tabulation(survey, sums.outputs, sums.n_trees, population, options)
+
+    main, exact = tabulated(sums.main), tabulated(sums.exact)
+    assumptions = {name: tabulated(each) for name, each in sums.assumptions.items() if each.is_wanted}
+    by_source = totals_by_source(sums.by_source, sums.roots, options.draws)
+    shares, findings = extrapolation.shares_table(sums.amounts, model.outputs, population.domains.names)
+    cautions = {name: each for name, each in assumptions.items() if sums.assumptions[name].is_caution}
+    budget = budget_table(main, exact, sums.lines, by_source)
+    estimation = replace(
+        _tables(population, main, exact, budget, forest.plot_draws, forest.digests, assumptions, cautions),
+        fit=forest.fit,
+        calibrated=sums.calibrated,
+        is_by_distance=sums.is_by_distance,
+        sources=sums.sources,
+        extrapolation=shares,
+        names=name_matches.names_table(sums.names),
+    )
+    if options.budget == "none":
+        return estimation, findings
+    final_stock = sums.n_trees.shape[1] - 1  # the last of the first output's components
+    scales = error_by_scale.scales_table(pd.concat(sums.sampled_variances), main, by_source, final_stock)
+    totals = main.survey.of_draws["total"].draws[0]
+    learning, to_fell = learning_curves.learning_tables(sums.candidates, model, sums.outputs, totals)
+    return replace(estimation, scales=scales, learning=learning, to_fell=to_fell), findings
+
+
+def _total_columns(purpose: Purpose, ratio: RootRatio | None, options: TotalsOptions) -> tuple[Estimation, Findings]:
+    """The same stages with the inventory's own values in place of predictions, so with sampling error only."""
+    with progress("Reading the tables", options.quiet, logged=False):
+        tables = read_tables(options.survey_tables, options)
+        screening, findings = screen_sheets(tables, purpose, options.skip_bad_rows)
+        while True:
+            try:
+                population, of_inventory = build_population(screening.tables, options, purpose)
+                columns, of_columns = expand_columns(as_list(options.column), population, ratio, options)
+                break
+            except InputError as error:
+                screening.set_aside(error)
+        findings.extend([*screening.conclude(), *of_inventory, *of_columns])
+    expansion = columns.expansion
+
+    def tabulated(plot_draws: PlotDraws) -> Tabulation:
+        survey = expansion.survey(plot_draws, options.level).estimates(population.estimator, expansion.denominators)
+        return Tabulation(survey, columns.outputs, expansion.n_trees, population, options)
+
+    plot_draws = columns.plot_draws(options.draws)
+    main = tabulated(plot_draws)
+    exact, by_source = main, {}
+    if plot_draws.draws > 1:  # the error of the root ratio
+        exact = tabulated(columns.plot_draws(None))
+        by_source = {BudgetLine(ROOTS): main.survey.of_draws["total"].draws}
+    sources = MODEL_SOURCES if ratio is None else (*MODEL_SOURCES, ROOTS)
+    budget = budget_table(main, exact, [BudgetLine(source) for source in sources], by_source)
+    return _tables(population, main, exact, budget, plot_draws, _digests(tables), {}, {}), findings
+
+
+def _tables(
+    population: Population,
+    main: Tabulation,
+    exact: Tabulation,
+    budget: pd.DataFrame,
+    plot_draws: PlotDraws,
+    digests: dict[str, str],
+    assumptions: Mapping[str, Tabulation],
+    cautions: Mapping[str, Tabulation],
+) -> Estimation:
+    """What every run has. `exact` has every source of model error off."""
+    if population.estimator.as_random is not None:
+        cautions = {**cautions, AS_RANDOM: main.as_random()}
+    return Estimation(
+        estimates=main.estimates(exact),
+        budget=budget,
+        plots=main.plots(),
+        half_widths=main.half_widths(exact, assumptions),
+        draws=main.draws(),
+        plot_draws=main.labelled(plot_draws),
+        design=population.design_record(),
+        cautions={name: whole_rows(each.estimates()).iloc[0] for name, each in cautions.items()},
+        digests={**digests, **population.inventory.digests},
+    )
+
+
+def _digests(tables: Tables) -> dict[str, str]:
+    return {table.name: table.digest for table in tables.values()}
+
+
+def _remarks_on(estimates: pd.DataFrame) -> Findings:
+    """What a reader of these estimates must be told: which are imprecise, and which are hard to believe."""
+    findings, stocks = Findings(), stock_rows(estimates)
+    has_no_variance = estimates["se_sampling"].isna() & estimates["estimate"].notna()
+    if has_no_variance.any():
+        findings.add("domain-on-one-plot", domains=estimates["domain"][has_no_variance].unique())
+    reaches_below_zero = (stocks["lower"] < 0) & (stocks["estimate"] > 0)
+    if reaches_below_zero.any():
+        findings.add("lower-limit-negative", domains=stocks["domain"][reaches_below_zero].unique())
+    efficiency = estimates["relative_efficiency"].iloc[0]
+    if efficiency > 0:
+        findings.add("relative-efficiency", efficiency=efficiency)
+    stocks = of_the_whole(stocks)
+    biomass, highest = stocks[stocks["quantity"].isin(["agb", "agb_end"])], threshold("stock-too-high", "highest")
+    for stock, unit in zip(biomass["estimate"], biomass["unit"], strict=True):
+        if unit in highest and stock > highest[unit]:
+            findings.add("stock-too-high", stock=stock, unit=unit)
+    # A stock is positive, so a model error as large as itself means draws that are very skewed.
+    is_skewed = (stocks["se_model"] > stocks["estimate"]) & (stocks["estimate"] > 0)
+    if is_skewed.any():
+        findings.add("model-error-exceeds-estimate", quantities=stocks["quantity"][is_skewed].unique())
+    return findings

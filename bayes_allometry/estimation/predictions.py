@@ -1,0 +1,195 @@
+"""The third stage of a run: a fit applied to a population, in two steps.
+
+1. `match_population` finds how the fit can predict each tree. It raises all that is wrong with the rows.
+2. `predict_population` calibrates the fit locally, by the inventory's own measurements, and picks the sources of error
+   and the draws of the parameters. Its `Prediction` streams the plots' draws.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..findings import Findings, InputError, threshold
+from ..fitting.fitted_model import FittedModel
+from ..fitting.repeat_measurements import with_repeats
+from ..model.library import with_constants, with_errors
+from ..model.sources import MODEL_SOURCES, Source
+from ..options.shared import PredictionOptions, SurveyOptions
+from ..prediction.carried_inputs import (
+    with_heights_kept,
+    with_inputs_carried,
+    with_names_carried,
+    with_rows_before_entry,
+)
+from ..prediction.local_calibration import localise
+from ..prediction.local_records import with_height_sample
+from ..prediction.matching import match_trees
+from ..prediction.plot_draws import PlotDraws, PredictedPlots
+from ..prediction.scenario import Parameters, Scenario, Switch, choose, select_parameters, switches
+from ..prediction.sums import Blocks, expected_values
+from ..prediction.tree_list import TreeList
+from ..tables.table import Table
+from .change_components import Components, Output, components_of
+from .expansion import Expansion
+from .population import Population
+from .roots import RootRatio, roots_for, split_sources
+
+
+@dataclass(frozen=True)
+class MatchedTrees:
+    """A population whose every tree the fit is known to be able to predict."""
+
+    fit: FittedModel  # with the run's measurement errors and constants
+    population: Population
+    components: Components
+    tree_list: TreeList  # the inventory's trees, then any rows from before they entered, and any sample of heights
+    other_visit: np.ndarray | None  # for all rows but that sample: the same tree's row at the other visit, or -1
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """All that is settled before any tree is predicted."""
+
+    fit: FittedModel  # calibrated locally
+    options: SurveyOptions
+    outputs: list[Output]  # each quantity that is reported, by component
+    expansion: Expansion
+    tree_list: TreeList  # in the expansion's order
+    scenario: Scenario
+    parameters: Parameters
+
+    @property
+    def population(self) -> Population:
+        """The population that is predicted."""
+        return self.expansion.population
+
+    @property
+    def sources(self) -> list[Source]:
+        """The sources of model error that are on."""
+        return [source for source in MODEL_SOURCES if self.scenario.only(source).on]
+
+    @property
+    def switches(self) -> list[Switch]:
+        """Each source of each quantity that could move a tree of the whole population."""
+        whole = self.population.whole
+        return switches(self.fit, self.tree_list) if whole is None else whole.switches
+
+    @cached_property
+    def expected(self) -> dict[str, np.ndarray]:
+        """Each tree's expected values, by quantity."""
+        return expected_values(self.tree_list, self.parameters, self.options.threads)
+
+    def plot_draws(self, draws: int | None = None) -> PlotDraws:
+        """The plots' values in each of the run's draws, or in the first so many."""
+        draws = draws or self.options.draws
+        weights, blocks = self.expansion.to_plots, Blocks.of(self.options)
+        above_ground = PredictedPlots(self.tree_list, self.parameters, self.scenario, weights, draws, blocks)
+        return self.expansion.with_roots(above_ground, draws)
+
+    def expected_plots(self) -> PlotDraws:
+        """The plots' values with every source of model error off."""
+        values = np.column_stack([self.expected[name] for name in self.fit.model.outputs]).astype(float)
+        return self.expansion.with_roots(self.expansion.known_plots(values), None)
+
+
+def adjusted(fit: FittedModel, options: PredictionOptions, repeats: Table | None, findings: Findings) -> FittedModel:
+    """The fit with one run's measurement errors and constants.
+
+    The option `error` wins over repeat measurements, and both win over the model file.
+    """
+    model = fit.model if repeats is None else with_repeats(fit.model, repeats, fit.seed, findings)
+    return replace(fit, model=with_constants(with_errors(model, options.error or {}), options.set or {}))
+
+
+def match_population(
+    fit: FittedModel, population: Population, options: SurveyOptions, repeats: Table | None = None
+) -> tuple[MatchedTrees, Findings]:
+    """Match each tree to the sites, species and other groups that the fit knows."""
+    findings, inventory = Findings(), population.inventory
+    fit = adjusted(fit, options, repeats, findings)
+    if not inventory.trees.headers:
+        raise InputError("fit-needs-trees")
+    components = components_of(inventory)
+    table, other_visit = inventory.tree_table(), components.twin
+    if other_visit is not None:
+        table, other_visit = with_rows_before_entry(fit, table, other_visit, population.domains.before_entry)
+        table = with_heights_kept(fit, with_names_carried(table, other_visit, findings), other_visit)
+    tree_list = match_trees(fit, table, options.site, findings, options.coordinates)
+    if population.height_sample is not None:
+        tree_list = with_height_sample(fit, tree_list, inventory, population.height_sample, options, findings)
+    return MatchedTrees(fit, population, components, tree_list, other_visit), findings
+
+
+def predict_population(
+    matched: MatchedTrees, options: SurveyOptions, sources: Collection[str] | None, ratio: RootRatio | None = None
+) -> tuple[Prediction, Findings]:
+    """Prepare to predict with these `sources` of error on, or with all of them. With a `ratio`, roots are added."""
+    findings, population, components = Findings(), matched.population, matched.components
+    fit, tree_list = _calibrated(matched, options, findings)
+    parameters = select_parameters(fit, tree_list, options.draws, options.seed)
+    quantities = [Output(name, fit.model.quantities[name].unit) for name in fit.model.outputs]
+    roots = None
+    if ratio is not None:
+        sources, is_drawn = split_sources(sources)
+
+        def expected(position: int) -> np.ndarray:
+            return expected_values(tree_list, parameters, options.threads)[fit.model.outputs[position]]
+
+        roots = roots_for(ratio, quantities, expected, population.domains, components, options, is_drawn, findings)
+        quantities = roots.quantities(quantities)
+    outputs = [component for quantity in quantities for component in quantity.by_component(components)]
+    check_size(len(population.domains.names), len(outputs), options.draws)
+    has_tree_means = components.twin is None and not all(output.adds_up for output in outputs)
+    expansion = Expansion(population, components, roots, tree_list.keys, has_tree_means)
+    in_order = tree_list.take(expansion.tree_order)
+    scenario = _scenario(fit, in_order, sources, population)
+    return Prediction(fit, options, outputs, expansion, in_order, scenario, parameters), findings
+
+
+def regrouped(prediction: Prediction, matched: MatchedTrees, sources: Collection[str] | None) -> Prediction:
+    """The prediction of the same trees in the same survey, with the fit and the sites that `matched` has."""
+    options = prediction.options
+    fit, tree_list = _calibrated(matched, options, Findings())
+    tree_list = tree_list.take(prediction.expansion.tree_order)
+    if prediction.expansion.roots is not None:
+        sources, _ = split_sources(sources)
+    return replace(
+        prediction,
+        fit=fit,
+        tree_list=tree_list,
+        scenario=_scenario(fit, tree_list, sources, prediction.population),
+        parameters=select_parameters(fit, tree_list, options.draws, options.seed),
+    )
+
+
+def check_size(n_domains: int, n_quantities: int, draws: int) -> None:
+    """Refuse a result whose draws would not fit in memory."""
+    if n_domains * n_quantities * draws > threshold("result-too-large", "most_values"):
+        raise InputError("result-too-large", n_domains=n_domains, n_quantities=n_quantities, draws=draws)
+
+
+def _scenario(fit: FittedModel, trees: TreeList, sources: Collection[str] | None, population: Population) -> Scenario:
+    return choose(fit, trees, sources, () if population.whole is None else population.whole.switches)
+
+
+def _calibrated(matched: MatchedTrees, options: SurveyOptions, findings: Findings) -> tuple[FittedModel, TreeList]:
+    """The fit as it holds for this forest, and the inventory's own trees, without the rows that only served it."""
+    whole = matched.population.whole
+    fit, tree_list = localise(
+        matched.fit,
+        matched.tree_list,
+        learn=options.learn,
+        seed=options.seed,
+        findings=findings,
+        draws=options.draws,
+        places=None if whole is None else whole.sites.places,
+    )
+    if matched.other_visit is not None:
+        tree_list = with_inputs_carried(fit, _first(tree_list, len(matched.other_visit)), matched.other_visit, findings)
+    return fit, _first(tree_list, len(matched.population.inventory.trees))
+
+
+def _first(tree_list: TreeList, n: int) -> TreeList:
+    return tree_list if len(tree_list) == n else tree_list.take(np.arange(n))

@@ -1,5 +1,16 @@
-"""Sampling and model uncertainty as one variance and one interval."""
+"""Combining sampling and model uncertainty into one variance and one interval.
 
+Each of m model draws gives an estimate and its design variance. B is the variance of the estimates between draws, W is
+the mean of their design variances, and D is the design variance of the plots' means over draws. The two rules are
+
+    rubin        W + (1 + 1/m) B          Westfall et al. (2025), eqs 14 to 16
+    corrected    D + max(B + D - W, 0)    after Fortin, Manso and Schneider (2018)
+
+The first term is the sampling variance and the second the model variance. The errors of single trees are in both W
+and B, so `rubin` counts them twice, and `corrected` does not.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,13 +21,13 @@ from ..numerics import even_shares
 from ..options.shared import CombiningRule
 
 MOST_DEGREES_OF_FREEDOM = 1e9  # stands for infinity
-_LEAST_SAMPLES = 20_000
-_KNOTS = 257
+_LEAST_SAMPLES = 20_000  # model draws are reused up to this many, so that the sampling part of a limit is exact
+_KNOTS = 257  # at which the quantiles of t are worked out
 
 
 @dataclass(frozen=True)
 class Combined:
-    """Arrays of one shape, such as (domains, outputs)."""
+    """Estimates with both kinds of error. The arrays have one shape, such as (domains, outputs)."""
 
     estimate: np.ndarray
     sampling_variance: np.ndarray
@@ -26,16 +37,25 @@ class Combined:
     seed: int
 
     def __getitem__(self, index: int) -> "Combined":
-        arrays = self.estimate, self.sampling_variance, self.model_variance, self.deviations
-        estimate, sampling, model, deviations = (array[index] for array in arrays)
-        return Combined(estimate, sampling, model, deviations, self.degrees_of_freedom[index], self.seed)
+        return Combined(
+            self.estimate[index],
+            self.sampling_variance[index],
+            self.model_variance[index],
+            self.deviations[index],
+            self.degrees_of_freedom[index],
+            self.seed,
+        )
 
     @property
     def variance(self) -> np.ndarray:
+        """The total variance, from sampling and from the model."""
         return self.sampling_variance + self.model_variance
 
     def draws(self, repeats: int, scores: np.ndarray | None) -> np.ndarray:
-        """To each model draw is added a Student's t sampling error, in the order of `scores`. A census has none."""
+        """Use each model draw `repeats` times, and add a Student's t sampling error to each use.
+
+        The sampling errors are put in the order of `scores`, which correlates them. A census has no scores.
+        """
         draws = self.estimate[..., None] + np.tile(self.deviations, repeats)
         if scores is not None:
             for index, errors in self._sampling_errors(draws.shape[-1]):
@@ -43,22 +63,22 @@ class Combined:
         return draws
 
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Quantiles of the draws. Each model draw is used several times, to keep the sampling part exact."""
+        """The interval's limits, as quantiles of the model draws with sampling errors added."""
         m = self.deviations.shape[-1]
         if not self.deviations.any():
             half_width = np.sqrt(self.sampling_variance) * t_quantile((1 + level) / 2, self.degrees_of_freedom)
             return self.estimate - half_width, self.estimate + half_width
         limits = np.empty((*self.estimate.shape, 2))
-        order = np.random.default_rng(self.seed).permutation(m * -(-_LEAST_SAMPLES // m)).reshape(-1, m)
+        order = np.random.default_rng(self.seed).permutation(m * math.ceil(_LEAST_SAMPLES / m)).reshape(-1, m)
         for index, sampling in self._sampling_errors(order.size):
             errors = self.deviations[index] + sampling[order]
             limits[index] = np.quantile(errors, [(1 - level) / 2, (1 + level) / 2], method="hazen")
         return self.estimate + limits[..., 0], self.estimate + limits[..., 1]
 
     def _sampling_errors(self, n: int) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
-        """For each estimate, evenly spaced quantiles, which have far less noise than random variates.
+        """For each estimate, n evenly spaced quantiles, which have far less noise than random variates.
 
-        t's quantiles are slow to work out, but smooth against the normal's, so they are interpolated.
+        The quantiles of t are slow to work out, but smooth against the normal's, so they are interpolated.
         """
         scores = special.ndtri(even_shares(n))
         knots = np.linspace(scores[0], scores[-1], _KNOTS)
@@ -71,11 +91,12 @@ class Combined:
 
 
 def t_quantile(shares: np.ndarray | float, degrees_of_freedom: np.ndarray | float) -> np.ndarray:
+    """The quantiles of Student's t. The degrees of freedom may be infinite."""
     return special.stdtrit(np.minimum(degrees_of_freedom, MOST_DEGREES_OF_FREEDOM), shares)
 
 
 def between_draws(draws: np.ndarray) -> np.ndarray:
-    """(1 + 1/m) B, for the variance B among m draws on the last axis."""
+    """The variance (1 + 1/m) B, from the m draws on the last axis."""
     m = draws.shape[-1]
     return (1 + 1 / m) * (draws - draws[..., :1]).var(axis=-1, ddof=1) if m > 1 else np.zeros(draws.shape[:-1])
 
@@ -88,17 +109,15 @@ def combine(
     degrees_of_freedom: np.ndarray,
     seed: int,
 ) -> Combined:
-    """`within` is W, the mean design variance, and `of_means` is D, that of the plots' means over draws.
-
-    `rubin` is W + (1 + 1/m) B, as in Westfall et al. (2025), eqs 14 to 16. `corrected` is D + max(B + D - W, 0),
-    after Fortin, Manso and Schneider (2018), which does not count independent tree errors twice.
-    """
+    """Combine the errors by a rule. `draws` has the draws on its last axis, `within` is W and `of_means` is D."""
     estimate = draws.mean(axis=-1)
     m = draws.shape[-1]
     inflated = between_draws(draws)
     between = inflated / (1 + 1 / m)
-    sampling, model = (within, inflated) if rule == "rubin" else (of_means, np.maximum(between + of_means - within, 0))
+    if rule == "rubin":
+        sampling, model = within, inflated
+    else:
+        sampling, model = of_means, np.maximum(between + of_means - within, 0)
     scale = np.sqrt(model / np.where(between > 0, between, np.inf))
-    return Combined(
-        estimate, sampling, model, (draws - estimate[..., None]) * scale[..., None], degrees_of_freedom, seed
-    )
+    deviations = (draws - estimate[..., None]) * scale[..., None]
+    return Combined(estimate, sampling, model, deviations, degrees_of_freedom, seed)

@@ -1,7 +1,12 @@
 """Totals, ratios and their design variances for every draw, from plots that arrive a few at a time.
 
-For a ratio R = Y / X of two totals, var R = (var Y + R² var X - 2 R cov(X, Y)) / X² (Bechtold and Patterson 2005,
-eqs 4.16 and 4.17).
+In the symbols of `design`, with S_h = sum(c m Y) and K_h = sum(c m²) over a stratum,
+
+    V(y, y) = sum(c Y²) - sum over strata of R_h (2 S_h - R_h K_h)
+
+So a unit's or a stratum's sums are kept only until its last plot has come. For a ratio R = Y / X of two totals,
+
+    var R = (var Y + R² var X - 2 R cov(X, Y)) / X²        (Bechtold and Patterson 2005, eqs 4.16 and 4.17)
 """
 
 from collections.abc import Mapping
@@ -10,13 +15,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..numerics import add_into
-from .design import KnownColumns, PartVariance, RunningVariance, Shape
+from ..numerics import OpenSums, add_into, sum_by
+from .design import Design, KnownColumns, Shape
 from .estimators import Estimator, Fitted
 
 
 @dataclass(frozen=True)
 class Statistic:
+    """The draws of a total or a ratio, with its design variance."""
+
     draws: np.ndarray  # (domains, outputs, draws)
     design_variance: np.ndarray  # (domains, outputs), the mean over draws
     divisor: np.ndarray  # (domains,) what the total is divided by
@@ -30,7 +37,8 @@ class Denominator:
     """
 
     def __init__(self, estimator: Estimator, values: sparse.csr_array) -> None:
-        design, self.values = estimator.design, values
+        design = estimator.design
+        self.values = values
         self.n_units = (design.to_units @ values > 0).sum(axis=0)
         # A whole area that is known stays so, whatever the estimator's weights add up to.
         is_known = ((values == 1).sum(axis=0) == design.n_plots) & design.is_area_known
@@ -38,12 +46,92 @@ class Denominator:
         self.variance = np.zeros(len(is_known))
         if not is_known.all():
             estimator.model.require_linear()
-            self.known, self.fitted = KnownColumns(design, values), estimator.fitted(estimator.functionals.T @ values)
+            self.known = KnownColumns(design, values)
+            self.fitted = estimator.fitted(estimator.functionals.T @ values)
             variance = estimator.covariance(self.known.variance, self.fitted, self.fitted)
             self.variance = np.where(is_known | (variance <= 1e-12 * self.known.squares), 0, variance)
 
     def column(self, domain: np.ndarray) -> np.ndarray:
+        """The column of `values` that serves each of these domains."""
         return domain if self.values.shape[1] > 1 else np.zeros_like(domain)
+
+
+@dataclass(frozen=True)
+class PartVariance:
+    """What some whole units add to V."""
+
+    variance: np.ndarray
+    of_strata: dict[int, np.ndarray]  # R and S, by stratum and domain, of the strata that have other units too
+
+    def __add__(self, other: "PartVariance") -> "PartVariance":
+        added = {key: self.of_strata.get(key, 0) + sums for key, sums in other.of_strata.items()}
+        return PartVariance(self.variance + other.variance, self.of_strata | added)
+
+
+class RunningVariance:
+    """Accumulates V(y, y) over plots that arrive in the order of their sampling units.
+
+    If it is given some of the units only, `is_shared` marks the strata that have other units too.
+    """
+
+    def __init__(self, design: Design, shape: Shape, is_shared: np.ndarray | None = None) -> None:
+        self._design, self._shape, self._is_shared = design, shape, is_shared
+        self._units, self._strata = OpenSums(), OpenSums()
+        self._variance = np.zeros(shape[:2])
+        self._of_shared: dict[int, np.ndarray] = {}
+
+    def add(self, plot: np.ndarray, domain: np.ndarray, values: np.ndarray) -> None:
+        """Add values of (entries, outputs, draws). A plot and domain that never come count as zero."""
+        design, n_domains = self._design, self._shape[0]
+        unit, weights = design.unit[plot], design.weights[plot]
+        if len(design.units) == design.n_plots:
+            self._add_units(unit, domain, values, weights)
+        else:
+            self._close_units(*sum_by(unit * n_domains + domain, values, weights), unit[-1] * n_domains)
+
+    def as_part(self) -> PartVariance:
+        """Close the open sums, and return what these units add to the variance."""
+        self._close_units(np.empty(0, int), np.empty((0, *self._shape[1:])), np.inf)
+        self._close_strata(np.empty(0, int), np.empty((0, 2, *self._shape[1:])), np.inf)
+        return PartVariance(self._variance, self._of_shared)
+
+    def resume(self, part: PartVariance) -> None:
+        """Continue from the sums of earlier units."""
+        self._variance, self._of_shared = part.variance, part.of_strata
+
+    def finish(self) -> np.ndarray:
+        """Return V as (domains, outputs), averaged over draws."""
+        for key, sums in self.as_part().of_strata.items():
+            self._take_off(np.array([key]), sums[None])
+        return self._variance
+
+    def _close_units(self, keys: np.ndarray, sums: np.ndarray, below: float) -> None:
+        keys, sums = self._units.add(keys, sums, below)
+        if len(keys):
+            self._add_units(keys // self._shape[0], keys % self._shape[0], sums, np.ones(len(keys)))
+
+    def _add_units(self, unit: np.ndarray, domain: np.ndarray, values: np.ndarray, scale: np.ndarray) -> None:
+        """Add whole units, whose Y is `scale` times `values`."""
+        units = self._design.units
+        n_domains, _, draws = self._shape
+        c, m, stratum = units.factors[unit], units.sizes[unit], units.stratum[unit]
+        add_into(self._variance, domain, np.einsum("eod,eod->eo", values, values) / draws, c * scale**2)
+        keys, r = sum_by(stratum * n_domains + domain, values, scale * units.per_size[stratum])
+        _, s = sum_by(stratum * n_domains + domain, values, scale * c * m)
+        self._close_strata(keys, np.stack([r, s], axis=1), stratum[-1] * n_domains)
+
+    def _close_strata(self, keys: np.ndarray, sums: np.ndarray, below: float) -> None:
+        keys, sums = self._strata.add(keys, sums, below)
+        if self._is_shared is not None:
+            waits = self._is_shared[keys // self._shape[0]]
+            self._of_shared |= dict(zip(keys[waits].tolist(), sums[waits], strict=True))
+            keys, sums = keys[~waits], sums[~waits]
+        self._take_off(keys, sums)
+
+    def _take_off(self, keys: np.ndarray, sums: np.ndarray) -> None:
+        stratum, domain = np.divmod(keys, self._shape[0])
+        r, s, k = sums[:, 0], sums[:, 1], self._design.units.squared_sizes[stratum, None, None]
+        add_into(self._variance, domain, (r * (2 * s - r * k)).mean(axis=2), -np.ones(len(keys)))
 
 
 @dataclass(frozen=True)
@@ -61,7 +149,10 @@ class PartTotals:
 
 
 class RunningTotals:
-    """`is_shared` is for a part of the plots, as in `RunningVariance`."""
+    """Accumulates an estimator's totals and ratios over plots that arrive in the order of their sampling units.
+
+    `is_shared` is needed only for a part of the plots, as in `RunningVariance`.
+    """
 
     def __init__(
         self,
@@ -71,12 +162,13 @@ class RunningTotals:
         is_shared: np.ndarray | None = None,
     ) -> None:
         self._estimator, self._denominators = estimator, denominators
-        self._total, self._variance = np.zeros(shape), RunningVariance(estimator.design, shape, is_shared)
+        self._total = np.zeros(shape)
+        self._variance = RunningVariance(estimator.design, shape, is_shared)
         self._sums = np.zeros((estimator.functionals.shape[1], *shape))
         self._covariance = {name: np.zeros(shape) for name, x in denominators.items() if x.variance.any()}
 
     def add(self, plot: np.ndarray, domain: np.ndarray, values: np.ndarray) -> None:
-        """Values per hectare, (entries, outputs, draws), with the sampling units in order. What never comes is zero."""
+        """Add values per hectare, (entries, outputs, draws). A plot and domain that never come count as zero."""
         if not len(plot):
             return
         add_into(self._total, domain, values, self._estimator.design.weights[plot])
@@ -89,14 +181,16 @@ class RunningTotals:
             add_into(covariance, domain, values, x.known.slopes(plot, x.column(domain)))
 
     def as_part(self) -> PartTotals:
+        """Return the sums so far, which can be added to those of other sampling units."""
         return PartTotals(self._total, self._sums, self._covariance, self._variance.as_part())
 
     def resume(self, part: PartTotals) -> None:
-        """Go on from these. Their arrays are taken over, as they may be large."""
+        """Continue from these sums. Their arrays are taken over and not copied, as they may be large."""
         self._total, self._sums, self._covariance = part.total, part.sums, dict(part.covariance)
         self._variance.resume(part.variance)
 
     def finish(self) -> dict[str, Statistic]:
+        """Return the statistic 'total', and a ratio under the name of each denominator."""
         unassisted = self._variance.finish()
         # Rounding can leave a variance of zero a little below it.
         of_total = np.maximum(self._with_working_model(unassisted), 0)
@@ -104,7 +198,8 @@ class RunningTotals:
         results = {"total": Statistic(self._total, of_total, np.ones(len(of_total)), efficiency)}
         for name, x in self._denominators.items():
             column = x.column(np.arange(len(of_total)))
-            divisor, of_divisor = np.where(x.total > 0, x.total, np.nan)[column], x.variance[column, None, None]
+            divisor = np.where(x.total > 0, x.total, np.nan)[column]
+            of_divisor = x.variance[column, None, None]
             ratio = self._total / divisor[:, None, None]
             variance = of_total.copy()
             if name in self._covariance:
@@ -118,8 +213,11 @@ class RunningTotals:
 
     def _with_working_model(self, unassisted: np.ndarray) -> np.ndarray:
         """Turn the design's totals and covariances into the estimator's, and give its variance."""
-        estimator, variance = self._estimator, unassisted.copy()
-        for domain in range(len(variance)) if len(self._sums) else ():
+        if not len(self._sums):
+            return unassisted
+        estimator = self._estimator
+        variance = np.empty_like(unassisted)
+        for domain in range(len(variance)):
             y = estimator.fitted(self._sums[:, domain])
             self._total[domain] += np.tensordot(estimator.model.shift, y.coefficients, 1)
             variance[domain] = estimator.covariance(unassisted[domain, :, None], y, y).mean(axis=1)

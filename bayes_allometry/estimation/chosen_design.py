@@ -1,7 +1,7 @@
 """Choosing a run's sampling design and estimator, from the inventory's columns and the options.
 
-`choose_design` settles the strata, clusters, weights and auxiliaries, and hands them to `survey`. It also warns of signs
-that the plots were not drawn as the run takes them to be.
+`choose_design` settles the strata, clusters, weights and auxiliaries, and hands them to `survey`. It also warns of
+signs that the plots were not drawn as the run takes them to be.
 """
 
 from collections.abc import Mapping

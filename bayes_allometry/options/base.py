@@ -1,6 +1,8 @@
-"""How an option is declared."""
+"""How an option is declared and checked, and helpers for the values that may be given in several forms."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform, get_args
@@ -10,17 +12,35 @@ from ..findings import InputError, Option, check_choice
 T = TypeVar("T")
 Pairs = dict[str, str]  # in a terminal, the flag is repeated with NAME=VALUE
 
+# The headings under which --help lists the options.
+INVENTORY = "Inventory"
+DOMAINS = "Domains"
+UNCERTAINTY = "Uncertainty"
+READING = "Reading the tables"
+
+_IS_WITHIN = {"least": operator.ge, "most": operator.le, "above": operator.gt, "below": operator.lt}
+
 
 @dataclass(frozen=True)
 class Declaration:
-    """What the help and the command line need to know of one option."""
+    """All that is known of one option, beside its name, type and default."""
 
-    help: str
+    help: str  # '$example' stands for this option with its example, and '$name' for the option of that name
     terminal_type: Any  # what is typed: str, int, float, bool, Path, a list of one of them, or Pairs
     metavar: str | None
     panel: str | None  # its heading in --help
     choices: tuple[str, ...]
+    limits: Mapping[str, float]  # of a number: any of 'least', 'most', 'above' and 'below'
+    example: Any
     is_positional: bool
+
+    def described(self, name: str, spelling: Callable[[Option], str]) -> str:
+        """The help of the option with this name, with the options in it spelt for Python or for the terminal."""
+
+        def spelt(placeholder: re.Match[str]) -> str:
+            return spelling(Option(name, self.example) if placeholder[1] == "example" else Option(placeholder[1]))
+
+        return re.sub(r"\$(\w+)", spelt, self.help)
 
 
 def option(
@@ -31,27 +51,29 @@ def option(
     default: Any = None,
     panel: str | None = None,
     choices: Any = None,
+    limits: Mapping[str, float] | None = None,
+    example: Any = None,
     is_positional: bool = False,
 ) -> Any:
-    """A field of an `Options` class. `choices` is a Literal."""
-    declaration = Declaration(help, terminal_type, metavar, panel, get_args(choices), is_positional)
-    return field(default=default, metadata={Declaration: declaration})
+    """Declare a field of an `Options` class. `choices` is a Literal, and `Declaration` describes the rest."""
+    declared = Declaration(help, terminal_type, metavar, panel, get_args(choices), limits or {}, example, is_positional)
+    return field(default=default, metadata={Declaration: declared})
 
 
 def argument(help: str, terminal_type: Any, metavar: str, default: Any = MISSING) -> Any:
-    """An option that is given by its position."""
+    """Declare an option that is given by its position. One that is a list takes all the remaining positions."""
     return option(help, terminal_type, metavar, default=default, is_positional=True)
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 def with_options(kind: type[T]) -> type[T]:
-    """A frozen dataclass. Options are never compared or printed, and every command would wait for those methods."""
+    """Make a frozen dataclass. It gets no `==` or `repr`, as every command would wait for those to be compiled."""
     return dataclass(frozen=True, kw_only=True, eq=False, repr=False)(kind)
 
 
 @with_options
 class Options:
-    """Subclasses add fields, and check their limits in ``__post_init__``."""
+    """The options of every command. Subclasses add fields, and check how they combine in ``__post_init__``."""
 
     command: ClassVar[str]
 
@@ -59,21 +81,27 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, default, declared in self.declarations():
-            value = getattr(self, name)
-            if declared.terminal_type not in (Path, list[Path]) and not declared.is_positional:
-                object.__setattr__(self, name, value := _built_in(value, declared.terminal_type == Pairs))
+            may_hold_data = declared.is_positional or declared.terminal_type in (Path, list[Path])
+            if may_hold_data:
+                continue
+            value = _built_in(getattr(self, name), declared.terminal_type == Pairs)
+            object.__setattr__(self, name, value)
+            if value is None and default is None:
+                continue
             if declared.choices and (value or default is not None):
-                check_choice(Option(name), value, declared.choices)
+                check_choice(name, value, declared.choices)
+            if not all(_IS_WITHIN[side](value, limit) for side, limit in declared.limits.items()):
+                raise InputError("option-out-of-range", name=name, default=default, **declared.limits)
 
     @classmethod
     def declarations(cls) -> list[tuple[str, Any, Declaration]]:
-        """Each option's name and default, with the positional ones first."""
+        """Each option's name, default and declaration, with the positional ones first."""
         found = [(f.name, f.default, f.metadata[Declaration]) for f in fields(cls)]
         return sorted(found, key=lambda entry: not entry[2].is_positional)
 
     @classmethod
     def of_run(cls, run: Mapping[str, Any]) -> Self:
-        """From the record of a run by any release. An option that the release lacked has its default."""
+        """The options in the record of a run. One that the record lacks has its default."""
         return cls(**{f.name: run["options"][f.name] for f in fields(cls) if f.name in run["options"]})
 
 
@@ -89,22 +117,26 @@ def _built_in(value: Any, is_mapping: bool) -> Any:
 
 
 def as_list(value: str | Iterable[str] | None) -> list[str]:
-    """'a,b' and ['a', 'b'] are the same."""
+    """The names in an option, which may be given as 'a,b' or as ['a', 'b']."""
     items = [value] if isinstance(value, str) else value or []
     return [part.strip() for item in items for part in item.split(",") if part.strip()]
 
 
-def as_numbers(name: Option, value: str | Sequence[float] | None) -> tuple[float, ...]:
+def as_numbers(name: str, value: str | Sequence[float] | None) -> tuple[float, ...]:
+    """The numbers in the option with this name, which may be given as '1,2' or as [1, 2]."""
+    items = as_list(value) if isinstance(value, str) else value or ()
     try:
-        return tuple(float(item) for item in (as_list(value) if isinstance(value, str) else value or ()))
+        return tuple(float(item) for item in items)
     except ValueError:
-        raise InputError(f"{name} takes numbers with commas between, such as 10,20,40.") from None
+        raise InputError("option-not-numbers", name=name, value=value) from None
 
 
 def flatten(items: Sequence[Any]) -> list[Any]:
-    """Things may be given one by one, or in a list, or not at all."""
-    return [each for item in items for each in (item if isinstance(item, list | tuple) else [item]) if each is not None]
+    """One list of things that were each given singly, in a list, or as None."""
+    lists = [item if isinstance(item, list | tuple) else [item] for item in items]
+    return [each for items in lists for each in items if each is not None]
 
 
 def given(**values: T | None) -> dict[str, T]:
+    """Those of the values that are not None."""
     return {name: value for name, value in values.items() if value is not None}

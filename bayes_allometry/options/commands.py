@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ..findings import InputError, Option, check_choice
-from .base import Options, Pairs, argument, as_list, as_numbers, flatten, option, with_options
+from .base import INVENTORY, UNCERTAINTY, Options, Pairs, argument, as_list, as_numbers, flatten, given, option, with_options
 from .shared import (
-    UNCERTAINTY,
+    DRAW_LIMITS,
+    LEVEL_LIMITS,
     DrawOptions,
     FolderOptions,
     HarvestOptions,
@@ -17,11 +18,13 @@ from .shared import (
     SeedOptions,
     SourceOptions,
     SurveyOptions,
-    check_draws_and_level,
 )
-from .sheets import INVENTORY, OneVisitOptions
+from .sheets import OneVisitOptions
 
 if TYPE_CHECKING:
+    from ..results.base import Result
+    from ..results.estimate import Estimate
+    from ..results.fit import Fit
     from .shared import PathLike, TableLike
 
 FitMethod = Literal["bayes", "bootstrap", "bootstrap_site", "mvn", "mixed"]
@@ -46,25 +49,34 @@ SamplerName = Literal["fast", "pymc"]
 BudgetKind = Literal["none", "source", "detailed"]
 
 _A_FIT = "A fit from 'fit', its file, or a ready-made fit's name: world, temperate or pantropical."
+_CSV_SUFFIXES = (".csv", ".txt", "")
 
 
-def _rows_to_fit(name: str) -> Any:
+def _rows_to_fit() -> Any:
     return option(
-        f"Fit only the rows that meet a condition, as in {Option(name, 'dbh_cm >= 5')}. For one table only, start it "
-        "with TABLE:.",
+        "Fit only the rows that meet a condition, as in $example. For one table only, start it with TABLE:.",
         list[str],
         "[TABLE:]EXPR",
+        example="dbh_cm >= 5",
     )
 
 
 def _chosen_methods(methods: str | Sequence[str] | None, choices: Any, default: Sequence[str] = ()) -> list[Any]:
     for method in as_list(methods):
-        check_choice(Option("methods"), method, get_args(choices))
+        check_choice("methods", method, get_args(choices))
     return as_list(methods) or list(default or get_args(choices))
+
+
+def _check_suffix(name: str, path: PathLike | None, suffixes: Sequence[str]) -> None:
+    """Refuse to write a file under a name that suggests another format. The first suffix is the usual one."""
+    if path is not None and Path(path).suffix.lower() not in suffixes:
+        raise InputError("wrong-output-suffix", name=name, path=path, suffix=suffixes[0], stem=Path(path).stem)
 
 
 @with_options
 class DemoOptions(SeedOptions):
+    """The options of `demo`."""
+
     command = "demo"
 
     output: PathLike = option("The folder to write the tables and results to.", Path, "DIR", default="demo")
@@ -72,6 +84,8 @@ class DemoOptions(SeedOptions):
 
 @with_options
 class CheckOptions(OneVisitOptions):
+    """The options of `check`."""
+
     command = "check"
 
     tables: Sequence[TableLike | Sequence[TableLike]] = argument(
@@ -81,30 +95,39 @@ class CheckOptions(OneVisitOptions):
         default=None,
     )
     where: str | None = option("Count only the trees that meet a condition.", metavar="EXPR", panel=INVENTORY)
-    output: PathLike | None = option(f"A file to save the choices to, for {Option('reading')}.", Path, "FILE")
+    output: PathLike | None = option("A file to save the choices to, for $reading.", Path, "FILE")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_suffix("output", self.output, [".toml"])
 
 
 @with_options
 class CorrelationOptions(HarvestOptions):
+    """Whether the regressions of a model are fitted together."""
+
     independent: bool = option("Ignore the model file's correlations among regressions.", bool, default=False)
 
 
 @with_options
 class StructureOptions(CorrelationOptions):
-    """What `fit` and `pymc_model` share."""
+    """The options that `fit` and `pymc_model` share."""
 
     pooled: bool = option(
         "Fit one equation for all sites and species. Traits keep their taxonomy.", bool, default=False
     )
-    where: str | Sequence[str] | None = _rows_to_fit("where")
+    where: str | Sequence[str] | None = _rows_to_fit()
 
     @property
     def harvest_conditions(self) -> list[Option]:
+        """Each condition on the rows to fit, with the option that gave it."""
         return [Option("where", text) for text in flatten([self.where])]
 
 
 @with_options
 class PymcModelOptions(StructureOptions):
+    """The options of `pymc_model`."""
+
     command = "pymc_model"
 
     priors: Mapping[str, Any] | None = option(
@@ -114,20 +137,25 @@ class PymcModelOptions(StructureOptions):
 
 @with_options
 class RegressionOptions(CorrelationOptions):
+    """The options of least squares, which `fit` and `compare` share."""
+
     dbh_classes: str | Sequence[float] | None = option(
         "Limits, in cm, of the diameter classes within which the bootstrap resamples trees.", metavar="A,B"
     )
 
     @property
     def class_limits(self) -> tuple[float, ...]:
-        return as_numbers(Option("dbh_classes"), self.dbh_classes)
+        """The numbers in `dbh_classes`."""
+        return as_numbers("dbh_classes", self.dbh_classes)
 
 
 @with_options
 class FitOptions(StructureOptions, RegressionOptions, SeedOptions):
+    """The options of `fit`."""
+
     command = "fit"
 
-    model: Any = argument(
+    model: PathLike | Fit = argument(  # type: ignore[assignment]
         "A shipped model's name (see 'models'), or a .toml model file. A fit in its place is updated with the tables.",
         str,
         "MODEL",
@@ -157,40 +185,44 @@ class FitOptions(StructureOptions, RegressionOptions, SeedOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.arviz and self.output is None:
-            raise InputError(f"{Option('arviz')} adds to the file, so it needs {Option('output')}. Or use to_arviz().")
+            raise InputError("arviz-needs-output")
 
 
 @with_options
 class ReportOptions(Options):
+    """The options of `report`."""
+
     command = "report"
 
-    fit: Any = argument(_A_FIT, str, "FIT")
+    fit: Fit | PathLike = argument(_A_FIT, str, "FIT")
     output: PathLike | None = option("The file to write the page to. The command's default is FIT.html.", Path, "FILE")
 
 
 @with_options
 class EquationsOptions(Options):
+    """The options of `equations`."""
+
     command = "equations"
 
-    fit: Any = argument("A fit to felled trees, or its file.", str, "FIT")
+    fit: Fit | PathLike = argument("A fit to felled trees, or its file.", str, "FIT")
     output: PathLike | None = option("The CSV file to write.", Path, "FILE")
     model: PathLike | None = option("Also write a model file that reads the table back.", Path, "FILE")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.output is not None and Path(self.output).suffix.lower() not in ("", ".csv", ".txt"):
-            raise InputError(f"Equations are written as CSV, so name the output {Path(self.output).stem}.csv.")
+        _check_suffix("output", self.output, _CSV_SUFFIXES)
         if self.model is not None and self.output is None:
-            raise InputError(f"{Option('model')} writes a file that names the table, so it needs {Option('output')}.")
-        if self.model is not None and Path(self.model).suffix.lower() != ".toml":
-            raise InputError(f"{Option('model')} is the model file to write, so name it {Path(self.model).stem}.toml.")
+            raise InputError("option-needs-another", name="model", needed="output")
+        _check_suffix("model", self.model, [".toml"])
 
 
 @with_options
 class PredictOptions(PredictionOptions, SourceOptions):
+    """The options of `predict`."""
+
     command = "predict"
 
-    fit: Any = argument(_A_FIT, str, "FIT")
+    fit: Fit | PathLike = argument(_A_FIT, str, "FIT")
     trees: TableLike = argument("The table of trees to predict.", Path, "TREES")
     output: PathLike | None = option("The CSV file to write.", Path, "FILE")
     learn: bool = option(
@@ -201,12 +233,16 @@ class PredictOptions(PredictionOptions, SourceOptions):
         panel=UNCERTAINTY,
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_suffix("output", self.output, _CSV_SUFFIXES)
+
 
 @with_options
 class TotalsOptions(SourceOptions, SurveyOptions):
-    """What `estimate` and `change` share."""
+    """The options that `estimate` and `change` share."""
 
-    fit: Any = argument(f"{_A_FIT} Leave it out with {Option('column')}.", str, "[FIT]", default=None)
+    fit: Fit | PathLike | None = argument(f"{_A_FIT} Leave it out with $column.", str, "[FIT]", default=None)
     column: str | Sequence[str] | None = option(
         "With no fit: columns of the inventory to total as they stand, with sampling error only.",
         list[str],
@@ -230,24 +266,23 @@ class TotalsOptions(SourceOptions, SurveyOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.fit is not None) == bool(as_list(self.column)):
-            raise InputError(
-                f"Give either a fit, or {Option('column')} to total a column of the inventory as it stands."
-            )
-        of_a_fit = self.error, self.repeats, self.set, self.sources, self.site
-        if self.fit is None and any(value is not None for value in of_a_fit):
-            raise InputError(
-                f"{Option('error')}, {Option('repeats')}, {Option('set')}, {Option('sources')} and {Option('site')} "
-                f"apply to a fit's predictions, not to {Option('column')}."
-            )
+            raise InputError("fit-or-column")
+        for_a_fit = given(error=self.error, repeats=self.repeats, set=self.set, sources=self.sources, site=self.site)
+        if self.fit is None and for_a_fit:
+            raise InputError("options-need-a-fit", names=list(for_a_fit))
 
 
 @with_options
 class EstimateOptions(OneVisitOptions, TotalsOptions):
+    """The options of `estimate`."""
+
     command = "estimate"
 
 
 @with_options
 class ChangeOptions(TotalsOptions):
+    """The options of `change`."""
+
     command = "change"
 
     from_year: int | None = option(
@@ -257,14 +292,17 @@ class ChangeOptions(TotalsOptions):
 
     @property
     def visits(self) -> tuple[int | None, int | None]:
+        """The years of the two visits, where they are chosen."""
         return self.from_year, self.to_year
 
 
 @with_options
 class CompareOptions(OneVisitOptions, SurveyOptions, RegressionOptions):
+    """The options of `compare`."""
+
     command = "compare"
 
-    methods: str | Sequence[str] | None = option(
+    methods: ComparedMethod | Sequence[ComparedMethod] | str | None = option(
         f"Only these of {', '.join(get_args(ComparedMethod))}. Default: all.", metavar="A,B"
     )
     species_specific: bool = option(
@@ -272,22 +310,26 @@ class CompareOptions(OneVisitOptions, SurveyOptions, RegressionOptions):
         bool,
         default=False,
     )
-    fit_where: str | Sequence[str] | None = _rows_to_fit("fit_where")
+    fit_where: str | Sequence[str] | None = _rows_to_fit()
 
     @property
     def harvest_conditions(self) -> list[Option]:
+        """Each condition on the rows to fit, with the option that gave it."""
         return [Option("fit_where", text) for text in flatten([self.fit_where])]
 
     @property
     def chosen_methods(self) -> list[ComparedMethod]:
+        """The methods to compare, each once."""
         return list(dict.fromkeys(_chosen_methods(self.methods, ComparedMethod)))
 
 
 @with_options
 class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
+    """The options of `validate`."""
+
     command = "validate"
 
-    model: Any = argument(
+    model: PathLike | Fit | Sequence[PathLike | Fit] = argument(  # type: ignore[assignment]
         "A model's name or file, to refit without each fold. A fit, or a model of published equations, is tested as "
         "it stands. Several are ranked: put commas between.",
         str,
@@ -306,10 +348,10 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
     )
     folds: int = option("The number of folds that the seed deals the classes into.", int, "N", default=5)
     min_trees: int = option("Classes with fewer trees are fitted and predicted, but not scored.", int, "N", default=1)
-    methods: str | Sequence[str] | None = option(
+    methods: ValidatedMethod | Sequence[ValidatedMethod] | str | None = option(
         "Some of bayes, the pooled bootstrap, and mixed. Default: the first two.", metavar="A,B"
     )
-    cases: str | Sequence[str] | None = option(
+    cases: ValidatedCase | Sequence[ValidatedCase] | str | None = option(
         f"What users may have, to score: all, or some of {', '.join(get_args(ValidatedCase))}. The trees as given are "
         "always scored, and the rest take time. Default: as_given for a fit, and for a model all that apply, "
         "by the first method, with updates at five sites at most.",
@@ -324,76 +366,72 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
         "For the verdict on a fit or a published equation: the bias that is acceptable, in per cent.",
         float,
         "PCT",
-        default=10.0,
+        default=10.0, limits={"above": 0},
     )
-    where: str | Sequence[str] | None = _rows_to_fit("where")
+    where: str | Sequence[str] | None = _rows_to_fit()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for case in as_list(self.cases):
-            check_choice(Option("cases"), case, [*get_args(ValidatedCase), "all"])
-        if not self.tolerance > 0:
-            raise InputError(f"{Option('tolerance')} must be above zero.")
+            check_choice("cases", case, [*get_args(ValidatedCase), "all"])
 
     @property
     def by_site(self) -> bool:
+        """True if the groups that are held out are sites."""
         return self.hold_out.strip().lower() == "site"
 
     def chosen_cases(self, is_refitted: bool) -> list[ValidatedCase]:
-        """Those beside 'as_given'."""
+        """The cases to score beside 'as_given'."""
         wanted = as_list(self.cases) or ["all" if is_refitted else "as_given"]
         return [case for case in get_args(ValidatedCase)[1:] if case in wanted or "all" in wanted]
 
     @property
     def harvest_conditions(self) -> list[Option]:
+        """Each condition on the rows to fit, with the option that gave it."""
         return [Option("where", text) for text in flatten([self.where])]
 
     @property
     def chosen_models(self) -> list[Any]:
-        """Names, paths and fits."""
+        """The names, paths and fits in `model`."""
         if isinstance(self.model, str):
             return [*as_list(self.model)]
         return list(self.model) if isinstance(self.model, Sequence) else [self.model]
 
     @property
     def chosen_methods(self) -> list[ValidatedMethod]:
+        """The methods to validate."""
         return _chosen_methods(self.methods, ValidatedMethod, ("bayes", "bootstrap"))
 
 
 @with_options
 class PlanOptions(Options):
+    """The options of `plan`."""
+
     command = "plan"
 
-    result: Any = argument("The result of 'estimate' or 'change', or its folder.", Path, "DIR")
+    result: Estimate | PathLike = argument("The result of 'estimate' or 'change', or its folder.", Path, "DIR")
     output: PathLike | None = option(
         "The folder to write the result files to. The command's default is DIR/plan.", Path, "DIR"
     )
     quantity: str | None = option("The quantity to plan for. Default: the first.", metavar="NAME")
-    target: float | None = option("The half-width wanted, in per cent of the estimate.", float, "PCT")
+    target: float | None = option("The half-width wanted, in per cent of the estimate.", float, "PCT", limits={"above": 0})
     cost: Mapping[str, float | str] | None = option(
-        f"The cost of one each of plots, felled and heights, as in {Option('cost', {'plots': 400})}. With a target, "
-        "this gives the cheapest mix. What has no cost is not bought.",
+        "The cost of one each of plots, felled and heights, as in $example. With a target, this gives the cheapest "
+        "mix. What has no cost is not bought.",
         Pairs,
-        "NAME=X",
+        "NAME=X", example={"plots": 400},
     )
-    plots: int | None = option("A total number of plots to forecast for, beside the usual multiples.", int, "N")
-    power: float = option("The power of the test for the smallest detectable change.", float, "P", default=0.8)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not 0.5 <= self.power < 1:
-            raise InputError(f"{Option('power')} must be from 0.5 to below 1.")
-        if self.target is not None and not self.target > 0:
-            raise InputError(f"{Option('target')} must be above zero.")
-        if self.plots is not None and self.plots < 3:
-            raise InputError(f"{Option('plots')} must be 3 or more.")
+    plots: int | None = option("A total number of plots to forecast for, beside the usual multiples.", int, "N", limits={"least": 3})
+    power: float = option("The power of the test for the smallest detectable change.", float, "P", default=0.8, limits={"least": 0.5, "below": 1})
 
 
 @with_options
 class EmissionsOptions(SeedOptions, FolderOptions):
+    """The options of `emissions`."""
+
     command = "emissions"
 
-    stocks: Any = option(
+    stocks: Estimate | TableLike | Sequence[Estimate | TableLike] | None = option(
         "A result of 'estimate', whose domains are the classes of land, or a table of their carbon with its SEs.",
         list[Path],
         "FILE|DIR",
@@ -412,21 +450,22 @@ class EmissionsOptions(SeedOptions, FolderOptions):
     map: Mapping[str, str] | None = option("Columns to rename.", Pairs, "OLD=NEW")
     ignore: str | Sequence[str] | None = option("Columns that are harmless.", list[str], "COLUMN")
     encoding: str | None = option("The encoding of text files that are not UTF-8. Default: a guess.", metavar="NAME")
-    level: float = option("The probability of the intervals.", float, "P", default=0.95)
-    draws: int = option("The number of Monte Carlo draws.", int, "N", default=20_000)
+    level: float = option("The probability of the intervals.", float, "P", default=0.95, limits=LEVEL_LIMITS)
+    draws: int = option("The number of Monte Carlo draws.", int, "N", default=20_000, limits=DRAW_LIMITS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not flatten([self.stocks]) or self.areas is None:
-            raise InputError(f"Give {Option('stocks')} and {Option('areas')}.")
-        check_draws_and_level(self.draws, self.level)
+            raise InputError("options-missing", names=["stocks", "areas"])
 
 
 @with_options
 class DeductOptions(Options):
+    """The options of `deduct`."""
+
     command = "deduct"
 
-    result: Any = argument("The result of 'estimate', 'change' or 'emissions', or its folder.", Path, "DIR")
+    result: Result | PathLike = argument("The result of 'estimate', 'change' or 'emissions', or its folder.", Path, "DIR")
     rule: PathLike | Sequence[PathLike] | None = option(
         "A shipped rule's name, or the path of a .toml rule file. Without it, the error lists the names.",
         list[str],

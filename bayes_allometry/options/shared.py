@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ..findings import InputError, Option
-from .base import Options, Pairs, argument, as_list, as_numbers, flatten, given, option, with_options
-from .sheets import INVENTORY, InventoryOptions, ReadingOptions, TreeSheetOptions
+from ..findings import Option
+from .base import DOMAINS, INVENTORY, UNCERTAINTY, Options, Pairs, argument, as_list, as_numbers, flatten, given, option, with_options
+from .sheets import InventoryOptions, ReadingOptions, TreeSheetOptions
 
 if TYPE_CHECKING:
     import os
@@ -22,27 +22,28 @@ DesignName = Literal["census", "srs", "stratified", "poststratified", "systemati
 CombiningRule = Literal["rubin", "corrected"]
 UnitSystem = Literal["metric", "us"]
 
-MAX_DRAWS = 1_000_000
-DOMAINS, UNCERTAINTY = "Domains", "Uncertainty"
+DRAW_LIMITS = {"least": 2, "most": 1_000_000}
+LEVEL_LIMITS = {"above": 0, "below": 1}
 
 
 @with_options
 class FolderOptions(Options):
+    """The options of a command that writes a folder of results."""
+
     output: PathLike | None = option("The folder to write the result files to.", Path, "DIR")
 
 
 @with_options
 class SeedOptions(Options):
-    seed: int = option("The seed of all random numbers.", int, "N", default=0)
+    """The options of a command that draws random numbers."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.seed < 0:
-            raise InputError(f"{Option('seed')} must be zero or more.")
+    seed: int = option("The seed of all random numbers.", int, "N", default=0, limits={"least": 0})
 
 
 @with_options
 class HarvestOptions(ReadingOptions):
+    """A model, and the tables to fit it to."""
+
     model: PathLike = argument("A shipped model's name (see 'models'), or a .toml model file.", str, "MODEL")
     tables: Sequence[TableLike | Sequence[TableLike]] = argument(
         "Tables of felled trees or of traits. In Python, DataFrames are called harvest, or harvest1, harvest2 and so "
@@ -57,7 +58,7 @@ class HarvestOptions(ReadingOptions):
 
     @property
     def harvest_tables(self) -> dict[str, TableLike]:
-        """By role."""
+        """The tables by their roles: harvest, or else harvest1, harvest2 and so on."""
         tables = flatten(self.tables or ())
         return {f"harvest{i + 1 if len(tables) > 1 else ''}": table for i, table in enumerate(tables)}
 
@@ -67,24 +68,13 @@ class HarvestOptions(ReadingOptions):
         return []
 
 
-def check_draws_and_level(draws: int, level: float) -> None:
-    if not 2 <= draws <= MAX_DRAWS:
-        raise InputError(f"{Option('draws')} must be from 2 to {MAX_DRAWS:,}.")
-    if not 0 < level < 1:
-        raise InputError(f"{Option('level')} must be between 0 and 1, such as 0.95.")
-
-
 @with_options
 class DrawOptions(SeedOptions):
-    draws: int = option("The number of Monte Carlo draws.", int, "N", default=2000)
-    level: float = option("The probability of the intervals.", float, "P", default=0.95, panel=UNCERTAINTY)
-    threads: int | None = option("The number of threads. Default: one for each core.", int, "N")
+    """The Monte Carlo draws, and the intervals that are made from them."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_draws_and_level(self.draws, self.level)
-        if self.threads is not None and not 1 <= self.threads <= 1024:
-            raise InputError(f"{Option('threads')} must be from 1 to 1,024.")
+    draws: int = option("The number of Monte Carlo draws.", int, "N", default=2000, limits=DRAW_LIMITS)
+    level: float = option("The probability of the intervals.", float, "P", default=0.95, limits=LEVEL_LIMITS, panel=UNCERTAINTY)
+    threads: int | None = option("The number of threads. Default: one for each core.", int, "N", limits={"least": 1, "most": 1024})
 
 
 @with_options
@@ -97,8 +87,8 @@ class PredictionOptions(DrawOptions, TreeSheetOptions):
         panel=UNCERTAINTY,
     )
     location: str | Sequence[float] | None = option(
-        f"Where the forest is, if the tables do not say: {Option('location', '-3.06,-60.02')}, in decimal degrees.",
-        metavar="LAT,LON",
+        "Where the forest is, if the tables do not say: $example, in decimal degrees.",
+        metavar="LAT,LON", example="-3.06,-60.02",
         panel=UNCERTAINTY,
     )
     learn: bool = option(
@@ -108,9 +98,9 @@ class PredictionOptions(DrawOptions, TreeSheetOptions):
         panel=UNCERTAINTY,
     )
     error: Mapping[str, str] | None = option(
-        f"Measurement errors, each an SD with its unit or in per cent: {Option('error', {'dbh': '0.5cm'})}.",
+        "Measurement errors, each an SD with its unit or in per cent: $example.",
         Pairs,
-        "NAME=SD",
+        "NAME=SD", example={"dbh": "0.5cm"},
         panel=UNCERTAINTY,
     )
     repeats: TableLike | None = option(
@@ -120,7 +110,7 @@ class PredictionOptions(DrawOptions, TreeSheetOptions):
         panel=UNCERTAINTY,
     )
     set: Mapping[str, str | float] | None = option(
-        f"New values for constants of the model, as in {Option('set', {'stump_height': '1ft'})}.", Pairs, "NAME=VALUE"
+        "New values for constants of the model, as in $example.", Pairs, "NAME=VALUE", example={"stump_height": "1ft"}
     )
     units: UnitSystem = option(
         "metric, or us for short tons, cubic feet and acres.", metavar="SYSTEM", default="metric", choices=UnitSystem
@@ -129,11 +119,14 @@ class PredictionOptions(DrawOptions, TreeSheetOptions):
 
     @property
     def coordinates(self) -> tuple[float, ...] | None:
-        return None if self.location is None else as_numbers(Option("location"), self.location)
+        """The latitude and longitude of `location`, if it is given."""
+        return None if self.location is None else as_numbers("location", self.location)
 
 
 @with_options
 class SourceOptions(Options):
+    """Which sources of uncertainty are switched on."""
+
     sources: str | Sequence[str] | None = option(
         "Switch on only these of parameters, site, species, residual and measurement. Write height.residual for one "
         "quantity's source, and -residual to leave one out. Default: all.",
@@ -143,6 +136,7 @@ class SourceOptions(Options):
 
     @property
     def chosen_sources(self) -> list[str] | None:
+        """The names in `sources`, or None for all."""
         return None if self.sources is None else as_list(self.sources)
 
 
@@ -167,10 +161,10 @@ class SurveyOptions(InventoryOptions, PredictionOptions, FolderOptions):
         panel=INVENTORY,
     )
     auxiliary: Mapping[str, float | str | None] | Sequence[str] | None = option(
-        f"Plot columns to regress on, with their population means, as in {Option('auxiliary', {'lidar': 12.5})}. In a "
-        "two-phase sample, their names alone.",
+        "Plot columns to regress on, with their population means, as in $example. In a two-phase sample, their names "
+        "alone.",
         Pairs,
-        "NAME[=MEAN]",
+        "NAME[=MEAN]", example={"lidar": 12.5},
         panel=INVENTORY,
     )
     cells: TableLike | None = option(
@@ -186,15 +180,15 @@ class SurveyOptions(InventoryOptions, PredictionOptions, FolderOptions):
         panel=INVENTORY,
     )
     merge_strata: Mapping[str, str] | None = option(
-        f"Strata to merge, the first into the second: {Option('merge_strata', {'young': 'mature'})}.",
+        "Strata to merge, the first into the second: $example.",
         Pairs,
-        "OLD=NEW",
+        "OLD=NEW", example={"young": "mature"},
         panel=INVENTORY,
     )
     by: str | None = option("Report each class of this column too.", metavar="COLUMN", panel=DOMAINS)
     where: str | None = option(
-        f"Count only the trees or plots that meet a condition, as in {Option('where', 'dbh_cm >= 10')}.",
-        metavar="EXPR",
+        "Count only the trees or plots that meet a condition, as in $example.",
+        metavar="EXPR", example="dbh_cm >= 10",
         panel=DOMAINS,
     )
     combine: CombiningRule = option(
@@ -208,11 +202,12 @@ class SurveyOptions(InventoryOptions, PredictionOptions, FolderOptions):
 
     @property
     def auxiliary_means(self) -> Mapping[str, float | str | None]:
+        """Each auxiliary column with its population mean, or with None if only its name is given."""
         return self.auxiliary if isinstance(self.auxiliary, Mapping) else dict.fromkeys(as_list(self.auxiliary))
 
     @property
     def survey_tables(self) -> dict[str, TableLike | Sequence[TableLike]]:
-        """By role."""
+        """The tables that are given, by their roles."""
         return given(
             trees=self.trees,
             plots=self.plots,
@@ -224,4 +219,5 @@ class SurveyOptions(InventoryOptions, PredictionOptions, FolderOptions):
 
     @property
     def survey_inputs(self) -> list[object]:
+        """All that the survey is read from, which no output may overwrite."""
         return flatten([*self.survey_tables.values(), self.fia, self.reading])

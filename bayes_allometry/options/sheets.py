@@ -8,13 +8,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ..findings import InputError, Option
-from .base import Options, Pairs, flatten, option, with_options
+from ..findings import InputError
+from .base import INVENTORY, READING, Options, Pairs, flatten, option, with_options
 
 if TYPE_CHECKING:
     from .shared import PathLike, TableLike
 
-INVENTORY, READING = "Inventory", "Reading the tables"
 StandingTrees = Literal["live", "dead", "all"]
 
 
@@ -35,11 +34,13 @@ class Choices:
 
 @with_options
 class ReadingOptions(Options):
+    """How any table is read."""
+
     map: Mapping[str, str] | None = option(
-        f"Columns to rename, as in {Option('map', {'DBH': 'dbh_cm'})}. For one table only, start the old name with "
-        "TABLE:.",
+        "Columns to rename, as in $example. For one table only, start the old name with TABLE:.",
         Pairs,
         "OLD=NEW",
+        example={"DBH": "dbh_cm"},
         panel=READING,
     )
     ignore: str | Sequence[str] | None = option(
@@ -69,29 +70,36 @@ class ReadingOptions(Options):
 
     @property
     def choices(self) -> Choices:
-        """Without those of the reading file."""
-        ignore, blank = ([str(item) for item in flatten([items])] for items in (self.ignore, self.blank))
+        """The choices that these options make, without those of the reading file."""
+        ignore = [str(column) for column in flatten([self.ignore])]
+        blank = [str(code) for code in flatten([self.blank])]
         names = [os.fspath(source) for source in flatten([self.names]) if isinstance(source, str | os.PathLike)]
         return Choices(map=self.map or {}, ignore=ignore, blank=blank, encoding=self.encoding, names=names)
 
 
 @with_options
 class TreeSheetOptions(ReadingOptions):
+    """How a table of standing trees is read."""
+
     status: Mapping[str, str] | None = option(
-        f"What status codes mean, as in {Option('status', {'1': 'live'})}: live, dead, fallen, stump, cut, missing or "
-        "absent. The code 'blank' is an empty cell, and * is any code that is not otherwise known.",
+        "What status codes mean, as in $example: live, dead, fallen, stump, cut, missing or absent. The code 'blank' "
+        "is an empty cell, and * is any code that is not otherwise known.",
         Pairs,
         "CODE=MEANING",
+        example={"1": "live"},
         panel=READING,
     )
 
     @property
     def choices(self) -> Choices:
+        """The choices that these options make, with the meanings of status codes."""
         return replace(super().choices, status={str(code): meaning for code, meaning in (self.status or {}).items()})
 
 
 @with_options
 class InventoryOptions(TreeSheetOptions):
+    """The tables of an inventory, and the sizes of its plots."""
+
     trees: TableLike | Sequence[TableLike] | None = option(
         "The table of standing trees: plot, plot_area_ha, dbh_cm and so on. Several, such as one for each visit, are "
         "stacked.",
@@ -140,6 +148,7 @@ class InventoryOptions(TreeSheetOptions):
 
     @property
     def choices(self) -> Choices:
+        """The choices that these options make, with the sizes of plots."""
         return replace(super().choices, plot_area=self.plot_area, baf=self.baf, along_slope=self.along_slope)
 
     @property
@@ -150,6 +159,8 @@ class InventoryOptions(TreeSheetOptions):
 
 @with_options
 class OneVisitOptions(InventoryOptions):
+    """An inventory of which one visit is used."""
+
     year: int | None = option("The census to use, where the tables hold several.", int, "YEAR", panel=INVENTORY)
     visit: str | int | None = option(
         "The same by the census's number or name, or 'latest' for the last visit of each plot.",
@@ -167,13 +178,11 @@ class OneVisitOptions(InventoryOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.year is not None and self.visit is not None:
-            raise InputError(f"Give {Option('year')} or {Option('visit')}, not both.")
+            raise InputError("options-conflict", name="year", other="visit")
         if self.standing != "live" and self.fia is None:
-            raise InputError(
-                f"{Option('standing')} chooses among FIA's trees, so it needs {Option('fia')}. The dead trees of "
-                "other tables count in a model that has a pool for them."
-            )
+            raise InputError("standing-needs-fia")
 
     @property
     def visits(self) -> tuple[int | str | None]:
+        """The one visit's year or name, if that is chosen."""
         return (self.year if self.visit is None else str(self.visit),)

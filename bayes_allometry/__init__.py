@@ -7,8 +7,8 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api.accounting import deduct, emissions
-    from .api.estimation import change, check, demo, estimate, predict
-    from .api.evaluation import compare, plan, validate
+    from .api.estimation import change, demo, estimate, predict
+    from .api.evaluation import check, compare, plan, validate
     from .api.fitting import equations, fit, load_fit, models, pymc_model, report
     from .findings import Finding, Fix, InputError
     from .results.accounting import Deduction, Emissions
@@ -49,8 +49,8 @@ __all__ = [
 
 _MODULES = {
     "api.accounting": ("deduct", "emissions"),
-    "api.estimation": ("change", "check", "demo", "estimate", "predict"),
-    "api.evaluation": ("compare", "plan", "validate"),
+    "api.estimation": ("change", "demo", "estimate", "predict"),
+    "api.evaluation": ("check", "compare", "plan", "validate"),
     "api.fitting": ("equations", "fit", "load_fit", "models", "pymc_model", "report"),
     "findings": ("Finding", "Fix", "InputError"),
     "results.accounting": ("Deduction", "Emissions"),
@@ -60,8 +60,8 @@ _MODULES = {
 }
 
 
-# Names are imported on first use, so that the command's help does not wait for pandas.
 def __getattr__(name: str) -> Any:
+    """Import a public name on first use, so that the command's help does not wait for pandas."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = next(module for module, names in _MODULES.items() if name in names)

@@ -1,40 +1,26 @@
-"""deduct: what a crediting standard takes off a result for its uncertainty.
-
-emissions: areas of transitions times differences of stocks.
-"""
+"""The commands of carbon accounting: `deduct` for uncertainty, and `emissions` from changes of land."""
 
 import os
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ..accounting.deductions import deduction_table
 from ..accounting.emissions import account_for
 from ..accounting.rules import read_rules
 from ..findings import Findings
-from ..io.files import PathLike
-from ..io.sources import TableLike
 from ..options.base import flatten, given
 from ..options.commands import DeductOptions, EmissionsOptions
 from ..options.sheets import ReadingOptions
 from ..results.accounting import Deduction, Emissions
 from ..results.base import Result, check_folder
-from ..results.estimate import Estimate
 from ..results.folders import ResultFolder, note_earlier_deductions
 from ..results.run_record import run_record
 from ..tables.reader import read_tables
-from .docstrings import documented
+from ..tables.table import Table
+from .command import command
 
 
-@documented(DeductOptions)
-def deduct(
-    result: Result | PathLike,
-    *,
-    rule: PathLike | Sequence[PathLike] | None = None,
-    quantity: str | None = None,
-    baseline: bool = False,
-    quiet: bool = False,
-    output: PathLike | None = None,
-) -> Deduction:
+@command(DeductOptions)
+def deduct(options: DeductOptions) -> Deduction:
     """Work out a crediting standard's deduction for uncertainty. It is a calculation, not a certification.
 
     Returns
@@ -48,39 +34,20 @@ def deduct(
     >>> table[["rule", "quantity", "errors"]].values.tolist()
     [['cdm', 'carbon', 'sampling'], ['car', 'carbon', 'sampling']]
     """
-    options = DeductOptions(result=result, rule=rule, quantity=quantity, baseline=baseline, quiet=quiet, output=output)
     rules, digests = read_rules(options.rule)
-    folder, findings = ResultFolder(result, "estimate", "change", "emissions"), Findings()
+    folder = ResultFolder(options.result, "estimate", "change", "emissions")
+    findings = Findings()
     table = deduction_table(folder.held(), rules, options.quantity, options.baseline, findings)
-    run = run_record(
-        options,
-        {**folder.digests, **digests},
-        findings,
-        rules={name: rules[name].model_dump(exclude_defaults=True) for name in table["rule"]},
-    )
-    found = Deduction(run, table)
-    if output is not None:
-        found.save(output)
-    return found
+    applied = {name: rules[name].model_dump(exclude_defaults=True) for name in table["rule"]}
+    run = run_record(options, {**folder.digests, **digests}, findings, rules=applied)
+    result = Deduction(run, list(findings), table)
+    if options.output is not None:
+        result.save(options.output)
+    return result
 
 
-@documented(EmissionsOptions)
-def emissions(
-    *,
-    stocks: Estimate | TableLike | Sequence[Estimate | TableLike] | None = None,
-    areas: TableLike | None = None,
-    strata: TableLike | None = None,
-    transitions: TableLike | None = None,
-    quantity: str | None = None,
-    map: Mapping[str, str] | None = None,
-    ignore: str | Sequence[str] | None = None,
-    encoding: str | None = None,
-    level: float = 0.95,
-    draws: int = 20_000,
-    seed: int = 0,
-    quiet: bool = False,
-    output: PathLike | None = None,
-) -> Emissions:
+@command(EmissionsOptions)
+def emissions(options: EmissionsOptions) -> Emissions:
     """Multiply the areas of transitions by the carbon that they lose, in a reference and a monitoring period.
 
     Returns
@@ -96,42 +63,31 @@ def emissions(
     >>> ba.emissions(stocks=["result", crop], areas=areas).emissions["unit"][0]
     'tCO2e/yr'
     """
-    options = EmissionsOptions(
-        stocks=stocks,
-        areas=areas,
-        strata=strata,
-        transitions=transitions,
-        quantity=quantity,
-        map=map,
-        ignore=ignore,
-        encoding=encoding,
-        level=level,
-        draws=draws,
-        seed=seed,
-        quiet=quiet,
-        output=output,
-    )
-    sources, findings = flatten([stocks]), Findings()
-    if output is not None:
-        check_folder(Emissions, output, [*sources, areas, strata, transitions])
-        note_earlier_deductions(output, findings)
-    of_stocks = [source for source in sources if not _is_result(source)]
-    roles = {f"stocks{i + 1 if len(of_stocks) > 1 else ''}": table for i, table in enumerate(of_stocks)}
-    tables = read_tables(
-        roles | given(areas=areas, strata=strata, transitions=transitions),
-        ReadingOptions(map=map, ignore=ignore, encoding=encoding),
-    )
-    findings.extend(note for table in tables.values() for note in table.findings)
-    results = [ResultFolder(source, "estimate").held() for source in sources if _is_result(source)]
-    found = account_for(tables, results, options, findings)
+    stocks = flatten([options.stocks])
+    findings = Findings()
+    if options.output is not None:
+        check_folder(Emissions, options.output, [*stocks, options.areas, options.strata, options.transitions])
+        note_earlier_deductions(options.output, findings)
+    tables = _read_account_tables(options)
+    findings.extend(finding for table in tables.values() for finding in table.findings)
+    estimates = [ResultFolder(source, "estimate").held() for source in stocks if _is_result(source)]
+    found = account_for(tables, estimates, options, findings)
     digests = {table.name: table.digest for table in tables.values()}
-    digests |= {f"{each.name}: {name}": digest for each in results for name, digest in each.run["input_sha256"].items()}
-    result = Emissions(
-        run_record(options, digests, findings), found.emissions, found.budget, found.areas, found.stocks, found.draws
-    )
-    if output is not None:
-        result.save(output)
+    for estimate in estimates:
+        digests |= {f"{estimate.name}: {name}": digest for name, digest in estimate.run["input_sha256"].items()}
+    run = run_record(options, digests, findings)
+    result = Emissions(run, list(findings), found.emissions, found.budget, found.areas, found.stocks, found.draws)
+    if options.output is not None:
+        result.save(options.output)
     return result
+
+
+def _read_account_tables(options: EmissionsOptions) -> dict[str, Table]:
+    """The tables of stocks and of areas, by their roles. Stocks that are results of `estimate` are not among them."""
+    stocks = [source for source in flatten([options.stocks]) if not _is_result(source)]
+    sources = {f"stocks{i + 1}" if len(stocks) > 1 else "stocks": table for i, table in enumerate(stocks)}
+    sources |= given(areas=options.areas, strata=options.strata, transitions=options.transitions)
+    return read_tables(sources, ReadingOptions(map=options.map, ignore=options.ignore, encoding=options.encoding))
 
 
 def _is_result(source: object) -> bool:

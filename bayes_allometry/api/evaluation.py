@@ -1,103 +1,68 @@
-"""compare: the Bayesian interval beside those that the literature would give.
+"""The commands that judge a job: `check` its tables, `compare` methods, `validate` a model, and `plan` a survey."""
 
-validate: do the intervals hold the weighed totals of groups that the fit has never seen?
-
-plan: what more plots, more felled trees or more heights would buy.
-"""
-
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from ..accounting.held_result import with_co2e
-from ..estimation.learning_curves import TO_FELL_COLUMNS
-from ..evaluation.comparison import compare_methods
-from ..evaluation.planning import Survey, plan_survey
-from ..evaluation.validation import run_validation
 from ..findings import Findings
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import is_fit
-from ..io.files import PathLike
+from ..io.files import PathLike, check_outputs, text_writer, write_whole
 from ..model.graph import Model
 from ..model.library import load_model
-from ..options.commands import (
-    ComparedMethod,
-    CompareOptions,
-    PlanOptions,
-    ValidatedCase,
-    ValidatedMethod,
-    ValidateOptions,
-)
-from ..options.shared import CombiningRule, DesignName, UnitSystem
-from ..options.sheets import StandingTrees
-from ..reporting.words import answer
+from ..options.base import flatten
+from ..options.commands import CheckOptions, CompareOptions, PlanOptions, ValidateOptions
+from ..reporting import words
 from ..results.base import check_folder
-from ..results.estimate import Estimate
-from ..results.evaluation import Comparison, Plan, Validation
+from ..results.evaluation import Check, Comparison, Plan, Validation
 from ..results.fit import Fit, unwrap_fit
 from ..results.folders import ResultFolder
 from ..results.run_record import run_record
-from ..tables.reader import TableLike
+from ..tables.choices import as_toml, with_saved
 from ..taxonomy.name_lists import name_sources
-from .docstrings import documented
+from .command import command
 
 
-@documented(CompareOptions)
-def compare(
-    model: PathLike,
-    *tables: TableLike | Sequence[TableLike],
-    methods: ComparedMethod | Sequence[ComparedMethod] | str | None = None,
-    species_specific: bool = False,
-    independent: bool = False,
-    dbh_classes: str | Sequence[float] | None = None,
-    fit_where: str | Sequence[str] | None = None,
-    predictor_only: str | Sequence[str] | None = None,
-    trees: TableLike | Sequence[TableLike] | None = None,
-    plots: TableLike | None = None,
-    strata: TableLike | None = None,
-    fia: PathLike | Sequence[PathLike] | None = None,
-    evalid: int | Sequence[int] | None = None,
-    standing: StandingTrees = "live",
-    design: DesignName | None = None,
-    area_ha: float | None = None,
-    fpc: bool = False,
-    auxiliary: Mapping[str, float | str | None] | Sequence[str] | None = None,
-    cells: TableLike | None = None,
-    heights: TableLike | None = None,
-    merge_strata: Mapping[str, str] | None = None,
-    by: str | None = None,
-    where: str | None = None,
-    year: int | None = None,
-    site: str | None = None,
-    location: str | Sequence[float] | None = None,
-    learn: bool = True,
-    error: Mapping[str, str] | None = None,
-    repeats: TableLike | None = None,
-    set: Mapping[str, str | float] | None = None,
-    combine: CombiningRule = "rubin",
-    units: UnitSystem = "metric",
-    skip_bad_rows: bool = False,
-    draws: int = 2000,
-    seed: int = 0,
-    level: float = 0.95,
-    map: Mapping[str, str] | None = None,
-    visit: str | int | None = None,
-    status: Mapping[str, str] | None = None,
-    plot_area: str | None = None,
-    baf: str | None = None,
-    along_slope: bool = False,
-    ignore: str | Sequence[str] | None = None,
-    blank: str | float | Sequence[str | float] | None = None,
-    encoding: str | None = None,
-    names: TableLike | Sequence[TableLike] | None = None,
-    reading: PathLike | None = None,
-    threads: int | None = None,
-    scheduler: str | None = None,
-    quiet: bool = False,
-    output: PathLike | None = None,
-) -> Comparison:
+@command(CheckOptions)
+def check(options: CheckOptions) -> Check:
+    """Show how each column and code is read, the stands that follow, and every doubt.
+
+    What would stop a run does not stop this. It is among the result's ``problems``.
+
+    Returns
+    -------
+    Check
+        Its ``columns``, ``codes`` and ``plots`` show the reading, and its ``warnings`` and ``problems`` what to settle.
+
+    Examples
+    --------
+    >>> found = ba.check("trees.csv", plot_area="0.05ha", output="reading.toml")
+    >>> found.columns.query("column == 'dbh_cm'")["read_as"].item()
+    'dbh in cm'
+    >>> result = ba.estimate("fit.nc", trees="trees.csv", reading="reading.toml", quiet=True)
+    """
+    from ..estimation.table_check import check_tables
+
+    if options.output is not None:
+        inputs = [*(options.tables or ()), options.trees, options.plots, options.strata, options.fia, options.names]
+        check_outputs([options.output], flatten(inputs))
+    findings = Findings()
+    found = check_tables(options, findings)
+    from ..findings import Note  # TRANSITION
+
+    problems = [Note("error", p) if isinstance(p, str) else p for p in found.problems]  # TRANSITION
+    result = Check(found.columns, found.codes, found.plots, [*findings, *problems])
+    if options.output is not None:
+        path = Path(options.output)
+        text = as_toml(with_saved(options.choices, options.reading), [*result.problems, *result.warnings], path.parent)
+        write_whole({path: text_writer(text)})
+    return result
+
+
+@command(CompareOptions)
+def compare(options: CompareOptions) -> Comparison:
     """Fit a model by several methods, and apply each to the same trees with the same random numbers.
 
     Returns
@@ -112,99 +77,23 @@ def compare(
     >>> result.comparison["method"].unique().tolist()
     ['mvn', 'delta']
     """
-    options = CompareOptions(
-        model=model,
-        tables=tables,
-        methods=methods,
-        species_specific=species_specific,
-        independent=independent,
-        dbh_classes=dbh_classes,
-        fit_where=fit_where,
-        predictor_only=predictor_only,
-        trees=trees,
-        plots=plots,
-        strata=strata,
-        fia=fia,
-        evalid=evalid,
-        standing=standing,
-        design=design,
-        area_ha=area_ha,
-        fpc=fpc,
-        auxiliary=auxiliary,
-        cells=cells,
-        heights=heights,
-        merge_strata=merge_strata,
-        by=by,
-        where=where,
-        year=year,
-        site=site,
-        location=location,
-        learn=learn,
-        error=error,
-        repeats=repeats,
-        set=set,
-        combine=combine,
-        units=units,
-        skip_bad_rows=skip_bad_rows,
-        draws=draws,
-        seed=seed,
-        level=level,
-        map=map,
-        visit=visit,
-        status=status,
-        plot_area=plot_area,
-        baf=baf,
-        along_slope=along_slope,
-        ignore=ignore,
-        blank=blank,
-        encoding=encoding,
-        names=names,
-        reading=reading,
-        threads=threads,
-        scheduler=scheduler,
-        quiet=quiet,
-        output=output,
-    )
-    if output is not None:
-        inputs = [model, *options.harvest_tables.values(), *options.survey_inputs, *name_sources(options)]
-        check_folder(Comparison, output, inputs)
+    from ..estimation.population import design_record
+    from ..evaluation.comparison import compare_methods
+
+    if options.output is not None:
+        inputs = [options.model, *options.harvest_tables.values(), *options.survey_inputs, *name_sources(options)]
+        check_folder(Comparison, options.output, inputs)
     findings = Findings()
-    found, findings = compare_methods(options)
-    run = run_record(options, found.digests, findings, **found.design)
-    result = Comparison(run, with_co2e(found.estimates), found.coefficients)
-    if output is not None:
-        result.save(output)
+    found = compare_methods(options, findings)
+    run = run_record(options, found.digests, findings, **design_record(found.population))
+    result = Comparison(run, list(findings), with_co2e(found.estimates), found.coefficients)
+    if options.output is not None:
+        result.save(options.output)
     return result
 
 
-@documented(ValidateOptions)
-def validate(
-    model: PathLike | Fit | Sequence[PathLike | Fit],
-    *tables: TableLike | Sequence[TableLike],
-    hold_out: str = "site",
-    split_studies: bool = False,
-    folds: int = 5,
-    min_trees: int = 1,
-    methods: ValidatedMethod | Sequence[ValidatedMethod] | str | None = None,
-    cases: ValidatedCase | Sequence[ValidatedCase] | str | None = None,
-    learn: bool = True,
-    tolerance: float = 10.0,
-    where: str | Sequence[str] | None = None,
-    predictor_only: str | Sequence[str] | None = None,
-    skip_bad_rows: bool = False,
-    draws: int = 2000,
-    seed: int = 0,
-    level: float = 0.95,
-    map: Mapping[str, str] | None = None,
-    ignore: str | Sequence[str] | None = None,
-    blank: str | float | Sequence[str | float] | None = None,
-    encoding: str | None = None,
-    names: TableLike | Sequence[TableLike] | None = None,
-    reading: PathLike | None = None,
-    threads: int | None = None,
-    quiet: bool = False,
-    output: PathLike | None = None,
-) -> Validation:
+@command(ValidateOptions)
+def validate(options: ValidateOptions) -> Validation:
     """Compare weighed totals with their intervals.
 
     A model is refitted without whole groups of the harvest, and predicts them. A fit, or a model whose equations are
@@ -224,68 +113,32 @@ def validate(
     >>> ba.validate("temperate", "harvest.csv", quiet=True).verdict[["n_trees", "n_groups"]].to_numpy().tolist()
     [[160, 8]]
     """
-    options = ValidateOptions(
-        model=model,
-        tables=tables,
-        hold_out=hold_out,
-        split_studies=split_studies,
-        folds=folds,
-        min_trees=min_trees,
-        methods=methods,
-        cases=cases,
-        learn=learn,
-        tolerance=tolerance,
-        where=where,
-        predictor_only=predictor_only,
-        skip_bad_rows=skip_bad_rows,
-        draws=draws,
-        seed=seed,
-        level=level,
-        map=map,
-        ignore=ignore,
-        blank=blank,
-        encoding=encoding,
-        names=names,
-        reading=reading,
-        threads=threads,
-        quiet=quiet,
-        output=output,
-    )
-    if output is not None:
-        check_folder(
-            Validation, output, [*options.chosen_models, *options.harvest_tables.values(), *name_sources(options)]
-        )
-    findings = Findings()
+    from ..evaluation.validation import run_validation
+
     chosen = options.chosen_models
-    given = [_opened(each, f"fit{i + 1 if len(chosen) > 1 else ''}") for i, each in enumerate(chosen)]
-    found = run_validation(given, options, findings)
+    if options.output is not None:
+        check_folder(Validation, options.output, [*chosen, *options.harvest_tables.values(), *name_sources(options)])
+    candidates = [_opened(each, f"fit{i + 1}" if len(chosen) > 1 else "fit") for i, each in enumerate(chosen)]
+    findings = Findings()
+    found = run_validation(candidates, options, findings)
     run = run_record(options, found.digests, findings, folds=found.folds, held_out=found.held_out)
-    result = Validation(run, **found.tables)
-    if output is not None:
-        result.save(output)
+    result = Validation(run, list(findings), **found.tables)
+    if options.output is not None:
+        result.save(options.output)
     return result
 
 
 def _opened(given: PathLike | Fit, name_in_memory: str) -> Model | FittedModel:
-    """A fit goes by its file's name, as several may be of one model."""
+    """The model or the fit to validate. A fit goes by its file's name, as several may be of one model."""
     if not isinstance(given, Fit) and not is_fit(given):
         return load_model(given)
     fit = unwrap_fit(given)
-    return replace(fit, model=replace(fit.model, name=name_in_memory if isinstance(given, Fit) else Path(given).name))
+    name = name_in_memory if isinstance(given, Fit) else Path(given).name
+    return replace(fit, model=replace(fit.model, name=name))
 
 
-@documented(PlanOptions)
-def plan(
-    result: Estimate | PathLike,
-    *,
-    quantity: str | None = None,
-    target: float | None = None,
-    cost: Mapping[str, float | str] | None = None,
-    plots: int | None = None,
-    power: float = 0.8,
-    quiet: bool = False,
-    output: PathLike | None = None,
-) -> Plan:
+@command(PlanOptions)
+def plan(options: PlanOptions) -> Plan:
     """Forecast the interval that more plots, more felled trees or more heights would give.
 
     Returns
@@ -298,25 +151,25 @@ def plan(
     >>> forecasts = ba.plan("result", target=20, cost={"plots": 400, "felled": 150}).forecasts
     >>> cheapest = forecasts.query("is_cheapest")
     """
-    options = PlanOptions(
-        result=result, quantity=quantity, target=target, cost=cost, plots=plots, power=power, quiet=quiet, output=output
-    )
-    findings = Findings()
-    found = plan_survey(_survey(result), options, findings)
-    row = found.row
-    run = run_record(
-        options, {}, findings, quantity=row["quantity"], level=row["level"], now=answer(row), advice=found.advice
-    )
-    planned = Plan(run, found.forecasts, found.detectable, found.to_fell)
-    if output is not None:
-        planned.save(output)
-    return planned
+    from ..estimation.learning_curves import TO_FELL_COLUMNS
+    from ..evaluation.planning import Survey, plan_survey
 
-
-def _survey(result: Estimate | PathLike) -> Survey:
-    folder = ResultFolder(result, "estimate", "change")
+    folder = ResultFolder(options.result, "estimate", "change")
     estimates, budget, learning = (folder.table(name) for name in ("estimates", "budget", "learning"))
     to_fell = folder.table("to_fell") if folder.has("to_fell") else pd.DataFrame()
-    return Survey(
-        estimates, budget, learning, folder.run, to_fell.reindex(columns=TO_FELL_COLUMNS).fillna({"species": ""})
+    to_fell = to_fell.reindex(columns=TO_FELL_COLUMNS).fillna({"species": ""})
+    findings = Findings()
+    found = plan_survey(Survey(estimates, budget, learning, folder.run, to_fell), options, findings)
+    run = run_record(
+        options,
+        {},
+        findings,
+        quantity=found.row["quantity"],
+        level=found.row["level"],
+        now=words.answer(found.row),
+        advice=found.advice,
     )
+    result = Plan(run, list(findings), found.forecasts, found.detectable, found.to_fell)
+    if options.output is not None:
+        result.save(options.output)
+    return result

@@ -1,74 +1,34 @@
-"""fit: from a model and harvest tables to a Fit.
-
-load_fit: a Fit from its file.
-
-models: list the shipped models, or give one's text.
-
-equations: a fit's equations by species and site, ready to publish.
-
-pymc_model: a model and harvest tables as a PyMC model to hold.
-
-report: a page on a fit.
-"""
+"""The commands on models and fits: making a fit, opening one, and giving its equations or its report."""
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast, overload
+from typing import TYPE_CHECKING, overload
 
 import pandas as pd
 
 from ..findings import Findings, InputError
 from ..fitting import storage
-from ..fitting.assemble import FitSettings, fit_model, unfitted_pymc_model
 from ..fitting.data.selection import read_harvest
-from ..fitting.equation_table import equation_table
-from ..fitting.given_posterior import GivenPosterior
-from ..fitting.published.fitted_table import model_reading
 from ..fitting.storage import is_fit
 from ..fitting.synonyms import read_names, with_synonyms
-from ..fitting.update import update_fit
 from ..io.csv_writing import csv_writer
 from ..io.files import PathLike, check_outputs, text_writer, write_whole
 from ..model.library import load_model, shipped_fits, shipped_models
-from ..options.commands import EquationsOptions, FitMethod, FitOptions, PymcModelOptions, ReportOptions, SamplerName
+from ..options.commands import EquationsOptions, FitOptions, PymcModelOptions, ReportOptions
 from ..progress import progress
-from ..reporting.fit_page import fit_page
+from ..results.base import table_attrs
 from ..results.fit import Fit, unwrap_fit, wrap_fit
-from ..tables.reader import TableLike, read_tables
+from ..tables.reader import read_tables
 from ..taxonomy.name_lists import name_sources
-from .docstrings import documented
+from .command import command
 
 if TYPE_CHECKING:
     import pymc as pm
 
 
-@documented(FitOptions)
-def fit(
-    model: PathLike | Fit,
-    *tables: TableLike | Sequence[TableLike],
-    method: FitMethod = "bayes",
-    pooled: bool = False,
-    independent: bool = False,
-    dbh_classes: str | Sequence[float] | None = None,
-    where: str | Sequence[str] | None = None,
-    predictor_only: str | Sequence[str] | None = None,
-    skip_bad_rows: bool = False,
-    draws: int = 4000,
-    seed: int = 0,
-    sampler: SamplerName = "fast",
-    posterior: Any = None,
-    map: Mapping[str, str] | None = None,
-    ignore: str | Sequence[str] | None = None,
-    blank: str | float | Sequence[str | float] | None = None,
-    encoding: str | None = None,
-    names: TableLike | Sequence[TableLike] | None = None,
-    reading: PathLike | None = None,
-    quiet: bool = False,
-    output: PathLike | None = None,
-    arviz: bool = False,
-) -> Fit:
+@command(FitOptions)
+def fit(options: FitOptions) -> Fit:
     """Fit a model to felled trees, or update a fit with more of them.
 
     Returns
@@ -82,47 +42,41 @@ def fit(
     >>> fit.summary().query("quantity == 'agb'")["parameter"].tolist()
     ['a', 'b', 'sigma', 'k']
     """
-    options = FitOptions(
-        model=model,
-        tables=tables,
-        method=method,
-        pooled=pooled,
-        independent=independent,
-        dbh_classes=dbh_classes,
-        where=where,
-        predictor_only=predictor_only,
-        skip_bad_rows=skip_bad_rows,
-        draws=draws,
-        seed=seed,
-        sampler=sampler,
-        posterior=posterior,
-        map=map,
-        ignore=ignore,
-        blank=blank,
-        encoding=encoding,
-        names=names,
-        reading=reading,
-        quiet=quiet,
-        output=output,
-        arviz=arviz,
-    )
-    given = None if posterior is None else GivenPosterior.of(posterior)
+    from ..fitting.assemble import FitSettings, fit_model
+    from ..fitting.given_posterior import GivenPosterior
+    from ..fitting.update import update_fit
+
     settings = FitSettings(
-        method, pooled, independent, options.class_limits, options.draws, options.seed, quiet, sampler, given
+        options.method,
+        options.pooled,
+        options.independent,
+        options.class_limits,
+        options.draws,
+        options.seed,
+        options.quiet,
+        options.sampler,
+        None if options.posterior is None else GivenPosterior.of(options.posterior),
     )
-    if output is not None:
-        check_outputs([output], [model, posterior, *options.harvest_tables.values(), *name_sources(options)])
-    old = unwrap_fit(model) if isinstance(model, Fit) or is_fit(model) else None
-    graph = load_model(cast(PathLike, model)) if old is None else old.model
+    if options.output is not None:
+        inputs = [options.model, options.posterior, *options.harvest_tables.values(), *name_sources(options)]
+        check_outputs([options.output], inputs)
+    if isinstance(options.model, Fit) or is_fit(options.model):
+        earlier = unwrap_fit(options.model)
+        model = earlier.model
+    else:
+        earlier = None
+        model = load_model(options.model)
     findings = Findings()
-    tables_read, resolver = read_tables(options.harvest_tables, options), read_names(options, findings, old or graph)
-    harvest = read_harvest(tables_read, [graph], options, findings, resolver)
-    fitted = (
-        fit_model(graph, harvest, settings, findings) if old is None else update_fit(old, harvest, settings, findings)
-    )
+    tables = read_tables(options.harvest_tables, options)
+    resolver = read_names(options, findings, earlier or model)
+    harvest = read_harvest(tables, [model], options, findings, resolver)
+    if earlier is None:
+        fitted = fit_model(model, harvest, settings, findings)
+    else:
+        fitted = update_fit(earlier, harvest, settings, findings)
     result = wrap_fit(with_synonyms(fitted, harvest, resolver))
-    if output is not None:
-        result.save(output, arviz=arviz)
+    if options.output is not None:
+        result.save(options.output, arviz=options.arviz)
     return result
 
 
@@ -173,24 +127,16 @@ def models(name: str | None = None) -> pd.DataFrame | str:
     >>> text = ba.models("biomass")
     """
     if name is not None:
-        return (storage.load_fit(name).model if is_fit(name) else load_model(name)).text
-    found = [(load_model(model), "model") for model in shipped_models()] + [
-        (storage.load_fit(fit).model, "ready-made fit") for fit in shipped_fits()
-    ]
-    return pd.DataFrame(
-        [(m.name, kind, m.title, ", ".join(m.outputs)) for m, kind in found],
-        columns=["name", "kind", "title", "outputs"],
-    )
+        model = storage.load_fit(name).model if is_fit(name) else load_model(name)
+        return model.text
+    shipped = [(name, "model", load_model(name)) for name in shipped_models()]
+    shipped += [(name, "ready-made fit", storage.load_fit(name).model) for name in shipped_fits()]
+    rows = [(name, kind, model.title, ", ".join(model.outputs)) for name, kind, model in shipped]
+    return pd.DataFrame(rows, columns=["name", "kind", "title", "outputs"])
 
 
-@documented(EquationsOptions)
-def equations(
-    fit: Fit | PathLike,
-    *,
-    output: PathLike | None = None,
-    model: PathLike | None = None,
-    quiet: bool = False,
-) -> pd.DataFrame:
+@command(EquationsOptions)
+def equations(options: EquationsOptions) -> pd.DataFrame:
     """Give the equation of each species at each site of the harvest, ready to publish.
 
     A model file reads the table back with ``published = { table = "equations.csv" }``.
@@ -200,8 +146,8 @@ def equations(
     DataFrame
         A row for each ``quantity``, ``site`` and ``species``: the ``equation`` written out, ``n``, the range of each
         size, the coefficients with their standard errors and covariances, the residual ``sd``, and the ``correction``
-        for back-transforming. The last columns say how the rows err together. ``attrs["notes"]`` and
-        ``attrs["warnings"]`` hold what the run had to say.
+        for back-transforming. The last columns say how the rows err together. ``attrs["findings"]`` holds what the
+        run had to say, as run.json would, and ``attrs["notes"]`` and ``attrs["warnings"]`` hold its sentences.
 
     Examples
     --------
@@ -209,45 +155,31 @@ def equations(
     >>> table.columns.tolist()[:3]
     ['quantity', 'site', 'species']
     """
-    options = EquationsOptions(fit=fit, output=output, model=model, quiet=quiet)
-    check_outputs(filter(None, [options.output, options.model]), [fit])
-    fitted = unwrap_fit(fit)
-    findings = Findings(note for note in fitted.travelling_findings() if note.level == "warning")
-    with progress("Working out each equation", quiet):
+    from ..fitting.equation_table import equation_table
+    from ..fitting.published.fitted_table import model_reading
+
+    check_outputs(filter(None, [options.output, options.model]), [options.fit])
+    fitted = unwrap_fit(options.fit)
+    findings = Findings(finding for finding in fitted.travelling_findings() if finding.level == "warning")
+    with progress("Working out each equation", options.quiet):
         table = equation_table(fitted, findings)
-    table.attrs = {"notes": findings.texts("note"), "warnings": findings.texts("warning")}
-    if output is not None:
-        writers = {Path(output): csv_writer(table)}
-        if model is not None:
-            path = _path_from(Path(model).resolve().parent, Path(output).resolve())
-            writers[Path(model)] = text_writer(model_reading(fitted.model, table["quantity"].unique(), path))
+    table.attrs = table_attrs(findings)
+    if options.output is not None:
+        writers = {Path(options.output): csv_writer(table)}
+        if options.model is not None:
+            path = _path_from(Path(options.model).resolve().parent, Path(options.output).resolve())
+            writers[Path(options.model)] = text_writer(model_reading(fitted.model, table["quantity"].unique(), path))
         write_whole(writers)
     return table
 
 
 def _path_from(folder: Path, file: Path) -> str:
-    """Relative, so that the two files can be moved together, unless they are on different drives."""
+    """The file's path from the folder, so that both can be moved together. On another drive it stays absolute."""
     return Path(os.path.relpath(file, folder) if folder.anchor == file.anchor else file).as_posix()
 
 
-@documented(PymcModelOptions)
-def pymc_model(
-    model: PathLike,
-    *tables: TableLike | Sequence[TableLike],
-    priors: Mapping[str, Any] | None = None,
-    pooled: bool = False,
-    independent: bool = False,
-    where: str | Sequence[str] | None = None,
-    predictor_only: str | Sequence[str] | None = None,
-    skip_bad_rows: bool = False,
-    map: Mapping[str, str] | None = None,
-    ignore: str | Sequence[str] | None = None,
-    blank: str | float | Sequence[str | float] | None = None,
-    encoding: str | None = None,
-    names: TableLike | Sequence[TableLike] | None = None,
-    reading: PathLike | None = None,
-    quiet: bool = False,
-) -> "pm.Model":
+@command(PymcModelOptions)
+def pymc_model(options: PymcModelOptions) -> "pm.Model":
     """The regressions that `fit` would sample, as an ordinary PyMC model.
 
     Sample it as you like. Then give `fit` the same model, tables and options, and the draws as ``posterior``.
@@ -256,7 +188,8 @@ def pymc_model(
     -------
     pymc.Model
         With named priors (``agb.b``, ``agb.a_sd_site``), group effects (``agb.a.site``), inputs as ``pm.Data``
-        (``agb.dbh``) and observed variables (``agb``). Its ``notes`` and ``warnings`` say how the tables were read.
+        (``agb.dbh``) and observed variables (``agb``). Its ``findings`` say how the tables were read, and its
+        ``notes`` and ``warnings`` are their sentences.
 
     Examples
     --------
@@ -264,42 +197,25 @@ def pymc_model(
     >>> [variable.name for variable in model.observed_RVs]
     ['agb']
     """
-    options = PymcModelOptions(
-        model=model,
-        tables=tables,
-        priors=priors,
-        pooled=pooled,
-        independent=independent,
-        where=where,
-        predictor_only=predictor_only,
-        skip_bad_rows=skip_bad_rows,
-        map=map,
-        ignore=ignore,
-        blank=blank,
-        encoding=encoding,
-        names=names,
-        reading=reading,
-        quiet=quiet,
-    )
-    if isinstance(model, Fit) or is_fit(model):
-        raise InputError("pymc_model takes a model's name or file, and not a fit. To update a fit, use 'fit'.")
-    graph, findings = load_model(model), Findings()
-    tables_read, resolver = read_tables(options.harvest_tables, options), read_names(options, findings, graph)
-    harvest = read_harvest(tables_read, [graph], options, findings, resolver)
-    built = unfitted_pymc_model(graph, harvest, pooled, independent, priors, findings)
-    built.notes, built.warnings = findings.texts("note"), findings.texts("warning")
+    from ..fitting.assemble import unfitted_pymc_model
+
+    if isinstance(options.model, Fit) or is_fit(options.model):
+        raise InputError("model-needed-not-fit")
+    model = load_model(options.model)
+    findings = Findings()
+    tables = read_tables(options.harvest_tables, options)
+    harvest = read_harvest(tables, [model], options, findings, read_names(options, findings, model))
+    built = unfitted_pymc_model(model, harvest, options.pooled, options.independent, options.priors, findings)
+    built.findings = list(findings)
+    built.notes = findings.messages("note")
+    built.warnings = findings.messages("warning")
     for text in built.warnings:
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(text, stacklevel=3)  # at the user's line, beyond the function that `command` makes
     return built
 
 
-@documented(ReportOptions)
-def report(
-    fit: Fit | PathLike,
-    *,
-    output: PathLike | None = None,
-    quiet: bool = False,
-) -> str:
+@command(ReportOptions)
+def report(options: ReportOptions) -> str:
     """Make a page on a fit: its equations, its checks, and whether to trust it.
 
     Returns
@@ -311,11 +227,12 @@ def report(
     --------
     >>> page = ba.report("temperate", output="temperate.html", quiet=True)
     """
-    options = ReportOptions(fit=fit, output=output, quiet=quiet)
+    from ..reporting.fit_page import fit_page
+
     if options.output is not None:
-        check_outputs([options.output], [fit])
-    fitted = unwrap_fit(fit)
-    with progress("Checking the fit against its harvest", quiet):
+        check_outputs([options.output], [options.fit])
+    fitted = unwrap_fit(options.fit)
+    with progress("Checking the fit against its harvest", options.quiet):
         page = fit_page(fitted)
     if options.output is not None:
         write_whole({Path(options.output): text_writer(page)})

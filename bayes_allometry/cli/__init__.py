@@ -1,1 +1,1 @@
-"""Argument parsing and printing."""
+"""The command line: flags from the options, and the printing of results."""

@@ -1,17 +1,18 @@
-"""What the terminal shows: the answer first. Heavy imports wait until there is something to print."""
+"""What the terminal shows of each result: the answer, its tables, the findings, and where the files are.
+
+Each function imports what it needs of the package when it runs, so that --help waits for none of it.
+"""
 
 import os
 import re
 import shlex
-import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..findings import InputError, Option, SamplerError, count, spelled
+from ..findings import Finding, Findings, count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,56 +24,115 @@ if TYPE_CHECKING:
     from ..results.fit import Fit
 
 Output = str | os.PathLike[str] | None
-VERBOSE = ContextVar("verbose", default=False)
-_MOST_DOMAINS = 10
+_MOST_ROWS = 10  # of domains, plots or inputs
 _MOST_QUANTITIES = 12  # with all their statistics
 _MOST_PARAMETERS = 24
 _MOST_EQUATIONS = 5  # of each quantity
+_WIDEST = 110  # characters of running text
 
 
-def show_error(error: InputError | SamplerError) -> None:
-    _say(f"Error: {spelled(error.unspelled, Option.in_terminal)}", to_errors=True)
+def show_estimate(result: "Estimate", folder: Output, quiet: bool, verbose: bool) -> None:
+    """Print the answer, what bears on it, and the estimates of the whole and of the largest domains."""
+    from ..estimation import main_rows
+    from ..reporting import words
+
+    if not quiet:
+        whole = main_rows.whole_rows(result.estimates)
+        first = whole.iloc[0]
+        _say(words.answer(first), *words.beside_the_answer(result.run, result.budget, first))
+        every_statistic = main_rows.of_the_whole(main_rows.headline_rows(result.estimates))
+        _estimates(every_statistic if len(whole) <= _MOST_QUANTITIES else whole, "quantity")
+        period = main_rows.period_rows(result.estimates)
+        if len(period):
+            _estimates(period, "quantity", "whole period")
+        domains = main_rows.domain_rows(result.estimates)
+        if len(domains):
+            _estimates(domains[:_MOST_ROWS], "domain", first["quantity"])
+        components = main_rows.parts_by_domain(result.estimates, domains["domain"][:_MOST_ROWS])
+        if len(components):
+            print()
+            _table([f"{first['quantity']}, {first['unit']}", *components.columns], words.component_cells(components))
+        if len(domains) > _MOST_ROWS:
+            _say(f"  and {len(domains) - _MOST_ROWS:,} more in estimates.csv")
+    _close_result(result, folder, quiet, verbose)
 
 
-def show_warning(text: str) -> None:
-    _say(f"Warning: {text}", to_errors=True)
+def _estimates(rows: "pd.DataFrame", label: str, title: str = "") -> None:
+    """Print rows of estimates, each named by its value in the column `label`."""
+    from ..reporting import words
+
+    header = [title, "unit", "estimate", f"{words.percent(rows['level'].iloc[0])} interval", "SE sampling", "SE model"]
+    cells = [
+        [
+            row[label],
+            row["unit"],
+            words.rounded(row["estimate"], row["se_total"]),
+            words.interval(row),
+            words.two_digits(row["se_sampling"]),
+            words.two_digits(row["se_model"]),
+        ]
+        for _, row in rows.iterrows()
+    ]
+    print()
+    _table(header, cells, n_text=2)
 
 
-def show_models(models: "pd.DataFrame | str") -> None:
-    if isinstance(models, str):
-        sys.stdout.write(models)
-    else:
-        _table(["name", "kind", "title"], models[["name", "kind", "title"]].to_numpy(), n_text=3)
-        _say("\nTo see or edit one: bayes-allometry models NAME > my_model.toml")
+def show_predictions(trees: "pd.DataFrame", path: Output, quiet: bool, verbose: bool) -> None:
+    """Print the findings of `predict`, and where its table is."""
+    _close(map(Finding.of_record, trees.attrs["findings"]), f"Saved {len(trees):,} rows to {path}", quiet, verbose)
+
+
+def show_models(models: "pd.DataFrame") -> None:
+    """Print the list of shipped models and fits."""
+    _table(["name", "kind", "title"], models[["name", "kind", "title"]].to_numpy(), n_text=3)
+    _say("\nTo see or edit one: bayes-allometry models NAME > my_model.toml")
 
 
 def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
+    """Print whether the fit converged, and each equation with its parameters. Traits come last."""
     from ..reporting import words
     from ..results.fit import unwrap_fit
 
+    fitted = unwrap_fit(fit)
     if not quiet:
-        core = unwrap_fit(fit)
-        _say(words.verdict(core))
+        _say(words.verdict(fitted))
         summary = fit.summary()
-        for quantity in sorted(summary["quantity"].unique(), key=lambda name: core.model.regression(name).is_trait):
+        for quantity in sorted(summary["quantity"].unique(), key=lambda name: fitted.model.regression(name).is_trait):
+            _say(f"\n{words.equation(fitted, quantity)}")
             rows = summary[summary["quantity"] == quantity]
-            _say(f"\n{words.equation(core, quantity)}")
-            cells = [
-                [
-                    f"{r.group} {r.parameter}".strip(),
-                    *(words.rounded(x, r.se) for x in (r.estimate, r.se, r.lower, r.upper)),
-                ]
-                for r in _rows(rows[:_MOST_PARAMETERS])
-            ]
+            cells = []
+            for row in _rows(rows[:_MOST_PARAMETERS]):
+                numbers = [words.rounded(value, row.se) for value in (row.estimate, row.se, row.lower, row.upper)]
+                cells.append([f"{row.group} {row.parameter}".strip(), *numbers])
             _table(["parameter", "estimate", "SE", "2.5%", "97.5%"], cells)
             if len(rows) > _MOST_PARAMETERS:
                 _say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
-    _close(
-        fit.notes, fit.warnings, f"Saved {path}. To check it: bayes-allometry report {shlex.quote(str(path))}", quiet
-    )
+    last = f"Saved {path}. To check it: bayes-allometry report {shlex.quote(str(path))}"
+    _close(fitted.findings, last, quiet, with_routine=True)
 
 
-def show_check(found: "Check", path: Output, quiet: bool) -> None:
+def show_report(path: Output, quiet: bool) -> None:
+    """Print where the report on a fit is."""
+    _close([], f"Report: {path}", quiet)
+
+
+def show_equations(table: "pd.DataFrame", path: Output, model: Output, quiet: bool) -> None:
+    """Print each quantity's equations that rest on the most trees."""
+    if not quiet:
+        for _, rows in table.groupby("quantity", sort=False):
+            for _, row in rows.sort_values("n", ascending=False, kind="stable")[:_MOST_EQUATIONS].iterrows():
+                groups = row.dropna().reindex(str(row["by"]).split(", ")).dropna()
+                _say(", ".join([*groups[::-1], f"n = {row['n']:,}"]), f"  {row['equation']}")
+            if len(rows) > _MOST_EQUATIONS:
+                _say(f"and {len(rows) - _MOST_EQUATIONS:,} more")
+    last = f"Saved {count(len(table), 'equation')} to {path}."
+    if model is not None:
+        last += f" To read them back: bayes-allometry fit {shlex.quote(str(model))} -o published.nc"
+    _close(map(Finding.of_record, table.attrs["findings"]), last, quiet, with_routine=True)
+
+
+def show_check(found: "Check", path: Output, quiet: bool, verbose: bool) -> None:
+    """Print how the columns and codes are read, the stands that follow, and the findings with the errors last."""
     if not quiet:
         for name, columns in found.columns.groupby("table", sort=False):
             _say(str(name))
@@ -82,106 +142,41 @@ def show_check(found: "Check", path: Output, quiet: bool) -> None:
                 _say(f"  Not used: {', '.join(columns['column'][is_unused])}")
             print()
         if len(found.codes):
-            _table(["code", "read as", "rows"], [[r.code, r.read_as, f"{r.n_rows:,}"] for r in _rows(found.codes)], 2)
+            cells = [[row.code, row.read_as, f"{row.n_rows:,}"] for row in _rows(found.codes)]
+            _table(["code", "read as", "rows"], cells, n_text=2)
             print()
         if len(found.plots):
-            _stands(found.plots)
-    last = f"Saved the choices. To use them: --reading {shlex.quote(str(path))}" if path else ""
-    is_clear = not found.problems and not found.warnings
-    _close(found.notes if VERBOSE.get() else found.notices, found.warnings, last or "No doubts." * is_clear, quiet)
+            for visit, plots in found.plots.groupby("visit", sort=False):
+                _stands(plots, f"plot, in {visit!s}" if visit else "plot", verbose)
+    last = ""
+    if path:
+        last = f"Saved the choices. To use them: --reading {shlex.quote(str(path))}"
+    elif not found.problems and not found.warnings:
+        last = "No doubts."
+    _close(found._before_problems(), last, quiet, verbose)
     for problem in found.problems:
-        _say(f"Error: {problem}", to_errors=True)
+        show_error(problem)
 
 
-def _stands(plots: "pd.DataFrame") -> None:
+def _stands(plots: "pd.DataFrame", title: str, verbose: bool) -> None:
+    """Print the first plots of one visit, or all if `verbose`, and their mean."""
+
     def cells(name: str, row: Any) -> list[str]:
         sizes = f"{row.dbh_min_cm:.1f} to {row.dbh_max_cm:.1f}"
         numbers = [f"{row.n_trees:,.0f}", f"{row.stems_per_ha:,.0f}", f"{row.basal_area_m2_ha:,.2f}", sizes]
         return [name, *("" if "nan" in number else number for number in numbers)]
 
-    for visit, own in plots.groupby("visit", sort=False):
-        shown = own if VERBOSE.get() else own[:_MOST_DOMAINS]
-        rows = [cells(row.plot, row) for row in _rows(shown)]
-        ways = dict.fromkeys(("n_trees", "stems_per_ha", "basal_area_m2_ha"), "mean")
-        rows.append(cells(f"mean of {len(own):,}", own.agg(ways | {"dbh_min_cm": "min", "dbh_max_cm": "max"})))
-        if len(shown) < len(own):
-            rows.insert(-1, ["...", "", "", "", ""])
-        _table([f"plot, in {visit!s}" if visit else "plot", "trees", "stems/ha", "basal area, m2/ha", "dbh, cm"], rows)
+    shown = plots if verbose else plots[:_MOST_ROWS]
+    rows = [cells(row.plot, row) for row in _rows(shown)]
+    if len(shown) < len(plots):
+        rows.append(["...", "", "", "", ""])
+    means = dict.fromkeys(("n_trees", "stems_per_ha", "basal_area_m2_ha"), "mean")
+    rows.append(cells(f"mean of {len(plots):,}", plots.agg(means | {"dbh_min_cm": "min", "dbh_max_cm": "max"})))
+    _table([title, "trees", "stems/ha", "basal area, m2/ha", "dbh, cm"], rows)
 
 
-def show_report(path: Output, quiet: bool) -> None:
-    _close([], [], f"Report: {path}", quiet)
-
-
-def show_equations(table: "pd.DataFrame", path: Output, model: Output, quiet: bool) -> None:
-    for _, rows in () if quiet else table.groupby("quantity", sort=False):
-        for _, row in rows.sort_values("n", ascending=False, kind="stable")[:_MOST_EQUATIONS].iterrows():
-            names = row.dropna().reindex(str(row["by"]).split(", ")).dropna()
-            _say(f"{', '.join([*names[::-1], f'n = {row.n:,}'])}\n  {row['equation']}")
-        if len(rows) > _MOST_EQUATIONS:
-            _say(f"and {len(rows) - _MOST_EQUATIONS:,} more")
-    last = f"Saved {count(len(table), 'equation')} to {path}."
-    if model is not None:
-        last += f" To read them back: bayes-allometry fit {shlex.quote(str(model))} -o published.nc"
-    _close(table.attrs["notes"], table.attrs["warnings"], last, quiet)
-
-
-def show_predictions(trees: "pd.DataFrame", path: Output, quiet: bool) -> None:
-    notes = trees.attrs["notes" if VERBOSE.get() else "notices"]
-    _close(notes, trees.attrs["warnings"], f"Saved {len(trees):,} rows to {path}", quiet)
-
-
-def show_estimate(result: "Estimate", folder: Output, quiet: bool) -> None:
-    from ..estimation import main_rows
-    from ..reporting import words
-
-    if not quiet:
-        whole = main_rows.whole_rows(result.estimates)
-        domains = main_rows.domain_rows(result.estimates)
-        first = whole.iloc[0]
-        _say("\n".join([words.answer(first), *result.run["beside_the_answer"]]))
-        _say("\n".join(filter(None, [words.largest_source(result.budget, first), result.run["next_steps"]])))
-        every_statistic = main_rows.of_the_whole(main_rows.headline_rows(result.estimates))
-        _estimates(every_statistic if len(whole) <= _MOST_QUANTITIES else whole, "quantity")
-        if len(period := main_rows.period_rows(result.estimates)):
-            _estimates(period, "quantity", "whole period")
-        if len(domains):
-            _estimates(domains[:_MOST_DOMAINS], "domain", first["quantity"])
-        if len(parts := main_rows.parts_by_domain(result.estimates, domains["domain"][:_MOST_DOMAINS])):
-            print()
-            _table([f"{first['quantity']}, {first['unit']}", *parts.columns], words.parts_cells(parts))
-        if len(domains) > _MOST_DOMAINS:
-            _say(f"  and {len(domains) - _MOST_DOMAINS:,} more in estimates.csv")
-    _close_result(result, folder, quiet)
-
-
-def show_emissions(result: "Emissions", folder: Output, quiet: bool) -> None:
-    from ..reporting import accounting_words as emissions_words
-
-    if not quiet:
-        _say("\n".join(emissions_words.answers(result.emissions, result.budget)))
-        if len(ranked := emissions_words.ranked_inputs(result.emissions, result.budget)):
-            print()
-            _table(
-                ["input", "share of the variance"], [[r.input, f"{r.share:.1%}"] for r in _rows(ranked[:_MOST_DOMAINS])]
-            )
-    _close_result(result, folder, quiet)
-
-
-def show_deduction(result: "Deduction", folder: Output, quiet: bool) -> None:
-    from ..reporting import accounting_words as words
-
-    if not quiet:
-        _say(f"{words.headline(result.deductions)}\n\n")
-        header, *cells = words.cells(result.deductions)
-        _table(header, cells, n_text=2)
-        _say("\nU is the half-width of the rule's interval, in per cent.")
-        _say("\n".join(result._by_rule()))
-    last = f"{words.DISCLAIMER} Each rule's steps and limits: {Path(folder or '') / 'deductions.html'}"
-    _close(result.run["notices"], result.run["warnings"], last, quiet)
-
-
-def show_comparison(result: "Comparison", folder: Output, quiet: bool) -> None:
+def show_comparison(result: "Comparison", folder: Output, quiet: bool, verbose: bool) -> None:
+    """Print each method's estimate, and why they differ."""
     from ..estimation.main_rows import compared_rows
     from ..reporting import words
 
@@ -189,35 +184,41 @@ def show_comparison(result: "Comparison", folder: Output, quiet: bool) -> None:
         rows = compared_rows(result.comparison)
         _say(f"By {rows['method'].iloc[0]}, {words.answer(rows.iloc[0])}")
         _estimates(rows, "method")
-        _say("\n" + "\n".join(words.differences(result.comparison)))
-    _close_result(result, folder, quiet)
+        print()
+        _say(*words.differences(result.comparison))
+    _close_result(result, folder, quiet, verbose)
 
 
-def show_validation(result: "Validation", level: float, folder: Output, quiet: bool) -> None:
+def show_validation(result: "Validation", folder: Output, quiet: bool, verbose: bool) -> None:
+    """Print the verdicts and the coverage, with the tables of bias, scores, cases and ranks that apply."""
     from ..options.commands import ValidateOptions
-    from ..reporting import validation_words as words
+    from ..reporting import validation_words
 
     if not quiet:
-        _say("\n".join(words.validation_sentences(result.coverage, result.verdict, ValidateOptions.of_run(result.run))))
+        options = ValidateOptions.of_run(result.run)
+        _say(*validation_words.validation_sentences(result.coverage, result.verdict, options))
         if len(result.verdict):
-            _bias_by_size(words.reported_rows(result.bias, result.verdict))
-        if len(refitted := words.refitted_rows(result.coverage, result.verdict)):
-            _coverage(refitted[refitted["level"].isin([0.5, level])])
-        if len(cases := words.further_cases(result.cases, result.verdict)):
-            _cases(cases[cases["quantity"] == cases["quantity"].iloc[0]])
+            _bias_by_size(validation_words.reported_rows(result.bias, result.verdict))
+        refitted = validation_words.refitted_rows(result.coverage, result.verdict)
+        if len(refitted):
+            _coverage(refitted[refitted["level"].isin([0.5, options.level])])
+        cases = validation_words.further_cases(result.cases, result.verdict)
+        if len(cases):
+            _cases(_of_first_quantity(cases))
         if result.ranking["model"].nunique() > 1:
-            print()
-            cells = [
-                [r.quantity, r.model, f"{r.interval_score:.3f}", f"{r.elpd_loo:.0f}".replace("nan", "n/a")]
-                for r in _rows(result.ranking)
-            ]
-            _table(["quantity", "model, best first", "score", "LOO elpd"], cells, n_text=2)
-    _close_result(result, folder, quiet)
+            _ranking(result.ranking)
+    _close_result(result, folder, quiet, verbose)
+
+
+def _of_first_quantity(table: "pd.DataFrame") -> "pd.DataFrame":
+    return table[table["quantity"] == table["quantity"].iloc[0]]
 
 
 def _bias_by_size(bias: "pd.DataFrame") -> None:
-    first = bias[bias["quantity"] == bias["quantity"].iloc[0]]
-    cells = [[r.quantity, r.model, r.method, r.dbh_cm, f"{r.n_trees:,}", f"{r.bias_pct:+.1f}%"] for r in _rows(first)]
+    cells = [
+        [row.quantity, row.model, row.method, row.dbh_cm, f"{row.n_trees:,}", f"{row.bias_pct:+.1f}%"]
+        for row in _rows(_of_first_quantity(bias))
+    ]
     print()
     _table(["quantity", "model", "method", "dbh, cm", "trees", "bias"], cells, n_text=4)
 
@@ -229,7 +230,7 @@ def _scores(row: Any) -> list[str]:
 def _coverage(coverage: "pd.DataFrame") -> None:
     from ..reporting.words import percent
 
-    cells = [[r.quantity, r.model, r.method, percent(r.level), *_scores(r)] for r in _rows(coverage)]
+    cells = [[row.quantity, row.model, row.method, percent(row.level), *_scores(row)] for row in _rows(coverage)]
     print()
     _table(["quantity", "model", "method", "level", "coverage", "half-width", "score"], cells, n_text=3)
 
@@ -238,77 +239,106 @@ def _cases(cases: "pd.DataFrame") -> None:
     for (quantity, model, method), rows in cases.groupby(["quantity", "model", "method"], sort=False):
         _say(f"\n{quantity!s} of {model!s} by {method!s}, by what the user has. Errors are of log totals.")
         cells = [
-            [r.case, f"{r.n_groups:,}", *_scores(r), f"{r.mean_log_error:+.3f}", f"{r.rms_log_error:.3f}"]
-            for r in _rows(rows)
+            [row.case, f"{row.n_groups:,}", *_scores(row), f"{row.mean_log_error:+.3f}", f"{row.rms_log_error:.3f}"]
+            for row in _rows(rows)
         ]
         _table(["case", "totals", "coverage", "half-width", "score", "mean error", "RMS error"], cells)
 
 
-def show_plan(result: "Plan", folder: Output, quiet: bool) -> None:
+def _ranking(ranking: "pd.DataFrame") -> None:
+    cells = [
+        [row.quantity, row.model, f"{row.interval_score:.3f}", f"{row.elpd_loo:.0f}".replace("nan", "n/a")]
+        for row in _rows(ranking)
+    ]
+    print()
+    _table(["quantity", "model, best first", "score", "LOO elpd"], cells, n_text=2)
+
+
+def show_plan(result: "Plan", folder: Output, quiet: bool, verbose: bool) -> None:
+    """Print the advice, the forecasts, the trees to fell, and the smallest change that can be detected."""
     from ..reporting.words import felling_advice, two_digits
 
     if not quiet:
-        _say(f"{result.run['advice']}\nNow, {result.run['now']}\n".lstrip() + "\n")
+        _say(result.run["advice"], f"Now, {result.run['now']}")
         cells = [
-            [r.more_plots, r.more_felled, r.more_heights, f"{r.half_width_pct:.1f}%"] for r in _rows(result.forecasts)
+            [row.more_plots, row.more_felled, row.more_heights, f"{row.half_width_pct:.1f}%"]
+            for row in _rows(result.forecasts)
         ]
+        print()
         _table(["more plots", "more felled trees", "more heights", "half-width"], cells, n_text=0)
         if len(result.to_fell):
             _say(f"\n{felling_advice(result.to_fell)}")
         if len(result.detectable):
             _say(f"\nThe smallest detectable change, in {result.detectable['unit'].iloc[0]}:")
             cells = [
-                [r.n_plots, two_digits(r.from_sampling), two_digits(r.from_all_sources)]
-                for r in _rows(result.detectable)
+                [row.n_plots, two_digits(row.from_sampling), two_digits(row.from_all_sources)]
+                for row in _rows(result.detectable)
             ]
             _table(["plots", "from the plots' spread", "with all sources"], cells, n_text=0)
-    _close_result(result, folder, quiet)
+    _close_result(result, folder, quiet, verbose)
 
 
-def _estimates(rows: "pd.DataFrame", label: str, title: str = "") -> None:
-    from ..reporting import words
+def show_emissions(result: "Emissions", folder: Output, quiet: bool, verbose: bool) -> None:
+    """Print the emissions, and the inputs that matter most to them."""
+    from ..reporting import accounting_words
 
-    cells = [
-        [
-            row[label],
-            row["unit"],
-            words.rounded(row["estimate"], row["se_total"]),
-            words.interval(row),
-            *(words.two_digits(row[column]) for column in ("se_sampling", "se_model")),
-        ]
-        for _, row in rows.iterrows()
-    ]
-    print()
-    _table(
-        [
-            title,
-            "unit",
-            "estimate",
-            f"{words.percent(rows['level'].iloc[0])} interval",
-            "SE sampling",
-            "SE model",
-        ],
-        cells,
-        n_text=2,
-    )
+    if not quiet:
+        _say(*accounting_words.answers(result.emissions, result.budget))
+        ranked = accounting_words.ranked_inputs(result.emissions, result.budget)
+        if len(ranked):
+            cells = [[row.input, f"{row.share:.1%}"] for row in _rows(ranked[:_MOST_ROWS])]
+            print()
+            _table(["input", "share of the variance"], cells)
+    _close_result(result, folder, quiet, verbose)
 
 
-def _close_result(result: "Result", folder: Output, quiet: bool) -> None:
-    notes = result.run["notes" if VERBOSE.get() else "notices"]
-    n_more = len(result.run["notes"]) - len(notes)
-    more = f" (it has {count(n_more, 'routine note')}, which --verbose prints)" if n_more else ""
-    _close(notes, result.run["warnings"], f"Report: {Path(folder or '') / 'report.html'}{more}", quiet)
+def show_deduction(result: "Deduction", folder: Output, quiet: bool, verbose: bool) -> None:
+    """Print each rule's deduction, and what would reach its next step."""
+    from ..reporting import accounting_words
+
+    if not quiet:
+        _say(accounting_words.headline(result.deductions))
+        header, *cells = accounting_words.cells(result.deductions)
+        print()
+        _table(header, cells, n_text=2)
+        _say("\nU is the half-width of the rule's interval, in per cent.")
+        _say(*accounting_words.by_rule(result.deductions, result.run))
+    last = f"{accounting_words.DISCLAIMER} Each rule's steps and limits: {Path(folder or '') / 'deductions.html'}"
+    _close(result.findings, last, quiet, verbose)
 
 
-def _close(notes: Sequence[str], warnings: Sequence[str], last: str, quiet: bool) -> None:
+def show_error(text: str) -> None:
+    """Print an error on standard error."""
+    _say(f"Error: {text}", to_errors=True)
+
+
+def show_warning(text: str) -> None:
+    """Print a warning on standard error."""
+    _say(f"Warning: {text}", to_errors=True)
+
+
+def _close_result(result: "Result", folder: Output, quiet: bool, verbose: bool) -> None:
+    """Print a result's findings, and where its report is."""
+    last = f"Report: {Path(folder or '') / 'report.html'}"
+    n_routine = sum(finding.is_routine for finding in result.findings)
+    if n_routine and not verbose:
+        last += f" (it has {count(n_routine, 'routine note')}, which --verbose prints)"
+    _close(result.findings, last, quiet, verbose)
+
+
+def _close(findings: Iterable[Finding], last: str, quiet: bool, with_routine: bool = False) -> None:
+    """Print the warnings and then, unless `quiet`, the notes and a last line."""
+    found = Findings(findings)
+    warnings = found.messages("warning")
+    notes = found.messages("note", with_routine)
     if (notes or warnings) and not quiet:
         print()
     for warning in warnings:
         show_warning(warning)
-    for note in () if quiet else notes:
-        _say(f"Note: {note}")
-    if last and not quiet:
-        print(f"\n{_printable(last)}")
+    if not quiet:
+        _say(*(f"Note: {note}" for note in notes))
+        if last:
+            print(f"\n{_printable(last)}")  # not wrapped, so that a command in it can be copied
 
 
 def _rows(table: "pd.DataFrame") -> Iterable[Any]:
@@ -316,28 +346,28 @@ def _rows(table: "pd.DataFrame") -> Iterable[Any]:
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]], n_text: int = 1) -> None:
+    """Print a table. Its first `n_text` columns are aligned left, and the others right."""
     lines = [[_printable(str(cell)) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        cells = (
-            cell.ljust(w) if i < n_text else cell.rjust(w) for i, (cell, w) in enumerate(zip(line, widths, strict=True))
-        )
+        cells = [cell.ljust(widths[i]) if i < n_text else cell.rjust(widths[i]) for i, cell in enumerate(line)]
         print(f"  {'  '.join(cells)}".rstrip())
 
 
-def _say(text: str, to_errors: bool = False) -> None:
-    """Wrapped in a terminal only, so that a log keeps each message on one line."""
-    stream = sys.stderr if to_errors else sys.stdout
-    width = min(shutil.get_terminal_size().columns, 110) if stream.isatty() else sys.maxsize
+def _say(*texts: str, to_errors: bool = False) -> None:
+    """Print each text that is not empty. It is wrapped in a terminal only, so that a log has it on one line."""
+    from rich.console import Console
+
+    console = Console(stderr=to_errors)
+    width = min(console.width, _WIDEST) if console.is_terminal else sys.maxsize
     sys.stdout.flush()
-    for line in _printable(text).splitlines():
-        print(
-            textwrap.fill(line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False),
-            file=stream,
-        )
+    for text in texts:
+        for line in _printable(text).splitlines():
+            wrapped = textwrap.fill(line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+            print(wrapped, file=console.file)
 
 
 def _printable(text: str) -> str:
-    """Users' text can neither steer the terminal nor fail to encode."""
+    """The text in a form that can neither steer the terminal nor fail to encode, as it may be a user's."""
     encoding = sys.stdout.encoding or "utf-8"
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text).encode(encoding, "replace").decode(encoding)

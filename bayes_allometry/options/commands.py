@@ -7,7 +7,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ..findings import InputError, Option, check_choice
-from .base import INVENTORY, UNCERTAINTY, Options, Pairs, argument, as_list, as_numbers, flatten, given, option, with_options
+from .base import (
+    INVENTORY,
+    UNCERTAINTY,
+    Options,
+    Pairs,
+    argument,
+    as_list,
+    as_numbers,
+    flatten,
+    given,
+    option,
+    with_options,
+)
 from .shared import (
     DRAW_LIMITS,
     LEVEL_LIMITS,
@@ -366,7 +378,8 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
         "For the verdict on a fit or a published equation: the bias that is acceptable, in per cent.",
         float,
         "PCT",
-        default=10.0, limits={"above": 0},
+        default=10.0,
+        limits={"above": 0},
     )
     where: str | Sequence[str] | None = _rows_to_fit()
 
@@ -414,15 +427,26 @@ class PlanOptions(Options):
         "The folder to write the result files to. The command's default is DIR/plan.", Path, "DIR"
     )
     quantity: str | None = option("The quantity to plan for. Default: the first.", metavar="NAME")
-    target: float | None = option("The half-width wanted, in per cent of the estimate.", float, "PCT", limits={"above": 0})
+    target: float | None = option(
+        "The half-width wanted, in per cent of the estimate.", float, "PCT", limits={"above": 0}
+    )
     cost: Mapping[str, float | str] | None = option(
         "The cost of one each of plots, felled and heights, as in $example. With a target, this gives the cheapest "
         "mix. What has no cost is not bought.",
         Pairs,
-        "NAME=X", example={"plots": 400},
+        "NAME=X",
+        example={"plots": 400},
     )
-    plots: int | None = option("A total number of plots to forecast for, beside the usual multiples.", int, "N", limits={"least": 3})
-    power: float = option("The power of the test for the smallest detectable change.", float, "P", default=0.8, limits={"least": 0.5, "below": 1})
+    plots: int | None = option(
+        "A total number of plots to forecast for, beside the usual multiples.", int, "N", limits={"least": 3}
+    )
+    power: float = option(
+        "The power of the test for the smallest detectable change.",
+        float,
+        "P",
+        default=0.8,
+        limits={"least": 0.5, "below": 1},
+    )
 
 
 @with_options
@@ -465,7 +489,9 @@ class DeductOptions(Options):
 
     command = "deduct"
 
-    result: Result | PathLike = argument("The result of 'estimate', 'change' or 'emissions', or its folder.", Path, "DIR")
+    result: Result | PathLike = argument(
+        "The result of 'estimate', 'change' or 'emissions', or its folder.", Path, "DIR"
+    )
     rule: PathLike | Sequence[PathLike] | None = option(
         "A shipped rule's name, or the path of a .toml rule file. Without it, the error lists the names.",
         list[str],

@@ -7,7 +7,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from ..findings import Option
-from .base import DOMAINS, INVENTORY, UNCERTAINTY, Options, Pairs, argument, as_list, as_numbers, flatten, given, option, with_options
+from .base import (
+    DOMAINS,
+    INVENTORY,
+    UNCERTAINTY,
+    Options,
+    Pairs,
+    argument,
+    as_list,
+    as_numbers,
+    flatten,
+    given,
+    option,
+    with_options,
+)
 from .sheets import InventoryOptions, ReadingOptions, TreeSheetOptions
 
 if TYPE_CHECKING:
@@ -73,8 +86,12 @@ class DrawOptions(SeedOptions):
     """The Monte Carlo draws, and the intervals that are made from them."""
 
     draws: int = option("The number of Monte Carlo draws.", int, "N", default=2000, limits=DRAW_LIMITS)
-    level: float = option("The probability of the intervals.", float, "P", default=0.95, limits=LEVEL_LIMITS, panel=UNCERTAINTY)
-    threads: int | None = option("The number of threads. Default: one for each core.", int, "N", limits={"least": 1, "most": 1024})
+    level: float = option(
+        "The probability of the intervals.", float, "P", default=0.95, limits=LEVEL_LIMITS, panel=UNCERTAINTY
+    )
+    threads: int | None = option(
+        "The number of threads. Default: one for each core.", int, "N", limits={"least": 1, "most": 1024}
+    )
 
 
 @with_options
@@ -88,7 +105,8 @@ class PredictionOptions(DrawOptions, TreeSheetOptions):
     )
     location: str | Sequence[float] | None = option(
         "Where the forest is, if the tables do not say: $example, in decimal degrees.",
-        metavar="LAT,LON", example="-3.06,-60.02",
+        metavar="LAT,LON",
+        example="-3.06,-60.02",
         panel=UNCERTAINTY,
     )
     learn: bool = option(
@@ -100,7 +118,8 @@ class PredictionOptions(DrawOptions, TreeSheetOptions):
     error: Mapping[str, str] | None = option(
         "Measurement errors, each an SD with its unit or in per cent: $example.",
         Pairs,
-        "NAME=SD", example={"dbh": "0.5cm"},
+        "NAME=SD",
+        example={"dbh": "0.5cm"},
         panel=UNCERTAINTY,
     )
     repeats: TableLike | None = option(
@@ -164,7 +183,8 @@ class SurveyOptions(InventoryOptions, PredictionOptions, FolderOptions):
         "Plot columns to regress on, with their population means, as in $example. In a two-phase sample, their names "
         "alone.",
         Pairs,
-        "NAME[=MEAN]", example={"lidar": 12.5},
+        "NAME[=MEAN]",
+        example={"lidar": 12.5},
         panel=INVENTORY,
     )
     cells: TableLike | None = option(
@@ -182,13 +202,15 @@ class SurveyOptions(InventoryOptions, PredictionOptions, FolderOptions):
     merge_strata: Mapping[str, str] | None = option(
         "Strata to merge, the first into the second: $example.",
         Pairs,
-        "OLD=NEW", example={"young": "mature"},
+        "OLD=NEW",
+        example={"young": "mature"},
         panel=INVENTORY,
     )
     by: str | None = option("Report each class of this column too.", metavar="COLUMN", panel=DOMAINS)
     where: str | None = option(
         "Count only the trees or plots that meet a condition, as in $example.",
-        metavar="EXPR", example="dbh_cm >= 10",
+        metavar="EXPR",
+        example="dbh_cm >= 10",
         panel=DOMAINS,
     )
     combine: CombiningRule = option(

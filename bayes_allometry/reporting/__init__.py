@@ -1,1 +1,1 @@
-"""Sentences, figures and pages, from plain data."""
+"""How results are shown: their sentences, figures and pages."""

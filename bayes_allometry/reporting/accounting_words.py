@@ -1,7 +1,4 @@
-"""Deductions as sentences and cells, for the terminal and the page alike.
-
-An emissions account as sentences.
-"""
+"""Deductions and emissions as sentences and cells, for the terminal and the page alike."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,42 +17,61 @@ _READ = {
     "summary": "The text was not read: written from a summary only",
 }
 _INTERVALS = {"t": "by Student's t", "z": "by the normal distribution", "draws": "from the draws"}
+_NAMES = {"reduction": "Emission reduction", "reference": "Reference level", "monitoring": "Monitored emissions"}
 
 
 def rules_of(run: Mapping[str, Any]) -> dict[str, Rule]:
+    """The rules that a run of `deduct` applied, by name."""
     return {name: Rule.model_validate(content) for name, content in run["rules"].items()}
 
 
 def headline(table: pd.DataFrame) -> str:
+    """The amount that the deductions are taken from."""
     row = table.iloc[0]
     role = ", as a baseline, which is raised" if row["is_baseline"] else ", before any deduction"
     return f"{row['quantity']}{role}: {_amount(row['estimate'], row['estimate'])} {row['unit']}".strip()
 
 
 def cells(table: pd.DataFrame) -> list[list[str]]:
-    """The header, and a line for each rule."""
+    """The table of deductions as text: its header, and a line for each rule."""
     first = table.iloc[0]
-    change, kept = ("addition", "baseline") if first["is_baseline"] else ("deduction", "credited")
+    change = "addition" if first["is_baseline"] else "deduction"
+    kept = "baseline" if first["is_baseline"] else "credited"
     has_co2e = first["co2e_unit"] not in ("", first["unit"])
-    header = ["rule", "errors", "U", change, f"{kept}, {first['unit']}".strip(", "), *[first["co2e_unit"]] * has_co2e]
+    header = ["rule", "errors", "U", change, f"{kept}, {first['unit']}".strip(", ")]
+    if has_co2e:
+        header.append(first["co2e_unit"])
     lines = [[*header, "U, all sources", f"its {change}"]]
     for _, row in table.iterrows():
         amounts = [_amount(row["credited"], row["estimate"])]
-        amounts += [_amount(row["credited_co2e"], row["credited_co2e"])] * has_co2e
+        if has_co2e:
+            amounts.append(_amount(row["credited_co2e"], row["credited_co2e"]))
         own = (f"{row[name]:.2f}%" for name in ("uncertainty_pct", "deduction_pct"))
         of_all = (f"{row[name]:.2f}%" for name in ("uncertainty_all_sources_pct", "deduction_all_sources_pct"))
         lines.append([row["rule"], row["errors"], *own, *amounts, *of_all])
     return lines
 
 
+def by_rule(table: pd.DataFrame, run: Mapping[str, Any]) -> list[str]:
+    """A line for each rule, on its next step and on where it comes from."""
+    rules = rules_of(run)
+    return [
+        f"{row['rule']}: {next_step(row, rules[row['rule']])} {provenance(rules[row['rule']])}"
+        for _, row in table.iterrows()
+    ]
+
+
 def provenance(rule: Rule) -> str:
-    return f"Follows {rule.citation}. {_READ[rule.read]}{f' ({rule.read_from})' if rule.read_from else ''}."
+    """The standard that a rule follows, and how much of it was read."""
+    source = f" ({rule.read_from})" if rule.read_from else ""
+    return f"Follows {rule.citation}. {_READ[rule.read]}{source}."
 
 
 def definition(rule: Rule) -> str:
+    """How a rule defines the uncertainty U."""
     errors = "sampling error alone" if rule.errors == "sampling" else "all sources of error"
     rounding = "" if rule.decimals is None else f" The deduction is rounded to {10**-rule.decimals:g}%."
-    freedom = " on the sampling units less the strata" * (rule.degrees_of_freedom == "design")
+    freedom = " on the sampling units less the strata" if rule.degrees_of_freedom == "design" else ""
     return (
         f"U is the half-width of the {percent(rule.level)} interval, in per cent of the {rule.relative_to}. "
         f"It counts {errors}, {_INTERVALS[rule.interval]}{freedom}.{rounding}"
@@ -63,6 +79,7 @@ def definition(rule: Rule) -> str:
 
 
 def next_step(row: pd.Series, rule: Rule) -> str:
+    """What it would take to reach a rule's next lower step, from its row of the deductions."""
     step = rule.next_step(row["uncertainty_pct"])
     if step is None:
         return "There is no lower step: the deduction falls with U." if row["deduction_pct"] else "Nothing is deducted."
@@ -76,7 +93,7 @@ def next_step(row: pd.Series, rule: Rule) -> str:
 
 
 def step_cells(rule: Rule) -> list[tuple[str, str]]:
-    """The range of U, and the deduction, of each step."""
+    """The range of U, and the deduction, of each of a rule's steps."""
     last = "any" if len(rule.steps) == 1 else "any higher"
     return [(_reach(step) if step.up_to or step.below else last, _formula(step)) for step in rule.steps]
 
@@ -87,37 +104,42 @@ def _reach(step: Step) -> str:
 
 def _formula(step: Step) -> str:
     term = f"(U \N{MINUS SIGN} {step.less:g}%)" if step.less else "U"
-    term = f"{step.times:.10g} {term}" if step.times != 1 else term
-    term += f" / {step.divided_by:.10g}" if step.divided_by != 1 else ""
-    return " + ".join([f"{step.percent:g}%"] * bool(step.percent) + [term] * bool(step.times)) or "none"
+    if step.times != 1:
+        term = f"{step.times:.10g} {term}"
+    if step.divided_by != 1:
+        term += f" / {step.divided_by:.10g}"
+    terms = [f"{step.percent:g}%"] if step.percent else []
+    if step.times:
+        terms.append(term)
+    return " + ".join(terms) or "none"
 
 
 def _amount(value: float, scale: float) -> str:
-    """To four digits of the scale or to whole units, as the reader will check the arithmetic."""
+    """The value to four digits of the scale or to whole units, as the reader will check the arithmetic."""
     return rounded(value, min(scale / 100, 10)) if value else "0"
 
 
-_NAMES = {"reduction": "Emission reduction", "reference": "Reference level", "monitoring": "Monitored emissions"}
-
-
-def whole_rows(emissions: pd.DataFrame) -> pd.DataFrame:
-    """The answer comes first."""
+def _whole_rows(emissions: pd.DataFrame) -> pd.DataFrame:
+    """The emissions of all transitions together, with the answer first."""
     rows = emissions.query("domain == 'all'")
     return rows.sort_values("quantity", key=lambda names: names.map(list(_NAMES).index))
 
 
 def ranked_inputs(emissions: pd.DataFrame, budget: pd.DataFrame) -> pd.DataFrame:
-    return budget[budget["quantity"] == whole_rows(emissions)["quantity"].iloc[0]]
+    """The budget of the answer, with its largest input first."""
+    return budget[budget["quantity"] == _whole_rows(emissions)["quantity"].iloc[0]]
 
 
 def answers(emissions: pd.DataFrame, budget: pd.DataFrame) -> list[str]:
+    """A line for each period's emissions and for the reduction, and one on the input that matters most."""
     lines = [
         f"{_NAMES[row['quantity']]}: {rounded(row['estimate'], row['se_total'])} {row['unit']} "
         f"({percent(row['level'])} interval {interval(row)})"
-        for _, row in whole_rows(emissions).iterrows()
+        for _, row in _whole_rows(emissions).iterrows()
     ]
     ranked = ranked_inputs(emissions, budget)
-    if len(ranked := ranked[ranked["input"] != INTERACTION.name]):
+    ranked = ranked[ranked["input"] != INTERACTION.name]
+    if len(ranked):
         first = ranked.iloc[0]
         lines.append(
             f"The input that matters most is '{first['input']}', with {min(first['share'], 1):.0%} of the variance."

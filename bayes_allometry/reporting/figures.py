@@ -1,4 +1,4 @@
-"""Figures. They are made without pyplot, so they need no screen and leave no global state."""
+"""The figures of results. They are made without pyplot, so they need no screen and leave no global state."""
 
 import base64
 import io
@@ -30,18 +30,20 @@ from .charts import (
 )
 from .words import percent
 
-WIDTH = 7.5
+WIDTH = 7.5  # inches
+_MOST_INPUTS = 15
 # Every label repeats the list of fonts, so it is short.
 _SVG_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "", "font.sans-serif": ["DejaVu Sans"]}
 
 
 def literal(text: object, most: int = 40) -> str:
-    """Users' text as a label: never a formula, and never wider than the figure."""
+    """A user's text as a label, which is never read as a formula and is never wider than the figure."""
     text = str(text)
     return (text if len(text) <= most else text[: most - 1] + "\N{HORIZONTAL ELLIPSIS}").replace("$", r"\$")
 
 
-def rows_figure(labels: list[str], x_label: str, extra_height: float = 0) -> tuple[Figure, Axes]:
+def _rows_figure(labels: list[str], x_label: str, extra_height: float = 0) -> tuple[Figure, Axes]:
+    """An empty figure with a row for each label, from the top."""
     figure = Figure((WIDTH, 0.9 + extra_height + 0.27 * len(labels)), layout="constrained")
     axes = figure.subplots()
     axes.set_yticks(range(len(labels)), [literal(label) for label in labels])
@@ -51,8 +53,9 @@ def rows_figure(labels: list[str], x_label: str, extra_height: float = 0) -> tup
 
 
 def budget_figure(budget: pd.DataFrame) -> Figure:
+    """Each source's share of the variance of each quantity."""
     chart = budget_chart(budget)
-    figure, axes = rows_figure(chart.quantities, chart.axis_title, extra_height=0.5)
+    figure, axes = _rows_figure(chart.quantities, chart.axis_title, extra_height=0.5)
     rows = range(len(chart.quantities))
     for bars in chart.sources:
         drawn = axes.barh(rows, bars.shares, left=bars.starts, color=bars.colour, label=bars.source, edgecolor="white")
@@ -62,8 +65,9 @@ def budget_figure(budget: pd.DataFrame) -> Figure:
 
 
 def interval_figure(rows: pd.DataFrame, label: str = "domain") -> Figure:
+    """Rows of estimates with their intervals, each named by its value in the column `label`."""
     chart = interval_chart(rows, label)
-    figure, axes = rows_figure(chart.labels, chart.axis_title)
+    figure, axes = _rows_figure(chart.labels, chart.axis_title)
     axes.hlines(range(len(rows)), chart.lower, chart.upper, color=BLUE, linewidth=2)
     axes.plot(chart.estimates, range(len(rows)), "o", color="black", markersize=4)
     axes.xaxis.set_major_formatter(lambda value, _: tick_label(value))
@@ -73,7 +77,7 @@ def interval_figure(rows: pd.DataFrame, label: str = "domain") -> Figure:
 
 
 def as_image(figure: Figure, dpi: int = 150) -> str:
-    """A data URL, so that the page is one file."""
+    """The figure as a data URL, so that the page is one file."""
     buffer = io.StringIO()
     with matplotlib.rc_context(_SVG_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser, not matplotlib, draws the text
@@ -105,18 +109,18 @@ def calibration_figure(validation: pd.DataFrame) -> Figure:
     """For one quantity: stated against real coverage, and each group's error with its interval."""
     figure = Figure((WIDTH, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    levels, n = np.linspace(0, 1, 101), validation["group"].nunique()
+    levels = np.linspace(0, 1, 101)
+    n = validation["group"].nunique()
     chance = 100 * np.clip(levels + np.outer([-2, 2], np.sqrt(levels * (1 - levels) / n)), 0, 1)
     left.fill_between(100 * levels, *chance, color=GRID, label="chance")
     runs = list(validation.groupby(["model", "method"], sort=False))
-    for ((model, method), rows), colour in zip(
-        runs, itertools.cycle([BLUE, ORANGE, GREEN, PINK, SKY, RED]), strict=False
-    ):
+    colours = itertools.cycle([BLUE, ORANGE, GREEN, PINK, SKY, RED])
+    for (model, method), rows in runs:
         held = (np.abs(2 * rows["pit"].to_numpy() - 1)[:, None] < levels).mean(axis=0)
         left.plot(
             100 * levels,
             100 * held,
-            color=colour,
+            color=next(colours),
             linestyle={"bayes": "-", "mixed": "-."}.get(str(method), "--"),
             label=literal(f"{model}, {method}"),
         )
@@ -140,7 +144,8 @@ def tree_errors_figure(single_trees: pd.DataFrame, verdict: pd.Series) -> Figure
     trees = single_trees[(single_trees[["model", "quantity"]] == verdict[["model", "quantity"]]).all(axis=1)]
     trees = trees[trees["observed"] > 0]
     has_dbh = trees["dbh_cm"].notna().all()
-    size, ratio = trees["dbh_cm" if has_dbh else "estimate"], trees["estimate"] / trees["observed"]
+    size = trees["dbh_cm" if has_dbh else "estimate"]
+    ratio = trees["estimate"] / trees["observed"]
     inside = trees["observed"].between(trees["lower"], trees["upper"])
     figure = Figure((WIDTH, 3.4), layout="constrained")
     axes = figure.subplots()
@@ -150,15 +155,20 @@ def tree_errors_figure(single_trees: pd.DataFrame, verdict: pd.Series) -> Figure
     style: dict[str, Any] = {"markersize": 4 if len(trees) < 300 else 2, "rasterized": len(trees) > 1000}
     axes.plot(size[inside], ratio[inside], "o", color="black", label="a tree", **style)
     axes.plot(size[~inside], ratio[~inside], "x", color=RED, label="outside its interval", **style)
-    axes.set_ylim(low := ratio.min() / 1.15 if ratio.min() < 1 else 1 / 1.15, high := max(1, ratio.max()) * 1.15)
+    low = min(1, ratio.min()) / 1.15
+    high = max(1, ratio.max()) * 1.15
+    axes.set_ylim(low, high)
     bias, lower, upper = 1 + verdict[["bias_pct", "bias_lower_pct", "bias_upper_pct"]].to_numpy(float) / 100
     axes.axhline(bias, color=BLUE, label="bias of the total", zorder=3)
     if np.isfinite(lower):
         band = max(lower, low), min(upper, high)
         axes.axhspan(*band, color=SKY, alpha=0.3, linewidth=0, label=f"its {percent(verdict['level'])} interval")
-    steps = [0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100]
-    if high / low < 20:
-        steps = [0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5] if high / low < 3 else [0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10]
+    if high / low < 3:
+        steps = [0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5]
+    elif high / low < 20:
+        steps = [0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10]
+    else:
+        steps = [0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100]
     ticks = [step for step in steps if low <= step <= high]
     axes.set_yticks(ticks, [f"{100 * (tick - 1):+.0f}" if tick != 1 else "0" for tick in ticks])
     axes.set_yticks([], minor=True)
@@ -184,10 +194,21 @@ def plan_figure(forecasts: pd.DataFrame) -> Figure:
     return figure
 
 
+def inputs_figure(ranked: pd.DataFrame) -> Figure:
+    """The inputs with the largest shares of the variance of emissions."""
+    shown = ranked[:_MOST_INPUTS]
+    figure, axes = _rows_figure(list(shown["input"]) or [""], "Share of the variance (%)")
+    bars = axes.barh(range(len(shown)), 100 * shown["share"], color=BLUE)
+    axes.bar_label(bars, fmt="{:.1f}", padding=3, fontsize=8)
+    return figure
+
+
 def scales_figure(scales: pd.DataFrame) -> Figure:
+    """Each source's SE for one tree, one plot and the population."""
     chart = scales_chart(scales)
     figure = Figure((WIDTH, 2.9), layout="constrained")
-    axes, n = figure.subplots(), len(chart.scales)
+    axes = figure.subplots()
+    n = len(chart.scales)
     for line in chart.sources:
         axes.plot(range(n), line.values, marker=line.marker, color=line.colour, label=line.source)
     axes.set_xticks(range(n), chart.scales)

@@ -1,73 +1,46 @@
-"""The reports of `compare`, `validate` and `plan`. Each is one file that opens offline.
+"""The report of each result: one piece of HTML that opens offline, made by filling in a template.
 
-Compiled templates on disk, as compiling a page takes far longer than filling it in.
-
-From a template to HTML.
-
-The report of `estimate` and `change`. It draws its own charts, as matplotlib would take longer than a small run.
-
-The report of an emissions account.
+The report of an estimate draws its charts as SVG, as matplotlib would take longer to import than a small run takes.
+So the other reports import their figures only when they are made.
 """
 
 import math
-import os
-import sys
-import uuid
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import pandas as pd
-from jinja2.bccache import Bucket
-from matplotlib.figure import Figure
 
 from ..accounting.held_result import as_co2e
-from ..caches import if_intact, private_folder, with_checksum
 from ..estimation import main_rows
+from ..findings import count, listing
+from ..model.sources import MEASUREMENT
 from ..options.commands import PlanOptions, ValidateOptions
 from ..options.shared import SurveyOptions
-from ..version import __version__
-from . import accounting_words as emissions_words
-from . import charts as palette
-from . import figures, validation_words, words
-from .charts import BLUE, Axis, budget_chart, interval_chart, scales_chart, tick_label
-from .methods_paragraph import methods_paragraph, references
+from . import charts, words
 
+if TYPE_CHECKING:
+    from ..results.accounting import Deduction, Emissions
+    from ..results.estimate import Estimate
+    from ..results.evaluation import Comparison, Plan, Validation
 
-class TemplateCache(jinja2.BytecodeCache):
-    """Jinja itself sees a change in a template's text. No failure here stops a page."""
-
-    def __init__(self) -> None:
-        usual = Path(__file__).parent / "__pycache__"
-        self._folder = usual if os.access(usual, os.W_OK) else private_folder()
-
-    def load_bytecode(self, bucket: Bucket) -> None:
-        with suppress(OSError):
-            if self._folder and (content := if_intact((self._folder / _file_name(bucket)).read_bytes())):
-                bucket.bytecode_from_string(content)
-
-    def dump_bytecode(self, bucket: Bucket) -> None:
-        if self._folder is None:
-            return
-        draft = self._folder / f"{uuid.uuid4().hex}.partial"
-        with suppress(OSError):
-            try:
-                draft.write_bytes(with_checksum(bucket.bytecode_to_string()))
-                draft.replace(self._folder / _file_name(bucket))
-            finally:
-                draft.unlink(missing_ok=True)
-
-
-def _file_name(bucket: Bucket) -> str:
-    return f"{bucket.key}-{__version__}-{jinja2.__version__}-{sys.implementation.cache_tag}.jinja"
-
-
-Run = dict[str, Any]  # as in run.json
+_MOST_ROWS = 60  # in each table of an emissions account
+_REFERENCES = {
+    "Fortin et al. 2018": "Fortin, Manso and Schneider (2018). Parametric bootstrap estimators for hybrid inference in "
+    "forest inventories. Forestry 91, 354-365.",
+    "Holdaway et al. 2014": "Holdaway, McNeill, Mason and Carswell (2014). Propagating uncertainty in plot-based "
+    "estimates of forest carbon stock and carbon stock change. Ecosystems 17, 627.",
+    "McRoberts et al. 2016": "McRoberts, Chen, Domke, Ståhl, Saarela and Westfall (2016). Hybrid estimators for mean "
+    "aboveground carbon per unit area. Forest Ecology and Management 378, 44-56.",
+    "Westfall et al. 2025": "Westfall, Radtke, Walker and Coulston (2025). Model error propagation in a compatible "
+    "tree volume, biomass, and carbon prediction system. doi:10.1186/s13021-025-00303-6.",
+    "Yanai et al. 2024": "Yanai, Drake, Buckley, Case, Lilly, Woollons and Gamarra (2024). Propagating uncertainty in "
+    "predicting individuals and means illustrated with foliar chemistry and forest biomass.",
+}
 
 
 def render(template: str, **context: Any) -> str:
+    """Fill in one of the templates. A user's text in the context is escaped."""
     return _environment().get_template(template).render(**context)
 
 
@@ -75,142 +48,206 @@ def render(template: str, **context: Any) -> str:
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
-        bytecode_cache=TemplateCache(),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {f.__name__: f for f in (words.rounded, words.two_digits, words.percent, tick_label)}
+    environment.filters |= {f.__name__: f for f in (words.rounded, words.two_digits, words.percent, charts.tick_label)}
     environment.tests["finite"] = math.isfinite
-    environment.globals |= {"words": words, "palette": palette, "Axis": Axis}
+    environment.globals |= {"words": words, "palette": charts, "Axis": charts.Axis}
     return environment
 
 
-def comparison_page(run: Run, comparison: pd.DataFrame, parameters: pd.DataFrame) -> str:
-    compared = main_rows.compared_rows(comparison)
-    return render(
-        "comparison.html",
-        as_image=figures.as_image,
-        run=run,
-        rows=compared,
-        differences=words.differences(comparison),
-        intervals=figures.interval_figure(compared, "method"),
-        clouds=[figures.clouds_figure(draws) for _, draws in parameters.groupby("quantity", sort=False)],
-    )
-
-
-def validation_page(
-    run: Run,
-    validation: pd.DataFrame,
-    coverage: pd.DataFrame,
-    bias: pd.DataFrame,
-    ranking: pd.DataFrame,
-    cases: pd.DataFrame,
-    verdict: pd.DataFrame,
-    single_trees: pd.DataFrame,
-) -> str:
-    options = ValidateOptions.of_run(run)
-    validation, coverage, bias = (validation_words.reported_rows(t, verdict) for t in (validation, coverage, bias))
-    by_quantity = validation.groupby("quantity", sort=False)
-    return render(
-        "validation.html",
-        as_image=figures.as_image,
-        run=run,
-        options=options,
-        held_out=run.get("held_out", options.hold_out),
-        coverage=coverage,
-        bias=bias,
-        ranking=ranking,
-        cases=validation_words.further_cases(cases, verdict),
-        case_words=validation_words.CASE_WORDS,
-        audits=[
-            (row, validation_words.verdict_sentences(row, options), figures.tree_errors_figure(single_trees, row))
-            for _, row in verdict.iterrows()
-        ],
-        sentences=validation_words.validation_sentences(coverage, verdict, options, brief=True),
-        figures={name: figures.calibration_figure(p) if p["group"].nunique() > 1 else None for name, p in by_quantity},
-    )
-
-
-def plan_page(run: Run, forecasts: pd.DataFrame, detectable: pd.DataFrame, to_fell: pd.DataFrame) -> str:
-    options, figure = PlanOptions.of_run(run), figures.plan_figure(forecasts)
-    return render(
-        "plan.html",
-        as_image=figures.as_image,
-        run=run,
-        options=options,
-        forecasts=forecasts,
-        detectable=detectable,
-        to_fell=to_fell,
-        figure=figure,
-    )
-
-
-def estimate_page(
-    run: Run,
-    estimates: pd.DataFrame,
-    budget: pd.DataFrame,
-    half_widths: pd.DataFrame,
-    extrapolation: pd.DataFrame,
-    scales: pd.DataFrame,
-) -> str:
-    options = SurveyOptions.of_run(run)
+def estimate_page(result: "Estimate") -> str:
+    """The report of `estimate` and `change`."""
+    estimates = result.estimates
+    options = SurveyOptions.of_run(result.run)
     whole = main_rows.whole_rows(estimates)
+    first = whole.iloc[0]
+    every_statistic = main_rows.of_the_whole(main_rows.headline_rows(estimates))
     domains = main_rows.domain_rows(estimates)
-    first, largest = whole.iloc[0], domains[: main_rows.MOST_DOMAINS]
-    of_whole = main_rows.whole_budget(budget, estimates)
-    widths = half_widths.merge(whole[["quantity", "statistic"]])
-    shown = main_rows.of_the_whole(main_rows.headline_rows(estimates))
-    methods = methods_paragraph(run, options, first["n_plots"])
+    largest = domains[: main_rows.MOST_DOMAINS]
+    budget = main_rows.whole_budget(result.budget, estimates)
+    widths = result.half_widths.merge(whole[["quantity", "statistic"]])
+    methods = _methods_paragraph(result.run, options, first["n_plots"])
     return render(
         "estimate.html",
-        methods=methods,
-        references=references(methods),
-        scales=scales,
-        scales_chart=None if scales.empty else scales_chart(scales),
-        run=run,
+        run=result.run,
+        findings=result.findings,
         options=options,
-        design=words.design(run),
         first=first,
-        largest_source=words.largest_source(budget, first),
-        whole=pd.concat([shown, as_co2e(shown)]),
-        budget=main_rows.budget_of(of_whole[of_whole["variance"] != 0], first),
-        budget_chart=None if of_whole.empty else budget_chart(of_whole),
-        widths=widths.set_index(["quantity", "assumption", "level"])["half_width_pct"].unstack([1, 2], sort=False),
+        beside_the_answer=words.beside_the_answer(result.run, result.budget, first),
+        whole=pd.concat([every_statistic, as_co2e(every_statistic)]),
         period=main_rows.period_rows(estimates),
-        parts=main_rows.parts_by_domain(estimates, largest["domain"]),
+        budget=main_rows.budget_of(budget[budget["variance"] != 0], first),
+        budget_chart=None if budget.empty else charts.budget_chart(budget),
+        scales=result.scales,
+        scales_chart=None if result.scales.empty else charts.scales_chart(result.scales),
+        widths=widths.set_index(["quantity", "assumption", "level"])["half_width_pct"].unstack([1, 2], sort=False),
         domains=largest,
         n_domains=len(domains),
-        domain_chart=None if largest.empty else interval_chart(largest),
-        extrapolation=main_rows.of_the_whole(extrapolation),
+        domain_chart=None if largest.empty else charts.interval_chart(largest),
+        components=main_rows.parts_by_domain(estimates, largest["domain"]),
+        extrapolation=main_rows.of_the_whole(result.extrapolation),
+        methods=methods,
+        references=[entry for citation, entry in _REFERENCES.items() if citation in methods],
     )
 
 
-_MOST_INPUTS, _MOST_ROWS = 15, 60
+def _methods_paragraph(run: dict[str, Any], options: SurveyOptions, n_plots: int) -> str:
+    """A paragraph on the methods, fit for a paper, from the record of a run."""
+    sentences = [f"The inventory of {count(n_plots, 'plot')} was taken as {run['design_in_words']}."]
+    if run["command"] == "change":
+        sentences.append(
+            "Change is the difference between each plot's two visits, per year and over the whole period. The notes "
+            "say how any trees were treated that were missed, were measured at a new height or changed subplot."
+        )
+    sentences += _of_model(run, options) if run["fit"] else ["Values were totalled as given, with sampling error only."]
+    if run["roots"]:
+        sentences.append(f"Roots were added by {run['roots']}, with any error of that drawn once for each draw.")
+    sampling = "" if run["design"] == "census" else ", with Student's t for sampling error"
+    sentences.append(f"Intervals are {words.percent(options.level)}{sampling}.")
+    sentences.append(f"The software was bayes-allometry {run['versions']['bayes-allometry']}.")
+    return " ".join(filter(None, sentences))
 
 
-def inputs_figure(ranked: pd.DataFrame) -> Figure:
-    shown = ranked[:_MOST_INPUTS]
-    figure, axes = figures.rows_figure(list(shown["input"]) or [""], "Share of the variance (%)")
-    bars = axes.barh(range(len(shown)), 100 * shown["share"], color=BLUE)
-    axes.bar_label(bars, fmt="{:.1f}", padding=3, fontsize=8)
-    return figure
+def _of_model(run: dict[str, Any], options: SurveyOptions) -> list[str]:
+    """The paragraph's sentences on the fit, and on how its errors were propagated."""
+    fit = run["fit"]
+    sentences = [
+        f"Trees were predicted with the model '{fit['model']}', using {words.METHOD_WORDS[fit['method']]}.",
+        fit["convergence"],
+    ]
+    if run["learnt"]:
+        sentences.append(
+            f"Missing values of {listing(run['learnt'])} were drawn given those measured in the inventory, with "
+            "effects of site, plot and species."
+        )
+    if run["sites_by_distance"]:
+        sentences.append("The errors of sites were correlated by the distance between them.")
+    if not run["sources"]:
+        return [*sentences, "No source of model uncertainty was switched on."]
+    sentences.append(
+        f"The sources of model uncertainty were {listing(run['sources'])}. In each of {options.draws:,} draws, "
+        "errors that trees share were drawn once, and the others once for each tree (Yanai et al. 2024)."
+    )
+    if MEASUREMENT.name in run["sources"]:
+        measured = listing(fit["measurement_errors"], 20) or "the trees that have errors of their own"
+        sentences.append(f"Errors of measurement were drawn for {measured}.")
+    else:
+        sentences.append("Measurements were taken as exact.")
+    if run["command"] == "change":
+        sentences.append(
+            "Shared errors are the same at both visits, as are a tagged tree's residuals, and any errors of "
+            "measurement are drawn anew (Holdaway et al. 2014)."
+        )
+    correction = ", less the trees' own errors, which that counts twice (Fortin et al. 2018)"
+    sentences.append(
+        "The variance is the mean design variance plus the variance between draws (Westfall et al. 2025)"
+        f"{correction if options.combine == 'corrected' else ''}."
+    )
+    return sentences
 
 
-def emissions_page(
-    run: Run, emissions: pd.DataFrame, budget: pd.DataFrame, areas: pd.DataFrame, stocks: pd.DataFrame
-) -> str:
-    ranked = emissions_words.ranked_inputs(emissions, budget)
+def comparison_page(result: "Comparison") -> str:
+    """The report of `compare`."""
+    from . import figures
+
+    compared = main_rows.compared_rows(result.comparison)
+    return render(
+        "comparison.html",
+        run=result.run,
+        findings=result.findings,
+        as_image=figures.as_image,
+        rows=compared,
+        differences=words.differences(result.comparison),
+        intervals=figures.interval_figure(compared, "method"),
+        clouds=[figures.clouds_figure(draws) for _, draws in result.parameters.groupby("quantity", sort=False)],
+    )
+
+
+def validation_page(result: "Validation") -> str:
+    """The report of `validate`."""
+    from . import figures, validation_words
+
+    options = ValidateOptions.of_run(result.run)
+    verdict = result.verdict
+    coverage = validation_words.reported_rows(result.coverage, verdict)
+    totals = validation_words.reported_rows(result.validation, verdict)
+    audits = [
+        (row, validation_words.verdict_sentences(row, options), figures.tree_errors_figure(result.single_trees, row))
+        for _, row in verdict.iterrows()
+    ]
+    calibration = {
+        quantity: figures.calibration_figure(rows) if rows["group"].nunique() > 1 else None
+        for quantity, rows in totals.groupby("quantity", sort=False)
+    }
+    return render(
+        "validation.html",
+        run=result.run,
+        findings=result.findings,
+        as_image=figures.as_image,
+        options=options,
+        held_out=result.run["held_out"],
+        sentences=validation_words.validation_sentences(coverage, verdict, options, brief=True),
+        audits=audits,
+        ranking=result.ranking,
+        figures=calibration,
+        coverage=coverage,
+        cases=validation_words.further_cases(result.cases, verdict),
+        case_words=validation_words.CASE_WORDS,
+        bias=validation_words.reported_rows(result.bias, verdict),
+    )
+
+
+def plan_page(result: "Plan") -> str:
+    """The report of `plan`."""
+    from . import figures
+
+    return render(
+        "plan.html",
+        run=result.run,
+        findings=result.findings,
+        as_image=figures.as_image,
+        options=PlanOptions.of_run(result.run),
+        figure=figures.plan_figure(result.forecasts),
+        forecasts=result.forecasts,
+        to_fell=result.to_fell,
+        detectable=result.detectable,
+    )
+
+
+def emissions_page(result: "Emissions") -> str:
+    """The report of `emissions`."""
+    from . import accounting_words, figures
+
+    ranked = accounting_words.ranked_inputs(result.emissions, result.budget)
+    by_domain = result.emissions.query("domain != 'all'")
     return render(
         "emissions.html",
+        run=result.run,
+        findings=result.findings,
         as_image=figures.as_image,
-        run=run,
-        answers=emissions_words.answers(emissions, budget),
-        emissions=pd.concat([emissions.query("domain == 'all'"), emissions.query("domain != 'all'")[:_MOST_ROWS]]),
+        answers=accounting_words.answers(result.emissions, result.budget),
+        emissions=pd.concat([result.emissions.query("domain == 'all'"), by_domain[:_MOST_ROWS]]),
         ranked=ranked,
-        figure=None if ranked.empty else inputs_figure(ranked),
-        areas=areas[:_MOST_ROWS],
-        stocks=stocks[:_MOST_ROWS],
-        is_cut=max(len(emissions.query("domain != 'all'")), len(areas), len(stocks)) > _MOST_ROWS,
+        figure=None if ranked.empty else figures.inputs_figure(ranked),
+        areas=result.areas[:_MOST_ROWS],
+        stocks=result.stocks[:_MOST_ROWS],
+        is_cut=max(len(by_domain), len(result.areas), len(result.stocks)) > _MOST_ROWS,
+    )
+
+
+def deduction_page(result: "Deduction") -> str:
+    """The report of `deduct`."""
+    from . import accounting_words
+
+    return render(
+        "deductions.html",
+        run=result.run,
+        findings=result.findings,
+        table=result.deductions,
+        rules=accounting_words.rules_of(result.run),
+        said=accounting_words,
     )

@@ -7,11 +7,11 @@ from scipy import special
 
 from ..evaluation.audit import FEWEST_TREES, TOO_FEW, WITHIN_TOLERANCE
 from ..evaluation.cases import FEW_HEIGHTS, MOST_SMALL_TREES
-from ..findings import Option, count, spelled
+from ..findings import count, spell
 from ..options.commands import ValidatedCase, ValidateOptions
 from .words import percent, rounded
 
-_DOMINANT_SHARE = 1 / 3
+_DOMINANT_SHARE = 1 / 3  # of the predicted total: a site or tree with more is pointed out
 CASE_WORDS: dict[ValidatedCase, str] = {
     "as_given": "the trees as the tables have them",
     "every_height": "only the trees that have a height",
@@ -28,11 +28,12 @@ CASE_WORDS: dict[ValidatedCase, str] = {
 
 
 def refitted_rows(table: pd.DataFrame, verdict: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the models that were refitted, which have no verdict."""
     return table[~table["model"].isin(verdict["model"])] if len(verdict) else table
 
 
 def reported_rows(table: pd.DataFrame, verdict: pd.DataFrame) -> pd.DataFrame:
-    """A published equation is drawn by each method, and reported by that of its verdict."""
+    """The rows to report. A published equation is drawn by each method, and reported by that of its verdict."""
     if verdict.empty:
         return table
     method = table["model"].map(dict(zip(verdict["model"], verdict["method"], strict=True)))
@@ -40,7 +41,7 @@ def reported_rows(table: pd.DataFrame, verdict: pd.DataFrame) -> pd.DataFrame:
 
 
 def further_cases(cases: pd.DataFrame, verdict: pd.DataFrame) -> pd.DataFrame:
-    """Without the models and methods for which only the trees as given were scored."""
+    """The scores by case, without the models and methods for which only the trees as given were scored."""
     if cases.empty:
         return cases
     return reported_rows(cases[cases.duplicated(["quantity", "model", "method"], keep=False)], verdict)
@@ -49,11 +50,13 @@ def further_cases(cases: pd.DataFrame, verdict: pd.DataFrame) -> pd.DataFrame:
 def validation_sentences(
     coverage: pd.DataFrame, verdict: pd.DataFrame, options: ValidateOptions, brief: bool = False
 ) -> list[str]:
-    """Each verdict, with the findings on the first quantity unless `brief`. Then the coverage of refitted models."""
+    """Each verdict, with the reasons for the first quantity's unless `brief`, and the coverage of refitted models."""
     sentences = []
     for _, row in verdict.iterrows():
         headline, *reasons = verdict_sentences(row, options)
-        sentences += [headline, *(() if brief or row["quantity"] != verdict["quantity"].iloc[0] else reasons)]
+        sentences.append(headline)
+        if not brief and row["quantity"] == verdict["quantity"].iloc[0]:
+            sentences += reasons
     refitted = refitted_rows(coverage, verdict)
     for _, row in refitted[refitted["level"] == options.level].iterrows():
         if row["quantity"] == refitted["quantity"].iloc[0]:
@@ -67,20 +70,12 @@ def validation_sentences(
 
 
 def verdict_sentences(row: pd.Series, options: ValidateOptions) -> list[str]:
-    """The verdict, and then the findings behind it."""
-    level, n_trees, n_groups = percent(row["level"]), row["n_trees"], row["n_groups"]
-    groups, units = f"{n_groups:,} {_plural(row['grouping'])}", f"{row['n_units']:,} {_plural(row['sampling_unit'])}"
+    """One row's verdict, and then the reasons for it."""
+    level = percent(row["level"])
+    n_trees, n_groups = row["n_trees"], row["n_groups"]
     sentences = [_headline(row, options)]
     if math.isfinite(row["bias_lower_pct"]):
-        sentences.append(
-            f"The interval of the bias comes from the scatter among the {units}, and not from the fit's errors."
-            if n_groups > 1
-            else f"The interval of the bias comes from the scatter among the {units}, so it is of their forest alone."
-        )
-        if row["largest_unit_share"] > max(_DOMINANT_SHARE, 2 / row["n_units"]):
-            sentences[-1] += f" One of them is {row['largest_unit_share']:.0%} of the predicted total, which widens it."
-        if n_groups > 1 and row["verdict"] == TOO_FEW:
-            sentences[-1] += f" To test one of them alone, choose its rows with {spelled(str(Option('where')))}."
+        sentences.append(_basis_of_interval(row))
     spread = (row["upper"] - row["lower"]) / 4
     observed, estimate, lower, upper = (rounded(row[c], spread) for c in ("observed", "estimate", "lower", "upper"))
     sentences.append(
@@ -94,11 +89,25 @@ def verdict_sentences(row: pd.Series, options: ValidateOptions) -> list[str]:
     )
     if n_groups > 1:
         held = round(row["group_coverage"] * n_groups)
+        groups = f"{n_groups:,} {_plural(row['grouping'])}"
         sentences.append(
             f"They hold the totals of {held:,} of the {groups} ({row['group_coverage']:.0%}), which is "
             f"{_against_chance(held, n_groups, row['level'])}."
         )
     return sentences
+
+
+def _basis_of_interval(row: pd.Series) -> str:
+    """Where the interval of the bias comes from, and so what it is an interval of."""
+    has_groups = row["n_groups"] > 1
+    units = f"{row['n_units']:,} {_plural(row['sampling_unit'])}"
+    text = f"The interval of the bias comes from the scatter among the {units}"
+    text += ", and not from the fit's errors." if has_groups else ", so it is of their forest alone."
+    if row["largest_unit_share"] > max(_DOMINANT_SHARE, 2 / row["n_units"]):
+        text += f" One of them is {row['largest_unit_share']:.0%} of the predicted total, which widens it."
+    if has_groups and row["verdict"] == TOO_FEW:
+        text += f" To test one of them alone, choose its rows with {spell('where')}."
+    return text
 
 
 def _headline(row: pd.Series, options: ValidateOptions) -> str:
@@ -124,10 +133,15 @@ def _plural(column: str) -> str:
 
 
 def _signed(pct: float) -> str:
-    return "unknown" if math.isnan(pct) else "over +1,000%" if pct > 1000 else f"{pct:+.{1 if abs(pct) < 20 else 0}f}%"
+    if math.isnan(pct):
+        return "unknown"
+    if pct > 1000:
+        return "over +1,000%"
+    return f"{pct:+.1f}%" if abs(pct) < 20 else f"{pct:+.0f}%"
 
 
 def _against_chance(held: int, n: int, level: float) -> str:
+    """How `held` of `n` totals compares with the level, by a two-sided binomial test at 5%."""
     if special.bdtr(held, n, level) < 0.025:
         return "too few"
     is_too_many = special.bdtrc(held - 1, n, level) < 0.025

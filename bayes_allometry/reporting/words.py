@@ -12,7 +12,6 @@ from ..findings import count, listing
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import INTERACTION, BudgetLine
-from ..survey.named_designs import DESCRIPTIONS
 
 METHOD_WORDS = {
     "bayes": "the posterior of the model, whose effects of site and species, if any, are drawn afresh for new ones",
@@ -35,14 +34,9 @@ ASSUMPTION_WORDS = {
     "corrected": ("The rule 'corrected'", "without counting single trees' errors in both sampling and model variance"),
     "rubin": ("The rule 'rubin'", "with sampling and model variance simply added"),
 }
-_CAUTIONS = {
-    "as_random": "The sampling error is from neighbouring plots. Taken as a random sample, the grid gives {}.",
-    "one_site": "Plots have sites of their own, so their errors largely cancel. If the plots are of one forest, "
-    "leave out the column 'site': that gives {}.",
-    "another_forest": "Felled trees that name no site are taken as a sample of this very forest. If they are from "
-    "another, expect {}, and name their site in a column 'site'.",
-}
 _PLAIN_NAMES = {"agb": "aboveground biomass (agb)"}
+_MOST_TO_FELL = 10
+_ALIKE = 1.25  # two SEs are said to agree if neither is more than this many times the other
 
 
 def rounded(value: float, se: float) -> str:
@@ -58,80 +52,83 @@ def rounded(value: float, se: float) -> str:
 
 
 def two_digits(value: float) -> str:
-    """For a measure of uncertainty, whose third digit is Monte Carlo noise."""
+    """A measure of uncertainty to two digits, as its third is Monte Carlo noise."""
     return rounded(value, abs(value))
 
 
 def percent(level: float) -> str:
+    """A probability in per cent, as in '95%'."""
     return f"{100 * level:g}%"
 
 
 def interval(row: pd.Series) -> str:
+    """The limits of a row of estimates, as in '99 to 151'."""
     return f"{rounded(row['lower'], row['se_total'])} to {rounded(row['upper'], row['se_total'])}"
 
 
 def answer(row: pd.Series) -> str:
-    """One line, for a terminal or a list."""
-    return f"{row['quantity']}{', annual change' if _is_change(row) else ''}: {_amount(row)}"
+    """A row of estimates as one line, for a terminal or a list."""
+    name = f"{row['quantity']}, annual change" if is_change(row) else row["quantity"]
+    return f"{name}: {_amount(row)}"
 
 
 def sentence(row: pd.Series) -> str:
     """The answer as a report opens with it."""
     name = _PLAIN_NAMES.get(row["quantity"], row["quantity"])
-    if _is_change(row):
+    if is_change(row):
         return f"The forest's {name} changes by {_amount(row)}."
     return f"The forest's {name} {'totals' if row['statistic'] == 'total' else 'averages'} {_amount(row)}."
 
 
-def parts_cells(parts: pd.DataFrame) -> list[list[str]]:
-    """Each domain and its parts of a change, all to the third digit of the largest, so that they are seen to add up."""
-    step = float(parts.abs().to_numpy().max()) / 10
-    return [[str(domain), *(rounded(value, step) for value in row)] for domain, row in parts.iterrows()]
+def component_cells(components: pd.DataFrame) -> list[list[str]]:
+    """Each domain and its components of change, all to the third digit of the largest, so that they add up."""
+    step = float(components.abs().to_numpy().max()) / 10
+    return [[str(domain), *(rounded(value, step) for value in row)] for domain, row in components.iterrows()]
 
 
-def caution(reading: str, row: pd.Series) -> str:
-    """Why the answer may be too sure, with the answer by another reading of the sites or the design."""
-    return _CAUTIONS[reading].format(_amount(row))
+def beside_the_answer(run: Mapping[str, Any], budget: pd.DataFrame, answer_row: pd.Series) -> list[str]:
+    """The lines under the answer: the assumptions that it rests on, its largest source, and what would narrow it."""
+    return list(filter(None, [*run["beside_the_answer"], _largest_source(budget, answer_row), run["next_steps"]]))
 
 
-def design(run: Mapping[str, Any]) -> str:
-    """The first release recorded only the design's name."""
-    return str(run.get("design_in_words") or DESCRIPTIONS[run["design"]])
-
-
-def _is_change(row: pd.Series) -> bool:
+def is_change(row: pd.Series) -> bool:
+    """True if a row of estimates is of an annual change."""
     return bool(row["statistic"].endswith("year"))
 
 
 def _amount(row: pd.Series) -> str:
+    """The estimate with its unit, its interval and, for a stock, its half-width."""
     value = f"{rounded(row['estimate'], row['se_total'])} {row['unit']}".strip()
     if not row["se_total"] > 0:
         return value
     width = ""
-    if row["estimate"] and not _is_change(row):
+    if row["estimate"] and not is_change(row):
         width = f", \N{PLUS-MINUS SIGN}{two_digits(50 * (row['upper'] - row['lower']) / abs(row['estimate']))}%"
     return f"{value} ({percent(row['level'])} interval {interval(row)}{width})"
 
 
-def largest_source(budget: pd.DataFrame, row: pd.Series) -> str:
+def _largest_source(budget: pd.DataFrame, row: pd.Series) -> str:
+    """A sentence on the source with the most variance in a row of estimates, if it has a budget."""
     parts = budget_of(budget, row).dropna()
     parts = parts[parts["source"] != INTERACTION.name]
     if parts.empty:
         return ""
     largest = parts.iloc[int(parts["variance"].argmax())]
     source, quantity = BudgetLine.labelled(largest["source"])
+    name = f"{source.name} ({quantity})" if quantity else source.name
     return (
-        f"The largest source of uncertainty in {row['quantity']} is {source.name}{f' ({quantity})' if quantity else ''}"
-        f", with {min(largest['share'], 1):.0%} of the variance: {source.meaning}."
+        f"The largest source of uncertainty in {row['quantity']} is {name}, with {min(largest['share'], 1):.0%} of the "
+        f"variance: {source.meaning}."
     )
 
 
 def felling_advice(to_fell: pd.DataFrame) -> str:
-    """Of the regression whose trees tell most, the first ten by species."""
+    """A sentence on the best trees to fell, by species, for the regression whose trees would tell most."""
     if to_fell.empty:
         return ""
     shares = to_fell["share_of_model_variance_removed"]
-    best = to_fell[(to_fell["measured"] == to_fell["measured"].iloc[int(shares.argmax())]) & (to_fell["order"] <= 10)]
+    best_regression = to_fell["measured"].iloc[int(shares.argmax())]
+    best = to_fell[(to_fell["measured"] == best_regression) & (to_fell["order"] <= _MOST_TO_FELL)]
     kinds = []
     for species, dbh in best.groupby("species", sort=False)["dbh_cm"]:
         sizes = " to ".join(dict.fromkeys(f"{size:.0f}" for size in dbh.agg(["min", "max"]).dropna()))
@@ -154,22 +151,25 @@ def equation(fit: FittedModel, quantity: str) -> str:
     n = fit.equations[quantity].n_trees
     units = [(name, fit.model.quantities[name].unit.symbol) for name in (quantity, *regression.inputs)]
     stated = ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol)
-    basis = count(n, "record" if regression.is_trait else "tree") if n else "no data"
+    basis = count(n, "record" if regression.is_trait else "tree")
     if regression.published is not None and fit.equations[quantity].rows is None:
         basis = f"published, from {basis}" if n else "published"
+    elif not n:
+        basis = "no data"
     formula = "" if regression.is_trait else f" = {regression.formula}"
-    errors = f"{regression.family.name} errors" + (
-        f" with SD {regression.sd_formula}" if regression.sd.op != "name" else ""
-    )
+    errors = f"{regression.family.name} errors"
+    if regression.sd.op != "name":
+        errors += f" with SD {regression.sd_formula}"
     return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, errors, basis]))})"
 
 
 def with_unit(fit: FittedModel, quantity: str) -> str:
+    """A quantity's name with its unit, as in 'dbh (cm)'."""
     return f"{quantity} ({fit.model.quantities[quantity].unit.symbol or 'no unit'})"
 
 
 def written_out(fit: FittedModel, parameters: pd.DataFrame) -> str:
-    """From one quantity's rows of the summary: a line with its formula in numbers, and the sizes that it has seen."""
+    """A line with one quantity's formula in numbers and the sizes that it has seen, from its rows of the summary."""
     quantity = parameters["quantity"].iloc[0]
     general = parameters[parameters["group"] == ""]
     regression = fit.model.regression(quantity)
@@ -184,12 +184,14 @@ def written_out(fit: FittedModel, parameters: pd.DataFrame) -> str:
 
 
 def cell(value: object) -> str:
+    """A value of a harvest row, as a table shows it."""
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return "unnamed" if str(value).startswith(ANONYMOUS) else str(value)
 
 
 def verdict(fit: FittedModel) -> str:
+    """A sentence on whether the sampler converged. It is empty if no sampler ran."""
     checks = [equation.convergence for equation in fit.equations.values() if equation.convergence]
     if not checks:
         return ""
@@ -201,54 +203,75 @@ def verdict(fit: FittedModel) -> str:
     )
 
 
+def describe_fit(fit: FittedModel) -> dict[str, Any]:
+    """What the record of a run keeps of its fit."""
+    return {
+        "model": fit.model.name,
+        "method": fit.method,
+        "converged": fit.converged,
+        "convergence": verdict(fit),
+        "equations": [equation(fit, name) for name in fit.model.upstream(fit.model.outputs) if name in fit.equations],
+        "measurement_errors": list(fit.model.errors),
+    }
+
+
 def differences(comparison: pd.DataFrame) -> list[str]:
-    """Why the methods' intervals differ, from their own figures."""
+    """Sentences on why the methods' intervals differ, from their own figures."""
     rows = compared_rows(comparison).set_index("method")
-    se, found = (100 * rows["se_model"] / rows["estimate"]).to_dict(), []
+    se = (100 * rows["se_model"] / rows["estimate"]).to_dict()  # in per cent, by method
     pooled = [method for method in ("bayes_pooled", "bootstrap", "mvn", "delta") if se.get(method, 0) > 0]
+    sentences = []
     if len(pooled) > 1:
-        low = min(se[method] for method in pooled)
-        high = max(se[method] for method in pooled)
-        why = (
-            "They agree, as they should: all take the felled trees as independent, and as a sample of this forest."
-            if high < 1.25 * low
-            else "All take the felled trees as independent. They differ because only the posterior allows for an "
-            "uncertain residual SD, only the bootstrap for errors unlike those assumed, and because their traits "
-            "and species' equations are estimated differently. That matters most in a small harvest."
-        )
-        span = " to ".join(dict.fromkeys(f"{value:.1f}%" for value in (low, high)))
-        found.append(f"{listing(pooled)} give model SEs of {span} of the estimate. {why}")
+        sentences.append(_of_pooled(se, pooled))
     if pooled and "bootstrap_site" in se:
-        found.append(
+        sentences.append(
             f"bootstrap_site gives {se['bootstrap_site']:.1f}%. Where the harvest names enough sites, it resamples "
             "them whole. That shows how well the average site is known, but not how far this forest may be from that "
             "average."
         )
     if pooled and "bayes" in se:
-        ratio = se["bayes"] / se[pooled[0]]
-        shift = 100 * (rows["estimate"]["bayes"] / rows["estimate"][pooled[0]] - 1)
-        why = (
-            "It adds the error that all trees of a new site or species share, which no number of trees averages away."
-            if ratio > 1.25
-            else "The harvest has seen this forest's sites and species, or names none, so there is little to add."
-        )
-        found.append(f"bayes gives {se['bayes']:.1f}%, {ratio:.1f} times that of {pooled[0]}. {why}")
-        found.append(
-            f"The estimate of bayes differs from that of {pooled[0]} by {shift:+.1f}%, as it weighs sites and "
-            "species, and not only trees."
-        )
+        sentences += _of_bayes(se, rows["estimate"], pooled[0])
     if "mixed" in se:
-        found.append(_of_mixed(se))
+        sentences.append(_of_mixed(se))
     if "sampling_only" in se:
-        found.append("sampling_only leaves the equations' error out altogether, as most inventories do.")
-    return found
+        sentences.append("sampling_only leaves the equations' error out altogether, as most inventories do.")
+    return sentences
+
+
+def _of_pooled(se: dict[Hashable, float], pooled: list[str]) -> str:
+    low = min(se[method] for method in pooled)
+    high = max(se[method] for method in pooled)
+    if high < _ALIKE * low:
+        why = "They agree, as they should: all take the felled trees as independent, and as a sample of this forest."
+    else:
+        why = (
+            "All take the felled trees as independent. They differ because only the posterior allows for an "
+            "uncertain residual SD, only the bootstrap for errors unlike those assumed, and because their traits "
+            "and species' equations are estimated differently. That matters most in a small harvest."
+        )
+    span = " to ".join(dict.fromkeys(f"{value:.1f}%" for value in (low, high)))
+    return f"{listing(pooled)} give model SEs of {span} of the estimate. {why}"
+
+
+def _of_bayes(se: dict[Hashable, float], estimates: pd.Series, other: str) -> list[str]:
+    ratio = se["bayes"] / se[other]
+    shift = 100 * (estimates["bayes"] / estimates[other] - 1)
+    if ratio > _ALIKE:
+        why = "It adds the error that all trees of a new site or species share, which no number of trees averages away."
+    else:
+        why = "The harvest has seen this forest's sites and species, or names none, so there is little to add."
+    return [
+        f"bayes gives {se['bayes']:.1f}%, {ratio:.1f} times that of {other}. {why}",
+        f"The estimate of bayes differs from that of {other} by {shift:+.1f}%, as it weighs sites and species, and not "
+        "only trees.",
+    ]
 
 
 def _of_mixed(se: dict[Hashable, float]) -> str:
     start = f"mixed gives {se['mixed']:.1f}%."
     if not se.get("bayes", 0) > 0:
         return f"{start} It has the model's effects of site and species, which the least-squares methods lack."
-    if 0.8 < se["mixed"] / se["bayes"] < 1.25:
+    if 1 / _ALIKE < se["mixed"] / se["bayes"] < _ALIKE:
         return f"{start} It has the effects that bayes has, and no priors, so here the priors add little."
     why = (
         "A few sites or species cannot rule out large differences between them, and the priors of bayes do."

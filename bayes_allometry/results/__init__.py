@@ -1,1 +1,1 @@
-"""What users hold: Fit, Estimate, Comparison, Validation and Plan."""
+"""What users hold: the fits and results that the public functions return, and the folders that store them."""

@@ -1,7 +1,4 @@
-"""The result of `deduct`.
-
-The result of `emissions`.
-"""
+"""The results of `deduct` and `emissions`."""
 
 import codecs
 from dataclasses import dataclass
@@ -11,10 +8,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from ..findings import InputError, Option
+from ..findings import InputError
 from ..io.files import PathLike, check_outputs, write_whole
-from ..reporting import accounting_words as deduction_words
-from ..reporting import accounting_words as emissions_words
+from ..reporting import accounting_words, pages
 from .base import Result, writer_of
 
 if TYPE_CHECKING:
@@ -29,6 +25,8 @@ class Deduction(Result):
     ----------
     run : dict
         The record of the run, with its ``notes`` and ``warnings``. ``rules`` has the content of each rule's file.
+    findings : list of Finding
+        The run's warnings and notes, each with its code.
     deductions : DataFrame
         For each ``rule`` that fits: ``uncertainty_pct``, ``deduction_pct`` and what is ``credited``, with
         ``uncertainty_all_sources_pct`` beside them, and the ``more_plots`` that would reach the next step.
@@ -54,34 +52,23 @@ class Deduction(Result):
         """
         record, table, page = paths = self._paths(folder)
         check_outputs(paths, ())
-        if (present := [path for path in paths if path.exists()]) and not _are_deductions(record, table):
-            raise InputError(
-                f"{present[0]} is not an earlier result of 'deduct', and would be lost. Move it, or choose another "
-                f"{Option('output')}."
-            )
+        present = [path for path in paths if path.exists()]
+        if present and not _are_deductions(record, table):
+            raise InputError("file-is-not-deductions", path=present[0])
         write_whole({record: writer_of(self.run), table: writer_of(self.deductions), page: writer_of(self._page())})
 
     def _page(self) -> str:
-        from ..reporting.pages import render
-
-        rules = deduction_words.rules_of(self.run)
-        return render("deductions.html", run=self.run, table=self.deductions, rules=rules, said=deduction_words)
+        return pages.deduction_page(self)
 
     def _lines(self) -> list[str]:
-        header, *cells = deduction_words.cells(self.deductions)
+        header, *cells = accounting_words.cells(self.deductions)
         table = pd.DataFrame(cells, columns=header).to_string(index=False)
-        return [deduction_words.headline(self.deductions), table, *self._by_rule(), deduction_words.DISCLAIMER]
-
-    def _by_rule(self) -> list[str]:
-        rules = deduction_words.rules_of(self.run)
-        return [
-            f"{name}: {deduction_words.next_step(row, rules[name])} {deduction_words.provenance(rules[name])}"
-            for name, (_, row) in zip(self.deductions["rule"], self.deductions.iterrows(), strict=True)
-        ]
+        by_rule = accounting_words.by_rule(self.deductions, self.run)
+        return [accounting_words.headline(self.deductions), table, *by_rule, accounting_words.DISCLAIMER]
 
 
 def _are_deductions(record: Path, table: Path) -> bool:
-    """A user's own file may have one of these names, and may even be an input of the result."""
+    """True if `deduct` wrote these files. A user's own may have the same name, and may even be an input."""
     if table.exists():
         return table.read_bytes().removeprefix(codecs.BOM_UTF8).startswith(b"rule,quantity,estimate,uncertainty_pct,")
     return record.exists() and b'"command": "deduct"' in record.read_bytes()
@@ -95,6 +82,8 @@ class Emissions(Result):
     ----------
     run : dict
         The record of the run: ``versions``, ``options``, ``command_line``, ``input_sha256``, ``notes``, ``warnings``.
+    findings : list of Finding
+        The run's warnings and notes, each with its code.
     emissions : DataFrame
         The ``reference``, ``monitoring`` and ``reduction`` in tCO2e a year, in all and by activity or transition.
     budget : DataFrame
@@ -123,14 +112,12 @@ class Emissions(Result):
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the inputs' shares of the variance: of the reduction, if there is one."""
-        from ..reporting.pages import inputs_figure
+        from ..reporting.figures import inputs_figure
 
-        return inputs_figure(emissions_words.ranked_inputs(self.emissions, self.budget))
+        return inputs_figure(accounting_words.ranked_inputs(self.emissions, self.budget))
 
     def _page(self) -> str:
-        from ..reporting.pages import emissions_page
-
-        return emissions_page(self.run, self.emissions, self.budget, self.areas, self.stocks)
+        return pages.emissions_page(self)
 
     def _lines(self) -> list[str]:
-        return emissions_words.answers(self.emissions, self.budget)
+        return accounting_words.answers(self.emissions, self.budget)

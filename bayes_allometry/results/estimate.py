@@ -1,14 +1,14 @@
 """The result of `estimate` and `change`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, get_args
 
 import pandas as pd
 import xarray as xr
 
 from ..estimation import main_rows
-from ..findings import InputError, Option, check_choice
-from ..reporting import words
+from ..findings import InputError, check_choice
+from ..reporting import pages, words
 from .base import Result
 
 if TYPE_CHECKING:
@@ -25,6 +25,8 @@ class Estimate(Result):
     ----------
     run : dict
         The record of the run: ``versions``, ``options``, ``command_line``, ``input_sha256``, ``notes``, ``warnings``.
+    findings : list of Finding
+        The run's warnings and notes, each with its code.
     estimates : DataFrame
         A row for each ``quantity``, ``domain`` and ``statistic``, with its ``estimate``, ``unit``, standard errors
         (``se_sampling``, ``se_model``, ``se_total``) and interval (``lower``, ``upper``).
@@ -63,8 +65,8 @@ class Estimate(Result):
     scales: pd.DataFrame
     learning: pd.DataFrame
     draws: xr.DataTree
-    to_fell: pd.DataFrame = field(default_factory=pd.DataFrame)
-    names: pd.DataFrame = field(default_factory=pd.DataFrame)
+    to_fell: pd.DataFrame
+    names: pd.DataFrame
 
     def plot(self, kind: PlotKind = "budget") -> "Figure":
         """A matplotlib figure.
@@ -77,35 +79,29 @@ class Estimate(Result):
         """
         from ..reporting import figures
 
-        check_choice(Option("kind"), kind, get_args(PlotKind))
+        check_choice("kind", kind, get_args(PlotKind))
         if kind in ("forest", "density"):
-            from ..reporting.draws_figures import density_figure, forest_figure
+            from ..reporting.arviz_figures import density_figure, forest_figure
 
             return (forest_figure if kind == "forest" else density_figure)(self.draws, self.estimates)
         if kind == "intervals":
-            whole, domains = main_rows.whole_rows(self.estimates)[:1], main_rows.domain_rows(self.estimates)
+            whole = main_rows.whole_rows(self.estimates)[:1]
+            domains = main_rows.domain_rows(self.estimates)
             figure = figures.interval_figure(pd.concat([whole, domains[: main_rows.MOST_DOMAINS]]))
             if len(domains) > main_rows.MOST_DOMAINS:
                 figure.suptitle(f"The {main_rows.MOST_DOMAINS} largest of {len(domains):,}", fontsize=10)
             return figure
         table = self.scales if kind == "scales" else main_rows.whole_budget(self.budget, self.estimates)
         if table.empty:
-            raise InputError(f"This result has no {kind} to plot: it needs a fit, and a budget other than 'none'.")
+            raise InputError("nothing-to-plot", kind=kind)
         return (figures.scales_figure if kind == "scales" else figures.budget_figure)(table)
 
     def _page(self) -> str:
-        from ..reporting.pages import estimate_page
-
-        return estimate_page(self.run, self.estimates, self.budget, self.half_widths, self.extrapolation, self.scales)
+        return pages.estimate_page(self)
 
     def _lines(self) -> list[str]:
         answers = [row for _, row in main_rows.whole_rows(self.estimates).iterrows()]
-        return [
-            *map(words.answer, answers),
-            *self.run.get("beside_the_answer", ()),
-            words.largest_source(self.budget, answers[0]),
-            *filter(None, [self.run.get("next_steps")]),
-        ]
+        return [*map(words.answer, answers), *words.beside_the_answer(self.run, self.budget, answers[0])]
 
     def _shown(self) -> tuple[pd.DataFrame, str]:
         return main_rows.of_the_whole(main_rows.headline_rows(self.estimates)), "quantity"

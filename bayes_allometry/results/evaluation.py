@@ -1,29 +1,21 @@
-"""The result of `check`.
+"""The results of `check`, `compare`, `plan` and `validate`."""
 
-The result of `compare`.
-
-The result of `plan`.
-
-The result of `validate`.
-"""
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..estimation import main_rows
+from ..findings import Finding, Findings
 from ..options.commands import ValidateOptions
-from ..reporting import validation_words, words
-from ..reporting.words import felling_advice
+from ..reporting import pages, words
 from .base import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+
+_STOPS = ("error", "question")
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,14 +31,8 @@ class Check:
     plots : DataFrame
         For each ``visit`` and ``plot``, its live ``n_trees``, ``stems_per_ha``, ``basal_area_m2_ha``, ``dbh_min_cm``
         and ``dbh_max_cm``. It is empty if a problem stops the reading.
-    problems : list of str
-        What would stop a run.
-    warnings : list of str
-        The doubts, each with the option that settles it.
-    notices : list of str
-        How the tables were read, where that could change a result.
-    notes : list of str
-        Those, and the routine notes.
+    findings : list of Finding
+        The warnings and notes, and then what would stop a run. The properties give their sentences.
 
     Examples
     --------
@@ -58,10 +44,37 @@ class Check:
     columns: pd.DataFrame
     codes: pd.DataFrame
     plots: pd.DataFrame
-    problems: list[str]
-    warnings: list[str]
-    notices: list[str]
-    notes: list[str]
+    findings: list[Finding]
+
+    @property
+    def problems(self) -> list[str]:
+        """What would stop a run, each with any advice on it."""
+        problems: list[str] = []
+        for finding in self.findings:
+            if finding.level in _STOPS:
+                problems.append(finding.message)
+            elif problems:
+                problems[-1] += f"\n{finding.message}"
+        return problems
+
+    @property
+    def warnings(self) -> list[str]:
+        """The doubts, each with the option that settles it."""
+        return self._before_problems().messages("warning")
+
+    @property
+    def notices(self) -> list[str]:
+        """How the tables were read, where that could change a result."""
+        return self._before_problems().messages("note", with_routine=False)
+
+    @property
+    def notes(self) -> list[str]:
+        """The notices, and the routine notes."""
+        return self._before_problems().messages("note")
+
+    def _before_problems(self) -> Findings:
+        """The findings that are neither a problem nor advice on one."""
+        return Findings(takewhile(lambda finding: finding.level not in _STOPS, self.findings))
 
     def __repr__(self) -> str:
         tables = [repr(table) for table in (self.columns, self.codes, self.plots) if len(table)]
@@ -77,6 +90,8 @@ class Comparison(Result):
     ----------
     run : dict
         The record of the run: ``versions``, ``options``, ``command_line``, ``input_sha256``, ``notes``, ``warnings``.
+    findings : list of Finding
+        The run's warnings and notes, each with its code.
     comparison : DataFrame
         The columns of `Estimate.estimates` for each ``method``, with the ``seconds`` that it took.
     parameters : DataFrame
@@ -100,9 +115,7 @@ class Comparison(Result):
         return figures.interval_figure(*self._shown())
 
     def _page(self) -> str:
-        from ..reporting.pages import comparison_page
-
-        return comparison_page(self.run, self.comparison, self.parameters)
+        return pages.comparison_page(self)
 
     def _lines(self) -> list[str]:
         return [f"{row['method']}, {words.answer(row)}" for _, row in self._shown()[0].iterrows()]
@@ -120,6 +133,8 @@ class Plan(Result):
     run : dict
         The record of the run: ``versions``, ``options``, ``command_line``, ``input_sha256``, ``notes``, ``warnings``.
         ``advice`` says in words how to reach the target.
+    findings : list of Finding
+        The run's warnings and notes, each with its code.
     forecasts : DataFrame
         The ``half_width`` to expect with ``more_plots``, ``more_felled`` and ``more_heights``.
     detectable : DataFrame
@@ -134,7 +149,7 @@ class Plan(Result):
 
     forecasts: pd.DataFrame
     detectable: pd.DataFrame
-    to_fell: pd.DataFrame = field(default_factory=pd.DataFrame)
+    to_fell: pd.DataFrame
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the half-width against more plots, felled trees and heights."""
@@ -143,12 +158,10 @@ class Plan(Result):
         return figures.plan_figure(self.forecasts)
 
     def _page(self) -> str:
-        from ..reporting.pages import plan_page
-
-        return plan_page(self.run, self.forecasts, self.detectable, self.to_fell)
+        return pages.plan_page(self)
 
     def _lines(self) -> list[str]:
-        return [self.run["advice"], self.forecasts.to_string(index=False), felling_advice(self.to_fell)]
+        return [self.run["advice"], self.forecasts.to_string(index=False), words.felling_advice(self.to_fell)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -160,6 +173,8 @@ class Validation(Result):
     run : dict
         The record of the run: ``versions``, ``options``, ``command_line``, ``input_sha256``, ``notes``, ``warnings``.
         ``folds`` has each group's fold, and ``held_out`` the column whose classes were held out whole.
+    findings : list of Finding
+        The run's warnings and notes, each with its code.
     validation : DataFrame
         Each held-out group's ``observed`` total, with its ``estimate``, ``lower`` and ``upper``.
     coverage : DataFrame
@@ -190,15 +205,14 @@ class Validation(Result):
     coverage: pd.DataFrame
     bias: pd.DataFrame
     ranking: pd.DataFrame
-    # With defaults, so that the four tables of an earlier release still make a result.
-    cases: pd.DataFrame = field(default_factory=pd.DataFrame)
-    case_totals: pd.DataFrame = field(default_factory=pd.DataFrame)
-    verdict: pd.DataFrame = field(default_factory=pd.DataFrame)
-    single_trees: pd.DataFrame = field(default_factory=pd.DataFrame)
+    cases: pd.DataFrame
+    case_totals: pd.DataFrame
+    verdict: pd.DataFrame
+    single_trees: pd.DataFrame
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the first quantity: stated against real coverage, or for a fit each tree's error."""
-        from ..reporting import figures
+        from ..reporting import figures, validation_words
 
         if not validation_words.refitted_rows(self.coverage, self.verdict).size:
             return figures.tree_errors_figure(self.single_trees, self.verdict.iloc[0])
@@ -206,10 +220,9 @@ class Validation(Result):
         return figures.calibration_figure(self.validation[quantities == quantities.iloc[0]])
 
     def _page(self) -> str:
-        from ..reporting.pages import validation_page
-
-        tables = self.validation, self.coverage, self.bias, self.ranking, self.cases, self.verdict, self.single_trees
-        return validation_page(self.run, *tables)
+        return pages.validation_page(self)
 
     def _lines(self) -> list[str]:
-        return validation_words.validation_sentences(self.coverage, self.verdict, ValidateOptions.of_run(self.run))
+        from ..reporting.validation_words import validation_sentences
+
+        return validation_sentences(self.coverage, self.verdict, ValidateOptions.of_run(self.run))

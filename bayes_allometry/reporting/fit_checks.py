@@ -1,0 +1,148 @@
+"""An equation against its own harvest: what is amiss with it, and the bands of its curves."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..findings import Findings, threshold
+from ..fitting.diagnostics.predictive import HIGH_PARETO_K, Loo, Predictive, typical_trees
+from ..fitting.equation_table import GroupEquations
+from ..fitting.fitted_model import Equation, FittedModel
+from ..fitting.starting_values import as_values, curve
+from ..model.graph import Regression
+from ..model.priors import IDENTITY, LOG
+from ..numerics import even_shares
+
+_LIMITS = 0.025, 0.975
+_MOST_DRAWS = 2000
+_N_POINTS = 40  # along a group's curve
+_SIZES_FOR_DEGREE = 4, 15  # different sizes, to give another input a slope against size, and a curvature
+
+
+def check_equation(fit: FittedModel, fitted: Predictive, share_inside: float, loo: Loo | None) -> Findings:
+    """What is amiss with an equation. `share_inside` is the share of its rows in their own 95% intervals."""
+    findings = Findings()
+    if not fitted.regression.is_trait:
+        equation = fit.equations[fitted.regression.name]
+        _check_harvest(fitted.regression, equation, findings)
+        _check_residuals(fitted, share_inside, findings)
+        if loo is not None:
+            _check_influence(fitted, equation, loo, findings)
+    return findings
+
+
+def _check_harvest(regression: Regression, equation: Equation, findings: Findings) -> None:
+    """Report a harvest with too few trees or sites."""
+    if equation.n_trees < threshold("equation-has-few-trees", "fewest"):
+        findings.add("equation-has-few-trees", quantity=regression.name, n_trees=equation.n_trees)
+    sites = equation.levels("site")
+    if sites is None:
+        findings.add("equation-has-no-sites", quantity=regression.name, varies_by_site="site" in regression.groupings)
+        return
+    # An updated ready-made fit also rests on trees and sites that it does not list.
+    lists_all = equation.rows is not None and equation.n_trees <= round(equation.rows["weight"].sum())
+    has_few_sites = len(sites) < threshold("equation-has-few-sites", "fewest")
+    if has_few_sites and (lists_all or regression.published is not None):
+        findings.add("equation-has-few-sites", quantity=regression.name, n_sites=len(sites))
+
+
+def _check_residuals(fitted: Predictive, share_inside: float, findings: Findings) -> None:
+    """Report intervals that hold too few rows, rows that are far off, and a bias in the largest tenth of the trees."""
+    quantity = fitted.regression.name
+    n = len(fitted.rows)
+    chance_of_so_few = special.bdtr(round(share_inside * n), n, threshold("equation-intervals-too-narrow", "coverage"))
+    if chance_of_so_few < threshold("equation-intervals-too-narrow", "significance"):
+        findings.add("equation-intervals-too-narrow", quantity=quantity, share_inside=share_inside)
+
+    far_off = fitted.rows[np.abs(fitted.residuals) > threshold("equation-misses-rows", "sds")]
+    for table, rows in far_off.groupby("table", sort=False):
+        findings.add("equation-misses-rows", quantity=quantity, table=table, rows=rows["row"])
+
+    is_large = fitted.sizes >= np.quantile(fitted.sizes, 0.9)
+    bias = fitted.bias(is_large)
+    residuals = fitted.residuals[is_large]  # in SDs, so their sum has an SE of sqrt(n)
+    is_notable = abs(bias) > threshold("equation-biased-for-large-trees", "share")
+    is_sure = abs(residuals.sum()) > threshold("equation-biased-for-large-trees", "ses") * np.sqrt(len(residuals))
+    if is_notable and is_sure:
+        findings.add("equation-biased-for-large-trees", quantity=quantity, bias=bias)
+
+
+def _check_influence(fitted: Predictive, equation: Equation, loo: Loo, findings: Findings) -> None:
+    """Report trees with a high Pareto k, other than those that are nearly alone in their group."""
+    is_influential = fitted.is_joint & (loo.pareto_k > HIGH_PARETO_K)
+    for effect in equation.effects:
+        n_in_group = fitted.rows.groupby(effect.grouping)["observed"].transform("size").to_numpy()
+        is_influential &= n_in_group >= threshold("equation-has-influential-trees", "fewest_in_group")
+    if is_influential.sum() > threshold("equation-has-influential-trees", "share") * len(fitted.rows):
+        findings.add("equation-has-influential-trees", quantity=fitted.regression.name, n_trees=is_influential.sum())
+
+
+@dataclass(frozen=True)
+class Bands:
+    """An equation's curve along the sizes of trees, with the 95% limits of the curve and of one tree."""
+
+    sizes: np.ndarray  # (points,)
+    curves: np.ndarray  # (points, draws)
+    one_tree: np.ndarray  # (2, points)
+
+    @property
+    def median(self) -> np.ndarray:
+        """The curve itself, with the shape (points,)."""
+        return np.median(self.curves, axis=1)
+
+    @property
+    def curve(self) -> np.ndarray:
+        """The limits of the curve, with the shape (2, points)."""
+        return np.quantile(self.curves, _LIMITS, axis=1)
+
+
+def new_site_bands(fit: FittedModel, quantity: str) -> Bands:
+    """The bands for a site and species that the fit has not seen."""
+    along = Predictive(fit, quantity, typical_trees(fit, quantity))
+    return Bands(along.sizes, fit.model.regression(quantity).link.published(along.location), along.limits(0.95))
+
+
+def group_bands(regression: Regression, groups: GroupEquations, group: int, trees: pd.DataFrame) -> Bands:
+    """The bands for one species and site of the harvest, over the sizes of its trees.
+
+    The curve holds other inputs, such as height, at their trend against size. The band of one tree lets them vary as
+    they do: each draw is multiplied by a random tree's ratio of its own prediction to that at the trend.
+    """
+    size = regression.size
+    assert size is not None
+    draws = {
+        name: values[None, group, :: math.ceil(values.shape[1] / _MOST_DRAWS)] for name, values in groups.draws.items()
+    }
+    n_draws = next(iter(draws.values())).shape[1]
+
+    measured = {name: trees[name].to_numpy(float) for name in regression.inputs}
+    scale = LOG if measured[size].min() > 0 else IDENTITY
+    x = scale.sampled(measured[size])
+    margin = 0.1 if np.ptp(x) == 0 and scale == LOG else 0
+    along = np.linspace(x.min() - margin, x.max() + margin, _N_POINTS)
+    others = [name for name in measured if name != size]
+    of_curve = {size: scale.published(along)} | {name: _trend(x, measured[name], along) for name in others}
+    at_trend = measured | {name: _trend(x, measured[name], x) for name in others}
+
+    centre = {name: values.mean() for name, values in draws.items()}
+    random = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        found = curve(regression, draws, as_values({name: values[:, None] for name, values in of_curve.items()}))
+        actual, typical = (curve(regression, centre, as_values(inputs)).mean.plain for inputs in (measured, at_trend))
+        ratios = np.nan_to_num(np.atleast_1d(actual / typical), nan=1)
+        location = np.broadcast_to(found.location, (_N_POINTS, n_draws))
+        shares = random.permutation(even_shares(n_draws))  # the same at all sizes, so that the band is smooth
+        scattered = regression.family.distribution(location, found.sd.plain).ppf(shares)
+    one_tree = regression.link.published(scattered) * random.choice(ratios, n_draws)
+    return Bands(of_curve[size], regression.link.published(location), np.quantile(one_tree, _LIMITS, axis=1))
+
+
+def _trend(x: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """A least-squares polynomial in x of the values, or of their logarithms if all are positive, at these points."""
+    scale = LOG if values.min() > 0 else IDENTITY
+    n_terms = 1 + sum(len(np.unique(x)) >= fewest for fewest in _SIZES_FOR_DEGREE)
+    coefficients = np.linalg.lstsq(np.vander(x, n_terms), scale.sampled(values))[0]
+    return np.asarray(scale.published(np.vander(at, n_terms) @ coefficients))

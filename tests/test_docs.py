@@ -54,6 +54,7 @@ def run(command, folder):
 
 
 @pytest.mark.parametrize("page", BLOCKS)
+@pytest.mark.slow
 def test_every_code_block_runs(page, demo, tmp_path, request):
     shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
     shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
@@ -77,6 +78,7 @@ def test_every_code_block_runs(page, demo, tmp_path, request):
 
 
 @pytest.mark.parametrize("name", [name for name in ba.__all__ if name != "__version__"])
+@pytest.mark.slow
 def test_the_example_in_each_docstring_runs(name, demo, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(demo, tmp_path / "demo"))
     examples = doctest.DocTestParser().get_doctest(getattr(ba, name).__doc__, {"ba": ba}, name, None, 0)
@@ -97,6 +99,7 @@ def test_links_lead_somewhere():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebooks_run_and_show_a_figure(path, tmp_path):
     notebook, folder = nbformat.read(path, as_version=4), tmp_path / "notebooks"
     shutil.copytree(ROOT / "docs", tmp_path / "docs")

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..accounting.held_result import with_co2e
-from ..estimation.population import design_record
-from ..estimation.run import run_estimation
+from ..estimation.pipeline import run_estimation
 from ..estimation.tree_predictions import predict_trees
 from ..evaluation.planning import Survey, next_steps
 from ..evaluation.simulated_forest import simulate
@@ -93,42 +92,40 @@ def _estimate_totals(options: TotalsOptions) -> Estimate:
     if options.output is not None:
         check_folder(Estimate, options.output, [options.fit, *options.survey_inputs, *name_sources(options)])
     fit = None if options.fit is None else unwrap_fit(options.fit)
-    findings = Findings() if fit is None else fit.travelling_findings()
-    found = run_estimation(fit, options, findings)
+    found, findings = run_estimation(fit, options)
     if options.output is not None:
         note_earlier_deductions(options.output, findings)
     cautions = [_caution(assumption, row) for assumption, row in found.cautions.items()]
     findings.extend(cautions)
-    design = design_record(found.population)
     run = run_record(
         options,
         found.digests,
         findings,
-        **design,
+        **found.design,
         fit=found.fit and words.describe_fit(found.fit),
         sources=[source.name for source in found.sources],
         roots=found.roots,
         sampling_errors_by_design=True,
-        learnt=list(found.learnt),
+        learnt=list(found.calibrated),
         sites_by_distance=found.is_by_distance,
         beside_the_answer=[caution.message for caution in cautions],
-        next_steps=next_steps(Survey(found.estimates, found.budget, found.learning, design, found.to_fell)),
+        next_steps=next_steps(Survey(found.estimates, found.budget, found.learning, found.design, found.to_fell)),
     )
     result = Estimate(
         run=run,
         findings=list(findings),
         estimates=with_co2e(found.estimates),
         budget=found.budget,
-        plots=with_co2e(found.tabulation.plots()),
-        half_widths=found.tabulation.half_widths(found.exact, found.readings),
+        plots=with_co2e(found.plots),
+        half_widths=found.half_widths,
         extrapolation=found.extrapolation,
         scales=found.scales,
         learning=found.learning,
         to_fell=found.to_fell,
-        draws=found.tabulation.draws(),
+        draws=found.draws,
         names=found.names,
+        _plot_draws=found.plot_draws,
     )
-    del found  # with very many plots, it is as large as the result
     if options.output is not None:
         with progress("Writing the results", options.quiet, logged=False):
             result.save(options.output)
@@ -173,9 +170,7 @@ def predict(options: PredictOptions) -> pd.DataFrame:
     if options.output is not None:
         inputs = [options.fit, options.trees, options.repeats, options.reading, *name_sources(options)]
         check_outputs([options.output], inputs)
-    fit = unwrap_fit(options.fit)
-    findings = fit.travelling_findings()
-    trees = predict_trees(fit, options, findings)
+    trees, findings = predict_trees(unwrap_fit(options.fit), options)
     trees.attrs = table_attrs(findings)
     if options.output is not None:
         write_whole({Path(options.output): csv_writer(trees)})

@@ -77,15 +77,13 @@ def compare(options: CompareOptions) -> Comparison:
     >>> result.comparison["method"].unique().tolist()
     ['mvn', 'delta']
     """
-    from ..estimation.population import design_record
     from ..evaluation.comparison import compare_methods
 
     if options.output is not None:
         inputs = [options.model, *options.harvest_tables.values(), *options.survey_inputs, *name_sources(options)]
         check_folder(Comparison, options.output, inputs)
-    findings = Findings()
-    found = compare_methods(options, findings)
-    run = run_record(options, found.digests, findings, **design_record(found.population))
+    found, findings = compare_methods(options)
+    run = run_record(options, found.digests, findings, **found.design)
     result = Comparison(run, list(findings), with_co2e(found.estimates), found.coefficients)
     if options.output is not None:
         result.save(options.output)

@@ -9,6 +9,8 @@ import pandas as pd
 
 from ..estimation.main_rows import budget_of, compared_rows
 from ..findings import count, listing
+from ..findings.phrases import rounded
+from ..findings.phrases import two_digits
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import INTERACTION, BudgetLine
@@ -37,23 +39,6 @@ ASSUMPTION_WORDS = {
 _PLAIN_NAMES = {"agb": "aboveground biomass (agb)"}
 _MOST_TO_FELL = 10
 _ALIKE = 1.25  # two SEs are said to agree if neither is more than this many times the other
-
-
-def rounded(value: float, se: float) -> str:
-    """The value to the second significant digit of its standard error."""
-    if not math.isfinite(value):
-        return "n/a"
-    if abs(value) < 1e-11:
-        value = 0.0
-    reference = se if math.isfinite(se) and se > abs(value) * 1e-7 else abs(value) / 1000
-    # The exponent is that of the rounded reference: 9.97 has become 10.
-    decimals = 1 - int(f"{reference:.1e}".partition("e")[2]) if reference > 0 else 0
-    return f"{round(value, decimals) + 0:,.{max(decimals, 0)}f}"
-
-
-def two_digits(value: float) -> str:
-    """A measure of uncertainty to two digits, as its third is Monte Carlo noise."""
-    return rounded(value, abs(value))
 
 
 def percent(level: float) -> str:

@@ -1,6 +1,7 @@
 """The result of `estimate` and `change`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal, get_args
 
 import pandas as pd
@@ -13,6 +14,8 @@ from .base import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from ..estimation.tabulate import LabelledPlotDraws
 
 PlotKind = Literal["budget", "scales", "intervals", "forest", "density"]
 
@@ -67,6 +70,15 @@ class Estimate(Result):
     draws: xr.DataTree
     to_fell: pd.DataFrame
     names: pd.DataFrame
+    _plot_draws: "LabelledPlotDraws"
+
+    @cached_property
+    def plot_draws(self) -> xr.DataArray:
+        """Each plot's draws of each quantity per hectare, with the model's error alone.
+
+        They are worked out when first asked for, take 8 bytes for each plot, quantity and draw, and are not saved.
+        """
+        return self._plot_draws.to_xarray()
 
     def plot(self, kind: PlotKind = "budget") -> "Figure":
         """A matplotlib figure.

@@ -1,3 +1,5 @@
+"""The command line, and the wording of what it prints."""
+
 import json
 import subprocess
 import sys
@@ -6,15 +8,34 @@ import warnings
 import pandas as pd
 import pytest
 import xarray as xr
+from expect import refused
 from fakes import estimate, forest, full_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
+from bayes_allometry.cli.main import main
+from bayes_allometry.findings import Finding
 
 
 def run(*arguments, cwd, python=()):
     command = [sys.executable, *python, "-m", "bayes_allometry", *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
+
+
+@pytest.fixture
+def run_here(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in a folder of simulated trees. Give its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    forest().to_csv("trees.csv", index=False)
+    full_fit().save("fit.nc")
+
+    def run_here(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bayes-allometry", *arguments])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return subprocess.CompletedProcess(arguments, ended.value.code, *capsys.readouterr())
+
+    return run_here
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +49,7 @@ def demo(tmp_path_factory):
     return folder, done
 
 
+@pytest.mark.slow
 def test_the_demo_says_it_is_simulated_and_answers_first(demo):
     folder, done = demo
     assert done.stdout.startswith("agb: ")
@@ -35,12 +57,13 @@ def test_the_demo_says_it_is_simulated_and_answers_first(demo):
     record = json.loads((folder / "result/run.json").read_text())
     total = pd.read_csv(folder / "result/estimates.csv").query("quantity == 'agb' and statistic == 'total'").iloc[0]
     assert abs(total.estimate - record["simulated_truth"]) < 3 * total.se_total
-    assert len(record["warnings"]) == 1
+    assert [each["code"] for each in record["findings"] if each["level"] == "warning"] == ["simulated-forest"]
     assert "simulated" in done.stderr
     assert ".py:" not in done.stderr
     assert "simulated" in (folder / "result/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_estimate_repeats_the_demo_from_its_templates_without_pymc(demo):
     folder, _ = demo
     tables = [f"--{name}={name}.csv" for name in ("trees", "plots", "strata")]
@@ -51,6 +74,7 @@ def test_estimate_repeats_the_demo_from_its_templates_without_pymc(demo):
     assert (folder / "again/estimates.csv").read_text() == (folder / "result/estimates.csv").read_text()
 
 
+@pytest.mark.slow
 def test_result_files_have_the_promised_columns(demo):
     promised = {
         "estimates": "quantity domain statistic unit estimate se_sampling se_model se_total lower upper level "
@@ -66,6 +90,7 @@ def test_result_files_have_the_promised_columns(demo):
         assert float(draws["posterior"]["agb_total"].std()) == approx(total.se_total, rel=0.03)
 
 
+@pytest.mark.slow
 def test_arviz_opens_a_fit_and_a_saved_fit_gives_the_same_results(demo, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -76,51 +101,62 @@ def test_arviz_opens_a_fit_and_a_saved_fit_gives_the_same_results(demo, tmp_path
     assert row(results[0], "per_ha").se_total == approx(row(results[1], "per_ha").se_total, rel=1e-6)
 
 
-def test_predict_keeps_the_rows_as_written(demo):
-    (demo[0] / "few.csv").write_text("Plot,DBH (cm),height_m,status\n007,20.0,15,live\n007,,,dead\n")
-    assert run("predict", "fit.nc", "few.csv", "-o", "few_out.csv", cwd=demo[0]).returncode == 0
-    header, live, dead = (demo[0] / "few_out.csv").read_text().splitlines()
-    assert header.startswith("Plot,DBH (cm),height_m,status,agb_kg_mean,agb_kg_sd,agb_kg_lower,agb_kg_upper,carbon_kg")
+def test_predict_keeps_the_rows_as_written(run_here, tmp_path):
+    (tmp_path / "few.csv").write_text("Plot,DBH (cm),height_m,status\n007,20.0,15,live\n007,,,dead\n")
+    assert run_here("predict", "fit.nc", "few.csv", "-o", "few_out.csv").returncode == 0
+    header, live, dead = (tmp_path / "few_out.csv").read_text().splitlines()
+    assert header == "Plot,DBH (cm),height_m,status,agb_kg_mean,agb_kg_sd,agb_kg_lower,agb_kg_upper"
     assert live.startswith("007,20.0,15,live,")
-    assert dead == "007,,,dead" + "," * 8
+    assert dead == "007,,,dead" + "," * 4
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("fit biomas harvest.csv -o x.nc", "Did you mean 'biomass'"),
-        ("fit biomass harvest.csv -o harvest.csv", "would overwrite an input"),
-        ("estimate harvest.csv --trees trees.csv -o x", "is not a fit file"),
+        ("fit biomas trees.csv -o x.nc", "Did you mean 'biomass'"),
+        ("fit biomass trees.csv -o trees.csv", "would overwrite an input"),
+        ("estimate trees.csv --trees trees.csv -o x", "is not a fit file"),
         ("estimate fit.nc --trees trees.csv --plots plots.csv -o .", "would overwrite an input"),
+        ("estimate fit.nc --trees trees.csv --draws 1 -o x", "Error: --draws must be from 2 to 1,000,000."),
+        ("estimate fit.nc --trees trees.csv --map DBH -o x", "Error: --map takes NAME=VALUE"),
     ],
 )
-def test_bad_input_exits_with_2_and_no_traceback(demo, arguments, message):
-    done = run(*arguments.split(), cwd=demo[0])
+def test_bad_input_exits_with_2_and_no_traceback(run_here, tmp_path, arguments, message):
+    (tmp_path / "plots.csv").write_text("plot\np0\n")
+    done = run_here(*arguments.split())
     assert (done.returncode, "Traceback" in done.stderr) == (2, False)
     assert message in done.stderr
 
 
-def test_a_repeated_flag_does_not_lose_a_value_in_silence(demo):
-    conditions = "--where", "dbh_cm > 20", "--where", "dbh_cm < 40"
-    done = run("estimate", "--column=dbh_cm", "--trees=trees.csv", "--plots=plots.csv", *conditions, "-ow", cwd=demo[0])
+def test_a_repeated_flag_does_not_lose_a_value_in_silence(run_here):
+    estimate_dbh = "estimate", "--column=dbh_cm", "--trees=trees.csv", "-ow"
+    done = run_here(*estimate_dbh, "--where", "dbh_cm > 20", "--where", "dbh_cm < 40")
     assert "--where is given more than once" in done.stderr
+    assert "with 'and' between them" in done.stderr
+    assert run_here(*estimate_dbh, "--where", "dbh_cm > 20 and dbh_cm < 40").returncode == 0
 
 
-def test_routine_notes_wait_for_the_verbose_flag(demo):
-    folder, done = demo
-    assert "Note: Read" not in done.stdout
-    assert "m%" not in done.stdout
-    assert "Note: Read 1,206 rows" in run("check", "trees.csv", "plots.csv", "--verbose", cwd=folder).stdout
+def test_routine_notes_wait_for_the_verbose_flag(run_here, tmp_path):
+    command = "estimate", "fit.nc", "--trees=trees.csv", "--draws=20", "-oresult"
+    brief, verbose, quiet = (run_here(*command, *flags).stdout for flags in ([], ["-v"], ["--quiet"]))
+    record = json.loads((tmp_path / "result/run.json").read_text("utf-8"))
+    notes = [found for found in map(Finding.of_record, record["findings"]) if found.level == "note"]
+    assert {note.is_routine for note in notes} == {True, False}
+    for note in notes:
+        assert note.message in verbose
+        assert (note.message in brief) != note.is_routine
+    assert quiet == ""
 
 
-def test_check_shows_the_columns_even_when_a_run_would_stop(tmp_path):
+def test_check_shows_the_columns_even_when_a_run_would_stop(run_here, tmp_path):
     (tmp_path / "t.csv").write_text("plot,DBH,trees_per_acre\n1,12,10\n")
-    done = run("check", "t.csv", cwd=tmp_path)
+    done = run_here("check", "t.csv")
     assert done.returncode == 2
     assert "dbh, with no unit" in done.stdout
     assert '--map "DBH=dbh_in"' in done.stderr
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_result_in_every_process(tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text("dbh_cm\n20\n30\n")
     for order_of_sets in "12":
@@ -138,16 +174,17 @@ def test_users_text_stays_text(tmp_path):
 
 def test_the_demo_never_overwrites_an_edited_template(tmp_path):
     (tmp_path / "trees.csv").write_text("mine")
-    with pytest.raises(ba.InputError, match="not this demo's"):
+    with refused("demo-would-overwrite"):
         ba.demo(tmp_path)
 
 
+@pytest.mark.slow
 def test_estimate_imports_nothing_slow_that_it_does_not_use(tmp_path):
     forest(2, 3).drop(columns="height_m", errors="ignore").to_csv(tmp_path / "t.csv", index=False)
     options = "--trees=t.csv", "--by=species", "--draws=20", "-oresult"
     done = run("estimate", "world", *options, cwd=tmp_path, python=["-X", "importtime"])
     assert (tmp_path / "result/report.html").read_text("utf-8").count("<figure") == 3
     imported = [line.rpartition("|")[2].strip() + "." for line in done.stderr.splitlines()]
-    slow = "matplotlib arviz pymc distributed openpyxl scipy.stats scipy.optimize bayes_allometry.fitting.assemble"
+    slow = "matplotlib arviz pymc distributed python_calamine scipy.stats scipy.optimize bayes_allometry.fitting.assemble"
     assert "pandas." in imported
     assert [name for name in slow.split() if any(module.startswith(f"{name}.") for module in imported)] == []

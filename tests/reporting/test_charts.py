@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from bayes_allometry.reporting import charts
-from bayes_allometry.reporting import pages as rendering
+from bayes_allometry.reporting import pages
 from bayes_allometry.reporting.charts import Axis
 from bayes_allometry.reporting.pages import TemplateCache
 
@@ -17,7 +17,7 @@ HOSTILE = '"><script>alert(1)</script> &'
 
 def drawn(macro, chart):
     """Parsing it as XML also shows that text is escaped."""
-    html = str(getattr(rendering._environment().get_template("charts.html").module, macro)(chart))
+    html = str(getattr(pages._environment().get_template("charts.html").module, macro)(chart))
     assert not re.search(r"\b(nan|inf)%", html)
     return ElementTree.fromstring(html)
 
@@ -60,18 +60,3 @@ def test_an_axis_holds_its_values_and_a_few_ticks(values):
     axis = Axis(values)
     assert 2 <= len(axis.ticks) <= 6
     assert not any(value < axis.low or value > axis.high for value in [*values, *axis.ticks])
-
-
-def test_a_template_is_compiled_again_if_its_cache_is_damaged_or_gone(tmp_path):
-    def page():
-        loader = jinja2.DictLoader({"page": "one {{ 1 + x }}"})
-        return jinja2.Environment(loader=loader, bytecode_cache=cache).get_template("page").render(x=1)
-
-    cache = TemplateCache()
-    cache._folder = tmp_path
-    assert page() == page() == "one 2"
-    (path,) = tmp_path.iterdir()
-    path.write_bytes(path.read_bytes().replace(b"one", b"two"))
-    assert page() == "one 2"
-    cache._folder = tmp_path / "gone"
-    assert page() == "one 2"

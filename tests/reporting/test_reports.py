@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from expect import finding, refused
 from fakes import estimate, fake_fit, forest, full_fit, lognormal_cv, row
 from playwright.sync_api import sync_playwright
 from pytest import approx
@@ -19,6 +20,8 @@ from bayes_allometry.cli.main import app
 from bayes_allometry.fitting.diagnostics.predictive import Predictive
 from bayes_allometry.reporting import fit_page
 from bayes_allometry.reporting.words import sentence, two_digits
+from bayes_allometry.reporting.fit_checks import check_equation
+from bayes_allometry.results.fit import unwrap_fit
 
 HOSTILE = "<script>alert(1)</script> $x^$ <img src=http://localhost:9/x>"
 MODEL = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries = { a = ["site"] }'
@@ -43,6 +46,7 @@ def fit(model, harvest):
     return ba.fit(model, harvest, draws=2000, quiet=True)
 
 
+@pytest.mark.slow
 def test_every_report_loads_offline_with_no_error(fit, model, harvest, tmp_path):
     browser_path = shutil.which("chromium") or shutil.which("google-chrome")
     if not browser_path:
@@ -77,6 +81,7 @@ def test_every_report_loads_offline_with_no_error(fit, model, harvest, tmp_path)
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri() for path in paths]
 
 
+@pytest.mark.slow
 def test_the_fit_report_names_a_mistyped_tree(model, harvest):
     slipped = harvest[:15].drop(columns="site").copy()
     slipped.loc[7, "agb_kg"] *= 5
@@ -86,6 +91,15 @@ def test_the_fit_report_names_a_mistyped_tree(model, harvest):
     assert "<tr><td>the harvest table</td><td>8</td>" in page.partition("Pareto k</th></tr>")[2][:70]
 
 
+def test_a_small_harvest_of_one_site_is_pointed_out(model, harvest):
+    fit = unwrap_fit(ba.fit(model, harvest[:15].drop(columns="site"), method="mvn", draws=200, quiet=True))
+    findings = check_equation(fit, Predictive(fit, "agb"), share_inside=0.6, loo=None)
+    finding(findings, "equation-has-few-trees", n_trees=15)
+    finding(findings, "equation-has-no-sites", quantity="agb")
+    finding(findings, "equation-intervals-too-narrow", share_inside=0.6)
+
+
+@pytest.mark.slow
 def test_a_fit_report_gives_up_figures_to_stay_within_its_size(fit, monkeypatch):
     whole = ba.report(fit, quiet=True)
     monkeypatch.setattr(fit_page, "_MOST_BYTES", len(whole.encode()))
@@ -96,6 +110,7 @@ def test_a_fit_report_gives_up_figures_to_stay_within_its_size(fit, monkeypatch)
     assert cut.count("<tr>") == whole.count("<tr>")
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_is_the_lognormals(fit, harvest):
     tree = fit.with_log_likelihood()
     draw = {name: tree["posterior"][f"agb.{name}"].values[1, 5] for name in ("a", "b", "sigma")}
@@ -107,6 +122,7 @@ def test_the_log_likelihood_is_the_lognormals(fit, harvest):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_arviz_takes_a_fit_as_it_is(fit):
     import arviz_plots
     import arviz_stats
@@ -118,21 +134,24 @@ def test_arviz_takes_a_fit_as_it_is(fit):
         assert plot(fit, backend="none").viz.children
 
 
+@pytest.mark.slow
 def test_a_fit_survives_copying_and_a_selection_is_not_a_fit(fit):
     for copied in (copy.deepcopy(fit), pickle.loads(pickle.dumps(fit))):
         assert copied.summary().equals(fit.summary())
-    with pytest.raises(ba.InputError, match="not a fit"):
+    with refused("not-a-fit"):
         estimate(fit.isel(draw=slice(10), missing_dims="ignore"), trees=forest())
 
 
+@pytest.mark.slow
 def test_loo_is_the_harmonic_mean_of_the_likelihood(fit):
-    fitted = Predictive(fit._core, "agb")
+    fitted = Predictive(unwrap_fit(fit), "agb")
     assert fitted.loo().elpd == approx(np.log(stats.hmean(np.exp(fitted.log_likelihood()), axis=1)).sum(), abs=1)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_priors(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
-    prior = ba.load_fit(tmp_path / "fit.nc")._core.equations["agb"].priors["sigma"]
+    prior = unwrap_fit(tmp_path / "fit.nc").equations["agb"].priors["sigma"]
     assert prior == approx(stats.halfnorm.ppf([0.025, 0.5, 0.975], scale=0.45))
 
 

@@ -75,7 +75,9 @@ def reference() -> str:
     contents = ", ".join(f"[`{name}`](#{name.lower()}{'-class' * inspect.isclass(_PUBLIC[name])})" for name in names)
     blocks = [_INTRODUCTION.strip(), contents]
     for name in names:
-        blocks += _class(name, _PUBLIC[name]) if inspect.isclass(_PUBLIC[name]) else _function(f"## {name}", _PUBLIC[name])
+        blocks += (
+            _class(name, _PUBLIC[name]) if inspect.isclass(_PUBLIC[name]) else _function(f"## {name}", _PUBLIC[name])
+        )
     return "\n\n".join(blocks).replace("``", "`") + "\n"
 
 

@@ -52,7 +52,7 @@ def check(options: CheckOptions) -> Check:
     found = check_tables(options, findings)
     from ..findings import Note  # TRANSITION
 
-    problems = [Note("error", p) if isinstance(p, str) else p for p in found.problems]  # TRANSITION
+    problems = [Note("error", p) if isinstance(p, str) else p for p in getattr(found, "problems", ())]  # TRANSITION
     result = Check(found.columns, found.codes, found.plots, [*findings, *problems])
     if options.output is not None:
         path = Path(options.output)

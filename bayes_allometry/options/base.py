@@ -1,5 +1,7 @@
 """How an option is declared and checked, and helpers for the values that may be given in several forms."""
 
+from __future__ import annotations
+
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence

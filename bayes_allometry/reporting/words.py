@@ -1,6 +1,5 @@
 """Results as sentences, rounded to the precision that their uncertainty supports."""
 
-import math
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -9,8 +8,7 @@ import pandas as pd
 
 from ..estimation.main_rows import budget_of, compared_rows
 from ..findings import count, listing
-from ..findings.phrases import rounded
-from ..findings.phrases import two_digits
+from ..findings.phrases import rounded, two_digits
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import INTERACTION, BudgetLine

@@ -14,7 +14,6 @@ from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.cli.main import main
-from bayes_allometry.findings import Finding
 
 
 def run(*arguments, cwd, python=()):
@@ -140,11 +139,11 @@ def test_routine_notes_wait_for_the_verbose_flag(run_here, tmp_path):
     command = "estimate", "fit.nc", "--trees=trees.csv", "--draws=20", "-oresult"
     brief, verbose, quiet = (run_here(*command, *flags).stdout for flags in ([], ["-v"], ["--quiet"]))
     record = json.loads((tmp_path / "result/run.json").read_text("utf-8"))
-    notes = [found for found in map(Finding.of_record, record["findings"]) if found.level == "note"]
-    assert {note.is_routine for note in notes} == {True, False}
+    notes = [found for found in record["findings"] if found["level"] == "note"]
+    assert {note["routine"] for note in notes} == {True, False}
     for note in notes:
-        assert note.message in verbose
-        assert (note.message in brief) != note.is_routine
+        assert note["message"] in verbose
+        assert (note["message"] in brief) != note["routine"]
     assert quiet == ""
 
 
@@ -185,6 +184,8 @@ def test_estimate_imports_nothing_slow_that_it_does_not_use(tmp_path):
     done = run("estimate", "world", *options, cwd=tmp_path, python=["-X", "importtime"])
     assert (tmp_path / "result/report.html").read_text("utf-8").count("<figure") == 3
     imported = [line.rpartition("|")[2].strip() + "." for line in done.stderr.splitlines()]
-    slow = "matplotlib arviz pymc distributed python_calamine scipy.stats scipy.optimize bayes_allometry.fitting.assemble"
+    slow = (
+        "matplotlib arviz pymc distributed python_calamine scipy.stats scipy.optimize bayes_allometry.fitting.assemble"
+    )
     assert "pandas." in imported
     assert [name for name in slow.split() if any(module.startswith(f"{name}.") for module in imported)] == []

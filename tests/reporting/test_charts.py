@@ -1,16 +1,13 @@
 import re
 from xml.etree import ElementTree
 
-import jinja2
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
-from bayes_allometry.reporting import charts
-from bayes_allometry.reporting import pages
+from bayes_allometry.reporting import charts, pages
 from bayes_allometry.reporting.charts import Axis
-from bayes_allometry.reporting.pages import TemplateCache
 
 HOSTILE = '"><script>alert(1)</script> &'
 

@@ -1,47 +1,24 @@
-"""A quick pooled fit. It tells the sampler where to look, and scales the default priors to the data.
+"""A quick pooled fit of one regression. It tells the sampler where to look, and scales the default priors to the data.
 
-A regression's formulas at given parameter values, on its sample's rows.
+It ignores all groups. It fits the mean by least squares and the SD by maximum likelihood, in turn, with each stated
+prior as a normal penalty. The Fisher information at that point then gives the scale of each parameter.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from ..findings import InputError, listing
+from ..findings import InputError
 from ..model import priors
-from ..model.algebra import Array, Bindings, Value
-from ..model.graph import Regression
+from ..model.algebra import as_values
+from ..model.graph import Curve, curve
 from ..model.priors import IDENTITY, Prior, Scale
 from ..numerics import jacobian
 from .data.sample import Sample
 
-
-@dataclass(frozen=True)
-class Curve:
-    mean: Value
-    location: Array  # the mean on the scale on which residuals are taken
-    sd: Value
-
-
-def curve(
-    regression: Regression, coefficients: Mapping[str, Array], inputs: Mapping[str, Value], xp: Any = np
-) -> Curve:
-    """`coefficients` are on their sampling scales."""
-    values = {name: regression.parameters[name].scale.value(value, xp) for name, value in coefficients.items()}
-    scope = Bindings({**inputs, **values}, xp)
-    mean = scope.values["mean"] = scope(regression.mean)
-    if regression.is_trait:
-        return Curve(mean, coefficients["typical"], scope(regression.sd))
-    location, sd = mean.log if regression.family.on_link else mean.plain, scope(regression.sd)
-    return Curve(mean, location - sd.plain**2 / 2 if regression.is_bias_corrected else location, sd)
-
-
-def as_values(columns: Mapping[str, np.ndarray]) -> dict[str, Value]:
-    return {name: Value(column, positive=bool((column > 0).all())) for name, column in columns.items()}
-
+__all__ = ["Curve", "Start", "as_values", "curve", "find_start"]  # TRANSITION
 
 _TYPICAL_SCATTER = 0.2  # weighs the data against the priors until the residual SD is known
 _TRIED_STARTS = 300
@@ -50,7 +27,7 @@ _POLISHED_STARTS = 4
 
 @dataclass(frozen=True)
 class Start:
-    """Parameters are in the regression's order, on their sampling scales."""
+    """The pooled fit. Parameters are in the regression's order, on their sampling scales."""
 
     centre: np.ndarray
     covariance: np.ndarray
@@ -59,20 +36,22 @@ class Start:
     weak_sd: Mapping[str, float]  # SD of the default prior, a normal about `centre`
 
     def spread_prior(self, sample: Sample, parameter: str, grouping: str) -> Prior:
-        """The prior for the SD of a parameter between groups."""
+        """Return the prior for the SD of a parameter between groups."""
         stated = sample.regression.parameters[parameter].varies[grouping]
         return stated or priors.default_spread(grouping, sample.regression.is_trait, self.reach[parameter])
 
     def coefficient_prior(self, sample: Sample, name: str) -> tuple[Prior, Scale]:
-        """A coefficient's prior, and the scale that leads from its sampled value to the prior's variable."""
+        """Return a coefficient's prior, and the scale that leads from its sampled value to the prior's variable."""
         parameters = sample.regression.parameters
-        if (stated := parameters[name].prior) is not None:
+        stated = parameters[name].prior
+        if stated is not None:
             return stated, parameters[name].scale
         return Prior.of("Normal", mu=self.centre[list(parameters).index(name)], sigma=self.weak_sd[name]), IDENTITY
 
     def prior_intervals(self, sample: Sample) -> dict[str, list[float]]:
-        """The published 2.5%, 50% and 97.5% points of each prior."""
-        shares, found = np.array([0.025, 0.5, 0.975]), {}
+        """Return the 2.5%, 50% and 97.5% points of each prior, as published values."""
+        shares = np.array([0.025, 0.5, 0.975])
+        found = {}
         for name, parameter in sample.regression.parameters.items():
             prior, scale = self.coefficient_prior(sample, name)
             with np.errstate(over="ignore"):
@@ -83,13 +62,17 @@ class Start:
 
 
 def find_start(sample: Sample) -> Start:
+    """Fit a regression to its sample, ignoring groups. Stop if the rows cannot determine its parameters."""
     with np.errstate(all="ignore"):
         return _Search(sample).run()
 
 
 class _Search:
+    """The steps of the pooled fit. A `point` has every parameter, on its sampling scale."""
+
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.regression = sample, sample.regression
+        self.sample = sample
+        self.regression = sample.regression
         self.names = list(self.regression.parameters)
         self.in_mean = np.array([name in self.regression.mean.names for name in self.names])
         self.inputs = as_values(sample.inputs)
@@ -105,26 +88,39 @@ class _Search:
         self.has_prior = np.isfinite(self.prior_sd)
 
     def at(self, point: np.ndarray) -> Curve:
+        """Evaluate the regression's formulas for every row."""
         return curve(self.regression, dict(zip(self.names, point, strict=True)), self.inputs)
 
     def rows(self, values: np.ndarray) -> np.ndarray:
+        """Repeat a value that is the same for all rows."""
         return np.broadcast_to(values, len(self.sample))
 
     def relative_error(self, point: np.ndarray) -> np.ndarray:
+        """Return residuals as shares of the response, which need no SD to be comparable."""
         fitted = self.at(point)
         if self.regression.family.on_link:
             return self.observed - fitted.location
-        return (
-            np.log(self.observed) - fitted.mean.log if self.in_logs else (self.observed - fitted.location) / self.size
-        )
+        if self.in_logs:
+            return np.log(self.observed) - fitted.mean.log
+        return (self.observed - fitted.location) / self.size
 
     def penalty(self, point: np.ndarray) -> np.ndarray:
+        """Return each parameter's distance from its prior, in the prior's SDs. It is zero with no prior."""
         return (point - self.prior_mean) / self.prior_sd
 
     def run(self) -> Start:
+        """Fit the mean and the SD in turn, weighting the rows by the SD once it is known."""
         point = self.fit_sd(self.fit_mean())
         for _ in range(2):
             point = self.fit_sd(self.least_squares(point, self.standardised(self.at(point).sd.plain))[0])
+        return self.start_at(point)
+
+    def start_at(self, point: np.ndarray) -> Start:
+        """Work out the information about each parameter at the fitted point.
+
+        With J the (rows, parameters) slopes of the location and K those of log sd, the precision is
+        J' diag(weight / sd²) J + K' diag(2 freedom) K, plus that of the priors.
+        """
         sd = self.rows(self.at(point).sd.plain)[:, None]
         on_location = jacobian(lambda p: self.rows(self.at(p).location), point) / sd * self.root_weight[:, None]
         on_log_sd = jacobian(lambda p: self.rows(self.at(p).sd.log), point)
@@ -149,6 +145,7 @@ class _Search:
         )
 
     def standardised(self, sd: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function that gives the residuals at a point, divided by this fixed SD."""
         return lambda point: (self.observed - self.at(point).location) / sd
 
     def fit_mean(self) -> np.ndarray:
@@ -164,39 +161,39 @@ class _Search:
         costs = np.array([np.sum(self.relative_error(point) ** 2) for point in tried])
         best = [tried[i] for i in np.argsort(costs)[:_POLISHED_STARTS] if np.isfinite(costs[i])]
         if not best:
-            raise InputError(
-                f"The formula of {self.regression.name} gives no positive number for some of its rows, whatever "
-                "values are tried. Check it, or give each parameter a prior near its expected value."
-            )
+            raise InputError("formula-not-computable", quantity=self.regression.name, fault="mean")
         results = [self.least_squares(point, lambda p: self.relative_error(p) / _TYPICAL_SCATTER) for point in best]
         return min(results, key=lambda result: result[1])[0]
 
     def least_squares(self, point: np.ndarray, errors: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, float]:
+        """Fit the parameters of the mean. Return the new point and its cost."""
         if not self.in_mean.any():
             return point, 0.0
 
         def residuals(free: np.ndarray) -> np.ndarray:
-            full = _with(point, self.in_mean, free)
+            full = _replaced(point, self.in_mean, free)
             weighted = errors(full) * self.root_weight
             positive = np.all(self.at(full).mean.plain > 0) or not self.in_logs
             return np.concatenate([np.where(np.isfinite(weighted) & positive, weighted, 1e6), self.penalty(full)])
 
         result = optimize.least_squares(residuals, point[self.in_mean], x_scale="jac", max_nfev=200)
-        return _with(point, self.in_mean, result.x), result.cost
+        return _replaced(point, self.in_mean, result.x), result.cost
 
     def fit_sd(self, point: np.ndarray) -> np.ndarray:
+        """Fit the parameters of the SD by maximum likelihood, with the mean held fixed."""
         if self.in_mean.all():
             return point
         fitted = self.at(point)
         # The floor keeps the SD above zero when there are as many parameters as trees.
         floor = 0.01 * (1 if self.regression.family.on_link else fitted.location)
         squares = (self.observed - fitted.location) ** 2 * self.sample.weight + floor**2 / len(self.sample)
-        squares, trees = squares + self.sample.scatter, self.sample.freedom
+        squares = squares + self.sample.scatter
+        freedom = self.sample.freedom
 
         def cost(free: np.ndarray) -> float:
-            full = _with(point, ~self.in_mean, free)
+            full = _replaced(point, ~self.in_mean, free)
             sd = self.at(full).sd
-            total = np.sum(trees * sd.log + squares / (2 * sd.plain**2)) + np.sum(self.penalty(full) ** 2) / 2
+            total = np.sum(freedom * sd.log + squares / (2 * sd.plain**2)) + np.sum(self.penalty(full) ** 2) / 2
             return float(total) if np.isfinite(total) else 1e300
 
         first = point[~self.in_mean]
@@ -204,13 +201,14 @@ class _Search:
         options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-2, "maxfev": 2000}
         result = optimize.minimize(cost, first, method="Nelder-Mead", options=options)
         if result.fun >= 1e300:
-            raise InputError(f"The 'sd' of {self.regression.name} is not positive for all of its rows. Check it.")
-        return _with(point, ~self.in_mean, result.x)
+            raise InputError("formula-not-computable", quantity=self.regression.name, fault="sd")
+        return _replaced(point, ~self.in_mean, result.x)
 
     def check_identified(self, effect: np.ndarray) -> None:
+        """Stop if the slopes (rows, parameters) of those parameters that have no prior are collinear."""
         free = effect[:, ~self.has_prior]
         if not np.isfinite(effect).all():
-            raise InputError(f"The formula of {self.regression.name} is not finite for some of its rows. Check it.")
+            raise InputError("formula-not-computable", quantity=self.regression.name, fault="infinite")
         if not free.size:
             return
         scaled = free / np.maximum(np.linalg.norm(free, axis=0), 1e-300)
@@ -218,18 +216,17 @@ class _Search:
         if values[0] < 1e-11:
             tangled = np.array(self.names)[~self.has_prior][np.abs(vectors[:, 0]) > 0.05]
             raise InputError(
-                f"The {len(self.sample):,} rows of {self.regression.name} cannot determine {listing(tangled)}. "
-                "Add trees of other sizes, remove a parameter, or give it a prior. Any name in a formula that is "
-                "not a quantity (dbh, height, ...) is taken for a parameter."
+                "parameters-not-identified", quantity=self.regression.name, n_rows=len(self.sample), parameters=tangled
             )
 
 
-def _with(point: np.ndarray, which: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _replaced(point: np.ndarray, which: np.ndarray, values: np.ndarray) -> np.ndarray:
     changed = point.copy()
     changed[which] = values
     return changed
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Invert a precision matrix whose parameters have very different magnitudes."""
     scale = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
     return np.linalg.inv(matrix / scale + 1e-12 * np.eye(len(matrix))) / scale

@@ -1,4 +1,8 @@
-"""The names that a fit answers to: its own, and those that its tables used for them."""
+"""Resolve the names of species for a fit or a model.
+
+A fit answers to its own name for a species, and to each synonym that its tables used. Lists of names must not rename a
+tree away from the species that the fit, or a table of published equations, knows it by.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -25,7 +29,7 @@ SYNONYMS = "synonyms"
 
 
 def read_names(options: ReadingOptions, findings: Findings, subject: FittedModel | Model | None = None) -> NameResolver:
-    """For the tables of a run, and the fit that it applies or updates, or the model that it fits."""
+    """Read a run's lists of names, and set them to serve the fit that it applies or the model that it fits."""
     encoding = with_saved(options.choices, options.reading).encoding
     resolver = NameResolver(read_name_lists(name_sources(options), findings, encoding))
     if isinstance(subject, FittedModel):
@@ -34,14 +38,16 @@ def read_names(options: ReadingOptions, findings: Findings, subject: FittedModel
 
 
 def for_fit(resolver: NameResolver, fit: FittedModel) -> NameResolver:
-    """With the same lists."""
-    return NameResolver(resolver.lists, species_of(fit), fit.lineage.get(SYNONYMS, {}), families_of(fit))
+    """Return a resolver with the same lists, which prefers the names that the fit knows."""
+    return NameResolver(resolver.lists, _species_of(fit), fit.lineage.get(SYNONYMS, {}), families_of(fit))
 
 
 def for_models(resolver: NameResolver, models: Iterable[Model]) -> NameResolver:
-    """A species with a published equation of its own keeps the name that the model's table gives it."""
+    """Return a resolver by which a species with a published equation keeps the name that its table gives it."""
+    if not resolver.lists:
+        return resolver
     species: list[str] = []
-    for model in models if resolver.lists else ():
+    for model in models:
         for paper in (regression.published for regression in model.regressions):
             if paper is not None and paper.table is not None and paper.by == "species":
                 table = read_tables({"coefficients": model.folder / paper.table})["coefficients"]
@@ -50,27 +56,36 @@ def for_models(resolver: NameResolver, models: Iterable[Model]) -> NameResolver:
 
 
 def families_of(fit: FittedModel) -> dict[str, str]:
+    """Return the family of each genus, where the fit's data named one."""
     return {genus: family for genus, family in fit.lineage["genus"].items() if not family.startswith(ANONYMOUS)}
 
 
-def species_of(fit: FittedModel) -> dict[str, int]:
-    """Each with the number of equations that have seen it, most first."""
+def _species_of(fit: FittedModel) -> dict[str, int]:
+    """Count the equations that have seen each of the fit's species, most first."""
     seen = Counter(dict.fromkeys(fit.lineage["species"], 0))
     for equation in fit.equations.values():
-        if (levels := equation.levels("species")) is not None:
+        levels = equation.levels("species")
+        if levels is not None:
             seen.update(levels.tolist())
     return {name: n for name, n in seen.most_common() if not name.startswith(ANONYMOUS)}
 
 
 def with_synonyms(fit: FittedModel, tables: Iterable[Table], resolver: NameResolver) -> FittedModel:
-    """A fit that answers to the names of the rows that it was fitted on, and to all that it did before an update."""
+    """Return the fit with the names that its rows were written with, beside all that it had before an update."""
     used = synonyms_used(tables)
-    # An update may have kept the fit's older name for a taxon.
-    accepted = {new: name for name in used.values() if (new := resolver.accepted(name)) != name}
-    # A row of a variety used its species' name too, unless the lists part the two.
-    plain = {s: name for old, name in used.items() if (s := parse_name(old)[1]) and s.casefold() != folded(old)}
-    plain = {species: name for species, name in plain.items() if species != name == resolver.resolve(species).name}
-    pairs = {**accepted, **plain, **resolver.synonyms, **used}
+    by_accepted_name = {}
+    by_species = {}
+    for written, name in used.items():
+        # An update may have kept the fit's older name for a taxon.
+        accepted = resolver.accepted(name)
+        if accepted != name:
+            by_accepted_name[accepted] = name
+        # A row of a variety used its species' name too, unless the lists part the two.
+        species = parse_name(written)[1]
+        if species and species.casefold() != folded(written):
+            by_species[species] = name
+    by_species = {s: name for s, name in by_species.items() if s != name and resolver.resolve(s).name == name}
+    pairs = {**by_accepted_name, **by_species, **resolver.synonyms, **used}
     lineage = {**fit.lineage, SYNONYMS: pairs} if pairs else fit.lineage
     return replace(fit, lineage=lineage, digests={**fit.digests, **resolver.digests})
 
@@ -78,7 +93,7 @@ def with_synonyms(fit: FittedModel, tables: Iterable[Table], resolver: NameResol
 def accepted_names(
     written: pd.DataFrame | Iterable[str], names: TableLike | Sequence[TableLike], findings: Findings | None = None
 ) -> list[str | None]:
-    """For each name, or each row of a frame with `species` and perhaps `genus`, the species that `fit` would use.
+    """Return the species that `fit` would use for each name, or each row of a frame with `species` and perhaps `genus`.
 
     A name that the lists lack, or cannot settle, is only tidied. None is a tree with no species.
     """

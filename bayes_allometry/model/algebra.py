@@ -1,14 +1,15 @@
-"""Evaluate a parsed formula on NumPy arrays or PyTensor tensors.
+"""The algebra of parsed formulas: their values on NumPy arrays or PyTensor tensors, and their structure.
 
 Allometries are products of powers, so a value is kept as its logarithm for as long as possible: a whole
 chain of equations then costs one exponential, and a lognormal likelihood costs none.
 
-The slope of a formula's logarithm in one of its parameters, where it does not depend on that parameter.
+The functions at the end find the parameters that scale a formula, or that its logarithm is linear in. Fitting and
+prediction treat those exactly.
 """
 
 import math
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, reduce
 from typing import Any
 
@@ -39,21 +40,30 @@ class Value:
     __slots__ = ("_log", "_plain", "logged", "positive", "xp")
 
     def __init__(self, plain: Array = None, log: Array = None, positive: bool = False, xp: Any = np) -> None:
-        self._plain, self._log, self.xp = plain, log, xp
+        self._plain = plain
+        self._log = log
+        self.xp = xp  # the array library
         self.logged = plain is None or log is not None
         self.positive = positive or log is not None
 
     @property
     def plain(self) -> Array:
+        """The number itself."""
         if self._plain is None:
             self._plain = _on_floats(np.exp, self._log) if type(self._log) is float else self.xp.exp(self._log)
         return self._plain
 
     @property
     def log(self) -> Array:
+        """Its natural logarithm."""
         if self._log is None:
             self._log = _on_floats(np.log, self._plain) if type(self._plain) is float else self.xp.log(self._plain)
         return self._log
+
+
+def as_values(columns: Mapping[str, np.ndarray]) -> dict[str, Value]:
+    """Wrap columns of numbers, noting which are positive throughout and so may be kept as logarithms."""
+    return {name: Value(column, positive=bool((column > 0).all())) for name, column in columns.items()}
 
 
 def _is_symbolic(xp: Any) -> bool:
@@ -75,19 +85,21 @@ class Scope:
         self._values: dict[Node, Value] = {}
 
     def lookup(self, name: str) -> Value:
+        """Return the value that a name stands for."""
         raise NotImplementedError
 
     def special(self, node: Node) -> Value:
-        """A test of a column's text, or another operation that only some scopes know."""
+        """Evaluate a test of a column's text, or another operation that only some scopes know."""
         raise NotImplementedError
 
     def __call__(self, node: Node) -> Value:
-        if (value := self._values.get(node)) is None:
-            value = self._values[node] = self._compute(node)
-        return value
+        if node not in self._values:
+            self._values[node] = self._compute(node)
+        return self._values[node]
 
     def _compute(self, node: Node) -> Value:
-        xp, op = self.xp, node.op
+        xp = self.xp
+        op = node.op
         if op == "number":
             return Value(node.value, positive=float(node.value) > 0, xp=xp)
         if op == "name":
@@ -122,6 +134,7 @@ class Scope:
         return Value((xp.maximum if op == "max" else xp.minimum)(*plain), positive=positive, xp=xp)
 
     def choose(self, condition: Array, yes: Value, no: Value) -> Value:
+        """Take `yes` where the condition holds and `no` elsewhere, staying with logarithms if both allow it."""
         if yes.positive and no.positive and (yes.logged or no.logged):
             return Value(log=self.xp.where(condition, yes.log, no.log), xp=self.xp)
         return Value(self.xp.where(condition, yes.plain, no.plain), positive=yes.positive and no.positive, xp=self.xp)
@@ -141,40 +154,46 @@ class Scope:
 
 
 class Bindings(Scope):
-    """A scope over given values."""
+    """A scope in which each name stands for a given value."""
 
     def __init__(self, values: dict[str, Value], xp: Any = np) -> None:
         super().__init__()
-        self.values, self.xp = values, xp
+        self.values = values
+        self.xp = xp
 
     def lookup(self, name: str) -> Value:
+        """Return the value that was given for a name."""
         return self.values[name]
 
 
 def factors(node: Node) -> list[Node]:
-    """The parts that multiply the whole formula: a, dbh**b and height**c in a * dbh**b * height**c."""
+    """List the parts that multiply the whole formula: a, dbh**b and height**c in a * dbh**b * height**c."""
     if node.op == "multiply":
         return [*factors(node.args[0]), *factors(node.args[1])]
     return factors(node.args[0]) if node.op == "divide" else [node]
 
 
 def terms(node: Node) -> list[Node]:
-    """The parts that are added to make the whole formula."""
+    """List the parts that are added to make the whole formula."""
     if node.op == "add":
         return [*terms(node.args[0]), *terms(node.args[1])]
     return terms(node.args[0]) if node.op == "subtract" else [node]
 
 
 def scaling_names(node: Node, among: Collection[str]) -> list[str]:
-    """Names that scale the formula and appear nowhere else in it. A constant offset is allowed."""
+    """List those of the names that scale the formula and appear nowhere else in it. A constant may be added to it."""
     varying = [term for term in terms(node) if term.op != "number"]
-    if len(varying) != 1 or (node.op == "subtract" and node.args[1].op != "number"):
+    subtracts_a_variable = node.op == "subtract" and node.args[1].op != "number"
+    if len(varying) != 1 or subtracts_a_variable:
         return []
     return [str(f.value) for f in factors(varying[0]) if f.op == "name" and f.value in among and _once(f, node)]
 
 
 def log_offsets(node: Node) -> tuple[list[str], list[str]]:
-    """Names whose logarithms, and names that themselves, are simply added to the formula's logarithm."""
+    """Find the names that only shift the formula's logarithm, in two lists.
+
+    The first has the factors, as a in a * dbh**b. The second has the terms of an exponential, as a in exp(a + b * x).
+    """
     parts = factors(node)
     added = [term for part in parts if part.op == "exp" for term in terms(part.args[0])]
 
@@ -189,37 +208,41 @@ def _once(leaf: Node, node: Node) -> bool:
 
 
 class _NotLinearError(Exception):
-    pass
+    """The logarithm of the formula is not linear in the parameter."""
 
 
 @cache
 def log_slope(formula: Node, name: str) -> Node | None:
-    """For a * dbh**(b + c * x), that in b is log(dbh), and in c it is x * log(dbh). None if there is no such slope."""
+    """Return d log(formula) / d parameter as a formula, or None if it depends on that parameter.
+
+    For a * dbh**(b + c * x), the slope in b is log(dbh), and in c it is x * log(dbh).
+    """
     try:
-        return _of_log(formula, name)
+        return _slope_of_log(formula, name)
     except _NotLinearError:
         return None
 
 
-def _of_log(node: Node, name: str) -> Node:
+def _slope_of_log(node: Node, name: str) -> Node:
     has_it = [name in arg.names for arg in node.args]
     if node.op == "exp":
-        return _of_value(node.args[0], name)
+        return _slope_of_value(node.args[0], name)
     if node.op == "power" and has_it == [False, True]:
-        return Node("multiply", (_of_value(node.args[1], name), Node("log", node.args[:1])))
+        return Node("multiply", (_slope_of_value(node.args[1], name), Node("log", node.args[:1])))
     if node.op in ("multiply", "divide") and sum(has_it) == 1:
-        slope = _of_log(node.args[has_it.index(True)], name)
+        slope = _slope_of_log(node.args[has_it.index(True)], name)
         return Node("negate", (slope,)) if node.op == "divide" and has_it[1] else slope
     raise _NotLinearError
 
 
-def _of_value(node: Node, name: str) -> Node:
+def _slope_of_value(node: Node, name: str) -> Node:
     has_it = [name in arg.names for arg in node.args]
     if node.op == "name":
         return number(1)
     if node.op not in ("add", "subtract", "negate", "multiply") or sum(has_it) != 1:
         raise _NotLinearError
-    slope = _of_value(node.args[has_it.index(True)], name)
+    slope = _slope_of_value(node.args[has_it.index(True)], name)
     if node.op == "multiply":
         return Node("multiply", (slope, node.args[has_it.index(False)]))
-    return Node("negate", (slope,)) if node.op == "negate" or (node.op == "subtract" and has_it[1]) else slope
+    is_negated = node.op == "negate" or (node.op == "subtract" and has_it[1])
+    return Node("negate", (slope,)) if is_negated else slope

@@ -1,12 +1,7 @@
-"""Error families: how trees scatter about a regression. To add one, write its class and list it here.
+"""Error families: how trees scatter about a regression.
 
-What every error family must say, so that it is fitted, checked and drawn as the same distribution.
-
-Gamma errors: y ~ Gamma(shape k = (mean / sd)², scale = mean / k).
-
-Normal errors: y ~ Normal(mean, sd).
-
-Lognormal and logit-normal errors: link(y) ~ Normal(location, sd).
+A family says how it is fitted, checked and drawn, so that all three use the same distribution. To add one, write its
+class and list it in `FAMILIES`.
 """
 
 import math
@@ -18,10 +13,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..findings import InputError, suggest
 from ..numerics import entries, normal_quantiles
 from .algebra import Array, Value
 from .priors import IDENTITY, Scale
+
+# The grid of the table of gamma quantiles. Its columns are normal scores, and its rows are cv / (1 + cv).
+_Z_LIMIT = 6.0
+_Z_STEPS = 256
+_CV_STEPS = 128
+_CV_KNOTS = 120  # the last row, which is a CV of 15
 
 
 @dataclass(frozen=True)
@@ -54,34 +54,37 @@ class Family(ABC):
         self.name = name
 
     def link(self, bounds: Scale) -> Scale:
+        """Return the scale on which residuals are taken, for a quantity with these bounds."""
         return bounds if self.on_link else IDENTITY
 
     @abstractmethod
     def log_likelihood(self, rows: Observed) -> Array:
-        """Summed over the rows, up to a constant."""
+        """Return the log likelihood summed over the rows, up to a constant."""
 
     @abstractmethod
     def normal_scores(self, rows: Observed) -> Array:
-        """Each row's quantile in its own distribution, as a standard normal value."""
+        """Return each row's quantile in its own distribution, as a standard normal value."""
 
     @abstractmethod
     def distribution(self, location: np.ndarray, sd: np.ndarray) -> Any:
-        """Of link(y), as a frozen SciPy distribution."""
+        """Return the distribution of link(y), as a frozen SciPy distribution."""
 
     @abstractmethod
     def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
-        """link(y) at the standard normal scores z, which are (trees, draws)."""
+        """Return link(y) at the standard normal scores z, which are (trees, draws)."""
 
     @abstractmethod
     def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
-        """link(E[y])."""
+        """Return link(E[y])."""
 
 
 class Gamma(Family):
+    """Gamma errors: y ~ Gamma(shape k = (mean / sd)², scale = mean / k)."""
+
     pymc_name = "Gamma"
 
     def log_likelihood(self, rows: Observed) -> Array:
-        """sum(weight x (k (log k + u - exp u) - log Gamma(k))), with u = log(y / mean)."""
+        """Return sum(weight x (k (log k + u - exp u) - log Gamma(k))), with u = log(y / mean)."""
         xp = rows.xp
         log_shape = 2 * (rows.mean.log - rows.sd.log)
         u = np.log(rows.response) - rows.mean.log
@@ -89,9 +92,10 @@ class Gamma(Family):
         return (rows.weight * (shape * (log_shape + u - xp.exp(u)) - xp.gammaln(shape))).sum()
 
     def normal_scores(self, rows: Observed) -> Array:
-        """Barndorff-Nielsen's r*, with its series where that would divide by zero."""
+        """Approximate the scores by Barndorff-Nielsen's r*, with its series where that would divide by zero."""
         xp = rows.xp
-        cv, u = rows.sd.plain / rows.mean.plain, np.log(rows.response) - rows.mean.log
+        cv = rows.sd.plain / rows.mean.plain
+        u = np.log(rows.response) - rows.mean.log
         near = xp.abs(u) < 1e-3
         safe = xp.switch(near, 1.0, u)
         root = xp.sign(safe) * xp.sqrt(2 * (xp.exp(safe) - 1 - safe))
@@ -102,23 +106,23 @@ class Gamma(Family):
         )
 
     def distribution(self, location: np.ndarray, sd: np.ndarray) -> Any:
+        """Return the gamma with this mean and SD."""
         from scipy import stats  # slow to import, and not needed to apply a fit
 
         return stats.gamma((location / sd) ** 2, scale=sd**2 / location)
 
     def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
+        """Return the gamma's quantiles at the scores z."""
         return gamma_noise(location, sd, z)
 
     def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
+        """Return the location, which is the mean."""
         return location
-
-
-_Z_LIMIT, _Z_STEPS, _CV_STEPS, _CV_KNOTS = 6.0, 256, 128, 120  # CVs up to 15
 
 
 @cache
 def _gamma_quantiles() -> np.ndarray:
-    """Quantiles of a gamma with mean 1, by cv / (1 + cv) and by normal score."""
+    """Tabulate the quantiles of a gamma with mean 1, by cv / (1 + cv) and by normal score."""
     t = np.arange(1, _CV_KNOTS + 2)[:, None] / _CV_STEPS
     shape = ((1 - t) / t) ** 2
     z = np.linspace(-_Z_LIMIT, _Z_LIMIT, _Z_STEPS + 1)
@@ -129,10 +133,12 @@ def _gamma_quantiles() -> np.ndarray:
 
 
 def gamma_noise(mean: Array, sd: Array, z: Array) -> Array:
-    """Positive values with this mean and SD, in the same order as the normal scores z. The table is interpolated."""
+    """Return gamma values with this mean and SD at the normal scores z, by bilinear interpolation in a table."""
     t = np.minimum(sd / (mean + sd) * _CV_STEPS, _CV_KNOTS)
     u = np.clip((z + _Z_LIMIT) * (_Z_STEPS / (2 * _Z_LIMIT)), 0.0, _Z_STEPS - 1e-3)
-    i, j, n = np.floor(t), np.floor(u), _Z_STEPS + 1
+    i = np.floor(t)
+    j = np.floor(u)
+    n = _Z_STEPS + 1
     corners = [entries(_gamma_quantiles(), i * n + j + k) for k in (0, 1, n, n + 1)]
     low, high = (left + (u - j) * (right - left) for left, right in (corners[:2], corners[2:]))
     is_usable = (mean > 0) & (sd >= 0) & (sd < np.inf)
@@ -140,11 +146,13 @@ def gamma_noise(mean: Array, sd: Array, z: Array) -> Array:
 
 
 class Normal(Family):
+    """Normal errors: y ~ Normal(mean, sd)."""
+
     pymc_name = "Normal"
     takes_bounds = True
 
     def log_likelihood(self, rows: Observed) -> Array:
-        """-sum((weight x residual² + scatter) / (2 sd²) + freedom x log sd)"""
+        """Return -sum((weight x residual² + scatter) / (2 sd²) + freedom x log sd)."""
         sd = rows.sd
         if np.ndim(sd.log) == 0:
             squares = (rows.weight * rows.residual**2).sum() + rows.scatter.sum()
@@ -154,16 +162,19 @@ class Normal(Family):
         return -0.5 * squares.sum() - (rows.freedom * sd.log).sum()
 
     def normal_scores(self, rows: Observed) -> Array:
+        """Return residual / sd."""
         return rows.residual * rows.xp.exp(-rows.sd.log)
 
     def distribution(self, location: np.ndarray, sd: np.ndarray) -> Any:
+        """Return the normal with this location and SD."""
         from scipy import stats  # slow to import, and not needed to apply a fit
 
         return stats.norm(location, sd)
 
     def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
-        """A normal could leave the bounds, so this is a gamma with its mean and SD, skewed away from the nearer one."""
-        lower, upper = bounds.lower, bounds.upper
+        """Draw a gamma with the normal's mean and SD, skewed away from the nearer bound, which a normal could cross."""
+        lower = bounds.lower
+        upper = bounds.upper
         if upper == math.inf:
             return lower + gamma_noise(location - lower, sd, z) if lower else gamma_noise(location, sd, z)
         high = location > (lower + upper) / 2
@@ -172,30 +183,27 @@ class Normal(Family):
         return np.where(high, upper - room, lower + room)
 
     def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
+        """Return the location, which is the mean."""
         return location
 
 
 class TransformedNormal(Normal):
+    """Lognormal and logit-normal errors: link(y) ~ Normal(location, sd)."""
+
     on_link = True
     takes_bounds = False
     is_conjugate = True
 
     def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
+        """Return location + sd z, which the link keeps within the bounds."""
         return location + sd * z
 
     def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
+        """Return the location, corrected for the bias of back-transforming."""
         return bounds.expected(location, sd * sd)
 
 
-__all__ = ["FAMILIES", "LOGIT_NORMAL", "Family", "Observed", "family_named"]
-
-# Those that a model file can name with `errors`.
+# The families that a model file can name with `errors`.
 FAMILIES = {family.name: family for family in (TransformedNormal("lognormal"), Gamma("gamma"), Normal("normal"))}
-# That of every trait with an upper bound.
+# The family of every trait with an upper bound.
 LOGIT_NORMAL = TransformedNormal("logitnormal")
-
-
-def family_named(name: str) -> Family:
-    if name not in FAMILIES:
-        raise InputError(f"It cannot be '{name}'. {suggest(name, FAMILIES)}")
-    return FAMILIES[name]

@@ -1,35 +1,46 @@
-"""A model: a graph of tree quantities, each measured, fitted, or a formula of the others.
+"""A model is a graph of tree quantities. Each is measured, is a regression on others, or is a formula of others.
 
-Checks of a model that need its whole graph.
-
-The groupings by which a parameter may vary: how they nest, and which of them belong to a place.
+A regression's parameters may vary between groups, such as sites and species. After the graph's classes come the rules
+for how groupings nest, and then the checks that need the whole graph.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
-from ..findings import InputError, listing, suggest
+import numpy as np
+
+from ..findings import InputError, threshold
 from ..tables.table import column_key
 from ..tables.units import NO_UNIT, Unit
 from ..taxonomy.names import RANKS
-from .algebra import Array, log_offsets
+from .algebra import Array, Bindings, Value, log_offsets
 from .atlas import Atlas
 from .families import Family
-from .measurement_error import MeasurementError
 from .priors import IDENTITY, LOG, Prior, Scale
-from .schema import CorrelatedSection, PublishedSection, SummarySection
-from .sources import MODEL_SOURCES
+from .schema import CorrelatedSection, PublishedSection, SummarySection, located
+from .sources import MODEL_SOURCES, MeasurementError
 from .syntax import CONDITIONS, GRAPH_OPERATIONS, Node
 from .syntax import name as name_node
 
 # Quantities that cannot be zero or less in any tree.
 POSITIVE = frozenset({"dbh", "height", "wood_density", "carbon_fraction"})
+# Each grouping nests in the one that it maps to.
+PARENTS = {"species": "genus", "genus": "family", "site": "region"}
+# A study's effect mixes local biology with a crew's protocol. Standing trees have no crew, so there it goes by site.
+PLACES = ("site", "study", "region")
+_CROSS = ":"  # joins the parts of an interaction
+# The operations whose arguments must have one unit.
+_LIKE_WITH_LIKE = ("add", "subtract", "min", "max", "where", "<", "<=", ">", ">=", "==")
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """A coefficient of a regression's `mean` or `sd`."""
+
     name: str
     scale: Scale
     prior: Prior | None  # None: a weak one, scaled to the harvest
@@ -45,6 +56,7 @@ class Quantity:
 
     @property
     def inputs(self) -> list[str]:
+        """The quantities in its own formulas."""
         return []
 
     @property
@@ -54,16 +66,20 @@ class Quantity:
 
     @property
     def is_computed(self) -> bool:
+        """Whether the model can supply it for a tree on which it was not measured."""
         return type(self) is not Quantity
 
 
 @dataclass(frozen=True)
 class Derived(Quantity):
+    """A quantity that is a formula of others, with nothing to fit."""
+
     value: Node
     pool: Node | None = None  # the rows that it applies to. Its value is already zero for the rest
 
     @property
     def inputs(self) -> list[str]:
+        """The quantities in its formula."""
         return self.value.names
 
 
@@ -95,11 +111,13 @@ class Regression(Quantity):
 
     @cached_property
     def inputs(self) -> list[str]:  # type: ignore[override]
+        """The quantities in its `mean` and `sd`."""
         names = dict.fromkeys([*self.mean.names, *self.sd.names])
         return [name for name in names if name not in self.parameters and name != "mean"]
 
     @property
     def parents(self) -> list[str]:
+        """Its inputs, and the regressions that take its place for some plants."""
         return [*self.inputs, *self.substitutes]
 
     @property
@@ -109,6 +127,7 @@ class Regression(Quantity):
 
     @property
     def mean_parameters(self) -> list[str]:
+        """The parameters of its `mean`, without those that are only in its `sd`."""
         return [name for name in self.parameters if name in self.mean.names]
 
     @property
@@ -118,6 +137,7 @@ class Regression(Quantity):
 
     @property
     def groupings(self) -> list[str]:
+        """The groupings by which any of its parameters vary."""
         return list(dict.fromkeys(g for parameter in self.parameters.values() for g in parameter.varies))
 
     @property
@@ -141,7 +161,10 @@ class Regression(Quantity):
         return self.published is not None and self.published.bias_corrected and self.family.on_link
 
     def with_effect(self, sampled: Mapping[str, Array], parameter: str, effect: Array) -> dict[str, Array]:
-        """Coefficients with a random effect added to one. About a pivot x0, it multiplies the mean by (x / x0)^u."""
+        """Add a random effect u to one of the sampled coefficients.
+
+        For an exponent with a pivot x0, the intercept moves too, so that the mean is multiplied by (x / x0)^u.
+        """
         moved = {**sampled, parameter: sampled[parameter] + effect}
         if parameter in self.pivots:
             moved[self.intercepts[0]] = moved[self.intercepts[0]] - self.pivots[parameter] * effect
@@ -149,7 +172,32 @@ class Regression(Quantity):
 
 
 @dataclass(frozen=True)
+class Curve:
+    """A regression's formulas, evaluated for some trees."""
+
+    mean: Value
+    location: Array  # the mean on the scale on which residuals are taken
+    sd: Value
+
+
+def curve(
+    regression: Regression, coefficients: Mapping[str, Array], inputs: Mapping[str, Value], xp: Any = np
+) -> Curve:
+    """Evaluate a regression's `mean` and `sd`. The coefficients are on their sampling scales."""
+    values = {name: regression.parameters[name].scale.value(value, xp) for name, value in coefficients.items()}
+    scope = Bindings({**inputs, **values}, xp)
+    mean = scope.values["mean"] = scope(regression.mean)
+    if regression.is_trait:
+        return Curve(mean, coefficients["typical"], scope(regression.sd))
+    location = mean.log if regression.family.on_link else mean.plain
+    sd = scope(regression.sd)
+    return Curve(mean, location - sd.plain**2 / 2 if regression.is_bias_corrected else location, sd)
+
+
+@dataclass(frozen=True)
 class Model:
+    """A graph of quantities, with the outputs to report and the errors of measuring its inputs."""
+
     name: str
     title: str
     description: str
@@ -170,6 +218,7 @@ class Model:
 
     @property
     def regressions(self) -> list[Regression]:
+        """The quantities that have parameters, traits included, in graph order."""
         return [quantity for quantity in self.quantities.values() if isinstance(quantity, Regression)]
 
     @cached_property
@@ -184,61 +233,75 @@ class Model:
 
     @property
     def pools(self) -> list[Node]:
+        """The condition of each formula that applies to some rows only, such as the dead trees."""
         return [q.pool for q in self.quantities.values() if isinstance(q, Derived) and q.pool is not None]
 
     @property
     def statuses(self) -> set[str]:
-        """Those of the trees that count."""
+        """The statuses of the trees that count: live, and any that a pool names."""
         tests = [node for pool in self.pools for node in pool.walk() if node.op == "is" and node.value == "status"]
         return {"live", *(str(text.value).lower() for test in tests for text in test.args)}
 
     @property
     def inventory_units(self) -> dict[str, Unit]:
-        """Of what can be read from standing trees: anything but the outputs, which are always predicted."""
+        """The unit of each column that a tree list may supply. Outputs are always predicted, so they are left out."""
         return {name: q.unit for name, q in self.quantities.items() if not (name in self.outputs and q.is_computed)}
 
     @property
     def harvest_units(self) -> dict[str, Unit]:
-        """Of what can be read from felled trees."""
+        """The unit of each column that a harvest table may supply."""
         return {q.observed if isinstance(q, Regression) else name: q.unit for name, q in self.quantities.items()}
 
+    def at(self, section: str, key: str = "") -> AbstractContextManager[None]:
+        """Give any error within this block the line of a section, or of one of its keys, in the model's file."""
+        return located(self.name, self.text, section, key)
+
     def regression(self, name: str) -> Regression:
+        """Return the quantity of this name, which must be a regression."""
         quantity = self.quantities[name]
         assert isinstance(quantity, Regression)
         return quantity
 
     def without(self, names: Collection[str]) -> "Model":
-        """When these cannot be fitted: an output goes, with all that needs it, and an input must be measured."""
+        """Return the model that is left when these regressions cannot be fitted.
+
+        An output is dropped, with all that needs it. An input must then be measured.
+        """
         gone = set(names) & set(self.outputs)
         kept = {
-            n: Quantity(n, q.unit) if n in names else q
-            for n, q in self.quantities.items()
-            if self.ancestry[n].isdisjoint(gone)
+            name: Quantity(name, quantity.unit) if name in names else quantity
+            for name, quantity in self.quantities.items()
+            if self.ancestry[name].isdisjoint(gone)
         }
         return replace(self, quantities=kept, outputs=tuple(name for name in self.outputs if name in kept))
 
     def refitted(self, names: Collection[str]) -> "Model":
-        """When these are fitted to rows of their own, nothing that a paper said of them holds."""
+        """Return the model with these published regressions fitted to rows of their own, and not taken from a paper."""
         refits = {r.name: replace(r, published=None) for r in self.regressions if r.name in names and r.published}
         return replace(self, quantities={**self.quantities, **refits})
 
     def needed(self, names: Iterable[str], stop: Collection[str] = ()) -> set[str]:
-        """Like `upstream`, less the inputs that formulas supply themselves, as in ratio(section_height=0.3)."""
+        """Return what `upstream` does, less the inputs that formulas supply, as in ratio(section_height=0.3)."""
 
         @cache
-        def of(node: Node) -> frozenset[str]:
-            if node.op == "name":
-                quantity = self.quantities[str(node.value)]
-                parts = [quantity.value] if isinstance(quantity, Derived) else map(name_node, quantity.parents)
-                return frozenset({quantity.name}).union(*(() if quantity.name in stop else map(of, parts)))
+        def needs(node: Node) -> frozenset[str]:
+            if node.op == "coefficient":
+                return frozenset()
             if node.op in ("at", "solve"):
-                return (of(node.args[0]) - {node.args[1].value}).union(*map(of, node.args[2:]))
-            return frozenset() if node.op == "coefficient" else frozenset().union(*map(of, node.args))
+                formula, supplied, *others = node.args
+                return (needs(formula) - {supplied.value}).union(*map(needs, others))
+            if node.op != "name":
+                return frozenset().union(*map(needs, node.args))
+            quantity = self.quantities[str(node.value)]
+            if quantity.name in stop:
+                return frozenset({quantity.name})
+            parts = [quantity.value] if isinstance(quantity, Derived) else map(name_node, quantity.parents)
+            return frozenset({quantity.name}).union(*map(needs, parts))
 
-        return set().union(*(of(name_node(name)) for name in names))
+        return set().union(*(needs(name_node(name)) for name in names))
 
     def upstream(self, names: Iterable[str], stop: Collection[str] = ()) -> list[str]:
-        """The given quantities and all that they need, in graph order, not looking behind `stop`."""
+        """List the given quantities and all that they need, in graph order, without looking behind `stop`."""
         needed = set(names)
         for name, quantity in reversed(list(self.quantities.items())):
             if name in needed and name not in stop:
@@ -246,58 +309,68 @@ class Model:
         return [name for name in self.quantities if name in needed]
 
 
-MAX_GRAPH_DEPTH = 150
+def grouping_named(text: str) -> str:
+    """Return a grouping's standard name, so that 'Species:Site' and 'site:species' are one interaction."""
+    parts = {column_key(part) for part in text.split(_CROSS)}
+    return _CROSS.join(sorted(parts, key=lambda part: (part not in PLACES, part in RANKS, part)))
 
 
-def graph_checks(model: Model) -> Iterator[tuple[tuple[str, str], Callable[[], None]]]:
-    """Each check, with the section and key that it is about."""
+def parts_of(grouping: str) -> list[str]:
+    """List the groupings that an interaction crosses. A plain grouping is its own only part."""
+    return grouping.split(_CROSS)
+
+
+def is_interaction(grouping: str) -> bool:
+    """Return whether a grouping crosses several others."""
+    return _CROSS in grouping
+
+
+def is_of_place(grouping: str) -> bool:
+    """Return whether a grouping's levels belong to places, and so do not hold in another forest."""
+    return parts_of(grouping)[0] in PLACES
+
+
+def ancestors(grouping: str) -> list[str]:
+    """List the groupings that this one nests in, nearest first. An interaction nests in its first part."""
+    parent = parts_of(grouping)[0] if is_interaction(grouping) else PARENTS.get(grouping)
+    return [parent, *ancestors(parent)] if parent else []
+
+
+def check_graph(model: Model) -> None:
+    """Make the checks that need the whole graph, and not just one section of the file."""
     for name, quantity in model.quantities.items():
         if isinstance(quantity, Derived):
-            yield (name, "value"), partial(_check_operations, model, quantity)
-            yield (name, "value"), partial(_check_units, model, quantity)
-    yield ("", "outputs"), partial(_check_depth, model)
+            with model.at(name, "value"):
+                _check_operations(model, quantity)
+                _check_units(model, quantity)
+    with model.at("", "outputs"):
+        _check_depth(model)
     if model.correlated is not None:
-        yield ("correlated", "quantities"), partial(_check_correlated, model, model.correlated.quantities)
-        yield ("correlated", "sources"), partial(_check_correlated_sources, model.correlated.sources)
+        _check_correlated(model, model.correlated)
 
 
 def _check_operations(model: Model, quantity: Derived) -> None:
+    """Check what a formula asks of other quantities: a coefficient, a value at another input, or a solution."""
     if quantity.name in model.predictors and quantity.value.uses(GRAPH_OPERATIONS):
-        raise InputError("A regression needs this quantity, so it cannot solve or call another.")
+        raise InputError("operation-misplaced", within="predictor")
     for node in quantity.value.walk():
         if node.op == "coefficient":
             owner = model.quantities[str(node.args[0].value)]
-            parameters = owner.parameters if isinstance(owner, Regression) else {}
+            parameters = list(owner.parameters) if isinstance(owner, Regression) else []
             if node.value not in parameters:
                 raise InputError(
-                    f"{owner.name} has no parameter '{node.value}'. {suggest(str(node.value), parameters)}"
+                    "unknown-name-in-model", kind="parameter", name=node.value, owner=owner.name, choices=parameters
                 )
-        if node.op in ("at", "solve"):
-            given = str(node.args[1].value)
-            depends = model.upstream(node.args[0].names)
-            if model.quantities[given].is_computed or given not in depends:
-                raise InputError(f"'{given}' must be a measured input on which the formula depends.")
-        if node.op == "solve":
-            inner = [
-                q.value
-                for name in depends
-                if given in model.ancestry[name] and isinstance(q := model.quantities[name], Derived)
-            ]
-            if any(formula.uses({"solve"}) for formula in (node.args[0], *inner)):
-                raise InputError("One solve() cannot be inside another.")
-
-
-def _check_depth(model: Model) -> None:
-    depths: dict[str, int] = {}
-
-    def depth(node: Node) -> int:
-        return 1 + (depths.get(str(node.value), 0) if node.op == "name" else max(map(depth, node.args), default=0))
-
-    for name, q in model.quantities.items():
-        formulas = [q.value] if isinstance(q, Derived) else [q.mean, q.sd] if isinstance(q, Regression) else []
-        depths[name] = 2 + max(map(depth, formulas), default=0)
-        if depths[name] > MAX_GRAPH_DEPTH:
-            raise InputError(f"{name} rests on operations more than {MAX_GRAPH_DEPTH} deep. Simplify the model.")
+        elif node.op in ("at", "solve"):
+            formula = node.args[0]
+            supplied = str(node.args[1].value)
+            upstream = model.upstream(formula.names)
+            if model.quantities[supplied].is_computed or supplied not in upstream:
+                raise InputError("replaced-input-invalid", name=supplied)
+            affected = [model.quantities[name] for name in upstream if supplied in model.ancestry[name]]
+            inner = [formula, *(each.value for each in affected if isinstance(each, Derived))]
+            if node.op == "solve" and any(each.uses({"solve"}) for each in inner):
+                raise InputError("operation-misplaced", within="solve")
 
 
 def _check_units(model: Model, quantity: Derived) -> None:
@@ -309,66 +382,47 @@ def _check_units(model: Model, quantity: Derived) -> None:
         units = [unit_of(arg) for arg in node.args]
         if node.op == "multiply" and NO_UNIT in units:
             return units[1 - units.index(NO_UNIT)]
-        if node.op not in ("add", "subtract", "min", "max", "where", "<", "<=", ">", ">=", "=="):
+        if node.op not in _LIKE_WITH_LIKE:
             return None
-        known = {unit.symbol: unit for unit in units[node.op == "where" :] if unit is not None}
+        operands = units[1:] if node.op == "where" else units
+        known = {unit.symbol: unit for unit in operands if unit is not None}
         if len(known) > 1:
-            raise InputError(
-                f"It mixes {listing(repr(symbol) for symbol in known)}. Give these quantities one unit, or convert by "
-                "a factor."
-            )
-        return next(iter(known.values()), None) if node.op not in CONDITIONS else None
+            raise InputError("formula-mixes-units", units=list(known))
+        return None if node.op in CONDITIONS else next(iter(known.values()), None)
 
-    if (found := unit_of(quantity.value)) not in (None, quantity.unit):
-        assert found is not None
-        raise InputError(
-            f"The formula gives '{found.symbol}', but the unit is '{quantity.unit.symbol}'. Change the unit, or "
-            "convert by a factor."
-        )
+    found = unit_of(quantity.value)
+    if found is not None and found != quantity.unit:
+        raise InputError("formula-gives-other-unit", found=found.symbol, stated=quantity.unit.symbol)
 
 
-def _check_correlated_sources(names: list[str]) -> None:
-    able = [source.name for source in MODEL_SOURCES if source.can_correlate]
-    for name in names:
-        if name not in able:
-            raise InputError(f"It cannot be '{name}'. {suggest(name, able)}")
+def _check_depth(model: Model) -> None:
+    depths: dict[str, int] = {}
+
+    def depth(node: Node) -> int:
+        if node.op == "name":
+            return 1 + depths.get(str(node.value), 0)
+        return 1 + max(map(depth, node.args), default=0)
+
+    for name, quantity in model.quantities.items():
+        depths[name] = 2
+        if isinstance(quantity, Derived):
+            depths[name] += depth(quantity.value)
+        elif isinstance(quantity, Regression):
+            depths[name] += max(depth(quantity.mean), depth(quantity.sd))
+        if depths[name] > threshold("model-too-large", "depth"):
+            raise InputError("model-too-large", model=model.name, quantity=name)
 
 
-def _check_correlated(model: Model, names: list[str]) -> None:
-    able = [
+def _check_correlated(model: Model, correlated: CorrelatedSection) -> None:
+    of_whole_trees = [
         r.name for r in model.regressions if not r.is_trait and r.published is None and "section_height" not in r.inputs
     ]
-    for name in names:
-        if name not in able or names.count(name) > 1:
-            raise InputError(f"'{name}' must be a regression fitted to whole trees, listed once. {suggest(name, able)}")
-
-
-# Each grouping nests in the one that it maps to.
-PARENTS = {"species": "genus", "genus": "family", "site": "region"}
-# A study's effect mixes local biology with a crew's protocol. Standing trees have no crew, so there it goes by site.
-PLACES = ("site", "study", "region")
-_CROSS = ":"
-
-
-def grouping_named(text: str) -> str:
-    """'Species:Site' and 'site:species' are one interaction."""
-    parts = {column_key(part) for part in text.split(_CROSS)}
-    return _CROSS.join(sorted(parts, key=lambda part: (part not in PLACES, part in RANKS, part)))
-
-
-def parts_of(grouping: str) -> list[str]:
-    return grouping.split(_CROSS)
-
-
-def is_interaction(grouping: str) -> bool:
-    return _CROSS in grouping
-
-
-def is_of_place(grouping: str) -> bool:
-    return parts_of(grouping)[0] in PLACES
-
-
-def ancestors(grouping: str) -> list[str]:
-    """The groupings that it nests in, nearest first. An interaction nests in its first part."""
-    parent = parts_of(grouping)[0] if is_interaction(grouping) else PARENTS.get(grouping)
-    return [parent, *ancestors(parent)] if parent else []
+    with model.at("correlated", "quantities"):
+        for name in correlated.quantities:
+            if name not in of_whole_trees or correlated.quantities.count(name) > 1:
+                raise InputError("cannot-be-correlated", kind="quantity", name=name, choices=of_whole_trees)
+    sources = [source.name for source in MODEL_SOURCES if source.can_correlate]
+    with model.at("correlated", "sources"):
+        for name in correlated.sources:
+            if name not in sources:
+                raise InputError("cannot-be-correlated", kind="source", name=name, choices=sources)

@@ -1,4 +1,8 @@
-"""From a model file's text to a checked graph."""
+"""Read a model file's text into a checked graph of quantities.
+
+`schema` checks the keys and their types. This module gives them their meaning: which names are parameters, on what
+scale each is sampled, and what a section gets by default. Every mistake is raised with its line in the file.
+"""
 
 import difflib
 import graphlib
@@ -6,206 +10,201 @@ import keyword
 import math
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pydantic
 
-from ..findings import InputError, listing, suggest
-from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, Unit, split_unit, unit_named
+from ..findings import InputError, threshold
+from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, Unit, parse_amount, split_unit, unit_named
 from . import priors, schema
 from .algebra import Bindings, Value, scaling_names
 from .conditions import parse_condition
-from .families import FAMILIES, LOGIT_NORMAL, family_named
-from .graph import Derived, Model, Parameter, Quantity, Regression, graph_checks, grouping_named
-from .measurement_error import FIELD_ERRORS, parse_error
+from .families import FAMILIES, LOGIT_NORMAL, Family
+from .graph import Derived, Model, Parameter, Quantity, Regression, check_graph, grouping_named
 from .priors import IDENTITY, LOG, Prior, Scale
-from .schema import Header, QuantitySection, Section
+from .schema import ErrorSection, Header, QuantitySection, Section
+from .sources import FIELD_ERRORS, MeasurementError
 from .syntax import GRAPH_OPERATIONS, RESERVED, Node, number, parse
 
-_MOST_QUANTITIES = 300
 S = TypeVar("S", bound=Section)
 
 
 def parse_model(text: str, name: str) -> Model:
+    """Parse and check the text of a model file. `name` is what findings call the model."""
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        curly = " Type its quote marks as straight ones." if re.search("[\u2018\u2019\u201c\u201d]", text) else ""
-        raise InputError(f"{name} is not a valid model file: {error}.{curly}") from None
-    if len(document) > _MOST_QUANTITIES:
-        raise InputError(f"{name} has more than {_MOST_QUANTITIES} quantities. Split it into several models.")
-    return _Loader(text, name).load(document)
+        has_curly_quotes = re.search("[\u2018\u2019\u201c\u201d]", text) is not None
+        raise InputError(
+            "model-file-unreadable", model=name, reason=str(error), has_curly_quotes=has_curly_quotes
+        ) from None
+    if len(document) > threshold("model-too-large", "quantities"):
+        raise InputError("model-too-large", model=name)
+    if isinstance(document.get("format"), int) and document["format"] > schema.FORMAT:
+        raise InputError("model-format-too-new", model=name, format=document["format"])
+    return _Loader(name, text, document).model()
+
+
+def parse_error(error: str | ErrorSection, unit: Unit | None) -> MeasurementError | None:
+    """Read an error of measurement from '0.5cm', '6%' or a distribution. An error of zero gives None.
+
+    `unit` is that of the measured quantity. A field error has none, so it must be relative.
+    """
+    if isinstance(error, ErrorSection):
+        given = [entry for entry in (error.sd, error.cv) if entry is not None]
+        if len(given) != 1 or (unit is None and error.cv is None):
+            raise InputError("measurement-error-distribution-wrong", has_unit=unit is not None)
+        factor = Prior.of(**given[0].model_dump(exclude_none=True))
+        return MeasurementError(sd=float(error.sd is not None), cv=float(error.cv is not None), factor=factor)
+    size, stated = parse_amount(error)
+    if size == 0:
+        return None
+    if stated.symbol == "%":
+        return MeasurementError(cv=size / 100)
+    if unit is None or stated.dimension != unit.dimension:
+        raise InputError(
+            "measurement-error-without-unit",
+            error=error,
+            size=size,
+            unit=unit.symbol if unit else None,
+            dimension=unit.dimension if unit else None,
+        )
+    return MeasurementError(sd=size * stated.factor_to(unit))
 
 
 class _Loader:
-    def __init__(self, text: str, name: str) -> None:
-        self.text, self.name = text, name
-        self.sections: dict[str, QuantitySection] = {}
+    """Builds a model from the sections of its file."""
 
-    def load(self, document: dict[str, Any]) -> Model:
-        if isinstance(document.get("format"), int) and document["format"] > schema.FORMAT:
-            raise InputError(
-                f"{self.name} is in model format {document['format']}. Upgrade bayes-allometry to read it."
-            )
-        tables = {k: v for k, v in document.items() if isinstance(v, dict) and k not in Header.model_fields}
-        header = self._validate(Header, {k: v for k, v in document.items() if k not in tables}, "")
-        self.sections = {name: self._validate(QuantitySection, table, name) for name, table in tables.items()}
-        quantities = {n: self._quantity(n, section) for n, section in self.sections.items() if n not in FIELD_ERRORS}
+    def __init__(self, name: str, text: str, document: dict[str, Any]) -> None:
+        self.name = name
+        self.text = text
+        self.at = partial(schema.located, name, text)
+        tables = {key: v for key, v in document.items() if isinstance(v, dict) and key not in Header.model_fields}
+        self.header = self._validated(Header, {key: v for key, v in document.items() if key not in tables}, "")
+        self.sections = {key: self._validated(QuantitySection, table, key) for key, table in tables.items()}
+        self.known = [*(key for key in self.sections if key not in FIELD_ERRORS), *STANDARD_UNITS]
+
+    def model(self) -> Model:
+        """Build the model, and check it as a whole."""
+        quantities = self._quantities()
+        outputs = self.header.outputs
+        with self.at("", "outputs"):
+            if not outputs or len(set(outputs)) < len(outputs):
+                raise InputError("outputs-empty-or-repeated")
+            for output in outputs:
+                if output not in quantities:
+                    raise InputError("unknown-name-in-model", kind="quantity", name=output, choices=list(quantities))
+        model = Model(
+            name=self.name,
+            title=self.header.title,
+            description=self.header.description,
+            text=self.text,
+            quantities=self._in_graph_order(quantities),
+            outputs=tuple(outputs),
+            errors=self._measurement_errors(quantities),
+            correlated=self.header.correlated,
+            atlas_name=self.header.atlas,
+        )
+        check_graph(model)
+        return model
+
+    def _validated(self, kind: type[S], table: dict[str, Any], section: str) -> S:
+        try:
+            return kind.model_validate(table)
+        except pydantic.ValidationError as errors:
+            # A misspelt key is told first, as it may be why another is missing. Next comes the most deeply nested.
+            error = min(errors.errors(), key=lambda e: (e["type"] != "extra_forbidden", -len(e["loc"])))
+            path = [str(part) for part in error["loc"]]
+            with self.at(section, path[0]):
+                if error["type"] != "extra_forbidden":
+                    raise InputError("model-value-invalid", path=path, reason=error["msg"]) from None
+                keys = list(kind.model_fields) if len(path) == 1 else schema.nested_keys()
+                raise InputError("unknown-name-in-model", kind="key", name=path[-1], choices=keys) from None
+
+    def _quantities(self) -> dict[str, Quantity]:
+        """Build a quantity for each section, and for each standard input that has no section."""
+        quantities = {
+            name: self._quantity(name, section) for name, section in self.sections.items() if name not in FIELD_ERRORS
+        }
         for name in [name for quantity in quantities.values() for name in quantity.inputs]:
             quantities.setdefault(name, Quantity(name, STANDARD_UNITS.get(name, NO_UNIT)))
         for name, section in self.sections.items():
             if section.replaces is not None:
-                with self._at(name, "replaces"):
+                with self.at(name, "replaces"):
                     quantities[section.replaces] = _with_substitute(quantities, section.replaces, name)
-        with self._at("", "outputs"):
-            if not header.outputs or len(set(header.outputs)) < len(header.outputs):
-                raise InputError("List each quantity to report, once.")
-            for output in header.outputs:
-                if output not in quantities:
-                    raise InputError(f"'{output}' is not defined. {suggest(output, quantities)}")
-        ordered = {name: quantities[name] for name in self._order(quantities)}
-        errors = {}
-        for name, section in self.sections.items():
-            with self._at(name, "error"):
-                if section.error is not None and (
-                    error := parse_error(section.error, quantities[name].unit if name in quantities else None)
-                ):
-                    errors[name] = error
-        outputs = tuple(header.outputs)
-        model = Model(
-            self.name, header.title, header.description, self.text, ordered, outputs, errors, header.correlated
-        )
-        model = replace(model, atlas_name=header.atlas)
-        for place, check in graph_checks(model):
-            with self._at(*place):
-                check()
-        return model
+        return quantities
 
-    def _order(self, quantities: Mapping[str, Quantity]) -> list[str]:
+    def _in_graph_order(self, quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+        sorter = graphlib.TopologicalSorter({name: quantity.parents for name, quantity in quantities.items()})
         try:
-            return list(graphlib.TopologicalSorter({n: q.parents for n, q in quantities.items()}).static_order())
+            return {name: quantities[name] for name in sorter.static_order()}
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
-            with self._at(cycle[0]):
-                raise InputError(f"It depends on itself: {' needs '.join(cycle)}. Break the cycle.") from None
+            with self.at(cycle[0]):
+                raise InputError("quantity-needs-itself", cycle=cycle) from None
 
-    @contextmanager
-    def _at(self, section: str, key: str = "") -> Iterator[None]:
-        """Give any error its place in the file."""
-        try:
-            yield
-        except InputError as error:
-            heading = re.search(rf"^\s*\[\s*{re.escape(section)}\s*[\].]", self.text, re.M) if section else None
-            start = heading.end() if heading else 0
-            found = re.compile(rf"^[ \t]*{re.escape(key)}\b", re.M).search(self.text, start) if key else None
-            line = self.text.count("\n", 0, found.end() if found else start) + 1
-            place = " ".join(filter(None, [section and f"[{section}]", key]))
-            raise InputError(f"{self.name}, line {line}, {place}: {error.unspelled}") from None
-
-    def _validate(self, kind: type[S], table: dict[str, Any], section: str) -> S:
-        try:
-            return kind.model_validate(table)
-        except pydantic.ValidationError as errors:
-            error = min(errors.errors(), key=lambda e: (e["type"] != "extra_forbidden", -len(e["loc"])))
-            path = [str(part) for part in error["loc"]]
-            if error["type"] == "extra_forbidden":
-                known = kind.model_fields if len(path) == 1 else schema.nested_keys()
-                message = f"There is no key '{path[-1]}'. {suggest(path[-1], known, 30)}"
-            else:
-                message = f"{'.'.join(path)}: {error['msg']}."
-            with self._at(section, path[0]):
-                raise InputError(message) from None
+    def _measurement_errors(self, quantities: Mapping[str, Quantity]) -> dict[str, MeasurementError]:
+        errors = {}
+        for name, section in self.sections.items():
+            if section.error is not None:
+                with self.at(name, "error"):
+                    errors[name] = parse_error(section.error, quantities[name].unit if name in quantities else None)
+        return {name: error for name, error in errors.items() if error is not None}
 
     def _quantity(self, name: str, section: QuantitySection) -> Quantity:
         given = section.model_fields_set
         kinds = [key for key in ("value", "mean", "trait") if key in given]
-        with self._at(name):
+        with self.at(name):
             if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name in RESERVED or keyword.iskeyword(name):
-                raise InputError("Name a quantity with small letters, digits and _, and not after a function.")
+                raise InputError("quantity-name-invalid", name=name)
             if len(kinds) > 1:
-                raise InputError(f"Give only one of {listing(kinds)}.")
-        for key in sorted(given - schema.KEYS_OF[kinds[0] if kinds else "measured"] - set(kinds)):
-            with self._at(name, key):
-                owners = [f"'{kind}'" for kind, keys in schema.KEYS_OF.items() if key in keys]
-                raise InputError(f"It belongs with {' or '.join(owners)}, which this quantity lacks.")
-        with self._at(name, "unit"):
+                raise InputError("model-keys-conflict", given=kinds)
+        kind = kinds[0] if kinds else "measured"
+        for key in sorted(given - schema.KEYS_OF[kind] - {kind}):
+            with self.at(name, key):
+                raise InputError("model-key-misplaced", kinds=[k for k, keys in schema.KEYS_OF.items() if key in keys])
+        with self.at(name, "unit"):
             unit = _unit(section.observed or section.replaces or name, section.unit)
-        if section.value is not None:
-            with self._at(name, "value"):
-                value = parse(section.value)
-                for unknown in self._unknown(value):
-                    raise InputError(f"'{unknown}' is not defined. {suggest(unknown, self._known())}")
-            if section.pool is None:
-                return Derived(name, unit, value)
-            with self._at(name, "pool"):
-                pool = parse_condition(section.pool)
-                if pool.names:
-                    raise InputError("A pool is chosen by text, as in status == 'dead' and growth_form != 'tree fern'.")
-            return Derived(name, unit, Node("where", (pool, value, number(0))), pool)
-        return self._regression(name, unit, section) if kinds else Quantity(name, unit)
+        if kind == "measured":
+            return Quantity(name, unit)
+        return self._derived(name, unit, section) if kind == "value" else self._regression(name, unit, section)
 
-    def _known(self) -> list[str]:
-        return [*(name for name in self.sections if name not in FIELD_ERRORS), *STANDARD_UNITS]
-
-    def _unknown(self, formula: Node) -> list[str]:
-        return [name for name in formula.names if name not in self._known()]
+    def _derived(self, name: str, unit: Unit, section: QuantitySection) -> Derived:
+        with self.at(name, "value"):
+            value = parse(str(section.value))
+            for used in value.names:
+                if used not in self.known:
+                    raise InputError("unknown-name-in-model", kind="quantity", name=used, choices=self.known)
+        if section.pool is None:
+            return Derived(name, unit, value)
+        with self.at(name, "pool"):
+            pool = parse_condition(section.pool)
+            if pool.names:
+                raise InputError("operation-misplaced", within="pool")
+        return Derived(name, unit, Node("where", (pool, value, number(0))), pool)
 
     def _regression(self, name: str, unit: Unit, section: QuantitySection) -> Regression:
-        is_trait = section.trait is not None
-        with self._at(name, "errors"):
-            family = family_named("lognormal" if section.errors is None else section.errors)
-        with self._at(name, "bounds"):
-            bounds = Scale(*(section.bounds or _physical_bounds(section.observed or name, unit)))
-            if not 0 <= bounds.lower < bounds.upper:
-                raise InputError("Give [lowest, highest], from zero up.")
-            if section.bounds and not is_trait and not family.takes_bounds:
-                able = " or ".join(f'"{other.name}"' for other in FAMILIES.values() if other.takes_bounds)
-                raise InputError(f"Only a trait, or a regression with errors = {able}, can have bounds.")
-        if is_trait and bounds.kind == "logit":
-            family = LOGIT_NORMAL
-        elif not family.takes_bounds:
-            bounds = LOG
-        on_link = family.on_link
-        with self._at(name, "mean"):
-            mean = parse("typical" if is_trait else str(section.mean))
-            in_mean = self._parameter_names(mean)
+        family, bounds = self._family_and_bounds(name, unit, section)
+        with self.at(name, "mean"):
+            formula = "typical" if section.trait is not None else str(section.mean)
+            mean = parse(formula)
+            self._check_regression_formula(mean)
             if "mean" in mean.names:
-                raise InputError("'mean' can be used in 'sd' only.")
-        with self._at(name, "sd"):
-            constant = on_link or (section.published is not None and "phi1" not in section.published.coefficients)
-            sd = parse(sd_formula := section.sd or ("sigma" if constant else "phi1 * mean**phi2"))
-            in_sd = [n for n in self._parameter_names(sd) if n not in in_mean]
-        scales = dict.fromkeys([*in_mean, *in_sd], IDENTITY)
-        scales |= dict.fromkeys(scaling_names(mean, in_mean)[:1], bounds if is_trait else LOG)
-        sd_factors = scaling_names(sd, in_sd)[:1]
-        scales |= dict.fromkeys(sd_factors, LOG)
-        defaults = dict.fromkeys(sd_factors if on_link else (), priors.LOG_RESIDUAL_SD)
-        if not constant and section.sd is None:
-            defaults["phi2"] = priors.SD_POWER
-        varies = {"typical": section.trait} if section.trait is not None else section.varies
-        with self._at(name, "varies"):
-            for parameter in varies:
-                if parameter not in scales:
-                    raise InputError(f"'{parameter}' is not a parameter of the formula. {suggest(parameter, scales)}")
-            groupings = {p: _groupings(varies.get(p, []), section.genus) for p in scales}
-        with self._at(name, "priors"):
-            stated = _priors(section, groupings, sd_factors if on_link else [])
-            parameters = {}
-            for p, scale in scales.items():
-                prior = stated.get(p, defaults.get(p))
-                if prior is not None and prior.scale != IDENTITY and not (is_trait and p == "typical"):
-                    scale = prior.scale
-                spreads = {g: stated.get(f"{p}_sd_{g}") for g in groupings[p]}
-                parameters[p] = Parameter(p, scale, prior, spreads)
-        with self._at(name, "where"):
+                raise InputError("operation-misplaced", within="mean")
+        with self.at(name, "sd"):
+            sd_formula = section.sd or _default_sd(section, family)
+            sd = parse(sd_formula)
+            self._check_regression_formula(sd)
+        parameters = self._parameters(name, section, mean, sd, family, bounds)
+        with self.at(name, "where"):
             where = None if section.where is None else parse_condition(section.where)
-        with self._at(name, "summary"):
+        with self.at(name, "summary"):
             if section.summary is not None and not bounds.lower < section.summary.mean < bounds.upper:
-                raise InputError(f"Its mean must lie between {bounds.lower:g} and {bounds.upper:g}. Check its unit.")
+                raise InputError("summary-outside-bounds", lower=bounds.lower, upper=bounds.upper)
         regression = Regression(
             name,
             unit,
@@ -214,10 +213,10 @@ class _Loader:
             family,
             bounds,
             parameters,
-            formula=" ".join((section.mean or "typical").split()),
+            formula=" ".join(formula.split()),
             sd_formula=sd_formula,
             observed=section.observed or section.replaces or name,
-            is_trait=is_trait,
+            is_trait=section.trait is not None,
             where=where,
             condition=section.where or "",
             optional=section.optional,
@@ -227,36 +226,92 @@ class _Loader:
             summary=section.summary,
             published=section.published,
         )
-        with self._at(name, "pivot"):
+        with self.at(name, "pivot"):
             return replace(regression, pivots=_pivots(regression, section.pivot)) if section.pivot else regression
 
+    def _family_and_bounds(self, name: str, unit: Unit, section: QuantitySection) -> tuple[Family, Scale]:
+        is_trait = section.trait is not None
+        with self.at(name, "errors"):
+            if section.errors not in FAMILIES:
+                raise InputError("unknown-name-in-model", kind="errors", name=section.errors, choices=list(FAMILIES))
+            family = FAMILIES[section.errors]
+        with self.at(name, "bounds"):
+            bounds = Scale(*(section.bounds or _physical_bounds(section.observed or name, unit)))
+            if not 0 <= bounds.lower < bounds.upper:
+                raise InputError("bounds-invalid")
+            if section.bounds and not is_trait and not family.takes_bounds:
+                raise InputError("bounds-invalid", families=[f.name for f in FAMILIES.values() if f.takes_bounds])
+        if is_trait and bounds.kind == "logit":
+            return LOGIT_NORMAL, bounds
+        return family, bounds if family.takes_bounds else LOG
+
     def _parameter_names(self, formula: Node) -> list[str]:
-        """Whatever is not a quantity is a parameter, unless it looks like a quantity misspelt."""
-        names = [name for name in self._unknown(formula) if name != "mean"]
+        """List the names in a formula that are not quantities."""
+        return [name for name in formula.names if name not in self.known and name != "mean"]
+
+    def _check_regression_formula(self, formula: Node) -> None:
         if formula.labels or formula.uses(GRAPH_OPERATIONS):
-            raise InputError("A regression cannot test text, solve, or call another quantity. Do that in a 'value'.")
-        for name in names:
+            raise InputError("operation-misplaced", within="regression")
+        # A misspelt quantity would otherwise be fitted as a parameter, without a word.
+        for name in self._parameter_names(formula):
             stem = split_unit(name.lower())[0]
-            close = [known for known in self._known() if len(stem) > 2 and sorted(known) == sorted(stem)]
-            close += difflib.get_close_matches(stem, self._known(), cutoff=0.8) if len(stem) > 3 else []
-            if close:
-                raise InputError(
-                    f"'{name}' is not defined. Did you mean '{close[0]}'? If it is a parameter, rename it."
-                )
-        return names
+            anagrams = [known for known in self.known if len(stem) > 2 and sorted(known) == sorted(stem)]
+            near = difflib.get_close_matches(stem, self.known, cutoff=0.8) if len(stem) > 3 else []
+            if anagrams or near:
+                raise InputError("parameter-like-quantity", name=name, quantity=[*anagrams, *near][0])
+
+    def _parameters(
+        self, name: str, section: QuantitySection, mean: Node, sd: Node, family: Family, bounds: Scale
+    ) -> dict[str, Parameter]:
+        """Give each parameter its sampling scale, its prior and the groupings by which it varies.
+
+        The factor that scales a whole formula is sampled as its log, and a trait's median within the trait's bounds.
+        Any other parameter is sampled as itself, unless its prior restricts its range.
+        """
+        is_trait = section.trait is not None
+        in_mean = self._parameter_names(mean)
+        in_sd = [p for p in self._parameter_names(sd) if p not in in_mean]
+        sd_factors = scaling_names(sd, in_sd)[:1]
+        scales = dict.fromkeys([*in_mean, *in_sd], IDENTITY)
+        scales |= dict.fromkeys(scaling_names(mean, in_mean)[:1], bounds if is_trait else LOG)
+        scales |= dict.fromkeys(sd_factors, LOG)
+
+        varies = section.varies if section.trait is None else {"typical": section.trait}
+        with self.at(name, "varies"):
+            for p in varies:
+                if p not in scales:
+                    raise InputError("unknown-name-in-model", kind="parameter", name=p, choices=list(scales))
+        groupings = {p: _groupings(varies.get(p, []), section.genus) for p in scales}
+
+        log_sds = sd_factors if family.on_link else []
+        prior_of = dict.fromkeys(log_sds, priors.LOG_RESIDUAL_SD)
+        if section.sd is None and "phi2" in sd.names:
+            prior_of["phi2"] = priors.SD_POWER
+        with self.at(name, "priors"):
+            prior_of |= _stated_priors(section, groupings, log_sds)
+
+        parameters = {}
+        for p, scale in scales.items():
+            prior = prior_of.get(p)
+            is_trait_median = is_trait and p == "typical"
+            if prior is not None and prior.scale != IDENTITY and not is_trait_median:
+                scale = prior.scale
+            parameters[p] = Parameter(p, scale, prior, {g: prior_of.get(f"{p}_sd_{g}") for g in groupings[p]})
+        return parameters
 
 
-def _with_substitute(quantities: Mapping[str, Quantity], replaced: str, name: str) -> Regression:
-    """The regression that is replaced, which is then no longer fitted to the plants that the other is for."""
-    general, special = quantities.get(replaced), quantities[name]
-    if not isinstance(general, Regression) or general.is_trait or general.observed != replaced or replaced == name:
-        raise InputError(f"'{replaced}' must be another regression of this model.")
-    assert isinstance(special, Regression)
-    if special.where is None or special.where.names:
-        raise InputError("Say by text which plants it is for, as in where = \"known_form == 'palms'\".")
-    if special.unit != general.unit:
-        raise InputError(f"Give it the unit of {replaced}, '{general.unit.symbol}'.")
-    return replace(general, substitutes={**general.substitutes, name: special.where})
+def _unit(name: str, symbol: str | None) -> Unit:
+    standard = STANDARD_UNITS.get(name)
+    if symbol is None:
+        if standard is None:
+            raise InputError("quantity-without-unit")
+        return standard
+    unit = unit_named(symbol)
+    if standard is not None and unit.dimension != standard.dimension:
+        raise InputError(
+            "quantity-unit-wrong", quantity=name, dimension=standard.dimension, unit=symbol, usual=standard.symbol
+        )
+    return unit
 
 
 def _physical_bounds(name: str, unit: Unit) -> tuple[float, float]:
@@ -264,16 +319,10 @@ def _physical_bounds(name: str, unit: Unit) -> tuple[float, float]:
     return 0.0, highest * STANDARD_UNITS.get(name, unit).factor_to(unit)
 
 
-def _unit(name: str, symbol: str | None) -> Unit:
-    standard = STANDARD_UNITS.get(name)
-    if symbol is None:
-        if standard is None:
-            raise InputError('Give its unit, such as unit = "kg", or unit = "" for a pure number.')
-        return standard
-    unit = unit_named(symbol)
-    if standard is not None and unit.dimension != standard.dimension:
-        raise InputError(f"{name} is a {standard.dimension}, so it cannot be in '{symbol}'. Try '{standard.symbol}'.")
-    return unit
+def _default_sd(section: QuantitySection, family: Family) -> str:
+    """Return a constant SD on the log or logit scale, and otherwise a power of the mean, unless a paper gives none."""
+    paper_gives_one_sd = section.published is not None and "phi1" not in section.published.coefficients
+    return "sigma" if family.on_link or paper_gives_one_sd else "phi1 * mean**phi2"
 
 
 def _groupings(listed: list[str], with_genus: bool) -> list[str]:
@@ -283,36 +332,56 @@ def _groupings(listed: list[str], with_genus: bool) -> list[str]:
     return list(dict.fromkeys(keys))
 
 
-def _pivots(regression: Regression, tree: Mapping[str, float]) -> dict[str, float]:
-    inputs = [name for name in regression.inputs if name in regression.mean.names]
-    if set(tree) != set(inputs) or not regression.intercepts:
-        raise InputError(f"Give a typical tree's {listing(inputs)}, for a formula with a factor such as 'a * ...'.")
-
-    def log_mean(sampled: Mapping[str, float]) -> float:
-        values = {name: regression.parameters[name].scale.value(value) for name, value in sampled.items()}
-        with np.errstate(all="ignore"):
-            return Bindings(values | {n: Value(x, positive=True) for n, x in tree.items()})(regression.mean).log
-
-    pivots, points = {}, [dict.fromkeys(regression.mean_parameters, value) for value in (0.5, 1.5)]
-    for name in regression.mean_parameters:
-        if regression.parameters[name].varies and name not in regression.intercepts:
-            first, second = (log_mean(point | {name: point[name] + 1}) - log_mean(point) for point in points)
-            if not math.isclose(first, second, abs_tol=1e-9):
-                raise InputError(f"Only exponents can turn about a pivot, and '{name}' is not a plain one.")
-            pivots[name] = float(first)
-    return pivots
-
-
-def _priors(section: QuantitySection, groupings: Mapping[str, list[str]], log_sds: list[str]) -> dict[str, Prior]:
+def _stated_priors(
+    section: QuantitySection, groupings: Mapping[str, list[str]], log_sds: list[str]
+) -> dict[str, Prior]:
+    """Read a section's priors. `log_sds` are the parameters that are residual SDs on the log or logit scale."""
     spreads = [f"{parameter}_sd_{grouping}" for parameter, listed in groupings.items() for grouping in listed]
     stated = {}
     for key, entry in section.priors.items():
         if key not in groupings and key not in spreads:
-            raise InputError(f"'{key}' is not a parameter here. {suggest(key, [*groupings, *spreads])}")
+            raise InputError("unknown-name-in-model", kind="parameter", name=key, choices=[*groupings, *spreads])
         stated[key] = Prior.of(**entry.model_dump(exclude_none=True))
         if key in (*spreads, *log_sds) and not stated[key].has_light_tail:
-            raise InputError(
-                f"This prior for the SD '{key}' would give predictions an infinite variance. "
-                "Use a Beta, a Uniform from zero, or a HalfNormal with sigma under 0.5."
-            )
+            raise InputError("prior-tail-too-heavy", parameter=key)
     return stated
+
+
+def _pivots(regression: Regression, tree: Mapping[str, float]) -> dict[str, float]:
+    """Find d log(mean) / d exponent at a typical tree, for each exponent that varies between groups.
+
+    The slope is taken at two points. If they differ, the parameter is no plain exponent.
+    """
+    inputs = [name for name in regression.inputs if name in regression.mean.names]
+    if set(tree) != set(inputs) or not regression.intercepts:
+        raise InputError("pivot-invalid", inputs=inputs)
+    sizes = {name: Value(size, positive=True) for name, size in tree.items()}
+
+    def log_mean(sampled: Mapping[str, float]) -> float:
+        values = {name: regression.parameters[name].scale.value(value) for name, value in sampled.items()}
+        with np.errstate(all="ignore"):
+            return Bindings(values | sizes)(regression.mean).log
+
+    points = [dict.fromkeys(regression.mean_parameters, value) for value in (0.5, 1.5)]
+    pivots = {}
+    for name in regression.mean_parameters:
+        if regression.parameters[name].varies and name not in regression.intercepts:
+            first, second = (log_mean(point | {name: point[name] + 1}) - log_mean(point) for point in points)
+            if not math.isclose(first, second, abs_tol=1e-9):
+                raise InputError("pivot-invalid", parameter=name)
+            pivots[name] = float(first)
+    return pivots
+
+
+def _with_substitute(quantities: Mapping[str, Quantity], replaced: str, name: str) -> Regression:
+    """Return the regression `replaced`, with `name` to take its place for the plants that `name` is fitted to."""
+    general = quantities.get(replaced)
+    special = quantities[name]
+    if not isinstance(general, Regression) or general.is_trait or general.observed != replaced or replaced == name:
+        raise InputError("substitute-invalid", fault="target", replaced=replaced)
+    assert isinstance(special, Regression)
+    if special.where is None or special.where.names:
+        raise InputError("substitute-invalid", fault="condition", replaced=replaced)
+    if special.unit != general.unit:
+        raise InputError("substitute-invalid", fault="unit", replaced=replaced, unit=general.unit.symbol)
+    return replace(general, substitutes={**general.substitutes, name: special.where})

@@ -1,4 +1,8 @@
-"""Prior distributions, and the scales on which parameters are sampled."""
+"""Prior distributions, the default priors, and the scales on which parameters are sampled.
+
+A parameter has two forms. Its *published* value is the one in the formula, and its *sampled* value is that on an
+unbounded scale: the value itself, its log, or its logit.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..findings import InputError, listing, suggest
+from ..findings import InputError
 from ..numerics import even_shares
 from .algebra import Array, Value
 
@@ -32,9 +36,13 @@ class Scale:
 
     @property
     def kind(self) -> str:
-        return "identity" if self.lower == -math.inf else "log" if self.upper == math.inf else "logit"
+        """The transformation from published to sampled values: 'identity', 'log' or 'logit'."""
+        if self.lower == -math.inf:
+            return "identity"
+        return "log" if self.upper == math.inf else "logit"
 
     def value(self, sampled: Array, xp: Any = np) -> Value:
+        """Convert a sampled value to the `Value` that formulas use."""
         if self.kind == "log":
             return Value(log=sampled, xp=xp)
         if self.kind == "identity":
@@ -43,53 +51,65 @@ class Scale:
         return Value(plain + self.lower if self.lower else plain, positive=self.lower >= 0, xp=xp)
 
     def published(self, sampled: Array) -> Array:
+        """Convert a sampled value to the published one."""
         return self.value(sampled).plain
 
     def sampled(self, published: Array, xp: Any = np) -> Array:
+        """Convert a published value to the sampled one."""
         if self.kind == "identity":
             return published
         return xp.log(published if self.kind == "log" else (published - self.lower) / (self.upper - published))
 
     def expected(self, sampled: Array, variance: Array) -> Array:
-        """The sampled value that stands for the published mean, when normal noise of this variance is left out.
+        """Return the sampled value that stands for the published mean, when normal noise of this variance is left out.
 
-        Exact for the log, and to second order for the logit.
+        It is exact for the log, and good to second order for the logit.
         """
         if self.kind == "logit":
             return sampled - variance / 2 * np.tanh(sampled / 2)
         return sampled + variance / 2 if self.kind == "log" else sampled
 
+    def slope(self, sampled: Array) -> Array:
+        """Return d published / d sampled."""
+        width = self.upper - self.lower if self.kind == "logit" else 1
+        return np.exp(self.log_jacobian(sampled)) * width
+
     def log_jacobian(self, sampled: Array, xp: Any = np) -> Array:
-        """log |d published / d sampled|, up to a constant."""
+        """Return log |d published / d sampled|, up to a constant."""
         if self.kind == "logit":
             return sampled - 2 * xp.log1p(xp.exp(sampled))
         return sampled if self.kind == "log" else 0 * sampled
 
 
-IDENTITY, LOG = Scale(), Scale(0.0)
+IDENTITY = Scale()
+LOG = Scale(0.0)
 
 
 @dataclass(frozen=True)
 class Prior:
+    """A distribution for a parameter's published value, with PyMC's names for it and its arguments."""
+
     dist: str
     arguments: Mapping[str, float]
 
     @classmethod
     def of(cls, dist: str, **arguments: float) -> "Prior":
+        """Make a prior, and check its arguments."""
         if dist not in _ARGUMENTS:
-            raise InputError(f"There is no distribution '{dist}'. {suggest(dist, _ARGUMENTS)}")
-        needed = _ARGUMENTS[dist]
-        if set(arguments) - ({"lower", "upper"} if dist == "Beta" else set()) != set(needed):
-            raise InputError(f"A {dist} takes {listing(needed)}.")
+            raise InputError("unknown-name-in-model", kind="distribution", name=dist, choices=list(_ARGUMENTS))
+        optional = {"lower", "upper"} if dist == "Beta" else set()
+        if set(arguments) - optional != set(_ARGUMENTS[dist]):
+            raise InputError("prior-arguments-wrong", dist=dist, needed=_ARGUMENTS[dist])
         if not arguments.get("lower", 0) < arguments.get("upper", 1):
-            raise InputError(f"A {dist}'s lower must be below its upper.")
+            raise InputError("prior-arguments-wrong", dist=dist)
         for key, value in arguments.items():
             if key in ("sigma", "alpha", "beta") and value <= 0:
-                raise InputError(f"A {dist}'s {key} must be above zero.")
+                raise InputError("prior-arguments-wrong", dist=dist, not_positive=key)
         return cls(dist, arguments)
 
     @property
     def scale(self) -> Scale:
+        """The range of values that the prior allows."""
         if self.dist in ("Beta", "Uniform"):
             return Scale(self.arguments.get("lower", 0.0), self.arguments.get("upper", 1.0))
         return IDENTITY if self.dist == "Normal" else LOG
@@ -101,9 +121,10 @@ class Prior:
         return half_normal or (self.scale.kind == "logit" and self.scale.lower >= 0)
 
     def frozen(self) -> Any:
+        """Return the prior as a frozen SciPy distribution."""
         from scipy import stats  # slow to import, and not needed to apply a fit
 
-        a, scale = self.arguments, self.scale
+        a = self.arguments
         match self.dist:
             case "Normal":
                 return stats.norm(a["mu"], a["sigma"])
@@ -113,10 +134,10 @@ class Prior:
                 return stats.halfnorm(scale=a["sigma"])
             case "Gamma":
                 return stats.gamma(a["alpha"], scale=1 / a["beta"])
-        return stats.beta(a.get("alpha", 1), a.get("beta", 1), scale.lower, scale.upper - scale.lower)
+        return stats.beta(a.get("alpha", 1), a.get("beta", 1), self.scale.lower, self.scale.upper - self.scale.lower)
 
     def quantiles(self, shares: np.ndarray, scale: Scale) -> np.ndarray:
-        """Quantiles on a sampling scale, of the part of the prior that lies in that scale's range."""
+        """Return quantiles, on a sampling scale, of the part of the prior that lies in that scale's range."""
         frozen = self.frozen()
         low, high = frozen.cdf([scale.lower, scale.upper])
         return scale.sampled(frozen.ppf(low + shares * (high - low)))
@@ -127,10 +148,11 @@ class Prior:
         return self.frozen().ppf(even_shares(1 << 16)).astype(np.float32)
 
     def draws(self, n: int, scale: Scale, random: np.random.Generator) -> np.ndarray:
-        """Evenly spaced quantiles in a random order."""
+        """Return n evenly spaced quantiles on a sampling scale, in a random order."""
         return self.quantiles(random.permutation(even_shares(n)), scale)
 
     def normal_approximation(self, scale: Scale) -> tuple[float, float]:
+        """Return the mean and SD of the normal that has the prior's median and central 68% width on a scale."""
         low, middle, high = self.quantiles(np.array([0.1587, 0.5, 0.8413]), scale)
         return float(middle), float(high - low) / 2
 
@@ -147,6 +169,14 @@ SD_POWER = Prior.of("Normal", mu=1, sigma=0.3)
 
 
 def default_spread(grouping: str, is_trait: bool, reach: float) -> Prior:
-    """For the SD between groups of a parameter that must change by `reach` to change predictions e-fold."""
-    default = TRAIT_SPREAD if is_trait else SITE_SPREAD if grouping == "site" else OTHER_SPREAD
+    """Return the default prior for the SD of a parameter between groups.
+
+    `reach` is the change in the parameter that changes predictions e-fold, so the prior does not depend on units.
+    """
+    if is_trait:
+        default = TRAIT_SPREAD
+    elif grouping == "site":
+        default = SITE_SPREAD
+    else:
+        default = OTHER_SPREAD
     return Prior.of("Beta", **default.arguments, upper=float(f"{reach:.3g}"))

@@ -1,20 +1,38 @@
-"""The keys of a model file."""
+"""The keys of a model file, their types, and where in the file's text each is. docs/models.md explains them."""
 
 import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from ..findings import InputError
 from .sources import RESIDUAL, SITE
 
 FORMAT = 2
 
+# The keys that each kind of quantity may have, beside the one that names its kind.
+_ALWAYS = {"unit", "description", "error"}
+_FITTED = {*_ALWAYS, "sd", "bounds", "genus", "priors", "observed", "where", "optional", "individual", "shared"}
+KEYS_OF = {
+    "measured": _ALWAYS,
+    "value": {*_ALWAYS, "pool"},
+    "mean": {*_FITTED, "errors", "varies", "pivot", "published", "replaces"},
+    "trait": {*_FITTED, "summary", "tabled", "published"},
+}
+
 
 class Section(BaseModel):
+    """A table of a model file. Unknown keys are refused, as they are most likely misspelt."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
 class PriorSection(Section):
+    """A distribution and its arguments."""
+
     dist: str
     mu: float | None = None
     sigma: float | None = None
@@ -32,12 +50,16 @@ class ErrorSection(Section):
 
 
 class SummarySection(Section):
+    """A trait's mean, SD and number of records, for when no table has any."""
+
     mean: PositiveFloat
     sd: PositiveFloat
     n: PositiveInt
 
 
 class SizeSection(Section):
+    """What a paper says of one input, such as dbh, among its felled trees."""
+
     min: PositiveFloat | None = None
     max: PositiveFloat | None = None
     mean: PositiveFloat | None = None
@@ -47,6 +69,8 @@ class SizeSection(Section):
 
 
 class PublishedSection(Section):
+    """What a paper reports of its equation, or the table that holds its equations."""
+
     coefficients: dict[str, float] = {}
     se: dict[str, NonNegativeFloat] = {}
     covariance: list[list[float]] | None = None
@@ -62,13 +86,15 @@ class PublishedSection(Section):
 
 
 class QuantitySection(Section):
+    """One quantity of a tree. `KEYS_OF` says which keys go together."""
+
     unit: str | None = None
     description: str = ""
     value: str | None = None
     pool: str | None = None
     mean: str | None = None
     trait: list[str] | None = None
-    errors: str | None = None
+    errors: str = "lognormal"
     sd: str | None = None
     bounds: tuple[float, float] | None = None
     varies: dict[str, list[str]] = {}
@@ -88,11 +114,15 @@ class QuantitySection(Section):
 
 
 class CorrelatedSection(Section):
+    """The regressions that are fitted jointly, and the sources of error that they share."""
+
     quantities: list[str]
     sources: list[str] = [RESIDUAL.name, SITE.name]
 
 
 class Header(Section):
+    """The keys that come before the first quantity."""
+
     format: int = FORMAT
     title: str = ""
     description: str = ""
@@ -101,16 +131,35 @@ class Header(Section):
     correlated: CorrelatedSection | None = None
 
 
-_ALWAYS = {"unit", "description", "error"}
-_FITTED = {*_ALWAYS, "sd", "bounds", "genus", "priors", "observed", "where", "optional", "individual", "shared"}
-KEYS_OF = {
-    "measured": _ALWAYS,
-    "value": {*_ALWAYS, "pool"},
-    "mean": {*_FITTED, "errors", "varies", "pivot", "published", "replaces"},
-    "trait": {*_FITTED, "summary", "tabled", "published"},
-}
-
-
 def nested_keys() -> list[str]:
+    """List the keys of all the tables that can stand within a quantity's section or the header."""
     inner = [kind for kind in Section.__subclasses__() if kind not in (Header, QuantitySection)]
     return [key for kind in inner for key in kind.model_fields]
+
+
+@contextmanager
+def located(model: str, text: str, section: str, key: str = "") -> Iterator[None]:
+    """Give any error within this block its place in a model file. The section '' is the file's header."""
+    try:
+        yield
+    except InputError as error:
+        line = _line_of(text, section, key)
+        raise InputError(
+            "model-file-mistake", model=model, line=line, section=section, key=key, causes=error.findings
+        ) from None
+
+
+def _line_of(text: str, section: str, key: str) -> int:
+    """Find the line that sets a key, or failing that the line of its section's heading."""
+    current = ""
+    lines_of_section = []
+    for number, line in enumerate(text.split("\n"), 1):
+        heading = re.match(r"\s*\[\s*([\w-]+)\s*[.\]]", line)
+        if heading:
+            current = heading[1]
+        if current == section:
+            lines_of_section.append(number)
+            rest = line[heading.end() :] if heading else line  # a key may also be in a heading: [agb.published]
+            if key and re.match(rf"\s*{re.escape(key)}\s*[=.\]]", rest):
+                return number
+    return min(lines_of_section, default=1)

@@ -1,14 +1,33 @@
-"""Sources of uncertainty. To add one, declare it here, say in `propagation.scenario` when it applies, and draw it."""
+"""The sources of uncertainty that a budget lists, and the errors of measurement that make up one of them.
+
+To add a source, declare it here, say in `prediction.scenario` when it applies, and draw it.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..findings import InputError, suggest
+import numpy as np
+
+from ..findings import InputError
 from ..taxonomy.names import RANKS
+from .priors import Prior
+
+MISTAKEN_SPECIES = "species_identity"
+# Errors of a plot's visit rather than of a measurement, with the status of the rows that each one touches.
+FIELD_ERRORS = {
+    "plot_area": None,
+    "live_count": "live",
+    "dead_count": "dead",
+    "fallen_volume": "fallen",
+    MISTAKEN_SPECIES: None,
+}
+COUNT_ERRORS = ("live_count", "dead_count")
 
 
 @dataclass(frozen=True)
 class Source:
+    """One reason why an estimate is uncertain. Sources are equal if their names are."""
+
     name: str
     meaning: str = field(compare=False)  # as reports explain it
     averages_out: bool = field(default=False, compare=False)  # it differs from plot to plot, so more plots shrink it
@@ -38,14 +57,15 @@ MEASUREMENT = Source("measurement", "errors in the field", averages_out=True)
 ROOTS = Source("roots", "the ratio of roots to above-ground biomass")  # of the option, and of no model
 INTERACTION = Source("interaction", "what the sources leave over together, and Monte Carlo noise")
 
-# Those that are drawn, and can be switched off. The budget lists them in this order.
+# The sources that are drawn, and can be switched off. The budget lists them in this order.
 MODEL_SOURCES = (PARAMETERS, SITE, SPECIES, RESIDUAL, MEASUREMENT)
 _BY_NAME = {source.name: source for source in (SAMPLING, *MODEL_SOURCES, ROOTS, INTERACTION)}
 
 
 def source_named(name: str) -> Source:
+    """Return the source that has this name."""
     if name not in _BY_NAME:
-        raise InputError(f"There is no source of uncertainty '{name}'. {suggest(name, _BY_NAME)}")
+        raise InputError("unknown-name-in-model", kind="source", name=name, choices=list(_BY_NAME))
     return _BY_NAME[name]
 
 
@@ -57,14 +77,31 @@ class BudgetLine(NamedTuple):
 
     @property
     def label(self) -> str:
+        """The line's name in result files."""
         return f"{self.quantity}.{self.source.name}" if self.quantity else self.source.name
 
     @classmethod
     def labelled(cls, label: str) -> "BudgetLine":
+        """Return the line that has this label."""
         quantity, _, name = label.rpartition(".")
         return cls(source_named(name), quantity or None)
 
 
 def source_of(grouping: str) -> Source:
-    """The source to which an unseen group's effect belongs. A grouping of the user's own counts as a kind of site."""
+    """Return the source that an unseen group's effect belongs to. A user's own grouping counts as a kind of site."""
     return next((source for source in MODEL_SOURCES if grouping in source.groupings), SITE)
+
+
+@dataclass(frozen=True)
+class MeasurementError:
+    """A measured value's SD is `sd` + `cv` x the value, times a draw from `factor` for each tree.
+
+    For a field error, `cv` times `factor` is drawn for each visit of a plot: a CV, or the share of mistaken species.
+    """
+
+    sd: float = 0.0  # in the quantity's unit
+    cv: float = 0.0
+    factor: Prior | None = None
+    # From repeat measurements, in place of those: draws of (sd, cv, share of blunders, their multiple of the SD).
+    fitted: np.ndarray | None = None
+    stems: float = 1.0  # for an error of counting: what each miscount adds or takes away

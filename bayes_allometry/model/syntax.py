@@ -1,4 +1,8 @@
-"""Formulas and conditions, parsed against a whitelist into a small tree. Nothing is ever executed."""
+"""Parse formulas and conditions against a whitelist, into a small tree of `Node`s. Nothing is ever executed.
+
+Python's own parser reads the text. Only arithmetic, comparisons and a few functions are then accepted, and synonyms
+are reduced to one form: sqrt(x) becomes x**0.5, and a != b becomes not (a == b).
+"""
 
 import ast
 import gc
@@ -10,58 +14,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ..findings import InputError, suggest
-
-MAX_LENGTH = 4000
-MAX_DEPTH = 60
-MAX_EXPONENT = 100
-
-
-@dataclass(frozen=True)
-class Node:
-    """An operation on its arguments, or a leaf: a `number`, `text` or `name` with its value."""
-
-    op: str
-    args: tuple["Node", ...] = ()
-    value: float | str = ""
-    _hash: int = field(init=False, compare=False, repr=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_hash", hash((self.op, self.args, self.value)))
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __reduce__(self) -> tuple[type, tuple]:
-        # Text hashes differently in another process.
-        return Node, (self.op, self.args, self.value)
-
-    def walk(self) -> Iterator["Node"]:
-        yield self
-        for arg in self.args:
-            yield from arg.walk()
-
-    @cached_property
-    def names(self) -> list[str]:
-        """The names that stand for numbers, in order of first use."""
-        return list(dict.fromkeys(str(node.value) for node in self.walk() if node.op == "name"))
-
-    def uses(self, operations: Collection[str]) -> bool:
-        return any(node.op in operations for node in self.walk())
-
-    @property
-    def labels(self) -> list[str]:
-        """The columns that are compared with text or tested for blanks."""
-        return list(dict.fromkeys(str(node.value) for node in self.walk() if node.op in ("is", "missing")))
-
-
-def number(value: float) -> Node:
-    return Node("number", value=float(value))
-
-
-def name(identifier: str) -> Node:
-    return Node("name", value=identifier)
-
+from ..findings import InputError, threshold
 
 _BINARY = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
 _ON_NUMBERS: dict[str, Callable[[float, float], float]] = {
@@ -86,6 +39,8 @@ _ARITY = {
     "solve": 4,
     "coefficient": 2,
 }
+# The positions of the arguments that must be plain names.
+_NAMED_ARGUMENTS = {"missing": (0,), "coefficient": (0, 1), "solve": (1,)}
 CONDITIONS = frozenset({*_COMPARISONS.values(), "and", "or", "not", "is", "missing"})
 # Operations on other quantities, which only the engine can evaluate.
 GRAPH_OPERATIONS = frozenset({"at", "solve", "coefficient"})
@@ -93,23 +48,77 @@ RESERVED = frozenset({*_ARITY, "pi", "mean"})
 _OTHER_SPELLINGS = {"^": "**", "&&": " and ", "&": " and ", "||": " or ", "|": " or ", "\n": " "}
 
 
+@dataclass(frozen=True)
+class Node:
+    """An operation on its arguments, or a leaf: a `number`, `text` or `name` with its value."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: float | str = ""
+    _hash: int = field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_hash", hash((self.op, self.args, self.value)))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        # Text hashes differently in another process.
+        return Node, (self.op, self.args, self.value)
+
+    def walk(self) -> Iterator["Node"]:
+        """Yield this node and all those below it."""
+        yield self
+        for arg in self.args:
+            yield from arg.walk()
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names that stand for numbers, in order of first use."""
+        return list(dict.fromkeys(str(node.value) for node in self.walk() if node.op == "name"))
+
+    def uses(self, operations: Collection[str]) -> bool:
+        """Return whether any part of the formula is one of these operations."""
+        return any(node.op in operations for node in self.walk())
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that are compared with text or tested for blanks."""
+        return list(dict.fromkeys(str(node.value) for node in self.walk() if node.op in ("is", "missing")))
+
+
+def number(value: float) -> Node:
+    """Make the leaf for a number."""
+    return Node("number", value=float(value))
+
+
+def name(identifier: str) -> Node:
+    """Make the leaf for a quantity, a parameter or a column."""
+    return Node("name", value=identifier)
+
+
 def parse(text: str) -> Node:
     """Parse a formula. R's ^, & and | may stand for **, and, or."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"A formula may have {MAX_LENGTH} characters at most. Split it into several quantities.")
+    if len(text) > threshold("formula-too-large", "length"):
+        raise InputError("formula-too-large", limit="length")
     source = re.sub(r"""'[^']*'|"[^"]*"|&&|\|\||[\^&|\n]""", lambda m: _OTHER_SPELLINGS.get(m[0], m[0]), text)
     try:
         tree = _python_expression(source.strip())
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        hint = " To compare, write ==." if re.search(r"[^=!<>]=[^=]", text) else ""
-        raise InputError(f"Cannot read {text!r}: {getattr(error, 'msg', 'it is malformed')}.{hint}") from None
+        raise InputError(
+            "formula-unreadable",
+            formula=text,
+            reason=getattr(error, "msg", None),
+            has_single_equals=re.search(r"[^=!<>]=[^=]", text) is not None,
+        ) from None
     return _convert(tree, 0)
 
 
 def _python_expression(source: str) -> ast.expr:
     # Some releases of Python 3.11 fail if a collection runs code that parses too (python/cpython#106905).
-    if was_collecting := gc.isenabled():
-        gc.disable()
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -120,8 +129,9 @@ def _python_expression(source: str) -> ast.expr:
 
 
 def _convert(tree: ast.expr, depth: int) -> Node:
-    if depth > MAX_DEPTH:
-        raise InputError(f"A formula may nest {MAX_DEPTH} deep at most. Split it into several quantities.")
+    """Convert Python's syntax tree to ours, and refuse anything that is not on the whitelist."""
+    if depth > threshold("formula-too-large", "depth"):
+        raise InputError("formula-too-large", limit="depth")
 
     def convert(child: ast.expr) -> Node:
         return _convert(child, depth + 1)
@@ -144,7 +154,7 @@ def _convert(tree: ast.expr, depth: int) -> Node:
             return Node("and" if isinstance(op, ast.And) else "or", tuple(as_condition(convert(v)) for v in values))
         case ast.Compare(left=left, ops=ops, comparators=others):
             if sum(isinstance(part, ast.Compare) for part in ast.walk(tree)) > 1:
-                raise InputError("One comparison cannot be inside another. Give the inner one a quantity of its own.")
+                raise InputError("comparison-not-allowed", is_nested=True)
             pairs = zip([left, *others], ops, others, strict=False)
             tests = tuple(_comparison(a, op, b, depth + 1) for a, op, b in pairs)
             return tests[0] if len(tests) == 1 else Node("and", tests)
@@ -152,33 +162,32 @@ def _convert(tree: ast.expr, depth: int) -> Node:
             return _call(function, [convert(arg) for arg in args])
         case ast.Call(func=ast.Name(id=quantity), args=[], keywords=[ast.keyword(arg=str() as input_, value=given)]):
             return Node("at", (name(quantity), name(input_), convert(given)))
-    raise InputError(
-        f"'{_shown(tree)}' is not allowed. A formula has numbers, names, + - * / **, comparisons, "
-        f"and the functions {', '.join(_ARITY)}."
-    )
+    raise InputError("formula-part-not-allowed", part=_shown(tree), functions=list(_ARITY))
 
 
 def as_condition(node: Node) -> Node:
+    """Return the node, which must be true or false for each row."""
     if node.op not in CONDITIONS:
-        raise InputError("A condition must be a comparison, such as dbh_cm >= 10 or species == 'Acer rubrum'.")
+        raise InputError("condition-not-comparison")
     return node
 
 
 def _arithmetic(op: str, left: Node, right: Node, tree: ast.expr) -> Node:
-    if op == "power" and right.op == "number" and abs(float(right.value)) > MAX_EXPONENT:
-        raise InputError(f"'{_shown(tree)}': an exponent may be {MAX_EXPONENT} at most.")
+    """Join two operands. If both are numbers, the result is worked out at once."""
+    if op == "power" and right.op == "number" and abs(float(right.value)) > threshold("formula-too-large", "exponent"):
+        raise InputError("formula-too-large", limit="exponent", part=_shown(tree))
     if left.op != "number" or right.op != "number":
         return Node(op, (left, right))
-    a, b = float(left.value), float(right.value)
     try:
-        return _finite(_ON_NUMBERS[op](a, b), tree)
+        value = _ON_NUMBERS[op](float(left.value), float(right.value))
     except (ArithmeticError, ValueError):
-        return _finite(math.nan, tree)
+        value = math.nan
+    return _finite(value, tree)
 
 
 def _finite(value: float, tree: ast.expr) -> Node:
     if not math.isfinite(value):
-        raise InputError(f"'{_shown(tree)}' is not a finite number.")
+        raise InputError("formula-not-finite", part=_shown(tree))
     return number(value)
 
 
@@ -190,6 +199,7 @@ def _shown(tree: ast.expr) -> str:
 
 
 def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr, depth: int) -> Node:
+    """Convert one comparison. That of a column with text becomes the operation 'is'."""
     if isinstance(op, ast.NotEq | ast.NotIn):
         return Node("not", (_comparison(left, ast.Eq() if isinstance(op, ast.NotEq) else ast.In(), right, depth),))
     if isinstance(op, ast.Eq) and _is_text(left):
@@ -202,7 +212,7 @@ def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr, depth: int) -> N
         if tests:
             return tests[0] if len(tests) == 1 else Node("or", tests)
     if type(op) not in _COMPARISONS:
-        raise InputError("Compare with <, <=, >, >=, ==, != or 'in' and a list. For a blank, write missing(column).")
+        raise InputError("comparison-not-allowed", is_nested=False)
     return Node(_COMPARISONS[type(op)], (_convert(left, depth), _convert(right, depth)))
 
 
@@ -212,20 +222,14 @@ def _is_text(tree: ast.expr) -> bool:
 
 def _call(function: str, args: list[Node]) -> Node:
     if function not in _ARITY:
-        raise InputError(f"There is no function '{function}'. {suggest(function, _ARITY)}")
-    if len(args) != _ARITY[function]:
-        raise InputError(f"{function}() takes {_ARITY[function]} argument(s), not {len(args)}.")
+        raise InputError("unknown-name-in-model", kind="function", name=function, choices=list(_ARITY))
+    if len(args) != _ARITY[function] or any(args[i].op != "name" for i in _NAMED_ARGUMENTS.get(function, ())):
+        raise InputError("function-arguments-wrong", function=function, n_needed=_ARITY[function], n_given=len(args))
     match function:
-        case "missing" if args[0].op == "name":
-            return Node("missing", value=args[0].value)
         case "missing":
-            raise InputError("missing() takes the name of a column.")
-        case "coefficient" if args[0].op == args[1].op == "name":
-            return Node("coefficient", (args[0],), args[1].value)
+            return Node("missing", value=args[0].value)
         case "coefficient":
-            raise InputError("coefficient() takes the names of a regression and of its parameter.")
-        case "solve" if args[1].op != "name":
-            raise InputError("Write solve(formula, input, lowest, highest), with the name of the input to solve for.")
+            return Node("coefficient", (args[0],), args[1].value)
         case "ln":
             return Node("log", tuple(args))
         case "log10":

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from expect import codes, finding, has, refused
 from fakes import cv, estimate, fake_fit, full_fit, lognormal_cv, row
 from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.equation_table import commonest_equations
-from bayes_allometry.fitting.published.fitted_table import classes_of, draw_errors, find_loadings
+from bayes_allometry.fitting.published.shared_errors import classes_of, draw_errors, find_loadings
 from bayes_allometry.reporting.fit_figures import curve_figure, new_site_figure
 from bayes_allometry.results.fit import unwrap_fit, wrap_fit
 
@@ -85,7 +86,7 @@ def test_read_back_it_gives_the_total_and_the_error_that_all_rows_share(folder, 
 
 def test_a_tree_with_no_row_gets_that_of_its_genus_or_an_error(folder):
     published = read_back(folder, MEAN.replace("a * dbh**b", "dbh^b * a") + SD + VARIES)
-    assert "'varies' is not used" in " ".join(published.notes)
+    finding(published, "varies-already-in-table", subjects=["agb"])
     maple = TREES[:1].assign(site="west", species="Acer negundo", dbh_cm=20)
     found = estimate(published, trees=maple, sources="parameters", draws=1000)
     assert cv(found) == approx(lognormal_cv(np.hypot(0.1, 0.04)), rel=0.1)
@@ -98,29 +99,45 @@ def test_a_tree_with_no_row_gets_that_of_its_genus_or_an_error(folder):
 
 def test_a_model_with_a_constant_sd_is_warned_and_suits_trees_like_the_felled(folder):
     published = read_back(folder, MEAN)
-    assert SD.strip() in published.warnings[0]
+    finding(published, "equation-table-sd-differs", level="warning", sd_formula="sigma * (dbh / 20)**k")
     found = estimate(published, trees=TREES, sources="none", draws=10)
     assert row(found).estimate == approx(expected(TREES).sum() / 1000, rel=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("text", "change", "message"),
+    ("text", "code", "values"),
     [
-        (MEAN.replace("dbh", "(dbh / 20)") + SD, None, r'Write mean = "a \* dbh\*\*b"'),
-        (MEAN + 'errors = "gamma"\n' + SD, None, 'Write errors = "lognormal"'),
-        (MEAN + 'sd = "sigma * dbh**k"\n', None, "Write sd = "),
-        (MEAN + SD + 'unit = "g"\n', None, "has agb in kg"),
-        (MEAN + SD + "published.n = 20\n", None, "remove n"),
-        (MEAN.replace("agb", "leaf"), None, "no equation of leaf"),
-        (MEAN + SD, lambda table: table.filter(regex="^(?!.*shared)"), "err together"),
-        (MEAN + SD, lambda table: table.assign(a_se=table.a_se / 2), "disagree"),
-        (MEAN + SD, lambda table: table.assign(site=None), "for the same trees"),
+        (MEAN.replace("dbh", "(dbh / 20)") + SD, "equation-table-form-differs", {"settings": {"mean": "a * dbh**b"}}),
+        (MEAN + 'errors = "gamma"\n' + SD, "equation-table-form-differs", {"settings": {"errors": "lognormal"}}),
+        (
+            MEAN + 'sd = "sigma * dbh**k"\n',
+            "equation-table-form-differs",
+            {"settings": {"sd": "sigma * (dbh / 20)**k"}},
+        ),
+        (MEAN + SD + 'unit = "g"\n', "equation-table-units-differ", {"in_table": ["agb in kg", "dbh in cm"]}),
+        (MEAN + SD + "published.n = 20\n", "equation-table-is-complete", {"unneeded": ["n"]}),
+        (MEAN.replace("agb", "leaf"), "equation-table-lacks-quantity", {"quantity": "leaf"}),
     ],
 )
-def test_a_model_or_table_that_would_change_the_meaning_is_an_error(folder, text, change, message):
-    pd.read_csv(folder / "table.csv").pipe(change or pd.DataFrame).to_csv(folder / "changed.csv", index=False)
-    with pytest.raises(ba.InputError, match=message):
-        read_back(folder, text, "changed.csv")
+def test_a_model_that_would_change_the_meaning_is_an_error(folder, text, code, values):
+    with refused("model-file-mistake", model="mine.toml") as caught:
+        read_back(folder, text)
+    finding(caught.value.findings[0].values["causes"], code, **values)
+
+
+@pytest.mark.parametrize(
+    ("change", "code", "values"),
+    [
+        (lambda table: table.filter(regex="^(?!.*shared)"), "equation-table-damaged", {"fault": "loadings"}),
+        (lambda table: table.assign(a_se=table.a_se / 2), "equation-table-damaged", {"fault": "covariance"}),
+        (lambda table: table.assign(a=0), "equation-table-damaged", {"fault": "zero", "columns": ["a"]}),
+        (lambda table: table.assign(site=None), "equations-for-same-trees", {}),
+    ],
+)
+def test_a_table_whose_meaning_has_changed_is_an_error(folder, change, code, values):
+    pd.read_csv(folder / "table.csv").pipe(change).to_csv(folder / "changed.csv", index=False)
+    with refused(code, table="changed.csv", **values):
+        read_back(folder, table="changed.csv")
 
 
 def test_loadings_keep_the_errors_of_sites_and_species():
@@ -145,7 +162,7 @@ def test_least_squares_gives_rows_to_common_species_and_one_to_the_rest():
 
 
 def test_a_fit_with_no_trees_says_so():
-    with pytest.raises(ba.InputError, match="holds no felled trees"):
+    with refused("fit-has-no-equations"):
         ba.equations(full_fit(), quiet=True)
 
 
@@ -163,19 +180,16 @@ def test_a_groups_band_is_that_of_its_own_trees(fit):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
-    [({"a": 0.2}, "not those of its 'equation'"), ({"warning": "It has not converged."}, "It has not converged.")],
+    ("change", "code", "values"),
+    [
+        ({"a": 0.2}, "equation-table-edited", {"quantity": "agb"}),
+        ({"warning": "Any text."}, "equation-table-warning", {"stored": "Any text."}),
+    ],
 )
-def test_reading_back_tells_of_a_changed_coefficient_and_of_the_fits_warnings(folder, change, message):
-    assert not read_back(folder).warnings
+def test_reading_back_tells_of_a_changed_coefficient_and_of_the_fits_warnings(folder, change, code, values):
+    assert codes(read_back(folder), "warning") == []
     pd.read_csv(folder / "table.csv").assign(**change).to_csv(folder / "changed.csv", index=False)
-    assert message in " ".join(read_back(folder, table="changed.csv").warnings)
-
-
-def test_a_factor_rounded_to_zero_stops_the_run(folder):
-    pd.read_csv(folder / "table.csv").assign(a=0).to_csv(folder / "rounded.csv", index=False)
-    with pytest.raises(ba.InputError, match="perhaps by rounding"):
-        read_back(folder, table="rounded.csv")
+    finding(read_back(folder, table="changed.csv"), code, level="warning", **values)
 
 
 def test_an_update_with_trees_that_have_no_equation_is_refused(folder):
@@ -189,4 +203,5 @@ def test_a_formula_that_bends_within_its_parameters_errors_is_warned_of(sd, is_b
     made = fake_fit(MEAN.replace("dbh**b", "(1 - exp(-exp(b) * dbh))"), agb={"a": 30, "b": (-2.5, sd), "sigma": 0.1})
     core, rows = unwrap_fit(made), pd.DataFrame({"dbh": [20.0, 30.0], "observed": 25.0, "weight": 1.0})
     fit = wrap_fit(replace(core, equations={"agb": replace(core.equations["agb"], rows=rows)}))
-    assert ("warning" in ba.equations(fit, quiet=True)) == is_bent
+    table = ba.equations(fit, quiet=True)
+    assert ("warning" in table) == has(table, "equations-far-from-linear") == is_bent

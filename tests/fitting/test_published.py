@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expect import finding, refused
 from fakes import cv, estimate, row
 from pytest import approx
 from scipy import stats
@@ -39,7 +40,8 @@ def test_an_unknown_error_is_said_to_be_left_out(model_file):
     result = estimate(ba.fit(model_file(HEAD + COEFFICIENTS)), trees=TREE)
     assert row(result).estimate == approx(np.exp(-2) * 30**2.4 / 1000, rel=1e-5)
     assert row(result).se_model == approx(0, abs=1e-9)
-    assert sum("The intervals leave it out" in warning for warning in result.run["warnings"]) == 2
+    for part in ("coefficients", "scatter"):
+        finding(result, "published-error-unknown", level="warning", part=part, groups=[])
 
 
 @pytest.mark.parametrize(("flag", "factor"), [("false", np.exp(0.3**2 / 2)), ("true", 1)])
@@ -59,7 +61,7 @@ def test_a_table_by_species_in_the_papers_own_units(model_file, tmp_path):
     found = ba.predict(tmp_path / "fit.nc", trees, draws=20_000, quiet=True)
     medians, sds = np.array([2 * 10**2.5, 300, 10**2.2]), np.array([0.1, 0, 0.2])
     assert found.agb_lb_upper.to_numpy() == approx(medians * np.exp(stats.norm.ppf(0.975) * sds), rel=0.01)
-    assert "scatter about the published equation of agb for Acer." in " ".join(found.attrs["warnings"])
+    finding(found, "published-error-unknown", level="warning", quantity="agb", part="scatter", groups=["Acer"])
     with pytest.raises(ba.InputError, match="no published equation of agb for Tsuga canadensis"):
         ba.predict(tmp_path / "fit.nc", trees.assign(species="Tsuga canadensis"))
 
@@ -70,13 +72,21 @@ def test_a_published_equation_can_be_given_a_site_effect(model_file):
 
 
 @pytest.mark.parametrize(
-    ("reported", "message"),
+    ("reported", "code", "values"),
     [
-        ("coefficients = { a = 1 }", "no value is given for b"),
-        (COEFFICIENTS + "n = 20\nsd = 0.2", r"give the range of dbh"),
-        (COEFFICIENTS + "covariance = [[1, 2], [2, 1]]", "not a covariance matrix"),
+        ("coefficients = { a = 1 }", "published-coefficient-missing", {"statistic": "value", "parameters": ["b"]}),
+        (COEFFICIENTS + "n = 20\nsd = 0.2", "published-sizes-needed", {"input": "dbh", "is_given": False}),
+        (COEFFICIENTS + "covariance = [[1, 2], [2, 1]]", "published-covariance-invalid", {"order": None}),
     ],
 )
-def test_what_is_lacking_is_named(model_file, reported, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_what_is_lacking_is_named(model_file, reported, code, values):
+    with refused("model-file-mistake", line=4, section="agb", key="published") as caught:
         ba.fit(model_file(HEAD + reported))
+    finding(caught.value.findings[0].values["causes"], code, **values)
+
+
+def test_a_mistake_in_a_table_of_equations_gets_its_row(model_file):
+    model_file("species,a,b\nAcer rubrum,-2,2.5\nPinus strobus,-2,\n", "table.csv")
+    with refused("equation-row-mistake", table="table.csv", rows=[3]) as caught:
+        ba.fit(model_file(HEAD + 'table = "table.csv"'))
+    finding(caught.value.findings[0].values["causes"], "published-coefficient-missing", parameters=["b"])

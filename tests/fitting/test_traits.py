@@ -4,12 +4,15 @@ import arviz_stats
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, row, said
+from expect import has
+from fakes import estimate, row
 from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.stored_effects import Conditional, condense
 from bayes_allometry.results.fit import wrap_fit
+
+pytestmark = pytest.mark.slow  # every test here runs the sampler
 
 TRAIT = 'outputs = ["wood_density"]\n[wood_density]\ntrait = ["family", "genus", "species"]\n'
 
@@ -209,4 +212,4 @@ def test_a_published_equation_gives_the_se_of_its_raw_data(yanai, data, model_fi
         result = estimate(ba.fit(model_file(text + sizes)), trees=maples, sources="parameters")
         assert row(result).se_model == approx(raw.se_model, rel=0.15)
         assert row(result).estimate == approx(raw.estimate, rel=0.02)
-        assert "taken as a sample of the forest" in said(result)
+        assert has(result, "published-without-sites")

@@ -81,7 +81,7 @@ def test_any_text_is_refused_or_computes_a_real_number(text):
     try:
         node = parse(text)
     except InputError as error:
-        assert str(error)
+        assert error.findings
         return
     if not node.labels and not node.uses(GRAPH_OPERATIONS):
         with np.errstate(all="ignore"):

@@ -1,4 +1,5 @@
 import pytest
+from expect import finding, refused
 
 import bayes_allometry as ba
 from bayes_allometry.model.loader import parse_model
@@ -7,35 +8,75 @@ HEAD = 'outputs = ["agb"]\n[agb]\n'
 
 
 @pytest.mark.parametrize(
-    ("body", "message"),
+    ("body", "line", "key", "code", "values"),
     [
-        ('mean = "a * dbh**b"\nerors = "gamma"', "line 4.*Did you mean 'errors'"),
-        ('mean = "a * dbh**b"\nerrors = "gama"', "line 4.*Did you mean 'gamma'"),
-        ('mean = "a * dhb**b"', r"line 3, \[agb\] mean.*Did you mean 'dbh'"),
-        ('mean = "a * dbh_cm**b"', "Did you mean 'dbh'"),
-        ('value = "2 * hieght"', "line 3.*Did you mean 'height'"),
-        ('value = "x"\n[x]\nunit = "kg"\nvalue = "agb"', "line [24].*depends on itself"),
-        ('unit = "m"\nmean = "a * dbh**b"', "line 3.*agb is a mass"),
-        ('mean = "a * dbh**b"\nvaries = { c = ["site"] }', "line 4.*'c' is not a parameter"),
-        ('mean = "a * dbh"\npriors.sigma = { dist = "HalfNormal", sigma = 1 }', "infinite variance"),
-        ('mean = "a * dbh"\npriors.a = { dist = "Normal", mu = 1 }', "takes mu and sigma"),
-        ('mean = "a * dbh"\nvalue = "dbh"', "only one of"),
+        ('mean = "a * dbh**b"\nerors = "gamma"', 4, "erors", "unknown-name-in-model", {"kind": "key", "name": "erors"}),
+        (
+            'mean = "a * dbh**b"\nerrors = "gama"',
+            4,
+            "errors",
+            "unknown-name-in-model",
+            {"name": "gama", "choices": ["lognormal", "gamma", "normal"]},
+        ),
+        ('mean = "a * dhb**b"', 3, "mean", "parameter-like-quantity", {"name": "dhb", "quantity": "dbh"}),
+        ('mean = "a * dbh_cm**b"', 3, "mean", "parameter-like-quantity", {"name": "dbh_cm", "quantity": "dbh"}),
+        ('value = "2 * hieght"', 3, "value", "unknown-name-in-model", {"kind": "quantity", "name": "hieght"}),
+        (
+            'value = "x"\n[x]\nunit = "kg"\nvalue = "agb"',
+            2,
+            "",
+            "quantity-needs-itself",
+            {"cycle": ["agb", "x", "agb"]},
+        ),
+        ('unit = "m"\nmean = "a * dbh**b"', 3, "unit", "quantity-unit-wrong", {"dimension": "mass", "unit": "m"}),
+        ('mean = "a * dbh**b"\nvaries = { c = ["site"] }', 4, "varies", "unknown-name-in-model", {"name": "c"}),
+        (
+            'mean = "a * dbh"\npriors.sigma = { dist = "HalfNormal", sigma = 1 }',
+            4,
+            "priors",
+            "prior-tail-too-heavy",
+            {"parameter": "sigma"},
+        ),
+        (
+            'mean = "a * dbh"\n[agb.priors]\na = { dist = "Normal", mu = 1 }',
+            4,
+            "priors",
+            "prior-arguments-wrong",
+            {"needed": ["mu", "sigma"]},
+        ),
+        ('mean = "a * dbh"\nvalue = "dbh"', 2, "", "model-keys-conflict", {"given": ["value", "mean"]}),
         (
             'value = "dbh * wood_density"\n[wood_density]\ntrait = []\nsummary = { mean = 600, sd = 50, n = 9 }',
-            "line 6.*between 0 and 1.5",
+            6,
+            "summary",
+            "summary-outside-bounds",
+            {"lower": 0, "upper": 1.5},
         ),
-        ("mean = ", "not a valid model file"),
-        ('value = "stem + stem_volume"', "line 3.*mixes 'kg' and 'm3'"),
-        ('unit = "Mg"\nvalue = "stem * carbon_fraction"', "line 4.*gives 'kg', but the unit is 'Mg'"),
+        ('value = "stem + stem_volume"', 3, "value", "formula-mixes-units", {"units": ["kg", "m3"]}),
+        (
+            'unit = "Mg"\nvalue = "stem * carbon_fraction"',
+            4,
+            "value",
+            "formula-gives-other-unit",
+            {"found": "kg", "stated": "Mg"},
+        ),
+        # A key that is missing is placed at its own section, and not at the next one that has it.
+        ('value = "x"\n[x]\n[y]\nunit = "kg"', 4, "unit", "quantity-without-unit", {}),
     ],
 )
-def test_a_mistake_gets_its_place_and_remedy(body, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_mistake_gets_its_place_and_cause(body, line, key, code, values):
+    with refused("model-file-mistake", model="mine.toml", line=line, key=key) as caught:
         parse_model(HEAD + body, "mine.toml")
+    finding(caught.value.findings[0].values["causes"], code, **values)
+
+
+def test_a_file_that_is_not_toml_says_so():
+    with refused("model-file-unreadable", model="mine.toml", has_curly_quotes=False):
+        parse_model(HEAD + "mean = ", "mine.toml")
 
 
 def test_a_newer_format_says_so():
-    with pytest.raises(ba.InputError, match="Upgrade"):
+    with refused("model-format-too-new", format=99):
         parse_model("format = 99", "mine.toml")
 
 

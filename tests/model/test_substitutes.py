@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expect import codes, finding, refused
 from fakes import estimate, fake_fit, row
 from pytest import approx
 
@@ -35,7 +36,7 @@ def test_palms_are_known_by_genus_family_or_a_column_and_raise_no_warning():
     )
     found = ba.predict(fake_fit(MODEL, **FIT), trees, sources="none", quiet=True)
     assert found.agb_kg_mean.tolist() == approx([10, 100, 100, 100, 10], rel=1e-4)
-    assert not estimate(fake_fit(MODEL, **FIT), trees=trees[:4]).run["warnings"]
+    assert codes(estimate(fake_fit(MODEL, **FIT), trees=trees[:4]), "warning") == []
 
 
 def test_its_error_reaches_the_total_and_the_budget():
@@ -67,13 +68,14 @@ def test_the_heights_of_its_plants_do_not_inform_those_of_trees():
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "message"),
+    ("old", "new", "fault"),
     [
-        ('replaces = "agb"', 'replaces = "stem"', "must be another regression"),
-        ("known_form == 'palms'", "dbh > 10", "Say by text which plants"),
-        ("[palm_agb]", '[palm_agb]\nunit = "g"', "Give it the unit of agb"),
+        ('replaces = "agb"', 'replaces = "stem"', "target"),
+        ("known_form == 'palms'", "dbh > 10", "condition"),
+        ("[palm_agb]", '[palm_agb]\nunit = "g"', "unit"),
     ],
 )
-def test_a_substitute_must_suit_what_it_replaces(old, new, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_substitute_must_suit_what_it_replaces(old, new, fault):
+    with refused("model-file-mistake", section="palm_agb", key="replaces") as caught:
         parse_model(MODEL.replace(old, new), "model")
+    finding(caught.value.findings[0].values["causes"], "substitute-invalid", fault=fault)

@@ -1,13 +1,17 @@
-"""Which site, region, species and so on each row belongs to."""
+"""Which site, region, species and other groups each row belongs to, and how those groups nest.
+
+A *grouping* is a way to classify trees, such as 'site', and a *level* is one of its classes. A *lineage* gives each
+level's parent: a species' genus, a genus's family and a site's region.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, listing, naming
+from ...findings import Findings
 from ...labels import are_used, by_code, code_type, coded, combinations, joined
-from ...model.graph import PARENTS, is_interaction, parts_of
+from ...model.graph import PARENTS, PLACES, ancestors, is_interaction, parts_of
 from ...tables.table import Table, relabel
 from ...taxonomy.names import RANKS, taxa
 
@@ -25,36 +29,40 @@ OWN_STUDY = " (site)"
 
 
 def groups_of(table: Table, groupings: Iterable[str], known_genera: Iterable[str] = ()) -> Groups:
-    """The labels of those groupings that the table has, and of any finer ones that imply them."""
+    """Read the labels of those groupings that the table has, and of any finer ones that imply them."""
     wanted = {part for grouping in groupings for part in parts_of(grouping)}
     found = taxa(table, set(known_genera)) if wanted & set(RANKS) else {}
-    wanted |= {"site", "region"} if wanted & {"site", "region", "study"} else set()
+    if wanted & set(PLACES):
+        wanted |= {"site", "region"}
     return found | {name: table.labels(name) for name in sorted(wanted - set(RANKS)) if name in table}
 
 
 def trace_lineage(tables: list[Groups], known: Lineage, findings: Findings) -> dict[str, dict[str, str]]:
-    """Each level's parent. What is `known` holds, and where tables disagree, the parent that most rows give."""
+    """Find each level's parent. What is `known` holds, and where tables disagree, the parent that most rows give."""
     lineage = {}
     for child, parent in PARENTS.items():
         pairs = _pairs(tables, child, parent)
         disputed = pairs["child"][pairs["child"].duplicated()].unique()
         if len(disputed):
-            findings.add(f"More than one {parent} is given for {child} {listing(disputed, 4)}. The commonest is used.")
+            findings.add("group-has-several-parents", grouping=child, parent=parent, names=disputed)
         kept = pairs.drop_duplicates("child")
         lineage[child] = dict(zip(kept["child"], kept["parent"], strict=True)) | dict(known.get(child, {}))
-        for i, groups in enumerate(tables if lineage[child] else ()):
-            # Without a parent, a genus is a family of its own, and a table's sites share a region.
+        if not lineage[child]:
+            continue
+        for number, groups in enumerate(tables, 1):
             for name in groups[child].categories if child in groups else ():
-                lineage[child].setdefault(name, f"{ANONYMOUS}{name if child in RANKS else f'table {i + 1}'}")
+                # Without a parent, a genus is a family of its own, and a table's sites share a region.
+                stand_in = name if child in RANKS else f"table {number}"
+                lineage[child].setdefault(name, f"{ANONYMOUS}{stand_in}")
     return lineage
 
 
 def separate_namesakes(
     tables: list[Groups], known: Mapping[str, str], findings: Findings, every_new: bool = False
 ) -> list[Groups]:
-    """Sites are often numbered within regions, so one name in two regions is two sites, each called 'region/site'.
+    """Rename sites of one name in several regions as 'region/site', since sites are often numbered within regions.
 
-    `known` has the region of each site of a fit, which keeps its name. With `every_new`, a new site is called so
+    `known` has the region of each site of a fit, which keeps its name. With `every_new`, every new site is renamed,
     whatever other rows there are.
     """
     pairs = _pairs(tables, "site", "region")
@@ -74,8 +82,7 @@ def separate_namesakes(
     }
     if not names:
         return tables
-    sites = sorted({site.strip() for site, _ in names})
-    findings.add(f"{naming('Site', sites, 'is', 4)} in more than one region, so each is its own 'region/site'.")
+    findings.add("site-in-several-regions", sites=sorted({site.strip() for site, _ in names}))
 
     def renamed(groups: Groups) -> pd.Categorical:
         codes, found = _combinations([groups["site"], groups["region"]])
@@ -85,14 +92,15 @@ def separate_namesakes(
 
 
 def is_stated(level: str) -> bool:
-    """Whether a level has the name that a table gave it."""
+    """Return whether a level has the name that a table gave it."""
     return level != LOCAL and not level.startswith(ANONYMOUS)
 
 
 def crossed(parts: Sequence[pd.Categorical]) -> pd.Categorical:
-    """The levels of an interaction. It is missing where a part is, and anonymous where a part is."""
+    """Make the levels of an interaction. One is missing where a part is, and anonymous where a part is."""
     codes, own = combinations(parts)
-    if not (is_named := np.all([each >= 0 for each in own], axis=0)).all():
+    is_named = np.all([each >= 0 for each in own], axis=0)
+    if not is_named.all():
         codes = by_code(np.where(is_named, np.cumsum(is_named) - 1, -1).astype(codes.dtype), codes)
         own = [each[is_named] for each in own]
     names = [labels.categories.astype("str") for labels in parts]
@@ -105,7 +113,7 @@ def crossed(parts: Sequence[pd.Categorical]) -> pd.Categorical:
 
 
 def _combinations(parts: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[tuple[str | None, ...]]]:
-    """Each row's position among the distinct combinations of labels, and those."""
+    """Return each row's position among the distinct combinations of labels, and those combinations."""
     codes, own = combinations(parts)
     names = [np.array([*labels.categories, None], object)[each] for labels, each in zip(parts, own, strict=True)]
     return codes, list(zip(*names, strict=True))
@@ -129,53 +137,51 @@ def inherit(groups: Groups, lineage: Lineage) -> Groups:
 
 
 def _pairs(tables: list[Groups], child: str, parent: str) -> pd.DataFrame:
-    """Distinct (child, parent) pairs, commonest first."""
+    """Count the rows of each distinct (child, parent) pair, commonest first."""
     frames = []
-    for groups in (groups for groups in tables if child in groups and parent in groups):
-        codes, found = _combinations([groups[child], groups[parent]])
-        frames.append(pd.DataFrame(found, columns=["child", "parent"], dtype=object).assign(n=np.bincount(codes)))
+    for groups in tables:
+        if child in groups and parent in groups:
+            codes, found = _combinations([groups[child], groups[parent]])
+            frames.append(pd.DataFrame(found, columns=["child", "parent"], dtype=object).assign(n=np.bincount(codes)))
     if not frames:
         return pd.DataFrame({"child": [], "parent": []})
     counts = pd.concat(frames).dropna().groupby(["child", "parent"])["n"].sum()
     return counts.sort_values(ascending=False, kind="stable").reset_index()
 
 
-def fill_blanks(table: Table, groups: Groups, rows: np.ndarray, held: list[str]) -> dict[str, np.ndarray]:
-    """Give rows with no label anonymous levels, keeping each level within one parent.
+def fill_blanks(table: Table, groups: Groups, rows: np.ndarray, groupings: list[str]) -> dict[str, np.ndarray]:
+    """Return the levels of these rows, with anonymous ones for the blanks. Each level stays within one parent.
 
     Unnamed trees are not one species: they share one only with the unnamed of their genus at their site. Where no
     genus effect holds what those of different sites share, they are one species at all sites.
     Other blanks, and a grouping that the table lacks, are one level for the table.
     """
-    labels = pd.DataFrame(
-        {name: np.asarray(levels[rows]) for name, levels in groups.items()}, range(len(rows)), dtype=object
-    )
-    plain = list(dict.fromkeys(part for grouping in held for part in parts_of(grouping)))
-    labels = labels.reindex(columns=list(dict.fromkeys([*labels, *plain, *RANKS, "site", "region"]))).astype(object)
-    own = f"{ANONYMOUS}{table.name}"
-    tags = pd.Series(np.asarray(table.labels("tree")[rows]), dtype=object).fillna(
-        pd.Series(rows.astype(str), dtype=object)
-    )
-    filled = {}
+    plain = list(dict.fromkeys(part for grouping in groupings for part in parts_of(grouping)))
+    known = {name: np.asarray(levels[rows]) for name, levels in groups.items()}
+    columns = list(dict.fromkeys([*known, *plain, *RANKS, "site", "region"]))
+    labels = pd.DataFrame(known, range(len(rows)), dtype=object).reindex(columns=columns).astype(object)
+    tags = pd.Series(np.asarray(table.labels("tree")[rows]), dtype=object)
+    site_or_tree = labels["site"].fillna(tags.fillna(pd.Series(rows.astype(str), dtype=object)))
+    levels = {}
     for grouping in plain:
-        key = pd.Series(own, labels.index, dtype=object)
+        anonymous = pd.Series(f"{ANONYMOUS}{table.name}", labels.index, dtype=object)
         if grouping in RANKS:
-            finer = list(RANKS[RANKS.index(grouping) + 1 :])
+            finer = RANKS[RANKS.index(grouping) + 1 :]
             if any(rank in groups for rank in (grouping, *finer)):
-                is_apart = labels["genus"].isna() | (grouping != "species" or "genus" in plain)
-                key += "/" + labels["site"].fillna(tags).where(is_apart, "")
+                differs_by_site = labels["genus"].isna() | (grouping != "species" or "genus" in plain)
+                anonymous += "/" + site_or_tree.where(differs_by_site, "")
             for rank in reversed(finer):
-                key = key.mask(labels[rank].notna(), ANONYMOUS + labels[rank].fillna(""))
-        parent = grouping
-        while parent := PARENTS.get(parent, ""):
-            key += "/" + labels[parent].fillna("")
-        filled[grouping] = labels[grouping].fillna(key).to_numpy(object)
-    for grouping in filter(is_interaction, held):
-        filled[grouping] = np.asarray(crossed([pd.Categorical(filled[part]) for part in parts_of(grouping)]), object)
-    return {grouping: filled[grouping] for grouping in held}
+                anonymous = anonymous.mask(labels[rank].notna(), ANONYMOUS + labels[rank].fillna(""))
+        for parent in ancestors(grouping):
+            anonymous += "/" + labels[parent].fillna("")
+        levels[grouping] = labels[grouping].fillna(anonymous).to_numpy(object)
+    for grouping in filter(is_interaction, groupings):
+        levels[grouping] = np.asarray(crossed([pd.Categorical(levels[part]) for part in parts_of(grouping)]), object)
+    return {grouping: levels[grouping] for grouping in groupings}
 
 
 def filled(labels: pd.Categorical, fallback: pd.Categorical) -> pd.Categorical:
+    """Fill the blanks in some labels from others, and drop the levels that are then unused."""
     names = pd.Series(labels.categories.astype("str").append(fallback.categories.astype("str")))
     spare: np.ndarray = fallback.codes.astype(code_type(len(names)))
     np.add(spare, len(labels.categories), out=spare, where=spare >= 0)
@@ -185,11 +191,12 @@ def filled(labels: pd.Categorical, fallback: pd.Categorical) -> pd.Categorical:
 
 
 def studies_at(sites: pd.Categorical, lineage: Lineage) -> pd.Categorical:
-    """A site that the fit has seen keeps its study, and any other is a study of its own."""
+    """Give each row the study of its site. A site that the fit has seen keeps its study, and any other is its own."""
     known = lineage.get(STUDY_OF_SITE, {})
     return relabel(sites.codes, [known.get(site, f"{site}{OWN_STUDY}") for site in sites.categories.tolist()])
 
 
 def studies_of_sites(samples: Iterable[Groups]) -> dict[str, str]:
+    """Find the study that felled most of each named site's trees."""
     pairs = _pairs(list(samples), "site", "study").drop_duplicates("child")
     return {site: study for site, study in zip(pairs["child"], pairs["parent"], strict=True) if site[0] != ANONYMOUS}

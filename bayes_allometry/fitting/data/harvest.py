@@ -1,19 +1,28 @@
-"""The rows, from any of the tables, that inform each regression."""
+"""From a command's harvest tables to the rows that inform each regression.
 
-from collections.abc import Callable, Collection, Mapping
+`read_harvest` applies the command's conditions and checks the tables. `gather` then gives each regression a `Sample`:
+the rows, from any table, that have its response and its inputs, with their sites, species and other groups.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, Fix, InputError, Option, count, listing
+from ...findings import Finding, Findings, Fix, InputError, Option, threshold
+from ...inventory.screening import Screening
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
-from ...model.conditions import rows_where
+from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_texts
 from ...model.graph import Model, Regression, is_interaction, parts_of
+from ...options.base import as_list
+from ...options.shared import HarvestOptions
 from ...tables.coordinates import read_coordinates
-from ...tables.table import Table
+from ...tables.reader import for_table
+from ...tables.table import Table, column_key
 from ...tables.units import NO_UNIT, STANDARD_UNITS, column_name, split_unit
 from ...tables.vocabulary import is_ruled_out
+from ...taxonomy.resolver import NameResolver, with_names_resolved
 from .groups import (
     STUDY_OF_SITE,
     Groups,
@@ -31,13 +40,14 @@ from .groups import (
 from .places import look_up, with_located_sites
 from .sample import Measurements, Responses, Sample, read_responses, stated_summary
 
-MOST_LEVELS = 100_000
-NO_SITE = "With no 'site' column"
+NO_SITE = "With no 'site' column"  # TRANSITION
 
 
 @dataclass(frozen=True)
 class Harvest:
-    samples: Mapping[str, Sample]  # only of the regressions that have rows
+    """The rows of each regression that has any, and how their groups nest."""
+
+    samples: Mapping[str, Sample]
     lineage: Lineage
 
 
@@ -53,7 +63,7 @@ class Earlier:
 
 @dataclass(frozen=True)
 class _Part:
-    """One table's rows for one regression. The arrays cover the whole table."""
+    """One table's rows for one regression. `rows` are their positions, and the arrays cover the whole table."""
 
     source: Measurements
     groups: Groups
@@ -62,59 +72,123 @@ class _Part:
     coordinates: np.ndarray
 
 
+def read_harvest(
+    tables: dict[str, Table],
+    models: Sequence[Model],
+    options: HarvestOptions,
+    findings: Findings,
+    names: NameResolver,
+) -> list[Table]:
+    """Return the rows that meet the options' conditions, with their names resolved, once every model can use them."""
+    resolved = dict(zip(tables, with_names_resolved(list(tables.values()), names, findings), strict=True))
+    tables = _told_apart(resolved)
+    for condition in options.harvest_conditions:
+        tables |= _selected(tables, condition.name, str(condition.value), findings)
+    for column in as_list(options.predictor_only):
+        tables = _with_predictor_only(tables, column)
+
+    units = {name: unit for model in models for name, unit in model.harvest_units.items()}
+    screening = Screening(tables, units, options.skip_bad_rows)
+    while True:
+        try:
+            for model in models:
+                gather(model, list(screening.tables.values()), False, Findings())
+            break
+        except InputError as error:
+            screening.set_aside(error)
+    findings.extend(screening.conclude())
+    return list(screening.tables.values())
+
+
+def _told_apart(tables: dict[str, Table]) -> dict[str, Table]:
+    """Refuse a table that is given twice, and add their roles to the names of different tables that share one."""
+    names = [table.name for table in tables.values()]
+    digests = [table.digest for table in tables.values()]
+    distinct = {}
+    for role, table in tables.items():
+        if digests.count(table.digest) > 1:
+            raise InputError("harvest-given-twice", table=table.name)
+        distinct[role] = replace(table, name=f"{table.name} ({role})") if names.count(table.name) > 1 else table
+    return distinct
+
+
+def _selected(tables: dict[str, Table], option: str, text: str, findings: Findings) -> dict[str, Table]:
+    """Apply a condition to each table that it is addressed to and that has its columns, and return those tables."""
+    bare_texts = {role: for_table(text, role, table) for role, table in tables.items()}
+    addressed = {role: tables[role] for role, bare in bare_texts.items() if bare is not None}
+    if not addressed:
+        names = [table.name for table in tables.values()]
+        raise InputError("condition-names-no-table", name=option, condition=text, tables=names)
+    condition = parse_condition(next(bare for bare in bare_texts.values() if bare is not None))
+    require_columns(list(addressed.values()), condition, option)
+    suited = {role: table for role, table in addressed.items() if all(knows(table, c) for c in columns_in(condition))}
+    if not suited:
+        raise InputError("condition-spans-tables", name=option, condition=text)
+    unmatched = unmatched_texts(list(suited.values()), condition, option)
+    selected = {role: table.take(np.flatnonzero(rows_where(table, condition))) for role, table in suited.items()}
+    if not any(len(table) for table in selected.values()):
+        raise InputError([Finding.of("no-harvest-rows-selected", name=option, condition=text), *unmatched])
+    findings.extend(unmatched)
+    for role, table in addressed.items():
+        if role in selected:
+            n_kept = len(selected[role])
+            findings.add("harvest-rows-selected", table=table.name, name=option, n_kept=n_kept, n_rows=len(table))
+        else:
+            findings.add("condition-skips-table", table=table.name, name=option, condition=text)
+    return selected
+
+
+def _with_predictor_only(tables: dict[str, Table], given: str) -> dict[str, Table]:
+    """Mark the column that '[TABLE:]COLUMN' names, with or without its unit, as no response."""
+    columns = {}
+    for role, table in tables.items():
+        name = for_table(given, role, table)
+        columns[role] = {key for key in table.columns if name and column_key(name) in (key, split_unit(key)[0])}
+    if not any(columns.values()):
+        raise InputError("predictor-only-unmatched", value=given)
+    return {role: replace(t, predictors_only=t.predictors_only | columns[role]) for role, t in tables.items()}
+
+
 def gather(
     model: Model, tables: list[Table], pooled: bool, findings: Findings, earlier: Earlier | None = None
 ) -> Harvest:
+    """Collect the rows that inform each regression. `earlier` is given when a fit is being updated."""
     tables = [_with_looked_up(model, table, findings) for table in with_profiles_joined(tables, findings)]
     if earlier is None:
         earlier = Earlier()
-        by_site = not pooled and any("site" in regression.groupings for regression in model.regressions)
-        tables = [with_located_sites(table, findings) if by_site and has_trees(table) else table for table in tables]
-    fitted = earlier.groupings
-    groupings = {g for r in model.regressions for g in (*fitted.get(r.name, ()), *r.groupings)}
-    groups = [groups_of(table, {*groupings, "site"}) for table in tables]
-    groups = separate_namesakes(groups, earlier.lineage.get("site", {}), findings)
-    lineage = trace_lineage(groups, earlier.lineage, findings)
-    sources = [(Measurements(model, t), inherit(labels, lineage)) for t, labels in zip(tables, groups, strict=True)]
-    if any("study" in held for held in fitted.values()):
-        for source, labels in (each for each in sources if "site" in each[1]):
-            labels["study"] = filled(source.table.labels("study"), studies_at(labels["site"], earlier.lineage))
-    found: dict[str, list[_Part]] = {}
+        if not pooled and any("site" in regression.groupings for regression in model.regressions):
+            tables = [with_located_sites(table, findings) if has_trees(table) else table for table in tables]
+    groups, lineage = _groups_and_lineage(model, tables, earlier, findings)
+    sources = [(Measurements(model, table), labels) for table, labels in zip(tables, groups, strict=True)]
+
+    found = {}
     for regression in model.regressions:
-        if regression.published is not None and not regression.published.refit and regression.name not in fitted:
-            continue
-        _check_parameter_names(regression, tables)
-        by_section = "section_height" in model.ancestry[regression.name]
-        parts = [
-            _part(regression, source, labels, earlier.predictable, findings)
-            for source, labels in sources
-            if is_profile(source.table) == by_section
-        ]
-        if not any(len(p.rows) for p in parts) and regression.summary is not None and regression.name not in fitted:
-            # `where` picks among the tables' rows. The summary is of the right ones already.
-            summary = Measurements(model, stated_summary(regression))
-            parts = [_part(replace(regression, where=None), summary, {}, (), findings)]
-        found[regression.name] = parts
+        is_from_paper = regression.published is not None and not regression.published.refit
+        if not is_from_paper or regression.name in earlier.groupings:
+            _check_parameter_names(regression, tables)
+            found[regression.name] = _parts(model, regression, sources, earlier, findings)
+
     samples = {}
     for name, parts in _with_lacking_inputs(model, found, earlier.predictable).items():
-        if parts := [part for part in parts if len(part.rows)]:
+        parts = [part for part in parts if len(part.rows)]
+        if parts:
             regression = model.regression(name)
-            wanted = [] if pooled and (regression.shared or not regression.is_trait) else regression.groupings
-            if name in fitted:
-                gained = _named(parts, wanted) if name in earlier.may_gain else []
-                held = list(dict.fromkeys([*fitted[name], *gained]))
-            else:
-                held = _named(parts, wanted)
-                _say_what_is_absent(regression, [grouping for grouping in wanted if grouping not in held], findings)
-            samples[name] = _sample(regression, parts, held)
+            samples[name] = _sample(regression, parts, _groupings_to_fit(regression, parts, pooled, earlier, findings))
+
     studies = studies_of_sites(sample.groups for sample in samples.values())
-    if studies := studies | dict(earlier.lineage.get(STUDY_OF_SITE, {})):
+    studies |= earlier.lineage.get(STUDY_OF_SITE, {})
+    if studies:
         lineage[STUDY_OF_SITE] = studies
     used = {name for sample in samples.values() for name in np.unique(sample.table)}
     for table in tables:
         if table.name not in used:
-            findings.warn(f"{table.name} informs nothing in this model. Check its column names.")
+            findings.add("table-informs-nothing", table=table.name)
     return Harvest(samples, lineage)
+
+
+def has_trees(table: Table) -> bool:
+    """Return whether the table has diameters, which a table of traits from the literature has not."""
+    return table.column_of("dbh", STANDARD_UNITS["dbh"]) is not None
 
 
 def _with_looked_up(model: Model, table: Table, findings: Findings) -> Table:
@@ -123,14 +197,239 @@ def _with_looked_up(model: Model, table: Table, findings: Findings) -> Table:
     return table.with_columns(**look_up(model, table, read_coordinates(table, findings), findings))
 
 
+def _groups_and_lineage(
+    model: Model, tables: list[Table], earlier: Earlier, findings: Findings
+) -> tuple[list[Groups], dict[str, dict[str, str]]]:
+    """Label each table's rows, so that all tables and any earlier fit agree on how the groups nest."""
+    groupings = {g for r in model.regressions for g in (*earlier.groupings.get(r.name, ()), *r.groupings)}
+    groups = [groups_of(table, {*groupings, "site"}) for table in tables]
+    groups = separate_namesakes(groups, earlier.lineage.get("site", {}), findings)
+    lineage = trace_lineage(groups, earlier.lineage, findings)
+    groups = [inherit(labels, lineage) for labels in groups]
+    if any("study" in held for held in earlier.groupings.values()):
+        for table, labels in zip(tables, groups, strict=True):
+            if "site" in labels:
+                labels["study"] = filled(table.labels("study"), studies_at(labels["site"], earlier.lineage))
+    return groups, lineage
+
+
+def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:
+    """Stop at a parameter that has a column's name, unless it is a short one such as 'b', or has a prior."""
+    for table in tables:
+        for name, parameter in regression.parameters.items():
+            if len(name) > 2 and name in table and parameter.prior is None and not regression.is_trait:
+                raise InputError(
+                    "column-taken-for-parameter", **table.at(None, name), parameter=name, quantity=regression.name
+                )
+
+
+def _parts(
+    model: Model,
+    regression: Regression,
+    sources: list[tuple[Measurements, Groups]],
+    earlier: Earlier,
+    findings: Findings,
+) -> list[_Part]:
+    """Find a regression's rows in each table. If there are none, a summary in the model file stands in."""
+    is_by_section = "section_height" in model.ancestry[regression.name]
+    parts = [
+        _part(regression, source, groups, earlier.predictable, findings)
+        for source, groups in sources
+        if is_profile(source.table) == is_by_section
+    ]
+    has_data = any(len(part.rows) for part in parts) or regression.name in earlier.groupings
+    if has_data or regression.summary is None:
+        return parts
+    # `where` picks among the tables' rows. The summary is of the right ones already.
+    return [_part(replace(regression, where=None), Measurements(model, stated_summary(regression)), {}, (), findings)]
+
+
+def _part(
+    regression: Regression, source: Measurements, groups: Groups, predictable: Collection[str], findings: Findings
+) -> _Part:
+    table = source.table
+    responses = read_responses(regression, table, findings)
+    rows = _usable_rows(regression, source, responses.values, () if is_profile(table) else predictable, findings)
+    if is_profile(table):
+        # Sections of one stem are far from independent, so together they count as one tree.
+        tree = table.labels("tree").codes
+        share = 1 / np.maximum(np.bincount(tree[rows], minlength=len(tree)), 1)[tree]
+        responses = replace(responses, weight=share, freedom=share)
+    return _Part(source, groups, rows, responses, read_coordinates(table, findings))
+
+
+def _usable_rows(
+    regression: Regression, source: Measurements, response: np.ndarray, predictable: Collection[str], findings: Findings
+) -> np.ndarray:
+    """Find the positions of the rows that have a possible response, and every input that cannot be predicted."""
+    table = source.table
+    name = regression.name
+    is_blank = np.isnan(response)
+    usable = ~is_blank & _is_own_plant(regression, source, ~is_blank, findings)
+    if not usable.any():
+        return np.flatnonzero(usable)
+    if is_blank.any():
+        findings.add("rows-lack-response", table=table.name, subjects=[{"quantity": name, "n_rows": is_blank.sum()}])
+
+    if regression.where is not None:
+        excluded = usable & ~rows_where(table, regression.where)
+        usable &= ~excluded
+        if excluded.any():
+            findings.add(
+                "rows-fail-model-condition",
+                table=table.name,
+                quantity=name,
+                n_rows=excluded.sum(),
+                condition=regression.condition,
+            )
+
+    for needed in regression.inputs:
+        lacking = usable & ~np.isfinite(source[needed])
+        if needed in predictable and name not in predictable:
+            # The row serves if it has what the input can be predicted from.
+            lacking &= np.any([np.isnan(source[other]) for other in source.model.quantities[needed].inputs], axis=0)
+        usable &= ~lacking
+        if lacking.any():
+            code = "rows-lack-input" if name in source.model.outputs else "predictor-rows-lack-input"
+            findings.add(code, **table.at(lacking), quantity=name, input=needed)
+
+    at_bound = usable & ((response <= regression.bounds.lower) | (response >= regression.bounds.upper))
+    is_zero = usable & (response == 0)
+    if at_bound.any() and not regression.family.takes_bounds:
+        usable &= ~at_bound
+        family = regression.family.name
+        findings.add(
+            "response-at-bound", **table.at(at_bound), quantity=name, value=response[at_bound][0], family=family
+        )
+    elif is_zero.any():
+        findings.add("response-is-zero", **table.at(is_zero), quantity=name)
+    return np.flatnonzero(usable)
+
+
+def _is_own_plant(
+    regression: Regression, source: Measurements, has_value: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """Mark the rows that may inform a regression, in a model where some plants, such as palms, have a substitute.
+
+    Those plants inform the substitute, and neither the regression that it replaces nor that one's inputs.
+    """
+    model = source.model
+    table = source.table
+    is_own = np.ones(len(table), bool)
+    for general in model.regressions:
+        for substitute, condition in general.substitutes.items():
+            picked = rows_where(table, condition)
+            inputs_of_general_alone = set(model.upstream(general.inputs)) - model.ancestry[substitute]
+            if regression.name == substitute:
+                is_own &= picked
+            elif regression.name == general.name:
+                is_own &= ~picked
+            elif regression.name in inputs_of_general_alone and has_trees(table):
+                is_own &= ~picked
+                unused = picked & has_value
+                if unused.any():
+                    findings.add(
+                        "plants-have-own-equation",
+                        **table.at(unused),
+                        substitute=substitute,
+                        subjects=[regression.name],
+                    )
+    return is_own
+
+
+def _with_lacking_inputs(
+    model: Model, found: Mapping[str, list[_Part]], predictable: Collection[str]
+) -> dict[str, list[_Part]]:
+    """Give an input's regression the rows, too, in which it must be predicted for another regression's sake."""
+
+    def widened(name: str, part: _Part) -> _Part:
+        users = (found.get(r.name, []) for r in model.regressions if name in r.inputs)
+        used = [other.rows for parts in users for other in parts if other.source is part.source]
+        rows = np.concatenate([np.zeros(0, int), *used])
+        return replace(part, rows=np.union1d(part.rows, rows[np.isnan(part.source[name][rows])]))
+
+    return {name: [widened(name, p) for p in parts] if name in predictable else parts for name, parts in found.items()}
+
+
+def _groupings_to_fit(
+    regression: Regression, parts: list[_Part], pooled: bool, earlier: Earlier, findings: Findings
+) -> list[str]:
+    """Choose the groupings that the model asks for and the rows name. An update keeps those that it had."""
+    # Pooling leaves a trait its taxa, unless its scatter is drawn by species anyway.
+    is_pooled = pooled and (regression.shared or not regression.is_trait)
+    wanted = [] if is_pooled else regression.groupings
+    named = [grouping for grouping in wanted if all(_is_named(each, parts) for each in parts_of(grouping))]
+    if regression.name in earlier.groupings:
+        gained = named if regression.name in earlier.may_gain else []
+        return list(dict.fromkeys([*earlier.groupings[regression.name], *gained]))
+
+    absent = [grouping for grouping in wanted if grouping not in named]
+    implied = {"study", "genus"} if "species" in regression.groupings else {"study"}
+    worth_telling = [grouping for grouping in absent if grouping not in implied and not is_interaction(grouping)]
+    if worth_telling:
+        findings.add("grouping-not-in-data", groupings=worth_telling, subjects=[regression.name])
+    if "site" in absent and not regression.is_trait:
+        findings.add("harvest-without-sites", subjects=[regression.name])
+    return named
+
+
+def _is_named(grouping: str, parts: list[_Part]) -> bool:
+    """Return whether any row names its level. One study alone does not count: it cannot show how studies differ."""
+    levels = []
+    for part in parts:
+        found = part.groups[grouping][part.rows].dropna().unique() if grouping in part.groups else ()
+        levels.append(set(filter(is_stated, found)))
+    if grouping == "study" and all(levels):
+        return len(set().union(*levels)) > 1
+    return any(levels)
+
+
+def _sample(regression: Regression, parts: list[_Part], groupings: list[str]) -> Sample:
+    """Stack the rows of all the tables."""
+
+    def stacked(column: Callable[[_Part], np.ndarray]) -> np.ndarray:
+        return np.concatenate([column(part)[part.rows] for part in parts])
+
+    labels = [fill_blanks(part.source.table, part.groups, part.rows, groupings) for part in parts]
+    sites = [fill_blanks(part.source.table, part.groups, part.rows, ["site"])["site"] for part in parts]
+    sample = Sample(
+        regression=regression,
+        response=stacked(lambda part: part.responses.values),
+        inputs={name: np.concatenate([part.source[name][part.rows] for part in parts]) for name in regression.inputs},
+        groups={g: pd.Categorical(np.concatenate([levels[g] for levels in labels])) for g in groupings},
+        table=stacked(lambda part: np.full(len(part.source.table), part.source.table.name, object)),
+        row=stacked(lambda part: part.source.table.frame.index.to_numpy()),
+        tree=pd.factorize(stacked(lambda part: _tree_keys(part.source.table)))[0],
+        site=pd.factorize(np.concatenate(sites))[0],
+        coordinates=stacked(lambda part: part.coordinates),
+        dbh_cm=stacked(lambda part: part.source.table.measure("dbh", STANDARD_UNITS["dbh"])),
+        weight=stacked(lambda part: part.responses.weight),
+        freedom=stacked(lambda part: part.responses.freedom),
+        scatter=stacked(lambda part: part.responses.scatter),
+    )
+    for grouping, levels in sample.groups.items():
+        if len(levels.categories) > threshold("too-many-groups-to-fit", "most"):
+            raise InputError("too-many-groups-to-fit", grouping=grouping, n_classes=len(levels.categories))
+    return sample.in_standard_order(stacked(lambda part: np.asarray(part.source.table.labels("tree").astype(str), str)))
+
+
+def _tree_keys(table: Table) -> np.ndarray:
+    """Give each tree a key that no other table has. The sections of a stem share one."""
+    numbers = table.labels("tree").codes if is_profile(table) else np.arange(len(table))
+    return np.array([f"{number} {table.name}" for number in numbers], object)
+
+
 def no_rows_error(model: Model, regression: Regression, tables: list[Table]) -> InputError:
-    needed = [column_name(name, model.quantities[name].unit) for name in regression.inputs]
-    needed.insert(0, column_name(regression.observed, regression.unit))
-    held = "; ".join(f"{table.name} has {listing(table.headers.values(), 20)}" for table in tables)
-    remedy = renaming_advice(model, regression, tables) or f"Rename a column with {Option('map', {'OLD': 'NEW'})}."
+    """Make the error for a regression that no row informs, with the columns that it needs and those that there are."""
+    inputs = [column_name(name, model.quantities[name].unit) for name in regression.inputs]
+    fixes = renaming_fixes(model, regression, tables)
     return InputError(
-        f"{regression.name} cannot be fitted: no row has all of {listing(needed)}. {held or 'No table was given'}. "
-        f"{remedy} For other models, see 'bayes-allometry models'."
+        "regression-without-rows",
+        quantity=regression.name,
+        needed=[column_name(regression.observed, regression.unit), *inputs],
+        headers={table.name: table.headers.values() for table in tables},
+        has_fix=bool(fixes),
+        fixes=fixes,
     )
 
 
@@ -150,188 +449,6 @@ def renaming_fixes(model: Model, regression: Regression, tables: list[Table]) ->
     return []
 
 
-def renaming_advice(model: Model, regression: Regression, tables: list[Table]) -> str:
-    """If no table has the response: the first column that the model does not read, and whose unit would suit it."""
-    if any(table.column_of(regression.observed, regression.unit) for table in tables):
-        return ""
-    for table in tables:
-        for column, header in table.headers.items():
-            stem, unit = split_unit(column)
-            is_read = stem in model.quantities or column in table.aliases.values()
-            suits = unit is not NO_UNIT and unit.dimension == regression.unit.dimension
-            is_part = regression.observed == "agb" and is_ruled_out(header, "whole")
-            if suits and not is_read and not is_part:
-                new = column_name(regression.observed, unit)
-                return f"If '{header}' is {regression.observed}, add {Option('map', {header: new})}."
-    return ""
-
-
-def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:
-    for table in tables:
-        for name, parameter in regression.parameters.items():
-            if len(name) > 2 and name in table and parameter.prior is None and not regression.is_trait:
-                raise InputError(
-                    f"'{name}' is a column of {table.name}, but [{regression.name}] takes it for a parameter. "
-                    f"To use the column, declare it in the model file: [{name}] with its unit."
-                )
-
-
-def _part(
-    regression: Regression, source: Measurements, groups: Groups, predictable: Collection[str], findings: Findings
-) -> _Part:
-    responses = read_responses(regression, source.table, findings)
-    rows = _usable(regression, source, responses.values, () if is_profile(source.table) else predictable, findings)
-    if is_profile(source.table):
-        # Sections of one stem are far from independent, so together they count as one tree.
-        tree = source.table.labels("tree").codes
-        share = 1 / np.maximum(np.bincount(tree[rows], minlength=len(tree)), 1)[tree]
-        responses = replace(responses, weight=share, freedom=share)
-    return _Part(source, groups, rows, responses, read_coordinates(source.table, findings))
-
-
-def _usable(
-    regression: Regression, source: Measurements, response: np.ndarray, predictable: Collection[str], findings: Findings
-) -> np.ndarray:
-    """Positions of the rows that have the response, and every input that cannot be predicted."""
-    table, usable = source.table, ~np.isnan(response)
-    usable &= _its_own_plants(regression, source, usable, findings)
-    if not usable.any():
-        return np.flatnonzero(usable)
-    prefix = f"{regression.name} is fitted without"
-    if (is_blank := np.isnan(response)).any():
-        findings.add(
-            f"Rows left out for a blank response: SUBJECT in {table.name}.",
-            about=f"{is_blank.sum():,} of {regression.name}",
-        )
-    if regression.where is not None and (excluded := usable & ~rows_where(table, regression.where)).any():
-        findings.add(
-            f"{prefix} {count(excluded.sum(), 'row')} of {table.name} that fail its condition, {regression.condition}."
-        )
-        usable &= ~excluded
-    for name in regression.inputs:
-        lacking = usable & ~np.isfinite(source[name])
-        if name in predictable and regression.name not in predictable:
-            lacking &= np.any([np.isnan(source[other]) for other in source.model.quantities[name].inputs], axis=0)
-        if lacking.any():
-            say = findings.notice if regression.name in source.model.outputs else findings.add
-            say(f"{prefix} {count(lacking.sum(), 'row')} of {table.name} with no {name} ({table.rows(lacking)}).")
-            usable &= ~lacking
-    at_bound = usable & ((response <= regression.bounds.lower) | (response >= regression.bounds.upper))
-    if not regression.family.takes_bounds and at_bound.any():
-        findings.warn(
-            f"{prefix} {count(at_bound.sum(), 'row')} of {table.name} where it is {response[at_bound][0]:g} "
-            f"({table.rows(at_bound)}). {regression.family.name.capitalize()} errors cannot give that value, so it is "
-            'taken as not measured. If the values are real, this overstates the mean: use errors = "normal".'
-        )
-        usable &= ~at_bound
-    elif (zeros := usable & (response == 0)).any():
-        findings.warn(
-            f"{regression.name} is 0 in {count(zeros.sum(), 'row')} of {table.name} ({table.rows(zeros)}), and is "
-            "fitted as such. If 0 means not measured, leave those cells blank."
-        )
-    return np.flatnonzero(usable)
-
-
-def _its_own_plants(
-    regression: Regression, source: Measurements, has_value: np.ndarray, findings: Findings
-) -> np.ndarray:
-    """Plants that a substitute is for inform it, and neither the regression that it replaces nor that one's inputs."""
-    model, table, is_own = source.model, source.table, np.ones(len(source.table), bool)
-    for general in model.regressions:
-        for name, condition in general.substitutes.items():
-            picked = rows_where(table, condition)
-            if regression.name in (name, general.name):
-                is_own &= picked if regression.name == name else ~picked
-            elif regression.name in set(model.upstream(general.inputs)) - model.ancestry[name] and has_trees(table):
-                is_own &= ~picked
-                if (unused := picked & has_value).any():
-                    text = f"{table.name}, {table.rows(unused)}: these plants have {name}, and do not inform SUBJECT."
-                    findings.add(text, about=regression.name)
-    return is_own
-
-
-def has_trees(table: Table) -> bool:
-    """A table of traits from the literature has no diameters."""
-    return table.column_of("dbh", STANDARD_UNITS["dbh"]) is not None
-
-
-def _with_lacking_inputs(
-    model: Model, found: Mapping[str, list[_Part]], predictable: Collection[str]
-) -> dict[str, list[_Part]]:
-    """An input's regression also gets the rows in which it must be predicted for another's sake."""
-
-    def widened(name: str, part: _Part) -> _Part:
-        users = (found.get(r.name, []) for r in model.regressions if name in r.inputs)
-        used = [other.rows for parts in users for other in parts if other.source is part.source]
-        rows = np.concatenate([np.zeros(0, int), *used])
-        return replace(part, rows=np.union1d(part.rows, rows[np.isnan(part.source[name][rows])]))
-
-    return {name: [widened(name, p) for p in parts] if name in predictable else parts for name, parts in found.items()}
-
-
-def _named(parts: list[_Part], wanted: list[str]) -> list[str]:
-    """Those of the groupings that the rows name. One study alone says nothing of how studies differ."""
-
-    def levels(grouping: str, part: _Part) -> set[str]:
-        found = part.groups[grouping][part.rows].dropna().unique() if grouping in part.groups else ()
-        return set(filter(is_stated, found))
-
-    def is_named(grouping: str) -> bool:
-        by_part = [levels(grouping, part) for part in parts]
-        if grouping == "study" and all(by_part):
-            return len(set().union(*by_part)) > 1
-        return any(by_part)
-
-    return [grouping for grouping in wanted if all(map(is_named, parts_of(grouping)))]
-
-
-def _say_what_is_absent(regression: Regression, absent: list[str], findings: Findings) -> None:
-    implied = {"study", "genus"} if "species" in regression.groupings else {"study"}
-    if said := [grouping for grouping in absent if grouping not in implied and not is_interaction(grouping)]:
-        findings.add(
-            f"The data behind SUBJECT name no {' or '.join(said)}, so no such effect is fitted.", about=regression.name
-        )
-    if "site" in absent and not regression.is_trait:
-        findings.notice(
-            f"{NO_SITE}, the trees behind SUBJECT are taken as a sample of the forest that is inventoried. "
-            "The intervals will be too narrow anywhere else.",
-            travels=True,
-            about=regression.name,
-        )
-
-
-def _sample(regression: Regression, parts: list[_Part], held: list[str]) -> Sample:
-    def stacked(column: Callable[[_Part], np.ndarray]) -> np.ndarray:
-        return np.concatenate([column(part)[part.rows] for part in parts])
-
-    labels = [fill_blanks(part.source.table, part.groups, part.rows, held) for part in parts]
-    sample = Sample(
-        regression=regression,
-        response=stacked(lambda part: part.responses.values),
-        inputs={name: np.concatenate([part.source[name][part.rows] for part in parts]) for name in regression.inputs},
-        groups={g: pd.Categorical(np.concatenate([levels[g] for levels in labels])) for g in held},
-        table=stacked(lambda part: np.full(len(part.source.table), part.source.table.name, object)),
-        row=stacked(lambda part: part.source.table.frame.index.to_numpy()),
-        tree=pd.factorize(stacked(_trees))[0],
-        site=pd.factorize(
-            np.concatenate([fill_blanks(p.source.table, p.groups, p.rows, ["site"])["site"] for p in parts])
-        )[0],
-        coordinates=stacked(lambda part: part.coordinates),
-        dbh_cm=stacked(lambda part: part.source.table.measure("dbh", STANDARD_UNITS["dbh"])),
-        weight=stacked(lambda part: part.responses.weight),
-        freedom=stacked(lambda part: part.responses.freedom),
-        scatter=stacked(lambda part: part.responses.scatter),
-    )
-    for grouping, levels in sample.groups.items():
-        if len(levels.categories) > MOST_LEVELS:
-            raise InputError(
-                f"'{grouping}' has {len(levels.categories):,} classes, and a fit takes {MOST_LEVELS:,} at most. Group "
-                "by a coarser column."
-            )
-    return sample.in_standard_order(stacked(lambda part: np.asarray(part.source.table.labels("tree").astype(str), str)))
-
-
-def _trees(part: _Part) -> np.ndarray:
-    table = part.source.table
-    numbers = table.labels("tree").codes if is_profile(table) else np.arange(len(table))
-    return np.array([f"{number} {table.name}" for number in numbers], object)
+def renaming_advice(model: Model, regression: Regression, tables: list[Table]) -> str:  # TRANSITION
+    fixes = renaming_fixes(model, regression, tables)
+    return f"Add {Option('map', fixes[0].options['map'])}." if fixes else ""

@@ -1,16 +1,18 @@
-"""Sites for felled trees that name none, but have coordinates.
+"""What the coordinates of trees tell a model.
 
-The inputs that a model's atlas gives each tree, and what to tell the user of its place.
+They give sites to felled trees that name none, show when two sites only share a name, and say where to look up the
+inputs that a model's atlas holds, such as the expected height at a place.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy  # it imports spatial on first use, which most runs never come to
 from scipy import sparse
 
-from ...findings import Findings, Option, count, naming
+from ...findings import Findings, threshold
 from ...labels import by_code, in_parts, kinds_of
 from ...model.atlas import Atlas
 from ...model.graph import Model
@@ -20,14 +22,17 @@ from ...taxonomy.names import taxa
 from .groups import LOCAL
 from .sample import measured
 
-SAME_SITE_KM, WIDE_KM = 5, 50
-NEAR = "near "  # starts the name of such a site
+SAME_SITE_KM = 5  # trees this close are of one site
+WIDE_KM = 50  # and trees this far apart can hardly be
+_NEAR = "near "  # starts the name of a site that was found from coordinates
+_ZONE = "in_tropics"  # the atlas's measure, from 0 to 1, of how tropical a place or a taxon is
 
 
 def with_located_sites(table: Table, findings: Findings, held: Iterable[pd.DataFrame | None] = ()) -> Table:
-    """Trees that are linked by steps of 5 km or less are one site, also with a fit's `held` rows that named none.
+    """Give sites to a table that names none: trees that are linked by steps of `SAME_SITE_KM` or less are one.
 
-    If all are one site, they stay a sample of one forest.
+    `held` are the rows of a fit, whose unnamed sites the new trees may join. If all are one site, they stay unnamed,
+    as a sample of one forest.
     """
     if not table.labels("site").isna().all():
         return table
@@ -41,67 +46,81 @@ def with_located_sites(table: Table, findings: Findings, held: Iterable[pd.DataF
     n_sites, site = sparse.csgraph.connected_components(graph, directed=False)
     if n_sites < 2 and set(earlier["site"]) <= {LOCAL}:
         return table
-    own = [*earlier["site"], *(f"{NEAR}{latitude:.2f}, {longitude:.2f}" for latitude, longitude in places)]
+    own = [*earlier["site"], *(f"{_NEAR}{latitude:.2f}, {longitude:.2f}" for latitude, longitude in places)]
     names = pd.Series(own, dtype=object).groupby(site).transform("first").to_numpy()[len(earlier) :]
-    whose = "Its coordinates and the fit's" if len(earlier) else "Its coordinates"
-    findings.notice(f"{table.name} names no site. {whose} show {n_sites:,}, over {SAME_SITE_KM} km apart.")
+    findings.add(
+        "sites-from-coordinates", table=table.name, n_sites=n_sites, km=SAME_SITE_KM, with_fit=len(earlier) > 0
+    )
     return table.with_columns(site=np.array([*names, None], object)[position])
 
 
 def warn_of_far_namesakes(
     sites: pd.Categorical, coordinates: np.ndarray, felled: pd.DataFrame, findings: Findings
 ) -> None:
-    """Sites match by name, and many a site is called 1. `felled` is from `located_rows`."""
-    distances = {}
+    """Warn of sites that are far from the fit's site of the same name. `felled` is from `located_rows`.
+
+    Sites are matched by name, and many a site is called 1.
+    """
+    far = []
     for site, theirs in felled[felled["site"].isin(sites.categories) & ~is_unnamed(felled)].groupby("site"):
-        if len(places := distinct_places(coordinates[sites == site])[0]):
-            tree = scipy.spatial.KDTree(in_space(theirs[list(COLUMNS)].to_numpy()))
-            distances[site] = tree.query(in_space(places))[0].min()
-    if far := [site for site, distance in distances.items() if distance > WIDE_KM]:
-        findings.warn(
-            f"{naming('Site', far, 'is')} taken to be the fit's own, whose trees stood over {WIDE_KM} km away. If it "
-            "is another forest, the result is biased and the interval too narrow: give the site another name."
-        )
+        places = distinct_places(coordinates[sites == site])[0]
+        if len(places):
+            distances = scipy.spatial.KDTree(in_space(theirs[list(COLUMNS)].to_numpy())).query(in_space(places))[0]
+            if distances.min() > WIDE_KM:
+                far.append(site)
+    if far:
+        findings.add("site-far-from-namesake", sites=far, km=WIDE_KM)
 
 
 def located_rows(held: Iterable[pd.DataFrame | None]) -> pd.DataFrame:
-    """The distinct sites and places among a fit's rows."""
+    """Return the distinct sites and places among a fit's rows."""
     columns = ["site", *COLUMNS]
     tables = [rows[columns] for rows in held if rows is not None and set(columns) <= set(rows)]
     return pd.concat(tables).dropna().drop_duplicates() if tables else pd.DataFrame(columns=columns, dtype=object)
 
 
 def is_unnamed(rows: pd.DataFrame) -> np.ndarray:
-    return np.array([site == LOCAL or site.startswith(NEAR) for site in rows["site"]], bool)
-
-
-_ZONE = "in_tropics"
-_CHECK = "Look for a lost minus sign, or a latitude and a longitude that are swapped."
-_REAL_SHARE, _NEARLY_ALL = 0.02, 0.8  # of the trees
+    """Mark those of a fit's rows whose table gave their site no name."""
+    return np.array([site == LOCAL or site.startswith(_NEAR) for site in rows["site"]], bool)
 
 
 def look_up(
     model: Model, table: Table, coordinates: np.ndarray, findings: Findings, is_settled: np.ndarray | bool = False
 ) -> dict[str, np.ndarray]:
-    """`coordinates` is (trees, 2), with NaN where they are not known. A value that the table has is kept.
+    """Return each tree's value of the inputs that the model's atlas gives. A value that the table has is kept.
 
-    No coordinates are asked for the trees that are `is_settled`.
+    `coordinates` is (trees, 2), with NaN where they are not known. None are asked for the trees that are `is_settled`.
     """
-    if (atlas := model.atlas) is None or not len(table):
+    atlas = model.atlas
+    if atlas is None or not len(table):
         return {}
-    cells, rows = _cells(atlas, coordinates), _rows(atlas, table)
-    found = atlas.values(cells, rows)
-    _describe(atlas, table, ~np.isnan(coordinates[:, 0]), cells, rows, found[_ZONE], findings)
-    if (is_unplaced := np.isnan(coordinates[:, 0]) & np.logical_not(is_settled)).any():
-        _ask_for_coordinates(atlas, table, is_unplaced, (cells < 0).all() and (rows < 0).all(), found[_ZONE], findings)
-    for name in (name for name in model.looked_up if name in table):
-        given = measured(table, model.quantities[name])
-        found[name] = np.where(np.isnan(given), found[name], given)
-        findings.notice(f"{table.name} has a column '{table.header(name)}', which is used in place of the fit's value.")
+    cells = _map_cells(atlas, coordinates)
+    taxon_rows = _taxon_rows(atlas, table)
+    found = atlas.values(cells, taxon_rows)
+
+    is_located = ~np.isnan(coordinates[:, 0])
+    _check_places(atlas, table, is_located, cells, findings)
+    _check_species_suit_place(atlas, table, cells, taxon_rows, found[_ZONE], findings)
+    is_unplaced = ~is_located & np.logical_not(is_settled)
+    if is_unplaced.any():
+        has_one_zone = atlas.taxa[_ZONE].nunique() == 1
+        nothing_is_known = (cells < 0).all() and (taxon_rows < 0).all() and not atlas.amid
+        if nothing_is_known and not has_one_zone:
+            findings.add("climate-unknown", table=table.name)
+        else:
+            share = None if has_one_zone else found[_ZONE][is_unplaced].mean()
+            findings.add("climate-from-names", **_these_trees(table, is_unplaced), tropical_share=share)
+
+    for name in model.looked_up:
+        if name in table:
+            given = measured(table, model.quantities[name])
+            found[name] = np.where(np.isnan(given), found[name], given)
+            findings.add("column-replaces-atlas", **table.at(None, name))
     return {name: found[name] for name in model.looked_up}
 
 
-def _cells(atlas: Atlas, coordinates: np.ndarray) -> np.ndarray:
+def _map_cells(atlas: Atlas, coordinates: np.ndarray) -> np.ndarray:
+    """Apply `Atlas.cells` to a few rows at a time, to save memory."""
     cells = np.full(len(coordinates), -1, np.int32)
     for rows in in_parts(len(cells)):
         if not np.isnan(coordinates[rows, 0]).all():
@@ -109,62 +128,36 @@ def _cells(atlas: Atlas, coordinates: np.ndarray) -> np.ndarray:
     return cells
 
 
-def _rows(atlas: Atlas, table: Table) -> np.ndarray:
-    found = taxa(table, set(atlas.taxa.index))
-    kind, first = kinds_of(np.zeros(len(table), np.int8), *(labels.codes for labels in found.values()))
-    return by_code(
-        atlas.rows({rank: labels[first] for rank, labels in found.items()}, len(first)).astype(np.int32), kind
-    )
+def _taxon_rows(atlas: Atlas, table: Table) -> np.ndarray:
+    """Apply `Atlas.rows` once for each distinct taxon, and give each tree the result."""
+    ranks = taxa(table, set(atlas.taxa.index))
+    taxon, first_tree = kinds_of(np.zeros(len(table), np.int8), *(labels.codes for labels in ranks.values()))
+    rows = atlas.rows({rank: labels[first_tree] for rank, labels in ranks.items()}, len(first_tree))
+    return by_code(rows.astype(np.int32), taxon)
 
 
-def _describe(
-    atlas: Atlas,
-    table: Table,
-    is_located: np.ndarray,
-    cells: np.ndarray,
-    rows: np.ndarray,
-    zone: np.ndarray,
-    findings: Findings,
+def _check_places(atlas: Atlas, table: Table, is_located: np.ndarray, cells: np.ndarray, findings: Findings) -> None:
+    is_at_sea = is_located & (cells < 0)
+    if is_at_sea.any():
+        findings.add("coordinates-at-sea", **_these_trees(table, is_at_sea))
+    is_novel = (cells >= 0) & atlas.is_novel.ravel()[cells]
+    if is_novel.any():
+        level = "warning" if is_novel.mean() >= threshold("climate-outside-data", "share") else "note"
+        findings.add("climate-outside-data", level=level, **_these_trees(table, is_novel))
+
+
+def _check_species_suit_place(
+    atlas: Atlas, table: Table, cells: np.ndarray, taxon_rows: np.ndarray, zone: np.ndarray, findings: Findings
 ) -> None:
-    if (at_sea := is_located & (cells < 0)).any():
-        findings.warn(
-            f"{table.name}: the coordinates of {_these(table, at_sea)} are far from any land on the fit's map, so the "
-            f"climate is judged from names. {_CHECK}"
-        )
-    if (is_novel := (cells >= 0) & atlas.is_novel.ravel()[cells]).any():
-        say = findings.warn if is_novel.mean() >= _REAL_SHARE else findings.add
-        say(
-            f"{table.name}: the climate at the coordinates of {_these(table, is_novel)} is outside those of the "
-            "fit's data. Predicted heights get a wider interval there, but may still be far off: measure some. If the "
-            "place is not where you expect, check the coordinates."
-        )
-    if (is_checked := (cells >= 0) & (rows >= 0)).any():
-        by_name = atlas.taxa[_ZONE].to_numpy()[rows]
-        disagrees = np.abs(by_name - zone)[is_checked] > _NEARLY_ALL
-        if disagrees.mean() > _NEARLY_ALL:
-            where, whose = ("in", "temperate") if zone[is_checked].mean() > 0.5 else ("outside", "tropical")
-            findings.warn(
-                f"{table.name}: the place is {where} the tropics, but the species are {whose} ones. The place is "
-                f"used. If it is wrong, check the coordinates, and those of any felled trees of this site. {_CHECK}"
-            )
-
-
-def _ask_for_coordinates(
-    atlas: Atlas, table: Table, trees: np.ndarray, is_blind: np.bool_, zone: np.ndarray, findings: Findings
-) -> None:
-    has_one_zone = atlas.taxa[_ZONE].nunique() == 1
-    advice = f"Give the columns latitude and longitude, or for standing trees {Option('location', 'LAT,LON')}."
-    if is_blind and not has_one_zone and not atlas.amid:
-        findings.warn(
-            f"{table.name} has no coordinates and no known names, so its trees are taken as tropical. {advice}"
-        )
+    has_both = (cells >= 0) & (taxon_rows >= 0)
+    if not has_both.any():
         return
-    tropical = "" if has_one_zone else f", by which they are {zone[trees].mean():.0%} tropical"
-    findings.notice(
-        f"{table.name}: with no coordinates, the climate of {_these(table, trees)} is judged from their "
-        f"names{tropical}. {advice}"
-    )
+    zone_of_name = atlas.taxa[_ZONE].to_numpy()[taxon_rows]
+    disagrees = np.abs(zone_of_name - zone)[has_both] > threshold("place-and-species-disagree", "difference")
+    if disagrees.mean() > threshold("place-and-species-disagree", "share"):
+        findings.add("place-and-species-disagree", table=table.name, is_tropical=zone[has_both].mean() > 0.5)
 
 
-def _these(table: Table, trees: np.ndarray) -> str:
-    return "the trees" if trees.all() else f"{count(trees.sum(), 'tree')} ({table.rows(trees)})"
+def _these_trees(table: Table, mask: np.ndarray) -> dict[str, Any]:
+    """Return the place of a finding about some trees. It lists no rows if it is about them all."""
+    return {**table.at(None if mask.all() else mask), "n_trees": mask.sum()}

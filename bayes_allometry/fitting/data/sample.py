@@ -1,8 +1,6 @@
-"""The rows of one regression, as arrays.
+"""A model's quantities as numbers: what a table has measured, and the rows that a regression is fitted to.
 
-What a table has measured of a model's quantities.
-
-A table's values of one response: single trees, or summaries of several.
+A row is usually one tree. It can also be a section of a stem, or a summary of several records of a trait.
 """
 
 from collections.abc import Mapping
@@ -11,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings
+from ...findings import Findings, RowError
 from ...model.algebra import Value
 from ...model.conditions import RowScope
 from ...model.graph import POSITIVE, Derived, Model, Quantity, Regression
@@ -46,13 +44,14 @@ class Sample:
         return len(self.response)
 
     def take(self, rows: np.ndarray) -> "Sample":
+        """Return the sample of the rows at these positions."""
         arrays = {name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
         inputs = {name: values[rows] for name, values in self.inputs.items()}
         groups = {name: labels[rows].remove_unused_categories() for name, labels in self.groups.items()}
         return Sample(self.regression, inputs=inputs, groups=groups, **arrays)
 
     def in_standard_order(self, tags: np.ndarray) -> "Sample":
-        """The order of a file's rows then changes no draw, and each group's rows are together."""
+        """Sort the rows by group and then by value, so that their order in a file changes no draw."""
         groups = sorted(self.groups.values(), key=lambda labels: len(labels.categories))
         ordered = self.take(
             np.lexsort([tags, self.weight, *self.inputs.values(), self.response, *(g.codes for g in groups)])
@@ -66,28 +65,32 @@ class Sample:
 
     @property
     def is_observed(self) -> np.ndarray:
+        """Whether each row has its response."""
         return ~np.isnan(self.response)
 
     @property
     def is_complete(self) -> np.ndarray:
+        """Whether each row has its response and all its inputs."""
         return np.asarray(~np.isnan([self.response, *self.inputs.values()]).any(axis=0))
 
     @property
     def n_trees(self) -> int:
+        """The number of trees, or of records of a trait, that have the response."""
         return round(self.weight[self.is_observed].sum())
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and greatest value of each input, among the rows that have the response."""
         known = {name: values[self.is_observed & ~np.isnan(values)] for name, values in self.inputs.items()}
         return {name: (float(values.min()), float(values.max())) for name, values in known.items() if len(values)}
 
     @property
     def row_keys(self) -> pd.Index:
-        """The same for a row in every regression that it informs."""
+        """A key for each row, which is the same in every regression that the row informs."""
         return pd.Index([f"{row} {table}" for table, row in zip(self.table, self.row, strict=True)])
 
     def frame(self) -> pd.DataFrame:
-        """As a fit keeps the rows, with all that fitting them again would need."""
+        """Return the rows as a fit keeps them, with all that fitting them again would need."""
         labels = {name: np.asarray(levels, object) for name, levels in self.groups.items()}
         columns = {"table": self.table, "row": self.row, "weight": self.weight, "observed": self.response}
         if (self.weight != 1).any():
@@ -100,7 +103,7 @@ class Sample:
 
     @classmethod
     def of_frame(cls, regression: Regression, frame: pd.DataFrame, groupings: list[str]) -> "Sample":
-        """The reverse of `frame`, for the posterior, which needs no `tree`."""
+        """Rebuild a sample from what `frame` returned. Each row becomes its own `tree`, which the posterior ignores."""
         optional = ["freedom", "scatter", "site", "dbh_cm", *coordinates.COLUMNS]
         frame = frame.reindex(columns=frame.columns.union(optional))
         numbers = frame.fillna({"freedom": 1, "scatter": 0})
@@ -121,21 +124,31 @@ class Sample:
 
 
 def measured(table: Table, quantity: Quantity) -> np.ndarray:
-    """A quantity's column in the model's unit, with NaN where it is blank or the table lacks it."""
+    """Read a quantity in the model's unit, with NaN where it is blank or absent. Impossible values stop the run."""
     values = table.measure(quantity.name, quantity.unit)
-    never_negative = isinstance(quantity, Regression) or quantity.name in set(STANDARD_UNITS) - {"elevation"}
-    bad = values <= 0 if quantity.name in POSITIVE else (values < 0) & never_negative
-    if bad.any():
-        limit = "zero or less" if quantity.name in POSITIVE else "negative"
-        raise table.error(bad, f"{quantity.name} is {limit}", "Correct it. Where it was not measured, leave it blank.")
+    must_be_positive = quantity.name in POSITIVE
+    cannot_be_negative = isinstance(quantity, Regression) or quantity.name in set(STANDARD_UNITS) - {"elevation"}
+    too_low = values <= 0 if must_be_positive else (values < 0) & cannot_be_negative
+    if too_low.any():
+        place = table.at(too_low, _column_key(table, quantity))
+        raise RowError("value-outside-model-range", **place, quantity=quantity.name, must_be_positive=must_be_positive)
     if isinstance(quantity, Regression) and (values > quantity.bounds.upper).any():
-        problem = f"{quantity.name} is above {quantity.bounds.upper:g} {quantity.unit.symbol}".rstrip()
-        raise table.error(values > quantity.bounds.upper, problem, "Correct it, or check the column's unit.")
+        most = quantity.bounds.upper
+        place = table.at(values > most, _column_key(table, quantity))
+        raise RowError(
+            "value-outside-model-range", **place, quantity=quantity.name, most=most, unit=quantity.unit.symbol
+        )
     return values
 
 
+def _column_key(table: Table, quantity: Quantity) -> str:
+    found = table.column_of(quantity.name, quantity.unit)
+    assert found is not None
+    return found[0]
+
+
 class Measurements(RowScope):
-    """Quantities as a table has them. A formula's quantity is computed from measured values alone."""
+    """A model's quantities as a table has them, by name. A formula is computed from measured values alone."""
 
     def __init__(self, model: Model, table: Table) -> None:
         super().__init__(table)
@@ -153,12 +166,13 @@ class Measurements(RowScope):
         return self._columns[name]
 
     def lookup(self, name: str) -> Value:
+        """Return a quantity of the model, or else a column of the table."""
         return Value(self[name]) if name in self.model.quantities else super().lookup(name)
 
 
 @dataclass(frozen=True)
 class Responses:
-    """One entry for each row of the table. The last three are as in `Sample`."""
+    """A regression's response in each row of a table. `weight`, `freedom` and `scatter` are as in `Sample`."""
 
     values: np.ndarray
     weight: np.ndarray
@@ -167,45 +181,48 @@ class Responses:
 
 
 def read_responses(regression: Regression, table: Table, findings: Findings) -> Responses:
-    name, ones = regression.observed, np.ones(len(table))
-    values = measured(table, replace(regression, name=name))
-    found = table.column_of(name, regression.unit)
-    if found is not None and found[0] in table.predictors_only:
-        findings.add(
-            f"{table.header(found[0])} of {table.name} is a predictor only: it does not inform {regression.name}."
-        )
+    """Read a regression's response from a table. For a trait, a row may summarise several records."""
+    values = measured(table, replace(regression, name=regression.observed))
+    column = table.column_of(regression.observed, regression.unit)
+    if column is not None and column[0] in table.predictors_only:
+        findings.add("column-is-predictor-only", **table.at(None, column[0]), quantity=regression.name)
         values = np.full(len(table), np.nan)
-    responses = Responses(values, ones, ones, 0 * ones)
-    return _with_summaries(regression, table, responses) if regression.is_trait and found else responses
+    if regression.is_trait and column is not None:
+        return _with_summaries(regression, table, values)
+    return Responses(values, weight=np.ones(len(table)), freedom=np.ones(len(table)), scatter=np.zeros(len(table)))
 
 
 def stated_summary(trait: Regression) -> Table:
-    """The summary that a model file gives, as a table of one row."""
+    """Return the summary that a model file gives, as a table of one row."""
     assert trait.summary is not None
     mean, sd = (column_name(name, trait.unit).lower() for name in (trait.observed, f"{trait.observed}_sd"))
     columns = {mean: trait.summary.mean, sd: trait.summary.sd, f"{trait.observed}_n": trait.summary.n}
     return Table("the model file's summary", pd.DataFrame(columns, index=[1]))
 
 
-def _with_summaries(trait: Regression, table: Table, responses: Responses) -> Responses:
-    """A mean, SD and n become the sufficient statistics of n values on the log or logit scale."""
-    column, scale = f"{trait.observed}_n", trait.bounds
+def _with_summaries(trait: Regression, table: Table, values: np.ndarray) -> Responses:
+    """Turn each row's mean, SD and n into the sufficient statistics of n values on the log or logit scale.
+
+    The variance on that scale is v = log(1 + (SD / mean)²) for the log, and by the delta method for the logit. The row
+    then stands for n values about the median that gives its mean, with the sum of squares (n - 1) v.
+    """
+    scale = trait.bounds
+    n_column = f"{trait.observed}_n"
     sd = table.measure(f"{trait.observed}_sd", trait.unit)
-    n = table.numbers(column) if column in table else np.full(len(table), np.nan)
-    bad = ~np.isnan(responses.values) & ((np.isnan(n) & ~np.isnan(sd)) | (n < 1) | (sd < 0))
-    if bad.any():
-        raise table.error(
-            bad,
-            f"the summary of {trait.observed} is incomplete",
-            f"Give '{column}' of 1 or more, and an SD that is not negative.",
-        )
-    n, known = np.where(np.isnan(n), 1, n), (sd > 0) & (n > 1)
+    n = table.numbers(n_column) if n_column in table else np.full(len(table), np.nan)
+    is_incomplete = ~np.isnan(values) & ((np.isnan(n) & ~np.isnan(sd)) | (n < 1) | (sd < 0))
+    if is_incomplete.any():
+        raise RowError("trait-summary-incomplete", **table.at(is_incomplete, n_column), quantity=trait.observed)
+    n = np.where(np.isnan(n), 1, n)
     with np.errstate(all="ignore"):
-        mean = scale.sampled(responses.values)
-        slope = np.exp(scale.log_jacobian(mean)) * (scale.upper - scale.lower if scale.kind == "logit" else 1)
+        mean = scale.sampled(values)
+        slope = scale.slope(mean)
         variance = np.log1p((sd / slope) ** 2) if scale.kind == "log" else (sd / slope) ** 2
         median = scale.published(2 * mean - scale.expected(mean, variance))
-    known &= np.isfinite(median)
+    has_sd = (sd > 0) & (n > 1) & np.isfinite(median)
     return Responses(
-        np.where(known, median, responses.values), n, np.where(known, n, 1), np.where(known, (n - 1) * variance, 0)
+        values=np.where(has_sd, median, values),
+        weight=n,
+        freedom=np.where(has_sd, n, 1),
+        scatter=np.where(has_sd, (n - 1) * variance, 0),
     )

@@ -1,1 +1,1 @@
-"""Draws for an equation from a paper."""
+"""Draws for equations that are not fitted here: those of a paper, or of a table that `equations` wrote."""

@@ -1,142 +1,34 @@
-"""Draws for the equations of a table that `equations` wrote.
+"""Read back a table of equations that `fitting.equation_table` wrote, and draw its coefficients.
 
-Its covariances are a posterior's. So nothing is rebuilt from the sizes, and nothing is widened for a small n.
-
-How the errors of a table's equations go together, in a few columns.
-
-Equations of one fit share coefficients and effects, so independent rows would understate the error of a total. The
-covariance of all rows is too large to print, so it is kept as a factor model. Row i, with P parameters, errs by
-
-    e_i = L_i z + L_i,site z_site(i) + L_i,species z_species(i) + d_i,    d_i ~ Normal(0, C_i - sum of L L')
-
-Each z is a few standard normals: one set for the table, one for each site and one for each species. The loadings L
-are (P, factors). So each row keeps its own covariance C_i exactly, and only those between rows are approximate.
-
-The columns of the table that `equations` writes and a model file reads back.
-
-The model file that reads a fit's table of equations back.
+The table is a released format, so the names of its columns, which are defined here, must not change. Its covariances
+are a posterior's. So, unlike for a paper's equation, nothing is rebuilt from the sizes or widened for a small n.
 """
 
-import json
 import re
 import tomllib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations, count, takewhile
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import tomli_w
 
-from ...findings import Findings, InputError, listing, suggest
+from ...findings import Findings, InputError, threshold
 from ...model.algebra import Bindings, Value
 from ...model.graph import Model, Regression, ancestors, grouping_named, parts_of
 from ...model.priors import Scale
-from ...model.schema import FORMAT, Header
+from ...model.schema import FORMAT
 from ...model.syntax import parse
 from ...tables.table import Table
 from ...taxonomy.names import RANKS, taxa
 from ..fitted_model import Equation
 from ..stored_effects import Effect, prior_effects
-
-ALL = ""  # the scope of the factors that every row shares
-_FACTORS_OF_ALL, _FACTORS_OF_A_CLASS = 6, 3
-_STEPS = 40
-_MOST_SHARED = 0.999  # of a row's SD in any direction, so that rounding leaves the rest a covariance
-
-Loadings = dict[str, np.ndarray]  # by scope: (rows, P, factors)
-Classes = Mapping[str, np.ndarray]  # by scope: each row's class, numbered from 0
-
-
-def find_loadings(errors: np.ndarray, metric: np.ndarray, classes: Classes) -> Loadings:
-    """From draws of (rows, P, draws), about their means.
-
-    `metric` is (P, P): e' metric e is the mean square change that an error e makes in the log of a prediction. The
-    factors are those that matter most by it. A parameter whose row of it is zero gets no loadings.
-    """
-    n_rows, n_parameters, n_draws = errors.shape
-    left = errors @ errors.transpose(0, 2, 1) / n_draws
-    values, vectors = np.linalg.eigh(metric)
-    kept = values > 1e-10 * values.max(initial=0)
-    to_scores, back = (vectors[:, kept] * np.sqrt(values[kept])).T, vectors[:, kept] / np.sqrt(values[kept])
-    scores = (to_scores @ errors / np.sqrt(n_draws)).astype(np.float32)
-    is_loaded = np.asarray(errors.any(axis=2) & metric.any(axis=1))
-    found: Loadings = {}
-    for scope, codes in classes.items():
-        sizes = np.bincount(codes)
-        if sizes.max() < 2 or (scope != ALL and len(sizes) < 2) or not kept.any():
-            continue
-        n_factors = min(_FACTORS_OF_ALL if scope == ALL else _FACTORS_OF_A_CLASS, kept.sum() * (sizes.max() - 1))
-        loadings = np.zeros((n_rows, n_parameters, n_factors))
-        for rows in (np.flatnonzero(codes == code) for code in np.flatnonzero(sizes > 1)):
-            earlier = [to_scores @ _by_class(found[other][rows], classes[other][rows]) for other in found]
-            taken = np.concatenate([scores[rows, :, :0], *earlier], axis=2)
-            loadings[rows] = back @ _principal_factors(scores[rows], taken, n_factors)
-        found[scope] = _within(loadings * is_loaded[:, :, None], left)
-        left = left - found[scope] @ found[scope].transpose(0, 2, 1)
-    return found
-
-
-def draw_errors(
-    covariance: np.ndarray, loadings: Loadings, classes: Classes, n: int, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """(rows, P, n) errors with a mean of zero, and the rows whose covariance (rows, P, P) cannot be one."""
-
-    def normals(*shape: int) -> np.ndarray:
-        z = random.standard_normal((*shape, n), np.float32)
-        z -= z.mean(axis=-1, keepdims=True)
-        return z / z.std(axis=-1, keepdims=True)
-
-    sd = _sds(covariance)
-    own = covariance - sum(each @ each.transpose(0, 2, 1) for each in loadings.values())
-    values, vectors = np.linalg.eigh(own / (sd * sd.transpose(0, 2, 1)))
-    errors = (sd * vectors * np.sqrt(np.maximum(values, 0))[:, None]).astype(np.float32) @ normals(*values.shape)
-    for scope, each in loadings.items():
-        errors += each.astype(np.float32) @ normals(classes[scope].max() + 1, each.shape[2])[classes[scope]]
-    return errors, values[:, 0] < -1e-3
-
-
-def _principal_factors(scores: np.ndarray, taken: np.ndarray, n_factors: int) -> np.ndarray:
-    """The L for which L_i L_j' is nearest to S_ij = X_i X_j' - T_i T_j' over pairs of different rows.
-
-    X is (rows, dimensions, draws), and T has the loadings on earlier factors. By iterated principal axis factoring,
-    L holds the leading eigenvectors of S, in which each block S_ii is replaced by L_i L_i'. S itself is never formed.
-    """
-    shape = (*scores.shape[:2], -1)
-    x, t = (part.reshape(shape[0] * shape[1], -1) for part in (scores, taken))
-    blocks = scores @ scores.transpose(0, 2, 1) - taken @ taken.transpose(0, 2, 1)
-    loadings, basis = np.zeros((*shape[:2], n_factors)), x[:, : 2 * n_factors + 4]
-    for _ in range(_STEPS):
-        basis = np.linalg.qr(basis)[0].astype(np.float32)
-        swap = (loadings @ loadings.transpose(0, 2, 1) - blocks) @ basis.reshape(shape)
-        image = x @ (x.T @ basis) - t @ (t.T @ basis) + swap.reshape(basis.shape)
-        values, vectors = (part[..., ::-1][..., :n_factors] for part in np.linalg.eigh(basis.T @ image))
-        loadings[..., : len(values)] = (basis @ vectors * np.sqrt(np.maximum(values, 0))).reshape(shape)
-        basis = image
-    return loadings
-
-
-def _by_class(loadings: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """With columns of its own for each class's factors."""
-    is_in = codes[:, None] == np.unique(codes)
-    return (loadings[:, :, None, :] * is_in[:, None, :, None]).reshape(*loadings.shape[:2], -1)
-
-
-def _within(loadings: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Shrunk where L L' would exceed a row's covariance."""
-    sd = _sds(covariance)
-    precision = np.linalg.inv(covariance / (sd * sd.transpose(0, 2, 1)) + 1e-9 * np.eye(sd.shape[1]))
-    shares, ways = np.linalg.eigh((loadings / sd).transpose(0, 2, 1) @ precision @ (loadings / sd))
-    shrink = _MOST_SHARED / np.sqrt(np.maximum(shares, _MOST_SHARED**2))
-    return loadings @ (ways * shrink[:, None]) @ ways.transpose(0, 2, 1)
-
-
-def _sds(covariance: np.ndarray) -> np.ndarray:
-    """(rows, P, 1), and never zero."""
-    return np.sqrt(np.maximum(np.einsum("rpp->rp", covariance), 1e-24))[:, :, None]
+from .shared_errors import ALL, classes_of, draw_errors
 
 
 def statement(model: Model, regression: Regression) -> dict[str, str]:
-    """What the numbers of a row mean, and so what a model file that reads them must say too."""
+    """Return the columns that say what a row's numbers mean. A model file that reads them must say the same."""
     units = [(name, model.quantities[name].unit.symbol) for name in (regression.name, *sorted(regression.inputs))]
     return {
         "formula": regression.formula,
@@ -147,33 +39,49 @@ def statement(model: Model, regression: Regression) -> dict[str, str]:
 
 
 def covariance_column(first: str, second: str) -> str:
+    """Name the column for the covariance of two parameters."""
     return f"cov_{first}_{second}"
 
 
 def loading_column(parameter: str, scope: str, factor: int) -> str:
+    """Name the column for a parameter's loading on a shared factor, such as a_shared_site_1. Factors count from 0."""
     return "_".join(filter(None, [parameter, "shared", scope, str(factor + 1)]))
 
 
 def range_columns(size: str) -> tuple[str, str]:
-    """Of all the trees behind a regression. Its SD stops changing beyond them."""
+    """Name the columns for an input's range in the whole harvest. A regression's SD stops changing beyond it."""
     return f"harvest_{size}_min", f"harvest_{size}_max"
 
 
-def classes_of(names: pd.DataFrame) -> dict[str, np.ndarray]:
-    """For each scope of shared errors, the class of each row."""
-    return {ALL: np.zeros(len(names), int)} | {str(key): pd.factorize(labels)[0] for key, labels in names.items()}
-
-
 def slopes(scales: Sequence[Scale], sampled: np.ndarray) -> np.ndarray:
-    """d published / d sampled, (rows, parameters). A table's errors are the sampled ones times this: a SD(log a)."""
-    widths = [scale.upper - scale.lower if scale.kind == "logit" else 1 for scale in scales]
-    return np.exp([scale.log_jacobian(x) for scale, x in zip(scales, sampled.T, strict=True)]).T * widths
+    """Return d published / d sampled, as (rows, parameters).
+
+    A table's errors are the sampled ones times this: the standard error of a factor a is a SD(log a).
+    """
+    return np.transpose([scale.slope(values) for scale, values in zip(scales, sampled.T, strict=True)])
 
 
-_AGAIN = "Write the table again with 'equations', and keep all its columns and digits."
+def model_reading(model: Model, quantities: Collection[str], table: str) -> str:
+    """Write the text of a fit's own model, with these regressions taken from a table in place of being fitted."""
+    document: dict[str, Any] = tomllib.loads(model.text) | {"format": FORMAT}
+    document.pop("correlated", None)
+    for name in quantities:
+        regression = model.regression(name)
+        section = {key: value for key, value in document[name].items() if key not in ("varies", "pivot", "summary")}
+        section["sd"] = regression.sd_formula
+        # A parameter's prior sets the scale on which its error is normal. Those of the SDs between groups can go.
+        priors = {key: prior for key, prior in section.pop("priors", {}).items() if key in regression.parameters}
+        if priors:
+            section["priors"] = priors
+        section["published"] = {"table": table}
+        if regression.is_bias_corrected:
+            section["published"]["bias_corrected"] = True
+        document[name] = section
+    return tomli_w.dumps(document)
 
 
 def is_fitted_table(table: Table, regression: Regression) -> bool:
+    """Return whether `equations` wrote this table, as opposed to a user who typed it from a paper."""
     return "sd_formula" in table or any(loading_column(name, ALL, 0) in table for name in regression.parameters)
 
 
@@ -186,205 +94,239 @@ def from_fitted_table(
     random: np.random.Generator,
     findings: Findings,
 ) -> tuple[Equation, dict[str, str]]:
-    """The equation, and the genus of each species."""
-    place = f"{model.name}, [{regression.name}]"
-    assert regression.published is not None
-    if extra := regression.published.model_fields_set - {"table", "by", "refit", "bias_corrected"}:
-        raise InputError(f"{place}: {table.name} has all that is needed, so remove {listing(sorted(extra))}.")
-    quantities = table.complete_labels("quantity", "says which regression each row is for")
-    if regression.name not in quantities:
-        advice = suggest(regression.name, quantities.categories)
-        raise InputError(f"{place}: {table.name} has no equation of {regression.name}. {advice}")
-    table = table.take(np.flatnonzero(quantities == regression.name))
-    has_own_sd = _check_statement(model, regression, table, place, findings)
+    """Return n draws of a regression's equations in the table, and the genus of each species that has one."""
+    table = _rows_of(model, regression, table)
+    has_table_sd = _check_statement(model, regression, table, findings)
     names, genera = _names(table)
     if "site" in names and _texts(table, "region").ne("").any():
-        findings.notice(f"Trees get the equations of {table.name} by their site's name, whatever their region.", True)
-    drawn = _draws(regression, table, names, has_own_sd, n, random)
-    _repeat_doubts(regression, table, findings)
+        findings.add("equation-table-ignores-region", table=table.name)
+    drawn = _draws(regression, table, names, has_table_sd, n, random)
+    for stored in filter(None, _texts(table, "warning").unique()):
+        findings.add("equation-table-warning", table=table.name, stored=stored)
+    _check_unedited(regression, table, findings)
     coefficients, effects, covers_all = _as_effects(names, genera, drawn)
-    effects += _further_effects(regression, table, list(names.columns), pooled, n, random, findings)
-    ends = {size: [_numbers(table, c) for c in range_columns(size) if c in table] for size in regression.inputs}
-    ranges = {size: (float(np.min(found)), float(np.max(found))) for size, found in ends.items() if len(found) == 2}
-    if lacking := [size for size in ends if size not in ranges and size in regression.sd.names]:
-        findings.warn(f"{table.name} lacks the range of {listing(lacking)}, so the SD keeps changing beyond it.")
+    variations = _further_variations(regression, table, list(names.columns), pooled, findings)
+    effects += prior_effects(regression, variations, n, random)
+    ranges = _ranges(regression, table, findings)
     n_trees = round(np.nansum(table.numbers("n"))) if "n" in table else 0
     return Equation(coefficients, tuple(effects), n_trees, ranges, covers_all=covers_all), genera
 
 
+def _rows_of(model: Model, regression: Regression, table: Table) -> Table:
+    """Return the rows of the table that are for this regression."""
+    assert regression.published is not None
+    unneeded = regression.published.model_fields_set - {"table", "by", "refit", "bias_corrected"}
+    if unneeded:
+        with model.at(regression.name, "published"):
+            raise InputError("equation-table-is-complete", table=table.name, unneeded=unneeded)
+    quantities = table.complete_labels("quantity", "says which regression each row is for")
+    if regression.name not in quantities:
+        with model.at(regression.name, "published"):
+            raise InputError(
+                "equation-table-lacks-quantity",
+                table=table.name,
+                quantity=regression.name,
+                choices=quantities.categories,
+            )
+    return table.take(np.flatnonzero(quantities == regression.name))
+
+
 def _texts(table: Table, column: str) -> pd.Series:
-    """Without the apostrophe that keeps a spreadsheet from running a cell as a formula."""
+    """Read a column's text, without the apostrophe that keeps a spreadsheet from running a cell as a formula."""
     cells = pd.Series(np.asarray(table.labels(column), object), dtype=object).fillna("")
     return cells.map(lambda text: re.sub(r"^'(?=[=+\-@])", "", text))
 
 
-def _repeat_doubts(regression: Regression, table: Table, findings: Findings) -> None:
-    """The warnings of the fit that wrote the table, and any sign that its coefficients were changed since."""
-    for text in filter(None, _texts(table, "warning").unique()):
-        findings.warn(f"Of the fit behind {table.name}: {text}")
-    values = np.column_stack([_numbers(table, name) for name in regression.mean_parameters])
-    is_changed = np.zeros(len(table), bool)
-    for row, text in enumerate(_texts(table, "equation")):
-        written = np.array(re.findall(r"\d+\.?\d*(?:e[-+]\d+)?", text), float)
-        is_changed[row] = text and not np.isclose(np.abs(values[row, :, None]), written, 1e-3, 0).any(axis=1).all()
-    if is_changed.any():
-        findings.warn(
-            f"{table.name}, {table.rows(np.flatnonzero(is_changed))}: the coefficients of {regression.name} are not "
-            "those of its 'equation'. They are used, but the errors are still those of the old ones, so the intervals "
-            "may be wrong. To scale an equation, multiply it in a 'value' of the model file."
-        )
-
-
 def _numbers(table: Table, column: str) -> np.ndarray:
+    """Read a column of numbers that must be there, with no blanks."""
     if column not in table:
-        raise InputError(f"{table.name} has no column '{column}'. {_AGAIN}")
+        raise InputError("equation-table-damaged", **table.at(None, column), fault="column")
     values = table.numbers(column)
     if np.isnan(values).any():
-        raise table.column_error(np.isnan(values), f"'{column}' is blank", _AGAIN)
+        raise InputError("equation-table-damaged", **table.at(np.isnan(values), column), fault="blank")
     return values
 
 
-def _check_statement(model: Model, regression: Regression, table: Table, place: str, findings: Findings) -> bool:
-    """Whether the model has the table's formula for the SD. Any other difference would change what the numbers mean."""
-    ours, theirs = statement(model, regression), {}
+def _check_statement(model: Model, regression: Regression, table: Table, findings: Findings) -> bool:
+    """Stop if the model would change what the table's numbers mean. Return whether it has the table's `sd`.
+
+    The one difference that is allowed is a constant SD under lognormal errors, for which each row has a number.
+    """
+    ours = statement(model, regression)
+    theirs = {}
     for column in ours:
         texts = _texts(table, column)
-        if (odd := ((texts == "") | (texts != texts[0])).to_numpy()).any():
-            raise table.column_error(odd, f"'{column}' is blank, or not the same for all of {regression.name}", _AGAIN)
+        is_odd = ((texts == "") | (texts != texts[0])).to_numpy()
+        if is_odd.any():
+            raise InputError("equation-table-damaged", **table.at(is_odd, column), fault="mixed")
         theirs[column] = texts[0]
     family, _, corrected = theirs["errors"].partition(", ")
-    has_own_sd = _are_alike(ours["sd_formula"], theirs["sd_formula"])
-    sd_line, may_be_constant = f'sd = "{theirs["sd_formula"]}"', ours["sd_formula"] == "sigma" and family == "lognormal"
-    lines = [
-        *([] if _are_alike(ours["formula"], theirs["formula"]) else [f'mean = "{theirs["formula"]}"']),
-        *([] if family == regression.family.name else [f'errors = "{family}"']),
-        *([] if has_own_sd or may_be_constant else [sd_line]),
-    ]
+    has_table_sd = _are_alike(ours["sd_formula"], theirs["sd_formula"])
+    has_constant_log_sd = ours["sd_formula"] == "sigma" and family == "lognormal"
+
+    settings: dict[str, str | bool] = {}
+    if not _are_alike(ours["formula"], theirs["formula"]):
+        settings["mean"] = theirs["formula"]
+    if family != regression.family.name:
+        settings["errors"] = family
+    if not has_table_sd and not has_constant_log_sd:
+        settings["sd"] = theirs["sd_formula"]
     if bool(corrected) != regression.is_bias_corrected:
-        lines.append(f"published.bias_corrected = {str(bool(corrected)).lower()}")
-    if lines:
-        raise InputError(f"{place}: the equations in {table.name} have another form. Write {listing(lines)}.")
-    if not set(ours["units"].split(", ")) <= set(theirs["units"].split(", ")):
-        raise InputError(
-            f"{place}: {table.name} has {theirs['units']}, and the model has {ours['units']}. Give each quantity the "
-            "table's unit in the model file."
+        settings["published.bias_corrected"] = bool(corrected)
+    our_units = ours["units"].split(", ")
+    their_units = theirs["units"].split(", ")
+    with model.at(regression.name):
+        if settings:
+            raise InputError("equation-table-form-differs", table=table.name, settings=settings)
+        if not set(our_units) <= set(their_units):
+            raise InputError("equation-table-units-differ", table=table.name, in_table=their_units, in_model=our_units)
+    if not has_table_sd:
+        findings.add(
+            "equation-table-sd-differs", table=table.name, quantity=regression.name, sd_formula=theirs["sd_formula"]
         )
-    if not has_own_sd:
-        findings.warn(
-            f"The SD of {regression.name} in {table.name} changes with size, and the model's does not. So each row's "
-            f"'sd' is used, which suits trees like those felled. For any others, add {sd_line} to [{regression.name}]."
-        )
-    return has_own_sd
+    return has_table_sd
 
 
 def _are_alike(first: str, second: str) -> bool:
-    """Whether two formulas give the same values, however they are written."""
-    formulas, random = (parse(first), parse(second)), np.random.default_rng(0)
-    if formulas[0] == formulas[1] or set(formulas[0].names) != set(formulas[1].names):
-        return formulas[0] == formulas[1]
-    values = {name: Value(np.exp(random.normal(0, 2, 200)), positive=True) for name in formulas[0].names}
+    """Return whether two formulas give the same values, however they are written."""
+    one = parse(first)
+    other = parse(second)
+    if one == other:
+        return True
+    if set(one.names) != set(other.names):
+        return False
+    random = np.random.default_rng(0)
+    scope = Bindings({name: Value(np.exp(random.normal(0, 2, 200)), positive=True) for name in one.names})
     with np.errstate(all="ignore"):
-        ours, theirs = (Bindings(dict(values))(formula).plain for formula in formulas)
-        return bool(np.mean(np.isclose(ours, theirs, atol=0) | ~np.isfinite(ours * theirs)) == 1)
+        x, y = scope(one).plain, scope(other).plain
+        return bool(np.all(np.isclose(x, y, atol=0) | ~np.isfinite(x * y)))
+
+
+def _check_unedited(regression: Regression, table: Table, findings: Findings) -> None:
+    """Warn of rows whose coefficients are not among the numbers in their written-out equation."""
+    values = np.abs(np.column_stack([_numbers(table, name) for name in regression.mean_parameters]))
+    tolerance = threshold("equation-table-edited", "tolerance")
+    is_edited = np.zeros(len(table), bool)
+    for row, text in enumerate(_texts(table, "equation")):
+        written = np.array(re.findall(r"\d+\.?\d*(?:e[-+]\d+)?", text), float)
+        is_written = np.isclose(values[row, :, None], written, rtol=tolerance, atol=0).any(axis=1)
+        is_edited[row] = text != "" and not is_written.all()
+    if is_edited.any():
+        findings.add("equation-table-edited", **table.at(is_edited), quantity=regression.name)
 
 
 def _names(table: Table) -> tuple[pd.DataFrame, dict[str, str]]:
-    """A column for each key that any row fills in, and the genus of each species."""
+    """Return each row's site, species and so on, with a column for each that is filled in, and each species' genus."""
     if "by" not in table:
-        raise InputError(f"{table.name} has no column 'by'. {_AGAIN}")
-    names, genera = pd.DataFrame(index=range(len(table))), {}
+        raise InputError("equation-table-damaged", **table.at(None, "by"), fault="column")
+    names = pd.DataFrame(index=range(len(table)))
     for key in filter(None, re.split(r"\s*,\s*", _texts(table, "by")[0])):
-        if (texts := _texts(table, key)).eq("").all():
+        texts = _texts(table, key)
+        is_blank = texts.eq("").to_numpy()
+        if is_blank.all():
             continue
-        if key not in RANKS and texts.eq("").any():
-            raise table.column_error(texts.eq("").to_numpy(), f"'{key}' is blank", "Fill it in, or empty the column.")
+        if is_blank.any() and key not in RANKS:
+            raise InputError("equation-table-group-blank", **table.at(is_blank, key))
         names[key] = texts
+    genera = {}
     if "species" in names:
-        found = {rank: np.asarray(labels, object) for rank, labels in taxa(table).items()}
-        pairs = list(zip(found["species"], found["genus"], strict=True))
+        ranks = {rank: np.asarray(labels, object) for rank, labels in taxa(table).items()}
+        pairs = list(zip(ranks["species"], ranks["genus"], strict=True))
         genera = {species: genus for species, genus in pairs if not pd.isna(species)}
-        names["species"] = [s if s in genera else "" if pd.isna(genus) else f"{genus} sp." for s, genus in pairs]
+        rest_of_genus = ["" if pd.isna(genus) else f"{genus} sp." for genus in ranks["genus"]]
+        names["species"] = np.where(pd.isna(ranks["species"]), rest_of_genus, ranks["species"]).tolist()
     repeated = names.duplicated(keep=False).to_numpy() if len(names.columns) else np.full(len(table), len(table) > 1)
     if repeated.any():
-        raise table.column_error(repeated, "several equations are for the same trees", "Keep one of each.")
+        raise InputError("equations-for-same-trees", **table.at(repeated))
     return names, genera
 
 
 def _draws(
-    regression: Regression, table: Table, names: pd.DataFrame, has_own_sd: bool, n: int, random: np.random.Generator
+    regression: Regression, table: Table, names: pd.DataFrame, has_table_sd: bool, n: int, random: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """(rows, draws) of each parameter, on its sampling scale."""
-    drawn = list(regression.parameters) if has_own_sd else regression.mean_parameters
-    centre = {}
-    for name, parameter in regression.parameters.items():
-        values, scale = _numbers(table, name if name in drawn else "sd"), parameter.scale
-        if scale.kind == "log" and (values == 0).any():
-            raise table.column_error(values == 0, f"{name} is zero, perhaps by rounding", _AGAIN)
-        if (outside := (values < scale.lower) | (values > scale.upper)).any():
-            problem = f"{name} must lie between {scale.lower:g} and {scale.upper:g} in this model"
-            raise table.column_error(outside, problem, "Correct it, or remove its prior from the model file.")
-        # Least squares can end at a limit, to within the table's digits.
-        margin = 1e-9 * (scale.upper - scale.lower) if scale.kind == "logit" else 1e-300
-        centre[name] = scale.sampled(np.clip(values, scale.lower + margin, scale.upper - margin))
-    scales = [regression.parameters[name].scale for name in drawn]
-    per_unit = slopes(scales, np.column_stack([centre[name] for name in drawn]))[:, :, None]
-    covariance = np.zeros((len(table), len(drawn), len(drawn)))
-    for i, name in enumerate(drawn):
-        covariance[:, i, i] = _numbers(table, f"{name}_se") ** 2
-    for i, j in combinations(range(len(drawn)), 2):
-        columns = [covariance_column(*pair) for pair in ((drawn[j], drawn[i]), (drawn[i], drawn[j]))]
-        is_reversed = columns[0] in table and not np.isnan(table.numbers(columns[0])).all()
-        covariance[:, i, j] = covariance[:, j, i] = _numbers(table, columns[not is_reversed])
+    """Draw (rows, n) values of each parameter, on its sampling scale.
+
+    Without the table's formula for the SD, the model's one SD is each row's 'sd', with no error.
+    """
+    uncertain = list(regression.parameters) if has_table_sd else regression.mean_parameters
+    centre = {
+        name: _sampled(table, name, name if name in uncertain else "sd", parameter.scale)
+        for name, parameter in regression.parameters.items()
+    }
+    scales = [regression.parameters[name].scale for name in uncertain]
+    slope = slopes(scales, np.column_stack([centre[name] for name in uncertain]))[:, :, None]
+    covariance = _covariance(table, uncertain) / (slope * slope.transpose(0, 2, 1))
     classes = classes_of(names)
-    loadings = {scope: each / per_unit for scope in classes if (each := _loadings(table, drawn, scope)).any()}
-    errors, is_wrong = draw_errors(covariance / (per_unit * per_unit.transpose(0, 2, 1)), loadings, classes, n, random)
-    if is_wrong.any():
-        raise table.column_error(is_wrong, "the standard errors, covariances and loadings disagree", _AGAIN)
-    if len(table) > 1 and not any(loading_column(name, ALL, 0) in table for name in drawn):
-        raise InputError(
-            f"{table.name} has no column '{loading_column(drawn[0], ALL, 0)}'. Without those that say how its "
-            f"equations err together, the error of a total would be too small. {_AGAIN}"
-        )
-    by_name = dict(zip(drawn, errors.transpose(1, 0, 2), strict=True))
+    loadings = {scope: _loadings(table, uncertain, scope) / slope for scope in classes}
+    loadings = {scope: each for scope, each in loadings.items() if each.any()}
+    errors, is_inconsistent = draw_errors(covariance, loadings, classes, n, random)
+    if is_inconsistent.any():
+        raise InputError("equation-table-damaged", **table.at(is_inconsistent), fault="covariance")
+    first_loadings = [loading_column(name, ALL, 0) for name in uncertain]
+    if len(table) > 1 and not any(column in table for column in first_loadings):
+        raise InputError("equation-table-damaged", **table.at(None, first_loadings[0]), fault="loadings")
+    by_name = dict(zip(uncertain, errors.transpose(1, 0, 2), strict=True))
     return {name: values[:, None] + by_name.get(name, np.zeros(n)) for name, values in centre.items()}
 
 
+def _sampled(table: Table, parameter: str, column: str, scale: Scale) -> np.ndarray:
+    """Read a parameter's value in each row, on its sampling scale."""
+    values = _numbers(table, column)
+    if scale.kind == "log" and (values == 0).any():
+        raise InputError("equation-table-damaged", **table.at(values == 0, column), fault="zero")
+    is_outside = (values < scale.lower) | (values > scale.upper)
+    if is_outside.any():
+        raise InputError(
+            "equation-outside-prior",
+            **table.at(is_outside, column),
+            parameter=parameter,
+            lower=scale.lower,
+            upper=scale.upper,
+        )
+    # Least squares can end at a limit, to within the table's digits.
+    margin = 1e-9 * (scale.upper - scale.lower) if scale.kind == "logit" else 1e-300
+    return scale.sampled(np.clip(values, scale.lower + margin, scale.upper - margin))
+
+
+def _covariance(table: Table, parameters: list[str]) -> np.ndarray:
+    """Read (rows, parameters, parameters). A model may name its parameters in another order than the table does."""
+    covariance = np.zeros((len(table), len(parameters), len(parameters)))
+    for i, name in enumerate(parameters):
+        covariance[:, i, i] = _numbers(table, f"{name}_se") ** 2
+    for (i, first), (j, second) in combinations(enumerate(parameters), 2):
+        column = covariance_column(second, first)
+        if column not in table or np.isnan(table.numbers(column)).all():
+            column = covariance_column(first, second)
+        covariance[:, i, j] = covariance[:, j, i] = _numbers(table, column)
+    return covariance
+
+
 def _loadings(table: Table, parameters: list[str], scope: str) -> np.ndarray:
-    """(rows, parameters, factors). A blank is zero, as another regression of the table may have more factors."""
+    """Read (rows, parameters, factors). A blank is zero, as another regression of the table may have more factors."""
     factors = list(takewhile(lambda k: any(loading_column(p, scope, k) in table for p in parameters), count()))
     loadings = np.zeros((len(table), len(parameters), len(factors)))
     for i, name in enumerate(parameters):
-        for k in (k for k in factors if loading_column(name, scope, k) in table):
-            loadings[:, i, k] = np.nan_to_num(table.numbers(loading_column(name, scope, k)))
+        for k in factors:
+            if loading_column(name, scope, k) in table:
+                loadings[:, i, k] = np.nan_to_num(table.numbers(loading_column(name, scope, k)))
     return loadings
 
 
 def _as_effects(
     names: pd.DataFrame, genera: dict[str, str], drawn: dict[str, np.ndarray]
 ) -> tuple[dict[str, np.ndarray], list[Effect], bool]:
-    """Each row as an offset from the row that its trees would have without it: of their genus, or of any species."""
+    """Turn rows into general coefficients and effects, and say whether there is a row for all other trees.
 
-    def chain(row: dict[str, str]) -> list[tuple[str, str]]:
-        """The (grouping, level) of a row, and then of each that could stand in for it."""
-        place = {key: name for key, name in row.items() if key not in RANKS}
-        taxa_ = [{key: name} for key, name in row.items() if key in RANKS and name]
-        if species := row.get("species"):
-            genus = {"genus": genera.get(species, species.removesuffix(" sp."))}
-            taxa_ = [*taxa_, genus] if species in genera else [genus]
-        keys = [place | taxon for taxon in (*taxa_, {})]
-        groupings = [grouping_named(":".join(key)) for key in keys]
-        return [
-            (g, ":".join(key.get(part, "") for part in parts_of(g))) for g, key in zip(groupings, keys, strict=True)
-        ]
-
-    chains = [chain({str(key): name for key, name in row.items()}) for _, row in names.iterrows()]
-    position = {links[0]: i for i, links in enumerate(chains)}
-    general = position.get(("", ""))
+    A row's effect is its offset from the row that its trees would have without it: of their genus, or of any species.
+    """
+    chains = [_with_fallbacks({str(key): name for key, name in row.items()}, genera) for _, row in names.iterrows()]
+    row_of = {chain[0]: row for row, chain in enumerate(chains)}
+    general = row_of.get(("", ""))
     base = {name: values.mean(axis=0) if general is None else values[general] for name, values in drawn.items()}
-    parents = np.array([next((position[link] for link in links[1:] if link in position), -1) for links in chains])
+    parents = np.array([next((row_of[key] for key in chain[1:] if key in row_of), -1) for chain in chains])
     effects = []
-    for grouping in sorted({g for g, _ in position} - {""}, key=lambda g: (len(parts_of(g)), g)):
-        levels = {level: i for (g, level), i in position.items() if g == grouping}
+    for grouping in sorted({g for g, _ in row_of} - {""}, key=lambda g: (len(parts_of(g)), g)):
+        levels = {level: row for (g, level), row in row_of.items() if g == grouping}
         rows = np.array(list(levels.values()))
         for name, values in drawn.items():
             offsets = values[rows] - np.where(parents[rows, None] < 0, base[name], values[parents[rows]])
@@ -392,68 +334,55 @@ def _as_effects(
     return base, effects, general is not None
 
 
-def _further_effects(
-    regression: Regression,
-    table: Table,
-    keys: list[str],
-    pooled: bool,
-    n: int,
-    random: np.random.Generator,
-    findings: Findings,
-) -> list[Effect]:
-    """A `varies` that names what the rows differ by is the fitted model's own, and its effects are in the rows."""
-    held = {g for key in keys for g in (key, *ancestors(key))} | ({"study"} if "site" in keys else set())
-    name, variations = regression.name, () if pooled or regression.is_trait else regression.variations
-    if any(held & set(parts_of(grouping)) for _, grouping in variations):
-        findings.notice(
-            f"The rows of {table.name} already differ by {listing(keys)}, so 'varies' is not used for SUBJECT.",
-            about=name,
-        )
-        variations = ()
-    elif variations:
-        findings.notice(
-            f"'varies' adds the error of a new {listing(regression.groupings)} to the equations of SUBJECT in "
-            f"{table.name}. For the forest that they were fitted in, remove it.",
-            travels=True,
-            about=name,
-        )
-    if "site" not in keys and not variations and not regression.is_trait:
-        findings.add(
-            f"The equations of SUBJECT in {table.name} name no site, so their trees are taken as a sample of the "
-            'forest that is inventoried. For another forest, add varies = { a = ["site"] } to the model file.',
-            travels=True,
-            about=name,
-        )
-    return list(prior_effects(regression, variations, n, random))
+def _with_fallbacks(row: dict[str, str], genera: dict[str, str]) -> list[tuple[str, str]]:
+    """Return the (grouping, level) of a row, and then of each row that could stand in for it at the same place."""
+    place = {key: name for key, name in row.items() if key not in RANKS}
+    taxons = [{key: name} for key, name in row.items() if key in RANKS and name]
+    species = row.get("species")
+    if species in genera:
+        taxons.append({"genus": genera[species]})
+    elif species:
+        taxons = [{"genus": species.removesuffix(" sp.")}]
+    chain = []
+    for taxon in (*taxons, {}):
+        levels = place | taxon
+        grouping = grouping_named(":".join(levels))
+        chain.append((grouping, ":".join(levels.get(part, "") for part in parts_of(grouping))))
+    return chain
 
 
-def model_reading(model: Model, quantities: Collection[str], table: str) -> str:
-    """The fit's own model, with these regressions taken from the table in place of being fitted."""
-    document: dict[str, Any] = tomllib.loads(model.text) | {"format": FORMAT}
-    document.pop("correlated", None)
-    for name in quantities:
-        regression = model.regression(name)
-        section = {key: value for key, value in document[name].items() if key not in ("varies", "pivot", "summary")}
-        # A parameter's prior sets the scale on which its error is normal.
-        priors = {key: prior for key, prior in section.pop("priors", {}).items() if key in regression.parameters}
-        published = {"table": table} | ({"bias_corrected": True} if regression.is_bias_corrected else {})
-        document[name] = section | {"sd": regression.sd_formula, "priors": priors, "published": published}
-    lines = [f"{key} = {_toml(document[key])}" for key in Header.model_fields if key in document]
-    for name in (name for name in document if name not in Header.model_fields):
-        lines += ["", f"[{name}]"]
-        for key, value in document[name].items():
-            entries = {f"{key}.{_key(k)}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
-            lines += [f"{path} = {_toml(entry)}" for path, entry in entries.items()]
-    return "\n".join(lines) + "\n"
+def _further_variations(
+    regression: Regression, table: Table, keys: list[str], pooled: bool, findings: Findings
+) -> list[tuple[str, str]]:
+    """Return the (parameter, grouping) pairs whose effects the model adds to the table's equations.
+
+    A `varies` that names what the rows differ by is the fitted model's own, and its effects are in the rows already.
+    """
+    if regression.is_trait:
+        return []
+    in_rows = {grouping for key in keys for grouping in (key, *ancestors(key))}
+    if "site" in keys:
+        in_rows.add("study")
+    subjects = [regression.name]
+    variations = [] if pooled else regression.variations
+    if any(in_rows & set(parts_of(grouping)) for _, grouping in variations):
+        findings.add("varies-already-in-table", table=table.name, groupings=keys, subjects=subjects)
+        variations = []
+    if variations:
+        findings.add("varies-added-to-table", table=table.name, groupings=regression.groupings, subjects=subjects)
+    elif "site" not in keys:
+        findings.add("published-without-sites", table=table.name, subjects=subjects)
+    return variations
 
 
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_]+", key) else _toml(key)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_key(key)} = {_toml(item)}' for key, item in value.items())} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False)
+def _ranges(regression: Regression, table: Table, findings: Findings) -> dict[str, tuple[float, float]]:
+    """Read the range of each input in the harvest behind the table."""
+    ranges = {}
+    for size in regression.inputs:
+        ends = [_numbers(table, column) for column in range_columns(size) if column in table]
+        if len(ends) == 2:
+            ranges[size] = (float(np.min(ends)), float(np.max(ends)))
+    lacking = [size for size in regression.inputs if size not in ranges and size in regression.sd.names]
+    if lacking:
+        findings.add("equation-table-lacks-range", table=table.name, inputs=lacking)
+    return ranges

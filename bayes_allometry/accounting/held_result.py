@@ -1,7 +1,4 @@
-"""What accounting needs of a result, of any release.
-
-Carbon as carbon dioxide.
-"""
+"""The figures that accounting starts from: a result's rows and draws, and its masses of carbon as carbon dioxide."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,33 +8,47 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..findings import InputError, Option
+from ..findings import Finding, InputError, Option
 from ..model.sources import MODEL_SOURCES, ROOTS
 from ..options.base import as_list
+
+CO2_PER_CARBON = 44 / 12
+_SCALED = ("estimate", "lower", "upper", "se", "se_sampling", "se_model", "se_total")
+_IN_FILES = ("estimate", "lower", "upper", "se", "se_total")
 
 
 @dataclass(frozen=True)
 class HeldResult:
+    """A result of `estimate`, `change` or `emissions` in today's format, whichever release made it."""
+
     name: str
     run: Mapping[str, Any]
     estimates: pd.DataFrame
     draws: xr.DataTree
-    budget: pd.DataFrame | None  # these two are of plots only
+    budget: pd.DataFrame | None  # `emissions` has neither this nor half-widths
     half_widths: pd.DataFrame | None
 
     @property
+    def findings(self) -> list[Finding]:
+        """What the run that made it had to say."""
+        return [Finding.of_record(record) for record in self.run["findings"]]
+
+    @property
     def has_plots(self) -> bool:
+        """Whether it comes from a sample of plots, and not from areas and stocks."""
         return bool(self.run["command"] != "emissions")
 
     def draws_of(self, row: pd.Series, group: str = "posterior") -> np.ndarray:
-        """(domains, draws) of the row's quantity and statistic. The first domain is 'all'."""
+        """The draws of the row's quantity and statistic, (domains, draws). The first domain is 'all'."""
         name = f"{row['quantity']}_{row['statistic']}".replace("/", "_")
         if name not in self.draws[group]:
-            raise InputError(f"{self.name} has no draws of {row['quantity']}. Run '{self.run['command']}' again.")
+            raise InputError(
+                "result-without-draws", result=self.name, quantity=row["quantity"], command=self.run["command"]
+            )
         return np.asarray(self.draws[group][name].to_numpy()[0].T)
 
     @property
-    def errors_left_out(self) -> str:
+    def errors_left_out(self) -> str:  # TRANSITION
         """In words, if there are any."""
         options = self.run.get("options", {}) if self.has_plots else {}
         if options.get("column"):
@@ -49,22 +60,17 @@ class HeldResult:
         return ""
 
 
-CO2_PER_CARBON = 44 / 12
-_SCALED = ("estimate", "lower", "upper", "se", "se_sampling", "se_model", "se_total")
-_IN_FILES = ("estimate", "lower", "upper", "se", "se_total")
-
-
 def is_carbon(rows: pd.DataFrame) -> pd.Series:
-    """Masses of carbon, and their changes."""
-    is_named = rows["quantity"].str.contains(r"(?i)(?:^|_)carbon(?:_|$)") & ~rows["quantity"].str.contains(
-        "(?i)co2|dioxide"
-    )
-    return is_named & rows["unit"].str.match("Mg|short ton")
+    """Mark the rows that are masses of carbon, or their changes."""
+    names_carbon = rows["quantity"].str.contains(r"(?i)(?:^|_)carbon(?:_|$)")
+    names_dioxide = rows["quantity"].str.contains("(?i)co2|dioxide")
+    return names_carbon & ~names_dioxide & rows["unit"].str.match("Mg|short ton")
 
 
 def with_co2e(rows: pd.DataFrame) -> pd.DataFrame:
-    """With columns such as `estimate_co2e`, if any row is a mass of carbon. They are blank in the other rows."""
-    if not (found := is_carbon(rows)).any():
+    """Add columns such as `estimate_co2e`, if any row is a mass of carbon. They are blank in the other rows."""
+    found = is_carbon(rows)
+    if not found.any():
         return rows
     return rows.assign(
         **{f"{name}_co2e": rows[name].where(found) * CO2_PER_CARBON for name in _IN_FILES if name in rows}

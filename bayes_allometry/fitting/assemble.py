@@ -1,4 +1,8 @@
-"""Fit each part of a model by the method that suits it, and put the parts together."""
+"""Fit each part of a model by the method that suits it, and put the parts together.
+
+A regression with rows in the harvest is fitted by the chosen method. One without rows comes from its paper if it is
+published, or from its prior if it is a trait.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..findings import Findings, InputError, Option, count, listing
+from ..findings import Findings, InputError, count
 from ..model.graph import Model, Regression
 from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
@@ -16,7 +20,7 @@ from .classical.mixed import fit_mixed
 from .data.groups import Lineage
 from .data.harvest import Harvest, gather, no_rows_error
 from .data.sample import Sample
-from .diagnostics.at_draws import is_bent
+from .diagnostics.predictive import is_bent
 from .distance import fit_shares
 from .fitted_model import Correlation, Equation, FittedModel
 from .given_posterior import GivenPosterior
@@ -24,7 +28,10 @@ from .published.equations import from_published
 from .stored_effects import Effect, condense, drop_anonymous, prior_effects
 
 CHAINS = 4
-_DRAWS = 100, 100_000
+_LEAST_DRAWS = 100
+_MOST_DRAWS = 100_000
+
+_System = tuple[list[str], Sequence[str]]  # quantities to fit together, and the sources in which they are correlated
 
 
 @dataclass(frozen=True)
@@ -42,98 +49,66 @@ class FitSettings:
     posterior: GivenPosterior | None = None  # in place of sampling
 
     def __post_init__(self) -> None:
-        if self.method != "bayes" and (self.sampler != "fast" or self.posterior is not None):
-            raise InputError(f"{Option('sampler')} and {Option('posterior')} are for {Option('method', 'bayes')}.")
+        if self.method != "bayes" and self.sampler != "fast":
+            raise InputError("option-needs-method", name="sampler", method="bayes")
         if self.posterior is not None:
-            if self.sampler != "fast" or self.draws not in (FitSettings.draws, self.n_draws):
-                raise InputError(
-                    f"With {Option('posterior')} nothing is sampled, so leave out {Option('sampler')} and "
-                    f"{Option('draws')}."
-                )
-            if not _DRAWS[0] <= self.n_draws <= _DRAWS[1]:
-                raise InputError(f"{Option('posterior')} must hold from {_DRAWS[0]} to {_DRAWS[1]:,} draws in all.")
-        if not _DRAWS[0] <= self.draws <= _DRAWS[1]:
-            raise InputError(f"{Option('draws')} must be from {_DRAWS[0]} to {_DRAWS[1]:,} for a fit.")
+            self._check_posterior()
+        if not _LEAST_DRAWS <= self.draws <= _MOST_DRAWS:
+            raise InputError("option-out-of-range", name="draws", least=_LEAST_DRAWS, most=_MOST_DRAWS)
         if self.dbh_classes and self.method != "bootstrap":
-            raise InputError(
-                f"{Option('dbh_classes')} says how trees are resampled, so it needs {Option('method', 'bootstrap')}."
-            )
+            raise InputError("option-needs-method", name="dbh_classes", method="bootstrap")
+
+    def _check_posterior(self) -> None:
+        if self.method != "bayes":
+            raise InputError("option-needs-method", name="posterior", method="bayes")
+        if self.sampler != "fast":
+            raise InputError("options-conflict", name="posterior", other="sampler")
+        if self.draws not in (FitSettings.draws, self.n_draws):
+            raise InputError("options-conflict", name="posterior", other="draws")
+        if not _LEAST_DRAWS <= self.n_draws <= _MOST_DRAWS:
+            raise InputError("posterior-size", least=_LEAST_DRAWS, most=_MOST_DRAWS)
 
     @property
     def chains(self) -> int:
+        """The number of chains. A classical method's draws are one."""
         if self.posterior is not None:
             return self.posterior.chains
         return CHAINS if self.method == "bayes" else 1
 
     @property
     def n_draws(self) -> int:
+        """The number of draws, rounded up so that the chains are equally long."""
         if self.posterior is not None:
             return self.posterior.n_draws
         return self.chains * -(-self.draws // self.chains)
 
     def random(self, *quantities: str) -> np.random.Generator:
-        """Each quantity has its own stream, so adding one to a model leaves the others' draws alone."""
+        """A stream of random numbers for these quantities, so that adding another to a model leaves theirs alone."""
         return np.random.default_rng([self.seed, *" ".join(quantities).encode()])
 
 
-def _samples(
-    model: Model, tables: list[Table], pooled: bool, findings: Findings
-) -> tuple[Model, dict[str, Sample], dict[str, dict[str, str]]]:
-    """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
-    harvest = gather(model, tables, pooled, findings)
-    model = _without_optional(model, harvest, findings).refitted(harvest.samples)
-    lineage = {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
-    samples = {
-        name: replace(sample, regression=model.regression(name))
-        for name, sample in harvest.samples.items()
-        if name in model.quantities
-    }
-    for regression in model.regressions[::-1]:
-        if regression.name not in samples and regression.published is None and not regression.is_trait:
-            raise no_rows_error(model, regression, tables)
-    return model, samples, lineage
-
-
-def unfitted_pymc_model(
-    model: Model,
-    tables: list[Table],
-    pooled: bool,
-    independent: bool,
-    priors: Mapping[str, Any] | None,
-    findings: Findings,
-) -> Any:
-    model, samples, _ = _samples(model, tables, pooled, findings)
-    if not samples:
-        raise InputError(f"No table has rows for any regression of {model.name}, so there is nothing to sample.")
-    if left := [regression.name for regression in model.regressions if regression.name not in samples]:
-        findings.add(
-            f"With no rows, {listing(left)} is not in the PyMC model. The fit adds its prior or published form."
-        )
-    from .bayes import plain_model
-
-    systems = _systems(model, samples, independent)
-    return plain_model([([samples[name] for name in names], sources) for names, sources in systems], priors)
-
-
 def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings: Findings) -> FittedModel:
+    """Fit a model to its harvest tables."""
     model, samples, lineage = _samples(model, tables, settings.pooled, findings)
     equations = {}
-    for regression in (regression for regression in model.regressions[::-1] if regression.name not in samples):
-        name, random = regression.name, settings.random(regression.name)
-        if regression.published is not None:
-            equations[name], genera = from_published(
+    for regression in reversed(model.regressions):
+        if regression.name in samples:
+            continue
+        random = settings.random(regression.name)
+        if regression.published is None:
+            equations[regression.name] = _from_prior(regression, settings.n_draws, random, findings)
+        else:
+            equations[regression.name], genera = from_published(
                 model, regression, settings.pooled, settings.n_draws, random, findings
             )
             lineage["species"] = genera | lineage["species"]
-        else:
-            equations[name] = _from_prior(regression, settings.n_draws, random, findings)
+    correlations: dict[str, Correlation] = {}
     if settings.method == "bayes":
         fitted, correlations = by_posterior(model, samples, lineage, settings, findings)
     elif settings.method == "mixed":
-        fitted, correlations = by_restricted_likelihood(model, samples, lineage, settings, findings), {}
+        fitted = by_restricted_likelihood(model, samples, lineage, settings, findings)
     else:
         fitted = _by_least_squares(model, samples, settings, findings)
-        correlations = {}
     for name, sample in samples.items():
         equations[name] = replace(fitted[name], n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame())
     return FittedModel(
@@ -151,13 +126,79 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings
     )
 
 
+def unfitted_pymc_model(
+    model: Model,
+    tables: list[Table],
+    pooled: bool,
+    independent: bool,
+    priors: Mapping[str, Any] | None,
+    findings: Findings,
+) -> Any:
+    """Build the regressions that `fit_model` would sample as one ordinary PyMC model."""
+    model, samples, _ = _samples(model, tables, pooled, findings)
+    if not samples:
+        raise InputError("nothing-to-sample", model=model.name)
+    without_rows = [regression.name for regression in model.regressions if regression.name not in samples]
+    if without_rows:
+        findings.add("not-in-pymc-model", quantities=without_rows)
+    from .bayes import plain_model
+
+    systems = _systems(model, samples, independent)
+    return plain_model([([samples[name] for name in names], sources) for names, sources in systems], priors)
+
+
+def _samples(
+    model: Model, tables: list[Table], pooled: bool, findings: Findings
+) -> tuple[Model, dict[str, Sample], dict[str, dict[str, str]]]:
+    """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
+    harvest = gather(model, tables, pooled, findings)
+    model = _without_optional(model, harvest, findings).refitted(harvest.samples)
+    lineage = {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
+    samples = {
+        name: replace(sample, regression=model.regression(name))
+        for name, sample in harvest.samples.items()
+        if name in model.quantities
+    }
+    for regression in reversed(model.regressions):
+        if regression.name not in samples and regression.published is None and not regression.is_trait:
+            raise no_rows_error(model, regression, tables)
+    return model, samples, lineage
+
+
+def _without_optional(model: Model, harvest: Harvest, findings: Findings) -> Model:
+    """Drop the optional regressions that have no rows, unless that would leave no output."""
+    lacking = [
+        regression.name
+        for regression in model.regressions
+        if regression.optional and regression.published is None and regression.name not in harvest.samples
+    ]
+    reduced = model.without(lacking)
+    if not reduced.outputs:
+        return model
+    for name in lacking:
+        findings.add("optional-regression-left-out", subjects=[name], must_be_measured=name in reduced.quantities)
+    return reduced
+
+
+def _from_prior(trait: Regression, draws: int, random: np.random.Generator, findings: Findings) -> Equation:
+    coefficients = {}
+    for name, parameter in trait.parameters.items():
+        if parameter.prior is None:
+            raise InputError("trait-without-records", quantity=trait.name, parameter=name)
+        coefficients[name] = parameter.prior.draws(draws, parameter.scale, random)
+    typical = trait.bounds.published(coefficients["typical"])
+    findings.add("trait-keeps-prior", quantity=trait.name, mean=typical.mean(), sd=typical.std())
+    return Equation(coefficients)
+
+
 def by_posterior(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, findings: Findings
 ) -> tuple[dict[str, Equation], dict[str, Correlation]]:
+    """Sample the posterior of each system of regressions, or read it from the user's own draws."""
     equations: dict[str, Equation] = {}
     correlations: dict[str, Correlation] = {}
     for names, sources in _systems(model, samples, settings.independent):
-        from . import bayes
+        from . import bayes  # PyMC is slow to import, and a model of published equations needs none
 
         together = [samples[name] for name in names]
         if settings.posterior is not None:
@@ -176,41 +217,53 @@ def by_posterior(
     return equations, correlations
 
 
+def _systems(model: Model, fitted: Collection[str], independent: bool) -> list[_System]:
+    if independent or model.correlated is None:
+        return [([name], ()) for name in fitted]
+    joint = [name for name in model.correlated.quantities if name in fitted]
+    apart: list[_System] = [([name], ()) for name in fitted if name not in joint]
+    return [*apart, (joint, model.correlated.sources)] if joint else apart
+
+
 def _site_prior(sample: Sample, settings: FitSettings) -> tuple[Effect, ...]:
-    """Records of a trait with no site and no diameters are from the literature, and no sample of this forest."""
+    """Site effects from the prior, for a trait whose records are from the literature and no sample of this forest."""
     regression = sample.regression
-    if settings.pooled or not regression.is_trait or "site" in sample.groups or not np.isnan(sample.dbh_cm).all():
+    is_literature = regression.is_trait and "site" not in sample.groups and np.isnan(sample.dbh_cm).all()
+    if settings.pooled or not is_literature:
         return ()
-    by_site = [variation for variation in regression.variations if variation[1] == "site"]
+    by_site = [(parameter, grouping) for parameter, grouping in regression.variations if grouping == "site"]
     return prior_effects(regression, by_site, settings.n_draws, settings.random(regression.name, "site"))
 
 
 def finished(
     sampled: Mapping[str, Equation], lineage: Lineage, findings: Findings, keep: Collection[str] = ()
 ) -> dict[str, Equation]:
-    """Equations from the sampler as a fit keeps them, with a warning for each that has not converged."""
+    """Put the equations' effects in the form that a fit keeps, and warn of each that has not converged.
+
+    The taxa in `keep` keep their draws, however long their list is.
+    """
     equations = {}
     for name, equation in sampled.items():
         effects = condense(drop_anonymous(equation.effects, lineage), equation.coefficients, lineage, keep=keep)
         equations[name] = replace(equation, effects=effects)
-        if equation.convergence and equation.convergence.problems:
-            findings.warn(equation.convergence.warning(name))
+        if equation.convergence and not equation.convergence.passed:
+            findings.extend([equation.convergence.warning(name)])
     return equations
 
 
 def by_restricted_likelihood(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, findings: Findings
 ) -> dict[str, Equation]:
+    """Fit each regression as a classical mixed model."""
     equations = fit_mixed(samples, settings.n_draws, settings.random, settings.quiet, findings)
     _warn_of_bends(equations, samples, findings)
     for name, equation in equations.items():
-        if by_site := _site_prior(samples[name], settings):
-            findings.add(
-                "The records of SUBJECT name no site, so its SD between sites is the prior's.", True, about=name
-            )
+        by_site = _site_prior(samples[name], settings)
+        if by_site:
+            findings.add("site-sd-from-prior", subjects=[name])
             equations[name] = replace(equation, effects=equation.effects + by_site)
     if model.correlated is not None:
-        findings.add("The method 'mixed' takes the regressions as independent.")
+        findings.add("regressions-taken-as-independent", method="mixed")
     return finished(equations, lineage, findings)
 
 
@@ -229,66 +282,18 @@ def _by_least_squares(
             )
     if settings.method == "mvn":
         _warn_of_bends(equations, samples, findings)
-    findings.notice(
-        f"The method '{settings.method}' draws no error for a new site or species, as in the literature. Its intervals "
-        "are too narrow for a forest that the harvest is not a sample of.",
-        travels=True,
-    )
+    findings.add("no-group-errors", method=settings.method)
     if model.correlated is not None:
-        findings.add(f"The method '{settings.method}' takes the regressions as independent.")
+        findings.add("regressions-taken-as-independent", method=settings.method)
     return equations
 
 
 def _warn_of_bends(equations: Mapping[str, Equation], samples: Mapping[str, Sample], findings: Findings) -> None:
-    """For methods that draw the parameters from a linear approximation."""
-    curves = {name: sample for name, sample in samples.items() if not sample.regression.is_trait}
-    if bent := [name for name, s in curves.items() if is_bent(s.regression, equations[name], s.frame())]:
-        findings.warn(
-            f"The formula of {listing(bent)} is far from linear in its parameters, as far as these trees fix them. So "
-            f"this method's draws stray from the data, and totals are biased. Use {Option('method', 'bayes')}."
-        )
-
-
-def _systems(model: Model, fitted: Collection[str], independent: bool) -> list[tuple[list[str], Sequence[str]]]:
-    """The sets of quantities to fit together, each with the sources in which they are correlated."""
-    if independent or model.correlated is None:
-        return [([name], ()) for name in fitted]
-    joint = [name for name in model.correlated.quantities if name in fitted]
-    apart: list[tuple[list[str], Sequence[str]]] = [([name], ()) for name in fitted if name not in joint]
-    return [*apart, (joint, model.correlated.sources)] if joint else apart
-
-
-def _without_optional(model: Model, harvest: Harvest, findings: Findings) -> Model:
-    lacking = [
-        r.name for r in model.regressions if r.optional and r.published is None and r.name not in harvest.samples
+    """Warn where a method has drawn the parameters from a linear approximation that does not hold."""
+    bent = [
+        name
+        for name, sample in samples.items()
+        if not sample.regression.is_trait and is_bent(sample.regression, equations[name], sample.frame())
     ]
-    reduced = model.without(lacking)
-    if not reduced.outputs:
-        return model
-    for name in lacking:
-        consequence = "it must be measured on every tree" if name in reduced.quantities else "the fit does without it"
-        findings.add(f"No table has SUBJECT, so {consequence}.", about=name)
-    return reduced
-
-
-def prior_topic(trait: str) -> str:
-    return f"prior of {trait}"
-
-
-def _from_prior(trait: Regression, draws: int, random: np.random.Generator, findings: Findings) -> Equation:
-    coefficients = {}
-    for name, parameter in trait.parameters.items():
-        if parameter.prior is None:
-            raise InputError(
-                f"No table has records of {trait.name}, and the model gives it no prior. Add a table of "
-                f"records, or priors.{name} to [{trait.name}] in the model file."
-            )
-        coefficients[name] = parameter.prior.draws(draws, parameter.scale, random)
-    typical = trait.bounds.published(coefficients["typical"])
-    findings.add(
-        f"No table has records of {trait.name}, so it keeps its prior: {typical.mean():.3g} with an SD of "
-        f"{typical.std():.2g}, the same for every species.",
-        travels=True,
-        topic=prior_topic(trait.name),
-    )
-    return Equation(coefficients)
+    if bent:
+        findings.add("formula-far-from-linear", quantities=bent)

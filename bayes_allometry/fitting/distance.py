@@ -25,13 +25,15 @@ GRIDS_OF_A_SIZE = 3
 N_GRIDS = len(CELL_SIZES_KM) * GRIDS_OF_A_SIZE
 # Given height, the large harvests' sites are nearly independent, or alike over some 20 km, and provinces add a little.
 # Height itself follows the climate, and most of its variance between sites reaches over 1,000 km.
-_GIVEN_HEIGHT, _WITH_CLIMATE = (0.4, 0.3, 0.2, 0.1), (0.25, 0.15, 0.2, 0.4)
+_GIVEN_HEIGHT = (0.4, 0.3, 0.2, 0.1)
+_WITH_CLIMATE = (0.25, 0.15, 0.2, 0.4)
 _PRIOR_WEIGHT = 8  # of the Dirichlet prior, about in places
+_FEWEST_SITES = 3
 _MOST_SITES = 800
 
 
 def cell_keys(coordinates: np.ndarray) -> np.ndarray:
-    """(places, grids)"""
+    """The key of each place's cell in each grid, (places, grids)."""
     sizes = np.repeat(CELL_SIZES_KM, GRIDS_OF_A_SIZE)
     grid = np.arange(len(sizes))
     stagger = grid / GRIDS_OF_A_SIZE + grid // GRIDS_OF_A_SIZE * 0.137
@@ -40,12 +42,13 @@ def cell_keys(coordinates: np.ndarray) -> np.ndarray:
 
 
 def grid_weights(regression: Regression, equation: Equation) -> np.ndarray:
-    """sqrt(w_g)"""
+    """The weight sqrt(w_g) of each grid."""
     shares = equation.distance_shares or prior_shares(regression)
     return np.sqrt(np.repeat(shares, GRIDS_OF_A_SIZE) / GRIDS_OF_A_SIZE)
 
 
 def prior_shares(regression: Regression) -> tuple[float, ...]:
+    """Each cell size's share of the variance between sites, where the harvest cannot tell."""
     return _GIVEN_HEIGHT if regression.is_trait or "height" in regression.inputs else _WITH_CLIMATE
 
 
@@ -62,15 +65,17 @@ def fit_shares(equation: Equation, sample: Sample) -> tuple[float, ...] | None:
     """
     regression = sample.regression
     located = ~np.isnan(sample.coordinates[:, 0])
-    if not regression.family.is_conjugate or "site" not in sample.groups or len(set(sample.site[located])) < 3:
+    has_located_sites = "site" in sample.groups and len(set(sample.site[located])) >= _FEWEST_SITES
+    if not regression.family.is_conjugate or not has_located_sites:
         return None
     on_level = [e for e in equation.effects if e.parameter in regression.intercepts and is_of_place(e.grouping)]
     if not on_level:
         return None
     sampled = {name: values.mean() for name, values in equation.coefficients.items()}
-    for effect in (effect for effect in equation.effects if not any(effect is other for other in on_level)):
-        means = equation.draws_of(effect).mean(axis=1)
-        sampled = effect.added_to(sampled, means[sample.groups[effect.grouping].codes], regression)
+    for effect in equation.effects:
+        if not any(effect is other for other in on_level):
+            means = equation.draws_of(effect).mean(axis=1)
+            sampled = effect.added_to(sampled, means[sample.groups[effect.grouping].codes], regression)
     fitted = curve(regression, sampled, as_values(sample.inputs))
     precision = located * sample.weight / fitted.sd.plain**2
     by_site = sparse.csr_array((precision, (sample.site, np.arange(len(sample)))))
@@ -87,26 +92,43 @@ def fit_shares(equation: Equation, sample: Sample) -> tuple[float, ...] | None:
 
     variance = np.zeros((len(sites), len(sites)))
     for effect in on_level:
-        other = effect.grouping.partition(":")[2]
-        variance += np.mean(np.square(effect.spread)) * (overlap(other) if other else 1)  # type: ignore[arg-type]
+        assert effect.spread is not None
+        crossed_with = effect.grouping.partition(":")[2]
+        variance += np.mean(effect.spread**2) * (overlap(crossed_with) if crossed_with else 1)
     has_studies = any(effect.grouping == "study" for effect in on_level)
     of_crews = np.diag(variance).mean() * overlap("study") if has_studies else 0
     keys = cell_keys(pd.DataFrame(sample.coordinates).groupby(sample.site).first().to_numpy()[sites])
     shared = (keys[:, None] == keys).reshape(len(sites), len(sites), -1, GRIDS_OF_A_SIZE).mean(axis=3)
     shared[..., 0] = np.eye(len(sites))
-    prior = np.array(prior_shares(regression))
+    by_size, by_crews = _posterior_mode(
+        y, np.diag(1 / information[sites]), variance, shared, of_crews, np.array(prior_shares(regression))
+    )
+    if has_studies:
+        by_size[0] += by_crews
+    return tuple((by_size / by_size.sum()).round(4).tolist())
+
+
+def _posterior_mode(
+    y: np.ndarray,
+    of_means: np.ndarray,
+    variance: np.ndarray,
+    shared: np.ndarray,
+    of_crews: np.ndarray | float,
+    prior: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Find lambda w and kappa. The covariances are (sites, sites), and `shared` is (sites, sites, cell sizes)."""
 
     def cost(point: np.ndarray) -> float:
         """The point is log(lambda w), and then log(kappa). Both log(lambda) and log(kappa) are normal a priori."""
-        by_size, kappa = point[:-1], point[-1]
-        covariance = variance * (shared @ np.exp(by_size)) + np.exp(kappa) * of_crews + np.diag(1 / information[sites])
+        by_size = point[:-1]
+        log_kappa = point[-1]
+        covariance = variance * (shared @ np.exp(by_size)) + np.exp(log_kappa) * of_crews + of_means
         factor = linalg.cholesky(1 + covariance, lower=True)
         misfit = np.sum(linalg.solve_triangular(factor, y, lower=True) ** 2) / 2 + np.log(np.diag(factor)).sum()
-        of_scales = (special.logsumexp(by_size) ** 2 + (kappa + 1) ** 2) / 2
+        of_scales = (special.logsumexp(by_size) ** 2 + (log_kappa + 1) ** 2) / 2
         return float(misfit - _PRIOR_WEIGHT * prior @ special.log_softmax(by_size) + of_scales)
 
     start = np.append(np.log(prior), -1)
     found = scipy.optimize.minimize(cost, start, bounds=[(-8, 3)] * len(start), tol=1e-6, options={"eps": 1e-5})
     best = np.exp(found.x)
-    best[0] += best[-1] * has_studies
-    return tuple((best[:-1] / best[:-1].sum()).round(4).tolist())
+    return best[:-1], best[-1]

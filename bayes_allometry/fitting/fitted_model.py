@@ -1,18 +1,61 @@
-"""A fitted model: a model and joint draws of its parameters, whatever method made them."""
+"""A fitted model: a model and joint draws of its parameters, whatever method made them.
+
+Here too are the checks on whether a sampler's draws have converged, and the table of parameters that a paper would
+print. Draws lie along the last axis of every array, one chain after another.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, Findings
-from ..model.graph import Model
+from ..findings import Finding, Findings, threshold
+from ..model.graph import Model, ancestors, is_interaction, parts_of
 from .data.groups import Lineage
-from .diagnostics.convergence import Convergence
 from .stored_effects import Effect, effect_draws
 
 NO_SCATTER = 1e-12  # the residual SD where none is known
+
+_Draws = dict[str, np.ndarray]  # (draws,) by parameter
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The worst values of a sampler's diagnostics, over an equation's parameters and sampled group effects."""
+
+    r_hat: float
+    ess: float  # the bulk effective sample size
+    divergences: int
+
+    @property
+    def problems(self) -> list[str]:
+        """The names of the diagnostics that fail. One that is NaN fails."""
+        passes = {
+            "r_hat": self.r_hat <= threshold("not-converged", "most_r_hat"),
+            "ess": self.ess >= threshold("not-converged", "least_ess"),
+            "divergences": self.divergences == 0,
+        }
+        return [name for name, passed in passes.items() if not passed]
+
+    @property
+    def passed(self) -> bool:
+        """Whether every check passes."""
+        return not self.problems
+
+    def and_earlier(self, earlier: "Convergence | None") -> "Convergence":
+        """Combine these with the diagnostics of the draws that they build on, which they cannot improve."""
+        if earlier is None or earlier.passed:
+            return self
+        return Convergence(
+            r_hat=float(np.max([self.r_hat, earlier.r_hat])),
+            ess=float(np.min([self.ess, earlier.ess])),
+            divergences=self.divergences + earlier.divergences,
+        )
+
+    def warning(self, quantity: str) -> Finding:
+        """The finding that this quantity's fit has not converged."""
+        return Finding.of("not-converged", quantity=quantity, problems=self.problems, **asdict(self))
 
 
 @dataclass(frozen=True)
@@ -37,21 +80,26 @@ class Equation:
         return effect_draws(effect, rows, self.effects, self.coefficients)
 
     def with_draws(self, draws: np.ndarray) -> "Equation":
-        """Only these draws, in this order."""
-        coefficients, sampler = ({n: v[draws] for n, v in part.items()} for part in (self.coefficients, self.sampler))
-        effects = tuple(effect.with_draws(draws) for effect in self.effects)
-        return replace(self, coefficients=coefficients, effects=effects, sampler=sampler)
+        """The same equation with only the draws at these positions, in this order."""
+        return replace(
+            self,
+            coefficients={name: values[draws] for name, values in self.coefficients.items()},
+            effects=tuple(effect.with_draws(draws) for effect in self.effects),
+            sampler={name: values[draws] for name, values in self.sampler.items()},
+        )
 
     @property
     def has_scatter(self) -> bool:
-        """A published equation may come with no word of its error."""
+        """Whether its residual SD is known. A published equation may come with no word of its error."""
         return "sigma" not in self.coefficients or np.exp(self.coefficients["sigma"]).max() >= 10 * NO_SCATTER
 
     @property
     def records(self) -> pd.DataFrame | None:
         """The rows that it can be checked against: single trees with all their inputs, and not summaries."""
-        single = None if self.rows is None else self.rows[self.rows["weight"] == 1].dropna(subset=list(self.ranges))
-        return None if single is None or single.empty else single
+        if self.rows is None:
+            return None
+        single = self.rows[self.rows["weight"] == 1].dropna(subset=list(self.ranges))
+        return None if single.empty else single
 
     def levels(self, grouping: str) -> pd.Index | None:
         """The levels that it has seen, or None if it does not vary by the grouping."""
@@ -60,6 +108,8 @@ class Equation:
 
 @dataclass(frozen=True)
 class Correlation:
+    """Draws of the correlation matrix among several regressions, in one source of error."""
+
     quantities: tuple[str, ...]
     draws: np.ndarray  # (quantities, quantities, draws)
 
@@ -82,13 +132,113 @@ class FittedModel:
 
     @property
     def converged(self) -> bool:
-        return not any(e.convergence.problems for e in self.equations.values() if e.convergence)
+        """Whether every equation that was sampled passes the checks of convergence."""
+        return all(equation.convergence.passed for equation in self.equations.values() if equation.convergence)
 
     def with_draws(self, draws: np.ndarray) -> "FittedModel":
+        """The same fit with only the draws at these positions, in this order."""
         equations = {name: equation.with_draws(draws) for name, equation in self.equations.items()}
         correlations = {source: replace(c, draws=c.draws[..., draws]) for source, c in self.correlations.items()}
         return replace(self, equations=equations, correlations=correlations, n_draws=len(draws))
 
     def travelling_findings(self) -> Findings:
-        """Those that every result built on it repeats."""
-        return Findings(note for note in self.findings if note.travels)
+        """The findings that every result built on this fit repeats."""
+        return Findings(finding for finding in self.findings if finding.travels)
+
+
+def diagnose(parameters: list[np.ndarray], effects: list[np.ndarray], chains: int, divergences: int) -> Convergence:
+    """Find the worst R-hat and effective sample size among these arrays of (..., draws).
+
+    Among thousands of well-mixed effects a few R-hats pass 1.01 by chance, so theirs counts at its 99th percentile.
+    One that really is stuck shows in the lowest ESS.
+    """
+    from arviz_stats.base import array_stats
+
+    r_hats, sizes = [], []
+    for arrays, percentile in ((parameters, 100), (effects, 99)):
+        if arrays:
+            rows = np.concatenate([_by_chain(values, chains) for values in arrays])
+            with np.errstate(all="ignore"):
+                r_hats.append(np.percentile(array_stats.rhat(rows), percentile, method="higher"))
+                sizes.append(np.min(array_stats.ess(rows)))
+    return Convergence(float(np.max(r_hats)), float(np.min(sizes)), divergences)
+
+
+def _by_chain(values: np.ndarray, chains: int) -> np.ndarray:
+    """(variables, chains, draws). R-hat needs two chains, so a user's single chain is cut in half."""
+    if chains == 1:
+        return _by_chain(values[..., values.shape[-1] % 2 :], 2)
+    return values.reshape(-1, chains, values.shape[-1] // chains)
+
+
+def summary_table(fit: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """Give one row for each parameter: its estimate, or else the median of its draws, with their SD and interval."""
+    rows = []
+    for quantity, equation in fit.equations.items():
+        groups = {"": published_draws(fit, quantity) | _correlations(fit, quantity)} if equation.covers_all else {}
+        groups |= _harvest_equation(fit, quantity) | _separate_equations(fit, quantity)
+        for group, parameters in groups.items():
+            for name, draws in parameters.items():
+                median, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
+                estimate = median if group else equation.estimates.get(name, median)
+                rows.append((quantity, group, name, estimate, (draws - estimate).std(ddof=1), lower, upper))
+    return pd.DataFrame(rows, columns=["quantity", "group", "parameter", "estimate", "se", "lower", "upper"])
+
+
+def published_draws(fit: FittedModel, quantity: str) -> _Draws:
+    """The draws of a quantity's coefficients as a paper would print them, and of its SDs between groups."""
+    equation = fit.equations[quantity]
+    spreads = {effect.spread_name: effect.spread for effect in equation.effects if effect.spread is not None}
+    return _published(fit, quantity, equation.coefficients) | spreads
+
+
+def _published(fit: FittedModel, quantity: str, sampled: Mapping[str, np.ndarray]) -> _Draws:
+    parameters = fit.model.regression(quantity).parameters
+    return {name: parameters[name].scale.published(draws) for name, draws in sampled.items()}
+
+
+def _correlations(fit: FittedModel, quantity: str) -> _Draws:
+    """A quantity's correlations with those listed before it."""
+    draws = {}
+    for source, correlation in fit.correlations.items():
+        if quantity in correlation.quantities:
+            own = correlation.quantities.index(quantity)
+            for position, other in enumerate(correlation.quantities[:own]):
+                draws[f"{source}_correlation_with_{other}"] = correlation.draws[own, position]
+    return draws
+
+
+def _separate_equations(fit: FittedModel, quantity: str) -> dict[str, _Draws]:
+    """The coefficients of each level that has an equation of its own, as in a paper's table by species."""
+    equation = fit.equations[quantity]
+    regression = fit.model.regression(quantity)
+    if regression.is_trait and regression.published is None:
+        return {}
+    sampled: dict[str, _Draws] = {}
+    for effect in equation.effects:
+        if effect.spread is not None:
+            continue
+        for level, offsets in zip(effect.levels, equation.draws_of(effect), strict=True):
+            # An offset is from the equation of the genus, or else from that of the site, if there is one.
+            *place, taxon = level.rsplit(":", 1) if is_interaction(effect.grouping) else [level]
+            higher_taxon = fit.lineage.get(parts_of(effect.grouping)[-1], {}).get(taxon, "")
+            parent = sampled.get(":".join([*place, higher_taxon])) or sampled.get(":".join(place), {})
+            base = parent.get(effect.parameter, equation.coefficients[effect.parameter])
+            sampled.setdefault(level, {})[effect.parameter] = base + offsets
+    return {level: _published(fit, quantity, draws) for level, draws in sampled.items()}
+
+
+def _harvest_equation(fit: FittedModel, quantity: str) -> dict[str, _Draws]:
+    """The coefficients of a harvest of one species at one site, which it fixes far better than the average ones."""
+    equation = fit.equations[quantity]
+    has_one_group = all(len(effect.levels) == 1 and effect.spread is not None for effect in equation.effects)
+    if not equation.effects or not has_one_group:
+        return {}
+    sampled = dict(equation.coefficients)
+    for effect in equation.effects:
+        sampled = fit.model.regression(quantity).with_effect(sampled, effect.parameter, equation.draws_of(effect)[0])
+    plain = [effect for effect in equation.effects if not is_interaction(effect.grouping)]
+    coarser = {grouping for effect in plain for grouping in ancestors(effect.grouping)}
+    group = ", ".join(dict.fromkeys(effect.levels[0].strip() for effect in plain if effect.grouping not in coarser))
+    changed = {name: draws for name, draws in sampled.items() if draws is not equation.coefficients[name]}
+    return {group: _published(fit, quantity, changed)}

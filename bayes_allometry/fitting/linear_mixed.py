@@ -23,6 +23,8 @@ _VAGUEST = 1e8  # tau² times an effect's information, above which rounding woul
 
 
 class LinearMixedModel:
+    """The model for one design and response, to be solved at many values of sigma and tau."""
+
     def __init__(self, design: sparse.csr_array, weight: np.ndarray, response: np.ndarray, n: float) -> None:
         """`n` is the number of independent rows."""
         self.weighted = (design.T @ sparse.diags_array(weight)).tocsr()  # Z' W
@@ -30,7 +32,9 @@ class LinearMixedModel:
         # Taking the least connected effects first keeps the factor of nested groups sparse.
         self._order = np.argsort(np.diff(gram.indptr), kind="stable")
         self._gram = gram[self._order][:, self._order].tocsc()
-        self._score, self._squares, self._n = self.weighted @ response, weight @ response**2, n
+        self._score = self.weighted @ response
+        self._squares = weight @ response**2
+        self._n = n
         sparse_cost = np.sum(np.diff(sparse.tril(self._gram, format="csc").indptr) ** 2.0)
         is_dense = len(weight) <= min(_MOST_DENSE_ROWS, design.shape[1], (3 * _DENSE_SPEED * sparse_cost) ** (1 / 3))
         self._rows = sparse.csc_array(sparse.diags_array(np.sqrt(weight)) @ design) if is_dense else None  # B
@@ -41,9 +45,9 @@ class LinearMixedModel:
         t = tau**2
         self._first = self._first or (t, (rows @ sparse.diags_array(t) @ rows.T).toarray())
         moved = np.flatnonzero(t != self._first[0])
-        change = (
-            rows[:, moved] @ sparse.diags_array((t - self._first[0])[moved]) @ rows[:, moved].T if len(moved) else 0
-        )
+        change = 0
+        if len(moved):
+            change = rows[:, moved] @ sparse.diags_array((t - self._first[0])[moved]) @ rows[:, moved].T
         factor = linalg.cho_factor(np.eye(rows.shape[0]) + (self._first[1] + change) / sigma**2, overwrite_a=True)
 
         def solve(x: np.ndarray) -> np.ndarray:
@@ -72,6 +76,7 @@ class LinearMixedModel:
         return log_evidence, lambda scores: solve(scores / sigma**2)
 
     def log_evidence(self, sigma: float, tau: np.ndarray) -> float:
+        """log p(y), up to a constant."""
         return self.solved(sigma, tau)[0]
 
     def gain(self, sigma: float, tau: np.ndarray) -> Solver:

@@ -1,6 +1,12 @@
-"""Group effects, stored as draws or, for long lists of taxa, as conditional normals.
+"""Group effects as a fit keeps them: as draws or, for long lists of taxa, as conditional normals.
 
-Differences between groups that no data show, and that are known from their priors alone.
+With d the coefficients' deviations from their means, (coefficients, draws), and p the summed effects of a taxon's
+ancestors, (draws,), the conditional normal of that taxon's effect is
+
+    u = intercept + slopes' [d, p] + sd z + sum over k of loading_k z_k
+
+z is standard normal noise, which follows from the taxon's name. z_k is its noise in the k-th earlier parameter.
+`condense` fits these regressions to the draws, and `effect_draws` makes draws from them again.
 """
 
 import hashlib
@@ -57,9 +63,11 @@ class Effect:
 
     @property
     def spread_name(self) -> str:
+        """The name of the SD between levels, as a fit's summary gives it."""
         return f"{self.parameter}_sd_{self.grouping}"
 
     def with_draws(self, draws: np.ndarray) -> "Effect":
+        """The same effect with only the draws at these positions, in this order."""
         values = self.values
         if not isinstance(values, Conditional):
             values = values[:, draws]
@@ -68,7 +76,10 @@ class Effect:
         return replace(self, values=values, spread=None if self.spread is None else self.spread[draws])
 
     def added_to(self, sampled: Mapping[str, Array], values: Array, regression: Regression) -> dict[str, Array]:
-        """Levels that have separate equations differ in their coefficients as those are written, about no pivot."""
+        """Add values of this effect to coefficients on their sampling scales.
+
+        Levels that have separate equations differ in their coefficients as those are written, about no pivot.
+        """
         if self.spread is None:
             return {**sampled, self.parameter: sampled[self.parameter] + values}
         return regression.with_effect(sampled, self.parameter, values)
@@ -80,7 +91,8 @@ def effect_draws(
     """Draws of the levels at `rows`. A conditional normal's noise follows the level's name, so it never changes."""
     if not isinstance(effect.values, Conditional):
         return effect.values[rows]
-    stored, deviations = effect.values, _deviations(coefficients)
+    stored = effect.values
+    deviations = _deviations(coefficients)
     draws = stored.intercept[rows, None] + stored.slopes[rows, :-1] @ deviations
     draws += stored.slopes[rows, -1:] * _inherited(effect, stored.parent[rows], effects, coefficients)
     draws += stored.sd[rows, None] * _noise(effect, rows, draws.shape[1])
@@ -125,7 +137,9 @@ def _inherited(
     """The summed effects of the ancestors of levels with these parents."""
     distinct, position = np.unique(parents, return_inverse=True)
     total = np.zeros((len(distinct), len(next(iter(coefficients.values())))), np.float32)
-    if (above := _parent_effect(effect, effects)) is not None and (known := distinct >= 0).any():
+    above = _parent_effect(effect, effects)
+    known = distinct >= 0
+    if above is not None and known.any():
         assert isinstance(above.values, Conditional)
         total[known] = effect_draws(above, distinct[known], effects, coefficients)
         total[known] += _inherited(above, above.values.parent[distinct[known]], effects, coefficients)
@@ -155,44 +169,67 @@ def condense(
     The taxa in `keep` keep their draws too.
     """
     taxonomic = [
-        e for e in effects if e.grouping in RANKS and e.spread is not None and isinstance(e.values, np.ndarray)
+        effect
+        for effect in effects
+        if effect.grouping in RANKS and effect.spread is not None and isinstance(effect.values, np.ndarray)
     ]
-    long = {effect.parameter for effect in taxonomic if len(effect.levels) > most}
+    parameters = {effect.parameter for effect in taxonomic if len(effect.levels) > most}
+    to_condense = [effect for effect in taxonomic if effect.parameter in parameters]
     deviations = _deviations(coefficients)
-    projection = np.linalg.pinv(deviations).astype(np.float32)
     condensed = {}
-    noises: dict[str, list[np.ndarray]] = {rank: [] for rank in RANKS}
-    totals: dict[tuple[str, str], np.ndarray] = {}
-    for effect in sorted((e for e in taxonomic if e.parameter in long), key=lambda e: RANKS.index(e.grouping)):
+    noises: dict[str, list[np.ndarray]] = {rank: [] for rank in RANKS}  # of the parameters so far
+    totals: dict[tuple[str, str], np.ndarray] = {}  # of each taxon's effect and those of its ancestors
+    for effect in sorted(to_condense, key=lambda effect: RANKS.index(effect.grouping)):
         assert isinstance(effect.values, np.ndarray)
         parent = np.full(len(effect.levels), -1)
         inherited = np.zeros_like(effect.values)
-        if (above := _parent_effect(effect, effects)) is not None:
+        above = _parent_effect(effect, effects)
+        if above is not None:
             parents = pd.Index([lineage[effect.grouping].get(level, "") for level in effect.levels])
             parent = above.levels.get_indexer(parents)
             inherited[parent >= 0] = totals[above.parameter, above.grouping][parent[parent >= 0]]
         totals[effect.parameter, effect.grouping] = effect.values + inherited
-        own, theirs = (v - v.mean(axis=1, keepdims=True) for v in (effect.values, inherited))
-        on_own, on_theirs = own @ projection, theirs @ projection
-        own -= on_own @ deviations.astype(np.float32)
-        theirs -= on_theirs @ deviations.astype(np.float32)
-        slope = (own * theirs).sum(axis=1) / np.maximum((theirs * theirs).sum(axis=1), 1e-20)
-        left, loadings = own - slope[:, None] * theirs, []
-        for earlier in noises[effect.grouping]:
-            loadings.append((left * earlier).mean(axis=1))
-            left -= loadings[-1][:, None] * earlier
-        sd = left.std(axis=1)
-        noises[effect.grouping].append(left / np.maximum(sd, 1e-10)[:, None])
+        conditional, noise = _regressed(effect.values, deviations, parent, inherited, noises[effect.grouping])
+        noises[effect.grouping].append(noise)
         kept = np.flatnonzero(effect.levels.isin(keep))
-        condensed[effect.parameter, effect.grouping] = Conditional(
-            intercept=effect.values.mean(axis=1) - slope * inherited.mean(axis=1),
-            slopes=np.column_stack([on_own - slope[:, None] * on_theirs, slope]),
-            sd=sd,
-            parent=parent.astype(np.int32),
-            loadings=np.column_stack(loadings) if loadings else None,
-            kept=Kept(kept, effect.values[kept]) if len(kept) else None,
-        )
+        if len(kept):
+            conditional = replace(conditional, kept=Kept(kept, effect.values[kept]))
+        condensed[effect.parameter, effect.grouping] = conditional
     return tuple(replace(e, values=condensed.get((e.parameter, e.grouping), e.values)) for e in effects)
+
+
+def _regressed(
+    values: np.ndarray, deviations: np.ndarray, parent: np.ndarray, inherited: np.ndarray, noises: Sequence[np.ndarray]
+) -> tuple[Conditional, np.ndarray]:
+    """Regress each level's draws on d, on p and on the earlier z_k, and also give its own noise z.
+
+    `values`, `inherited` and each of the `noises` are (levels, draws). Both u and p first lose their part along d, so
+    that the slope on p is that of a simple regression.
+    """
+    projection = np.linalg.pinv(deviations).astype(np.float32)
+
+    def split(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centred = draws - draws.mean(axis=1, keepdims=True)
+        slopes = centred @ projection
+        return slopes, centred - slopes @ deviations.astype(np.float32)
+
+    own_slopes, own = split(values)
+    their_slopes, theirs = split(inherited)
+    slope = (own * theirs).sum(axis=1) / np.maximum((theirs * theirs).sum(axis=1), 1e-20)
+    left = own - slope[:, None] * theirs
+    loadings = []
+    for earlier in noises:
+        loadings.append((left * earlier).mean(axis=1))
+        left -= loadings[-1][:, None] * earlier
+    sd = left.std(axis=1)
+    conditional = Conditional(
+        intercept=values.mean(axis=1) - slope * inherited.mean(axis=1),
+        slopes=np.column_stack([own_slopes - slope[:, None] * their_slopes, slope]),
+        sd=sd,
+        parent=parent.astype(np.int32),
+        loadings=np.column_stack(loadings) if loadings else None,
+    )
+    return conditional, left / np.maximum(sd, 1e-10)[:, None]
 
 
 def prior_effects(
@@ -202,7 +239,10 @@ def prior_effects(
     random: np.random.Generator,
     reach: Callable[[str], float] = lambda parameter: 1.0,
 ) -> tuple[Effect, ...]:
-    """For each (parameter, grouping), an effect that has seen no level. `reach` scales a default prior."""
+    """Make an effect for each (parameter, grouping) that has seen no level, and whose SD is drawn from its prior.
+
+    `reach` scales a default prior.
+    """
     effects = []
     for name, grouping in which:
         stated = regression.parameters[name].varies.get(grouping)

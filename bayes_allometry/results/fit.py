@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import pandas as pd
 import xarray as xr
 
-from ..findings import Findings, InputError, Option, check_choice
+from ..findings import Finding, Findings, InputError, check_choice
 from ..fitting import storage
-from ..fitting.fitted_model import FittedModel
-from ..fitting.summary import summary_table
+from ..fitting.fitted_model import FittedModel, summary_table
 from ..io.files import PathLike
 
 if TYPE_CHECKING:
@@ -75,14 +74,19 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         return self._core.converged
 
     @property
+    def findings(self) -> list[Finding]:
+        """All that the fit had to say, as data. `notes` and `warnings` are the same as sentences."""
+        return list(self._core.findings)
+
+    @property
     def notes(self) -> list[str]:
         """How the tables were read, and what was left out or assumed."""
-        return Findings(self._core.findings).texts("note")
+        return Findings(self._core.findings).messages("note")
 
     @property
     def warnings(self) -> list[str]:
         """What may make the fit wrong."""
-        return Findings(self._core.findings).texts("warning")
+        return Findings(self._core.findings).messages("warning")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter, on the published scale.
@@ -144,21 +148,22 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
 
         findings = Findings()
         tree = arviz_groups(self._core, quantities, draws, findings)
-        for note in findings:
-            _log.warning(note.text)
+        for finding in findings:
+            _log.warning(finding.message)
         return tree
 
     def with_log_likelihood(self) -> xr.DataTree:
         """A ``DataTree`` of the file's groups and every equation's ``log_likelihood``. `to_arviz` gives more."""
         from ..fitting.diagnostics.predictive import Predictive, loo_doubts
 
-        fit, tree = self._core, storage.to_datatree(self._core)
+        fit = self._core
+        tree = storage.to_datatree(fit)
         arrays = {}
         for name in self._with_harvest():
             fitted = Predictive(fit, name, most_draws=fit.n_draws)
             arrays[name] = storage.in_chains(fit.chains, fitted.log_likelihood(), f"{name}.index")
             for doubt in loo_doubts(fit, name, fitted.is_joint):
-                _log.warning(doubt)
+                _log.warning(doubt.message)
         tree["log_likelihood"] = xr.Dataset(arrays, {dim: tree["posterior"][dim] for dim in ("chain", "draw")})
         return tree
 
@@ -176,14 +181,15 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         from ..reporting import fit_figures, sampler_figures
         from ..reporting.fit_figures import curve_figure
 
-        check_choice(Option("kind"), kind, get_args(PlotKind))
+        check_choice("kind", kind, get_args(PlotKind))
         fit = self._core
         names = list(fit.equations) if kind == "sampler" else self._with_harvest()
-        names = [name for name in names if kind != "curve" or fit.model.regression(name).inputs]
+        if kind == "curve":
+            names = [name for name in names if fit.model.regression(name).inputs]
         if not names:
-            raise InputError(f"{fit.model.name} has no trees to draw a curve through. Try another kind.")
+            raise InputError("no-curve-to-draw", model=fit.model.name)
         quantity = quantity or min(names, key=lambda name: name not in fit.model.outputs)
-        check_choice(Option("quantity"), quantity, names)
+        check_choice("quantity", quantity, names)
         if kind == "residuals":
             return fit_figures.residual_figure(fit, Predictive(fit, quantity))
         return (curve_figure if kind == "curve" else sampler_figures.sampler_figure)(fit, quantity)
@@ -191,7 +197,7 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
     def _with_harvest(self) -> list[str]:
         names = [name for name, equation in self._core.equations.items() if equation.records is not None]
         if not names:
-            raise InputError(f"The fit of {self._core.model.name} holds no harvest rows, only its draws.")
+            raise InputError("fit-without-rows", model=self._core.model.name)
         return names
 
     def _repr_html_(self) -> str:
@@ -207,16 +213,18 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
 
 
 def wrap_fit(core: FittedModel) -> Fit:
-    fit, tree = object.__new__(Fit), storage.to_datatree(core)
+    """Make the Fit that users hold from the fitted model that the package works with."""
+    fit = object.__new__(Fit)
+    tree = storage.to_datatree(core)
     xr.DataTree.__init__(fit, tree.to_dataset(), tree.children)
     fit._core = core
     return fit
 
 
 def unwrap_fit(fit: Fit | PathLike) -> FittedModel:
-    """What the package works with, from what a user gives."""
+    """Find the fitted model in what a user gives: a Fit, a file, or the name of a ready-made fit."""
     if isinstance(fit, Fit):
         return fit._core
     if not isinstance(fit, str | os.PathLike):
-        raise InputError(f"A {type(fit).__name__} is not a fit. Give what 'fit' or 'load_fit' returned, or its file.")
+        raise InputError("not-a-fit", type=type(fit).__name__)
     return storage.load_fit(fit)

@@ -1,4 +1,4 @@
-"""A result that a later command builds on, as an object or as its folder. The folder may be of any release."""
+"""Read a result that a later command builds on, from its object or from its folder, and in today's format."""
 
 import hashlib
 import json
@@ -11,69 +11,89 @@ import pandas as pd
 import xarray as xr
 
 from ..accounting.held_result import HeldResult
-from ..findings import Findings, InputError, Option
+from ..findings import Findings, InputError
 from ..io.files import PathLike
+from ..io.migrations import migrated_result
 from .base import Result
 
-_TEXTS = dict.fromkeys(("domain", "quantity", "species", "unit", "area_basis"), str)
-_NEEDED = ["quantity", "domain", "statistic", "unit", "estimate", "se_total"]
+_TABLES = ("estimates", "emissions", "budget", "half_widths", "learning", "to_fell")  # those that later commands read
+_TEXT_COLUMNS = dict.fromkeys(("domain", "quantity", "species", "unit", "area_basis"), str)
+_NEEDED_COLUMNS = ["quantity", "domain", "statistic", "unit", "estimate", "se_total"]
 
 
 class ResultFolder:
-    def __init__(self, source: Result | PathLike, *commands: str) -> None:
-        """It must be a result of one of these commands."""
-        self._source, self._wanted = source, " or ".join(f"'{command}'" for command in commands)
-        self.name = "result" if isinstance(source, Result) else Path(source).resolve().name
-        with self._whole():
-            self.run: dict[str, Any] = (
-                source.run if isinstance(source, Result) else json.loads(Path(source, "run.json").read_text("utf-8"))
-            )
-            command = self.run["command"]
-        if command not in commands:
-            raise InputError(f"{self.name} is a result of '{command}', where one of {self._wanted} is needed.")
-        self._main = "emissions" if command == "emissions" else "estimates"
+    """A result of one of the given commands, with its record as `run`."""
 
-    def has(self, table: str) -> bool:
+    def __init__(self, source: Result | PathLike, *commands: str) -> None:
+        self._source = source
+        self._commands = commands
+        self.name = "result" if isinstance(source, Result) else Path(source).resolve().name
+        self._path = self.name if isinstance(source, Result) else str(source)
+        with self._refusing_damage():
+            run = self._stored_run()
+            if run["command"] not in commands:
+                raise InputError(
+                    "result-of-another-command", result=self.name, command=run["command"], commands=commands
+                )
+            self.run, self._tables = migrated_result(run, self._stored_tables(), self._path)
+        self._main_table = "emissions" if run["command"] == "emissions" else "estimates"
+
+    def _stored_run(self) -> dict[str, Any]:
+        if isinstance(self._source, Result):
+            return self._source.run
+        return dict(json.loads(Path(self._source, "run.json").read_text("utf-8")))
+
+    def _stored_tables(self) -> dict[str, pd.DataFrame]:
         source = self._source
-        return hasattr(source, table) if isinstance(source, Result) else Path(source, f"{table}.csv").exists()
+        if isinstance(source, Result):
+            return {name: pd.DataFrame(getattr(source, name)) for name in _TABLES if hasattr(source, name)}
+        paths = {name: Path(source, f"{name}.csv") for name in _TABLES}
+        return {
+            name: pd.read_csv(path, encoding="utf-8-sig", dtype=_TEXT_COLUMNS).fillna({"unit": ""})
+            for name, path in paths.items()
+            if path.exists()
+        }
+
+    def has(self, table: str) -> bool:  # TRANSITION
+        return table in self._tables
 
     def table(self, name: str) -> pd.DataFrame:
-        if isinstance(self._source, Result):
-            return pd.DataFrame(getattr(self._source, name))
-        with self._whole():
-            table = pd.read_csv(Path(self._source, f"{name}.csv"), encoding="utf-8-sig", dtype=_TEXTS)
-        return table.fillna({"unit": ""})
+        """One of the result's tables, by the name of its file."""
+        with self._refusing_damage():
+            return self._tables[name]
 
     def held(self) -> HeldResult:
-        estimates = self.table(self._main)
-        with self._whole():
-            estimates[_NEEDED].astype({"estimate": float, "se_total": float})  # raises if the table is damaged
+        """The result as accounting takes it, with its draws."""
+        estimates = self.table(self._main_table)
+        with self._refusing_damage():
+            estimates[_NEEDED_COLUMNS].astype({"estimate": float, "se_total": float})  # raises if it is damaged
             if isinstance(self._source, Result):
                 draws = vars(self._source)["draws"]
             else:
-                with xr.open_datatree(Path(self._source, "draws.nc"), engine="h5netcdf") as tree:
-                    draws = tree.load()
-        of_plots = (self.table(name) if self._main == "estimates" else None for name in ("budget", "half_widths"))
-        return HeldResult(self.name, self.run, estimates, draws, *of_plots)
+                draws = xr.load_datatree(Path(self._source, "draws.nc"), engine="h5netcdf")
+        if self._main_table == "emissions":
+            return HeldResult(self.name, self.run, estimates, draws, budget=None, half_widths=None)
+        return HeldResult(self.name, self.run, estimates, draws, self.table("budget"), self.table("half_widths"))
 
     @property
     def digests(self) -> dict[str, str]:
+        """The SHA-256 of the files that hold the estimates and the draws. An object has none."""
         if isinstance(self._source, Result):
             return {}
-        paths = [Path(self._source, name) for name in (f"{self._main}.csv", "draws.nc")]
+        paths = [Path(self._source, name) for name in (f"{self._main_table}.csv", "draws.nc")]
         return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
 
     @contextmanager
-    def _whole(self) -> Iterator[None]:
+    def _refusing_damage(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            where = self.name if isinstance(self._source, Result) else str(self._source)
-            raise InputError(
-                f"{where} is not a whole result folder of {self._wanted}. Run one with {Option('output', where)}."
-            ) from error
+        except InputError:
+            raise
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise InputError("incomplete-result", path=self._path, commands=self._commands) from error
 
 
 def note_earlier_deductions(folder: PathLike, findings: Findings) -> None:
+    """Say so if a new result is about to be written beside the deductions from an old one."""
     if Path(folder, "deductions.csv").exists():
-        findings.notice("The folder's deductions.csv is of the result that this one replaces. Run 'deduct' again.")
+        findings.add("outdated-deductions")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..findings import Findings, Option
+from ..io.migrations import RESULT_FORMAT
 from ..options.base import Options, flatten
 from ..options.shared import SeedOptions
 from ..options.sheets import ReadingOptions
@@ -21,9 +22,10 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "numba", "pymc", "nutpie")
 
 
 def run_record(options: Options, digests: Mapping[str, str], findings: Findings, **facts: Any) -> dict[str, Any]:
-    """What was passed in memory, such as a DataFrame, is named in angle brackets."""
+    """Make the content of run.json. What was passed in memory, such as a DataFrame, is named in angle brackets."""
     versions = {"bayes-allometry": __version__, "python": platform.python_version()}
     return {
+        "format": RESULT_FORMAT,
         "command": options.command,
         "command_line": _command_line(options),
         "versions": versions | {name: _version_of(name) for name in _LIBRARIES},
@@ -32,14 +34,14 @@ def run_record(options: Options, digests: Mapping[str, str], findings: Findings,
         "input_sha256": {**digests, **_reading_digest(options)},
         **facts,
         "findings": [finding.record() for finding in findings],
-        "notes": findings.texts("note"),
-        "notices": findings.texts("notice"),
-        "warnings": findings.texts("warning"),
+        "notes": findings.messages("note"),
+        "notices": findings.messages("note", with_routine=False),
+        "warnings": findings.messages("warning"),
     }
 
 
 def _version_of(library: str) -> str:
-    """One that is imported knows its own, which saves a search of the installed packages."""
+    """A library's version. One that is imported knows its own, which saves a search of the installed packages."""
     return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
 
 
@@ -75,6 +77,7 @@ def _command_line(options: Options) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """An option's value as JSON holds it."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping) and not isinstance(value, Fit):

@@ -1,7 +1,7 @@
 """From the fit to all the data, to the three that ship. They keep no harvest row and no site.
 
 `temperate` and `pantropical` have the posterior of `world`. Each takes every tree to be in its zone, and keeps the
-effects of the taxa that were felled or measured there.
+effects of the taxa that were felled or measured there. The file of `world` holds what differs in them.
 """
 
 from dataclasses import replace
@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_allometry.findings import Note
 from bayes_allometry.fitting.data.groups import ANONYMOUS
 from bayes_allometry.fitting.fitted_model import Equation, FittedModel
 from bayes_allometry.fitting.stored_effects import Conditional, Effect, condense
 from bayes_allometry.fitting.synonyms import SYNONYMS
+from bayes_allometry.io.migrations import stored_message
 from bayes_allometry.model.graph import is_of_place
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.taxonomy.names import RANKS
@@ -53,7 +53,7 @@ def published(fit: FittedModel, name: str, tables: Tables, height_map: HeightMap
         model=replace(parse_model(text, name), atlas=build_atlas(tables, height_map, zone)),
         equations={quantity: _public(equation, fit, zone) for quantity, equation in fit.equations.items()},
         lineage=_named(fit) | {"site": {}, SYNONYMS: tables.synonyms},
-        findings=(Note("note", description, travels=True),),
+        findings=(stored_message("note", description, travels=True),),
         digests=digests(),
     )
 

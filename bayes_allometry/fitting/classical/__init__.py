@@ -1,1 +1,1 @@
-"""Fits by least squares, with draws from a bootstrap or a normal approximation."""
+"""Classical fits: least squares with a bootstrap or a normal approximation, and restricted likelihood."""

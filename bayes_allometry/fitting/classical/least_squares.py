@@ -1,4 +1,11 @@
-"""Weighted nonlinear least squares, for thousands of resamples at once."""
+"""Weighted nonlinear least squares, for thousands of resamples at once.
+
+On the scale of its link, a regression's coefficients minimise the sum over rows of c w (y - f(x))² / s². Here c is how
+often the row is in the resample, w is its weight, and s is its SD by the 'sd' formula, which all resamples share.
+With J the slopes of f, (rows, coefficients), and W the diagonal of c w / s², a Gauss-Newton step is
+
+    (J' W J)^-1 J' W (y - f(x))
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,19 +13,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from ...memory import keep_freed_memory
 from ...numerics import jacobian
 from ..data.sample import Sample
 from ..starting_values import Curve, as_values, curve
 
-GROUP_SIZE = 25
+_ROWS_IN_A_GROUP = 25  # whose residuals give one SD, for fitting the 'sd' formula
+_ROUNDS = 3  # of the coefficients and the SD in turn
 _MOST_STEPS = 40
+_MOST_HALVINGS = 12
 _SETTLED = 1e-2  # a step of this many standard errors, after which the next is far smaller
 _ELEMENTS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The fit to the sample itself, from which the refits start."""
+
     centre: dict[str, float]  # every parameter, on its sampling scale
     free: list[str]  # those that the data determine
     covariance: np.ndarray  # of the free ones, by the usual linear approximation
@@ -27,33 +37,32 @@ class Solution:
 
 
 class LeastSquares:
-    """Lognormal errors are fitted on the log scale, and others with weights from their SD."""
+    """The fitter of one sample. Lognormal errors are fitted on the log scale, and others with weights from their SD."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.regression = sample, sample.regression
+        self.sample = sample
+        self.regression = sample.regression
         self.inputs = as_values(sample.inputs)
         self.observed = self.regression.link.sampled(sample.response)
 
     def solve(self, start: Mapping[str, float]) -> Solution | None:
-        """Coefficients and the model of the SD, in turn. None if the data cannot determine them."""
-        centre, names = dict(start), self.regression.mean_parameters
+        """Fit the coefficients and the 'sd' formula in turn. The result is None if the data cannot determine them."""
+        centre = dict(start)
+        names = self.regression.mean_parameters
         with np.errstate(all="ignore"):
-            free = [
-                name
-                for name, column in zip(names, self._slopes(centre, names).T, strict=True)
-                if np.abs(column).max() > 1e-7 * np.abs(self.observed).max()
-            ]
+            moves_curve = np.abs(self._slopes(centre, names)).max(axis=0) > 1e-7 * np.abs(self.observed).max()
+            free = [name for name, moves in zip(names, moves_curve, strict=True) if moves]
             if self.sample.n_trees <= len(free):
                 return None
-            for _ in range(3):
+            for _ in range(_ROUNDS):
                 precision = self._rows(self._at(centre).sd.plain) ** -2.0
                 slopes = self._slopes(centre, free)
                 moved = {name: centre[name] * 1.01 + 0.01 for name in free}
-                linear = np.allclose(slopes, self._slopes(centre | moved, free), rtol=1e-4, atol=1e-6)
+                is_linear = np.allclose(slopes, self._slopes(centre | moved, free), rtol=1e-4, atol=1e-6)
                 information = slopes.T * precision * self.sample.weight @ slopes
                 if not _invertible(information[None])[0]:
                     return None
-                solution = Solution(centre, free, np.linalg.inv(information), precision, slopes if linear else None)
+                solution = Solution(centre, free, np.linalg.inv(information), precision, slopes if is_linear else None)
                 (point,), (settled,) = self.refit(solution, np.ones((1, len(self.sample))))
                 if not settled:
                     return None
@@ -61,11 +70,13 @@ class LeastSquares:
             precision = self._rows(self._at(centre).sd.plain) ** -2.0
             slopes = self._slopes(centre, free)
         covariance = np.linalg.inv(slopes.T * precision * self.sample.weight @ slopes)
-        return Solution(centre, free, covariance, precision, slopes if linear else None)
+        return Solution(centre, free, covariance, precision, slopes if is_linear else None)
 
     def refit(self, solution: Solution, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `counts`, how often each row is in a resample: its coefficients, and if they settled."""
-        keep_freed_memory()
+        """Give each resample's free coefficients, (resamples, free), and whether they settled.
+
+        `counts` is how often each row is in each resample, (resamples, rows).
+        """
         size = max(1, _ELEMENTS_AT_ONCE // len(self.sample))
         with np.errstate(all="ignore"):
             parts = [self._gauss_newton(solution, counts[i : i + size]) for i in range(0, len(counts), size)]
@@ -75,7 +86,8 @@ class LeastSquares:
         weights = counts * (self.sample.weight * solution.precision)
         se = np.sqrt(np.diag(solution.covariance))
         points = np.tile([solution.centre[name] for name in solution.free], (len(counts), 1))
-        settled, active = np.zeros(len(counts), bool), np.arange(len(counts))
+        settled = np.zeros(len(counts), bool)
+        active = np.arange(len(counts))  # the resamples that are still moving
 
         def errors(at: np.ndarray) -> np.ndarray:
             moved = dict(zip(solution.free, at.T[:, :, None], strict=True))
@@ -84,7 +96,8 @@ class LeastSquares:
         residuals = errors(points[:1])
         for step_number in range(_MOST_STEPS):
             # All resamples start from one point, so the first step needs its slopes only once.
-            at, w = points[active] if step_number else points[:1], weights[active]
+            at = points[active] if step_number else points[:1]
+            w = weights[active]
             if solution.slopes is None:
                 slopes = np.stack([(residuals - errors(at + h)) / h.sum() for h in np.diag(1e-4 * se)], axis=1)
             else:
@@ -103,8 +116,9 @@ class LeastSquares:
             if not len(active):
                 break
             residuals = errors(points[active] + step)
-            for _ in range(12):
-                if not (worse := ~((w * residuals**2).sum(axis=1) <= cost)).any():
+            for _ in range(_MOST_HALVINGS):
+                worse = ~((w * residuals**2).sum(axis=1) <= cost)
+                if not worse.any():
                     break
                 step[worse] /= 2
                 residuals[worse] = errors(points[active[worse]] + step[worse])
@@ -117,35 +131,35 @@ class LeastSquares:
         With too few rows for the formula's parameters, each row is a group and the SD is taken about zero.
         """
         names = [name for name in self.regression.parameters if name not in self.regression.mean_parameters]
-        location, n = self._rows(self._at(centre).location), len(self.sample)
-        order = np.argsort(location, kind="stable")
-        grouped = n // GROUP_SIZE > len(names)
+        if not names:
+            return centre
+        n = len(self.sample)
+        location = self._rows(self._at(centre).location)
+        residuals = self.observed - location
+        n_groups = n // _ROWS_IN_A_GROUP
+        is_grouped = n_groups > len(names)
         group = np.empty(n, int)
-        group[order] = np.arange(n) * (n // GROUP_SIZE) // n if grouped else np.arange(n)
-        size, residuals = np.bincount(group), self.observed - location
-        if grouped:
-            variance = np.bincount(group, (residuals - (np.bincount(group, residuals) / size)[group]) ** 2) / (size - 1)
+        group[np.argsort(location, kind="stable")] = np.arange(n) * n_groups // n if is_grouped else np.arange(n)
+        size = np.bincount(group)
+        if is_grouped:
+            means = np.bincount(group, residuals) / size
+            variance = np.bincount(group, (residuals - means[group]) ** 2) / (size - 1)
         else:
             variance = np.bincount(group, residuals**2) * n / (n - n_free)
 
+        def with_values(values: np.ndarray) -> dict[str, float]:
+            return centre | dict(zip(names, values, strict=True))
+
         def cost(values: np.ndarray) -> float:
-            sd = (
-                np.bincount(group, self._rows(self._at(centre | dict(zip(names, values, strict=True))).sd.plain)) / size
-            )
+            """The normal likelihood of the groups' variances, as a negative logarithm."""
+            sd = np.bincount(group, self._rows(self._at(with_values(values)).sd.plain)) / size
             total = float(size @ (np.log(sd) + variance / (2 * sd**2)))
             return total if np.isfinite(total) else 1e300
 
-        if not names:
-            return centre
         first = np.array([centre[name] for name in names])
-        options = {
-            "initial_simplex": np.vstack([first, first + 0.1 * np.eye(len(first))]),
-            "xatol": 1e-4,
-            "fatol": 1e-4,
-        }
-        return centre | dict(
-            zip(names, optimize.minimize(cost, first, method="Nelder-Mead", options=options).x, strict=True)
-        )
+        simplex = np.vstack([first, first + 0.1 * np.eye(len(first))])
+        options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": 1e-4}
+        return with_values(optimize.minimize(cost, first, method="Nelder-Mead", options=options).x)
 
     def _at(self, values: Mapping[str, float | np.ndarray]) -> Curve:
         return curve(self.regression, values, self.inputs)
@@ -161,6 +175,7 @@ class LeastSquares:
 
 
 def _invertible(matrices: np.ndarray) -> np.ndarray:
+    """Which of these (n, size, size) information matrices can be inverted, whatever the parameters' units."""
     scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     correlations = matrices / (scale[:, :, None] * scale[:, None, :])
     return np.linalg.eigvalsh(np.nan_to_num(correlations, nan=0, posinf=0, neginf=0))[:, 0] > 1e-9

@@ -1,6 +1,4 @@
-"""Regressions by restricted likelihood, as `Equation`s.
-
-A parametric bootstrap of the linearised model of `reml`, in pivotal form.
+"""The method 'mixed': estimates from `reml`, and draws from a pivotal parametric bootstrap of its linearised model.
 
 Refitted SDs scatter about the estimate, and mostly below it, where the true SD may lie far above. So each refit asks
 the reverse: with this noise, which SDs would have given the statistics of the real harvest? In a balanced design that
@@ -15,10 +13,6 @@ y, and W the rows' precisions, REML rests on the statistics
 r is linear in y, so q_j = t' M_j t for a matrix M_j, (K + 1, K + 1). A refit solves q_j = the observed q_j, for t >= 0.
 Given its t, each draw of the coefficients and effects is their prediction from the real harvest, plus the error of
 that prediction in one more simulated harvest.
-
-What the user should know of a fit by restricted likelihood.
-
-The model's own random effects by restricted likelihood, with a parametric bootstrap.
 """
 
 from collections.abc import Callable, Mapping
@@ -28,7 +22,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...findings import Findings, Option, count, listing
+from ...findings import Findings, count, threshold
 from ...model.graph import is_interaction, is_of_place
 from ...numerics import even_shares
 from ...progress import Report, progress
@@ -37,20 +31,35 @@ from ..distance import fit_shares
 from ..fitted_model import Equation
 from ..starting_values import find_start
 from ..stored_effects import Effect
-from .reml import Linearised, Reml
+from .reml import Linearised, Reml, Term
 
-REFITS = 500
+# The codes of the warnings that the intervals may be too narrow. A new fit to more rows says which of them still hold.
+MIXED_DOUBTS = (
+    "reml-not-settled",
+    "coefficient-not-estimable",
+    "grouping-not-estimable",
+    "residual-sd-cannot-vary",
+    "site-sd-zero",
+    "stored-mixed-fit-warning",
+)
+# A new level of these comes with a new site or species, which has their variance or else the warning.
+_COARSER = ("region", "study", "family", "genus")
+_REFITS = 500
 # Two sites give Student's t on one degree of freedom, and then a total has no mean. So an SD is drawn up to this many
-# times its estimate, or up to the SD that changes predictions by about MOST_LOG_SD on the log scale, if that is more.
-MOST_TIMES_ESTIMATE, MOST_LOG_SD = 3.0, 0.5
+# times its estimate, or up to the SD that changes predictions by about _MOST_LOG_SD on the log scale, if that is more.
+_MOST_TIMES_ESTIMATE = 3.0
+_MOST_LOG_SD = 0.5
 # Zero has no logarithm, which an update takes. So it is kept as the SD whose effect is this share of the residual SD.
-ZERO = 0.02
-_SWEEPS, _AVERAGED_SWEEPS = 100, 40
+_NEARLY_ZERO = 0.02
+_SWEEPS = 100
+_AVERAGED_SWEEPS = 40
 _ELEMENTS_AT_ONCE = 1 << 22
 
 
 @dataclass(frozen=True)
-class Drawn:
+class _Drawn:
+    """The draws of the bootstrap, and how often they met their limits."""
+
     coefficients: dict[str, np.ndarray]  # (draws,) on their sampling scales
     effects: list[np.ndarray]  # (levels, draws) for each term
     spreads: np.ndarray  # (terms, draws)
@@ -58,36 +67,76 @@ class Drawn:
     at_range: dict[str, float]  # the share of draws in which each parameter of 'sd' met the end of its range
 
 
-def bootstrap(fit: Reml, reach: np.ndarray, draws: int, random: np.random.Generator, report: Report) -> Drawn:
-    """`reach`, (terms,), is the effect that changes predictions e-fold."""
-    linear, found, refits = fit.linear, fit.estimates, min(REFITS, draws)
+def fit_mixed(
+    samples: Mapping[str, Sample],
+    draws: int,
+    random: Callable[[str], np.random.Generator],
+    quiet: bool,
+    findings: Findings,
+) -> dict[str, Equation]:
+    """Fit each regression with the model's own random effects. `random` gives each one's stream of numbers."""
+    equations = {}
+    for name, sample in samples.items():
+        with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", quiet) as report:
+            equations[name] = _equation(sample, draws, random(name), report, findings)
+    return equations
+
+
+def _equation(sample: Sample, draws: int, random: np.random.Generator, report: Report, findings: Findings) -> Equation:
+    parameters = sample.regression.parameters
+    start = find_start(sample)
+    with np.errstate(all="ignore"):
+        fit = Reml(sample, dict(zip(parameters, start.centre, strict=True)))
+        drawn = _bootstrap(fit, np.array([start.reach[term.parameter] for term in fit.terms]), draws, random, report)
+    _describe_estimates(fit, findings)
+    _describe_terms_left_out(fit, findings)
+    _describe_draws(fit, drawn, findings)
+    effects = (
+        Effect(term.parameter, term.grouping, pd.Index(sample.groups[term.grouping].categories, dtype=object), u, tau)
+        for term, u, tau in zip(fit.terms, drawn.effects, drawn.spreads, strict=True)
+    )
+    found = fit.estimates
+    estimates = {name: float(parameters[name].scale.published(value)) for name, value in found.coefficients.items()}
+    estimates |= {term.spread_name: float(sd) for term, sd in zip(fit.terms, found.spreads, strict=True)}
+    equation = Equation(drawn.coefficients, tuple(effects), estimates=estimates)
+    return replace(equation, distance_shares=fit_shares(equation, sample))
+
+
+def _bootstrap(fit: Reml, reach: np.ndarray, draws: int, random: np.random.Generator, report: Report) -> _Drawn:
+    """Draw every parameter and effect. `reach`, (terms,), is the effect that changes predictions e-fold."""
+    linear = fit.linear
+    found = fit.estimates
+    refits = min(_REFITS, draws)
     sd_slopes = fit.sd_slopes(found)
     level = _level_direction(sd_slopes)
     estimate = np.append(1.0, found.spreads)
     of_one_tree = np.sqrt(linear.noise * fit.sample.weight.sum() / np.diff(linear.cuts))
-    lowest = ZERO * np.append(1.0, of_one_tree)
+    lowest = _NEARLY_ZERO * np.append(1.0, of_one_tree)
     # Where a few trees leave almost no residual, the truth may be as large as that of the pooled fit.
     largest = np.append(max(1.0, np.exp(np.log(fit.pooled_sd / linear.sd).mean())), found.spreads)
-    highest = np.maximum(MOST_TIMES_ESTIMATE * largest, np.append(0, MOST_LOG_SD * reach))
+    highest = np.maximum(_MOST_TIMES_ESTIMATE * largest, np.append(0, _MOST_LOG_SD * reach))
     if level is None:
         lowest[0] = highest[0] = 1.0
     matrices, observed, freedom = _statistics(fit, refits, random)
     sds = _solved(matrices, observed, estimate, lowest, np.maximum(highest, lowest))
-    refit = random.permutation(draws) % refits
+    refit = random.permutation(draws) % refits  # that each draw uses
     along, *effects = np.split(_predicted(linear, sds, refit, random, report), linear.cuts[:-1])
     coefficients = {name: np.full(draws, value) for name, value in found.coefficients.items()}
     for name, delta in zip(fit.free, linear.to_coefficients @ along, strict=True):
         coefficients[name] += delta
     phi, at_range = _sd_parameters(fit, sd_slopes, level, sds[refit, 0], freedom, random)
     at_limit = np.mean(sds >= 0.999 * highest, axis=0) * (highest > lowest)
-    return Drawn(coefficients | phi, effects, sds[refit, 1:].T.copy(), at_limit, at_range)
+    return _Drawn(coefficients | phi, effects, sds[refit, 1:].T.copy(), at_limit, at_range)
 
 
 def _statistics(fit: Reml, refits: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
-    """M, (refits, j, k, l); the observed q, (refits, j); and the residuals' degrees of freedom."""
-    linear, sample = fit.linear, fit.sample
-    model, n = linear.model(), len(sample)
-    gain, root = model.gain(1.0, linear.by_column(fit.estimates.spreads)), np.sqrt(linear.precision)[:, None]
+    """Simulate M, (refits, j, k, l). Also give the observed q, (refits, j), and the residuals' degrees of freedom."""
+    linear = fit.linear
+    sample = fit.sample
+    n = len(sample)
+    model = linear.model()
+    gain = model.gain(1.0, linear.by_column(fit.estimates.spreads))
+    root = np.sqrt(linear.precision)[:, None]
 
     def parts(y: np.ndarray) -> list[np.ndarray]:
         """The vectors whose squares are the q_j, each (its length, harvests)."""
@@ -136,7 +185,10 @@ def _solved(
         for j in range(len(estimate)):
             t[:, j] = 0
             product = np.einsum("rkl,rl->rk", matrices[:, j], t)
-            a, b, c = matrices[:, j, j, j], product[:, j], np.einsum("rk,rk->r", product, t) - observed[:, j]
+            # a t_j² + 2 b t_j + c = 0
+            a = matrices[:, j, j, j]
+            b = product[:, j]
+            c = np.einsum("rk,rk->r", product, t) - observed[:, j]
             discriminant = b**2 - a * c
             root = np.where(discriminant > 0, (np.sqrt(np.abs(discriminant)) - b) / a, 0)
             t[:, j] = np.clip(root, lowest[j], highest[j])
@@ -149,12 +201,14 @@ def _predicted(
     linear: Linearised, sds: np.ndarray, refit: np.ndarray, random: np.random.Generator, report: Report
 ) -> np.ndarray:
     """(columns of the design, draws): u* + K (y - y*), for simulated effects u* and rows y*, and the refit's gain K."""
-    model, fixed = linear.model(), linear.cuts[0]
+    model = linear.model()
+    n_coefficients = linear.cuts[0]
     units = np.empty((linear.design.shape[1], len(refit)), np.float32)
     for i, (factor, *spreads) in enumerate(sds):
-        draws, tau = np.flatnonzero(refit == i), linear.by_column(np.array(spreads))
+        draws = np.flatnonzero(refit == i)
+        tau = linear.by_column(np.array(spreads))
         effects = tau[:, None] * random.standard_normal((len(tau), len(draws)))
-        effects[:fixed] = 0
+        effects[:n_coefficients] = 0
         noise = random.standard_normal((len(linear.sd), len(draws))) * (factor / np.sqrt(linear.precision))[:, None]
         left = linear.response[:, None] - linear.design @ effects - noise
         units[:, draws] = effects + model.gain(factor, tau)(model.weighted @ left)
@@ -176,8 +230,9 @@ def _sd_parameters(
     freedom: float,
     random: np.random.Generator,
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """The SD's level is each refit's factor f. Its shape is normal, with the information 2 sum of d_i g_i g_i'.
+    """Draw the parameters phi of the 'sd' formula, and give the share of each one's draws that left its range.
 
+    The SD's level is each refit's factor f. Its shape is normal, with the information 2 sum of d_i g_i g_i'.
     g_i is the row's d log s / d phi, and d_i its share of the residuals' degrees of freedom.
     """
     if not fit.phi.names:
@@ -189,139 +244,67 @@ def _sd_parameters(
     known = values > 1e-5  # the others change no row's SD
     change = (axes[known].T / values[known]) @ random.standard_normal((known.sum(), len(factor))) / size[:, None]
     centre = fit.phi.point(fit.estimates.coefficients)
-    phi, is_out = centre[:, None] + change, np.zeros(change.shape, bool)
+    phi = centre[:, None] + change
+    is_out = np.zeros(change.shape, bool)
     for _ in range(2):  # a shape that is brought back into its range moves the level, which is then set again
         if level is not None:
             phi += level[:, None] * (np.log(factor) - share @ slopes @ (phi - centre[:, None]))
-        drawn, phi = phi, np.clip(phi, fit.phi.lower[:, None], fit.phi.upper[:, None])
-        is_out |= phi != drawn
+        clipped = np.clip(phi, fit.phi.lower[:, None], fit.phi.upper[:, None])
+        is_out |= clipped != phi
+        phi = clipped
     # A formula such as s0 + s1 * mean has a range that no one parameter states.
     if any(fit.regression.parameters[name].scale.kind == "identity" for name in fit.phi.names):
         is_invalid = np.array([not np.isfinite(fit.log_sd(fit.estimates, point)).all() for point in phi.T])
-        phi[:, is_invalid], is_out[:, is_invalid] = centre[:, None], True
+        phi[:, is_invalid] = centre[:, None]
+        is_out[:, is_invalid] = True
     return fit.phi.coefficients(phi), dict(zip(fit.phi.names, is_out.mean(axis=1), strict=True))
 
 
-MIXED_DOUBTS = "restricted likelihood"  # the topic of its warnings
-_BAYES = Option("method", "bayes")
-_OFTEN = 0.025  # of the refits, which is enough to reach the end of a 95% interval
-# A new level of these comes with a new site or species, which has their variance or else the warning.
-_COARSER = ("region", "study", "family", "genus")
-
-
-def remark_on(fit: Reml, drawn: Drawn, findings: Findings, doubts: Findings) -> None:
-    """`doubts` takes what may make intervals too narrow."""
-    name = fit.regression.name
+def _describe_estimates(fit: Reml, findings: Findings) -> None:
+    regression = fit.regression
     if not fit.is_settled:
-        text = f"The restricted likelihood of SUBJECT has not settled. Simplify the formula, or use {_BAYES}."
-        doubts.add(text, about=name)
-    if held := [p for p in fit.regression.mean_parameters if p not in fit.free]:
-        doubts.add(
-            f"The data say nothing of {listing(held)} in {name}. It is held at its prior's centre, with no error."
-        )
-    _on_terms_left_out(fit, findings, doubts)
-    _on_estimates(fit, findings, doubts)
-    _on_limits(fit, drawn, findings)
-    findings.add(f"The draws of SUBJECT share {min(REFITS, drawn.spreads.shape[1])} refits of the SDs.", about=name)
-    if any(term.grouping == "site" for term in fit.terms):
-        findings.add("How far the site error of SUBJECT reaches, by coordinates, rests on a prior.", about=name)
-
-
-def _on_terms_left_out(fit: Reml, findings: Findings, doubts: Findings) -> None:
-    groups, name = fit.sample.groups, fit.regression.name
-    kept = {(term.parameter, term.grouping) for term in fit.terms}
-    left_out = [variation for variation in fit.sample.variations if variation not in kept]
-    if left_out:
-        findings.add(
-            f"Left out of SUBJECT: {listing((f'{p}_sd_{g}' for p, g in left_out), 20)}. Each has one level, or cannot "
-            "be told from another effect or from the residual.",
-            about=name,
-        )
-    lost = (g for p, g in left_out if p not in fit.phi.names and all(g != other for _, other in kept))
-    for grouping in (g for g in lost if not is_interaction(g) and g not in _COARSER):
-        is_one = len(groups[grouping].categories) == 1
-        why = f"are all of one {grouping}" if is_one else f"cannot tell the effect of {grouping} from other errors"
-        doubts.add(
-            f"The trees behind SUBJECT {why}, so restricted likelihood fits no {grouping} effect. Its intervals are "
-            f"too narrow for any other {grouping}. For those, use {_BAYES}, whose priors allow for the difference.",
-            about=name,
-        )
-    if of_sd := [f"{p}_sd_{g}" for p, g in left_out if p in fit.phi.names]:
-        doubts.add(f"Only {_BAYES} lets a residual SD vary between groups, so {name} has no {listing(of_sd)}.")
-
-
-def _on_estimates(fit: Reml, findings: Findings, doubts: Findings) -> None:
-    name, spreads = fit.regression.name, dict(zip(fit.terms, fit.estimates.spreads, strict=True))
-    if not spreads:
-        return
+        findings.add("reml-not-settled", subjects=[regression.name])
+    held = [parameter for parameter in regression.mean_parameters if parameter not in fit.free]
+    if held:
+        findings.add("coefficient-not-estimable", quantity=regression.name, parameters=held)
     # A site's variance may have gone to its study, or to its species there. A new site draws those too.
-    level = fit.regression.intercepts or fit.regression.mean_parameters
-    of_site = {t: sd for t, sd in spreads.items() if is_of_place(t.grouping) and t.grouping != "region"}
-    of_level = [sd for term, sd in of_site.items() if term.parameter in level]
-    if of_level and not any(of_level):
-        doubts.add(
-            "Restricted likelihood puts the SD of SUBJECT between sites at zero, though real sites differ. Its "
-            "bootstrap allows for more, but the intervals may be too narrow for a new site. Add sites, or use "
-            f"{_BAYES}.",
-            about=name,
-        )
+    of_level = regression.intercepts or regression.mean_parameters
+    between_sites = [
+        sd
+        for term, sd in zip(fit.terms, fit.estimates.spreads, strict=True)
+        if term.parameter in of_level and is_of_place(term.grouping) and term.grouping != "region"
+    ]
+    if between_sites and not any(between_sites):
+        findings.add("site-sd-zero", subjects=[regression.name])
 
 
-def _on_limits(fit: Reml, drawn: Drawn, findings: Findings) -> None:
+def _describe_terms_left_out(fit: Reml, findings: Findings) -> None:
     name = fit.regression.name
-    names = ["the residual SD", *(f"{term.parameter}_sd_{term.grouping}" for term in fit.terms)]
-    if limited := [f"{sd} ({_percent(share)})" for sd, share in zip(names, drawn.at_limit, strict=True) if share]:
-        findings.add(
-            f"Some refits of {name} were held at an upper limit, to keep totals finite: {listing(limited, 20)}."
-        )
-    if drawn.at_limit.max() > _OFTEN:
-        findings.notice(
-            "The harvest has too few groups to bound some SDs of SUBJECT, so an upper limit on them shapes the "
-            f"intervals, and their long tails raise the estimates. {_BAYES} takes them from its priors.",
-            travels=True,
-            about=name,
-        )
-    if at_range := [f"{p} ({_percent(share)})" for p, share in drawn.at_range.items() if share]:
-        findings.add(
-            f"Some draws of the residual SD of {name} were kept within the model's range: {listing(at_range)}."
-        )
+    left_out = [Term(*variation) for variation in fit.sample.variations if Term(*variation) not in fit.terms]
+    if left_out:
+        findings.add("group-sds-left-out", subjects=[name], parameters=[term.spread_name for term in left_out])
+    fitted_groupings = {term.grouping for term in fit.terms}
+    for term in left_out:
+        is_lost = term.parameter not in fit.phi.names and term.grouping not in fitted_groupings
+        if is_lost and not is_interaction(term.grouping) and term.grouping not in _COARSER:
+            has_one_level = len(fit.sample.groups[term.grouping].categories) == 1
+            findings.add("grouping-not-estimable", subjects=[name], grouping=term.grouping, has_one_level=has_one_level)
+    of_residual_sd = [term.spread_name for term in left_out if term.parameter in fit.phi.names]
+    if of_residual_sd:
+        findings.add("residual-sd-cannot-vary", quantity=name, parameters=of_residual_sd)
 
 
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.01 else "under 1%"
-
-
-def fit_mixed(
-    samples: Mapping[str, Sample],
-    draws: int,
-    random: Callable[[str], np.random.Generator],
-    quiet: bool,
-    findings: Findings,
-) -> dict[str, Equation]:
-    """`random` gives each regression's stream."""
-    equations, doubts = {}, Findings()
-    for name, sample in samples.items():
-        with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", quiet) as report:
-            equations[name] = _equation(sample, draws, random(name), report, findings, doubts)
-    for doubt in doubts:  # each once, for all the regressions that share it
-        findings.warn(doubt.text, MIXED_DOUBTS)
-    return equations
-
-
-def _equation(
-    sample: Sample, draws: int, random: np.random.Generator, report: Report, findings: Findings, doubts: Findings
-) -> Equation:
-    start = find_start(sample)
-    with np.errstate(all="ignore"):
-        fit = Reml(sample, dict(zip(sample.regression.parameters, start.centre, strict=True)))
-        drawn = bootstrap(fit, np.array([start.reach[term.parameter] for term in fit.terms]), draws, random, report)
-    remark_on(fit, drawn, findings, doubts)
-    effects = (
-        Effect(term.parameter, term.grouping, pd.Index(sample.groups[term.grouping].categories, dtype=object), u, tau)
-        for term, u, tau in zip(fit.terms, drawn.effects, drawn.spreads, strict=True)
-    )
-    found, parameters = fit.estimates, sample.regression.parameters
-    estimates = {name: float(parameters[name].scale.published(value)) for name, value in found.coefficients.items()}
-    estimates |= {f"{t.parameter}_sd_{t.grouping}": float(sd) for t, sd in zip(fit.terms, found.spreads, strict=True)}
-    equation = Equation(drawn.coefficients, tuple(effects), estimates=estimates)
-    return replace(equation, distance_shares=fit_shares(equation, sample))
+def _describe_draws(fit: Reml, drawn: _Drawn, findings: Findings) -> None:
+    name = fit.regression.name
+    sds = ["residual", *(term.spread_name for term in fit.terms)]
+    at_limit = {sd: share for sd, share in zip(sds, drawn.at_limit, strict=True) if share}
+    if at_limit:
+        findings.add("refits-at-limit", quantity=name, shares=at_limit)
+    if drawn.at_limit.max() > threshold("too-few-groups-for-sds", "share"):
+        findings.add("too-few-groups-for-sds", subjects=[name])
+    at_range = {parameter: share for parameter, share in drawn.at_range.items() if share}
+    if at_range:
+        findings.add("residual-sd-kept-in-range", quantity=name, shares=at_range)
+    findings.add("draws-share-refits", subjects=[name], n_refits=min(_REFITS, drawn.spreads.shape[1]))
+    if any(term.grouping == "site" for term in fit.terms):
+        findings.add("site-reach-from-prior", subjects=[name])

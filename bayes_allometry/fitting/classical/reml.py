@@ -8,17 +8,6 @@ y is (rows,), the residual plus the effects' part of the curve. X is (rows, coef
 Z_k is (rows, levels) for the term k. The SDs maximise the likelihood with delta and u integrated out, at the present
 mean. Then Gauss-Newton steps move the coefficients and effects, and so on in turn. A curve that is linear on its link
 needs one round. Gamma errors enter by their mean and SD alone, which is quasi-likelihood.
-
-The parameters phi of an 'sd' formula, in coordinates in which log s is nearly linear.
-
-A bounded prior makes a parameter a logit, on which an estimate at the bound is infinite. So here it is its own value,
-or the log of that if it is positive, and the range is a constraint.
-
-Which coefficients and which SDs between groups a harvest can estimate.
-
-Restricted likelihood sees the rows only through M, the projection away from the coefficients' slopes. Their covariance
-is then the sum of tau_k² M Z_k Z_k' M over the terms k, and the residual's sigma² M. An SD can be estimated if its
-matrix is no combination of the others, which is read from their inner products |Z_j' M Z_k|², (terms, terms).
 """
 
 from collections.abc import Mapping
@@ -28,40 +17,21 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, sparse
 
-from ...findings import InputError, Option, count
+from ...findings import InputError
 from ...model.algebra import Array
 from ...model.graph import Regression, is_interaction
-from ...model.priors import IDENTITY, LOG
+from ...model.priors import IDENTITY, LOG, Scale
 from ...numerics import jacobian
 from ..data.sample import Sample
 from ..linear_mixed import LinearMixedModel
 from ..starting_values import Curve, as_values, curve
 
+_MOST_ROUNDS = 15
+_MOST_STEPS = 50  # of Gauss-Newton, in one round
+_SETTLED = 3e-3  # the relative change of the linear model at which the rounds end
+_FLAT = 1e6  # an SD of the coefficients, in standard errors, that is as good as infinite
+_LEAST_RESIDUAL = 0.03  # of the pooled fit's. A few trees can be fitted exactly, where the algebra would be singular
 _MARGIN = 1e-4  # of a range, which keeps the logit finite
-
-
-class SdCoordinates:
-    def __init__(self, regression: Regression) -> None:
-        self.names = [name for name in regression.parameters if name not in regression.mean_parameters]
-        self._scales = [regression.parameters[name].scale for name in self.names]
-        self._own = [s if s.kind != "logit" else LOG if s.lower >= 0 else IDENTITY for s in self._scales]
-        self.lower, self.upper = np.full(len(self.names), -np.inf), np.full(len(self.names), np.inf)
-        for i, (scale, own) in enumerate(zip(self._scales, self._own, strict=True)):
-            if scale.kind == "logit":
-                margin = _MARGIN * (scale.upper - scale.lower)
-                self.lower[i], self.upper[i] = own.sampled(np.array([scale.lower + margin, scale.upper - margin]))
-
-    def point(self, coefficients: Mapping[str, float]) -> np.ndarray:
-        parts = zip(self.names, self._scales, self._own, strict=True)
-        values = [own.sampled(scale.published(coefficients[name])) for name, scale, own in parts]
-        return np.asarray(np.clip(values, self.lower, self.upper))
-
-    def coefficients(self, point: np.ndarray) -> dict[str, Array]:
-        """On their sampling scales, from (phi,) or (phi, draws)."""
-        parts = zip(self.names, self._scales, self._own, point, strict=True)
-        return {name: v if own == scale else scale.sampled(own.published(v)) for name, scale, own, v in parts}
-
-
 _NOTHING_LEFT = 1e-6  # as a share of a square; the slopes are numerical, and good to about 1e-7
 # Of groupings that divide the rows alike, the earliest takes their variance. Any new forest is a new site, so that
 # errs wide. Groupings of the user's own come after these, and interactions last.
@@ -75,6 +45,11 @@ class Term:
     parameter: str
     grouping: str
 
+    @property
+    def spread_name(self) -> str:
+        """The name of tau, as a fit's summary gives it."""
+        return f"{self.parameter}_sd_{self.grouping}"
+
     def design(self, sample: Sample, slopes: Mapping[str, np.ndarray]) -> sparse.csr_array:
         """Z_k, (rows, levels), from the slopes of the location in each parameter."""
         turn = sample.regression.with_effect(dict.fromkeys(sample.regression.parameters, 0.0), self.parameter, 1.0)
@@ -83,61 +58,10 @@ class Term:
         return sparse.csr_array((slope, (np.arange(len(sample)), labels.codes)), (len(sample), len(labels.categories)))
 
 
-def free_coefficients(slopes: Mapping[str, np.ndarray]) -> list[str]:
-    """Those whose slopes, in residual SDs, are no combination of the earlier ones'."""
-    columns = np.column_stack(list(slopes.values()))
-    # A slope that is only rounding error would otherwise look independent of all the others.
-    columns = columns * (np.abs(columns).max(axis=0) > 1e-5)
-    return [list(slopes)[i] for i in _independent(columns.T @ columns, np.sum(columns**2, axis=0), 1e-10)]
-
-
-def estimable_terms(sample: Sample, slopes: Mapping[str, np.ndarray], free: list[str]) -> list[Term]:
-    """In the model's order. `slopes` are in residual SDs."""
-    terms = [Term(*variation) for variation in sample.variations]
-    tried = sorted((term for term in terms if _has_repeats(sample, term.grouping)), key=_precedence)
-    basis = np.linalg.qr(np.column_stack([slopes[name] for name in free]))[0]
-    designs = [term.design(sample, slopes) for term in tried]
-    along = [z.T @ basis for z in designs]  # (levels, coefficients)
-    products, whole = np.zeros((len(tried) + 1,) * 2), np.zeros(len(tried) + 1)
-    products[0, 0] = whole[0] = max(sample.freedom.sum(), len(sample)) - len(free)
-    for j, (z, b) in enumerate(zip(designs, along, strict=True), 1):
-        products[0, j] = products[j, 0] = np.sum(z.data**2) - np.sum(b**2)
-        for k, (other, c) in enumerate(zip(designs[:j], along, strict=False), 1):
-            cross = z.T @ other
-            whole[j] = np.sum(cross.data**2)  # the last is that of z with itself
-            products[j, k] = products[k, j] = whole[j] - 2 * np.sum(b * (cross @ c)) + np.sum(b.T @ b * (c.T @ c))
-    kept = [tried[i - 1] for i in _independent(products, whole, _NOTHING_LEFT) if i]
-    return [term for term in terms if term in kept]
-
-
-def _has_repeats(sample: Sample, grouping: str) -> bool:
-    """With one level its effect is the coefficient's, and with one tree in each it is the residual."""
-    labels = sample.groups[grouping]
-    return len(labels.categories) > 1 and bool(np.bincount(labels.codes, sample.freedom).max() > 1.5)
-
-
-def _precedence(term: Term) -> tuple[bool, int]:
-    rank = _PRECEDENCE.index(term.grouping) if term.grouping in _PRECEDENCE else len(_PRECEDENCE)
-    return is_interaction(term.grouping), rank
-
-
-def _independent(products: np.ndarray, whole: np.ndarray, least: float) -> list[int]:
-    """Gram-Schmidt on inner products: the vectors of which the earlier ones leave more than `least` of `whole`."""
-    left, kept = products.copy(), []
-    for i in range(len(left)):
-        if left[i, i] > least * whole[i]:
-            kept.append(i)
-            left -= np.outer(left[i], left[i]) / left[i, i]
-    return kept
-
-
-_FLAT = 1e6  # an SD of the coefficients, in standard errors, that is as good as infinite
-_LEAST_RESIDUAL = 0.03  # of the pooled fit's. A few trees can be fitted exactly, where the algebra would be singular
-_MOST_ROUNDS, _MOST_STEPS, _SETTLED = 15, 50, 3e-3
-
-
 @dataclass(frozen=True)
 class Estimates:
+    """The parameters and effects at one stage of the search."""
+
     coefficients: dict[str, float]  # every parameter, on its sampling scale
     effects: list[np.ndarray]  # (levels,) for each term
     spreads: np.ndarray  # (terms,) tau
@@ -145,6 +69,8 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Linearised:
+    """The linear mixed model that approximates the regression about some estimates."""
+
     design: sparse.csr_array  # X, made orthonormal, and then each Z_k
     to_coefficients: np.ndarray  # from the first columns' values to delta
     cuts: np.ndarray  # where the columns of X, and of each term, end
@@ -153,6 +79,7 @@ class Linearised:
     precision: np.ndarray  # w / s²
 
     def model(self, precision: np.ndarray | None = None) -> LinearMixedModel:
+        """Its solver, with its own precisions unless others are given."""
         weight = self.precision if precision is None else precision
         return LinearMixedModel(self.design, weight, self.response, len(weight))
 
@@ -168,12 +95,17 @@ class Linearised:
 
 
 class Reml:
-    """The fit is made on construction. `start` is a pooled fit, which also gives any coefficient that is held."""
+    """The fit of one regression, which is made on construction and left in `estimates` and `linear`.
+
+    `start` is a pooled fit, which also gives any coefficient that the harvest cannot estimate.
+    """
 
     def __init__(self, sample: Sample, start: dict[str, float]) -> None:
-        self.sample, self.regression = sample, sample.regression
+        self.sample = sample
+        self.regression = sample.regression
         self.phi = SdCoordinates(self.regression)
-        self._inputs, self._observed = as_values(sample.inputs), self.regression.link.sampled(sample.response)
+        self._inputs = as_values(sample.inputs)
+        self._observed = self.regression.link.sampled(sample.response)
         self.terms: list[Term] = []
         pooled = Estimates(start, [], np.zeros(0))
         self.pooled_sd = self._sd(pooled)
@@ -187,7 +119,8 @@ class Reml:
         found = self._with_effects(replace(found, spreads=np.sqrt(self._linearised(found).noise)))
         for _ in range(_MOST_ROUNDS):
             found = self._with_sds(found)
-            before, found = self._linearised(found), self._with_effects(found)
+            before = self._linearised(found)
+            found = self._with_effects(found)
             self.linear = self._linearised(found)
             self.is_settled = _change(before, self.linear) < _SETTLED
             if self.is_settled:
@@ -195,6 +128,7 @@ class Reml:
         self.estimates = found
 
     def curve(self, at: Estimates, **changed: Array) -> Curve:
+        """Each row's curve with its groups' effects, and with any coefficients that are `changed`."""
         sampled = at.coefficients | changed
         for term, values in zip(self.terms, at.effects, strict=True):
             sampled = self.regression.with_effect(
@@ -203,6 +137,7 @@ class Reml:
         return curve(self.regression, sampled, self._inputs)
 
     def log_sd(self, at: Estimates, phi: np.ndarray) -> np.ndarray:
+        """log s at these values of phi, (rows,)."""
         return self._rows(self.curve(at, **self.phi.coefficients(phi)).sd.log)
 
     def sd_slopes(self, at: Estimates) -> np.ndarray:
@@ -212,8 +147,14 @@ class Reml:
         return jacobian(lambda phi: self.log_sd(at, phi), self.phi.point(at.coefficients))
 
     def _with_sds(self, at: Estimates) -> Estimates:
-        """The search is on phi and log(tau² + noise), which reaches tau = 0 with a slope, in about standard errors."""
-        linear, sample, m = self._linearised(at), self.sample, len(self.phi.names)
+        """Maximise the restricted likelihood at the present mean.
+
+        The search is on phi and log(tau² + noise), which reaches tau = 0 with a slope. Its steps are scaled to about
+        one standard error.
+        """
+        linear = self._linearised(at)
+        sample = self.sample
+        m = len(self.phi.names)
         noise = linear.noise
         first = np.concatenate([self.phi.point(at.coefficients), np.log(at.spreads**2 + noise)])
         if not len(first):
@@ -224,6 +165,7 @@ class Reml:
 
         @lru_cache(maxsize=m + 1)
         def weighted(*phi: float) -> tuple[LinearMixedModel | None, float]:
+            """The model at these residual SDs, if they are valid, and the part of the cost that is theirs alone."""
             log_sd = self.log_sd(at, np.array(phi))
             precision = np.exp(-2 * log_sd)
             if not np.isfinite(precision).all() or not precision.all():
@@ -255,13 +197,15 @@ class Reml:
         """Penalised least squares, by Gauss-Newton steps that are halved until they lower it."""
         for _ in range(_MOST_STEPS):
             linear = self._linearised(at)
-            model, tau = linear.model(), linear.by_column(at.spreads)
+            model = linear.model()
+            tau = linear.by_column(at.spreads)
             now = np.concatenate([np.zeros(len(self.free)), *at.effects])
             step = model.gain(1.0, tau)(model.weighted @ linear.response) - now
             is_last = np.abs(linear.design @ step / linear.sd).max() < _SETTLED / 10
             cost = self._misfit(at, linear) + np.sum((now / tau) ** 2)
             for share in 0.5 ** np.arange(20):
-                along, *effects = np.split(units := now + share * step, linear.cuts[:-1])
+                units = now + share * step
+                along, *effects = np.split(units, linear.cuts[:-1])
                 delta = zip(self.free, linear.to_coefficients @ along, strict=True)
                 moved = Estimates(at.coefficients | {p: at.coefficients[p] + d for p, d in delta}, effects, at.spreads)
                 if is_last or self._misfit(moved, linear) + np.sum((units / tau) ** 2) <= cost:
@@ -274,7 +218,8 @@ class Reml:
         return at
 
     def _linearised(self, at: Estimates) -> Linearised:
-        slopes, sd = self._slopes(at), self._sd(at)
+        slopes = self._slopes(at)
+        sd = self._sd(at)
         precision = self.sample.weight / sd**2
         fixed = np.column_stack([slopes[name] for name in self.free])
         if not np.isfinite(fixed * precision[:, None]).all():
@@ -311,8 +256,7 @@ class Reml:
 
     def _failure(self) -> InputError:
         return InputError(
-            f"Restricted likelihood cannot fit {self.regression.name} to its {count(self.sample.n_trees, 'tree')}. "
-            f"Add trees, simplify the formula, or use {Option('method', 'bayes')}."
+            "classical-fit-failed", method="mixed", quantity=self.regression.name, n_trees=self.sample.n_trees
         )
 
 
@@ -321,3 +265,94 @@ def _change(before: Linearised, after: Linearised) -> float:
     old, new = (sparse.diags_array(1 / each.sd) @ each.design[:, each.cuts[0] :] for each in (before, after))
     of_slopes = np.sum((old - new).data ** 2) / max(np.sum(new.data**2), 1e-300)
     return float(np.sqrt(max(of_slopes, np.mean(np.log(after.sd / before.sd) ** 2))))
+
+
+def _sd_scale(scale: Scale) -> Scale:
+    if scale.kind != "logit":
+        return scale
+    return LOG if scale.lower >= 0 else IDENTITY
+
+
+class SdCoordinates:
+    """The parameters phi of an 'sd' formula, in coordinates in which log s is nearly linear.
+
+    A bounded prior makes a parameter a logit, on which an estimate at the bound is infinite. So here it is its own
+    value, or the log of that if it is positive, and its range is a constraint.
+    """
+
+    def __init__(self, regression: Regression) -> None:
+        self.names = [name for name in regression.parameters if name not in regression.mean_parameters]
+        self._scales = [regression.parameters[name].scale for name in self.names]
+        self._own = [_sd_scale(scale) for scale in self._scales]
+        self.lower = np.full(len(self.names), -np.inf)
+        self.upper = np.full(len(self.names), np.inf)
+        for i, (scale, own) in enumerate(zip(self._scales, self._own, strict=True)):
+            if scale.kind == "logit":
+                margin = _MARGIN * (scale.upper - scale.lower)
+                self.lower[i], self.upper[i] = own.sampled(np.array([scale.lower + margin, scale.upper - margin]))
+
+    def point(self, coefficients: Mapping[str, float]) -> np.ndarray:
+        """Turn parameters on their sampling scales into phi, within its range."""
+        parts = zip(self.names, self._scales, self._own, strict=True)
+        values = [own.sampled(scale.published(coefficients[name])) for name, scale, own in parts]
+        return np.asarray(np.clip(values, self.lower, self.upper))
+
+    def coefficients(self, point: np.ndarray) -> dict[str, Array]:
+        """Turn (phi,) or (phi, draws) into parameters on their sampling scales."""
+        parts = zip(self.names, self._scales, self._own, point, strict=True)
+        return {name: v if own == scale else scale.sampled(own.published(v)) for name, scale, own, v in parts}
+
+
+def free_coefficients(slopes: Mapping[str, np.ndarray]) -> list[str]:
+    """The coefficients whose slopes, in residual SDs, are no combination of the earlier ones'."""
+    columns = np.column_stack(list(slopes.values()))
+    # A slope that is only rounding error would otherwise look independent of all the others.
+    columns = columns * (np.abs(columns).max(axis=0) > 1e-5)
+    return [list(slopes)[i] for i in _independent(columns.T @ columns, np.sum(columns**2, axis=0), 1e-10)]
+
+
+def estimable_terms(sample: Sample, slopes: Mapping[str, np.ndarray], free: list[str]) -> list[Term]:
+    """The terms whose SDs the harvest can estimate, in the model's order. `slopes` are in residual SDs.
+
+    Restricted likelihood sees the rows only through M, the projection away from the coefficients' slopes. Their
+    covariance is then the sum of tau_k² M Z_k Z_k' M over the terms k, and the residual's sigma² M. An SD can be
+    estimated if its matrix is no combination of the others, which is read from their inner products |Z_j' M Z_k|².
+    """
+    terms = [Term(*variation) for variation in sample.variations]
+    tried = sorted((term for term in terms if _has_repeats(sample, term.grouping)), key=_precedence)
+    basis = np.linalg.qr(np.column_stack([slopes[name] for name in free]))[0]
+    designs = [term.design(sample, slopes) for term in tried]
+    along = [z.T @ basis for z in designs]  # (levels, coefficients)
+    products = np.zeros((len(tried) + 1,) * 2)  # the residual comes first
+    whole = np.zeros(len(tried) + 1)  # each one's square before the projection
+    products[0, 0] = whole[0] = max(sample.freedom.sum(), len(sample)) - len(free)
+    for j, (z, b) in enumerate(zip(designs, along, strict=True), 1):
+        products[0, j] = products[j, 0] = np.sum(z.data**2) - np.sum(b**2)
+        for k, (other, c) in enumerate(zip(designs[:j], along, strict=False), 1):
+            cross = z.T @ other
+            whole[j] = np.sum(cross.data**2)  # the last is that of z with itself
+            products[j, k] = products[k, j] = whole[j] - 2 * np.sum(b * (cross @ c)) + np.sum(b.T @ b * (c.T @ c))
+    kept = [tried[i - 1] for i in _independent(products, whole, _NOTHING_LEFT) if i]
+    return [term for term in terms if term in kept]
+
+
+def _has_repeats(sample: Sample, grouping: str) -> bool:
+    """With one level its effect is the coefficient's, and with one tree in each it is the residual."""
+    labels = sample.groups[grouping]
+    return len(labels.categories) > 1 and bool(np.bincount(labels.codes, sample.freedom).max() > 1.5)
+
+
+def _precedence(term: Term) -> tuple[bool, int]:
+    rank = _PRECEDENCE.index(term.grouping) if term.grouping in _PRECEDENCE else len(_PRECEDENCE)
+    return is_interaction(term.grouping), rank
+
+
+def _independent(products: np.ndarray, whole: np.ndarray, least: float) -> list[int]:
+    """Gram-Schmidt on inner products: the vectors of which the earlier ones leave more than `least` of `whole`."""
+    left = products.copy()
+    kept = []
+    for i in range(len(left)):
+        if left[i, i] > least * whole[i]:
+            kept.append(i)
+            left -= np.outer(left[i], left[i]) / left[i, i]
+    return kept

@@ -1,1 +1,1 @@
-"""Whether a fit has converged, and how well it predicts its own harvest."""
+"""How well a fit predicts its own harvest, how far it rests on its priors, and all of that in ArviZ's groups."""

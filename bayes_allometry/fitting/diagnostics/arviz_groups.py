@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...findings import Findings, InputError, Option, check_choice, count, listing
+from ...findings import Findings, InputError, check_choice
 from ...model.sources import RESIDUAL
 from ..data.groups import ANONYMOUS
-from ..fitted_model import Equation, FittedModel
+from ..fitted_model import Equation, FittedModel, published_draws
 from ..storage import in_chains, sample_stats
 from ..stored_effects import Effect
-from ..summary import published_draws
 from .predictive import PlainEffect, Predictive, correlated_scores, loo_doubts, summarised_levels
 from .priors import log_lkj, prior_fit, priors_of
 
 _MOST_ELEMENTS = 10_000_000  # rows and levels x draws, before draws are thinned
-_FEWEST_DRAWS, _PRIOR_DRAWS = 1000, 1000
+_FEWEST_DRAWS = 1000  # that thinning leaves
+_FEWEST_DRAWS_ASKED = 100
+_PRIOR_DRAWS = 1000
 _ELEMENTS_AT_ONCE = 1 << 20
 _Variables = dict[str, Any]
 
@@ -27,71 +28,78 @@ _Variables = dict[str, Any]
 def arviz_groups(
     fit: FittedModel, quantities: str | Sequence[str] | None, draws: int | None, findings: Findings
 ) -> xr.DataTree:
-    """`posterior` and `prior` are of every equation. The groups of rows, and `log_prior`, are of `quantities`."""
+    """Build the groups. `posterior` and `prior` are of every equation, and the others of `quantities` alone."""
     chosen = _chosen(fit, quantities)
     random = np.random.default_rng([fit.seed, *b"arviz"])
     fit = _as_plain_draws(fit, _kept_draws(fit, chosen, draws, findings))
-    rows: dict[str, pd.DataFrame] = {name: fit.equations[name].records for name in chosen}  # type: ignore[misc]
+    rows = {name: _records(fit, name) for name in chosen}
     groups = {"posterior": _parameters(fit), "sample_stats": sample_stats(fit)}
     groups["posterior_predictive"], groups["log_likelihood"], is_joint = _predictions(fit, rows, random)
     groups["observed_data"] = {name: (f"{name}.index", own["observed"].to_numpy(float)) for name, own in rows.items()}
     groups["constant_data"] = _constants(fit, rows)
     groups |= _prior_groups(fit, rows, random, findings)
     if not chosen:
-        findings.add(
-            f"The fit of {fit.model.name} holds no harvest rows, so it has no data, predictions or likelihood."
-        )
+        findings.add("arviz-without-rows", model=fit.model.name)
     for name in chosen:
-        if (n_left := fit.equations[name].n_trees - len(rows[name])) > 0:
-            findings.add(
-                f"The data and log likelihood of {name} leave out {count(n_left, 'tree')} that the fit does not hold "
-                "as single, complete rows."
-            )
-        for doubt in loo_doubts(fit, name, is_joint[name]):
-            findings.warn(doubt)
+        n_left_out = fit.equations[name].n_trees - len(rows[name])
+        if n_left_out > 0:
+            findings.add("arviz-rows-left-out", quantity=name, n_trees=n_left_out)
+        findings.extend(loo_doubts(fit, name, is_joint[name]))
     datasets = {name: _dataset(variables) for name, variables in groups.items() if variables}
-    said = "\n".join([*findings.texts("warning"), *findings.texts("note")])
+    said = "\n".join([*findings.messages("warning"), *findings.messages("note")])
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs={"notes": said} if said else {}), **datasets})
 
 
 def _chosen(fit: FittedModel, quantities: str | Sequence[str] | None) -> list[str]:
+    """The equations whose rows are to be given."""
     with_rows = [name for name, equation in fit.equations.items() if equation.records is not None]
     if quantities is None:
-        # The nearest to the outputs: stem before the height that it rests on.
-        nearest = list(fit.model.outputs)
-        for name in nearest:
-            nearest += [parent for parent in fit.model.quantities[name].parents if parent not in nearest]
-        found = [name for name in (*nearest, *with_rows) if name in with_rows]
-        return sorted(found, key=lambda name: name not in fit.model.outputs and fit.model.regression(name).is_trait)[:1]
+        return _nearest_to_outputs(fit, with_rows)[:1]
     if isinstance(quantities, str) and quantities == "all":
         return with_rows
+    if not with_rows:
+        raise InputError("fit-without-rows", model=fit.model.name, name="quantities")
     names = [quantities] if isinstance(quantities, str) else list(dict.fromkeys(quantities))
-    if not with_rows or not names:
-        why = "That names no equation" if with_rows else f"The fit of {fit.model.name} holds no harvest rows"
-        raise InputError(f"{why}, so leave out {Option('quantities')}.")
+    if not names:
+        raise InputError("no-equation-chosen")
     for name in names:
-        check_choice(Option("quantities"), name, with_rows)
+        check_choice("quantities", name, with_rows)
     return names
 
 
+def _nearest_to_outputs(fit: FittedModel, names: list[str]) -> list[str]:
+    """Order equations from the outputs back, such as stem before the height that it rests on, with traits last."""
+    nearest = list(fit.model.outputs)
+    for name in nearest:
+        nearest += [parent for parent in fit.model.quantities[name].parents if parent not in nearest]
+    ordered = [name for name in (*nearest, *names) if name in names]
+    return sorted(ordered, key=lambda name: name not in fit.model.outputs and fit.model.regression(name).is_trait)
+
+
+def _records(fit: FittedModel, name: str) -> pd.DataFrame:
+    records = fit.equations[name].records
+    assert records is not None
+    return records
+
+
 def _kept_draws(fit: FittedModel, chosen: list[str], most: int | None, findings: Findings) -> np.ndarray:
-    """Their positions, evenly spaced in each chain."""
+    """The positions of the draws to keep, evenly spaced in each chain."""
     if most is None:
         size = sum(len(effect.levels) for equation in fit.equations.values() for effect in equation.effects)
-        size += sum(len(fit.equations[name].records) for name in chosen)  # type: ignore[arg-type, misc]
+        size += sum(len(_records(fit, name)) for name in chosen)
         most = max(_MOST_ELEMENTS // max(size, 1), _FEWEST_DRAWS)
         if most < fit.n_draws:
             most -= most % fit.chains
-            findings.add(f"To save memory, {most:,} of the fit's {fit.n_draws:,} draws are kept. For more, set draws=.")
-    elif not isinstance(most, int | np.integer) or most < min(100, fit.n_draws):
-        raise InputError(f"{Option('draws')} must be a whole number, of 100 or more.")
+            findings.add("arviz-draws-thinned", n_kept=most, n_draws=fit.n_draws)
+    elif not isinstance(most, int | np.integer) or most < min(_FEWEST_DRAWS_ASKED, fit.n_draws):
+        raise InputError("draws-not-whole", least=_FEWEST_DRAWS_ASKED)
     length = fit.n_draws // fit.chains
     kept = int(np.clip(most // fit.chains, 1, length))
     return (length * np.arange(fit.chains)[:, None] + np.arange(kept) * length // kept).ravel()
 
 
 def _as_plain_draws(fit: FittedModel, draws: np.ndarray) -> FittedModel:
-    """With these draws alone, every effect as draws, and rows in their tables' order.
+    """Keep these draws alone, turn every effect into draws, and put the rows in their tables' order.
 
     A fit sorts its rows by its own groups, but `compare` pairs the rows of two fits by their position.
     """
@@ -103,7 +111,8 @@ def _as_plain_draws(fit: FittedModel, draws: np.ndarray) -> FittedModel:
         spread = None if effect.spread is None else effect.spread[draws]
         return PlainEffect(effect.parameter, effect.grouping, effect.levels, values, spread, summarised_levels(effect))
 
-    thinned, equations = fit.with_draws(draws), {}
+    thinned = fit.with_draws(draws)
+    equations = {}
     for name, equation in fit.equations.items():
         rows = None if equation.rows is None else equation.rows.sort_values(["table", "row", "observed"])
         effects = tuple(plain(equation, effect) for effect in equation.effects)
@@ -112,6 +121,7 @@ def _as_plain_draws(fit: FittedModel, draws: np.ndarray) -> FittedModel:
 
 
 def _blocks(n: int, width: int) -> Iterator[np.ndarray]:
+    """Split n positions into blocks that are small in memory, if each position has `width` values."""
     step = max(_ELEMENTS_AT_ONCE // max(width, 1), 1)
     return (np.arange(start, min(start + step, n)) for start in range(0, n, step))
 
@@ -134,7 +144,7 @@ def _parameters(fit: FittedModel) -> _Variables:
 
 
 def _labels(levels: pd.Index | pd.Series) -> np.ndarray:
-    """No font has the mark of an anonymous level."""
+    """Write levels for a plot. No font has the mark of an anonymous level."""
     texts = ("" if pd.isna(level) else str(level) for level in levels)
     return np.array([f"(unnamed) {t.replace(ANONYMOUS, '')}" if ANONYMOUS in t else t for t in texts], object)
 
@@ -180,16 +190,18 @@ def _predictions(
 def _prior_groups(
     fit: FittedModel, rows: Mapping[str, pd.DataFrame], random: np.random.Generator, findings: Findings
 ) -> dict[str, _Variables]:
-    priors = {name: own for name in fit.equations if (own := priors_of(fit, name))}
-    if lacking := [name for name in fit.equations if name not in priors]:
-        findings.add(f"The fit holds no priors of {listing(lacking)}, so the prior groups have nothing for them.")
+    """The groups `prior`, `prior_predictive` and `log_prior`, for the equations whose priors are known."""
+    of_all = {name: priors_of(fit, name) for name in fit.equations}
+    priors = {name: own for name, own in of_all.items() if own}
+    if len(priors) < len(of_all):
+        findings.add("arviz-without-priors", quantities=[name for name in of_all if name not in priors])
     if not priors:
         return {}
     prior = prior_fit(fit, priors, min(fit.n_draws, _PRIOR_DRAWS), random)
     simulated = _predictions(prior, {name: rows[name] for name in rows if name in priors}, random, is_prior=True)[0]
     for name, (_, values) in simulated.items():
-        if share := float(np.mean(~np.isfinite(values))):
-            findings.add(f"Under its priors, {100 * share:.2g}% of the predictions of {name} are not finite numbers.")
+        if not np.isfinite(values).all():
+            findings.add("prior-predictions-not-finite", quantity=name, share=np.mean(~np.isfinite(values)))
     # Power-scaling varies these alone. The density of the effects given their SDs is structure, not belief.
     scaled = [name for name in rows or priors if name in priors]
     densities = {
@@ -206,6 +218,6 @@ def _prior_groups(
 
 
 def _dataset(variables: _Variables) -> xr.Dataset:
-    """Chains, draws and rows are numbered from 0."""
+    """Make a group, with its chains, draws and rows numbered from 0."""
     data = xr.Dataset(variables)
     return data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords})

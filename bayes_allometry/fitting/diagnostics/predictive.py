@@ -1,17 +1,14 @@
-"""A fit beside its own harvest: predictions for its rows, and leave-one-out cross-validation.
+"""A fit beside its own harvest: predictions for its rows, residuals, and leave-one-out cross-validation.
 
-Effects whose posterior draws a fit does not keep, drawn again given their rows.
-
-Those of unnamed trees are dropped, and long lists of taxa are stored without their ties to the sites' effects. Each
-draw of all else, with a draw of these effects u given it and the data, is a draw of the joint posterior. Where
-link(y) is normal and linear in u, as in a power law with lognormal errors, a level's conditional is
+Leaving a row out by reweighting needs draws of the joint posterior, and a fit does not keep all of them. The effects of
+unnamed trees are dropped, and long lists of taxa are stored without their ties to the sites' effects. Each draw of all
+else, with a draw of these *free* effects u given it and the data, is again a draw of the joint posterior. Where link(y)
+is normal and linear in u, as in a power law with lognormal errors, a level's conditional is
 
     u ~ Normal(sum(g r / s²) / P, 1 / P),    P = 1 / tau² + sum(g² / s²)
 
 with sums over its rows. r is the residual without u, g = d location / d u, s is the residual SD, and tau the SD
 between levels. A row can be in several such levels, so they are drawn in turn (Gibbs sampling).
-
-Standard normal values that are correlated between regressions, for simulating from a fit's Gaussian copula.
 """
 
 import warnings
@@ -24,17 +21,174 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ...findings import count
+from ...findings import Finding, threshold
+from ...model.graph import Regression
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ...tables.units import STANDARD_UNITS
 from ..fitted_model import Correlation, Equation, FittedModel
-from ..starting_values import as_values, curve
+from ..starting_values import Curve, as_values, curve
 from ..stored_effects import Conditional, Effect
 
+HIGH_PARETO_K = 0.7
+_MOST_DRAWS = 1000
+_FEWEST_DRAWS = 200
+_MOST_ELEMENTS = 5_000_000  # rows x draws, which sets the number of draws between those two
+_ELEMENTS_AT_ONCE = 1 << 17
+_DRAWS_FOR_A_CHECK = 100
 # Effects that share many rows trade places slowly, but their sum, which is all that the rows see, is then within
 # about a tenth of its SD.
 _SWEEPS = 10
+
+
+@dataclass(frozen=True)
+class Loo:
+    """The expected log predictive density of a harvest's rows, each predicted without itself, and its SE."""
+
+    elpd: float
+    se: float
+    pareto_k: np.ndarray  # (rows,) where it is high, a row alone moves the fit too much for the estimate to hold
+    pit: np.ndarray  # (rows,) the probability of a value below the observed one, by the fit without that row
+
+
+class Predictive:
+    """The distribution of each harvest row, or of other `rows`, given its own groups: (rows, draws)."""
+
+    def __init__(
+        self,
+        fit: FittedModel,
+        quantity: str,
+        rows: pd.DataFrame | None = None,
+        most_draws: int = 0,
+        random: np.random.Generator | None = None,
+    ) -> None:
+        equation = fit.equations[quantity]
+        are_fitted = rows is None
+        self.regression = fit.model.regression(quantity)
+        rows = equation.records if rows is None else rows
+        assert rows is not None
+        self.rows = rows
+        random = random or np.random.default_rng(0)
+        self.observed = self.rows["observed"].to_numpy(float)
+        most_draws = most_draws or int(np.clip(_MOST_ELEMENTS // len(self.rows), _FEWEST_DRAWS, _MOST_DRAWS))
+        self.draws = draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
+        self._coefficients = {name: values[None, draws] for name, values in equation.coefficients.items()}
+        self._inputs = {name: rows[[name]].to_numpy(float) for name in self.regression.inputs}
+        levels = [_Levels.of(equation, effect, rows, draws, random) for effect in equation.effects]
+        self.location, self.sd = self._curve(levels, np.arange(len(rows)), slice(None))
+        # Taking no account of a correlated regression's values for the same trees, a new draw is only nearly exact.
+        is_mended = are_fitted and self._redraw(levels, random)
+        is_mended &= not any(quantity in correlation.quantities for correlation in fit.correlations.values())
+        # Whether all of a row's effects are draws of the joint posterior, as leaving it out by reweighting needs.
+        self.is_joint = np.ones(len(rows), bool)
+        for each in levels:
+            self.is_joint &= (each.is_joint | (each.is_free & is_mended))[each.codes]
+
+    def _curve(self, levels: list["_Levels"], rows: np.ndarray, draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The location and SD of these rows and draws, which are those of `levels`."""
+        sampled = {name: values[:, draws] for name, values in self._coefficients.items()}
+        for each in levels:
+            sampled = each.effect.added_to(sampled, each.values[each.codes], self.regression)
+        with np.errstate(divide="ignore"):
+            found = curve(self.regression, sampled, as_values({n: x[rows] for n, x in self._inputs.items()}))
+        shape = len(rows), len(self.draws[draws])
+        return np.broadcast_to(found.location, shape), np.broadcast_to(found.sd.plain, shape)
+
+    def _redraw(self, every: list["_Levels"], random: np.random.Generator) -> bool:
+        """Draw the free levels given their rows, and say whether the model is normal and linear, as that needs."""
+        rows = np.flatnonzero(np.any([each.is_free[each.codes] for each in every], axis=0))
+        if not len(rows) or not self.regression.family.is_conjugate:
+            return False
+        value = self.regression.link.sampled(self.observed[rows])[:, None]
+        mended = self.location.copy()
+        step = max(_ELEMENTS_AT_ONCE // len(rows), 1)
+        for draws in (slice(start, start + step) for start in range(0, len(self.draws), step)):
+            levels = [each.take(rows, draws) for each in every]
+            location = self.location[rows, draws]
+            sd = self.sd[rows, draws]
+            effects = []
+            for each in (each for each in levels if each.is_free.any()):
+                moved = [other.plus(1.0) if other is each else other for other in levels]
+                effects.append((each, self._curve(moved, rows, draws)[0] - location))
+            location_at_zero, sd_at_zero = self._curve([each.plus(-each.values) for each in levels], rows, draws)
+            if_linear = location - sum(slope * each.values[each.codes] for each, slope in effects)
+            if not (np.allclose(location_at_zero, if_linear) and np.allclose(sd_at_zero, sd)):
+                return False
+            mended[rows, draws] = value - _posterior_residuals(effects, value - location, sd, random)
+        self.location = mended
+        return True
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each row's size, to plot against. For a trait, the fitted value stands in."""
+        if self.regression.size:
+            return self.rows[self.regression.size].to_numpy(float)
+        return self.regression.link.published(self.location.mean(axis=1))
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Each row's residual in SDs, on the scale of the fit."""
+        return (self.regression.link.sampled(self.observed) - self.location.mean(axis=1)) / self.sd.mean(axis=1)
+
+    def _distribution(self, draws: slice = slice(None)) -> Any:
+        """The distribution of the response, on the scale of the fit."""
+        return self.regression.family.distribution(self.location[:, draws], self.sd[:, draws])
+
+    def replicates(self, n: int) -> np.ndarray:
+        """Simulate n harvests from the model, as (rows, n)."""
+        distribution = self._distribution(slice(None, None, max(self.location.shape[1] // n, 1)))
+        return self.regression.link.published(distribution.rvs(random_state=0)[:, :n])
+
+    def at_scores(self, z: np.ndarray) -> np.ndarray:
+        """The response at standard normal scores, which are (rows, draws) and may be tied to another regression's."""
+        return self.regression.link.published(self._distribution().ppf(special.ndtr(z)))
+
+    def limits(self, level: float) -> np.ndarray:
+        """The limits of one tree's response, (2, rows). All rows share their noise, so that a band is smooth."""
+        shares = np.random.default_rng(0).permutation(even_shares(self.location.shape[1]))
+        values = self.regression.link.published(self._distribution().ppf(shares))
+        return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
+
+    @cached_property
+    def _below(self) -> np.ndarray:
+        """The probability of a value below the observed one, (rows, draws)."""
+        return self._distribution().cdf(self.regression.link.sampled(self.observed)[:, None])
+
+    def share_inside(self, level: float) -> float:
+        """The share of the rows that lie in their own predictive intervals."""
+        return float(np.mean(np.abs(2 * self._below.mean(axis=1) - 1) <= level))
+
+    def bias(self, rows: np.ndarray) -> float:
+        """How far the expected total of these rows is above the observed one, as a share of it."""
+        regression = self.regression
+        on_link = regression.family.expected(regression.bounds, self.location[rows], self.sd[rows])
+        expected = regression.link.published(on_link)
+        return float(expected.mean(axis=1).sum() / self.observed[rows].sum() - 1)
+
+    def log_likelihood(self) -> np.ndarray:
+        """The log density of the response itself, in its standard unit, so that any two models can be compared."""
+        link = self.regression.link
+        unit = self.regression.unit
+        per_standard = np.log(unit.factor_to(STANDARD_UNITS.get(self.regression.observed, unit)))
+        value = link.sampled(self.observed)[:, None]
+        width = np.log(link.upper - link.lower) if link.kind == "logit" else 0
+        return self._distribution().logpdf(value) - link.log_jacobian(value) - width - per_standard
+
+    def loo(self) -> Loo:
+        """Leave each row out by Pareto-smoothed importance sampling.
+
+        With p = p(y | draw) and weights w ~ 1 / p, elpd is the sum over rows of log sum(w p), and a row's PIT is
+        sum(w P(Y < y)).
+        """
+        from arviz_stats.base import array_stats
+
+        log_likelihood = self.log_likelihood()
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # the callers report high Pareto k themselves
+            log_weights, pareto_k = array_stats.psislw(log_likelihood)
+            elpd = special.logsumexp(log_weights + log_likelihood, axis=1)
+        pit = np.clip((np.exp(log_weights) * self._below).sum(axis=1), 0, 1)
+        return Loo(float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var())), pareto_k, pit)
 
 
 @dataclass(frozen=True)
@@ -55,7 +209,7 @@ def summarised_levels(effect: Effect) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Levels:
+class _Levels:
     """One effect, at the levels that some rows are in."""
 
     effect: Effect
@@ -68,7 +222,8 @@ class Levels:
     @classmethod
     def of(
         cls, equation: Equation, effect: Effect, rows: pd.DataFrame, draws: np.ndarray, random: np.random.Generator
-    ) -> "Levels":
+    ) -> "_Levels":
+        """Take an effect's values for these rows, at the draws with these positions."""
         codes, levels = pd.factorize(rows[effect.grouping])
         stored = effect.levels.get_indexer(levels)
         spread = np.zeros(len(draws)) if effect.spread is None else effect.spread[draws]
@@ -79,22 +234,25 @@ class Levels:
         is_free = is_dropped | (is_summarised & (len(rows) == equation.n_trees))
         return cls(effect, codes, values, spread, ~(is_dropped | is_summarised), is_free)
 
-    def take(self, rows: np.ndarray, draws: slice) -> "Levels":
+    def take(self, rows: np.ndarray, draws: slice) -> "_Levels":
+        """Keep only these rows and draws."""
         return replace(self, codes=self.codes[rows], values=self.values[:, draws], spread=self.spread[draws])
 
-    def plus(self, change: float | np.ndarray) -> "Levels":
-        """With a change to the free levels alone."""
+    def plus(self, change: float | np.ndarray) -> "_Levels":
+        """Add a change to the free levels alone."""
         return replace(self, values=self.values + self.is_free[:, None] * change)
 
 
-def posterior_residuals(
-    effects: Sequence[tuple[Levels, np.ndarray]], residuals: np.ndarray, sd: np.ndarray, random: np.random.Generator
+def _posterior_residuals(
+    effects: Sequence[tuple[_Levels, np.ndarray]], residuals: np.ndarray, sd: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """The residuals once the free levels are drawn again. They, the SDs and each effect's g are (rows, draws)."""
-    residuals, parts = residuals.copy(), []
+    residuals = residuals.copy()
+    parts = []
     for levels, slopes in effects:
         rows = np.flatnonzero(levels.is_free[levels.codes])
-        codes, slope = (np.cumsum(levels.is_free) - 1)[levels.codes[rows]], slopes[rows]
+        codes = (np.cumsum(levels.is_free) - 1)[levels.codes[rows]]  # among the free levels
+        slope = slopes[rows]
         shape = levels.is_free.sum(), len(rows)
         by_level = sparse.csr_array((np.ones(len(rows)), (codes, np.arange(len(rows)))), shape)
         weight = slope / sd[rows] ** 2
@@ -110,163 +268,66 @@ def posterior_residuals(
     return residuals
 
 
-HIGH_PARETO_K = 0.7
-_MOST_DRAWS = 1000
-_FEWEST_DRAWS = 200
-_MOST_ELEMENTS = 5_000_000
-_ELEMENTS_AT_ONCE = 1 << 17
-
-
-@dataclass(frozen=True)
-class Loo:
-    elpd: float
-    se: float
-    pareto_k: np.ndarray  # (rows,) where it is high, a row alone moves the fit too much for the estimate to hold
-    pit: np.ndarray  # (rows,) the probability of a value below the observed one, by the fit without that row
-
-
-class Predictive:
-    """The distribution of each harvest row, or of other `rows`, given its own groups: (rows, draws)."""
-
-    def __init__(
-        self,
-        fit: FittedModel,
-        quantity: str,
-        rows: pd.DataFrame | None = None,
-        most_draws: int = 0,
-        random: np.random.Generator | None = None,
-    ) -> None:
-        equation, are_fitted = fit.equations[quantity], rows is None
-        self.regression = fit.model.regression(quantity)
-        rows = equation.records if rows is None else rows
-        assert rows is not None
-        self.rows, random = rows, random or np.random.default_rng(0)
-        self.observed = self.rows["observed"].to_numpy(float)
-        most_draws = most_draws or int(np.clip(_MOST_ELEMENTS // len(self.rows), _FEWEST_DRAWS, _MOST_DRAWS))
-        self.draws = draws = np.arange(0, fit.n_draws, -(-fit.n_draws // most_draws))
-        self._coefficients = {name: values[None, draws] for name, values in equation.coefficients.items()}
-        self._inputs = {name: rows[[name]].to_numpy(float) for name in self.regression.inputs}
-        levels = [Levels.of(equation, effect, rows, draws, random) for effect in equation.effects]
-        self.location, self.sd = self._curve(levels, np.arange(len(rows)), slice(None))
-        # Taking no account of a correlated regression's values for the same trees, a new draw is only nearly exact.
-        is_mended = are_fitted and self._redraw(levels, random)
-        is_mended &= not any(quantity in correlation.quantities for correlation in fit.correlations.values())
-        # Whether all of a row's effects are draws of the joint posterior, as leaving it out by reweighting needs.
-        self.is_joint = np.ones(len(rows), bool)
-        for each in levels:
-            self.is_joint &= (each.is_joint | (each.is_free & is_mended))[each.codes]
-
-    def _curve(self, levels: list[Levels], rows: np.ndarray, draws: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The location and SD of these rows and draws, which are those of `levels`."""
-        sampled = {name: values[:, draws] for name, values in self._coefficients.items()}
-        for each in levels:
-            sampled = each.effect.added_to(sampled, each.values[each.codes], self.regression)
-        with np.errstate(divide="ignore"):
-            found = curve(self.regression, sampled, as_values({n: x[rows] for n, x in self._inputs.items()}))
-        shape = len(rows), len(self.draws[draws])
-        return np.broadcast_to(found.location, shape), np.broadcast_to(found.sd.plain, shape)
-
-    def _redraw(self, every: list[Levels], random: np.random.Generator) -> bool:
-        """Draw the free levels given their rows, and say whether the model is normal and linear, as that needs."""
-        rows = np.flatnonzero(np.any([each.is_free[each.codes] for each in every], axis=0))
-        if not len(rows) or not self.regression.family.is_conjugate:
-            return False
-        value, mended = self.regression.link.sampled(self.observed[rows])[:, None], self.location.copy()
-        step = max(_ELEMENTS_AT_ONCE // len(rows), 1)
-        for draws in (slice(start, start + step) for start in range(0, len(self.draws), step)):
-            levels = [each.take(rows, draws) for each in every]
-            location, sd = self.location[rows, draws], self.sd[rows, draws]
-            effects = []
-            for each in (each for each in levels if each.is_free.any()):
-                moved = [other.plus(1.0) if other is each else other for other in levels]
-                effects.append((each, self._curve(moved, rows, draws)[0] - location))
-            at_zero = self._curve([each.plus(-each.values) for each in levels], rows, draws)
-            if_linear = location - sum(slope * each.values[each.codes] for each, slope in effects)
-            if not (np.allclose(at_zero[0], if_linear) and np.allclose(at_zero[1], sd)):
-                return False
-            mended[rows, draws] = value - posterior_residuals(effects, value - location, sd, random)
-        self.location = mended
-        return True
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        """For a trait, the fitted value stands in."""
-        if self.regression.size:
-            return self.rows[self.regression.size].to_numpy(float)
-        return self.regression.link.published(self.location.mean(axis=1))
-
-    @cached_property
-    def residuals(self) -> np.ndarray:
-        """In SDs, on the scale of the fit."""
-        return (self.regression.link.sampled(self.observed) - self.location.mean(axis=1)) / self.sd.mean(axis=1)
-
-    def _distribution(self, draws: slice = slice(None)) -> Any:
-        """Of the response, on the scale of the fit."""
-        return self.regression.family.distribution(self.location[:, draws], self.sd[:, draws])
-
-    def replicates(self, n: int) -> np.ndarray:
-        """(rows, n) harvests as the model would simulate them."""
-        distribution = self._distribution(slice(None, None, max(self.location.shape[1] // n, 1)))
-        return self.regression.link.published(distribution.rvs(random_state=0)[:, :n])
-
-    def at_scores(self, z: np.ndarray) -> np.ndarray:
-        """The response at standard normal scores, which are (rows, draws) and may be tied to another regression's."""
-        return self.regression.link.published(self._distribution().ppf(special.ndtr(z)))
-
-    def limits(self, level: float) -> np.ndarray:
-        """(2, rows) of one tree's response. All rows share their noise, so that a band is smooth."""
-        shares = np.random.default_rng(0).permutation(even_shares(self.location.shape[1]))
-        values = self.regression.link.published(self._distribution().ppf(shares))
-        return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
-
-    @cached_property
-    def _below(self) -> np.ndarray:
-        """(rows, draws) the probability of a value below the observed one."""
-        return self._distribution().cdf(self.regression.link.sampled(self.observed)[:, None])
-
-    def share_inside(self, level: float) -> float:
-        """Of the rows, in their own intervals."""
-        return float(np.mean(np.abs(2 * self._below.mean(axis=1) - 1) <= level))
-
-    def bias(self, rows: np.ndarray) -> float:
-        """How far the expected total of these rows is above the observed one, as a share of it."""
-        regression = self.regression
-        on_link = regression.family.expected(regression.bounds, self.location[rows], self.sd[rows])
-        expected = regression.link.published(on_link)
-        return float(expected.mean(axis=1).sum() / self.observed[rows].sum() - 1)
-
-    def log_likelihood(self) -> np.ndarray:
-        """Of the response itself, in its standard unit if it has one. So any two models of it can be compared."""
-        link, unit = self.regression.link, self.regression.unit
-        per_standard = np.log(unit.factor_to(STANDARD_UNITS.get(self.regression.observed, unit)))
-        value = link.sampled(self.observed)[:, None]
-        width = np.log(link.upper - link.lower) if link.kind == "logit" else 0
-        return self._distribution().logpdf(value) - link.log_jacobian(value) - width - per_standard
-
-    def loo(self) -> Loo:
-        """With Pareto-smoothed weights w ~ 1 / p(y | draw): elpd = sum(log sum(w p)), and PIT = sum(w P(Y < y))."""
-        from arviz_stats.base import array_stats
-
-        log_likelihood = self.log_likelihood()
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # the callers report high Pareto k themselves
-            log_weights, pareto_k = array_stats.psislw(log_likelihood)
-            elpd = special.logsumexp(log_weights + log_likelihood, axis=1)
-        pit = np.clip((np.exp(log_weights) * self._below).sum(axis=1), 0, 1)
-        return Loo(float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var())), pareto_k, pit)
-
-
-def loo_doubts(fit: FittedModel, quantity: str, is_joint: np.ndarray) -> list[str]:
-    """Why leaving rows out by reweighting these draws may mislead. It needs the joint posterior."""
+def loo_doubts(fit: FittedModel, quantity: str, is_joint: np.ndarray) -> list[Finding]:
+    """Say why leaving rows out by reweighting these draws may mislead. It needs the joint posterior."""
     if fit.method != "bayes":
-        return [f"Leave-one-out results for {quantity} are rough: the draws of '{fit.method}' are not a posterior."]
-    if is_joint.all():
-        return []
-    return [
-        f"Leave-one-out results for {quantity} may be far too poor. For {count((~is_joint).sum(), 'row')}, unlabelled "
-        "or in a long list of taxa, the fit does not keep the effects' draws, and this model does not let them be "
-        "drawn again exactly. Compare models with 'validate'."
-    ]
+        return [Finding.of("loo-without-posterior", quantity=quantity, method=fit.method)]
+    if not is_joint.all():
+        return [Finding.of("loo-without-effects", quantity=quantity, n_rows=(~is_joint).sum())]
+    return []
+
+
+def is_bent(regression: Regression, equation: Equation, rows: pd.DataFrame) -> bool:
+    """Whether the curve is too far from linear in its parameters for a mean and a covariance to describe them.
+
+    With T the rows' total, c the parameters' mean and d a draw's departure from it, T(c + d) - T(c) has the odd part
+    (T(c + d) - T(c - d)) / 2, and an even part that is zero where T is linear. Their root mean squares are compared.
+    """
+    centre, drawn = _coefficients_by_row(regression, equation, rows)
+    mirrored = {name: 2 * centre[name] - values for name, values in drawn.items()}
+
+    def log_total(sampled: dict[str, np.ndarray]) -> np.ndarray:
+        # On the log scale, so that a wide but plain factor is not taken for a bend.
+        return np.log(_curve_of_rows(regression, sampled, rows).mean.plain.sum(axis=0))
+
+    with np.errstate(all="ignore"):
+        plus, minus = log_total(drawn), log_total(mirrored)
+        even = (plus + minus) / 2 - log_total(centre)
+        odd = (plus - minus) / 2
+        return not np.mean(even**2) <= threshold("formula-far-from-linear", "bend") ** 2 * np.mean(odd**2) + 1e-12
+
+
+def standard_residuals(regression: Regression, equation: Equation, rows: pd.DataFrame) -> np.ndarray:
+    """The rows' residuals at a few draws, (rows, draws), in SDs on the scale of the fit."""
+    with np.errstate(all="ignore"):
+        _, drawn = _coefficients_by_row(regression, equation, rows)
+        fitted = _curve_of_rows(regression, drawn, rows)
+        return (regression.link.sampled(rows[["observed"]].to_numpy(float)) - fitted.location) / fitted.sd.plain
+
+
+def _curve_of_rows(regression: Regression, sampled: dict[str, np.ndarray], rows: pd.DataFrame) -> Curve:
+    return curve(regression, sampled, as_values({name: rows[[name]].to_numpy(float) for name in regression.inputs}))
+
+
+def _coefficients_by_row(
+    regression: Regression, equation: Equation, rows: pd.DataFrame
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Each row's mean coefficients, (rows, 1), and a few of their draws. A level that the fit lacks has no effect."""
+    n_draws = len(next(iter(equation.coefficients.values())))
+    few = np.arange(0, n_draws, max(n_draws // _DRAWS_FOR_A_CHECK, 1))
+
+    def with_mean(values: np.ndarray) -> np.ndarray:
+        return np.column_stack([values.mean(axis=1, dtype=float), values[:, few]])
+
+    zeros = np.zeros((len(rows), 1))
+    sampled = {name: zeros + with_mean(values[None]) for name, values in equation.coefficients.items()}
+    for effect in equation.effects:
+        if effect.grouping in rows:
+            stored, codes = np.unique(effect.levels.get_indexer(pd.Index(rows[effect.grouping])), return_inverse=True)
+            values = np.zeros((len(stored), 1 + len(few)))
+            values[stored >= 0] = with_mean(equation.draws_of(effect, stored[stored >= 0]))
+            sampled = effect.added_to(sampled, values[codes], regression)
+    return {name: v[:, :1] for name, v in sampled.items()}, {name: v[:, 1:] for name, v in sampled.items()}
 
 
 def typical_trees(fit: FittedModel, quantity: str) -> pd.DataFrame:
@@ -289,7 +350,10 @@ def typical_trees(fit: FittedModel, quantity: str) -> pd.DataFrame:
 def correlated_scores(
     units: Mapping[str, pd.Index], correlation: Correlation | None, n: int, random: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """(units, n) for each quantity. A tree or site that several have gets z = L e, where L L' is that draw's matrix."""
+    """Draw standard normal scores, (units, n) for each quantity, to simulate from a fit's Gaussian copula.
+
+    A tree or site that several quantities have gets z = L e, where L L' is that draw's correlation matrix.
+    """
     linked = [name for name in units if correlation is not None and name in correlation.quantities]
     scores = {name: random.standard_normal((len(own), n)) for name, own in units.items() if name not in linked}
     if linked:

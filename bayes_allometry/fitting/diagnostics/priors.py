@@ -1,13 +1,7 @@
-"""The priors that a fit was sampled under: their densities, and a fit made of their draws.
+"""The priors that a fit was sampled under: their densities, their draws, and how much they matter.
 
 A stated prior is in the model. A default one was scaled to the harvest, and is found again from the three quantiles
 in `Equation.priors`: a coefficient's is a normal on its sampling scale, and an SD's is a beta stretched to its median.
-
-How much each parameter's posterior depends on the priors, and how much on the data, by power-scaling.
-
-Raising the priors, or the likelihood, to a power alpha reweights each draw by density^(alpha - 1). A sensitivity is
-the distance that a parameter's distribution then moves, for each doubling of alpha: ArviZ's `psense`. As there, the
-priors are the top-level ones, scaled together.
 """
 
 import warnings
@@ -21,11 +15,13 @@ from scipy import special
 from ...model.priors import IDENTITY, LKJ_SHAPE, Prior, Scale, default_spread
 from ...model.sources import source_named
 from ...numerics import even_shares
-from ..fitted_model import Correlation, Equation, FittedModel
-from ..summary import published_draws
+from ..fitted_model import Correlation, Equation, FittedModel, published_draws
 from .predictive import Predictive, correlated_scores, loo_doubts
 
-_SHARES = np.array([0.025, 0.5, 0.975])
+NOTABLE_SENSITIVITY = 0.05  # ArviZ's threshold
+_SHARES = np.array([0.025, 0.5, 0.975])  # of the quantiles that an equation stores
+_ALPHAS = 0.99, 1.01
+_MOST_ELEMENTS = 2_000_000  # rows x draws of the log likelihood
 
 
 @dataclass(frozen=True)
@@ -37,23 +33,29 @@ class TopPrior:
     is_of_sampled: bool = False  # whether `prior` is of the value on its sampling scale, not of the published one
 
     def sampled_quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """The quantiles on the sampling scale."""
         return self.prior.quantiles(shares, IDENTITY if self.is_of_sampled else self.scale)
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """The quantiles on the published scale."""
         with np.errstate(over="ignore"):
             return self.scale.published(self.sampled_quantiles(shares))
 
     def log_density(self, published: np.ndarray) -> np.ndarray:
-        frozen, scale = self.prior.frozen(), self.scale
+        """The log density of values on the published scale."""
+        frozen = self.prior.frozen()
+        scale = self.scale
         if not self.is_of_sampled:
             return frozen.logpdf(published) - np.log(frozen.cdf(scale.upper) - frozen.cdf(scale.lower))
-        sampled, width = scale.sampled(published), np.log(scale.upper - scale.lower) if scale.kind == "logit" else 0
+        sampled = scale.sampled(published)
+        width = np.log(scale.upper - scale.lower) if scale.kind == "logit" else 0
         return frozen.logpdf(sampled) - scale.log_jacobian(sampled) - width
 
 
 def priors_of(fit: FittedModel, quantity: str) -> dict[str, TopPrior]:
-    """By the names of `published_draws`. Empty if the equation had none, or they are not known."""
-    equation, regression = fit.equations[quantity], fit.model.regression(quantity)
+    """An equation's priors, by the names of `published_draws`. There are none if they are not all known."""
+    equation = fit.equations[quantity]
+    regression = fit.model.regression(quantity)
     stored = equation.priors
     # A trait with no records is drawn from its prior, which matters only beside equations that have priors.
     is_unfitted = regression.is_trait and not equation.n_trees and regression.published is None
@@ -79,7 +81,7 @@ def priors_of(fit: FittedModel, quantity: str) -> dict[str, TopPrior]:
 
 
 def _normal_through(quantiles: list[float] | None, scale: Scale) -> Prior | None:
-    """One end of a very wide prior may have overflowed on the published scale."""
+    """The normal on the sampling scale with these published quantiles, of which one end may have overflowed."""
     if quantiles is None:
         return None
     with np.errstate(all="ignore"):
@@ -98,7 +100,7 @@ def log_lkj(correlation: Correlation) -> np.ndarray:
 def prior_fit(
     fit: FittedModel, priors: Mapping[str, Mapping[str, TopPrior]], n: int, random: np.random.Generator
 ) -> FittedModel:
-    """One chain of n draws of the joint prior of these equations, with an effect for each level that they hold."""
+    """Make a fit of n draws from the joint prior of these equations, with an effect for each level that they hold."""
     correlations = {
         source: replace(correlation, draws=_lkj_draws(len(correlation.quantities), n, random))
         for source, correlation in fit.correlations.items()
@@ -113,11 +115,13 @@ def prior_fit(
             scores |= {(name, grouping): z for name, z in correlated_scores(units, correlation, n, random).items()}
     equations = {}
     for quantity, own in priors.items():
-        equation, effects = fit.equations[quantity], []
+        equation = fit.equations[quantity]
+        effects = []
         sampled = {name: prior.sampled_quantiles(random.permutation(even_shares(n))) for name, prior in own.items()}
         for effect in (effect for effect in equation.effects if effect.spread is not None):
             spread = own[effect.spread_name].scale.published(sampled.pop(effect.spread_name))
-            if (z := scores.pop((quantity, effect.grouping), None)) is None:
+            z = scores.pop((quantity, effect.grouping), None)
+            if z is None:
                 z = random.standard_normal((len(effect.levels), n), np.float32)
             effects.append(replace(effect, values=(z * spread).astype(np.float32), spread=spread))
         equations[quantity] = Equation(sampled, tuple(effects), ranges=equation.ranges, rows=equation.rows)
@@ -132,25 +136,26 @@ def _lkj_draws(size: int, n: int, random: np.random.Generator) -> np.ndarray:
         for j in range(i):
             shape = LKJ_SHAPE + (size - 2 - j) / 2
             partial = 2 * random.beta(shape, shape, n) - 1
-            factor[i, j], left = partial * left, left * np.sqrt(1 - partial**2)
+            factor[i, j] = partial * left
+            left = left * np.sqrt(1 - partial**2)
         factor[i, i] = left
     matrix = np.einsum("ikn,jkn->ijn", factor, factor)
     matrix[np.diag_indices(size)] = 1
     return matrix
 
 
-NOTABLE_SENSITIVITY = 0.05  # ArviZ's threshold
-_ALPHAS = 0.99, 1.01
-_MOST_ELEMENTS = 2_000_000
-
-
 def prior_sensitivity(fit: FittedModel, fitted: Predictive) -> pd.DataFrame | None:
-    """`prior` and `data` for each parameter, or None if the priors are not known.
+    """How much each parameter depends on the `prior` and on the `data`, or None if the priors are not known.
+
+    Raising the priors, or the likelihood, to a power alpha reweights each draw by density^(alpha - 1). A sensitivity
+    is the distance that a parameter's distribution then moves, for each doubling of alpha: ArviZ's `psense`. As there,
+    the priors are the top-level ones, scaled together.
 
     `data` is NaN where the fit does not hold the likelihood of all its trees under the joint posterior.
     """
     quantity = fitted.regression.name
-    if not (priors := priors_of(fit, quantity)):
+    priors = priors_of(fit, quantity)
+    if not priors:
         return None
     draws = published_draws(fit, quantity)
     values = np.array(list(draws.values()))
@@ -158,14 +163,15 @@ def prior_sensitivity(fit: FittedModel, fitted: Predictive) -> pd.DataFrame | No
     on_data = np.full(len(draws), np.nan)
     if len(fitted.rows) == fit.equations[quantity].n_trees and not loo_doubts(fit, quantity, fitted.is_joint):
         # Monte Carlo noise alone can pass the threshold with a thousand draws, so a small harvest uses them all.
-        if (most := _MOST_ELEMENTS // len(fitted.rows)) >= 2 * len(fitted.draws):
+        most = _MOST_ELEMENTS // len(fitted.rows)
+        if most >= 2 * len(fitted.draws):
             fitted = Predictive(fit, quantity, most_draws=most)
         on_data = _sensitivity(values[:, fitted.draws], fitted.log_likelihood().sum(axis=0))
     return pd.DataFrame({"prior": on_prior, "data": on_data}, list(draws))
 
 
 def _sensitivity(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    """Of (parameters, draws). Powers so near 1 give even weights, which need no Pareto smoothing."""
+    """The sensitivity of each row of (parameters, draws). Powers so near 1 need no Pareto smoothing of the weights."""
     from arviz_stats.base import array_stats
 
     weights = [special.softmax((alpha - 1) * log_density)[None] for alpha in _ALPHAS]

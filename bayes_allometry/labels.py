@@ -1,8 +1,8 @@
-"""Columns of text as codes into their distinct values.
+"""Columns of millions of rows, held in little memory.
 
-Questions about millions of texts, such as tags, that are answered without a Python string for each.
-
-Columns that are the same on every row, held as a read-only view of one value.
+A column of text is a Categorical: small whole numbers, the codes, that point into its distinct texts, the labels. A code
+of -1 is a blank. The labels stay in Arrow, as a Python string for each of five million tags would take a gigabyte. A
+column that is the same on every row is a read-only view of one value.
 """
 
 import math
@@ -17,26 +17,50 @@ from pyarrow import compute as pc
 _ROWS_AT_ONCE = 1 << 16
 _MOST_CELLS = 1 << 22  # of a table with a cell for each possible code, unless there are more rows than that
 
+Column = TypeVar("Column", np.ndarray, pd.Categorical)
+
+
+class _DistinctLabels(pd.CategoricalDtype):
+    """Labels that are known to be distinct. To check that, pandas would make and keep a Python string of each."""
+
+    @staticmethod
+    def validate_categories(categories: pd.Index, fastpath: bool = False) -> pd.Index:
+        """Take the labels as they are."""
+        return categories
+
 
 def coded(codes: np.ndarray, distinct: pd.Index) -> pd.Categorical:
-    """For values known to be distinct. pandas' own check keeps a Python string for each, a gigabyte for 5 million."""
-    # The shortcut is private to pandas, so a later release may lack it.
-    dtype = getattr(pd.CategoricalDtype, "_from_fastpath", pd.CategoricalDtype)(distinct, False)
-    return pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+    """The column with these codes, into labels that are known to be distinct."""
+    return pd.Categorical.from_codes(codes, dtype=_DistinctLabels(distinct), validate=False)
+
+
+def relabel(codes: np.ndarray, names: list[str | None] | pd.Series) -> pd.Categorical:
+    """The column with these codes, into names that may repeat or be None."""
+    merged, categories = pd.factorize(pd.Series(names, dtype="str"))
+    kind = code_type(len(categories))
+    if len(categories) == len(merged):
+        return coded(codes.astype(kind, copy=False), categories)
+    return coded(by_code(np.append(merged, -1).astype(kind), codes), categories)
+
+
+def same_label(name: str | None, n: int) -> pd.Categorical:
+    """A column of n rows that all have this name, or are all blank."""
+    codes = np.broadcast_to(np.int8(-1 if name is None else 0), n)
+    return coded(codes, pd.Index([] if name is None else [name], dtype="str"))
 
 
 def code_type(n: int) -> type:
-    """The smallest that holds the codes of so many labels, as pandas chooses it."""
+    """The smallest integer type that holds the codes of so many labels, as pandas chooses it."""
     return next((kind for kind in (np.int8, np.int16, np.int32) if n < np.iinfo(kind).max), np.int64)
 
 
 def in_parts(n: int) -> Iterator[slice]:
-    """Rows few enough that what is worked out for them stays in the processor's cache."""
+    """Slices of n rows, each so short that what is worked out for them stays in the processor's cache."""
     return (slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE))
 
 
 def by_code(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """values[codes], which NumPy does slowly for codes of a small type."""
+    """Each row's value, `values[codes]`. NumPy would first make a copy of all the codes in a larger type."""
     found = np.empty((len(codes), *values.shape[1:]), values.dtype)
     if len(values) and (values == values[0]).all():
         found[:] = values[0]
@@ -67,7 +91,8 @@ def kinds_of(*codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         together *= width
         together += each
         size = size * width
-    if (first := _first_rows(together)) is not None:
+    first = _first_rows(together)
+    if first is not None:
         return together, first
     if size > max(_MOST_CELLS, 4 * n):
         together = pd.factorize(together)[0]
@@ -76,12 +101,14 @@ def kinds_of(*codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _first_rows(codes: np.ndarray) -> np.ndarray | None:
-    """Of each code, if they count from 0 up in order of appearance."""
+    """The first row of each code, or None unless the codes count from 0 up in order of appearance."""
     if codes[0] != 0 or codes.min() < 0:
         return None
-    highest, first = -1, []
+    highest = -1
+    first = []
     for rows in in_parts(len(codes)):
-        if (later := np.flatnonzero(codes[rows] > highest)).size:
+        later = np.flatnonzero(codes[rows] > highest)
+        if later.size:
             steps = np.diff(np.maximum.accumulate(codes[rows][later]), prepend=highest)
             if steps.max() > 1:
                 return None
@@ -91,12 +118,16 @@ def _first_rows(codes: np.ndarray) -> np.ndarray | None:
 
 
 def _renumbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Codes below `size` numbered anew in order of appearance, and the first row of each."""
     number: np.ndarray = np.full(size, -1, code_type(min(size, len(codes))))
-    kinds, first, n_kinds = np.empty(len(codes), number.dtype), [], 0
+    kinds = np.empty(len(codes), number.dtype)
+    first = []
+    n_kinds = 0
     for rows in in_parts(len(codes)):
         part = codes[rows].astype(np.intp)
         kinds[rows] = number.take(part)
-        if (new := np.flatnonzero(kinds[rows] < 0)).size:
+        new = np.flatnonzero(kinds[rows] < 0)
+        if new.size:
             own = pd.factorize(part[new])[0]
             number[part[new]] = kinds[rows][new] = n_kinds + own
             first.append(rows.start + new[_first_rows(own)])
@@ -105,15 +136,17 @@ def _renumbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_they_appear(labels: pd.Categorical) -> pd.Categorical:
-    """With only the labels that some row has, in the order of the rows."""
-    if len(labels) and (lowest := int(labels.codes.min())) > 0:  # as below a header
+    """The column with only the labels that some row has, in the order of the rows."""
+    lowest = int(labels.codes.min()) if len(labels) else 0
+    if lowest > 0:  # as below a header
         labels = coded(labels.codes - lowest, labels.categories[lowest:])
     kinds, first = kinds_of(labels.codes)
     used = labels.codes[first]
     if len(used) and used[0] >= 0 and (np.diff(used) == 1).all():
         # A slice shares the text, which a column of tags has much of.
         return coded(kinds, labels.categories[int(used[0]) : int(used[-1]) + 1])
-    if (is_blank := used < 0).any():
+    is_blank = used < 0
+    if is_blank.any():
         kinds = by_code(np.where(is_blank, -1, np.cumsum(~is_blank) - 1).astype(kinds.dtype), kinds)
     return coded(kinds, labels.categories.take(used[~is_blank]))
 
@@ -167,12 +200,8 @@ def distinct_rows(columns: Collection[pd.Categorical]) -> tuple[np.ndarray, list
     return kind, list(zip(*texts, strict=True))
 
 
-_MASKS = np.array([(1 << 8 * n) - 1 for n in range(9)], np.uint64)  # that keep so many bytes of a word
-_ODD = np.uint64(0x9E3779B97F4A7C15)
-_LONGEST = 64  # bytes that are compared
-
-
 def as_arrow(texts: pd.Index | pd.Series) -> pa.Array:
+    """The texts as one Arrow array, which shares their memory where it can."""
     found = pa.array(texts.astype("str").array, pa.large_string())
     if isinstance(found, pa.ChunkedArray):
         return found.chunk(0) if found.num_chunks == 1 else found.combine_chunks()  # which always copies
@@ -180,56 +209,35 @@ def as_arrow(texts: pd.Index | pd.Series) -> pa.Array:
 
 
 def as_index(texts: pa.Array) -> pd.Index:
+    """Arrow's texts as an index, which shares their memory where it can."""
     return pd.Index(pd.array(texts.cast(pa.large_string()), dtype="str"), copy=False)
 
 
-def bytes_of(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def bytes_of(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:  # TRANSITION
     """The UTF-8 of a `large_string` array, and the bounds of each text in it."""
     _, bounds, content = texts.buffers()
     return np.frombuffer(content or b"", np.uint8), np.frombuffer(bounds, np.int64)[texts.offset :][: len(texts) + 1]
 
 
-def are_surely_distinct(texts: pa.Array) -> bool:
-    """By their hashes, which sort far faster than a table of the texts is built. False leaves it open."""
-    content, bounds = bytes_of(texts)
-    hashes = np.zeros(len(texts), np.uint64)
-    for rows in in_parts(len(texts)):
-        own, edges = hashes[rows], bounds[rows.start : rows.stop + 1]
-        padded = np.append(content[edges[0] : edges[-1]], np.zeros(_LONGEST, np.uint8))
-        words = np.ndarray(len(padded) - 7, "<u8", padded.data, strides=(1,))
-        starts, lengths = edges[:-1] - edges[0], np.diff(edges)
-        for at in range(0, min(lengths.max(), _LONGEST), 8):
-            mixed = (own ^ (words[starts + at] & _MASKS[np.clip(lengths - at, 0, 8)])) * _ODD
-            np.copyto(own, mixed ^ (mixed >> np.uint64(32)), where=lengths > at)
-    hashes.sort()
-    return not (hashes[1:] == hashes[:-1]).any()
-
-
 def are_digits(texts: pd.Index | pd.Series) -> np.ndarray:
+    """Whether each text is made of digits alone."""
     return np.asarray(pc.ascii_is_decimal(as_arrow(texts)))
 
 
 def are_plain(texts: pd.Series) -> np.ndarray:
-    """Whether each is of letters and digits, with a digit among them, and so needs no tidying."""
+    """Whether each text is made of letters and digits, with a digit among them, and so needs no tidying."""
     own = as_arrow(texts)
     return np.asarray(pc.and_not(pc.ascii_is_alnum(own), pc.ascii_is_alpha(own)))
 
 
 def joined(columns: Sequence[tuple[pd.Index, np.ndarray]]) -> pd.Index:
     """For each row, its texts end to end. Each column is its distinct texts, and the rows' positions among them."""
-    parts = [(as_arrow(texts), codes) for texts, codes in columns]
-    bounds = np.zeros(len(parts[0][1]) + 1, np.int64)
-    for texts, codes in parts:
-        bounds[1:] += by_code(np.diff(bytes_of(texts)[1]).astype(np.int32), codes)
-    content, nothing = np.empty(np.cumsum(bounds, out=bounds)[-1], np.uint8), pa.scalar("", pa.large_string())
-    for rows in in_parts(len(bounds) - 1):
-        own, edges = bytes_of(pc.binary_join_element_wise(*(t.take(codes[rows]) for t, codes in parts), nothing))
-        content[bounds[rows.start] :][: edges[-1]] = own[: edges[-1]]
-    return as_index(pa.LargeStringArray.from_buffers(len(bounds) - 1, pa.py_buffer(bounds), pa.py_buffer(content)))
+    parts = [as_arrow(texts).take(codes) for texts, codes in columns]
+    return as_index(pc.binary_join_element_wise(*parts, pa.scalar("", pa.large_string())))
 
 
 def are_among(texts: pd.Index, others: pd.Index) -> np.ndarray:
-    """texts.isin(others), which in pandas takes a Python call for each of the others. The texts are distinct."""
+    """Whether each of these distinct texts is among the others. pandas' `isin` takes a Python call for each."""
     if not len(others) or not len(texts):
         return np.zeros(len(texts), bool)
     if len(others) <= len(texts):
@@ -240,23 +248,25 @@ def are_among(texts: pd.Index, others: pd.Index) -> np.ndarray:
 
 
 def positions_among(texts: pd.Index, others: pd.Index) -> np.ndarray:
-    """others.get_indexer(texts), which in pandas makes a Python string of each."""
+    """Each text's position among the others, or -1. pandas' `get_indexer` makes a Python string of each."""
     if not len(others):
         return np.full(len(texts), -1, np.int32)
     return np.asarray(pc.index_in(as_arrow(texts), as_arrow(others)).fill_null(-1))
 
 
-Column = TypeVar("Column", np.ndarray, pd.Categorical)
+def are_all_rows(rows: np.ndarray, n: int) -> bool:
+    """Whether these positions leave n rows as they are."""
+    return len(rows) == n and bool((rows[1:] > rows[:-1]).all())
 
 
 def compacted(values: np.ndarray) -> np.ndarray:
-    """As such a view, if all its rows are equal."""
+    """The values as a view of one row, if all their rows are equal."""
     is_constant = len(values) > 1 and (values[-1] == values[0]).all() and (values == values[0]).all()
     return np.broadcast_to(values[:1].copy(), values.shape) if is_constant else values
 
 
 def taken(column: Column, rows: np.ndarray) -> Column:
-    """The rows at these positions. Such a view stays one."""
+    """The rows at these positions. A view of one row stays such a view."""
     if isinstance(column, pd.Categorical):
         return coded(taken(column.codes, rows), column.categories)
     if len(column) and not column.strides[0]:

@@ -1,37 +1,26 @@
 """Values that no tree can have, and the slips that lead to them.
 
-The limits are wide: they catch a wrong unit or a code, and pass every harvest and inventory that we know of.
+The limits are wide: they catch a wrong unit or a code, and pass every harvest and inventory that we know of. They are
+in the catalogue, beside the findings that they decide. Slenderness is a tree's height in m over its dbh in cm.
 """
 
-import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option, count, listing
+from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..labels import are_digits, by_code
-from ..tables.table import Table, broken_labels
+from ..tables.table import Table
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
 from ..taxonomy.growth_forms import known_forms
 from .stem_profiles import is_profile
 
+Values = Mapping[str, np.ndarray]  # of each quantity that a table has, in its standard unit
+
 _IDENTIFIERS = ("plot", "tree", "stratum", "species", "genus", "family", "site", "region", "status", "year", "date")
 _OF_PLACES = ("study", "latitude", "longitude")
-_HIGHEST = {"dbh": 1500, "height": 130, **PHYSICAL_LIMITS}  # in their standard units
-_MOST_SLENDER_STAND = 1.7  # m per cm, above the median at each of some 500 harvested sites
-_STOUTEST_STAND = 0.3  # girths taken for diameters give about 0.25
-_SLIPS = {
-    "dbh": ("in mm", "mm"),
-    "height": ("in cm", "cm"),
-    "wood_density": ("in kg/m3", "kg_m3"),
-    "carbon_fraction": ("in per cent", "pct"),
-}
-_PARTS = {
-    "agb": ("stem", "stem_wood", "stem_bark", "branch", "leaf"),
-    "stem": ("stem_wood", "stem_bark"),
-    "stem_volume": ("stem_wood_volume", "stem_bark_volume"),
-}
 _OF_INVENTORIES = {
     "plot_area": UNITS["ha"],
     "area": UNITS["ha"],
@@ -41,67 +30,286 @@ _OF_INVENTORIES = {
     "trees_per_ha": UNITS[""],
     "trees_per_acre": UNITS[""],
 }
-_TOTALS = re.compile(r"((grand|sub|plot) ?)?(totals?|sum|mean|average)\b( .*|:)?|.* total", re.IGNORECASE)
+# The unit that a quantity is likely to be in, if most of its values are too large.
+_SMALLER_UNITS = {"dbh": "mm", "height": "cm", "wood_density": "kg/m3", "carbon_fraction": "%"}
+_PARTS = {
+    "agb": ("stem", "stem_wood", "stem_bark", "branch", "leaf"),
+    "stem": ("stem_wood", "stem_bark"),
+    "stem_volume": ("stem_wood_volume", "stem_bark_volume"),
+}
+_NINES = (99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999)
+_TOTALS = r"((grand|sub|plot) ?)?(totals?|sum|mean|average)\b( .*|:)?|.* total"
 
 
 def find_problems(
     table: Table, quantities: Mapping[str, Unit], is_harvest: bool, findings: Findings
 ) -> list[InputError]:
     """All that is wrong with the cells of the quantities that the run uses. What is only odd becomes a warning."""
-    problems = list(broken_labels(table, (*_IDENTIFIERS, *(key for key in table.aliases if key.startswith("_")))))
-    columns, values = {}, {}
-    for name, unit in {**({} if is_harvest else _OF_INVENTORIES), **quantities}.items():
+    problems = list(table.broken_labels([*_IDENTIFIERS, *(key for key in table.aliases if key.startswith("_"))]))
+    columns: dict[str, str] = {}
+    units: dict[str, Unit] = {}
+    values: dict[str, np.ndarray] = {}
+    for name, unit in (quantities if is_harvest else {**_OF_INVENTORIES, **quantities}).items():
         try:
-            if (found := table.column_of(name, unit)) is not None:
-                raw, unreadable = table.readable_numbers(found[0])
-                columns[name] = found
-                values[name] = raw * found[1].factor_to(STANDARD_UNITS.get(name, unit))
-                problems += unreadable
-                written = np.round(raw * np.pi, 6) if found[0] in table.girths else raw
-                if (coded := _codes(written, values[name] > _HIGHEST.get(name, np.inf))).any():
-                    code = f"{written[coded][0]:.8g}"
-                    problem = f"{code} in '{table.header(found[0])}' looks like a code for a missing value"
-                    problems.append(table.error(coded, problem, f"If it is one, add {Option('blank', code)}."))
-                    values[name][coded] = np.nan
+            found = table.column_of(name, unit)
+            if found is None:
+                continue
+            numbers, unreadable = table.readable_numbers(found[0])
         except InputError as error:
-            # A bare 'area' means nothing in a table of trees or plots.
-            problems += [error] if name != "area" else []
-    totals = _totals_rows(table, values)
-    if totals.any():
-        problems.append(table.error(totals, "this looks like a row of totals", "Remove it.", are_trees=False))
-        values = {name: np.where(totals, np.nan, column) for name, column in values.items()}
+            if name != "area":  # a bare 'area' means nothing in a table of trees or plots
+                problems.append(error)
+            continue
+        problems += unreadable
+        columns[name], units[name] = found
+        values[name] = numbers * units[name].factor_to(STANDARD_UNITS.get(name, unit))
+        written = np.round(numbers * np.pi, 6) if columns[name] in table.girths else numbers
+        is_code = _are_missing_value_codes(written, values[name] > _highest().get(name, np.inf))
+        if is_code.any():
+            code = written[is_code][0]
+            fixes = [Fix("blank", {"blank": [f"{code:.8g}"]})]
+            problems.append(RowError("missing-value-code", **table.at(is_code, columns[name]), value=code, fixes=fixes))
+            values[name][is_code] = np.nan
+
+    is_total = _are_totals(table, values)
+    if is_total.any():
+        problems.append(RowError("row-of-totals", **table.at(is_total), are_trees=False))
+        values = {name: np.where(is_total, np.nan, column) for name, column in values.items()}
     with np.errstate(all="ignore"):
-        problems += _impossible(table, values, {name: column for name, (column, _) in columns.items()})
+        problems += _impossible(table, values, columns)
         if not is_profile(table):
-            _warn_of_oddities(table, values, is_harvest, findings)
-    _list_columns(table, columns, findings)
+            _warn_of_proportions(table, values, columns, findings)
+            _warn_of_parts(table, values, columns, findings)
+            if is_harvest:
+                _warn_of_repeats(table, values, findings)
+            _warn_of_alike_names(table, findings)
+    _list_columns(table, columns, units, findings)
     return problems
 
 
-def _codes(raw: np.ndarray, impossible: np.ndarray) -> np.ndarray:
-    if not (impossible | (raw >= 999) | (raw <= -999)).any():
-        return impossible
-    nines = np.isin(np.abs(raw), [99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999])
-    others = np.abs(raw[~nines & ~np.isnan(raw)])
-    far = np.abs(raw) > 2.5 * others.max() if len(others) > 2 else np.abs(raw) >= 9999
-    return nines & (impossible | (raw <= -999) | ((np.abs(raw) >= 999) & far))
+def _highest() -> dict[str, float]:
+    """The largest value that each quantity can have, in its standard unit."""
+    return {**threshold("impossible-value", "highest"), **PHYSICAL_LIMITS}
 
 
-def _totals_rows(table: Table, values: Mapping[str, np.ndarray]) -> np.ndarray:
+def _are_missing_value_codes(written: np.ndarray, is_impossible: np.ndarray) -> np.ndarray:
+    """Which values are all nines, and are also impossible, negative or far above the others."""
+    if not (is_impossible | (written >= 999) | (written <= -999)).any():
+        return is_impossible
+    sizes = np.abs(written)
+    is_nines = np.isin(sizes, _NINES)
+    others = sizes[~is_nines & ~np.isnan(sizes)]
+    if len(others) > 2:
+        is_far = sizes > threshold("missing-value-code", "times_largest") * others.max()
+    else:
+        is_far = sizes >= 9999
+    return is_nines & (is_impossible | (written <= -999) | ((sizes >= 999) & is_far))
+
+
+def _are_totals(table: Table, values: Values) -> np.ndarray:
+    """Which rows are called a total or a mean. So is a last row with no name that is the sum of the rest."""
     rows = np.zeros(len(table), bool)
     named = [column for column in ("plot", "tree", "stratum", "species", "site") if table.has_own(column)]
     for column in [*named, *table.columns[:1]]:
         if not pd.api.types.is_numeric_dtype(table.frame[column]) and column not in table.twins:
             labels = table.labels(column)
-            is_total = np.append(~are_digits(labels.categories), False)
-            is_total[is_total] = labels.categories[is_total[:-1]].str.fullmatch(_TOTALS.pattern, case=False)
+            worded = np.flatnonzero(~are_digits(labels.categories))
+            is_total = np.zeros(len(labels.categories) + 1, bool)
+            is_total[worded] = labels.categories[worded].str.fullmatch(_TOTALS, case=False)
             rows |= by_code(is_total, labels.codes)
-    # Under no such word, a last row with no name that is the sum of the rest.
-    if len(table) > 4 and all(pd.isna(table.labels(column)[-1]) for column in named):
-        rows[-1] |= any(
-            np.isclose(v[-1], np.nansum(v[:-1]), rtol=2e-3, atol=0) and (v[:-1] > 0).sum() > 3 for v in values.values()
-        )
+
+    def ends_in_sum(column: np.ndarray) -> bool:
+        is_sum = np.isclose(column[-1], np.nansum(column[:-1]), rtol=threshold("row-of-totals", "rounding"), atol=0)
+        return bool(is_sum and (column[:-1] > 0).sum() >= threshold("row-of-totals", "fewest_terms"))
+
+    if len(table) > 1 and all(pd.isna(table.labels(column)[-1]) for column in named):
+        rows[-1] |= any(map(ends_in_sum, values.values()))
     return rows
+
+
+def _impossible(table: Table, values: Values, columns: Mapping[str, str]) -> Iterator[InputError]:
+    """The errors for single values that are too large, and for whole columns that are in another unit."""
+    blank = np.broadcast_to(np.nan, len(table))
+    dbh = values.get("dbh", blank)
+    height = _heights_of_trees(table, values)
+    slenderness = height / dbh
+    highest = {name: limit for name, limit in _highest().items() if name in values}
+    too_large = [
+        name
+        for name, limit in highest.items()
+        if _is_mostly_above(values[name], limit) or (name == "dbh" and _looks_like_mm(dbh, slenderness))
+    ]
+    for name, limit in highest.items():
+        if name in too_large:
+            fixes = [_unit_fix(table, columns[name], _SMALLER_UNITS[name])]
+            is_too_stout_for_girths = _is_mostly_below(
+                slenderness, threshold("wrong-unit", "girth_slenderness"), dbh >= 5
+            )
+            if name == "dbh" and columns[name] not in table.girths and not is_too_stout_for_girths:
+                fixes.append(_unit_fix(table, columns[name], "cm", is_girth=True))
+            yield _wrong_unit(table, values[name] >= _median(values[name]), columns[name], fixes)
+        elif (values[name] > limit).any():
+            place = table.at(values[name] > limit, columns[name])
+            yield RowError("impossible-value", **place, quantity=name, limit=limit, unit=STANDARD_UNITS[name].symbol)
+    if not too_large:
+        yield from _out_of_proportion(table, dbh, height, values.get("agb", blank), columns)
+        yield from _other_wrong_units(table, values, columns, int((dbh > 0).sum()))
+
+
+def _looks_like_mm(dbh: np.ndarray, slenderness: np.ndarray) -> bool:
+    limit = partial(threshold, "wrong-unit")
+    n_trees = int((dbh > 0).sum())
+    has_many_giants = int((dbh > limit("giant_dbh")).sum()) > limit("giant_share") * n_trees
+    if n_trees >= limit("fewest_trees") and (has_many_giants or _is_mostly_above(dbh, limit("median_dbh"))):
+        return True
+    return _is_mostly_above(dbh, limit("stout_dbh")) and _is_mostly_below(
+        slenderness, limit("mm_slenderness"), dbh >= 5
+    )
+
+
+def _out_of_proportion(
+    table: Table, dbh: np.ndarray, height: np.ndarray, agb: np.ndarray, columns: Mapping[str, str]
+) -> list[InputError]:
+    """The error, if any, for the first slip that would explain heights or weights that do not fit the diameters."""
+    limit = partial(threshold, "wrong-unit")
+
+    def fix(name: str, symbol: str) -> Fix:
+        return _unit_fix(table, columns[name], symbol)
+
+    n_trees = int((dbh > 0).sum())
+    slenderness = height / dbh
+    if n_trees and _is_mostly_above(slenderness, limit("m_slenderness")):
+        return [_wrong_unit(table, dbh > 0, columns["dbh"], [fix("dbh", "m")])]
+    if _looks_swapped(dbh, height):
+        return [InputError("columns-swapped", **table.at(slenderness > 1.5, columns["dbh"], columns["height"]))]
+    feet = limit("ft_slenderness")
+    if (dbh >= 10).sum() >= limit("fewest_trees") and _is_mostly_above(slenderness, feet, dbh >= 10):
+        return [_wrong_unit(table, slenderness > feet, columns["height"], [fix("height", "ft"), fix("dbh", "in")])]
+    if "agb" in columns and n_trees > 2:
+        heaviness = _median((agb / (0.1 * dbh**2.4))[dbh >= 2])  # against a rough equation for any tree
+        if heaviness > limit("times_usual_mass"):
+            return [_wrong_unit(table, agb > 0, columns["agb"], [fix("agb", "g")])]
+        if 0 < heaviness < 1 / limit("times_usual_mass"):
+            return [_wrong_unit(table, agb > 0, columns["agb"], [fix("agb", "Mg"), fix("dbh", "mm")])]
+    return []
+
+
+def _other_wrong_units(table: Table, values: Values, columns: Mapping[str, str], n_trees: int) -> Iterator[InputError]:
+    """The errors for wood that is far too light, and for plots that are far too large for their trees."""
+    limit = partial(threshold, "wrong-unit")
+    if "wood_density" in values and _is_mostly_below(values["wood_density"], limit("lightest_wood")):
+        column = columns["wood_density"]
+        yield _wrong_unit(table, values["wood_density"] > 0, column, [_unit_fix(table, column, "g/cm3")])
+    if "plot_area" in values:
+        is_vast = values["plot_area"] >= limit("vast_plot_ha")
+        are_most_vast = is_vast.any() and _median(values["plot_area"]) >= limit("vast_plot_ha")
+        if are_most_vast and n_trees < limit("trees_of_vast_plot") * table.labels("plot").categories.size:
+            yield _wrong_unit(table, is_vast, columns["plot_area"], [_unit_fix(table, columns["plot_area"], "m2")])
+
+
+def _unit_fix(table: Table, column: str, symbol: str, is_girth: bool | None = None) -> Fix:
+    unit = UNITS[symbol]
+    options = table.renaming(column, unit.suffixes[0], is_girth)
+    return Fix("unit", options, {"header": table.header(column), "unit": unit.spoken, "is_girth": is_girth})
+
+
+def _wrong_unit(table: Table, rows: np.ndarray, column: str, fixes: list[Fix]) -> InputError:
+    """The first of the fixes is the likeliest."""
+    return InputError("wrong-unit", **table.at(rows, column), unit=fixes[0].values["unit"], fixes=fixes)
+
+
+def _looks_swapped(dbh: np.ndarray, height: np.ndarray) -> bool:
+    """Height levels off as trees thicken. With the two columns swapped, it would shoot up instead."""
+    limit = partial(threshold, "columns-swapped")
+    has_both = (dbh > 0) & (height > 0)
+    # A quick way out: the tallest are a fifth or more, and half of them must be slender.
+    n_slender = (has_both & (height > 0.99 * limit("slenderness") * dbh)).sum()
+    if has_both.sum() < limit("fewest_trees") or n_slender < has_both.sum() // 12:
+        return False
+    dbh, height = dbh[has_both], height[has_both]
+    is_tall = height >= np.quantile(height, 0.8)
+    return bool(
+        np.log(height).std() > limit("spread") * np.log(dbh).std()
+        and np.median((height / dbh)[is_tall]) > limit("slenderness")
+        and np.median(height[is_tall]) > limit("height")
+    )
+
+
+def _warn_of_proportions(table: Table, values: Values, columns: Mapping[str, str], findings: Findings) -> None:
+    if "dbh" not in values or "height" not in values:
+        return
+    dbh = values["dbh"]
+    height = _heights_of_trees(table, values)
+    slenderness = height / dbh
+    sizes = columns["dbh"], columns["height"]
+
+    limit = partial(threshold, "height-out-of-proportion")
+    is_spindly = (height > limit("tall")) & (height > limit("most_slender") * dbh)
+    is_squat = (dbh > limit("thick")) & (height < limit("least_slender") * dbh)
+    if (is_spindly | is_squat).any():
+        findings.add("height-out-of-proportion", **table.at(is_spindly | is_squat, *sizes))
+
+    fewest = threshold("wrong-unit", "fewest_trees")
+    judged = (dbh >= 5) & (height > 0)
+    if judged.sum() >= fewest and _is_mostly_above(slenderness, threshold("trees-very-slender", "most"), judged):
+        findings.add("trees-very-slender", **table.at(None, *sizes), slenderness=_median(slenderness[judged]))
+    judged = dbh >= 10
+    if judged.sum() >= fewest and _is_mostly_below(slenderness, threshold("trees-very-stout", "least"), judged):
+        findings.add("trees-very-stout", **table.at(None, *sizes), slenderness=_median(slenderness[judged]))
+
+
+def _warn_of_parts(table: Table, values: Values, columns: Mapping[str, str], findings: Findings) -> None:
+    for whole, all_parts in _PARTS.items():
+        parts = [part for part in all_parts if part in values]
+        if whole in values and parts:
+            most = (1 + threshold("part-above-whole", "rounding")) * values[whole]
+            is_above = np.any([values[part] > most for part in parts], axis=0)
+            if is_above.any():
+                place = table.at(is_above, *(columns[name] for name in (*parts, whole)))
+                findings.add("part-above-whole", **place, parts=parts, whole=whole)
+
+
+def _warn_of_repeats(table: Table, values: Values, findings: Findings) -> None:
+    """Two felled trees may well have the same size, but hardly the same weight too."""
+    weighed = list(set(values) - {"dbh", "height"})
+    if "dbh" in values and weighed:
+        names = {key: table.labels(key).codes for key in ("site", "plot", "species", "year") if key in table}
+        rows = pd.DataFrame({**values, **names})
+        is_repeat = (rows.duplicated() & rows[weighed].notna().any(axis=1)).to_numpy()
+        if is_repeat.any():
+            findings.add("felled-trees-repeated", **table.at(is_repeat))
+
+
+def _warn_of_alike_names(table: Table, findings: Findings) -> None:
+    for column in ("plot", "site", "stratum"):
+        names = pd.Series(table.labels(column).categories)
+        alike = names[names.str.lower().str.lstrip("0").duplicated(keep=False)]
+        if len(alike):
+            findings.add("names-nearly-equal", **table.at(None, column), names=alike)
+
+
+def _list_columns(table: Table, columns: Mapping[str, str], units: Mapping[str, Unit], findings: Findings) -> None:
+    """Record what each column was read as, and which were only carried along."""
+    meanings = {column: (name, units[name].symbol) for name, column in columns.items()}
+    meanings |= {column: (column, "") for column in (*_IDENTIFIERS, *_OF_PLACES) if table.has_own(column)}
+    used = {*meanings, *table.aliases.values()}
+    findings.add(
+        "columns-read",
+        table=table.name,
+        n_rows=len(table),
+        read=[{"header": table.header(key), "name": name, "unit": unit} for key, (name, unit) in meanings.items()],
+        carried=[header for column, header in table.headers.items() if column not in used],
+    )
+
+
+def _heights_of_trees(table: Table, values: Values) -> np.ndarray:
+    """The heights, with NaN for palms, lianas and the like, which have proportions of their own."""
+    if "height" not in values:
+        return np.full(len(table), np.nan)
+    try:
+        is_tree = known_forms(table).isna()
+    except InputError:  # the names' own fault is raised where they are needed
+        return values["height"]
+    return values["height"] if is_tree.all() else np.where(is_tree, values["height"], np.nan)
 
 
 def _median(values: np.ndarray) -> float:
@@ -110,7 +318,7 @@ def _median(values: np.ndarray) -> float:
 
 
 def _is_mostly_above(values: np.ndarray, limit: float, among: np.ndarray | bool = True) -> bool:
-    """Whether the median is. A count settles that unless it is a tie, and is far quicker."""
+    """Whether the median is above the limit. A count settles that unless it is a tie, and is far quicker."""
     is_known = np.isfinite(values) & among
     lead = 2 * np.count_nonzero(is_known & (values > limit)) - np.count_nonzero(is_known)
     return bool(lead > 0 if lead else _median(values[is_known]) > limit)
@@ -118,134 +326,3 @@ def _is_mostly_above(values: np.ndarray, limit: float, among: np.ndarray | bool 
 
 def _is_mostly_below(values: np.ndarray, limit: float, among: np.ndarray | bool = True) -> bool:
     return _is_mostly_above(-values, -limit, among)
-
-
-def _heights_of_trees(table: Table, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Palms, lianas and the like have proportions of their own."""
-    if "height" not in values:
-        return np.full(len(table), np.nan)
-    try:
-        is_tree = known_forms(table).isna()
-        return values["height"] if is_tree.all() else np.where(is_tree, values["height"], np.nan)
-    except InputError:  # the names' own fault is raised where they are needed
-        return values["height"]
-
-
-def _impossible(table: Table, values: Mapping[str, np.ndarray], columns: Mapping[str, str]) -> Iterator[InputError]:
-    def slip(name: str, rows: np.ndarray, looks: str, unit: str, other: str = "") -> InputError:
-        remedy = f"If so, add {table.renaming(columns[name], unit)}.{other}"
-        return table.column_error(rows, f"'{headers[name]}' looks as if it is {looks}", remedy)
-
-    def or_dbh(looks: str, unit: str, is_girth: bool | None = None) -> str:
-        return f" If instead '{headers['dbh']}' is {looks}, add {table.renaming(columns['dbh'], unit, is_girth)}."
-
-    headers = {name: table.header(column) for name, column in columns.items()}
-    blank = np.broadcast_to(np.nan, len(table))
-    dbh, height, agb = values.get("dbh", blank), _heights_of_trees(table, values), values.get("agb", blank)
-    n_sized = int((dbh > 0).sum())
-    slenderness = height / dbh
-    heaviness = _median((agb / (0.1 * dbh**2.4))[dbh >= 2]) if "agb" in values else np.nan
-    slips = {name: _is_mostly_above(values[name], _HIGHEST[name]) for name in _HIGHEST if name in values}
-    if n_sized:
-        slips["dbh"] |= (n_sized > 4 and (_is_mostly_above(dbh, 200) or int((dbh > 500).sum()) > 0.02 * n_sized)) or (
-            _is_mostly_above(dbh, 50) and _is_mostly_below(slenderness, 0.16, dbh >= 5)
-        )
-    for name, highest in _HIGHEST.items():
-        if slips.get(name):
-            is_stout = _is_mostly_below(slenderness, 0.1, dbh >= 5)
-            could_be_girth = name == "dbh" and columns[name] not in table.girths and not is_stout
-            other = or_dbh("a girth in cm", "cm", True) if could_be_girth else ""
-            yield slip(name, values[name] >= _median(values[name]), *_SLIPS[name], other)
-        elif name in values and (values[name] > highest).any():
-            limit = f"{highest:g} {STANDARD_UNITS[name].symbol}".strip()
-            yield table.error(values[name] > highest, f"{name} is above {limit}", "Correct it, or check its unit.")
-    if any(slips.values()):
-        return
-    if n_sized and _is_mostly_above(slenderness, 12):
-        yield slip("dbh", dbh > 0, "in m", "m")
-    elif _looks_swapped(dbh, height):
-        problem = f"'{headers['dbh']}' and '{headers['height']}' look swapped: the tallest trees are thin"
-        yield table.column_error(slenderness > 1.5, problem, "If so, swap the two headers.")
-    elif (dbh >= 10).sum() > 4 and _is_mostly_above(slenderness, 1.8, dbh >= 10):
-        yield slip("height", slenderness > 1.8, "in feet", "ft", or_dbh("in inches", "in"))
-    elif n_sized > 2 and (heaviness > 50 or 0 < heaviness < 1 / 50):
-        yield slip("agb", agb > 0, *(("in g", "g") if heaviness > 1 else ("in tonnes", "Mg", or_dbh("in mm", "mm"))))
-    if "wood_density" in values and _is_mostly_below(values["wood_density"], 0.02):
-        yield slip("wood_density", values["wood_density"] > 0, "in g/cm3", "g_cm3")
-    is_vast = "plot_area" in values and (values["plot_area"] >= 100).any() and _median(values["plot_area"]) >= 100
-    if is_vast and n_sized < 1000 * table.labels("plot").categories.size:
-        yield slip("plot_area", values["plot_area"] >= 100, "in m2", "m2")
-
-
-def _looks_swapped(dbh: np.ndarray, height: np.ndarray) -> bool:
-    """Height levels off as trees thicken. With the two swapped, it would shoot up instead."""
-    both = (dbh > 0) & (height > 0)
-    # The tallest are a fifth or more, and half of them must be slender.
-    if both.sum() < 8 or (both & (height > 1.39 * dbh)).sum() < both.sum() // 12:
-        return False
-    dbh, height = dbh[both], height[both]
-    tallest = height >= np.quantile(height, 0.8)
-    return bool(
-        np.log(height).std() > 1.15 * np.log(dbh).std()
-        and np.median((height / dbh)[tallest]) > 1.4
-        and np.median(height[tallest]) > 30
-    )
-
-
-def _warn_of_oddities(table: Table, values: Mapping[str, np.ndarray], is_harvest: bool, findings: Findings) -> None:
-    def warn(rows: np.ndarray, text: str) -> None:
-        if rows.any():
-            findings.warn(f"{table.name}, {table.rows(rows)}: {text}. The values are used as they are.")
-
-    if "dbh" in values and "height" in values:
-        dbh, height = values["dbh"], _heights_of_trees(table, values)
-        warn(
-            ((height > 30) & (height > 2.5 * dbh)) | ((dbh > 100) & (height < dbh / 40)),
-            "height is out of proportion to dbh, as if swapped or mistyped",
-        )
-        slenderness, is_sized = height / dbh, (dbh >= 5) & (height > 0)
-        if is_sized.sum() > 4 and _is_mostly_above(slenderness, _MOST_SLENDER_STAND, is_sized):
-            findings.warn(
-                f"The trees of {table.name} are typically {100 * _median(slenderness[is_sized]):.0f} times as tall as "
-                "they are thick. Check that the diameters are not in inches, nor the heights in feet."
-            )
-        if (dbh >= 10).sum() > 4 and _is_mostly_below(slenderness, _STOUTEST_STAND, dbh >= 10):
-            stoutness = _median(slenderness[dbh >= 10])
-            findings.warn(
-                f"The trees of {table.name} are typically only {100 * stoutness:.0f} times as tall as they are thick. "
-                "Check that the diameters are not girths, and that the heights are those of whole trees."
-            )
-    for whole, parts in _PARTS.items():
-        if whole in values and (held := [part for part in parts if part in values]):
-            warn(
-                np.any([values[part] > 1.001 * values[whole] for part in held], axis=0),
-                f"{' or '.join(held)} is above {whole}, which it is part of",
-            )
-    if is_harvest and "dbh" in values and len(values) > 1 and set(values) - {"dbh", "height"}:
-        rows = pd.DataFrame(
-            {**values, **{c: table.labels(c).codes for c in ("site", "plot", "species", "year") if c in table}}
-        )
-        repeated = (
-            rows.duplicated().to_numpy() & rows[list(set(values) - {"dbh", "height"})].notna().any(axis=1).to_numpy()
-        )
-        warn(repeated, f"{count(repeated.sum(), 'row')} repeat the values of an earlier one")
-    for column in (column for column in ("plot", "site", "stratum") if column in table):
-        names = pd.Series(table.labels(column).categories)
-        alike = names[names.str.lower().str.lstrip("0").duplicated(keep=False)]
-        if len(alike):
-            findings.warn(
-                f"{table.name}: {column} {listing(map(repr, alike))} differ only in case or leading zeros. They are "
-                "taken as different."
-            )
-
-
-def _list_columns(table: Table, columns: Mapping[str, tuple[str, Unit]], findings: Findings) -> None:
-    read = {column: name + (f" in {unit.symbol}" if unit.symbol else "") for name, (column, unit) in columns.items()}
-    read |= {column: column for column in (*_IDENTIFIERS, *_OF_PLACES) if table.has_own(column)}
-    used = {*read, *table.aliases.values()}
-    parts = [
-        f"'{table.header(c)}' as {meaning}" if table.header(c) != meaning else meaning for c, meaning in read.items()
-    ]
-    others = [header or "(no header)" for column, header in table.headers.items() if column not in used]
-    carried = f" Carried along: {listing(others, 12)}." if others else ""
-    findings.add(f"Read {count(len(table), 'row')} of {table.name}{': ' if parts else ''}{', '.join(parts)}.{carried}")

@@ -1,11 +1,16 @@
-"""Stem profiles: diameters along each stem, turned into volumes and volume ratios."""
+"""Stem profiles: diameters along each stem, turned into volumes and volume ratios.
+
+Between sections at heights h1 and h2, whose cross-sections have areas A1 and A2, Smalian's formula gives the volume
+(h2 - h1) (A1 + A2) / 2. The stem is a cylinder below its lowest section, and a cone from its highest to the tip. A
+section's ratio is the volume below it over that of the whole stem. Each is worked out over bark (dob) and under (dib).
+"""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option, count, listing, naming
+from ..findings import Findings, InputError, RowError, threshold
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..taxonomy.names import tidy_species
@@ -17,14 +22,16 @@ M = UNITS["m"]
 
 
 def is_profile(table: Table) -> bool:
+    """Whether the table's rows are sections of stems, and not whole trees."""
     return table.column_of("section_height", M) is not None
 
 
 def with_profiles_joined(tables: list[Table], findings: Findings) -> list[Table]:
-    """Each profile table's trees are put in a table of whole trees, once each, with their volumes."""
-    whole, profiles = [t for t in tables if not is_profile(t)], []
+    """The tables of whole trees, which gain each profiled stem once with its volumes, and then the profiles."""
+    whole = [table for table in tables if not is_profile(table)]
+    profiles = []
     for table in filter(is_profile, tables):
-        tags = table.complete_labels("tree", "says which sections are of one stem")
+        tags = table.complete_labels("tree")
         partner = _partner(table, tags, whole, findings)
         position = np.full(len(tags.categories), -1)
         if partner is not None:
@@ -36,46 +43,48 @@ def with_profiles_joined(tables: list[Table], findings: Findings) -> list[Table]
             rows = np.full(len(whole[partner]), -1)
             rows[position[position >= 0]] = np.flatnonzero(position >= 0)
             whole[partner] = _with_columns_of(whole[partner], trees, rows)
-        whole += [trees.take(np.flatnonzero(position < 0))] if (position < 0).any() else []
+        if (position < 0).any():
+            whole.append(trees.take(np.flatnonzero(position < 0)))
         profiles.append(table)
     return whole + profiles
 
 
 def _positions(table: Table, tags: pd.Index) -> np.ndarray:
+    """The position of the one row that has each tag, or -1."""
     own = pd.Series(np.asarray(table.labels("tree"))).dropna().drop_duplicates(keep=False)
     return np.append(own.index, -1)[pd.Index(own).get_indexer(tags)]
 
 
 def _partner(profile: Table, tags: pd.Categorical, whole: list[Table], findings: Findings) -> int | None:
-    """The table that has the same trees. Many number theirs from 1, so sizes and species must agree too."""
+    """The position of the table that has the same trees. Many number theirs from 1, so tags alone do not tell."""
     found = []
     for i, table in enumerate(whole):
         position = _positions(table, tags.categories)[tags.codes]
-        if not (shared := position >= 0).any():
+        if (position < 0).all():
             continue
-        sizes = [
-            profile.measure(size, M)[shared] / table.measure(size, M)[position[shared]] for size in ("dbh", "height")
-        ]
-        species = [np.asarray(tidy_species(t))[rows] for t, rows in ((profile, shared), (table, position[shared]))]
-        differs = (np.abs(np.array(sizes) - 1) > 0.05).any(axis=0) | (
-            (species[0] != species[1]) & pd.notna(species).all(axis=0)
-        )
-        if differs.mean() > 0.1:
-            findings.add(
-                f"{profile.name} is not joined to {table.name}: their trees share tags but differ in size or species."
-            )
-        else:
+        if _are_same_trees(profile, table, position):
             found.append(i)
+        else:
+            findings.add("profiles-not-joined", table=profile.name, other=table.name)
     if len(found) > 1:
-        raise InputError(
-            f"The trees of {profile.name} could be those of {listing(whole[i].name for i in found)}. "
-            f"Set the others' tags aside with {Option('map', {'TABLE:tree': 'tag'})}."
-        )
-    if found:
-        findings.add(
-            f"{profile.name} is joined to {whole[found[0]].name} on 'tree'. A stated volume wins over a derived one."
-        )
-    return found[0] if found else None
+        raise InputError("profiles-fit-several-tables", table=profile.name, others=[whole[i].name for i in found])
+    if not found:
+        return None
+    findings.add("profiles-joined", table=profile.name, other=whole[found[0]].name)
+    return found[0]
+
+
+def _are_same_trees(profile: Table, table: Table, position: np.ndarray) -> bool:
+    """Whether nearly all sections agree in size and species with the table's rows at these positions."""
+    is_shared = position >= 0
+    rows = position[is_shared]
+    own_species = np.asarray(tidy_species(profile))[is_shared]
+    other_species = np.asarray(tidy_species(table))[rows]
+    differs = (own_species != other_species) & pd.notna(own_species) & pd.notna(other_species)
+    for size in ("dbh", "height"):
+        ratio = profile.measure(size, M)[is_shared] / table.measure(size, M)[rows]
+        differs |= np.abs(ratio - 1) > threshold("profiles-not-joined", "size")
+    return bool(differs.mean() <= threshold("profiles-not-joined", "share"))
 
 
 def _with_columns_of(table: Table, other: Table, rows: np.ndarray) -> Table:
@@ -83,30 +92,27 @@ def _with_columns_of(table: Table, other: Table, rows: np.ndarray) -> Table:
     added = {}
     for column in other.columns:
         stem, unit = split_unit(column)
-        own = table.column_of(stem, unit) if unit.symbol else (column, unit) if column in table else None
         if unit.symbol:
-            name, unit = own or (column, unit)
+            name, unit = table.column_of(stem, unit) or (column, unit)
             mine = table.measure(stem, unit)
             theirs = np.append(other.measure(stem, unit), np.nan)[rows]
             added[name] = np.where(np.isnan(mine), theirs, mine)
-        elif own is None:
+        elif column not in table:
             added[column] = other.frame[column].reset_index(drop=True).reindex(rows).to_numpy()
     return replace(table.with_columns(**added), predictors_only=table.predictors_only | other.predictors_only)
 
 
 def _one_row_each(profile: Table, tags: pd.Categorical) -> Table:
+    """A table of the stems, with the first value that each has in every column that is not of its sections."""
     for size in ("dbh", "height"):
         values = pd.Series(profile.measure(size, M)).groupby(tags.codes)
-        if (mixed := (values.transform("max") > values.transform("min")).to_numpy()).any():
-            raise profile.error(
-                mixed,
-                f"{naming('tree', tags[mixed].unique(), 'has')} more than one {size}",
-                "Give each stem a tag of its own.",
-            )
+        is_mixed = (values.transform("max") > values.transform("min")).to_numpy()
+        if is_mixed.any():
+            trees = list(tags[is_mixed].unique())
+            raise RowError("stem-with-several-sizes", **profile.at(is_mixed), trees=trees, quantity=size)
     columns = [column for column in profile.columns if split_unit(column)[0] not in _OF_SECTIONS]
-    cells = profile.frame[columns].mask(
-        pd.DataFrame({c: profile.labels(c).isna() for c in columns}, profile.frame.index)
-    )
+    is_blank = pd.DataFrame({column: profile.labels(column).isna() for column in columns}, profile.frame.index)
+    cells = profile.frame[columns].mask(is_blank)
     first = profile.frame.index[np.unique(tags.codes, return_index=True)[1]]
     return replace(profile, frame=cells.groupby(tags.codes).first().set_axis(first))
 
@@ -117,53 +123,61 @@ def _with_volumes(trees: Table, volumes: dict[str, np.ndarray]) -> Table:
 
 
 def _integrate(profile: Table, tags: pd.Categorical, findings: Findings) -> tuple[Table, dict[str, np.ndarray]]:
-    """Smalian's formula between sections, a cylinder below the lowest, and a cone from the highest to the tip."""
-    at, tree = profile.measure("section_height", M), tags.codes
-    height = pd.Series(profile.measure("height", M)).groupby(tree).transform("max").to_numpy()
-    if (bad := (at < 0) | (at > height * (1 + 1e-6))).any():
-        raise profile.error(
-            bad,
-            "the section is below the ground or above the tree's height",
-            f"Correct it, or leave the tree out with {Option('where')}.",
-        )
+    """The profile with each section's volume ratios, and each stem's volumes in m3."""
+    at = profile.measure("section_height", M)
+    height = pd.Series(profile.measure("height", M)).groupby(tags.codes).transform("max").to_numpy()
+    is_outside = (at < 0) | (at > height * (1 + 1e-6))
+    if is_outside.any():
+        raise RowError("section-outside-stem", **profile.at(is_outside))
     diameters = {name: profile.measure(name, M) for name in _VOLUMES}
-    if (bad := np.any([values < 0 for values in diameters.values()], axis=0)).any():
-        raise profile.error(bad, "a diameter is negative", "Correct it, or leave it blank.")
-    if (swapped := diameters["dib"] > diameters["dob"]).any():
-        findings.warn(f"{profile.name}, {profile.rows(swapped)}: dib is above dob. The values are used as they are.")
-    volumes, ratios = {}, {}
+    is_negative = (diameters["dob"] < 0) | (diameters["dib"] < 0)
+    if is_negative.any():
+        raise RowError("section-diameter-negative", **profile.at(is_negative))
+    is_swapped = diameters["dib"] > diameters["dob"]
+    if is_swapped.any():
+        findings.add("dib-above-dob", **profile.at(is_swapped))
+
+    volumes = {}
+    ratios = {}
     for name, (volume, ratio) in _VOLUMES.items():
         if np.isnan(diameters[name]).all():
             continue
-        sections = pd.DataFrame({"tree": tree, "at": at, "area": np.pi / 4 * diameters[name] ** 2, "height": height})
-        sections = sections.dropna().sort_values(["tree", "at"])
-        sections = sections[sections.groupby("tree")["at"].transform("nunique") >= _FEWEST_SECTIONS]
-        below = sections.groupby("tree")[["at", "area"]].shift().fillna({"at": 0, "area": sections["area"]})
-        sections["volume"] = (
-            ((sections["at"] - below["at"]) * (sections["area"] + below["area"]) / 2).groupby(sections["tree"]).cumsum()
-        )
-        top = sections.groupby("tree").last()
-        total = top["volume"] + top["area"] * (top["height"] - top["at"]) / 3
-        volumes[volume] = total.reindex(range(len(tags.categories))).to_numpy()
-        # At the ground and the tip the ratio is 0 or 1 by definition, and says nothing.
-        inside = (sections["at"] > 0) & (sections["at"] < sections["height"])
-        derived = (sections["volume"] / sections["tree"].map(total))[inside].reindex(range(len(profile))).to_numpy()
+        area = np.pi / 4 * diameters[name] ** 2
+        totals, shares = _smalian(pd.DataFrame({"tree": tags.codes, "at": at, "area": area, "height": height}))
+        volumes[volume] = totals.reindex(range(len(tags.categories))).to_numpy()
+        derived = shares.reindex(range(len(profile))).to_numpy()
         stated = profile.numbers(ratio) if ratio in profile else derived
         ratios[ratio] = np.where(np.isnan(stated), derived, stated)
-        lacking = len(tags.categories) - len(total)
-        why = (
-            f" {lacking:,} more have no height, or under {_FEWEST_SECTIONS} sections with a {name}." if lacking else ""
-        )
         findings.add(
-            f"{profile.name} gives {volume} and {ratio} for {count(len(total), 'stem')}, from the ground to the "
-            f"tip.{why}"
+            "volumes-from-profiles",
+            table=profile.name,
+            volume=volume,
+            ratio=ratio,
+            diameter=name,
+            n_stems=len(totals),
+            n_lacking=len(tags.categories) - len(totals),
+            fewest_sections=_FEWEST_SECTIONS,
         )
     if len(volumes) == 2:
         bark = volumes["stem_volume"] - volumes["stem_wood_volume"]
         if (bark <= 0).any():
-            findings.warn(
-                f"{profile.name} gives no bark volume for {listing(tags.categories[bark <= 0])}: it would be zero or "
-                "less."
-            )
+            findings.add("bark-volume-not-positive", table=profile.name, trees=tags.categories[bark <= 0])
         volumes["stem_bark_volume"] = np.where(bark > 0, bark, np.nan)
     return profile.with_columns(**ratios), volumes
+
+
+def _smalian(sections: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """The volume of each `tree` that has enough sections, and the share of it below each section.
+
+    A section has the `area` of its cross-section, its height `at`, and its tree's `height`.
+    """
+    sections = sections.dropna().sort_values(["tree", "at"])
+    sections = sections[sections.groupby("tree")["at"].transform("nunique") >= _FEWEST_SECTIONS]
+    below = sections.groupby("tree")[["at", "area"]].shift().fillna({"at": 0, "area": sections["area"]})
+    logs = (sections["at"] - below["at"]) * (sections["area"] + below["area"]) / 2
+    sections["volume"] = logs.groupby(sections["tree"]).cumsum()
+    top = sections.groupby("tree").last()
+    totals = top["volume"] + top["area"] * (top["height"] - top["at"]) / 3
+    # At the ground and the tip the ratio is 0 or 1 by definition, and says nothing.
+    is_inside = (sections["at"] > 0) & (sections["at"] < sections["height"])
+    return totals, (sections["volume"] / sections["tree"].map(totals))[is_inside]

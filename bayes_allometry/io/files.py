@@ -1,23 +1,49 @@
-"""Writing results: whole or not at all, and never over an input."""
+"""Files on disk: finding and reading inputs, and writing results whole or not at all, and never over an input."""
 
 import errno
 import os
+import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from ..findings import InputError, listing
+import pandas as pd
+
+from ..findings import Finding, InputError, threshold
+from .grid import nested_as_text
 
 PathLike = str | os.PathLike[str]
 Writer = Callable[[Path], object]
 
+# Text that a spreadsheet would run as a formula. A lone dash and a signed number are harmless.
+_FORMULA = re.compile(r"(?!-$)(?![+-]?[\d.,]+([eE][+-]?\d+)?$)\s*[=+\-@]|[\t\r]")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of an input file."""
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError("cannot-read", path=path, reason=error.strerror) from error
+
+
+def check_unpacked_size(name: str, packed: int, unpacked: int) -> None:
+    """Refuse a compressed file that would fill the memory. Both sizes are in bytes."""
+    is_small = unpacked <= threshold("unpacks-too-large", "free_mb") * 2**20
+    is_usual = unpacked <= threshold("unpacks-too-large", "most_times") * packed
+    if unpacked > threshold("unpacks-too-large", "most_gb") * 2**30 or not (is_small or is_usual):
+        raise InputError("unpacks-too-large", table=name)
+
 
 def split_sheet(source: PathLike) -> tuple[Path, str | None]:
-    """'book.xlsx#plots' is the sheet 'plots' of that file, and 'all.zip#book.xlsx#plots' is that of a zipped one."""
+    """A file's path, and the part of it that is named after '#', as in 'book.xlsx#plots' or 'all.zip#a.xlsx#plots'."""
     text = os.fspath(source)
-    marks = [] if Path(source).exists() else [i for i, character in enumerate(text) if character == "#"]
-    return next(((Path(text[:i]), text[i + 1 :]) for i in marks[::-1] if Path(text[:i]).is_file()), (Path(text), None))
+    if not Path(text).exists():
+        for mark in reversed(range(len(text))):
+            if text[mark] == "#" and Path(text[:mark]).is_file():
+                return Path(text[:mark]), text[mark + 1 :]
+    return Path(text), None
 
 
 def parquet_parts(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -34,7 +60,7 @@ def parquet_parts(folder: Path) -> tuple[list[Path], list[Path]]:
         return False
 
     def refuse(error: OSError) -> None:
-        raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the folder and its path.") from error
+        raise InputError("cannot-read", path=error.filename, reason=error.strerror) from error
 
     files = []
     for root, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
@@ -46,20 +72,21 @@ def parquet_parts(folder: Path) -> tuple[list[Path], list[Path]]:
 
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[object]) -> None:
     """Refuse, before any work is done, an output that would destroy an input or cannot be made."""
-    sources = [path for i in inputs if isinstance(i, str | os.PathLike) and (path := split_sheet(i)[0]).exists()]
+    paths = [split_sheet(source)[0] for source in inputs if isinstance(source, str | os.PathLike)]
+    sources = [path for path in paths if path.exists()]
     for output in map(Path, outputs):
         if output.is_dir():
-            raise InputError(f"{output} is a folder. Give a file name for the output.")
+            raise InputError("output-is-a-folder", path=output)
         if output.exists() and any(output.samefile(source) for source in sources):
-            raise InputError(f"Writing {output} would overwrite an input. Choose another output.")
+            raise InputError("output-overwrites-input", path=output)
         for folder in (source for source in sources if source.resolve() in output.resolve().parents):
             parts, others = parquet_parts(folder)
             # A folder of other files, such as FIADB's, may hold results too.
             if parts and (not others or output.resolve() in map(Path.resolve, parts)):
-                raise InputError(f"Writing {output} would change the input {folder}. Choose an output outside it.")
+                raise InputError("output-overwrites-input", path=output, folder=folder)
         nearest = next(parent for parent in output.absolute().parents if parent.exists())
         if not nearest.is_dir():
-            raise InputError(f"{nearest} is a file, so it cannot hold {output.name}. Choose another output.")
+            raise InputError("output-inside-a-file", path=output, file=nearest)
 
 
 def write_whole(writers: Mapping[Path, Writer]) -> None:
@@ -73,7 +100,8 @@ def write_whole(writers: Mapping[Path, Writer]) -> None:
     # One file alone is replaced in a single step.
     earlier = {path: path.with_name(f".{mark}.earlier.{path.name}") for path in writers if len(writers) > 1}
     new_folders = {folder for path in writers for folder in path.parents if not os.path.lexists(folder)}
-    is_drafted, placed = False, []
+    is_drafted = False
+    placed = []
     try:
         for path, writer in writers.items():
             if path.is_dir():
@@ -88,27 +116,31 @@ def write_whole(writers: Mapping[Path, Writer]) -> None:
             placed.append(path)  # beforehand, as an interruption may come just after the renaming
             draft.replace(path)
     except BaseException as error:
-        stuck = _roll_back(earlier, placed)
+        not_restored = _roll_back(earlier, placed)
         _remove(drafts.values())
         for folder in sorted(new_folders, reverse=True):
             with suppress(OSError):
                 folder.rmdir()
         if not isinstance(error, OSError):
-            if stuck:
-                error.add_note(stuck)
+            for finding in not_restored:
+                error.add_note(finding.message)
             raise
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        if isinstance(error, PermissionError) and is_drafted:
-            reason += ". If it is open in Excel or another program, close it and run again"
-        elif error.errno == errno.ENOSPC:
-            reason += ". Free some space, or choose another output"
-        raise InputError(f"Could not write {path}: {reason}. {stuck or 'Earlier results are untouched.'}") from error
+        failure = Finding.of(
+            "cannot-write",
+            path=path,
+            reason=os.strerror(error.errno) if error.errno else str(error),
+            may_be_open=isinstance(error, PermissionError) and is_drafted,
+            is_disk_full=error.errno == errno.ENOSPC,
+            is_restored=not not_restored,
+        )
+        raise InputError([failure, *not_restored]) from error
     _remove(earlier.values())
 
 
-def _roll_back(earlier: Mapping[Path, Path], placed: list[Path]) -> str:
+def _roll_back(earlier: Mapping[Path, Path], placed: list[Path]) -> list[Finding]:
     """Put the old files back, and say what the user must do where even that fails."""
-    steps = []
+    to_rename = {}
+    to_delete = []
     for path, aside in earlier.items():
         try:
             if os.path.lexists(aside):
@@ -116,8 +148,13 @@ def _roll_back(earlier: Mapping[Path, Path], placed: list[Path]) -> str:
             elif path in placed:
                 path.unlink(missing_ok=True)
         except OSError:
-            steps.append(f"rename {aside} to {path.name}" if os.path.lexists(aside) else f"delete {path}")
-    return f"To get the earlier results back, {listing(steps, len(steps))}." if steps else ""
+            if os.path.lexists(aside):
+                to_rename[aside] = path.name
+            else:
+                to_delete.append(path)
+    if to_rename or to_delete:
+        return [Finding.of("results-not-restored", to_rename=to_rename, to_delete=to_delete)]
+    return []
 
 
 def _remove(paths: Iterable[Path]) -> None:
@@ -127,4 +164,40 @@ def _remove(paths: Iterable[Path]) -> None:
 
 
 def text_writer(text: str) -> Writer:
+    """A writer of this text as UTF-8."""
     return lambda path: path.write_text(text, encoding="utf-8")
+
+
+def csv_writer(frame: pd.DataFrame) -> Writer:
+    """A writer of the frame as CSV that is safe to open in a spreadsheet."""
+
+    def write(path: Path) -> None:
+        safe = nested_as_text(frame)
+        safe.columns = pd.Index(_safe_text(safe.columns.to_series()))
+        is_ascii = safe.columns.astype("str").str.isascii().all()
+        for position, (_, cells) in enumerate(safe.items()):
+            if not pd.api.types.is_numeric_dtype(cells):
+                texts = _safe_text(cells)
+                is_ascii &= texts.str.isascii().where(texts.notna(), True).all()
+                safe.isetitem(position, texts.array)
+        # Excel garbles accents unless a file starts with a byte order mark.
+        safe.to_csv(
+            path, index=False, lineterminator="\n", encoding="utf-8" if is_ascii else "utf-8-sig", compression=None
+        )
+
+    return write
+
+
+def _safe_text(cells: pd.Series) -> pd.Series:
+    """The cells as text, with an apostrophe before each that a spreadsheet would run as a formula."""
+    if pd.api.types.infer_dtype(cells) == "bytes":
+        try:
+            cells = cells.map(bytes.decode, na_action="ignore")  # some programs store text so
+        except UnicodeDecodeError:
+            cells = cells.map(bytes.hex, na_action="ignore")  # such as GeoParquet's geometry
+    texts = cells.astype("str")
+    is_odd = texts.str.match("[^0-9A-Za-z]").to_numpy(bool)  # only these few need a look in Python
+    texts[is_odd] = [
+        f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else str(cell) for cell in cells[is_odd]
+    ]
+    return texts

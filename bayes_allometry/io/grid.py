@@ -1,56 +1,93 @@
-"""A table's cells as a file of any format gives them, indexed by row number."""
+"""A table's cells as a file of any format gives them, before any column has a meaning."""
 
 import json
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..findings import Finding
+
+# A spreadsheet's formula with no stored result. It is kept as text, so that it stops only a run that uses its column.
+UNCALCULATED = "#UNCALCULATED"
+
 
 @dataclass(frozen=True)
 class Grid:
+    """The cells of one table, indexed by row number from 1.
+
+    Unless it `has_header`, every column is categorical text, and titles and headers are among its rows.
+    """
+
     cells: pd.DataFrame
     has_header: bool = False  # True if the columns are already named, and typed
-    separator: str = ""
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    separator: str = ""  # of delimited text
+    findings: tuple[Finding, ...] = ()  # on how it was read
+
+    @property
+    def notes(self) -> list[str]:  # TRANSITION
+        return [found.message for found in self.findings if found.level == "note"]
+
+    @property
+    def warnings(self) -> list[str]:  # TRANSITION
+        return [found.message for found in self.findings if found.level == "warning"]
+
+
+class Merge(NamedTuple):
+    """A block of merged cells, counted from 0. The first of them holds the value."""
+
+    rows: range
+    columns: range
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A workbook's sheet, as it is laid out for the eye. Its rows are equally long, and are counted from 0."""
+
+    name: str  # in messages
+    rows: list[list[str]]
+    merges: list[Merge]
+    hidden_rows: set[int]
+    findings: tuple[Finding, ...] = ()
+
+
+class Percentage(str):
+    """The text '47%' of a cell that stores 0.47. Its column's unit decides later which of the two is meant."""
+
+    stored: str
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether the text could be a number, with any decimal mark and thousands separator."""
+    return re.fullmatch(r"[+-]?[\d., ']*\d[\d., ']*([eE][+-]?\d+)?", text) is not None
 
 
 def typed_grid(cells: pd.DataFrame) -> Grid:
+    """The grid of a DataFrame. The named levels of its index become columns."""
     named = [level for level in cells.index.names if level is not None and level not in cells.columns]
-    cells = cells.reset_index(named) if named else cells
+    if named:
+        cells = cells.reset_index(named)
     return Grid(nested_as_text(cells).set_axis(pd.RangeIndex(1, len(cells) + 1)), has_header=True)
 
 
-def top_rows(cells: pd.DataFrame, n: int) -> pd.DataFrame:
-    """As text. pandas would first convert every label of the rows below."""
-    texts = {key: column.cat.categories.take(column.cat.codes.to_numpy()) for key, column in cells[:n].items()}
-    return pd.DataFrame(texts, dtype=str).set_axis(cells.index[:n])
-
-
 def cells_from_rows(rows: list[list[str]]) -> pd.DataFrame:
+    """A grid's cells from rows of text, of which the shorter ones are filled with blanks."""
     width = max(map(len, rows))
     padded = [row + [""] * (width - len(row)) for row in rows]
     return pd.DataFrame(padded, index=pd.RangeIndex(1, len(rows) + 1), dtype=str).astype("category")
 
 
+def top_rows(cells: pd.DataFrame, n: int) -> pd.DataFrame:
+    """The first rows of a grid as plain text. pandas' own conversion would convert the labels of all rows."""
+    texts = {key: column.cat.categories.take(column.cat.codes.to_numpy()) for key, column in cells[:n].items()}
+    return pd.DataFrame(texts, dtype=str).set_axis(cells.index[:n])
+
+
 def nested_as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """Write lists and structs as JSON. As they are, they cannot be compared, counted or put in a cell."""
-
-    def plain(value: object) -> object:
-        if isinstance(value, np.ndarray | np.generic):
-            return value.tolist()
-        return sorted(value, key=str) if isinstance(value, set) else str(value)
-
-    def text(cell: object) -> object:
-        if not isinstance(cell, list | tuple | dict | set | np.ndarray):
-            return cell
-        try:
-            return json.dumps(cell, default=plain, ensure_ascii=False)
-        except TypeError:  # a key that JSON does not allow
-            return str(cell)
-
+    """The frame with its lists and structs as JSON. As they are, they cannot be compared, counted or put in a cell."""
     flat = frame.copy(deep=False)
     for position, (_, cells) in enumerate(frame.items()):
         if isinstance(cells.dtype, pd.ArrowDtype):
@@ -58,5 +95,19 @@ def nested_as_text(frame: pd.DataFrame) -> pd.DataFrame:
         else:
             may_nest = cells.dtype == object and pd.api.types.infer_dtype(cells).startswith(("mixed", "unknown"))
         if may_nest:
-            flat.isetitem(position, np.array([text(cell) for cell in cells], object))
+            flat.isetitem(position, np.array([_as_json(cell) for cell in cells], object))
     return flat
+
+
+def _as_json(cell: object) -> object:
+    def plain(value: object) -> object:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        return sorted(value, key=str) if isinstance(value, set) else str(value)
+
+    if not isinstance(cell, list | tuple | dict | set | np.ndarray):
+        return cell
+    try:
+        return json.dumps(cell, default=plain, ensure_ascii=False)
+    except TypeError:  # a key that JSON does not allow
+        return str(cell)

@@ -1,7 +1,11 @@
-"""Parquet: one file, or a folder of parts."""
+"""Parquet tables: one file, or a folder of parts.
+
+A folder's parts are read one by one, because a dataset of pyarrow's takes the first part's columns and types for all,
+and reads a folder called plot=0104 as plot 104.
+"""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
@@ -11,86 +15,85 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from ..findings import InputError, listing
-from .files import parquet_parts
+from ..findings import Finding, InputError
+from .files import check_unpacked_size, parquet_parts, read_bytes
 from .grid import Grid, typed_grid
-from .text import check_unpacked_size, read_bytes
 
 _BLANK_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_USUAL_COMPRESSION = 50  # Parquet packs a column of equal cells into almost nothing, so it is allowed this much more
 
 
 def read_parquet(content: bytes, name: str) -> Grid:
+    """The typed cells of one Parquet file."""
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
-        check_unpacked_size(name, len(content) * 50, 8 * file.metadata.num_rows * file.metadata.num_columns)
-        cells = as_frame(file.read())
+        n_cells = file.metadata.num_rows * file.metadata.num_columns
+        check_unpacked_size(name, len(content) * _USUAL_COMPRESSION, 8 * n_cells)
+        return typed_grid(as_frame(file.read()))
     except (pa.ArrowException, OSError) as error:
-        raise damaged(name) from error
-    return typed_grid(cells)
-
-
-def as_frame(rows: pa.Table) -> pd.DataFrame:
-    return rows.to_pandas(types_mapper=_exact_type)
-
-
-def _exact_type(kind: pa.DataType) -> pd.api.extensions.ExtensionDtype | None:
-    """Whole numbers with blanks, also in lists, would otherwise become floats, and long keys would lose digits."""
-    if pa.types.is_integer(kind):
-        return pd.arrays.IntegerArray(np.empty(0, kind.to_pandas_dtype()), np.empty(0, bool)).dtype
-    return pd.ArrowDtype(kind) if pa.types.is_nested(kind) else None
-
-
-def damaged(name: str) -> InputError:
-    return InputError(f"{name} is a damaged or incomplete Parquet file. Copy it again.")
-
-
-def files_of_folder(folder: Path, name: str) -> tuple[list[Path], list[str]]:
-    """Its Parquet files in the order of their paths, and a warning of any others."""
-    parts, others = parquet_parts(folder)
-    if not parts:
-        raise InputError(f"{folder} is a folder with no Parquet files. Give the table's own file.")
-    if (folder / "_delta_log").exists() or (folder / ".hoodie").exists() or any(folder.glob("metadata/*.avro")):
-        raise InputError(
-            f"{name} is a Delta, Hudi or Iceberg table, whose files hold deleted rows too. Export it as Parquet."
-        )
-    left = listing(other.relative_to(folder).as_posix() for other in others)
-    return parts, [f"{name}: only Parquet files are read, so not {left}."] if others else []
-
-
-def folder_digest(digests: Mapping[str, str]) -> str:
-    """From the digest of each file, by its path within the folder."""
-    entries = (path.encode(errors="replace") + b"\0" + bytes.fromhex(digest) for path, digest in digests.items())
-    return hashlib.sha256(b"".join(entries)).hexdigest()
-
-
-def read_as_one(name: str, paths: Iterable[str]) -> str:
-    return f"{name}: read {listing(paths, 3)} as one table."
+        raise InputError("damaged-file", table=name, kind="Parquet") from error
 
 
 def read_parquet_folder(folder: Path, name: str) -> tuple[Grid, str]:
-    """The parts' rows in the order of their paths, and a digest of the parts and those paths."""
-    parts, warnings = files_of_folder(folder, name)
-    digests, frames = {}, {}
+    """The rows of a folder's parts in the order of their paths, and a digest of the parts and those paths."""
+    parts, findings = files_of_folder(folder, name)
+    digests = {}
+    frames = {}
     for part in parts:
-        path, content = part.relative_to(folder), read_bytes(part)
+        path = part.relative_to(folder)
+        content = read_bytes(part)
         digests[path.as_posix()] = hashlib.sha256(content).hexdigest()
         cells = read_parquet(content, f"{name}/{path.as_posix()}").cells
         added = {key: pd.Series(value, cells.index, dtype="str") for key, value in partitions(path).items()}
         frames[path.as_posix()] = cells.assign(**{key: column for key, column in added.items() if key not in cells})
-    frames = {path: frame for path, frame in frames.items() if len(frame)} or frames
-    (first, columns), *rest = ((file, set(frame.columns)) for file, frame in frames.items())
-    for file, other in rest:
-        if other != columns:
-            raise InputError(
-                f"{name}: {first} and {file} are not parts of one table, as only one of them has "
-                f"{listing(sorted(map(repr, other ^ columns)))}. Give one file, or a folder of like parts."
-            )
+    frames = {file: frame for file, frame in frames.items() if len(frame)} or frames
+
+    first = next(iter(frames))
+    for file, frame in frames.items():
+        unshared = set(frame.columns) ^ set(frames[first].columns)
+        if unshared:
+            raise InputError("parquet-parts-differ", table=name, columns=unshared, files=[first, file])
     grid = typed_grid(_stacked(list(frames.values())))
-    return replace(grid, notes=[read_as_one(name, frames)], warnings=warnings), folder_digest(digests)
+    joined = Finding.of("parquet-parts-joined", table=name, files=list(frames))
+    return replace(grid, findings=(joined, *findings)), folder_digest(digests)
+
+
+def as_frame(rows: pa.Table) -> pd.DataFrame:
+    """Arrow's rows in pandas. Whole numbers stay whole beside blanks and in lists, so long keys keep their digits."""
+
+    def exact_type(kind: pa.DataType) -> pd.api.extensions.ExtensionDtype | None:
+        if pa.types.is_integer(kind):
+            return pd.array(np.empty(0, kind.to_pandas_dtype())).dtype
+        return pd.ArrowDtype(kind) if pa.types.is_nested(kind) else None
+
+    return rows.to_pandas(types_mapper=exact_type)
+
+
+def files_of_folder(folder: Path, name: str) -> tuple[list[Path], list[Finding]]:
+    """A folder's Parquet files in the order of their paths, and a warning if it has other files."""
+    parts, others = parquet_parts(folder)
+    if not parts:
+        raise InputError("folder-without-parquet", path=folder)
+    if (folder / "_delta_log").exists() or (folder / ".hoodie").exists() or any(folder.glob("metadata/*.avro")):
+        raise InputError("versioned-parquet-table", table=name)
+    unread = [other.relative_to(folder).as_posix() for other in others]
+    return parts, [Finding.of("files-not-parquet", table=name, files=unread)] if unread else []
+
+
+def folder_digest(digests: Mapping[str, str]) -> str:
+    """One digest for a folder, from the digest of each file by its path within the folder."""
+    entries = (path.encode(errors="replace") + b"\0" + bytes.fromhex(digest) for path, digest in digests.items())
+    return hashlib.sha256(b"".join(entries)).hexdigest()
+
+
+def partitions(path: Path) -> dict[str, str | None]:
+    """The columns that folders such as plot=0104 stand for. They are text, so that a name keeps its zeros."""
+    pairs = (folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder)
+    return {unquote(key): None if value == _BLANK_PARTITION else unquote(value) for key, value in pairs}
 
 
 def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """Where parts differ in a column's type, pandas makes floats of its whole numbers. Long keys do not fit in one."""
+    """The parts as one. Where they differ in a column's type pandas makes floats, in which long keys do not fit."""
 
     def is_too_long(cells: pd.Series) -> bool:
         return pd.api.types.is_integer_dtype(cells) and bool((cells.abs() > 2**53).any())
@@ -101,7 +104,9 @@ def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([part.astype(exact) for part in parts], ignore_index=True)
 
 
-def partitions(path: Path) -> dict[str, str | None]:
-    """The columns that folders such as plot=0104 stand for. They are text, so that a name keeps its zeros."""
-    pairs = (folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder)
-    return {unquote(key): None if value == _BLANK_PARTITION else unquote(value) for key, value in pairs}
+def read_as_one(name: str, paths: Mapping[str, object]) -> Finding:  # TRANSITION
+    return Finding.of("parquet-parts-joined", table=name, files=list(paths))
+
+
+def damaged(name: str) -> InputError:  # TRANSITION
+    return InputError("damaged-file", table=name, kind="Parquet")

@@ -1,35 +1,92 @@
-"""From a file's bytes to its text.
-
-Text that is not Unicode: checking a stated code page, and guessing one.
-"""
+"""Text files: from bytes to text, and from CSV and its kin to cells, whatever their separator."""
 
 import codecs
-import gzip
+import csv
 import io
 import re
-import zlib
-from collections.abc import Callable
+from collections import Counter
 from pathlib import Path
 
-from ..findings import InputError, Option
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
-EXAMPLES = (
-    f"{Option('encoding', 'gb18030')} for Chinese (cp932 is Japanese, cp949 Korean, cp1250 central European, "
-    "cp1251 Cyrillic and cp1252 western)"
-)
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "mac_roman", "cp850"]
-_BYTES_TO_JUDGE = 1 << 21
-_LEAST_EVERYDAY_SHARE = 0.8
+from ..findings import Finding, InputError
+from ..labels import as_index, coded
+from .files import check_unpacked_size, read_bytes  # noqa: F401  # TRANSITION: check_unpacked_size
+from .grid import Grid, cells_from_rows, looks_numeric
+
+# What Windows saves. A table has too few accents to tell these from the many rarer code pages as well.
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5")
+_WIDE_UNICODE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+_SEPARATORS = ",;\t|"
+_LINES_TO_SNIFF = 60
+
+
+def read_text(path: Path) -> str:
+    """The text of a small file, such as a model, in any usual encoding."""
+    return to_utf8(read_bytes(path), path.name)[0].decode()
 
 
 def check_encoding(encoding: str) -> None:
+    """Refuse the option `encoding` unless it names an encoding of text."""
     try:
         "a".encode(encoding)
     except (LookupError, ValueError):
-        raise InputError(f"{Option('encoding', encoding)} is not a known encoding. Give one like {EXAMPLES}.") from None
+        raise InputError("unknown-encoding", encoding=encoding) from None
 
 
-def decode_as_stated(content: bytes, name: str, encoding: str) -> str:
+def to_utf8(content: bytes, name: str, stated: str | None = None, is_table: bool = False) -> tuple[bytes, str | None]:
+    """The text as UTF-8 with plain line ends, and its code page, stated or guessed, if it was not Unicode.
+
+    A stated encoding is only for text that is not Unicode, as one option serves all the tables of a run.
+    """
+    code_page = None
+    if b"\0" in content[:2000]:
+        content = _decoded(content, name, _guess_encoding(content, _WIDE_UNICODE), is_table=False)
+    elif (fault := _first_byte_not_utf8(content)) is not None:
+        has_mark = content.startswith(codecs.BOM_UTF8)
+        if has_mark or (stated is None and _is_mostly_utf8(content)):
+            line = content.count(b"\n", 0, fault) + 1
+            raise InputError("mixed-encodings", table=name, line=line, can_be_stated=is_table and not has_mark)
+        # The guess is made from the start of what it is given, and the first accent may be far down the file.
+        code_page = stated or _guess_encoding(content[max(0, fault - 10_000) :], _CODE_PAGES)
+        content = _decoded_as_stated(content, name, stated) if stated else _decoded(content, name, code_page, is_table)
+    if b"\0" in content:
+        raise InputError("not-text", table=name, can_be_stated=False)
+    if codecs.BOM_UTF8[:1] in content:  # one byte is found far faster than three
+        content = content.replace(codecs.BOM_UTF8, b"")
+    return _with_plain_line_ends(content.removesuffix(b"\x1a")), code_page
+
+
+def _guess_encoding(content: bytes, candidates: tuple[str, ...]) -> str | None:
+    import chardet
+
+    return chardet.detect(content, include_encodings=candidates, no_match_encoding=candidates[0])["encoding"]
+
+
+def _first_byte_not_utf8(content: bytes) -> int | None:
+    try:
+        if not content.isascii():
+            content.decode()
+    except UnicodeDecodeError as error:
+        return error.start
+    return None
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    readable = content.decode(errors="replace")
+    return 2 * readable.count("\N{REPLACEMENT CHARACTER}") < len(re.findall(r"[^\x00-\x7f]", readable))
+
+
+def _decoded(content: bytes, name: str, guess: str | None, is_table: bool) -> bytes:
+    try:
+        return content.decode(guess or "ascii").encode()
+    except UnicodeError:
+        raise InputError("not-text", table=name, can_be_stated=is_table) from None
+
+
+def _decoded_as_stated(content: bytes, name: str, encoding: str) -> bytes:
     try:
         text = content.decode(encoding)
     except UnicodeError as error:
@@ -38,188 +95,130 @@ def decode_as_stated(content: bytes, name: str, encoding: str) -> str:
         # Latin-1 takes any bytes, but makes control codes of those that it lacks. UTF-16 swallows the line ends.
         control = re.search("[\x80-\x9f]", text)
         if control is None and ("\n" in text) == (b"\n" in content):
-            return text
+            return text.encode()
         line = text.count("\n", 0, control.start() if control else 0) + 1
-    raise InputError(
-        f"{name} is not in {encoding}: line {line} cannot be read so. Save it as CSV UTF-8, or leave out "
-        f"{Option('encoding')} to have it guessed, or state another, like {EXAMPLES}."
-    )
-
-
-def sample(text: bytes) -> str:
-    """The first few cells of UTF-8 text that a wrong code page would garble."""
-    cells = [cell.decode(errors="ignore").strip('" ') for cell in _cells_beyond_ascii(text)[:3]]
-    starts = [max(0, next((i for i, c in enumerate(cell) if not c.isascii()), 0) - 20) for cell in cells]
-    return ", ".join(f"'{cell[start : start + 40]}'" for cell, start in zip(cells, starts, strict=True))
-
-
-def guess_code_page(content: bytes) -> str | None:
-    """A table is mostly digits and Latin names, so only its distinct other cells are judged."""
-    import charset_normalizer
-
-    cells = b"\n".join(_cells_beyond_ascii(content)[:2000])
-    shares = {page: _everyday_share(cells, page) for page in _IS_EVERYDAY}
-    for page in sorted(shares, key=lambda page: -shares[page]):
-        if shares[page] >= _LEAST_EVERYDAY_SHARE and _decodes(content, page):
-            return page
-    # Scattered accents are too few to tell code pages apart, and are mostly Windows' western one.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content) is None:
-        return "cp1252"
-    if (alphabet := _alphabet(cells)) and _decodes(content, alphabet):
-        return alphabet
-    best = charset_normalizer.from_bytes(content, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else None
-
-
-def _cells_beyond_ascii(content: bytes) -> list[bytes]:
-    first = re.search(rb"[\x80-\xff]", content)
-    start = max(content.rfind(end, 0, first.start()) for end in b"\r\n") + 1 if first else 0
-    cells = re.split(rb"[\r\n,;\t]", content[start : start + _BYTES_TO_JUDGE])
-    whole = cells if len(content) <= start + _BYTES_TO_JUDGE else cells[:-1]
-    return [cell for cell in dict.fromkeys(whole) if not cell.isascii()]
-
-
-def _decodes(content: bytes, page: str) -> bool:
-    try:
-        content.decode(page)
-    except UnicodeError:
-        return False
-    return True
-
-
-def _alphabet(cells: bytes) -> str | None:
-    """Greek or Cyrillic, if whole words are in its letters. The two use the same bytes."""
-    words = re.findall(r"[^\W\d_]{3,}", cells.decode("cp1251", errors="replace"))
-    words = [word for word in words if not word.isascii()]
-    letters = "".join(words).lower()
-    if not re.fullmatch("[\u0430-\u045f\u0491]+", letters):
-        return None
-    # A Greek word has one accent. As Cyrillic, most of those are capitals in mid-word.
-    accents = [len(re.findall("[άέήίόύώ]", word.encode("cp1251").decode("cp1253", "replace"))) for word in words]
-    if accents.count(1) > len(words) / 2 and any(re.search("[\u0430-\u044f][\u042c-\u042f]", w) for w in words):
-        return "cp1253"
-    if accents.count(1) > 0.7 * len(words):
-        return None
-    return "cp1251" if sum(letter in "аеёиоуыэюя" for letter in letters) >= 0.3 * len(letters) else None
-
-
-def _is_plain_hangul(character: str, code: bytes) -> bool:
-    """A syllable with no doubled consonant and no rare ending, as nearly all in names are."""
-    syllable = ord(character) - 0xAC00
-    initial, final = syllable // 588, syllable % 28
-    return (
-        0 <= syllable < 11172
-        and min(code) > 0xA0
-        and initial not in (1, 4, 8, 10, 13)
-        and final in (0, 1, 4, 8, 16, 17, 19, 21)
-    )
-
-
-# Each standard keeps its punctuation and its commonest characters in one block of first bytes. Korean's block lies
-# within that of Chinese, so it has the stricter test, and wins a tie.
-_IS_EVERYDAY: dict[str, Callable[[str, bytes], bool]] = {
-    "cp949": _is_plain_hangul,
-    "gb18030": lambda _, code: (
-        len(code) == 2 and code[1] > 0xA0 and (0xB0 <= code[0] <= 0xD7 or code[0] in b"\xa1\xa3")
-    ),
-    "cp932": lambda _, code: len(code) == 2 and (0x81 <= code[0] <= 0x83 or 0x88 <= code[0] <= 0x98),
-    "cp950": lambda _, code: len(code) == 2 and 0xA1 <= code[0] <= 0xC6,
-}
-
-
-def _everyday_share(cells: bytes, page: str) -> float:
-    """How much of the text would be everyday characters of an East Asian code page."""
-    if not _decodes(cells, page):
-        return 0
-    text = cells.decode(page)
-    # An accent and the letter after it can pass for one character, but not for a word that stands apart.
-    words = re.findall(r"(?<![A-Za-z\x80-\U0010ffff])[^\x00-\x7f]+(?![A-Za-z\x80-\U0010ffff])", text)
-    if not any(len(word) > 1 or min(word.encode(page, "replace")) > 0x7F for word in words):
-        return 0
-    characters = re.findall(r"[^\x00-\x7f]", text)
-    return sum(_IS_EVERYDAY[page](c, c.encode(page, "replace")) for c in characters) / len(characters)
-
-
-MOST_UNPACKED_BYTES = 4 << 30
-_FREE_UNPACKED_BYTES = 100 << 20
-_MOST_EXPANSION = 200
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file and its path.") from error
-
-
-def check_unpacked_size(name: str, packed: int, unpacked: int) -> None:
-    if unpacked > min(max(_FREE_UNPACKED_BYTES, _MOST_EXPANSION * packed), MOST_UNPACKED_BYTES):
-        raise InputError(
-            f"{name} unpacks to more than {MOST_UNPACKED_BYTES >> 30} GB, or to over {_MOST_EXPANSION} times its size. "
-            "If it really is a table, unpack it yourself or save it as Parquet."
-        )
-
-
-def unpack(content: bytes, name: str) -> bytes:
-    if content[:2] != b"\x1f\x8b":
-        return content
-    unpacked = io.BytesIO()
-    try:
-        with gzip.open(io.BytesIO(content)) as stream:
-            while unpacked.write(stream.read(1 << 24)):
-                check_unpacked_size(name, len(content), unpacked.tell())
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{name} is a damaged or incomplete gzip file. Copy it again.") from error
-    return unpacked.getvalue()
-
-
-def to_utf8(content: bytes, name: str, stated: str | None = None, remedy: str = "") -> tuple[bytes, str | None]:
-    """The text as UTF-8 with plain line ends, and its code page, stated or guessed, if it was not Unicode.
-
-    `remedy` says how to state one, where the caller has a way.
-    """
-    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    head, code_page = content[:2000], None
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        if marked is not None:
-            content = content.decode(marked).encode()
-        elif not content.isascii():
-            content.decode()
-    except UnicodeError as error:
-        has_mark = content.startswith(codecs.BOM_UTF8)
-        if marked is None and (has_mark or (stated is None and _is_mostly_utf8(content))):
-            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
-                f"{name} is UTF-8, but line {line} has a character in another encoding. Type it again."
-                + (f" If none of the file is UTF-8, {remedy}." if remedy and not has_mark else "")
-            ) from None
-        code_page = None if marked else stated or guess_code_page(content)
-        if code_page is None:
-            other = f", or {remedy}" if remedy and not marked else ""
-            raise InputError(f"{name} is not text in a known encoding. Save it as CSV UTF-8{other}.") from None
-        content = (decode_as_stated(content, name, stated) if stated else content.decode(code_page)).encode()
-    if b"\0" in content:
-        raise InputError(f"{name} is not a text file, or is damaged. Save it as CSV UTF-8.")
-    if codecs.BOM_UTF8[:1] in content:  # one byte is found far faster than three
-        content = content.replace(codecs.BOM_UTF8, b"")
-    content = content.removesuffix(b"\x1a")
-    return (_with_plain_line_ends(content) if b"\r" in content else content), code_page
+    raise InputError("wrong-encoding", table=name, encoding=encoding, line=line)
 
 
 def _with_plain_line_ends(content: bytes) -> bytes:
+    if b"\r" not in content:
+        return content
     # A regular expression keeps a piece for each line, so the usual ends are replaced without one.
     plain = content.replace(b"\r\n", b"\n")
     return re.sub(rb"\r+\n?", b"\n", content) if b"\r" in plain else plain
 
 
-def _is_mostly_utf8(content: bytes) -> bool:
-    readable = content.decode(errors="replace")
-    return 2 * readable.count("\ufffd") < len(re.findall("[^\\x00-\\x7f]", readable))
+def read_delimited(content: bytes, name: str, encoding: str | None = None) -> Grid:
+    """The cells of delimited text. Its separator is found from its first lines."""
+    text, code_page = to_utf8(content, name, encoding, is_table=True)
+    if not text or text.isspace():
+        raise InputError("empty-file", table=name)
+    findings = []
+    if code_page and encoding:
+        findings.append(Finding.of("encoding-stated", table=name, encoding=code_page, examples=_accented_cells(text)))
+    elif code_page:
+        findings.append(Finding.of("encoding-guessed", table=name, encoding=code_page, examples=_accented_cells(text)))
+
+    separator, width = _find_separator(text[:200_000].decode(errors="ignore").splitlines()[:_LINES_TO_SNIFF])
+    try:
+        cells = _read_even_rows(text, separator, width)
+    except pa.ArrowInvalid:
+        cells, short_rows = _read_uneven_rows(text.decode(), separator, name)
+        if short_rows:
+            findings.append(Finding.of("rows-end-early", table=name, rows=short_rows))
+    if b'"' in text:
+        _check_quotes_are_closed(cells, separator, width, name)
+    return Grid(cells, separator=separator, findings=tuple(findings))
+
+
+def _accented_cells(text: bytes) -> list[str]:
+    """The first few cells that a wrong code page would garble, each cut short around its first accent."""
+    examples: dict[str, None] = {}
+    for n, accents in enumerate(re.finditer(rb"[\x80-\xff][^\n,;\t]*", text)):
+        before = re.split(rb"[\n,;\t]", text[max(0, accents.start() - 20) : accents.start()])[-1]
+        examples[(before + accents[0]).decode(errors="ignore").strip('" ')[:40]] = None
+        if len(examples) == 3 or n == 1000:
+            break
+    return list(examples)
+
+
+def _find_separator(lines: list[str]) -> tuple[str, int]:
+    """The separator that splits the most lines into the same number of cells, and the table's width."""
+    lines = [line for line in lines if line.strip()]
+    splits = {separator: _split_by(separator, lines) for separator in _SEPARATORS}
+    # A comma loses a tie, as it may be a decimal mark.
+    best = max(_SEPARATORS, key=lambda separator: (splits[separator][0], separator != ",", splits[separator][1]))
+    n_agreeing, width = splits[best]
+    if n_agreeing:
+        return best, width
+
+    # R's write.table parts cells by spaces. Names have spaces too, so this needs every line to agree.
+    n_agreeing, width = _split_by(" ", lines)
+    if len(lines) > 1 and n_agreeing == len(lines) and width >= 3:
+        return " ", width
+
+    # Most lines have one cell, so only the header can tell.
+    worded = [line for line in lines if not line.strip()[0].isdigit()]
+    if not worded:
+        return ";", 1
+    widths = {separator: max(line.count(separator) for line in worded) + 1 for separator in _SEPARATORS}
+    best = max(widths, key=lambda separator: (widths[separator], separator == ";"))
+    return best, widths[best]
+
+
+def _split_by(separator: str, lines: list[str]) -> tuple[int, int]:
+    """How many lines have the commonest number of cells, or 0 if that is one cell, and the table's width."""
+    rows = [next(csv.reader([line[:100_000]], delimiter=separator)) for line in lines]
+    width, n_agreeing = max(Counter(map(len, rows)).items(), key=lambda item: (item[1], item[0]))
+    # Decimal commas split every row of numbers evenly too, but never the header.
+    worded = [row for row in rows if not any(cell.strip()[:1].isdigit() for cell in row)]
+    header_width = max(map(len, worded), default=width)
+    return (n_agreeing if min(width, header_width) > 1 else 0), max(width, header_width)
+
+
+def _read_even_rows(text: bytes, separator: str, width: int) -> pd.DataFrame:
+    """The cells of rows that all have this width. No cell becomes a Python string."""
+    names = [str(i) for i in range(width)]
+    table = arrow_csv.read_csv(
+        pa.BufferReader(text),
+        arrow_csv.ReadOptions(column_names=names, block_size=1 << 22),
+        arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=b'"' in text, ignore_empty_lines=False),
+        arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    index = pd.RangeIndex(1, table.num_rows + 1)
+    columns = {}
+    for name in names:
+        labels = table[name].combine_chunks().dictionary_encode()
+        columns[name] = coded(labels.indices.to_numpy(), as_index(labels.dictionary))
+        table = table.drop_columns(name)
+    pa.default_memory_pool().release_unused()
+    return pd.DataFrame(columns, index, copy=False)
+
+
+def _read_uneven_rows(text: str, separator: str, name: str) -> tuple[pd.DataFrame, list[int]]:
+    """The cells of rows of different lengths, as under a title, and the numbers of the data rows that end early."""
+    rows: list[list[str]] = []
+    try:
+        rows.extend(csv.reader(io.StringIO(text), delimiter=separator, strict=True, skipinitialspace=True))
+    except csv.Error:
+        raise InputError("unclosed-quote", table=name, rows=[len(rows) + 1]) from None
+    top = rows[:_LINES_TO_SNIFF]
+    worded = [row for row in top if not any(looks_numeric(cell.strip()) for cell in row)]
+    header = max(worded or top, key=lambda row: sum(bool(cell.strip()) for cell in row))
+    below = list(enumerate(rows, start=1))[rows.index(header) + 1 :]
+
+    long_rows = [number for number, row in below if any(map(str.strip, row[len(header) :]))]
+    if long_rows:
+        raise InputError("too-many-cells", table=name, rows=long_rows, separator=separator)
+    n_headed = max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)
+    short_rows = [number for number, row in below if len(row) < n_headed and any(map(str.strip, row))]
+    return cells_from_rows(rows), short_rows
+
+
+def _check_quotes_are_closed(cells: pd.DataFrame, separator: str, width: int, name: str) -> None:
+    """Refuse a cell that holds a line end and a row's worth of separators. It has swallowed later rows."""
+    for _, column in cells.items():
+        texts = column.cat.categories.astype(str)
+        swallowing = texts[texts.str.contains("\n") & (texts.str.count(f"[{separator}]") >= width - 1)]
+        if len(swallowing):
+            raise InputError("unclosed-quote", table=name, rows=column.index[column == swallowing[0]][:1])

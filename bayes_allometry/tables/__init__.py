@@ -1,1 +1,1 @@
-"""From bytes to typed columns: formats, encodings, headers, units and taxon names."""
+"""From cells to typed columns: headers, units, names, numbers and dates."""

@@ -1,41 +1,142 @@
-"""Numbers as people write them: with a decimal point or comma, and with or without thousands separators.
+"""Names, numbers and dates as people write them in cells.
 
-Dates in their usual spellings. A column has one spelling, and an ambiguous one is never guessed.
+A column has one spelling of its numbers or its dates, and an ambiguous one is never guessed. The work is done on a
+column's distinct texts, and only the untidy ones among them become Python strings.
 """
 
 import itertools
 import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..io.grid import looks_numeric  # noqa: F401  # TRANSITION
+from ..labels import are_digits, are_plain, as_they_appear, coded, relabel
 from .units import UNITS, split_unit
+
+MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "."})
 
 _PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _SPACED = "[+-]?[0-9]{1,3}([ '\N{RIGHT SINGLE QUOTATION MARK}][0-9]{3})+([.,][0-9]+)?"
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is a thousand or so, or one and a bit
 _FULL_WIDTH = "[\uff01-\uff5e]"  # digits and signs as East Asian keyboards type them
 
+# Forms of dates, with a space for any punctuation.
+_UNAMBIGUOUS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%d%b%Y", "%Y %b %d")
+_MONTHS = ("%Y %m", "%m %Y", "%b %Y", "%B %Y")
+_DAY_OR_MONTH_FIRST = (("%d %m %Y", "%m %d %Y"), ("%d %m %y", "%m %d %y"))
+_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
+_EARLIEST_YEAR = 1800
 
-def looks_numeric(text: str) -> bool:
-    return re.fullmatch(r"[+-]?[\d., ']*\d[\d., ']*([eE][+-]?\d+)?", text) is not None
+
+@dataclass(frozen=True)
+class Spelling:
+    """What only a whole column of text can tell, so that any part of its rows can be read as the whole would be."""
+
+    decimal: str  # the mark that settles '1,234', or '' if nothing does
+    is_whole: bool  # whether it holds only whole numbers, so that '12.0' is the name '12'
 
 
-def _written_with(texts: pd.Series, decimal: str) -> pd.Series:
-    point = re.escape(decimal)
-    thousands = re.escape("," if decimal == "." else ".")
-    grouped = rf"[+-]?[1-9]\d{{0,2}}({thousands}\d{{3}})+({point}\d+)?"
-    return texts.str.fullmatch(_PLAIN.replace(r"\.", point)) | texts.str.fullmatch(grouped)
+class DateError(ValueError):
+    """A text that is no date, or that could have either its day or its month first."""
+
+    def __init__(self, text: str, is_ambiguous: bool) -> None:
+        super().__init__(text, is_ambiguous)
+        self.text = text
+        self.is_ambiguous = is_ambiguous
+
+
+def as_text(cell: Any) -> str:
+    """A cell as text with single spaces, and a whole number with no decimal point."""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\N{ZERO WIDTH SPACE}", "").split())
+
+
+def tidy_labels(cells: pd.Series, is_whole: bool | None = None) -> pd.Categorical:
+    """The cells as tidy text, which is missing for a blank. The labels are in order of appearance.
+
+    Programs write whole numbers as 12.0 in a column that has blanks. The ending is dropped if the column `is_whole`,
+    which by default its own cells tell.
+    """
+    if isinstance(cells.array, pd.Categorical):
+        written = as_they_appear(cells.array)
+        codes, found = written.codes, written.categories
+    else:
+        codes, found = pd.factorize(cells)
+    distinct = pd.Series(found)
+    if pd.api.types.is_integer_dtype(distinct):
+        digits = distinct.astype("int64[pyarrow]" if distinct.dtype.kind == "i" else object).astype("str")
+        return coded(codes, pd.Index(digits))
+    if distinct.dtype != "str":
+        distinct = pd.Series([as_text(cell) for cell in distinct], dtype="str")
+    else:
+        doubtful = distinct[~are_plain(distinct)]
+        untidy = doubtful[doubtful.str.contains(r"[^!-~ ]|^ | $|  ")]
+        if len(untidy):
+            distinct = distinct.copy()
+            distinct[untidy.index] = untidy.map(as_text)
+        elif not (doubtful.str.lower().isin(MISSING) | doubtful.str.endswith(".0")).any():
+            return coded(codes, pd.Index(distinct))
+
+    distinct = distinct.mask(distinct.str.lower().isin(MISSING))
+    if is_whole is not False and distinct.str.endswith(".0").any():
+        is_whole_number = distinct.str.fullmatch(r"\d+(\.0)?")
+        if is_whole or is_whole_number[distinct.notna()].all():
+            distinct = distinct.mask(is_whole_number, distinct.str.removesuffix(".0"))
+    return relabel(codes, distinct)
+
+
+def spelling_of(labels: pd.Index, usual_mark: str) -> Spelling:
+    """The spelling of a column with these tidy labels, in a file whose usual decimal mark is given."""
+    if are_digits(labels).all():
+        return Spelling(usual_mark, is_whole=True)
+    texts = pd.Series(labels)
+    texts = texts[~are_plain(texts)]  # the others show no mark
+    if usual_mark == "." and not texts.str.contains(r"[^ -~]|,|\..*\.").any():
+        return Spelling(".", is_whole=False)
+    return Spelling(decimal_mark(_bare_numbers(texts)[0]) or usual_mark, is_whole=False)
 
 
 def decimal_mark(texts: pd.Series) -> str:
-    """The one that the texts show beyond doubt, or '' if they show none or both."""
-    point, comma = _written_with(texts, "."), _written_with(texts, ",")
-    shown = [mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()]
-    return shown[0] if len(shown) == 1 else ""
+    """The decimal mark that the texts show beyond doubt, or '' if they show none or both."""
+    fits_point = _is_written_with(texts, ".")
+    fits_comma = _is_written_with(texts, ",")
+    shows_point = (fits_point & ~fits_comma).any()
+    shows_comma = (fits_comma & ~fits_point).any()
+    if shows_point == shows_comma:
+        return ""
+    return "." if shows_point else ","
 
 
-def _one_per_cent(column: str) -> float:
+def parse_numbers(
+    texts: pd.Series, usual_mark: str, column: str = "", is_settled: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with NaN for what is no number, and which texts could be read in two ways.
+
+    The texts' own decimal mark decides those, or else `usual_mark`. If that `is_settled` and the texts show the other,
+    nothing decides them. The unit in the `column`'s key decides what '47%' is.
+    """
+    if usual_mark == "." and texts.str.fullmatch(_PLAIN).all():
+        return texts.astype("float64[pyarrow]").to_numpy(float), np.zeros(len(texts), bool)
+    texts, is_per_cent = _bare_numbers(texts)
+    mark = decimal_mark(texts) or usual_mark
+    if is_settled and mark != usual_mark:
+        mark = ""
+    is_either = texts.str.fullmatch(_EITHER).to_numpy(bool)
+    values = np.full(len(texts), np.nan)
+    for decimal, thousands in ((".", ","), (",", ".")):
+        readable = _is_written_with(texts, decimal).to_numpy(bool) & (~is_either | (mark == decimal))
+        values[readable] = texts[readable].str.replace(thousands, "").str.replace(decimal, ".").astype(float)
+    # Rounding makes 47.3% the very number that 0.473 is.
+    values[is_per_cent] = [float(f"{value:.15g}") for value in values[is_per_cent] * one_per_cent(column)]
+    return values, is_either & (mark == "")
+
+
+def one_per_cent(column: str) -> float:
     """What 1% is in a column's unit: 1 in per cent, 0.01 with no unit, and NaN for a length or the like."""
     unit = split_unit(column)[1]
     if unit.dimension != "ratio":
@@ -44,39 +145,27 @@ def _one_per_cent(column: str) -> float:
     return 1 if says_per_cent else UNITS["%"].factor_to(unit)
 
 
-def parse_numbers(texts: pd.Series, usual_mark: str, column: str = "") -> tuple[np.ndarray, np.ndarray]:
-    """The values, with NaN for what is no number, and which texts could be read in two ways.
-
-    A column's own decimal mark decides those, or else the file's `usual_mark`. The unit in the `column`'s key
-    decides what '47%' is.
-    """
-    if usual_mark == "." and texts.str.fullmatch(_PLAIN).all():
-        return texts.astype("float64[pyarrow]").to_numpy(float), np.zeros(len(texts), bool)
+def _bare_numbers(texts: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """The texts in ASCII, with no per cent sign and no spaces between thousands, and which of them had that sign."""
     texts = texts.str.replace("\N{MINUS SIGN}", "-")
-    if (wide := texts.str.contains(_FULL_WIDTH)).any():
-        texts = texts.mask(wide, texts[wide].str.normalize("NFKC"))
-    if (per_cent := texts.str.endswith("%").to_numpy(bool)).any():
-        texts = texts.mask(per_cent, texts.str[:-1].str.rstrip())
-    texts = texts.mask(texts.str.fullmatch(_SPACED), texts.str.replace(r"[^\d.,+-]", "", regex=True))
-    mark = decimal_mark(texts) or usual_mark
-    either = texts.str.fullmatch(_EITHER).to_numpy(bool)
-    values = np.full(len(texts), np.nan)
-    for decimal, thousands in ((".", ","), (",", ".")):
-        readable = _written_with(texts, decimal).to_numpy(bool) & (~either | (mark == decimal))
-        values[readable] = texts[readable].str.replace(thousands, "").str.replace(decimal, ".").astype(float)
-    # Rounding makes 47.3% the very number that 0.473 is.
-    values[per_cent] = [float(f"{value:.15g}") for value in values[per_cent] * _one_per_cent(column)]
-    return values, either & (mark == "")
+    is_wide = texts.str.contains(_FULL_WIDTH)
+    if is_wide.any():
+        texts = texts.mask(is_wide, texts[is_wide].str.normalize("NFKC"))
+    is_per_cent = texts.str.endswith("%").to_numpy(bool)
+    if is_per_cent.any():
+        texts = texts.mask(is_per_cent, texts.str[:-1].str.rstrip())
+    return texts.mask(texts.str.fullmatch(_SPACED), texts.str.replace(r"[^\d.,+-]", "", regex=True)), is_per_cent
 
 
-_UNAMBIGUOUS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%d%b%Y", "%Y %b %d")
-_MONTHS = ("%Y %m", "%m %Y", "%b %Y", "%B %Y")
-_DAY_OR_MONTH_FIRST = (("%d %m %Y", "%m %d %Y"), ("%d %m %y", "%m %d %y"))
-_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
+def _is_written_with(texts: pd.Series, decimal: str) -> pd.Series:
+    point = re.escape(decimal)
+    thousands = re.escape("," if decimal == "." else ".")
+    grouped = rf"[+-]?[1-9]\d{{0,2}}({thousands}\d{{3}})+({point}\d+)?"
+    return texts.str.fullmatch(_PLAIN.replace(r"\.", point)) | texts.str.fullmatch(grouped)
 
 
 def parse_dates(texts: list[str]) -> np.ndarray:
-    """Years with their fraction. A ValueError has the text at fault, and what is wrong with it."""
+    """Dates that are all written in one way, as years with their fraction. Anything else is a `DateError`."""
     if not texts:
         return np.empty(0)
     days = pd.Series([re.sub(r"[T ]\d{1,2}:\d\d.*", "", text) for text in texts])
@@ -84,28 +173,22 @@ def parse_dates(texts: list[str]) -> np.ndarray:
         return days.str.replace(",", ".").to_numpy(float)
     if days.str.fullmatch(r"\d{5}(\.\d+)?").all():
         return _years(_SPREADSHEET_EPOCH + pd.to_timedelta(days.astype(float), "D"))
-    words = (
-        days.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True)
-        .str.replace(r"[-/.,\s]+", " ", regex=True)
-        .str.strip()
-    )
-    readings = {
-        form: pd.to_datetime(words, format=form, errors="coerce")
-        for form in (*_UNAMBIGUOUS, *itertools.chain(*_DAY_OR_MONTH_FIRST), *_MONTHS)
-    }
-    complete = {form: dates for form, dates in readings.items() if (dates.dt.year >= 1800).all()}
+
+    words = days.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True)
+    words = words.str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()
+    forms = (*_UNAMBIGUOUS, *itertools.chain(*_DAY_OR_MONTH_FIRST), *_MONTHS)
+    dates = {form: pd.to_datetime(words, format=form, errors="coerce") for form in forms}
+    is_read = {form: (dates[form].dt.year >= _EARLIEST_YEAR).to_numpy() for form in forms}
+    fitting = [form for form in forms if is_read[form].all()]
+    if not fitting:
+        raise DateError(texts[max(is_read.values(), key=np.sum).argmin()], is_ambiguous=False)
     for day_first, month_first in _DAY_OR_MONTH_FIRST:
         # No country writes the month first with dots.
-        if day_first in complete and month_first in complete and "." not in days[0]:
-            differs = (complete[day_first] != complete[month_first]).to_numpy()
+        if day_first in fitting and month_first in fitting and "." not in days[0]:
+            differs = (dates[day_first] != dates[month_first]).to_numpy()
             if differs.any():
-                raise ValueError(texts[differs.argmax()], "could have its day or its month first")
-    if not complete:
-        best = max(readings.values(), key=lambda dates: (dates.dt.year >= 1800).sum())
-        raise ValueError(
-            texts[(~(best.dt.year >= 1800)).to_numpy().argmax()], "is not a date, or is not written like the others"
-        )
-    return _years(next(iter(complete.values())))
+                raise DateError(texts[differs.argmax()], is_ambiguous=True)
+    return _years(dates[fitting[0]])
 
 
 def _years(dates: pd.Series) -> np.ndarray:

@@ -1,9 +1,9 @@
-"""Where rows are on the Earth."""
+"""Where rows are on the Earth: reading latitudes and longitudes, and the distances between places."""
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option
+from ..findings import Findings, InputError
 from ..labels import in_parts
 from .table import Table
 
@@ -14,7 +14,7 @@ _WIDTH = 1000 * _PER_DEGREE  # more than all longitudes
 
 
 def read_coordinates(table: Table, findings: Findings) -> np.ndarray:
-    """(rows, 2) in decimal degrees, and NaN where a row lacks either. Columns of anything else are set aside."""
+    """Each row's latitude and longitude, (rows, 2), or NaN if it lacks either or the columns are not in degrees."""
     nowhere = np.broadcast_to(np.nan, (len(table), 2))
     if not all(column in table for column in COLUMNS):
         return nowhere
@@ -24,8 +24,7 @@ def read_coordinates(table: Table, findings: Findings) -> np.ndarray:
     except InputError:
         is_usable = False
     if not is_usable:
-        names = " and ".join(f"'{table.header(column)}'" for column in COLUMNS)
-        findings.warn(f"{names} are not all decimal degrees, such as -3.06 and -60.02, so no coordinates are used.")
+        findings.add("coordinates-not-degrees", **table.at(None, *COLUMNS))
         return nowhere
     # Programs write 0, 0 for a place that they do not know. It is in the Atlantic.
     latitude, longitude = found.T
@@ -34,8 +33,9 @@ def read_coordinates(table: Table, findings: Findings) -> np.ndarray:
 
 
 def parse_location(values: tuple[float, ...]) -> np.ndarray:
+    """The latitude and longitude that the option `location` gives."""
     if len(values) != 2 or not np.isfinite(values).all() or _is_off_the_earth(np.array([values])).any():
-        raise InputError(f"Give a latitude and a longitude in decimal degrees: {Option('location', '-3.06,-60.02')}.")
+        raise InputError("bad-location", location=values)
     return np.array(values)
 
 
@@ -44,14 +44,14 @@ def _is_off_the_earth(coordinates: np.ndarray) -> np.ndarray:
 
 
 def in_space(coordinates: np.ndarray) -> np.ndarray:
-    """(rows, 3) in km from the Earth's centre, where neither the poles nor the date line are special."""
+    """The places as points, (rows, 3), in km from the Earth's centre. So no pole or date line is special."""
     latitude, longitude = np.radians(coordinates).T
     axes = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
     return _EARTH_RADIUS_KM * np.column_stack(axes)
 
 
 def span_km(places: np.ndarray) -> float:
-    """Along the ground, between the place furthest from the middle and the place furthest from that one."""
+    """The distance along the ground from the place furthest from the middle to the place furthest from that one."""
     points = in_space(places)
     end = points[np.argmax(np.linalg.norm(points - points.mean(axis=0), axis=1))]
     chord = np.linalg.norm(points - end, axis=1).max()
@@ -59,7 +59,7 @@ def span_km(places: np.ndarray) -> float:
 
 
 def as_places(coordinates: np.ndarray) -> np.ndarray:
-    """To the nearest hundred metres."""
+    """The coordinates rounded to about a hundred metres."""
     places = coordinates * _PER_DEGREE
     return np.divide(np.rint(places, out=places), _PER_DEGREE, out=places)
 

@@ -1,4 +1,4 @@
-"""Which units a column can be in, by its values and its neighbours. One is advised only if the others are ruled out."""
+"""Which units a column can be in, judged by its values and by its neighbours. None is taken unless the user says so."""
 
 import math
 import re
@@ -6,89 +6,86 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..findings import Option
+from ..findings import Fix, threshold
 from .units import STANDARD_UNITS, UNITS, Unit, split_unit
-from .vocabulary import GIRTH
 
 if TYPE_CHECKING:
     from .table import Table
 
-_US_UNITS = ("in", "ft", "ft2", "acre", "ft3", "lb", "lb/ft3")
+_US_UNITS = frozenset({"in", "ft", "ft2", "acre", "ft3", "lb", "lb/ft3"})
 _US_WORDS = re.compile(r"\b(acres?|tpa|inch|inches|feet|ft)\b")
 _USUAL_UNITS = {"dbh": ("cm", "mm", "in", "m"), "height": ("m", "ft", "dm", "cm"), "plot_area": ("m2", "ha", "acre")}
-# What the median of a forest's trees can be, in the standard unit, and its height in m over its dbh in cm.
-_TYPICAL = {"dbh": (1.0, 100.0), "height": (1.3, 60.0), "plot_area": (0.0005, 60.0)}
-_TYPICAL_SLENDERNESS = 0.25, 1.8
+_MOST_UNJUDGED = 3  # units that are offered for a quantity whose values tell nothing
 
 
-class _Reading(NamedTuple):
+class _Candidate(NamedTuple):
     unit: Unit
     is_girth: bool = False
 
 
-def unit_advice(table: "Table", column: str, quantity: str, unit: Unit, is_wrong: bool = False) -> str:
-    """Sentences that say how to name the column. If it `is_wrong` as it is read now, that reading is not among them."""
-    now = _Reading(split_unit(column)[1], column in table.girths)
-    readings = [reading for reading in _readings(table, column, quantity, unit) if not (is_wrong and reading == now)]
-    if not readings:
-        return f"Add {table.renaming(column, 'UNIT')}, with its unit for UNIT."
-    sentences: list[str] = []
-    for reading in readings:
-        kind = ("a girth " if reading.is_girth else "a diameter ") if quantity == "dbh" else ""
-        option = table.renaming(column, reading.unit.suffixes[0], reading.is_girth if quantity == "dbh" else None)
-        sentences.append(f"If {'' if sentences else 'it is '}{kind}in {reading.unit.spoken}, add {option}.")
-    return " ".join(sentences)
+def unit_fixes(table: "Table", column: str, quantity: str, unit: Unit) -> list[Fix]:
+    """A fix named 'unit' for each way in which the column can hold the quantity. Its label sees `unit` and `is_girth`.
+
+    There are none if too many units are possible, or none is.
+    """
+    fixes = []
+    for candidate in _candidates(table, column, quantity, unit):
+        is_girth = candidate.is_girth if quantity == "dbh" else None
+        options = table.renaming(column, candidate.unit.suffixes[0], is_girth)
+        fixes.append(Fix("unit", options, {"unit": candidate.unit.spoken, "is_girth": is_girth}))
+    return fixes
 
 
-def missing_column_advice(column: str) -> str:
-    quantity, unit = split_unit(column)
-    if quantity == "dbh":
-        return (
-            f"If another column holds diameters, add {Option('map', {'OLD': 'dbh_UNIT'})}, and if it holds girths, "
-            f"{Option('map', {'OLD': f'{GIRTH}_UNIT'})}. UNIT is cm, mm, in or m."
-        )
-    own_unit = f", ending in that column's own unit if it is not {unit.symbol}" if unit.symbol else ""
-    return f"To rename a column, add {Option('map', {'OLD': column})}{own_unit}."
+def unit_advice(table: "Table", column: str, quantity: str, unit: Unit) -> str:  # TRANSITION
+    return " ".join(f"Add {fix.options}." for fix in unit_fixes(table, column, quantity, unit))
 
 
 def is_in_us_units(table: "Table") -> bool | None:
-    """None if its headers have both kinds of unit, or neither."""
+    """Whether the table's headers are in US units or in metric ones. None if they have both kinds, or neither."""
     symbols = {split_unit(key)[1].symbol for key in table.columns} - {"", "%", "yr"}
-    us = bool(symbols & set(_US_UNITS)) or any(_US_WORDS.search(key.replace("_", " ")) for key in table.columns)
-    return us if us != bool(symbols - set(_US_UNITS)) else None
+    has_us = bool(symbols & _US_UNITS) or any(_US_WORDS.search(key.replace("_", " ")) for key in table.columns)
+    has_metric = bool(symbols - _US_UNITS)
+    return has_us if has_us != has_metric else None
 
 
-def _readings(table: "Table", column: str, quantity: str, unit: Unit) -> list[_Reading]:
+def _candidates(table: "Table", column: str, quantity: str, unit: Unit) -> list[_Candidate]:
     if quantity not in _USUAL_UNITS:
-        alike = [other for other in UNITS.values() if other.dimension == unit.dimension]
-        return [_Reading(other) for other in alike] if len(alike) <= 3 else []
-    readings = [_Reading(UNITS[symbol], column in table.girths) for symbol in _USUAL_UNITS[quantity]]
-    if quantity == "dbh" and column not in table.girths:
-        readings += [_Reading(UNITS[symbol], True) for symbol in ("cm", "in")]
-    written = _median(table, column) * (math.pi if column in table.girths else 1)
-    possible = [reading for reading in readings if _is_possible(table, quantity, written, reading)]
+        alike = [_Candidate(other) for other in UNITS.values() if other.dimension == unit.dimension]
+        return alike if len(alike) <= _MOST_UNJUDGED else []
+    is_girth = column in table.girths
+    candidates = [_Candidate(UNITS[symbol], is_girth) for symbol in _USUAL_UNITS[quantity]]
+    if quantity == "dbh" and not is_girth:
+        candidates += [_Candidate(UNITS[symbol], True) for symbol in ("cm", "in")]
+    written = _median(table, column) * (math.pi if is_girth else 1)
+    possible = [each for each in candidates if _is_possible(table, quantity, written, each)]
     # Metric sheets from the US often keep their inches and feet, so metric neighbours rule out less.
     if is_in_us_units(table):
-        return [
-            r for r in possible if r.unit.symbol in _US_UNITS and r.is_girth == (column in table.girths)
-        ] or possible
-    return [reading for reading in possible if not (reading.is_girth and reading.unit.symbol == "in")] or possible
+        likely = [each for each in possible if each.unit.symbol in _US_UNITS and each.is_girth == is_girth]
+    else:
+        likely = [each for each in possible if not (each.is_girth and each.unit.symbol == "in")]
+    return likely or possible
 
 
-def _is_possible(table: "Table", quantity: str, written: float, reading: _Reading) -> bool:
-    size = written * reading.unit.factor_to(STANDARD_UNITS.get(quantity, UNITS["ha"]))
-    size /= math.pi if reading.is_girth else 1
-    low, high = _TYPICAL[quantity]
-    if size < low or size > high:
+def _is_possible(table: "Table", quantity: str, written: float, candidate: _Candidate) -> bool:
+    """Whether a forest can have this median, as it is written, if it is in the candidate's unit."""
+    size = written * candidate.unit.factor_to(STANDARD_UNITS.get(quantity, UNITS["ha"]))
+    if candidate.is_girth:
+        size /= math.pi
+    least, most = threshold("column-without-unit", "medians")[quantity]
+    if size < least or size > most:
         return False
+    if quantity == "plot_area":
+        return True
     sizes = {"dbh": _known_median(table, "dbh"), "height": _known_median(table, "height"), quantity: size}
-    slenderness = sizes["height"] / sizes["dbh"] if quantity in ("dbh", "height") else np.nan
-    low, high = _TYPICAL_SLENDERNESS
-    return not (slenderness < low or slenderness > high * (2 if sizes["dbh"] < 5 else 1))  # saplings are more slender
+    slenderness = sizes["height"] / sizes["dbh"]
+    least, most = threshold("column-without-unit", "slenderness")
+    if sizes["dbh"] < 5:
+        most *= 2  # saplings are more slender
+    return not (slenderness < least or slenderness > most)  # so NaN rules nothing out
 
 
 def _known_median(table: "Table", quantity: str) -> float:
-    """NaN unless the table has the quantity with a unit."""
+    """The quantity's median in its standard unit, or NaN unless the table has it with a unit."""
     standard = STANDARD_UNITS[quantity]
     for key in table.columns:
         name, unit = split_unit(key)

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from ..findings import InputError, suggest
+from ..findings import InputError
 
 INCH_M = 0.0254
 FOOT_M = 0.3048
@@ -13,6 +13,8 @@ ACRE_HA = 0.40468564224
 
 @dataclass(frozen=True)
 class Unit:
+    """A unit of measure. Units of the same dimension can be converted."""
+
     symbol: str
     dimension: str
     size: float  # in the dimension's base unit
@@ -20,9 +22,11 @@ class Unit:
 
     @property
     def spoken(self) -> str:
+        """The unit as a sentence names it."""
         return {"in": "inches", "ft": "feet", "acre": "acres"}.get(self.symbol, self.symbol)
 
     def factor_to(self, other: "Unit") -> float:
+        """What a number in this unit is multiplied by, to be in the other."""
         return self.size / other.size
 
 
@@ -85,17 +89,18 @@ _US_TREE_UNITS = {"mass": "lb", "volume": "ft3", "area": "ft2", "length": "ft", 
 
 
 def unit_named(symbol: str) -> Unit:
+    """The unit with this symbol, as a model file or an option writes it."""
     symbol = symbol.strip().replace("^", "").replace("²", "2").replace("³", "3")
     if symbol not in UNITS:
-        raise InputError(f"'{symbol}' is not a known unit. {suggest(symbol, filter(None, UNITS), 40)}")
+        raise InputError("unknown-unit", unit=symbol, choices=[each for each in UNITS if each])
     return UNITS[symbol]
 
 
 def parse_amount(text: str) -> tuple[float, Unit]:
-    """'0.5cm' gives (0.5, cm)."""
+    """The number and the unit of a text such as '0.5cm'."""
     found = re.fullmatch(r"\s*(\d{0,20}\.?\d+(?:[eE]-?\d\d?)?)\s*(.*?)\s*", text)
     if found is None:
-        raise InputError(f"Cannot read '{text}'. Write a number and its unit, such as 0.5cm or 6%.")
+        raise InputError("bad-amount", text=text)
     return float(found[1]), unit_named(found[2])
 
 
@@ -110,13 +115,15 @@ def tree_unit(unit: Unit, system: str) -> Unit:
 
 
 def column_name(quantity: str, unit: Unit) -> str:
+    """The standard header for a quantity in a unit, such as 'dbh_cm'."""
     return f"{quantity}_{unit.suffixes[0]}".rstrip("_")
 
 
 def split_unit(column: str) -> tuple[str, Unit]:
-    """'wood_density_g_cm3' gives ('wood_density', g/cm3). A name with no unit comes back whole."""
+    """A column's quantity and unit: 'agb_kg' gives ('agb', kg). A name with no unit comes back whole."""
     words = column.split("_")
     for length in (2, 1):
-        if len(words) > length and (unit := BY_SUFFIX.get("_".join(words[-length:]))):
-            return "_".join(words[:-length]), unit
+        suffix = "_".join(words[-length:])
+        if len(words) > length and suffix in BY_SUFFIX:
+            return "_".join(words[:-length]), BY_SUFFIX[suffix]
     return column, NO_UNIT

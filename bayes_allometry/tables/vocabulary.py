@@ -1,6 +1,7 @@
-"""The words of vocabulary.toml, and how a header or a cell is compared with them.
+"""What headers mean, by the words of vocabulary.toml.
 
-Knowing a column by its usual names.
+A header may be a known name of a quantity, in any of several languages and with a unit, a year or a stem's number. It
+may only hint at a role. Or it may be one of the headers by which a network's or a program's export is known.
 """
 
 import re
@@ -19,7 +20,10 @@ _WORDS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="u
 
 @dataclass(frozen=True)
 class Caution:
-    text: str
+    """A way in which an export can mislead, and the rows that show it."""
+
+    code: str  # of the finding
+    text: str = ""  # TRANSITION
     column: str = ""
     values: tuple[str, ...] = ()
     only_without_trees: bool = False  # of a plot table: only for plots that have no row of trees
@@ -54,52 +58,15 @@ def _layout(entry: dict[str, Any]) -> Layout:
     return Layout(**{**entry, "cautions": cautions})
 
 
-NAMES, OTHER_NAMES, STATUSES = _lists("names"), _lists("other_names"), _lists("statuses")
+NAMES = _lists("names")
+OTHER_NAMES = _lists("other_names")
+STATUSES = _lists("statuses")
 STATUS_WORDS = _lists("status_words")
 CODES: Mapping[str, Mapping[str, str]] = _WORDS["codes"]
 LAYOUTS = [_layout(entry) for entry in _WORDS["layouts"]]
-_ROLES, _HINTS, _UNLESS = _lists("roles"), _lists("hints"), _lists("unless")
-
-
-def without_accents(text: str) -> str:
-    if text.isascii():
-        return text
-    plain = unicodedata.normalize("NFKD", text.replace("ß", "ss").replace("º", ""))
-    return "".join(letter for letter in plain if not unicodedata.combining(letter))
-
-
-def words_in(text: str) -> list[str]:
-    """'plantStatus' and 'Plant status' both give plant and status."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", without_accents(text))
-    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
-
-
-def squashed(text: str) -> str:
-    """'Plot ID', 'plot_id' and 'plotID' are all 'plotid'."""
-    return "".join(words_in(text))
-
-
-@cache
-def _names_of(role: str) -> frozenset[str]:
-    return frozenset(map(squashed, _ROLES[role]))
-
-
-def is_named(header: str, role: str) -> bool:
-    return squashed(header) in _names_of(role)
-
-
-def hints_at(header: str, role: str, unless: str | None = None) -> bool:
-    words = set(words_in(header))
-    return bool(words & set(_HINTS[role])) and not is_ruled_out(header, unless or role)
-
-
-def is_of_the_past(header: str) -> bool:
-    return bool(set(words_in(header)) & set(_UNLESS["past"]))
-
-
-def is_ruled_out(header: str, role: str = "any") -> bool:
-    return bool(set(words_in(header)) & {*_UNLESS["any"], *_UNLESS.get(role, ())})
-
+_ROLES = _lists("roles")
+_HINTS = _lists("hints")
+_UNLESS = _lists("unless")
 
 GIRTH = "girth"
 DIAMETERS = ("dbh", GIRTH)
@@ -113,6 +80,7 @@ BAF_UNITS = {"m2_ha": 1.0, "ft2_acre": FOOT_M**2 / ACRE_HA}
 # Any one of these says how many trees on a hectare a row stands for.
 PLOT_SIZES = ("plot_area", "plot_radius", "baf", "baf_m2_ha", "baf_ft2_acre", "trees_per_ha", "trees_per_acre")
 
+# The standard name for each usual one, and for each less usual one with its rank.
 _USUAL = {other: name for name, others in NAMES.items() for other in others}
 _USUAL |= {name: name for name in (*NAMES, *OTHER_NAMES, *_DIMENSIONS)}
 _LESS_USUAL = {
@@ -121,11 +89,60 @@ _LESS_USUAL = {
     for rank, other in enumerate([name, *NAMES.get(name, ()), *OTHER_NAMES.get(name, ())], start=1)
 }
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
+_GLUED_UNIT = re.compile(r"(\w{2,}?)(mm|cm|m2|ha|in|ft|kg|lb|m)")
+_SD = re.compile(r"sd_(\w+)|(\w+?)_?sd")
 _NUMBER = re.compile(r"(stem|fuste|tallo|tige|stamm)?_?(?<!\d)(\d\d?)(?!\d)")
+
+
+def without_accents(text: str) -> str:
+    """The text in plain letters: 'Höhe' gives 'Hohe'."""
+    if text.isascii():
+        return text
+    plain = unicodedata.normalize("NFKD", text.replace("ß", "ss").replace("º", ""))
+    return "".join(letter for letter in plain if not unicodedata.combining(letter))
+
+
+def words_in(text: str) -> list[str]:
+    """The words and numbers of a text, in lower case: 'plantStatus' and 'Plant status' give the same two."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", without_accents(text))
+    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+
+
+def squashed(text: str) -> str:
+    """A text with no case, accents or punctuation: 'Plot ID', 'plot_id' and 'plotID' are all 'plotid'."""
+    return "".join(words_in(text))
+
+
+@cache
+def _names_of(role: str) -> frozenset[str]:
+    return frozenset(map(squashed, _ROLES[role]))
+
+
+def is_named(header: str, role: str) -> bool:
+    """Whether the whole header is one of the names for this role."""
+    return squashed(header) in _names_of(role)
+
+
+def hints_at(header: str, role: str, unless: str | None = None) -> bool:
+    """Whether a word of the header suggests this role, and none rules out the role `unless`, by default the same."""
+    words = set(words_in(header))
+    return bool(words & set(_HINTS[role])) and not is_ruled_out(header, unless or role)
+
+
+def is_of_the_past(header: str) -> bool:
+    """Whether a word of the header says that it is of an earlier visit."""
+    return bool(set(words_in(header)) & set(_UNLESS["past"]))
+
+
+def is_ruled_out(header: str, role: str = "any") -> bool:
+    """Whether a word of the header shows that the column does not have this role."""
+    return bool(set(words_in(header)) & {*_UNLESS["any"], *_UNLESS.get(role, ())})
 
 
 @dataclass(frozen=True)
 class Meaning:
+    """What a header says that its column holds."""
+
     name: str
     unit: Unit = NO_UNIT
     rank: int = 0  # 0 for a usual name. Among the less usual, the lowest is taken
@@ -135,36 +152,48 @@ class Meaning:
 
     @property
     def key(self) -> str:
+        """The column's standard key, with no year or number."""
         return f"{self.name}_{self.unit.suffixes[0].lower()}".rstrip("_")
 
     @property
     def spelling(self) -> str:
+        """The standard header that has this whole meaning."""
         return f"{self.before_unit}_{self.unit.suffixes[0]}".rstrip("_")
 
     @property
     def lacks_unit(self) -> bool:
+        """Whether the quantity needs a unit that the header does not give."""
         return self.unit is NO_UNIT and _DIMENSIONS.get(self.name, "ratio") != "ratio"
 
     @property
     def before_unit(self) -> str:
-        """How to spell it so that it keeps its meaning."""
+        """The standard header without its unit, such as 'dbh2_2015'."""
         number = "" if self.number is None else f"{'_stem' * self.is_stem}{self.number}"
         return f"{self.name}{number}{f'_{self.year}' if self.year else ''}"
 
 
 def meaning_of(key: str) -> Meaning | None:
-    """Of a `column_key` that names a quantity, a plot, a tree or a taxon."""
+    """The meaning of a `column_key` that names a quantity or its SD, a plot, a tree or a taxon."""
     key = without_accents(key)
-    if len(key) > 1 and (found := _named(key, NO_UNIT)):
-        return found
+    whole = _named(key, NO_UNIT) if len(key) > 1 else None
+    if whole:
+        return whole
     stem, unit = split_unit(key)
-    if unit is NO_UNIT and (glued := re.fullmatch(r"(\w{2,}?)(mm|cm|m2|ha|in|ft|kg|lb|m)", key)):
+    glued = _GLUED_UNIT.fullmatch(key)
+    if unit is NO_UNIT and glued:
         stem, unit = glued[1], BY_SUFFIX[glued[2]]
-    if (of := re.fullmatch(r"sd_(\w+)|(\w+?)_?sd", key)) or (of := re.fullmatch(r"sd_(\w+)|(\w+?)_?sd", stem)):
-        size = meaning_of(f"{of[1] or of[2]}{'' if of[0] == key else f'_{unit.suffixes[0]}'}")
-        is_usable = size is not None and size.name in STANDARD_UNITS and not size.lacks_unit
-        return Meaning(f"{size.name}_sd", size.unit, 1) if size and is_usable else None
-    found = _named(re.sub(r"_(in|en|em)$", "", stem), unit) if unit is not NO_UNIT else None
+
+    # The unit of an SD may come before or after it: dbh_cm_sd, or dbh_sd_cm.
+    for text, suffix in ((key, ""), (stem, f"_{unit.suffixes[0]}")):
+        sd = _SD.fullmatch(text)
+        if sd:
+            size = meaning_of((sd[1] or sd[2]) + suffix)
+            if size is None or size.name not in STANDARD_UNITS or size.lacks_unit:
+                return None
+            return Meaning(f"{size.name}_sd", size.unit, rank=1)
+    if unit is NO_UNIT:
+        return None
+    found = _named(re.sub(r"_(in|en|em)$", "", stem), unit)  # as in 'height in m'
     return found if found and _DIMENSIONS.get(found.name) == unit.dimension else None
 
 
@@ -177,22 +206,27 @@ def _named(word: str, unit: Unit) -> Meaning | None:
 
 
 def without_year(key: str) -> tuple[str, int | None]:
-    """'dbh_2015_cm' gives ('dbh_cm', 2015)."""
+    """A key without the one year in it, and that year: 'dbh_2015_cm' gives ('dbh_cm', 2015)."""
     years = _YEAR.findall(key)
     return (_tidy(_YEAR.sub("_", key)), int(years[0])) if len(years) == 1 else (key, None)
 
 
 def size_meaning(key: str) -> Meaning | None:
-    """Of a diameter or a height, which may be one of several: of a year, or with a number."""
+    """The meaning of a key that names a diameter or a height, which may be of one year or have a number."""
     rest, year = without_year(key)
-    one_letter = Meaning(_USUAL[rest]) if year and rest in ("d", "h") else None
-    found = meaning_of(rest) or one_letter
-    for number in () if found else _NUMBER.finditer(rest):
-        bare = _tidy(f"{rest[: number.start()]}_{rest[number.end() :]}")
-        if found := meaning_of(bare) or (Meaning(_USUAL[bare]) if bare in ("d", "h") else None):
-            found = replace(found, number=int(number[2]), is_stem=bool(number[1]))
-            break
+    found = _with_one_letter(rest) if year else meaning_of(rest)
+    if found is None:
+        for number in _NUMBER.finditer(rest):
+            found = _with_one_letter(_tidy(f"{rest[: number.start()]}_{rest[number.end() :]}"))
+            if found:
+                found = replace(found, number=int(number[2]), is_stem=bool(number[1]))
+                break
     return replace(found, year=year) if found and found.name in (*DIAMETERS, "height") else None
+
+
+def _with_one_letter(key: str) -> Meaning | None:
+    """Like `meaning_of`, for a key that had a year or a number, beside which 'd' or 'h' is name enough."""
+    return Meaning(_USUAL[key]) if key in ("d", "h") else meaning_of(key)
 
 
 def _tidy(key: str) -> str:
@@ -201,7 +235,7 @@ def _tidy(key: str) -> str:
 
 def standard_names(keys: list[str], fixed: Collection[str]) -> dict[str, str]:
     """For each column that goes by another name, its standard one. `fixed` columns were named by the user."""
-    meanings = {key: meaning for key in keys if (meaning := meaning_of(key))}
+    meanings = {key: meaning for key, meaning in zip(keys, map(meaning_of, keys), strict=True) if meaning}
     own = {key for key in meanings if key in fixed or has_standard_name(key)}
     held = {meanings[key].name for key in own} | {split_unit(key)[0] for key in keys if key not in meanings}
     found = {}
@@ -210,13 +244,16 @@ def standard_names(keys: list[str], fixed: Collection[str]) -> dict[str, str]:
         rivals = [other for k, other in meanings.items() if k != key and _kind(other, meaning) == _kind(meaning, other)]
         if key in own or meaning.name in held or any(other.rank <= meaning.rank for other in rivals):
             continue
-        if not (meaning.rank and meaning.lacks_unit and meaning.name not in DIAMETERS):
+        is_too_vague = meaning.rank > 0 and meaning.lacks_unit and meaning.name not in DIAMETERS
+        if not is_too_vague:
             found[key] = meaning.key
     return found
 
 
 def has_standard_name(key: str) -> bool:
-    return (meaning := meaning_of(key)) is not None and meaning.name in (key, split_unit(key)[0])
+    """Whether the key is a standard name, with or without a unit."""
+    meaning = meaning_of(key)
+    return meaning is not None and meaning.name in (key, split_unit(key)[0])
 
 
 def _kind(meaning: Meaning, rival: Meaning) -> str:

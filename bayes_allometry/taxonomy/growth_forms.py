@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..labels import distinct_rows
-from ..tables.table import Table, relabel
+from ..labels import distinct_rows, relabel
+from ..tables.table import Table
 from ..tables.vocabulary import squashed, words_in
 
 _LISTS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
@@ -21,18 +21,19 @@ FORMS: tuple[str, ...] = tuple(_LISTS["forms"])
 _TAXA = _forms_by("genera") | _forms_by("families")
 _WORDS = {squashed(word) + plural: form for word, form in _forms_by("words").items() for plural in ("", "s")}
 _ENDINGS = {word: _WORDS[word] for word in _LISTS["endings"].split()}
-_COLUMNS, _TREE_WORDS = ([squashed(word) for word in _LISTS[key].split()] for key in ("columns", "tree_words"))
+_COLUMNS = [squashed(word) for word in _LISTS["columns"].split()]
+_TREE_WORDS = [squashed(word) for word in _LISTS["tree_words"].split()]
 _FILLERS = frozenset({"sp", "spp", "indet", "unknown", "unidentified", "other"})
 
 
 def form_column(table: Table) -> str | None:
-    """Of several, the one whose header is first in the list."""
+    """The table's column of growth forms. Of several, it is the one whose header is first in the list."""
     found = {squashed(key): key for key in table.columns if key not in table.ignored and key not in table.twins}
     return next((found[name] for name in _COLUMNS if name in found), None)
 
 
 def known_forms(table: Table) -> pd.Categorical:
-    """One of FORMS for each row, or missing for a tree."""
+    """Each row's growth form, which is one of FORMS, or missing for a tree."""
     columns = [table.labels(name) for name in (form_column(table) or "_none", "species", "genus", "family")]
     kind, rows = distinct_rows(columns)
     return relabel(kind, [form_of(*row) for row in rows])
@@ -46,7 +47,10 @@ def form_named(text: str) -> str | None:
 
 
 def form_of(stated: str = "", species: str = "", genus: str = "", family: str = "") -> str | None:
-    """None for a tree, and for a plant of which nothing is known. Many sheets call a palm a tree, but few a liana."""
+    """A plant's growth form, from what is stated or else from its names. It is None for a tree, and if nothing tells.
+
+    Many sheets call a palm a tree, but few a liana. So a stated 'tree' overrules only the forms that `may_be_tree`.
+    """
     common_name = _ENDINGS.get("".join(words_in(species)[-1:]))
     form = form_named(stated) or form_named(genus) or form_named(species) or form_named(family) or common_name
     is_overruled = form is not None and squashed(stated) in _TREE_WORDS and _LISTS["forms"][form].get("may_be_tree")

@@ -1,18 +1,21 @@
-"""Species, genus and family from names as people write them. Nothing here needs a network.
+"""Names of taxa as people write them.
 
-Latin names that are within a slip of known ones. They are only ever suggested.
+A name is parsed into its genus and species. It can be looked up in a `NameList` of codes or synonyms, and a `Speller`
+finds the known name that a misspelt one may stand for.
 """
 
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from rapidfuzz import process
+from rapidfuzz.distance import OSA, Indel
 
-from ..labels import kinds_of
-from ..tables.table import Table, relabel
+from ..labels import kinds_of, relabel
+from ..tables.table import Table
 
 RANKS = ("family", "genus", "species")
 WRITTEN_SPECIES = "_written_species"  # the column that keeps the names once `species` is tidied or resolved
@@ -26,6 +29,23 @@ _COMMON_NAME_WORDS = frozenset(
     """alder american ash aspen beech birch black cedar cherry common eastern elm european fir gum hemlock
     hickory larch maple northern oak pine poplar red southern spruce western white willow yellow""".split()  # noqa: SIM905
 )
+_SHORTEST = 5  # one letter apart, shorter words are as likely to be different words: alba and alta
+_SHORTEST_GENUS = 7  # with neither an epithet nor a family to go by
+_ENDING = re.compile(r"(iae|ae|ii|us|um|is|a|e|i)$")
+_DOUBLED = re.compile(r"(.)\1")
+
+
+INFRASPECIFIC_RANKS = "subsp|ssp|var|subvar|f|fo|forma|nothosubsp|nothovar"
+
+_PLAIN = re.compile(r"[A-Z][a-z]+ [a-z]+")
+_NUMBER = re.compile(r"0*(\d+?)(?:[.,]0+)?")
+_BINOMIAL = re.compile(
+    r"(?:(?:cf|aff)\.? |\N{MULTIPLICATION SIGN} ?)?([^\W\d][\w-]+)[. ] ?"
+    r"(?:(?:cf|aff|x)\.? |\N{MULTIPLICATION SIGN} ?)?([^\W\d][\w-]{2,})[.,?]*(?: (.*))?",
+    re.IGNORECASE,
+)
+_BELOW_SPECIES = re.compile(rf"(?:^| )(?i:{INFRASPECIFIC_RANKS})\.? (?!ex )([a-z-]{{3,}})\b")
+_PARTICLES = frozenset({"del", "des", "dos", "das", "sp", "spp", "indet"})
 
 
 def taxa(table: Table, known_genera: Collection[str] = ()) -> dict[str, pd.Categorical]:
@@ -49,18 +69,23 @@ def tidy_species(table: Table) -> pd.Categorical:
 
 
 def with_species_tidied(table: Table) -> Table:
+    """The table with one spelling of each species, and the names as they were written in another column."""
     return table.with_columns(species=tidy_species(table), **{WRITTEN_SPECIES: table.frame["species"]})
 
 
 def genera_in(names: Iterable[str]) -> set[str]:
-    """Those of the names of several words. Beside 'Acer rubrum', a lone 'Acer' is that genus, and no code."""
-    return {genus for name in names if " " in name and (genus := parse_name(name)[0])}
+    """The genera of the names of several words. Beside 'Acer rubrum', a lone 'Acer' is that genus, and no code."""
+    genera = (parse_name(name)[0] for name in names if " " in name)
+    return {genus for genus in genera if genus}
 
 
 def _parse_rows(table: Table, known_genera: Collection[str]) -> tuple[np.ndarray, list[tuple[str | None, str | None]]]:
-    species, genera = table.labels("species"), table.labels("genus")
+    """Each row's position among the table's distinct names, and the genus and species of each of those."""
+    species = table.labels("species")
+    genera = table.labels("genus")
     codes, first = kinds_of(species.codes, genera.codes)
-    names, stated = [*species.categories, None], [*genera.categories, None]
+    names = [*species.categories, None]
+    stated = [*genera.categories, None]
     pairs = zip(species.codes[first], genera.codes[first], strict=True)
     known = {*known_genera, *table.genera, *genera_in(species.categories)}
     return codes, [parse_name(names[i], stated[j], known) for i, j in pairs]
@@ -69,7 +94,7 @@ def _parse_rows(table: Table, known_genera: Collection[str]) -> tuple[np.ndarray
 def parse_name(
     name: str | None, genus: str | None = None, known_genera: Collection[str | None] = ()
 ) -> tuple[str | None, str | None]:
-    """(genus, species) from a name and, if the table has one, its genus cell.
+    """The genus and the species, from a name and from its cell of the column `genus`, if the table has one.
 
     A code or a common name is a species that is also its own genus.
     """
@@ -85,11 +110,14 @@ def parse_name(
             return first, None
         if genus is not None and words[0].isalpha():
             return genus, f"{genus} {words[0]}"
-        code = written[0].upper() if len(words[0]) <= 6 and words[0] not in _COMMON_NAME_WORDS else first
-        return genus or code, code
-    if _is_unnamed(words[1]) or written[1].startswith("(") or re.fullmatch(r"[A-Z][a-z]{0,5}\.", written[1]):
+        is_code = len(words[0]) <= 6 and words[0] not in _COMMON_NAME_WORDS
+        species = written[0].upper() if is_code else first
+        return genus or species, species
+    is_authority = written[1].startswith("(") or re.fullmatch(r"[A-Z][a-z]{0,5}\.", written[1])
+    if is_authority or _is_unnamed(words[1]):
         return genus or first, None
-    if _COMMON_NAME_WORDS & {words[0], words[1], words[-1]} or not words[0].isalpha():
+    is_common_name = bool(_COMMON_NAME_WORDS & {words[0], words[1], words[-1]})
+    if is_common_name or not words[0].isalpha():
         whole = " ".join(words).capitalize()
         return genus or whole, whole
     return genus or first, f"{first} {words[1]}"
@@ -104,30 +132,106 @@ def _higher_taxon(name: str | None) -> str | None:
     return None if not words or _is_unnamed(words[0]) else words[0].capitalize()
 
 
-_SHORTEST = 5  # one letter apart, shorter words are as likely to be different words: alba and alta
-_SHORTEST_GENUS = 7  # with neither an epithet nor a family to go by
-_ENDING = re.compile(r"(iae|ae|ii|us|um|is|a|e|i)$")
-_DOUBLED = re.compile(r"(.)\1")
+@dataclass(frozen=True, repr=False)
+class NameList:
+    """Codes, common names or synonyms, each with the Latin names that it leads to. An accepted name leads to itself."""
+
+    name: str
+    targets: Mapping[str, tuple[str, ...]]  # by `keys_of`
+    families: Mapping[str, str] = field(default_factory=dict)  # of genera, if the list tells
+    digest: str = ""
+    is_latin: bool = False  # whether it is a list of synonyms, and not of codes or common names
+
+    @classmethod
+    def of_pairs(cls, name: str, pairs: Iterable[tuple[str, str]], digest: str = "") -> "NameList":
+        """The list of these pairs of a name and its Latin name. Every such Latin name counts as accepted."""
+        as_written: dict[str, tuple[str, ...]] = {}
+        implied: dict[str, tuple[str, ...]] = {}
+        pairs = list(pairs)
+        tidied = {latin: tidy_name(latin) for latin in dict.fromkeys(latin for _, latin in pairs)}
+        for written, latin in pairs:
+            # The second key drops an authority. A third would let a variety speak for its whole species.
+            for found, key in zip((as_written, implied), keys_of(written), strict=False):
+                if tidied[latin] not in found.get(key, ()):
+                    found[key] = (*found.get(key, ()), tidied[latin])
+        accepted = {folded(target): (target,) for target in tidied.values()}
+        genera = {key.partition(" ")[0] for key in accepted}
+        n_latin = sum(key.partition(" ")[0] in genera for key in as_written if " " in key)
+        return cls(name, implied | as_written | accepted, digest=digest, is_latin=4 * n_latin > len(as_written))
+
+    def leads_to(self, name: str) -> tuple[str, ...]:
+        """The Latin names that the list gives for this name. There may be none, or several."""
+        return next((self.targets[key] for key in self.keys_for(name) if key in self.targets), ())
+
+    def keys_for(self, name: str) -> list[str]:
+        """What to look a name up by in this list. Among Latin names, whatever follows the epithet may be cut off."""
+        keys = keys_of(name)
+        is_long = self.is_latin and not _PLAIN.fullmatch(name)
+        return [*keys, (parse_name(name)[1] or "").casefold()] if is_long else keys
+
+
+def folded(text: str) -> str:
+    """One spelling of a name or code: 'ACRU' and 'acru' are the same, and so are 316, 316.0 and 0316."""
+    text = " ".join(text.replace("_", " ").casefold().split())
+    number = _NUMBER.fullmatch(text)
+    return number[1] if number else text
+
+
+def keys_of(text: str) -> list[str]:
+    """What to look a name up by, narrowest first: all of it, its variety, and its species.
+
+    Further words are cut off only if they are an authority or a rank: 'pau brasil falso' is not 'pau brasil'.
+    """
+    if _PLAIN.fullmatch(text):
+        return [text.lower()]
+    keys = [folded(text)]
+    parts = _BINOMIAL.fullmatch(" ".join(text.replace("_", " ").split()))
+    if parts is None or parts[2].lower() in _PARTICLES:
+        return keys
+    species = f"{parts[1]} {parts[2]}".casefold()
+    rest = parts[3] or ""
+    if (parse_name(text)[1] or "").casefold() != species:
+        return keys
+    variety = _BELOW_SPECIES.search(rest)
+    if variety:
+        return [*keys, f"{species} {variety[1]}", species]
+    is_authority = "." in rest or (rest.lstrip("(")[:1].isupper() and parts[2].islower())
+    return [*keys, species] if is_authority or not rest else keys
+
+
+def tidy_name(latin: str) -> str:
+    """A Latin name in one of the forms 'Picea abies', 'Picea sp.' and 'indet'."""
+    genus, species = parse_name(latin, known_genera=[latin] if latin.istitle() else [])
+    return species or (f"{genus} sp." if genus else "indet")
 
 
 class Speller:
+    """Finds the known Latin name that is within a slip of an unknown one. It is only ever suggested, never used.
+
+    `families` are those of the genera, where they are known.
+    """
+
     def __init__(self, species: Iterable[str], genera: Collection[str], families: Mapping[str, str]) -> None:
-        """`families` are those of the genera, where they are known."""
-        self._genera, self._families, self._known_families = genera, families, set(families.values())
+        self._genera = genera
+        self._families = families
+        self._known_families = set(families.values())
         self._epithets: dict[str, list[str]] = defaultdict(list)
         for name in species:
             genus, _, epithet = name.partition(" ")
             self._epithets[genus].append(epithet)
+        self._all_genera = sorted({*genera, *self._epithets})
+        self._lower_genera = [genus.lower() for genus in self._all_genera]
 
     def suggestion(self, genus: str, epithet: str = "", family: str = "") -> str | None:
         """For a name that is not known: the species that it may be, or else the name with its genus corrected."""
-        if same_genus := self._near_species([genus], epithet):
+        same_genus = self._near_species([genus], epithet)
+        if same_genus:
             return same_genus
         if genus in self._genera or genus in self._epithets:
             return None
-        near = sorted({other for key in _shortened(genus) for other in self._by_shortening.get(key, ())})
-        near = [other for other in near if _is_slip(genus, other)]
-        if species := self._near_species(near, epithet):
+        near = self._near_genera(genus)
+        species = self._near_species(near, epithet)
+        if species:
             return species
         # Many true genera are a letter apart, as Pilea and Picea are, but seldom long ones, or those of one family.
         if family in self._known_families:
@@ -135,6 +239,11 @@ class Speller:
         else:
             near = [other for other in near if other[0] == genus[0] and len(other) >= _SHORTEST_GENUS]
         return next((f"{other} {epithet}".strip() for other in near if other in self._genera), None)
+
+    def _near_genera(self, genus: str) -> list[str]:
+        close = process.extract(genus.lower(), self._lower_genera, scorer=Indel.distance, score_cutoff=2, limit=None)
+        others = sorted(self._all_genera[position] for _, _, position in close)
+        return [other for other in others if abs(len(other) - len(genus)) <= 1 and _is_slip(genus, other)]
 
     def _near_species(self, genera: Iterable[str], epithet: str) -> str | None:
         found = [
@@ -145,34 +254,15 @@ class Speller:
         ]
         return min(found)[1] if found else None
 
-    @cached_property
-    def _by_shortening(self) -> dict[str, list[str]]:
-        """Words that are one edit apart become the same once each has lost a letter, or none."""
-        found = defaultdict(list)
-        for genus in {*self._genera, *self._epithets}:
-            for key in _shortened(genus):
-                found[key].append(genus)
-        return found
-
-
-def _shortened(word: str) -> set[str]:
-    word = word.lower()
-    return {word, *(word[:i] + word[i + 1 :] for i in range(len(word)))}
-
 
 def _is_slip(a: str, b: str) -> bool:
-    """One letter added, lost, changed or swapped with the next; or the same word in another gender or spelling."""
+    """Whether two words differ by one letter or one swap of neighbours, or only in their gender or spelling."""
     a, b = sorted((a.lower(), b.lower()), key=len)
     if len(b) - len(a) > 3 or a.replace("micr", "macr") == b.replace("micr", "macr"):
         return False
     if a[:2] == b[:2] and _stem(a) == _stem(b):
         return True
-    if len(b) < _SHORTEST or len(b) - len(a) > 1:
-        return False
-    i = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), len(a))
-    if len(a) < len(b):
-        return a[i:] == b[i + 1 :]
-    return a[i + 1 :] == b[i + 1 :] or (a[i : i + 2] == b[i : i + 2][::-1] and a[i + 2 :] == b[i + 2 :])
+    return len(b) >= _SHORTEST and OSA.distance(a, b) <= 1
 
 
 def _stem(word: str) -> str:

@@ -4,7 +4,7 @@
 2. Any other follows the lists, each at most once, until the fit knows it or it is accepted.
 3. If the fit has that taxon only under another synonym, that is used.
 
-Tables with their species resolved, and their genera and families made to agree.
+In a table, the genus and the family then follow the species.
 """
 
 from collections import Counter
@@ -16,16 +16,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Option, count, listing
-from ..labels import kinds_of
-from ..tables.table import Table, relabel
-from .name_lists import NameList, keys_of, tidy_name
-from .names import WRITTEN_SPECIES, parse_name, taxa
+from ..findings import Findings
+from ..labels import kinds_of, relabel
+from ..tables.table import Table
+from .names import WRITTEN_SPECIES, NameList, keys_of, parse_name, taxa, tidy_name
 
-AS_WRITTEN, BY_FIT, BY_FILE = "as written", "the fit's synonym", "the names file"
+RESOLVED_BY = "_resolved_by"  # the column that says how each row's name was settled, by one of these
+AS_WRITTEN = "as written"
+BY_FIT = "the fit's synonym"
+BY_FILE = "the names file"
 
 
 class Resolved(NamedTuple):
+    """The name that is used for a written one, and how it was settled."""
+
     name: str
     by: str = AS_WRITTEN
     choices: tuple[str, ...] = ()  # the taxa that a list gives for `name`, if there are several
@@ -34,6 +38,8 @@ class Resolved(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NameResolver:
+    """Settles names by the user's lists, in their order, and by what a fit knows."""
+
     lists: Sequence[NameList] = ()
     species: Collection[str] = ()  # of a fit. Of two synonyms, the earlier is preferred
     synonyms: Mapping[str, str] = field(default_factory=dict)  # what its tables wrote, and its name for each
@@ -41,14 +47,18 @@ class NameResolver:
 
     @property
     def is_idle(self) -> bool:
+        """Whether it leaves every name as it is."""
         return not self.lists and not self.synonyms
 
     @property
     def digests(self) -> dict[str, str]:
+        """The digest of each list, by its name."""
         return {each.name: each.digest for each in self.lists}
 
     def resolve(self, written: str) -> Resolved:
-        own, has_it = self._fits_name(written), [each for each in self.lists if each.leads_to(written)]
+        """The name to use for this one, by the rules at the top of this module."""
+        own = self._fits_name(written)
+        has_it = [each for each in self.lists if each.leads_to(written)]
         is_own = own is not None and own == parse_name(written)[1]
         # Another crew's codes are not those of the fit's harvest, so for a code the user's list comes first.
         if own is not None and (is_own or not has_it or not _is_code(written)):
@@ -58,22 +68,26 @@ class NameResolver:
             return ends[0]
         end = ends[0].name if ends else written
         name = self._in_fit(end)
-        others = [other for each in ends[1:] if not each.choices and (other := self._in_fit(each.name)) != name]
-        return Resolved(name, AS_WRITTEN if name == written else BY_FILE, overruled=next(iter(others), None))
+        later = [self._in_fit(each.name) for each in ends[1:] if not each.choices]
+        overruled = next((other for other in later if other != name), None)
+        return Resolved(name, AS_WRITTEN if name == written else BY_FILE, overruled=overruled)
 
     def listed(self, written: str) -> tuple[str, ...]:
         """What the first list that has a name, or else the fit's synonyms, says of it."""
         return next(filter(None, (each.leads_to(written) for each in (*self.lists, self._synonyms))), ())
 
     def accepted(self, written: str) -> str:
-        """By the lists alone. A name that they lack, or cannot settle, stays."""
+        """The accepted name by the lists alone. A name that they lack, or cannot settle, stays."""
         return self._without_fit.resolve(written).name
 
     def _follow(self, name: str, first: NameList) -> Resolved:
-        by, left = AS_WRITTEN, [each for each in self.lists if each is not first]
+        """Lead a name through this list, and then through each other that leads it further."""
+        by = AS_WRITTEN
+        left = [each for each in self.lists if each is not first]
         current: NameList | None = first
         while current is not None:
-            if len(targets := current.leads_to(name)) > 1:
+            targets = current.leads_to(name)
+            if len(targets) > 1:
                 ends = {NameResolver(left).resolve(target).name for target in targets}
                 if len(ends) > 1:
                     return Resolved(name, by, tuple(sorted(targets)))
@@ -90,11 +104,14 @@ class NameResolver:
         return self._fits_name(name) or self._by_accepted.get(parse_name(name)[1] or "", name)
 
     def _fits_name(self, name: str) -> str | None:
-        species, keys = parse_name(name)[1], keys_of(name)
+        """The fit's own name for this one, if it knows it as a species or as a synonym."""
+        species = parse_name(name)[1]
+        keys = keys_of(name)
         for key in self._synonyms.keys_for(name):
             if species in self._known and key == str(species).casefold():
                 break
-            if len(targets := self._synonyms.targets.get(key, ())) == 1:
+            targets = self._synonyms.targets.get(key, ())
+            if len(targets) == 1:
                 return targets[0]
         # To the fit 'pau brasil falso' is 'Pau brasil', but a list that has all of it knows better.
         is_cut = keys[-1] != str(species).casefold() and any(keys[0] in each.targets for each in self.lists)
@@ -126,16 +143,14 @@ class NameResolver:
 
 
 def _leads_away(names: NameList, name: str) -> bool:
-    return bool(targets := names.leads_to(name)) and targets != (tidy_name(name),)
+    targets = names.leads_to(name)
+    return bool(targets) and targets != (tidy_name(name),)
 
 
 def _is_code(name: str) -> bool:
-    """Or a common name."""
+    """Whether it is a code or a common name, and no Latin binomial."""
     genus, species = parse_name(name)
     return genus == species or species is None
-
-
-RESOLVED_BY = "_resolved_by"
 
 
 class _Names(NamedTuple):
@@ -148,15 +163,12 @@ class _Names(NamedTuple):
 
 
 def with_names_resolved(tables: Sequence[Table], resolver: NameResolver, findings: Findings) -> list[Table]:
-    """Each row keeps its name as it was written, and how it was resolved, in columns of their own."""
+    """The tables with their names resolved. Two more columns keep each name as it was written, and how it was settled."""
     if resolver.is_idle:
         return list(tables)
     found = {i: _resolve(table, resolver) for i, table in enumerate(tables) if "species" in table}
     if resolver.lists and not found:
-        findings.warn(
-            f"{Option('names')} has no effect, as no table has a column 'species'. If another column has the names or "
-            f"codes, add {Option('map', {'OLD': 'species'})}."
-        )
+        findings.add("name-list-unused")
     families = {genus: family for each in resolver.lists[::-1] for genus, family in each.families.items()}
     if any(any(names.genera) for names in found.values()):
         families |= _stated_families((tables[i], names) for i, names in found.items()) | dict(resolver.families)
@@ -185,10 +197,12 @@ def _resolve(table: Table, resolver: NameResolver) -> _Names:
     species = table.labels(WRITTEN_SPECIES if WRITTEN_SPECIES in table else "species")
     genera = table.labels("genus")
     codes, first = kinds_of(species.codes, genera.codes)
-    cells, stated = [*species.categories, None], [*(parse_name(None, each)[0] for each in genera.categories), None]
+    cells = [*species.categories, None]
+    stated = [*(parse_name(None, each)[0] for each in genera.categories), None]
     names = _Names(codes, [], [], [])
-    for cell, genus in ((cells[i], stated[j]) for i, j in zip(species.codes[first], genera.codes[first], strict=True)):
-        written = cell and _in_full(cell, genus, resolver)
+    for i, j in zip(species.codes[first], genera.codes[first], strict=True):
+        genus = stated[j]
+        written = cells[i] and _in_full(cells[i], genus, resolver)
         resolved = resolver.resolve(written) if written else Resolved("")
         new, species_name = parse_name(resolved.name)
         is_settled = resolved.by != AS_WRITTEN or (genus and resolver.listed(resolved.name) == (species_name,))
@@ -204,10 +218,10 @@ def _in_full(cell: str, genus: str | None, resolver: NameResolver) -> str:
     if genus is None or species != f"{genus} {cell.lower()}":
         return cell
     listed = resolver.listed(cell)
-    is_code = any(name.startswith(f"{genus} ") for name in listed) or (
-        listed and cell.isupper() and species not in resolver.species and not resolver.listed(species)
-    )
-    return cell if is_code else species
+    is_code_in_genus = any(name.startswith(f"{genus} ") for name in listed)
+    is_known_species = species in resolver.species or resolver.listed(species)
+    is_other_code = listed and cell.isupper() and not is_known_species
+    return cell if is_code_in_genus or is_other_code else species
 
 
 def _stated_families(found: Iterable[tuple[Table, _Names]]) -> dict[str, str]:
@@ -223,7 +237,8 @@ def _stated_families(found: Iterable[tuple[Table, _Names]]) -> dict[str, str]:
 
 def _renamed(table: Table, names: _Names, families: Mapping[str, str]) -> Table:
     def overlaid(column: str, new: Sequence[str | None]) -> pd.Categorical:
-        old, is_new = table.labels(column), np.array([name is not None for name in new], bool)
+        old = table.labels(column)
+        is_new = np.array([name is not None for name in new], bool)
         codes = np.where(is_new[names.codes], names.codes.astype(int) + len(old.categories), old.codes)
         return relabel(codes, [*old.categories, *new]).remove_unused_categories()
 
@@ -243,19 +258,20 @@ def _renamed(table: Table, names: _Names, families: Mapping[str, str]) -> Table:
 
 
 def _describe(table: Table, names: _Names, findings: Findings) -> None:
+    """Record what became of a table's names, the commonest first."""
     order = np.argsort(-np.bincount(names.codes, minlength=len(names.written)), kind="stable")
     found = {names.written[i]: names.resolved[i] for i in order}
-    for by, words in ((BY_FIT, "the fit's synonyms"), (BY_FILE, f"{Option('names')}")):
-        if changed := [f"'{written}' as {each.name}" for written, each in found.items() if each.by == by]:
-            findings.add(
-                f"{table.name}: by {words}, {count(len(changed), 'name is', 'names are')} read as another: "
-                f"{listing(changed, 5)}."
-            )
-    if several := {each.name: each.choices for each in found.values() if each.choices}:
-        shown = [f"'{name}' ({' or '.join(choices[:4])})" for name, choices in several.items()]
-        findings.warn(
-            f"{table.name}: {Option('names')} gives more than one taxon for {listing(shown, 5)}, so none is chosen. "
-            "Write the one that is meant in the table, or in a list of your own that you give first."
-        )
-    if disputed := [f"'{w}' is {each.name}, not {each.overruled}" for w, each in found.items() if each.overruled]:
-        findings.notice(f"The lists of {Option('names')} disagree, and the first is followed: {listing(disputed, 5)}.")
+    for by in (BY_FIT, BY_FILE):
+        changed = {written: each.name for written, each in found.items() if each.by == by}
+        if changed:
+            findings.add("names-replaced", table=table.name, names=changed, by_fit=by == BY_FIT)
+    several = {each.name: each.choices for each in found.values() if each.choices}
+    if several:
+        findings.add("name-with-several-taxa", table=table.name, names=several)
+    disputed = [
+        {"written": written, "used": each.name, "overruled": each.overruled}
+        for written, each in found.items()
+        if each.overruled
+    ]
+    if disputed:
+        findings.add("name-lists-disagree", names=disputed)

@@ -1,8 +1,8 @@
 """Columns of millions of rows, held in little memory.
 
-A column of text is a Categorical: small whole numbers, the codes, that point into its distinct texts, the labels. A code
-of -1 is a blank. The labels stay in Arrow, as a Python string for each of five million tags would take a gigabyte. A
-column that is the same on every row is a read-only view of one value.
+A column of text is a Categorical: small whole numbers, the codes, that point into its distinct texts, the labels.
+A code of -1 is a blank. The labels stay in Arrow, as a Python string for each of five million tags would take a
+gigabyte. A column that is the same on every row is a read-only view of one value.
 """
 
 import math

@@ -80,14 +80,9 @@ BAF_UNITS = {"m2_ha": 1.0, "ft2_acre": FOOT_M**2 / ACRE_HA}
 # Any one of these says how many trees on a hectare a row stands for.
 PLOT_SIZES = ("plot_area", "plot_radius", "baf", "baf_m2_ha", "baf_ft2_acre", "trees_per_ha", "trees_per_acre")
 
-# The standard name for each usual one, and for each less usual one with its rank.
+# The standard name for each usual one.
 _USUAL = {other: name for name, others in NAMES.items() for other in others}
 _USUAL |= {name: name for name in (*NAMES, *OTHER_NAMES, *_DIMENSIONS)}
-_LESS_USUAL = {
-    squashed(other): (name, rank + 100 * (name == GIRTH))  # a girth gives way to a diameter
-    for name in {*NAMES, *OTHER_NAMES}
-    for rank, other in enumerate([name, *NAMES.get(name, ()), *OTHER_NAMES.get(name, ())], start=1)
-}
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 _GLUED_UNIT = re.compile(r"(\w{2,}?)(mm|cm|m2|ha|in|ft|kg|lb|m)")
 _SD = re.compile(r"sd_(\w+)|(\w+?)_?sd")
@@ -197,8 +192,18 @@ def meaning_of(key: str) -> Meaning | None:
     return found if found and _DIMENSIONS.get(found.name) == unit.dimension else None
 
 
+@cache
+def _less_usual() -> dict[str, tuple[str, int]]:
+    """The standard name for each `squashed` other one, and that one's rank."""
+    return {
+        squashed(other): (name, rank + 100 * (name == GIRTH))  # a girth gives way to a diameter
+        for name in {*NAMES, *OTHER_NAMES}
+        for rank, other in enumerate([name, *NAMES.get(name, ()), *OTHER_NAMES.get(name, ())], start=1)
+    }
+
+
 def _named(word: str, unit: Unit) -> Meaning | None:
-    name, rank = (_USUAL[word], 0) if word in _USUAL else _LESS_USUAL.get(squashed(word), ("", 0))
+    name, rank = (_USUAL[word], 0) if word in _USUAL else _less_usual().get(squashed(word), ("", 0))
     if name not in (*_DIMENSIONS, *PLOT_SIZES):
         name, implied = split_unit(name)
         unit = implied if unit is NO_UNIT else unit

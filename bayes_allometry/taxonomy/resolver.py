@@ -163,7 +163,7 @@ class _Names(NamedTuple):
 
 
 def with_names_resolved(tables: Sequence[Table], resolver: NameResolver, findings: Findings) -> list[Table]:
-    """The tables with their names resolved. Two more columns keep each name as it was written, and how it was settled."""
+    """The tables with their names resolved. Two more columns keep each name as written, and how it was settled."""
     if resolver.is_idle:
         return list(tables)
     found = {i: _resolve(table, resolver) for i, table in enumerate(tables) if "species" in table}

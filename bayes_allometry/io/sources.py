@@ -41,7 +41,7 @@ _LITTER = re.compile(r"(^|/)(__MACOSX/|\.[^./]|~\$)")  # of macOS, and Excel's l
 _IN_DOWNLOADS = {"names": "REF_SPECIES"}  # the table that serves each role, in FIADB_REFERENCE.zip
 
 
-def read_source(
+def open_table(
     source: TableLike | StoredTable, role: str, encoding: str | None = None
 ) -> tuple[str, Grid | Sheet, str]:
     """A table's name in messages, its cells, and a digest of its content.
@@ -164,3 +164,9 @@ def _named(wanted: str, files: list[str], tables: list[str]) -> list[str]:
     wanted = wanted.casefold()
     by_name = [file for file in files if wanted in (file.casefold(), PurePosixPath(file).name.casefold())]
     return by_name or [file for file in tables if _TABLE.sub("", PurePosixPath(file).name).casefold() == wanted]
+
+
+def read_source(source: TableLike, role: str, encoding: str | None = None) -> tuple[str, Grid, str]:  # TRANSITION
+    from ..tables.layout import read_cells
+
+    return read_cells(source, role, encoding)

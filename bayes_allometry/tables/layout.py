@@ -12,7 +12,7 @@ import pandas as pd
 from ..findings import Findings
 from ..io.grid import UNCALCULATED, Grid, Merge, Percentage, Sheet, cells_from_rows, looks_numeric, top_rows
 from ..io.partitions import StoredTable
-from ..io.sources import TableLike, read_source
+from ..io.sources import TableLike, open_table
 from .table import column_key
 from .units import BY_SUFFIX, split_unit
 from .vocabulary import meaning_of
@@ -23,7 +23,7 @@ _KNOWN_NAME_WEIGHT = 3  # a known column's name counts for this many other words
 
 def read_cells(source: TableLike | StoredTable, role: str, encoding: str | None = None) -> tuple[str, Grid, str]:
     """A table's name in messages, its cells with any merges undone, and a digest of its content."""
-    name, cells, digest = read_source(source, role, encoding)
+    name, cells, digest = open_table(source, role, encoding)
     return name, _sheet_grid(cells) if isinstance(cells, Sheet) else cells, digest
 
 

@@ -1,4 +1,8 @@
-"""Domains: which trees count, in which domain, and which area each domain is divided by."""
+"""Domains: which trees count, in which domain, and which area each domain is divided by.
+
+A column of the plots makes domains of area, each divided by its own area. A column of the trees makes domains of
+trees, which are all divided by the same area.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -8,42 +12,37 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings import Findings, InputError, Option, count
+from ..findings import Finding, Findings, InputError, threshold
 from ..inventory.columns import are_mixed, key_of, loose_numbers
 from ..inventory.inventory import VISIT, Inventory
-from ..inventory.tagged_trees import twins
-from ..model.conditions import columns_in, knows, labels_of, require_columns, rows_where, unmatched_text
+from ..inventory.tagged_trees import rows_at_other_visit
+from ..model.conditions import columns_in, knows, labels_of, require_columns, rows_where, unmatched_texts
 from ..model.syntax import Node
 from ..prediction.carried_inputs import with_blanks_carried, with_names_carried
 from ..tables.table import Table
-from .change_components import (
-    OUTSIDE,
-    split_change,
-    stated_factors,
-    tree_codes,
-    warn_of_moved_area,
-    with_stated_transfers,
-)
+from .change_components import OUTSIDE, split_change, stated_factors, tree_codes, with_stated_transfers
 
-ALL, BLANK = "all", "(blank)"
-UNMATCHED = "unmatched text"  # the topic of a warning
+ALL = "all"
+BLANK = "(blank)"
+_CLASS_NAMED_ALL = f'"{ALL}"'
+_ALWAYS_OF_PLOTS = ("plot", "stratum", "site", "region")  # even where the tree table repeats them
 
 
 @dataclass(frozen=True)
 class Domains:
-    """Domain 0 is all that meets the condition `where`. The others, if any, divide it."""
+    """The domains of a run. Domain 0 is all that meets the condition `where`. The others, if any, divide it."""
 
     names: list[str]
     inventory: Inventory  # with only the trees that count
-    tree_domain: np.ndarray | None
-    part_domain: np.ndarray | None  # set if the domains are areas
-    part_share: np.ndarray  # zero outside `where`
+    tree_domain: np.ndarray | None  # (trees,) set if there is more than domain 0
+    part_domain: np.ndarray | None  # (parts,) set if the domains are areas
+    part_share: np.ndarray  # (parts,) zero outside `where`
     area_restricted: bool
     trees_restricted: bool
     before_entry: Table | None = None  # the earlier rows of the survivors that came to meet `where`
 
     def members(self, weights: np.ndarray, order: np.ndarray | None = None) -> sparse.csr_array:
-        """(trees, domains): a tree's weight in domain 0, and then in any other. `order` is that of the weights."""
+        """Put each tree's weight in domain 0 and in its own, as (trees, domains). `order` is that of the weights."""
         classes = self.tree_domain
         return self._membership(classes if classes is None or order is None else classes[order], weights)
 
@@ -54,11 +53,11 @@ class Domains:
 
     @property
     def n_trees(self) -> np.ndarray:
-        """(domains,)"""
+        """The number of trees in each domain."""
         return self.counts(np.ones((len(self.inventory.trees), 1), bool))[:, 0].astype(int)
 
     def counts(self, counted: np.ndarray) -> np.ndarray:
-        """(domains, kinds) from a mask of (trees, kinds)."""
+        """Count the trees in a mask of (trees, kinds), as (domains, kinds)."""
         found = np.zeros((len(self.names), counted.shape[1]))
         if self.tree_domain is not None:
             found[:] = np.transpose([np.bincount(self.tree_domain[own], minlength=len(found)) for own in counted.T])
@@ -66,18 +65,24 @@ class Domains:
         return found
 
     def _membership(self, domain: np.ndarray | None, weights: np.ndarray) -> sparse.csr_array:
-        n = len(weights)
-        columns = np.zeros((n, 1 if domain is None else 2), np.int32)
+        n_rows = len(weights)
+        columns = np.zeros((n_rows, 1 if domain is None else 2), np.int32)
         if domain is not None:
-            columns[:, 1], weights = domain, np.repeat(weights, 2)
+            columns[:, 1] = domain
+            weights = np.repeat(weights, 2)
         starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
-        return sparse.csr_array((weights, columns.ravel(), starts), (n, 1 if domain is None else len(self.names)))
+        return sparse.csr_array((weights, columns.ravel(), starts), (n_rows, 1 if domain is None else len(self.names)))
 
     @property
     def area_basis(self) -> list[str]:
-        """What each domain's value per hectare is divided by."""
+        """What each domain's value per hectare is divided by: its own area, that of 'all', or the whole."""
         first = "domain" if self.area_restricted else "whole"
-        rest = "domain" if self.part_domain is not None else "all" if self.area_restricted else "whole"
+        if self.part_domain is not None:
+            rest = "domain"
+        elif self.area_restricted:
+            rest = "all"
+        else:
+            rest = "whole"
         return [first] + [rest] * (len(self.names) - 1)
 
 
@@ -89,59 +94,145 @@ def find_domains(
     totalled: Collection[str] = (),
     may_be_empty: bool = False,
 ) -> Domains:
-    """A change is split into its parts here, as that needs a tree's rows on both sides of a domain's limit."""
+    """Keep the trees that meet `where`, and class them by the column `by`.
+
+    A change is split into its components here, as that needs a tree's rows on both sides of a domain's limit.
+    `may_be_empty` is for some of a census's plots, on which no tree need meet the condition.
+    """
     if inventory.years_between is None:
         return _of_rows(inventory, by, where, findings, may_be_empty)[0]
-    judged, twin, is_stated = inventory, None, bool(stated_factors(inventory.trees))
-    if (by or where) and not is_stated:
-        twin = twins(tree_codes(inventory), inventory.trees.numbers(VISIT))
-        inventory = replace(inventory, trees=with_names_carried(inventory.trees, twin, findings))
-        # Only the domains are found from the filled cells, so no value that is added up is made up.
-        filled = with_blanks_carried(inventory.trees, _classing(by, where), totalled, twin, findings)
-        judged = replace(inventory, trees=filled)
-    domains, kept = _of_rows(judged, by, where, findings)
-    _check_areas(judged, by, where, findings)
-    classes = np.full(len(kept), OUTSIDE)
-    classes[kept] = 0 if domains.tree_domain is None else domains.tree_domain
-    if is_stated:
+    if stated_factors(inventory.trees):
+        domains, classes = _of_both_visits(inventory, by, where, findings)
         split, classes = with_stated_transfers(inventory, classes)
     else:
-        is_measured = _is_measured(judged, where)
-        split, classes = split_change(inventory, classes, is_measured, findings)
-        if twin is not None:
-            enters = ~kept & is_measured & (twin >= 0) & kept[twin] & (inventory.trees.numbers(VISIT) == 0)
+        judged = inventory
+        other_visit = None
+        if by or where:
+            other_visit = rows_at_other_visit(tree_codes(inventory), inventory.trees.numbers(VISIT))
+            inventory = replace(inventory, trees=with_names_carried(inventory.trees, other_visit, findings))
+            # Only the domains are found from the filled cells, so no value that is added up is made up.
+            filled = with_blanks_carried(inventory.trees, _classing(by, where), totalled, other_visit, findings)
+            judged = replace(inventory, trees=filled)
+        domains, classes = _of_both_visits(judged, by, where, findings)
+        is_measured = _is_measured(judged.trees, where)
+        if other_visit is not None:
+            inside = classes != OUTSIDE
+            is_first = inventory.trees.numbers(VISIT) == 0
+            enters = is_first & is_measured & ~inside & (other_visit >= 0) & inside[other_visit]
             domains = replace(domains, before_entry=inventory.keep_trees(np.flatnonzero(enters)).tree_table())
+        split, classes = split_change(inventory, classes, is_measured, findings)
     return replace(domains, inventory=split, tree_domain=None if domains.tree_domain is None else classes)
 
 
+def _of_rows(
+    inventory: Inventory, by: str | None, where: Node | None, findings: Findings, may_be_empty: bool = False
+) -> tuple[Domains, np.ndarray]:
+    """Judge each row by itself. Return the domains, and a mask of the rows that count."""
+    inside = np.ones(len(inventory.parts), bool)
+    kept = np.ones(len(inventory.trees), bool)
+    area_restricted = trees_restricted = False
+    if where is not None:
+        table = inventory.tree_table()
+        require_columns([table], where, "where")
+        for clause in _clauses(where):
+            if all(_is_of_area(inventory, name) for name in columns_in(clause)):
+                inside &= rows_where(inventory.parts, clause)
+                area_restricted = True
+            else:
+                kept &= rows_where(table, clause)
+                trees_restricted = True
+        kept &= inside[inventory.tree_part]
+        unmatched = unmatched_texts([table, inventory.parts], where, "where")
+        is_empty = not inside.any() or (len(table) > 0 and not kept.any())
+        if is_empty and not may_be_empty:
+            raise InputError([Finding.of("where-leaves-nothing", table=table.name), *unmatched])
+        findings.extend(unmatched)
+        findings.add(
+            "where-applied", table=table.name, n_kept=kept.sum(), n_trees=len(kept), is_of_area=area_restricted
+        )
+        _note_blanks(table, where, ~kept, findings)
+        inventory = inventory.keep_trees(np.flatnonzero(kept))
+    whole = Domains([ALL], inventory, None, None, inventory.part_share * inside, area_restricted, trees_restricted)
+    return whole if by is None else _divided(whole, by, inside, findings), kept
+
+
+def _divided(whole: Domains, by: str, inside: np.ndarray, findings: Findings) -> Domains:
+    """Add a domain for each class of this column. `inside` marks the parts of plots that meet the condition."""
+    inventory = whole.inventory
+    if _is_of_area(inventory, by):
+        names, part_domain = _classes(labels_of(inventory.parts, by), inside)
+        findings.add("domain-basis", table=inventory.parts.name, columns=[by], is_of_area=True)
+        return replace(whole, names=names, tree_domain=part_domain[inventory.tree_part], part_domain=part_domain)
+    if by not in inventory.trees and by.lower() != "genus":
+        inventory.tree_table().require(by, option="by")
+    names, tree_domain = _classes(labels_of(inventory.trees, by), np.ones(len(inventory.trees), bool))
+    findings.add("domain-basis", table=inventory.trees.name, columns=[by], is_of_area=False)
+    return replace(whole, names=names, tree_domain=tree_domain)
+
+
+def _clauses(condition: Node) -> list[Node]:
+    """Split a condition at each 'and'."""
+    return [clause for arg in condition.args for clause in _clauses(arg)] if condition.op == "and" else [condition]
+
+
+def _is_of_area(inventory: Inventory, column: str) -> bool:
+    is_of_trees = column.lower() not in _ALWAYS_OF_PLOTS and knows(inventory.trees, column)
+    return knows(inventory.parts, column) and not is_of_trees
+
+
+def _note_blanks(table: Table, where: Node, left_out: np.ndarray, findings: Findings) -> None:
+    for column in columns_in(where):
+        blank = left_out & rows_where(table, Node("missing", value=column))
+        if blank.any():
+            findings.add("where-drops-blanks", **table.at(blank, column), n_trees=blank.sum())
+
+
+def _classes(labels: pd.Categorical, counted: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Return the domains' names in order, and each row's domain. Blanks are a class too, so that classes add up."""
+    names = [*labels.categories, BLANK]
+    codes = np.where(labels.codes < 0, len(names) - 1, labels.codes)
+    present = sorted(pd.unique(codes[counted]), key=lambda code: _natural_order(names[code]))
+    domain = np.ones(len(names), np.int32)
+    domain[present] = 1 + np.arange(len(present))
+    return [ALL, *(_CLASS_NAMED_ALL if names[code] == ALL else names[code] for code in present)], domain[codes]
+
+
+def in_order(classes: Collection[str]) -> list[str]:
+    """List the domains' names as `find_domains` orders them, from the names of all but domain 0."""
+    return [ALL, *sorted(classes, key=lambda name: _natural_order(ALL if name == _CLASS_NAMED_ALL else name))]
+
+
+def _natural_order(name: str) -> tuple[bool, float, str]:
+    """Numbers come first and by their values, then texts, and then the blank."""
+    number = pd.to_numeric(name, errors="coerce")
+    return name == BLANK, np.inf if np.isnan(number) else number, name
+
+
+def _of_both_visits(
+    inventory: Inventory, by: str | None, where: Node | None, findings: Findings
+) -> tuple[Domains, np.ndarray]:
+    """Return the domains of a remeasurement, and each row's domain, which is OUTSIDE if it does not count."""
+    domains, kept = _of_rows(inventory, by, where, findings)
+    for clause in _clauses(where) if where else ():
+        _warn_of_moved_area(inventory, columns_in(clause), clause, findings)
+    if by:
+        _warn_of_moved_area(inventory, [by], None, findings)
+    classes = np.full(len(kept), OUTSIDE)
+    classes[kept] = 0 if domains.tree_domain is None else domains.tree_domain
+    return domains, classes
+
+
 def _classing(by: str | None, where: Node | None) -> list[str]:
-    """The columns that make the domains, but for those whose blanks the condition asks about."""
-    asked = [node.value for node in where.walk() if node.op == "missing"] if where else []
-    return [name for name in (by, *(columns_in(where) if where else ())) if name and name not in asked]
+    """List the columns that make the domains, but for those whose blanks the condition asks about."""
+    names = [by] if by else []
+    if where is None:
+        return names
+    asked = [node.value for node in where.walk() if node.op == "missing"]
+    return [name for name in (*names, *columns_in(where)) if name not in asked]
 
 
-def _check_areas(inventory: Inventory, by: str | None, where: Node | None, findings: Findings) -> None:
-    """Of each criterion that sorts whole plots, even if it stands in the tree table, as a date or a crew may."""
-    criteria: list[tuple[list[str], Node | None]] = [(columns_in(c), c) for c in (_clauses(where) if where else ())]
-    for names, clause in criteria + ([([by], None)] if by else []):
-        is_of_area = all(_is_of_area(inventory, name) for name in names)
-        table = inventory.parts if is_of_area else inventory.tree_table()
-        # A class is 0 or more, and OUTSIDE is the rest.
-        codes = rows_where(table, clause) - 1 if clause else labels_of(table, names[0]).codes.astype(int) + 1
-        is_known = np.ones(len(inventory.parts), bool)
-        if not is_of_area:
-            part, n_trees = inventory.tree_part, np.bincount(inventory.tree_part, minlength=len(is_known))
-            is_own = any(name not in table or are_mixed(part, table.labels(name).codes).any() for name in names)
-            if is_own or n_trees.max(initial=0) < 2:
-                continue
-            of_trees, codes, is_known = codes, np.full(len(is_known), OUTSIDE), n_trees > 0
-            codes[part] = of_trees
-        warn_of_moved_area(inventory, codes, is_known, names, findings)
-
-
-def _is_measured(inventory: Inventory, where: Node | None) -> np.ndarray:
-    """False for the rows that a condition such as dbh_cm > 0 is there to leave out."""
-    trees = inventory.trees
+def _is_measured(trees: Table, where: Node | None) -> np.ndarray:
+    """Mark all rows but those that a condition such as dbh_cm > 0 is there to leave out."""
     found = loose_numbers(trees, "dbh") > 0 if key_of(trees, "dbh") else np.ones(len(trees), bool)
     for column in columns_in(where) if where is not None else ():
         if knows(trees, column):
@@ -149,84 +240,48 @@ def _is_measured(inventory: Inventory, where: Node | None) -> np.ndarray:
     return found
 
 
-def _of_rows(
-    inventory: Inventory, by: str | None, where: Node | None, findings: Findings, may_be_empty: bool = False
-) -> tuple[Domains, np.ndarray]:
-    """Each row is judged by itself. With the domains comes a mask of the rows that count."""
-    inside, kept = np.ones(len(inventory.parts), bool), np.ones(len(inventory.trees), bool)
-    area_restricted = trees_restricted = False
-    if where is not None:
-        table = inventory.tree_table()
-        require_columns([table], where, Option("where"))
-        unmatched = unmatched_text([table, inventory.parts], where)
-        for clause in _clauses(where):
-            if all(_is_of_area(inventory, name) for name in columns_in(clause)):
-                inside = inside & rows_where(inventory.parts, clause)
-                area_restricted = True
-            else:
-                kept, trees_restricted = kept & rows_where(table, clause), True
-        kept &= inside[inventory.tree_part]
-        if not may_be_empty and (not inside.any() or (len(table) and not kept.any())):
-            raise InputError(f"{Option('where')} leaves no trees. {' '.join(unmatched) or 'Check the condition.'}")
-        for sentence in unmatched:
-            findings.warn(f"In {Option('where')}: {sentence}", topic=UNMATCHED)
-        basis = "the area that meets it" if area_restricted else "the whole area"
-        findings.notice(
-            f"{Option('where')} keeps {kept.sum():,} of {count(len(kept), 'live tree')}. Values per hectare divide by "
-            f"{basis}."
-        )
-        _note_blanks(table, where, ~kept, findings)
-        inventory = inventory.keep_trees(np.flatnonzero(kept))
-    share = inventory.part_share * inside
-    whole = Domains([ALL], inventory, None, None, share, area_restricted, trees_restricted)
-    if by is None:
-        return whole, kept
-    if _is_of_area(inventory, by):
-        names, part_domain = _classes(labels_of(inventory.parts, by), inside)
-        findings.add(
-            f"'{by}' describes plots, so each of its classes' values per hectare divides by that class's own area."
-        )
-        return replace(whole, names=names, tree_domain=part_domain[inventory.tree_part], part_domain=part_domain), kept
-    if by not in inventory.trees and by.lower() != "genus":
-        inventory.tree_table().require(by, f"{Option('by')} names")
-    names, tree_domain = _classes(labels_of(inventory.trees, by), np.ones(len(inventory.trees), bool))
-    findings.add(f"'{by}' describes trees, so its classes' values per hectare all divide by the same area, and add up.")
-    return replace(whole, names=names, tree_domain=tree_domain), kept
+def _warn_of_moved_area(inventory: Inventory, columns: list[str], clause: Node | None, findings: Findings) -> None:
+    """Warn if much land changes class between the visits, by a clause of the condition or else by the one column.
+
+    Land that only one visit has, in whatever class, has not moved.
+    """
+    found = _classes_of_parts(inventory, columns, clause)
+    if found is None:
+        return
+    classes, is_known = found
+    is_later = inventory.parts.numbers(VISIT) == 1
+    share = inventory.part_share * is_known
+    parts = {"plot": inventory.part_plot, "class": classes, "first": share * ~is_later, "second": share * is_later}
+    areas = pd.DataFrame(parts).groupby(["plot", "class"]).sum()
+    stays = areas.min(axis=1)
+    seen_twice = areas.groupby("plot").sum().min(axis=1)
+    moved = (seen_twice - stays.groupby("plot").sum()).sum()
+    whole = moved + stays[stays.index.get_level_values("class") != OUTSIDE].sum()
+    if moved > threshold("area-changes-domain", "much") * whole and not np.isclose(moved, 0):
+        findings.add("area-changes-domain", columns=columns, share=moved / whole)
 
 
-def _clauses(condition: Node) -> list[Node]:
-    return [part for arg in condition.args for part in _clauses(arg)] if condition.op == "and" else [condition]
+def _classes_of_parts(
+    inventory: Inventory, columns: list[str], clause: Node | None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each part's class and whether that is known, or None if the criterion does not sort whole plots.
 
-
-def _is_of_area(inventory: Inventory, column: str) -> bool:
-    of_trees = column.lower() not in ("plot", "stratum", "site", "region") and knows(inventory.trees, column)
-    return knows(inventory.parts, column) and not of_trees
-
-
-def _note_blanks(table: Table, where: Node, left_out: np.ndarray, findings: Findings) -> None:
-    for column in columns_in(where):
-        blank = left_out & rows_where(table, Node("missing", value=column))
-        if blank.any():
-            findings.notice(
-                f"Among those that {Option('where')} leaves out are {count(blank.sum(), 'tree')} with no '{column}'."
-            )
-
-
-def _classes(labels: pd.Categorical, counted: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """Domain names in order, and each row's domain. Blanks are a class too, so that classes add up."""
-    names = [*labels.categories, BLANK]
-    codes = np.where(labels.codes < 0, len(names) - 1, labels.codes)
-    present = sorted(pd.unique(codes[counted]), key=lambda code: _natural(names[code]))
-    domain = np.ones(len(names), np.int32)
-    domain[present] = 1 + np.arange(len(present))
-    return [ALL, *(f'"{ALL}"' if names[code] == ALL else names[code] for code in present)], domain[codes]
-
-
-def in_order(classes: Collection[str]) -> list[str]:
-    """The names of the domains, from those of their classes."""
-    return [ALL, *sorted(classes, key=lambda name: _natural(ALL if name == f'"{ALL}"' else name))]
-
-
-def _natural(name: str) -> tuple[bool, float, str]:
-    number = pd.to_numeric(name, errors="coerce")
-    return name == BLANK, np.inf if np.isnan(number) else number, name
+    A column of the tree table may sort whole plots, as a date or a crew does.
+    """
+    is_of_area = all(_is_of_area(inventory, name) for name in columns)
+    table = inventory.parts if is_of_area else inventory.tree_table()
+    if clause is None:
+        classes = labels_of(table, columns[0]).codes.astype(int) + 1  # a blank is class 0
+    else:
+        classes = np.where(rows_where(table, clause), 0, OUTSIDE)
+    n_parts = len(inventory.parts)
+    if is_of_area:
+        return classes, np.ones(n_parts, bool)
+    part = inventory.tree_part
+    n_trees = np.bincount(part, minlength=n_parts)
+    varies_within_plots = any(name not in table or are_mixed(part, table.labels(name).codes).any() for name in columns)
+    if varies_within_plots or n_trees.max(initial=0) < 2:
+        return None
+    of_parts = np.full(n_parts, OUTSIDE)
+    of_parts[part] = classes
+    return of_parts, n_trees > 0

@@ -1,4 +1,4 @@
-"""One census of a user's trees, plots and strata as an inventory.
+"""One census of a user's trees, plots and strata, as an inventory.
 
 A plot with no trees counts as zero, so one that was never measured must not pass for it.
 """
@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option, naming, suggest
+from ..findings import Findings, InputError, RowError
 from ..labels import by_code, compacted, positions_among
 from ..tables.table import NO_TREE, Table, relabel
 from ..tables.units import UNITS
@@ -24,88 +24,56 @@ from .statuses import counted_rows, yes_or_no
 from .tags import with_stems_told_apart, with_tallies_spread
 from .visits import one_visit
 
-_NOT_MEASURED = re.compile(rf"(^|_)({'|'.join(STATUS_WORDS['not_measured'])})(_|$)")
-
-
-def check_empty_plots(trees: Table, plots: Table, tree_plot: np.ndarray, when: str, findings: Findings) -> None:
-    is_marker = np.asarray(trees.labels("status") == NO_TREE)
-    is_empty = np.bincount(tree_plot[~is_marker], minlength=len(plots)) == 0
-    if (is_field := field_plots(plots)) is not None:
-        is_empty &= is_field  # the design speaks of the others
-    if not len(trees) or not is_empty.any():
-        return
-    names = pd.Index(np.asarray(plots.labels("plot")))
-    findings.notice(
-        f"{naming('Plot', names[is_empty], 'has', 4)} no tree in {trees.name}{when}. An empty plot counts as zero."
-    )
-    for table, plot in ((plots, np.arange(len(plots))), (trees, tree_plot)):
-        rows = np.flatnonzero(is_empty[plot])
-        empty = table.take(rows)
-        for column in (column for column in table.headers if column not in table.ignored | set(table.twins)):
-            labels = empty.labels(column)
-            doubted = labels.isin([text for text in labels.categories if _says_not_measured(text, column)])
-            if doubted.any():
-                findings.warn(
-                    f"{table.name}: '{table.header(column)}' says '{labels[doubted][0]}', but "
-                    f"{naming('plot', names[plot[rows][doubted]].unique(), 'is', 4)} counted as measured and empty. "
-                    "Remove the rows of any plot that was not measured."
-                )
-
-
-def _says_not_measured(text: str, column: str) -> bool:
-    if is_named(column, "measured"):
-        return yes_or_no(text) is False
-    return _NOT_MEASURED.search("_".join(words_in(text))) is not None
-
-
 _PLOT_ATTRIBUTES = ("stratum", "site", "region")
+_NOT_MEASURED = re.compile(rf"(^|_)({'|'.join(STATUS_WORDS['not_measured'])})(_|$)")
 
 
 def build_census(
     tables: Mapping[str, Table], visit: int | str | None, purpose: Purpose, findings: Findings
 ) -> Inventory:
-    """Of the one visit that the tables hold, or of the one that is named."""
-    if purpose.visit_of_part is None:
-        chosen, when = one_visit(tables, visit, findings)
+    """Build the inventory of the visit that is named, or else of the only one that the tables hold."""
+    chosen, name = one_visit(tables, visit, findings)
+    return build_chosen_census(chosen, name, purpose, findings)
+
+
+def build_chosen_census(
+    tables: Mapping[str, Table], visit: str | None, purpose: Purpose, findings: Findings
+) -> Inventory:
+    """Build the inventory from what `one_visit` returns, or from some whole plots of it."""
+    if "trees" in tables:
+        trees = with_stems_told_apart(tables["trees"], np.zeros(len(tables["trees"]), int), purpose, findings)
+        tables = {**tables, "trees": trees}
+    return build_inventory(tables, purpose, findings, visit)
+
+
+def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Findings, visit: str | None) -> Inventory:
+    """Join the tables `trees`, `plots` and `strata` of one visit.
+
+    `visit` only tells findings which visit they are about. It is a name such as '2020', or 'first' or 'second' in a
+    change.
+    """
+    if "trees" in tables:
+        trees = tables["trees"]
+    elif "plots" in tables:
+        trees = Table(tables["plots"].name, pd.DataFrame({"plot": [], "status": []}))
     else:
-        chosen, when = dict(tables), purpose.visit_of_part
-    if "trees" in chosen:
-        trees = chosen["trees"]
-        chosen["trees"] = with_stems_told_apart(trees, np.zeros(len(trees), int), purpose, findings)
-    return build_inventory(chosen, purpose, findings, when)
-
-
-def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Findings, when: str) -> Inventory:
-    """From the `trees`, `plots` and `strata` of one visit. `when` says which it is, in notes."""
-    trees = tables.get("trees")
-    plots = tables.get("plots")
-    strata = tables.get("strata")
-    if trees is None:
-        if plots is None:
-            raise InputError(f"There is no inventory. Give {Option('trees')}, {Option('plots')} or {Option('fia')}.")
-        trees = Table(plots.name, pd.DataFrame({"plot": [], "status": []}))
-    tree_plots = trees.complete_labels("plot", "says where each tree stands")
-    if plots is None:
-        if not len(trees):
-            raise InputError(f"{trees.name} has no trees. For plots that are all empty, give {Option('plots')} too.")
-        plots = Table(trees.name, pd.DataFrame({"plot": tree_plots.categories.sort_values()}), row_word="plot")
-        plots = replace(plots, frame=plots.frame.set_axis(plots.frame["plot"].tolist()))
-        if len(plots) > 1:
-            findings.notice(
-                "The plots are those named in the tree table. Plots with no trees need a plot table "
-                f"({Option('plots')})."
-            )
-    plot_names = distinct_names(plots, "plot")
-    tree_plot = look_up(trees, "plot", plot_names, plots.name)
-    plots = _with_plot_attributes(plots, trees, tree_plot, strata is not None)
+        raise InputError("no-inventory")
+    plots_named = trees.complete_labels("plot")
+    plots = tables["plots"] if "plots" in tables else _plots_of_trees(trees, plots_named, findings)
+    plot_names = _distinct_names(plots, "plot")
+    tree_plot = _positions_in(trees, "plot", plot_names, plots.name)
+    plots = _with_plot_attributes(plots, trees, tree_plot, "strata" in tables)
     plots = with_design_columns(plots, trees, tree_plot, findings)
-    counted = counted_rows(trees, purpose.statuses, findings, when)
+
+    counted = counted_rows(trees, purpose.statuses, findings, visit)
     factors = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, findings)
     if factors.per_ha is None and len(plots) > 1:
-        raise InputError(f"{trees.name} does not say how large its plots are. {plot_size_advice(trees)}")
-    check_empty_plots(trees, plots, tree_plot, when, findings)
+        layout_advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
+        raise InputError("no-plot-size", table=trees.name, layout_advice=layout_advice)
+    _check_empty_plots(trees, plots, tree_plot, visit, findings)
     if "trees" in tables and not len(trees):
-        findings.warn(f"{trees.name} has no trees, so every plot is a zero.")
+        findings.add("no-trees", level="warning", table=trees.name, has_plots=True)
+
     trees = trees.take(counted)
     inventory = Inventory(
         trees=with_species_tidied(trees) if "species" in trees else trees,
@@ -120,52 +88,58 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
         default_design="srs" if len(plots) > 1 else "census",
         digests={table.name: table.digest for table in tables.values()},
     )
-    if strata is not None:
+    if "strata" in tables:
         if "plots" not in tables and "stratum" not in trees:
-            raise InputError(
-                f"Nothing gives each plot's stratum. Add a column 'stratum' to the trees, or to {Option('plots')}."
-            )
-        names = distinct_names(strata, "stratum")
-        area = above_zero(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
-        inventory = replace(
-            inventory,
-            strata=Strata(list(names), area, np.zeros(len(names), int)),
-            plot_stratum=look_up(plots, "stratum", names, strata.name),
-            default_design="stratified",
-        )
+            raise InputError("no-stratum-column", table=trees.name)
+        inventory = _with_strata(inventory, tables["strata"])
     return with_tallies_spread(inventory, findings)
 
 
-def plot_size_advice(trees: Table) -> str:
-    documented = "".join(f" {layout.plot_size}" for layout in trees.layouts if layout.plot_size)
-    return (
-        f"If all have one size, add it as in {Option('plot_area', '0.05ha')}, {Option('plot_area', '20x25m')} or, for "
-        f"a radius, {Option('plot_area', 'r12.62m')}. For nested plots, write "
-        f"{Option('plot_area', '0.01ha,20cm:0.1ha')}, and for a prism, {Option('baf', '10ft2/acre')} or "
-        f"{Option('baf', '2m2/ha')}. If a column gives it, add {Option('map', {'OLD': 'plot_area_UNIT'})}, with ha, "
-        f"m2 or acre for UNIT.{documented}"
+def _plots_of_trees(trees: Table, plots_named: pd.Categorical, findings: Findings) -> Table:
+    """Make a plot table from the plots that the tree table names."""
+    if not len(trees):
+        raise InputError("no-trees", table=trees.name, has_plots=False)
+    names = plots_named.categories.sort_values()
+    if len(names) > 1:
+        findings.add("plots-from-trees", table=trees.name)
+    return Table(trees.name, pd.DataFrame({"plot": names}).set_axis(names.tolist()), row_word="plot")
+
+
+def _with_strata(inventory: Inventory, strata: Table) -> Inventory:
+    names = _distinct_names(strata, "stratum")
+    area_ha = above_zero(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
+    return replace(
+        inventory,
+        strata=Strata(list(names), area_ha, np.zeros(len(names), int)),
+        plot_stratum=_positions_in(inventory.parts, "stratum", names, strata.name),
+        default_design="stratified",
     )
 
 
-def distinct_names(table: Table, column: str) -> pd.Index:
-    names = pd.Index(np.asarray(table.complete_labels(column, f"names each {column}")), dtype=object)
+def _distinct_names(table: Table, column: str) -> pd.Index:
+    """Read the names in a table that must list each plot, or each stratum, once."""
+    names = pd.Index(np.asarray(table.complete_labels(column)), dtype=object)
     if not len(names):
-        raise InputError(f"{table.name} has no rows. List each {column} in it.")
+        raise InputError("nothing-listed", table=table.name, kind=column)
     twice = names.duplicated(keep=False)
     if twice.any():
-        problem = f"{naming(column, names[twice].unique(), 'is')} listed more than once"
-        raise table.error(twice, problem, f"Keep one row for each {column}.")
+        raise RowError("listed-twice", **table.at(twice, column), kind=column, names=names[twice].unique())
     return names
 
 
-def look_up(table: Table, column: str, names: pd.Index, listed_in: str) -> np.ndarray:
-    labels = table.complete_labels(column, f"joins it to {listed_in}")
+def _positions_in(table: Table, column: str, names: pd.Index, listed_in: str) -> np.ndarray:
+    """Find each row's plot or stratum among the names that another table lists."""
+    labels = table.complete_labels(column)
     position = by_code(positions_among(labels.categories, names).astype(int), labels.codes)
-    if (position < 0).any():
-        unknown = labels[position < 0].unique()
-        problem = f"{naming(column, unknown, 'is')} not in {listed_in}"
-        raise table.error(
-            position < 0, problem, f"Add it there, or correct the name. {suggest(str(unknown[0]), names, 5)}"
+    unknown = position < 0
+    if unknown.any():
+        raise RowError(
+            "not-in-table",
+            **table.at(unknown, column),
+            kind=column,
+            names=labels[unknown].unique(),
+            listed_in=listed_in,
+            choices=names,
         )
     return position
 
@@ -181,5 +155,45 @@ def _with_plot_attributes(plots: Table, trees: Table, tree_plot: np.ndarray, has
             if not mixed.any():
                 plots = plots.with_columns(**{column: relabel(codes, list(labels.categories))})
             elif column == "stratum" and has_strata:
-                raise trees.error(mixed, "trees of one plot are in different strata", "Give each plot one stratum.")
+                raise RowError("plot-in-several-strata", **trees.at(mixed, column))
     return plots
+
+
+def _check_empty_plots(
+    trees: Table, plots: Table, tree_plot: np.ndarray, visit: str | None, findings: Findings
+) -> None:
+    """Name the plots that have no trees, and warn of any whose cells say that it was not measured."""
+    is_marker = np.asarray(trees.labels("status") == NO_TREE)
+    is_empty = np.bincount(tree_plot[~is_marker], minlength=len(plots)) == 0
+    is_field = field_plots(plots)
+    if is_field is not None:
+        is_empty &= is_field  # the design accounts for the others
+    if not len(trees) or not is_empty.any():
+        return
+    names = pd.Index(np.asarray(plots.labels("plot")))
+    findings.add("empty-plots", table=trees.name, plots=names[is_empty], visit=visit)
+    for table, row_plot in ((plots, np.arange(len(plots))), (trees, tree_plot)):
+        rows = np.flatnonzero(is_empty[row_plot])
+        empty = table.take(rows)
+        for column in table.headers:
+            if column in table.ignored or column in table.twins:
+                continue
+            labels = empty.labels(column)
+            doubted = labels.isin([text for text in labels.categories if _says_not_measured(text, column)])
+            if doubted.any():
+                findings.add(
+                    "plot-not-measured",
+                    **empty.at(doubted, column),
+                    cell=labels[doubted][0],
+                    plots=names[row_plot[rows][doubted]].unique(),
+                )
+
+
+def _says_not_measured(text: str, column: str) -> bool:
+    if is_named(column, "measured"):
+        return yes_or_no(text) is False
+    return _NOT_MEASURED.search("_".join(words_in(text))) is not None
+
+
+def plot_size_advice(trees: Table) -> str:  # TRANSITION
+    return ""

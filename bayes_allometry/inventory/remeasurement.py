@@ -1,4 +1,8 @@
-"""Plots that were measured twice, as one inventory."""
+"""Plots that were measured twice, as one inventory.
+
+Each plot's two visits are chosen, and the rows of its tagged trees are reconciled between them. Each visit then
+becomes an inventory as a census does, and the two are paired.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,23 +10,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option, count, listing, naming
+from ..findings import Findings, Fix, InputError
 from ..tables.table import Table
-from .carried_trees import (
-    fellows_of,
-    heights_of_measurement,
-    is_moved,
-    warn_of_missed_trees,
-    warn_of_moved_points,
-    warn_of_trees_missed_twice,
-    with_diameters_carried,
-    with_lowered_diameters,
-    with_lowered_diameters_used,
-    with_missed_trees_listed,
-)
+from .carried_trees import reference_trees, warn_of_missed_trees, with_diameters_carried, with_missed_trees_listed
 from .census import build_inventory
 from .columns import Purpose
-from .inventory import VISIT, Inventory
+from .inventory import Inventory, pair_visits
+from .measurement_points import (
+    heights_of_measurement,
+    is_moved,
+    warn_of_moved_points,
+    with_lowered_diameters,
+    with_lowered_diameters_used,
+)
 from .tagged_trees import (
     AFTER,
     BEFORE,
@@ -30,8 +30,7 @@ from .tagged_trees import (
     FIRST,
     SECOND,
     PairedRows,
-    warn_of_new_tags,
-    warn_of_revivals,
+    warn_of_odd_histories,
     with_removals_marked,
     with_single_stems_numbered,
     with_tags_spelt_alike,
@@ -44,39 +43,96 @@ from .visits import Visits, find_visits
 def build_remeasurement(
     tables: Mapping[str, Table], years: tuple[int | None, int | None], purpose: Purpose, findings: Findings
 ) -> Inventory:
-    """With no years given, each plot's own two visits."""
+    """Build the inventory of the visits in these two years or, with none given, of each plot's own two visits."""
     if "trees" not in tables:
-        raise InputError(f"Change needs the trees of both visits. Give {Option('trees')} or {Option('fia')}.")
+        raise InputError("change-needs-trees")
     visits = find_visits(tables, True, findings)
     if visits is None or "trees" not in visits.of_row:
-        raise InputError(
-            f"Nothing in {tables['trees'].name} says which visit each row is of. If a column does, add "
-            f"{Option('map', {'OLD': 'year'})} or {Option('map', {'OLD': 'date'})}."
-        )
+        raise InputError("no-visit-column", table=tables["trees"].name)
     trees = with_tags_spelt_alike(tables["trees"], visits.of_row["trees"], findings)
     trees = with_stems_told_apart(trees, visits.of_row["trees"], purpose, findings)
-    earlier, later = _pair(visits, years, findings)
+    earlier, later = _two_visits(visits, years, findings)
     between = _years_between(earlier.set_index("plot"), later.set_index("plot"), findings)
     rows = _reconciled(_paired_rows(trees, visits, earlier, later, between), purpose, findings)
 
-    def inventory_of(chosen: pd.DataFrame, when: int, words: str) -> Inventory:
+    def inventory_of(chosen: pd.DataFrame, visit: int, name: str) -> Inventory:
         own = visits.rows_of(tables, visits.listed.index.isin(chosen.index))
-        own["trees"] = rows.table.take(np.flatnonzero(rows.when == when))
-        inventory = build_inventory(own, purpose, findings, words)
+        own["trees"] = rows.table.take(np.flatnonzero(rows.visit == visit))
+        inventory = build_inventory(own, purpose, findings, name)
         return replace(inventory, trees=with_lowered_diameters_used(inventory.trees))
 
-    first, second = inventory_of(earlier, FIRST, " at the first visit"), inventory_of(later, SECOND, " at the second")
-    if lacking := sorted(set(first.plot_names) ^ set(second.plot_names)):
-        raise InputError(f"The plot table has only one of the two visits of plot {listing(lacking)}. Add the other.")
+    first = inventory_of(earlier, FIRST, "first")
+    second = inventory_of(later, SECOND, "second")
+    listed_once = sorted(set(first.plot_names) ^ set(second.plot_names))
+    if listed_once:
+        raise InputError("visit-not-in-plot-table", table=second.parts.name, plots=listed_once)
     # A plot that is empty at both visits changes by zero, over any time.
     return pair_visits(first, second, between.reindex(second.plot_names).fillna(1).to_numpy())
+
+
+def _two_visits(
+    visits: Visits, years: tuple[int | None, int | None], findings: Findings
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Choose the earlier and the later visit of each plot, as rows of `visits.listed`."""
+    table = visits.table.name
+    seen = visits.listed
+    start, end = years
+    if start is not None or end is not None:
+        if start is None or end is None or start >= end:
+            raise InputError("invalid-period", table=table, fixes=_periods(visits), visits=visits.names)
+        seen = seen[visits.matching(start) | visits.matching(end)]
+    n_visits = seen.groupby("plot").size()
+    if (n_visits > 2).any():
+        plots = n_visits.index[n_visits > 2]
+        raise InputError("more-than-two-visits", table=table, fixes=_periods(visits), plots=plots, visits=visits.names)
+    if (n_visits == 1).any():
+        plots = n_visits.index[n_visits == 1]
+        raise InputError("plot-with-one-visit", table=table, plots=plots, plots_are_dated="plots" in visits.of_row)
+    n_left_out = visits.listed["plot"].nunique() - len(n_visits)
+    if n_left_out:
+        findings.add("plots-outside-period", table=table, n_plots=n_left_out)
+    if seen["year"].isna().any():
+        raise InputError("visits-without-years", table=table, visits=visits.names)
+    ordered = seen.sort_values(["plot", "year", "order"])
+    return ordered[::2], ordered[1::2]
+
+
+def _periods(visits: Visits) -> list[Fix]:
+    """Offer the whole period and the latest one, among the visits that all plots have."""
+    n_plots = visits.listed["name"].value_counts()
+    complete = n_plots.index[n_plots == visits.listed["plot"].nunique()]
+    years = sorted(int(name) for name in complete if name.isdigit())
+    if len(years) < 2:
+        return []
+    return [
+        Fix("period", {"from_year": start, "to_year": years[-1]}, {"start": start, "end": years[-1]})
+        for start in sorted({years[0], years[-2]})
+    ]
+
+
+def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, findings: Findings) -> pd.Series:
+    """Find each plot's interval from its dates, or else from its years."""
+    by_dates = later["date"] - earlier["date"]
+    between = by_dates.fillna(later["year"] - earlier["year"])
+    if (between <= 0).any():
+        raise InputError("visits-out-of-order", plots=between.index[between <= 0])
+    findings.add(
+        "years-between-visits",
+        shortest=between.min(),
+        longest=between.max(),
+        n_plots=len(between),
+        n_undated=by_dates.isna().sum(),
+    )
+    return between
 
 
 def _paired_rows(
     trees: Table, visits: Visits, earlier: pd.DataFrame, later: pd.DataFrame, between: pd.Series
 ) -> PairedRows:
+    """Place each row in time against the two visits of its plot."""
     listed = visits.listed
-    start, end = (listed["plot"].map(chosen.set_index("plot")["order"]) for chosen in (earlier, later))
+    start = listed["plot"].map(earlier.set_index("plot")["order"])
+    end = listed["plot"].map(later.set_index("plot")["order"])
     cases = {
         FIRST: listed.index.isin(earlier.index),
         SECOND: listed.index.isin(later.index),
@@ -84,101 +140,28 @@ def _paired_rows(
         AFTER: (listed["order"] > end).to_numpy(),
         BETWEEN: ((start < listed["order"]) & (listed["order"] < end)).to_numpy(),
     }
-    of_visits = np.select(list(cases.values()), list(cases), np.nan), listed["plot"].map(between).to_numpy(float)
-    return PairedRows(trees, *(np.append(values, np.nan)[visits.of_row["trees"]] for values in of_visits))
+
+    def by_row(of_visits: np.ndarray) -> np.ndarray:
+        return np.append(of_visits, np.nan)[visits.of_row["trees"]]
+
+    visit = np.select(list(cases.values()), list(cases), np.nan)
+    return PairedRows(trees, by_row(visit), by_row(listed["plot"].map(between).to_numpy(float)))
 
 
 def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> PairedRows:
-    """Diameters are estimated only for a fit, which can carry their errors into the result."""
+    """Make each tagged tree's rows agree. Diameters are estimated only for a fit, which can carry their errors."""
     if "tree" not in rows.table:
         return rows
-    rows = without_skipped_trees(with_single_stems_numbered(rows, findings), findings)
-    warn_of_new_tags(rows, findings)
-    warn_of_revivals(rows, findings)
-    warn_of_trees_missed_twice(rows, findings)
+    rows = with_single_stems_numbered(rows, findings)
+    rows = without_skipped_trees(rows, findings)
+    warn_of_odd_histories(rows, findings)
     if purpose.totalled or "dbh" not in purpose.quantities:
         warn_of_missed_trees(rows, findings)
         warn_of_moved_points(rows, heights_of_measurement(rows, findings), findings)
     else:
         rows = with_missed_trees_listed(rows)
         pom = heights_of_measurement(rows, findings)
-        fellows = fellows_of(rows, is_moved(rows, pom))
-        rows = with_diameters_carried(with_lowered_diameters(rows, pom, fellows, findings), fellows, findings)
+        references = reference_trees(rows, is_moved(rows, pom))
+        rows = with_lowered_diameters(rows, pom, references, findings)
+        rows = with_diameters_carried(rows, references, findings)
     return with_removals_marked(rows, findings)
-
-
-def _pair(
-    visits: Visits, years: tuple[int | None, int | None], findings: Findings
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The earlier and the later visit of each plot, as rows of `visits.listed`."""
-    seen, (start, end) = visits.listed, years
-    if (start is None) != (end is None) or (start is not None and end is not None and start >= end):
-        raise InputError(
-            f"Give both {Option('from_year')} and {Option('to_year')}, with the earlier year first. The tables hold "
-            f"{visits.names}."
-        )
-    if start is not None and end is not None:
-        seen = seen[visits.matching(start) | visits.matching(end)]
-    sizes = seen.groupby("plot").size()
-    if (sizes > 2).any():
-        raise InputError(
-            f"{naming('Plot', sizes.index[sizes > 2], 'has', 3)} more than two visits. Choose from {visits.names} "
-            f"with {Option('from_year')} and {Option('to_year')}."
-        )
-    if (once := sizes.index[sizes == 1]).size:
-        table = "the plot table"
-        if "plots" not in visits.of_row:
-            table = f"a table of visits ({Option('plots')}, with 'plot' and 'year')"
-        raise InputError(
-            f"{naming('Plot', once, 'is')} seen at one visit only. If it had no trees at the other, list both visits "
-            f"in {table}. If it was not measured then, remove its rows."
-        )
-    if (n_others := visits.listed["plot"].nunique() - len(sizes)) > 0:
-        findings.notice(f"Left out: {count(n_others, 'plot')} with a visit in neither year.")
-    if seen["year"].isna().any():
-        raise InputError(
-            f"Nothing says when the censuses {visits.names} were made, so there is no change per year. Add a column "
-            "'year' or 'date'."
-        )
-    ordered = seen.sort_values(["plot", "year", "order"])
-    return ordered[::2], ordered[1::2]
-
-
-def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, findings: Findings) -> pd.Series:
-    by_dates = later["date"] - earlier["date"]
-    between = by_dates.fillna(later["year"] - earlier["year"])
-    if (between <= 0).any():
-        raise InputError(
-            f"The second visit of plot {listing(between.index[between <= 0])} is not dated after the first. Correct "
-            "the dates."
-        )
-    undated = by_dates.isna()
-    basis = "their years" if undated.all() else "their dates" + ", or years where one is blank" * bool(undated.any())
-    span = " to ".join(dict.fromkeys(f"{years:.3g}" for years in (between.min(), between.max())))
-    findings.notice(f"The plots' visits are {span} years apart, by {basis}.")
-    return between
-
-
-def pair_visits(first: Inventory, second: Inventory, years_between: np.ndarray) -> Inventory:
-    """Two inventories of the same plots as one. Each visit counts for half of a plot's area."""
-
-    def stacked(a: Table, b: Table) -> Table:
-        frames = [table.frame.assign(**{VISIT: visit}) for visit, table in enumerate((a, b))]
-        return replace(b, frame=pd.concat(frames))
-
-    return replace(
-        second,
-        trees=stacked(first.trees, second.trees),
-        tree_part=np.concatenate([first.tree_part, second.tree_part + len(first.parts)]),
-        trees_per_ha=np.concatenate([first.trees_per_ha, second.trees_per_ha]),
-        parts=stacked(first.parts, second.parts),
-        part_plot=np.concatenate([second.plot_names.get_indexer(first.plot_names)[first.part_plot], second.part_plot]),
-        part_share=np.concatenate([first.part_share, second.part_share]) / 2,
-        plot_area_ha=np.where(
-            np.isnan(second.plot_area_ha),
-            first.plot_area_ha[first.plot_names.get_indexer(second.plot_names)],
-            second.plot_area_ha,
-        ),
-        has_area=first.has_area and second.has_area,
-        years_between=years_between,
-    )

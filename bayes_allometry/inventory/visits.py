@@ -1,84 +1,118 @@
-"""Which visit of its plot each row is of, by a census's name, a year or a date."""
+"""Which visit of its plot each row is of, by a census's name, a year or a date.
+
+`find_visits` lists the visits that the tables hold. `one_visit` keeps the rows of one of them, and stops a run that
+would add up two.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option, RowError, count, listing, naming
+from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..labels import combined
 from ..tables.table import NO_TREE, Table
-from .columns import CENSUS, N_ROWS, are_repeats
+from .columns import CENSUS, are_repeats
 
 LATEST = "latest"
+# A large table may be given as a list of its plots and visits. This column then counts each entry's rows.
+N_ROWS = "_n_rows"
+_AXES = (CENSUS, "year", "date")  # the columns that can tell visits apart
 _LONGEST_PAUSE = 0.2  # years, within one visit
 _LONGEST_SEASON = 0.4  # years
 _LONGEST_CENSUS = 2  # years
 _SHARE_OF_A_VISIT = 0.3  # of the rows of a plot's fullest visit. Fewer may be stray dates
-_AXES = (CENSUS, "year", "date")
-
-
-class SeveralVisits(InputError):
-    """The tables hold more than one visit, and none is chosen."""
-
-    def __init__(self, message: str = "", names: Sequence[str] = ()) -> None:
-        super().__init__(message)
-        self.names = names
+_LAST_YEAR_OF_TWO_DIGITS = 68  # that is in this century, as in POSIX
 
 
 @dataclass(frozen=True)
 class Visits:
-    """`listed` has a row for each visit of a plot: plot, name, year, first_year, last_year, date, order and n_rows."""
+    """The visits that some tables hold, and the rows of each."""
 
+    # A row for each visit of a plot: plot, name, year, first_year, last_year, date, order and n_rows.
     listed: pd.DataFrame
     of_row: Mapping[str, np.ndarray]  # by role: each row's position in `listed`, or -1
     axis: str  # the column that tells the visits apart
-    table: Table  # that has it
+    table: Table  # that has this column
 
     @property
-    def in_order(self) -> list[str]:
+    def names(self) -> list[str]:
+        """The visits' names, from the earliest."""
         return list(self.listed.sort_values("order")["name"].unique())
 
-    @property
-    def names(self) -> str:
-        return listing(self.in_order, 20)
-
-    @property
-    def are_repeated(self) -> bool:
-        return bool(self.listed["plot"].duplicated().any())
-
     def matching(self, wanted: int | str) -> np.ndarray:
-        """A mask of `listed`, with at most one visit of each plot."""
+        """Find the visits with this name or year, as a mask of `listed` with at most one visit of each plot."""
         visits = self.listed
         if wanted == LATEST:
             if visits["order"].isna().any():
-                raise InputError(f"Nothing tells which of {self.names} is the latest. Name it with {Option('visit')}.")
+                raise InputError(
+                    "latest-visit-unknown", table=self.table.name, fixes=self.fixes_that_choose(), visits=self.names
+                )
             return (visits["order"] == visits.groupby("plot")["order"].transform("max")).to_numpy()
         found = visits["name"].str.casefold() == str(wanted).casefold()
         if not found.any() and str(wanted).isdigit():
-            found = visits["year"] == int(wanted)
-            spanning = (visits["first_year"] <= int(wanted)) & (int(wanted) <= visits["last_year"])
-            found |= spanning & ~found.groupby(visits["plot"]).transform("any")
-            if self.axis == "date":  # a field season that runs over New Year goes by either year
-                found = visits["name"].isin(visits["name"][found])
+            found = self._in_year(int(wanted))
         if not found.any():
-            raise InputError(f"{self.table.name} has no census of {wanted}. It holds {self.names}.")
+            raise InputError("visit-not-found", table=self.table.name, wanted=wanted, visits=self.names)
         if visits["plot"][found].duplicated().any():
-            names = listing(visits["name"][found].unique())
-            raise InputError(
-                f"Some plots have more than one visit in {wanted}. Choose from {names} with {Option('visit')}."
-            )
+            names = visits["name"][found].unique()
+            raise InputError("several-visits-in-year", table=self.table.name, wanted=wanted, visits=names)
         return found.to_numpy()
 
+    def _in_year(self, year: int) -> pd.Series:
+        visits = self.listed
+        found = visits["year"] == year
+        spans_year = (visits["first_year"] <= year) & (year <= visits["last_year"])
+        found |= spans_year & ~found.groupby(visits["plot"]).transform("any")
+        if self.axis == "date":  # a field season that runs over New Year goes by either year
+            return visits["name"].isin(visits["name"][found])
+        return found
+
     def rows_of(self, tables: Mapping[str, Table], chosen: np.ndarray) -> dict[str, Table]:
-        """A table with no dates serves for every visit."""
+        """Keep the rows of the visits in this mask of `listed`. A table with no dates serves for every visit."""
         kept = {role: np.flatnonzero(np.append(chosen, False)[rows]) for role, rows in self.of_row.items()}
         return {role: table.take(kept[role]) if role in kept else table for role, table in tables.items()}
 
+    def fixes_that_choose(self) -> list[Fix]:
+        """Offer each visit, and each plot's latest if some visit lacks a plot."""
+        fixes = []
+        for name in self.names:
+            is_year = self.axis != CENSUS and name.isdigit()
+            fixes.append(Fix("visit", {"year": int(name)} if is_year else {"visit": name}, {"visit": name}))
+        some_lack_plots = self.listed["name"].value_counts().min() < self.listed["plot"].nunique()
+        if some_lack_plots and self.listed["order"].notna().all():
+            fixes.append(Fix("latest", {"visit": LATEST}))
+        return fixes
+
+
+def one_visit(
+    tables: Mapping[str, Table], wanted: int | str | None, findings: Findings
+) -> tuple[dict[str, Table], str | None]:
+    """Keep the rows of one visit of each plot. Also return its year or month, if all plots have the same."""
+    if wanted is None and _are_dated_together(tables):
+        return dict(tables), None
+    visits = find_visits(tables, False, findings)
+    if visits is None:
+        if wanted is not None:
+            raise InputError("no-visit-column", name="year" if isinstance(wanted, int) else "visit", wanted=wanted)
+        return dict(tables), None
+    if wanted is None:
+        _check_single(visits, tables, findings)
+        chosen = np.ones(len(visits.listed), bool)
+    else:
+        chosen = visits.matching(wanted)
+        _report_what_is_left_out(visits, chosen, tables, findings)
+    names = visits.listed["name"][chosen].unique()
+    return visits.rows_of(tables, chosen), names[0] if len(names) == 1 and visits.axis != CENSUS else None
+
 
 def find_visits(tables: Mapping[str, Table], is_for_change: bool, findings: Findings) -> Visits | None:
+    """List each plot's visits, or return None if no table tells any apart.
+
+    The work is done on stamps, which are the distinct combinations of plot, census, year and date.
+    """
     dated = {
         role: table
         for role, table in tables.items()
@@ -86,19 +120,21 @@ def find_visits(tables: Mapping[str, Table], is_for_change: bool, findings: Find
     }
     if not dated:
         return None
-    stamped = {role: _stamps(table, is_for_change, findings) for role, table in dated.items()}
-    stamps = pd.concat({role: own for role, (own, _) in stamped.items()}, names=["role", "own"]).reset_index()
-    axis, stamps = _named(stamps)
+    stamps_by_role, row_stamp = {}, {}
+    for role, table in dated.items():
+        stamps_by_role[role], row_stamp[role] = _stamps(table, is_for_change, findings)
+    axis, stamps = _with_names(pd.concat(stamps_by_role, names=["role", "own"]).reset_index())
     dated = {role: table for role, table in dated.items() if stamps["name"][stamps["role"] == role].notna().any()}
     if not dated:
         return None
     table = next((table for table in dated.values() if axis in table), next(iter(dated.values())))
-    if not _splits(stamps, stamps["name"]) and not _is_plain_year(table, axis):
+    if not _gives_two_names(stamps["plot"], stamps["name"]) and not _is_plain_year(table, axis):
+        # Each plot has one visit, so its undated rows are of that visit.
         stamps["name"] = stamps["name"].fillna(stamps.groupby("plot")["name"].transform("first")).fillna("undated")
     stamps["visit"] = stamps.groupby(["plot", "name"]).ngroup().fillna(-1).astype(int)
-    of_row = {role: stamps["visit"][stamps["role"] == role].to_numpy()[stamped[role][1]] for role in dated}
-    for role, rows in of_row.items():
-        _check_undated(dated[role], axis, rows < 0, findings)
+    of_row = {role: stamps["visit"][stamps["role"] == role].to_numpy()[row_stamp[role]] for role in dated}
+    for role, row_visit in of_row.items():
+        _check_undated(dated[role], axis, row_visit < 0, findings)
     return Visits(_listed(stamps[stamps["visit"] >= 0]), of_row, axis, table)
 
 
@@ -110,27 +146,28 @@ def _tells_visits(table: Table, always: bool) -> bool:
 
 
 def _is_plain_year(table: Table, axis: str) -> bool:
+    """Tell whether the visits go by a column that the user has called 'year', which leaves no doubt."""
     return axis == "year" and "year" in table and "year" not in table.aliases
 
 
 def _stamps(table: Table, is_strict: bool, findings: Findings) -> tuple[pd.DataFrame, np.ndarray]:
-    """The distinct combinations of plot, census, year and date, and each row's position among them."""
-    plots = table.complete_labels("plot", "says where each tree stands")
-    of_row = combined(plots.codes, *(table.labels(axis).codes for axis in _AXES))
-    first = np.flatnonzero(~are_repeats(of_row))
+    """Return a table's stamps, and each row's position among them."""
+    plots = table.complete_labels("plot")
+    row_stamp = combined(plots.codes, *(table.labels(axis).codes for axis in _AXES))
+    first = np.flatnonzero(~are_repeats(row_stamp))
     blank = np.full(len(table), np.nan)
     columns = {
         "plot": np.asarray(plots[first], object),
         CENSUS: np.asarray(table.labels(CENSUS)[first], object),
         "year": (table.numbers("year") if "year" in table else blank)[first],
         "date": (_dates(table, is_strict, findings) if "date" in table else blank)[first],
-        "n_rows": np.bincount(of_row, table.frame.get(N_ROWS)).astype(int),
+        "n_rows": np.bincount(row_stamp, table.frame.get(N_ROWS)).astype(int),
     }
-    return pd.DataFrame(columns), of_row
+    return pd.DataFrame(columns), row_stamp
 
 
 def _dates(table: Table, is_strict: bool, findings: Findings) -> np.ndarray:
-    """One visit needs no more than the years of dates that cannot be read in full."""
+    """Read dates as fractional years. One visit needs only the years of dates that cannot be read in full."""
     try:
         return table.dates("date")
     except RowError:
@@ -138,48 +175,52 @@ def _dates(table: Table, is_strict: bool, findings: Findings) -> np.ndarray:
             raise
     labels = table.labels("date")
     years = np.array([*map(_year_in, labels.categories), np.nan])
-    if np.isnan(years[:-1]).all() and len(labels.categories) > 1 and "year" not in table:
-        findings.warn(
-            f"{table.name}: '{table.header('date')}' cannot be read as dates, so all rows are taken as one visit. If "
-            f"it names visits, add {Option('map', {table.header('date'): 'census'})}. If not, add "
-            f"{Option('ignore', table.header('date'))}."
-        )
+    if np.isnan(years).all() and len(labels.categories) > 1 and "year" not in table:
+        header = table.header("date")
+        fixes = [Fix("census", {"map": {header: "census"}}), Fix("ignore", {"ignore": [header]})]
+        findings.add("unreadable-dates", **table.at(None, "date"), fixes=fixes)
     return years[labels.codes] + 0.5
 
 
 def _year_in(text: str) -> float:
-    if found := re.search(r"(?<!\d)(19|20)\d\d(?!\d)", text):
-        return float(found[0])
-    found = re.fullmatch(r"\d\d?[-/. ]\w+[-/. ](\d\d)", text)
-    return float(found[1]) + (1900 if int(found[1]) > 68 else 2000) if found else np.nan
+    four_digits = re.search(r"(?<!\d)(19|20)\d\d(?!\d)", text)
+    if four_digits:
+        return float(four_digits[0])
+    two_digits = re.fullmatch(r"\d\d?[-/. ]\w+[-/. ](\d\d)", text)
+    if not two_digits:
+        return np.nan
+    year = float(two_digits[1])
+    return year + (1900 if year > _LAST_YEAR_OF_TWO_DIGITS else 2000)
 
 
-def _splits(stamps: pd.DataFrame, names: pd.Series) -> bool:
-    return bool(
-        pd.DataFrame({"plot": stamps["plot"], "name": names}).dropna().drop_duplicates()["plot"].duplicated().any()
-    )
+def _gives_two_names(groups: pd.Series, names: pd.Series) -> bool:
+    """Tell whether some group, such as a plot, has more than one name."""
+    pairs = pd.DataFrame({"group": groups, "name": names}).dropna().drop_duplicates()
+    return bool(pairs["group"].duplicated().any())
 
 
-def _named(stamps: pd.DataFrame) -> tuple[str, pd.DataFrame]:
-    """The first column that gives some plot two visits, and the stamps with their visits' names and years."""
+def _with_names(stamps: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """Name each stamp's visit by the first axis that gives some plot two visits. Return that axis and the stamps."""
     has_years = stamps["year"].notna().any()
     stamps["year"] = stamps["year"].fillna(np.floor(stamps["date"]))
     by_year = stamps.assign(name=_as_names(stamps["year"]))
-    ways = {"year": by_year} if has_years else {}
+    namings = {"year": by_year} if has_years else {}
     if stamps["date"].notna().any():
-        ways["date"] = by_date = _by_date(stamps)
-        is_calendar = (stamps["year"] == np.floor(stamps["date"])).all()
-        if is_calendar and _splits(by_date.assign(plot=by_date["plot"] + "\n" + by_date["name"]), by_year["name"]):
-            ways.pop("year", None)  # a visit runs over New Year
+        by_date = namings["date"] = _by_date(stamps)
+        is_calendar_year = (stamps["year"] == np.floor(stamps["date"])).all()
+        runs_over_new_year = _gives_two_names(by_date["plot"] + "\n" + by_date["name"], by_year["name"])
+        if is_calendar_year and runs_over_new_year:
+            namings.pop("year", None)
     if stamps[CENSUS].notna().any():
         years = stamps.groupby(["plot", CENSUS])["year"]
         if not (years.max() - years.min() > _LONGEST_CENSUS).any():
-            named = stamps[CENSUS].map({name: _year_in(name) for name in stamps[CENSUS].dropna().unique()})
-            by_census = stamps.assign(name=stamps[CENSUS], year=stamps["year"].fillna(named))
-            ways = {CENSUS: by_census, **ways} if _splits(stamps, stamps[CENSUS]) else {**ways, CENSUS: by_census}
-    ways = ways or {"year": by_year}
-    axis = next((axis for axis, named in ways.items() if _splits(named, named["name"])), next(iter(ways)))
-    return axis, ways[axis]
+            year_in_name = stamps[CENSUS].map({name: _year_in(name) for name in stamps[CENSUS].dropna().unique()})
+            by_census = {CENSUS: stamps.assign(name=stamps[CENSUS], year=stamps["year"].fillna(year_in_name))}
+            namings = by_census | namings if _gives_two_names(stamps["plot"], stamps[CENSUS]) else namings | by_census
+    for axis, named in namings.items():
+        if _gives_two_names(named["plot"], named["name"]):
+            return axis, named
+    return next(iter(namings.items()), ("year", by_year))
 
 
 def _as_names(years: pd.Series) -> pd.Series:
@@ -187,31 +228,31 @@ def _as_names(years: pd.Series) -> pd.Series:
 
 
 def _by_date(stamps: pd.DataFrame) -> pd.DataFrame:
-    """Dates with no long pause between them are one visit. It is named for the year of its field season."""
+    """A plot's dates with no long pause between them are one visit. It is named for the year of its field season."""
     dated = stamps.dropna(subset="date").sort_values("date")
     season = dated.groupby((dated["date"].diff() > _LONGEST_PAUSE).cumsum())["date"]
-    dated["own"] = (dated.groupby("plot")["date"].diff() > _LONGEST_PAUSE).groupby(dated["plot"]).cumsum()
-    own = dated.groupby(["plot", "own"])
+    dated["spell"] = (dated.groupby("plot")["date"].diff() > _LONGEST_PAUSE).groupby(dated["plot"]).cumsum()
+    spell = dated.groupby(["plot", "spell"])
     is_one_season = season.transform("max") - season.transform("min") < 1
-    middle = own["date"].transform("median")
+    middle = spell["date"].transform("median")
     dated["name"] = _as_names(np.floor(season.transform("median").where(is_one_season, middle)))
     # Two full visits in one year are told apart by their months.
-    n_rows = own["n_rows"].transform("sum")
+    n_rows = spell["n_rows"].transform("sum")
     is_full = n_rows >= _SHARE_OF_A_VISIT * n_rows.groupby(dated["plot"]).transform("max")
-    twice = dated["own"].where(is_full).groupby([dated["plot"], dated["name"]]).transform("nunique") > 1
+    twice = dated["spell"].where(is_full).groupby([dated["plot"], dated["name"]]).transform("nunique") > 1
     dated.loc[twice, "name"] = [_month_of(date) for date in middle[twice]]
     return stamps.assign(name=dated["name"])
 
 
 def _month_of(date: float) -> str:
-    start, end = (pd.Timestamp(int(date) + years, 1, 1) for years in (0, 1))
+    start = pd.Timestamp(int(date), 1, 1)
+    end = pd.Timestamp(int(date) + 1, 1, 1)
     return (start + (end - start) * (date % 1)).round("D").strftime("%Y-%m")
 
 
 def _listed(stamps: pd.DataFrame) -> pd.DataFrame:
-    """A plot table's date for a visit comes before the mean of its trees' dates."""
-    visits = stamps.groupby("visit")
-    listed = visits.agg(
+    """Make `Visits.listed`. A plot table's date for a visit is preferred to the mean of its trees' dates."""
+    listed = stamps.groupby("visit").agg(
         plot=("plot", "first"),
         name=("name", "first"),
         year=("year", "median"),
@@ -219,135 +260,118 @@ def _listed(stamps: pd.DataFrame) -> pd.DataFrame:
         last_year=("year", "max"),
     )
     listed["year"] = np.floor(listed["year"])
-    listed["date"], listed["n_rows"] = np.nan, 0
+    listed["date"] = np.nan
     for role in ("plots", "trees"):
         own = stamps[stamps["role"] == role]
         weights = own["n_rows"].where(own["date"].notna()).groupby(own["visit"]).sum()
         listed["date"] = listed["date"].fillna((own["date"] * own["n_rows"]).groupby(own["visit"]).sum() / weights)
-    listed["n_rows"] = own.groupby("visit")["n_rows"].sum().reindex(listed.index, fill_value=0)
-    number = pd.to_numeric(listed["name"].str.extract(r"^\D*(\d+)\D*$")[0])
-    listed["order"] = listed["date"].fillna(listed["year"] + 0.5) if listed["year"].notna().all() else number
+    of_trees = stamps[stamps["role"] == "trees"]
+    listed["n_rows"] = of_trees.groupby("visit")["n_rows"].sum().reindex(listed.index, fill_value=0)
+    if listed["year"].notna().all():
+        listed["order"] = listed["date"].fillna(listed["year"] + 0.5)
+    else:
+        listed["order"] = pd.to_numeric(listed["name"].str.extract(r"^\D*(\d+)\D*$")[0])
     return listed.reset_index(drop=True)
 
 
 def _check_undated(table: Table, axis: str, undated: np.ndarray, findings: Findings) -> None:
-    header = table.header(axis)
-    is_tree = np.asarray(table.labels("status") == "live") | table.labels("status").isna()
-    if (undated & is_tree).any():
-        error = table.column_error if (undated & is_tree).mean() > 0.5 else table.error
-        raise error(undated & is_tree, f"'{header}' is blank", "Fill it in: it says which visit each row is of.")
-    if (n := (undated & (table.labels("status") != NO_TREE)).sum()) > 0:
-        findings.add(f"Left out: {count(n, 'row')} of {table.name} with no live tree and no '{header}'.")
-
-
-def one_visit(
-    tables: Mapping[str, Table], wanted: int | str | None, findings: Findings
-) -> tuple[dict[str, Table], str]:
-    """The rows of one visit of each plot, and words that say which."""
-    visits = None if wanted is None and _are_dated_together(tables) else find_visits(tables, False, findings)
-    if visits is None:
-        if wanted is not None:
-            option = Option("year" if isinstance(wanted, int) else "visit", wanted)
-            raise InputError(f"{option} was given, but no table has a 'year', a 'date' or a 'census'.")
-        return dict(tables), ""
-    if wanted is None:
-        _check_single(visits, tables, findings)
-        chosen = np.ones(len(visits.listed), bool)
-    else:
-        chosen = visits.matching(wanted)
-        _say_what_is_left_out(visits, chosen, tables, findings)
-    names = visits.listed["name"][chosen].unique()
-    return visits.rows_of(tables, chosen), f" in {names[0]}" if len(names) == 1 and visits.axis != CENSUS else ""
+    status = table.labels("status")
+    lacking = undated & (np.asarray(status == "live") | status.isna())
+    if lacking.mean() > threshold("rows-without-visit", "most_to_skip"):
+        raise InputError("rows-without-visit", **table.at(lacking, axis))
+    if lacking.any():
+        raise RowError("rows-without-visit", **table.at(lacking, axis))
+    left_out = undated & (status != NO_TREE)
+    if left_out.any():
+        findings.add("undated-rows-left-out", **table.at(left_out, axis), n_rows=left_out.sum())
 
 
 def _are_dated_together(tables: Mapping[str, Table]) -> bool:
-    """A quick test of the usual case: the trees have dates only, and those of each plot are close."""
+    """Test quickly for the usual case: the trees have dates only, and those of each plot are close."""
     trees = tables.get("trees")
-    if (
-        trees is None
-        or not len(trees)
-        or [axis for table in tables.values() for axis in _AXES if axis in table] != ["date"]
-    ):
+    axes = [axis for table in tables.values() for axis in _AXES if axis in table]
+    if trees is None or not len(trees) or axes != ["date"]:
         return False
-    dates, plot = _dates(trees, False, Findings()), trees.labels("plot").codes
+    dates = _dates(trees, False, Findings())
+    if np.isnan(dates).all():
+        return False
+    plot = trees.labels("plot").codes
     first, last = np.full((2, plot.max() + 2), np.nan)
     np.fmin.at(first, plot, dates)
     np.fmax.at(last, plot, dates)
-    is_read = not np.isnan(dates).all()
-    return (
-        is_read and np.nanmax(last - first) <= _LONGEST_PAUSE and np.nanmax(last) - np.nanmin(first) <= _LONGEST_CENSUS
-    )
+    return np.nanmax(last - first) <= _LONGEST_PAUSE and np.nanmax(last) - np.nanmin(first) <= _LONGEST_CENSUS
 
 
 def _check_single(visits: Visits, tables: Mapping[str, Table], findings: Findings) -> None:
-    table, listed = visits.table, visits.listed
+    """No visit was chosen. Stop if the tables clearly hold several, and warn if they may."""
+    listed = visits.listed
     if listed["name"].nunique() == 1:
         return
-    header = table.header(visits.axis)
-    choose = f"Choose one with {Option('visit' if visits.axis == CENSUS else 'year')}"
-    if listed["name"].value_counts().min() < listed["plot"].nunique():
-        choose += f", or each plot's last with {Option('visit', LATEST)}"
-    holds = f"{table.name} holds the censuses {visits.names}, by '{header}'."
-    is_one = f"If these are one census, and no tree is listed twice, add {Option('ignore', header)}."
-    if not visits.are_repeated:
-        if _is_plain_year(table, visits.axis):
-            raise SeveralVisits(f"{holds} {choose}. {is_one}", visits.in_order)
-        if visits.axis == CENSUS or listed["year"].max() - listed["year"].min() > _LONGEST_CENSUS:
-            findings.warn(
-                f"{holds} No plot has two, so they are taken as one inventory. If they are not: {choose}. {is_one}"
-            )
-    elif _repeat_tags(visits, tables):
-        raise SeveralVisits(f"{holds} {choose}.", visits.in_order)
-    elif (
-        _is_plain_year(table, visits.axis) or "trees" not in visits.of_row or _are_full_visits(visits, tables["trees"])
-    ):
-        raise SeveralVisits(f"{holds} {choose}. {is_one}", visits.in_order)
-    else:
-        findings.warn(
-            f"{holds} They look like parts of one visit, and are added up. If they are not: {choose}. {is_one}"
-        )
+    plots_repeat = bool(listed["plot"].duplicated().any())
+    tags_repeat = plots_repeat and _tags_repeat(visits, tables)
+    are_several = (
+        tags_repeat
+        or _is_plain_year(visits.table, visits.axis)
+        or (plots_repeat and ("trees" not in visits.of_row or _are_full_visits(visits, tables["trees"])))
+    )
+    are_years_apart = listed["year"].max() - listed["year"].min() > _LONGEST_CENSUS
+    may_be_several = plots_repeat or visits.axis == CENSUS or are_years_apart
+    if not are_several and not may_be_several:
+        return
+    place = visits.table.at(None, visits.axis)
+    fixes = visits.fixes_that_choose()
+    if not tags_repeat:
+        fixes.append(Fix("one", {"ignore": place["columns"]}))
+    if are_several:
+        raise InputError("several-visits", **place, fixes=fixes, visits=visits.names)
+    findings.add("visits-taken-as-one", **place, fixes=fixes, visits=visits.names, plots_repeat=plots_repeat)
 
 
-def _repeat_tags(visits: Visits, tables: Mapping[str, Table]) -> bool:
-    if "trees" not in visits.of_row or "tree" not in (trees := tables["trees"]):
+def _tags_repeat(visits: Visits, tables: Mapping[str, Table]) -> bool:
+    if "trees" not in visits.of_row or "tree" not in tables["trees"]:
         return False
-    tags = trees.labels("tree").codes
-    key = combined(trees.labels("plot").codes, tags)
-    again = are_repeats(key) & ~are_repeats(combined(key, visits.of_row["trees"])) & (tags >= 0)
-    return bool(again.mean() > 0.1)
+    tags = tables["trees"].labels("tree").codes
+    tree = combined(tables["trees"].labels("plot").codes, tags)
+    is_seen_again = are_repeats(tree) & ~are_repeats(combined(tree, visits.of_row["trees"])) & (tags >= 0)
+    return bool(is_seen_again.mean() > threshold("several-visits", "share_seen_again"))
 
 
 def _are_full_visits(visits: Visits, trees: Table) -> bool:
-    """Not if they could be one season's work, or with tags that do not repeat, one census's."""
-    by_plot = visits.listed.groupby("plot")
-    full = visits.listed[visits.listed["n_rows"] >= _SHARE_OF_A_VISIT * by_plot["n_rows"].transform("max")]
+    """Tell whether a plot has two full visits, too far apart to be one season's work or, with tags, one census's."""
+    listed = visits.listed
+    full = listed[listed["n_rows"] >= _SHARE_OF_A_VISIT * listed.groupby("plot")["n_rows"].transform("max")]
     full = full[full["plot"].duplicated(keep=False)]
     span = full.groupby("plot")["order"].max() - full.groupby("plot")["order"].min()
     is_tagged = trees.labels("tree").isna().mean() < 0.5
-    longest = _LONGEST_CENSUS if is_tagged else _LONGEST_SEASON
-    return len(full) > 0 and not (visits.axis != CENSUS and (span < longest).all())
+    are_close = visits.axis != CENSUS and (span < (_LONGEST_CENSUS if is_tagged else _LONGEST_SEASON)).all()
+    return len(full) > 0 and not are_close
 
 
-def _say_what_is_left_out(visits: Visits, chosen: np.ndarray, tables: Mapping[str, Table], findings: Findings) -> None:
+def _report_what_is_left_out(
+    visits: Visits, chosen: np.ndarray, tables: Mapping[str, Table], findings: Findings
+) -> None:
     listed = visits.listed
-    names = listing(listed[chosen].sort_values("order")["name"].unique())
-    findings.add(f"Of the censuses {visits.names}, the run uses {names}.")
+    names = listed[chosen].sort_values("order")["name"].unique()
+    findings.add("visit-chosen", table=visits.table.name, visits=visits.names, chosen=names)
+
     unvisited = listed["plot"][~listed["plot"].isin(listed["plot"][chosen])].unique()
-    if len(unvisited) and "plots" in tables and "plots" not in visits.of_row:
-        findings.warn(
-            f"{naming('Plot', unvisited, 'has')} trees at other visits only, and so count as empty in {names}. If they "
-            f"were not measured then, take them out of {tables['plots'].name}."
+    if len(unvisited):
+        plots_are_dated = "plots" in visits.of_row
+        findings.add(
+            "plots-lack-visit",
+            level="note" if plots_are_dated else "warning",
+            table=visits.table.name,
+            plots=unvisited,
+            chosen=names,
+            listed_in=tables["plots"].name if "plots" in tables and not plots_are_dated else None,
         )
-    elif len(unvisited):
-        say = findings.notice if "plots" in visits.of_row else findings.warn
-        say(
-            f"{naming('Plot', unvisited, 'has')} no visit in {names}, and so no part in the result. A plot that was "
-            "measured and empty needs a row that says so."
-        )
+
     fullest = listed.groupby("plot")["n_rows"].transform("max")
-    thin = listed["plot"][chosen & (fullest >= 20) & listed["n_rows"].between(1, 0.1 * fullest)]
+    can_be_judged = fullest >= threshold("visit-with-few-rows", "fewest_rows")
+    has_few_rows = listed["n_rows"].between(1, threshold("visit-with-few-rows", "share") * fullest)
+    thin = listed["plot"][chosen & can_be_judged & has_few_rows]
     if len(thin) and visits.axis == "date":
-        findings.warn(
-            f"{naming('Plot', thin, 'has')} under a tenth as many rows in {names} as at another visit. Check their "
-            "dates."
-        )
+        findings.add("visit-with-few-rows", **visits.table.at(None, "date"), plots=thin, chosen=names)
+
+
+SeveralVisits = InputError  # TRANSITION

@@ -1,15 +1,15 @@
-"""FIA's own growth, removals and mortality (GRM) of trees of 5 inches and more (user guide, 3.3, 3.5 and 3.6).
-
-Each part is a sum over trees of sign x value x trees per acre x adjustment factor, with the value at the beginning,
-the midpoint or the end of the period. A tree that died or was cut grows until the midpoint, and is lost at that size.
-
-The parts of a change in FIA's live trees, as factors on the rows of the two visits.
+"""The components of change in FIA's live trees, as factors on the rows of the two visits.
 
     net change = growth + recruitment + mortality + removals + reversion + diversion + other
     net growth = growth + recruitment + mortality
 
-'other' is what the named parts leave of the difference of the two stocks, row by row, so the first sum holds in every
-domain and every draw.
+They are FIA's own growth, removals and mortality (GRM) of trees of 5 inches and more (user guide, 3.3, 3.5 and 3.6).
+Each is a sum over trees of sign x value x trees per acre x adjustment factor, with the value at the beginning, the
+midpoint or the end of the period. A tree that died or was cut grows until the midpoint, and is lost at that size.
+Where the GRM tables cannot serve, the components come from the records of TREE.
+
+'other' is what the named components leave of the difference of the two stocks, row by row, so the first sum holds in
+every domain and every draw.
 """
 
 from collections.abc import Collection, Mapping
@@ -18,68 +18,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, count, listing
+from ...findings import Finding, Findings
 from ..inventory import STATED_FACTOR
 from .database import check_all_present, check_listed_once, join
 from .evaluations import MACROPLOT, MICROPLOT, SUBPLOT, adjustment
 from .visit import DEAD, REMOVED, SAPLING_BELOW_IN, Records, Visit
 
-PARTS = ["growth", "recruitment", "mortality", "removals", "reversion", "diversion"]
-IN_STOCK = "in_stock"
+COMPONENTS = ["growth", "recruitment", "mortality", "removals", "reversion", "diversion"]
+IN_STOCK = "in_stock"  # false for a row that only serves a component
 _CUT_BY_PEOPLE = 80  # AGENTCD
 _NOT_SAMPLED = 5  # COND_STATUS_CD
-
-
-def with_factors(visit: Visit, sign: int) -> Visit:
-    """Its trees have the columns PARTS and IN_STOCK. `sign` is that of its stock in the net change."""
-    trees = visit.trees
-    factors = {
-        **{part: trees[part] for part in PARTS},
-        "other": sign * trees[IN_STOCK] - trees[PARTS].sum(axis=1),
-        "net_growth": trees[["growth", "recruitment", "mortality"]].sum(axis=1),
-    }
-    return replace(visit, trees=trees.assign(**{f"{STATED_FACTOR}_{name}": f for name, f in factors.items()}))
-
-
-def parts_from_tree_records(records: Records, first: Visit, second: Visit) -> tuple[Visit, Visit]:
-    """By what TREE says became of each tree. One that was lost counts at its size at the first visit."""
-    revisited = records.trees[records.trees["PLT_CN"].isin(second.plots["PLT_CN"])]
-    fate = revisited.drop_duplicates("tag").set_index("tag").reindex(first.trees["tag"])
-    fate = fate.reindex(columns=["PLT_CN", "CONDID", "STATUSCD", "AGENTCD"])
-    is_dead = fate["STATUSCD"] == DEAD
-    lost_to = {
-        "growth": first.trees["tag"].isin(second.trees["tag"]),
-        "diversion": _is_other_land(records, second, fate["PLT_CN"], fate["CONDID"]),
-        "removals": (fate["STATUSCD"] == REMOVED) | (is_dead & (fate["AGENTCD"] == _CUT_BY_PEOPLE)),
-        "mortality": is_dead,
-    }
-    earlier_plots = second.parts["PREV_PLT_CN"].iloc[second.trees["part"]]
-    earlier_conditions = second.trees.reindex(columns=["PREVCOND"])["PREVCOND"]
-    gained_by = {
-        "growth": second.trees["tag"].isin(first.trees["tag"]),
-        "reversion": _is_other_land(records, first, earlier_plots, earlier_conditions),
-        "recruitment": np.ones(len(second.trees), bool),
-    }
-
-    def sorted_into(visit: Visit, tests: Mapping[str, object], sign: int) -> Visit:
-        part = np.select([np.asarray(test) for test in tests.values()], list(tests), "other")
-        factors = {name: sign * (part == name).astype(float) for name in PARTS}
-        return replace(visit, trees=visit.trees.assign(**factors, **{IN_STOCK: True}))
-
-    return sorted_into(first, lost_to, -1), sorted_into(second, gained_by, 1)
-
-
-def _is_other_land(records: Records, visit: Visit, plots: pd.Series, conditions: pd.Series) -> np.ndarray:
-    """Whether each condition was sampled at this visit, and found not to be forest."""
-
-    def among(rows: pd.DataFrame) -> np.ndarray:
-        asked = pd.MultiIndex.from_arrays([plots.to_numpy(object), conditions.to_numpy(float)])
-        return asked.isin(list(zip(rows["PLT_CN"], rows["CONDID"].astype(float), strict=True)))
-
-    return among(records.conditions[records.conditions["COND_STATUS_CD"] != _NOT_SAMPLED]) & ~among(visit.parts)
-
-
-_COMPONENTS, _BEGIN, _MIDPOINT, _END = "TREE_GRM_COMPONENT", "TREE_GRM_BEGIN", "TREE_GRM_MIDPT", "TREE"
+_LIST = "TREE_GRM_COMPONENT"
+_BEGIN, _MIDPOINT, _END = "TREE_GRM_BEGIN", "TREE_GRM_MIDPT", "TREE"  # the moments, by the tables of their values
+# For each of FIA's components: the sign that the tree's value at each moment has in each of ours.
 _SIGNS: dict[str, dict[str, dict[str, int]]] = {
     "SURVIVOR": {_BEGIN: {"growth": -1}, _END: {"growth": 1}},
     "INGROWTH": {_END: {"recruitment": 1}},
@@ -100,74 +51,142 @@ _FIELDS = {
 }
 
 
-def why_no_grm(records: Records, second: Visit, totalled: Collection[str]) -> str | None:
-    """What keeps the GRM tables from serving this run, if anything."""
+def with_components(
+    records: Records, first: Visit, second: Visit, totalled: Collection[str], findings: Findings
+) -> tuple[Visit, Visit]:
+    """Give the trees of both visits a factor for each component, and the column IN_STOCK."""
+    findings.add("fia-net-change")
+    obstacle = _why_no_grm(records, second, totalled)
+    if obstacle is None:
+        findings.add("fia-grm-used")
+        first, second = _from_grm(records, first, second, totalled, findings)
+    else:
+        findings.extend([obstacle])
+        first, second = _from_tree_records(records, first, second)
+    return _with_factors(first, -1), _with_factors(second, 1)
+
+
+def _with_factors(visit: Visit, sign: int) -> Visit:
+    """Name the columns of COMPONENTS as factors, and add 'other' and net growth. `sign` is that of the visit's stock."""
+    trees = visit.trees
+    factors = {
+        **{name: trees[name] for name in COMPONENTS},
+        "other": sign * trees[IN_STOCK] - trees[COMPONENTS].sum(axis=1),
+        "net_growth": trees[["growth", "recruitment", "mortality"]].sum(axis=1),
+    }
+    columns = {f"{STATED_FACTOR}_{name}": factor for name, factor in factors.items()}
+    return replace(visit, trees=trees.assign(**columns))
+
+
+def _why_no_grm(records: Records, second: Visit, totalled: Collection[str]) -> Finding | None:
+    """Say what keeps the GRM tables from serving this run, if anything does."""
     database = records.evaluation.database
-    if absent := [table for table in (_COMPONENTS, _MIDPOINT) if table not in database]:
-        return f"{database.path.name} lacks {listing(absent)}"
-    for table, needed in ((_COMPONENTS, _headers(records)), (_MIDPOINT, {*totalled} & {*records.named_of_trees})):
-        if absent := sorted({*needed} - {*database.columns(table)}):
-            return f"{table} lacks {listing(absent)}"
-    for table in (table for table in (_BEGIN, _MIDPOINT) if table in database):
-        if columns := sorted({*totalled} & {*records.named_of_trees} & {*database.columns(table)}):
+    absent = [table for table in (_LIST, _MIDPOINT) if table not in database]
+    if absent:
+        return Finding.of("fia-grm-unusable", table=database.path.name, reason="absent", names=absent)
+    of_trees = {*totalled} & {*records.named_of_trees}
+    for table, needed in ((_LIST, {*_headers(records)}), (_MIDPOINT, of_trees)):
+        absent = sorted(needed - {*database.columns(table)})
+        if absent:
+            return Finding.of("fia-grm-unusable", table=table, reason="absent", names=absent)
+    for table in (_BEGIN, _MIDPOINT):
+        columns = sorted(of_trees & {*database.columns(table)}) if table in database else []
+        if columns:
             stated = database.read(table, columns)
-            if len(stated) and (blank := [column for column in columns if stated[column].isna().all()]):
-                return f"{table} has only blanks in {listing(blank)}"
+            blank = [column for column in columns if stated[column].isna().all()]
+            if blank and len(stated):
+                return Finding.of("fia-grm-unusable", table=table, reason="blank", names=blank)
     if not _listed(records, second)["plot_size"].isin([SUBPLOT, MICROPLOT, MACROPLOT]).any():
-        return f"{_COMPONENTS} counts no tree of evaluation {records.evaluation.evalid}"
+        return Finding.of("fia-grm-unusable", table=_LIST, reason="no_trees", names=[records.evaluation.evalid])
     return None
 
 
-def parts_from_grm(
+def _from_tree_records(records: Records, first: Visit, second: Visit) -> tuple[Visit, Visit]:
+    """Class each tree by what TREE says became of it. One that was lost counts at its size at the first visit."""
+    revisited = records.trees[records.trees["PLT_CN"].isin(second.plots["PLT_CN"])]
+    fate = revisited.drop_duplicates("tag").set_index("tag").reindex(first.trees["tag"])
+    fate = fate.reindex(columns=["PLT_CN", "CONDID", "STATUSCD", "AGENTCD"])
+    is_dead = fate["STATUSCD"] == DEAD
+    lost_to = {
+        "growth": first.trees["tag"].isin(second.trees["tag"]),
+        "diversion": _is_other_land(records, second, fate["PLT_CN"], fate["CONDID"]),
+        "removals": (fate["STATUSCD"] == REMOVED) | (is_dead & (fate["AGENTCD"] == _CUT_BY_PEOPLE)),
+        "mortality": is_dead,
+    }
+    earlier_plots = second.parts["PREV_PLT_CN"].iloc[second.trees["part"]]
+    earlier_conditions = second.trees.reindex(columns=["PREVCOND"])["PREVCOND"]
+    gained_by = {
+        "growth": second.trees["tag"].isin(first.trees["tag"]),
+        "reversion": _is_other_land(records, first, earlier_plots, earlier_conditions),
+        "recruitment": np.ones(len(second.trees), bool),
+    }
+
+    def classed(visit: Visit, tests: Mapping[str, object], sign: int) -> Visit:
+        """Put each tree in the first component whose test it meets."""
+        component = np.select([np.asarray(test) for test in tests.values()], list(tests), "other")
+        factors = {name: sign * (component == name).astype(float) for name in COMPONENTS}
+        return replace(visit, trees=visit.trees.assign(**factors, **{IN_STOCK: True}))
+
+    return classed(first, lost_to, -1), classed(second, gained_by, 1)
+
+
+def _is_other_land(records: Records, visit: Visit, plots: pd.Series, conditions: pd.Series) -> np.ndarray:
+    """Tell whether each condition was sampled at this visit, and found not to be forest."""
+    asked = pd.MultiIndex.from_arrays([plots.to_numpy(object), conditions.to_numpy(float)])
+
+    def is_among(rows: pd.DataFrame) -> np.ndarray:
+        return asked.isin(list(zip(rows["PLT_CN"], rows["CONDID"].astype(float), strict=True)))
+
+    return is_among(records.conditions[records.conditions["COND_STATUS_CD"] != _NOT_SAMPLED]) & ~is_among(visit.parts)
+
+
+def _from_grm(
     records: Records, first: Visit, second: Visit, totalled: Collection[str], findings: Findings
 ) -> tuple[Visit, Visit]:
-    """The visits with the factors of each part, and with further rows for the values that neither stock holds."""
+    """Give the visits' trees FIA's components, with further rows for the values that neither stock holds."""
+
+    def warn_of_unclassed(keys: Collection[str], reason: str, components: Collection[str] = ()) -> None:
+        if len(keys):
+            findings.add("fia-unclassed-trees", table="TREE", rows=keys, reason=reason, components=components)
+
     listed = _listed(records, second)
     large = _later_keys_of_large_trees(records, first, second)
-    _warn_of_unclassed(large[~large.isin(listed["TRE_CN"])], f"no row in {_COMPONENTS}", findings)
+    warn_of_unclassed(large[~large.isin(listed["TRE_CN"])], "unlisted")
     counted = listed[listed["plot_size"].fillna(0) != 0]
     is_known = counted["component"].isin(list(_SIGNS))
     unknown = counted[~is_known & (counted["over_period"] > 0)]
-    _warn_of_unclassed(unknown["TRE_CN"], f"the component {listing(unknown['component'].unique())}", findings)
+    warn_of_unclassed(unknown["TRE_CN"], "unknown", unknown["component"].unique())
     terms = _terms(records, first, second, counted[is_known], totalled, findings)
     incomplete = terms["CN"][terms["DIA"].isna() | terms["per_acre"].isna() | (terms["part"] < 0)].unique()
-    _warn_of_unclassed(incomplete, "no diameter, trees per acre or forest condition for its component", findings)
+    warn_of_unclassed(incomplete, "incomplete")
     terms = terms[~terms["CN"].isin(incomplete)].reset_index(drop=True)
 
-    classes = records.named_of_plots
-    for column in classes:
+    for column in records.named_of_plots:
         of_both = pd.concat([first.parts[column], second.parts[column]]).to_numpy()
         terms[column] = of_both[terms["part"] + terms["on_second"] * len(first.parts)]
-    visits = []
-    for visit, moment, key in ((first, _BEGIN, "tag"), (second, _END, "CN")):
-        stock = visit.trees.assign(**{c: visit.parts[c].to_numpy()[visit.trees["part"]] for c in classes})
-        row = pd.Index(stock["CN"]).get_indexer(terms[key].where(terms["moment"] == moment))
-        row = _where_alike(terms, stock, row, ["SPCD", "DIA", "HT", *records.named])
-        visits.append(replace(visit, trees=_with_terms(visit.trees, terms[row >= 0], row[row >= 0])))
-        terms = terms[row < 0]
-    first, second = (
-        replace(visit, trees=pd.concat([visit.trees, own[visit.trees.columns]], ignore_index=True))
-        for visit, own in zip(visits, (terms[~terms["on_second"]], terms[terms["on_second"]]), strict=True)
-    )
-    return first, second
+    first, terms = _with_terms_in_stock(records, first, terms, terms["tag"].where(terms["moment"] == _BEGIN))
+    second, terms = _with_terms_in_stock(records, second, terms, terms["CN"].where(terms["moment"] == _END))
+    return _with_rows(first, terms[~terms["on_second"]]), _with_rows(second, terms[terms["on_second"]])
 
 
 def _later_keys_of_large_trees(records: Records, first: Visit, second: Visit) -> pd.Series:
-    """Those of the second stock, and those of the first that have died or been cut."""
-    before, after = (visit.trees["CN"][visit.trees["DIA"] >= SAPLING_BELOW_IN] for visit in (first, second))
+    """List the later CN of the large trees of the second stock, and of those of the first that died or were cut."""
+    before = first.trees["CN"][first.trees["DIA"] >= SAPLING_BELOW_IN]
+    after = second.trees["CN"][second.trees["DIA"] >= SAPLING_BELOW_IN]
     later = records.trees[records.trees["PLT_CN"].isin(second.plots["PLT_CN"])]
     return pd.concat([after, later["CN"][later["PREV_TRE_CN"].isin(before) & later["STATUSCD"].isin([DEAD, REMOVED])]])
 
 
 def _headers(records: Records) -> dict[str, str]:
-    """Of all live trees (AL) on the land that the evaluation holds for."""
+    """Map FIA's columns for all live trees (AL), on the land that the evaluation holds for, to our names."""
     land = "TIMBER" if records.evaluation.timberland_only else "FOREST"
     return {f"SUBP_{field}_AL_{land}": name for field, name in _FIELDS.items()}
 
 
 def _listed(records: Records, second: Visit) -> pd.DataFrame:
+    """Read the rows of TREE_GRM_COMPONENT that are of the sample's plots."""
     headers = _headers(records)
-    listed = records.evaluation.database.read(_COMPONENTS, ["TRE_CN", "PLT_CN", *headers]).rename(columns=headers)
+    listed = records.evaluation.database.read(_LIST, ["TRE_CN", "PLT_CN", *headers]).rename(columns=headers)
     listed = join(listed, second.plots, ["PLT_CN"], records.path)
     check_listed_once(listed, ["TRE_CN"], records.path)
     return listed
@@ -176,7 +195,7 @@ def _listed(records: Records, second: Visit) -> pd.DataFrame:
 def _terms(
     records: Records, first: Visit, second: Visit, listed: pd.DataFrame, totalled: Collection[str], findings: Findings
 ) -> pd.DataFrame:
-    """A row like those of a visit's trees for each tree and moment, with its sign in each part."""
+    """Make a term for each tree and moment: a row like those of a visit's trees, with its sign in each component."""
     path = records.path
     check_all_present(listed["TRE_CN"], records.trees["CN"], "TREE", path)
     own = records.trees[records.trees["PLT_CN"].isin([*first.plots["PLT_CN"], *second.plots["PLT_CN"]])]
@@ -184,33 +203,34 @@ def _terms(
     by_key = own.set_index("CN", drop=False)
     now = by_key.reindex(listed["TRE_CN"]).set_axis(listed.index)
     before = by_key.reindex(now["PREV_TRE_CN"]).set_axis(listed.index)
+
     # FIA classes a tree by its later condition. Land that has left the forest has only its earlier one.
     later = second.part_of(listed["name"], now["CONDID"])
     earlier = first.part_of(listed["name"], now.get("PREVCOND", before["CONDID"]).fillna(before["CONDID"]))
     now = now.assign(on_second=later >= 0, part=np.where(later >= 0, later, earlier), **{IN_STOCK: False})
-    factor = adjustment(listed, listed["plot_size"].to_numpy(), path, findings)
-    lost = listed[["died_a_year", "removed_a_year"]].sum(axis=1, min_count=1) * listed["REMPER"]
+
     # A lost tree's later record has its cause of death, and its earlier one the classes of a live tree.
     is_lost = listed["component"].map(lambda name: _MIDPOINT in _SIGNS[name]).astype(bool)
     described = now.fillna(before[records.named_of_trees][is_lost])
     sizes = sorted({"DIA", "HT", *totalled} & {"DIA", "HT", *records.named_of_trees})
     described = described.assign(**{column: before[column] for column in sizes})
+
+    factor = adjustment(listed, listed["plot_size"].to_numpy(), path, findings)
+    lost = listed[["died_a_year", "removed_a_year"]].sum(axis=1, min_count=1) * listed["REMPER"]
     terms = []
     for moment, per_acre in ((_BEGIN, listed["over_period"]), (_MIDPOINT, lost), (_END, listed["over_period"])):
-        signs = pd.DataFrame({name: of[moment] for name, of in _SIGNS.items() if moment in of}).T
-        signs = signs.reindex(index=listed["component"], columns=PARTS).set_axis(listed.index).dropna(how="all")
+        signs = pd.DataFrame({name: by_moment[moment] for name, by_moment in _SIGNS.items() if moment in by_moment}).T
+        signs = signs.reindex(index=listed["component"], columns=COMPONENTS).set_axis(listed.index).dropna(how="all")
         rows = now if moment == _END else _as_at(moment, records, described, findings)
         terms.append(rows.assign(moment=moment, per_acre=per_acre * factor).join(signs.fillna(0.0), how="inner"))
     return pd.concat(terms, ignore_index=True)
 
 
 def _as_at(moment: str, records: Records, trees: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """With the values of that moment's table. For a beginning that it lacks, FIA keeps the earlier record's."""
+    """Give the trees the values of that moment's table. For a beginning that it lacks, FIA keeps the earlier ones."""
     database = records.evaluation.database
     if moment not in database:
-        findings.notice(
-            f"There is no {moment}, so growth starts from the earlier records of TREE, and differs from FIA's."
-        )
+        findings.add("fia-no-grm-begin", table=moment)
         return trees
     stated = database.read(moment, ["TRE_CN", "DIA"], {"HT", *records.named_of_trees} - {"SPCD", "PREV_TRE_CN"})
     stated = stated[stated["TRE_CN"].isin(trees["CN"])]
@@ -220,25 +240,27 @@ def _as_at(moment: str, records: Records, trees: pd.DataFrame, findings: Finding
     return trees.assign(**{column: stated[column].where(is_stated, trees[column]) for column in stated.columns})
 
 
-def _where_alike(terms: pd.DataFrame, stock: pd.DataFrame, row: np.ndarray, columns: list[str]) -> np.ndarray:
-    """Each term's row of the stock, or -1 if there is none or it differs in anything that the run reads."""
+def _with_terms_in_stock(
+    records: Records, visit: Visit, terms: pd.DataFrame, keys: pd.Series
+) -> tuple[Visit, pd.DataFrame]:
+    """Put terms on the stock's rows that have their `keys` as CN. Return the visit, and the terms that are left.
+
+    A term is left if its row differs in anything that the run reads.
+    """
+    classes = {column: visit.parts[column].to_numpy()[visit.trees["part"]] for column in records.named_of_plots}
+    stock = visit.trees.assign(**classes)
+    row = pd.Index(stock["CN"]).get_indexer(keys)
     stocked = stock.reindex(row).set_axis(terms.index)
     alike = stocked["per_acre"] > 0
-    for column in columns:
+    for column in ("SPCD", "DIA", "HT", *records.named):
         alike &= (terms[column] == stocked[column]) | (terms[column].isna() & stocked[column].isna())
-    return np.where(alike, row, -1)
+    # A tree that has grown onto a larger plot keeps its first trees per acre in FIA's components.
+    ratio = terms["per_acre"][alike] / stocked["per_acre"][alike]
+    factors = {
+        name: np.bincount(row[alike], terms[name][alike] * ratio, len(stock)).astype(float) for name in COMPONENTS
+    }
+    return replace(visit, trees=visit.trees.assign(**factors, **{IN_STOCK: True})), terms[~alike]
 
 
-def _with_terms(stock: pd.DataFrame, terms: pd.DataFrame, row: np.ndarray) -> pd.DataFrame:
-    """A tree that has grown onto a larger plot keeps its first trees per acre in FIA's parts, hence the ratio."""
-    ratio = terms["per_acre"].to_numpy() / stock["per_acre"].to_numpy()[row]
-    factors = {part: np.bincount(row, terms[part] * ratio, len(stock)).astype(float) for part in PARTS}
-    return stock.assign(**factors, **{IN_STOCK: True})
-
-
-def _warn_of_unclassed(keys: Collection[str], problem: str, findings: Findings) -> None:
-    if len(keys):
-        findings.warn(
-            f"The change in {count(len(keys), 'tree')} with {problem} is in the part 'other', and in none of FIA's "
-            f"(CN {listing(keys, 3)}). If a table was cut short, download the state again."
-        )
+def _with_rows(visit: Visit, terms: pd.DataFrame) -> Visit:
+    return replace(visit, trees=pd.concat([visit.trees, terms[visit.trees.columns]], ignore_index=True))

@@ -1,84 +1,83 @@
-"""FIA's evaluations as one inventory.
+"""FIA's evaluations as one inventory, with Latin names for its species and units for the columns that a run names."""
 
-The columns of FIADB that a run names, and their units.
-
-Latin names for FIA's species codes.
-"""
-
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, InputError, Option, count, listing, suggest
+from ...findings import Findings, Fix, InputError
 from ...tables.table import Table, as_text, column_key, relabel
 from ...tables.units import ACRE_HA, UNITS, Unit
 from ...taxonomy.names import with_species_tidied
-from ..inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory, Strata, join_inventories
-from ..remeasurement import pair_visits
-from .database import REFERENCE_ZIP, Fiadb, FiaRequest, open_downloads
+from ..inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory, Strata, join_inventories, pair_visits
+from .database import Fiadb, FiaRequest, open_downloads
 from .evaluations import Evaluation, choose_evaluations, design_of, read_sample
-from .grm import IN_STOCK, parts_from_grm, parts_from_tree_records, why_no_grm, with_factors
+from .grm import IN_STOCK, with_components
 from .visit import COORDINATES, DEAD, SAPLING_BELOW_IN, SNAG_COLUMNS, Records, Visit, oddities, read_records, read_visit
 
 _OUR_NAMES = ("plot", "tree", "stratum", "species", "genus", "dbh", "height", "status")
+# The units of columns, by how their names start: those of TREE, and those of COND (user guide, 2.5).
 _PER_TREE = {"DRYBIO_": "lb", "CARBON_": "lb", "VOLCF": "ft3", "VOLCS": "ft3", "VOLTS": "ft3"}
-# Of COND (user guide, 2.5).
 _PER_ACRE = {"CARBON_": "short ton", "BALIVE": "ft2", "MAICF": "ft3", "NBR_LIVE_STEMS": "", "SDI_": "", "SDIMAX_": ""}
-# Of TREE: every tree has the first kind, and only timber of sawlog size and form the second.
+# Every tree has the first kind of column, and only timber of sawlog size and form the second.
 _OF_WHOLE_TREES = ("DRYBIO_AG", "DRYBIO_BG", "CARBON_AG", "CARBON_BG")
 _OF_SAWLOGS = ("VOLCS", "VOLB", "DRYBIO_SAWLOG")
+ONLY_CODES = "FIA's species codes"  # TRANSITION
 
 
-def fiadb_columns(database: Fiadb, names: Collection[str]) -> set[str]:
-    """Those of the names that are FIA's own, as FIA writes them."""
+def read_fia(request: FiaRequest, findings: Findings) -> Inventory:
+    """Read the standing trees on forest land, at one visit or two."""
+    databases, reference = open_downloads(request.paths)
+    chosen = choose_evaluations(databases, request, findings)
+    design = design_of(chosen, request, findings)
+    inventory = join_inventories({str(each.evalid): _read_one(each, reference, request, findings) for each in chosen})
+    if reference is not None and reference.digests:
+        findings.add("fia-species-source", table="REF_SPECIES", path=reference.path.name)
+        inventory = replace(inventory, digests={**inventory.digests, **reference.digests})
+    return replace(inventory, default_design=design)
+
+
+def _read_one(evaluation: Evaluation, reference: Fiadb | None, request: FiaRequest, findings: Findings) -> Inventory:
+    database = evaluation.database
+    strata, sample = read_sample(database, evaluation.evalid, findings)
+    records = read_records(evaluation, _fiadb_columns(database, [*request.totalled, *request.classing]), request)
+    totalled = _fiadb_columns(database, request.totalled)
+    for column in records.named_of_plots:
+        if column in totalled and not _units([column], _PER_ACRE):
+            findings.add("fia-not-an-amount", columns=[column])
+    latest = read_visit(records, sample, sample["PLT_CN"], request, findings)
+
+    def inventory_of(visit: Visit) -> Inventory:
+        species = _species(visit.trees["SPCD"], database if "REF_SPECIES" in database else reference, findings)
+        return _inventory(records, strata, visit, species, request)
+
+    if not request.remeasured:
+        return inventory_of(latest)
+    plots = latest.plots
+    seen_once = plots["PREV_PLT_CN"].isna() | ~(plots["REMPER"] > 0)
+    if seen_once.any():
+        raise InputError("fia-not-remeasured", table="PLOT", rows=plots["PLT_CN"][seen_once])
+    earlier = read_visit(records, sample, plots["PREV_PLT_CN"], request, findings)
+    earlier = replace(earlier, trees=earlier.trees.assign(tag=earlier.trees["CN"]))
+    earlier = _described_as_later(records, earlier, latest, findings)
+    first, second = with_components(records, earlier, latest, totalled, findings)
+    paired = pair_visits(inventory_of(first), inventory_of(second), plots["REMPER"].to_numpy(float))
+    in_stock = np.concatenate([first.trees[IN_STOCK], second.trees[IN_STOCK]]).astype(bool)
+    visits = np.where(in_stock, paired.trees.numbers(VISIT), BETWEEN_VISITS)
+    return replace(paired, trees=paired.trees.with_columns(**{VISIT: visits}))
+
+
+def _fiadb_columns(database: Fiadb, names: Collection[str]) -> set[str]:
+    """Pick out the names that are FIA's own, as FIA writes them."""
     known = [column for table in ("TREE", "COND", "PLOT") for column in database.columns(table)]
     for name in names:
         if name.upper() not in known and not name.startswith(_OUR_NAMES):
-            raise InputError(f"FIA's TREE, COND and PLOT tables have no column {name.upper()}. {suggest(name, known)}")
+            raise InputError("fia-unknown-column", columns=[name.upper()], choices=known)
     return {name.upper() for name in names if name not in _OUR_NAMES} & set(known)
 
 
-def units_per_tree(columns: Collection[str]) -> dict[str, Unit]:
-    return _units(columns, _PER_TREE)
-
-
-def units_per_acre(columns: Collection[str]) -> dict[str, Unit]:
-    return _units(columns, _PER_ACRE)
-
-
-def warn_of_no_amounts(totalled_of_plots: Collection[str], findings: Findings) -> None:
-    for column in sorted(totalled_of_plots):
-        if not units_per_acre([column]):
-            findings.warn(
-                f"{column} is not an amount per acre, so its total means nothing. Its mean over the forest is the "
-                "row 'per_ha', in metric units only."
-            )
-
-
-def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarray, findings: Findings) -> None:
-    """A blank is a true zero only where the tree has no such part. Elsewhere nothing was recorded."""
-    name, expected = column.upper(), counted
-    if "dbh_in" in table and not name.startswith(_OF_WHOLE_TREES):
-        expected = counted & (table.numbers("dbh_in") >= SAPLING_BELOW_IN)
-    if name.startswith(_OF_SAWLOGS) and not blank[counted].all():
-        expected = np.zeros(len(table), bool)
-    if not (unrecorded := blank & expected).any():
-        findings.add(f"{column} is blank for {count(blank.sum(), 'record')}, which FIA counts as zero.")
-        return
-    remedy = f"For the records that have it, add {Option('where', f'not missing({column})')}."
-    if blank[counted].all():
-        remedy = "The zero means nothing: choose another column or evaluation."
-    elif VISIT in table:
-        remedy = "The parts of a change can be far off. Choose another column, or download the state again."
-    findings.warn(
-        f"{column} is blank for {unrecorded.sum():,} of {count(expected.sum(), 'record')} ({table.rows(unrecorded)}). "
-        f"They count as zero, which is too low if it was just not recorded. {remedy}"
-    )
-
-
-def _units(columns: Collection[str], by_prefix: dict[str, str]) -> dict[str, Unit]:
+def _units(columns: Collection[str], by_prefix: Mapping[str, str]) -> dict[str, Unit]:
     return {
         column_key(column): UNITS[symbol]
         for column in columns
@@ -87,10 +86,8 @@ def _units(columns: Collection[str], by_prefix: dict[str, str]) -> dict[str, Uni
     }
 
 
-ONLY_CODES = "FIA's species codes"
-
-
-def species_of(codes: pd.Series, reference: Fiadb | None, findings: Findings) -> pd.Categorical:
+def _species(codes: pd.Series, reference: Fiadb | None, findings: Findings) -> pd.Categorical:
+    """Turn species codes into Latin names. A code that REF_SPECIES does not name stands for itself."""
     names = {}
     if reference is not None:
         listed = reference.read("REF_SPECIES", ["SPCD", "GENUS", "SPECIES"]).dropna()
@@ -100,93 +97,28 @@ def species_of(codes: pd.Series, reference: Fiadb | None, findings: Findings) ->
     positions, distinct = pd.factorize(codes)
     unnamed = [as_text(code) for code in distinct if code not in names]
     if unnamed:
-        remedy = f"To name them, download {REFERENCE_ZIP} and give it as a further {Option('fia')}."
-        findings.add(
-            f"Species {listing(unnamed, 4)} are known by their FIA codes only, so they match no Latin name. "
-            f"{remedy if reference is None else f'REF_SPECIES in {reference.path.name} lacks them.'}",
-            topic=ONLY_CODES,
-        )
+        findings.add("fia-species-codes", subjects=unnamed, path=None if reference is None else reference.path.name)
     return relabel(positions, [names.get(code, as_text(code)) for code in distinct])
 
 
-def read_fia(request: FiaRequest, findings: Findings) -> Inventory:
-    """The standing trees on forest land, at one visit or two."""
-    databases, reference = open_downloads(request.paths)
-    chosen = choose_evaluations(databases, request, findings)
-    design = design_of(chosen, request, findings)
-    inventory = join_inventories({str(e.evalid): _evaluation(e, reference, request, findings) for e in chosen})
-    if reference is not None and reference.digests:
-        findings.add(f"Latin names are from REF_SPECIES in {reference.path.name}.")
-        inventory = replace(inventory, digests={**inventory.digests, **reference.digests})
-    return replace(inventory, default_design=design)
-
-
-def _evaluation(evaluation: Evaluation, reference: Fiadb | None, request: FiaRequest, findings: Findings) -> Inventory:
-    database = evaluation.database
-    strata, sample = read_sample(database, evaluation.evalid, findings)
-    records = read_records(evaluation, fiadb_columns(database, [*request.totalled, *request.classing]), request)
-    totalled = fiadb_columns(database, request.totalled)
-    warn_of_no_amounts(totalled & {*records.named_of_plots}, findings)
-    latest = read_visit(records, sample, sample["PLT_CN"], request, findings)
-
-    def inventory(visit: Visit) -> Inventory:
-        species = species_of(visit.trees["SPCD"], database if "REF_SPECIES" in database else reference, findings)
-        return _inventory(records, strata, visit, species, request)
-
-    if not request.remeasured:
-        return inventory(latest)
-    plots = latest.plots
-    if (single := plots["PREV_PLT_CN"].isna() | ~(plots["REMPER"] > 0)).any():
-        raise InputError(f"Plot CN {listing(plots['PLT_CN'][single], 3)} was not remeasured. Use a change evaluation.")
-    earlier = read_visit(records, sample, plots["PREV_PLT_CN"], request, findings)
-    earlier = replace(earlier, trees=earlier.trees.assign(tag=earlier.trees["CN"]))
-    earlier = _described_as_later(records, earlier, latest, findings)
-    first, second = _with_parts(records, earlier, latest, totalled, findings)
-    paired = pair_visits(inventory(first), inventory(second), plots["REMPER"].to_numpy(float))
-    in_stock = np.concatenate([first.trees[IN_STOCK], second.trees[IN_STOCK]]).astype(bool)
-    visits = np.where(in_stock, paired.trees.numbers(VISIT), BETWEEN_VISITS)
-    return replace(paired, trees=paired.trees.with_columns(**{VISIT: visits}))
-
-
 def _described_as_later(records: Records, earlier: Visit, latest: Visit, findings: Findings) -> Visit:
-    """A column of PLOT, such as MEASYEAR, describes the remeasurement, so it chooses both visits of a plot or neither.
+    """Give the earlier visit the later one's columns of PLOT, such as MEASYEAR, so that they choose both or neither.
 
     The exception is the one that says whether the plot had forest.
     """
-    columns = sorted({*records.named} & {*records.plots.columns} - {"PLOT_STATUS_CD"})
+    columns = sorted(column for column in records.named if column in records.plots and column != "PLOT_STATUS_CD")
+    differing = [column for column in columns if not earlier.plots[column].equals(latest.plots[column])]
+    if differing:
+        findings.add("fia-classed-by-later", table="PLOT", columns=differing)
     later = {column: latest.plots[column].to_numpy()[earlier.parts["position"]] for column in columns}
-    if differing := [column for column in columns if not earlier.plots[column].equals(latest.plots[column])]:
-        findings.notice(f"Both visits of a plot are classed by the later one's {listing(differing)}.")
     return replace(earlier, parts=earlier.parts.assign(**later))
-
-
-def _with_parts(
-    records: Records, first: Visit, second: Visit, totalled: Collection[str], findings: Findings
-) -> tuple[Visit, Visit]:
-    findings.add(
-        "Change is the plain difference of stocks, so it includes land that entered the forest (reversion) or left it "
-        "(diversion). net_growth is a subtotal: growth, recruitment and mortality."
-    )
-    if reason := why_no_grm(records, second, totalled):
-        findings.warn(
-            f"{reason}, so the parts of the change are from the records of TREE, and differ from FIA's: they include "
-            "saplings, and count a lost tree at its earlier size. Removals are trees with STATUSCD 3, or dead with "
-            "AGENTCD 80."
-        )
-        first, second = parts_from_tree_records(records, first, second)
-    else:
-        findings.notice(
-            "The parts of the change are FIA's, from its GRM tables, for trees of 5 inches and more. The part 'other' "
-            "is the rest: saplings, less those that became recruits, and changes in what was sampled or recorded."
-        )
-        first, second = parts_from_grm(records, first, second, totalled, findings)
-    return with_factors(first, -1), with_factors(second, 1)
 
 
 def _inventory(
     records: Records, strata: Strata, visit: Visit, species: pd.Categorical, request: FiaRequest
 ) -> Inventory:
-    trees, parts = visit.trees, visit.parts
+    trees = visit.trees
+    parts = visit.parts
     shown = {"CN", "SPCD", "DIA", "HT", *records.named_of_trees, *(SNAG_COLUMNS if request.standing != "live" else ())}
     # The row of a midpoint or a beginning is of a live tree, whatever became of it.
     is_dead = (trees["STATUSCD"] == DEAD) & (not request.remeasured)
@@ -204,7 +136,7 @@ def _inventory(
         stratum=np.array(strata.names)[parts["stratum"]],
         **{ours: parts[theirs].to_numpy() for theirs, ours in COORDINATES.items() if theirs in parts},
     )
-    per_acre = units_per_acre(records.named_of_plots)
+    per_acre = _units(records.named_of_plots, _PER_ACRE)
     return Inventory(
         trees=with_species_tidied(tree_table),
         tree_part=trees["part"].to_numpy(int),
@@ -216,7 +148,7 @@ def _inventory(
         plot_area_ha=np.full(len(visit.plots), np.nan),
         strata=strata,
         plot_stratum=visit.plots["stratum"].to_numpy(),
-        column_units=units_per_tree(records.named_of_trees) | per_acre,
+        column_units=_units(records.named_of_trees, _PER_TREE) | per_acre,
         per_acre_columns=list(per_acre),
         blank_is_zero=True,
         digests=records.evaluation.database.digests,
@@ -224,6 +156,44 @@ def _inventory(
 
 
 def _table(name: str, frame: pd.DataFrame, keys: pd.Series, columns: Collection[str]) -> Table:
+    """Make a table of these columns, whose rows go by their keys."""
     headers = {column_key(column): column for column in frame.columns if column in columns}
     cells = frame[list(headers.values())].set_axis(list(headers), axis=1).set_axis(keys.to_numpy())
     return Table(f"FIA's {name} table", cells, headers, row_word=str(keys.name))
+
+
+def check_two_plots_a_stratum(inventory: Inventory, merges: Mapping[str, str]) -> None:
+    """Stop if a stratum has under two plots after these merges, and offer more, as FIA's users cannot add plots."""
+    merged = inventory.merge_strata(merges)
+    assert merged.strata is not None
+    assert merged.plot_stratum is not None
+    further = merged.strata.merges_for_two_plots(np.bincount(merged.plot_stratum, minlength=len(merged.strata.names)))
+    if further:
+        fixes = [Fix("merge", {"merge_strata": {**merges, **further}})]
+        raise InputError("fia-thin-strata", fixes=fixes, strata=list(further))
+
+
+def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarray, findings: Findings) -> None:
+    """Report the blanks of a totalled column. One is a true zero only where the tree has no such part."""
+    name = column.upper()
+    is_all_blank = bool(blank[counted].all())
+    if name.startswith(_OF_SAWLOGS) and not is_all_blank:
+        expected = np.zeros(len(table), bool)
+    elif "dbh_in" in table and not name.startswith(_OF_WHOLE_TREES):
+        expected = counted & (table.numbers("dbh_in") >= SAPLING_BELOW_IN)
+    else:
+        expected = counted
+    unrecorded = blank & expected
+    if not unrecorded.any():
+        findings.add("fia-blanks-as-zero", **table.at(None, column), n_records=blank.sum())
+        return
+    is_change = VISIT in table
+    findings.add(
+        "fia-not-recorded",
+        **table.at(unrecorded, column),
+        fixes=[] if is_all_blank or is_change else [Fix("recorded", {"where": f"not missing({column})"})],
+        n_blank=unrecorded.sum(),
+        n_records=expected.sum(),
+        is_all_blank=is_all_blank,
+        is_change=is_change,
+    )

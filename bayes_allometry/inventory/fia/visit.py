@@ -1,6 +1,6 @@
 """The forest and the trees on an evaluation's plots at one visit, by the rules of Bechtold and Patterson (2005).
 
-Trees whose diameter or height is not what an equation for whole trees at breast height expects.
+Rows that a table has lost would count as land without forest, or without trees, so their signs are looked for.
 """
 
 from collections.abc import Collection
@@ -10,78 +10,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, InputError, Option, count, listing
+from ...findings import Findings, Fix, threshold
 from ..inventory import VISIT, Inventory
-from .database import FiaRequest, check_all_present, check_filled, join
-from .evaluations import (
-    MACROPLOT,
-    MICROPLOT,
-    SUBPLOT,
-    Evaluation,
-    adjustment,
-    warn_of_blank_codes,
-    warn_of_lost_conditions,
-    warn_of_lost_trees,
-)
-
-ODDITY_COLUMNS = ["DIAHTCD", "HTCD", "ACTUALHT"]  # user guide, 3.1.19 to 3.1.22
-_ROOT_COLLAR, _MODELLED_HEIGHT, _BROKEN_TOP = "_root_collar", "_modelled_height", "_lost_top"
-
-
-def oddities(trees: pd.DataFrame) -> dict[str, np.ndarray]:
-    """Columns for the tree table, from rows of TREE."""
-    held = trees.reindex(columns=["HT", *ODDITY_COLUMNS])
-    return {
-        _ROOT_COLLAR: (held["DIAHTCD"] == 2).to_numpy(float),
-        _MODELLED_HEIGHT: (held["HTCD"] == 4).to_numpy(float),
-        _BROKEN_TOP: (held["ACTUALHT"] < held["HT"]).to_numpy(float),
-    }
-
-
-def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, findings: Findings) -> None:
-    """Each kind's share of the population's basal area: of the trees that count, at the latest visit."""
-    trees, strata, stratum = inventory.trees, inventory.strata, inventory.plot_stratum
-    if _ROOT_COLLAR not in trees or strata is None or stratum is None:
-        return
-    latest = trees.numbers(VISIT) == 1 if VISIT in trees else np.ones(len(trees), bool)
-    plot_ha = strata.area_ha[stratum] / np.bincount(stratum)[stratum]
-    basal_area = trees.numbers("dbh_in") ** 2 * inventory.trees_per_ha * plot_ha[inventory.tree_plot] * latest
-    at_breast_height = Option("where", "DIAHTCD == 1")
-    for column, kind, tell, consequence in (
-        (
-            _ROOT_COLLAR,
-            "a diameter at the root collar (DIAHTCD 2)",
-            findings.warn,
-            f"A fit takes it for dbh, which overstates them. To leave them out, give {at_breast_height}.",
-        ),
-        (
-            _MODELLED_HEIGHT,
-            "a height that FIA modelled (HTCD 4)",
-            findings.notice,
-            "A fit takes it as measured, so the interval leaves out that model's error.",
-        ),
-        (
-            _BROKEN_TOP,
-            "a broken top (ACTUALHT below HT)",
-            findings.notice,
-            "HT is the unbroken height, so a fit that does not use ACTUALHT counts the lost top too.",
-        ),
-    ):
-        if (odd := latest & (trees.numbers(column) == 1)).any():
-            share = basal_area[odd].sum() / (basal_area.sum() or 1)
-            found = f"{count(odd.sum(), 'tree')} with {kind}: {share:.1%} of the basal area."
-            if is_for_a_fit:
-                tell(f"{found} {consequence}")
-            else:
-                findings.add(found)
-
+from .database import FiaRequest, check_all_present, check_filled, check_listed_once, join
+from .evaluations import MACROPLOT, MICROPLOT, SUBPLOT, Evaluation, adjustment
 
 LIVE, DEAD, REMOVED = 1, 2, 3  # STATUSCD
 SAPLING_BELOW_IN = 5
 COORDINATES = {"LAT": "latitude", "LON": "longitude"}
 SNAG_COLUMNS = ["DECAYCD", "ACTUALHT"]
-_TREE_COLUMNS = ["CN", "PLT_CN", "CONDID", "STATUSCD", "SPCD", "DIA", "HT", "TPA_UNADJ"]
+_FOREST = 1  # COND_STATUS_CD
 _LEAST_PRODUCTIVE_TIMBERLAND = 6  # SITECLCD
+_ODDITY_COLUMNS = ["DIAHTCD", "HTCD", "ACTUALHT"]  # user guide, 3.1.19 to 3.1.22
+_ROOT_COLLAR, _MODELLED_HEIGHT, _LOST_TOP = "_root_collar", "_modelled_height", "_lost_top"
 
 
 @dataclass(frozen=True)
@@ -96,36 +37,39 @@ class Records:
 
     @property
     def path(self) -> Path:
+        """The download that they are from."""
         return self.evaluation.database.path
 
     @property
     def named_of_plots(self) -> list[str]:
+        """The named columns that are of PLOT or COND."""
         return sorted(column for column in self.named if column in self.plots or column in self.conditions)
 
     @property
     def named_of_trees(self) -> list[str]:
+        """The named columns that are of TREE."""
         return sorted({*self.named} - {*self.named_of_plots})
 
 
 @dataclass(frozen=True)
 class Visit:
+    """What counts of the sample's plots at one visit."""
+
     plots: pd.DataFrame  # in the sample's order
     parts: pd.DataFrame  # the conditions that count, with their plots' columns and their `share`
     trees: pd.DataFrame  # with `part`, a position in `parts`, and `per_acre`
 
     def part_of(self, plots: pd.Series, conditions: pd.Series) -> np.ndarray:
-        """By the plot's name in the sample, and CONDID. It is -1 for a condition that does not count."""
+        """Find parts by their plots' names in the sample, and CONDID. A condition that does not count gets -1."""
         held = pd.MultiIndex.from_arrays([self.parts["name"], self.parts["CONDID"].astype(float)])
         return held.get_indexer(pd.MultiIndex.from_arrays([plots.to_numpy(), conditions.to_numpy(float)]))
 
 
 def read_records(evaluation: Evaluation, named: Collection[str], request: FiaRequest) -> Records:
-    read = evaluation.database.read
-    of_plots, of_conditions, of_trees = (
-        ["CN"],
-        ["PLT_CN", "CONDID", "COND_STATUS_CD", "CONDPROP_UNADJ"],
-        [*_TREE_COLUMNS],
-    )
+    """Read the columns that the run needs, and those that it names."""
+    of_plots = ["CN"]
+    of_conditions = ["PLT_CN", "CONDID", "COND_STATUS_CD", "CONDPROP_UNADJ"]
+    of_trees = ["CN", "PLT_CN", "CONDID", "STATUSCD", "SPCD", "DIA", "HT", "TPA_UNADJ"]
     if evaluation.timberland_only:
         of_conditions += ["RESERVCD", "SITECLCD"]
     if request.remeasured:
@@ -133,9 +77,10 @@ def read_records(evaluation: Evaluation, named: Collection[str], request: FiaReq
         of_trees += ["PREV_TRE_CN"]
     if request.standing != "live":
         of_trees += ["STANDING_DEAD_CD"]
+    read = evaluation.database.read
     plots = read("PLOT", of_plots, {"MACRO_BREAKPOINT_DIA", *COORDINATES, *named}).rename(columns={"CN": "PLT_CN"})
     conditions = read("COND", of_conditions, {"PROP_BASIS", "BALIVE", *named})
-    trees = read("TREE", of_trees, {"PREVCOND", "AGENTCD", *SNAG_COLUMNS, *ODDITY_COLUMNS, *named})
+    trees = read("TREE", of_trees, {"PREVCOND", "AGENTCD", *SNAG_COLUMNS, *_ODDITY_COLUMNS, *named})
     tags = trees["PREV_TRE_CN"].fillna(trees["CN"]) if request.remeasured else trees["CN"]
     return Records(evaluation, plots, conditions, trees.assign(tag=tags), named)
 
@@ -143,19 +88,21 @@ def read_records(evaluation: Evaluation, named: Collection[str], request: FiaReq
 def read_visit(
     records: Records, sample: pd.DataFrame, keys: pd.Series, request: FiaRequest, findings: Findings
 ) -> Visit:
-    """`keys` has the PLT_CN of each plot of the sample at this visit."""
+    """Pick out one visit of the sample's plots. `keys` has the PLT_CN of each at that visit."""
     path = records.path
-    for table, rows in (("PLOT", records.plots), ("COND", records.conditions)):
-        check_all_present(keys, rows["PLT_CN"], table, path)
+    check_all_present(keys, records.plots["PLT_CN"], "PLOT", path)
+    check_all_present(keys, records.conditions["PLT_CN"], "COND", path)
     plots = join(sample.assign(PLT_CN=keys.to_numpy()), records.plots, ["PLT_CN"], path)
-    warn_of_lost_conditions(records.conditions[records.conditions["PLT_CN"].isin(keys)], path, findings)
+    _warn_of_lost_conditions(records.conditions[records.conditions["PLT_CN"].isin(keys)], path, findings)
+
     parts = join(_forest(records), plots, ["PLT_CN"], path)
     check_filled(parts, "CONDPROP_UNADJ", "PLT_CN", path)
     size = np.where(parts.get("PROP_BASIS", pd.Series("", parts.index)) == "MACR", MACROPLOT, SUBPLOT)
     share = parts["CONDPROP_UNADJ"] * adjustment(parts, size, path, findings)
     parts = parts.assign(part=np.arange(len(parts)), share=share)
+
     trees = join(records.trees, parts[["PLT_CN", "CONDID", "part"]], ["PLT_CN", "CONDID"], path)
-    warn_of_lost_trees(parts, trees, trees["STATUSCD"] == LIVE, path, findings)
+    _warn_of_lost_trees(parts, trees, path, findings)
     trees = _tallied(trees, request, path, findings)
     own_parts = parts.iloc[trees["part"]]
     per_acre = trees["TPA_UNADJ"] * adjustment(own_parts, _plot_size(trees, own_parts), path, findings)
@@ -163,37 +110,105 @@ def read_visit(
 
 
 def _forest(records: Records) -> pd.DataFrame:
-    forest = records.conditions[records.conditions["COND_STATUS_CD"] == 1]
+    forest = records.conditions[records.conditions["COND_STATUS_CD"] == _FOREST]
     if records.evaluation.timberland_only:
         return forest[(forest["RESERVCD"] == 0) & (forest["SITECLCD"] <= _LEAST_PRODUCTIVE_TIMBERLAND)]
     return forest
 
 
 def _tallied(trees: pd.DataFrame, request: FiaRequest, path: Path, findings: Findings) -> pd.DataFrame:
+    """Keep the trees that have a status that counts, and an expansion factor."""
     counted = (trees["STATUSCD"] == LIVE) & (request.standing != "dead")
-    warn_of_blank_codes(trees, "STATUSCD", path, findings)
+    _warn_of_blank_codes(trees, "STATUSCD", path, findings)
     if request.standing != "live":
-        warn_of_blank_codes(trees[trees["STATUSCD"] == DEAD], "STANDING_DEAD_CD", path, findings)
-        counted |= (trees["STATUSCD"] == DEAD) & (trees["STANDING_DEAD_CD"] == 1)
-    kind = {"live": "live", "dead": "standing dead", "all": "live or standing dead"}[request.standing]
-    if (~counted).any():
-        is_offered = request.standing == "live" and not request.remeasured
+        is_dead = trees["STATUSCD"] == DEAD
+        _warn_of_blank_codes(trees[is_dead], "STANDING_DEAD_CD", path, findings)
+        counted |= is_dead & (trees["STANDING_DEAD_CD"] == 1)
+    if not counted.all():
+        may_count_dead = request.standing == "live" and not request.remeasured
         findings.add(
-            f"Left out: {count((~counted).sum(), 'tree record')} on forest land with a status other than {kind}."
-            + f" For standing dead trees, give {Option('standing', 'dead')}." * is_offered
+            "fia-other-statuses",
+            table="TREE",
+            fixes=[Fix("dead", {"standing": "dead"})] if may_count_dead else [],
+            n_records=(~counted).sum(),
+            standing=request.standing,
         )
-    if (untallied := counted & trees["TPA_UNADJ"].isna()).any():
-        findings.add(f"Left out, as FIA does: {count(untallied.sum(), f'{kind} tree')} with no TPA_UNADJ.")
+    untallied = counted & trees["TPA_UNADJ"].isna()
+    if untallied.any():
+        findings.add("fia-untallied-trees", table="TREE", columns=["TPA_UNADJ"], n_trees=untallied.sum())
     trees = trees[counted & ~untallied]
-    for bad, problem in ((trees["DIA"].isna(), "has no DIA"), (trees["CN"].duplicated(), "is listed twice")):
-        if bad.any():
-            raise InputError(f"{path}: {kind} tree CN {listing(trees['CN'][bad])} {problem}. Correct TREE.")
+    check_filled(trees, "DIA", "CN", path)
+    check_listed_once(trees, ["CN"], path)
     return trees
 
 
 def _plot_size(trees: pd.DataFrame, parts: pd.DataFrame) -> np.ndarray:
-    """That on which a tree of this diameter is tallied."""
+    """Find the size of plot on which each tree is tallied, by its diameter."""
     diameter = trees["DIA"].to_numpy(float)
     breakpoint_in = parts.get("MACRO_BREAKPOINT_DIA", pd.Series(0, parts.index)).to_numpy(float, na_value=0)
     sizes = [diameter < SAPLING_BELOW_IN, (breakpoint_in > 0) & (diameter >= breakpoint_in)]
     return np.select(sizes, [MICROPLOT, MACROPLOT], SUBPLOT)
+
+
+def _warn_of_lost_conditions(conditions: pd.DataFrame, path: Path, findings: Findings) -> None:
+    """A plot's conditions, sampled or not, must add up to the whole of it."""
+    known = conditions["CONDPROP_UNADJ"].fillna(1) * conditions["COND_STATUS_CD"].notna()
+    share = known.groupby(conditions["PLT_CN"]).sum()
+    short = share.index[share < threshold("fia-lost-conditions", "nearly_all")]
+    if len(short):
+        findings.add("fia-lost-conditions", table="COND", path=path, plots=short)
+
+
+def _warn_of_lost_trees(parts: pd.DataFrame, trees: pd.DataFrame, path: Path, findings: Findings) -> None:
+    """The live trees of each condition must have the basal area that COND states."""
+    if "BALIVE" not in parts:
+        return
+    stated = (pd.to_numeric(parts["BALIVE"], errors="coerce") * parts["CONDPROP_UNADJ"]).fillna(0).to_numpy(float)
+    square_feet = np.pi * (trees["DIA"] / 24) ** 2 * trees["TPA_UNADJ"] * (trees["STATUSCD"] == LIVE)
+    found = np.bincount(trees["part"], square_feet.fillna(0).to_numpy(float), len(parts)) * (stated > 0)
+    least = threshold("fia-lost-trees", "nearly_all") * stated
+    is_bare = (stated > 0) & (found == 0)
+    if is_bare.any() or found.sum() < least.sum():
+        short = parts["PLT_CN"][found < least].unique()
+        findings.add("fia-lost-trees", table="TREE", path=path, share=found.sum() / stated.sum(), plots=short)
+
+
+def _warn_of_blank_codes(trees: pd.DataFrame, column: str, path: Path, findings: Findings) -> None:
+    """Warn of tallied trees that lack the code which says whether they count."""
+    blank = trees[column].isna() & (trees["TPA_UNADJ"] > 0)
+    if blank.any():
+        findings.add("fia-blank-status", table="TREE", columns=[column], rows=trees["CN"][blank], path=path)
+
+
+def oddities(trees: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Make the columns that mark rows of TREE whose sizes are not those of a whole tree at breast height."""
+    held = trees.reindex(columns=["HT", *_ODDITY_COLUMNS])
+    return {
+        _ROOT_COLLAR: (held["DIAHTCD"] == 2).to_numpy(float),
+        _MODELLED_HEIGHT: (held["HTCD"] == 4).to_numpy(float),
+        _LOST_TOP: (held["ACTUALHT"] < held["HT"]).to_numpy(float),
+    }
+
+
+def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, findings: Findings) -> None:
+    """Report each kind of `oddities` with its share of the population's basal area, at the latest visit."""
+    trees = inventory.trees
+    stratum = inventory.plot_stratum
+    if _ROOT_COLLAR not in trees or inventory.strata is None or stratum is None:
+        return
+    is_latest = trees.numbers(VISIT) == 1 if VISIT in trees else np.ones(len(trees), bool)
+    plot_ha = inventory.strata.area_ha[stratum] / np.bincount(stratum)[stratum]
+    basal_area = trees.numbers("dbh_in") ** 2 * inventory.trees_per_ha * plot_ha[inventory.tree_plot] * is_latest
+    for column in (_ROOT_COLLAR, _MODELLED_HEIGHT, _LOST_TOP):
+        odd = is_latest & (trees.numbers(column) == 1)
+        if not odd.any():
+            continue
+        share = basal_area[odd].sum() / (basal_area.sum() or 1)
+        found = {"table": "TREE", "kind": column.removeprefix("_"), "n_trees": odd.sum(), "share": share}
+        if not is_for_a_fit:
+            findings.add("fia-odd-trees", **found)
+        elif column == _ROOT_COLLAR:
+            fixes = [Fix("leave_out", {"where": "DIAHTCD == 1"})]
+            findings.add("fia-trees-misjudged", level="warning", fixes=fixes, **found)
+        else:
+            findings.add("fia-trees-misjudged", **found)

@@ -309,7 +309,7 @@ def _parse_baf(text: str) -> float:
 
 
 def _refuse_second_size(trees: Table, plots: Table) -> None:
-    """Stop if a table gives plot sizes as well as an option. A plot's own trees per hectare are a result, not a size."""
+    """Stop if a table gives plot sizes as well as an option. A plot's own trees per hectare are no size."""
     for table in (trees, plots):
         keys = [key for key in plot_size_columns(table) if table is trees or key not in _PER_HA]
         headers = list(dict.fromkeys(map(table.header, keys)))

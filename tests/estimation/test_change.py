@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import cv, estimate, fake_fit, forest, full_fit, row, said
+from expect import finding, has, refused
+from fakes import cv, estimate, fake_fit, forest, full_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -42,7 +43,7 @@ def test_identical_censuses_change_by_exactly_zero_unless_there_is_measurement_e
     assert row(change("temperate", trees=trees, design="census", error={"dbh": "1%"}), RATE).se_model > 0
     untagged = change("temperate", trees=trees.drop(columns="tree"), design="census")
     assert row(untagged, RATE).se_model > 0
-    assert "drawn anew" in said(untagged)
+    finding(untagged, "untagged-trees", n_records=len(trees))
 
 
 def test_shared_errors_scale_the_change_and_do_not_add_to_it():
@@ -98,16 +99,14 @@ def test_change_is_the_designs_estimate_of_the_plots_differences(design):
     assert (found.estimate, found.se_total) == approx((expected.estimate, expected.se_total))
 
 
-def test_a_plot_seen_once_stops_the_run_with_both_remedies():
-    with pytest.raises(
-        ba.InputError, match=r"Plot b is seen at one visit only\. If it had no trees.*If it was not measured"
-    ):
+def test_a_plot_seen_once_stops_the_run():
+    with refused("plot-with-one-visit", plots=["b"]):
         change(trees=LEDGER, column="value")
 
 
 def test_implausible_growth_is_flagged_and_kept():
     result = change(trees=twice(forest(1, 3), np.array([0, 40, 0])), column="dbh_cm")
-    assert "1 tree grew over 5 cm a year" in said(result)
+    finding(result, "implausible-growth", n_trees=1, cm_a_year=5)
     assert row(result, RATE).estimate == approx(8)
 
 
@@ -157,7 +156,7 @@ def test_each_pool_follows_its_published_equation(holdaway):
         "fallen_carbon": 250 * 0.47 * np.pi * 5 * (0.2**2 + 0.1**2 + 0.02) / 3,
     }
     assert found.to_dict() == approx({"carbon": sum(expected.values()), **expected}, rel=1e-5)
-    with pytest.raises(ba.InputError, match="row 4: 1 tree with no length"):
+    with refused("tree-without-input", rows=[4]):
         estimate(holdaway, trees=POOLS.assign(length_m=np.nan))
 
 
@@ -167,7 +166,7 @@ def test_the_stem_volume_equation_has_the_papers_error(holdaway):
     found = ba.predict(holdaway, trees, sources="stem_volume.parameters", draws=4000, quiet=True)
     widths = (found.carbon_kg_upper - found.carbon_kg_lower) / found.carbon_kg_mean
     assert widths.tolist() == approx([0.060, 0.077], rel=0.1)
-    assert not any("Nothing is known" in text for text in holdaway.warnings)
+    assert not has(holdaway, "@NOTHING")
 
 
 @pytest.mark.parametrize(
@@ -197,6 +196,7 @@ def test_a_mistaken_tree_takes_another_species_of_its_plot():
     assert found.agb_kg_mean.tolist() == approx([18, 12, 20], rel=0.01)
 
 
+@pytest.mark.slow
 def test_holdaway_fits_its_height_and_volume_when_given_data():
     random = np.random.default_rng(0)
     trees = pd.DataFrame({"dbh_cm": random.uniform(5, 90, 150), "elevation_m": random.uniform(0, 1200, 150)})
@@ -217,14 +217,14 @@ def test_the_largest_classes_of_a_change_include_the_losses():
     assert axes.figure.get_suptitle() == "The 25 largest of 30"
 
 
-def test_each_part_of_a_change_counts_its_own_trees_once():
+def test_each_component_of_a_change_counts_its_own_trees_once():
     visits = twice(forest(2, 5), 1.0).assign(status="live")
     visits.loc[[10, 11], "status"] = "dead"
     result = change(full_fit(), trees=visits.drop(index=[7, 8, 9]))
     counts = result.estimates.query("~quantity.str.endswith('period')").set_index("quantity").n_trees.to_dict()
     parts = {"agb_growth": 5, "agb_recruitment": 3, "agb_mortality": 2, "agb_removals": 0}
     assert counts == {"agb": 10, "agb_start": 7, "agb_end": 8, **parts}
-    assert "2 dead at the second" in said(result)
+    finding(result, "statuses-left-out", subjects=[{"visit": "second", "counts": {"dead": 2}}])
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,7 @@ def test_a_tree_that_is_named_anew_does_not_change(names):
     steady = change(full_fit(), trees=trees.assign(species="Acer rubrum"), **options)
     assert row(renamed, RATE).estimate == 0
     pd.testing.assert_frame_equal(renamed.estimates, steady.estimates)
-    assert "another name at its other visit" in said(renamed)
+    assert has(renamed, "@RENAMED")
 
 
 def test_a_density_measured_at_one_visit_is_no_change_in_a_model_that_tests_for_it():

@@ -6,7 +6,8 @@ from contextlib import closing
 
 import pandas as pd
 import pytest
-from fakes import estimate, row, said
+from expect import finding, has, refused
+from fakes import estimate, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -56,7 +57,7 @@ def test_matches_rfia(fia, rfia, key, column, where):
 def test_domains_match_rfia_and_the_latest_evaluation_is_named(fia, rfia):
     by_owner = estimate(fia=fia, column="DRYBIO_AG", by="OWNGRPCD")
     assert_matches(by_owner, rfia["live_agb_private"], domain="40")
-    assert "441801, the latest" in said(by_owner)
+    finding(by_owner, "fia-evaluation", evalid=441801, latest_for="volume")
     assert_matches(
         estimate(fia=fia, column="DRYBIO_AG", by="species"), rfia["live_agb_white_pine"], domain="Pinus strobus"
     )
@@ -83,7 +84,7 @@ def test_zip_and_sqlite_without_the_species_table(fia, rfia, tmp_path):
     for name in ("RI.zip", "RI.db"):
         result = estimate(fia=tmp_path / name, column="DRYBIO_AG", by="species")
         assert_matches(result, rfia["live_agb_white_pine"], domain="129")
-        assert "FIA codes only" in said(result)
+        assert has(result, "fia-species-codes")
 
 
 @pytest.fixture
@@ -109,19 +110,25 @@ def test_trees_above_the_breakpoint_take_the_macroplot_factor(altered, rfia):
 
 
 @pytest.mark.parametrize(
-    ("table", "message"),
-    [("PLOT", "PLOT lacks"), ("COND", "COND lacks"), ("POP_PLOT_STRATUM_ASSGN", "do not match the counts")],
+    ("table", "code", "named"),
+    [
+        ("PLOT", "fia-missing-rows", "PLOT"),
+        ("COND", "fia-missing-rows", "COND"),
+        ("POP_PLOT_STRATUM_ASSGN", "fia-plot-counts", "POP_STRATUM"),
+    ],
 )
-def test_a_table_cut_short_stops_the_run(altered, table, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_table_cut_short_stops_the_run(altered, table, code, named):
+    with refused(code, table=named):
         estimate(fia=altered(**{table: lambda rows: rows[::2]}), column="DRYBIO_AG")
 
 
 def test_unknown_evaluations_and_columns_list_the_choices(fia):
-    with pytest.raises(ba.InputError, match=r"no evaluation 1\. The volume evaluations are 441801"):
+    with refused("fia-no-evaluation", evalids=[1], purpose="volume") as caught:
         estimate(fia=fia, evalid=1, column="DRYBIO_AG")
-    with pytest.raises(ba.InputError, match="Did you mean 'DRYBIO_AG'"):
+    assert finding(caught.value, "fia-no-evaluation").values["suited"][0] == 441801
+    with refused("fia-unknown-column", columns=["DRYBIO_AGB"]) as caught:
         estimate(fia=fia, column="DRYBIO_AGB")
+    assert "DRYBIO_AG" in finding(caught.value, "fia-unknown-column").values["choices"]
 
 
 def test_states_add_up_and_share_their_model_errors(fia, rfia, tmp_path):
@@ -141,5 +148,5 @@ def test_states_add_up_and_share_their_model_errors(fia, rfia, tmp_path):
         for ids in (441801, [441801, 9441801])
     )
     assert two.se_model == approx(2 * one.se_model)
-    with pytest.raises(ba.InputError, match="counted twice"):
+    with refused("fia-evaluations-overlap", are_copies=True):
         estimate(fia=[fia, tmp_path], column="DRYBIO_AG")

@@ -3,7 +3,6 @@
 A state has 1,000 acres and two like plots, and a tree is 2 to the acre. So each pound on a plot is a short ton in all.
 """
 
-import re
 import sqlite3
 import zipfile
 from contextlib import closing
@@ -12,7 +11,8 @@ from pathlib import PureWindowsPath
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, lognormal_cv, row, said
+from expect import codes, finding, has, refused
+from fakes import estimate, fake_fit, lognormal_cv, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -109,13 +109,13 @@ def written(tmp_path):
 
 def total(fia, **options):
     result = estimate(fia=fia, column="DRYBIO_AG", units="us", **options)
-    return row(result).estimate, said(result)
+    return row(result).estimate, result
 
 
 def over_period(fia, **options):
     result = ba.change(fia=fia, column="DRYBIO_AG", units="us", quiet=True, **options)
     rows = result.estimates.query("statistic == 'total_per_year'")
-    return dict(zip(rows.quantity.str[len("DRYBIO_AG_") :], YEARS * rows.estimate, strict=True)), said(result)
+    return dict(zip(rows.quantity.str[len("DRYBIO_AG_") :], YEARS * rows.estimate, strict=True)), result
 
 
 def test_each_grm_component_goes_to_its_part(written):
@@ -144,10 +144,10 @@ def test_fias_parts_take_the_factor_of_their_own_plot_size(written):
 
 
 def test_without_grm_tables_the_parts_come_from_tree_records(written):
-    found, notes = over_period(written(TREE_GRM_COMPONENT=None))
+    found, result = over_period(written(TREE_GRM_COMPONENT=None))
     expected = [12**2 - 10**2 + 3**2 - 2**2, 6**2, -(8**2), -(20**2 + 4**2), 16**2, -(13**2), 0]
     assert [found[part] for part in PARTS] == approx(expected)
-    assert "lacks TREE_GRM_COMPONENT, so the parts" in notes
+    finding(result, "fia-grm-unusable", reason="absent", names=["TREE_GRM_COMPONENT"])
 
 
 def test_trees_that_cannot_be_classed_are_named(written):
@@ -155,10 +155,10 @@ def test_trees_that_cannot_be_classed_are_named(written):
         TREE_GRM_MIDPT=lambda rows: rows[rows.DIA != 9],
         TREE_GRM_COMPONENT=lambda rows: rows.replace("CUT1", "UNKNOWN"),
     )
-    found, notes = over_period(folder)
+    found, result = over_period(folder)
     assert [found[part] for part in ("growth", "mortality", "removals")] == approx([12**2 - 11**2, -(5**2), -(7**2)])
-    assert "2 trees with no diameter" in notes
-    assert "2 trees with the component UNKNOWN" in notes
+    finding(result, "fia-unclassed-trees", reason="incomplete", rows=["a.2", "b.2"])
+    finding(result, "fia-unclassed-trees", components=["UNKNOWN"], rows=["a.4", "b.4"])
 
 
 def test_a_trees_midpoint_shares_its_residual(written):
@@ -175,43 +175,46 @@ def test_standing_dead_trees_and_what_a_fit_leaves_out(written):
     folder = written(TREE=lambda t: t.assign(**{c: t[c].mask(t.CN.str.endswith(".2"), v) for c, v in snags.items()}))
     assert total(folder, standing="all")[0] == approx(STOCK + 30)
     fit = fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1})
-    assert "leaves out decay" in said(estimate(fit, fia=folder, standing="dead", draws=10, budget="none"))
-    with pytest.raises(ba.InputError, match='standing="dead"'):
+    assert has(estimate(fit, fia=folder, standing="dead", draws=10, budget="none"), "@DECAY")
+    with refused("@STANDING", fixes=[{"standing": "dead"}]):
         total(folder, where="STATUSCD == 2")
-    with pytest.raises(ba.InputError, match="needs fia="):
+    with refused("@NEEDSFIA"):
         estimate(fit, trees="trees.csv", standing="dead")
 
 
 def test_columns_of_cond_are_per_acre(written):
     result = estimate(fia=written(), column="CARBON_SOIL_ORG,STDAGE", units="us")
     assert (row(result, "per_acre").estimate, row(result).estimate) == approx((40, 40 * 750))
-    assert "STDAGE is not an amount" in said(result)
+    finding(result, "fia-not-an-amount", columns=["STDAGE"])
 
 
 def test_odd_trees_are_named_with_their_share_of_basal_area(written):
     def odd(trees):
         return trees.assign(DIAHTCD=1 + (trees.DIA == 12), HTCD=1 + 3 * (trees.DIA == 6), ACTUALHT=65 - trees.DIA)
 
-    notes = total(written(TREE=odd))[1]
-    for code, diameter in (("DIAHTCD 2", 12), ("HTCD 4", 6), ("ACTUALHT below HT", 16)):
-        assert f"({code}): {diameter**2 / STOCK:.1%}" in notes
+    result = total(written(TREE=odd))[1]
+    for kind, diameter in (("root_collar", 12), ("modelled_height", 6), ("lost_top", 16)):
+        finding(result, "fia-odd-trees", kind=kind, share=approx(diameter**2 / STOCK))
+    fitted = estimate(fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1}), fia=written(TREE=odd), draws=10, budget="none")
+    finding(fitted, "fia-trees-misjudged", kind="root_collar", level="warning", fixes=[{"where": "DIAHTCD == 1"}])
+    finding(fitted, "fia-trees-misjudged", kind="lost_top", level="note")
 
 
 def test_a_state_in_parts_is_covered_once(written):
     east, west = state(1, "Mock(EAST)", 2022, 400), state(2, "Mock(WEST)", 2012, 600, ("c", "d"))
     folder = written(east, west)
-    both, notes = total(folder)
+    both, result = total(folder)
     assert both == approx(STOCK)
-    assert "of different years" in notes
-    part, notes = total(folder, evalid=1)
+    assert has(result, "fia-different-years")
+    part, result = total(folder, evalid=1)
     assert part == approx(0.4 * STOCK)
-    assert "400 of the 1,000 acres" in notes
+    finding(result, "fia-part-of-state", acres=400, whole_acres=1000)
     folder = written(east, west, state(3, "Both halves", 2020, 1000, ("a", "b", "c", "d")))
-    whole, notes = total(folder)
+    whole, result = total(folder)
     assert whole == approx(STOCK)
-    assert "evaluation 3, the latest" in notes
-    assert "For that part alone, give evalid=1" in notes
-    with pytest.raises(ba.InputError, match="counted twice"):
+    finding(result, "fia-evaluation", evalid=3, latest_for="volume")
+    finding(result, "fia-newer-evaluation", fixes=[{"evalid": 1}])
+    with refused("fia-evaluations-overlap", are_copies=False):
         total(folder, evalid=[1, 3])
 
 
@@ -220,29 +223,29 @@ def test_a_timberland_evaluation_leaves_out_reserved_forest(written):
         POP_EVAL=lambda rows: rows.assign(TIMBERLAND_ONLY="Y"),
         TREE_GRM_COMPONENT=lambda rows: rows[rows.DIA != 16].rename(columns=lambda c: c.replace("FOREST", "TIMBER")),
     )
-    found, notes = over_period(folder)
+    found, result = over_period(folder)
     assert (found[""], found["mortality"]) == approx((NET - 16**2, -(9**2 + 5**2)))
-    assert "timberland only" in notes
+    assert has(result, "fia-timberland-only")
 
 
 def test_double_sampling_is_refused_until_a_design_is_named(written):
     folder = written(POP_EVAL=lambda rows: rows.assign(ESTN_METHOD="Double sampling for stratification"))
-    with pytest.raises(ba.InputError, match='design="stratified"'):
+    with refused("fia-other-design", fixes=[{"design": "stratified"}]):
         total(folder)
-    found, notes = total(folder, design="stratified")
+    found, result = total(folder, design="stratified")
     assert found == approx(STOCK)
-    assert "too narrow" in notes
+    finding(result, "fia-other-design", level="warning")
 
 
 @pytest.mark.parametrize("column", ["ADJ_FACTOR_SUBP", "ADJ_FACTOR_MICR", "P1POINTCNT"])
 def test_a_blank_factor_stops_the_run(written, column):
-    with pytest.raises(ba.InputError, match=f"{column} is blank for STRATUM_CN 1"):
+    with refused("fia-blank-value", columns=[column], key="STRATUM_CN", rows=["1"]):
         total(written(POP_STRATUM=lambda rows: rows.assign(**{column: None})))
 
 
 def test_a_resaved_table_is_read_or_its_fault_is_named(written):
     assert total(written(TREE=lambda rows: rows.rename(columns=lambda c: f" {c.lower()}")))[0] == approx(STOCK)
-    with pytest.raises(ba.InputError, match="'about 12' in DIA"):
+    with refused("fia-not-a-number", columns=["DIA"], cell="about 12"):
         total(written(TREE=lambda rows: rows.assign(DIA="about 12")))
 
 
@@ -256,7 +259,7 @@ def test_a_unit_of_one_plot_is_merged_as_the_message_says(written):
         POP_STRATUM=lambda rows: rows.assign(ESTN_UNIT=rows.EVALID, EVALID=1),
         POP_PLOT_STRATUM_ASSGN=lambda rows: rows.assign(EVALID=1),
     )
-    with pytest.raises(ba.InputError, match=re.escape('merge_strata={"2/1": "1/1"}')):
+    with refused("fia-thin-strata", fixes=[{"merge_strata": {"2/1": "1/1"}}]):
         total(folder)
     found = row(estimate(fia=folder, column="DRYBIO_AG", units="us", merge_strata={"2/1": "1/1"}))
     # A random sample of 1, 1 and 4 has the mean 2 and the standard error 1.
@@ -310,14 +313,12 @@ def test_blanks_that_are_no_true_zeros_are_raised(written):
         COND=lambda conditions: conditions.assign(BALIVE=np.where(conditions.CONDID == 1, 80, np.nan)),
         TREE_GRM_MIDPT=lambda rows: rows.assign(DRYBIO_AG=np.nan),
     )
-    assert "not recorded" not in said(estimate(fia=fia, column="VOLCFNET"))
-    assert "BALIVE is blank for 2 of 4 records" in " ".join(estimate(fia=fia, column="BALIVE").run["warnings"])
-    assert row(
-        estimate(fia=fia, column="BALIVE", where="not missing(BALIVE)", units="us"), "per_acre"
-    ).estimate == approx(80)
-    parts, words = over_period(fia)
+    assert not has(estimate(fia=fia, column="VOLCFNET"), "fia-not-recorded")
+    (fix,) = finding(estimate(fia=fia, column="BALIVE"), "fia-not-recorded", level="warning", n_blank=2, n_records=4).fixes
+    assert row(estimate(fia=fia, column="BALIVE", units="us", **fix.options), "per_acre").estimate == approx(80)
+    parts, result = over_period(fia)
     assert parts["mortality"] == approx(-(8**2))
-    assert "TREE_GRM_MIDPT has only blanks in DRYBIO_AG" in words
+    finding(result, "fia-grm-unusable", table="TREE_GRM_MIDPT", reason="blank", names=["DRYBIO_AG"])
 
 
 def with_basal_area(conditions):
@@ -327,24 +328,24 @@ def with_basal_area(conditions):
 
 
 def test_tables_that_have_lost_rows_are_raised(written):
-    assert not estimate(fia=written(COND=with_basal_area), column="DRYBIO_AG").run["warnings"]
-    cases = {
-        "have 50.0% of the basal area": {"COND": with_basal_area, "TREE": lambda rows: rows[rows.PLT_CN != "b"]},
-        f"have {1 - 6**2 / STOCK:.1%} of the": {"COND": with_basal_area, "TREE": lambda rows: rows[rows.DIA != 6]},
-        "cover only part of 2 plots": {"COND": lambda rows: rows[rows.CONDID != 3]},
-        "only part of 2 plots": {"COND": lambda rows: rows.replace({"COND_STATUS_CD": {1: np.nan}})},
-        "no strata for 667 acres": {"POP_STRATUM": lambda rows: rows.assign(P1POINTCNT=3)},
-        "no strata for 1,000 acres": {"POP_ESTN_UNIT": lambda rows: pd.concat([rows, rows.assign(CN="2")])},
-        "STATUSCD is blank for 2 tallied": {
-            "TREE": lambda rows: rows.assign(STATUSCD=rows.STATUSCD.mask(rows.DIA == 6))
-        },
-    }
-    for words, changes in cases.items():
-        assert words in total(written(**changes))[1]
-    unrecorded = written(TREE=lambda rows: rows.assign(STANDING_DEAD_CD=np.nan))
-    assert "STANDING_DEAD_CD is blank for 6 tallied" in total(unrecorded, standing="all")[1]
+    def run(**changes):
+        return total(written(**changes))[1]
+
+    assert codes(run(COND=with_basal_area), "warning") == []
+    lost_plot = run(COND=with_basal_area, TREE=lambda rows: rows[rows.PLT_CN != "b"])
+    finding(lost_plot, "fia-lost-trees", share=approx(0.5), plots=["b"])
+    lost_tree = run(COND=with_basal_area, TREE=lambda rows: rows[rows.DIA != 6])
+    finding(lost_tree, "fia-lost-trees", share=approx(1 - 6**2 / STOCK))
+    for change in (lambda rows: rows[rows.CONDID != 3], lambda rows: rows.replace({"COND_STATUS_CD": {1: np.nan}})):
+        finding(run(COND=change), "fia-lost-conditions", plots=["a", "b"])
+    finding(run(POP_STRATUM=lambda rows: rows.assign(P1POINTCNT=3)), "fia-lost-strata", acres=approx(2000 / 3))
+    finding(run(POP_ESTN_UNIT=lambda rows: pd.concat([rows, rows.assign(CN="2")])), "fia-lost-strata", acres=1000)
+    no_status = run(TREE=lambda rows: rows.assign(STATUSCD=rows.STATUSCD.mask(rows.DIA == 6)))
+    finding(no_status, "fia-blank-status", columns=["STATUSCD"], rows=["a.1", "b.1"])
+    unrecorded = total(written(TREE=lambda rows: rows.assign(STANDING_DEAD_CD=np.nan)), standing="all")[1]
+    assert len(finding(unrecorded, "fia-blank-status", columns=["STANDING_DEAD_CD"]).rows) == 6
 
 
 def test_a_lost_tree_with_no_component_is_raised(written):
     fia = written(TREE_GRM_COMPONENT=lambda rows: rows[rows.SUBP_COMPONENT_AL_FOREST != "MORTALITY1"])
-    assert "2 trees with no row in TREE_GRM_COMPONENT" in over_period(fia)[1]
+    finding(over_period(fia)[1], "fia-unclassed-trees", reason="unlisted", rows=["a.2", "b.2"])

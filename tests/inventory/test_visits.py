@@ -1,8 +1,9 @@
 import pandas as pd
 import pytest
+from expect import codes, finding, refused
 from fakes import estimate, row
 from pytest import approx
-from sheets import basal_area, doubts, sheet, stand
+from sheets import basal_area, sheet, stand
 
 import bayes_allometry as ba
 
@@ -31,29 +32,48 @@ def growth(trees, **options):
 )
 def test_two_visits_are_never_added_up(header, values, choice):
     trees = TWICE.assign(**{header: values})
-    with pytest.raises(ba.InputError, match=f"by '{header}'. Choose one"):
+    with refused("several-visits", columns=[header]) as caught:
         estimate(trees=trees, column="dbh_cm")
     assert stand(ba.check(trees=trees, **choice)) == approx(LATER)
+    for fix in finding(caught.value, "several-visits").fixes:
+        estimate(trees=trees, column="dbh_cm", **fix.options)
+
+
+def test_each_visit_is_offered_and_tags_that_repeat_rule_out_one_census():
+    trees = TWICE.assign(year=[2015, 2020] * 2)
+    with refused("several-visits", visits=["2015", "2020"], fixes=[{"year": 2015}, {"year": 2020}, {"ignore": ["year"]}]):
+        estimate(trees=trees, column="dbh_cm")
+    with refused("several-visits", fixes=[{"year": 2015}, {"year": 2020}]):
+        estimate(trees=trees.assign(tree=1), column="dbh_cm")
+    with refused("visit-not-found", wanted=2019, visits=["2015", "2020"]):
+        estimate(trees=trees, column="dbh_cm", year=2019)
+
+
+def test_a_change_among_three_visits_offers_the_whole_period_and_the_last():
+    trees = pd.DataFrame({"plot": 1, "plot_area_ha": 1, "tree": 1, "year": [2010, 2015, 2020], "dbh_cm": [10, 20, 25]})
+    with refused("more-than-two-visits") as caught:
+        growth(trees)
+    fixes = finding(caught.value, "more-than-two-visits").fixes
+    assert [growth(trees, **fix.options) for fix in fixes] == approx([15 / 10, 5 / 5])
 
 
 def test_dates_some_weeks_apart_are_one_visit_even_over_new_year():
     trees = TWICE.assign(date=["2010-12-20", "2011-01-25", "2011-02-01", "2011-02-01"])
     for table in (trees, trees.assign(year=[2010, 2011, 2011, 2011])):
         found = ba.check(trees=table)
-        assert (doubts(found), stand(found)[1]) == ("", 40)
+        assert (codes(found, "warning"), stand(found)[1]) == ([], 40)
 
 
 def test_a_stray_date_is_doubted_and_its_tree_counted():
     trees = pd.DataFrame({"plot": 1, "plot_area_ha": 1, "dbh_cm": 20.0, "date": ["2020-05-01"] * 9 + ["2002-05-01"]})
     found = ba.check(trees=trees)
     assert stand(found)[1] == 10
-    assert "look like parts of one visit" in doubts(found)
+    finding(found, "visits-taken-as-one", level="warning", plots_repeat=True)
 
 
 def test_a_plot_that_lacks_the_chosen_visit_is_named():
-    assert "Plot 2 has no visit in 2020" in doubts(
-        ba.check(trees=TWICE.assign(year=[2015, 2020, 2015, 2015]), year=2020)
-    )
+    found = ba.check(trees=TWICE.assign(year=[2015, 2020, 2015, 2015]), year=2020)
+    finding(found, "plots-lack-visit", level="warning", plots=["2"], chosen=["2020"], listed_in=None)
 
 
 def test_change_over_new_year_and_by_census():
@@ -65,7 +85,7 @@ def test_change_over_new_year_and_by_census():
     assert growth(trees) == approx(10)
     assert growth(trees, from_year=2010, to_year=2016) == approx(10)
     assert growth(trees.assign(census=[1, 1, 2, 2]), from_year=1, to_year=2) == approx(10)
-    with pytest.raises(ba.InputError, match="Nothing says when"):
+    with refused("visits-without-years"):
         growth(trees.assign(census=[1, 1, 2, 2]).drop(columns="date"))
 
 

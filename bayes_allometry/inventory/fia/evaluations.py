@@ -124,7 +124,7 @@ def choose_evaluations(databases: Sequence[Fiadb], request: FiaRequest, findings
 
 
 def design_of(chosen: Sequence[Evaluation], request: FiaRequest, findings: Findings) -> DesignName:
-    """Name the design by ESTN_METHOD (user guide, 9.2.14). A simple random sample is post-stratified, in one stratum."""
+    """Name the design by ESTN_METHOD (user guide, 9.2.14). A simple random sample counts as post-stratified."""
     for each in chosen:
         if not each.method or each.method.lower().startswith(("post", "simple", "stratified")):
             continue

@@ -67,7 +67,7 @@ def with_components(
 
 
 def _with_factors(visit: Visit, sign: int) -> Visit:
-    """Name the columns of COMPONENTS as factors, and add 'other' and net growth. `sign` is that of the visit's stock."""
+    """Name the COMPONENTS as factors, and add 'other' and net growth. `sign` is that of the visit's stock."""
     trees = visit.trees
     factors = {
         **{name: trees[name] for name in COMPONENTS},

@@ -3,19 +3,20 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import fake_fit, row, said
+from expect import finding, refused
+from fakes import fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
 
 FIT = fake_fit(agb={"a": 1000, "b": 1, "sigma": 1e-9})
 GROWTH = np.resize([1.0, 3.0], 20)  # in five years: mean 2, variance 20 / 19
-FELLOWS = [(f"f{i}", year, 20 + i + grown) for i in range(20) for year, grown in ((2010, 0), (2015, GROWTH[i]))]
+REFERENCES = [(f"f{i}", year, 20 + i + grown) for i in range(20) for year, grown in ((2010, 0), (2015, GROWTH[i]))]
 
 
-def sheet(*rows, more="", fellows=FELLOWS):
+def sheet(*rows, more="", references=REFERENCES):
     own = pd.DataFrame(rows, columns=["tree", "year", "dbh_cm", *more.split()])
-    trees = pd.concat([own, pd.DataFrame(fellows, columns=own.columns[:3])]) if fellows else own
+    trees = pd.concat([own, pd.DataFrame(references, columns=own.columns[:3])]) if references else own
     return trees.assign(plot="a", plot_area_ha=1, status=trees["status"].fillna("live") if "status" in own else "live")
 
 
@@ -41,7 +42,7 @@ def test_a_tree_that_was_alive_and_not_measured_grows_like_the_others():
     rows += [("two stems", 2010, 50, "live", 30), ("two stems", 2015, None, "live", None)]
     result = change(sheet(*rows, more="status dbh_stem2_cm"), from_year=2010, to_year=2015)
     assert [whole(result, part).estimate for part in ("", "_growth")] == approx([40 + 8 * 2] * 2, rel=1e-5)
-    assert "8 live trees with no dbh at one visit" in said(result)
+    finding(result, "diameters-carried", n_trees=8, n_references=20)
 
 
 def test_the_error_of_the_mean_growth_does_not_average_away():
@@ -68,7 +69,7 @@ def test_a_missed_tree_grows_like_its_own_plot_and_size():
 
 
 def test_with_few_trees_to_go_by_a_missed_tree_keeps_its_size_and_its_class():
-    trees = sheet((1, 2010, 50, "oak"), (1, 2015, None, None), more="kind", fellows=[])
+    trees = sheet((1, 2010, 50, "oak"), (1, 2015, None, None), more="kind", references=[])
     trees = trees.assign(girth_mm=trees.pop("dbh_cm") * 10 * np.pi, plot_area_ha=[1, None])
     result = change(trees, by="kind", sources=None, draws=4000)
     assert set(result.estimates.domain) == {"all", "oak"}
@@ -77,39 +78,39 @@ def test_with_few_trees_to_go_by_a_missed_tree_keeps_its_size_and_its_class():
 
 def test_a_missed_tree_keeps_a_height_that_the_model_cannot_predict():
     fit = fake_fit('outputs = ["agb"]\n[agb]\nvalue = "100 * dbh * height"')
-    trees = sheet((1, 2010, 50, 20), (1, 2015, None, None), more="height_m", fellows=[])
+    trees = sheet((1, 2010, 50, 20), (1, 2015, None, None), more="height_m", references=[])
     assert row(change(trees, fit), quantity="agb_end").estimate == approx(100)
 
 
 def test_a_skipped_row_takes_its_tree_out_of_both_visits_and_a_large_recruit_is_raised():
     result = change(sheet((1, 2010, 50), (1, 2015, "5o"), (2, 2015, 70)), skip_bad_rows=True)
     assert whole(result).estimate == approx(40 + 70, rel=1e-5)
-    assert "this one is left out too" in said(result)
-    assert "1 tree too large to have grown in" in said(result)
+    finding(result, "other-visit-skipped", n_trees=1)
+    finding(result, "large-recruits", n_trees=1)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_short_move_of_the_point_of_measurement_follows_the_published_taper(sign):
     years = (2010, 2015)[::sign]
     rows = [each for i in range(50) for each in ((i, years[0], 50, None), (i, years[1], 48, 1.6))]
-    result = change(sheet(*rows, more="pom_m", fellows=[]), sources=None, draws=4000)
+    result = change(sheet(*rows, more="pom_m", references=[]), sources=None, draws=4000)
     lowered = 48 * np.exp(0.3 * (0.156 - 0.023 * np.log(48) - 0.021 * np.log(1.6)))
     sd = 0.3 * lowered * np.sqrt(50 * 0.024**2 + 50**2 * 0.0053**2)
     assert whole(result).estimate == approx(sign * 50 * (lowered - 50), abs=3 * sd / 4000**0.5)
     assert whole(result).se_model == approx(sd, rel=0.04)
-    assert "50 by a taper equation" in said(result)
+    finding(result, "diameters-lowered", n_by_taper=50, n_carried=0)
 
 
 def test_over_a_long_move_the_growth_of_other_trees_says_more_than_taper():
     rows = ("up", 2010, 90, 130), ("up", 2015, 70, 500), ("down", 2010, 60, 400), ("down", 2015, 85, 130)
     assert whole(change(sheet(*rows, more="pom_cm"))).estimate == approx(40 + 2 * 2, rel=1e-5)
-    assert "'hom' differs between the visits of 2 trees" in said(change(sheet(*rows, more="hom")))
-    with pytest.raises(ba.InputError, match=r"not between 0 and 30 m.*pom_cm"):
+    finding(change(sheet(*rows, more="hom")), "pom-without-unit", columns=["hom"], n_trees=2)
+    with refused("pom-out-of-range", fixes=[{"map": {"pom_m": "pom_cm"}}]):
         change(sheet(*rows, more="pom_m"))
 
 
 def test_a_prism_tallies_a_tree_by_the_diameter_that_was_measured():
-    trees = sheet((1, 2010, 90, 1.3), (1, 2015, 70, 5), more="pom_m", fellows=[]).drop(columns="plot_area_ha")
+    trees = sheet((1, 2010, 90, 1.3), (1, 2015, 70, 5), more="pom_m", references=[]).drop(columns="plot_area_ha")
     result = ba.change(FIT, trees=trees, baf="2m2/ha", sources="none", draws=2, budget="none", quiet=True)
     assert row(result, "per_ha", quantity="agb_end").estimate == approx(90 * 2 / (np.pi * 0.35**2), rel=1e-5)
 
@@ -121,15 +122,15 @@ def test_a_column_is_not_corrected_and_the_run_says_so():
         (2, 2010, None, None, "missing"),
         (2, 2015, 30, 1.3, "live"),
     )
-    result = ba.change(trees=sheet(*rows, more="pom_m status", fellows=[]), column="dbh_cm", quiet=True)
-    assert "only a run with a fit corrects them" in said(result)
-    assert "1 tree must have been alive at the other visit" in said(result)
+    result = ba.change(trees=sheet(*rows, more="pom_m status", references=[]), column="dbh_cm", quiet=True)
+    finding(result, "moved-pom-not-corrected", n_trees=1)
+    finding(result, "missed-trees-not-carried", n_trees=1)
 
 
 def test_a_missed_tree_keeps_its_basal_area_under_a_prism():
     trees = sheet(("missed", 2010, 50), ("missed", 2015, None)).drop(columns="plot_area_ha")
     result = change(trees.assign(trees_per_ha=10_000 / trees.dbh_cm**2))
-    end = sum(10_000 / dbh for dbh in [52, *(dbh for _, year, dbh in FELLOWS if year == 2015)])
+    end = sum(10_000 / dbh for dbh in [52, *(dbh for _, year, dbh in REFERENCES if year == 2015)])
     assert row(result, "per_ha", quantity="agb_end").estimate == approx(end, rel=1e-5)
 
 
@@ -138,14 +139,14 @@ def test_a_point_of_measurement_is_found_in_a_lone_column_of_any_usual_name():
     wide = trees.pivot(index=["plot", "plot_area_ha", "tree"], columns="year", values="dbh_cm")
     wide = wide.rename(columns="dbh_{}_cm".format).reset_index()
     wide["measurement_height_2015"] = np.where(wide.tree == "raised", 6, np.nan)
-    assert '{"measurement_height_2015": "pom_2015_UNIT"}' in said(change(wide))
+    finding(change(wide), "pom-without-unit", renamed={"measurement_height_2015": "pom_2015_UNIT"})
     named = change(wide, map={"measurement_height_2015": "pom_2015_m"})
     assert whole(named).estimate == approx(40 + 2, rel=1e-5)
 
 
 def test_a_tree_that_enters_a_domain_brings_its_measured_height():
     text = 'outputs = ["agb"]\n[height]\nunit = "m"\nmean = "a * dbh"\n[agb]\nunit = "kg"\nvalue = "1000 * height"'
-    trees = sheet((1, 2010, 20, 30), (1, 2015, 30, None), more="height_m", fellows=None)
+    trees = sheet((1, 2010, 20, 30), (1, 2015, 30, None), more="height_m", references=None)
     result = change(trees, fake_fit(text, height={"a": 1, "sigma": 1e-9}), where="dbh_cm >= 25", learn=False)
     assert whole(result, "_transfers_in").estimate == approx(30 * 30 / 20, rel=1e-5)
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import fake_fit, row, said
+from expect import codes, finding
+from fakes import fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -11,7 +12,7 @@ from bayes_allometry.findings import Findings
 from bayes_allometry.inventory.inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory
 from bayes_allometry.tables.table import Table
 
-PARTS = ["growth", "recruitment", "mortality", "removals"]
+COMPONENTS = ["growth", "recruitment", "mortality", "removals"]
 TRANSFERS = ["transfers_in", "transfers_out"]
 
 
@@ -20,7 +21,7 @@ def change(trees, fit=None, **options):
     return ba.change(fit, trees=trees, quiet=True, **options)
 
 
-def period(result, parts=PARTS, domain="all", name="y", statistic="per_ha"):
+def period(result, parts=COMPONENTS, domain="all", name="y", statistic="per_ha"):
     return [row(result, f"{statistic}_over_period", domain, f"{name}_{part}_period").estimate for part in parts]
 
 
@@ -41,8 +42,8 @@ def test_cut_trees_are_removals_with_all_their_stems():
     )
     result = change(trees)
     assert period(result) == approx([3, 0, -4200, -132])
-    assert "2 trees whose status at the second visit is 'missing'" in said(result)
-    assert "2 trees with no row at the second visit" in said(result)
+    finding(result, "lost-trees-as-dead", level="warning", has_row=True, n_trees=2)
+    finding(result, "lost-trees-as-dead", level="note", has_row=False, n_trees=2)
 
 
 def test_a_tally_that_dwindles_has_died():
@@ -67,7 +68,7 @@ def test_a_survivor_that_crosses_a_subplots_limit_grows_at_its_first_weight():
         ({"plot_area": "r4m,20cm:r9m"}, lambda dbh: np.where(dbh < 20, 4, 9)),
     ],
 )
-def test_each_part_is_unbiased_on_a_mapped_stand(sizes, radius):
+def test_each_component_is_unbiased_on_a_mapped_stand(sizes, radius):
     """One hectare whose edges wrap round, with trees counted from 10 cm. The truth is the sum over all of them."""
     random, n = np.random.default_rng(0), 500
     first = 6 + random.gamma(2, 7, n)
@@ -87,7 +88,7 @@ def test_each_part_is_unbiased_on_a_mapped_stand(sizes, radius):
     result = change(trees, plots=plots, **sizes)
     y1, y2 = first**2.5 * (first >= 10), second**2.5 * (second >= 10) * (fate == "live")
     truth = [(y2 - y1)[y1 * y2 > 0], y2[y1 == 0], -y1[fate == "dead"], -y1[fate == "cut"]]
-    for part, values in zip(PARTS, truth, strict=True):
+    for part, values in zip(COMPONENTS, truth, strict=True):
         found = row(result, "per_ha_over_period", quantity=f"y_{part}_period")
         assert found.estimate == approx(values.sum(), abs=3 * found.se_total)
     assert sum(period(result)) == approx(row(result, "per_ha_over_period").estimate)
@@ -104,8 +105,8 @@ SMALL, LARGE = [3, 5, 0, 0, 180, -13], [400 - 20, 0, 0, 0, 13, -180]
 
 def test_a_survivor_grows_in_its_first_class_and_is_then_transferred():
     result = change(MOVERS, by="size")
-    assert period(result, PARTS + TRANSFERS, "small") == approx(SMALL)
-    assert period(result, PARTS + TRANSFERS, "large") == approx(LARGE)
+    assert period(result, COMPONENTS + TRANSFERS, "small") == approx(SMALL)
+    assert period(result, COMPONENTS + TRANSFERS, "large") == approx(LARGE)
     assert row(result, "per_ha", "small", "y_end").estimate == approx(185)
     assert row(result, "per_ha_per_year", quantity="y_growth").n_trees == 6
     assert row(result, "per_ha_per_year", quantity="y").n_trees == 8
@@ -113,19 +114,19 @@ def test_a_survivor_grows_in_its_first_class_and_is_then_transferred():
 
 @pytest.mark.parametrize(("where", "expected"), [("dbh_cm < 30", SMALL), ("dbh_cm >= 30", LARGE)])
 def test_a_tree_that_crosses_a_condition_neither_dies_nor_is_recruited(where, expected):
-    assert period(change(MOVERS, where=where), PARTS + TRANSFERS) == approx(expected)
+    assert period(change(MOVERS, where=where), COMPONENTS + TRANSFERS) == approx(expected)
 
 
 def test_a_row_that_a_condition_leaves_out_for_being_blank_is_not_needed():
     trees = ledger("y", (1, 2010, 10), (1, 2015, None), (2, 2010, 1), (2, 2015, 3))
-    assert period(change(trees, where="y > 0"), PARTS + TRANSFERS) == approx([2, 0, 0, 0, 0, -10])
+    assert period(change(trees, where="y > 0"), COMPONENTS + TRANSFERS) == approx([2, 0, 0, 0, 0, -10])
 
 
 def test_a_plot_that_changes_class_takes_its_trees_along():
     plots = pd.DataFrame({"plot": list("aabb"), "year": [2010, 2015] * 2, "use": ["park", "farm", "park", "park"]})
     result = change(MOVERS.drop(columns="size"), plots=plots, by="use", design="census")
-    assert period(result, PARTS + TRANSFERS, "farm", statistic="total") == approx([0, 5, 0, 0, 1593, 0])
-    assert period(result, PARTS + TRANSFERS, "park", statistic="total") == approx([2 * 383, 5, 0, 0, 0, -1593])
+    assert period(result, COMPONENTS + TRANSFERS, "farm", statistic="total") == approx([0, 5, 0, 0, 1593, 0])
+    assert period(result, COMPONENTS + TRANSFERS, "park", statistic="total") == approx([2 * 383, 5, 0, 0, 0, -1593])
 
 
 def test_classes_change_no_draw_of_the_whole_and_transfers_cancel_in_each():
@@ -172,7 +173,7 @@ def test_a_tree_is_a_removal_however_and_whenever_it_was_cut():
     rows += [("unclear", 2010, "live", 1, 1000), ("unclear", 2020, "Dead, cut at the base", 1, None)]
     result = change(ledger("status count y", *rows), map={"count": "count"}, from_year=2010, to_year=2020)
     assert period(result) == approx([5, 0, -400 - 1000, -6 - 10 - 100])
-    assert "2 trees whose later status speaks of cutting" in said(result)
+    finding(result, "mortality-may-be-cut", n_trees=2)
 
 
 def test_a_tree_survives_a_new_spelling_a_stem_number_and_a_blank_class():
@@ -191,15 +192,15 @@ def test_a_tree_survives_a_new_spelling_a_stem_number_and_a_blank_class():
 def test_histories_that_cannot_be_mended_are_raised():
     rows = [("back", 2010, "live", 1), ("back", 2015, "dead", None), ("back", 2020, "live", 2)]
     rows += [("unseen", 2005, "live", 1), ("unseen", 2010, "missing", None), ("unseen", 2020, "live", 2)]
-    warnings = " ".join(change(ledger("status y", *rows), from_year=2010, to_year=2015).run["warnings"])
-    assert "2 trees recorded as dead or cut and live at a later visit" in warnings
-    assert "neither stock has 2 trees missed at both visits" in warnings
+    result = change(ledger("status y", *rows), from_year=2010, to_year=2015)
+    finding(result, "dead-then-live", level="warning", n_trees=2)
+    finding(result, "trees-missed-twice", level="warning", n_trees=2)
     retagged = ledger("y", *[(f"{year}/{i}", year, 1) for year in (2010, 2015) for i in range(3)])
-    assert "No tag in 'tree' is at both visits of 2 plots" in said(change(retagged))
+    finding(change(retagged), "plots-tagged-anew", plots=["a", "b"], fixes=[{"ignore": ["tree"]}])
 
 
 def test_a_domain_of_one_visit_is_raised():
     trees = MOVERS.assign(crew=np.where((MOVERS.year == 2010) & (MOVERS["plot"] == "a"), "old", "new"))
-    warnings = " ".join(change(trees, where="crew == 'new'", by="size").run["warnings"])
-    assert "By 'crew', 50% of the area is in its domain at one visit only" in warnings
-    assert "'size'" not in warnings
+    result = change(trees, where="crew == 'new'", by="size")
+    finding(result, "area-changes-domain", level="warning", columns=["crew"], share=approx(0.5))
+    assert codes(result).count("area-changes-domain") == 1

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, InputError, RowError
-from ..labels import by_code, compacted, positions_among
-from ..tables.table import NO_TREE, Table, relabel
+from ..labels import by_code, compacted, positions_among, relabel
+from ..tables.table import NO_TREE, Table
 from ..tables.units import UNITS
 from ..tables.vocabulary import STATUS_WORDS, is_named, words_in
 from ..taxonomy.names import with_species_tidied

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, threshold
-from ..labels import combined
+from ..labels import combined, relabel
 from ..tables.coordinates import in_space, read_coordinates
-from ..tables.table import Table, column_key, relabel
+from ..tables.table import Table, column_key
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import is_named, words_in
 from .columns import are_mixed

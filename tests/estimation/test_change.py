@@ -166,7 +166,7 @@ def test_the_stem_volume_equation_has_the_papers_error(holdaway):
     found = ba.predict(holdaway, trees, sources="stem_volume.parameters", draws=4000, quiet=True)
     widths = (found.carbon_kg_upper - found.carbon_kg_lower) / found.carbon_kg_mean
     assert widths.tolist() == approx([0.060, 0.077], rel=0.1)
-    assert not has(holdaway, "@NOTHING")
+    assert not has(holdaway, "published-error-unknown")
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,7 @@ def test_a_tree_that_is_named_anew_does_not_change(names):
     steady = change(full_fit(), trees=trees.assign(species="Acer rubrum"), **options)
     assert row(renamed, RATE).estimate == 0
     pd.testing.assert_frame_equal(renamed.estimates, steady.estimates)
-    assert has(renamed, "@RENAMED")
+    assert has(renamed, "name-differs-between-visits")
 
 
 def test_a_density_measured_at_one_visit_is_no_change_in_a_model_that_tests_for_it():

@@ -175,10 +175,10 @@ def test_standing_dead_trees_and_what_a_fit_leaves_out(written):
     folder = written(TREE=lambda t: t.assign(**{c: t[c].mask(t.CN.str.endswith(".2"), v) for c, v in snags.items()}))
     assert total(folder, standing="all")[0] == approx(STOCK + 30)
     fit = fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1})
-    assert has(estimate(fit, fia=folder, standing="dead", draws=10, budget="none"), "@DECAY")
-    with refused("@STANDING", fixes=[{"standing": "dead"}]):
+    assert has(estimate(fit, fia=folder, standing="dead", draws=10, budget="none"), "fia-dead-taken-as-sound")
+    with refused("fia-dead-trees-not-read", fixes=[{"standing": "dead"}]):
         total(folder, where="STATUSCD == 2")
-    with refused("@NEEDSFIA"):
+    with refused("standing-needs-fia"):
         estimate(fit, trees="trees.csv", standing="dead")
 
 
@@ -259,7 +259,7 @@ def test_a_unit_of_one_plot_is_merged_as_the_message_says(written):
         POP_STRATUM=lambda rows: rows.assign(ESTN_UNIT=rows.EVALID, EVALID=1),
         POP_PLOT_STRATUM_ASSGN=lambda rows: rows.assign(EVALID=1),
     )
-    with refused("fia-thin-strata", fixes=[{"merge_strata": {"2/1": "1/1"}}]):
+    with refused("fia-stratum-too-thin", fixes=[{"merge_strata": {"2/1": "1/1"}}]):
         total(folder)
     found = row(estimate(fia=folder, column="DRYBIO_AG", units="us", merge_strata={"2/1": "1/1"}))
     # A random sample of 1, 1 and 4 has the mean 2 and the standard error 1.
@@ -314,7 +314,9 @@ def test_blanks_that_are_no_true_zeros_are_raised(written):
         TREE_GRM_MIDPT=lambda rows: rows.assign(DRYBIO_AG=np.nan),
     )
     assert not has(estimate(fia=fia, column="VOLCFNET"), "fia-not-recorded")
-    (fix,) = finding(estimate(fia=fia, column="BALIVE"), "fia-not-recorded", level="warning", n_blank=2, n_records=4).fixes
+    (fix,) = finding(
+        estimate(fia=fia, column="BALIVE"), "fia-not-recorded", level="warning", n_blank=2, n_records=4
+    ).fixes
     assert row(estimate(fia=fia, column="BALIVE", units="us", **fix.options), "per_acre").estimate == approx(80)
     parts, result = over_period(fia)
     assert parts["mortality"] == approx(-(8**2))

@@ -41,7 +41,9 @@ def test_two_visits_are_never_added_up(header, values, choice):
 
 def test_each_visit_is_offered_and_tags_that_repeat_rule_out_one_census():
     trees = TWICE.assign(year=[2015, 2020] * 2)
-    with refused("several-visits", visits=["2015", "2020"], fixes=[{"year": 2015}, {"year": 2020}, {"ignore": ["year"]}]):
+    with refused(
+        "several-visits", visits=["2015", "2020"], fixes=[{"year": 2015}, {"year": 2020}, {"ignore": ["year"]}]
+    ):
         estimate(trees=trees, column="dbh_cm")
     with refused("several-visits", fixes=[{"year": 2015}, {"year": 2020}]):
         estimate(trees=trees.assign(tree=1), column="dbh_cm")

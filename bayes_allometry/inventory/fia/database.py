@@ -22,7 +22,7 @@ from urllib.parse import quote
 import pandas as pd
 
 from ...findings import InputError
-from ...io.text import check_unpacked_size
+from ...io.files import check_unpacked_size
 from ...options.sheets import StandingTrees
 
 SQLITE_SUFFIXES = (".db", ".sqlite", ".sqlite3")

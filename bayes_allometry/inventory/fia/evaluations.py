@@ -15,7 +15,7 @@ import pandas as pd
 
 from ...findings import Findings, Fix, InputError, threshold
 from ...options.shared import DesignName
-from ...tables.table import as_text
+from ...tables.cells import as_text
 from ...tables.units import ACRE_HA
 from ..inventory import Strata
 from .database import Fiadb, FiaRequest, check_all_present, check_filled, join

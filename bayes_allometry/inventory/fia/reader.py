@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Findings, Fix, InputError
-from ...tables.table import Table, as_text, column_key, relabel
+from ...labels import relabel
+from ...tables.cells import as_text
+from ...tables.table import Table, column_key
 from ...tables.units import ACRE_HA, UNITS, Unit
 from ...taxonomy.names import with_species_tidied
 from ..inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory, Strata, join_inventories, pair_visits
@@ -160,17 +162,6 @@ def _table(name: str, frame: pd.DataFrame, keys: pd.Series, columns: Collection[
     headers = {column_key(column): column for column in frame.columns if column in columns}
     cells = frame[list(headers.values())].set_axis(list(headers), axis=1).set_axis(keys.to_numpy())
     return Table(f"FIA's {name} table", cells, headers, row_word=str(keys.name))
-
-
-def check_two_plots_a_stratum(inventory: Inventory, merges: Mapping[str, str]) -> None:
-    """Stop if a stratum has under two plots after these merges, and offer more, as FIA's users cannot add plots."""
-    merged = inventory.merge_strata(merges)
-    assert merged.strata is not None
-    assert merged.plot_stratum is not None
-    further = merged.strata.merges_for_two_plots(np.bincount(merged.plot_stratum, minlength=len(merged.strata.names)))
-    if further:
-        fixes = [Fix("merge", {"merge_strata": {**merges, **further}})]
-        raise InputError("fia-thin-strata", fixes=fixes, strata=list(further))
 
 
 def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarray, findings: Findings) -> None:

@@ -65,7 +65,7 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     plots = _with_plot_attributes(plots, trees, tree_plot, "strata" in tables)
     plots = with_design_columns(plots, trees, tree_plot, findings)
 
-    counted = counted_rows(trees, purpose.statuses, findings, visit)
+    counted = counted_rows(trees, purpose.statuses, findings, visit or "")  # TRANSITION
     factors = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, findings)
     if factors.per_ha is None and len(plots) > 1:
         layout_advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]

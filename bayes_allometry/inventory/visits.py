@@ -374,4 +374,5 @@ def _report_what_is_left_out(
         findings.add("visit-with-few-rows", **visits.table.at(None, "date"), plots=thin, chosen=names)
 
 
-SeveralVisits = InputError  # TRANSITION
+class SeveralVisits(InputError):  # TRANSITION
+    pass

@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, InputError
+from ..labels import same_label
 from ..model.algebra import as_values
 from ..model.graph import Regression, ancestors, curve, is_interaction, parts_of
 from ..model.priors import LOG
 from ..numerics import jacobian
-from ..tables.table import column_key, same_label
+from ..tables.table import column_key
 from ..taxonomy.names import RANKS, parse_name
 from .data.groups import ANONYMOUS, Groups, crossed, filled, inherit, is_stated, studies_at
-from .diagnostics.at_draws import is_bent
+from .diagnostics.predictive import is_bent
 from .fitted_model import Equation, FittedModel
 from .published.fitted_table import covariance_column, loading_column, range_columns, slopes, statement
 from .published.shared_errors import classes_of, find_loadings

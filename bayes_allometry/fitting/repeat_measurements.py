@@ -29,7 +29,7 @@ _PRIOR_SD = np.array([1.5, 1.5, 1.0, 0.75])
 def with_repeats(model: Model, table: Table, seed: int, findings: Findings) -> Model:
     """Return the model with an estimated error for every input that the table repeats."""
     tags = pd.DataFrame(
-        {"plot": table.labels("plot").codes, "tree": table.complete_labels("tree", "pairs the repeats").codes}
+        {"plot": table.labels("plot").codes, "tree": table.complete_labels("tree", option="repeats").codes}
     )
     tree = tags.groupby(["plot", "tree"]).ngroup().to_numpy()
     errors = {}

@@ -18,8 +18,8 @@ from ..options.sheets import ReadingOptions
 from ..tables.choices import with_saved
 from ..tables.reader import read_tables
 from ..tables.table import Table
-from ..taxonomy.name_lists import folded, name_sources, read_name_lists
-from ..taxonomy.names import parse_name, taxa
+from ..taxonomy.name_lists import name_sources, read_name_lists
+from ..taxonomy.names import folded, parse_name, taxa
 from ..taxonomy.resolver import NameResolver, synonyms_used, with_names_resolved
 from .data.groups import ANONYMOUS
 from .fitted_model import FittedModel

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..findings import InputError
 from ..io.files import PathLike
 from ..io.netcdf import read_netcdf
-from ..io.text import read_bytes, to_utf8
+from ..io.text import read_text
 from ..tables.units import Unit, parse_amount
 from .atlas import Atlas
 from .graph import Derived, Model
@@ -26,8 +26,8 @@ def shipped_models() -> dict[str, Path]:
 
 
 def shipped_fits() -> dict[str, Path]:
-    """Return the path of each ready-made fit, by name."""
-    return {path.stem: path for path in sorted(SHIPPED.glob("*.nc"))}
+    """Return the file of each ready-made fit, by name. One file holds `world` and its variants for a fixed zone."""
+    return dict.fromkeys(("pantropical", "temperate", "world"), SHIPPED / "world.nc")
 
 
 def load_model(model: PathLike) -> Model:
@@ -38,8 +38,7 @@ def load_model(model: PathLike) -> Model:
         raise InputError("model-not-found", model=str(model), choices=[*shipped, *shipped_fits()])
     if path.suffix.lower() in _TABLE_SUFFIXES:
         raise InputError("model-is-table", model=path.name)
-    text = to_utf8(read_bytes(path), path.name)[0].decode()
-    parsed = parse_model(text, str(model) if str(model) in shipped else path.name)
+    parsed = parse_model(read_text(path), str(model) if str(model) in shipped else path.name)
     return replace(parsed, folder=path.parent, atlas=_atlas_of(parsed))
 
 
@@ -50,7 +49,8 @@ def _atlas_of(model: Model) -> Atlas | None:
     if model.atlas_name not in fits:
         with model.at("", "atlas"):
             raise InputError("unknown-name-in-model", kind="atlas", name=model.atlas_name, choices=list(fits))
-    return Atlas.of_arrays(read_netcdf(fits[model.atlas_name])[1]["atlas"])
+    _, groups = read_netcdf(fits[model.atlas_name], ["atlas"], variant=model.atlas_name)
+    return Atlas.of_arrays(groups["atlas"])
 
 
 def with_errors(model: Model, errors: Mapping[str, str]) -> Model:

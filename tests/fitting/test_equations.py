@@ -193,8 +193,9 @@ def test_reading_back_tells_of_a_changed_coefficient_and_of_the_fits_warnings(fo
 
 
 def test_an_update_with_trees_that_have_no_equation_is_refused(folder):
-    with pytest.raises(ba.InputError, match="has none for 8 new rows"):
+    with refused("update-outside-table", quantity="agb") as caught:
         ba.fit(read_back(folder), TREES.assign(site="north", agb_kg=median(TREES)), quiet=True)
+    assert len(finding(caught.value, "update-outside-table").rows) == 8
 
 
 @pytest.mark.parametrize(("sd", "is_bent"), [(0.05, False), (1.5, True)])

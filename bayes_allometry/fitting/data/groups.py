@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Findings
-from ...labels import are_used, by_code, code_type, coded, combinations, joined
+from ...labels import are_used, by_code, code_type, coded, combinations, joined, relabel
 from ...model.graph import PARENTS, PLACES, ancestors, is_interaction, parts_of
-from ...tables.table import Table, relabel
+from ...tables.table import Table
 from ...taxonomy.names import RANKS, taxa
 
 Groups = dict[str, pd.Categorical]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...findings import Finding, Findings, Fix, InputError, Option, threshold
+from ...findings import Finding, Findings, Fix, InputError, threshold
 from ...inventory.screening import Screening
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
 from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_texts
@@ -39,8 +39,6 @@ from .groups import (
 )
 from .places import look_up, with_located_sites
 from .sample import Measurements, Responses, Sample, read_responses, stated_summary
-
-NO_SITE = "With no 'site' column"  # TRANSITION
 
 
 @dataclass(frozen=True)
@@ -447,8 +445,3 @@ def renaming_fixes(model: Model, regression: Regression, tables: list[Table]) ->
                 renaming = {header: column_name(regression.observed, unit)}
                 return [Fix("rename", {"map": renaming}, {"header": header, "response": regression.observed})]
     return []
-
-
-def renaming_advice(model: Model, regression: Regression, tables: list[Table]) -> str:  # TRANSITION
-    fixes = renaming_fixes(model, regression, tables)
-    return f"Add {Option('map', fixes[0].options['map'])}." if fixes else ""

@@ -95,7 +95,7 @@ def _check_section(regression: Regression, paper: PublishedSection) -> None:
 
 def _keys(table: Table, by: str) -> tuple[list[Key], dict[str, str]]:
     """Return which trees each row is for, and the genus of each species. 'Acer sp.' is for the rest of its genus."""
-    keys = [(by, level) for level in table.complete_labels(by, "says which trees each equation is for")]
+    keys = [(by, level) for level in table.complete_labels(by)]
     genera: dict[str, str] = {}
     if by in ("species", "genus"):
         ranks = taxa(table)

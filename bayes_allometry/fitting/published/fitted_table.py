@@ -119,7 +119,7 @@ def _rows_of(model: Model, regression: Regression, table: Table) -> Table:
     if unneeded:
         with model.at(regression.name, "published"):
             raise InputError("equation-table-is-complete", table=table.name, unneeded=unneeded)
-    quantities = table.complete_labels("quantity", "says which regression each row is for")
+    quantities = table.complete_labels("quantity")
     if regression.name not in quantities:
         with model.at(regression.name, "published"):
             raise InputError(

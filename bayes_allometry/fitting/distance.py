@@ -14,11 +14,11 @@ import pandas as pd
 import scipy  # it imports optimize on first use, which most runs never come to
 from scipy import linalg, sparse, special
 
-from ..model.graph import Regression, is_of_place
+from ..model.algebra import as_values
+from ..model.graph import Regression, curve, is_of_place
 from ..tables.coordinates import in_space
 from .data.sample import Sample
 from .fitted_model import Equation
-from .starting_values import as_values, curve
 
 CELL_SIZES_KM = (10, 60, 400, 2500)
 GRIDS_OF_A_SIZE = 3

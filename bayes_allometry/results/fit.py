@@ -178,8 +178,7 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
             Each group's ``curve`` through its trees, the ``residuals``, or the ``sampler``'s traces with the priors.
         """
         from ..fitting.diagnostics.predictive import Predictive
-        from ..reporting import fit_figures, sampler_figures
-        from ..reporting.fit_figures import curve_figure
+        from ..reporting.fit_figures import curve_figure, residual_figure, sampler_figure
 
         check_choice("kind", kind, get_args(PlotKind))
         fit = self._core
@@ -191,8 +190,8 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         quantity = quantity or min(names, key=lambda name: name not in fit.model.outputs)
         check_choice("quantity", quantity, names)
         if kind == "residuals":
-            return fit_figures.residual_figure(fit, Predictive(fit, quantity))
-        return (curve_figure if kind == "curve" else sampler_figures.sampler_figure)(fit, quantity)
+            return residual_figure(fit, Predictive(fit, quantity))
+        return (curve_figure if kind == "curve" else sampler_figure)(fit, quantity)
 
     def _with_harvest(self) -> list[str]:
         names = [name for name, equation in self._core.equations.items() if equation.records is not None]

@@ -19,13 +19,14 @@ from scipy import optimize, sparse, special, stats
 
 from bayes_allometry.fitting.assemble import CHAINS
 from bayes_allometry.fitting.data.sample import Sample
-from bayes_allometry.fitting.diagnostics.convergence import diagnose
-from bayes_allometry.fitting.fitted_model import Equation
+from bayes_allometry.fitting.fitted_model import Equation, diagnose
 from bayes_allometry.fitting.linear_mixed import LinearMixedModel, Solver
-from bayes_allometry.fitting.starting_values import as_values, curve
 from bayes_allometry.fitting.stored_effects import Effect
+from bayes_allometry.model.algebra import as_values
+from bayes_allometry.model.graph import curve
 from bayes_allometry.model.priors import default_spread
 
+_WARM_UP = 20  # steps: with independent proposals, a chain soon forgets its start
 _FREEDOM = 15  # of the proposal, whose tails must be heavier than the posterior's
 
 
@@ -40,9 +41,14 @@ class _State:
 
 
 class Collapsed:
+    """The marginal posterior of theta for one regression's rows, and the draws of u given theta."""
+
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.regression, self.inputs = sample, sample.regression, as_values(sample.inputs)
-        parameters, self.means = self.regression.parameters, self.regression.mean_parameters
+        self.sample = sample
+        self.regression = sample.regression
+        self.inputs = as_values(sample.inputs)
+        parameters = self.regression.parameters
+        self.means = self.regression.mean_parameters
         self.of_sd = [name for name in parameters if name not in self.means]
         self.variations = [(p, g) for p, g in self.regression.variations if g in sample.groups]
         self.priors = [parameters[name].prior for name in self.of_sd]
@@ -61,9 +67,11 @@ class Collapsed:
             self._location({n: v + 2 for n, v in self.centre.items()}) - offset, 2 * sum(slopes.values())
         )
         assert is_linear and not self.regression.pivots and (sample.weight == 1).all()
-        blocks, rows = [sparse.csr_array(np.column_stack(list(slopes.values())))], np.arange(len(sample))
+        rows = np.arange(len(sample))
+        blocks = [sparse.csr_array(np.column_stack(list(slopes.values())))]
         blocks += [sparse.csr_array((slopes[p], (rows, sample.groups[g].codes))) for p, g in self.variations]
-        self.design, self.sizes = sparse.hstack(blocks, format="csr"), [block.shape[1] for block in blocks[1:]]
+        self.design = sparse.hstack(blocks, format="csr")
+        self.sizes = [block.shape[1] for block in blocks[1:]]
         self.design.eliminate_zeros()
         self.response = np.log(sample.response) - offset
         self._last: tuple[np.ndarray, LinearMixedModel] | None = None
@@ -76,6 +84,7 @@ class Collapsed:
         return {name: prior.scale.sampled(x) for name, prior, x in zip(self.of_sd, self.priors, theta, strict=False)}
 
     def state(self, theta: np.ndarray) -> _State:
+        """Solve the linear mixed model at theta, and give the log posterior density there."""
         sd = curve(self.regression, self.centre | self.sampled(theta), self.inputs).sd.plain
         sd = np.broadcast_to(sd, len(self.sample))
         if self._last is None or not np.array_equal(sd, self._last[0]):
@@ -107,8 +116,10 @@ class Collapsed:
                 lambda z, a=start, b=scale: cost(a + b * z), 0 * mode, options=options, method="L-BFGS-B"
             )
             mode = start + scale * search.x
-        ways, here = np.diag(scale), cost(mode)
-        ahead, hessian = [cost(mode + way) for way in ways], np.empty_like(ways)
+        ways = np.diag(scale)
+        here = cost(mode)
+        hessian = np.empty_like(ways)
+        ahead = [cost(mode + way) for way in ways]
         behind = [cost(mode - way) for way in ways]
         for i, j in zip(*np.tril_indices(len(mode)), strict=True):
             both = 0 if i == j else cost(mode + ways[i] + ways[j]) + cost(mode - ways[i] - ways[j]) - 2 * here
@@ -118,27 +129,30 @@ class Collapsed:
         return theta(mode), np.linalg.inv(hessian) * np.outer(steps, steps)
 
     def draw(self, state: _State, random: np.random.Generator) -> np.ndarray:
-        """u given theta."""
+        """Draw u given theta."""
         prior = state.tau * random.standard_normal(len(state.tau))
         left = self.response - self.design @ prior - state.sd * random.standard_normal(len(state.sd))
         return prior + state.gain(state.model.weighted @ left)
 
 
 def sample_collapsed(sample: Sample, draws: int, thin: int, random: np.random.Generator) -> Equation:
+    """Sample the posterior, keeping one in every `thin` steps of each chain."""
     posterior = Collapsed(sample)
     proposal = stats.multivariate_t(*posterior.laplace(), df=_FREEDOM, seed=random)
-    thetas, units, warm_up = [], [], 20
+    thetas, units = [], []
     for _ in range(CHAINS):
         state, weight = None, -np.inf
-        for step, theta in enumerate(proposal.rvs(warm_up + draws // CHAINS * thin), 1 - warm_up):
+        for step, theta in enumerate(proposal.rvs(_WARM_UP + draws // CHAINS * thin), 1 - _WARM_UP):
             if ((posterior.lower < theta) & (theta < posterior.upper)).all():
                 proposed = posterior.state(theta)
-                if (own := proposed.log_density - proposal.logpdf(theta)) - weight > np.log(random.random()):
+                own = proposed.log_density - proposal.logpdf(theta)
+                if own - weight > np.log(random.random()):
                     state, weight = proposed, own
             if step > 0 and step % thin == 0:
                 thetas.append(state.theta)
                 units.append(posterior.draw(state, random))
-    theta, n = np.transpose(thetas), len(posterior.of_sd)
+    theta = np.transpose(thetas)
+    n = len(posterior.of_sd)
     of_means, *of_effects = np.split(np.transpose(units), np.cumsum([len(posterior.means), *posterior.sizes])[:-1])
     found = {name: posterior.centre[name] + values for name, values in zip(posterior.means, of_means, strict=True)}
     found |= posterior.sampled(theta)

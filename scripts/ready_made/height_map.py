@@ -36,7 +36,8 @@ _COAST_KM = 120  # The grid lacks small islands, and cells that are mostly sea
 # Climates are compared in steps of 5 degrees C, and of 0.5 in the logs of the rainfall and of the seasons' range.
 _STEPS = np.array([5, 0.5, 0.5])
 # Beyond one step from every site, each further step adds about the SD between sites, for two steps at most.
-_SD_OF_A_STEP, _MOST_STEPS = 0.2, 2
+_SD_OF_A_STEP = 0.2
+_MOST_STEPS = 2
 
 
 @cache
@@ -69,7 +70,7 @@ def _climate_terms() -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class HeightMap:
-    """Of every cell. NaN at sea."""
+    """The map's values in every cell of the grid. They are NaN at sea."""
 
     layers: pd.DataFrame  # the four inputs of the model that belong to a place
     error: np.ndarray  # the posterior SD of map_level
@@ -85,6 +86,7 @@ class HeightMap:
 
 
 def fit_height_map(heights: pd.DataFrame) -> HeightMap:
+    """Fit the mixed model to the heights that have a place, and work it out for every cell."""
     cells = cells_of(heights)
     trees, terms = heights[cells >= 0].reset_index(drop=True), _climate_terms()
     # The map goes no further than the data in any term, and its level is 0 at the average site.

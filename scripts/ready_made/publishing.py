@@ -35,6 +35,7 @@ _CREDIT = (
 
 
 def published(fit: FittedModel, name: str, tables: Tables, height_map: HeightMap) -> FittedModel:
+    """The fit as it ships under this name, with its title, its credits and the atlas of its zone."""
     zone, trees = ZONES[name]
     agb = fit.equations["agb"]
     (thinnest, thickest), (shortest, tallest) = agb.ranges["dbh"], agb.ranges["height"]
@@ -86,7 +87,8 @@ def _public(equation: Equation, fit: FittedModel, zone: int | None) -> Equation:
 
 def _rounded(effect: Effect) -> Effect:
     """Half precision is far within the Monte Carlo error, and the zeros that it leaves compress."""
-    if not isinstance(stored := effect.values, Conditional):
+    stored = effect.values
+    if not isinstance(stored, Conditional):
         return effect
     parts = {part: getattr(stored, part) for part in ("intercept", "slopes", "sd", "loadings")}
     rounded = {part: v.astype(np.float16).astype(np.float32) for part, v in parts.items() if v is not None}

@@ -13,7 +13,8 @@ SYNONYMS = DATA / "names/tree_synonyms.csv.gz"
 HARVESTS = ("chave2014", "enfor_canada", "eurasia", "hubbard_brook_harvest", "baad_part")
 TRAITS = ("wood_density_gwdd", "wood_density_cirad", "wood_carbon_glowcad")
 PLACE = ["latitude", "longitude"]
-LEAST_DBH_CM, BREAST_HEIGHT_M = 2.5, 1.3
+LEAST_DBH_CM = 2.5
+BREAST_HEIGHT_M = 1.3
 _TREES = ["source", "study", "site", *PLACE, "species", "dbh_cm", "height_m"]
 _PARTS = ["stem_kg", "branch_kg", "leaf_kg"]
 _REGION_DEGREES = 10
@@ -79,6 +80,7 @@ def digests() -> dict[str, str]:
 
 
 def has_sizes(trees: pd.DataFrame) -> pd.Series:
+    """Mark the trees whose diameter and height are both known and large enough."""
     return (trees["dbh_cm"] >= LEAST_DBH_CM) & (trees["height_m"] > BREAST_HEIGHT_M)
 
 

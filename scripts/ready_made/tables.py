@@ -25,12 +25,15 @@ _MISSPELT = {
     "hirsute": "hirsuta",
     "menziensii": "menziesii",
 }
-_MOST_SITES_OF_A_STUDY, _MOST_HEIGHTS_OF_A_SITE = 40, 50
+_MOST_SITES_OF_A_STUDY = 40
+_MOST_HEIGHTS_OF_A_SITE = 50
 _FEWEST_STANDING = 5  # Smaller samples are mostly record trees, which were picked for their height
 
 
 @dataclass(frozen=True)
 class Tables:
+    """The felled trees, the standing trees with heights, and the records of the two traits."""
+
     felled: pd.DataFrame
     standing: pd.DataFrame
     density: pd.DataFrame
@@ -38,6 +41,7 @@ class Tables:
     synonyms: dict[str, str]  # of every source, whether or not its rows are fitted
 
     def keeping(self, felled: np.ndarray, standing: np.ndarray) -> "Tables":
+        """Keep only the marked trees, as a fold of a cross-validation does."""
         return replace(self, felled=self.felled[felled].reset_index(drop=True), standing=self.standing[standing])
 
     def heights(self) -> pd.DataFrame:
@@ -51,6 +55,7 @@ class Tables:
 
 @cache
 def load_tables() -> Tables:
+    """Read, name and screen the real data."""
     felled, standing = felled_trees(), standing_trees()
     gwdd, cirad, carbon = (pd.read_csv(DATA / f"traits/{name}.csv") for name in TRAITS)
     (felled, standing, gwdd, cirad, carbon), synonyms = _with_taxonomy([felled, standing, gwdd, cirad, carbon])
@@ -86,4 +91,5 @@ def _with_taxonomy(tables: list[pd.DataFrame]) -> tuple[list[pd.DataFrame], dict
 
 
 def is_conifer(family: pd.Series) -> np.ndarray:
+    """Give 1 for each family of conifers, and 0 for any other."""
     return family.isin(genera().query("order == 'Pinales'")["family"]).to_numpy(float)

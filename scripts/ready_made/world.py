@@ -12,8 +12,9 @@ from bayes_allometry.fitting.assemble import CHAINS, FitSettings, finished, fit_
 from bayes_allometry.fitting.data.harvest import gather
 from bayes_allometry.fitting.distance import fit_shares
 from bayes_allometry.fitting.fitted_model import Equation, FittedModel
-from bayes_allometry.fitting.starting_values import as_values, curve
+from bayes_allometry.model.algebra import as_values
 from bayes_allometry.model.atlas import Atlas
+from bayes_allometry.model.graph import curve
 from bayes_allometry.model.loader import parse_model
 from bayes_allometry.tables.reader import read_tables
 from bayes_allometry.taxonomy.names import RANKS
@@ -27,6 +28,7 @@ TEXT = Path(__file__).with_name("world.toml").read_text(encoding="utf-8")
 
 
 def fit_traits(tables: Tables, settings: FitSettings) -> list[FittedModel]:
+    """Fit wood density and carbon fraction, each to its own records."""
     return [
         _fit_alone("wood_density", tables.density[[*RANKS, "wood_density_g_cm3"]], settings),
         _fit_alone("carbon_fraction", tables.carbon[[*RANKS, "carbon_fraction"]], settings),
@@ -36,13 +38,15 @@ def fit_traits(tables: Tables, settings: FitSettings) -> list[FittedModel]:
 def fit_world(
     tables: Tables, traits: list[FittedModel], settings: FitSettings, thin: int = 2
 ) -> tuple[FittedModel, HeightMap]:
+    """Fit the map, the heights and the masses, and join them with the traits in one fit."""
     heights = tables.heights()
     height_map = fit_height_map(heights)
     atlas = build_atlas(tables, height_map)
     felled = _with_densities(_with_inputs(tables.felled, atlas, height_map), traits[0])
     agb = _fit_alone("agb", felled.drop(columns=["source", "stem_kg", "branch_kg", "leaf_kg"]), settings, thin)
     height = _fit_alone("height", _with_inputs(heights, atlas, height_map).drop(columns="source"), settings, thin)
-    parts, model = [*traits, height, agb], replace(parse_model(TEXT, "world"), atlas=atlas)
+    parts = [*traits, height, agb]
+    model = replace(parse_model(TEXT, "world"), atlas=atlas)
     equations = {name: equation for part in parts for name, equation in part.equations.items()}
     equations["agb"] = _with_unknown_wood(agb, felled, traits[0], settings)
     unfitted = [regression.name for regression in model.regressions if regression.name not in equations]
@@ -54,27 +58,28 @@ def fit_world(
         model=model,
         equations={regression.name: equations[regression.name] for regression in model.regressions},
         lineage=lineage | {"site": {}},
-        findings=tuple(note for part in parts for note in part.findings if note.level == "warning"),
+        findings=tuple(found for part in parts for found in part.findings if found.level == "warning"),
         digests={},
     )
     return fit, height_map
 
 
 def _fit_alone(name: str, rows: pd.DataFrame | None, settings: FitSettings, thin: int = 1) -> FittedModel:
-    """With every input taken from the rows."""
+    """Fit one regression, with every input taken from the rows."""
     model = replace(parse_model(TEXT, "world"), outputs=(name,))
-    model, notes = model.without({regression.name for regression in model.regressions} - {name}), Findings()
+    model = model.without({regression.name for regression in model.regressions} - {name})
+    findings = Findings()
     tables = [] if rows is None else list(read_tables({name: rows}).values())
     if rows is None or model.regression(name).is_trait:
-        return fit_model(model, tables, settings, notes)
-    harvest = gather(model, tables, False, notes)
+        return fit_model(model, tables, settings, findings)
+    harvest = gather(model, tables, False, findings)
     sample = harvest.samples[name]
     equation = sample_collapsed(sample, settings.n_draws, thin, settings.random(name))
     described = {"n_trees": sample.n_trees, "ranges": sample.ranges, "rows": sample.frame()}
     equation = replace(equation, distance_shares=fit_shares(equation, sample), **described)
-    equations = finished({name: equation}, harvest.lineage, notes)
+    equations = finished({name: equation}, harvest.lineage, findings)
     return FittedModel(
-        model, equations, harvest.lineage, "bayes", CHAINS, settings.n_draws, settings.seed, tuple(notes)
+        model, equations, harvest.lineage, "bayes", CHAINS, settings.n_draws, settings.seed, tuple(findings)
     )
 
 
@@ -89,13 +94,14 @@ def _with_inputs(trees: pd.DataFrame, atlas: Atlas, height_map: HeightMap) -> pd
 
 def _with_densities(trees: pd.DataFrame, density: FittedModel) -> pd.DataFrame:
     """A tree whose density was not measured gets that of its taxon, as a user's would."""
-    equation, measured = density.equations["wood_density"], trees["wood_density_g_cm3"]
+    equation = density.equations["wood_density"]
+    measured = trees["wood_density_g_cm3"]
     tabled = density.model.regression("wood_density").bounds.published(_mean_coefficients(equation, trees)["typical"])
     return trees.assign(wood_density_g_cm3=measured.fillna(pd.Series(tabled)), tabled_density=measured.isna() * 1.0)
 
 
 def _mean_coefficients(equation: Equation, trees: pd.DataFrame) -> dict[str, np.ndarray]:
-    """Of each tree, with the effects of its taxa alone."""
+    """Each tree's mean coefficients, with the effects of its taxa alone."""
     found = {name: np.full(len(trees), values.mean()) for name, values in equation.coefficients.items()}
     for effect in (effect for effect in equation.effects if effect.grouping in RANKS):
         means = pd.Series(equation.draws_of(effect).mean(axis=1), effect.levels)
@@ -104,11 +110,12 @@ def _mean_coefficients(equation: Equation, trees: pd.DataFrame) -> dict[str, np.
 
 
 def _with_unknown_wood(agb: FittedModel, felled: pd.DataFrame, density: FittedModel, settings: FitSettings) -> Equation:
-    """No row bears on m. It is how the temperate studies' trees differ from what they would get with no names.
+    """Draw m, on which no row bears: how the temperate studies' trees differ from what they would get unnamed.
 
     The average taxon of the density tables is a tropical broadleaf, and most temperate wood is lighter.
     """
-    equation, regression = agb.equations["agb"], agb.model.regression("agb")
+    equation = agb.equations["agb"]
+    regression = agb.model.regression("agb")
     trees = felled.query("in_tropics < 0.5").assign(wood_density=lambda rows: rows["wood_density_g_cm3"])
     trees = trees.assign(dbh=trees["dbh_cm"], height=trees["height_m"])
     nameless = trees.assign(**dict.fromkeys(RANKS), is_conifer=0.0, wood_density_g_cm3=np.nan).reset_index(drop=True)

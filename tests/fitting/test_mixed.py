@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
+from expect import finding, refused
 from pytest import approx
 from scipy import stats
 from typer.testing import CliRunner
@@ -12,7 +13,7 @@ import bayes_allometry as ba
 from bayes_allometry.cli.main import app
 from bayes_allometry.fitting.classical.reml import Reml
 from bayes_allometry.fitting.data.sample import Sample
-from bayes_allometry.fitting.summary import published_draws
+from bayes_allometry.fitting.fitted_model import published_draws
 
 AGB = 'outputs = ["agb"]\n[agb]\n'
 BY_SITE = AGB + 'mean = "a * dbh**b"\nvaries.a = ["site"]'
@@ -46,10 +47,7 @@ def balanced(site_effects, sd=0.05):
     return pd.DataFrame({"site": sites, "dbh_cm": dbh, "agb_kg": 0.1 * dbh**2.4 * np.exp(noise.ravel())})
 
 
-def warnings_of(fit):
-    return " ".join(note.text for note in fit._core.notes if note.level == "warning")
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("case", LME4)
 def test_the_command_agrees_with_lme4(case, data, reference, model_file, tmp_path):
     body, table, options = LME4[case]
@@ -116,7 +114,7 @@ def test_sites_that_do_not_differ_are_warned_of_and_the_fit_still_serves(model_f
     model, trees = model_file(BY_SITE), balanced([0] * 4)
     ba.fit(model, trees, method="mixed", draws=200, quiet=True, output=tmp_path / "fit.nc")
     fit = ba.load_fit(tmp_path / "fit.nc")
-    assert "between sites at zero" in warnings_of(fit)
+    finding(fit, "site-sd-zero", level="warning", subjects=["agb"])
     assert np.isfinite(np.log(published_draws(fit._core, "agb")["a_sd_site"])).all()
     total = ba.estimate(fit, trees=trees[["dbh_cm"]], draws=200, budget="none", quiet=True).estimates.iloc[0]
     assert total.lower < trees.agb_kg.sum() / 1000 < total.upper
@@ -127,10 +125,12 @@ def test_groupings_that_cannot_be_estimated_are_left_out_and_named(model_file):
     trees = balanced([-0.1, 0, 0.1]).assign(species="Acer rubrum")
     fit = ba.fit(model, trees.assign(region=trees.site), method="mixed", draws=100, quiet=True)
     assert [effect.grouping for effect in fit._core.equations["agb"].effects] == ["site"]
-    assert "all of one species" in warnings_of(fit)
-    assert "all of one site" in warnings_of(ba.fit(model, trees[:10], method="mixed", draws=100, quiet=True))
+    finding(fit, "grouping-not-estimable", grouping="species", has_one_level=True)
+    one_site = ba.fit(model, trees[:10], method="mixed", draws=100, quiet=True)
+    finding(one_site, "grouping-not-estimable", grouping="site", has_one_level=True)
 
 
+@pytest.mark.slow
 def test_compare_and_validate_give_it_the_site_effect(model_file):
     model, trees = model_file(BY_SITE), balanced(np.linspace(-0.3, 0.3, 8))
     options = {"methods": "mvn,mixed", "draws": 200, "quiet": True}
@@ -150,15 +150,16 @@ def test_method_is_another_spelling_of_methods(command):
 
 def test_a_default_comparison_goes_on_without_it(model_file, monkeypatch):
     def fail(*arguments):
-        raise ba.InputError("It cannot.")
+        raise ba.InputError("classical-fit-failed", method="mixed", quantity="agb", n_trees=20)
 
     monkeypatch.setattr("bayes_allometry.fitting.assemble.fit_mixed", fail)
     monkeypatch.setattr("bayes_allometry.options.commands.CompareOptions.chosen_methods", ["mvn", "mixed"])
     model, trees = model_file(BY_SITE), balanced([0, 0.1])
     result = ba.compare(model, trees, trees=trees[["dbh_cm"]], draws=100, quiet=True)
     assert set(result.comparison.method) == {"mvn"}
-    assert "The method 'mixed' is left out. It cannot." in result.run["warnings"]
-    with pytest.raises(ba.InputError, match="It cannot"):
+    (cause,) = finding(result, "method-left-out", level="warning", method="mixed").values["causes"]
+    assert cause.code == "classical-fit-failed"
+    with refused("classical-fit-failed"):
         ba.compare(model, trees, trees=trees[["dbh_cm"]], methods="mvn,mixed", draws=100, quiet=True)
 
 

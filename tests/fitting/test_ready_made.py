@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import cv, estimate, lognormal_cv, row, said
+from expect import codes, finding, has
+from fakes import cv, estimate, lognormal_cv, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -23,15 +24,24 @@ def masses(fit, **options):
     return ba.predict(fit, pd.DataFrame(columns), sources="none", quiet=True, **options).agb_kg_mean.to_numpy()
 
 
+@pytest.mark.slow
 def test_each_credits_its_data_and_matches_no_site_and_together_they_are_small():
     trees = pd.DataFrame({"species": ["Pinus strobus", "Tectona grandis"], "dbh_cm": 30, "site": ["Karnataka", "AB-8"]})
     assert set(shipped_fits()) == {"world", "temperate", "pantropical"}
     for name in shipped_fits():
         result = estimate(name, trees=trees, draws=200, budget="none")
-        assert "Chave et al. 2014, Ung et al. 2017" in said(result)
-        assert "Matched by name" not in said(result)
+        assert ba.load_fit(name)._core.model.description in result.run["notes"]
+        assert not has(result, "groups-matched-by-name")
         assert 0.4 < row(result).estimate < 1.6
-    assert sum(path.stat().st_size for path in shipped_fits().values()) < 10e6
+    assert sum(path.stat().st_size for path in set(shipped_fits().values())) < 3e6
+
+
+@pytest.mark.parametrize(("name", "in_tropics"), [("temperate", 0), ("pantropical", 1)])
+def test_the_other_names_have_the_same_posterior_with_the_zone_fixed(world, name, in_tropics):
+    zoned = ba.load_fit(name)
+    assert zoned.posterior.equals(world.posterior)
+    assert np.nanmin(zoned.atlas["map.in_tropics"]) == np.nanmax(zoned.atlas["map.in_tropics"]) == in_tropics
+    assert set(zoned.effects["agb.genus"].values) < set(world.effects["agb.genus"].values)
 
 
 def test_tropical_trees_are_near_the_equation_of_chave_et_al_2014(world):
@@ -46,12 +56,12 @@ def test_palms_get_the_mean_of_goodman_et_al_2013_and_tree_ferns_a_warning(world
     assert found == approx(np.exp(-3.3488 + 0.588**2 / 2) * dbh**2.7483, rel=0.04)
     unnamed = pd.DataFrame({"species": "Cocos sp.", "dbh_cm": np.full(50, 20.0)})
     assert cv(result := estimate(world, trees=unnamed, budget="none")) > 0.9 * lognormal_cv(0.588)
-    assert not result.run["warnings"]
-    assert "not named to species" in said(estimate(world, trees=unnamed.assign(species="Picea sp."), draws=10))
+    assert codes(result, "warning") == []
+    assert has(estimate(world, trees=unnamed.assign(species="Picea sp."), draws=10), "mostly-unnamed-trees")
     trees = pd.DataFrame({"species": ["Euterpe precatoria", "Cyathea smithii"], "dbh_cm": 20.0})
-    warnings = " ".join(estimate(world, trees=trees, draws=50, budget="none").run["warnings"])
-    assert "tree ferns (Cyathea)" in warnings
-    assert "palms" not in warnings
+    result = estimate(world, trees=trees, draws=50, budget="none")
+    finding(result, "other-growth-form", level="warning", form="tree ferns")
+    assert codes(result, "warning").count("other-growth-form") == 1
 
 
 def test_synonyms_give_the_same_biomass(world):
@@ -68,6 +78,7 @@ def test_trees_of_a_rain_forest_are_heavier_than_those_of_a_savanna(world):
     assert manaus > 1.3 * kruger
 
 
+@pytest.mark.slow
 def test_rhode_island_holds_the_total_of_its_inventory(world, data):
     options = {"fia": data / "inventory/fia_ri", "budget": "none"}
     found, theirs = estimate(world, draws=300, **options), estimate(column="DRYBIO_AG", **options)

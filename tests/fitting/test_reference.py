@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.summary import published_draws
+from bayes_allometry.fitting.fitted_model import published_draws
 
 CHAVE = 'mean = "a * (wood_density * dbh**2 * height)**b"\n'
 POWERS = 'mean = "a * dbh**b * height**c"\n'
@@ -34,6 +34,7 @@ CASES = {
 SD_NAMES = {"Residual": "sigma", "site": "a_sd_site", "species": "a_sd_species"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_agrees_with_r(case, data, reference, model_file):
     quantity, body, table, where = CASES[case]

@@ -3,13 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import POWER_LAW, cv, estimate, fake_fit, row, said
+from expect import finding, has, refused
+from fakes import POWER_LAW, cv, estimate, fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.findings import Note
-from bayes_allometry.fitting.diagnostics.convergence import Convergence
+from bayes_allometry.findings import Finding
+from bayes_allometry.fitting.fitted_model import Convergence
 from bayes_allometry.results.fit import wrap_fit
+
+pytestmark = pytest.mark.slow
 
 SPECIES = np.array(
     ["Acer rubrum", "Acer saccharum", "Pinus strobus", "Pinus rigida", "Tsuga canadensis", "Ulmus rubra"]
@@ -50,9 +53,9 @@ def test_rows_with_no_site_are_the_site_that_an_inventory_with_none_shares():
         0.1 * 10**2.4 * np.exp(0.3 * 5 / 0.04 * variance + variance / 2 + 0.02) / 1000, rel=0.01
     )
     assert cv(result) == approx(variance**0.5, rel=0.06)
-    assert "site local" in said(result)
+    finding(result, "groups-matched-by-name", grouping="site", names=["local"])
     assert cv(estimate(updated, trees=felled[:1].assign(site="far"), sources="site")) == approx(0.15, rel=0.06)
-    with pytest.raises(ba.InputError, match="count its trees twice"):
+    with refused("update-repeats-harvest"):
         ba.fit(updated, felled)
 
 
@@ -79,24 +82,27 @@ def test_an_update_doubts_weights_far_from_the_fit_and_a_site_that_goes_unused()
     for factor, is_doubted in ((1, False), (4, True)):
         weighed = trees.assign(height_m=2.5 * trees.dbh_cm**0.6, agb_kg=factor * 0.12 * trees.dbh_cm**2.4)
         fit = ba.fit("temperate", weighed, predictor_only="height", draws=1000, quiet=True)
-        assert ("8 of the 8 new values of agb are above" in " ".join(fit.warnings)) == is_doubted
+        assert has(fit, "new-values-unexpected") == is_doubted
+    finding(fit, "new-values-unexpected", quantity="agb", side="above", n_outside=8, n_rows=8)
     # Eight weights fix the level of these very trees to about sigma / sqrt(8), whatever their tabled density's error.
     sigma = float(fit.posterior["agb.sigma"].mean())
     assert cv(estimate(fit, trees=weighed.drop(columns="agb_kg"), sources="parameters")) < 1.1 * sigma / np.sqrt(8)
-    assert "has seen 1 site" not in ba.report(fit, quiet=True)
-    assert "hardly changes" in said(estimate(fit, trees=trees.assign(site="north")))
-    assert "hardly changes" not in said(estimate(fit, trees=trees))
+    few_sites = Finding.of("equation-has-few-sites", quantity="agb", n_sites=1)
+    assert few_sites.message not in ba.report(fit, quiet=True)
+    assert has(estimate(fit, trees=trees.assign(site="north")), "felled-site-not-in-inventory")
+    assert not has(estimate(fit, trees=trees), "felled-site-not-in-inventory")
 
 
 def test_weights_under_an_unknown_header_are_pointed_out():
     dbh = np.linspace(10, 50, 8)
     trees = pd.DataFrame({"dbh_cm": dbh, "height_m": 2.5 * dbh**0.6, "leaf_kg": 0.01 * dbh**2})
     trees["Dry weight (lb)"] = 0.2 * dbh**2.4
-    advice = 'add map={"Dry weight (lb)": "agb_lb"}'
-    assert advice in " ".join(ba.fit("temperate", trees, draws=1000, quiet=True).warnings)
-    with pytest.raises(ba.InputError) as error:
+    fixes = [{"map": {"Dry weight (lb)": "agb_lb"}}]
+    finding(ba.fit("temperate", trees, draws=1000, quiet=True), "output-not-updated", quantity="agb", fixes=fixes)
+    with refused("regression-without-rows", fixes=fixes):
         ba.fit("biomass", trees, quiet=True)
-    assert advice in str(error.value)
+    with refused("nothing-to-update", fixes=fixes):
+        ba.fit("temperate", trees.drop(columns="height_m"), quiet=True)
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +116,7 @@ def test_a_small_fit_is_refitted_and_counts_the_rows_that_it_holds_once(small_fi
     model, first = small_fit
     both = harvest()[:10].drop(columns=["site", "species"])
     updated, afresh = (ba.fit(start, both, draws=2000, quiet=True) for start in (first, model))
-    assert "already holds 8 rows" in " ".join(updated.notes)
+    assert len(finding(updated, "rows-already-held", subjects=["agb"]).rows) == 8
     pd.testing.assert_frame_equal(updated.summary(), afresh.summary())
 
 
@@ -118,6 +124,8 @@ def test_a_fit_that_named_no_site_gains_sites_from_an_update(small_fit):
     other = harvest()[:8].drop(columns="species").assign(site="hill")
     updated = ba.fit(small_fit[1], other.eval("agb_kg = 1.6 * agb_kg"), draws=2000, quiet=True)
     trees = pd.DataFrame({"site": ["hill", None], "dbh_cm": 20.0})
+    assert has(small_fit[1], "harvest-without-sites")
+    assert not has(updated, "harvest-without-sites")
     hill, first = ba.predict(updated, trees, quiet=True).agb_kg_mean
     assert 1.6**0.5 < hill / first < 1.6  # partly pooled
 
@@ -140,12 +148,12 @@ def test_an_unconverged_fit_stays_so_after_an_update():
     core = fake_fit(agb={"a": (0.1, 0.01), "b": (2.4, 0.01), "sigma": (0.2, 0.01)})._core
     stuck = replace(core.equations["agb"], convergence=Convergence(1.3, 20, 0))
     felled = harvest()[:5].drop(columns=["site", "species"])
-    warning = Note("warning", stuck.convergence.warning("agb"), travels=True)
+    warning = stuck.convergence.warning("agb")
     updated = ba.fit(
-        wrap_fit(replace(core, equations={"agb": stuck}, notes=(warning,))), felled, draws=2000, quiet=True
+        wrap_fit(replace(core, equations={"agb": stuck}, findings=(warning,))), felled, draws=2000, quiet=True
     )
     assert not updated.converged
-    assert "R-hat 1.300" in " ".join(estimate(updated, trees=felled).run["warnings"])
+    finding(estimate(updated, trees=felled), "not-converged", level="warning", r_hat=1.3)
 
 
 def weighed(log_factor, **columns):
@@ -168,11 +176,11 @@ def test_a_later_harvest_far_from_the_first_is_another_site(updated_in_the_north
 
 
 @pytest.mark.parametrize(
-    ("felled", "warning"),
+    ("felled", "code", "rows"),
     [
-        (weighed(0.3).round(), "But for rounding"),
-        (weighed(0.2).assign(agb_kg=lambda t: t.agb_kg * [1, 1, 1, 1, 0.1]), "row 5: agb is far from"),
+        (weighed(0.3).round(), "rows-held-but-rounded", []),
+        (weighed(0.2).assign(agb_kg=lambda t: t.agb_kg * [1, 1, 1, 1, 0.1]), "new-value-outlying", [5]),
     ],
 )
-def test_an_update_doubts_rounded_repeats_and_a_slipped_decimal_point(updated_in_the_north, felled, warning):
-    assert warning in " ".join(ba.fit(updated_in_the_north, felled, draws=200, quiet=True).warnings)
+def test_an_update_doubts_rounded_repeats_and_a_slipped_decimal_point(updated_in_the_north, felled, code, rows):
+    finding(ba.fit(updated_in_the_north, felled, draws=200, quiet=True), code, quantity="agb", rows=rows)

@@ -7,17 +7,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from expect import finding, refused
 from fakes import estimate, forest, full_fit
 from pytest import approx
 from scipy import stats
 
 import bayes_allometry as ba
+from bayes_allometry.findings import Findings
+from bayes_allometry.fitting.diagnostics.arviz_groups import arviz_groups
 from bayes_allometry.fitting.diagnostics.predictive import Predictive
 from bayes_allometry.fitting.diagnostics.priors import TopPrior, prior_sensitivity
 from bayes_allometry.fitting.fitted_model import Correlation, Equation, FittedModel
 from bayes_allometry.fitting.stored_effects import Effect, condense, drop_anonymous
 from bayes_allometry.model.loader import parse_model
-from bayes_allometry.model.priors import LOG, Prior
+from bayes_allometry.model.priors import LKJ_SHAPE, LOG, Prior
 from bayes_allometry.results.fit import wrap_fit
 
 with warnings.catch_warnings():
@@ -88,6 +91,12 @@ def changed(core, **changes):
     return replace(core, equations={"agb": replace(core.equations["agb"], **changes)})
 
 
+def findings_for_arviz(core):
+    findings = Findings()
+    arviz_groups(core, None, 400, findings)
+    return findings
+
+
 def groups(idata):
     return set(idata.children if isinstance(idata, xr.DataTree) else idata.groups())
 
@@ -142,11 +151,13 @@ def test_a_prior_is_cut_to_its_parameters_range():
 
 @pytest.mark.parametrize("sampler", [{}, {"diverging": np.zeros(DRAWS, bool)}])
 def test_unknown_priors_are_left_out_and_a_sampler_may_lack_its_statistics(core, sampler, caplog):
-    found = wrap_fit(changed(core, priors={}, sampler=sampler)).to_arviz(draws=400)
+    without_priors = changed(core, priors={}, sampler=sampler)
+    found = wrap_fit(without_priors).to_arviz(draws=400)
     assert not groups(found) & {"prior", "prior_predictive", "log_prior"}
     assert ("sample_stats" in groups(found)) == bool(sampler)
-    assert "holds no priors of agb" in found.attrs["notes"]
-    assert "holds no priors of agb" in caplog.text
+    note = finding(findings_for_arviz(without_priors), "arviz-without-priors", quantities=["agb"])
+    assert note.message in found.attrs["notes"]
+    assert note.message in caplog.text
 
 
 def test_loo_is_exact_for_taxa_that_are_stored_as_distributions(core, left_out):
@@ -159,17 +170,19 @@ def test_loo_is_exact_for_taxa_that_are_stored_as_distributions(core, left_out):
 def test_draws_that_are_not_the_joint_posterior_are_said_to_be_so(core):
     equation = core.equations["agb"]
     condensed = condense(equation.effects, equation.coefficients, {}, most=0)
-    for doubted, reason in (
-        (changed(core, effects=condensed, n_trees=500), "For 24 rows"),
-        (replace(core, method="mvn", chains=1), "not a posterior"),
-        (replace(core, model=parse_model(MODEL.replace("a * dbh**b", "a * dbh**b + 1"), "bent")), "16 rows"),
+    for doubted, code, values in (
+        (changed(core, effects=condensed, n_trees=500), "loo-without-effects", {"n_rows": 24}),
+        (replace(core, method="mvn", chains=1), "loo-without-posterior", {"method": "mvn"}),
+        (
+            replace(core, model=parse_model(MODEL.replace("a * dbh**b", "a * dbh**b + 1"), "bent")),
+            "loo-without-effects",
+            {"n_rows": 16},
+        ),
     ):
-        assert reason in wrap_fit(doubted).to_arviz(draws=400).attrs["notes"]
+        finding(findings_for_arviz(doubted), code, **values)
 
 
 def test_correlated_regressions_are_simulated_together_under_an_lkj_prior(core):
-    from bayes_allometry.fitting.bayes.copula import LKJ_SHAPE
-
     names = "stem", "branch", "leaf"
     text = 'outputs = ["agb"]\n[agb]\nunit = "kg"\nvalue = "stem + branch + leaf"\n'
     text += "".join(f'[{name}]\nunit = "kg"\nmean = "a * dbh**b"\n' for name in names)
@@ -187,7 +200,7 @@ def test_correlated_regressions_are_simulated_together_under_an_lkj_prior(core):
     marginal = stats.beta(*[LKJ_SHAPE - 1 + len(names) / 2] * 2, -1, 2)
     for i, j in ((1, 0), (2, 0), (2, 1)):
         assert stats.kstest(found["prior"]["correlation.residual"].values[0, :, i, j], marginal.cdf).pvalue > 0.001
-    with pytest.raises(ba.InputError, match="stem"):
+    with refused("unknown-choice", value="stems", choices=list(names)):
         fit.to_arviz("stems")
 
 
@@ -200,6 +213,7 @@ def test_the_reports_sensitivities_are_those_of_arviz(core, idata):
     assert found["data"].to_list() == approx(expected["likelihood"].to_list(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_report_of_ones_own_draws_says_that_it_has_no_priors(core):
     from matplotlib import pyplot
 
@@ -210,6 +224,7 @@ def test_a_report_of_ones_own_draws_says_that_it_has_no_priors(core):
     assert pyplot.get_fignums() == before
 
 
+@pytest.mark.slow
 def test_a_results_forest_and_density_show_its_draws():
     result = estimate(full_fit(), trees=forest().replace({"species": {"Acer rubrum": "$x^$"}}), by="species")
     draws = result.draws["posterior"]["agb_per_ha"].sel(domain="all").values

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from ...model.algebra import as_values
+from ...model.graph import Curve, curve
 from ...numerics import jacobian
 from ..data.sample import Sample
-from ..starting_values import Curve, as_values, curve
 
 _ROWS_IN_A_GROUP = 25  # whose residuals give one SD, for fitting the 'sd' formula
 _ROUNDS = 3  # of the coefficients and the SD in turn

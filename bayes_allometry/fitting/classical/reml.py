@@ -18,13 +18,12 @@ import numpy as np
 from scipy import optimize, sparse
 
 from ...findings import InputError
-from ...model.algebra import Array
-from ...model.graph import Regression, is_interaction
+from ...model.algebra import Array, as_values
+from ...model.graph import Curve, Regression, curve, is_interaction
 from ...model.priors import IDENTITY, LOG, Scale
 from ...numerics import jacobian
 from ..data.sample import Sample
 from ..linear_mixed import LinearMixedModel
-from ..starting_values import Curve, as_values, curve
 
 _MOST_ROUNDS = 15
 _MOST_STEPS = 50  # of Gauss-Newton, in one round

@@ -22,12 +22,12 @@ import pandas as pd
 from scipy import sparse, special
 
 from ...findings import Finding, threshold
-from ...model.graph import Regression
+from ...model.algebra import as_values
+from ...model.graph import Curve, Regression, curve
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ...tables.units import STANDARD_UNITS
 from ..fitted_model import Correlation, Equation, FittedModel
-from ..starting_values import Curve, as_values, curve
 from ..stored_effects import Conditional, Effect
 
 HIGH_PARETO_K = 0.7

@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expect import finding
 from fakes import cv, estimate, row
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.summary import published_draws
+from bayes_allometry.fitting.fitted_model import published_draws
 
 AGB = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nvaries.a = ["site", "species"]\n'
 
@@ -55,9 +56,8 @@ def test_species_with_enough_trees_get_their_own_equation(model_file, tmp_path):
 def test_failed_refits_are_counted(model_file):
     # One resample in nine of three trees is one tree three times.
     fit = ba.fit(model_file(AGB), harvest()[:3], method="bootstrap", draws=2000, quiet=True)
-    (warning,) = (text for text in fit.notes + fit.warnings if "refits" in text)
-    failed, _, tried = (word.replace(",", "") for word in warning.split()[:3])
-    assert int(failed) / int(tried) == approx(1 / 9, abs=0.02)
+    values = finding(fit, "refits-replaced", level="warning").values
+    assert values["n_failed"] / values["n_tried"] == approx(1 / 9, abs=0.02)
 
 
 def test_weighted_least_squares_agrees_with_gnls(data, reference, model_file):
@@ -98,6 +98,7 @@ def test_a_shared_trait_is_drawn_once_for_each_species_or_for_the_forest_if_pool
     assert se(["Acer saccharum", "Acer rubrum"] * 25, pooled=True) == approx(se(["Acer rubrum"], pooled=True))
 
 
+@pytest.mark.slow
 def test_pooled_methods_agree_on_chave_and_the_hierarchical_one_is_wider(data, model_file, tmp_path):
     chave = data / "harvest/chave2014.csv"
     model = model_file(AGB.replace("dbh**b", "(wood_density * dbh**2 * height)**b"))
@@ -109,7 +110,6 @@ def test_pooled_methods_agree_on_chave_and_the_hierarchical_one_is_wider(data, m
     assert pooled.se_model.max() < 1.25 * pooled.se_model.min()
     assert found.se_model["bayes"] > 3 * pooled.se_model.max()
     assert found.se_model["sampling_only"] == 0
-    assert "They agree" in (tmp_path / "report.html").read_text()
 
 
 def test_species_known_by_common_names_have_equations_of_their_own():

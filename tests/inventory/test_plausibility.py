@@ -1,10 +1,13 @@
+"""Slips that no tree could explain stop a run, and values that are only odd give a warning."""
+
 import errno
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fakes import estimate, forest, full_fit, row, said
+from expect import finding, has, refused
+from fakes import estimate, forest, full_fit, row
 
 import bayes_allometry as ba
 
@@ -26,37 +29,48 @@ def changed(frame, **cells):
 
 
 @pytest.mark.parametrize(
-    ("trees", "message"),
+    ("trees", "column", "meant"),
     [
-        (TREES.eval("dbh_cm = 10 * dbh_cm"), 'rows .*looks as if it is in mm. If so, add map={"dbh_cm": "dbh_mm"}'),
-        (TREES.eval("dbh_cm = 4 * dbh_cm").drop(columns="height_m").assign(plot_area_ha=0.01), "basal area"),
-        (TREES.eval("dbh_cm = dbh_cm / 100"), "it is in m"),
-        (TREES.eval("height_m = height_m / 0.3048"), "in feet"),
-        (TREES.assign(wood_density_g_cm3=600), "in kg/m3"),
-        (TREES.assign(carbon_fraction=47), "in per cent"),
-        (TREES.assign(plot_area_ha=500), "in m2"),
-        (TREES.assign(dbh_cm=TREES.height_m, height_m=TREES.dbh_cm), "look swapped"),
-        (changed(TREES, height_m=(4, -9999)), "row 5: -9999 in 'height_m' looks like a code"),
-        (changed(TREES, dbh_cm=(4, 999)), "row 5: 999 in 'dbh_cm' looks like a code"),
-        (changed(TREES, plot=(239, "Total")), "row 240: this looks like a row of totals"),
-        (pd.DataFrame({"dbh_cm": [10, 20, 30, 15, 75]}), "row 5: this looks like a row of totals"),
+        (TREES.eval("dbh_cm = 10 * dbh_cm"), "dbh_cm", "dbh_mm"),
+        (TREES.eval("dbh_cm = dbh_cm / 100"), "dbh_cm", "dbh_m"),
+        (TREES.eval("height_m = height_m / 0.3048"), "height_m", "height_ft"),
+        (TREES.assign(wood_density_g_cm3=600), "wood_density_g_cm3", "wood_density_kg_m3"),
+        (TREES.assign(carbon_fraction=47), "carbon_fraction", "carbon_fraction_pct"),
+        (TREES.assign(plot_area_ha=500), "plot_area_ha", "plot_area_m2"),
     ],
 )
-def test_slips_stop_the_run(trees, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_wrong_unit_stops_the_run_and_the_right_one_is_offered(trees, column, meant):
+    with refused("wrong-unit", columns=[column]) as caught:
+        estimate("pantropical", trees=trees, draws=10)
+    assert finding(caught.value, "wrong-unit").fixes[0].options == {"map": {column: meant}}
+
+
+@pytest.mark.parametrize(
+    ("trees", "code", "expected"),
+    [
+        (TREES.eval("dbh_cm = 4 * dbh_cm").drop(columns="height_m").assign(plot_area_ha=0.01), "BASAL", {}),
+        (TREES.assign(dbh_cm=TREES.height_m, height_m=TREES.dbh_cm), "columns-swapped", {}),
+        (changed(TREES, height_m=(4, -9999)), "missing-value-code", {"rows": [5], "fixes": [{"blank": ["-9999"]}]}),
+        (changed(TREES, dbh_cm=(4, 999)), "missing-value-code", {"rows": [5], "columns": ["dbh_cm"], "value": 999}),
+        (changed(TREES, plot=(239, "Total")), "row-of-totals", {"rows": [240]}),
+        (pd.DataFrame({"dbh_cm": [10, 20, 30, 15, 75]}), "row-of-totals", {"rows": [5]}),
+    ],
+)
+def test_slips_stop_the_run(trees, code, expected):
+    with refused(code, **expected):
         estimate("pantropical", trees=trees, draws=10)
 
 
 def test_a_harvest_in_grams_stops_but_odd_rows_only_warn():
-    with pytest.raises(ba.InputError, match="in g"):
+    with refused("wrong-unit", fixes=[{"map": {"agb_kg": "agb_g"}}]):
         ba.fit("biomass", HARVEST.eval("agb_kg = 1000 * agb_kg"), method="mvn")
     parts = HARVEST.assign(
         **{f"{part}_kg": HARVEST.agb_kg / 5 for part in ("stem_wood", "stem_bark", "branch", "leaf")}
     )
     odd = changed(pd.concat([parts, parts[:1]], ignore_index=True), branch_kg=(7, 1e4))
-    warnings = " ".join(text for text in ba.fit("components", odd, method="mvn", quiet=True).warnings)
-    assert "row 8: stem_wood or stem_bark or branch or leaf is above agb" in warnings
-    assert "row 241: 1 row repeat" in warnings
+    fit = ba.fit("components", odd, method="mvn", quiet=True)
+    finding(fit, "part-above-whole", rows=[8], whole="agb", level="warning")
+    finding(fit, "felled-trees-repeated", rows=[241], level="warning")
 
 
 BAD = changed(
@@ -70,9 +84,10 @@ BAD = changed(
 
 
 def test_all_problems_come_in_one_message():
-    with pytest.raises(ba.InputError, match=r"^5 problems") as found:
+    with pytest.raises(ba.InputError) as caught:
         estimate("pantropical", trees=BAD, draws=10)
-    assert all(f"row {number}:" in str(found.value) for number in (1, 2, 4, 5, 6))
+    stops = [found for found in caught.value.findings if found.level == "error"]
+    assert sorted(found.rows for found in stops) == [(1,), (2,), (4,), (5,), (6,)]
 
 
 def test_leaving_bad_rows_out_is_an_option_that_is_recorded():
@@ -81,15 +96,15 @@ def test_leaving_bad_rows_out_is_an_option_that_is_recorded():
         row(result, "per_ha").estimate
         == row(estimate("pantropical", trees=TREES.drop([0, 1, 3, 4, 5]), draws=10), "per_ha").estimate
     )
-    assert "skip_bad_rows=True left out 5 rows" in said(result)
-    with pytest.raises(ba.InputError, match="in mm"):
+    finding(result, "rows-skipped", rows=[1, 2, 4, 5, 6])
+    with refused("wrong-unit", unit="mm"):
         estimate("pantropical", trees=TREES.eval("dbh_cm = 10 * dbh_cm"), skip_bad_rows=True)
 
 
 def test_limits_are_refused_at_once():
-    with pytest.raises(ba.InputError, match="draws= must be from 2 to 1,000,000"):
+    with refused("option-out-of-range", name="draws", least=2, most=10**6):
         estimate(full_fit(), trees=TREES, draws=10**9)
-    with pytest.raises(ba.InputError, match="241 domains"):
+    with refused("DOMAINS"):
         estimate(full_fit(), trees=TREES, by="tree", draws=10**6)
 
 
@@ -99,11 +114,11 @@ def test_a_damaged_or_newer_fit_file_says_so(tmp_path):
     spot = whole.index(tree["posterior"]["agb.b"].to_numpy().tobytes()[:64])
     for content in (whole[: len(whole) // 2], whole[:spot] + bytes(8) + whole[spot + 8 :]):
         path.write_bytes(content)
-        with pytest.raises(ba.InputError, match="is damaged"):
+        with refused("damaged-fit-file"):
             ba.load_fit(path)
     tree.attrs["bayes_allometry_format"] = 99
     tree.to_netcdf(path, engine="h5netcdf")
-    with pytest.raises(ba.InputError, match=r"format 99\. Upgrade"):
+    with refused("stored-by-later-release", format=99):
         ba.load_fit(path)
 
 
@@ -123,6 +138,6 @@ def test_a_full_disk_or_an_interruption_leaves_earlier_results_whole(failure, tm
 
 def test_stout_palms_are_not_taken_for_diameters_in_mm():
     stout = pd.DataFrame({"dbh_cm": [50, 55, 60, 65, 70, 58], "height_m": [7, 8, 9, 8, 10, 9]})
-    assert "thick" not in said(estimate("world", trees=stout.assign(species="Elaeis guineensis"), draws=10))
-    with pytest.raises(ba.InputError, match="in mm"):
+    assert not has(estimate("world", trees=stout.assign(species="Elaeis guineensis"), draws=10), "trees-very-stout")
+    with refused("wrong-unit", unit="mm"):
         estimate("world", trees=stout.assign(species="Tectona grandis"), draws=10)

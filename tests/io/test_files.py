@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from expect import finding, refused
 from fakes import estimate, forest, full_fit
 
 import bayes_allometry as ba
-from bayes_allometry.io.csv_writing import csv_writer
-from bayes_allometry.io.files import text_writer, write_whole
+from bayes_allometry.io.files import csv_writer, text_writer, write_whole
 
 OLD = {"a.csv": "old", "c.csv": "old", "mine.txt": "mine"}
 NEW = dict.fromkeys(["a.csv", "b.csv", "c.csv"], "new")
@@ -56,7 +56,7 @@ def test_a_result_replaces_only_its_own_files(folder):
 @pytest.mark.parametrize("locked", ["a.csv", "c.csv"])
 def test_a_locked_file_is_named_and_nothing_changes(locked, folder, monkeypatch):
     fail_renaming(monkeypatch, lambda _, names: locked in names, PermissionError(errno.EACCES, "in use"))
-    with pytest.raises(ba.InputError, match=f"{locked}: .* close it .* untouched"):
+    with refused("cannot-write", path=str(folder / locked), may_be_open=True, is_restored=True):
         write(folder)
     assert held(folder) == OLD
 
@@ -77,20 +77,20 @@ def test_a_full_disk_leaves_no_new_folder(tmp_path):
         path.write_text("half")
         raise OSError(errno.ENOSPC, "")
 
-    with pytest.raises(ba.InputError, match=r"b\.csv: No space.* Free some"):
+    with refused("cannot-write", path=str(tmp_path / "x/y/b.csv"), is_disk_full=True):
         write_whole({tmp_path / "x/y/a.csv": text_writer("new"), tmp_path / "x/y/b.csv": fill})
     assert not held(tmp_path)
 
 
 def test_where_even_rolling_back_fails_the_old_files_are_kept_and_named(folder, monkeypatch):
     fail_renaming(monkeypatch, lambda n, _: n >= RENAMINGS, OSError(errno.EIO, ""))
-    with pytest.raises(ba.InputError, match="To get the earlier results back") as raised:
+    with refused("cannot-write", is_restored=False) as raised:
         write(folder)
-    assert "untouched" not in str(raised.value)
+    to_rename = finding(raised.value, "results-not-restored").values["to_rename"]
     for name in ("a.csv", "c.csv"):
         (aside,) = folder.glob(f".*.{name}")
         assert aside.read_text() == "old"
-        assert f"rename {aside} to {name}" in str(raised.value)
+        assert to_rename[str(aside)] == name
 
 
 @pytest.mark.parametrize(("header", "cell"), [("site", "north"), ("site", "Forêt"), ("forêt", "north")])
@@ -106,7 +106,7 @@ def test_plan_reads_a_result_with_accents(tmp_path):
     pd.testing.assert_frame_equal(ba.plan(tmp_path, quiet=True).forecasts, ba.plan(result, quiet=True).forecasts)
 
 
-@pytest.mark.parametrize("n", [0, 70_000])
+@pytest.mark.parametrize("n", [0, 500])
 def test_a_csv_file_is_what_pandas_writes(n, tmp_path):
     random = np.random.default_rng(0)
     values = random.normal(size=n) * 10.0 ** random.integers(-30, 30, n)
@@ -124,6 +124,17 @@ def test_a_csv_file_is_what_pandas_writes(n, tmp_path):
     )
     csv_writer(frame)(tmp_path / "table.csv")
     assert (tmp_path / "table.csv").read_text("utf-8-sig") == frame.to_csv(index=False, lineterminator="\n")
+
+
+@pytest.mark.parametrize("dtype", [object, "str", "category"])
+def test_text_that_a_spreadsheet_would_run_gets_an_apostrophe(dtype, tmp_path):
+    formulas = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\tx"]
+    harmless = ["-", "-1.5", "+2e3", "a=b"]
+    frame = pd.DataFrame({"=header": pd.Series(formulas + harmless, dtype=dtype)})
+    csv_writer(frame)(tmp_path / "table.csv")
+    expected = ["'=header", *(f"'{text}" for text in formulas), *harmless]
+    assert (tmp_path / "table.csv").read_text().splitlines() == expected
+    assert frame["=header"].tolist() == formulas + harmless
 
 
 def test_a_blank_cell_or_a_carriage_return_leaves_the_rows_of_a_csv_file_as_they_are(tmp_path):

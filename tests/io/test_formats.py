@@ -10,7 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import xlwt
-from fakes import estimate, forest, full_fit, said
+from expect import codes, finding, has, refused
+from fakes import estimate, forest, full_fit
 from pyarrow import parquet
 
 import bayes_allometry as ba
@@ -76,34 +77,50 @@ def ods(sheets):
         spans = ""
         for top, bottom, left, right in merges:
             if (r, c) == (top, left):
-                spans = f't:number-rows-spanned="{bottom - top + 1}" t:number-columns-spanned="{right - left + 1}"'
+                spans = (
+                    f'table:number-rows-spanned="{bottom - top + 1}" table:number-columns-spanned="{right - left + 1}"'
+                )
             elif top <= r <= bottom and left <= c <= right:
-                return "<t:covered-table-cell/>"
+                return "<table:covered-table-cell/>"
         if value is None or str(value).startswith("="):
-            return f'<t:table-cell t:formula="of:{value}"/>' if value else "<t:table-cell/>"
+            return f'<table:table-cell table:formula="of:{value}"/>' if value else "<table:table-cell/>"
         number = getattr(value, "value", value)
         kind = "percentage" if getattr(value, "form", "") == "0.0%" else "float"
-        typed = 'o:value-type="string"' if isinstance(value, str) else f'o:value-type="{kind}" o:value="{number}"'
-        comment = "<o:annotation><x:p>checked</x:p></o:annotation>"
-        return f"<t:table-cell {typed} {spans}>{comment}<x:p>{number}</x:p></t:table-cell>"
+        typed = (
+            'office:value-type="string"'
+            if isinstance(value, str)
+            else f'office:value-type="{kind}" office:value="{number}"'
+        )
+        comment = "<office:annotation><text:p>checked</text:p></office:annotation>"
+        return f"<table:table-cell {typed} {spans}>{comment}<text:p>{number}</text:p></table:table-cell>"
 
-    edge = '<t:table-cell t:number-columns-repeated="16000"/>'
+    edge = '<table:table-cell table:number-columns-repeated="16000"/>'
     body = ""
     for title, page in sheets.items():
-        body += f'<t:table t:name="{title}" t:style-name="{"off" if page["hidden"] else "on"}">'
+        body += f'<table:table table:name="{title}" table:style-name="{"off" if page["hidden"] else "on"}">'
         for r, row in enumerate(page["rows"]):
-            body += f'<t:table-row t:visibility="{"filter" if r in page["hidden_rows"] else "visible"}">'
-            body += "".join(cell(value, r, c, page["merges"]) for c, value in enumerate(row)) + f"{edge}</t:table-row>"
-        body += f'<t:table-row t:number-rows-repeated="1048000">{edge}</t:table-row></t:table>'
+            body += f'<table:table-row table:visibility="{"filter" if r in page["hidden_rows"] else "visible"}">'
+            body += (
+                "".join(cell(value, r, c, page["merges"]) for c, value in enumerate(row)) + f"{edge}</table:table-row>"
+            )
+        body += f'<table:table-row table:number-rows-repeated="1048000">{edge}</table:table-row></table:table>'
     return ods_around(body)
 
 
 def ods_around(body):
-    spaces = {"o": "office", "s": "style", "t": "table", "x": "text"}
-    declared = " ".join(f'xmlns:{k}="urn:oasis:names:tc:opendocument:xmlns:{v}:1.0"' for k, v in spaces.items())
-    styles = '<o:automatic-styles><s:style s:name="off"><s:table-properties t:display="false"/></s:style>'
-    xml = f"{styles}</o:automatic-styles><o:body><o:spreadsheet>{body}</o:spreadsheet></o:body>"
-    return zipped({"content.xml": f"<o:document-content {declared}>{xml}</o:document-content>"})
+    spaces = ("office", "style", "table", "text")
+    declared = " ".join(f'xmlns:{space}="urn:oasis:names:tc:opendocument:xmlns:{space}:1.0"' for space in spaces)
+    hiding = '<style:table-properties table:display="false"/>'
+    styles = f'<style:style style:name="off" style:family="table">{hiding}</style:style>'
+    xml = f"<office:automatic-styles>{styles}</office:automatic-styles>"
+    xml += f"<office:body><office:spreadsheet>{body}</office:spreadsheet></office:body>"
+    return zipped(
+        {
+            "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+            "META-INF/manifest.xml": "<manifest/>",
+            "content.xml": f"<office:document-content {declared}>{xml}</office:document-content>",
+        }
+    )
 
 
 def zipped(files):
@@ -144,10 +161,6 @@ def read(saved):
     return read
 
 
-def notes(table, level="warning"):
-    return " ".join(note.text for note in table.notes if note.level == level)
-
-
 def totals(trees, **options):
     return estimate(full_fit(), trees=trees, draws=10, **options).estimates.estimate.tolist()
 
@@ -160,22 +173,34 @@ def test_a_workbook_gives_the_result_of_its_values(book, saved):
     ("header", "expected"),
     [("carbon_fraction", 0.473), ("carbon_pct", 47.3), ("C (%)", 47.3), ("% cover", 47.3), ("carbon_mg_g", 473)],
 )
+@pytest.mark.parametrize("book", [xlsx, ods])
 def test_per_cent_follows_the_unit_of_its_column(header, expected, book, read):
     contents = book({"a": sheet([["plot", header], [1, Shown(0.473)]])}), f"plot;{header}\n1;47,3 %\n"
     for content in (*contents, f"plot,{header}\n1,47.3%\n"):
         assert read(content).numbers(header).tolist() == [expected]
 
 
+@pytest.mark.parametrize("book", [xlsx, ods])
 def test_per_cent_follows_a_renaming_or_a_row_of_units(book, read):
     content = book({"a": sheet([["plot", "c"], [1, Shown(0.47)]])})
     assert read(content, map={"c": "carbon_fraction_pct"}).numbers("carbon_fraction_pct").tolist() == [47]
     assert read(book({"a": sheet([["plot", "c"], [None, "%"], [1, Shown(0.47)]])})).numbers("c_pct").tolist() == [47]
 
 
+def test_an_xls_cell_that_may_show_per_cent_is_never_read_a_hundred_times_too_small(read):
+    content = xls({"a": sheet([["c_pct", "c", "slope_pct"], [Shown(0.47), Shown(0.47), 12]])})
+    table = read(content)
+    assert [*table.numbers("c"), *table.numbers("slope_pct")] == [0.47, 12]
+    with refused("per-cent-or-fraction", columns=["c_pct"]):
+        table.numbers("c_pct")
+    with refused("per-cent-or-fraction", columns=["c"]):
+        read(content, map={"c": "carbon_fraction_pct"}).numbers("carbon_fraction_pct")
+
+
 def test_a_per_cent_sign_that_is_a_label_or_a_slip_scales_nothing(book, read):
     table = read(book({"a": sheet([["c_pct", "dbh_cm"], [Shown(47, '0"%"'), Shown(12.5)]])}))
     assert [*table.numbers("c_pct"), *table.numbers("dbh_cm")] == [47, 12.5]
-    with pytest.raises(ba.InputError, match="'12%' where a number belongs"):
+    with refused("not-a-number", texts=["12%"]):
         read("plot,dbh_cm\n1,12%\n").numbers("dbh_cm")
 
 
@@ -203,8 +228,8 @@ def test_merged_cells_fill_the_data_but_not_the_heading(book, read):
         "height_m": ["15", "18", "", "25"],
     }
     assert table.frame.index.tolist() == [4, 5, 6, 8]
-    assert "row 7 ('Second day')" in notes(table)
-    assert "in 'site' and 'plot'" in notes(table, "note")
+    finding(table, "captions-skipped", rows=[7], captions=["Second day"])
+    finding(table, "merged-cells-filled", columns=["site", "plot"])
 
 
 def test_a_header_merged_over_its_row_of_units(book, read):
@@ -222,25 +247,28 @@ def test_a_tree_two_rows_high_is_one_tree(book, read):
 def test_a_hidden_sheet_is_read_only_by_name(book, read):
     content = book({"2024": sheet([["dbh_cm"], [20]]), "trees": sheet([["dbh_cm"], [99]], hidden=True)})
     assert read(content).numbers("dbh_cm").tolist() == [20]
-    assert "not the hidden 'trees'" in notes(read(content), "note")
+    finding(read(content), "sheet-chosen", sheet="2024", hidden=["trees"])
     assert read(content, "#trees").numbers("dbh_cm").tolist() == [99]
 
 
 def test_hidden_rows_are_read_and_counted(book, read):
     table = read(book({"a": sheet([["dbh_cm"], [20], [30], [None], [40]], hidden_rows=[2, 3, 4])}))
     assert table.numbers("dbh_cm").tolist() == [20, 30, 40]
-    assert "2 hidden or filtered rows (3 and 5)" in notes(table)
+    if book is xls:
+        assert has(table, "xls-formats-unread")
+    else:
+        finding(table, "hidden-rows", rows=[3, 5])
 
 
 @pytest.mark.parametrize("book", [xlsx, ods, lambda s: rewritten(xlsx(s), rb"<v ?/>|<v></v>", b"<v>0</v>")])
 def test_formulas_never_calculated_stop_only_a_run_that_uses_them(book, saved):
     for column in ("dbh_cm", "plot"):
         path = saved(book({"a": sheet(rows_of(TREES.assign(**{column: "=1+1"})))}))
-        with pytest.raises(ba.InputError, match=f"'{column}' has formulas that were never calculated. Open"):
+        with refused("formulas-not-calculated", columns=[column], level="error"):
             totals(path, skip_bad_rows=True)
     path = saved(book({"a": sheet(rows_of(TREES.assign(spare="=1+1")[["spare", *TREES]]))}))
     assert totals(path) == pytest.approx(totals(TREES), nan_ok=True)
-    assert "formulas in 'spare' were never" in said(estimate(full_fit(), trees=path, draws=10))
+    finding(estimate(full_fit(), trees=path, draws=10), "formulas-not-calculated", columns=["spare"], level="warning")
 
 
 def test_calculated_formulas_give_their_values(read):
@@ -250,22 +278,23 @@ def test_calculated_formulas_give_their_values(read):
     np.testing.assert_array_equal(table.numbers("height_m"), [12, np.nan])
 
 
-@pytest.mark.parametrize("column", ["dbh_cm", "plot"])
-def test_an_error_cell_is_neither_a_blank_nor_a_name(column, book, saved):
+@pytest.mark.parametrize(("column", "code"), [("dbh_cm", "not-a-number"), ("plot", "spreadsheet-error")])
+def test_an_error_cell_is_neither_a_blank_nor_a_name(column, code, book, saved):
     rows = rows_of(TREES)
     rows[2][rows[0].index(column)] = "#DIV/0!"
-    with pytest.raises(ba.InputError, match=f"row 3: '{column}' has .*#DIV/0!"):
+    with refused(code, rows=[3], columns=[column], texts=["#DIV/0!"]):
         totals(saved(book({"a": sheet(rows)})))
 
 
 def test_ods_stores_like_cells_and_rows_once(read):
-    row = '<t:table-row t:number-rows-repeated="{}">{}</t:table-row>'.format
-    names = "".join(f"<t:table-cell><x:p>{name}</x:p></t:table-cell>" for name in "abc")
-    fives = '<t:table-cell/><t:table-cell t:number-columns-repeated="2" o:value-type="float" o:value="5"/>'
-    table = read(ods_around(f'<t:table t:name="a">{row(1, names)}{row(3, "")}{row(2, fives)}</t:table>'))
+    row = '<table:table-row table:number-rows-repeated="{}">{}</table:table-row>'.format
+    names = "".join(f"<table:table-cell><text:p>{name}</text:p></table:table-cell>" for name in "abc")
+    fives = '<table:table-cell/><table:table-cell table:number-columns-repeated="2" office:value-type="float" office:value="5"/>'
+    table = read(ods_around(f'<table:table table:name="a">{row(1, names)}{row(3, "")}{row(2, fives)}</table:table>'))
     assert table.frame.to_dict("index") == {i: {"a": "", "b": "5", "c": "5"} for i in (5, 6)}
-    with pytest.raises(ba.InputError, match="unpacks to more than"):
-        read(ods_around(f"<t:table>{row(10**9, fives)}</t:table>"))
+    wide = fives.replace('"2"', '"2000"')
+    with refused("unreadable-workbook"):
+        read(ods_around(f'<table:table table:name="a">{row(10**9, wide)}</table:table>'))
 
 
 def test_a_zip_of_one_table(read):
@@ -277,28 +306,28 @@ def test_a_zip_of_several_tables_is_chosen_from_as_sheets_are(read):
     two = xlsx({"x": sheet([["dbh_cm"], [1]]), "y": sheet([["dbh_cm"], [2]])})
     files = {"d/plots.csv": "plot\nA\n", "d/b.xlsx": two}
     assert read(zipped(files | {"d/Trees.csv": CSV})).numbers("dbh_cm").tolist() == [20, 30]
-    with pytest.raises(ba.InputError, match=r"Choose one, as in 'f#d/plots\.csv'"):
+    with refused("several-zipped-files", table="f", files=["d/plots.csv", "d/b.xlsx"]):
         read(zipped(files))
     assert read(zipped(files), "#d/plots.csv").columns == read(zipped(files), "#plots").columns == ["plot"]
-    with pytest.raises(ba.InputError, match=r"Choose one, as in 'f#d/b\.xlsx#x'"):
+    with refused("several-sheets", table="f#d/b.xlsx", sheets=["x", "y"]):
         read(zipped(files), "#b.xlsx")
     assert read(zipped(files), "#d/b.xlsx#y").numbers("dbh_cm").tolist() == [2]
 
 
 @pytest.mark.parametrize(
-    ("make", "message"),
+    ("make", "code"),
     [
-        (lambda: zipped({"a.csv": bytes(101 << 20)}), "unpacks to more than"),
-        (lambda: zipped({"a.csv": CSV})[:-30], "damaged or incomplete"),
-        (lambda: zipped({"a.zip": zipped({"a.csv": CSV})}), "zip within a zip"),
-        (lambda: zipped({"part-0.parquet": "", "part-1.parquet": ""}), "Unpack it, and give its folder"),
-        (lambda: zipped({}), "is empty"),
-        (lambda: xlsx({"a": sheet([[None] * 9999 + [1], *[[]] * 20_000, [1]])}), "as far as row 20,002"),
-        (lambda: b"\xd0\xcf\x11\xe0" + bytes(600), "damaged, or has a password"),
+        (lambda: zipped({"a.csv": bytes(101 << 20)}), "unpacks-too-large"),
+        (lambda: zipped({"a.csv": CSV})[:-30], "damaged-file"),
+        (lambda: zipped({"a.zip": zipped({"a.csv": CSV})}), "zip-needs-unpacking"),
+        (lambda: zipped({"part-0.parquet": "", "part-1.parquet": ""}), "zip-needs-unpacking"),
+        (lambda: zipped({}), "empty-file"),
+        (lambda: xlsx({"a": sheet([[None] * 9999 + [1], *[[]] * 20_000, [1]])}), "unreadable-workbook"),
+        (lambda: b"\xd0\xcf\x11\xe0" + bytes(600), "unreadable-workbook"),
     ],
 )
-def test_a_bad_archive_names_the_cause(make, message, read):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_bad_archive_names_the_cause(make, code, read):
+    with refused(code):
         read(make())
 
 
@@ -315,15 +344,15 @@ def test_a_folder_of_parquet_parts(tmp_path):
     table = read()
     assert table.numbers("dbh_cm").tolist() == [1, 3, 2]
     assert list(table.labels("plot").add_categories("").fillna("")) == ["0104", "", "a/é"]
-    assert not notes(table)
+    assert codes(table, "warning") == []
     (tmp_path / "plot=0104").rename(tmp_path / "plot=0105")
     renamed = read().digest
     pd.DataFrame({"dbh_cm": [2.5]}).to_parquet(next(tmp_path.glob("plot=a*/*")))
     assert len({table.digest, renamed, read().digest}) == 3
     (tmp_path / "more.csv").write_text(CSV)
-    assert "not more.csv" in notes(read())
+    finding(read(), "files-not-parquet", files=["more.csv"])
     pd.DataFrame({"stratum": [1]}).to_parquet(tmp_path / "strata.parquet")
-    with pytest.raises(ba.InputError, match="not parts of one table"):
+    with refused("parquet-parts-differ"):
         read()
 
 
@@ -353,9 +382,9 @@ def test_predict_writes_parquets_other_cells_as_they_are(tmp_path):
 def test_no_output_goes_into_a_parquet_folder(tmp_path):
     TREES.to_parquet(folder := tmp_path / "trees", partition_cols=["plot"])
     assert totals(folder, output=tmp_path / "result")[0] == pytest.approx(totals(TREES)[0], rel=0.2)
-    with pytest.raises(ba.InputError, match="would change the input"):
+    with refused("output-overwrites-input", folder=str(folder)):
         totals(folder, output=folder)
-    with pytest.raises(ba.InputError, match="would change the input"):
+    with refused("output-overwrites-input", folder=str(folder)):
         ba.predict(full_fit(), folder, output=next(folder.glob("*/*")))
 
 
@@ -391,25 +420,29 @@ def with_sites(sites, codec):
 def test_a_code_page_is_guessed_and_the_guess_is_shown(codec, sites, read):
     table = read(with_sites(sites, codec))
     assert list(table.labels("site")) == sites.split()
-    assert sites.split()[0] in notes(table)
-    assert 'encoding="gb18030"' in notes(table)
+    finding(table, "encoding-guessed", level="warning", examples=sites.split()[:3])
+
+
+def test_an_accent_far_down_a_file_is_read(read):
+    table = read(("dbh_cm,site\n" + "20,north\n" * 50_000 + "20,Weißtanne\n").encode("cp1252"))
+    assert list(table.labels("site").categories) == ["north", "Weißtanne"]
 
 
 def test_a_stated_encoding_is_for_text_that_is_not_unicode(read):
     contents = [with_sites("Łódź", codec) for codec in ("cp1250", "utf-8", "utf-8-sig", "utf-16")]
     for content in (*contents, zipped({"a.csv": contents[0]})):
         table = read(content, encoding="windows-1250")
-        assert (list(table.labels("site")), notes(table)) == (["Łódź"], "")
+        assert (list(table.labels("site")), codes(table, "warning")) == (["Łódź"], [])
 
 
 @pytest.mark.parametrize(
-    ("encoding", "message"),
+    ("encoding", "code", "line"),
     [
-        *((name, "is not a known encoding") for name in ("klingon", "hex", "")),
-        *((name, f"is not in {name}: line 2") for name in ("utf-8", "gb18030", "latin-1")),
-        ("utf-16", "is not in utf-16"),
+        *((name, "unknown-encoding", None) for name in ("klingon", "hex", "")),
+        *((name, "wrong-encoding", 2) for name in ("utf-8", "gb18030", "latin-1")),
+        ("utf-16", "wrong-encoding", 2),
     ],
 )
-def test_an_unknown_or_wrong_encoding_is_refused(encoding, message, read):
-    with pytest.raises(ba.InputError, match=message):
+def test_an_unknown_or_wrong_encoding_is_refused(encoding, code, line, read):
+    with refused(code, encoding=encoding, line=line):
         read(with_sites("Niš", "cp1252"), encoding=encoding)

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expect import refused
 
 from bayes_allometry import labels
 from bayes_allometry.fitting.data.groups import crossed
-from bayes_allometry.labels import are_among, are_surely_distinct, as_arrow, compacted, taken
+from bayes_allometry.labels import are_among, compacted, taken
+from bayes_allometry.tables.cells import Spelling
 from bayes_allometry.tables.coordinates import distinct_places
 from bayes_allometry.tables.reader import read_tables
 from bayes_allometry.tables.table import Table
@@ -45,10 +47,13 @@ def test_labels_are_tidy_and_in_order_of_appearance(cells, texts):
         assert found.categories.tolist() == list(dict.fromkeys(filter(None, texts)))
 
 
-def test_texts_that_repeat_are_never_called_distinct(small_parts):
-    texts = [f"{'é' * (i % 20)}{i}" for i in range(300)]
-    assert are_surely_distinct(as_arrow(pd.Index(["", *texts])))
-    assert not any(are_surely_distinct(as_arrow(pd.Index([*texts, again]))) for again in texts[::7])
+def test_some_rows_are_read_by_the_spelling_of_the_whole_column():
+    columns = {"tag": ["12.0", "x"], "plot": ["12.0", "7"], "dbh_mm": ["1,234", "2,5"]}
+    whole = Table("t", pd.DataFrame(columns), decimal="")
+    first = whole.take(np.array([0])).with_spellings(whole.find_spellings())
+    assert [*first.labels("tag"), *first.labels("plot"), *first.numbers("dbh_mm")] == ["12.0", "12", 1.234]
+    with refused("ambiguous-number", text="1,234"):
+        whole.with_spellings({"dbh_mm": Spelling(".", is_whole=False)}).numbers("dbh_mm")
 
 
 @pytest.mark.parametrize("last", ["0", "new"])

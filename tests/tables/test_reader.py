@@ -8,11 +8,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from fakes import POWER_LAW, estimate, forest, full_fit, row, said
+from expect import finding, refused
+from fakes import POWER_LAW, estimate, forest, full_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.tables.cells import parse_dates, parse_numbers
+from bayes_allometry.tables.cells import DateError, parse_dates, parse_numbers
 from bayes_allometry.tables.reader import read_tables
 
 TREES = (
@@ -109,7 +110,7 @@ def test_sheets_are_chosen_by_name_and_never_guessed(tmp_path, clean):
         for name, frame in {"Plots": PLOTS, "Standing": TREES, "Felled": HARVEST}.items():
             frame.to_excel(book, sheet_name=name, index=False)
     assert results(f"{tmp_path}/all.xlsx#standing", tmp_path / "all.xlsx", f"{tmp_path}/all.xlsx#Felled") == clean
-    with pytest.raises(ba.InputError, match=r"Plots, Standing and Felled\. Choose one"):
+    with refused("several-sheets", sheets=["Plots", "Standing", "Felled"]):
         results(trees=tmp_path / "all.xlsx")
 
 
@@ -117,7 +118,7 @@ def test_a_sheet_that_goes_on_in_another_is_doubted(tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         for name in ("Trees", "Trees (2)"):
             TREES.to_excel(book, sheet_name=name, index=False)
-    assert "'Trees (2)' goes on with it" in " ".join(ba.check(trees=tmp_path / "a.xlsx").warnings)
+    finding(ba.check(trees=tmp_path / "a.xlsx"), "sheet-may-continue", sheets=["Trees (2)"], level="warning")
 
 
 def test_a_tag_keeps_the_zeros_that_its_cell_shows(tmp_path):
@@ -128,6 +129,7 @@ def test_a_tag_keeps_the_zeros_that_its_cell_shows(tmp_path):
     assert list(read_tables({"a": tmp_path / "a.xlsx"})["a"].labels("plot")) == ["0104"]
 
 
+@pytest.mark.slow
 def test_units_girths_and_two_column_names_change_nothing():
     trees = forest().assign(height_m=lambda t: 3 * t.dbh_cm**0.5)
     rest = trees.drop(columns=["dbh_cm", "height_m", "plot_area_ha"])
@@ -149,33 +151,41 @@ def test_units_girths_and_two_column_names_change_nothing():
     us = estimate("temperate", trees=trees, draws=50, area_ha=10, units="us")
     assert row(us).upper * 0.90718474 == approx(row(expected).upper)
     assert row(us, "per_acre").se_total * 0.90718474 / 0.40468564224 == approx(row(expected, "per_ha").se_total)
-    assert "'DBH (in)' as dbh in in" in said(estimate("temperate", trees=forms[1], draws=10))
+    read = finding(estimate("temperate", trees=forms[1], draws=10), "columns-read").values["read"]
+    assert {"header": "DBH (in)", "name": "dbh", "unit": "in"} in read
 
 
+@pytest.mark.slow
 def test_shuffling_a_harvest_changes_no_draw(model_file):
     fits = [ba.fit(model_file(POWER_LAW), rows, draws=400, quiet=True) for rows in (HARVEST, HARVEST[::-1])]
     pd.testing.assert_frame_equal(fits[0].summary(), fits[1].summary())
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "code", "expected"),
     [
-        (b"dbh\n20\n", 'map={"dbh": "dbh_cm"}'),
-        (b"tree;dbh_mm\n1;1.234\n2;567\n", "row 2: '1.234' in 'dbh_mm' may have a thousands separator"),
-        (b"tree,dbh_cm\n1,20\n2,20,5\n3,7\n", "row 3: more cells than the header"),
-        (b'tree,dbh_cm,note\n1,20,"a\n2,30,b\n3,9,c"\n', "row 2: a quote mark is not closed"),
-        (b"dbh_cm,DBH (cm)\n20,30\n", "2 columns that are 'dbh_cm'"),
-        ("note,dbh_cm\néé,20\néé,20\n".encode() + b"\xe9,20\n", "line 4 has a character in another encoding"),
-        (gzip.compress(b"dbh_cm\n20\n" * 99, mtime=0)[:-9], "damaged or incomplete"),
-        (b"PK\x03\x04", "is damaged"),
-        (b"PAR1", "damaged or incomplete"),
-        (b"", "is empty"),
+        (b"tree;dbh_mm\n1;1.234\n2;567\n", "ambiguous-number", {"rows": [2], "text": "1.234", "columns": ["dbh_mm"]}),
+        (b"tree,dbh_cm\n1,20\n2,20,5\n3,7\n", "too-many-cells", {"rows": [3]}),
+        (b'tree,dbh_cm,note\n1,20,"a\n2,30,b\n3,9,c"\n', "unclosed-quote", {"rows": [2]}),
+        (b"dbh_cm,DBH (cm)\n20,30\n", "duplicate-columns", {"columns": ["dbh_cm", "DBH (cm)"]}),
+        ("note,dbh_cm\néé,20\néé,20\n".encode() + b"\xe9,20\n", "mixed-encodings", {"line": 4}),
+        (gzip.compress(b"dbh_cm\n20\n" * 99, mtime=0)[:-9], "damaged-file", {}),
+        (b"PK\x03\x04", "damaged-file", {}),
+        (b"PAR1", "damaged-file", {}),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\0\0\0\x01\x08", "not-text", {}),
+        (b"", "empty-file", {}),
     ],
 )
-def test_an_ambiguous_or_damaged_file_names_the_cause(content, message, tmp_path):
+def test_an_ambiguous_or_damaged_file_names_the_cause(content, code, expected, tmp_path):
     (tmp_path / "trees.csv").write_bytes(content)
-    with pytest.raises(ba.InputError, match=message):
+    with refused(code, **expected):
         estimate(full_fit(), trees=tmp_path / "trees.csv")
+
+
+def test_a_missing_unit_is_offered_and_never_guessed():
+    with refused("column-without-unit", columns=["dbh"]) as caught:
+        estimate(full_fit(), trees=pd.DataFrame({"dbh": [20]}))
+    assert caught.value.findings[0].fixes[0].options == {"map": {"dbh": "dbh_cm"}}
 
 
 def test_one_column_with_decimal_commas(tmp_path):
@@ -193,13 +203,14 @@ def test_dates(written):
 
 def test_day_and_month_are_told_apart_by_the_column_or_not_at_all():
     assert parse_dates(["02/07/2021", "25/12/2021"])[0] == parse_dates(["07/02/2021", "12/25/2021"])[0]
-    with pytest.raises(ValueError, match="day or its month first"):
+    with pytest.raises(DateError) as caught:
         parse_dates(["02/07/2021"])
+    assert caught.value.is_ambiguous
 
 
 def test_a_file_that_unpacks_without_end_is_refused(tmp_path):
     (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(1 << 22), mtime=0) * 100)
-    with pytest.raises(ba.InputError, match="unpacks to more than"):
+    with refused("unpacks-too-large"):
         estimate(full_fit(), trees=tmp_path / "bomb.gz")
 
 

@@ -4,11 +4,11 @@ import zipfile
 
 import pandas as pd
 import pytest
+from expect import codes, finding, refused
 
-import bayes_allometry as ba
 from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.synonyms import accepted_names
-from bayes_allometry.taxonomy.names import Speller
+from bayes_allometry.taxonomy.names import Speller, parse_name
 
 # (id, rank, status, name, accepted id). The homonyms are made up.
 CHECKLIST = [
@@ -63,8 +63,8 @@ def test_a_checklist_leads_each_name_to_its_accepted_species(tmp_path, member, c
     for file in ("all.zip", member):
         notes = Findings()
         assert accepted_names(EXPECTED, tmp_path / file, notes) == list(EXPECTED.values())
-        (warning,) = notes.texts("warning")
-        assert "'Betula major' (Betula pendula or Betula pubescens)" in warning
+        assert codes(notes, "warning") == ["name-with-several-taxa"]
+        finding(notes, "name-with-several-taxa", names={"Betula major": ["Betula pendula", "Betula pubescens"]})
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def pairs(**targets):
 
 
 def test_columns_that_cannot_be_told_apart_are_an_error():
-    with pytest.raises(ba.InputError, match=r"cannot tell which column.*'x' and 'y'"):
+    with refused("name-list-columns-unclear", columns=["x", "y"]):
         accepted_names(["Betula alba"], pd.DataFrame({"x": ["Betula alba"], "y": ["Betula pubescens"]}))
 
 
@@ -98,7 +98,9 @@ def test_lists_follow_one_another_in_any_order_and_the_first_settles_a_dispute()
     assert accepted_names(["BEVE"], [codes, synonyms]) == accepted_names(["BEVE"], [synonyms, codes])
     notes = Findings()
     assert accepted_names(["BEVE"], [codes, pairs(BEVE="Betula nana"), synonyms], notes) == ["Betula pendula"]
-    assert "'BEVE' is Betula pendula, not Betula nana" in notes.texts("notice")[0]
+    finding(
+        notes, "name-lists-disagree", names=[{"written": "BEVE", "used": "Betula pendula", "overruled": "Betula nana"}]
+    )
 
 
 def test_a_name_is_not_taken_for_one_that_only_resembles_it():
@@ -125,3 +127,25 @@ def test_slips_are_told_from_other_names(name, family, meant):
     families = {"Quercus": "Fagaceae", "Picea": "Pinaceae"}
     speller = Speller(["Quercus rubra", "Quercus macrocarpa", "Quercus alba"], set(families), families)
     assert speller.suggestion(*name.split(), family) == meant
+
+
+@pytest.mark.parametrize(
+    ("name", "genus", "expected"),
+    [
+        *[(n, None, ("Acer", "Acer rubrum")) for n in ("Acer rubrum", " ACER  RUBRUM", "acer_rubrum", "Acer.rubrum")],
+        *[
+            (n, None, ("Picea", "Picea abies"))
+            for n in ("Picea abies (L.) H.Karst.", "Picea cf. abies", "Picea abies var. x")
+        ],
+        *[(n, None, ("Acer", None)) for n in ("Acer sp.", "Acer spp", "Acer sp.2", "Acer indet", "Acer L.")],
+        *[(n, None, (None, None)) for n in ("indet", "indet indet", "Unknown", None)],
+        ("rubrum", "acer", ("Acer", "Acer rubrum")),
+        ("Acer", "Acer", ("Acer", None)),
+        ("Populus x canadensis", None, ("Populus", "Populus canadensis")),
+        ("acru", None, ("ACRU", "ACRU")),
+        ("Eastern White Pine", None, ("Eastern white pine", "Eastern white pine")),
+        ("red maple", "Acer", ("Acer", "Red maple")),
+    ],
+)
+def test_names(name, genus, expected):
+    assert parse_name(name, genus) == expected

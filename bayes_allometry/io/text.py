@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
@@ -18,6 +19,7 @@ from .grid import Grid, cells_from_rows, looks_numeric
 
 # What Windows saves. A table has too few accents to tell these from the many rarer code pages as well.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5")
+_PRIOR_ODDS: dict[str | None, float] = {"cp1252": 1.5}  # scattered accents fit several, and are mostly western
 _WIDE_UNICODE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 _SEPARATORS = ",;\t|"
 _LINES_TO_SNIFF = 60
@@ -62,7 +64,11 @@ def to_utf8(content: bytes, name: str, stated: str | None = None, is_table: bool
 def _guess_encoding(content: bytes, candidates: tuple[str, ...]) -> str | None:
     import chardet
 
-    return chardet.detect(content, include_encodings=candidates, no_match_encoding=candidates[0])["encoding"]
+    guesses = chardet.detect_all(
+        content, ignore_threshold=True, include_encodings=candidates, no_match_encoding=None, compat_names=False
+    )
+    best = max(guesses, key=lambda guess: guess["confidence"] * _PRIOR_ODDS.get(guess["encoding"], 1))
+    return best["encoding"]
 
 
 def _first_byte_not_utf8(content: bytes) -> int | None:
@@ -188,10 +194,11 @@ def _read_even_rows(text: bytes, separator: str, width: int) -> pd.DataFrame:
     index = pd.RangeIndex(1, table.num_rows + 1)
     columns = {}
     for name in names:
-        labels = table[name].combine_chunks().dictionary_encode()
-        columns[name] = coded(labels.indices.to_numpy(), as_index(labels.dictionary))
+        blocks = table[name].dictionary_encode().chunks  # which share one dictionary
+        codes = np.concatenate([block.indices for block in blocks])
+        columns[name] = coded(codes, as_index(blocks[-1].dictionary))
         table = table.drop_columns(name)
-    pa.default_memory_pool().release_unused()
+        pa.default_memory_pool().release_unused()
     return pd.DataFrame(columns, index, copy=False)
 
 

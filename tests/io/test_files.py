@@ -100,6 +100,7 @@ def test_only_a_csv_with_accents_has_a_byte_order_mark(header, cell, tmp_path):
     assert (tmp_path / "a.csv").read_bytes() == (b"" if text.isascii() else codecs.BOM_UTF8) + text.encode()
 
 
+@pytest.mark.slow
 def test_plan_reads_a_result_with_accents(tmp_path):
     result = estimate(full_fit(), trees=forest().assign(stand="Forêt"), by="stand", draws=50, output=tmp_path)
     assert (tmp_path / "estimates.csv").read_bytes().startswith(codecs.BOM_UTF8)

@@ -261,6 +261,7 @@ def test_hidden_rows_are_read_and_counted(book, read):
 
 
 @pytest.mark.parametrize("book", [xlsx, ods, lambda s: rewritten(xlsx(s), rb"<v ?/>|<v></v>", b"<v>0</v>")])
+@pytest.mark.slow
 def test_formulas_never_calculated_stop_only_a_run_that_uses_them(book, saved):
     for column in ("dbh_cm", "plot"):
         path = saved(book({"a": sheet(rows_of(TREES.assign(**{column: "=1+1"})))}))
@@ -288,8 +289,11 @@ def test_an_error_cell_is_neither_a_blank_nor_a_name(column, code, book, saved):
 
 def test_ods_stores_like_cells_and_rows_once(read):
     row = '<table:table-row table:number-rows-repeated="{}">{}</table:table-row>'.format
-    names = "".join(f"<table:table-cell><text:p>{name}</text:p></table:table-cell>" for name in "abc")
-    fives = '<table:table-cell/><table:table-cell table:number-columns-repeated="2" office:value-type="float" office:value="5"/>'
+    names = "".join(
+        f'<table:table-cell office:value-type="string"><text:p>{name}</text:p></table:table-cell>' for name in "abc"
+    )
+    five = 'office:value-type="float" office:value="5"'
+    fives = f'<table:table-cell/><table:table-cell table:number-columns-repeated="2" {five}/>'
     table = read(ods_around(f'<table:table table:name="a">{row(1, names)}{row(3, "")}{row(2, fives)}</table:table>'))
     assert table.frame.to_dict("index") == {i: {"a": "", "b": "5", "c": "5"} for i in (5, 6)}
     wide = fives.replace('"2"', '"2000"')
@@ -385,7 +389,7 @@ def test_no_output_goes_into_a_parquet_folder(tmp_path):
     with refused("output-overwrites-input", folder=str(folder)):
         totals(folder, output=folder)
     with refused("output-overwrites-input", folder=str(folder)):
-        ba.predict(full_fit(), folder, output=next(folder.glob("*/*")))
+        ba.predict(full_fit(), folder, output=folder / "predicted.csv")
 
 
 @pytest.mark.parametrize("form", ["frame", "arrow", "parquet"])
@@ -414,7 +418,8 @@ def with_sites(sites, codec):
         ("cp1251", "Сосна Липа Ель"),
         ("cp1253", "Πεύκη Ελάτη Αθήνα Πίνδος"),
         ("cp1252", "Forêt général Área ÉTÉS"),
-        ("cp1252", "d\N{RIGHT SINGLE QUOTATION MARK}Ivoire 20°C CONCEIÇÃO"),
+        ("cp1252", "Diâmetro Espécie Jatobá Maçaranduba"),
+        ("cp1250", "výška tloušťka dřevina"),
     ],
 )
 def test_a_code_page_is_guessed_and_the_guess_is_shown(codec, sites, read):

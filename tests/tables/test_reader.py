@@ -214,6 +214,7 @@ def test_a_file_that_unpacks_without_end_is_refused(tmp_path):
         estimate(full_fit(), trees=tmp_path / "bomb.gz")
 
 
+@pytest.mark.slow
 def test_files_as_their_authors_saved_them(data, model_file):
     model, options = (
         model_file('outputs = ["agb"]\n[agb]\nmean = "a * (wood_density * dbh**2 * height)**b"'),

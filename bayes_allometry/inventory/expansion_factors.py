@@ -235,7 +235,8 @@ def _warn_of_area_and_prism(trees: Table, plots: Table, has_both: np.ndarray, fi
     prism = next(header for key, header in headers.items() if key.startswith("baf"))
     findings.add(
         "area-and-prism",
-        **trees.at(has_both) | {"columns": [area, prism]},
+        table=trees.name,
+        columns=[area, prism],
         fixes=[Fix("prism", {"ignore": [area]}), Fix("area", {"ignore": [prism]})],
         n_trees=has_both.sum(),
     )

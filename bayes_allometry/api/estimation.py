@@ -13,8 +13,7 @@ from ..estimation.tree_predictions import predict_trees
 from ..evaluation.planning import Survey, next_steps
 from ..evaluation.simulated_forest import simulate
 from ..findings import Finding, InputError
-from ..io.csv_writing import csv_writer
-from ..io.files import check_outputs, text_writer, write_whole
+from ..io.files import check_outputs, csv_writer, text_writer, write_whole
 from ..options.commands import ChangeOptions, DemoOptions, EstimateOptions, PredictOptions, TotalsOptions
 from ..progress import progress
 from ..reporting import words

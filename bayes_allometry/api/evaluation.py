@@ -3,8 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 from ..accounting.held_result import with_co2e
 from ..findings import Findings
 from ..fitting.fitted_model import FittedModel
@@ -153,8 +151,7 @@ def plan(options: PlanOptions) -> Plan:
     from ..evaluation.planning import Survey, plan_survey
 
     folder = ResultFolder(options.result, "estimate", "change")
-    estimates, budget, learning = (folder.table(name) for name in ("estimates", "budget", "learning"))
-    to_fell = folder.table("to_fell") if folder.has("to_fell") else pd.DataFrame()
+    estimates, budget, learning, to_fell = map(folder.table, ("estimates", "budget", "learning", "to_fell"))
     to_fell = to_fell.reindex(columns=TO_FELL_COLUMNS).fillna({"species": ""})
     findings = Findings()
     found = plan_survey(Survey(estimates, budget, learning, folder.run, to_fell), options, findings)

@@ -9,11 +9,10 @@ import pandas as pd
 
 from ..findings import Findings, InputError
 from ..fitting import storage
-from ..fitting.data.selection import read_harvest
+from ..fitting.data.harvest import read_harvest
 from ..fitting.storage import is_fit
 from ..fitting.synonyms import read_names, with_synonyms
-from ..io.csv_writing import csv_writer
-from ..io.files import PathLike, check_outputs, text_writer, write_whole
+from ..io.files import PathLike, check_outputs, csv_writer, text_writer, write_whole
 from ..model.library import load_model, shipped_fits, shipped_models
 from ..options.commands import EquationsOptions, FitOptions, PymcModelOptions, ReportOptions
 from ..progress import progress

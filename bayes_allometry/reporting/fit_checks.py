@@ -11,8 +11,8 @@ from ..findings import Findings, threshold
 from ..fitting.diagnostics.predictive import HIGH_PARETO_K, Loo, Predictive, typical_trees
 from ..fitting.equation_table import GroupEquations
 from ..fitting.fitted_model import Equation, FittedModel
-from ..fitting.starting_values import as_values, curve
-from ..model.graph import Regression
+from ..model.algebra import as_values
+from ..model.graph import Regression, curve
 from ..model.priors import IDENTITY, LOG
 from ..numerics import even_shares
 

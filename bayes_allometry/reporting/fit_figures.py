@@ -18,10 +18,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.diagnostics.priors import TopPrior, priors_of
 from ..fitting.equation_table import group_equations
-from ..fitting.fitted_model import FittedModel
+from ..fitting.fitted_model import FittedModel, published_draws
 from ..fitting.storage import in_chains
 from ..fitting.stored_effects import Effect
-from ..fitting.summary import published_draws
 from ..model.graph import Regression, ancestors
 from ..numerics import even_shares
 from .arviz_figures import BARE, ONLY_THE_DENSITY, collection, forest, quietly

@@ -9,8 +9,7 @@ from ..findings import Finding
 from ..fitting.diagnostics.predictive import Loo, Predictive, loo_doubts
 from ..fitting.diagnostics.priors import NOTABLE_SENSITIVITY, prior_sensitivity
 from ..fitting.equation_table import commonest_equations
-from ..fitting.fitted_model import Equation, FittedModel
-from ..fitting.summary import summary_table
+from ..fitting.fitted_model import Equation, FittedModel, summary_table
 from ..version import __version__
 from . import fit_figures, words
 from .figures import as_image

@@ -10,8 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..findings import Finding, Findings, InputError
-from ..io.csv_writing import csv_writer
-from ..io.files import PathLike, Writer, check_outputs, text_writer, write_whole
+from ..io.files import PathLike, Writer, check_outputs, csv_writer, text_writer, write_whole
 from ..io.netcdf import netcdf_writer
 from ..reporting.pages import render
 

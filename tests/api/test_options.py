@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from expect import refused
+from expect import finding, refused
 from fakes import forest, full_fit
 
 import bayes_allometry as ba
@@ -173,8 +173,9 @@ def test_numpy_and_pandas_values_serve_as_arguments():
 
 
 def test_an_unknown_family_or_source_is_an_error():
-    with refused("unknown-family", value="gama"):
+    with refused("model-file-mistake", key="errors") as raised:
         parse_model('outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\nerrors = "gama"', "mine")
+    finding(raised.value.findings[0].values["causes"], "unknown-name-in-model", name="gama")
     with refused("unknown-choice", value="residuals"):
         ba.estimate(full_fit(), trees=forest(), sources="residuals", quiet=True)
 

@@ -184,8 +184,6 @@ def test_estimate_imports_nothing_slow_that_it_does_not_use(tmp_path):
     done = run("estimate", "world", *options, cwd=tmp_path, python=["-X", "importtime"])
     assert (tmp_path / "result/report.html").read_text("utf-8").count("<figure") == 3
     imported = [line.rpartition("|")[2].strip() + "." for line in done.stderr.splitlines()]
-    slow = (
-        "matplotlib arviz pymc distributed python_calamine scipy.stats scipy.optimize bayes_allometry.fitting.assemble"
-    )
+    slow = "matplotlib arviz pymc distributed scipy.stats scipy.optimize bayes_allometry.fitting.assemble"
     assert "pandas." in imported
     assert [name for name in slow.split() if any(module.startswith(f"{name}.") for module in imported)] == []

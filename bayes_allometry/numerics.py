@@ -1,7 +1,4 @@
-"""Small numerical tools that several layers share.
-
-Sums by integer key that arrive in pieces and are let go once complete.
-"""
+"""Small numerical tools that several layers share: quantiles, derivatives, normal draws, and sums by key."""
 
 from collections.abc import Callable
 from functools import cache
@@ -14,32 +11,32 @@ from .compiled import kernel
 
 
 def even_shares(n: int) -> np.ndarray:
-    """The middles of n equal parts of 0 to 1. Their quantiles stand in for a sample, with far less noise."""
+    """Return the middles of n equal parts of 0 to 1. Their quantiles stand in for a sample, with far less noise."""
     return (np.arange(n) + 0.5) / n
 
 
 @cache
 def normal_quantiles() -> np.ndarray:
-    """65,536 equally likely values with mean 0 and variance 1. The largest is 4.3."""
+    """Return 65,536 equally likely normal values, scaled to variance 1. The largest is 4.3."""
     values = special.ndtri(even_shares(1 << 16))
     return (values / values.std()).astype(np.float32)
 
 
 def entries(table: np.ndarray, positions: Any) -> Any:
-    """Of a flattened table, at whole numbers that are held as floats, or that a run traces. None falls outside it."""
+    """Look up a flattened table at positions that are floats, or traced values. Any outside it take its ends."""
     if hasattr(positions, "entries_of"):
         return positions.entries_of(table)
     return table.take(np.nan_to_num(positions).astype(int), mode="clip")
 
 
 def jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
-    """Central differences, (values, parameters)."""
+    """Return a function's derivatives by central differences, as (values, parameters)."""
     steps = np.diag(1e-6 * np.maximum(np.abs(point), 1e-3))
     return np.stack([(function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps], axis=1)
 
 
 def normal_draws(covariance: np.ndarray, n: int, random: np.random.Generator) -> np.ndarray:
-    """(variables, n) draws whose mean is exactly zero and whose covariance is exactly the one given."""
+    """Return (variables, n) normal draws whose mean is exactly zero and whose covariance is exactly the one given."""
     z = random.standard_normal((len(covariance), n))
     z -= z.mean(axis=1, keepdims=True)
     z = np.linalg.solve(np.linalg.cholesky(z @ z.T / n), z)
@@ -58,14 +55,14 @@ def _add_rows(totals: np.ndarray, rows: np.ndarray, values: np.ndarray, weights:
 
 
 def add_into(totals: np.ndarray, rows: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
-    """totals[rows] += weights * values along the first axis, where rows may repeat. `totals` is contiguous."""
+    """Do totals[rows] += weights * values along the first axis, where rows may repeat. `totals` must be contiguous."""
     width = int(np.prod(totals.shape[1:]))
     flat = np.ascontiguousarray(values).reshape(len(rows), width)
     _add_rows(totals.reshape(len(totals), width), rows.astype(np.int64), flat, weights.astype(float))
 
 
 def sum_by(keys: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys in order, and the weighted sum of `values` over its first axis for each."""
+    """Return the distinct keys in order, and for each the weighted sum of `values` over its first axis."""
     distinct, position = np.unique(keys, return_inverse=True)
     totals = np.zeros((len(distinct), *values.shape[1:]))
     add_into(totals, position, values, np.ones(len(keys)) if weights is None else weights)
@@ -73,11 +70,14 @@ def sum_by(keys: np.ndarray, values: np.ndarray, weights: np.ndarray | None = No
 
 
 class OpenSums:
+    """Sums by integer key that arrive in pieces, and are let go once they are complete."""
+
     def __init__(self) -> None:
-        self._keys, self._values = np.empty(0, int), np.empty(0)
+        self._keys = np.empty(0, int)
+        self._values = np.empty(0)
 
     def add(self, keys: np.ndarray, values: np.ndarray, complete_below: float) -> tuple[np.ndarray, np.ndarray]:
-        """Add sums with distinct keys in order, and take out those whose keys can come no more."""
+        """Add sums whose keys are distinct and in order. Take out and return those with keys under `complete_below`."""
         if len(self._keys):
             position = np.minimum(np.searchsorted(keys, self._keys), len(keys) - 1)
             if len(keys) and (keys[position] == self._keys).all():

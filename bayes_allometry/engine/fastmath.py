@@ -1,6 +1,7 @@
-"""Functions for compiled loops, which in float32 are several times as fast as the C library's, or as a table.
+"""The exponential, the logarithm and the normal quantile for compiled loops, in float32.
 
-The exp and the log are good to two units in the last place. All use no table and no branch, so they vectorise.
+They use no table and no branch, so they vectorise, and are several times as fast as the C library's. The exp and the
+log are good to two units in the last place.
 """
 
 from collections.abc import Callable
@@ -41,7 +42,7 @@ def _log(x: Any) -> Any:
 
 @numba.njit(fastmath={"contract"}, forceinline=True)
 def normal_quantile(share: np.uint16) -> np.float32:
-    """`numerics.normal_quantiles`[share], to 0.0002.
+    """Approximate `numerics.normal_quantiles()[share]`, to 0.0002.
 
     With x = 2 u - 1 and w = -log2(1 - x²), the quantile at u is x times a smooth function of w. That and the logarithm
     of the mantissa are polynomials, fitted by least squares.
@@ -56,6 +57,8 @@ def normal_quantile(share: np.uint16) -> np.float32:
 
 
 def _in_float32(fast: Callable[[Any], Any], exact: np.ufunc) -> Callable[[Any], Any]:
+    """Return a function that is `fast` for a float32 in compiled code, and `exact` anywhere else."""
+
     def function(x: Any) -> Any:
         return exact(x)
 

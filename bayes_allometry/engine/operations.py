@@ -13,6 +13,8 @@ from .fastmath import exp, log
 
 
 class Op(IntEnum):
+    """The operations. The interpreter tells their kinds apart by their order."""
+
     ADD = auto()
     SUBTRACT = auto()
     MULTIPLY = auto()
@@ -53,7 +55,10 @@ class Op(IntEnum):
 
 @numba.njit(error_model="numpy", _nrt=False)
 def arithmetic(op: int, r: np.ndarray, n: np.uint64, out: np.uint64, a: np.uint64, b: np.uint64, c: np.uint64) -> None:
-    """`out` is never one of the arguments. Every product is rounded, and a NaN passes through, as in NumPy."""
+    """Apply one operation to n values. `r` holds all registers, and `out`, a, b and c are positions in it.
+
+    `out` is never one of the arguments. Every product is rounded, and a NaN passes through, as in NumPy.
+    """
     if op == Op.ADD:
         for i in range(n):
             r[out + i] = r[a + i] + r[b + i]

@@ -1,12 +1,12 @@
-"""From a trace to the arrays that the interpreter runs.
+"""From NumPy code to a program for the interpreter, in two steps.
 
-Steps that do not vary between draws come first, and run along the trees. The rest run along the draws, for one tree at
-a time. Of those, a tree runs only the ones that it needs and whose inputs differ from those of the tree before it. So
-what a species or a site shares is computed once for a run of its trees, and a measured height is never predicted.
+Tracing: a `Traced` value stands for an array of (trees, draws), and records its arithmetic in a `Trace` in place of
+doing it. Truth is 1 and falsehood 0.
 
-Values that record their arithmetic in place of doing it, so that NumPy code becomes a program for the interpreter.
-
-A value stands for an array of (trees, draws). Truth is 1 and falsehood 0.
+Lowering: `lower` turns the trace into arrays of instructions. Steps that do not vary between draws come first, and run
+along the trees. The rest run along the draws, for one tree at a time. Of those, a tree runs only the ones that it needs
+and whose inputs differ from those of the tree before it. So what a group of trees shares is computed once for a run of
+them, and a branch that a tree does not take is never computed.
 """
 
 import operator
@@ -22,6 +22,11 @@ from . import root_finding
 from .noise import orders
 from .operations import Op
 
+WIDTH = 500  # values in a register: the draws, or the trees, that are computed at a time
+STRIDE = 528  # between registers, which keeps them on whole cache lines and off each other's sets
+_WITH_A_SUM = {Op.MULTIPLY: Op.MULTIPLY_ADD, Op.SCALE: Op.SCALE_ADD}
+
+Condition = tuple["Step", bool]  # a step that gives each tree a truth value, and the value that it must have
 ByRows = Callable[[np.ndarray], np.ndarray]  # from the positions of some trees to a value for each
 
 
@@ -38,7 +43,7 @@ class Step:
 
 
 class Trace:
-    """Each distinct step is recorded once."""
+    """The steps of a computation, in order. Each distinct step is recorded once."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
@@ -47,8 +52,10 @@ class Trace:
         self._known: dict[Hashable, Step] = {}
 
     def step(self, op: Op, *operands: Any, detail: Any = None, by_draw: bool = False, is_own: bool = False) -> "Traced":
+        """Record an operation on traced values or numbers, and return its result."""
         args = tuple(each.step if isinstance(each, Traced) else self.constant(each).step for each in operands)
-        if (step := self._known.get((op, args, detail))) is None:
+        step = self._known.get((op, args, detail))
+        if step is None:
             unknowns: frozenset[Step] = frozenset()
             for arg in args:
                 by_draw, is_own, unknowns = by_draw or arg.by_draw, is_own or arg.is_own, unknowns | arg.unknowns
@@ -61,39 +68,43 @@ class Trace:
         return Traced(self, step)
 
     def constant(self, value: Any) -> "Traced":
+        """Record a number that is the same for all trees and draws."""
         return self.step(Op.CONSTANT, detail=float(value))
 
     def spread(self, value: Any) -> "Traced":
-        """The same in every draw, if it does not vary between them. A constant is that already."""
+        """Repeat a value in every draw, unless it varies between them already or is a constant."""
         if not isinstance(value, Traced):
             return self.constant(value)
         is_spread = value.step.by_draw or value.step.op == Op.CONSTANT
         return value if is_spread else self.step(Op.SPREAD, value, by_draw=True)
 
     def column(self, name: Hashable, values: ByRows, is_own: bool = False, op: Op = Op.COLUMN) -> "Traced":
-        """A number for each tree, or with `Op.KEY` a 64-bit key."""
+        """Record a number for each tree, or with `Op.KEY` a 64-bit key."""
         traced = self.step(op, detail=name, is_own=is_own)
         self.columns.setdefault(traced.step, values)
         return traced
 
     def held(self, array: np.ndarray) -> int:
+        """Keep an array for the program, and return the name by which a step refers to it."""
         self.arrays[id(array)] = array
         return id(array)
 
     def row(self, values: np.ndarray, row: "int | Traced") -> Any:
-        """Of values of (rows, draws), which repeat if there are more draws. A key gives each tree its own row."""
+        """Record a row of values of (rows, draws), which repeat in a longer run. A key picks each tree's row."""
         if isinstance(row, Traced):
             return self.step(Op.ROW_OF_TREE, row, detail=(self.held(values), 0), by_draw=True)
         return self.step(Op.ROW, detail=(self.held(values), row), by_draw=True)
 
     def solve(self, function: Callable[["Traced"], Any], lowest: Any, highest: Any) -> "Traced":
-        """Where the function is zero, as in `root_finding`."""
+        """Record a search for the function's zero between two ends, as in `root_finding`."""
         ends = self.spread(lowest), self.spread(highest)
         unknown = self.step(Op.UNKNOWN, *ends, detail=len(self.steps), by_draw=True, is_own=True)
         return self.step(Op.SOLVE, unknown, self.spread(function(unknown)))
 
 
 class Traced(NDArrayOperatorsMixin):
+    """An array of (trees, draws) that is never computed here. NumPy's operators on it add steps to its trace."""
+
     __slots__ = ("step", "trace")
 
     def __init__(self, trace: Trace, step: Step) -> None:
@@ -131,7 +142,7 @@ class Traced(NDArrayOperatorsMixin):
         return self.trace.step(op, condition, self.trace.spread(yes), self.trace.spread(no))
 
     def entries_of(self, table: np.ndarray) -> "Traced":
-        """As `numerics.entries`."""
+        """Look up a table at these positions, as `numerics.entries` does for an array."""
         return self.trace.step(Op.TAKE, self.trace.spread(self), detail=self.trace.held(table), by_draw=True)
 
     def __bool__(self) -> bool:
@@ -143,7 +154,7 @@ def _is_by_draw(value: Any) -> bool:
 
 
 def _power(base: Traced, exponent: float) -> Any:
-    """A whole exponent allows a negative base."""
+    """Raise to a fixed power. A whole exponent is multiplied out, which allows a negative base."""
     if exponent != round(exponent):
         return np.exp(exponent * np.log(base))
     if exponent <= 0:
@@ -183,14 +194,11 @@ _COMPOSITE: dict[np.ufunc, Callable[..., Any]] = {
 }
 
 
-WIDTH = 500  # values in a register: the draws, or the trees, that are computed at a time
-STRIDE = 528  # between registers, which keeps them on whole cache lines and off each other's sets
-_WITH_A_SUM = {Op.MULTIPLY: Op.MULTIPLY_ADD, Op.SCALE: Op.SCALE_ADD}
-Condition = tuple[Step, bool]
-
-
 class Program(NamedTuple):
-    """An instruction is (op, register, three arguments, three details). Sets of instructions are bits in words."""
+    """What the interpreter runs.
+
+    An instruction is (op, register, three arguments, three details). A set of instructions is bits in 64-bit words.
+    """
 
     by_tree: np.ndarray  # (instructions, 8)
     by_draw: np.ndarray
@@ -207,12 +215,15 @@ class Program(NamedTuple):
 
 
 class Lowered(NamedTuple):
+    """A program, with the columns and keys that each block of trees must supply."""
+
     program: Program
     columns: list[Step]  # in the order of their rows in a block's arrays
     keys: list[Step]
 
 
 def lower(trace: Trace, dtype: type) -> Lowered:
+    """Turn the steps that the trace's sums rest on into a program, with its numbers in this type."""
     _join_products_to_sums(trace.steps)
     given = _conditions(trace.steps)
     steps = [step for step in trace.steps if step in given]
@@ -242,11 +253,15 @@ def lower(trace: Trace, dtype: type) -> Lowered:
         return [step.op, place.get(step, 0), *(*args, 0, 0, 0)[:3], *(*map(int, details), 0, 0, 0)[:3]]
 
     code = [np.array([instruction(step) for step in part], np.uint64).reshape(-1, 8) for part in (by_tree, by_draw)]
+
+    # A step that trees share is computed again only when one of the columns or keys that it rests on changes.
     shared = [step for step in by_draw if not step.is_own]
     watched = list({a: None for s in shared for a in s.args if not a.by_draw and a.op not in (Op.KEY, Op.CONSTANT)})
     inputs: dict[Step, frozenset[Step]] = {}
     for step in shared:
         inputs[step] = frozenset().union(*(inputs.get(arg, (arg,)) for arg in step.args))
+
+    # A step is skipped for a tree that takes the other branch of every choice that it feeds.
     conditions = list({step.args[0]: None for step in by_draw if step.op == Op.CHOOSE})
     ruling_out = [(condition, not value) for condition in conditions for value in (False, True)]
     always = _bits([0], [[0] if step.is_own else [] for step in by_draw])[0]
@@ -268,7 +283,7 @@ def lower(trace: Trace, dtype: type) -> Lowered:
 
 
 def _join_products_to_sums(steps: Sequence[Step]) -> None:
-    """One pass in place of two, where a product has no other use and is computed as often as its sum."""
+    """Fuse a product with its sum, where the product has no other use and is computed as often as the sum."""
     live = _conditions(steps)
     uses = Counter(arg for step in live for arg in step.args)
     for step in live:
@@ -279,7 +294,7 @@ def _join_products_to_sums(steps: Sequence[Step]) -> None:
 
 
 def _conditions(steps: Sequence[Step]) -> dict[Step, frozenset[Condition]]:
-    """For each step that a sum rests on: what must hold of a tree for any sum to need it."""
+    """Map each step that a sum rests on to what must hold of a tree for any sum to need it."""
     given: dict[Step, frozenset[Condition]] = {step: frozenset() for step in steps if step.op == Op.SUM}
     for step in reversed(steps):
         for i, arg in enumerate(step.args if step in given else ()):
@@ -289,7 +304,7 @@ def _conditions(steps: Sequence[Step]) -> dict[Step, frozenset[Condition]]:
 
 
 def _with_loops_whole(steps: list[Step], every: list[Step], unknowns: frozenset[Step]) -> Iterator[Step]:
-    """In order, but with only what depends on an unknown between that and its root."""
+    """Yield the steps in order, but with only what depends on an unknown between that unknown and its root."""
     for step in steps:
         if step.unknowns <= unknowns:
             if step.op == Op.SOLVE:
@@ -299,7 +314,10 @@ def _with_loops_whole(steps: list[Step], every: list[Step], unknowns: frozenset[
 
 
 def _registers(by_tree: list[Step], by_draw: list[Step]) -> tuple[dict[Step, int], int]:
-    """What a tree computes anew gives up its register after its last use, so that few are in the cache at a time."""
+    """Give each step a register, and count them.
+
+    What a tree computes anew gives up its register after its last use, so that few are in the cache at a time.
+    """
     register = {step: i for i, step in enumerate([*by_tree, *(step for step in by_draw if not step.is_own)])}
     last_use = {arg: step for step in by_draw for arg in step.args}
     n, depth = len(register), 0
@@ -318,7 +336,7 @@ def _registers(by_tree: list[Step], by_draw: list[Step]) -> tuple[dict[Step, int
 
 
 def _bits(items: Sequence[object], of_instructions: Sequence[Collection[object]]) -> np.ndarray:
-    """(items, words): the instructions that have each."""
+    """Return (items, words): the set of instructions that have each item."""
     row = {item: i for i, item in enumerate(items)}
     has = np.zeros((len(items), -(-len(of_instructions) // 64) * 64), bool)
     for i, own in enumerate(of_instructions):
@@ -336,9 +354,11 @@ class _Stack:
         self._starts: dict[int, int] = {}
 
     def start(self, name: int) -> int:
+        """Return where an array starts, adding it at the end if it is new."""
         if name not in self._starts:
             self._starts[name], self._size = self._size, self._size + self._arrays[name].size
         return self._starts[name]
 
     def flat(self) -> np.ndarray:
+        """Join the arrays that were asked for."""
         return np.concatenate([np.empty(0), *(self._arrays[name].ravel() for name in self._starts)], dtype=self._dtype)

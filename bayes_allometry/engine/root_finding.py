@@ -16,7 +16,7 @@ _compiled = numba.njit(error_model="numpy", _nrt=False)
 
 @_compiled
 def begin(state: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
-    """`state` has a row for each register. The function is wanted next at its first row, x."""
+    """Start a search. `state` has a row for each register, and the function is wanted next at its first row, x."""
     for i in range(len(lowest)):
         state[0, i], state[1, i], state[2, i] = lowest[i], lowest[i], highest[i]
 
@@ -38,7 +38,10 @@ def advance(state: np.ndarray, fx: np.ndarray, n_done: int) -> bool:
 def _halve(
     fx: np.ndarray, x: np.ndarray, a: np.ndarray, b: np.ndarray, fa: np.ndarray, fb: np.ndarray, tolerance: np.ndarray
 ) -> int:
-    """A tolerance of zero marks an element as settled."""
+    """Take the function at the bracket's second end, move x to the middle, and count the elements still unsettled.
+
+    A tolerance of zero marks an element as settled.
+    """
     unsettled = 0
     for i in range(len(fx)):
         fb[i], tolerance[i] = fx[i], abs(b[i] - a[i]) * _TOLERANCE
@@ -55,6 +58,7 @@ def _halve(
 def _step(
     fx: np.ndarray, x: np.ndarray, a: np.ndarray, b: np.ndarray, fa: np.ndarray, fb: np.ndarray, tolerance: np.ndarray
 ) -> int:
+    """Narrow each bracket by the function's value at x, choose the next x, and count the elements still unsettled."""
     unsettled = 0
     for i in range(len(fx)):
         if tolerance[i] == 0:

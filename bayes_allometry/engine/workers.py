@@ -1,9 +1,7 @@
 """Where blocks run: on threads, or on a Dask cluster. Either way their results come back in order.
 
-Blocks on a Dask cluster.
-
-The scheduler sees only bytes and the standard library, so it needs no copy of this package. Every worker must have the
-very same code, or its part of a total would differ in silence.
+A Dask scheduler sees only bytes and the standard library, so it needs no copy of this package. Every worker must have
+the very same code, or its part of a total would differ in silence.
 """
 
 import hashlib
@@ -24,7 +22,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..findings import InputError, Option, listing
+from ..findings import InputError
+
+_PATIENCE_SECONDS = 4  # for a scheduler to answer, and to have a worker
+_SECONDS_WITH_NO_WORKER = 30  # long enough for a nanny to restart one
 
 T = TypeVar("T")
 
@@ -39,16 +40,11 @@ def map_in_order(
     threads: int | None,
     scheduler: str | None,
 ) -> Iterator[T]:
-    """function(shared, task) for each task, never more than a few results ahead of the reader."""
+    """Yield function(shared, task) for each task, never running more than a few tasks ahead of the reader."""
     if scheduler is None and threads == 1:
         yield from (function(shared, task) for task in tasks)
         return
-    if scheduler is None:
-        pool = _threads(function, shared, threads)
-    else:
-        pass
-
-        pool = on_cluster(function, shared, scheduler)
+    pool = _on_threads(function, shared, threads) if scheduler is None else on_cluster(function, shared, scheduler)
     with pool as (submit, ahead):
         pending: deque[Any] = deque()
         for task in tasks:
@@ -61,21 +57,26 @@ def map_in_order(
 
 @contextmanager
 def meanwhile(function: Callable[[], T], threads: int | None) -> Iterator[Callable[[], T]]:
-    """Run it beside the body of the `with`, which gets a function to call once for the result."""
-    if _count(threads) == 1:
+    """Run a function beside the body of the `with`, which gets a function to call once for the result."""
+    if _n_threads(threads) == 1:
         yield function
         return
     with ThreadPoolExecutor(1) as pool:
         yield pool.submit(copy_context().run, function).result
 
 
-def _count(threads: int | None) -> int:
-    return threads or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+def _n_threads(threads: int | None) -> int:
+    """Return the number asked for, or else that of the cores which this process may use."""
+    if threads:
+        return threads
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextmanager
-def _threads(function: Callable[[Any, Any], Any], shared: object, threads: int | None) -> Iterator[Pool]:
-    threads = _count(threads)
+def _on_threads(function: Callable[[Any, Any], Any], shared: object, threads: int | None) -> Iterator[Pool]:
+    threads = _n_threads(threads)
     pool = ThreadPoolExecutor(threads)
     try:
         yield (lambda task: pool.submit(function, shared, task).result), 2 * threads
@@ -83,12 +84,8 @@ def _threads(function: Callable[[Any, Any], Any], shared: object, threads: int |
         pool.shutdown(cancel_futures=True)
 
 
-_PATIENCE_SECONDS = 4
-_SECONDS_WITH_NO_WORKER = 30  # long enough for a nanny to restart one
-
-
 def _source_digest() -> str:
-    """The version number does not tell apart two commits, nor does the digest depend on line ends."""
+    """Hash the package's source, whatever its line ends. The version number does not tell two commits apart."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
     return hashlib.sha256(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)).hexdigest()
 
@@ -115,22 +112,16 @@ class _Job:
 
 
 @contextmanager
-def on_cluster(
-    function: Callable[[Any, Any], Any], shared: object, address: str
-) -> Iterator[tuple[Callable[[Any], Callable[[], Any]], int]]:
+def on_cluster(function: Callable[[Any, Any], Any], shared: object, address: str) -> Iterator[Pool]:
+    """Connect to a Dask scheduler, check its workers, and send them what all tasks share."""
     try:
         import distributed
     except ImportError as error:
-        raise InputError(
-            f"{Option('scheduler')} needs Dask. Install the package with its extra: pip install '.[dask]'"
-        ) from error
+        raise InputError("dask-not-installed") from error
     try:
         client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address}. Start one with 'dask scheduler', or leave {Option('scheduler')} "
-            "out."
-        ) from error
+        raise InputError("scheduler-not-answering", address=address) from error
     with client:
         _check_workers(client, address)
         # Dask copies it several times on its way, and a design's arrays shrink to almost nothing.
@@ -145,10 +136,7 @@ def on_cluster(
                 try:
                     return _awaited(future, client, address)
                 except (distributed.KilledWorker, CancelledError, ImportError, AttributeError, OSError) as error:
-                    raise InputError(
-                        f"The cluster at {address} lost this run. Check that its scheduler is up, and that its workers "
-                        "have memory enough and this very release installed."
-                    ) from error
+                    raise InputError("cluster-lost-run", address=address) from error
 
             return result
 
@@ -165,23 +153,20 @@ def _check_workers(client: Any, address: str) -> None:
     try:
         client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
     except TimeoutError as error:
-        raise InputError(
-            f"The scheduler at {address} has no workers. Start some with 'dask worker {address}'."
-        ) from error
+        raise InputError("cluster-without-workers", address=address, were_lost=False) from error
     digests = client.run(pkgutil.resolve_name, f"{__name__}:SOURCE_DIGEST", on_error="return")
-    if others := sorted(worker for worker, digest in digests.items() if digest != SOURCE_DIGEST):
-        raise InputError(
-            f"Some workers lack this package, or have another release of it: {listing(others, 3)}. Install the same "
-            "files on every machine, and restart its workers."
-        )
+    others = sorted(worker for worker, digest in digests.items() if digest != SOURCE_DIGEST)
+    if others:
+        raise InputError("workers-have-another-release", workers=others)
 
 
 def _awaited(future: Any, client: Any, address: str) -> Any:
-    """Dask itself would wait for a new worker for ever."""
+    """Wait for a result while the cluster has a worker. Dask itself would wait for a new one for ever."""
     last_seen = time.monotonic()
     while time.monotonic() - last_seen < _SECONDS_WITH_NO_WORKER:
         try:
             return future.result(timeout=1)
         except TimeoutError:
-            last_seen = time.monotonic() if client.nthreads() else last_seen
-    raise InputError(f"The cluster at {address} has lost all its workers. Start some, and run again.")
+            if client.nthreads():
+                last_seen = time.monotonic()
+    raise InputError("cluster-without-workers", address=address, were_lost=True)

@@ -5,7 +5,6 @@ from pytest import approx
 from scipy import stats
 
 from bayes_allometry.engine import noise
-from bayes_allometry.engine import noise as text_hashes
 from bayes_allometry.engine.noise import keys_of
 from bayes_allometry.model.families import gamma_noise
 
@@ -81,8 +80,7 @@ def test_errors_of_one_key_are_less_correlated_than_by_chance_and_those_of_two_n
     assert mean_square(stratified(0)) == approx(1, abs=0.1)
 
 
-def test_many_names_have_the_keys_that_few_do(monkeypatch):
-    names = pd.Index([f"{'é' * (i % 3)}{'x' * i}" for i in range(-1, 300)])[1:]
-    few = keys_of(names)
-    monkeypatch.setattr(text_hashes, "_FEW", 0)
-    assert keys_of(names).tolist() == few.tolist()
+def test_names_that_are_hashed_in_slices_have_the_keys_that_pandas_gives(monkeypatch):
+    names = pd.Index([f"{'é' * (i % 3)}{'x' * i}" for i in range(300)])
+    monkeypatch.setattr(noise, "_TEXTS_AT_ONCE", 7)
+    assert keys_of(names).tolist() == pd.util.hash_array(names.to_numpy(object)).tolist()

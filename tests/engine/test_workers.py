@@ -11,10 +11,12 @@ from contextlib import contextmanager
 
 import pandas as pd
 import pytest
-from fakes import estimate, forest, said
+from expect import refused
+from fakes import estimate, forest
 
-import bayes_allometry as ba
 from bayes_allometry.prediction.sums import Blocks
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -64,11 +66,9 @@ def cluster(tmp_path):
         gc.collect()  # Dask's abandoned tasks log when collected, which must not happen inside another test
 
 
-def test_a_cluster_gives_the_threads_results_or_a_clear_error_as_workers_are_ended(cluster, monkeypatch, tmp_path):
-    (address, workers), options = (
-        cluster,
-        {"trees": forest(40, 50), "by": "species", "draws": 400, "error": {"dbh": "1%"}},
-    )
+def test_a_cluster_gives_the_threads_results_or_a_clear_error_as_workers_are_ended(cluster, monkeypatch):
+    address, workers = cluster
+    options = {"trees": forest(40, 50), "by": "species", "draws": 400, "error": {"dbh": "1%"}}
     expected = estimate("temperate", **options)
     monkeypatch.setattr(Blocks, "of", lambda options: Blocks(50, scheduler=options.scheduler))
 
@@ -76,22 +76,18 @@ def test_a_cluster_gives_the_threads_results_or_a_clear_error_as_workers_are_end
     def ending_a_worker(*arguments, **more):
         yield lambda share: share > 0.3 and workers[0].kill()
 
-    options["trees"].to_parquet(path := tmp_path / "trees.parquet", row_group_size=700)
-    monkeypatch.setattr("bayes_allometry.estimation.in_parts.plot_index.MOST_ROWS", 1000)
-    in_parts = estimate("temperate", scheduler=address, **options | {"trees": path})
-    assert "in 2 parts" in said(in_parts)
-    monkeypatch.setattr("bayes_allometry.estimation.model_totals.progress", ending_a_worker)
-    for found in (in_parts, estimate("temperate", scheduler=address, **options)):
-        pd.testing.assert_frame_equal(found.estimates, expected.estimates, rtol=1e-9)
-        pd.testing.assert_frame_equal(found.plots, expected.plots, rtol=1e-9)
+    monkeypatch.setattr("bayes_allometry.estimation.predictions.progress", ending_a_worker)
+    found = estimate("temperate", scheduler=address, **options)
+    pd.testing.assert_frame_equal(found.estimates, expected.estimates, rtol=1e-9)
+    pd.testing.assert_frame_equal(found.plots, expected.plots, rtol=1e-9)
     assert workers[0].poll() is not None
 
-    with monkeypatch.context() as other_release, pytest.raises(ba.InputError, match="another release"):
+    with monkeypatch.context() as other_release, refused("workers-have-another-release"):
         other_release.setattr("bayes_allometry.engine.workers.SOURCE_DIGEST", "")
         estimate("temperate", scheduler=address, **options)
     workers.pop(0)
     monkeypatch.setattr("bayes_allometry.engine.workers._SECONDS_WITH_NO_WORKER", 1)
-    with pytest.raises(ba.InputError, match="lost all its workers"):
+    with refused("cluster-without-workers", address=address, were_lost=True):
         estimate("temperate", scheduler=address, **options)
 
 
@@ -99,5 +95,5 @@ def test_an_unreachable_scheduler_is_a_clear_error():
     pytest.importorskip("distributed")
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held, but not listening
-        with pytest.raises(ba.InputError, match="No Dask scheduler answers"):
+        with refused("scheduler-not-answering"):
             estimate("temperate", trees=forest(), scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")

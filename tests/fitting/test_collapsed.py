@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 from ready_made.collapsed import sample_collapsed
 from scipy import stats
@@ -23,6 +24,7 @@ priors.b_sd_site = { dist = "Beta", alpha = 3, beta = 12 }
 """
 
 
+@pytest.mark.slow
 def test_the_collapsed_sampler_draws_from_the_posterior():
     random, site = np.random.default_rng(0), np.repeat(np.arange(5), 6)
     d = random.uniform(-1, 1, 30)

@@ -8,13 +8,14 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from expect import finding
 from fakes import POWER_LAW, forest
 
 import bayes_allometry as ba
 from bayes_allometry.findings import Findings
 from bayes_allometry.fitting import assemble
-from bayes_allometry.fitting.bayes import sampler as attempts
-from bayes_allometry.fitting.bayes.nuts import Trace
+from bayes_allometry.fitting.bayes import sampler
+from bayes_allometry.fitting.bayes.sampler import Trace
 from bayes_allometry.fitting.bayes.system import System
 from bayes_allometry.fitting.bayes.tape import interpreter, lowering
 from bayes_allometry.fitting.bayes.tape.lowering import checked_tape
@@ -42,6 +43,7 @@ def every_column(n=40):
     return trees, sections.assign(section_height_m=up * sections.height_m, ratio_ib=ratio, ratio_ob=ratio)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in load_model("biomass").folder.glob("*.toml")))
 def test_every_shipped_model_stays_on_the_tape_and_has_a_plain_form(name):
     frames = every_column()[: 2 if name == "westfall2025" else 1]
@@ -61,8 +63,9 @@ def test_every_shipped_model_stays_on_the_tape_and_has_a_plain_form(name):
 @pytest.mark.parametrize("dtype", ["int64", "float32"])
 def test_the_tape_refuses_a_cast_that_rounds(dtype):
     x = pt.vector(shape=(2,))
-    with pytest.raises(NotImplementedError, match=f"Cast of float64 to {dtype}"):
+    with pytest.raises(NotImplementedError):
         lowering.on_tape([x], [x.astype(dtype).sum()])
+    lowering.on_tape([x], [(x > 0).astype(dtype).sum() * x])  # a cast that cannot round is taken
 
 
 def fail(*args, **kwargs):
@@ -70,28 +73,33 @@ def fail(*args, **kwargs):
 
 
 @pytest.mark.parametrize(
-    ("damage", "reason"),
+    ("damage", "exception"),
     [
-        (lambda patch: patch.setitem(lowering._SAME, "Exp", interpreter.ABS), "is not PyTensor's"),
-        (lambda patch: patch.delitem(lowering._SAME, "Exp"), "NotImplementedError: Exp"),
-        (lambda patch: patch.setitem(sys.modules, "bayes_allometry.fitting.bayes.nuts", None), "ModuleNotFoundError"),
-        (lambda patch: patch.setattr(nutpie, "sample", fail), "out of order"),
+        (lambda patch: patch.setitem(lowering._SAME, "Exp", interpreter.ABS), "ArithmeticError"),
+        (lambda patch: patch.delitem(lowering._SAME, "Exp"), "NotImplementedError"),
+        (
+            lambda patch: patch.setitem(sys.modules, "bayes_allometry.fitting.bayes.tape.nuts", None),
+            "ModuleNotFoundError",
+        ),
+        (lambda patch: patch.setattr(nutpie, "sample", fail), "RuntimeError"),
     ],
 )
-def test_pymc_takes_over_from_a_fast_path_that_fails(damage, reason, monkeypatch, model_file):
+def test_pymc_takes_over_from_a_fast_path_that_fails(damage, exception, monkeypatch, model_file):
     def standard_normals(model, sampling, effort, seed):
         shapes = {variable.name: (*variable.type.shape, sampling.draws) for variable in model.value_vars}
         return Trace({name: sampling.random.standard_normal(shape) for name, shape in shapes.items()}, {}, 0)
 
     damage(monkeypatch)
-    monkeypatch.setattr(attempts, "run_pymc", standard_normals)
+    monkeypatch.setattr(sampler, "run_pymc", standard_normals)
     fit = ba.fit(model_file(POWER_LAW), TREES, quiet=True)
-    (note,) = (note for note in fit.notes if "fast sampler could not be used" in note)
-    assert reason in note
+    finding(fit, "fast-sampler-not-used", exception=exception)
 
 
 def test_a_samplers_own_failure_is_not_blamed_on_the_data(monkeypatch, model_file):
     monkeypatch.setattr(nutpie, "sample", fail)
     monkeypatch.setattr(pm, "sample", fail)
-    with pytest.raises(RuntimeError, match=r"inside the sampler \(RuntimeError: out of order\)"):
+    with pytest.raises(RuntimeError) as caught:
         ba.fit(model_file(POWER_LAW), TREES, quiet=True)
+    finding(
+        caught.value, "sampler-failed", exception="RuntimeError", detail="out of order", fixes=[{"method": "mixed"}]
+    )

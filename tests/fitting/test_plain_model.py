@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from expect import finding, has, refused
 from fakes import estimate, row
 from pytest import approx
 from scipy import special, stats
@@ -44,6 +45,7 @@ def system(model_file, errors, trees):
     return fixed(ba.pymc_model(model_file(text), trees), values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [["lognormal"] * 3, ["normal", "gamma", "lognormal"]])
 def test_correlated_responses_with_blanks_have_the_copulas_density_and_are_simulated_so(errors, model_file):
     marginals = {
@@ -100,10 +102,12 @@ def test_priors_are_those_of_the_model_file_unless_replaced():
     drawn = pm.draw([model[name] for name in expected], 500, random_seed=0, **QUICK)
     for values, prior in zip(drawn, expected.values(), strict=True):
         assert stats.kstest(values, prior.cdf).pvalue > 0.001
-    with pytest.raises(ba.InputError, match=r"'agb\.bb' has no prior.*Did you mean 'agb\.b'"):
+    with refused("pymc-prior-unknown", variable="agb.bb") as caught:
         ba.pymc_model("biomass_dbh", TREES, priors={"agb.bb": pm.Normal.dist()})
+    assert "agb.b" in caught.value.findings[0].values["choices"]
 
 
+@pytest.mark.slow
 def test_pymcs_sampler_gives_the_conjugate_posterior(model_file):
     """With both SDs all but known, the intercept and the sites' effects are normal."""
     known = '{{ dist = "Uniform", lower = {}, upper = {} }}'.format
@@ -134,37 +138,37 @@ def test_any_samplers_draws_become_a_fit_with_sites_matched_by_name(chains, mode
     total = row(estimate(fit, trees=pd.DataFrame({"site": "z", "dbh_cm": [10.0] * 500})), quantity="agb").estimate
     assert total == approx(500 * 100 * np.exp(0.2 + 0.1**2 / 2) / 1000, rel=0.003)
     assert fit.posterior.sizes["chain"] == chains
-    assert not any("draws have" in text for text in fit.warnings)
+    assert not has(fit, "posterior-variables-unused")
 
 
 @pytest.mark.parametrize(
-    ("draws", "options", "message"),
+    ("draws", "options", "code", "values"),
     [
-        (draws_of().drop_vars("agb.sigma"), {}, "no draws of 'agb.sigma'"),
-        (draws_of(sites=("z", "x", "w")), {}, "'agb.site' lacks y"),
-        (draws_of(**{"agb.a": -1}), {}, "'agb.a' outside 0 to inf"),
-        (draws_of(**{"agb.a": 2}), {}, "do not describe these rows"),
-        (draws_of(), {"method": "mvn"}, "are for method="),
-        (draws_of(), {"draws": 500}, "leave out"),
-        (xr.DataTree.from_dict({"prior": draws_of()}), {}, "a group 'posterior'"),
+        (draws_of().drop_vars("agb.sigma"), {}, "posterior-lacks-variable", {"variable": "agb.sigma"}),
+        (draws_of(sites=("z", "x", "w")), {}, "posterior-lacks-variable", {"dimension": "agb.site", "levels": ["y"]}),
+        (draws_of(**{"agb.a": -1}), {}, "posterior-out-of-range", {"variable": "agb.a", "lower": 0}),
+        (draws_of(**{"agb.a": 2}), {}, "posterior-far-from-rows", {}),
+        (draws_of(), {"method": "mvn"}, "option-needs-method", {"name": "posterior"}),
+        (draws_of(), {"draws": 500}, "options-conflict", {}),
+        (xr.DataTree.from_dict({"prior": draws_of()}), {}, "not-a-posterior", {}),
         (
             xr.DataTree.from_dict({"posterior": draws_of(), "observed_data": xr.Dataset({"agb": ("i", np.ones(24))})}),
             {},
-            "other values of 'agb'",
+            "posterior-of-other-data",
+            {"variable": "agb"},
         ),
     ],
 )
-def test_draws_that_are_not_of_this_model_and_these_trees_are_refused(draws, options, message, model_file):
-    with pytest.raises(ba.InputError, match=message):
+def test_draws_that_are_not_of_this_model_and_these_trees_are_refused(draws, options, code, values, model_file):
+    with refused(code, **values):
         ba.fit(model_file(BY_SITE), TREES, posterior=draws, **options)
 
 
 def test_a_variable_that_the_fit_cannot_use_is_not_dropped_in_silence(model_file):
     fit = ba.fit(model_file(BY_SITE), TREES, posterior=draws_of(**{"agb.a_sd_soil": 0.1}))
-    assert any("agb.a_sd_soil" in text for text in fit.warnings)
+    finding(fit, "posterior-variables-unused", level="warning", variables=["agb.a_sd_soil"])
 
 
 @pytest.mark.parametrize(("draws", "is_warned"), [(draws_of(), False), (draws_of(**{"agb.a": 1.12}), True)])
 def test_draws_whose_curve_passes_beside_the_rows_are_warned_of(draws, is_warned, model_file):
-    warnings = ba.fit(model_file(BY_SITE), TREES, posterior=draws).warnings
-    assert any("to one side" in text for text in warnings) == is_warned
+    assert has(ba.fit(model_file(BY_SITE), TREES, posterior=draws), "posterior-off-centre") == is_warned

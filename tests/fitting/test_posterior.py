@@ -4,7 +4,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from fakes import POWER_LAW, estimate, said
+from expect import codes, finding, has, refused
+from fakes import POWER_LAW, estimate
 from pytest import approx
 from scipy import stats
 
@@ -23,6 +24,7 @@ def harvest(n=36, n_sites=8, seed=0):
     return pd.DataFrame({**columns, "agb_kg": 0.1 * dbh**2.4 * np.exp(error)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_sites", [3, 8])
 def test_the_changes_of_variable_leave_the_plain_hierarchical_model(n_sites, model_file):
     """Against importance sampling of the SDs from their priors, with all else integrated in closed form."""
@@ -72,6 +74,7 @@ def test_the_tape_gives_pytensors_own_values_and_gradients():
         assert ours(z) == approx([float(value), *slopes @ np.concatenate(gradient)], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_default_priors_give_the_same_curve_in_any_units(model_file):
     def predicted(dbh_unit, agb_unit):
         text = f'outputs = ["agb"]\n[dbh]\nunit = "{dbh_unit}"\n[agb]\nunit = "{agb_unit}"\nmean = "a * dbh**b"'
@@ -83,6 +86,7 @@ def test_default_priors_give_the_same_curve_in_any_units(model_file):
     assert odd.se_model == approx(metric.se_model, rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_curve_with_a_varying_exponent_is_found_without_priors(model_file):
     random = np.random.default_rng(0)
     dbh = random.uniform(3, 90, 400)
@@ -96,32 +100,33 @@ def test_a_nonlinear_curve_with_a_varying_exponent_is_found_without_priors(model
         assert found.lower[name] < truth < found.upper[name]
 
 
+@pytest.mark.slow
 def test_a_fit_that_has_not_converged_says_so_in_every_result(tmp_path):
     fit = ba.fit("biomass_dbh", harvest(), draws=100, quiet=True, output=tmp_path / "fit.nc")
     assert not fit.converged
-    assert "has not converged" in estimate(tmp_path / "fit.nc", trees=harvest()).run["warnings"][0]
-    assert "has not converged" in ba.predict(fit, harvest(), quiet=True).attrs["warnings"][0]
+    assert codes(estimate(tmp_path / "fit.nc", trees=harvest()), "warning")[0] == "not-converged"
+    assert codes(ba.predict(fit, harvest(), quiet=True), "warning")[0] == "not-converged"
 
 
+@pytest.mark.slow
 def test_rows_and_groupings_that_are_left_out_are_reported():
     trees = harvest().drop(columns=["site", "region"])
     trees.loc[0, "agb_kg"], trees.loc[1, "dbh_cm"] = 0, np.nan
     fit = ba.fit("biomass_dbh", trees, quiet=True)
-    notes = " ".join(fit.notes + fit.warnings)
     assert fit._core.equations["agb"].n_trees == 34
-    assert "where it is 0 (row 1)" in notes
-    assert "with no dbh (row 2)" in notes
-    assert "taken as a sample of the forest" in said(estimate(fit, trees=harvest()))
+    finding(fit, "response-at-bound", rows=[1])
+    finding(fit, "rows-lack-input", rows=[2])
+    assert has(estimate(fit, trees=harvest()), "harvest-without-sites")
 
 
 @pytest.mark.parametrize(
-    ("text", "columns", "message"),
+    ("text", "columns", "code", "values"),
     [
-        (POWER_LAW, {"agb_kg": np.nan}, "no row has all of agb_kg and dbh_cm"),
-        (POWER_LAW, {"dbh_cm": 10}, "cannot determine a and b"),
-        (POWER_LAW.replace("dbh**b", "dbh**b * age"), {"age": 1}, "'age' is a column"),
+        (POWER_LAW, {"agb_kg": np.nan}, "regression-without-rows", {"needed": ["agb_kg", "dbh_cm"]}),
+        (POWER_LAW, {"dbh_cm": 10}, "parameters-not-identified", {"parameters": ["a", "b"]}),
+        (POWER_LAW.replace("dbh**b", "dbh**b * age"), {"age": 1}, "column-taken-for-parameter", {"columns": ["age"]}),
     ],
 )
-def test_a_harvest_that_cannot_be_fitted_says_why(model_file, text, columns, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_harvest_that_cannot_be_fitted_says_why(model_file, text, columns, code, values):
+    with refused(code, **values):
         ba.fit(model_file(text), harvest().assign(**columns), quiet=True)

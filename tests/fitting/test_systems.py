@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import pytest
+from expect import has, refused
 from fakes import estimate, row
 from pytest import approx
 from scipy import stats
@@ -30,6 +31,7 @@ def test_the_copula_of_unbalanced_data_is_each_trees_own_marginal():
     assert density(R[np.tril_indices(3, -1)])[0] == approx(expected)
 
 
+@pytest.mark.slow
 def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_path):
     random, site = np.random.default_rng(0), np.arange(1200) % 60
     dbh, z = random.uniform(5, 50, 1200), random.multivariate_normal(np.zeros(3), R, 1200)
@@ -52,6 +54,7 @@ def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_p
     )._core.correlations
 
 
+@pytest.mark.slow
 def test_correlated_sites_within_regions_have_the_plain_posterior(model_file):
     """Against importance sampling of the SDs and the correlation from their priors, with the rest in closed form."""
     random, site, n = np.random.default_rng(0), np.arange(16) % 8, 30_000
@@ -86,6 +89,7 @@ def test_correlated_sites_within_regions_have_the_plain_posterior(model_file):
             assert effect.values.mean(axis=1) == approx(means, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_shear_of_crossed_effects_leaves_the_posterior_as_it_is(model_file, monkeypatch):
     """A residual SD that names the mean keeps any effect from being integrated out. Here it changes nothing else."""
     monkeypatch.setattr("bayes_allometry.fitting.bayes.density._LEVELS_TO_CROSS", 2)
@@ -111,6 +115,7 @@ def test_the_shear_of_crossed_effects_leaves_the_posterior_as_it_is(model_file, 
         assert effect.values.mean(axis=1) == approx((weights * sd**2) @ solved @ members, abs=0.01)
 
 
+@pytest.mark.slow
 def test_westfall2025_gives_the_papers_kind_of_table(data):
     tables = data / "simulated/white_pine_trees.csv", data / "simulated/white_pine_profiles.csv.gz"
     fit = ba.fit("westfall2025", tables, draws=2000, quiet=True)
@@ -126,7 +131,7 @@ def test_westfall2025_gives_the_papers_kind_of_table(data):
         "carbon": (1727, 1.42),
     }
     assert fit.converged
-    assert not any("fast sampler" in note for note in fit.notes)
+    assert not has(fit, "fast-sampler-not-used")
     for quantity, (total, se) in bootstrap.items():
         found = row(result, quantity=quantity)
         assert found.estimate / 1000 == approx(total, rel=0.04)
@@ -148,6 +153,7 @@ VOLUME = 'outputs = ["stem_volume"]\n[stem_volume]\nmean = "a * dbh**2 * height"
 RATIO = '[ratio_ob]\nunit = ""\nmean = "1 - (1 - section_height / height)**alpha"\nerrors = "normal"\nsd = "s"\n'
 
 
+@pytest.mark.slow
 def test_profiles_give_volumes_once_for_each_tree_and_a_stated_volume_wins(model_file):
     trees, sections = cones(sections=200)
     exact = np.pi / 4e4 * trees.dbh_cm**2 * trees.height_m / (2 * sections.form.groupby(level=0).first() + 1)
@@ -159,6 +165,7 @@ def test_profiles_give_volumes_once_for_each_tree_and_a_stated_volume_wins(model
     )
 
 
+@pytest.mark.slow
 def test_more_sections_of_the_same_stems_do_not_narrow_the_ratio_model(model_file):
     fits = [ba.fit(model_file(VOLUME + RATIO), cones(sections=n)[1], draws=2000, quiet=True) for n in (20, 200)]
     few, many = (fit._core.equations["ratio_ob"] for fit in fits)
@@ -168,5 +175,5 @@ def test_more_sections_of_the_same_stems_do_not_narrow_the_ratio_model(model_fil
 
 
 def test_a_section_above_the_tip_stops_the_run(model_file):
-    with pytest.raises(ba.InputError, match="above the tree's height"):
+    with refused("section-outside-stem"):
         ba.fit(model_file(VOLUME), cones()[1].assign(height_m=12))

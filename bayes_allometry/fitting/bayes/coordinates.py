@@ -1,44 +1,12 @@
-"""Normal effects of nested groups, such as species in genera in families, integrated out exactly.
+"""Coordinates for normal group effects, in which their posterior is easy to sample.
 
-What a set of observations says of a shift u common to them all is exp(score u - precision u² / 2). One
-pass up the tree of groups turns each level's (precision, score) into its parent's, and one pass down draws
-every effect from its conditional normal. The sampler then never meets these thousands of effects.
+Effects of nested groups, such as species in genera in families, can be integrated out exactly. What a set of
+observations says of a shift u common to them all is exp(score u - precision u² / 2). One pass up the tree of groups
+(`climb`) turns each level's (precision, score) into its parent's, and one pass down (`descend`) draws every effect from
+its conditional normal. The sampler then never meets these thousands of effects.
 
-Coordinates for two crossed sets of effects on one parameter, such as those of sites and of species.
-
-In pure stands the data fix a site's effect plus its species', and hardly either alone. The width of that ridge follows
-the SD between species, which makes a funnel. So the larger set is sampled with the smaller one's share in it:
-
-    t_s = sampled_s - sum over l of w_sl t_l,    w_sl = I_sl / (I_s + 1 / v)
-
-I_sl is the information of the rows in level s of the larger set and level l of the smaller, I_s its sum over l, and v a
-typical variance of the larger set. This shear has a Jacobian of 1. It leaves level l the information
-
-    sum over s of I_sl (1 - w_sl)
-
-Coordinates for the group effects that the sampler must explore, and the Jacobians of those coordinates.
-
-For the L finest levels of a nest, let t be each level's effect plus those of its ancestors. The data fix t_l + the
-coefficient far better than either alone, so t is split into its average, which `nesting.climb` moves into the
-coefficient, and L - 1 contrasts. From the sampler's standard normals z, (L,), the contrasts come in two steps.
-
-1. Scale each level by its expected posterior SD, s_l = (I_l + 1 / v)^(-1/2). I_l is the Fisher information of its rows,
-   and v the sum of the nest's variances. This is the centred form where a level has many trees, and the non-centred
-   form where it has few. With C the matrix that subtracts the mean,
-
-       t = C diag(s) C z
-
-   On the L - 1 dimensions of the contrasts, its determinant is prod(s) x mean(1 / s).
-
-2. Siblings, the n_p levels of one parent p, differ by the finest SD sigma alone, however large v is. So their
-   departures from their mean m_p are shrunk:
-
-       t_l <- m_p + r_p (t_l - m_p),    r_p = ((J_p + 1 / v) / (J_p + 1 / sigma²))^(1/2)
-
-   J_p is the siblings' typical information. Each parent has n_p - 1 departures, so the determinant is
-   prod(r_p^(n_p - 1)).
-
-Both determinants depend on the SDs, so they are part of the posterior density.
+Where the sampler must explore a nest's finest levels, `contrasts` rescales them, and `Crossing` parts them from the
+effects that they are crossed with.
 """
 
 from collections.abc import Callable
@@ -65,10 +33,12 @@ class Nest:
 
     @property
     def codes(self) -> np.ndarray:
+        """Each row's level of the finest grouping."""
         return self.labels[0].codes.astype(int)
 
     @property
     def size(self) -> int:
+        """The number of finest levels."""
         return len(self.labels[0].categories)
 
     @cached_property
@@ -82,6 +52,7 @@ class Nest:
 
 
 def find_nests(sample: Sample) -> list[Nest]:
+    """Sort each parameter's groupings into chains, each from a finest grouping up through those that hold it."""
     nests = []
     for name, parameter in sample.regression.parameters.items():
         left = [grouping for grouping in parameter.varies if grouping in sample.groups]
@@ -95,7 +66,10 @@ def find_nests(sample: Sample) -> list[Nest]:
 
 
 def _above(grouping: str, left: list[str], sample: Sample) -> list[str]:
-    """An interaction nests in each of its parts. The one with most levels is the hardest to tell from it."""
+    """List the groupings that hold this one.
+
+    An interaction nests in each of its parts. The one with most levels is taken, as it is the hardest to tell from it.
+    """
     parts = [part for part in parts_of(grouping) if part in left] if is_interaction(grouping) else []
     if not parts:
         return ancestors(grouping)
@@ -115,7 +89,11 @@ class Climb:
 def climb(
     nest: Nest, first: int, precision: Array, score: Array, spreads: list[Array], z: Array, backend: Backend
 ) -> Climb:
-    """Integrate out the groupings from `first` up. `precision` and `score` are those of the finest levels."""
+    """Integrate out the groupings from `first` up. `precision` and `score` are those of the finest levels.
+
+    With k = 1 / (1 + tau² precision), a level leaves the factor sqrt(k) exp(tau² k score² / 2), and passes k precision
+    and k score to its parent.
+    """
     xp, log_evidence, messages = backend.xp, 0.0, []
     for i, spread in enumerate(spreads):
         if i > 0:
@@ -140,9 +118,10 @@ def descend(
     normals: Callable[[str, int], Array],
     backend: Backend,
 ) -> list[Array]:
-    """Each grouping's effects. `totals` are the finest levels' sums, where those were sampled.
+    """Draw each grouping's effects. `totals` are the finest levels' sums, where those were sampled.
 
-    `normals` gives a standard normal for each level, from the grouping and its number of levels.
+    Given the sum m of the effects above it, a level's effect is Normal(v (score - precision m), v), with the variance
+    v = tau² / (1 + tau² precision). `normals` gives its standard normals, from a grouping and its number of levels.
     """
     effects: list[Array] = []
     messages = list(result.messages)
@@ -163,11 +142,26 @@ def descend(
 
 @dataclass(frozen=True)
 class Crossing:
+    """Coordinates for two crossed sets of effects on one parameter, such as those of sites and of species.
+
+    In pure stands the data fix a site's effect plus its species', and hardly either alone. The width of that ridge
+    follows the SD between species, which makes a funnel. So the larger set is sampled with the smaller one's share in
+    it:
+
+        t_s = sampled_s - sum over l of w_sl t_l,    w_sl = I_sl / (I_s + 1 / v)
+
+    I_sl is the information of the rows in level s of the larger set and level l of the smaller, I_s its sum over l, and
+    v a typical variance of the larger set. This shear has a Jacobian of 1. It leaves level l the information
+
+        sum over s of I_sl (1 - w_sl)
+    """
+
     shares: sparse.coo_array  # w, (levels of the larger, levels of the smaller)
     information: np.ndarray  # (levels of the smaller,)
 
     @classmethod
     def of(cls, larger: Nest, smaller: Nest, of_rows: np.ndarray, variance: float) -> "Crossing":
+        """Work out the shear from each row's Fisher information, and the larger set's typical variance."""
         cells = sparse.coo_array((of_rows, (larger.codes, smaller.codes)), (larger.size, smaller.size))
         cells.sum_duplicates()
         shares = cells.data / (cells.sum(axis=1) + 1 / variance)[cells.row]
@@ -175,7 +169,7 @@ class Crossing:
         return cls(sparse.coo_array((shares, cells.coords), cells.shape), left)
 
     def share_of(self, totals: Array, backend: Backend) -> Array:
-        """The smaller set's, in each level of the larger."""
+        """Return the share of the smaller set's effects in each level of the larger."""
         w = self.shares
         return backend.total(backend.column(w.data) * totals[w.col.astype(int)], w.row, w.shape[0])
 
@@ -183,7 +177,30 @@ class Crossing:
 def contrasts(
     nest: Nest, z: Array, information: np.ndarray, spreads: list[Array], backend: Backend
 ) -> tuple[Array, Array]:
-    """t, which sums to zero, and the log of the Jacobian. `spreads` are the nest's SDs, finest first."""
+    """Return the sampled effects t, which sum to zero, and the log Jacobian. `spreads` are the SDs, finest first.
+
+    For the L finest levels of a nest, let t be each level's effect plus those of its ancestors. The data fix t_l + the
+    coefficient far better than either alone, so t is split into its average, which `climb` moves into the coefficient,
+    and L - 1 contrasts. From the sampler's standard normals z, (L,), the contrasts come in two steps.
+
+    1. Scale each level by its expected posterior SD, s_l = (I_l + 1 / v)^(-1/2). I_l is the Fisher information of its
+       rows, and v the sum of the nest's variances. This is the centred form where a level has many trees, and the non-
+       centred form where it has few. With C the matrix that subtracts the mean,
+
+           t = C diag(s) C z
+
+       On the L - 1 dimensions of the contrasts, its determinant is prod(s) x mean(1 / s).
+
+    2. Siblings, the n_p levels of one parent p, differ by the finest SD sigma alone, however large v is. So their
+       departures from their mean m_p are shrunk:
+
+           t_l <- m_p + r_p (t_l - m_p),    r_p = ((J_p + 1 / v) / (J_p + 1 / sigma²))^(1/2)
+
+       J_p is the siblings' typical information. Each parent has n_p - 1 departures, so the determinant is prod(r_p^(n_p
+       - 1)).
+
+    Both determinants depend on the SDs, so they are part of the posterior density.
+    """
     xp = backend.xp
     prior_precision = 1 / sum(spread**2 for spread in spreads)
     scale = 1 / xp.sqrt(prior_precision + backend.column(information))

@@ -1,15 +1,10 @@
 """Correlation among regressions, as a Gaussian copula on top of their own densities.
 
-Each tree (or site) adds the copula of whichever values it has, so unbalanced data need no imputing.
+A unit (a tree, or a level of a grouping) with standard normal scores z and the correlation matrix R adds
 
-Coordinates for the parts of correlated effects that the data hardly inform: coarser levels, and a nest's average.
+    log c(z) = -(log det R + z' (R⁻¹ - I) z) / 2
 
-Those are standard normals z, which the copula correlates among regressions. Sampled as they are, they close into a
-funnel as the correlation matrix nears a singular one. So, with L its Cholesky factor, the sampler sees e, where
-
-    z_k = sum of L_kj e_j + s_k e_k,    s_k² = 1 - sum of L_kj²
-
-The sums are over the earlier regressions j that have the same level. The Jacobian is the product of the s_k.
+Each unit uses the rows and columns of R for whichever values it has, so unbalanced data need no imputing.
 """
 
 from collections import defaultdict
@@ -37,7 +32,7 @@ class Overlap:
 
     @classmethod
     def of(cls, units: list[pd.Index | None]) -> "Overlap":
-        """From each quantity's units. Those with one value say nothing of correlation, and are left out."""
+        """Match up each quantity's units. Those with one value say nothing of correlation, and are left out."""
         columns = [pd.Series(dtype=float) if own is None else pd.Series(np.arange(len(own)), own) for own in units]
         position = pd.concat(columns, axis=1, sort=False).fillna(-1).to_numpy(int)
         position = position[(position >= 0).sum(axis=1) > 1]
@@ -47,13 +42,16 @@ class Overlap:
 
     @property
     def shared(self) -> np.ndarray:
-        """(quantities, quantities) how many units have both."""
+        """How many units each pair of quantities shares, (quantities, quantities)."""
         present = (self.position >= 0).astype(int)
         return present.T @ present
 
 
 def correlation_factor(name: str, shared: np.ndarray, backend: Backend) -> tuple[Matrix, Array]:
-    """A Cholesky factor from partial correlations, and its log LKJ prior (Lewandowski, Kurowicka and Joe 2009)."""
+    """Return a Cholesky factor from partial correlations, and its log LKJ prior (Lewandowski, Kurowicka and Joe 2009).
+
+    Each sampled coordinate is scaled by about the posterior SD that its pair's `shared` units leave.
+    """
     xp, size = backend.xp, len(shared)
     rows, columns = np.tril_indices(size, -1)
     sampled = backend.free(name, len(rows)) * backend.column((shared[rows, columns] + 10.0) ** -0.5)
@@ -71,17 +69,22 @@ def correlation_factor(name: str, shared: np.ndarray, backend: Backend) -> tuple
 
 
 def correlations_of(factor: Matrix) -> Matrix:
-    """Those below the diagonal."""
+    """Return the correlations below the diagonal, from their Cholesky factor."""
     return [
         [sum(a * b for a, b in zip(row, factor[j], strict=False)) for j in range(i)] for i, row in enumerate(factor)
     ]
 
 
 def log_copula(correlation: Matrix, overlap: Overlap, scores: list[Array], backend: Backend) -> Array:
-    """`scores` are each quantity's standard normal values. The algebra runs on all patterns at once."""
+    """Sum log c(z) over the units. `scores` are each quantity's z.
+
+    R is factored and inverted entry by entry, for all patterns of missing values at once.
+    """
     if not len(overlap.pattern):
         return 0.0
-    xp, size, has = backend.xp, len(correlation), overlap.has.astype(float)
+    xp = backend.xp
+    size = len(correlation)
+    has = overlap.has.astype(float)
     factor: Matrix = [[] for _ in range(size)]
     inverse: Matrix = [[] for _ in range(size)]
     log_density = 0.0
@@ -103,23 +106,37 @@ def log_copula(correlation: Matrix, overlap: Overlap, scores: list[Array], backe
 
 
 class CorrelatedNormals:
+    """Coordinates for the correlated effects that the data hardly inform: coarser levels, and a nest's average.
+
+    Those are standard normals z, which the copula correlates among regressions. Sampled as they are, they close into a
+    funnel as the correlation matrix nears a singular one. So, with L its Cholesky factor, the sampler sees e, where
+
+        z_k = sum of L_kj e_j + s_k e_k,    s_k² = 1 - sum of L_kj²
+
+    The sums are over the earlier regressions j that have the same level. The Jacobian is the product of the s_k.
+    """
+
     def __init__(self, factors: Mapping[str, tuple[list[str], Matrix]], backend: Backend) -> None:
-        """For each source: the regressions that it correlates, and L."""
-        self._factors, self._backend = factors, backend
+        """`factors` has, for each source, the regressions that it correlates and their L."""
+        self._factors = factors
+        self._backend = backend
         self._earlier: dict[tuple[str, str], dict[int, tuple[pd.Index, Array]]] = defaultdict(dict)
 
     def free(self, name: str, regression: str, source: str, kind: str, levels: pd.Index) -> tuple[Array, Array]:
-        """z for each level, and the log Jacobian. Values of one `kind` correspond among regressions."""
-        backend, (members, factor) = self._backend, self._factors.get(source, ([], []))
+        """Return z for each level, and the log Jacobian. Values of one `kind` correspond among regressions."""
+        backend = self._backend
+        members, factor = self._factors.get(source, ([], []))
         e = backend.free(name, len(levels))
         if regression not in members:
             return e, 0.0
-        k, earlier = members.index(regression), self._earlier[source, kind]
+        k = members.index(regression)
+        earlier = self._earlier[source, kind]
         mean, variance = 0.0, backend.column(np.ones(len(levels)))
         for j, (their_levels, theirs) in earlier.items():
             if j < k:
                 position = their_levels.get_indexer(levels)
                 loading = factor[k][j] * backend.column(position >= 0)
-                mean, variance = mean + loading * theirs[np.maximum(position, 0)], variance - loading**2
+                mean = mean + loading * theirs[np.maximum(position, 0)]
+                variance = variance - loading**2
         earlier.setdefault(k, (levels, e))
         return mean + backend.xp.sqrt(variance) * e, backend.xp.log(variance).sum(axis=0) / 2

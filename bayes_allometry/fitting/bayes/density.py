@@ -8,15 +8,13 @@ The sampler sees nearly independent standard normals z instead, and each change 
 
     b     centre + L z, for the Cholesky factor L of a pooled fit's covariance. That Jacobian is constant
     tau   the log or logit of tau is linear in z, and `Scale.log_jacobian` leads back to tau
-    u     the largest nest on a lognormal intercept is integrated out (`nesting`). Others are in `sampled_effects`,
-          and where none is integrated, in `crossing` too
+    u     the largest nest on a lognormal intercept is integrated out (`climb`). Others are sampled as
+          `contrasts`, and where none is integrated, with a `Crossing` too
 
-The effects' average cannot be told from the coefficient, so `nesting.climb` draws it as a shift that is added to b.
+The effects' average cannot be told from the coefficient, so `climb` draws it as a shift that is added to b.
 
 A copula needs the effects of a nest's coarser levels too, such as regions. Given the finest levels they are normal, so
-each is its conditional mean plus its conditional SD times a z. Those z are from `correlated_normals`.
-
-A regression's rows beside its curve, as its error family takes them.
+each is its conditional mean plus its conditional SD times a z. Those z are from `CorrelatedNormals`.
 """
 
 from collections.abc import Mapping
@@ -37,32 +35,14 @@ from .backends import Backend, Tensors
 from .coordinates import Climb, Crossing, Nest, climb, contrasts, descend, find_nests
 from .copula import CorrelatedNormals
 
-
-def observe(
-    sample: Sample, by_row: Mapping[str, Array], backend: Backend, predicted: Mapping[str, Value] | None = None
-) -> Observed:
-    """`by_row` has each row's coefficients, with the effects of its groups, and `predicted` any inputs with gaps."""
-    regression = sample.regression
-    inputs = {name: backend.input(values) for name, values in sample.inputs.items()}
-    fitted = curve(regression, by_row, {**inputs, **(predicted or {})}, backend.xp)
-    return Observed(
-        response=sample.response,
-        residual=backend.column(regression.link.sampled(sample.response)) - fitted.location,
-        mean=fitted.mean,
-        sd=fitted.sd,
-        weight=backend.column(sample.weight),
-        freedom=sample.freedom,
-        scatter=sample.scatter,
-        xp=backend.xp,
-    )
-
-
 _AVERAGE = "the average"
 # With fewer, the SD between them can near zero, where a shear for its typical value makes a funnel of its own.
 _LEVELS_TO_CROSS = 50
 
 
 class Coordinates(NamedTuple):
+    """The sampler's coordinates for one nest, turned into effects."""
+
     totals: Array  # of a nest's finest levels, up to a constant
     average: Array  # the standard normal for that constant: the mean of z, which the contrasts do not use
     log_jacobian: Array
@@ -70,6 +50,8 @@ class Coordinates(NamedTuple):
 
 @dataclass(frozen=True)
 class NestState:
+    """One nest's SDs and effects at a point."""
+
     spreads: list[Array]
     climb: Climb
     totals: Array  # sampled effects of the finest levels, with those of their ancestors. None if integrated
@@ -78,6 +60,8 @@ class NestState:
 
 @dataclass(frozen=True)
 class State:
+    """One regression's parameters and log density at a point."""
+
     coefficients: dict[str, Array]  # on their sampling scales
     nests: list[NestState]
     log_density: Array
@@ -85,6 +69,8 @@ class State:
 
 
 class Density:
+    """One regression's posterior, with the choice of which effects to integrate out and which to sample."""
+
     def __init__(self, sample: Sample, start: Start, linked: frozenset[str] = frozenset()) -> None:
         """`linked` names what is correlated with other regressions: 'residual', and groupings."""
         self.linked = linked
@@ -96,25 +82,30 @@ class Density:
         priors = {(n.parameter, g): start.spread_prior(sample, n.parameter, g) for n in self.nests for g in n.groupings}
         self.spread_priors = {key: (prior, prior.normal_approximation(prior.scale)) for key, prior in priors.items()}
         regression = self.regression
-        exact = not linked and regression.family.is_conjugate and "mean" not in regression.sd.names
-        candidates = [nest for nest in self.nests if exact and nest.parameter in regression.intercepts]
+        can_integrate = not linked and regression.family.is_conjugate and "mean" not in regression.sd.names
+        candidates = [nest for nest in self.nests if can_integrate and nest.parameter in regression.intercepts]
         # Crossed effects cannot all be integrated out, so the largest set is.
         self.integrated = max(candidates, key=lambda nest: nest.size, default=None)
         self.crossings = self._crossings() if self.integrated is None else {}
 
     def _crossings(self) -> dict[int, tuple[int, Crossing]]:
-        """Each nest with the largest of its parameter, by their positions."""
+        """Cross each nest with the largest one of its parameter. Both are given by their positions."""
         largest = {nest.parameter: i for i, nest in sorted(enumerate(self.nests), key=lambda entry: entry[1].size)}
         found = {}
         for i, nest in enumerate(self.nests):
-            if (j := largest[nest.parameter]) != i and self.nests[j].size >= _LEVELS_TO_CROSS:
+            j = largest[nest.parameter]
+            if j != i and self.nests[j].size >= _LEVELS_TO_CROSS:
                 prior, (middle, _) = self.spread_priors[nest.parameter, self.nests[j].groupings[0]]
-                of_rows, variance = self.start.information[nest.parameter], prior.scale.published(middle) ** 2
+                of_rows = self.start.information[nest.parameter]
+                variance = prior.scale.published(middle) ** 2
                 found[i] = j, Crossing.of(self.nests[j], nest, of_rows, variance)
         return found
 
     def state(self, backend: Backend, normals: CorrelatedNormals) -> State:
-        """NumPy reads only the values back, so it skips the likelihood unless an integrated nest needs it."""
+        """Evaluate the parameters and the log density at the backend's coordinates.
+
+        NumPy reads only the values back, so it skips the likelihood unless an integrated nest needs it.
+        """
         z = backend.free(f"{self.regression.name}.coefficients", len(self.names))
         whitened = backend.column(self.start.centre) + backend.times(self._whitening(), z)
         coefficients = {name: whitened[i] for i, name in enumerate(self.names)}
@@ -122,7 +113,8 @@ class Density:
         spreads = [sds for sds, _ in spreads_and_priors]
         log_density = sum(log_prior for _, log_prior in spreads_and_priors)
 
-        by_row, needs_rows = dict(coefficients), isinstance(backend, Tensors) or self.integrated is not None
+        by_row = dict(coefficients)
+        needs_rows = isinstance(backend, Tensors) or self.integrated is not None
         states: dict[int, NestState] = {}
         scores: dict[str, Array] = {}
         coordinates = self._coordinates(spreads, backend)
@@ -133,7 +125,8 @@ class Density:
                     nest, spreads[i], coordinates[i], backend, normals if is_linked else None
                 )
                 log_density += log_prior
-                if effects := states[i].effects:
+                effects = states[i].effects
+                if effects:
                     scores = {g: u / sd for g, u, sd in zip(nest.groupings, effects, spreads[i], strict=True)} | scores
                 if needs_rows:
                     by_row = self.regression.with_effect(by_row, nest.parameter, states[i].totals[nest.codes])
@@ -156,14 +149,14 @@ class Density:
         return State(coefficients, [states[i] for i in range(len(self.nests))], log_density, scores)
 
     def _whitening(self) -> np.ndarray:
-        """An integrated intercept stays at its start here: `climb` moves it."""
+        """Return the matrix L from z to the coefficients. An integrated intercept stays put here: `climb` moves it."""
         moving = np.array([self.integrated is None or name != self.integrated.parameter for name in self.names])
         matrix = np.zeros_like(self.start.covariance)
         matrix[np.ix_(moving, moving)] = np.linalg.cholesky(self.start.covariance[np.ix_(moving, moving)])
         return matrix
 
     def _spreads(self, nest: Nest, backend: Backend) -> tuple[list[Array], Array]:
-        """The SDs between the nest's groups, and their log prior."""
+        """Return the SDs between the nest's groups, and their log prior."""
         z = backend.free(f"{self.regression.name}.{nest.parameter}_sd_{nest.groupings[0]}", len(nest.groupings))
         spreads, log_prior = [], 0.0
         for i, grouping in enumerate(nest.groupings):
@@ -174,7 +167,7 @@ class Density:
         return spreads, log_prior
 
     def _coordinates(self, spreads: list[list[Array]], backend: Backend) -> dict[int, Coordinates]:
-        """Of each nest that is sampled."""
+        """Return the coordinates of each nest that is sampled, by its position."""
         found = {}
         for i, nest in enumerate(self.nests):
             if nest is not self.integrated:
@@ -195,7 +188,7 @@ class Density:
         backend: Backend,
         normals: CorrelatedNormals | None,
     ) -> tuple[NestState, Array]:
-        """The pass up from the finest levels' totals t, and log Normal(t | 0, finest SD) + log Jacobian.
+        """Climb from the sampled totals t. Return the nest's state, and log Normal(t | 0, finest SD) + log Jacobian.
 
         `climb` adds what the ancestors' effects and the average explain of t. With `normals`, those give the standard
         normals of the average and of the ancestors.
@@ -208,7 +201,8 @@ class Density:
             result = climb(nest, 1, precision, totals * precision, spreads, average, backend)
             return NestState(spreads, result, totals), log_density
 
-        source, mixed = source_of(nest.groupings[-1]).name, {}
+        source = source_of(nest.groupings[-1]).name
+        mixed = {}
         coarser = {g: labels.categories for g, labels in zip(nest.groupings[1:], nest.labels[1:], strict=True)}
         for kind, levels in {_AVERAGE: pd.Index([0]), **coarser}.items():
             mixed[kind], log_jacobian = normals.free(
@@ -221,7 +215,7 @@ class Density:
         return NestState(spreads, result, totals, effects), log_density
 
     def _evidence(self, nest: Nest, rows: Observed, backend: Backend) -> tuple[Array, Array]:
-        """For each of the finest levels: precision = sum(weight / sd²), and score = sum(weight x residual / sd²)."""
+        """Return, for each finest level, precision = sum(weight / sd²) and score = sum(weight x residual / sd²)."""
         codes, sd = nest.codes, rows.sd
         if np.ndim(sd.log) < rows.residual.ndim:
             trees = backend.column(np.bincount(codes, self.sample.weight, nest.size))
@@ -230,7 +224,30 @@ class Density:
         return backend.total(precision, codes, nest.size), backend.total(precision * rows.residual, codes, nest.size)
 
 
+def observe(
+    sample: Sample, by_row: Mapping[str, Array], backend: Backend, predicted: Mapping[str, Value] | None = None
+) -> Observed:
+    """Set a regression's rows beside its curve, as its error family takes them.
+
+    `by_row` has each row's coefficients, with the effects of its groups, and `predicted` any inputs that have gaps.
+    """
+    regression = sample.regression
+    inputs = {name: backend.input(values) for name, values in sample.inputs.items()}
+    fitted = curve(regression, by_row, {**inputs, **(predicted or {})}, backend.xp)
+    return Observed(
+        response=sample.response,
+        residual=backend.column(regression.link.sampled(sample.response)) - fitted.location,
+        mean=fitted.mean,
+        sd=fitted.sd,
+        weight=backend.column(sample.weight),
+        freedom=sample.freedom,
+        scatter=sample.scatter,
+        xp=backend.xp,
+    )
+
+
 def _log_prior(prior: Prior, scale: Scale, sampled: Array, backend: Backend) -> Array:
+    """Return the log prior density of a value on its sampling scale. Reading the draws needs none."""
     if not isinstance(backend, Tensors):
         return 0.0
     value = scale.value(sampled, backend.xp).plain

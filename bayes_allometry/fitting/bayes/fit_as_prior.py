@@ -16,19 +16,16 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from ...findings import count, listing
 from ...model.algebra import Array, Value
 from ...model.sources import RESIDUAL, source_named
 from ..data.sample import Sample
-from ..diagnostics.convergence import diagnose
-from ..fitted_model import Correlation, Equation
+from ..fitted_model import Correlation, Equation, diagnose
 from ..starting_values import curve
 from ..stored_effects import Effect
 from .backends import Backend, Draws, Tensors, untraced
 from .copula import Overlap, log_copula
 from .density import observe
-from .nuts import Sampling, Trace
-from .sampler import sample_until_converged
+from .sampler import Sampling, Trace, sample_until_converged
 
 ByParameter = dict[str, Array]
 _ROWS_FOR_HALF = 4  # in a level, at which they and the prior say about as much of its effect
@@ -40,29 +37,25 @@ def update_posterior(
     correlations: Mapping[str, Correlation],
     sampling: Sampling,
 ) -> dict[str, Equation]:
-    """`old` are equations that were fitted together. At least one has a sample. Correlations are not updated."""
+    """Update equations that were fitted together, of which at least one has a sample. Correlations stay as they are."""
     update = _Update(old, samples)
     backend = Tensors()
     with untraced(), pm.Model(check_bounds=False) as model:
         pm.Potential("update", update.log_density(correlations, backend))
-    title = f"Updating {listing(samples)} with {count(max(sample.n_trees for sample in samples.values()), 'tree')}"
-    return sample_until_converged(model, lambda trace: (update.read(trace, sampling.chains), None), title, sampling)[0]
 
+    def read(trace: Trace) -> tuple[dict[str, Equation], None]:
+        return update.read(trace, sampling.chains), None
 
-def _merged(first: Array, second: Array, is_second: np.ndarray) -> Array:
-    parts = [part for part, has in ((first, ~is_second), (second, is_second)) if has.any()]
-    return pt.concatenate(parts)[np.argsort(np.argsort(is_second, kind="stable"))]
-
-
-def _with_gaps_filled(sample: Sample, name: str, keys: pd.Index, predicted: Value) -> Value:
-    gaps = np.isnan(sample.inputs[name])
-    theirs = predicted.log[keys.get_indexer(sample.row_keys[gaps])]
-    return Value(log=_merged(pt.constant(np.log(sample.inputs[name][~gaps])), theirs, gaps), xp=pt)
+    equations, _ = sample_until_converged(model, read, list(samples.values()), sampling, is_update=True)
+    return equations
 
 
 class _Update:
+    """The old draws of what the new rows touch, as the normal prior `mean` + `factor` z, and the rows' likelihood."""
+
     def __init__(self, old: Mapping[str, Equation], samples: Mapping[str, Sample]) -> None:
-        self.old, self.samples = old, samples
+        self.old = old
+        self.samples = samples
         self.rows: dict[tuple[str, ...], slice] = {}  # where each touched thing is in the prior's vector
         self.seen: dict[tuple[str, int], np.ndarray] = {}  # each of the sample's levels among the old ones, or -1
         touched: list[np.ndarray] = []
@@ -88,15 +81,21 @@ class _Update:
         self.factor = sd[:, None] * (vectors * sizes)[:, kept] / np.sqrt(z.shape[1])
         self.old_z = z[kept] * np.sqrt(z.shape[1])
 
+    def new_levels(self, name: str, i: int) -> pd.Index:
+        """Return the levels of an equation's i-th effect that only the new rows have."""
+        grouping = self.old[name].effects[i].grouping
+        return self.samples[name].groups[grouping].categories[self.seen[name, i] < 0]
+
     def unpack(self, backend: Backend) -> tuple[Array, dict[tuple[str, int], Array], Array]:
-        """The touched values, the standard normals u / tau of each effect's new levels, and the log prior of both.
+        """Return the touched values, the standard normals u / tau of new levels, and the log prior of both.
 
         The sampler sees (u / tau) (tau / typical tau)^w. With many rows in a level w is near 1, and that is the
         effect itself, which the rows fix whatever tau is. With few, it is the standard normal.
         """
         old = backend.free("old", len(self.old_z))
         values = backend.column(self.mean) + backend.times(self.factor, old)
-        new, log_prior = {}, -0.5 * (old**2).sum(axis=0)
+        log_prior = -0.5 * (old**2).sum(axis=0)
+        new = {}
         for (name, i), seen in self.seen.items():
             effect = self.old[name].effects[i]
             if effect.spread is not None and (seen < 0).any():
@@ -108,7 +107,7 @@ class _Update:
         return values, new, log_prior
 
     def by_row(self, name: str, rows: np.ndarray, values: Array, new: Mapping[tuple[str, int], Array]) -> ByParameter:
-        """The coefficients of these rows of a sample, with the effects of their groups."""
+        """Return the coefficients of these rows of a sample, with the effects of their groups."""
         sample = self.samples[name]
         sampled = {parameter: values[self.rows[name, parameter].start] for parameter in self.old[name].coefficients}
         for i, effect in enumerate(self.old[name].effects):
@@ -122,15 +121,20 @@ class _Update:
         return sampled
 
     def log_density(self, correlations: Mapping[str, Correlation], backend: Tensors) -> Array:
-        xp, (values, new, total) = backend.xp, self.unpack(backend)
+        """Return the log prior, plus each sample's log likelihood, plus the copulas at their old mean correlations."""
+        xp = backend.xp
+        values, new, total = self.unpack(backend)
         scores: dict[str, dict[str, tuple[pd.Index, Array]]] = {}
         lacking: dict[str, tuple[pd.Index, Value]] = {}
         for name, whole in self.samples.items():
             for i, effect in enumerate(self.old[name].effects):
                 if (name, i) in new:
-                    levels = whole.groups[effect.grouping].categories[self.seen[name, i] < 0]
+                    levels = self.new_levels(name, i)
                     scores.setdefault(effect.grouping, {}).setdefault(name, (levels, new[name, i]))
-            if len(rows := np.flatnonzero(~whole.is_observed)):
+
+            # Rows that lack this quantity get a value of it, for the regressions that take it as an input.
+            rows = np.flatnonzero(~whole.is_observed)
+            if len(rows):
                 sample, is_tabled = whole.take(rows), whole.regression.tabled
                 inputs = {other: backend.input(column) for other, column in sample.inputs.items()}
                 known = backend.column(self.mean) if is_tabled else values
@@ -141,7 +145,9 @@ class _Update:
                     total -= 0.5 * (z**2).sum()
                     location += found.sd.plain * z
                 lacking[name] = sample.row_keys, sample.regression.link.value(location, xp)
-            if len(rows := np.flatnonzero(whole.is_observed)):
+
+            rows = np.flatnonzero(whole.is_observed)
+            if len(rows):
                 sample, family = whole.take(rows), whole.regression.family
                 gaps = [other for other, column in sample.inputs.items() if np.isnan(column).any()]
                 predicted = {other: _with_gaps_filled(sample, other, *lacking[other]) for other in gaps}
@@ -151,13 +157,13 @@ class _Update:
         for source, correlation in correlations.items():
             matrix = [list(row[:i]) for i, row in enumerate(correlation.draws.mean(axis=2))]
             for kind in source_named(source).groupings or [source]:
-                units, z = zip(
-                    *(scores.get(kind, {}).get(name, (None, None)) for name in correlation.quantities), strict=True
-                )
+                of_members = [scores.get(kind, {}).get(name, (None, None)) for name in correlation.quantities]
+                units, z = zip(*of_members, strict=True)
                 total += log_copula(matrix, Overlap.of(list(units)), list(z), backend)
         return total
 
     def read(self, trace: Trace, chains: int) -> dict[str, Equation]:
+        """Turn the sampler's draws into equations. Each old draw x becomes x + Cov(x, z) (new z - old z)."""
         values, new, _ = self.unpack(Draws(trace.point))
         change = trace.point["old"] - self.old_z
 
@@ -170,12 +176,11 @@ class _Update:
         for name, old in self.old.items():
             effects = []
             for i, effect in enumerate(old.effects):
-                levels, draws = effect.levels, moved(old.draws_of(effect))
+                levels = effect.levels
+                draws = moved(old.draws_of(effect))
                 spread = None if effect.spread is None else np.exp(moved(np.log(effect.spread)))
                 if (name, i) in new:
-                    levels = levels.append(
-                        self.samples[name].groups[effect.grouping].categories[self.seen[name, i] < 0]
-                    )
+                    levels = levels.append(self.new_levels(name, i))
                     draws = np.vstack([draws, (spread * new[name, i]).astype(draws.dtype)])
                 effects.append(Effect(effect.parameter, effect.grouping, pd.Index(levels, dtype=object), draws, spread))
             equations[name] = replace(
@@ -187,3 +192,16 @@ class _Update:
                 estimates={},
             )
         return equations
+
+
+def _merged(first: Array, second: Array, is_second: np.ndarray) -> Array:
+    """Interleave two vectors into one, which takes from the second where `is_second`."""
+    parts = [part for part, has in ((first, ~is_second), (second, is_second)) if has.any()]
+    return pt.concatenate(parts)[np.argsort(np.argsort(is_second, kind="stable"))]
+
+
+def _with_gaps_filled(sample: Sample, name: str, keys: pd.Index, predicted: Value) -> Value:
+    """Return a sample's input, with its blanks filled from the values predicted for the rows with these keys."""
+    gaps = np.isnan(sample.inputs[name])
+    theirs = predicted.log[keys.get_indexer(sample.row_keys[gaps])]
+    return Value(log=_merged(pt.constant(np.log(sample.inputs[name][~gaps])), theirs, gaps), xp=pt)

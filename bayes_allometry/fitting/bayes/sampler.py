@@ -1,156 +1,189 @@
-"""Sample regressions' posterior, and turn the sampler's coordinates into equations.
+"""Run a sampler on a PyMC model until its draws pass the checks of convergence.
 
-Run a sampler until its draws pass the checks, and another sampler if it fails.
+The fast path runs nutpie on the model's tape (`tape`). If that cannot be used, `pymc.sample` samples the same model,
+through public interfaces alone. It compiles each model, which takes a while.
 """
 
+import inspect
 import logging
-from collections.abc import Callable, Collection
-from typing import TypeVar
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import pymc as pm
+from pymc.exceptions import SamplingError
 
-from ...findings import InputError, Option, SamplerError, count, listing
-from ...memory import keep_freed_memory
+from ...findings import Findings, Fix, InputError, SamplerError, count, listing
 from ...progress import Report, progress
 from ..data.sample import Sample
-from ..diagnostics.convergence import diagnose
-from ..fitted_model import Correlation, Equation
-from ..stored_effects import Effect
-from .backends import Draws
-from .coordinates import descend
-from .nuts import Effort, NoDensityError, Sampling, Trace, first_line, run_pymc
-from .system import System
+from ..fitted_model import Equation
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What a fit asks of the sampler."""
+
+    chains: int
+    draws: int  # kept in all
+    random: np.random.Generator
+    quiet: bool
+    findings: Findings
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard one attempt tries."""
+
+    tune: int
+    thin: int
+    target_accept: float
+
 
 # A fit that has not converged is run once more, longer and with smaller steps.
 _EFFORTS = Effort(tune=500, thin=1, target_accept=0.85), Effort(tune=1000, thin=2, target_accept=0.97)
 _WITH_SMALL_STEPS = Effort(tune=500, thin=1, target_accept=0.95), Effort(tune=1000, thin=2, target_accept=0.99)
-T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What any sampler gives back. Draws are on the last axis of every array, one chain after another."""
+
+    point: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]  # 'diverging' and 'energy', if the sampler has them
+    divergences: int  # also among the draws that thinning left out
+    levels: Mapping[str, np.ndarray] = field(default_factory=dict)  # the labels along each named dimension
+
+    @classmethod
+    def of_arviz(cls, posterior: Any, stats: Any, thin: int = 1) -> "Trace":
+        """Read two xarray datasets, whose variables have the dimensions chain and draw."""
+
+        def kept(variable: Any) -> np.ndarray:
+            values = variable.transpose(..., "chain", "draw").to_numpy()[..., ::thin]
+            return values.reshape(*values.shape[:-2], -1)
+
+        return cls(
+            point={name: kept(v) for name, v in posterior.data_vars.items() if {"chain", "draw"} <= set(v.dims)},
+            stats={name: kept(stats[name]) for name in ("diverging", "energy") if name in stats},
+            divergences=int(stats["diverging"].sum()) if "diverging" in stats else 0,
+            levels={name: labels.to_numpy() for name, labels in posterior.coords.items()},
+        )
+
+
+class NoDensityError(Exception):
+    """The model has no finite density where sampling would start. That is the fault of its formulas or data."""
 
 
 def sample_until_converged(
     model: pm.Model,
     read: Callable[[Trace], tuple[dict[str, Equation], T]],
-    title: str,
+    samples: Sequence[Sample],
     sampling: Sampling,
     *,
+    is_update: bool = False,
     on_tape: bool = True,
     has_funnels: bool = False,
 ) -> tuple[dict[str, Equation], T]:
-    """A posterior that `has_funnels` diverges at the usual steps, so it starts with smaller ones."""
-    for attempt, effort in enumerate(_WITH_SMALL_STEPS if has_funnels else _EFFORTS):
+    """Sample the model of these samples, and return what `read` makes of the draws.
+
+    A posterior that `has_funnels` diverges at the usual steps, so it starts with smaller ones.
+    """
+    quantities = [sample.regression.name for sample in samples]
+    noun = "record" if samples[0].regression.is_trait else "tree"
+    data = count(max(sample.n_trees for sample in samples), noun)
+    title = f"Updating {listing(quantities)} with {data}" if is_update else f"Fitting {listing(quantities)} to {data}"
+    for effort in _WITH_SMALL_STEPS if has_funnels else _EFFORTS:
         seed = int(sampling.random.integers(1, 2**62))
-        with progress(f"{title}{' again, more carefully' if attempt else ''}", sampling.quiet) as report:
+        with progress(title, sampling.quiet) as report:
             try:
                 trace = _on_tape(model, sampling, effort, seed, report) if on_tape else None
                 trace = trace or run_pymc(model, sampling, effort, seed)
             except NoDensityError as error:
-                raise InputError(
-                    f"{title} failed, as the model gives these data no probability. Check the formulas and the data's "
-                    "units, or give the parameters priors near their expected values."
-                ) from error
+                raise InputError("data-have-no-probability", quantities=quantities) from error
             except Exception as error:
-                raise SamplerError(
-                    f"{title} failed inside the sampler ({first_line(error)}). Nothing points to the tables. Install "
-                    f"bayes-allometry afresh in a new environment, or use {Option('method', 'mixed')}, which needs no "
-                    "sampler."
-                ) from error
-            result = read(trace)
-        checks = [equation.convergence for equation in result[0].values()]
+                fixes = [Fix("mixed", {"method": "mixed"})]
+                raise SamplerError("sampler-failed", fixes=fixes, quantities=quantities, **_cause(error)) from error
+            equations, more = read(trace)
+        checks = [equation.convergence for equation in equations.values()]
         logging.getLogger(__name__).debug("%s: %s", title, checks)
-        if not any(check and check.problems for check in checks):
+        if all(check is None or check.passed for check in checks):
             break
-    return result
+        title += " again, more carefully"
+    return equations, more
 
 
 def _on_tape(model: pm.Model, sampling: Sampling, effort: Effort, seed: int, report: Report) -> Trace | None:
-    """None if the fast path cannot be trusted. It reaches into PyTensor and nutpie, so even its import may fail."""
+    """Sample by the fast path, or return None if that cannot be trusted."""
     try:
-        from .nuts import run_nuts
+        from .tape.nuts import run_nuts  # it reaches into PyTensor and nutpie, so even its import may fail
 
         return run_nuts(model, sampling, effort, seed, report)
     except NoDensityError:
         raise
     except Exception as error:
-        sampling.findings.notice(
-            f"The fast sampler could not be used ({first_line(error)}), so PyMC compiled and sampled the same "
-            "posterior. That is slower, and no less right."
-        )
+        sampling.findings.add("fast-sampler-not-used", **_cause(error))
         return None
 
 
-_ELEMENTS_AT_ONCE = 1 << 19
-_FEW_UNITS = 50
+def run_pymc(model: pm.Model, sampling: Sampling, effort: Effort, seed: int) -> Trace:
+    """Sample by `pymc.sample`: with nutpie, or if that fails with PyMC's own NUTS."""
+    options = {
+        "draws": sampling.draws // sampling.chains * effort.thin,
+        "tune": 2 * effort.tune,
+        "chains": sampling.chains,
+        "cores": min(sampling.chains, os.cpu_count() or 1),
+        "target_accept": effort.target_accept,
+        "random_seed": seed,
+        "model": model,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
+    with _silenced():
+        try:
+            result = pm.sample(**options, **_by_nutpie())
+        except Exception as error:
+            sampling.findings.add("nutpie-not-used", **_cause(error))
+            try:
+                result = pm.sample(**options, nuts_sampler="pymc")
+            except SamplingError as failure:
+                raise NoDensityError from failure
+    # nutpie takes Ctrl-C for a wish to see the draws so far.
+    if (result["posterior"].sizes["chain"], result["posterior"].sizes["draw"]) != (sampling.chains, options["draws"]):
+        raise KeyboardInterrupt
+    return Trace.of_arviz(result["posterior"], result["sample_stats"], effort.thin)
 
 
-def sample_posterior(
-    samples: list[Sample], sources: Collection[str], sampling: Sampling
-) -> tuple[dict[str, Equation], dict[str, Correlation]]:
-    """The joint posterior of regressions that are correlated in these sources: equations, and matrices by source."""
-    names = [sample.regression.name for sample in samples]
-    system = System(samples, sources)
+def low_rank() -> dict[str, Any]:
+    """Return nutpie's argument for a mass matrix that learns correlations, which are near -1 in an allometry."""
+    import nutpie
 
-    def read(trace: Trace) -> tuple[dict[str, Equation], dict[str, Correlation]]:
-        matrices = {link.source: system.correlations(link, trace.point) for link in system.links}
-        entries = [matrix[np.tril_indices(len(matrix), -1)] for matrix in matrices.values()]
-        equations = {
-            d.regression.name: _read(system, i, trace, entries, sampling) for i, d in enumerate(system.densities)
-        }
-        return equations, {
-            link.source: Correlation(tuple(names[i] for i in link.members), matrices[link.source])
-            for link in system.links
-        }
-
-    # Few groups or trees leave their correlations free to near a singular matrix.
-    has_funnels = any(link.shared.max() < _FEW_UNITS for link in system.links)
-    return sample_until_converged(system.pymc_model(), read, fitting_title(samples), sampling, has_funnels=has_funnels)
+    is_recent = "adaptation" in inspect.signature(nutpie.sample).parameters
+    return {"adaptation": "low_rank"} if is_recent else {"low_rank_modified_mass_matrix": True}
 
 
-def fitting_title(samples: list[Sample]) -> str:
-    noun = "record" if samples[0].regression.is_trait else "tree"
-    names = listing(sample.regression.name for sample in samples)
-    return f"Fitting {names} to {count(max(sample.n_trees for sample in samples), noun)}"
+def _cause(error: Exception) -> dict[str, Any]:
+    """Return a library's exception as the values of a finding."""
+    return {"exception": type(error).__name__, "detail": str(error).partition("\n")[0][:200]}
 
 
-def _read(system: System, index: int, trace: Trace, correlations: list[np.ndarray], sampling: Sampling) -> Equation:
-    density, n_draws = system.densities[index], sampling.draws
-    keep_freed_memory()
-    step = max(1, _ELEMENTS_AT_ONCE // len(density.sample))
-    coefficients = {name: np.empty(n_draws) for name in density.names}
-    labels = {(n.parameter, g): levels for n in density.nests for g, levels in zip(n.groupings, n.labels, strict=True)}
-    effects = {key: np.empty((len(levels.categories), n_draws), np.float32) for key, levels in labels.items()}
-    spreads = {key: np.empty(n_draws) for key in labels}
-    for start in range(0, n_draws, step):
-        part = slice(start, min(start + step, n_draws))
-        backend = Draws({name: values[:, part] for name, values in trace.point.items()})
+def _by_nutpie() -> dict[str, Any]:
+    argument = "nuts_sampler_kwargs" if pm.__version__.startswith("5.") else "nuts"
+    return {"nuts_sampler": "nutpie", argument: low_rank()}
 
-        def normals(grouping: str, levels: int, draws: int = part.stop - start) -> np.ndarray:
-            return sampling.random.standard_normal((levels, draws))
 
-        with np.errstate(divide="ignore"):
-            state = system.states(backend)[0][index]
-        for name, values in state.coefficients.items():
-            coefficients[name][part] = values
-        for nest, found in zip(density.nests, state.nests, strict=True):
-            drawn = found.effects or descend(nest, found.climb, found.spreads, found.totals, normals, backend)
-            for grouping, values, spread in zip(nest.groupings, drawn, found.spreads, strict=True):
-                effects[nest.parameter, grouping][:, part] = values
-                spreads[nest.parameter, grouping][part] = spread
-    # Integrated effects are exact draws given the rest, so they need no check of their own.
-    sampled = [
-        effects[nest.parameter, grouping]
-        for nest, found in zip(density.nests, state.nests, strict=True)
-        if nest is not density.integrated
-        for grouping in (nest.groupings if found.effects else nest.groupings[:1])
-    ]
-    checked: list[np.ndarray] = [*coefficients.values(), *spreads.values(), *correlations]
-    return Equation(
-        coefficients,
-        tuple(
-            Effect(*key, pd.Index(labels[key].categories, dtype=object), effects[key], spreads[key]) for key in labels
-        ),
-        convergence=diagnose(checked, sampled, sampling.chains, trace.divergences),
-        sampler=trace.stats,
-        priors=density.start.prior_intervals(density.sample),
-    )
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """Keep PyMC from logging and warning. The fit checks convergence itself, and says what it finds."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)

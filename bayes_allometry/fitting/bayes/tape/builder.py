@@ -25,6 +25,8 @@ class Program:
 
 @dataclass(frozen=True)
 class Cells:
+    """An array whose values are not known until the tape runs, as their addresses in its memory."""
+
     addresses: np.ndarray
 
     @property
@@ -45,12 +47,14 @@ class _Instruction:
     table: np.ndarray | None = None  # addresses to gather from, or positions to scatter to
 
     def reads(self, starts: np.ndarray) -> list[int]:
-        """Which of the buffers that begin at these addresses it needs."""
+        """List the buffers that it needs, among those that begin at these addresses."""
         gathered = self.table if self.op == interpreter.GATHER else self.operands
         return np.unique(np.searchsorted(starts, gathered, "right") - 1).tolist()  # type: ignore[call-overload]
 
 
 class Tape:
+    """A tape that is being written. Each distinct instruction and constant is recorded once."""
+
     def __init__(self, n_inputs: int) -> None:
         self._starts, self._sizes = [0], [n_inputs]  # of buffers, before memory is shared among them
         self._instructions: list[_Instruction] = []
@@ -59,6 +63,7 @@ class Tape:
         self.inputs = Cells(np.arange(n_inputs))
 
     def addresses(self, operand: Operand) -> np.ndarray:
+        """Return where an operand's values are, giving a constant a place in memory if it has none."""
         if isinstance(operand, Cells):
             return operand.addresses
         values = np.asarray(operand, float)
@@ -70,7 +75,7 @@ class Tape:
         return np.asarray(self._constants[key] + offsets)
 
     def apply(self, op: int, *operands: Operand) -> Operand:
-        """An elementwise operation, with broadcasting."""
+        """Record an elementwise operation, with broadcasting. Adding 0 and multiplying by 1 record nothing."""
         shape = np.broadcast_shapes(*(operand.shape for operand in operands))
         neutral = {interpreter.ADD: 0, interpreter.SUB: 0, interpreter.MUL: 1, interpreter.DIV: 1}.get(op)
         for i in () if neutral is None else (1, 0) if op in (interpreter.ADD, interpreter.MUL) else (1,):
@@ -85,12 +90,13 @@ class Tape:
         return Cells(self._emit(op, flat[0].size, starts, detail) + np.arange(flat[0].size).reshape(shape))
 
     def broadcast(self, operand: Operand, shape: tuple[int, ...]) -> Operand:
+        """Repeat an operand to this shape, which takes no instruction."""
         if isinstance(operand, Cells):
             return Cells(np.broadcast_to(operand.addresses, shape))
         return np.broadcast_to(operand, shape)
 
     def add_into(self, values: Operand, positions: np.ndarray, shape: tuple[int, ...]) -> Cells:
-        """Totals of the given shape, each of the values whose position is its flat index."""
+        """Record totals of the given shape, each of the values whose position is its flat index."""
         addresses, positions = (a.ravel() for a in np.broadcast_arrays(self.addresses(values), positions))
         size = int(np.prod(shape))
         if size == 1:
@@ -100,7 +106,10 @@ class Tape:
         return Cells(np.asarray(start + np.arange(size).reshape(shape)))
 
     def finish(self, result: np.ndarray) -> Program:
-        """`result` has the addresses of the log density and its gradient."""
+        """Drop what the result does not need, and lay out the memory.
+
+        `result` has the addresses of the log density and its gradient.
+        """
         out = self._emit(interpreter.GATHER, len(result), table=result)
         starts = np.array(self._starts)
         needed, last_use = [], {self._buffer(out): len(self._instructions)}
@@ -162,6 +171,7 @@ class Tape:
         return bisect_right(self._starts, address) - 1
 
     def _contiguous(self, addresses: np.ndarray) -> int:
+        """Return where these values start as one run, gathering them into one if they are scattered."""
         if (np.diff(addresses) == 1).all():
             return int(addresses[0])
         return self._emit(interpreter.GATHER, len(addresses), table=addresses)
@@ -169,6 +179,7 @@ class Tape:
     def _emit(
         self, op: int, n: int, operands: tuple[int, ...] = (), detail: int = 0, table: np.ndarray | None = None
     ) -> int:
+        """Record an instruction, unless it is there already, and return where its n results start."""
         key = op, n, operands, detail, None if table is None else table.tobytes()
         if key not in self._emitted:
             self._emitted[key] = self._allocate(n)

@@ -1,11 +1,7 @@
 """A tape as the two C functions that nutpie calls, so that its threads never enter Python.
 
-A call into Python from such a thread costs more than a small model's gradient, and holds the other chains up.
-
-A linear map under which a large posterior has about the same width in every direction.
-
-Crossed effects leave hundreds of narrow ridges, more than a sampler can learn from its own early draws. The
-Hessian shows them all, for the price of one gradient for each dimension.
+A call into Python from such a thread costs more than a small model's gradient, and holds the other chains up. The
+functions take their point in whitened coordinates.
 """
 
 import ctypes
@@ -24,13 +20,27 @@ from . import interpreter
 from .builder import Program
 from .interpreter import stretched
 
+# Checksums of the modules that are compiled into this one: see `compiled`.
+INLINES = {"interpreter": 3113968123}
+
 _ROUND_ENOUGH = 0.4, 2.0  # curvatures in this range are left alone
 _FLATTEST = 1e-3
+
+# The C functions get one table of integers: seven arrays' addresses, their sizes, a counter and a lock for each memory.
+_INSTRUCTIONS, _ADDRESSES, _MEMORIES, _CENTRE, _SCALE, _DIRECTIONS, _STRETCH = range(7)
+_N_INSTRUCTIONS, _N_ADDRESSES, _MEMORY_SIZE, _RANK, _FIRST, _DRAWS, _LOCKS = range(7, 14)
+_N_MEMORIES = 4  # one for each thread at work. Any further thread waits
+_TABLE_SIZE = _LOCKS + _N_MEMORIES
+_REJECTED = 1  # nutpie takes a positive code for a divergence
+_DOUBLES = types.CPointer(types.float64)
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """point = centre + scale * (z + directions.T @ (stretch * (directions @ z)))"""
+    """A linear map under which a large posterior has about the same width in every direction:
+
+    point = centre + scale * (z + directions.T @ (stretch * (directions @ z)))
+    """
 
     centre: np.ndarray
     scale: np.ndarray
@@ -39,14 +49,20 @@ class Whitening:
 
     @classmethod
     def identity(cls, size: int) -> "Whitening":
+        """Return the map that changes nothing."""
         return cls(np.zeros(size), np.ones(size), np.empty((0, size), np.float32), np.empty(0))
 
     def point(self, z: np.ndarray) -> np.ndarray:
+        """Map the sampler's z to the model's coordinates."""
         return self.centre + self.scale * stretched(z, self.directions, self.stretch)
 
 
 def find_whitening(evaluate: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> Whitening:
-    """From a few rough draws, (draws, size), and a function that gives [log density, *gradient]."""
+    """Find a whitening from a few rough draws, (draws, size), and a function that gives [log density, *gradient].
+
+    Crossed effects leave hundreds of narrow ridges, more than a sampler can learn from its own early draws. The Hessian
+    shows them all, for the price of one gradient for each dimension.
+    """
     centre = draws.mean(axis=0)
     at_centre = evaluate(centre)[1:]
     hessian = np.empty((len(centre), len(centre)), np.float32)
@@ -65,15 +81,6 @@ def find_whitening(evaluate: Callable[[np.ndarray], np.ndarray], draws: np.ndarr
     kept = (values < _ROUND_ENOUGH[0]) | (values > _ROUND_ENOUGH[1])
     stretch = np.maximum(np.abs(values[kept]), _FLATTEST).astype(float) ** -0.5 - 1
     return Whitening(centre, scale.astype(float), np.ascontiguousarray(vectors.T[kept]), stretch)
-
-
-# The C functions get one table of integers: seven arrays' addresses, their sizes, a counter and a lock for each memory.
-_INSTRUCTIONS, _ADDRESSES, _MEMORIES, _CENTRE, _SCALE, _DIRECTIONS, _STRETCH = range(7)
-_N_INSTRUCTIONS, _N_ADDRESSES, _MEMORY_SIZE, _RANK, _FIRST, _DRAWS, _LOCKS = range(7, 14)
-_N_MEMORIES = 4  # one for each thread at work. Any further thread waits
-_TABLE_SIZE = _LOCKS + _N_MEMORIES
-_REJECTED = 1  # nutpie takes a positive code for a divergence
-_DOUBLES = types.CPointer(types.float64)
 
 
 class CompiledDensity:
@@ -98,7 +105,7 @@ class CompiledDensity:
         self.table[:_DRAWS] = [*(array.ctypes.data for array in self._arrays), *sizes, program.first]
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        """[log density, *gradient], by the very function that the sampler calls."""
+        """Return [log density, *gradient], by the very function that the sampler calls."""
         values, z = np.empty(self.size + 1), np.array(z, float).reshape(self.size)
         pointers = (array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in (z, values[1:], values))
         log_density.ctypes(self.size, *pointers, self.table.ctypes.data)
@@ -106,7 +113,7 @@ class CompiledDensity:
 
     @property
     def draws_made(self) -> int:
-        """Roughly, as threads count without a lock."""
+        """How many draws the sampler has made. It is rough, as threads count without a lock."""
         return int(self.table[_DRAWS])
 
 
@@ -131,6 +138,7 @@ def _exchange(typing_context: Any, address: Any, value: Any) -> Any:
 
 @callback(types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr))
 def log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
+    """Write the log density and its gradient at a point, using whichever copy of the tape's memory is free."""
     table = numba.carray(data, _TABLE_SIZE, np.int64)
     locks, slot = np.int64(table.ctypes.data) + 8 * _LOCKS, 0
     while _exchange(locks + 8 * slot, 1):
@@ -159,6 +167,7 @@ def log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) -> 
 
 @callback(types.int64(types.int64, types.int64, _DOUBLES, _DOUBLES, types.voidptr))
 def record_draw(size: int, size_kept: int, point: Any, kept: Any, data: Any) -> int:
+    """Keep a draw as it is, and count it for the progress bar."""
     numba.carray(data, _TABLE_SIZE, np.int64)[_DRAWS] += 1
     for i in range(size):
         kept[i] = point[i]

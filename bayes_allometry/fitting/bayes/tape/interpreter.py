@@ -38,6 +38,7 @@ def _digamma(x: float) -> float:
 
 @_kernel
 def _function(op: int, x: float, y: float, z: float) -> float:
+    """Apply one of the rarer operations to single numbers."""
     if op == SWITCH:
         return y if x != 0 else z
     if op in (MAXIMUM, MINIMUM):
@@ -123,7 +124,9 @@ def _scatter(out: np.ndarray, values: np.ndarray, positions: np.ndarray) -> None
 
 @_kernel
 def run(instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray) -> None:
-    """Each instruction is (op, n, out, a, b, c): n results from `out`, of operands from a, b and c.
+    """Run a tape over its memory.
+
+    Each instruction is (op, n, out, a, b, c): n results from `out`, of operands from a, b and c.
 
     In arithmetic, c says which operand is a scalar. GATHER and SCATTER list their addresses from b, and
     SCATTER and SUM add up c values.
@@ -162,7 +165,7 @@ def run(instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray) -> 
 
 @kernel(fastmath={"reassoc", "contract"})
 def stretched(z: np.ndarray, directions: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """z + directions.T @ (stretch * (directions @ z)). Four directions to a pass over z take half the time."""
+    """Return z + directions.T @ (stretch * (directions @ z)). Four directions to a pass over z take half the time."""
     out, last = z.copy(), len(directions) - 1
     for k in range(0, len(directions), 4):
         d0, d1 = directions[k], directions[min(k + 1, last)]
@@ -186,7 +189,7 @@ def stretched(z: np.ndarray, directions: np.ndarray, stretch: np.ndarray) -> np.
 def evaluate(
     instructions: np.ndarray, addresses: np.ndarray, memory: np.ndarray, first: int, z: np.ndarray, whitening: tuple
 ) -> np.ndarray:
-    """[log density, *gradient] at a whitened point."""
+    """Return [log density, *gradient] at a whitened point."""
     centre, scale, directions, stretch = whitening
     moved = stretched(z, directions, stretch)
     for i in range(len(z)):

@@ -3,19 +3,18 @@
 Only their data count. A table of wood densities or carbon fractions lists taxa of which no tree was weighed.
 The genus is the rank that tells floras apart: most species of any tropical forest are new to a harvest, while
 large families such as the Fabaceae and Sapindaceae grow in every climate.
-
-What to tell the user of trees that the equations were not fitted on, and when that is a warning.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, count, listing
+from ..findings import Findings, threshold
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import load_fit
@@ -31,7 +30,11 @@ from .tree_list import TreeList
 NOT_JUDGED, SEEN_GENUS, UNSEEN_GENUS, OTHER_FORM = range(4)
 N_VERDICTS = OTHER_FORM + len(FORMS)
 # Large harvests of trees have a stray liana or two, which does not make theirs an equation for lianas.
-_ENOUGH_PLANTS, _ENOUGH_OF_GENERA = 5, 0.1
+_ENOUGH_PLANTS = 5
+_ENOUGH_OF_GENERA = 0.1
+
+# For each growth form, the column and the text by which the model picks it out, if it does.
+Pools = dict[str, tuple[str, str] | None]
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Harvested:
 
 @dataclass(frozen=True)
 class Judgement:
+    """Whether each tree is of a kind that the data behind each output hold."""
+
     kinds: pd.DataFrame  # the distinct plants: `species`, `genus` (if in Latin) and `form`, each '' if there is none
     kind: np.ndarray  # each tree's row of `kinds`
     verdicts: Mapping[str, np.ndarray]  # of each tree, for each output that has equations
@@ -53,27 +58,31 @@ class Judgement:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of a table of kinds by verdicts."""
         return len(self.kinds), N_VERDICTS
 
     def cells(self, output: str) -> np.ndarray:
-        """Each tree's place in a flattened table of kinds by verdicts."""
+        """Return each tree's position in a flattened table of kinds by verdicts."""
         return self.kind.astype(np.int32) * N_VERDICTS + self.verdicts[output]
 
 
 def judge_trees(fit: FittedModel, tree_list: TreeList) -> Judgement:
-    equations = {output: names for output in fit.model.outputs if (names := own_equations(fit.model, output))}
+    """Give each tree a verdict for each output: a seen genus, an unseen genus, another growth form, or none."""
+    equations = {output: own_equations(fit.model, output) for output in fit.model.outputs}
+    equations = {output: names for output, names in equations.items() if names}
     data = {name: harvested(fit, name) for names in equations.values() for name in names}
     kinds, kind = _kinds(fit, tree_list)
-    is_provided_for = np.zeros(len(tree_list), bool)
+    has_own_equation = np.zeros(len(tree_list), bool)
     for test, _ in _tests_of_forms(tree_list):
-        is_provided_for |= tree_list.tests[test]
+        has_own_equation |= tree_list.tests[test]
 
     def verdicts(names: tuple[str, ...]) -> np.ndarray:
         """Of a tree's several equations, one that knows its kind is enough: a formula may choose among them."""
         best = np.full(len(tree_list), N_VERDICTS, np.int8)
-        for name in (name for name in names if name in tree_list.needs):
-            np.minimum(best, by_code(_verdicts(kinds, data[name]), kind), out=best, where=tree_list.needs[name])
-        best[(best == N_VERDICTS) | is_provided_for] = NOT_JUDGED
+        for name in names:
+            if name in tree_list.needs:
+                np.minimum(best, by_code(_verdicts(kinds, data[name]), kind), out=best, where=tree_list.needs[name])
+        best[(best == N_VERDICTS) | has_own_equation] = NOT_JUDGED
         return best
 
     shared = {names: verdicts(names) for names in set(equations.values())}
@@ -82,13 +91,14 @@ def judge_trees(fit: FittedModel, tree_list: TreeList) -> Judgement:
 
 
 def own_equations(model: Model, output: str) -> tuple[str, ...]:
-    """The regressions that give an output, without the traits and sizes that it takes as inputs."""
+    """Name the regressions that give an output, without the traits and sizes that it takes as inputs."""
     regressions = {regression.name: regression for regression in model.regressions}
     nearest = [regressions[name] for name in model.upstream([output], stop=regressions) if name in regressions]
     return tuple(r.name for r in nearest if not r.is_trait and (r.name == output or r.unit.dimension != "length"))
 
 
 def harvested(fit: FittedModel, name: str) -> Harvested:
+    """Work out which species, genera and growth forms the data behind one equation hold."""
     equation, regression = fit.equations[name], fit.model.regression(name)
 
     def named(grouping: str) -> set[str]:
@@ -108,7 +118,8 @@ def harvested(fit: FittedModel, name: str) -> Harvested:
     by_genus = Counter(form(genus=genus) for genus in genera)
     forms = {each for each, n in by_genus.items() if n >= _ENOUGH_OF_GENERA * len(genera)}
     forms |= {form_named(level) for level in named("growth_form")}
-    if equation.rows is not None and (ranks := [rank for rank in ("species", "genus") if rank in equation.rows]):
+    ranks = [rank for rank in ("species", "genus") if equation.rows is not None and rank in equation.rows]
+    if equation.rows is not None and ranks:
         plants = equation.rows.groupby(ranks[0])["weight"].sum()
         by_form = plants.groupby([form(**{ranks[0]: str(taxon)}) or "" for taxon in plants.index]).sum()
         forms |= set(by_form.index[by_form >= _ENOUGH_PLANTS])
@@ -119,7 +130,10 @@ def harvested(fit: FittedModel, name: str) -> Harvested:
 
 
 def _has_every_table(fit: FittedModel, name: str) -> bool:
-    """A pooled equation keeps no taxa. The fit's lineage has them, mixed with those of any other source."""
+    """Whether this equation was fitted to all of the fit's tables, so that the fit's taxa are its own.
+
+    A pooled equation keeps no taxa. The fit's lineage has them, but mixed with those of any other source.
+    """
     rows = fit.equations[name].rows
     return rows is not None and all(
         other.effects == () if other.rows is None else set(other.rows["table"]) <= set(rows["table"])
@@ -133,7 +147,7 @@ def _family(fit: FittedModel, genus: str) -> str:
 
 
 def _is_latin(genus: str) -> bool:
-    """Not an initial, a code or a family's name."""
+    """Whether this looks like a Latin genus, and not an initial, a code or a family."""
     return len(genus) > 2 and genus.isalpha() and genus.istitle() and not genus.endswith("aceae")
 
 
@@ -143,19 +157,24 @@ def _tests_of_forms(tree_list: TreeList) -> list[tuple[Node, str]]:
     return [(test, text) for test, text in texts if form_named(text)]
 
 
-def pool_for(tree_list: TreeList, form: str) -> tuple[str, str] | None:
-    """The column and the text by which the model picks out a whole form, if it does."""
-    tests = [(str(test.value), text) for test, text in _tests_of_forms(tree_list) if form_named(text) == form]
-    return next((test for test in tests if test[0] not in ("species", "genus")), None)
+def pools_of(tree_list: TreeList) -> Pools:
+    """Find the first test by which the model picks out each whole form, and not just one of its species or genera."""
+    pools: Pools = dict.fromkeys(FORMS)
+    for test, text in _tests_of_forms(tree_list):
+        form = form_named(text)
+        if form and not pools[form] and test.value not in ("species", "genus"):
+            pools[form] = str(test.value), text
+    return pools
 
 
 def growth_forms(fit: FittedModel, tree_list: TreeList) -> np.ndarray:
-    """Of each plant, and '' for a tree."""
+    """Return the growth form of each plant, which is '' for a tree."""
     kinds, kind = _kinds(fit, tree_list)
     return np.asarray(kinds["form"].to_numpy()[kind])
 
 
 def _kinds(fit: FittedModel, tree_list: TreeList) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the distinct kinds of plant, and each tree's position among them."""
     table = tree_list.table
     found = taxa(table, {*fit.lineage["genus"], *fit.lineage["species"].values()})
     labels = {rank: found.get(rank, table.labels(rank)) for rank in ("species", "genus", "family")}
@@ -186,108 +205,69 @@ def _verdicts(kinds: pd.DataFrame, data: Harvested) -> np.ndarray:
     return np.array([verdict(*row) for row in kinds.itertuples(index=False)], np.int8)
 
 
-_NEGLIGIBLE = 0.02  # of the whole
-# Of the trees with a genus. Unseen genera make up to half of a forest that a fit suits, and nearly all of any other.
-_MOST, _NEARLY_ALL = 0.5, 0.9
-
-Wording = Callable[[float], str]  # from an amount to the start of a sentence, with its verb
-Pools = dict[str, tuple[str, str] | None]  # `pool_for` each form
-
-
 def summed_by_genus(judgement: Judgement, amounts: np.ndarray) -> pd.DataFrame:
-    """From (kinds, verdicts) to (genera, verdicts). The genus '' holds the plants that have none."""
+    """Sum amounts of (kinds, verdicts) to (genera, verdicts). The genus '' holds the plants that have none."""
     return pd.DataFrame(amounts).groupby(judgement.kinds["genus"].to_numpy()).sum()
 
 
 def describe_total(amounts: pd.DataFrame, pools: Pools, output: str, findings: Findings) -> None:
-    """`amounts` is what each genus adds to the output's total, as from `summed_by_genus`."""
-
-    def wording(amount: float) -> str:
-        share = amount / amounts.to_numpy().sum()
-        percent = "Under 0.01%" if share < 0.0001 else f"{share:.{0 if share > 0.1 else 1 if share > 0.01 else 2}%}"
-        return f"{percent} of the total {output} is in"
-
-    _describe(amounts, pools, output, wording, findings)
+    """Report the shares of a total that are in unseen genera or other forms. `amounts` is from `summed_by_genus`."""
+    _describe(amounts, pools, output, findings, are_counts=False)
 
 
 def describe_trees(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
-    """Where nothing is added up, each tree counts alike."""
-
-    def wording(n: float) -> str:
-        return f"{int(n):,} of {count(len(tree_list), 'tree')} {'is' if n == 1 else 'are'} among"
-
+    """Report how many trees are of unseen genera or other forms. Where nothing is added up, each tree counts alike."""
     judgement = judge_trees(fit, tree_list)
-    if (output := next(iter(judgement.verdicts), None)) is not None:
-        amounts = np.bincount(judgement.cells(output), minlength=np.prod(judgement.shape)).reshape(judgement.shape)
-        _describe(summed_by_genus(judgement, amounts), pools_of(tree_list), output, wording, findings)
+    if judgement.verdicts:
+        output = next(iter(judgement.verdicts))
+        counts = np.bincount(judgement.cells(output), minlength=np.prod(judgement.shape)).reshape(judgement.shape)
+        _describe(summed_by_genus(judgement, counts), pools_of(tree_list), output, findings, are_counts=True)
 
 
-def pools_of(tree_list: TreeList) -> Pools:
-    return {form: pool_for(tree_list, form) for form in FORMS}
-
-
-def _describe(of_genera: pd.DataFrame, pools: Pools, output: str, wording: Wording, findings: Findings) -> None:
-    amounts, by_genus = of_genera.to_numpy(), of_genera.drop("", errors="ignore")
-    if not amounts.sum() > 0:
+def _describe(amounts: pd.DataFrame, pools: Pools, output: str, findings: Findings, are_counts: bool) -> None:
+    whole = amounts.to_numpy().sum()
+    if not whole > 0:
         return
-    _describe_genera(by_genus, amounts.sum(), output, wording, findings)
-    of_forms = amounts.sum(axis=0)[OTHER_FORM:]
-    for i in np.flatnonzero(of_forms > 0):
-        found = f"{wording(of_forms[i])} {FORMS[i]}{_largest(by_genus[OTHER_FORM + i])}, which are predicted as trees."
-        if of_forms[i] < _NEGLIGIBLE * amounts.sum():
-            findings.add(found)
-        else:
-            findings.warn(
-                f"{found} The data behind {output} are not known to hold such plants, and the interval leaves that "
-                f"error out. {_advice_on_form(pools[FORMS[i]])}"
-            )
+    by_genus = amounts.drop("", errors="ignore")
+
+    def details(verdict: int) -> dict[str, Any]:
+        amount = amounts[verdict].sum()
+        largest_first = by_genus[verdict].loc[lambda each: each > 0].sort_values(ascending=False, kind="stable")
+        counts = {"n_trees": int(amount), "n_all_trees": int(whole)} if are_counts else {}
+        return {"quantity": output, "share": amount / whole, "genera": largest_first.index, **counts}
+
+    if by_genus[UNSEEN_GENUS].sum() >= threshold("unseen-genera", "negligible") * whole:
+        verdict = _verdict_on_flora(by_genus, whole, output)
+        level: Any = "warning" if verdict["is_other_flora"] else "note"
+        findings.add("unseen-genera", level=level, **details(UNSEEN_GENUS), **verdict)
+    for i, form in enumerate(FORMS):
+        amount = amounts[OTHER_FORM + i].sum()
+        if amount > 0:
+            level = "note" if amount / whole < threshold("other-growth-form", "negligible") else "warning"
+            findings.add("other-growth-form", level=level, **details(OTHER_FORM + i), form=form, pool=pools[form])
 
 
-def _advice_on_form(pool: tuple[str, str] | None) -> str:
-    if pool:
-        return f"The model treats a row apart if its '{pool[0]}' is '{pool[1]}', so write that for them."
-    return (
-        "Estimate them with an equation of their own, as a pool in a model file or in a run of their own. Leaving them "
-        "out would lower the total."
-    )
-
-
-def _describe_genera(by_genus: pd.DataFrame, whole: float, output: str, wording: Wording, findings: Findings) -> None:
+def _verdict_on_flora(by_genus: pd.DataFrame, whole: float, output: str) -> dict[str, Any]:
+    """Judge whether the fit is of another flora: nearly all genera are unseen, or most are and another fit has them."""
+    most = threshold("unseen-genera", "most")
+    nearly_all = threshold("unseen-genera", "nearly_all")
     named = by_genus[SEEN_GENUS] + by_genus[UNSEEN_GENUS]
-    unseen = by_genus[UNSEEN_GENUS].sum()
-    if not unseen >= _NEGLIGIBLE * whole:
-        return
-    found = f"{wording(unseen)} genera that the data behind {output} lack{_largest(by_genus[UNSEEN_GENUS])}."
     # A few named trees among many unnamed ones say little of the forest.
-    share = unseen / named.sum() if named.sum() >= (1 - _NEARLY_ALL) * whole else 0
-    advice = _better_fit(named, output) if share > _MOST else None
-    if advice is None and share <= _NEARLY_ALL:
-        findings.add(found)
-        return
-    advice = advice or "Check that the names are in Latin. If so, fit or update with felled trees of these genera."
-    findings.warn(f"{found} The fit may be of another kind of forest, and the interval leaves that error out. {advice}")
-
-
-def _better_fit(named: pd.Series, output: str) -> str | None:
-    """Advice to use the ready-made fit whose data hold the genera of most of these trees, if there is one."""
+    are_few_named = named.sum() < (1 - nearly_all) * whole
+    unseen_share = by_genus[UNSEEN_GENUS].sum() / named.sum()
+    if are_few_named or unseen_share <= most:
+        return {"is_other_flora": False}
     held = {name: named[named.index.isin(_ready_made(name, output)[1])].sum() / named.sum() for name in shipped_fits()}
     best = max(reversed(held), key=held.__getitem__, default=None)  # of equals, the last, which is the general one
-    if best is None or held[best] <= _MOST:
-        return None
-    return (
-        f"The ready-made fit '{best}' has data on the genera of {held[best]:.0%} of what is named. Use it if its title "
-        f'describes this forest ("{_ready_made(best, output)[0]}"). If not, fit or update with felled trees.'
-    )
+    if best is None or held[best] <= most:
+        return {"is_other_flora": unseen_share > nearly_all}
+    title, _ = _ready_made(best, output)
+    return {"is_other_flora": True, "better_fit": best, "better_title": title, "better_share": held[best]}
 
 
 @cache
 def _ready_made(name: str, output: str) -> tuple[str, frozenset[str]]:
-    """Its title, and the genera behind the output. There are none if it does not give that output."""
+    """Return a ready-made fit's title, and the genera behind the output. There are none if it lacks that output."""
     fit = load_fit(name)
     equations = own_equations(fit.model, output) if output in fit.model.outputs else ()
     return fit.model.title, frozenset(genus for each in equations for genus in harvested(fit, each).genera)
-
-
-def _largest(by_genus: pd.Series) -> str:
-    genera = by_genus[by_genus > 0].sort_values(ascending=False, kind="stable").index
-    return f" ({listing(genera, 3)})" if len(genera) else ""

@@ -1,4 +1,7 @@
-"""Inputs, such as a height or a name, that were recorded at only one of a tree's two visits."""
+"""Inputs, such as a height or a name, that were recorded at only one of a tree's two visits.
+
+Throughout, `other_visit` gives each row the position of the same tree at the other visit, or -1.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -7,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings import Findings, count
+from ..findings import Findings
 from ..fitting.data.sample import measured as measured_values
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import IS_CARRIED, key_of, loose_numbers
 from ..inventory.inventory import VISIT
-from ..inventory.tagged_trees import twins, with_lengths
+from ..inventory.tagged_trees import rows_at_other_visit, with_lengths
 from ..model.graph import Regression
 from ..tables.table import Table, column_key
 from ..tables.units import UNITS, split_unit
@@ -24,80 +27,89 @@ from .sums import Blocks, Request, propagate
 from .tree_list import TreeList, tree_keys
 
 
-def with_names_carried(table: Table, twin: np.ndarray, findings: Findings) -> Table:
-    """A tree keeps its fuller name at both visits, or else its later one. A new name would count as change."""
-    found = {KNOWN_FORM: known_forms(table), **taxa(table)}
-    differs = (twin >= 0) & np.any([labels.codes != labels.codes[twin] for labels in found.values()], axis=0)
+def with_names_carried(table: Table, other_visit: np.ndarray, findings: Findings) -> Table:
+    """Give a tree its fuller name at both visits, or else its later one. A new name would count as change."""
+    names = {KNOWN_FORM: known_forms(table), **taxa(table)}
+    differs = np.any([labels.codes != labels.codes[other_visit] for labels in names.values()], axis=0)
+    differs &= other_visit >= 0
     if not differs.any():
         return table
+    # A finer rank outweighs all coarser ones together, and the visit breaks ties.
     merit = table.numbers(VISIT)
     for power, rank in enumerate((KNOWN_FORM, *RANKS), 1):
-        merit = merit + 2**power * ~found[rank].isna() if rank in found else merit
-    renamed = differs & (merit < merit[twin])
-    findings.notice(
-        f"{table.name}, {table.rows(renamed)}: the tree has another name at its other visit. The fuller name, or else "
-        "the later, serves for both. If they are two trees, give them different tags."
-    )
-    source = np.where(renamed, twin, np.arange(len(table)))
+        if rank in names:
+            merit = merit + 2**power * ~names[rank].isna()
+    renamed = differs & (merit < merit[other_visit])
+    findings.add("name-differs-between-visits", **table.at(renamed))
+    source = np.where(renamed, other_visit, np.arange(len(table)))
     columns = [key for key in (*RANKS, WRITTEN_SPECIES, RESOLVED_BY, form_column(table)) if key and key in table]
     return table.with_columns(**{column: table.labels(column)[source] for column in columns})
 
 
 def with_blanks_carried(
-    table: Table, names: Collection[str], totalled: Collection[str], twin: np.ndarray, findings: Findings
+    table: Table, names: Collection[str], totalled: Collection[str], other_visit: np.ndarray, findings: Findings
 ) -> Table:
-    """A survivor's blank in these columns is what its other visit has, if the row has what the run adds up."""
+    """Fill a survivor's blanks in the columns that define domains from its other visit.
+
+    Only rows that can be counted are filled: those that have the `totalled` columns, or with none of those a dbh.
+    """
     live = np.asarray(table.labels("status") == "live")
-    can_count = live & (twin >= 0) & live[twin]
-    for key in (key for key in totalled if key in table):
-        can_count &= ~np.isnan(table.readable_numbers(key)[0])
+    can_count = live & (other_visit >= 0) & live[other_visit]
+    for key in totalled:
+        if key in table:
+            can_count &= ~np.isnan(table.readable_numbers(key)[0])
     if not totalled and key_of(table, "dbh"):
         can_count &= loose_numbers(table, "dbh") > 0
     for name in map(column_key, names):
-        if column := name if name in table else key_of(table, split_unit(name)[0]):
-            blank = table.labels(column).isna()
-            if (filled := can_count & blank & ~blank[twin]).any():
-                findings.notice(
-                    f"{table.name}, {table.rows(filled)}: '{table.header(column)}' is blank at one visit, so the tree "
-                    "stays in the domain of its other visit. If a blank is a class of its own, write a name for it."
-                )
-                source = np.where(filled, twin, np.arange(len(table)))
-                table = table.with_columns(**{column: table.frame[column].array.take(source)})
+        column = name if name in table else key_of(table, split_unit(name)[0])
+        if not column:
+            continue
+        blank = table.labels(column).isna()
+        filled = can_count & blank & ~blank[other_visit]
+        if filled.any():
+            findings.add("domain-blank-at-one-visit", **table.at(filled, column))
+            source = np.where(filled, other_visit, np.arange(len(table)))
+            table = table.with_columns(**{column: table.frame[column].array.take(source)})
     return table
 
 
 def with_rows_before_entry(
-    fit: FittedModel, table: Table, twin: np.ndarray, earlier: Table | None
+    fit: FittedModel, table: Table, other_visit: np.ndarray, earlier: Table | None
 ) -> tuple[Table, np.ndarray]:
-    """The trees, then the rows outside the domain that have a height or the like to carry, and the twins of all."""
+    """Append the rows of trees before they entered the domain, if they have a height or the like to carry.
+
+    Return the longer table, and its `other_visit`.
+    """
     if earlier is None or not len(earlier):
-        return table, twin
+        return table, other_visit
     useful = np.zeros(len(earlier), bool)
     for regression in fit.model.regressions:
         if regression.name not in fit.model.outputs and np.isnan(measured_values(table, regression)).any():
             useful |= ~np.isnan(measured_values(earlier, regression))
     if not useful.any():
-        return table, twin
+        return table, other_visit
     rows = earlier.frame[useful]
     rows = rows.assign(
         **{key: np.zeros(len(rows), table.frame[key].to_numpy().dtype) for key in table.columns if key not in rows}
     )
     table = replace(table, frame=pd.concat([table.frame, rows]))
-    return table, twins(pd.factorize(tree_keys(table, table.labels("plot")))[0], table.numbers(VISIT))
+    return table, rows_at_other_visit(pd.factorize(tree_keys(table, table.labels("plot")))[0], table.numbers(VISIT))
 
 
-def with_heights_kept(fit: FittedModel, table: Table, twin: np.ndarray) -> Table:
-    """Where the model has no curve to carry it along, a missed tree keeps the height of its other visit."""
+def with_heights_kept(fit: FittedModel, table: Table, other_visit: np.ndarray) -> Table:
+    """Give a missed tree the height of its other visit, where the model has no curve to carry it along."""
     height = fit.model.quantities.get("height")
     if IS_CARRIED not in table or height is None or isinstance(height, Regression):
         return table
     cm = table.measure("height", UNITS["cm"])
-    rows = np.flatnonzero((table.numbers(IS_CARRIED) > 0) & np.isnan(cm) & (twin >= 0))
-    return with_lengths(table, "height", rows, cm[twin[rows]])
+    rows = np.flatnonzero((table.numbers(IS_CARRIED) > 0) & np.isnan(cm) & (other_visit >= 0))
+    return with_lengths(table, "height", rows, cm[other_visit[rows]])
 
 
-def with_inputs_carried(fit: FittedModel, tree_list: TreeList, twin: np.ndarray, findings: Findings) -> TreeList:
-    """A height that was measured at one visit only is carried to the other along the fitted curve.
+def with_inputs_carried(fit: FittedModel, tree_list: TreeList, other_visit: np.ndarray, findings: Findings) -> TreeList:
+    """Carry a height or other input that was measured at one visit only to the other, along the fitted curve f:
+
+        value here = value there x f(here) / f(there)
 
     Predicting it afresh would count the tree's own departure from that curve as change.
     """
@@ -105,21 +117,20 @@ def with_inputs_carried(fit: FittedModel, tree_list: TreeList, twin: np.ndarray,
     for name, values in tree_list.measured.items():
         if not isinstance(fit.model.quantities[name], Regression) or name not in needs:
             continue
-        gaps = needs[name] & (twin >= 0) & ~np.isnan(values[twin])
+        gaps = needs[name] & (other_visit >= 0) & ~np.isnan(values[other_visit])
         if gaps.any():
-            pairs = tree_list.take(np.concatenate([np.flatnonzero(gaps), twin[gaps]]))
+            pairs = tree_list.take(np.concatenate([np.flatnonzero(gaps), other_visit[gaps]]))
             here, there = _expected(fit, pairs, name).reshape(2, -1)
-            measured[name], needs[name] = values.copy(), needs[name] & ~gaps
-            measured[name][gaps] = values[twin[gaps]] * here / there
+            needs[name] = needs[name] & ~gaps
+            measured[name] = values.copy()
+            measured[name][gaps] = values[other_visit[gaps]] * here / there
             tests |= {test: met & ~gaps for test, met in tests.items() if (test.op, test.value) == ("missing", name)}
-            findings.add(
-                f"{name} was measured at one visit only for {count(gaps.sum(), 'tree')}, and is carried to the other "
-                "along the fitted curve."
-            )
+            findings.add("input-carried-between-visits", quantity=name, n_trees=gaps.sum())
     return replace(tree_list, measured=measured, needs=needs, tests=tests)
 
 
 def _expected(fit: FittedModel, trees: TreeList, name: str) -> np.ndarray:
+    """Return the curve's expected value for each tree, whatever was measured."""
     alone = replace(fit, model=replace(fit.model, outputs=(name,)))
     trees = replace(trees, measured={other: values for other, values in trees.measured.items() if other != name})
     request = Request(Scenario(), sparse.eye_array(len(trees), format="csr"))

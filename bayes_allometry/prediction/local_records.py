@@ -1,8 +1,7 @@
-"""The standing trees whose measured height, density or other input can inform those that lack one.
+"""The standing trees whose measured height, density or other input calibrates the curve of those that lack one.
 
-Signs that the measured trees do not speak for those that lack a value.
-
-Trees whose heights were measured apart from the inventory. They inform its height curve, and add to no total.
+This module chooses those records, looks for signs that they do not represent the other trees, and adds any trees whose
+heights were measured apart from the inventory.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option, count, naming
+from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..fitting.data.sample import Measurements
 from ..fitting.fitted_model import FittedModel
 from ..inventory.inventory import VISIT, Inventory
@@ -28,10 +27,15 @@ from .matching import match_trees
 from .tree_list import TreeList
 
 MOST_RECORDS = 10_000
+UNCALIBRATED = Fix("uncalibrated", {"learn": False})
+_MAD_OF_A_NORMAL = 0.6745
+_SIZES = ("dbh", "height")  # what a separate table of heights must have
 
 
 @dataclass(frozen=True)
 class Records:
+    """The measurements that calibrate one regression."""
+
     rows: np.ndarray  # positions in the tree list
     keys: np.ndarray  # of their noise
     values: np.ndarray
@@ -41,17 +45,20 @@ class Records:
 
 
 def learnable(fit: FittedModel, trees: TreeList) -> list[Regression]:
-    """The regressions that some trees need and others have measured."""
+    """List the regressions that can be calibrated locally: some trees need them, and others have them measured."""
     wanted = [r for r in fit.model.regressions if r.name in trees.measured and r.name in trees.needs]
     return [r for r in wanted if trees.needs[r.name].any() and can_learn(fit, r)]
 
 
 def can_learn(fit: FittedModel, regression: Regression) -> bool:
+    """Whether a regression describes single trees that scatter independently, as local calibration assumes."""
     return bool(regression.individual and not regression.shared and fit.equations[regression.name].has_scatter)
 
 
 def records_of(fit: FittedModel, trees: TreeList, regression: Regression, findings: Findings) -> Records:
-    values, measurements = trees.measured[regression.name], Measurements(fit.model, trees.table)
+    """Choose the measured trees that calibrate a regression: live, whole, in its range, and each counted once."""
+    values = trees.measured[regression.name]
+    measurements = Measurements(fit.model, trees.table)
     inputs = {n: trees.measured[n] if n in fit.model.looked_up else measurements[n] for n in regression.inputs}
     usable = (values > regression.bounds.lower) & (values < regression.bounds.upper)
     usable &= np.all([np.isfinite(column) for column in (values, *inputs.values())], axis=0)
@@ -70,22 +77,22 @@ def records_of(fit: FittedModel, trees: TreeList, regression: Regression, findin
 def _comparable(
     fit: FittedModel, trees: TreeList, regression: Regression, rows: np.ndarray, findings: Findings
 ) -> np.ndarray:
-    """Those that are whole, and have the growth form of most plants that lack a value."""
+    """Keep the rows that are whole, and have the growth form of most plants that lack a value."""
     forms = growth_forms(fit, trees)
-    unlike = {"of another growth form": forms[rows] != pd.Series(forms[trees.needs[regression.name]]).mode()[0]}
+    usual_form = pd.Series(forms[trees.needs[regression.name]]).mode()[0]
+    unlike = {"growth_form": forms[rows] != usual_form}
     if not regression.is_trait:
         unlike["broken"] = is_broken(trees.table.take(rows))
     for reason, found in unlike.items():
         if found.any():
-            findings.notice(
-                f"{trees.table.name}, {trees.table.rows(rows[found])}: {reason}, so {regression.name} is used as "
-                "measured, but informs no other tree."
+            findings.add(
+                "left-out-of-calibration", **trees.table.at(rows[found]), quantity=regression.name, reason=reason
             )
     return rows[~np.any(list(unlike.values()), axis=0)]
 
 
 def _independent(trees: TreeList, regression: Regression, rows: np.ndarray) -> np.ndarray:
-    """Each measurement once: a tree's last visit, one tree of a tally, and the thickest stem of a row.
+    """Keep each measurement once: a tree's last visit, one tree of a tally, and the thickest stem of a row.
 
     A trait that is the same for several trees of a species was looked up, or measured once.
     """
@@ -106,57 +113,62 @@ def _independent(trees: TreeList, regression: Regression, rows: np.ndarray) -> n
     return (frame.drop_duplicates(["species", "value"]) if regression.is_trait else frame).index.to_numpy()
 
 
-_OUTLYING_SDS, _MATTERS = 4, 0.02  # the second is a shift of the curve on its link, so about 2%
-# Choosing trees in proportion to their basal area, which is sound, gives about 0.8.
-_LOWEST_RANK, _HIGHEST_RANK, _FEWEST = 0.2, 0.92, 8
-_CLEAR_Z, _MAD_OF_A_NORMAL = 3, 0.6745
-
-
 def warn_of_outliers(
     regression: Regression, trees: TreeList, records: Records, residuals: np.ndarray, sd: np.ndarray, findings: Findings
 ) -> None:
-    """Among many values, a few far ones move nothing."""
+    """Warn of far values, if they move the curve. Among many values, a few far ones move nothing."""
     scores = residuals / sd
     scores -= np.median(scores)
-    is_far = np.abs(scores) > _OUTLYING_SDS * max(1, np.median(np.abs(scores)) / _MAD_OF_A_NORMAL)
-    if np.abs(residuals[is_far]).sum() > _MATTERS * len(residuals):
-        findings.warn(
-            f"{trees.table.name}, {trees.table.rows(np.sort(records.rows[is_far]))}: {regression.name} is far from "
-            "that of like trees, and moves what is learnt for the others. Correct it if it is mistyped. If the tree "
-            "has lost its top, write 'broken' in a column of remarks."
-        )
+    robust_sd = max(1, np.median(np.abs(scores)) / _MAD_OF_A_NORMAL)
+    is_far = np.abs(scores) > threshold("calibration-outlier", "sds") * robust_sd
+    if np.abs(residuals[is_far]).sum() > threshold("calibration-outlier", "shift") * len(residuals):
+        findings.add("calibration-outlier", **trees.table.at(np.sort(records.rows[is_far])), quantity=regression.name)
 
 
 def warn_of_selection(regression: Regression, trees: TreeList, records: Records, findings: Findings) -> None:
-    """A pole reaches only the short trees, and top height takes only the tall ones. Both show in the diameters."""
-    if (sizes := _sizes(regression, trees)) is None or len(records.rows) < _FEWEST:
+    """Warn if the measured trees are nearly all smaller, or larger, than the rest.
+
+    A pole reaches only the short trees, and top height takes only the tall ones. Both show in the diameters.
+    """
+    sizes = _sizes(regression, trees)
+    if sizes is None:
         return
-    lacking, measured = np.sort(sizes[trees.needs[regression.name] & ~np.isnan(sizes)]), sizes[records.rows]
-    if len(lacking) < _FEWEST:
+    others = np.sort(sizes[trees.needs[regression.name] & ~np.isnan(sizes)])
+    measured = sizes[records.rows]
+    if min(len(measured), len(others)) < threshold("measured-trees-unrepresentative", "fewest_trees"):
         return
-    rank = np.mean([np.searchsorted(lacking, measured, side) for side in ("left", "right")]) / len(lacking)
-    if not _LOWEST_RANK < rank < _HIGHEST_RANK:
-        smaller, picked, way = ("smaller", "low", "low") if rank < 0.5 else ("larger", "great", "high")
-        findings.warn(
-            f"The trees with a measured {regression.name} are {smaller} than nearly all the rest (median "
-            f"{regression.size} {np.median(measured):.3g} against {np.median(lacking):.3g}). If they were picked for "
-            f"their {picked} {regression.name}, the result is too {way}: measure trees of all sizes, or give "
-            f"{Option('learn', False)}."
+    mean_rank = np.mean([np.searchsorted(others, measured, side) for side in ("left", "right")]) / len(others)
+    are_smaller = mean_rank <= threshold("measured-trees-unrepresentative", "lowest_rank")
+    are_larger = mean_rank >= threshold("measured-trees-unrepresentative", "highest_rank")
+    if are_smaller or are_larger:
+        findings.add(
+            "measured-trees-unrepresentative",
+            **trees.table.at(),
+            fixes=[UNCALIBRATED],
+            quantity=regression.name,
+            size=regression.size,
+            are_smaller=are_smaller,
+            median_measured=np.median(measured),
+            median_others=np.median(others),
         )
 
 
 def warn_of_drift(regression: Regression, trees: TreeList, records: Records, findings: Findings) -> None:
-    """One curve serves both visits. Within plots and species, with x the log size and v the visit,
+    """Warn if the measured values shift between the visits, since one curve serves both.
+
+    Within plots and species, with x the log size and v the visit,
 
         link(value) = b x + c x² + delta v + e
 
     is fitted by least squares. The SE of delta is clustered by tree, as a tree keeps most of its e.
     """
     rows = records.of_every_visit
-    fewest = np.bincount(trees.visits[rows].astype(int), minlength=2).min()
-    if (sizes := _sizes(regression, trees)) is None or fewest < _FEWEST:
+    sizes = _sizes(regression, trees)
+    n_by_visit = np.bincount(trees.visits[rows].astype(int), minlength=2)
+    if sizes is None or n_by_visit.min() < threshold("curve-shifts-between-visits", "fewest_trees"):
         return
-    x, y = np.log(sizes[rows]), regression.link.sampled(trees.measured[regression.name][rows])
+    x = np.log(sizes[rows])
+    y = regression.link.sampled(trees.measured[regression.name][rows])
     frame = pd.DataFrame({"y": y, "v": trees.visits[rows].astype(float), "x": x, "xx": x**2})
     groups = combined(trees.plots.codes[rows], trees.table.labels("species").codes[rows])
     if frame["v"].groupby(groups).std().fillna(0).eq(0).all():
@@ -164,43 +176,38 @@ def warn_of_drift(regression: Regression, trees: TreeList, records: Records, fin
     centred = (frame - frame.groupby(groups).transform("mean")).to_numpy()
     y, design = centred[:, 0], centred[:, 1:]
     weights = np.linalg.pinv(design)
-    delta, residuals = weights[0] @ y, y - design @ (weights @ y)
+    delta = weights[0] @ y
+    residuals = y - design @ (weights @ y)
     se = np.linalg.norm(pd.Series(weights[0] * residuals).groupby(trees.keys[rows]).sum())
-    if abs(delta) > max(_CLEAR_Z * se, _MATTERS / 2):
-        findings.warn(
-            f"At the same {regression.size}, the measured {regression.name} is about {abs(np.expm1(delta)):.0%} "
-            f"{'greater' if delta > 0 else 'less'} at the second visit. The trees that lack one get the same curve at "
-            f"both, so the change and its interval leave that out. If it is real, and no difference between crews, "
-            f"take the difference of two estimates, one for each visit."
+    is_clear = abs(delta) > threshold("curve-shifts-between-visits", "standard_errors") * se
+    matters = abs(delta) > threshold("curve-shifts-between-visits", "least_shift")
+    if is_clear and matters:
+        findings.add(
+            "curve-shifts-between-visits", quantity=regression.name, size=regression.size, shift=np.expm1(delta)
         )
 
 
 def warn_of_bare_strata(regression: Regression, trees: TreeList, findings: Findings) -> None:
-    """Strata are drawn to differ, and the curve knows only of sites and plots."""
+    """Warn of strata with no measured value. Strata are drawn to differ, and the curve knows only sites and plots."""
     strata = trees.table.labels("stratum")
     measured = set(strata[~np.isnan(trees.measured[regression.name])].dropna())
     bare = set(strata[trees.needs[regression.name]].dropna()) - measured
     if bare and measured and not regression.is_trait:
-        findings.warn(
-            f"{naming('Stratum', sorted(bare), 'has')} no measured {regression.name}, and so the curve of the others. "
-            "If the forest differs there, the interval is too narrow: measure some trees, or make it a site of its own."
-        )
+        findings.add("stratum-without-measurements", quantity=regression.name, strata=sorted(bare))
 
 
 def _sizes(regression: Regression, trees: TreeList) -> np.ndarray | None:
     return None if regression.size is None or regression.is_trait else trees.measured.get(regression.size)
 
 
-_SIZES = ("dbh", "height")
-
-
 def with_height_sample(
     fit: FittedModel, trees: TreeList, inventory: Inventory, sample: Table, options: SurveyOptions, findings: Findings
 ) -> TreeList:
-    """The sample's trees follow the inventory's, and nothing is predicted for them."""
+    """Append trees whose heights were measured apart from the inventory. They calibrate, and add to no total."""
     sample = sample.take(counted_rows(sample, ["live"], findings, f" of {sample.name}"))
-    if (is_left_out := is_broken(sample)).any():
-        findings.notice(f"{sample.name}, {sample.rows(is_left_out)}: broken, and so left out.")
+    is_left_out = is_broken(sample)
+    if is_left_out.any():
+        findings.add("height-sample-broken", **sample.at(is_left_out))
         sample = sample.take(np.flatnonzero(~is_left_out))
     rows = _in_columns_of(trees.table, sample)
     rows = _placed(rows, sample, inventory, findings)
@@ -211,50 +218,40 @@ def with_height_sample(
     is_own = np.arange(len(joined)) < len(trees)
     joined = replace(joined, needs={name: needs & is_own for name, needs in joined.needs.items()})
     if not options.learn or "height" not in [regression.name for regression in learnable(fit, joined)]:
-        raise InputError(
-            f"{Option('heights')} needs a fit with a height curve, trees that lack a height, and learning to be on."
-        )
+        raise InputError("height-sample-unusable", **sample.at())
     sites = joined.groups["site"]
     if not np.isin(sites.codes[~is_own], sites.codes[is_own]).any():
-        findings.warn(
-            f"No tree of {sample.name} is in a site of the inventory, so it says little of their heights. Give it the "
-            f"column '{options.site or 'site'}'."
-        )
+        findings.add("height-sample-elsewhere", **sample.at(), site_column=options.site or "site")
     return joined
 
 
 def _in_columns_of(trees: Table, sample: Table) -> pd.DataFrame:
-    """With its sizes under the names and in the units that the inventory has."""
+    """Return the sample's rows, with its sizes under the names and in the units that the inventory has."""
     sample = with_species_tidied(sample) if "species" in sample else sample
     others = [key for key in sample.columns if split_unit(key)[0] not in _SIZES and key not in ("tree", VISIT)]
     rows = sample.frame[others].set_axis([f"{row} (heights)" for row in sample.frame.index])
     for size in _SIZES:
         usual = column_name(size, STANDARD_UNITS[size])
         if sample.column_of(size, STANDARD_UNITS[size]) is None:
-            sample.require(usual, f"{Option('heights')} needs")
+            sample.require(usual, option="heights")
         key, unit = trees.column_of(size, STANDARD_UNITS[size]) or (usual, STANDARD_UNITS[size])
         values = sample.measure(size, unit)
-        if (blank := np.isnan(values)).any():
-            raise sample.error(blank, f"{size} is blank", "Fill it in, or remove the row.")
+        if np.isnan(values).any():
+            raise RowError("height-sample-blank", **sample.at(np.isnan(values)), quantity=size)
         rows[key] = values * (np.pi if key in trees.girths else 1)
     return rows.assign(**{VISIT: 1}) if VISIT in trees else rows
 
 
 def _placed(rows: pd.DataFrame, sample: Table, inventory: Inventory, findings: Findings) -> pd.DataFrame:
-    """A tree on one of the inventory's plots has that plot's site and coordinates."""
+    """Give each row its plot. A tree on one of the inventory's plots has that plot's site and coordinates."""
     if "plot" not in sample:
-        findings.notice(
-            f"{sample.name} names no plots, so its trees are taken to stand together, which errs wide. If a column "
-            f"names them, add {Option('map', {'heights:OLD': 'plot'})}."
-        )
+        findings.add("height-sample-without-plots", **sample.at())
         return rows.assign(plot=sample.name)
-    names = np.asarray(sample.complete_labels("plot", "says where each tree stands"), object)
+    names = np.asarray(sample.complete_labels("plot", option="heights"), object)
     plots = inventory.parts.frame.set_axis(inventory.plot_names[inventory.part_plot])
     plots = plots[~plots.index.duplicated(keep="last")]
-    if n_shared := plots.index.isin(names).sum():
-        findings.notice(
-            f"{count(n_shared, 'plot')} of {sample.name} are taken to be the inventory's plots of the same name. If "
-            "they are not, rename them."
-        )
+    n_shared = plots.index.isin(names).sum()
+    if n_shared:
+        findings.add("height-sample-shares-plots", **sample.at(), n_plots=n_shared)
     inherited = plots.reindex(names)[[key for key in plots.columns if key not in rows]].set_axis(rows.index)
     return pd.concat([rows.assign(plot=names), inherited], axis=1)

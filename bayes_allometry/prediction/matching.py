@@ -1,21 +1,16 @@
-"""Whether a fit can predict a tree list, and what to tell the user of how their trees were matched.
-
-Give standing trees the inputs that the model's atlas has for them.
-
-Names that a fit does not know, but that look like slips for ones that it does.
-"""
+"""Match standing trees to a fit: refuse those that it cannot predict, and report how the rest were matched."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Option, count, listing, naming
+from ..findings import Findings, RowError, threshold
 from ..fitting.data.groups import ANONYMOUS, LOCAL
 from ..fitting.data.places import located_rows, look_up, warn_of_far_namesakes
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import SYNONYMS, families_of
-from ..inventory.expansion_factors import missing_size_advice
+from ..inventory.expansion_factors import missing_size_error
 from ..labels import compacted, distinct_rows
 from ..model.conditions import rows_where
 from ..model.graph import Derived, Regression, is_interaction, parts_of
@@ -28,54 +23,249 @@ from .places import with_sites_of_felled_trees
 from .tree_list import TreeList, bind_trees, is_seen
 
 
-def with_looked_up(fit: FittedModel, trees: TreeList, coordinates: np.ndarray, findings: Findings) -> TreeList:
+def match_trees(
+    fit: FittedModel,
+    table: Table,
+    site_column: str | None,
+    findings: Findings,
+    location: tuple[float, ...] | None = None,
+) -> TreeList:
+    """Return the table's trees as the fit needs them, with their groups, places and looked-up inputs.
+
+    `location` stands for the coordinates that trees lack. If `site_column` names the sites, no trees share an error by
+    distance.
+    """
+    trees = bind_trees(fit, table, site_column)
+    if not len(trees):
+        return trees
+    has_places = location is not None or all(column in table for column in COLUMNS)
+    coordinates = np.broadcast_to(np.nan, (len(table), 2))
+    if has_places and (site_column is None or fit.model.looked_up):
+        coordinates = read_coordinates(table, findings)
+        if location is not None:
+            coordinates = compacted(np.where(np.isnan(coordinates), parse_location(location), coordinates))
+    if has_places and site_column is None:
+        trees = replace(trees, places={"coordinates": compacted(as_places(coordinates))})
+        felled = located_rows(equation.rows for equation in fit.equations.values())
+        warn_of_far_namesakes(trees.groups["site"], coordinates, felled, findings)
+        trees = with_sites_of_felled_trees(fit, trees, felled, findings)
+    trees = _with_looked_up_inputs(fit, trees, coordinates, findings)
+    _check_inputs(fit, trees)
+    _report_inputs(fit, trees, findings)
+    _report_unknown_names(fit, trees, findings)
+    _report_near_misses(fit, table, findings)
+    _report_sites(fit, trees, findings)
+    for name in fit.model.errors:
+        if name not in trees.measured and name not in FIELD_ERRORS:
+            findings.add("measurement-error-unused", quantity=name)
+    if "species" in trees.groups and "species" not in table:
+        findings.add("trees-name-no-species", **table.at())
+    return trees
+
+
+def _with_looked_up_inputs(fit: FittedModel, trees: TreeList, coordinates: np.ndarray, findings: Findings) -> TreeList:
+    """Give the trees the inputs that the model's atlas has for their places or taxa."""
     if fit.model.atlas is None:
         return trees
     if "plot" in trees.table and 0 < np.isnan(coordinates[:, 0]).sum() < len(trees):
         # A plot that was located at one visit only would otherwise change its climate.
         of_plots = pd.DataFrame(coordinates).groupby(trees.plots.codes).transform("first").to_numpy()
         coordinates = np.where(np.isnan(coordinates), of_plots, coordinates)
-    if (is_fitted := is_seen(fit, "site", trees.groups["site"])).any():
-        coordinates = _as_fitted(fit, trees.groups["site"], is_fitted, coordinates, findings)
+    is_fitted = is_seen(fit, "site", trees.groups["site"])
+    if is_fitted.any():
+        coordinates = _coordinates_as_fitted(fit, trees.groups["site"], is_fitted, coordinates, findings)
     found = look_up(fit.model, trees.table, coordinates, findings, is_fitted)
     needs = {name: np.broadcast_to(False, len(trees)) if name in found else rows for name, rows in trees.needs.items()}
     return replace(trees, measured={**trees.measured, **{name: compacted(found[name]) for name in found}}, needs=needs)
 
 
-def _as_fitted(
+def _coordinates_as_fitted(
     fit: FittedModel, sites: pd.Categorical, is_fitted: np.ndarray, coordinates: np.ndarray, findings: Findings
 ) -> np.ndarray:
-    """A site's effects are departures from what was looked up for its felled trees, so its others must match those.
+    """Locate the trees of a fitted site only if its felled trees were located.
 
-    If they had no coordinates, the effects hold the site's climate already, and the map would add it a second time.
+    A site's effects are departures from what was looked up for its felled trees. If those had no coordinates, the
+    effects hold the site's climate already, and the map would add it a second time.
     """
     felled = located_rows(equation.rows for equation in fit.equations.values())
     places = felled.groupby("site")[list(COLUMNS)].first().reindex(sites.categories).to_numpy(float)[sites.codes]
-    if (unused := is_fitted & np.isnan(places[:, 0]) & ~np.isnan(coordinates[:, 0])).any():
-        findings.notice(
-            f"{count(unused.sum(), 'tree')} stand at a site whose trees were fitted with no coordinates, so the map of "
-            "heights is not used for them. To use it, give both tables coordinates."
-        )
-    if (lent := is_fitted & ~np.isnan(places[:, 0]) & np.isnan(coordinates[:, 0])).any():
-        findings.notice(
-            f"{count(lent.sum(), 'tree')} with no coordinates take those of the felled trees of their site. If they "
-            "stand elsewhere, give their own."
-        )
+    felled_are_located = ~np.isnan(places[:, 0])
+    is_located = ~np.isnan(coordinates[:, 0])
+    loses_place = is_fitted & is_located & ~felled_are_located
+    if loses_place.any():
+        findings.add("site-fitted-without-coordinates", n_trees=loses_place.sum())
+    gains_place = is_fitted & ~is_located & felled_are_located
+    if gains_place.any():
+        findings.add("coordinates-from-felled-trees", n_trees=gains_place.sum())
     return np.where(is_fitted[:, None] & (np.isnan(places) | np.isnan(coordinates)), places, coordinates)
 
 
-_REAL_SHARE = 0.05  # of the trees
+def _check_inputs(fit: FittedModel, trees: TreeList) -> None:
+    """Refuse trees that are in no pool, have no equation, or lack a measurement that cannot be predicted."""
+    table = trees.table
+    if fit.model.pools:
+        is_in_a_pool = np.any([rows_where(table, pool) for pool in fit.model.pools], axis=0)
+        if not is_in_a_pool.all():
+            raise RowError("tree-in-no-pool", **table.at(~is_in_a_pool))
+    for name, needs in trees.needs.items():
+        quantity = fit.model.quantities[name]
+        if name in fit.equations and not fit.equations[name].covers_all:
+            _check_equations_cover(fit, trees, name)
+        if needs.any() and not quantity.is_computed:
+            column = column_name(name, quantity.unit)
+            if table.column_of(name, quantity.unit) is None:
+                table.require(column, model=fit.model.name)
+            raise missing_size_error(table, needs, name, column)
+
+
+def _check_equations_cover(fit: FittedModel, trees: TreeList, name: str) -> None:
+    """Refuse trees for which a table of separate equations, with none for all others, has no row."""
+    groupings = list(dict.fromkeys(e.grouping for e in fit.equations[name].effects if e.spread is None))
+    lacking = trees.needs[name] & np.all([trees.unseen(fit, name, grouping) for grouping in groupings], axis=0)
+    if lacking.any():
+        parts = parts_of(groupings[-1])[::-1]
+        kinds = pd.DataFrame({part: trees.groups[part][lacking] for part in parts}).drop_duplicates()
+        levels = [
+            [None if pd.isna(label) or label.startswith(ANONYMOUS) else label for label in kind]
+            for kind in kinds.to_numpy(object)
+        ]
+        raise RowError(
+            "no-published-equation", **trees.table.at(lacking), quantity=name, groupings=parts, levels=levels
+        )
+
+
+def _report_inputs(fit: FittedModel, trees: TreeList, findings: Findings) -> None:
+    """Say which quantities are predicted or assumed, and how the trees match the data behind each equation."""
+    for name, needs in trees.needs.items():
+        quantity = fit.model.quantities[name]
+        is_predictor = name in fit.model.predictors
+        is_predicted = isinstance(quantity, Regression) and needs.any()
+        if quantity.is_computed and name in trees.measured:
+            n_measured = (~np.isnan(trees.measured[name])).sum()
+            findings.add("input-predicted", quantity=name, n_measured=n_measured, n_predicted=needs.sum())
+        elif is_predictor and isinstance(quantity, Derived) and quantity.value.op == "number":
+            findings.add("input-assumed", quantity=name, value=quantity.value.value)
+        elif is_predictor and is_predicted:
+            findings.add("input-predicted", quantity=name, n_measured=0, n_predicted=needs.sum())
+        if is_predicted:
+            _report_groups(fit, trees, name, findings)
+            _report_taxa(fit, trees, name, findings)
+            _report_sizes(fit, trees, name, findings)
+
+
+def _report_groups(fit: FittedModel, trees: TreeList, name: str, findings: Findings) -> None:
+    for grouping in dict.fromkeys(effect.grouping for effect in fit.equations[name].effects):
+        if grouping in (*RANKS, "study") or is_interaction(grouping):
+            continue
+        seen = trees.groups[grouping][trees.needs[name] & ~trees.unseen(fit, name, grouping)].unique()
+        names = sorted(level for level in seen if not level.startswith(ANONYMOUS))
+        if names:
+            findings.add("groups-matched-by-name", subjects=[name], grouping=grouping, names=names)
+
+
+def _report_taxa(fit: FittedModel, trees: TreeList, name: str, findings: Findings) -> None:
+    """Count each tree at the finest rank that the equation's data have it."""
+    unmatched = trees.needs[name].copy()
+    counts = {}
+    for rank in reversed(RANKS):
+        if fit.equations[name].levels(rank) is not None:
+            matched = unmatched & ~trees.unseen(fit, name, rank)
+            counts[f"n_by_{rank}"] = matched.sum()
+            unmatched &= ~matched
+    if counts:
+        findings.add("taxa-matched", subjects=[name], **counts, n_unmatched=unmatched.sum())
+
+
+def _report_sizes(fit: FittedModel, trees: TreeList, name: str, findings: Findings) -> None:
+    """Count the trees beyond the sizes of the equation's data, and point to the one that is furthest out."""
+    for size, is_outside in trees.outside_ranges(fit, name).items():
+        rows = np.flatnonzero(is_outside)
+        if not len(rows):
+            continue
+        low, high = trees.ranges(fit, name, size)
+        values = trees.measured[size]
+        times_beyond = np.maximum(values[rows] / high[rows], low[rows] / np.maximum(values[rows], 1e-9))
+        furthest = rows[np.argmax(times_beyond)]
+        findings.add(
+            "size-outside-fit",
+            **trees.table.at(np.array([furthest])),
+            subjects=[name],
+            size=size,
+            unit=fit.model.quantities[size].unit.symbol,
+            low=low[furthest],
+            high=high[furthest],
+            is_range_of_site=(low[furthest], high[furthest]) != tuple(fit.equations[name].ranges[size]),
+            furthest=values[furthest],
+            n_trees=len(rows),
+        )
+
+
+def _report_sites(fit: FittedModel, trees: TreeList, findings: Findings) -> None:
+    """Point out sites that the user may expect to match the fit's, and that do not."""
+    sites = trees.groups["site"]
+    if "region" in trees.table:
+        written = trees.table.labels("site")
+        is_namesake = written.isin(list(fit.lineage["site"])) & ~is_seen(fit, "site", sites)
+        if is_namesake.any():
+            findings.add("site-in-another-region", **trees.table.at(), sites=written[is_namesake].unique())
+    if LOCAL in fit.lineage["site"] and LOCAL not in sites and not trees.names_no_site:
+        findings.add("felled-site-not-in-inventory", site=LOCAL)
+
+
+def _report_unknown_names(fit: FittedModel, trees: TreeList, findings: Findings) -> None:
+    """Warn if most trees are unnamed, or have names that match nothing, as common names and codes do."""
+    fitted = [name for name in trees.needs if name in fit.equations]
+    ranks = [(name, rank) for name in fitted for rank in RANKS if fit.equations[name].levels(rank) is not None]
+    if not ranks or "species" not in trees.table:
+        return
+    place = trees.table.at(None, "species")
+    # The name of a plant with an equation of its own has served, whether or not any data have it.
+    has_general_equation = np.ones(len(trees), bool)
+    for regression in fit.model.regressions:
+        for condition in regression.substitutes.values():
+            has_general_equation &= ~trees.tests[condition]
+
+    if "species" in trees.groups:
+        n_unnamed = (has_general_equation & trees.groups["species"].isna()).sum()
+        if n_unnamed > max(threshold("mostly-unnamed-trees", "share") * len(trees), 1):
+            findings.add("mostly-unnamed-trees", **place, n_unnamed=n_unnamed, n_trees=len(trees))
+
+    names = trees.table.labels("species")
+    is_unknown = has_general_equation & ~names.isna()
+    for name, rank in ranks:
+        is_unknown &= trees.unseen(fit, name, rank)
+    if is_unknown.mean() > threshold("names-unknown-to-fit", "share"):
+        commonest = pd.Series(names[is_unknown]).value_counts().loc[lambda n: n > 0].index
+        findings.add("names-unknown-to-fit", **place, names=commonest, n_unknown=is_unknown.sum(), n_trees=len(trees))
+
+
+def _report_near_misses(fit: FittedModel, table: Table, findings: Findings) -> None:
+    misses = near_misses(fit, table)
+    if misses:
+        n_trees = sum(n for _, n in misses.values())
+        are_many = n_trees >= threshold("names-nearly-matched", "warning_share") * len(table)
+        findings.add(
+            "names-nearly-matched",
+            level="warning" if are_many else "note",
+            **table.at(None, "species"),
+            names=list(misses),
+            suggestions={name: meant for name, (meant, _) in misses.items()},
+            n_trees=n_trees,
+        )
 
 
 def near_misses(fit: FittedModel, table: Table) -> dict[str, tuple[str, int]]:
-    """For each such species, or 'Genus sp.': the suggestion, and the number of trees. The commonest come first."""
-    species, genera = (_levels(fit, rank) for rank in ("species", "genus"))
+    """Find the names that the fit does not know, but that look like slips for ones that it does.
+
+    Each such species, or 'Genus sp.', maps to the suggested name and its number of trees. The commonest come first.
+    """
+    species = _fitted_taxa(fit, "species")
+    genera = _fitted_taxa(fit, "genus")
     if not (species or genera) or "species" not in table:
         return {}
-    genera |= {genus for name in species if (genus := fit.lineage["species"].get(name))}
+    genera |= {genus for genus in map(fit.lineage["species"].get, species) if genus}
     found = taxa(table, genera)
-    labels = [found.get(rank, table.labels(rank)) for rank in ("species", "genus", "family")]
-    kind, texts = distinct_rows(labels)
+    kind, texts = distinct_rows([found.get(rank, table.labels(rank)) for rank in ("species", "genus", "family")])
     # A code or a common name is its own genus. But one word, not in capitals, may be a misspelt Latin genus.
     unknown = [
         (name, genus, family, n)
@@ -89,209 +279,14 @@ def near_misses(fit: FittedModel, table: Table) -> dict[str, tuple[str, int]]:
     misses: dict[str, tuple[str, int]] = {}
     for name, genus, family, n in unknown:
         first, _, epithet = (name or genus).partition(" ")
-        if (suggestion := speller.suggestion(first, epithet, family)) not in (None, name):
-            shown, meant = (name, suggestion) if name else (f"{genus} sp.", f"{suggestion} sp.")
-            misses[shown] = str(meant), int(n) + misses.get(shown, ("", 0))[1]
+        suggestion = speller.suggestion(first, epithet, family)
+        if suggestion not in (None, name):
+            written, meant = (name, suggestion) if name else (f"{genus} sp.", f"{suggestion} sp.")
+            _, n_earlier = misses.get(written, ("", 0))
+            misses[written] = str(meant), int(n) + n_earlier
     return dict(sorted(misses.items(), key=lambda item: -item[1][1]))
 
 
-def raise_near_misses(fit: FittedModel, table: Table, findings: Findings) -> None:
-    if misses := near_misses(fit, table):
-        n_trees = sum(n for _, n in misses.values())
-        say = findings.warn if n_trees >= _REAL_SHARE * len(table) else findings.notice
-        pairs = listing((f"{meant} for '{name}'" for name, (meant, _) in misses.items()), 10)
-        say(
-            f"{count(len(misses), 'name')}, of {count(n_trees, 'tree')}, nearly matched the fit but did not. Did you "
-            f"mean {pairs}? If so, correct the spelling, or give {Option('names')} a list with the columns 'name' and "
-            "'accepted_name'. If a name is right as it is, leave it."
-        )
-
-
-def _levels(fit: FittedModel, rank: str) -> set[str]:
+def _fitted_taxa(fit: FittedModel, rank: str) -> set[str]:
     seen = (equation.levels(rank) for equation in fit.equations.values())
     return {level for levels in seen if levels is not None for level in levels.tolist()}
-
-
-def match_trees(
-    fit: FittedModel,
-    table: Table,
-    site_column: str | None,
-    findings: Findings,
-    location: tuple[float, ...] | None = None,
-) -> TreeList:
-    """`location` stands for the coordinates that trees lack. With a column for the sites, none share by distance."""
-    tree_list = bind_trees(fit, table, site_column)
-    if len(tree_list):
-        has_places = location is not None or all(column in table for column in COLUMNS)
-        coordinates = np.broadcast_to(np.nan, (len(table), 2))
-        if has_places and (site_column is None or fit.model.looked_up):
-            coordinates = read_coordinates(table, findings)
-            if location is not None:
-                coordinates = compacted(np.where(np.isnan(coordinates), parse_location(location), coordinates))
-        if has_places and site_column is None:
-            tree_list = replace(tree_list, places={"coordinates": compacted(as_places(coordinates))})
-            felled = located_rows(equation.rows for equation in fit.equations.values())
-            warn_of_far_namesakes(tree_list.groups["site"], coordinates, felled, findings)
-            tree_list = with_sites_of_felled_trees(fit, tree_list, felled, findings)
-        tree_list = with_looked_up(fit, tree_list, coordinates, findings)
-        _check_inputs(fit, tree_list)
-        _describe(fit, tree_list, findings)
-    return tree_list
-
-
-def _check_inputs(fit: FittedModel, tree_list: TreeList) -> None:
-    table = tree_list.table
-    if fit.model.pools and (outside := ~np.any([rows_where(table, pool) for pool in fit.model.pools], axis=0)).any():
-        raise table.error(
-            outside, "this is in none of the model's pools", "Check its status and growth form, or add a pool."
-        )
-    for name in tree_list.needs:
-        quantity = fit.model.quantities[name]
-        if name in fit.equations and not fit.equations[name].covers_all:
-            _check_covered(fit, tree_list, name)
-        if quantity.is_computed or not tree_list.needs[name].any():
-            continue
-        column = column_name(name, quantity.unit)
-        if table.column_of(name, quantity.unit) is None:
-            table.require(column, f"the model '{fit.model.name}' needs")
-        problem = f"{count(tree_list.needs[name].sum(), 'tree' if fit.model.pools else 'live tree')} with no {name}"
-        remedy = f"Fill in '{column}'. Leaving such trees out would lower the total."
-        raise table.error(
-            tree_list.needs[name], problem, missing_size_advice(table, column) if name == "dbh" else remedy
-        )
-
-
-def _check_covered(fit: FittedModel, tree_list: TreeList, name: str) -> None:
-    groupings = list(dict.fromkeys(e.grouping for e in fit.equations[name].effects if e.spread is None))
-    lacking = tree_list.needs[name] & np.all([tree_list.unseen(fit, name, grouping) for grouping in groupings], axis=0)
-    if lacking.any():
-        parts = parts_of(groupings[-1])
-        kinds = pd.DataFrame({part: tree_list.groups[part][lacking] for part in parts[::-1]}).drop_duplicates()
-        unnamed = ["unnamed trees", *(f"an unnamed {part}" for part in kinds.columns[1:])]
-        levels = [
-            " at ".join(
-                blank if pd.isna(n) or n.startswith(ANONYMOUS) else n for n, blank in zip(kind, unnamed, strict=True)
-            )
-            for kind in kinds.to_numpy(object)
-        ]
-        remedy = (
-            "Add them to the model's table of coefficients, or give it coefficients for all other trees. If "
-            "'equations' wrote the table, use the fit that it came from."
-        )
-        if is_interaction(groupings[-1]):
-            remedy = (
-                f"Name their {listing(parts)} as the model's table of equations does. If they are from elsewhere, use "
-                "the fit that the table came from, which allows for new sites and species."
-            )
-        raise tree_list.table.error(lacking, f"there is no published equation of {name} for {listing(levels)}", remedy)
-
-
-def _describe(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
-    """Say which groups matched by name, and what was assumed of the rest."""
-    for name in tree_list.needs:
-        regression, needs = fit.model.quantities[name], tree_list.needs[name]
-        if regression.is_computed and name in tree_list.measured:
-            findings.add(
-                f"{name} is measured for {count((~np.isnan(tree_list.measured[name])).sum(), 'tree')}, and predicted "
-                "for "
-                f"{needs.sum():,}."
-            )
-        elif isinstance(regression, Derived) and regression.value.op == "number" and name in fit.model.predictors:
-            findings.add(f"No tree has a measured {name}, so it is taken as {regression.value.value:g}.")
-        elif isinstance(regression, Regression) and name in fit.model.predictors and needs.any():
-            findings.add(f"No tree has a measured {name}, so it is predicted for all.")
-        if isinstance(regression, Regression) and needs.any():
-            _describe_groups(fit, tree_list, name, findings)
-            _describe_sizes(fit, tree_list, name, findings)
-    _warn_of_unknown_names(fit, tree_list, findings)
-    raise_near_misses(fit, tree_list.table, findings)
-    _describe_namesakes(fit, tree_list, findings)
-    if LOCAL in fit.lineage["site"] and LOCAL not in tree_list.groups["site"] and not tree_list.names_no_site:
-        findings.warn(
-            f"The fit has trees of the site '{LOCAL}', and this inventory's sites have other names, so what "
-            "they show hardly changes its result. If they are one forest, name the site alike in both tables."
-        )
-    for name in fit.model.errors:
-        if name not in tree_list.measured and name not in FIELD_ERRORS:
-            findings.add(f"No tree uses a measured {name}, so its measurement error has no effect.")
-    if "species" in tree_list.groups and "species" not in tree_list.table:
-        findings.add("The trees name no species, so they are taken as one new species (one for each genus, if named).")
-
-
-def _describe_groups(fit: FittedModel, tree_list: TreeList, name: str, findings: Findings) -> None:
-    equation, needs = fit.equations[name], tree_list.needs[name]
-    for grouping in dict.fromkeys(e.grouping for e in equation.effects if e.grouping not in (*RANKS, "study")):
-        if is_interaction(grouping):
-            continue
-        seen = tree_list.groups[grouping][needs & ~tree_list.unseen(fit, name, grouping)].unique()
-        if named := sorted(level for level in seen if not level.startswith(ANONYMOUS)):
-            findings.add(f"Matched by name to the data behind SUBJECT: {grouping} {listing(named, 20)}.", about=name)
-    left, counts = needs.copy(), []
-    for rank in reversed([rank for rank in RANKS if equation.levels(rank) is not None]):
-        found = left & ~tree_list.unseen(fit, name, rank)
-        counts.append(f"{found.sum():,} by {rank}")
-        left &= ~found
-    if counts:
-        findings.add(
-            f"Trees matched to the data behind SUBJECT: {', '.join(counts)}, and {left.sum():,} not at all.", about=name
-        )
-
-
-def _describe_sizes(fit: FittedModel, tree_list: TreeList, name: str, findings: Findings) -> None:
-    for size, outside in tree_list.outside_ranges(fit, name).items():
-        if outside.any():
-            (low, high), values = tree_list.ranges(fit, name, size), tree_list.measured[size]
-            rows = np.flatnonzero(outside)
-            beyond = np.maximum(values[rows] / high[rows], low[rows] / np.maximum(values[rows], 1e-9))
-            furthest = rows[np.argmax(beyond)]
-            unit, seen = fit.model.quantities[size].unit.symbol, (low[furthest], high[furthest])
-            whose = "the" if seen == tuple(fit.equations[name].ranges[size]) else "the site's own"
-            findings.add(
-                f"{size} is outside the {seen[0]:.4g} to {seen[1]:.4g} {unit} of {whose} data behind SUBJECT in "
-                f"{count(outside.sum(), 'tree')}. The furthest out is {values[furthest]:.4g} {unit}, in "
-                f"{tree_list.table.rows(np.array([furthest]))}.",
-                about=name,
-            )
-
-
-def _describe_namesakes(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
-    written = tree_list.table.labels("site")
-    if "region" not in tree_list.table:
-        return
-    is_namesake = written.isin(list(fit.lineage["site"])) & ~is_seen(fit, "site", tree_list.groups["site"])
-    if is_namesake.any():
-        findings.notice(
-            f"{naming('Site', written[is_namesake].unique(), 'is')} in the fit too, but not in the same region, and so "
-            "taken as new."
-        )
-
-
-def _warn_of_unknown_names(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
-    """Common names and codes match nothing, and then every tree is an average one."""
-    fitted = [name for name in tree_list.needs if name in fit.equations]
-    ranks = [(name, rank) for name in fitted for rank in RANKS if fit.equations[name].levels(rank) is not None]
-    if not ranks or "species" not in tree_list.table:
-        return
-    names = tree_list.table.labels("species")
-    # The name of a plant with an equation of its own has served, whether or not any data have it.
-    is_general = np.ones(len(tree_list), bool)
-    for condition in (node for regression in fit.model.regressions for node in regression.substitutes.values()):
-        is_general &= ~tree_list.tests[condition]
-    unnamed = is_general & ("species" in tree_list.groups and tree_list.groups["species"].isna())
-    if unnamed.sum() > max(len(tree_list) / 2, 1):
-        findings.warn(
-            f"{unnamed.mean():.0%} of the trees are not named to species. Each is taken as a species of its own, so "
-            "those errors cancel. If they are mostly of one or a few, the interval is too narrow: give each of those a "
-            "name, such as 'Picea first'."
-        )
-    unknown = is_general & ~names.isna()
-    for name, rank in ranks:
-        unknown &= tree_list.unseen(fit, name, rank)
-    if unknown.mean() > 0.5:
-        commonest = pd.Series(names[unknown]).value_counts().loc[lambda n: n > 0].index
-        findings.warn(
-            f"The fit knows neither the species nor the genus of {unknown.mean():.0%} of the trees "
-            f"({listing(commonest, 5)}), and takes them as average ones. If these are common names or codes, give "
-            f"{Option('names')} a list with the columns 'name' and 'accepted_name', or FIA's REF_SPECIES. It must lead "
-            "to the names that the harvest used: for a ready-made fit, in Latin and in full."
-        )

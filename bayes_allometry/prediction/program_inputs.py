@@ -1,6 +1,7 @@
-"""What a program reads of each tree. A column's values are worked out for one block of trees at a time.
+"""The inputs of a traced program: what it reads of each tree, and its random numbers.
 
-The random numbers of a run, as steps of its trace. All scenarios share them.
+A column is recorded as a function of row positions, so its values are worked out for one block of trees at a time. All
+scenarios of a run share the same random numbers.
 """
 
 from collections.abc import Callable, Hashable
@@ -30,6 +31,7 @@ Flag = Array  # a bool if it is the same for all trees
 
 
 def where(condition: Flag, yes: Array, no: Array) -> Array:
+    """Choose as np.where does, but record no step if the condition is the same for all trees."""
     if isinstance(condition, bool):
         return yes if condition else no
     return np.where(condition, yes, no)
@@ -37,13 +39,14 @@ def where(condition: Flag, yes: Array, no: Array) -> Array:
 
 @dataclass(frozen=True)
 class TreeLevels:
-    """Those of one grouping that some tree is in."""
+    """The levels of one grouping that some tree is in."""
 
     names: pd.Index
     codes: np.ndarray  # each tree's position in the names, or -1 if it is a group of its own
 
     @classmethod
     def of(cls, labels: pd.Categorical) -> "TreeLevels":
+        """Drop the categories that no tree has."""
         is_used = are_used(labels)
         if is_used[:-1].all():
             return cls(labels.categories, labels.codes)
@@ -52,20 +55,27 @@ class TreeLevels:
 
     @cached_property
     def has_blanks(self) -> bool:
+        """Whether any tree is a group of its own."""
         return bool((self.codes < 0).any())
 
     def positions_in(self, others: pd.Index) -> np.ndarray:
-        """Of each level, or -1."""
+        """Return each level's position among the others, or -1."""
         return positions_among(self.names, others)
 
     def by_tree(self, of_levels: np.ndarray, of_blanks: object = 0) -> ByRows:
+        """Turn a value for each level into a column."""
         values = np.append(of_levels, np.array(of_blanks, of_levels.dtype))
         return lambda rows: values[self.codes[rows]]
 
 
 class TreeColumns:
+    """A tree list's values and keys, as columns of a trace."""
+
     def __init__(self, trace: Trace, trees: TreeList, looked_up: frozenset[str], name: str = "") -> None:
-        self.trace, self.tree_list, self._looked_up, self._name = trace, trees, looked_up, name
+        self.trace = trace
+        self.tree_list = trees
+        self._looked_up = looked_up
+        self._name = name  # which keeps these groups' columns apart from those of the same trees in other groups
         self._levels: dict[str, TreeLevels] = {}
         self._known: dict[Hashable, Any] = {}
 
@@ -76,78 +86,92 @@ class TreeColumns:
         return TreeColumns(self.trace, others, self._looked_up, "mistaken")
 
     def number(self, name: Hashable, values: np.ndarray, is_own: bool = True) -> Array:
+        """Record a number for each tree. It `is_own` unless runs of trees are likely to share it."""
         return self.trace.column(name, lambda rows: values[rows], is_own)
 
     def flag(self, name: Hashable, values: Callable[[], np.ndarray]) -> Flag:
+        """Record a condition. One that is the same for all trees stays a bool, so its other branch is never traced."""
+
         def column() -> Flag:
             found = values()
-            return self.number(name, found, is_own=False) if found.any() != found.all() else bool(found.any())
+            is_mixed = found.any() != found.all()
+            return self.number(name, found, is_own=False) if is_mixed else bool(found.any())
 
         return self._once(name, column)
 
     def measured(self, name: str) -> tuple[Traced, Flag]:
-        """The values, and whether each is blank."""
+        """Return a quantity's measured values, and whether each is blank."""
         blank = self.flag(("blank", name), lambda: np.isnan(self.tree_list.measured.get(name, np.full(1, np.nan))))
         if blank is True:
             return self.trace.constant(np.nan), blank
         return self.number(("measured", name), self.tree_list.measured[name], name not in self._looked_up), blank
 
     def test(self, node: Node) -> Flag:
+        """Return the outcome of one of the model's tests of text."""
         return self.flag(node, lambda: self.tree_list.tests[node])
 
     def has_status(self, status: str) -> Flag:
+        """Whether each tree has this status."""
         return self.flag(("status", status), lambda: np.asarray(self.tree_list.status == status))
 
     @property
     def same_key(self) -> Traced:
+        """One key for all trees, for an error that they all share."""
         return self.trace.column("same", lambda rows: np.zeros(len(rows), np.uint64), op=Op.KEY)
 
     @property
     def tree_keys(self) -> Traced:
+        """A key for each tree, which it keeps between visits."""
         return self.trace.column("tree", lambda rows: self.tree_list.keys[rows], is_own=True, op=Op.KEY)
 
     @property
     def visit_keys(self) -> Traced:
-        """Of each tree at this visit."""
+        """A key for each tree at each visit."""
         return self.trace.column(
             "visit", self._at_visit(lambda rows: self.tree_list.keys[rows]), is_own=True, op=Op.KEY
         )
 
     @cached_property
     def plot_visit_keys(self) -> Traced:
+        """A key for each plot at each visit."""
         return self.trace.column(
             "plot's visit", self._at_visit(self._keys(TreeLevels.of(self.tree_list.plots))), op=Op.KEY
         )
 
     def levels(self, grouping: str) -> TreeLevels:
+        """Return the levels of a grouping that these trees are in."""
         if grouping not in self._levels:
             self._levels[grouping] = TreeLevels.of(self.tree_list.groups[grouping])
         return self._levels[grouping]
 
     def of_levels(self, name: Hashable, grouping: str, values: np.ndarray, op: Op = Op.COLUMN) -> Traced:
-        """From a value for each level. A tree that is a group of its own has zero."""
+        """Record a column from a value for each level. A tree that is a group of its own has zero."""
         return self.trace.column((self._name, name), self.levels(grouping).by_tree(values), op=op)
 
     def level_flag(self, name: Hashable, grouping: str, values: np.ndarray) -> Flag:
+        """Record a condition from its value for each level."""
         if not values.any() or (values.all() and not self.levels(grouping).has_blanks):
             return bool(values.any())
         return self.of_levels(name, grouping, values)
 
     def level_keys(self, grouping: str) -> Traced:
+        """Return the key of each tree's level, or its own key if it has no label."""
         name = self._name, "level", grouping
         return self._once(name, lambda: self.trace.column(name, self._keys(self.levels(grouping)), op=Op.KEY))
 
     def is_by_distance(self, grouping: str) -> Flag:
+        """Whether each tree's effect of this grouping is summed over the cells that it stands in."""
         if "site" not in self.tree_list.places or not is_of_place(grouping):
             return False
         name = "by distance", grouping
         return self._once(name, lambda: self.level_flag(name, grouping, is_by_distance(self.levels(grouping).names)))
 
     def cell_keys(self, grouping: str) -> list[Traced]:
-        """For each grid of `fitting.distance`."""
+        """Return the keys of the trees' cells, as a column for each grid of `fitting.distance`."""
 
         def columns() -> list[Traced]:
-            places, parts = self.tree_list.places, [self.levels(part) for part in parts_of(grouping)[1:]]
+            places = self.tree_list.places
+            parts = [self.levels(part) for part in parts_of(grouping)[1:]]
             of_parts = [levels.by_tree(keys_of(levels.names)) for levels in parts]
 
             @_for_the_last_block
@@ -178,6 +202,7 @@ class TreeColumns:
 
 
 def _for_the_last_block(values: ByRows) -> ByRows:
+    """Remember the values of the latest block, which each grid's column asks for in turn."""
     last: list[np.ndarray] = []
 
     def remembered(rows: np.ndarray) -> np.ndarray:
@@ -189,35 +214,42 @@ def _for_the_last_block(values: ByRows) -> ByRows:
 
 
 class RunNoise:
+    """The fit's draws and a run's random numbers, as steps of its trace."""
+
     def __init__(self, trees: TreeColumns, parameters: Parameters) -> None:
-        self.trees, self.parameters, self.trace = trees, parameters, trees.trace
+        self.trees = trees
+        self.parameters = parameters
+        self.trace = trees.trace
 
     def drawn(self, drawn: Drawn, on: bool, row: int = 0) -> Array:
-        """A parameter's draws, or if they are switched off its mean."""
+        """Return a parameter's draws, or its mean if they are switched off."""
         return self.trace.row(drawn.values, row) if on else self.trace.constant(drawn.mean[row, 0])
 
     def at(self, keys: Traced, *address: object, prior: Prior | None = None) -> Array:
-        """Standard normal, or from the prior."""
+        """Draw an independent value for each key and draw: a standard normal, or else from the prior."""
         own = stream(self.parameters.seed, *address)
         if prior is None:
             return self.trace.step(Op.NORMAL, keys, detail=(own,), by_draw=True)
         return self.trace.step(Op.FROM_QUANTILES, keys, detail=(own, self.trace.held(prior.table)), by_draw=True)
 
     def shared(self, keys: Traced, *address: object) -> Array:
-        """Standard normals of an error that trees share, in stratified draws."""
+        """Draw the standard normals of an error that trees share, stratified over the draws."""
         seed = self.parameters.seed
         own = self._axes.get(address) or axis(0, seed, *address, "order")
         return self.trace.step(Op.STRATIFIED_NORMAL, keys, detail=(stream(seed, *address), *own), by_draw=True)
 
     def of_effect(self, keys: Traced, name: str, effect: DrawnEffect, scenario: Scenario) -> Array:
-        """Regressions are correlated in the first parameter that varies by a grouping."""
+        """Draw the standard normals of new levels' effects.
+
+        Regressions are correlated in the first parameter that varies by a grouping.
+        """
         source, address = source_of(effect.grouping), self._address(name, effect)
         if address != (name, effect.grouping):
             return self.shared(keys, *address)
         return sum(w * self.shared(keys, other, effect.grouping) for w, other in self._mixing(name, source, scenario))
 
     def residual_scores(self, name: str, scenario: Scenario) -> Array | None:
-        """Each tree's departure from its equation as a standard normal, or None if that is switched off."""
+        """Draw each tree's departure from its equation as a standard normal. It is None if switched off."""
         if not scenario.has(name, RESIDUAL):
             return None
         if not self.parameters.model.regression(name).shared:
@@ -227,7 +259,7 @@ class RunNoise:
         return self.shared(self.trees.level_keys("species") if by_species else self.trees.same_key, name, RESIDUAL.name)
 
     def _mixing(self, name: str, source: Source, scenario: Scenario) -> list[tuple[Traced | float, str]]:
-        """The quantities whose normals, with these weights, make this one's correlated as the fit found."""
+        """List the quantities whose normals, with these weights, make this one's correlated as the fit found."""
         if (name, source) not in self.parameters.mixing:
             return [(1, name)]
         others, weights = self.parameters.mixing[name, source]

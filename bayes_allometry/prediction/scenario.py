@@ -1,7 +1,4 @@
-"""Which sources of model uncertainty are switched on, for which quantities.
-
-A fit's draws in the order, the precision and the selection that one run needs.
-"""
+"""What one run draws: which sources of uncertainty are switched on, and the fit's draws as the engine takes them."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -11,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.noise import shuffled, stream
-from ..findings import InputError, Option, suggest
+from ..findings import InputError
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import FittedModel
 from ..labels import are_among
@@ -31,79 +28,93 @@ from .tree_list import TreeList
 
 
 class Switch(NamedTuple):
+    """One source of uncertainty in one quantity."""
+
     quantity: str
     source: Source
 
     @property
     def label(self) -> str:
+        """Its name in the budget and in the option `sources`, such as ``height.residual``."""
         return BudgetLine(self.source, self.quantity).label
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A source that is off is replaced by its expected value."""
+    """The sources that are switched on. One that is off is replaced by its expected value."""
 
     on: frozenset[Switch] = frozenset()
 
     def has(self, quantity: str, source: Source) -> bool:
+        """Whether this source is on for this quantity."""
         return (quantity, source) in self.on
 
     def reaching(self, quantities: frozenset[str]) -> "Scenario":
-        """Only what can move these quantities, so that scenarios which differ elsewhere share their values."""
+        """Keep only what can move these quantities, so that scenarios which differ elsewhere share their values."""
         on = frozenset(s for s in self.on if s.quantity in quantities or s.quantity == MISTAKEN_SPECIES)
         return Scenario(on)
 
     def only(self, source: Source, quantity: str | None = None) -> "Scenario":
+        """Keep only this source, in one quantity or in all."""
         on = frozenset(s for s in self.on if s.source == source and quantity in (None, s.quantity))
         return Scenario(on)
 
     def of_coefficients(self, quantity: str) -> "Scenario":
-        """Only what moves this regression's coefficients."""
+        """Keep only what moves this regression's coefficients."""
         on = frozenset(s for s in self.on if s.quantity == quantity and s.source.moves_coefficients)
         return Scenario(on)
 
 
 def switches(fit: FittedModel, tree_list: TreeList) -> list[Switch]:
-    """Every source that can move a result for these trees, in graph order."""
+    """List every source that can move a result for these trees, in the order of the model's graph."""
     found = []
-    for name, needs in tree_list.needs.items():
-        quantity, sources = fit.model.quantities[name], set()
-        if isinstance(quantity, Regression) and needs.any():
-            groupings = {effect.grouping for effect in fit.equations[name].effects if effect.spread is not None}
-            sources |= {source_of(g) for g in groupings if (needs & tree_list.unseen(fit, name, g)).any()}
-            if not quantity.tabled:
-                sources |= {PARAMETERS, RESIDUAL} if quantity.individual else {PARAMETERS}
-        is_carried = name == "dbh" and any(errors.any() for errors in tree_list.carried_errors.values())
-        if (name in fit.model.errors and name in tree_list.measured) or name in tree_list.measurement_sds or is_carried:
-            sources.add(MEASUREMENT)
-        found += [Switch(name, source) for source in sorted(sources, key=MODEL_SOURCES.index)]
+    for name in tree_list.needs:
+        sources = _sources_of(fit, tree_list, name)
+        found += [Switch(name, source) for source in MODEL_SOURCES if source in sources]
     for name, status in FIELD_ERRORS.items():
         if name == MISTAKEN_SPECIES:
-            touched = bool(tree_list.mistaken)
+            touches_a_tree = bool(tree_list.mistaken)
         else:
-            touched = status is None or bool((tree_list.status == status).any())
-        if name in fit.model.errors and touched:
+            touches_a_tree = status is None or bool((tree_list.status == status).any())
+        if name in fit.model.errors and touches_a_tree:
             found.append(Switch(name, MEASUREMENT))
     return found
+
+
+def _sources_of(fit: FittedModel, tree_list: TreeList, name: str) -> set[Source]:
+    quantity, needs = fit.model.quantities[name], tree_list.needs[name]
+    sources = set()
+    if isinstance(quantity, Regression) and needs.any():
+        groupings = {effect.grouping for effect in fit.equations[name].effects if effect.spread is not None}
+        sources |= {source_of(g) for g in groupings if (needs & tree_list.unseen(fit, name, g)).any()}
+        if not quantity.tabled:
+            sources |= {PARAMETERS, RESIDUAL} if quantity.individual else {PARAMETERS}
+    has_stated_error = name in fit.model.errors and name in tree_list.measured
+    is_carried = name == "dbh" and any(errors.any() for errors in tree_list.carried_errors.values())
+    if has_stated_error or name in tree_list.measurement_sds or is_carried:
+        sources.add(MEASUREMENT)
+    return sources
 
 
 def choose(
     fit: FittedModel, tree_list: TreeList, sources: Collection[str] | None, further: Collection[Switch] = ()
 ) -> Scenario:
-    """Sources are named as ``residual``, or for one quantity as ``height.residual``. None is all of them.
+    """Return the scenario that the option `sources` asks for. None switches all of them on.
 
-    A leading minus leaves a source out. The `further` switches are those of an inventory's other parts.
+    A source is named as ``residual``, or for one quantity as ``height.residual``, and a leading minus leaves it out.
+    The `further` switches are those of an inventory's other parts.
     """
+    sources = sources or ()
     plain = [source.name for source in MODEL_SOURCES]
     valid = [*plain, "none"]
     valid += [Switch(name, source).label for name in fit.model.quantities for source in MODEL_SOURCES]
     valid += [Switch(name, MEASUREMENT).label for name in FIELD_ERRORS]
-    for source in (source.removeprefix("-") for source in sources or ()):
-        if source not in valid:
-            choices = valid if "." in source else plain
-            raise InputError(f"{Option('sources')} names no source '{source}'. {suggest(source, choices)}")
-    left_out = {source[1:] for source in sources or () if source.startswith("-")}
-    wanted = {source for source in sources or () if not source.startswith("-")} or set(plain)
+    for source in sources:
+        given = source.removeprefix("-")
+        if given not in valid:
+            raise InputError("unknown-choice", name="sources", value=given, choices=valid if "." in given else plain)
+    left_out = {source[1:] for source in sources if source.startswith("-")}
+    wanted = {source for source in sources if not source.startswith("-")} or set(plain)
     names = {switch: {switch.source.name, switch.label} for switch in (*switches(fit, tree_list), *further)}
     return Scenario(frozenset(switch for switch, called in names.items() if called & wanted and not called & left_out))
 
@@ -118,6 +129,8 @@ class Drawn:
 
 @dataclass(frozen=True)
 class DrawnEffect:
+    """The draws of one parameter's effects by one grouping, and of the SD between its levels."""
+
     parameter: str
     grouping: str
     levels: pd.Index  # those of the fit that the trees have too
@@ -127,6 +140,8 @@ class DrawnEffect:
 
 @dataclass(frozen=True)
 class Parameters:
+    """A fit's draws in the order, the precision and the selection that one run needs."""
+
     model: Model
     coefficients: Mapping[str, Mapping[str, Drawn]]
     effects: Mapping[str, list[DrawnEffect]]
@@ -141,6 +156,7 @@ class Parameters:
 def select_parameters(
     fit: FittedModel, tree_list: TreeList, draws: int, seed: int, dtype: type = np.float32
 ) -> Parameters:
+    """Take the draws that a run uses, keeping only the effects of levels that these trees are in."""
     # Shuffled, so that any number of draws takes from all chains.
     order = shuffled(fit.n_draws, stream(seed, "order"))[:draws]
 

@@ -1,6 +1,6 @@
-"""Standing trees as a fit needs them: measurements, noise keys, and which of their groups it has seen.
+"""Standing trees as a fit needs them: their measurements, the keys of their noise, and their groups.
 
-The site, region, taxa and other groups of each standing tree, named as a fit names its levels.
+A tree's site, region, taxa and other groups are named as the fit names its levels, to tell which the fit has seen.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine import noise
-from ..engine.noise import keys_of
-from ..findings import Findings, Option
+from ..engine.noise import combine_keys, keys_of
+from ..findings import Findings, RowError
 from ..fitting.data.groups import (
     ANONYMOUS,
     LOCAL,
@@ -29,92 +28,24 @@ from ..fitting.data.sample import measured
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import CARRIED_ERRORS, COPY, PART
 from ..inventory.inventory import VISIT
-from ..labels import are_among, by_code, coded, compacted, taken
+from ..labels import are_all_rows, are_among, by_code, coded, compacted, same_label, taken
 from ..model.conditions import rows_where
 from ..model.graph import Derived, Model, Regression, is_interaction, parts_of
 from ..model.measurement_error import MISTAKEN_SPECIES
 from ..model.syntax import Node
-from ..tables.table import Table, are_all_rows, same_label
+from ..tables.table import Table
 from ..taxonomy.names import RANKS
 
-NOT_NAMED = f"{ANONYMOUS}not named"
-
-
-def groups_for(fit: FittedModel, table: Table, site_column: str | None) -> Groups:
-    """Only a taxon is ever left blank. Such a tree is a group of its own."""
-    effects = [effect for equation in fit.equations.values() for effect in equation.effects]
-    groupings = {effect.grouping for effect in effects}
-    plain = {part for grouping in groupings for part in parts_of(grouping)} | {"site"}
-    genera = {genus for effect in effects if effect.grouping == "genus" for genus in effect.levels}
-    groups = groups_of(table, plain - {"study"}, genera)
-    known = _sites_of(fit)
-    if site_column is not None:
-        table.require(site_column, f"{Option('site')} names")
-        sites = table.labels(site_column)
-        groups["site"] = unmatched(sites) if site_column.lower() == "plot" else sites
-    elif LOCAL in known:
-        groups["site"] = filled(table.labels("site"), same_label(LOCAL, len(table)))
-    (groups,) = separate_namesakes([groups], known, Findings(), every_new=True)
-    groups = inherit(groups, fit.lineage)
-    for grouping in sorted(plain):  # one may be filled from another, so the order sets their noise
-        if grouping not in groups:
-            if grouping == "species" and "genus" in groups:
-                groups[grouping] = unmatched(groups["genus"])
-            else:
-                # A blank family is filled below, as a tree shares one with the rest of its genus.
-                by_genus = grouping == "family" and "genus" in groups
-                groups[grouping] = same_label(None if by_genus else NOT_NAMED, len(table))
-        elif grouping not in RANKS:
-            groups[grouping] = filled(groups[grouping], same_label(NOT_NAMED, len(table)))
-    if "family" in plain and "genus" in groups:
-        groups["family"] = filled(groups["family"], unmatched(groups["genus"]))
-    return with_implied({grouping: groups[grouping] for grouping in sorted(plain)}, groupings, fit.lineage)
-
-
-def _sites_of(fit: FittedModel) -> dict[str, str]:
-    """Each with its region. Those of a table of equations are known only from its levels, such as 'site:species'."""
-    separate = (e for equation in fit.equations.values() for e in equation.effects if e.spread is None)
-    tabled = {
-        level.rsplit(":", len(parts) - 1)[0]: ANONYMOUS
-        for effect in separate
-        if (parts := parts_of(effect.grouping))[0] == "site"
-        for level in effect.levels
-    }
-    return tabled | dict(fit.lineage["site"])
-
-
-def with_implied(groups: Groups, groupings: Collection[str], lineage: Lineage) -> Groups:
-    """With the studies and interactions among `groupings`, which follow from the others."""
-    if "study" in groups:
-        groups = groups | {"study": studies_at(groups["site"], lineage)}
-    return groups | {g: crossed([groups[part] for part in parts_of(g)]) for g in sorted(groupings) if is_interaction(g)}
-
-
-def unmatched(labels: pd.Categorical) -> pd.Categorical:
-    """The same classes, under names that no level of a fit has."""
-    return coded(labels.codes, ANONYMOUS + labels.categories.astype("str"))
-
-
-def replaced(labels: pd.Categorical, rows: np.ndarray, others: pd.Categorical) -> pd.Categorical:
-    """With the labels of `others` in these rows."""
-    return filled(coded(np.where(rows, -1, labels.codes), labels.categories), others)
-
-
-def is_seen(fit: FittedModel, grouping: str, labels: pd.Categorical) -> np.ndarray:
-    """For each tree, whether any equation has seen its level."""
-    known = np.zeros(len(labels.categories), bool)
-    for equation in fit.equations.values():
-        if (levels := equation.levels(grouping)) is not None:
-            known |= are_among(labels.categories, levels)
-    return by_code(np.append(known, False), labels.codes)
-
-
+NOT_NAMED = f"{ANONYMOUS}not named"  # the one level of all trees that have no label
 _TRIES_FOR_ANOTHER_SPECIES = 12
 
 
 @dataclass(frozen=True)
 class TreeList:
-    """Every array has one entry for each tree. One that is the same for all may be a read-only view of one value."""
+    """The trees to predict.
+
+    Every array has one entry for each tree. One that is the same for all may be a read-only view of one value.
+    """
 
     keys: np.ndarray  # of a tree's own errors, which last
     visits: np.ndarray  # 0, or 1 at the second of two. Errors of measurement are new at each
@@ -134,6 +65,8 @@ class TreeList:
         return len(self.keys)
 
     def take(self, rows: np.ndarray) -> "TreeList":
+        """Return the trees at these positions."""
+
         def part(value: Any) -> Any:
             if isinstance(value, Mapping):
                 return {key: part(array) for key, array in value.items()}
@@ -142,15 +75,17 @@ class TreeList:
         return self if are_all_rows(rows, len(self)) else TreeList(**{k: part(v) for k, v in vars(self).items()})
 
     def regrouped(self, fit: FittedModel, changed: Groups) -> "TreeList":
-        """With other sites or regions, and all that follows from them."""
-        groups = with_implied(self.groups | changed, self.groups, fit.lineage)
+        """Return the trees with other sites or regions, and with all the groups that follow from those."""
+        groups = _with_implied(self.groups | changed, self.groups, fit.lineage)
         return replace(self, groups=groups, mistaken=_with_interactions(self.mistaken, groups, fit))
 
     @property
     def names_no_site(self) -> bool:
+        """Whether all trees are in the one site that stands for no name."""
         return self.groups["site"].categories[:2].tolist() == [NOT_NAMED]
 
     def unseen(self, fit: FittedModel, quantity: str, grouping: str) -> np.ndarray:
+        """Whether each tree's level of a grouping is new to this quantity's equation."""
         labels = self.groups[grouping]
         levels = fit.equations[quantity].levels(grouping)
         if levels is None:
@@ -158,7 +93,7 @@ class TreeList:
         return by_code(np.append(~are_among(labels.categories, levels), True), labels.codes)
 
     def outside_ranges(self, fit: FittedModel, quantity: str) -> dict[str, np.ndarray]:
-        """For each measured size, the trees that an equation predicts beyond the range of its data."""
+        """For each measured size, mark the trees that an equation predicts beyond the range of its data."""
         outside = {}
         for size in fit.equations[quantity].ranges:
             if size in self.measured and fit.model.quantities[size].unit.dimension == "length":
@@ -167,7 +102,7 @@ class TreeList:
         return outside
 
     def ranges(self, fit: FittedModel, quantity: str, size: str) -> np.ndarray:
-        """(2, trees): the least and greatest size in the data of each tree's site, or in all if that is new."""
+        """Return (2, trees): the least and greatest size in the data of each tree's site, or in all if that is new."""
         equation, sites = fit.equations[quantity], self.groups["site"]
         whole = np.array(equation.ranges[size])
         if equation.rows is None or "site" not in equation.rows or size not in equation.rows:
@@ -179,10 +114,13 @@ class TreeList:
 
 
 def bind_trees(fit: FittedModel, table: Table, site_column: str | None) -> TreeList:
-    model, values = fit.model, {}
+    """Read from a table what the fit needs of each tree. `matching.match_trees` also checks and locates them."""
+    model = fit.model
+    values = {}
     for name in model.upstream(model.outputs):
         quantity = model.quantities[name]
-        if (name in model.outputs and quantity.is_computed) or table.column_of(name, quantity.unit) is None:
+        is_always_predicted = name in model.outputs and quantity.is_computed
+        if is_always_predicted or table.column_of(name, quantity.unit) is None:
             continue
         column = measured(table, quantity)
         if not np.isnan(column).all():
@@ -192,11 +130,12 @@ def bind_trees(fit: FittedModel, table: Table, site_column: str | None) -> TreeL
     conditions += [node for regression in model.regressions for node in regression.substitutes.values()]
     tests = {node: compacted(rows_where(table, node)) for node in dict.fromkeys(conditions)}
     plots = table.labels("plot") if "plot" in table else same_label("all", len(table))
-    keys, groups = tree_keys(table, plots), groups_for(fit, table, site_column)
+    keys = tree_keys(table, plots)
+    groups = _groups_of_trees(fit, table, site_column)
     visits = table.numbers(VISIT).astype(np.uint64) if VISIT in table else np.broadcast_to(np.uint64(0), len(table))
     mistaken = {}
     if MISTAKEN_SPECIES in model.errors:
-        mistaken = _mistaken_for(table, groups, plots, noise.combine_keys(keys, visits.copy()))
+        mistaken = _mistaken_for(table, groups, plots, combine_keys(keys, visits.copy()))
         mistaken = _with_interactions(mistaken, groups, fit)
     needs = {name: compacted(rows) for name, rows in _needs(model, values, table, tests).items()}
     return TreeList(
@@ -220,19 +159,24 @@ def _measurement_sds(model: Model, names: Iterable[str], table: Table) -> dict[s
     sds = {name: table.measure(f"{name}_sd", u) for name, u in units.items() if table.column_of(f"{name}_sd", u)}
     for name, values in sds.items():
         if (values < 0).any():
-            raise table.error(values < 0, f"the SD of {name} is negative", "Correct it, or leave it blank.")
+            raise RowError("negative-measurement-sd", **table.at(values < 0), quantity=name)
     return {name: values for name, values in sds.items() if not np.isnan(values).all()}
 
 
 def tree_keys(table: Table, plots: pd.Categorical) -> np.ndarray:
-    """(plot, tree), or the row's number for a tree with no tag. Further stems and a tally's trees add their numbers."""
+    """Return a key for each tree's noise, from its plot and its tag, or its row's number if it has no tag.
+
+    Further stems of a row, and the trees of a tally, add their own numbers to the key.
+    """
     tags = table.labels("tree")
     keys = _keys_of(tags)
     if tags.isna().any():
         keys = np.where(tags.isna(), pd.util.hash_array(table.frame.index.to_numpy()), keys)
-    for labels in (table.labels(column) for column in (PART, COPY) if column in table):
-        keys = np.where(labels.isna(), keys, noise.combine_keys(keys, _keys_of(labels)))
-    return noise.combine_keys(_keys_of(plots), keys)
+    for column in (PART, COPY):
+        if column in table:
+            labels = table.labels(column)
+            keys = np.where(labels.isna(), keys, combine_keys(keys, _keys_of(labels)))
+    return combine_keys(_keys_of(plots), keys)
 
 
 def _keys_of(labels: pd.Categorical) -> np.ndarray:
@@ -242,41 +186,118 @@ def _keys_of(labels: pd.Categorical) -> np.ndarray:
 def _needs(
     model: Model, measured: Mapping[str, np.ndarray], table: Table, tests: Mapping[Node, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """Working back from the outputs: a quantity is needed where something needs it and it is not measured."""
+    """Work back from the outputs: a quantity is needed where something wants it and it is not measured."""
     wanted = {name: np.ones(len(table), bool) for name in model.outputs}
     needs = {}
+
+    def want(name: str, rows: np.ndarray) -> None:
+        if rows.any():
+            wanted[name] = wanted.get(name, False) | rows
+
     for name, quantity in reversed(list(model.quantities.items())):
-        if name in wanted:
-            rows = needs[name] = wanted[name] & np.isnan(measured[name]) if name in measured else wanted[name]
-            if isinstance(quantity, Derived) and quantity.pool is not None:
-                rows = rows & rows_where(table, quantity.pool)
-            for other, condition in quantity.substitutes.items() if isinstance(quantity, Regression) else ():
-                if (picked := rows & tests[condition]).any():
-                    wanted[other] = wanted.get(other, False) | picked
-                    rows = needs[name] = rows & ~picked
-            for other in quantity.inputs if rows.any() else ():
-                wanted[other] = wanted.get(other, False) | rows
+        if name not in wanted:
+            continue
+        rows = wanted[name] & np.isnan(measured[name]) if name in measured else wanted[name]
+        if isinstance(quantity, Regression):
+            for substitute, condition in quantity.substitutes.items():
+                want(substitute, rows & tests[condition])
+                rows = rows & ~tests[condition]
+        needs[name] = rows
+        if isinstance(quantity, Derived) and quantity.pool is not None:
+            rows = rows & rows_where(table, quantity.pool)
+        for other in quantity.inputs:
+            want(other, rows)
     # An input that formulas supply themselves is not asked of the table.
     supplied = set(model.quantities) - model.needed(model.outputs)
     return {n: needs[n] for n, q in model.quantities.items() if n in needs and (q.is_computed or n not in supplied)}
 
 
+def _groups_of_trees(fit: FittedModel, table: Table, site_column: str | None) -> Groups:
+    """Label each tree by every grouping of the fit. Only a taxon may stay blank: such a tree is a group of its own."""
+    effects = [effect for equation in fit.equations.values() for effect in equation.effects]
+    groupings = {effect.grouping for effect in effects}
+    plain = {part for grouping in groupings for part in parts_of(grouping)} | {"site"}
+    genera = {genus for effect in effects if effect.grouping == "genus" for genus in effect.levels}
+    groups = groups_of(table, plain - {"study"}, genera)
+    known = _sites_of(fit)
+    if site_column is not None:
+        table.require(site_column, option="site")
+        sites = table.labels(site_column)
+        groups["site"] = unmatched(sites) if site_column.lower() == "plot" else sites
+    elif LOCAL in known:
+        groups["site"] = filled(table.labels("site"), same_label(LOCAL, len(table)))
+    (groups,) = separate_namesakes([groups], known, Findings(), every_new=True)
+    groups = inherit(groups, fit.lineage)
+    for grouping in sorted(plain):  # one may be filled from another, so the order sets their noise
+        if grouping in groups:
+            if grouping not in RANKS:
+                groups[grouping] = filled(groups[grouping], same_label(NOT_NAMED, len(table)))
+        elif grouping == "species" and "genus" in groups:
+            groups[grouping] = unmatched(groups["genus"])
+        elif grouping == "family" and "genus" in groups:
+            groups[grouping] = same_label(None, len(table))  # it is filled from the genus below
+        else:
+            groups[grouping] = same_label(NOT_NAMED, len(table))
+    if "family" in plain and "genus" in groups:
+        groups["family"] = filled(groups["family"], unmatched(groups["genus"]))
+    return _with_implied({grouping: groups[grouping] for grouping in sorted(plain)}, groupings, fit.lineage)
+
+
+def _sites_of(fit: FittedModel) -> dict[str, str]:
+    """Map the fit's sites to their regions. A table of equations has its sites only in levels like 'site:species'."""
+    tabled = {}
+    for equation in fit.equations.values():
+        for effect in equation.effects:
+            parts = parts_of(effect.grouping)
+            if effect.spread is None and parts[0] == "site":
+                tabled |= {level.rsplit(":", len(parts) - 1)[0]: ANONYMOUS for level in effect.levels}
+    return tabled | dict(fit.lineage["site"])
+
+
+def _with_implied(groups: Groups, groupings: Collection[str], lineage: Lineage) -> Groups:
+    """Add the studies and interactions among `groupings`, which follow from the other groups."""
+    if "study" in groups:
+        groups = groups | {"study": studies_at(groups["site"], lineage)}
+    return groups | {g: crossed([groups[part] for part in parts_of(g)]) for g in sorted(groupings) if is_interaction(g)}
+
+
+def unmatched(labels: pd.Categorical) -> pd.Categorical:
+    """Return the same classes, under names that no level of a fit has."""
+    return coded(labels.codes, ANONYMOUS + labels.categories.astype("str"))
+
+
+def replaced(labels: pd.Categorical, rows: np.ndarray, others: pd.Categorical) -> pd.Categorical:
+    """Return the labels, with those of `others` in these rows."""
+    return filled(coded(np.where(rows, -1, labels.codes), labels.categories), others)
+
+
+def is_seen(fit: FittedModel, grouping: str, labels: pd.Categorical) -> np.ndarray:
+    """Whether any of the fit's equations has seen each tree's level."""
+    known = np.zeros(len(labels.categories), bool)
+    for equation in fit.equations.values():
+        levels = equation.levels(grouping)
+        if levels is not None:
+            known |= are_among(labels.categories, levels)
+    return by_code(np.append(known, False), labels.codes)
+
+
 def _with_interactions(mistaken: Groups, groups: Groups, fit: FittedModel) -> Groups:
-    others = with_implied(groups | mistaken, groups, fit.lineage) if mistaken else {}
+    others = _with_implied(groups | mistaken, groups, fit.lineage) if mistaken else {}
     return {name: labels for name, labels in others.items() if name in RANKS or is_interaction(name)}
 
 
 def _mistaken_for(table: Table, groups: Groups, plots: pd.Categorical, keys: np.ndarray) -> Groups:
-    """For each tree, the taxa of another species of its growth form on its plot, if there is one."""
+    """Pick for each tree the taxa of another species of its growth form on its plot, if there is one."""
     if "species" not in groups or not len(table):
         return {}
     columns = {"plot": plots.codes, "visit": table.labels(VISIT).codes, "form": table.labels("growth_form").codes}
     cell = pd.DataFrame(columns).groupby(list(columns)).ngroup().to_numpy()
     order = np.lexsort([keys, cell])
     size = np.bincount(cell)
+    first = np.cumsum(size) - size
     species = groups["species"].codes
     other = np.arange(len(table))
     for attempt in range(_TRIES_FOR_ANOTHER_SPECIES):
-        offset = noise.combine_keys(keys, np.full(len(keys), attempt, np.uint64)) % size[cell].astype(np.uint64)
-        other = np.where(species[other] == species, order[(np.cumsum(size) - size)[cell] + offset.astype(int)], other)
+        offset = combine_keys(keys, np.full(len(keys), attempt, np.uint64)) % size[cell].astype(np.uint64)
+        other = np.where(species[other] == species, order[first[cell] + offset.astype(int)], other)
     return {rank: groups[rank][other] for rank in RANKS if rank in groups}

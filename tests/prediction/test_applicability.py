@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import POWER_LAW, estimate, fake_fit, said
+from expect import codes, finding, has
+from fakes import POWER_LAW, estimate, fake_fit
 from pytest import approx
 
 import bayes_allometry as ba
@@ -43,7 +44,12 @@ def run(fit, diameters, by=None, **columns):
 
 
 def warned(result):
-    return " ".join(text for text in result.run["warnings"] if "the interval leaves that error out" in text)
+    """The codes of the warnings that the equation may not apply."""
+    return [code for code in codes(result, "warning") if code in ("unseen-genera", "other-growth-form")]
+
+
+def share(value):
+    return approx(value, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -75,23 +81,30 @@ def test_a_table_of_traits_does_not_make_a_genus_seen():
     fit = fitted_on(MAPLE, text=POWER_LAW.replace('"agb"]', '"agb", "carbon"]') + TRAIT, carbon_fraction=trait)
     result = run(fit, {"Taxodium distichum": 57, "Taxodium ascendens": 38, "Acer saccharum": 5})
     assert result.extrapolation.unseen_genera.tolist() == approx([0.95, 0.95], rel=1e-4)
-    assert "95% of the total agb is in genera that the data behind agb lack (Taxodium)" in warned(result)
-    assert "ready-made" not in warned(result)
+    finding(
+        result,
+        "unseen-genera",
+        level="warning",
+        quantity="agb",
+        share=share(0.95),
+        genera=["Taxodium"],
+        better_fit=None,
+    )
 
 
 @pytest.mark.parametrize(
     ("other", "advised"),
-    [("Eschweilera coriacea", "'world'"), ("Picea abies", "'world'"), ("Sequoia sempervirens", None)],
+    [("Eschweilera coriacea", "world"), ("Picea abies", "world"), ("Sequoia sempervirens", None)],
 )
 def test_most_of_a_total_is_a_warning_only_if_a_ready_made_fit_knows_better(other, advised):
     result = run(fitted_on("Nyssa sylvatica"), {other: 60, "Nyssa aquatica": 40})
-    assert "60% of the total agb is in genera" in said(result)
-    assert f"{advised} has data on the genera of 60%" in warned(result) if advised else not warned(result)
+    expected = {"level": "warning", "better_share": share(0.6)} if advised else {"level": "note"}
+    finding(result, "unseen-genera", share=share(0.6), better_fit=advised, **expected)
 
 
 def test_unnamed_trees_and_codes_are_in_the_total_but_are_not_judged():
     result = run(fitted_on(MAPLE), {"Licania alba": 40, "indet": 30, "ACRU": 20, "Red maple": 10})
-    assert "40% of the total agb is in genera" in warned(result)
+    finding(result, "unseen-genera", level="warning", share=share(0.4))
 
 
 def test_each_form_has_its_share_and_a_negligible_one_is_a_note():
@@ -100,9 +113,8 @@ def test_each_form_has_its_share_and_a_negligible_one_is_a_note():
     shares = result.extrapolation.set_index("domain")
     assert shares.other_growth_forms[["all", MAPLE, PALM]].tolist() == approx([0.105, 0, 1], rel=1e-5)
     assert shares.unseen_genera["all"] == 0
-    assert "of the total agb is in palms (Euterpe)" in warned(result)
-    assert "0.50% of the total agb is in lianas" in said(result)
-    assert "lianas" not in warned(result)
+    finding(result, "other-growth-form", level="warning", form="palms", share=share(0.1), genera=["Euterpe"])
+    finding(result, "other-growth-form", level="note", form="lianas", share=share(0.005))
 
 
 def test_a_form_that_the_data_hold_is_not_reported_but_one_stray_plant_does_not_hold_it():
@@ -111,7 +123,8 @@ def test_a_form_that_the_data_hold_is_not_reported_but_one_stray_plant_does_not_
     rows = pd.DataFrame({"species": [PALM] * 5, "weight": 1.0})
     several = replace(stray, equations={"agb": replace(stray.equations["agb"], rows=rows)})
     palms = {"Euterpe oleracea": 30, "Mauritia flexuosa": 10}
-    assert "25% of the total agb is in palms (Mauritia)" in warned(run(wrap_fit(stray), palms))
+    result = run(wrap_fit(stray), palms)
+    finding(result, "other-growth-form", level="warning", form="palms", share=share(0.25), genera=["Mauritia"])
     assert not warned(run(wrap_fit(several), palms))
     assert not warned(run(fitted_on("Cocos nucifera"), palms))
 
@@ -119,8 +132,8 @@ def test_a_form_that_the_data_hold_is_not_reported_but_one_stray_plant_does_not_
 def test_a_pool_of_its_own_settles_a_form():
     fit, diameters = fake_fit(POOLS, tree_mass=LINEAR), {MAPLE: 30, FERN: 10}
     result = run(fit, diameters)
-    assert "25% of the total agb is in tree ferns" in warned(result)
-    assert "'growth_form' is 'tree fern'" in warned(result)
+    pool = ["growth_form", "tree fern"]
+    finding(result, "other-growth-form", level="warning", form="tree ferns", share=share(0.25), pool=pool)
     assert np.isnan(result.extrapolation.unseen_genera[0])
     assert run(fit, diameters, growth_form=["tree", "tree fern"]).extrapolation.other_growth_forms[0] == 0
 
@@ -130,15 +143,15 @@ def test_compare_judges_a_pooled_equation_by_its_harvest():
     harvest = pd.DataFrame({"species": MAPLE, "dbh_cm": dbh, "agb_kg": dbh**2 * np.resize([0.9, 1, 1.1], 30)})
     trees = pd.DataFrame({"species": ["Licania alba"] * 3 + [PALM], "dbh_cm": 20})
     result = ba.compare("biomass_dbh", harvest, trees=trees, methods="mvn", draws=100, quiet=True)
-    assert "75% of the total agb is in genera" in warned(result)
-    assert "25% of the total agb is in palms" in warned(result)
+    finding(result, "unseen-genera", level="warning", share=share(0.75))
+    finding(result, "other-growth-form", level="warning", form="palms", share=share(0.25))
 
 
 def test_predict_counts_the_trees():
     trees = pd.DataFrame({"species": ["Licania alba"] * 3 + [PALM], "dbh_cm": 20})
-    warnings = " ".join(ba.predict(fitted_on(MAPLE), trees, draws=10, quiet=True).attrs["warnings"])
-    assert "3 of 4 trees are among genera" in warnings
-    assert "1 of 4 trees is among palms" in warnings
+    result = ba.predict(fitted_on(MAPLE), trees, draws=10, quiet=True)
+    finding(result, "unseen-genera", level="warning", n_trees=3, n_all_trees=4)
+    finding(result, "other-growth-form", level="warning", form="palms", n_trees=1, n_all_trees=4)
 
 
 @pytest.mark.parametrize(("site_sd", "is_warned"), [(0.5, False), (1.2, True)])
@@ -146,4 +159,4 @@ def test_a_mean_far_above_the_likely_total_is_warned_of(site_sd, is_warned):
     """A lognormal's SD passes its mean where the SD of its log is 0.83."""
     fit = fake_fit(agb=LINEAR | {"a/site": (site_sd, {})})
     result = estimate(fit, trees=pd.DataFrame({"dbh_cm": [20.0] * 30}), budget="none")
-    assert ("larger than its estimate" in said(result)) == is_warned
+    assert has(result, "model-error-exceeds-estimate") == is_warned

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import cv, estimate, fake_fit, lognormal_cv, row, said
+from expect import finding, findings_of, has
+from fakes import cv, estimate, fake_fit, lognormal_cv, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -41,7 +42,7 @@ def fit(sites=(), rows=None):
 def factors(given=None, location=None, **columns):
     trees = pd.DataFrame(columns).assign(dbh_cm=10.0)
     found = ba.predict(given or fit(), trees, location=location, sources="none", quiet=True)
-    return (found.agb_kg_mean / 10).tolist(), " ".join(found.attrs["warnings"])
+    return (found.agb_kg_mean / 10).tolist(), [each for each in findings_of(found) if each.level == "warning"]
 
 
 def test_a_place_gives_its_cell_whichever_way_the_longitude_is_written():
@@ -56,7 +57,7 @@ def test_with_no_place_the_finest_known_name_serves_and_an_unknown_tree_stands_a
     assert not warnings
     found, warnings = factors(species=["indet"])
     assert found == approx([23], rel=1e-4)
-    assert "taken as tropical" in warnings
+    finding(warnings, "climate-unknown")
 
 
 def test_a_place_wins_over_a_name_also_from_the_option_and_beside_a_column_of_sites():
@@ -66,17 +67,17 @@ def test_a_place_wins_over_a_name_also_from_the_option_and_beside_a_column_of_si
 
 
 @pytest.mark.parametrize(
-    ("place", "species", "factor", "doubt"),
+    ("place", "species", "factor", "code", "values"),
     [
-        (SEA, "Quercus alba", 17, "far from any land"),
-        (EAST, "Quercus alba", 5, "in the tropics, but the species are temperate"),
-        (WEST, "Tectona grandis", 2, "outside the tropics, but the species are tropical"),
+        (SEA, "Quercus alba", 17, "coordinates-at-sea", {}),
+        (EAST, "Quercus alba", 5, "place-and-species-disagree", {"is_tropical": True}),
+        (WEST, "Tectona grandis", 2, "place-and-species-disagree", {"is_tropical": False}),
     ],
 )
-def test_coordinates_that_are_probably_wrong_are_a_warning(place, species, factor, doubt):
+def test_coordinates_that_are_probably_wrong_are_a_warning(place, species, factor, code, values):
     found, warnings = factors(location=place, species=[species])
     assert found == approx([factor], rel=1e-4)
-    assert doubt in warnings
+    finding(warnings, code, **values)
 
 
 def test_outside_the_climates_of_the_data_the_interval_widens_and_the_run_says_so():
@@ -84,8 +85,8 @@ def test_outside_the_climates_of_the_data_the_interval_widens_and_the_run_says_s
     usual, novel = (estimate(fit(), trees=trees, location=place) for place in (WEST, DESERT))
     assert cv(usual) < 1e-4
     assert cv(novel) == approx(lognormal_cv(0.3), rel=0.06)
-    assert "outside those of the fit's data" in " ".join(novel.run["warnings"])
-    assert "outside those" not in said(usual)
+    finding(novel, "climate-outside-data", level="warning")
+    assert not has(usual, "climate-outside-data")
 
 
 def test_a_site_of_the_fit_is_looked_up_as_its_felled_trees_were():

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import cv, estimate, fake_fit, lognormal_cv, row, said
+from expect import finding, refused
+from fakes import cv, estimate, fake_fit, lognormal_cv, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -19,7 +20,7 @@ def test_height_is_predicted_only_where_it_is_not_measured():
     sds = np.sqrt([0.1**2, 0.1**2 + 0.1**2 + 0.2**2])
     assert found.agb_kg_mean.to_numpy() == approx(0.05 * 625 * np.array([20, 10]) * np.exp(sds**2 / 2), rel=0.01)
     assert (found.agb_kg_sd / found.agb_kg_mean).to_numpy() == approx(lognormal_cv(sds), rel=0.03)
-    assert "height is measured for 1 tree, and predicted for 1" in " ".join(found.attrs["notes"])
+    finding(found, "input-predicted", quantity="height", n_measured=1, n_predicted=1)
 
 
 def test_the_detailed_budget_splits_each_source_by_quantity():
@@ -52,10 +53,13 @@ def test_the_error_can_be_a_distribution_in_the_model_file():
     fit, trees = fake_fit(text, **EQUATIONS), pd.concat([TREE] * 100)
     assert cv(estimate(fit, trees=trees, sources="measurement")) == approx(np.exp(-3.2 + 0.25) / 10, rel=0.05)
     assert cv(estimate(fit, trees=trees, sources="measurement", error={"height": "0"})) == 0
-    assert "its measurement error has no effect" in said(estimate(fit, trees=TREE[["dbh_cm"]]))
+    finding(estimate(fit, trees=TREE[["dbh_cm"]]), "measurement-error-unused", quantity="height")
 
 
-@pytest.mark.parametrize(("error", "message"), [({"dbh": "0.5"}, "needs a unit"), ({"hieght": "1m"}, "mean 'height'")])
-def test_an_unclear_error_is_refused(error, message):
-    with pytest.raises(ba.InputError, match=message):
-        estimate(fake_fit(MODEL, **EQUATIONS), trees=TREE, error=error)
+def test_an_unclear_error_is_refused():
+    fit = fake_fit(MODEL, **EQUATIONS)
+    with refused("measurement-error-without-unit"):
+        estimate(fit, trees=TREE, error={"dbh": "0.5"})
+    with refused("adjustment-not-in-model", name="error", value="hieght") as caught:
+        estimate(fit, trees=TREE, error={"hieght": "1m"})
+    assert "height" in caught.value.findings[0].values["choices"]

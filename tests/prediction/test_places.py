@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import cv, estimate, fake_fit, forest, lognormal_cv, row, said
+from expect import codes, finding, has
+from fakes import cv, estimate, fake_fit, forest, lognormal_cv, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -75,8 +76,8 @@ def test_a_site_that_only_repeats_the_plot_gets_the_cautious_figure_beside_it():
     trees = forest().assign(site=lambda t: "at " + t["plot"], dbh_cm=20.0)
     found = estimate(by_site(), trees=trees, budget="none")
     assert width(found, "one_site") == approx(100 * np.sinh(1.96 * TAU) * np.exp(-(TAU**2) / 2), rel=0.06)
-    assert "leave out the column 'site'" in repr(found)
-    assert not estimate(by_site(), trees=trees.assign(site=trees.index // 80)).run["beside_the_answer"]
+    assert finding(found, "answer-rests-on-assumption", assumption="one_site").message in repr(found)
+    assert not has(estimate(by_site(), trees=trees.assign(site=trees.index // 80)), "answer-rests-on-assumption")
 
 
 @pytest.mark.parametrize(("region", "is_match"), [("North", True), (None, True), ("West", False)])
@@ -84,7 +85,7 @@ def test_a_name_matches_only_within_its_region(region, is_match):
     trees = pd.DataFrame({"site": ["1"], "region": region, "dbh_cm": 20.0})
     found = estimate(by_site({"1": 0.4}), trees=trees)
     assert 1000 * row(found).estimate == approx(0.1 * 20**2.4 * np.exp(0.4 if is_match else TAU**2 / 2), rel=0.02)
-    assert ("not in the same region" in said(found)) != is_match
+    assert has(found, "site-in-another-region") != is_match
 
 
 def test_new_sites_of_one_name_in_two_regions_are_two():
@@ -102,7 +103,7 @@ def test_felled_trees_speak_only_for_the_standing_trees_near_them():
 
 def test_felled_trees_of_no_place_are_not_stretched_over_a_country_in_silence():
     found = estimate(by_site({"local": 0.4}, "local"), trees=plots_at((50, 10), (52, 10)))
-    assert any("spans 222 km" in text for text in found.run["warnings"])
+    finding(found, "felled-trees-cover-wide-area", level="warning", span_km=approx(222, abs=0.5))
 
 
 def test_a_harvest_that_names_no_site_gives_the_figure_for_another_forest():
@@ -115,7 +116,7 @@ def test_a_harvest_that_names_no_site_gives_the_figure_for_another_forest():
     low, high = np.quantile(factors, [0.025, 0.975]) / factors.mean()
     assert width(found, "all_sources") < 1
     assert width(found, "another_forest") == approx(50 * (high - low), rel=0.08)
-    assert "If they are from another" in repr(found)
+    assert finding(found, "answer-rests-on-assumption", assumption="another_forest").message in repr(found)
 
 
 def test_each_site_keeps_its_own_range_of_sizes():
@@ -145,14 +146,15 @@ def test_the_residual_sd_stops_changing_beyond_the_sizes_of_the_data():
     assert list(sds) == approx(0.2 * (np.array([5, 20, 60]) / 20) ** -0.5, rel=0.03)
 
 
-def test_a_site_of_the_same_name_far_away_is_doubted():
+def test_a_site_of_the_same_name_far_away_is_warned_of():
     fit = by_site({"1": 0.4}, rows=felled("1", latitude=50.0, longitude=10.0))
     near, far = (estimate(fit, trees=plots_at((north, 10), (north, 10.01)).assign(site=1)) for north in (50.1, 40))
-    assert not near.run["warnings"]
-    assert "over 50 km away" in " ".join(far.run["warnings"])
+    assert codes(near, "warning") == []
+    finding(far, "site-far-from-namesake", level="warning", sites=["1"], km=50)
 
 
-def test_a_lost_minus_sign_is_doubted():
+def test_a_lost_minus_sign_is_warned_of():
     """On the equator, 120 degrees are a third of 40,030 km."""
-    assert "over about 111 km" in said(estimate(by_site(), trees=plots_at((0, -60), (1, -60))))
-    assert "spans 13,343 km" in " ".join(estimate(by_site(), trees=plots_at((0, -60), (0, 60))).run["warnings"])
+    right, wrong = (estimate(by_site(), trees=plots_at((0, -60), other)) for other in ((1, -60), (0, 60)))
+    finding(right, "site-error-by-distance", n_places=2, span_km=approx(111, abs=0.5))
+    finding(wrong, "coordinates-too-far-apart", level="warning", is_one_plot=False, span_km=approx(13_343, abs=0.5))

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from expect import refused
 from fakes import DRAWS, cv, estimate, fake_fit, forest, row
 from hypothesis import given
 from hypothesis import strategies as st
@@ -59,6 +60,7 @@ def every_draw(fit, trees, draws=200):
     )
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.floats(2.5, 250), st.none() | st.floats(0.2, 110), st.booleans()), min_size=1, max_size=8))
 def test_parts_add_up_in_every_draw_for_every_tree(sizes):
     trees = pd.DataFrame(sizes, columns=["dbh_cm", "height_m", "species"]).astype({"height_m": float})
@@ -79,8 +81,9 @@ def test_a_stem_that_never_reaches_the_top_diameter_has_nothing_merchantable():
     tree = pd.DataFrame({"dbh_cm": [13.0], "height_m": [12.0]})
     assert row(estimate(SYSTEM, trees=tree), quantity="merch").estimate > 0
     assert row(estimate(SYSTEM, trees=tree, set={"top_diameter": "0.6m"}), quantity="merch").estimate == 0
-    with pytest.raises(ba.InputError, match="Did you mean 'stump_height'"):
+    with refused("adjustment-not-in-model", name="set", value="stump_hight") as caught:
         estimate(SYSTEM, trees=tree, set={"stump_hight": 0.1})
+    assert "stump_height" in caught.value.findings[0].values["choices"]
 
 
 def test_nsvb_white_pine_matches_the_volumes_that_fia_stores(data, model_file):
@@ -149,6 +152,7 @@ def test_correlated_errors_are_drawn_jointly(source, r):
     assert found == approx(0.1 * np.sqrt((1 + r) / 2), rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fit", "errors"), [("temperate", {"dbh": "1%"}), ("temperate", None), (SYSTEM, None)])
 def test_float32_changes_no_estimate_or_se(fit, errors, monkeypatch):
     trees = forest()
@@ -156,7 +160,7 @@ def test_float32_changes_no_estimate_or_se(fit, errors, monkeypatch):
     options = {"trees": trees, "error": errors, "draws": 300, "budget": "none", "quiet": True}
     single = ba.change(fit, **options).estimates
     monkeypatch.setattr(
-        "bayes_allometry.estimation.model_totals.select_parameters", partial(select_parameters, dtype=np.float64)
+        "bayes_allometry.estimation.predictions.select_parameters", partial(select_parameters, dtype=np.float64)
     )
     double = ba.change(fit, **options).estimates
     columns = ["estimate", "se_sampling", "se_model"]

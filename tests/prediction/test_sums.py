@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import POWER_LAW, cv, estimate, fake_fit, forest, full_fit, lognormal_cv, row, said
+from expect import finding, refused
+from fakes import POWER_LAW, cv, estimate, fake_fit, forest, full_fit, lognormal_cv, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -35,7 +36,7 @@ def test_a_seen_site_uses_its_own_effect_and_its_region_and_is_listed():
     result = estimate(fit, trees=alike(1, site=["home"]), sources="site")
     assert row(result).estimate == approx(TREE_MG * np.exp(0.4), rel=1e-5)
     assert row(result).se_model == 0
-    assert "site home" in said(result)
+    finding(result, "groups-matched-by-name", subjects=["agb"], grouping="site", names=["home"])
 
 
 def test_plots_as_sites_never_match_harvest_sites_by_name():
@@ -114,10 +115,11 @@ def test_extrapolated_shares_are_those_of_the_total():
     assert result.extrapolation.iloc[0][["outside_size_range", "unseen_species"]].tolist() == approx(
         [0.7, 0.2], rel=1e-5
     )
-    assert "70% of the total agb is in trees outside" in result.run["warnings"][0]
+    finding(result, "share-outside-size-range", level="warning", quantity="agb", share=approx(0.7, rel=1e-5))
+    finding(result, "size-outside-fit", size="dbh", low=5, high=60, n_trees=1, furthest=70, rows=[3])
 
 
 def test_a_formula_that_fails_names_the_tree():
     fit = fake_fit(POWER_LAW.replace("dbh**b", "(dbh - 10)**b"), agb=PLAIN)
-    with pytest.raises(ba.InputError, match="row 2: the model gives no usable number for agb"):
+    with refused("prediction-not-finite", rows=[2], quantity="agb"):
         estimate(fit, trees=pd.DataFrame({"dbh_cm": [20, 5, 30]}))

@@ -3,14 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, row, said
+from expect import codes, finding, has, refused
+from fakes import estimate, fake_fit, row
 from pytest import approx
 from scipy import stats
 
 import bayes_allometry as ba
 
 SIGMA, TAU = 0.15, 0.2
-# The output is the height itself, so that what is learnt of it can be read off.
+# The output is the height itself, so that its calibration can be read off.
 CURVE = """
 outputs = ["length"]
 [height]
@@ -75,7 +76,7 @@ def test_each_group_gets_its_own_heights(grouping):
     assert list(found.length_m_mean) == approx(np.array([15, 25]) * np.exp(SIGMA**2 / 2), rel=0.02)
 
 
-def test_a_curve_that_is_not_linear_in_logarithms_is_learnt():
+def test_a_curve_that_is_not_linear_in_logarithms_is_calibrated():
     height = {"a": 40, "b": 0.03, "sigma": SIGMA, "a/site": (0.3, {}), "b/site": (0.02, {})}
     fit, dbh = fake_fit(CURVE.format("a * (1 - exp(-b * dbh))"), height=height), np.linspace(5, 60, 600)
     trees = with_gaps({"dbh_cm": dbh, "height_m": 22 * -np.expm1(-0.07 * dbh) * scatter(600)}, dbh_cm=[8.0, 50.0])
@@ -89,16 +90,16 @@ def test_a_stand_that_scatters_more_than_the_harvest_gets_wider_intervals():
     assert np.log(found.length_m_upper / found.length_m_lower) == approx(2 * 1.96 * 2 * SIGMA, rel=0.07)
 
 
-def test_predict_learns_only_when_asked_and_estimate_unless_told_not_to():
+def test_predict_calibrates_only_when_asked_and_estimate_unless_told_not_to():
     trees = with_gaps({"dbh_cm": 20.0, "height_m": 12 * scatter(30)}, dbh_cm=np.full(30, 20.0))
     fit = curve_fit(a_site=TAU)
-    unlearnt = 20 * np.exp((SIGMA**2 + TAU**2) / 2)
-    assert ba.predict(fit, trees, quiet=True).length_m_mean.iloc[-1] == approx(unlearnt, rel=0.02)
-    learnt, not_learnt = estimate(fit, trees=trees), estimate(fit, trees=trees, learn=False)
-    assert row(learnt).estimate == approx(60 * 12.15, rel=0.02)
-    assert row(not_learnt).estimate == approx(30 * (12.15 + unlearnt), rel=0.02)
-    assert "learnt from 30 measured values" in said(learnt)
-    assert "--no-learn" in not_learnt.run["command_line"]
+    uncalibrated = 20 * np.exp((SIGMA**2 + TAU**2) / 2)
+    assert ba.predict(fit, trees, quiet=True).length_m_mean.iloc[-1] == approx(uncalibrated, rel=0.02)
+    calibrated, as_fitted = estimate(fit, trees=trees), estimate(fit, trees=trees, learn=False)
+    assert row(calibrated).estimate == approx(60 * 12.15, rel=0.02)
+    assert row(as_fitted).estimate == approx(30 * (12.15 + uncalibrated), rel=0.02)
+    finding(calibrated, "calibrated-locally", n_trees=30, n_used=30, fixes=[{"learn": False}])
+    assert "--no-learn" in as_fitted.run["command_line"]
 
 
 def test_the_trees_of_a_tally_are_one_measurement():
@@ -135,10 +136,6 @@ def test_the_order_of_rows_changes_nothing():
     assert (first.estimate, first.se_total) == approx((second.estimate, second.se_total), rel=1e-4)
 
 
-def warned(result):
-    return " ".join(result.run["warnings"])
-
-
 @pytest.mark.parametrize(
     ("column", "odd", "usual"),
     [
@@ -153,8 +150,13 @@ def test_broken_trees_and_palms_inform_no_whole_tree(column, odd, usual):
     trees = with_gaps({"dbh_cm": 20.0, "height_m": np.r_[8 * scatter(30), 20 * scatter(30)]}, dbh_cm=np.full(30, 20.0))
     found = estimate(curve_fit(a_site=TAU), trees=trees.assign(**{column: [odd] * 30 + [usual] * 60}))
     assert row(found).estimate == approx(30 * (8 + 20 + 20) * np.exp(SIGMA**2 / 2), rel=0.01)
-    assert "learnt from 30 measured values" in said(found)
-    assert "informs no other tree" in said(found)
+    finding(found, "calibrated-locally", n_used=30)
+    finding(
+        found,
+        "left-out-of-calibration",
+        rows=list(range(1, 31)),
+        reason="growth_form" if column == "species" else "broken",
+    )
 
 
 def stand(n=200):
@@ -166,33 +168,31 @@ def measured_where(trees, kept):
     return trees.assign(height_m=trees.height_m.where(kept))
 
 
-@pytest.mark.parametrize(
-    ("kept", "warning"),
-    [
-        ("tree < 20", ""),
-        ("height_m < 17", "the result is too low"),
-        ("height_m > 34", "the result is too high"),
-    ],
-)
-def test_heights_that_were_picked_by_height_are_doubted(kept, warning):
+def test_heights_of_trees_of_all_sizes_raise_no_warning():
     trees = stand()
-    found = warned(estimate(curve_fit(a_site=TAU), trees=measured_where(trees, trees.eval(kept))))
-    assert warning in found if warning else not found
+    assert codes(estimate(curve_fit(a_site=TAU), trees=measured_where(trees, trees.tree < 20)), "warning") == []
+
+
+@pytest.mark.parametrize(("kept", "are_smaller"), [("height_m < 17", True), ("height_m > 34", False)])
+def test_heights_that_were_picked_by_height_are_warned_of(kept, are_smaller):
+    trees = stand()
+    found = estimate(curve_fit(a_site=TAU), trees=measured_where(trees, trees.eval(kept)))
+    finding(found, "measured-trees-unrepresentative", level="warning", are_smaller=are_smaller)
 
 
 def test_a_slipped_decimal_point_is_named_where_it_moves_the_curve():
     trees = stand()
     trees.loc[2, "height_m"] /= 5
     few, many = (estimate(curve_fit(a_site=TAU), trees=measured_where(trees, trees.tree < n)) for n in (20, 190))
-    assert "row 3: height is far from that of like trees" in warned(few)
-    assert "far from" not in warned(many)
+    finding(few, "calibration-outlier", level="warning", rows=[3], quantity="height")
+    assert not has(many, "calibration-outlier")
 
 
 def test_a_stratum_with_no_heights_is_named():
     trees = stand().assign(plot=np.arange(200) % 4, plot_area_ha=0.1, stratum=["bog", "hill"] * 100)
     strata = pd.DataFrame({"stratum": ["bog", "hill"], "area_ha": 10})
     found = estimate(curve_fit(a_site=TAU), trees=measured_where(trees, trees.stratum == "hill"), strata=strata)
-    assert "Stratum bog has no measured height" in warned(found)
+    finding(found, "stratum-without-measurements", level="warning", strata=["bog"], quantity="height")
 
 
 @pytest.mark.parametrize("shift", [1, 1.1])
@@ -201,11 +201,13 @@ def test_heights_that_shift_between_visits_are_pointed_out(shift):
     second = first.assign(year=2020, dbh_cm=first.dbh_cm * 1.1, height_m=first.height_m * 1.1**0.5 * shift)
     trees = pd.concat([measured_where(visit, visit.tree < 100) for visit in (first, second)])
     found = ba.change(curve_fit(a_site=TAU), trees=trees, draws=100, budget="none", quiet=True)
-    assert ("about 10% greater at the second visit" in warned(found)) == (shift > 1)
-    assert ("second visit" in warned(found)) == (shift > 1)
+    if shift > 1:
+        finding(found, "curve-shifts-between-visits", level="warning", shift=approx(0.1, abs=0.005))
+    else:
+        assert not has(found, "curve-shifts-between-visits")
 
 
-def test_a_separate_table_of_heights_teaches_the_curve_and_adds_to_no_total():
+def test_a_separate_table_of_heights_calibrates_the_curve_and_adds_to_no_total():
     trees = pd.DataFrame({"plot": "a", "plot_area_ha": 1, "girth_mm": [200 * np.pi] * 3})
     heights = pd.DataFrame({"plot": "a", "dbh_in": 20 / 2.54, "height_ft": 20 * np.exp(-0.3) * scatter(40) / 0.3048})
     stumps = heights[:9].assign(height_ft=5, status=["Dead", "L", "L"] * 3, remarks=["", "broken top", "broken"] * 3)
@@ -214,5 +216,5 @@ def test_a_separate_table_of_heights_teaches_the_curve_and_adds_to_no_total():
     variance = 1 / (1 / TAU**2 + 40 / SIGMA**2)
     mean = -0.3 * 40 / SIGMA**2 * variance
     assert (found.estimate, found.n_trees) == approx((60 * np.exp(mean + (variance + SIGMA**2) / 2), 3), rel=0.015)
-    with pytest.raises(ba.InputError, match="needs a fit with a height curve"):
+    with refused("height-sample-unusable"):
         estimate(fake_fit(agb={"a": 0.1, "b": 2.4, "sigma": 0.3}), trees=trees, heights=heights)

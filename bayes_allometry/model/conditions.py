@@ -7,7 +7,7 @@ name of a species without its author.
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, InputError, Option
+from ..findings import Finding, InputError
 from ..labels import by_code
 from ..tables.table import Table, column_key
 from ..taxonomy.growth_forms import KNOWN_FORM, known_forms
@@ -42,9 +42,8 @@ def knows(table: Table, name: str) -> bool:
     return name in table or is_derived or table.numbers_named(name) is not None
 
 
-def require_columns(tables: list[Table], condition: Node, option: str | Option) -> None:
+def require_columns(tables: list[Table], condition: Node, option: str) -> None:
     """Stop if the condition reads a column that no table has. `option` names the option that gave the condition."""
-    option = option if isinstance(option, str) else option.name  # TRANSITION
     for name in columns_in(condition):
         if not any(knows(table, name) for table in tables):
             headers = [table.header(key) for table in tables for key in table.columns if not key.startswith("_")]
@@ -68,10 +67,6 @@ def unmatched_texts(tables: list[Table], condition: Node, option: str) -> list[F
             if _comparable(column, str(text.value)) not in comparable
         ]
     return found
-
-
-def unmatched_text(tables: list[Table], condition: Node) -> list[str]:  # TRANSITION
-    return [found.message for found in unmatched_texts(tables, condition, "where")]
 
 
 def labels_of(table: Table, column: str) -> pd.Categorical:

@@ -197,7 +197,6 @@ def _safe_text(cells: pd.Series) -> pd.Series:
             cells = cells.map(bytes.hex, na_action="ignore")  # such as GeoParquet's geometry
     texts = cells.astype("str")
     is_odd = texts.str.match("[^0-9A-Za-z]").to_numpy(bool)  # only these few need a look in Python
-    texts[is_odd] = [
-        f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else str(cell) for cell in cells[is_odd]
-    ]
+    odd = [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else str(cell) for cell in cells[is_odd]]
+    texts[is_odd] = pd.array(odd, dtype="str")
     return texts

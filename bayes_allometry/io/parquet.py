@@ -63,7 +63,7 @@ def as_frame(rows: pa.Table) -> pd.DataFrame:
 
     def exact_type(kind: pa.DataType) -> pd.api.extensions.ExtensionDtype | None:
         if pa.types.is_integer(kind):
-            return pd.array(np.empty(0, kind.to_pandas_dtype())).dtype
+            return pd.arrays.IntegerArray(np.empty(0, kind.to_pandas_dtype()), np.empty(0, bool)).dtype
         return pd.ArrowDtype(kind) if pa.types.is_nested(kind) else None
 
     return rows.to_pandas(types_mapper=exact_type)

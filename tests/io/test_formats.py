@@ -287,6 +287,16 @@ def test_an_error_cell_is_neither_a_blank_nor_a_name(column, code, book, saved):
         totals(saved(book({"a": sheet(rows)})))
 
 
+@pytest.mark.parametrize("stored", ['"string" office:string-value=""', '"float" office:value="0"'])
+@pytest.mark.parametrize("shown", ["#DIV/0!", "Err:502", "#N/A"])
+def test_an_ods_error_cell_is_read_as_it_is_shown_and_not_as_it_is_stored(stored, shown, read):
+    cell = "<table:table-row><table:table-cell {}><text:p>{}</text:p></table:table-cell></table:table-row>".format
+    rows = cell('office:value-type="string"', "height_m") + cell('office:value-type="float" office:value="9"', 9)
+    rows += cell(f'table:formula="of:=1/0" office:value-type={stored}', shown)
+    table = read(ods_around(f'<table:table table:name="a">{rows}</table:table>'))
+    assert table.as_written()["height_m"].tolist() == ["9", shown]
+
+
 def test_ods_stores_like_cells_and_rows_once(read):
     row = '<table:table-row table:number-rows-repeated="{}">{}</table:table-row>'.format
     names = "".join(

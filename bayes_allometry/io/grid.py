@@ -13,6 +13,8 @@ from ..findings import Finding
 
 # A spreadsheet's formula with no stored result. It is kept as text, so that it stops only a run that uses its column.
 UNCALCULATED = "#UNCALCULATED"
+# #DIV/0!, #NAME? and the like in any language, and LibreOffice's own codes. #N/A is a blank.
+SPREADSHEET_ERROR = r"#[^\s#]{3,14}[!?]|Err:\d{3}"
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Workbooks in xlsx, xls and ods: choosing a sheet, and reading it as its author sees it.
 
-python-calamine reads the values. It gives no number formats or hidden rows, no merges of an ods file, and a blank or a
-zero for a formula that was never calculated. Each of those can change a result, so they are looked up in the markup of
-xlsx and ods files. An xls file has none to look in.
+python-calamine reads the values. It gives no number formats or hidden rows, no merges or error codes of an ods file,
+and a blank or a zero for a formula that was never calculated. Each of those can change a result, so they are looked up
+in the markup of xlsx and ods files. An xls file has none to look in.
 """
 
 import datetime
@@ -21,7 +21,7 @@ import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
 
 from ..findings import Finding, InputError
-from .grid import UNCALCULATED, Merge, Percentage, Sheet
+from .grid import SPREADSHEET_ERROR, UNCALCULATED, Merge, Percentage, Sheet
 
 _ODS_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -33,7 +33,7 @@ class _Markup:
     """What a sheet's values do not show. Cells are (row, column), counted from 0."""
 
     formats: dict[tuple[int, int], str] = field(default_factory=dict)  # only per cent, and leading zeros
-    uncalculated: set[tuple[int, int]] = field(default_factory=set)
+    faults: dict[tuple[int, int], str] = field(default_factory=dict)  # the texts of formulas that have no value
     hidden_rows: set[int] = field(default_factory=set)
     merges: list[Merge] = field(default_factory=list)
 
@@ -101,7 +101,7 @@ def _rows_of_text(values: list[list], markup: _Markup, name: str) -> list[list[s
         for column, value in enumerate(cells)
         if value != ""
     }
-    texts |= dict.fromkeys(markup.uncalculated, UNCALCULATED)
+    texts |= markup.faults
     if not texts:
         raise InputError("empty-file", table=name)
     last_row, last_column = map(max, zip(*texts, strict=True))
@@ -164,7 +164,7 @@ def _xlsx_markup(archive: ZipFile, title: str) -> _Markup:
     # XlsxWriter and R's writexl store 0 in place of every result, and ask Excel to calculate on opening.
     must_calculate = any(each.get("fullCalcOnLoad") in ("1", "true") for each in find("xl/workbook.xml", "{*}calcPr"))
     are_placeholders = must_calculate and set(results.values()) <= {"0", "", None}
-    markup.uncalculated.update(cell for cell, result in results.items() if are_placeholders or not result)
+    markup.faults.update((cell, UNCALCULATED) for cell, result in results.items() if are_placeholders or not result)
     return markup
 
 
@@ -183,14 +183,16 @@ def _ods_markup(archive: ZipFile, title: str) -> _Markup:
             markup.hidden_rows.update(rows)
         for columns, cell in _runs(iter(line), "columns"):
             kind = cell.get(f"{_ODS_OFFICE}value-type")
-            shown = cell.findtext("{*}p")
+            shown = cell.findtext("{*}p", "")
             places = ((row, column) for row in rows for column in columns)
-            if kind == "percentage":
+            if shown == "#N/A" or re.fullmatch(SPREADSHEET_ERROR, shown):
+                markup.faults.update(dict.fromkeys(places, shown))
+            elif kind is None and not shown and cell.get(f"{_ODS_TABLE}formula"):
+                markup.faults.update(dict.fromkeys(places, UNCALCULATED))
+            elif kind == "percentage":
                 markup.formats.update(dict.fromkeys(places, "0%"))
-            elif kind == "float" and re.fullmatch(r"0\d+", shown or ""):
-                markup.formats.update(dict.fromkeys(places, "0" * len(shown or "")))
-            elif kind is None and shown is None and cell.get(f"{_ODS_TABLE}formula"):
-                markup.uncalculated.update(places)
+            elif kind == "float" and re.fullmatch(r"0\d+", shown):
+                markup.formats.update(dict.fromkeys(places, "0" * len(shown)))
             height, width = (int(cell.get(f"{_ODS_TABLE}number-{axis}-spanned", 1)) for axis in ("rows", "columns"))
             if height * width > 1:
                 markup.merges.append(Merge(range(rows[0], rows[0] + height), range(columns[0], columns[0] + width)))

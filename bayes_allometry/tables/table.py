@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..findings import Finding, Fix, InputError, RowError, listing, threshold
-from ..io.grid import UNCALCULATED
+from ..io.grid import SPREADSHEET_ERROR, UNCALCULATED
 from ..labels import are_all_rows, are_digits, by_code, relabel, same_label  # noqa: F401  # TRANSITION: relabel
 from .cells import DateError, Spelling, as_text, one_per_cent, parse_dates, parse_numbers, spelling_of, tidy_labels
 from .unit_advice import unit_fixes
@@ -21,8 +21,6 @@ from .vocabulary import DIAMETERS, GIRTH, Layout
 
 SOURCE_FILE = "source_file"  # the column that numbers stacked tables
 NO_TREE = "empty"  # the status of a row that only keeps its plot in the sample
-# #DIV/0!, #NAME? and the like in any language, and LibreOffice's own codes. #N/A is a blank.
-_SPREADSHEET_ERROR = r"#[^\s#]{3,14}[!?]|Err:\d{3}"
 
 
 def column_key(header: object) -> str:
@@ -226,7 +224,7 @@ class Table:
             labels = self.labels(column)
             if labels.categories.str.startswith(("#", "Err:")).any():
                 yield from self._uncalculated(column)
-                is_error = np.asarray(labels.categories.str.fullmatch(_SPREADSHEET_ERROR))
+                is_error = np.asarray(labels.categories.str.fullmatch(SPREADSHEET_ERROR))
                 if is_error.any():
                     rows = np.append(is_error, False)[labels.codes]
                     yield RowError("spreadsheet-error", **self.at(rows, column), texts=labels.categories[is_error])

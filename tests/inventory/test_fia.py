@@ -76,6 +76,7 @@ def test_mortality_and_net_growth_match_rfia(fia, rfia):
         )
 
 
+@pytest.mark.slow
 def test_zip_and_sqlite_without_the_species_table(fia, rfia, tmp_path):
     with zipfile.ZipFile(tmp_path / "RI.zip", "w") as archive, closing(sqlite3.connect(tmp_path / "RI.db")) as database:
         for table in TABLES:
@@ -131,6 +132,7 @@ def test_unknown_evaluations_and_columns_list_the_choices(fia):
     assert "DRYBIO_AG" in finding(caught.value, "fia-unknown-column").values["choices"]
 
 
+@pytest.mark.slow
 def test_states_add_up_and_share_their_model_errors(fia, rfia, tmp_path):
     """A second state, made of Rhode Island's plots under other keys."""
     for table in TABLES:

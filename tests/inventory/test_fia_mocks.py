@@ -329,6 +329,7 @@ def with_basal_area(conditions):
     return conditions.assign(BALIVE=(square_feet / conditions.CONDPROP_UNADJ).where(conditions.PLT_CN.isin(["a", "b"])))
 
 
+@pytest.mark.slow
 def test_tables_that_have_lost_rows_are_raised(written):
     def run(**changes):
         return total(written(**changes))[1]

@@ -1,1 +1,1 @@
-"""From an estimate to the figure that is reported."""
+"""From an estimate to the figure that is reported: emissions, and deductions for uncertainty."""

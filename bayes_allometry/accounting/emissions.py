@@ -16,23 +16,23 @@ import pandas as pd
 import xarray as xr
 
 from ..estimation.domains import ALL
-from ..findings import Findings, InputError, Option, count, listing
+from ..findings import Findings, InputError, threshold
 from ..model.sources import INTERACTION
 from ..options.commands import EmissionsOptions
 from ..tables.table import Table
-from .areas import Areas, sampled_areas, stated_areas
+from .areas import sampled_areas, stated_areas
 from .held_result import CO2_PER_CARBON, HeldResult
 from .inputs import Formula, Inputs, Values, amounts, texts
 from .stocks import Stocks, result_stocks
 
 REFERENCE, MONITORING, REDUCTION = "reference", "monitoring", "reduction"
 STATISTIC, UNIT = "total_per_year", "tCO2e/yr"
-_MOST_VALUES = 50_000_000  # transitions x draws
-_MOST_YEARS = 200
 
 
 @dataclass(frozen=True)
 class Account:
+    """The tables and draws of a result of `emissions`."""
+
     emissions: pd.DataFrame
     budget: pd.DataFrame
     areas: pd.DataFrame
@@ -43,21 +43,28 @@ class Account:
 def account_for(
     tables: Mapping[str, Table], results: Sequence[HeldResult], options: EmissionsOptions, findings: Findings
 ) -> Account:
-    transitions, inputs = _transitions_table(tables), Inputs(options.draws, np.random.default_rng(options.seed))
-    if len(transitions) * options.draws > _MOST_VALUES:
-        raise InputError(f"There are too many transitions for so many draws. Lower {Option('draws')}.")
-    before, after = (texts(transitions, end, "names a class of land") for end in ("from", "to"))
+    """Work out each period's emissions and the reduction, from tables by their role and results that give stocks."""
+    transitions = _transitions_table(tables)
+    if len(transitions) * options.draws > threshold("too-many-transitions", "most_values"):
+        raise InputError("too-many-transitions", n_transitions=len(transitions))
+    before, after = texts(transitions, "from"), texts(transitions, "to")
     names = [f"{old} to {new}" for old, new in zip(before, after, strict=True)]
-    periods, per_year = _periods(transitions, findings)
+    periods, years = _read_periods(transitions)
+    per_year = _yearly_factors(periods, years, findings)
     _warn_of_lone_transitions(names, per_year, findings)
-    of_tables = [table for role, table in tables.items() if role.startswith("stocks")]
-    known = Stocks(of_tables, result_stocks(results, options.quantity, inputs, findings), inputs, findings)
+
+    inputs = Inputs(options.draws, np.random.default_rng(options.seed))
+    stock_tables = [table for role, table in tables.items() if role.startswith("stocks")]
+    known = Stocks(stock_tables, result_stocks(results, options.quantity, inputs, findings), inputs, findings)
     stocks = {name: known.of(name) for name in dict.fromkeys([*before, *after])}
     _warn_of_unlike_pools(known, set(zip(before, after, strict=True)), findings)
-    areas = _areas(tables, names, periods, inputs, findings)
+    if "transitions" in tables:
+        areas = sampled_areas(transitions, periods, tables["areas"], tables["strata"], inputs, findings)
+    else:
+        areas = stated_areas(transitions, names, periods, inputs, findings)
 
     def of_transitions(values: Values) -> np.ndarray:
-        """(transitions, draws) in tCO2e over their period."""
+        """Each transition's emissions over its period, as (transitions, draws) in tCO2e."""
         carbon = {name: formula(values) for name, formula in stocks.items()}
         lost = [
             area(values) * (carbon[old] - carbon[new])
@@ -65,12 +72,10 @@ def account_for(
         ]
         return CO2_PER_CARBON * np.array(np.broadcast_arrays(*lost))
 
-    activities = (
-        texts(transitions, "activity", "groups the transitions") if "activity" in transitions else np.array(names)
-    )
-    domains = {ALL: np.ones(len(names))} | {
-        f'"{name}"' if name == ALL else name: activities == name for name in activities
-    }
+    activities = texts(transitions, "activity") if "activity" in transitions else np.array(names)
+    domains = {ALL: np.ones(len(names))}
+    for activity in activities:
+        domains[f'"{activity}"' if activity == ALL else activity] = activities == activity
     weights = np.array([[factors * is_in for is_in in domains.values()] for factors in per_year.values()])
     draws = weights @ of_transitions(inputs.drawn)  # (quantities, domains, draws)
     means = (weights @ of_transitions(inputs.means))[..., 0]
@@ -88,107 +93,69 @@ def account_for(
 
 
 def _transitions_table(tables: Mapping[str, Table]) -> Table:
-    if ("strata" in tables) != ("transitions" in tables) or (
-        "transitions" not in tables and "from" not in tables["areas"]
-    ):
-        raise InputError(
-            f"{Option('areas')} takes a table with 'from', 'to', 'area_ha', 'area_se_ha' and 'years'. Or it takes "
-            f"interpreted points, with 'stratum' and 'reference_class', and then needs {Option('strata')} and "
-            f"{Option('transitions')} too."
-        )
-    table = tables.get("transitions") or tables["areas"]
+    """The table that lists the transitions. It is that of the areas, unless those are interpreted points."""
+    has_points = "transitions" in tables
+    if has_points != ("strata" in tables) or not (has_points or "from" in tables["areas"]):
+        raise InputError("areas-table-unclear")
+    table = tables["transitions" if has_points else "areas"]
     if not len(table):
-        raise InputError(f"{table.name} has no rows.")
+        raise InputError("no-transitions", table=table.name)
     return table
 
 
-def _areas(
-    tables: Mapping[str, Table], names: list[str], periods: np.ndarray, inputs: Inputs, findings: Findings
-) -> Areas:
-    if "transitions" not in tables:
-        _warn_of_repeats(tables["areas"], findings)
-        _warn_of_totals(tables["areas"], findings)
-        return stated_areas(tables["areas"], names, periods, inputs, findings)
-    return sampled_areas(tables["transitions"], periods, tables["areas"], tables["strata"], inputs, findings)
+def _read_periods(transitions: Table) -> tuple[np.ndarray, pd.Series]:
+    """Read each row's period and its length in years. A period may come in parts, such as 'reference 1'."""
+    periods = texts(transitions, "period") if "period" in transitions else np.full(len(transitions), REFERENCE, object)
+    years = pd.Series(amounts(transitions, "years"))
+    is_date = (years > threshold("years-look-like-date", "most")).to_numpy()
+    if is_date.any():
+        raise InputError("years-look-like-date", **transitions.at(is_date, "years"))
+    is_odd = ((years == 0) | (years != years.groupby(periods).transform("first"))).to_numpy()
+    if is_odd.any():
+        raise InputError("years-differ-in-period", **transitions.at(is_odd, "years"))
+    is_known = np.array([name.lower().startswith((REFERENCE, MONITORING)) for name in periods])
+    if not is_known.all():
+        raise InputError("unknown-period", **transitions.at(~is_known, "period"))
+    return periods, years
 
 
-def _periods(transitions: Table, findings: Findings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Each row's period, and for each quantity the rows' factors. A period may come in parts, such as 'reference 1'."""
-    periods = np.full(len(transitions), REFERENCE, object)
-    if "period" in transitions:
-        periods = texts(transitions, "period", "says when each transition took place")
-    years = pd.Series(amounts(transitions, "years", "is the length of the period over which the area changed"))
-    if (is_date := (years > _MOST_YEARS).to_numpy()).any():
-        raise transitions.column_error(is_date, "'years' looks like a date", "Give the period's length.")
-    if (bad := ((years == 0) | (years != years.groupby(periods).transform("first"))).to_numpy()).any():
-        remedy = (
-            "Scale the areas of rows that run side by side to one length. Only if the rows follow one another in time, "
-            "name their periods as in 'reference 1' and 'reference 2'."
-        )
-        raise transitions.column_error(bad, "'years' is zero, or differs within a period", remedy)
-    is_in = {kind: np.array([name.lower().startswith(kind) for name in periods]) for kind in (REFERENCE, MONITORING)}
-    if (unknown := ~(is_in[REFERENCE] | is_in[MONITORING])).any():
-        raise transitions.column_error(
-            unknown, "the period is not known", f"Start it with '{REFERENCE}' or '{MONITORING}'."
-        )
-    per_year = {}
-    for kind, rows in is_in.items():
-        if len(lengths := years[rows].groupby(periods[rows]).first()):
-            per_year[kind] = rows / lengths.sum()
-            if len(lengths) > 1 and len({tuple(re.findall(r"\d+", name)) for name in lengths.index}) < len(lengths):
-                findings.warn(
-                    f"{listing(map(repr, lengths.index))} are taken to follow one another, so their years add up. If "
-                    f"they run side by side, as regions do, call them all '{kind}'. If not, number them."
-                )
-            parts = f", in {len(lengths)} parts that follow one another" if len(lengths) > 1 else ""
-            span = "one year" if lengths.sum() == 1 else f"{lengths.sum():g} years"
-            findings.notice(f"The {kind} period's areas are totals over {span}{parts}.")
-    return periods, per_year | ({REDUCTION: per_year[REFERENCE] - per_year[MONITORING]} if len(per_year) == 2 else {})
-
-
-def _warn_of_repeats(transitions: Table, findings: Findings) -> None:
-    """Rows of one transition may be of different regions, so only whole copies are raised."""
-    if (twice := transitions.frame.astype(str).duplicated().to_numpy()).any():
-        findings.warn(
-            f"{transitions.name}, {transitions.rows(twice)}: {count(twice.sum(), 'area')} of an earlier row is counted "
-            "again. Remove any that is a copy."
-        )
-
-
-def _warn_of_totals(transitions: Table, findings: Findings) -> None:
-    cells = transitions.frame.astype(str).apply(
-        lambda column: column.str.fullmatch(r"(?i)\s*(grand |sub-?)?totals?\s*")
-    )
-    if (is_total := cells.any(axis=1).to_numpy()).any():
-        findings.warn(
-            f"{transitions.name}, {transitions.rows(is_total)}: a row called a total is counted as one more area. If "
-            "it is the sum of other rows, remove it."
-        )
+def _yearly_factors(periods: np.ndarray, years: pd.Series, findings: Findings) -> dict[str, np.ndarray]:
+    """For each reported quantity, the factors that turn the rows' emissions into its emissions per year."""
+    factors = {}
+    for kind in (REFERENCE, MONITORING):
+        rows = np.array([name.lower().startswith(kind) for name in periods])
+        if not rows.any():
+            continue
+        lengths = years[rows].groupby(periods[rows]).first()
+        factors[kind] = rows / lengths.sum()
+        numbers = {tuple(re.findall(r"\d+", name)) for name in lengths.index}
+        if len(numbers) < len(lengths):
+            findings.add("period-parts-not-numbered", period=kind, parts=lengths.index)
+        findings.add("length-of-period", period=kind, years=lengths.sum(), n_parts=len(lengths))
+    if len(factors) == 2:
+        factors[REDUCTION] = factors[REFERENCE] - factors[MONITORING]
+    return factors
 
 
 def _warn_of_lone_transitions(names: list[str], per_year: Mapping[str, np.ndarray], findings: Findings) -> None:
     if REDUCTION not in per_year:
         return
     before, after = (set(np.array(names, object)[per_year[kind] > 0]) for kind in (REFERENCE, MONITORING))
-    if lone := sorted(before ^ after):
-        findings.warn(
-            f"Only one period has {listing(map(repr, lone))}. The area in the other is taken as zero, so all of those "
-            "emissions count in the reduction. Give a row for both periods, even if the area is zero."
-        )
+    if before != after:
+        findings.add("transition-in-one-period", transitions=before ^ after)
 
 
 def _warn_of_unlike_pools(stocks: Stocks, pairs: set[tuple[str, str]], findings: Findings) -> None:
-    for old, new in sorted(pairs):
-        if lone := sorted(set(stocks.other_pools(old)) ^ set(stocks.other_pools(new))):
-            findings.warn(
-                f"Only one of '{old}' and '{new}' has {listing(lone)}, so all of it counts as lost or gained. Give it "
-                "for both, with 0 if that is so."
-            )
+    for before, after in sorted(pairs):
+        lone = set(stocks.other_pools(before)) ^ set(stocks.other_pools(after))
+        if lone:
+            findings.add("pool-in-one-class", before=before, after=after, pools=lone)
 
 
 def _summary(
     quantities: list[str], domains: list[str], means: np.ndarray, draws: np.ndarray, level: float
 ) -> pd.DataFrame:
+    """The rows of emissions.csv. The uncertainty is the half-width at 90%, which is the standards' level."""
     lower, upper, low, high, median = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2, 0.05, 0.95, 0.5], axis=2)
     columns = {
         "estimate": means,
@@ -204,11 +171,13 @@ def _summary(
 
 
 def _budget(quantities: list[str], alone: Mapping[str, np.ndarray], whole: np.ndarray) -> pd.DataFrame:
-    """The inputs that matter to each quantity, largest first."""
+    """List the inputs that matter to each quantity, largest first, and then what they add only together."""
     rows = []
     for i, quantity in enumerate(quantities):
-        own = sorted(((name, v[i]) for name, v in alone.items() if v[i] > 1e-12 * whole[i] > 0), key=lambda x: -x[1])
-        own += [(INTERACTION.name, whole[i] - sum(variance for _, variance in own))] if own else []
+        own = [(name, variances[i]) for name, variances in alone.items() if variances[i] > 1e-12 * whole[i] > 0]
+        own.sort(key=lambda entry: -entry[1])
+        if own:
+            own.append((INTERACTION.name, whole[i] - sum(variance for _, variance in own)))
         rows += [(quantity, name, variance, variance / whole[i]) for name, variance in own]
     return pd.DataFrame(rows, columns=["quantity", "input", "variance", "share"])
 

@@ -1,6 +1,7 @@
-"""Reading the tables of an emissions account, so that no column changes its meaning or goes unread in silence.
+"""The inputs of an emissions account: reading their columns strictly, and drawing their values.
 
-The uncertain inputs of an emissions account. Each is drawn once, and serves every transition and period.
+These tables are small and typed by hand, so no column may change its meaning or go unread in silence. Each uncertain
+input is drawn once, and serves every transition and period.
 """
 
 import itertools
@@ -11,20 +12,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..findings import Findings, InputError, Option, RowError, listing, naming
+from ..findings import Findings, Fix, InputError, RowError
 from ..numerics import even_shares
 from ..tables.table import Table, column_key
 from ..tables.vocabulary import is_ruled_out, words_in
 
-_OTHER_UNITS = {
-    "in per cent, or relative": {"pct", "percent", "perc", "rel", "relative", "cv"},
-    "per year": {"yr", "year", "annual"},
-    "in thousands or millions": {"kha", "mha", "1000", "thousand"},
-    "of CO2": {"co", "tco", "mgco", "dioxide"},
+Values = Mapping[str, np.ndarray]  # by input, each (values, draws), or (values, 1) at its mean
+Formula = Callable[[Values], np.ndarray]  # to (draws,) or (1,)
+
+# The words of a header or a unit that show another meaning than hectares, or than Mg of carbon a hectare.
+_OTHER_MEANINGS = {
+    "relative": {"pct", "percent", "perc", "rel", "relative", "cv"},
+    "yearly": {"yr", "year", "annual"},
+    "scaled": {"kha", "mha", "1000", "thousand"},
+    "co2": {"co", "tco", "mgco", "dioxide"},
 }
-_NOT_MG_HA = {"in another unit": {"kg", "g", "lb", "acre", "ac", "ton", "tons"}}
-_NO_SE = {"ci", "interval", "margin", "variance", "var", "log"}
-_SIZES = {
+_OTHER_MEANINGS_OF_STOCKS = _OTHER_MEANINGS | {"other": {"kg", "g", "lb", "acre", "ac", "ton", "tons"}}
+_NOT_AN_SE = {"ci", "interval", "margin", "variance", "var", "log"}
+_WORDS_OF_UNITS = {
     "ha": {"ha", "hectare", "hectares"},
     "acres": {"ac", "acre", "acres"},
     "km2": {"km", "sqkm"},
@@ -33,92 +38,89 @@ _SIZES = {
     "months": {"month", "months"},
     "days": {"day", "days"},
 }
-_HARMLESS = {
-    "source",
-    "reference",
-    "description",
-    "id",
-    "name",
-    "label",
-    "a",
-    "b",
-}  # a beta's a and b follow from its SE
+# The parameters a and b of a beta distribution follow from its SE.
+_HARMLESS = {"source", "reference", "description", "id", "name", "label", "a", "b"}
 
 
 def first_of(table: Table, *columns: str) -> str:
-    """The first of these that the table has, or else the first."""
+    """The first of these columns that the table has, or else the first of them."""
     return next((column for column in columns if column in table), columns[0])
 
 
-def other_unit(text: str, is_stock: bool) -> str:
-    """What a header or a unit says that the values are, if they are not what is wanted."""
-    words = set(words_in(column_key(text)))
-    return next(
-        (said for said, signs in (_OTHER_UNITS | (_NOT_MG_HA if is_stock else {})).items() if words & signs), ""
-    )
+def texts(table: Table, column: str) -> np.ndarray:
+    """Read a column of names, none of which may be blank or differ from another only in its capitals."""
+    labels = np.asarray(table.complete_labels(column), object)
+    distinct = pd.Series(pd.unique(labels))
+    is_alike = distinct.str.casefold().duplicated(keep=False)
+    if is_alike.any():
+        raise InputError("name-in-two-cases", **table.at(None, column), names=distinct[is_alike])
+    return labels
 
 
-def _check_meaning(table: Table, column: str) -> None:
-    """Its header must not name another unit than the name that it is read under, nor an SE's another measure."""
-    header = table.header(column)
-    written, wanted = (set(words_in(column_key(text))) for text in (header, column))
-    if "se" in wanted and written & _NO_SE:
-        raise InputError(
-            f"{table.name}: '{header}' is no standard error in the value's unit. Convert it, and rename it to match. "
-            "A 95% interval's half-width is 1.96 SEs, and a variance is the SE squared."
-        )
-    units = [unit for unit, words in _SIZES.items() if written & words]
-    if units and column.startswith(("area", "years")) and not any(wanted & _SIZES[unit] for unit in units):
-        raise InputError(
-            f"{table.name}: '{header}' is in {units[0]}, but is read as '{column}'. Convert it, and rename it to match."
-        )
-
-
-def amounts(
-    table: Table, column: str, purpose: str, is_stock: bool = False, are_shares: np.ndarray | bool = False
-) -> np.ndarray:
-    """A column of numbers that are all there, and none negative. Renaming a column does not convert it.
-
-    Only rows that `are_shares` may be written as 47%.
-    """
-    stem = column.split("_")[0]
-    headers = (
-        [table.header(column)] if column in table else [h for k, h in table.headers.items() if stem in words_in(k)]
-    )
-    for header in headers if column != "years" else ():
-        if said := other_unit(header, is_stock):
-            wanted = "Mg of carbon or dry matter a hectare" if is_stock else "hectares over the whole period"
-            raise InputError(f"{table.name}: '{header}' is {said}. Convert it to {wanted}, and rename it to match.")
-    table.complete_labels(column, purpose)
-    _check_meaning(table, column)
-    if (is_relative := in_per_cent(table, column) & ~np.asarray(are_shares)).any():
-        remedy = "Write the amount itself: an SE of 10% on a value of 200 is 20."
-        raise table.column_error(is_relative, f"'{table.header(column)}' is in per cent", remedy)
+def amounts(table: Table, column: str, is_stock: bool = False, are_shares: np.ndarray | bool = False) -> np.ndarray:
+    """Read a column of numbers, none of which may be blank or negative. Only rows that `are_shares` may be as 47%."""
+    if column != "years":
+        _check_headers(table, column, is_stock)
+    table.complete_labels(column)
+    _check_renaming(table, column)
+    is_relative = in_per_cent(table, column) & ~np.asarray(are_shares)
+    if is_relative.any():
+        raise InputError("amount-in-per-cent", **table.at(is_relative, column))
     values, problems = table.readable_numbers(column)
-    if ambiguous := [problem for problem in problems if not isinstance(problem, RowError)]:
-        raise ambiguous[0]
-    if (bad := ~(values >= 0)).any():
-        raise table.column_error(bad, f"'{table.header(column)}' is negative, or no number", "Correct it.")
+    for problem in problems:
+        if not isinstance(problem, RowError):  # those advise options that an account does not have
+            raise problem
+    if not (values >= 0).all():
+        raise InputError("amount-negative", **table.at(~(values >= 0), column))
     return values
 
 
 def in_per_cent(table: Table, column: str) -> np.ndarray:
+    """Mark the cells that end in a per cent sign."""
     return np.array([str(cell).endswith("%") for cell in table.labels(column)], bool)
 
 
-def texts(table: Table, column: str, purpose: str) -> np.ndarray:
-    labels = np.asarray(table.complete_labels(column, purpose), object)
-    distinct = pd.Series(pd.unique(labels))
-    if (alike := distinct.str.casefold().duplicated(keep=False)).any():
-        names = listing(map(repr, distinct[alike]))
-        raise InputError(f"{table.name}: '{table.header(column)}' has {names}. Write each name in one way.")
-    return labels
+def other_meaning(text: str, is_stock: bool) -> str | None:
+    """What a header or a unit says that the values are, if that is not what an account needs."""
+    words = set(words_in(column_key(text)))
+    meanings = _OTHER_MEANINGS_OF_STOCKS if is_stock else _OTHER_MEANINGS
+    return next((meaning for meaning, signs in meanings.items() if words & signs), None)
+
+
+def _check_headers(table: Table, column: str, is_stock: bool) -> None:
+    """Refuse a header that shows another meaning. If the column is missing, such a header may be the reason."""
+    if column in table:
+        headers = [table.header(column)]
+    else:
+        headers = [header for key, header in table.headers.items() if column.split("_")[0] in words_in(key)]
+    for header in headers:
+        if meaning := other_meaning(header, is_stock):
+            raise InputError(
+                "amount-in-other-unit",
+                table=table.name,
+                columns=[header],
+                written=header,
+                meaning=meaning,
+                is_stock=is_stock,
+            )
+
+
+def _check_renaming(table: Table, column: str) -> None:
+    """Renaming a column does not convert it, so its header must agree with the name that it is read under."""
+    written = set(words_in(column_key(table.header(column))))
+    wanted = set(words_in(column_key(column)))
+    if "se" in wanted and written & _NOT_AN_SE:
+        raise InputError("not-a-standard-error", **table.at(None, column))
+    units = [unit for unit, words in _WORDS_OF_UNITS.items() if written & words]
+    agrees = any(wanted & _WORDS_OF_UNITS[unit] for unit in units)
+    if units and not agrees and column.startswith(("area", "years")):
+        raise InputError("renamed-to-other-unit", **table.at(None, column), unit=units[0], read_as=column)
 
 
 def warn_of_unread(
     table: Table, read: Collection[str], findings: Findings, harmless: Collection[str] = _HARMLESS
 ) -> None:
-    """A column whose name has only `harmless` words needs no warning."""
+    """Warn of the columns that are not read, unless all the words of their names are harmless."""
     known = {*read, *(table.aliases.get(key, key) for key in read), *table.ignored}
     unread = [
         header
@@ -126,14 +128,8 @@ def warn_of_unread(
         if key not in known and not set(words_in(key)) <= set(harmless) and not is_ruled_out(header)
     ]
     if unread:
-        findings.warn(
-            f"{table.name}: {naming('the column', map(repr, unread), 'is')} not used. Only {listing(read, 20)} count. "
-            f"If that is right, add {Option('ignore', unread)}."
-        )
-
-
-Values = Mapping[str, np.ndarray]  # by input, each (values, draws), or (values, 1) at its mean
-Formula = Callable[[Values], np.ndarray]  # to (draws,) or (1,)
+        fix = Fix("ignore", {"ignore": unread})
+        findings.add("account-columns-not-used", table=table.name, columns=unread, fixes=[fix], read=read)
 
 
 def _lognormal(shares: np.ndarray, mean: float, se: float) -> np.ndarray:
@@ -146,7 +142,7 @@ def _beta(shares: np.ndarray, mean: float, se: float) -> np.ndarray:
     return special.betaincinv(mean * size, (1 - mean) * size, shares)
 
 
-# Each one's quantiles, from its mean and SD.
+# The quantiles of each distribution, from its mean and SD.
 _DISTRIBUTIONS: Mapping[str, Callable[[np.ndarray, float, float], np.ndarray]] = {
     "normal": lambda shares, mean, se: mean + se * special.ndtri(shares),
     "lognormal": _lognormal,
@@ -157,7 +153,7 @@ _DISTRIBUTIONS: Mapping[str, Callable[[np.ndarray, float, float], np.ndarray]] =
 
 @dataclass
 class Inputs:
-    """Inputs are independent of one another. The values within one need not be."""
+    """The uncertain inputs, by name. They are independent of one another, but the values within one need not be."""
 
     n_draws: int
     random: np.random.Generator
@@ -165,22 +161,27 @@ class Inputs:
     means: dict[str, np.ndarray] = field(default_factory=dict)
 
     def add(self, name: str, means: np.ndarray, deviations: np.ndarray) -> str:
-        """`deviations` is (values, draws). Gives the name, with a number if it was taken."""
+        """Add an input whose `deviations` are (values, draws). Return its name, with a number if that was taken."""
         candidates = itertools.chain([name], (f"{name} ({i})" for i in itertools.count(2)))
         name = next(each for each in candidates if each not in self.drawn)
         self.means[name], self.drawn[name] = means[:, None], means[:, None] + deviations
         return name
 
     def add_row(self, name: str, table: Table, row: int, mean: float, se: float) -> Formula:
-        """One value with its SE, from the row's `distribution`: evenly spaced quantiles, in a random order."""
-        written, at_fault = table.labels("distribution")[row], np.array([row])
+        """Add one value, drawn as evenly spaced quantiles of the row's `distribution`, in a random order."""
+        written = table.labels("distribution")[row]
         kind = written.lower() if isinstance(written, str) else "normal"
         if kind not in _DISTRIBUTIONS:
-            raise table.column_error(
-                at_fault, f"'{kind}' is no distribution", f"Write one of {', '.join(_DISTRIBUTIONS)}."
+            raise InputError(
+                "unknown-distribution",
+                **table.at(np.array([row]), "distribution"),
+                value=kind,
+                choices=list(_DISTRIBUTIONS),
             )
-        if se > 0 and ((kind != "normal" and mean <= 0) or (kind == "beta" and se**2 >= mean * (1 - mean))):
-            raise table.column_error(at_fault, f"no {kind} distribution has this value and SE", "Correct them.")
+        needs_positive_mean = kind != "normal" and mean <= 0
+        is_too_wide = kind == "beta" and se**2 >= mean * (1 - mean)
+        if se > 0 and (needs_positive_mean or is_too_wide):
+            raise InputError("distribution-impossible", **table.at(np.array([row]), "distribution"), distribution=kind)
         draws = _DISTRIBUTIONS[kind](even_shares(self.n_draws), mean, se) if se > 0 else np.full(self.n_draws, mean)
         name = self.add(name, np.array([mean]), self.random.permutation(draws - mean)[None])
         return lambda values: values[name][0]

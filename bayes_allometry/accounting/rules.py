@@ -1,6 +1,6 @@
-"""A crediting rule: a deduction in steps of U, the interval's half-width in per cent of the estimate.
+"""Crediting rules, and the files that state them: the shipped ones by name, and the user's by path.
 
-Finding and parsing rule files: the shipped ones by name, and the user's by path.
+A rule is a deduction in steps of U, the interval's half-width in per cent of the estimate.
 """
 
 import hashlib
@@ -11,23 +11,23 @@ from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 from statistics import NormalDist
-from typing import Literal, Self
+from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ..findings import InputError, Option, listing, suggest
+from ..findings import Finding, InputError, threshold
 from ..io.files import PathLike
 from ..options.base import as_list, flatten
 
 Kind = Literal["stock", "change"]
 
 _DECIMALS = 9  # so that 9 / 60 is 15%, whatever its last bit
-_ROUNDING_OF_Z = 0.05  # allows 2 for 1.96
+_SHIPPED = Path(__file__).with_name("shipped_rules")
 _STRICT = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 class Step(BaseModel):
-    """The deduction, in per cent of the estimate, is percent + times (U - less) / divided_by."""
+    """A range of U, in which the deduction in per cent is percent + times (U - less) / divided_by."""
 
     model_config = _STRICT
 
@@ -40,6 +40,7 @@ class Step(BaseModel):
 
     @property
     def limit(self) -> float:
+        """The U at which the step ends. The last step has no end."""
         return self.up_to or self.below or math.inf
 
     @property
@@ -48,6 +49,7 @@ class Step(BaseModel):
         return self.limit - (10**-_DECIMALS if self.below else 0)
 
     def deduction(self, u: float) -> float:
+        """The deduction at this U, in per cent of the estimate."""
         return self.percent + self.times * max(u - self.less, 0) / self.divided_by
 
 
@@ -74,44 +76,18 @@ class Rule(BaseModel):
     steps: list[Step] = Field(min_length=1)
     remarks: list[str] = []
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        limits = [step.limit for step in self.steps]
-        exact_z = NormalDist().inv_cdf((1 + self.level) / 2)
-        faults = {
-            "a step takes up_to or below, not both": any(step.up_to and step.below for step in self.steps),
-            "each step needs a higher up_to or below than the one before, and only the last has neither": (
-                limits[-1] < math.inf or any(low >= high for low, high in pairwise(limits))
-            ),
-            "the deduction must not fall from one step to the next": any(
-                min(a.deduction(a.limit), 100) > b.deduction(a.limit) + 1e-9 for a, b in pairwise(self.steps)
-            ),
-            'errors = "sampling" takes interval = "t" or "z", and errors = "all" takes "draws" or "z"': (
-                (self.errors, self.interval) in (("sampling", "draws"), ("all", "t"))
-            ),
-            'z needs interval = "z"': self.z is not None and self.interval != "z",
-            f"z does not fit level, whose two-sided interval has {exact_z:.3f}": (
-                self.z is not None and abs(self.z / exact_z - 1) > _ROUNDING_OF_Z
-            ),
-            'degrees_of_freedom needs interval = "t"': self.degrees_of_freedom == "design" and self.interval != "t",
-            'relative_to = "median" needs interval = "draws"': self.relative_to == "median"
-            and self.interval != "draws",
-            "refuses_other needs written_for": self.refuses_other and not self.written_for,
-        }
-        if found := [text for text, is_so in faults.items() if is_so]:
-            raise ValueError(found[0])
-        return self
-
     @property
     def citation(self) -> str:
+        """The document, version and clause that the rule follows."""
         return f"{self.document}, version {self.version}, {self.clause}"
 
     def step_at(self, u: float) -> int:
+        """The position of the step that this U is in."""
         u = round(u, _DECIMALS)
         return next(i for i, step in enumerate(self.steps) if (u < step.limit if step.below else u <= step.limit))
 
     def deduction(self, u: float, is_baseline: bool = False) -> float:
-        """In per cent. No more than everything can be taken off, but a baseline can be raised by more."""
+        """The deduction in per cent. No more than everything is taken off, but a baseline can be raised by more."""
         percent = self.steps[self.step_at(u)].deduction(u)
         if self.decimals is not None:  # halves go up, as in a spreadsheet
             percent = math.floor(round(percent * 10**self.decimals, _DECIMALS) + 0.5) / 10**self.decimals
@@ -123,20 +99,20 @@ class Rule(BaseModel):
         return next((step for step in lower if self.deduction(step.largest, True) < self.deduction(u, True)), None)
 
 
-_SHIPPED = Path(__file__).with_name("shipped_rules")
-
-
 def read_rules(wanted: PathLike | Sequence[PathLike] | None) -> tuple[dict[str, Rule], dict[str, str]]:
-    """The rules by name, and their files' SHA-256. A user's keeps its .toml, so it cannot pass for a shipped one."""
+    """Return the rules by name, and their files' SHA-256.
+
+    A user's rule keeps .toml in its name, so that it cannot pass for a shipped one.
+    """
     shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
     texts = map(os.fspath, flatten([wanted]))
     items = [item for text in texts for item in ([text] if Path(text).is_file() else as_list(text))]
     if not items:
-        raise InputError(f"Give {Option('rule')}: the path of a .toml rule file, or some of {listing(shipped)}.")
+        raise InputError("rule-needed", choices=list(shipped))
     rules, digests = {}, {}
     for item in items:
         if item not in shipped and not item.lower().endswith(".toml"):
-            raise InputError(f"There is no rule '{item}'. {suggest(item, shipped)} A rule file's name ends in .toml.")
+            raise InputError("unknown-rule", value=item, choices=list(shipped))
         path = shipped.get(item, Path(item))
         name = item if item in shipped or path.name in rules else path.name
         rules[name], digests[f"rule {name}"] = _parse(path)
@@ -146,17 +122,41 @@ def read_rules(wanted: PathLike | Sequence[PathLike] | None) -> tuple[dict[str, 
 def _parse(path: Path) -> tuple[Rule, str]:
     try:
         content = path.read_bytes()
-        return Rule.model_validate(tomllib.loads(content.decode("utf-8-sig"))), hashlib.sha256(content).hexdigest()
+        rule = Rule.model_validate(tomllib.loads(content.decode("utf-8-sig")))
     except OSError as error:
-        raise InputError(f"Cannot read the rule file {path}: {error.strerror}.") from error
+        raise InputError("rule-file-unreadable", path=path, is_opened=False, detail=error.strerror) from error
     except ValidationError as error:
-        faults = "; ".join(_fault(fault["loc"], fault["type"], fault["msg"]) for fault in error.errors())
-        raise InputError(f"The rule file {path} cannot be used: {faults}.") from error
+        raise InputError(
+            Finding.of(
+                "rule-key-invalid",
+                path=path,
+                key=fault["loc"],
+                fault=fault["type"],
+                detail=fault["msg"].removeprefix("Input "),
+            )
+            for fault in error.errors()
+        ) from error
     except ValueError as error:
-        raise InputError(f"The rule file {path} is not TOML in UTF-8: {error}.") from error
+        raise InputError("rule-file-unreadable", path=path, is_opened=True, detail=str(error)) from error
+    _check_agreement(rule, path)
+    return rule, hashlib.sha256(content).hexdigest()
 
 
-def _fault(place: Sequence[int | str], kind: str, message: str) -> str:
-    key = " ".join(f"no. {part + 1}" if isinstance(part, int) else part for part in place)
-    said = {"missing": "is missing", "extra_forbidden": "is not a key of a rule"}.get(kind)
-    return f"{key} {said or message.removeprefix('Value error, ').removeprefix('Input ')}".strip()
+def _check_agreement(rule: Rule, path: Path) -> None:
+    """Refuse a rule whose keys are each valid, but do not agree with one another."""
+    limits = [step.limit for step in rule.steps]
+    exact_z = NormalDist().inv_cdf((1 + rule.level) / 2)
+    conflicts = {
+        "two_limits": any(step.up_to and step.below for step in rule.steps),
+        "order": limits[-1] < math.inf or any(low >= high for low, high in pairwise(limits)),
+        "falls": any(min(a.deduction(a.limit), 100) > b.deduction(a.limit) + 1e-9 for a, b in pairwise(rule.steps)),
+        "interval": (rule.errors, rule.interval) in (("sampling", "draws"), ("all", "t")),
+        "z": rule.z is not None and rule.interval != "z",
+        "z_value": rule.z is not None and abs(rule.z / exact_z - 1) > threshold("rule-keys-conflict", "rounding_of_z"),
+        "degrees_of_freedom": rule.degrees_of_freedom == "design" and rule.interval != "t",
+        "relative_to": rule.relative_to == "median" and rule.interval != "draws",
+        "refuses_other": rule.refuses_other and not rule.written_for,
+    }
+    for conflict, is_so in conflicts.items():
+        if is_so:
+            raise InputError("rule-keys-conflict", path=path, conflict=conflict, exact_z=exact_z)

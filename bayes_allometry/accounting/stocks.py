@@ -1,11 +1,11 @@
-"""Each class's carbon stock, in Mg/ha, from the elements that tables and results give.
+"""Each class's carbon stock, in Mg/ha, from the domains of results and the elements that tables give.
 
     trees = carbon,  or (AGB (1 + RS) + BGB) CF,  or DG_ratio x the trees of an intact class
     stock = trees + DW + LI + SOC
 
+AGB and BGB are the biomass above and below ground, RS is the ratio of roots to shoots, and CF the carbon fraction.
+DG_ratio is the share that degradation leaves. DW, LI and SOC are the carbon of dead wood, litter and soil.
 An element of the class 'all' serves every class that lacks its own.
-
-The carbon stocks of classes of land, from the domains of a result of `estimate`.
 """
 
 import re
@@ -16,302 +16,303 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.domains import ALL
-from ..estimation.inventory_source import conditioned_columns
-from ..findings import Findings, InputError, Option, check_choice, listing, suggest
+from ..estimation.population import conditioned_columns
+from ..findings import Findings, InputError, check_choice, threshold
 from ..tables.table import Table, column_key
 from ..tables.units import ACRE_HA, UNITS
 from ..tables.vocabulary import words_in
+from .deductions import repeat_caveats
 from .held_result import HeldResult, is_carbon
-from .inputs import Formula, Inputs, amounts, first_of, in_per_cent, other_unit, texts, warn_of_unread
+from .inputs import Formula, Inputs, Values, amounts, first_of, in_per_cent, other_meaning, texts, warn_of_unread
 
-_SIZES = ("dbh", "height")
 _IN_MG_HA = {"Mg/ha": 1, "short ton/acre": UNITS["short ton"].factor_to(UNITS["Mg"]) / ACRE_HA}
+_OF_TREES = ("carbon", "AGB", "DG_ratio")
+_RATIOS = ("RS", "CF", "DG_ratio")
+_OTHER_POOLS = ("DW", "LI", "SOC")
+_ELEMENTS = {name.lower(): name for name in ("carbon", "AGB", "BGB", *_RATIOS, *_OTHER_POOLS)}
+_ELEMENTS |= {"all": "carbon", "total_carbon": "carbon"}
+_CARBON_COLUMNS = [f"{name}_{unit}_ha" for name in ("carbon", "total_carbon") for unit in ("mg", "t", "tc")]
+_TONNES_A_HECTARE = re.compile(r"(metric_)?(mg|t|tonnes?|megagrams?)(c|dm)?_([a-z]+_)*(ha|hectare)_?1?(_[a-z]+)*")
+_SAYS_CARBON = re.compile(r"(^|_)(c|tc|mgc|carbon)(_|$)")
+_SAYS_DRY_MATTER = re.compile(r"(^|_)((t|mg)?d_?m|dry|biomass|agb|bgb)(_|$)")
 
 
 @dataclass(frozen=True)
 class ResultStock:
+    """The carbon of one domain of a result."""
+
+    name: str  # of the class of land that it serves
     result: str
+    row: pd.Series  # of the result's estimates
     formula: Formula  # in Mg of carbon a hectare
-    fault: str  # why it cannot serve as a class's stock, if so
+
+    def checked(self) -> Formula:
+        """Return the formula, unless the domain cannot serve as a class of land."""
+        if self.row["domain"] != ALL and self.row["area_basis"] != "domain":
+            raise InputError("domain-of-trees", result=self.result, name=self.name)
+        if not np.isfinite(self.row["se_total"]):
+            raise InputError("stock-without-standard-error", result=self.result, name=self.name)
+        return self.formula
+
+
+class Stocks:
+    """The stocks of all classes of land, put together from tables of elements and from results."""
+
+    def __init__(
+        self, tables: Sequence[Table], results: Sequence[ResultStock], inputs: Inputs, findings: Findings
+    ) -> None:
+        self._results = results
+        self._inputs = inputs
+        self._findings = findings
+        self._elements: dict[tuple[str, str], Formula] = {}  # by class and element
+        self._intact: dict[str, str] = {}  # by degraded class, as the column 'of' states it
+        self._in_carbon: set[tuple[str, str]] = set()  # the AGB and BGB whose unit says that they are carbon
+        for table in tables:
+            self._read(table)
+        of_results = {stock.name for stock in results}
+        for name in self._classes:
+            if name not in of_results and not self._own(name, _OF_TREES):
+                findings.add("stock-elements-not-used", name=name)
+
+    def of(self, name: str) -> Formula:
+        """The whole stock of a class."""
+        parts = [self._trees(name), *self.other_pools(name).values()]
+        return lambda values: sum((part(values) for part in parts), np.zeros(1))
+
+    def other_pools(self, name: str) -> dict[str, Formula]:
+        """A class's pools beside its trees. A degraded class has those of the intact one, unless it has its own."""
+        owners = [name, self._intact_of(name), ALL] if (name, "DG_ratio") in self._elements else [name, ALL]
+        pools = {pool: self._element(owners, pool) for pool in _OTHER_POOLS}
+        return {pool: formula for pool, formula in pools.items() if formula is not None}
+
+    @property
+    def _classes(self) -> list[str]:
+        of_tables = [name for name, _ in self._elements if name != ALL]
+        return list(dict.fromkeys([*of_tables, *(stock.name for stock in self._results)]))
+
+    def _own(self, name: str, elements: Sequence[str]) -> list[str]:
+        """Those of these elements that the class itself has."""
+        return [element for element in elements if (name, element) in self._elements]
+
+    def _element(self, owners: Sequence[str], element: str) -> Formula | None:
+        """The element of the first of these classes that has it."""
+        return next((self._elements[owner, element] for owner in owners if (owner, element) in self._elements), None)
+
+    def _trees(self, name: str) -> Formula:
+        """The carbon of a class's trees, which exactly one result or element must give."""
+        of_results = [stock for stock in self._results if stock.name == name]
+        own = self._own(name, _OF_TREES)
+        if not of_results and not own:
+            raise InputError("class-without-stock", name=name, choices=[each for each in self._classes if each != name])
+        if len(of_results) + len(own) > 1:
+            raise InputError("stock-given-twice", name=name, results=[each.result for each in of_results], elements=own)
+        if own == ["AGB"]:
+            return self._from_biomass(name)
+        stray = self._own(name, ("BGB", "RS", "CF"))
+        if stray:
+            raise InputError("elements-without-biomass", name=name, elements=stray)
+        if own == ["DG_ratio"]:
+            ratio = self._elements[name, "DG_ratio"]
+            intact = self._trees(self._intact_of(name))
+            return lambda values: ratio(values) * intact(values)
+        for element in self._own(ALL, ("RS", "BGB")):
+            self._findings.add("roots-not-applied", subjects=[name], element=element)
+        return of_results[0].checked() if of_results else self._elements[name, "carbon"]
+
+    def _from_biomass(self, name: str) -> Formula:
+        above = self._elements[name, "AGB"]
+        fraction = self._element([name, ALL], "CF")
+        roots_of = name if self._own(name, ("BGB", "RS")) else ALL
+        below, ratio = self._element([roots_of], "BGB"), self._element([roots_of], "RS")
+        if fraction is None:
+            raise InputError("biomass-without-carbon-fraction", name=name)
+        if below and ratio:
+            raise InputError("roots-counted-twice", name=name)
+        is_carbon_already = {(name, "AGB"), (roots_of, "BGB")} & self._in_carbon
+        if is_carbon_already and fraction(self._inputs.means).item() != 1:
+            raise InputError("carbon-fraction-twice", name=name)
+        if not (below or ratio) and any(element in ("RS", "BGB") for _, element in self._elements):
+            self._findings.add("class-without-roots", name=name)
+
+        def carbon(values: Values) -> np.ndarray:
+            biomass = above(values)
+            if ratio:
+                biomass = biomass * (1 + ratio(values))
+            if below:
+                biomass = biomass + below(values)
+            return biomass * fraction(values)
+
+        return carbon
+
+    def _intact_of(self, name: str) -> str:
+        """The class that a degraded one is a share of: as the column 'of' says, or else whose name starts its own."""
+        choices = [other for other in self._classes if (other, "DG_ratio") not in self._elements]
+        starts = [other for other in choices if name.startswith(other) and not name[len(other) :][:1].isalnum()]
+        intact = self._intact.get(name) or max(starts, key=len, default=None)
+        if intact not in choices:
+            raise InputError("intact-class-unknown", name=name, choices=choices)
+        self._findings.add("degraded-class", subjects=[[name, intact]])
+        return intact
+
+    def _read(self, table: Table) -> None:
+        """Read a table with a row for each class and element, or with a column of carbon and a row for each class."""
+        class_column, error_column = first_of(table, "class", "land_use"), _error_column(table)
+        classes = [ALL if name.lower() == ALL else name for name in texts(table, class_column)]
+        if "element" in table:
+            column, written = "value", texts(table, "element")
+        else:
+            column, written = first_of(table, *_CARBON_COLUMNS), np.full(len(table), "carbon")
+        is_ratio = np.array([_ELEMENTS.get(text.lower()) in _RATIOS for text in written], bool)
+        values = amounts(table, column, is_stock=True, are_shares=is_ratio)
+        # Beside a value of 47%, an SE of 2% is two points. Beside any other, it may be relative.
+        errors = amounts(table, error_column, is_stock=True, are_shares=in_per_cent(table, column))
+        units = table.labels("unit")
+        for unit in units.categories:
+            if meaning := other_meaning(unit, is_stock=True):
+                raise InputError(
+                    "amount-in-other-unit",
+                    **table.at(units == unit, "unit"),
+                    written=unit,
+                    meaning=meaning,
+                    is_stock=True,
+                )
+        read = [class_column, "element", column, error_column, "distribution", "of", "unit"]
+        warn_of_unread(table, read, self._findings)
+
+        for row, (name, text) in enumerate(zip(classes, written, strict=True)):
+            element, at = _ELEMENTS.get(text.lower()), np.array([row])
+            if element is None:
+                raise InputError(
+                    "unknown-stock-element",
+                    **table.at(at, "element"),
+                    value=text,
+                    choices=list(dict.fromkeys(_ELEMENTS.values())),
+                )
+            if (name, element) in self._elements:
+                raise InputError("stock-given-twice", **table.at(at), name=name, results=[], elements=[element])
+            _check_value(table, at, element, values[row], errors[row], self._findings)
+            if element == "DG_ratio" and name == ALL:
+                raise InputError("degraded-ratio-for-all", **table.at(at, class_column))
+            if element not in _RATIOS and _is_biomass_as_carbon(table, row, column, element):
+                self._in_carbon.add((name, element))
+            label = f"{element} of {name}"
+            self._elements[name, element] = self._inputs.add_row(label, table, row, values[row], errors[row])
+            intact = table.labels("of")[row]
+            if element == "DG_ratio" and isinstance(intact, str):
+                self._intact[name] = intact
+
+
+def _check_value(table: Table, at: np.ndarray, element: str, value: float, se: float, findings: Findings) -> None:
+    """Refuse a value or an SE that is too large for its element, as one in per cent or in kg would be."""
+    if value > threshold("stock-too-large", "ratios").get(element, threshold("stock-too-large", "mg_ha")):
+        raise InputError("stock-too-large", **table.at(at), element=element, value=value)
+    if element in _RATIOS and se > value:
+        raise InputError("ratio-se-too-large", **table.at(at), element=element)
+    if element == "RS" and value > 1:
+        findings.add("root-ratio-above-one", **table.at(at), ratio=value)
+
+
+def _is_biomass_as_carbon(table: Table, row: int, column: str, element: str) -> bool:
+    """Whether the row's unit or header gives an AGB or BGB as carbon. Any other misfit of a stock's unit is refused."""
+    unit, at = table.labels("unit")[row], np.array([row])
+    keys = [column_key(table.header(column))]
+    if isinstance(unit, str):
+        if not _TONNES_A_HECTARE.fullmatch(column_key(unit)):
+            raise InputError(
+                "amount-in-other-unit", **table.at(at, "unit"), written=unit, meaning="other", is_stock=True
+            )
+        keys.append(column_key(unit))
+    if element in ("AGB", "BGB"):
+        return any(_SAYS_CARBON.search(key) for key in keys)
+    if any(_SAYS_DRY_MATTER.search(key) and not _SAYS_CARBON.search(key) for key in keys):
+        raise InputError("dry-matter-for-carbon", **table.at(at, column), element=element)
+    return False
+
+
+def _error_column(table: Table) -> str:
+    """The column of standard errors, such as `se` or `carbon_se_Mg_ha`."""
+    found = [key for key in table.headers if "se" in words_in(key) and key not in table.ignored]
+    if len(found) > 1:
+        raise InputError("several-standard-errors", **table.at(None, *found))
+    return found[0] if found else "se"
 
 
 def result_stocks(
     results: Sequence[HeldResult], quantity: str | None, inputs: Inputs, findings: Findings
-) -> list[tuple[str, ResultStock]]:
-    """By class: a domain's name, or the result's for the whole.
+) -> list[ResultStock]:
+    """The stocks that results give: each domain's under its name, and the whole under 'all' and the result's name.
 
     All results' sampling errors are one input, and their model errors another, draw by draw.
     """
     if not results:
         return []
-    _warn_of_lost_links(results, findings)
-    rows = [_carbon_rows(result, quantity, findings) for result in results]
-    parts = [_errors(result, own, inputs, findings) for result, own in zip(results, rows, strict=True)]
-    means = np.concatenate([own["estimate"] * own["unit"].map(_IN_MG_HA) for own in rows])
-    sampling, model = (np.nan_to_num(np.vstack(each)) for each in zip(*parts, strict=True))
-    names = (
-        inputs.add("stocks: sampling error", np.nan_to_num(means), sampling),
-        inputs.add("stocks: model error", 0 * np.nan_to_num(means), model),
-    )
+    _warn_of_lost_correlation(results, findings)
+    carbon = [(result, _carbon_rows(result, quantity, findings)) for result in results]
+    errors = [_split_errors(result, rows, inputs, findings) for result, rows in carbon]
+    means = np.nan_to_num(np.concatenate([rows["estimate"] * rows["unit"].map(_IN_MG_HA) for _, rows in carbon]))
+    sampling, model = (np.nan_to_num(np.vstack(each)) for each in zip(*errors, strict=True))
+    of_sampling = inputs.add("stocks: sampling error", means, sampling)
+    of_model = inputs.add("stocks: model error", np.zeros_like(means), model)
 
     def formula(position: int) -> Formula:
-        return lambda values: values[names[0]][position] + values[names[1]][position]
+        return lambda values: values[of_sampling][position] + values[of_model][position]
 
-    found = []
-    of_rows = [(result, row) for result, own in zip(results, rows, strict=True) for _, row in own.iterrows()]
-    for position, (result, row) in enumerate(of_rows):
-        stock = ResultStock(result.name, formula(position), _fault(row))
-        found += [(name, stock) for name in ({result.name, ALL} if row["domain"] == ALL else [row["domain"]])]
-    return found
+    stocks = []
+    domains = [(result.name, row) for result, rows in carbon for _, row in rows.iterrows()]
+    for position, (result_name, row) in enumerate(domains):
+        names = dict.fromkeys([result_name, ALL]) if row["domain"] == ALL else [row["domain"]]
+        stocks += [ResultStock(name, result_name, row, formula(position)) for name in names]
+    return stocks
 
 
 def _carbon_rows(result: HeldResult, quantity: str | None, findings: Findings) -> pd.DataFrame:
+    """A result's estimates of carbon per unit of area, one row for each domain."""
     rows = result.estimates[result.estimates["unit"].isin(_IN_MG_HA)]
     names = list(rows["quantity"][is_carbon(rows)].unique())
     if not names:
-        raise InputError(
-            f"{result.name} has no mass of carbon per hectare. Use a fit that gives carbon, or a column named as in "
-            "'carbon_Mg_ha', with the plots' size."
-        )
+        raise InputError("result-without-carbon", result=result.name)
     if quantity is None:
         quantity = next((name for name in ("total_carbon", "carbon") if name in names), names[0])
-        lacking = f" It holds no roots: for those, run it with {Option('roots')}." * (
-            quantity != "total_carbon" and result.run["fit"] is not None
-        )
-        findings.notice(f"The stocks from {result.name} are its '{quantity}'.{lacking}")
-    check_choice(Option("quantity"), quantity, names)
-    if result.run["warnings"]:
-        findings.warn(f"{result.name} was made with warnings, which hold here too: {' '.join(result.run['warnings'])}")
-    if result.errors_left_out:
-        findings.warn(f"{result.errors_left_out} So the interval of the emissions is too narrow.")
-    where = result.run["options"].get("where")
-    if (
-        where
-        and rows["area_basis"].iloc[0] == "whole"
-        and not all(key.startswith(_SIZES) for key in conditioned_columns(where))
-    ):
-        findings.warn(
-            f"{result.name} counts only the trees with {where}, but spreads them over all plots. If that names a class "
-            f"of land, its stock is too low: put the column in the plot table ({Option('plots')}), and estimate again."
-        )
-    for caution in result.run.get("beside_the_answer", ()):
-        findings.notice(f"Of {result.name}: {caution}")
-    # The table's names may have been made safe for spreadsheets.
+        lacks_roots = quantity != "total_carbon" and result.run["fit"] is not None
+        findings.add("stocks-from-result", result=result.name, quantity=quantity, lacks_roots=lacks_roots)
+    check_choice("quantity", quantity, names)
+    warnings = [found for found in result.findings if found.level == "warning"]
+    if warnings:
+        findings.add("result-has-warnings", result=result.name, causes=warnings)
+    repeat_caveats(result, "emissions", findings)
+    condition = result.run["options"].get("where")
+    if condition and rows["area_basis"].iloc[0] == "whole":
+        is_by_size = all(key.startswith(("dbh", "height")) for key in conditioned_columns(condition))
+        if not is_by_size:
+            findings.add("stock-of-some-trees", result=result.name, condition=condition)
+    # The table's names may have been made safe for spreadsheets, and those of the draws have not.
     return rows[rows["quantity"] == quantity].assign(domain=result.draws["posterior"]["domain"].to_numpy())
 
 
-def _errors(
+def _split_errors(
     result: HeldResult, rows: pd.DataFrame, inputs: Inputs, findings: Findings
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of sampling and of the model, each (domains, draws), in Mg/ha. The result's draws are each used many times."""
+    """The sampling errors and the model errors, each (domains, draws) in Mg/ha. The result's draws are reused."""
     first = rows.iloc[0]
-    whole, model = (result.draws_of(first, group) for group in ("posterior", "model"))
+    whole, model = result.draws_of(first, "posterior"), result.draws_of(first, "model")
     model = model - model.mean(axis=1, keepdims=True)
     spread = model.std(axis=1, keepdims=True)
     model = model * rows[["se_model"]].to_numpy() / np.where(spread > 0, spread, np.inf)
     sampling = whole - rows[["estimate"]].to_numpy() - model
-    if not result.run.get("sampling_errors_by_design"):
-        findings.notice(
-            f"{result.name} is from an earlier release, so its domains' sampling errors are taken as independent."
-        )
+    if not result.run["sampling_errors_by_design"]:
+        findings.add("sampling-errors-independent", result=result.name)
         sampling = inputs.random.permuted(sampling, axis=1)
-    if whole.shape[1] < 500:
-        findings.warn(f"{result.name} has only {whole.shape[1]} draws, so the interval is rough. Run it with 2,000.")
-    draw = np.arange(inputs.n_draws) % whole.shape[1]
+    n_draws = whole.shape[1]
+    if n_draws < threshold("result-has-few-draws", "least"):
+        findings.add("result-has-few-draws", result=result.name, n_draws=n_draws)
+    draw = np.arange(inputs.n_draws) % n_draws
     scale = _IN_MG_HA[first["unit"]]
     return scale * sampling[:, draw], scale * np.broadcast_to(model, whole.shape)[:, draw]
 
 
-def _fault(row: pd.Series) -> str:
-    if row["domain"] != ALL and row["area_basis"] != "domain":
-        return (
-            "is a class of trees, so its carbon is spread over the whole area. Put its column in the plot table "
-            f"({Option('plots')}), and estimate again"
-        )
-    return (
-        "" if np.isfinite(row["se_total"]) else "is on one plot or cluster only, so it has no SE. Merge it with another"
-    )
-
-
-def _warn_of_lost_links(results: Sequence[HeldResult], findings: Findings) -> None:
+def _warn_of_lost_correlation(results: Sequence[HeldResult], findings: Findings) -> None:
     """Results share their errors draw by draw only if they have the same random numbers."""
     if len({(result.run["seed"], result.draws["posterior"].sizes["draw"]) for result in results}) > 1:
-        findings.warn(
-            f"{listing(result.name for result in results)} differ in {Option('seed')} or {Option('draws')}, so errors "
-            "that they share are not all kept. Run them alike."
-        )
+        findings.add("results-differ-in-draws", results=[result.name for result in results])
     elif sum(result.run["fit"] is not None for result in results) > 1:
-        findings.warn(
-            "Separate results share a fit's errors only in part: trees that name no site are one site in all of them, "
-            f"and each learns its own heights. If they are classes of one inventory, run it once with {Option('by')}."
-        )
-
-
-_OTHER_POOLS = ("DW", "LI", "SOC")
-_OF_TREES = ("carbon", "AGB", "DG_ratio")
-_ELEMENTS = {name.lower(): name for name in ("carbon", "AGB", "BGB", "RS", "CF", "DG_ratio", *_OTHER_POOLS)}
-_ELEMENTS |= {"all": "carbon", "total_carbon": "carbon"}
-_HIGHEST = {"RS": 5, "CF": 1, "DG_ratio": 1}
-_HIGHEST_MG_HA = 3000
-_TONNES_A_HECTARE = re.compile(r"(metric_)?(mg|t|tonnes?|megagrams?)(c|dm)?_([a-z]+_)*(ha|hectare)_?1?(_[a-z]+)*")
-_SAYS_CARBON = re.compile(r"(^|_)(c|tc|mgc|carbon)(_|$)")
-_SAYS_DRY_MATTER = re.compile(r"(^|_)((t|mg)?d_?m|dry|biomass|agb|bgb)(_|$)")
-_CARBON_COLUMNS = [f"{name}_{unit}_ha" for name in ("carbon", "total_carbon") for unit in ("mg", "t", "tc")]
-
-
-class Stocks:
-    def __init__(
-        self, tables: Sequence[Table], results: Sequence[tuple[str, ResultStock]], inputs: Inputs, findings: Findings
-    ) -> None:
-        self._results, self._notes, self._means = results, findings, inputs.means
-        self._elements: dict[tuple[str, str], Formula] = {}
-        self._intact: dict[str, str] = {}
-        self._in_carbon: set[tuple[str, str]] = set()  # the AGB and BGB whose unit says so
-        for table in tables:
-            self._read(table, inputs)
-        for name in self._classes:
-            if name not in dict(results) and not any((name, element) in self._elements for element in _OF_TREES):
-                findings.warn(f"The elements of '{name}' are not used, as it has no carbon or AGB. Check its spelling.")
-
-    @property
-    def _classes(self) -> list[str]:
-        of_tables = [name for name, _ in self._elements if name != ALL]
-        return list(dict.fromkeys([*of_tables, *(name for name, _ in self._results)]))
-
-    def of(self, name: str) -> Formula:
-        parts = [self._trees(name), *self.other_pools(name).values()]
-        return lambda values: sum((part(values) for part in parts), np.zeros(1))
-
-    def other_pools(self, name: str) -> dict[str, Formula]:
-        """A degraded class has those of the intact one, unless it has its own."""
-        owners = [name, *([self._intact_of(name)] if (name, "DG_ratio") in self._elements else []), ALL]
-        pools = {pool: self._element(owners, pool) for pool in _OTHER_POOLS}
-        return {pool: formula for pool, formula in pools.items() if formula is not None}
-
-    def _element(self, owners: Sequence[str], element: str) -> Formula | None:
-        return next((self._elements[owner, element] for owner in owners if (owner, element) in self._elements), None)
-
-    def _trees(self, name: str) -> Formula:
-        of_results = [stock for own, stock in self._results if own == name]
-        own = [element for element in _OF_TREES if (name, element) in self._elements]
-        givers = [*(stock.result for stock in of_results), *(f"the element {element}" for element in own)]
-        if not givers:
-            known = suggest(name, [other for other in self._classes if other != name])
-            raise InputError(
-                f"Nothing gives the carbon of '{name}'. {known} Give it in a table, with 0 if it has none."
-            )
-        if len(givers) > 1:
-            raise InputError(f"The carbon of '{name}' is given by {listing(givers)}. Keep one.")
-        if own == ["AGB"]:
-            return self._from_biomass(name)
-        if stray := [element for element in ("BGB", "RS", "CF") if (name, element) in self._elements]:
-            raise InputError(f"'{name}' has {listing(stray)} but no AGB to go with it. Give AGB, or remove the row.")
-        if own == ["DG_ratio"]:
-            ratio, intact = self._elements[name, "DG_ratio"], self._trees(self._intact_of(name))
-            return lambda values: ratio(values) * intact(values)
-        if of_results and of_results[0].fault:
-            raise InputError(f"In {of_results[0].result}, '{name}' {of_results[0].fault}.")
-        for roots in ("RS", "BGB"):
-            if self._element([ALL], roots):
-                self._notes.notice(
-                    f"The {roots} of 'all' is not applied to SUBJECT, whose carbon is taken as it is.",
-                    about=f"'{name}'",
-                )
-        return of_results[0].formula if of_results else self._elements[name, "carbon"]
-
-    def _from_biomass(self, name: str) -> Formula:
-        above, fraction = self._elements[name, "AGB"], self._element([name, ALL], "CF")
-        owner = name if self._element([name], "BGB") or self._element([name], "RS") else ALL
-        below, ratio = self._element([owner], "BGB"), self._element([owner], "RS")
-        if fraction is None:
-            raise InputError(
-                f"The AGB of '{name}' is dry matter, and needs a carbon fraction. Add the element CF, for that class "
-                "or for 'all'. If it is carbon already, give CF as 1."
-            )
-        if below and ratio:
-            raise InputError(f"'{name}' has both BGB and RS, which would count its roots twice. Keep one.")
-        if {(name, "AGB"), (owner, "BGB")} & self._in_carbon and fraction(self._means).item() != 1:
-            raise InputError(
-                f"The unit says that the AGB or BGB of '{name}' is carbon, so CF would count twice. Give both as dry "
-                f"matter, or both as carbon with a CF of 1 for '{name}'."
-            )
-        if not (below or ratio) and any(element in ("RS", "BGB") for _, element in self._elements):
-            self._notes.warn(f"'{name}' has no roots, though another class has. Give its RS or BGB, with 0 if none.")
-        return lambda v: (above(v) * (1 + (ratio(v) if ratio else 0)) + (below(v) if below else 0)) * fraction(v)
-
-    def _intact_of(self, name: str) -> str:
-        """As the column `of` says, or else the class whose name starts this one's."""
-        whole = [other for other in self._classes if (other, "DG_ratio") not in self._elements]
-        starts = [other for other in whole if name.startswith(other) and not name[len(other) :][:1].isalnum()]
-        intact = self._intact.get(name) or max(starts, key=len, default=None)
-        if intact not in whole:
-            raise InputError(f"Name the intact class that '{name}' is a share of, in a column 'of': {listing(whole)}.")
-        self._notes.notice("A degraded class is a share of an intact one: SUBJECT.", about=f"{name} of {intact}")
-        return intact
-
-    def _read(self, table: Table, inputs: Inputs) -> None:
-        named_by, error_column = first_of(table, "class", "land_use"), _error_column(table)
-        classes = texts(table, named_by, "names each class of land")
-        if "element" in table:
-            column, written = "value", texts(table, "element", "says what each value is")
-        else:
-            column, written = first_of(table, *_CARBON_COLUMNS), np.full(len(table), "carbon")
-        is_ratio = np.array([_ELEMENTS.get(text.lower()) in _HIGHEST for text in written], bool)
-        values = amounts(table, column, "gives each stock", True, is_ratio)
-        # Beside a value of 47%, an SE of 2% is two points. Beside any other, it may be relative.
-        errors = amounts(table, error_column, "gives each one's standard error, or 0", True, in_per_cent(table, column))
-        for unit in table.labels("unit").categories:
-            if said := other_unit(unit, is_stock=True):
-                raise table.column_error(table.labels("unit") == unit, f"the unit is {said}", "Convert the value.")
-        warn_of_unread(table, [named_by, "element", column, error_column, "distribution", "of", "unit"], self._notes)
-        for row, (name, text) in enumerate(zip(classes, written, strict=True)):
-            element, at_fault = _ELEMENTS.get(text.lower()), np.array([row])
-            name = ALL if name.lower() == ALL else name
-            if element is None:
-                known = listing(dict.fromkeys(_ELEMENTS.values()), len(_ELEMENTS))
-                raise table.column_error(at_fault, f"'{text}' is no element", f"Write one of {known}.")
-            if (name, element) in self._elements:
-                raise table.column_error(at_fault, f"the {element} of '{name}' is given twice", "Keep one.")
-            if values[row] > _HIGHEST.get(element, _HIGHEST_MG_HA):
-                unit = "a fraction, not in per cent" if element in _HIGHEST else "in Mg a hectare"
-                raise table.column_error(at_fault, f"{element} cannot be {values[row]:g}", f"Give it as {unit}.")
-            if element in _HIGHEST and errors[row] > values[row]:
-                remedy = "Give it as a fraction, not in per cent."
-                raise table.column_error(at_fault, f"the SE of {element} is larger than its value", remedy)
-            if element == "RS" and values[row] > 1:
-                self._notes.warn(
-                    f"{table.name}, {table.rows(at_fault)}: an RS of {values[row]:g} makes the roots heavier than the "
-                    "rest. If it is the factor from AGB to the whole tree, subtract 1."
-                )
-            if element == "DG_ratio" and name == ALL:
-                raise table.column_error(at_fault, "a DG_ratio is of one class", "Give a row for each degraded class.")
-            if element not in _HIGHEST and _is_biomass_as_carbon(table, row, column, element):
-                self._in_carbon.add((name, element))
-            self._elements[name, element] = inputs.add_row(f"{element} of {name}", table, row, values[row], errors[row])
-            if element == "DG_ratio" and isinstance(intact := table.labels("of")[row], str):
-                self._intact[name] = intact
-
-
-def _is_biomass_as_carbon(table: Table, row: int, column: str, element: str) -> bool:
-    """Whether the row's unit or header gives an AGB or BGB as carbon. Any other misfit of a stock's unit is refused."""
-    unit, at_fault = table.labels("unit")[row], np.array([row])
-    keys = [column_key(table.header(column))]
-    if isinstance(unit, str):
-        keys.append(column_key(unit))
-        if not _TONNES_A_HECTARE.fullmatch(keys[-1]):
-            raise table.column_error(at_fault, f"the unit '{unit}' is not Mg/ha", "Convert the value, and write Mg/ha.")
-    is_carbon = any(_SAYS_CARBON.search(key) for key in keys)
-    if element in ("AGB", "BGB"):
-        return is_carbon
-    if any(_SAYS_DRY_MATTER.search(key) and not _SAYS_CARBON.search(key) for key in keys):
-        remedy = "Multiply the value and its SE by the carbon fraction, and name them as carbon."
-        raise table.column_error(at_fault, f"dry matter is given where {element} needs Mg of carbon", remedy)
-    return False
-
-
-def _error_column(table: Table) -> str:
-    """Such as `se` or `carbon_se_Mg_ha`."""
-    found = [key for key in table.headers if "se" in words_in(key) and key not in table.ignored]
-    if len(found) > 1:
-        raise InputError(f"{table.name} has several SEs: {listing(map(table.header, found))}. Keep one.")
-    return found[0] if found else "se"
+        findings.add("results-share-errors-partly")

@@ -107,7 +107,7 @@ def _with_strata(inventory: Inventory, table: Table, name: DesignName, findings:
     has_column = "stratum" in table and "stratum" not in table.ignored
     can_give_areas = name == "twophase" or (name == "stratified" and has_weights)
     if has_column and can_give_areas:
-        labels = table.complete_labels("stratum", "is a part of the design").remove_unused_categories()
+        labels = table.complete_labels("stratum").remove_unused_categories()
         n = len(labels.categories)
         strata = Strata(list(labels.categories), np.full(n, np.nan), np.zeros(n, int))
         return replace(inventory, strata=strata, plot_stratum=labels.codes.astype(int))
@@ -195,7 +195,7 @@ def _known_auxiliaries(table: Table, stated: Stated, cells: Table | None, findin
 
 
 def _auxiliary_values(table: Table, column: str) -> np.ndarray:
-    table.complete_labels(column, "is an auxiliary")
+    table.complete_labels(column, option="auxiliary")
     return table.numbers(column)
 
 
@@ -256,7 +256,7 @@ def _first_phase_auxiliaries(table: Table, stated: Stated, is_field: np.ndarray)
     for name, kind in stated.items():
         if kind not in (None, "class"):
             raise InputError("auxiliary-takes-no-mean", columns=[name])
-        labels = table.complete_labels(name, "is an auxiliary").remove_unused_categories()
+        labels = table.complete_labels(name, option="auxiliary").remove_unused_categories()
         if kind is None and any(map(looks_numeric, labels.categories[:20])):
             columns.append(table.numbers(name))
             continue

@@ -1,8 +1,7 @@
-"""A fit or a published equation against weighed trees, with no refit: its bias, its coverage and a verdict.
+"""Testing a fit or a published equation on weighed trees, with no refit: its bias, its coverage and a verdict.
 
-The bias of a predicted total, with an interval from the scatter of the weighed trees, and the verdict on it.
-
-Whether a fit already holds the trees that it is tested on.
+The bias of the predicted total gets its interval from the scatter of the weighed trees, and not from the fit. Trees
+that the fit was made from are recognised, as they would make the test circular.
 """
 
 import math
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..findings import Findings, Option, count
+from ..findings import Findings
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.data.sample import Measurements
 from ..fitting.fitted_model import FittedModel
@@ -33,20 +32,32 @@ WITHIN_TOLERANCE = "within tolerance"
 OVERESTIMATES = "overestimates"
 UNDERESTIMATES = "underestimates"
 TOO_FEW = "too few to tell"
-FEWEST_TREES = 3
+FEWEST_TREES = 3  # for an interval of the bias
+VERDICT_COLUMNS = [
+    *("model", "method", "quantity", "verdict", "bias_pct", "bias_lower_pct", "bias_upper_pct", "level"),
+    *("sampling_unit", "n_units", "largest_unit_share", "n_trees", "n_trees_in_fit", "unit", "observed", "estimate"),
+    *("lower", "upper", "total_is_inside", "tree_coverage", "grouping", "n_groups", "group_coverage"),
+]
+TREE_COLUMNS = [
+    *("model", "quantity", "table", "row", "group", "dbh_cm", "unit", "observed", "estimate", "lower", "upper"),
+    "is_in_fit",
+]
 
 
 class Bias(NamedTuple):
-    """In per cent of the weighed total. The limits are NaN if there is no scatter to take them from."""
+    """A bias in per cent of the weighed total. The limits are NaN if there is no scatter to take them from."""
 
     estimate: float
     lower: float = math.nan
     upper: float = math.nan
 
     def verdict(self, tolerance: float) -> str:
+        """Judge the bias by its whole interval, against a tolerance in per cent."""
         if -tolerance <= self.lower and self.upper <= tolerance:
             return WITHIN_TOLERANCE
-        return OVERESTIMATES if self.lower > 0 else UNDERESTIMATES if self.upper < 0 else TOO_FEW
+        if self.lower > 0:
+            return OVERESTIMATES
+        return UNDERESTIMATES if self.upper < 0 else TOO_FEW
 
 
 def bias_of_total(predicted: np.ndarray, observed: np.ndarray, units: np.ndarray, level: float) -> Bias:
@@ -75,78 +86,10 @@ def bias_of_total(predicted: np.ndarray, observed: np.ndarray, units: np.ndarray
     return Bias(100 * math.expm1(r), float(lower), float(upper))
 
 
-_CIRCULAR = "The test is circular, and flatters the fit. Test it on other trees, or validate its model by refitting."
-
-
-def trees_in_fit(fit: FittedModel, tables: Sequence[Table], findings: Findings) -> np.ndarray:
-    """(trees,) of all the tables in order: True for those that the fit was made from."""
-    model = fit.model
-    tested = {name for output in model.outputs for name in model.ancestry[output]} - (
-        model.predictors - set(model.outputs)
-    )
-    regressions = [r for r in model.regressions if r.name in tested and not r.is_trait]
-    # A ready-made fit, and an update of one, keep none of its rows. They know its files by their digests.
-    is_blind = any(r.published is None and _lacks_rows(fit, r.name) for r in regressions)
-    found = []
-    for table in tables:
-        is_held = np.any([np.zeros(len(table), bool), *(_matches(fit, r, table) for r in regressions)], axis=0)
-        if is_held.any():
-            findings.warn(
-                f"{model.name} was fitted to {is_held.sum():,} of the {count(len(table), 'tree')} of {table.name} "
-                f"({table.rows(is_held)}), or to trees of the very same sizes and weights. {_CIRCULAR}"
-            )
-        elif is_blind and table.digest in fit.digests.values():
-            is_held[:] = True
-            findings.warn(f"{model.name} was fitted to {table.name}. {_CIRCULAR}")
-        elif is_blind:
-            findings.notice(
-                f"{model.name} does not keep the trees that it was fitted to. If these are among them, the test is "
-                "circular."
-            )
-        found.append(is_held)
-    return np.concatenate(found)
-
-
-def _lacks_rows(fit: FittedModel, name: str) -> bool:
-    rows = fit.equations[name].rows
-    return rows is None or round(rows["weight"].sum()) < fit.equations[name].n_trees
-
-
-def _matches(fit: FittedModel, regression: Regression, table: Table) -> np.ndarray:
-    """Trees are known by their values, as files are renamed, sorted and cut. A blank on either side tells nothing."""
-    rows, values = fit.equations[regression.name].records, Measurements(fit.model, table)
-    if rows is None or regression.size is None:
-        return np.zeros(len(table), bool)
-    keys = ["observed", regression.size]
-    theirs = rows[["observed", *regression.inputs]].astype(np.float32)
-    ours = pd.DataFrame({"observed": values[regression.name], **{name: values[name] for name in regression.inputs}})
-    ours = ours.astype(np.float32)
-    # Small trees often agree in weight and diameter by chance. Densities are left aside, as users look them up.
-    further = [n for n in regression.inputs if n not in keys and fit.model.quantities[n].unit.dimension == "length"]
-    if "species" in rows:
-        theirs["species"] = rows["species"].mask(rows["species"].str.startswith(ANONYMOUS, na=False)).astype(object)
-        ours["species"] = pd.Series(np.asarray(labels_of(table, "species")), dtype=object)
-        further.append("species")
-    pairs = ours.reset_index(names="position").merge(theirs, on=keys, suffixes=("", " fitted"))
-    for name in further:
-        one, other = pairs[name], pairs[f"{name} fitted"]
-        pairs = pairs[(one == other) | one.isna() | other.isna()]
-    return np.isin(np.arange(len(table)), pairs["position"])
-
-
-VERDICT_COLUMNS = [
-    *("model", "method", "quantity", "verdict", "bias_pct", "bias_lower_pct", "bias_upper_pct", "level"),
-    *("sampling_unit", "n_units", "largest_unit_share", "n_trees", "n_trees_in_fit", "unit", "observed", "estimate"),
-    *("lower", "upper", "total_is_inside", "tree_coverage", "grouping", "n_groups", "group_coverage"),
-]
-TREE_COLUMNS = [
-    *("model", "quantity", "table", "row", "group", "dbh_cm", "unit", "observed", "estimate", "lower", "upper"),
-    "is_in_fit",
-]
-
-
 @dataclass(frozen=True)
 class Audit:
+    """The groups' totals, the verdict on each quantity, and each tree's prediction."""
+
     totals: list[HeldOut]  # of each group
     verdict: pd.DataFrame
     trees: pd.DataFrame
@@ -154,19 +97,23 @@ class Audit:
 
 @dataclass(frozen=True)
 class Grouping:
+    """The groups of weighed trees whose totals are scored."""
+
     column: str
     labels: list[np.ndarray]  # each table's. Trees with none are one group
     study_of_site: pd.Series | None  # studies that share a site are one
 
 
 def grouping_of(tested: Sequence[Table], options: ValidateOptions, findings: Findings) -> Grouping:
+    """Group the trees by site, or by the column that the options name."""
     column = scored_column(tested, options, findings)
     labels = [pd.Series(np.asarray(labels_of(table, column)), dtype=object) for table in tested]
-    n_blank, n_trees = sum(part.isna().sum() for part in labels), sum(map(len, labels))
+    n_blank = sum(part.isna().sum() for part in labels)
+    n_trees = sum(map(len, labels))
     if n_blank == n_trees and not options.by_site:
-        tested[0].require(column, f"{Option('hold_out')} names")
+        tested[0].require(column, option="hold_out")
     if 0 < n_blank < n_trees:
-        findings.notice(f"Trees with no {column} are taken as one more: {count(n_blank, 'tree')}.")
+        findings.add("trees-without-group", columns=[column], n_trees=n_blank)
     filled = [part.fillna("all" if n_blank == n_trees else f"(no {column})").to_numpy() for part in labels]
     return Grouping(column, filled, study_blocks(tested)[0] if joins_studies(tested, column, options) else None)
 
@@ -177,22 +124,28 @@ def _sampling_units(groups: pd.Series, grouping: Grouping) -> tuple[str, np.ndar
         studies = groups.map(grouping.study_of_site).fillna(-1)
         if studies.nunique() >= FEWEST_STUDIES:
             return "study", studies.to_numpy()
-    return (grouping.column, groups.to_numpy()) if groups.nunique() > 1 else ("tree", np.arange(len(groups)))
+    if groups.nunique() > 1:
+        return grouping.column, groups.to_numpy()
+    return "tree", np.arange(len(groups))
 
 
 def audit(
     fit: FittedModel, tested: Sequence[Table], grouping: Grouping, options: ValidateOptions, findings: Findings
 ) -> Audit:
-    """All the trees are one inventory here, so that the draws of their total keep the errors that groups share."""
-    model, trees = fit.model, WeighedTrees.of(fit.model, tested)
+    """Predict the weighed trees, and judge the fit by them.
+
+    All the trees are one inventory here, so that the draws of their total keep the errors that groups share.
+    """
+    model = fit.model
+    trees = WeighedTrees.of(model, tested)
     names, codes = np.unique(np.concatenate(grouping.labels), return_inverse=True)
-    totals, tails = GroupTotals(fit, trees, list(names), codes, options.draws), _tails(options.level)
+    totals = GroupTotals(fit, trees, list(names), codes, options.draws)
     limits = np.zeros((2, *trees.observed.shape))
     tree_list = match_trees(fit, trees.table, None, findings)
     describe_trees(fit, tree_list, findings)
     for rows, values in tree_draws(fit, tree_list, options, findings):
         totals.add(rows, values)
-        limits[:, rows] = np.quantile(values, tails, axis=2)
+        limits[:, rows] = np.quantile(values, _tails(options.level), axis=2)
     origins = pd.DataFrame(
         {
             "model": model.name,
@@ -200,15 +153,17 @@ def audit(
             "row": np.concatenate([table.frame.index for table in tested]),
             "group": names[codes],
             "dbh_cm": trees.dbh_cm,
-            "is_in_fit": trees_in_fit(fit, tested, findings),
+            "is_in_fit": _trees_in_fit(fit, tested, findings),
         }
     )
-    by_group, verdicts, singles = totals.results(), [], []
+    by_group = totals.results()
+    verdicts, singles = [], []
     for i, (name, factor) in enumerate(zip(model.outputs, reporting_factors(model), strict=True)):
         unit = model.quantities[name].unit
         amounts = {"observed": trees.observed, "estimate": totals.means, "lower": limits[0], "upper": limits[1]}
         own = origins.assign(quantity=name, unit=unit.symbol, **{key: x[:, i] / factor for key, x in amounts.items()})
-        singles.append(own := own.dropna(subset="observed"))
+        own = own.dropna(subset="observed")
+        singles.append(own)
         groups = [result for result in by_group if result.quantity == name]
         about = {"model": model.name, "method": fit.method, "quantity": name, "unit": reported_unit(unit).symbol}
         verdicts.append(about | _verdict(own, groups, grouping, options))
@@ -222,9 +177,11 @@ def _tails(level: float) -> list[float]:
 def _verdict(
     trees: pd.DataFrame, groups: Sequence[HeldOut], grouping: Grouping, options: ValidateOptions
 ) -> dict[str, object]:
-    (sampling_unit, units), tails = _sampling_units(trees["group"], grouping), _tails(options.level)
+    sampling_unit, units = _sampling_units(trees["group"], grouping)
+    tails = _tails(options.level)
     bias = bias_of_total(trees["estimate"].to_numpy(), trees["observed"].to_numpy(), units, options.level)
-    observed, draws = sum(group.observed for group in groups), np.sum([group.draws for group in groups], axis=0)
+    observed = sum(group.observed for group in groups)
+    draws = np.sum([group.draws for group in groups], axis=0)
     lower, upper = np.quantile(draws, tails)
     limits = np.quantile([group.draws for group in groups], tails, axis=1)
     is_held = pd.Series([group.observed for group in groups]).between(*limits)
@@ -249,3 +206,55 @@ def _verdict(
         "tree_coverage": trees["observed"].between(trees["lower"], trees["upper"]).mean(),
         "group_coverage": is_held.mean() if len(groups) > 1 else np.nan,
     }
+
+
+def _trees_in_fit(fit: FittedModel, tables: Sequence[Table], findings: Findings) -> np.ndarray:
+    """Mark the trees that the fit was made from, among those of all the tables in order."""
+    model = fit.model
+    ancestors = {name for output in model.outputs for name in model.ancestry[output]}
+    tested = ancestors - (model.predictors - set(model.outputs))
+    regressions = [r for r in model.regressions if r.name in tested and not r.is_trait]
+    # A ready-made fit, and an update of one, keep none of its rows. They know its files by their digests.
+    keeps_no_rows = any(r.published is None and _lacks_rows(fit, r.name) for r in regressions)
+    found = []
+    for table in tables:
+        is_in_fit = np.zeros(len(table), bool)
+        for regression in regressions:
+            is_in_fit |= _matches(fit, regression, table)
+        if is_in_fit.any():
+            findings.add("circular-test", **table.at(is_in_fit), model=model.name, n_trees=len(table))
+        elif keeps_no_rows and table.digest in fit.digests.values():
+            is_in_fit[:] = True
+            findings.add("circular-test", table=table.name, model=model.name, n_trees=len(table))
+        elif keeps_no_rows:
+            findings.add("test-may-be-circular", model=model.name)
+        found.append(is_in_fit)
+    return np.concatenate(found)
+
+
+def _lacks_rows(fit: FittedModel, name: str) -> bool:
+    rows = fit.equations[name].rows
+    return rows is None or round(rows["weight"].sum()) < fit.equations[name].n_trees
+
+
+def _matches(fit: FittedModel, regression: Regression, table: Table) -> np.ndarray:
+    """Mark the trees that have the values of a fitted tree, as files are renamed, sorted and cut. Blanks match all."""
+    rows = fit.equations[regression.name].records
+    values = Measurements(fit.model, table)
+    if rows is None or regression.size is None:
+        return np.zeros(len(table), bool)
+    keys = ["observed", regression.size]
+    theirs = rows[["observed", *regression.inputs]].astype(np.float32)
+    ours = pd.DataFrame({"observed": values[regression.name], **{name: values[name] for name in regression.inputs}})
+    ours = ours.astype(np.float32)
+    # Small trees often agree in weight and diameter by chance. Densities are left aside, as users look them up.
+    further = [n for n in regression.inputs if n not in keys and fit.model.quantities[n].unit.dimension == "length"]
+    if "species" in rows:
+        theirs["species"] = rows["species"].mask(rows["species"].str.startswith(ANONYMOUS, na=False)).astype(object)
+        ours["species"] = pd.Series(np.asarray(labels_of(table, "species")), dtype=object)
+        further.append("species")
+    pairs = ours.reset_index(names="position").merge(theirs, on=keys, suffixes=("", " fitted"))
+    for name in further:
+        one, other = pairs[name], pairs[f"{name} fitted"]
+        pairs = pairs[(one == other) | one.isna() | other.isna()]
+    return np.isin(np.arange(len(table)), pairs["position"])

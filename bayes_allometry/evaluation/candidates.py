@@ -1,6 +1,7 @@
-"""What is validated: a model to refit in each fold, or a fit or a published equation to test as it stands.
+"""Preparing a validation: what is refitted or tested as it stands, and the folds that hold trees out.
 
-Dealing a harvest's groups into folds, so that nothing of a held-out group reaches the fit that predicts it.
+A model is refitted in each fold. A fit, or a model whose equations are all published, is tested as it stands. Whole
+groups are dealt into the folds, so that nothing of a held-out group reaches the fit that predicts it.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..findings import Findings, InputError, Option, count, listing
+from ..findings import Finding, Findings, Fix, InputError
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.classical.mixed import MIXED_DOUBTS
 from ..fitting.data.harvest import gather
@@ -23,9 +24,13 @@ from ..tables.table import Table
 from .cases import allowed_cases, hidden_inputs, hideable_inputs
 from .weighed_trees import part_to_fit, weighed_part
 
+FEWEST_STUDIES = 3  # with fewer, sites take their place as the units that are held out or resampled
+
 
 @dataclass(frozen=True)
 class Candidate:
+    """A model or a fit that is validated, with the trees and the cases that it can be tested on."""
+
     model: Model  # with no more to fit than its cases need
     tested: list[Table]
     cases: list[ValidatedCase]  # beside 'as_given'
@@ -35,6 +40,7 @@ class Candidate:
 def candidate(
     given: Model | FittedModel, harvest: list[Table], options: ValidateOptions, findings: Findings
 ) -> Candidate:
+    """Decide whether a model or a fit is refitted or tested as it stands, and which cases it allows."""
     model, tested = weighed_part(given if isinstance(given, Model) else given.model, harvest, findings)
     hideable = hideable_inputs(model, tested)
     if isinstance(given, FittedModel):
@@ -47,36 +53,32 @@ def candidate(
     cases = allowed_cases(options.chosen_cases(is_refitted), hideable)
     model = part_to_fit(model, tested, hidden_inputs(cases))
     if is_refitted:
-        if advice := refit_advice(model, harvest):
-            findings.notice(advice)
+        findings.extend(refit_advice(model, harvest))
         return Candidate(model, tested, cases)
     fits = tuple(fit_model(model, [], _settings(method, options.seed), Findings()) for method in options.chosen_methods)
     findings.extend(fits[0].travelling_findings())
     return Candidate(model, tested, cases, fits)
 
 
-def refit_advice(model: Model, harvest: list[Table]) -> str:
+def refit_advice(model: Model, harvest: list[Table]) -> list[Finding]:
+    """Give a note if published equations are refitted, as the user may have meant to test their coefficients."""
     names = [name for name in _to_refit(model, harvest) if model.regression(name).published is not None]
-    if not names:
-        return ""
-    return (
-        f"{model.name} has refit = true for {listing(names)}, so the form of the equation is validated, by refitting. "
-        "To test the published coefficients, set refit = false."
-    )
+    return [Finding.of("published-form-refitted", model=model.name, equations=names)] if names else []
 
 
 def refit(model: Model, tables: list[Table], method: ValidatedMethod, seed: int, findings: Findings) -> FittedModel:
+    """Fit a model to one fold's training trees. Of the fit's findings, only doubts about the fit itself are kept."""
     fitted = fit_model(model, [table for table in tables if len(table)], _settings(method, seed), Findings())
     if not fitted.converged:
-        findings.warn(f"A fit of {model.name} has not converged, so its scores may be wrong. Fit it alone to see why.")
-    findings.extend(note for note in fitted.findings if note.topic == MIXED_DOUBTS)
+        findings.add("refit-not-converged", model=model.name)
+    findings.extend(found for found in fitted.findings if found.code in MIXED_DOUBTS)
     return fitted
 
 
 def refit_for_cases(
     chosen: Candidate, training: list[Table], method: ValidatedMethod, seed: int, findings: Findings
 ) -> tuple[FittedModel, list[ValidatedCase]]:
-    """A fold's fit, and the cases that it can score. All the heights may be in the fold that is held out."""
+    """Return a fold's fit and the cases that it can score. It may have no heights, if all are held out."""
     try:
         return refit(chosen.model, training, method, seed, findings), chosen.cases
     except InputError as error:
@@ -84,7 +86,7 @@ def refit_for_cases(
         if plain == chosen.model:
             raise
         fitted = refit(plain, training, method, seed, findings)
-        findings.warn(f"A fold of {plain.name} is left out of the cases that hide an input. {error.unspelled}")
+        findings.add("fold-left-out", model=plain.name, causes=error.findings)
         return fitted, allowed_cases(chosen.cases, ())
 
 
@@ -95,56 +97,59 @@ def _settings(method: ValidatedMethod, seed: int) -> FitSettings:
 
 
 def _to_refit(model: Model, harvest: list[Table]) -> list[str]:
-    """As in `fit`, an equation with refit = true keeps its published coefficients only if no table has its response."""
+    """The equations to fit. As in `fit`, one with refit = true is among them if a table has its response."""
     may_refit = any(r.published is not None and r.published.refit for r in model.regressions)
     with_rows = gather(model, harvest, False, Findings()).samples if may_refit else {}
     return [r.name for r in model.regressions if r.published is None or r.name in with_rows]
 
 
-FEWEST_STUDIES = 3
-
-
 @dataclass(frozen=True)
 class Folds:
+    """The fold that holds out each group of trees."""
+
     column: str  # whose classes are the groups that are scored
     of_group: pd.Series  # each group's fold
     of_label: dict[str, pd.Series]  # for each column that holds rows out, the fold of each of its labels
 
     @property
     def unit(self) -> str:
-        """What is held out whole."""
+        """The column whose classes are held out whole."""
         return list(self.of_label)[-1]
 
     def groups(self, fold: int) -> list[str]:
+        """The groups that a fold holds out."""
         return list(self.of_group.index[self.of_group == fold])
 
     def training(self, harvest: Sequence[Table], fold: int) -> list[Table]:
+        """The harvest without the rows that a fold holds out."""
         held = {column: folds.index[folds == fold] for column, folds in self.of_label.items()}
         masks = (np.any([labels_of(t, column).isin(held[column]) for column in held], axis=0) for t in harvest)
         return [table.take(np.flatnonzero(~is_held)) for table, is_held in zip(harvest, masks, strict=True)]
 
 
 def scored_column(tested: Sequence[Table], options: ValidateOptions, findings: Findings) -> str:
-    """The column whose classes are the groups."""
+    """The column whose classes are the groups that are scored."""
     if options.by_site and not names_in(tested, "site") and names_in(tested, "study"):
-        findings.notice("The trees name no site, so each study's total is scored.")
+        findings.add("studies-scored")
         return "study"
     return "site" if options.by_site else options.hold_out
 
 
 def joins_studies(tested: Sequence[Table], column: str, options: ValidateOptions) -> bool:
+    """Whether the sites of one study are kept together."""
     return column == "site" and not options.split_studies and bool(names_in(tested, "study"))
 
 
 def deal_folds(
     tested: Sequence[Table], harvest: Sequence[Table], options: ValidateOptions, findings: Findings
 ) -> Folds:
+    """Deal the groups into folds at random, by whole studies if there are enough of them."""
     column = scored_column(tested, options, findings)
     groups = names_in(tested, column)
     if not groups:
-        tested[0].require(column, f"{Option('hold_out')} names")
+        tested[0].require(column, option="hold_out")
     if len(groups) < 2 or options.folds < 2:
-        raise InputError(f"Validation needs two classes of '{column}' or more, and 2 or more for {Option('folds')}.")
+        raise InputError("too-few-to-hold-out", columns=[column])
 
     def dealt(blocks: pd.Series) -> pd.Series:
         """The fold of each block that has a group to score."""
@@ -153,30 +158,30 @@ def deal_folds(
 
     if joins_studies(tested, column, options):
         of_site, of_study = study_blocks(harvest)
-        if len(fold_of := dealt(of_site)) >= min(options.folds, FEWEST_STUDIES):
+        fold_of = dealt(of_site)
+        if len(fold_of) >= min(options.folds, FEWEST_STUDIES):
             _describe(of_site[groups], of_study, findings)
             of_label = {"site": of_site.map(fold_of), "study": of_study.map(fold_of)}
             return Folds(column, of_site[groups].map(fold_of), of_label)
-        findings.notice(
-            f"The sites fall into only {count(len(fold_of), 'separate study', 'separate studies')}, so single sites "
-            "are held out. Sites of one study err alike, so the scores may be better than a new study would find."
-        )
+        findings.add("too-few-studies", n_studies=len(fold_of))
     of_group = dealt(pd.Series(groups, groups))
     return Folds(column, of_group, {column: of_group})
 
 
 def names_in(tables: Sequence[Table], column: str) -> list[str]:
+    """The distinct labels of a column in all the tables, in order."""
     return sorted({name for table in tables for name in labels_of(table, column).dropna().unique()})
 
 
 def study_blocks(harvest: Sequence[Table]) -> tuple[pd.Series, pd.Series]:
-    """The block of each site and of each study: the connected parts of the graph in which a row links the two."""
+    """Number the block of each site and of each study. Sites and studies that any row links are in one block."""
     sites, studies = (pd.Index(names_in(harvest, column)) for column in ("site", "study"))
     site, study = (
         np.concatenate([names.get_indexer(pd.Index(np.asarray(table.labels(column)))) for table in harvest])
         for column, names in (("site", sites), ("study", studies))
     )
-    both, n = (site >= 0) & (study >= 0), len(sites) + len(studies)
+    both = (site >= 0) & (study >= 0)
+    n = len(sites) + len(studies)
     links = sparse.coo_array((np.ones(both.sum()), (site[both], len(sites) + study[both])), (n, n))
     block = connected_components(links, directed=False)[1]
     return pd.Series(block[: len(sites)], sites), pd.Series(block[len(sites) :], studies)
@@ -184,11 +189,10 @@ def study_blocks(harvest: Sequence[Table]) -> tuple[pd.Series, pd.Series]:
 
 def _describe(of_site: pd.Series, of_study: pd.Series, findings: Findings) -> None:
     of_study = of_study[of_study.isin(of_site)]
-    findings.notice(
-        f"Whole studies are held out ({len(of_study):,} in all), and each site's total is scored. To hold out single "
-        f"sites, add {Option('split_studies', True)}."
-    )
-    if n_joined := of_study.duplicated(keep=False).sum():
-        findings.add(f"{n_joined:,} studies share a site with another, and are held out together with it.")
-    if n_loose := (~of_site.isin(of_study)).sum():
-        findings.add(f"Sites of no study are dealt into the folds one by one: {n_loose:,} of {len(of_site):,}.")
+    findings.add("studies-held-out", fixes=[Fix("split", {"split_studies": True})], n_studies=len(of_study))
+    n_joined = of_study.duplicated(keep=False).sum()
+    if n_joined:
+        findings.add("studies-share-sites", n_studies=n_joined)
+    n_loose = (~of_site.isin(of_study)).sum()
+    if n_loose:
+        findings.add("sites-without-study", n_loose=n_loose, n_sites=len(of_site))

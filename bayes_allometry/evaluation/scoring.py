@@ -1,4 +1,4 @@
-"""Held-out totals against their intervals, as tables."""
+"""Scoring weighed totals against their intervals: the tables of a result of `validate`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _KEYS = ["method", "quantity", "model"]
 
 @dataclass(frozen=True)
 class HeldOut:
-    """One group's total of one quantity."""
+    """One group's total of one quantity, as it was weighed and as a model predicts it."""
 
     model: str
     method: str
@@ -32,14 +32,17 @@ class HeldOut:
 
     @property
     def n_trees(self) -> int:
+        """The number of weighed trees in the total."""
         return int(self.trees_by_size.sum())
 
     @property
     def observed(self) -> float:
+        """The weighed total."""
         return float(self.by_size[0].sum())
 
 
 def validation_table(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
+    """List each total with its interval, and with `pit`, the share of its draws that are not above it."""
     return pd.DataFrame(
         {
             "method": r.method,
@@ -59,13 +62,14 @@ def validation_table(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
 
 
 def coverage_table(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
+    """Say how often the intervals hold their totals, at several levels."""
     levels = sorted({*_LEVELS, level}, reverse=True)
     table = pd.concat(_scores(validation_table(results, each), each, _KEYS) for each in levels).reset_index()
     return table[[*table.columns.drop(["model", "mean_log_error", "rms_log_error"]), "model"]]
 
 
 def case_totals(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
-    """The columns of `validation_table`, for every case."""
+    """List the columns of `validation_table` for every case."""
     ordered = sorted(results, key=lambda r: get_args(ValidatedCase).index(r.case))
     table = validation_table(ordered, level)
     table.insert(0, "case", [r.case for r in ordered])
@@ -73,15 +77,16 @@ def case_totals(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
 
 
 def case_summary(results: Sequence[HeldOut], level: float) -> pd.DataFrame:
+    """Score each case, with the cases of one quantity, model and method together."""
     keys = ["quantity", "model", "method"]
     table = _scores(case_totals(results, level), level, [*keys, "case"]).reset_index()
     return table.iloc[np.argsort(table.groupby(keys, sort=False).ngroup(), kind="stable")].reset_index(drop=True)
 
 
 def _scores(totals: pd.DataFrame, level: float, keys: list[str]) -> pd.DataFrame:
-    """The interval score (Gneiting and Raftery 2007) is the width plus 2 / (1 - level) times any miss, in logs.
+    """Summarise the totals by these keys. A total's error is log(estimate / observed).
 
-    A total's error is log(estimate / observed).
+    The interval score (Gneiting and Raftery 2007) is the width plus 2 / (1 - level) times any miss, in logs.
     """
     with np.errstate(divide="ignore"):
         observed, estimate, lower, upper = (np.log(totals[c]) for c in ("observed", "estimate", "lower", "upper"))
@@ -104,7 +109,7 @@ def _scores(totals: pd.DataFrame, level: float, keys: list[str]) -> pd.DataFrame
 
 
 def bias_by_size(results: Sequence[HeldOut]) -> pd.DataFrame:
-    """Totals are mostly in large trees, so a bias there matters most."""
+    """Give the bias in each class of diameter. Totals are mostly in large trees, so a bias there matters most."""
     limits = [0, *SIZE_CLASSES_CM]
     names = [f"{low} to {high}" for low, high in pairwise(limits)] + [f"{limits[-1]} and more"]
     rows = [
@@ -118,7 +123,7 @@ def bias_by_size(results: Sequence[HeldOut]) -> pd.DataFrame:
 
 
 def ranking_table(coverage: pd.DataFrame, loo: Sequence[tuple[str, str, Loo]], level: float) -> pd.DataFrame:
-    """Models in order of their held-out score. LOO leaves out single trees, so it rewards another kind of skill."""
+    """Rank the models by their held-out score. LOO leaves out single trees, so it rewards another kind of skill."""
     first_method = coverage.groupby("model")["method"].transform("first")
     rows = coverage[(coverage["level"] == level) & (coverage["method"] == first_method)]
     rows = rows[["quantity", "model", "interval_score", "coverage", "n_groups"]].sort_values(

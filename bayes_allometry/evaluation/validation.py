@@ -1,12 +1,17 @@
-"""Do the intervals hold the weighed totals of groups that the fit has not seen?"""
+"""The run of `validate`: whether the intervals hold the weighed totals of groups that the fit has not seen.
 
+Models are cross-validated, and fits are audited as they stand. Both give totals by group, which are scored together.
+"""
+
+import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, Option, count, listing
+from ..findings import Findings, Fix, InputError, count
+from ..findings.catalogue import Level
 from ..fitting.data.selection import read_harvest
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
@@ -27,6 +32,8 @@ from .weighed_trees import WeighedTrees, part_to_fit, predict_group
 
 @dataclass(frozen=True)
 class Validated:
+    """The tables of a result of `validate`, with what its record keeps."""
+
     tables: dict[str, pd.DataFrame]  # by their names in the result
     folds: dict[Hashable, int]  # of each group
     held_out: str | None  # the column whose classes were held out whole. None if nothing was refitted
@@ -34,30 +41,24 @@ class Validated:
 
 
 def run_validation(given: Sequence[Model | FittedModel], options: ValidateOptions, findings: Findings) -> Validated:
-    models = [each if isinstance(each, Model) else each.model for each in given]
-    if len({model.name for model in models}) < max(len(models), 1):
-        raise InputError("Give one model, or several with different file names.")
-    written, names = read_tables(options.harvest_tables, options), read_names(options, findings)
-    names = for_models(names, [each for each in given if isinstance(each, Model)])
-    # Each fit has its own names for the trees. The models that are refitted share the accepted ones.
-    resolvers = [for_fit(names, each) if isinstance(each, FittedModel) else names for each in given]
-    resolvers = [names if resolver.is_idle else resolver for resolver in resolvers]
-    harvests = {each: read_harvest(written, models, options, findings, each) for each in dict.fromkeys(resolvers)}
-    harvest = harvests.get(names) or harvests[resolvers[0]]
-    candidates = [candidate(each, harvests[r], options, findings) for each, r in zip(given, resolvers, strict=True)]
-    refitted, scorer = [each for each in candidates if not each.fits], CaseScorer(options.seed)
+    """Validate each model by refitting it, and each fit as it stands, on the harvest that the options name."""
+    harvest, harvests, digests = _read_harvests(given, options, findings)
+    candidates = [candidate(each, own, options, findings) for each, own in zip(given, harvests, strict=True)]
+    refitted = [each for each in candidates if not each.fits]
     folds = _folds(refitted, harvest, options, findings) if refitted else None
+    scorer = CaseScorer(options.seed)
     audits = [_as_it_stands(each, scorer, options, findings) for each in candidates if each.fits]
     results = [result for by_method in audits for found in by_method for result in found.totals]
     loo = []
     if folds is None:
         used = {table.name for each in candidates for table in each.tested}
-        if unused := [table.name for table in harvest if table.name not in used]:
-            findings.warn(f"No tree of {listing(unused)} can be tested. Check the column names.")
+        unused = [table.name for table in harvest if table.name not in used]
+        if unused:
+            findings.add("table-not-tested", tables=unused)
     else:
         results += _cross_validate(refitted, harvest, folds, scorer, options, findings)
-        ranked = refitted if len(candidates) > 1 else []
-        loo = [entry for each in ranked for entry in _loo(each, harvest, options.seed, findings)]
+        if len(candidates) > 1:
+            loo = [entry for each in refitted for entry in _loo(each, harvest, options.seed, findings)]
     scorer.report(findings)
     scored = _large_enough(results, options, findings)
     every_case = scored + [result for result in scorer.results if _is_scored(result, options)]
@@ -73,9 +74,30 @@ def run_validation(given: Sequence[Model | FittedModel], options: ValidateOption
         "verdict": _stacked([by_method[0].verdict for by_method in audits], VERDICT_COLUMNS),
         "single_trees": _stacked([by_method[0].trees for by_method in audits], TREE_COLUMNS),
     }
+    if folds is None:
+        return Validated(tables, {}, None, digests)
+    return Validated(tables, folds.of_group.to_dict(), folds.unit, digests)
+
+
+def _read_harvests(
+    given: Sequence[Model | FittedModel], options: ValidateOptions, findings: Findings
+) -> tuple[list[Table], list[list[Table]], dict[str, str]]:
+    """Return the harvest that models are refitted to, the harvest of each model or fit, and the inputs' digests.
+
+    They differ in the names of species. Each fit has its own, and the models share the accepted ones.
+    """
+    models = [each if isinstance(each, Model) else each.model for each in given]
+    if not models or len({model.name for model in models}) < len(models):
+        raise InputError("models-need-own-names")
+    written = read_tables(options.harvest_tables, options)
+    names = for_models(read_names(options, findings), [each for each in given if isinstance(each, Model)])
+    resolvers = [for_fit(names, each) if isinstance(each, FittedModel) else names for each in given]
+    resolvers = [names if resolver.is_idle else resolver for resolver in resolvers]
+    harvests = {each: read_harvest(written, models, options, findings, each) for each in dict.fromkeys(resolvers)}
+    harvest = harvests.get(names) or harvests[resolvers[0]]
     digests = {name: digest for each in given if isinstance(each, FittedModel) for name, digest in each.digests.items()}
     digests |= {table.name: table.digest for table in harvest} | names.digests
-    return Validated(tables, folds.of_group.to_dict() if folds else {}, folds.unit if folds else None, digests)
+    return harvest, [harvests[resolver] for resolver in resolvers], digests
 
 
 def _folds(refitted: list[Candidate], harvest: list[Table], options: ValidateOptions, findings: Findings) -> Folds:
@@ -83,23 +105,27 @@ def _folds(refitted: list[Candidate], harvest: list[Table], options: ValidateOpt
     try:
         folds = deal_folds(tested, harvest, options, findings)
     except InputError as error:
-        advice = next(filter(None, (refit_advice(each.model, harvest) for each in refitted)), "")
-        raise InputError(f"{error.unspelled.strip()} {advice}".strip()) from None
+        # A published equation that is not refitted would need no folds.
+        advice = [note for each in refitted for note in refit_advice(each.model, harvest)]
+        raise InputError([*error.findings, *advice]) from None
     for table in tested:
-        if (is_blank := labels_of(table, folds.column).isna()).any():
-            findings.add(f"Not scored, for lack of a {folds.column}: {count(is_blank.sum(), 'row')} of {table.name}.")
+        is_blank = labels_of(table, folds.column).isna()
+        if is_blank.any():
+            findings.add("rows-without-group", **table.at(is_blank, folds.column))
     return folds
 
 
 def _as_it_stands(chosen: Candidate, scorer: CaseScorer, options: ValidateOptions, findings: Findings) -> list[Audit]:
-    """One audit for each method. The first is the one that is reported."""
+    """Audit a candidate by each method, and score its cases. The first audit is the one that is reported."""
     grouping = grouping_of(chosen.tested, options, findings)
-    labels, (first, *others) = grouping.labels, chosen.fits
+    labels = grouping.labels
+    first, *others = chosen.fits
     with progress(f"Predicting {count(sum(map(len, labels)), 'weighed tree')}", options.quiet):
         audits = [audit(first, chosen.tested, grouping, options, findings)]
         audits += [audit(fit, chosen.tested, grouping, options, Findings()) for fit in others]
         if chosen.cases:
-            fitted_sites = {s for e in first.equations.values() if (seen := e.levels("site")) is not None for s in seen}
+            seen = [equation.levels("site") for equation in first.equations.values()]
+            fitted_sites = {site for sites in seen if sites is not None for site in sites}
             for group, trees in _groups(chosen, labels, sorted(set(np.concatenate(labels)))):
                 scorer.score(first, trees, group, chosen.cases, fitted_sites, options)
     return audits
@@ -113,16 +139,19 @@ def _cross_validate(
     options: ValidateOptions,
     findings: Findings,
 ) -> list[HeldOut]:
-    runs = [(each, m, int(f)) for each in refitted for m in options.chosen_methods for f in np.unique(folds.of_group)]
+    """Refit each model by each method in each fold, and predict the totals of the groups that it holds out."""
+    runs = list(itertools.product(refitted, options.chosen_methods, np.unique(folds.of_group).tolist()))
     results: list[HeldOut] = []
     spared = _sites_spared_updates(refitted, folds, options, findings)
     with progress(f"Refitting {count(len(runs), 'time')}", options.quiet) as report:
         for done, (chosen, method, fold) in enumerate(runs):
             training, held = folds.training(harvest, fold), folds.groups(fold)
             fit, cases = refit_for_cases(chosen, training, method, options.seed, findings)
-            drawing, not_updated = replace(options, seed=options.seed + fold), {*names_in(training, "site"), *spared}
+            drawing = replace(options, seed=options.seed + fold)
+            not_updated = {*names_in(training, "site"), *spared}
             for i, (group, trees) in enumerate(_groups(chosen, _labels(chosen, folds.column), held)):
-                results += (as_given := predict_group(fit, trees, group, drawing))
+                as_given = predict_group(fit, trees, group, drawing)
+                results += as_given
                 if len(trees) >= options.min_trees and (options.cases or method == options.chosen_methods[0]):
                     scorer.score(fit, trees, group, cases, not_updated, drawing, as_given)
                 report((done + (i + 1) / len(held)) / len(runs))
@@ -139,10 +168,8 @@ def _sites_spared_updates(
     large = {site for group, trees in groups for site, _ in large_sites(trees, group, ())}
     spared = set(np.random.default_rng(options.seed).permutation(sorted(large))[SITES_UPDATED_BY_DEFAULT:])
     if spared:
-        findings.notice(
-            f"To save time, updates are tried at {SITES_UPDATED_BY_DEFAULT} of the {len(large):,} sites that are large "
-            f"enough. For all of them, add {Option('cases', 'all')}."
-        )
+        fix = Fix("all", {"cases": "all"})
+        findings.add("updates-at-some-sites", fixes=[fix], n_tried=SITES_UPDATED_BY_DEFAULT, n_sites=len(large))
     return spared
 
 
@@ -153,11 +180,13 @@ def _labels(chosen: Candidate, column: str) -> list[np.ndarray]:
 def _groups(chosen: Candidate, labels: list[np.ndarray], names: list[str]) -> Iterator[tuple[str, WeighedTrees]]:
     for name in names:
         rows = [np.flatnonzero(own == name) for own in labels]
-        if parts := [table.take(own) for table, own in zip(chosen.tested, rows, strict=True) if len(own)]:
+        parts = [table.take(own) for table, own in zip(chosen.tested, rows, strict=True) if len(own)]
+        if parts:
             yield name, WeighedTrees.of(chosen.model, parts)
 
 
 def _loo(chosen: Candidate, harvest: list[Table], seed: int, findings: Findings) -> list[tuple[str, str, Loo]]:
+    """Fit the whole harvest, and score each output by leaving out one tree at a time."""
     model = part_to_fit(chosen.model, chosen.tested)
     fit = refit(model, harvest, "bayes", seed, findings)
     checked = [name for name in model.outputs if name in fit.equations and fit.equations[name].records is not None]
@@ -171,14 +200,12 @@ def _is_scored(result: HeldOut, options: ValidateOptions) -> bool:
 def _large_enough(results: list[HeldOut], options: ValidateOptions, findings: Findings) -> list[HeldOut]:
     scored = [result for result in results if _is_scored(result, options)]
     if not any(result.observed > 0 for result in results):
-        raise InputError("Every weighed total is zero, so there is nothing to score. Check the column of weights.")
+        raise InputError("weighed-totals-zero")
     if not scored:
-        raise InputError(f"No {options.hold_out} has {options.min_trees} trees. Lower {Option('min_trees')}.")
+        raise InputError("groups-too-small", columns=[options.hold_out], min_trees=options.min_trees)
     if len(scored) < len(results):
         left_out = {result.group for result in results} - {result.group for result in scored}
-        findings.add(
-            f"{count(len(left_out), 'group')} with under {options.min_trees} trees, or a total of zero, are not scored."
-        )
+        findings.add("groups-not-scored", n_groups=len(left_out), min_trees=options.min_trees)
     return scored
 
 
@@ -189,8 +216,9 @@ def _say_which_cases_do_not_apply(
     for each in candidates:
         lacking = [case for case in options.chosen_cases(not each.fits) if (each.model.name, case) not in found]
         if lacking:
-            say = findings.warn if set(lacking) & set(as_list(options.cases)) else findings.add
-            say(f"Cases that {each.model.name}, the methods or these trees do not allow: {listing(lacking, 20)}.")
+            was_asked_for = set(lacking) & set(as_list(options.cases))
+            level: Level = "warning" if was_asked_for else "note"
+            findings.add("cases-not-possible", level=level, model=each.model.name, cases=lacking)
 
 
 def _stacked(tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:

@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, forest, row, said
+from expect import codes, finding, refused
+from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -110,16 +111,17 @@ def test_two_classes_have_the_designs_covariance(cluster):
     is_paired = cluster.max() < 59
     assert se == approx(pd.Series(y[::2] - y[1::2]).sem() if is_paired else independent, rel=0.08)
     if is_paired:  # The first release's draws have no such covariance.
-        older = replace(result, run={**result.run, "sampling_errors_by_design": None})
+        older = replace(result, run={**result.run, "sampling_errors_by_design": False})
         assert whole(ba.emissions(stocks=older, areas=ONE_HECTARE)).se_total == approx(independent, rel=0.08)
 
 
 def test_a_class_of_trees_is_no_class_of_land():
     trees = pd.DataFrame({"plot": range(6), "plot_area_ha": 1, "kind": ["wet", "dry"] * 3, "carbon_kg": range(6)})
-    with pytest.raises(ba.InputError, match="class of trees"):
+    with refused("domain-of-trees", name="wet"):
         ba.emissions(stocks=estimate(trees=trees, column="carbon_kg", by="kind"), areas=ONE_HECTARE)
     diluted = estimate(trees=trees, column="carbon_kg", where="kind == 'wet'")
-    assert "too low" in said(ba.emissions(stocks=[diluted, STOCKS], areas=AREAS.assign(**{"from": "all"}), draws=10))
+    found = ba.emissions(stocks=[diluted, STOCKS], areas=AREAS.assign(**{"from": "all"}), draws=10)
+    finding(found, "stock-of-some-trees", condition="kind == 'wet'")
 
 
 def elements(*rows):
@@ -128,66 +130,115 @@ def elements(*rows):
 
 
 @pytest.mark.parametrize(
-    ("tables", "message"),
+    ("tables", "code", "values"),
     [
-        ({"stocks": STOCKS[:1]}, "Nothing gives the carbon of 'crop'"),
-        ({"stocks": STOCKS.drop(columns="se")}, "no column 'se'"),
-        ({"stocks": [STOCKS, STOCKS]}, "given twice"),
-        ({"stocks": elements(("wood", "AGB", 200))}, "needs a carbon fraction"),
-        ({"stocks": elements(("wood", "AGB", 200), ("all", "CF", 47))}, "not in per cent"),
-        ({"areas": AREAS.drop(columns="years")}, "no column 'years'"),
-        ({"areas": AREAS.assign(period="reference")}, "differs within a period"),
-        ({"areas": AREAS.assign(period=["2010", "2020"])}, "period is not known"),
-        ({"areas": AREAS.assign(area_ha=[-1, 1])}, "negative"),
-        ({"areas": AREAS.assign(period=["reference", "Reference"])}, "in one way"),
-        ({"areas": AREAS.rename(columns={"area_ha": "area_ha_yr"}), "map": {"area_ha_yr": "area_ha"}}, "per year"),
-        ({"stocks": STOCKS.rename(columns={"se": "se_relative"})}, "or relative"),
-        ({"stocks": STOCKS.assign(unit="tCO2e/ha")}, "of CO2"),
-        ({"stocks": STOCKS.assign(se=["20%", "0"])}, "'se' is in per cent"),
-        ({"areas": AREAS.assign(area_se_ha="10%")}, "'area_se_ha' is in per cent"),
-        ({"stocks": STOCKS.assign(unit="t d.m./ha")}, "dry matter is given"),
-        ({"stocks": STOCKS.assign(unit="Mg/km2")}, "is not Mg/ha"),
-        ({"stocks": STOCKS.rename(columns={"carbon_Mg_ha": "agb"}), "map": {"agb": "carbon_Mg_ha"}}, "dry matter is"),
-        ({"stocks": elements(("wood", "AGB", 90), ("all", "CF", 0.5)).assign(unit="tC/ha")}, "CF would count twice"),
-        ({"stocks": elements(("wood", "AGB", 90), ("all", "CF", 0.5)).assign(se=2.7)}, "SE of CF is larger"),
-        ({"areas": AREAS.rename(columns={"area_ha": "acres"}), "map": {"acres": "area_ha"}}, "is in acres"),
-        ({"areas": AREAS.rename(columns={"years": "months"}), "map": {"months": "years"}}, "is in months"),
-        ({"areas": AREAS.rename(columns={"area_se_ha": "ci95"}), "map": {"ci95": "area_se_ha"}}, "no standard error"),
-        (POINTS | {"areas": POINTS["areas"].assign(period=["reference", "none"])}, "no transition has this period"),
-        (COUNTED | {"areas": COUNTED["areas"].assign(count=[10.5, 89.5])}, "no whole number"),
+        ({"stocks": STOCKS[:1]}, "class-without-stock", {"name": "crop"}),
+        ({"stocks": STOCKS.drop(columns="se")}, "missing-column", {"name": "se"}),
+        ({"stocks": [STOCKS, STOCKS]}, "stock-given-twice", {"name": "wood", "rows": [1]}),
+        ({"stocks": elements(("wood", "AGB", 200))}, "biomass-without-carbon-fraction", {}),
+        ({"stocks": elements(("wood", "AGB", 200), ("all", "CF", 47))}, "stock-too-large", {"element": "CF"}),
+        ({"areas": AREAS.drop(columns="years")}, "missing-column", {"name": "years"}),
+        ({"areas": AREAS.assign(period="reference")}, "years-differ-in-period", {"rows": [2]}),
+        ({"areas": AREAS.assign(period=["2010", "2020"])}, "unknown-period", {"rows": [1, 2]}),
+        ({"areas": AREAS.assign(area_ha=[-1, 1])}, "amount-negative", {"rows": [1]}),
+        ({"areas": AREAS.assign(period=["reference", "Reference"])}, "name-in-two-cases", {}),
+        (
+            {"areas": AREAS.rename(columns={"area_ha": "area_ha_yr"}), "map": {"area_ha_yr": "area_ha"}},
+            "amount-in-other-unit",
+            {"meaning": "yearly"},
+        ),
+        ({"stocks": STOCKS.rename(columns={"se": "se_relative"})}, "amount-in-other-unit", {"meaning": "relative"}),
+        ({"stocks": STOCKS.assign(unit="tCO2e/ha")}, "amount-in-other-unit", {"meaning": "co2"}),
+        ({"stocks": STOCKS.assign(se=["20%", "0"])}, "amount-in-per-cent", {"columns": ["se"]}),
+        ({"areas": AREAS.assign(area_se_ha="10%")}, "amount-in-per-cent", {"columns": ["area_se_ha"]}),
+        ({"stocks": STOCKS.assign(unit="t d.m./ha")}, "dry-matter-for-carbon", {}),
+        ({"stocks": STOCKS.assign(unit="Mg/km2")}, "amount-in-other-unit", {"written": "Mg/km2"}),
+        (
+            {"stocks": STOCKS.rename(columns={"carbon_Mg_ha": "agb"}), "map": {"agb": "carbon_Mg_ha"}},
+            "dry-matter-for-carbon",
+            {},
+        ),
+        (
+            {"stocks": elements(("wood", "AGB", 90), ("all", "CF", 0.5)).assign(unit="tC/ha")},
+            "carbon-fraction-twice",
+            {},
+        ),
+        (
+            {"stocks": elements(("wood", "AGB", 90), ("all", "CF", 0.5)).assign(se=2.7)},
+            "ratio-se-too-large",
+            {"element": "CF"},
+        ),
+        (
+            {"areas": AREAS.rename(columns={"area_ha": "acres"}), "map": {"acres": "area_ha"}},
+            "renamed-to-other-unit",
+            {"unit": "acres"},
+        ),
+        (
+            {"areas": AREAS.rename(columns={"years": "months"}), "map": {"months": "years"}},
+            "renamed-to-other-unit",
+            {"unit": "months"},
+        ),
+        (
+            {"areas": AREAS.rename(columns={"area_se_ha": "ci95"}), "map": {"ci95": "area_se_ha"}},
+            "not-a-standard-error",
+            {},
+        ),
+        (
+            POINTS | {"areas": POINTS["areas"].assign(period=["reference", "none"])},
+            "sample-periods-differ",
+            {"reason": "no_transition"},
+        ),
+        (COUNTED | {"areas": COUNTED["areas"].assign(count=[10.5, 89.5])}, "point-count-not-whole", {}),
     ],
 )
-def test_what_would_give_a_wrong_figure_is_refused(tables, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_what_would_give_a_wrong_figure_is_refused(tables, code, values):
+    with refused(code, **values):
         ba.emissions(**{"stocks": STOCKS, "areas": AREAS} | tables)
 
 
 @pytest.mark.parametrize(
-    ("tables", "message"),
+    ("tables", "code", "values"),
     [
-        ({"stocks": elements(("wood", "carbon", 90), ("wood", "SOC", 60))}, "Only one of 'wood' and 'crop' has SOC"),
-        ({"stocks": elements(("wood", "carbon", 90), ("wod", "RS", 0.2))}, "elements of 'wod' are not used"),
-        ({"stocks": STOCKS.assign(SOC=50)}, "'SOC' is not used"),
-        ({"stocks": elements(("wood", "AGB", 90), ("all", "CF", 0.5), ("wet", "RS", 0.2))}, "'wood' has no roots"),
-        (POINTS, "taken as one point"),
-        (POINTS | {"areas": EACH_POINT.assign(n=[4, 6, 40, 50])}, "'n' is not used"),
-        (POINTS | {"areas": EACH_POINT.assign(reference=1)}, "'reference' is not used"),
-        (POINTS | {"areas": EACH_POINT.assign(point=[1, 1, 2, 2])}, "'point' repeats"),
-        (POINTS | {"areas": EACH_POINT.assign(reference_class=["loss", "los", "a", "a"])}, "If they are of 'loss'"),
-        (COUNTED | {"strata": POINTS["strata"].assign(unit="km2")}, "'unit' is not used"),
-        (COUNTED | {"transitions": POINTS["transitions"].merge(TWO_PERIODS, how="cross")}, "counted again"),
+        (
+            {"stocks": elements(("wood", "carbon", 90), ("wood", "SOC", 60))},
+            "pool-in-one-class",
+            {"before": "wood", "after": "crop", "pools": ["SOC"]},
+        ),
+        ({"stocks": elements(("wood", "carbon", 90), ("wod", "RS", 0.2))}, "stock-elements-not-used", {"name": "wod"}),
+        ({"stocks": STOCKS.assign(SOC=50)}, "account-columns-not-used", {"fixes": [{"ignore": ["SOC"]}]}),
+        (
+            {"stocks": elements(("wood", "AGB", 90), ("all", "CF", 0.5), ("wet", "RS", 0.2))},
+            "class-without-roots",
+            {"name": "wood"},
+        ),
+        (POINTS, "points-not-counted", {}),
+        (POINTS | {"areas": EACH_POINT.assign(n=[4, 6, 40, 50])}, "account-columns-not-used", {"columns": ["n"]}),
+        (POINTS | {"areas": EACH_POINT.assign(reference=1)}, "account-columns-not-used", {"columns": ["reference"]}),
+        (POINTS | {"areas": EACH_POINT.assign(point=[1, 1, 2, 2])}, "point-repeated", {"columns": ["point"]}),
+        (
+            POINTS | {"areas": EACH_POINT.assign(reference_class=["loss", "los", "a", "a"])},
+            "point-class-misspelt",
+            {"likely": "loss"},
+        ),
+        (COUNTED | {"strata": POINTS["strata"].assign(unit="km2")}, "account-columns-not-used", {"columns": ["unit"]}),
+        (
+            COUNTED | {"transitions": POINTS["transitions"].merge(TWO_PERIODS, how="cross")},
+            "area-counted-twice",
+            {"from_points": True},
+        ),
         (
             {name: table.merge(TWO_PERIODS, how="cross") for name, table in COUNTED.items()}
             | {"strata": TWO_PERIODS.assign(stratum=1, area_ha=[100, 10])},
-            "not of the same land",
+            "sample-areas-differ",
+            {"least_ha": 10, "most_ha": 100},
         ),
-        ({"areas": AREAS.iloc[[0, 0, 1]]}, "counted again"),
-        ({"areas": AREAS.assign(period=["reference north", "reference south"])}, "side by side"),
-        ({"areas": AREAS.assign(to=["crop", "wood"])}, "Only one period has"),
+        ({"areas": AREAS.iloc[[0, 0, 1]]}, "area-counted-twice", {"from_points": False}),
+        ({"areas": AREAS.assign(period=["reference north", "reference south"])}, "period-parts-not-numbered", {}),
+        ({"areas": AREAS.assign(to=["crop", "wood"])}, "transition-in-one-period", {}),
     ],
 )
-def test_what_may_change_the_figure_is_raised(tables, message):
-    assert message in said(ba.emissions(**{"stocks": STOCKS, "areas": AREAS, "draws": 10} | tables))
+def test_what_may_change_the_figure_is_raised(tables, code, values):
+    finding(ba.emissions(**{"stocks": STOCKS, "areas": AREAS, "draws": 10} | tables), code, level="warning", **values)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +256,7 @@ def test_a_sample_for_each_period_needs_no_warning():
     tables["areas"] = tables["areas"].assign(point_id=np.arange(8) // 2, latitude=5).drop(index=1)
     found = ba.emissions(stocks=STOCKS, **tables, draws=10)
     assert whole(found, "reduction").estimate == approx(100 * (2 / 4 - 1 / 3) * 90 * 44 / 12)
-    assert not found.run["warnings"]
+    assert codes(found, "warning") == []
 
 
 def test_the_elements_of_all_serve_a_class_that_lacks_its_own():
@@ -224,9 +275,9 @@ def test_other_inventories_with_the_same_plot_names_are_independent(tmp_path):
 
 def test_a_row_of_totals_and_a_whole_tree_factor_are_raised():
     areas = pd.concat([AREAS[:1].assign(activity="clearing"), AREAS[:1].assign(activity="Total")])
-    assert "row 2: a row called a total" in said(ba.emissions(stocks=STOCKS, areas=areas))
+    finding(ba.emissions(stocks=STOCKS, areas=areas), "total-counted-as-area", rows=[2])
     rows = [("wood", "AGB", 200), ("wood", "RS", 1.24), ("all", "CF", 0.47), ("crop", "carbon", 5)]
     stocks = pd.DataFrame(rows, columns=["class", "element", "value"]).assign(se=0)
-    assert "subtract 1" in said(ba.emissions(stocks=stocks, areas=AREAS))
-    with pytest.raises(ba.InputError, match="a DG_ratio is of one class"):
+    finding(ba.emissions(stocks=stocks, areas=AREAS), "root-ratio-above-one", rows=[2], ratio=1.24)
+    with refused("degraded-ratio-for-all", rows=[3]):
         ba.emissions(stocks=stocks.replace({"element": {"CF": "DG_ratio"}}), areas=AREAS)

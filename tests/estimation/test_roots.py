@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, forest, row, said
+from expect import finding, refused
+from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -68,27 +69,31 @@ def test_a_change_in_roots_is_the_difference_of_the_two_stocks():
 
 
 def test_a_factor_for_the_whole_tree_is_raised():
-    assert "give 0.24." in said(estimate(plots=PLOTS, column="agb_Mg_ha", roots="1.24+-0.05", draws=10))
+    finding(estimate(plots=PLOTS, column="agb_Mg_ha", roots="1.24+-0.05", draws=10), "root-ratio-above-one", ratio=1.24)
 
 
 def test_stacked_sheets_that_may_be_two_visits_are_raised():
     sheets = [forest(4, 5, seed).drop(columns="tree") for seed in (0, 1)]
-    assert "'source_file' may be a visit" in said(estimate(FIT, trees=sheets, draws=2))
-    with pytest.raises(ba.InputError, match="differ in their columns"):
+    finding(estimate(FIT, trees=sheets, draws=2), "@MAYVISIT", columns=["source_file"])
+    with refused("@STACKED"):
         estimate(FIT, trees=[sheets[0], sheets[1].rename(columns={"dbh_cm": "dbh_mm"})])
 
 
 @pytest.mark.parametrize(
-    ("roots", "message"),
+    ("roots", "code", "values"),
     [
-        ("24+-5", "takes the ratio"),
-        ("0.24+-5", "end it with %"),
-        ("ipcc:temperate", "several zones"),
-        ("ipcc:x", "no zone"),
-        ("ipcc:deciduous forest", "names no climate"),
-        ("ipcc2019:tropical-moist", "IPCC 2006 only"),
+        ("24+-5", "root-ratio-unreadable", {}),
+        ("0.24+-5", "root-sd-too-large", {}),
+        (
+            "ipcc:temperate",
+            "unknown-ipcc-zone",
+            {"matches": [f"temperate-{kind}" for kind in ("conifers", "quercus", "eucalyptus", "broadleaf")]},
+        ),
+        ("ipcc:x", "unknown-ipcc-zone", {"matches": []}),
+        ("ipcc:deciduous forest", "unknown-ipcc-zone", {"matches": ["tropical-moist"]}),
+        ("ipcc2019:tropical-moist", "unknown-ipcc-edition", {"edition": "ipcc2019"}),
     ],
 )
-def test_an_unclear_ratio_is_refused(roots, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_an_unclear_ratio_is_refused(roots, code, values):
+    with refused(code, **values):
         estimate(plots=PLOTS, column="agb_Mg_ha", roots=roots)

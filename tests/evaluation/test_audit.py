@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import fake_fit, said
+from expect import finding, has
+from fakes import fake_fit
 from pytest import approx
 from scipy import stats
 from typer.testing import CliRunner
@@ -73,13 +74,15 @@ def test_trees_that_the_fit_holds_are_known_by_their_values():
     fit = ba.fit("biomass_dbh", first, method="mvn", quiet=True)
     result = ba.validate(fit, pd.concat([others, first[:10]], ignore_index=True), draws=200, quiet=True)
     assert result.single_trees.is_in_fit.tolist() == [False] * 30 + [True] * 10
-    assert "circular" in " ".join(result.run["warnings"])
-    assert "circular" not in said(ba.validate(fit, others, draws=200, quiet=True))
+    finding(result, "circular-test", rows=list(range(31, 41)))
+    on_others = ba.validate(fit, others, draws=200, quiet=True)
+    assert not has(on_others, "circular-test")
+    assert not has(on_others, "test-may-be-circular")
 
 
 def test_a_ready_made_fit_knows_its_own_harvest(data):
     result = ba.validate("pantropical", data / "harvest/chave2014.csv", where="dbh_cm > 120", draws=200, quiet=True)
-    assert "circular" in " ".join(result.run["warnings"])
+    assert has(result, "circular-test")
 
 
 def test_rows_that_cannot_be_tested_are_named():
@@ -87,7 +90,7 @@ def test_rows_that_cannot_be_tested_are_named():
     trees.loc[[3, 4], "agb_kg"] = np.nan
     result = ba.validate(known_fit(), trees, draws=200, quiet=True)
     assert result.verdict.n_trees[0] == 18
-    assert "Not scored, for lack of a weighed output or of dbh: 2 rows" in said(result)
+    finding(result, "@NOTSCORED")
 
 
 def test_the_command_prints_the_verdict_and_keeps_names_as_text(model_file, tmp_path):

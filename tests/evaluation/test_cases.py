@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-import pytest
-from fakes import fake_fit, said
+from expect import finding, refused
+from fakes import fake_fit
 from pytest import approx
 
 import bayes_allometry as ba
@@ -64,8 +64,8 @@ def test_updates_predict_only_trees_that_they_were_not_given(monkeypatch):
 def test_a_case_that_cannot_be_scored_is_named():
     result = ba.validate(fit(), stand(20), cases="five_trees,one_site", draws=200, quiet=True)
     assert result.cases.case.tolist() == ["as_given"]
-    assert "five_trees and one_site" in said(result)
-    with pytest.raises(ba.InputError, match="Did you mean 'no_heights'"):
+    finding(result, "cases-not-possible", level="warning", cases=["five_trees", "one_site"])
+    with refused("unknown-choice", name="cases", value="no_height"):
         ba.validate(fit(), stand(20), cases="no_height")
 
 

@@ -1,11 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, forest, full_fit, row, said
+from expect import codes, finding, refused
+from fakes import estimate, fake_fit, forest, full_fit, row
 from pytest import approx
 from scipy import optimize
-
-import bayes_allometry as ba
 
 
 @pytest.fixture(scope="module", params=["norway", "grisons"])
@@ -87,13 +86,13 @@ def test_a_curve_is_not_taken_far_from_its_plots_in_silence():
     def run(last_cell, plots=plots):
         return estimate(plots=plots, column="y", cells=pd.DataFrame({"x": [*range(34), last_cell]}))
 
-    assert not run(34).run["warnings"]
-    assert "If -99 is a code for no data" in said(run(-99))
-    with pytest.raises(ba.InputError, match="If 65535 is a code for no data"):
+    assert codes(run(34), "warning") == []
+    finding(run(-99), "cells-beyond-plots", level="warning", farthest=-99, n_far=1)
+    with refused("cells-beyond-plots", level="error", farthest=65535):
         run(65535)
-    with pytest.raises(ba.InputError, match="three values"):
+    with refused("curve-needs-three-values", columns=["x"]):
         run(34, plots.assign(x=[10, 20] * 15))
-    with pytest.raises(ba.InputError, match="is constant"):
+    with refused("auxiliaries-collinear", columns=["x"]):
         run(34, plots.assign(x=10))
 
 
@@ -101,7 +100,7 @@ def test_a_ratio_takes_only_the_mean_of_the_cells():
     plots = pd.DataFrame({"plot": range(4), "x": [10, 20] * 2, "y": [28, 61, 32, 59]})
     result = estimate(plots=plots, column="y", cells=pd.DataFrame({"x": [5, 5, 5, 45]}), design="ratio")
     assert row(result, "per_ha").estimate == approx(180 / 60 * 15)
-    assert not result.run["warnings"]
+    assert codes(result, "warning") == []
 
 
 def test_an_area_domain_under_greg_has_the_variance_of_its_linearised_ratio():
@@ -133,14 +132,14 @@ def test_corrected_counts_independent_tree_errors_once(design):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code", "values"),
     [
-        ({"design": "greg"}, "need auxiliary="),
-        ({"auxiliary": {"x": 1, "twice": 2}}, "follows from the others"),
-        ({"auxiliary": {"gap": 1}}, "row 2: 'gap' is blank"),
+        ({"design": "greg"}, "design-needs-option", {"needed": "auxiliary"}),
+        ({"auxiliary": {"x": 1, "twice": 2}}, "auxiliaries-collinear", {"columns": ["x", "twice"]}),
+        ({"auxiliary": {"gap": 1}}, "blank-cells", {"rows": [2], "columns": ["gap"]}),
     ],
 )
-def test_unusable_auxiliaries_are_refused(options, message):
+def test_unusable_auxiliaries_are_refused(options, code, values):
     plots = pd.DataFrame({"plot": range(5), "y": 1, "x": range(5), "twice": range(0, 10, 2), "gap": [1, None, 2, 3, 4]})
-    with pytest.raises(ba.InputError, match=message):
+    with refused(code, **values):
         estimate(plots=plots, column="y", **options)

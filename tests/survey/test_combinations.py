@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, forest, full_fit, row, said
+from expect import codes, finding, has, refused
+from fakes import estimate, fake_fit, forest, full_fit, row
 from pytest import approx
 from scipy import stats
 
@@ -65,7 +66,7 @@ def test_clusters_across_post_strata():
     sums = (w * (plots.y - groups.transform("mean"))).groupby(plots.cluster).sum()
     found = row(estimate(plots=plots, strata=STRATA, column="y", design="poststratified"))
     assert (found.estimate, found.se_total**2) == approx((w @ plots.y, 24 * sums.var()))
-    assert "lie across" in said(estimate(plots=plots, strata=STRATA, column="y"))
+    assert has(estimate(plots=plots, strata=STRATA, column="y"), "@ACROSS")
 
 
 WHOLE = clustered(40).assign(
@@ -160,8 +161,8 @@ def test_a_plan_adds_whole_clusters_and_stops_at_the_whole_population():
     se = planned.forecasts.set_index("more_plots").se_total
     # (1/20 - 1/40) / (1/10 - 1/40), for 10 and then 20 of 40 clusters
     assert (se[40] ** 2 / se[0] ** 2, se.index.max(), se[120]) == approx((1 / 3, 120, 0))
-    n_plots, *_, n_clusters, _, _, _, _, _ = planned.run["advice"].split(" For")[0].split()
-    assert int(n_plots) == 4 * int(n_clusters)
+    cheapest = ba.plan(result, target=3, cost={"plots": 1}, quiet=True).forecasts.query("is_cheapest")
+    assert cheapest.more_plots.item() in range(4, 121, 4)
 
 
 def test_more_field_plots_leave_the_first_phases_variance():
@@ -177,45 +178,55 @@ def test_more_field_plots_leave_the_first_phases_variance():
 
 
 @pytest.mark.parametrize(
-    ("columns", "options", "message"),
+    ("columns", "options", "code", "values"),
     [
-        ({"weight_ha": [None] + [1] * 7}, {}, "'weight_ha' is blank"),
-        ({"weight_ha": [0] + [1] * 7}, {}, "not a number above zero"),
-        ({}, {"fpc": True}, "needs the population's area"),
-        ({}, {"fpc": True, "area_ha": 9}, "needs the area of every plot"),
-        ({"plot_area_ha": 2}, {"fpc": True, "area_ha": 9}, "larger than the area"),
-        ({}, {"design": "twophase"}, "column 'field'"),
-        ({}, {"design": "systematic"}, "every plot's place"),
-        ({"row": 1, "col": 1}, {"design": "systematic"}, "one place"),
-        ({}, {"auxiliary": ["y"]}, "twophase"),
-        ({"field": [0, 1] * 4, "k": list("pq") * 4}, {"design": "twophase", "auxiliary": ["k"]}, "No field plot has"),
-        ({"cluster": [1, 1, 1, 1, 2, 2, 3, 3], "stratum": list("aaaabbbb")}, {"strata": STRATA}, r"'a' \(1 cluster\)"),
+        ({"weight_ha": [None] + [1] * 7}, {}, "blank-cells", {"columns": ["weight_ha"], "rows": [1]}),
+        ({"weight_ha": [0] + [1] * 7}, {}, "@ABOVEZERO", {"rows": [1]}),
+        ({}, {"fpc": True}, "option-needs-another", {"name": "fpc", "needed": "area_ha"}),
+        ({}, {"fpc": True, "area_ha": 9}, "design-needs-plot-size", {"for_fpc": True}),
+        ({"plot_area_ha": 2}, {"fpc": True, "area_ha": 9}, "sampling-fraction-above-one", {}),
+        ({}, {"design": "twophase"}, "first-phase-missing", {}),
+        ({}, {"design": "systematic"}, "@PLACE", {}),
+        ({"row": 1, "col": 1}, {"design": "systematic"}, "grid-points-coincide", {}),
+        ({}, {"auxiliary": ["y"]}, "auxiliary-needs-mean", {}),
+        (
+            {"field": [0, 1] * 4, "k": list("pq") * 4},
+            {"design": "twophase", "auxiliary": ["k"]},
+            "class-without-field-plot",
+            {"classes": ["p"]},
+        ),
+        (
+            {"cluster": [1, 1, 1, 1, 2, 2, 3, 3], "stratum": list("aaaabbbb")},
+            {"strata": STRATA},
+            "stratum-with-one-plot",
+            {"strata": ["a"], "counts": [1], "unit": "cluster"},
+        ),
     ],
 )
-def test_a_design_that_lacks_what_it_needs_is_refused(columns, options, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_design_that_lacks_what_it_needs_is_refused(columns, options, code, values):
+    with refused(code, **values):
         estimate(plots=pd.DataFrame({"plot": range(8), "y": range(8), **columns}), column="y", **options)
 
 
 @pytest.mark.parametrize(
-    ("columns", "options", "message"),
+    ("columns", "options", "code"),
     [
-        ({"field": [0, 1] * 4}, {}, "first phase"),
-        ({"weight": range(1, 9)}, {}, "may be a sampling weight"),
-        ({"cluster": [1, 1, 2, 2] * 2, "region": list("nnnnssss")}, {}, "numbered anew"),
-        ({"cluster": 1}, {}, "that cluster alone"),
-        ({"cluster": [None, 1, 1, 1, 2, 2, 3, 3]}, {}, "cluster of its own"),
-        ({"weight_ha": 10}, {"area_ha": 40}, "not its cluster's"),
+        ({"field": [0, 1] * 4}, {}, "first-phase-not-declared"),
+        ({"weight": range(1, 9)}, {}, "@WEIGHT"),
+        ({"cluster": [1, 1, 2, 2] * 2, "region": list("nnnnssss")}, {}, "cluster-names-reused"),
+        ({"cluster": 1}, {}, "@ONECLUSTER"),
+        ({"cluster": [None, 1, 1, 1, 2, 2, 3, 3]}, {}, "@NOCLUSTER"),
+        ({"weight_ha": 10}, {"area_ha": 40}, "weights-far-from-area"),
     ],
 )
-def test_a_column_that_may_change_the_design_is_raised(columns, options, message):
+def test_a_column_that_may_change_the_design_is_raised(columns, options, code):
     result = estimate(plots=pd.DataFrame({"plot": range(8), "y": range(8), **columns}), column="y", **options)
-    assert message in " ".join(result.run["warnings"])
+    finding(result, code, level="warning")
 
 
 def test_a_plots_own_sum_is_not_taken_per_hectare_in_silence():
     plots = pd.DataFrame({"plot": [1, 2], "plot_area_ha": 0.1, "volume_m3": [10, 20]})
-    assert "give its table as trees" in said(estimate(plots=plots, column="volume_m3"))
+    assert has(estimate(plots=plots, column="volume_m3"), "@OWNSUM")
     assert row(estimate(trees=plots, column="volume_m3"), "per_ha").estimate == approx(150)
 
 
@@ -230,8 +241,8 @@ def test_field_plots_that_were_drawn_at_different_rates_are_raised():
     plots = pd.DataFrame({"plot": range(400), "kind": ["a", "b"] * 200, "y": 1.0 + np.arange(400) % 7})
     plots["field"] = ((plots["plot"] % 40 == 0) | (plots["plot"] % 8 == 1)).astype(int)
     options = {"plots": plots, "column": "y", "design": "twophase"}
-    assert "differs with 'kind'" in said(estimate(**options, auxiliary=["kind"]))
-    assert not estimate(**options, map={"kind": "stratum"}).run["warnings"]
+    finding(estimate(**options, auxiliary=["kind"]), "field-plots-uneven", columns=["kind"])
+    assert codes(estimate(**options, map={"kind": "stratum"}), "warning") == []
 
 
 def test_a_plan_corrects_each_stratum_by_its_own_sampling_fraction():

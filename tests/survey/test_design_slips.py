@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expect import codes, finding, has
 from fakes import estimate, row
 from pytest import approx
 
@@ -13,10 +14,6 @@ PLOTS = pd.DataFrame({"plot": np.arange(24), "v": 10.0 * GROUP + np.arange(24) %
 STRATA = pd.DataFrame({"stratum": ["a", "b"], "area_ha": [100, 900]})
 
 
-def warned(result):
-    return " ".join(result.run["warnings"])
-
-
 @pytest.mark.parametrize("header", ["ClusterID", "clusterno", "PSUID", "IdConglomerado"])
 def test_a_clusters_label_may_be_joined_to_its_name(header):
     found = row(estimate(plots=PLOTS.assign(**{header: GROUP}), column="v"), "per_ha")
@@ -24,34 +21,43 @@ def test_a_clusters_label_may_be_joined_to_its_name(header):
 
 
 @pytest.mark.parametrize(
-    ("columns", "words"),
+    ("columns", "code"),
     [
-        ({"plot_cluster": GROUP}, "placed together"),
-        ({"tract_id": GROUP}, "placed together"),
-        ({"transect": GROUP}, "placed together"),
-        ({"SU_ID": GROUP}, "placed together"),
-        ({"expansion_factor_ha": GROUP + 1}, "may be a sampling weight"),
-        ({"cluster": np.arange(24) // 2, "psu": GROUP}, "group the plots differently"),
-        ({"cluster": [f"{'cC'[i % 2]}{g}" for i, g in enumerate(GROUP)]}, "taken as different clusters"),
-        ({"area_weight_ha": GROUP + 1}, "may be a sampling weight"),
-        ({"inclusion_probability": 1 / (GROUP + 2)}, "chance of selection"),
-        ({"field": np.where(GROUP < 3, 1, np.nan)}, "blank or 0 for 12 plots"),
+        ({"plot_cluster": GROUP}, "@MAYCLUSTER"),
+        ({"tract_id": GROUP}, "@MAYCLUSTER"),
+        ({"transect": GROUP}, "@MAYCLUSTER"),
+        ({"SU_ID": GROUP}, "@MAYCLUSTER"),
+        ({"expansion_factor_ha": GROUP + 1}, "@WEIGHT"),
+        ({"cluster": np.arange(24) // 2, "psu": GROUP}, "@TWOCLUSTERS"),
+        ({"cluster": [f"{'cC'[i % 2]}{g}" for i, g in enumerate(GROUP)]}, "@SPELT"),
+        ({"area_weight_ha": GROUP + 1}, "@WEIGHT"),
+        ({"inclusion_probability": 1 / (GROUP + 2)}, "@PROB"),
     ],
 )
-def test_columns_that_may_give_another_design_are_raised(columns, words):
-    assert words in warned(estimate(plots=PLOTS.assign(**columns), column="v"))
+def test_columns_that_may_give_another_design_are_raised(columns, code):
+    finding(estimate(plots=PLOTS.assign(**columns), column="v"), code, level="warning")
+
+
+def test_plots_that_may_be_a_first_phase_are_raised_and_each_fix_settles_it():
+    blank = estimate(plots=PLOTS.assign(field=np.where(GROUP < 3, 1, np.nan)), column="v")
+    finding(blank, "first-phase-not-declared", n_plots=12, has_blanks=True, fixes=[{"ignore": ["field"]}])
+    options = {"plots": PLOTS.assign(field=(GROUP < 3).astype(int)), "column": "v"}
+    fixes = [{"design": "twophase"}, {"ignore": ["field"]}]
+    finding(estimate(**options), "first-phase-not-declared", fixes=fixes)
+    for fix in fixes:
+        assert not has(estimate(**options, **fix), "first-phase-not-declared")
 
 
 @pytest.mark.parametrize("header", ["cluster", "weight_ha"])
 def test_one_wrong_cell_of_the_tree_table_is_named(header):
     trees = pd.concat([PLOTS.assign(**{header: GROUP + 1}, plot_area_ha=0.1)] * 3).sort_values("plot", kind="stable")
     trees.iloc[4, 2] = 9
-    assert f"rows 4, 5 and 6: '{header}' differs within a plot" in warned(estimate(trees=trees, column="v"))
+    finding(estimate(trees=trees, column="v"), "@WITHINPLOT", rows=[4, 5, 6], columns=[header])
 
 
 def test_columns_that_agree_or_are_of_other_things_are_not_raised():
     plots = PLOTS.assign(cluster=GROUP, cluster_name=[f"n{g}" for g in GROUP], dry_weight_kg=GROUP, field=np.nan)
-    assert not warned(estimate(plots=plots, column="v"))
+    assert codes(estimate(plots=plots, column="v"), "warning") == []
 
 
 def test_the_totalled_column_is_no_axis_of_the_grid():
@@ -65,19 +71,17 @@ def test_the_totalled_column_is_no_axis_of_the_grid():
 def test_merged_strata_of_unlike_density_are_raised_and_weights_mend_them():
     plots = PLOTS.assign(stratum=np.where(GROUP < 3, "a", "b"))
     options = {"strata": STRATA, "merge_strata": {"a": "b"}, "column": "v"}
-    assert "stood for 8.33 and for 75 ha" in warned(estimate(plots=plots, **options))
+    finding(estimate(plots=plots, **options), "merged-strata-differ", least_ha=approx(100 / 12), most_ha=900 / 12)
     mended = estimate(plots=plots.assign(weight_ha=np.where(GROUP < 3, 100, 900) / 12), **options)
     assert row(mended).estimate == approx(100 * 11.5 + 900 * 41.5)
-    assert not warned(mended)
+    assert codes(mended, "warning") == []
 
 
 def test_the_field_plots_weights_are_not_those_of_the_first_phase():
     plots = PLOTS.assign(stratum=np.where(GROUP < 3, "a", "b"), field=np.isin(GROUP, [0, 1, 3]).astype(int))
     options = {"design": "twophase", "column": "v"}
-    assert "field plots stand for" in warned(
-        estimate(plots=plots.assign(weight_ha=np.where(GROUP < 3, 15, 30)), **options)
-    )
-    assert not warned(estimate(plots=plots.assign(weight_ha=10), **options))
+    assert has(estimate(plots=plots.assign(weight_ha=np.where(GROUP < 3, 15, 30)), **options), "weights-of-field-plots")
+    assert codes(estimate(plots=plots.assign(weight_ha=10), **options), "warning") == []
 
 
 def test_a_stratum_or_an_auxiliary_that_changes_between_visits_is_raised():
@@ -86,5 +90,5 @@ def test_a_stratum_or_an_auxiliary_that_changes_between_visits_is_raised():
     trees = pd.concat([first, second])
     plots = trees[["plot", "year", "stratum"]].assign(lidar=np.arange(48))
     result = ba.change(trees=trees, plots=plots, strata=STRATA, auxiliary={"lidar": 30}, column="v", quiet=True)
-    assert "'stratum' differs between the visits of 4 plots" in warned(result)
-    assert "'lidar' differs between the visits of 24 plots" in warned(result)
+    finding(result, "design-differs-between-visits", columns=["stratum"], n_plots=4)
+    finding(result, "design-differs-between-visits", columns=["lidar"], n_plots=24)

@@ -1,11 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, forest, full_fit, row, said
+from expect import finding, has, refused
+from fakes import estimate, forest, full_fit, row
 from pytest import approx
 from scipy import stats
-
-import bayes_allometry as ba
 
 TEN_PLOTS = pd.DataFrame({"plot": list("abcdefghij"), "plot_area_ha": 1.0})
 STRATA = pd.DataFrame({"stratum": ["x", "y"], "area_ha": [30, 70]})
@@ -44,7 +43,7 @@ def test_an_area_domain_is_a_ratio_to_its_own_area():
 def test_a_ratio_within_one_plot_has_no_variance_rather_than_zero():
     result = estimate(plots=STRATIFIED, column="value", by="plot")
     assert np.isnan(row(result, "per_ha", "b").se_total)
-    assert "one plot or cluster only" in said(result)
+    assert has(result, "@ONEPLOTDOMAIN")
 
 
 def test_a_census_weighs_plots_by_area_and_has_no_sampling_error():
@@ -93,31 +92,39 @@ TREES = pd.DataFrame({"plot": ["a", "e"], "dbh_cm": [20.0, 30]})
 
 
 @pytest.mark.parametrize(
-    ("tables", "message"),
+    ("tables", "code", "values"),
     [
-        ({"plots": STRATIFIED.assign(stratum=list("xyyyyyyyyy"))}, r"'x' \(1 plot\).*merge_strata="),
-        ({"plots": STRATIFIED.assign(stratum="y")}, r"'x' \(0 plots\).*merge_strata="),
-        ({"plots": STRATIFIED.assign(stratum=list("xxxxyyyyyz"))}, "row 10: stratum z is not in.*Add it"),
-        ({"trees": TREES.assign(plot=["a", "zz"])}, "row 2: plot zz is not in.*Add it"),
-        ({"plots": pd.concat([STRATIFIED, STRATIFIED[:1]])}, "rows 1 and 11: plot a is listed more.*Keep one"),
-        ({"trees": TREES.assign(plot="a", dbh_cm=[20, None])}, "row 2: 1 live tree with no dbh. Fill in"),
-        ({"trees": TREES.assign(plot="a", dbh_cm=[20, 0])}, "row 2: dbh is zero or less"),
-        ({"trees": TREES.assign(status=["live", "poorly"])}, "row 2: the status 'poorly' is not known"),
-        ({"trees": TREES.assign(year=[2010, 2015])}, "2010 and 2015, by 'year'. Choose one with year="),
-        ({"trees": TREES.assign(plot="a", tree=7)}, "row 2: tree 7 is listed more than once"),
-        ({"plots": STRATIFIED.drop(columns="plot_area_ha")}, "how large its plots are"),
-        ({"where": "plot == 'A1'"}, "leaves no trees. No row has plot 'A1'"),
+        (
+            {"plots": STRATIFIED.assign(stratum=list("xyyyyyyyyy"))},
+            "stratum-with-one-plot",
+            {"strata": ["x"], "counts": [1], "example": {"x": "y"}},
+        ),
+        (
+            {"plots": STRATIFIED.assign(stratum="y")},
+            "stratum-with-one-plot",
+            {"strata": ["x"], "counts": [0], "example": {"x": "y"}},
+        ),
+        ({"plots": STRATIFIED.assign(stratum=list("xxxxyyyyyz"))}, "@UNKSTRATUM", {"rows": [10]}),
+        ({"trees": TREES.assign(plot=["a", "zz"])}, "@UNKPLOT", {"rows": [2]}),
+        ({"plots": pd.concat([STRATIFIED, STRATIFIED[:1]])}, "@PLOTTWICE", {"rows": [1, 11]}),
+        ({"trees": TREES.assign(plot="a", dbh_cm=[20, None])}, "@NODBH", {"rows": [2]}),
+        ({"trees": TREES.assign(plot="a", dbh_cm=[20, 0])}, "@ZERODBH", {"rows": [2]}),
+        ({"trees": TREES.assign(status=["live", "poorly"])}, "@STATUS", {"rows": [2]}),
+        ({"trees": TREES.assign(year=[2010, 2015])}, "@YEARS", {}),
+        ({"trees": TREES.assign(plot="a", tree=7)}, "@TREETWICE", {"rows": [2]}),
+        ({"plots": STRATIFIED.drop(columns="plot_area_ha")}, "@NOSIZE", {}),
+        ({"where": "plot == 'A1'"}, "@NOTREES", {}),
     ],
 )
-def test_what_would_give_a_wrong_total_stops_the_run(tables, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_what_would_give_a_wrong_total_stops_the_run(tables, code, values):
+    with refused(code, **values):
         estimate(full_fit(), **{"trees": TREES, "plots": STRATIFIED, "strata": STRATA} | tables)
 
 
 def test_dead_trees_are_reported_and_need_no_dbh():
     result = estimate(full_fit(), trees=TREES.assign(status=["live", "Dead"], dbh_cm=[20, None]), plots=TEN_PLOTS)
     assert row(result, "per_ha").n_trees == 1
-    assert "Left out: 1 dead" in said(result)
+    finding(result, "@DEAD")
 
 
 def test_merged_strata_pool_their_areas_and_plots():

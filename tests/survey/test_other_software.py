@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, said
+from expect import finding
+from fakes import estimate
 from pytest import approx
 
 
@@ -67,7 +68,7 @@ def test_unequal_weights(read, expected):
         result = estimate(**options)
         assert_matches(result, expected[case]["mean"])
         assert_matches(result, expected[case]["total"], "total")
-    assert "'stratum' is not used" in said(result)
+    finding(result, "stratum-column-not-used", fixes=[{"design": "stratified"}])
 
 
 def test_finite_populations(read, expected):

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import POWER_LAW, fake_fit, said
+from expect import finding
+from fakes import POWER_LAW, fake_fit
 from pytest import approx
 
 import bayes_allometry as ba
@@ -52,7 +53,7 @@ def test_single_sites_are_held_out_on_request(validate):
 def test_the_sites_of_a_single_study_are_held_out_one_by_one(validate):
     result, left_out = validate(harvest().assign(study="A"))
     assert left_out == list("abcdefg")
-    assert "only 1 separate study" in said(result)
+    finding(result, "too-few-studies", n_studies=1)
 
 
 def test_a_default_run_updates_at_five_sites_and_says_so(validate, monkeypatch):
@@ -61,5 +62,5 @@ def test_a_default_run_updates_at_five_sites_and_says_so(validate, monkeypatch):
     trees = pd.DataFrame({"site": np.repeat(list("abcdef"), 60), "dbh_cm": dbh, "agb_kg": 0.1 * dbh**2.4})
     by_default, asked = (validate(trees, folds=2, cases=chosen)[0] for chosen in (None, "five_trees"))
     assert by_default.cases.set_index("case").n_groups.to_dict() == {"as_given": 6, "five_trees": 5, "small_trees": 5}
-    assert "at 5 of the 6 sites" in said(by_default)
+    finding(by_default, "updates-at-some-sites", n_tried=5, n_sites=6, fixes=[{"cases": "all"}])
     assert asked.cases.n_groups.tolist() == [6, 6]

@@ -1,8 +1,8 @@
 """Each rule's steps, on both sides of each threshold, and what a rule file may hold."""
 
 import pytest
+from expect import refused
 
-import bayes_allometry as ba
 from bayes_allometry.accounting.rules import read_rules
 
 # U and the deduction, both in per cent, from each standard's table or formula.
@@ -43,33 +43,39 @@ def test_a_baseline_can_be_raised_by_more_than_itself():
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "message"),
+    ("old", "new", "code", "values"),
     [
-        ("level", "levle", "level is missing; levle is not a key"),
-        ("0.95", "95", "level should be less than 1"),
-        ('"sampling"', '"some"', "errors should be 'sampling' or 'all'"),
-        ('"t"', '"draws"', 'takes interval = "t" or "z"'),
-        ("{ percent = 10 }", "{ up_to = 9 }", "only the last has neither"),
-        ("{ up_to = 5 }", "{ up_to = 5 }, { up_to = 4 }", "a higher up_to"),
-        ("up_to = 5", "up_to = 5, below = 5", "not both"),
-        ("up_to = 5", "up_to = 5, percent = 20", "must not fall"),
-        ("percent = 10", 'percent = "5 + 5"', "steps no. 2 percent should be a valid number"),
-        ("percent = 10", "times = nan", "steps no. 2 times should be a finite number"),
-        ('"t"', '"z"\nz = 1.645', "z does not fit level, whose two-sided interval has 1.960"),
-        ("steps =", "steps", "is not TOML"),
+        ("level", "levle", "rule-key-invalid", {"key": ["level"], "fault": "missing"}),
+        ("level", "levle", "rule-key-invalid", {"key": ["levle"], "fault": "extra_forbidden"}),
+        ("0.95", "95", "rule-key-invalid", {"key": ["level"], "fault": "less_than"}),
+        ('"sampling"', '"some"', "rule-key-invalid", {"key": ["errors"], "fault": "literal_error"}),
+        ("percent = 10", 'percent = "5 + 5"', "rule-key-invalid", {"key": ["steps", 1, "percent"]}),
+        ("percent = 10", "times = nan", "rule-key-invalid", {"key": ["steps", 1, "times"], "fault": "finite_number"}),
+        ('"t"', '"draws"', "rule-keys-conflict", {"conflict": "interval"}),
+        ("{ percent = 10 }", "{ up_to = 9 }", "rule-keys-conflict", {"conflict": "order"}),
+        ("{ up_to = 5 }", "{ up_to = 5 }, { up_to = 4 }", "rule-keys-conflict", {"conflict": "order"}),
+        ("up_to = 5", "up_to = 5, below = 5", "rule-keys-conflict", {"conflict": "two_limits"}),
+        ("up_to = 5", "up_to = 5, percent = 20", "rule-keys-conflict", {"conflict": "falls"}),
+        ('"t"', '"z"\nz = 1.645', "rule-keys-conflict", {"conflict": "z_value", "exact_z": pytest.approx(1.96, 1e-4)}),
+        ("steps =", "steps", "rule-file-unreadable", {"is_opened": True}),
     ],
 )
-def test_a_faulty_rule_file_is_refused_by_its_key(tmp_path, old, new, message):
+def test_a_faulty_rule_file_is_refused_by_its_key(tmp_path, old, new, code, values):
     (tmp_path / "mine.toml").write_text(MINE.replace(old, new))
-    with pytest.raises(ba.InputError, match=message):
+    with refused(code, **values):
         read_rules(tmp_path / "mine.toml")
 
 
 @pytest.mark.parametrize(
-    ("rule", "message"), [("vm47", "Did you mean 'vm0047'"), (None, "art-trees, car"), ("no.toml", "Cannot read")]
+    ("rule", "code", "values"),
+    [
+        ("vm47", "unknown-rule", {"value": "vm47", "choices": sorted(STEPS)}),
+        (None, "rule-needed", {"choices": sorted(STEPS)}),
+        ("no.toml", "rule-file-unreadable", {"is_opened": False}),
+    ],
 )
-def test_a_rule_that_is_not_there(rule, message):
-    with pytest.raises(ba.InputError, match=message):
+def test_a_rule_that_is_not_there(rule, code, values):
+    with refused(code, **values):
         read_rules(rule)
 
 

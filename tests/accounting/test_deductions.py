@@ -1,13 +1,16 @@
 """deduct on whole results: the standards' worked examples, results that do not fit, and the files."""
 
+import json
 import math
 from dataclasses import replace
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, forest, row, said
+from expect import finding, has, refused
+from fakes import estimate, fake_fit, forest, row
 from scipy import stats
 from typer.testing import CliRunner
 
@@ -125,7 +128,7 @@ def test_car_example():
 def test_art_trees_example():
     found = ba.deduct(emissions(1, 0.4716 / Z), rule="art-trees")
     assert found.deductions["deduction_pct"][0] == pytest.approx(15.034, abs=0.001)
-    assert "implementation only" in repr(found)
+    assert found.deductions["read"][0] == "implementation"
 
 
 def test_fcpf_divides_by_the_median():
@@ -148,26 +151,38 @@ def test_plots_to_the_next_step(sixty):
 
 def test_plots_do_not_remove_a_sites_error(modelled):
     found = ba.deduct(modelled, rule="vcs")
-    assert "More plots cannot reach" in repr(found)
+    assert pd.isna(found.deductions["more_plots"][0])
     floor = 100 * math.sinh(Z * 0.3) / math.exp(0.3**2 / 2)
     assert found.deductions["least_uncertainty_pct"][0] == pytest.approx(floor, rel=0.08)
 
 
-def test_sampling_alone_is_that_of_exact_equations_in_any_release(modelled, exact):
+def test_sampling_alone_is_that_of_exact_equations(modelled, exact):
     se, mean = row(exact, "per_ha").se_total, row(modelled, "per_ha").estimate
-    older = modelled.estimates.drop(columns=["se_sampling_only", "se_shared", "degrees_of_freedom"], errors="ignore")
-    newer = modelled.estimates.assign(se_sampling_only=se)
-    for result in (replace(modelled, estimates=older), replace(modelled, estimates=newer, budget=modelled.budget[:0])):
+    for result in (modelled, replace(modelled, budget=modelled.budget[:0])):
         found = one(result, "cdm")
         assert found.uncertainty_pct == pytest.approx(100 * t(12) * se / mean)
         assert found.uncertainty_all_sources_pct > 45  # the site's error alone
         assert math.isnan(found.credited_co2e)  # biomass is not carbon
 
 
+def test_the_first_release_states_sampling_alone_in_its_budget():
+    folder = Path(__file__).parents[1] / "released/cca2742_result"
+    found = one(folder, "cdm")
+    budget = pd.read_csv(folder / "budget.csv").set_index(["quantity", "domain", "statistic", "source"])
+    se = budget.variance[found.quantity, "all", found.statistic, "sampling"] ** 0.5
+    freedom = json.loads((folder / "run.json").read_text("utf-8"))["degrees_of_freedom"]
+    assert found.uncertainty_pct == pytest.approx(100 * stats.t.ppf(0.95, freedom) * se / found.estimate)
+
+
 def test_errors_that_a_result_lacks_are_warned_of(modelled, exact, sixty):
-    assert 'sources="none", which leaves errors out' in said(ba.deduct(exact, rule="vcs"))
-    assert "no error of equations" in said(ba.deduct(sixty, rule="vcs"))
-    assert "too small" not in said(ba.deduct(modelled, rule="vcs"))
+    finding(ba.deduct(exact, rule="vcs"), "errors-left-out", sources=["none"])
+    finding(ba.deduct(sixty, rule="vcs"), "errors-left-out", sources=[])
+    assert not has(ba.deduct(modelled, rule="vcs"), "errors-left-out")
+
+
+def test_the_warnings_of_a_folder_are_repeated_with_their_codes(tmp_path):
+    stock(60, 5, area_ha=2, output=tmp_path)
+    finding(ba.deduct(tmp_path, rule="cdm"), "area-below-plot-area", level="warning", area_ha=2, plots_ha=10)
 
 
 def test_co2e_is_in_tonnes_whatever_the_units_and_level():
@@ -178,23 +193,28 @@ def test_co2e_is_in_tonnes_whatever_the_units_and_level():
 
 def test_results_that_do_not_fit(sixty, gain, fit):
     reduced, census = emissions(10, 1), estimate(fit, trees=forest(), design="census", draws=200)
-    for result, options, message in [
-        (sixty, {"rule": "vm0047"}, "needs a change, and carbon is a stock"),
-        (gain, {"rule": "car"}, 'needs a stock.*quantity="carbon_end"'),
-        (gain, {"rule": "vm0047", "quantity": "carbon_end"}, 'needs a change.*quantity="carbon"'),
-        (census, {"rule": "cdm"}, "is a census"),
-        (stock(60, 5, design="census"), {"rule": "vcs"}, "no standard error"),
-        (change(-20, 1), {"rule": "vcs"}, "a loss"),
-        (sixty, {"rule": "car", "baseline": True}, "no adjustment of a baseline"),
-        (sixty, {"rule": "car", "quantity": "carbn"}, "Did you mean 'carbon'"),
-        (reduced, {"rule": "cdm"}, "sampling error alone"),
-        (reduced, {"rule": "vcs", "quantity": "monitoring"}, "would raise the credit"),
-        (emissions(10, 1, periods=["reference"]), {"rule": "vcs"}, "no reduction"),
-        (lognormal(1, after=1.2), {"rule": "fcpf"}, "median"),
-        (ba.plan(sixty), {"rule": "vcs"}, "a result of 'plan'"),
-        ("nowhere", {"rule": "vcs"}, "not a whole result folder"),
+    for result, options, code, values in [
+        (sixty, {"rule": "vm0047"}, "rule-needs-other-kind", {"needed": "change", "fixes": []}),
+        (gain, {"rule": "car"}, "rule-needs-other-kind", {"fixes": [{"quantity": "carbon_end"}]}),
+        (
+            gain,
+            {"rule": "vm0047", "quantity": "carbon_end"},
+            "rule-needs-other-kind",
+            {"fixes": [{"quantity": "carbon"}]},
+        ),
+        (census, {"rule": "cdm"}, "rule-needs-sampling-error", {"reason": "census"}),
+        (stock(60, 5, design="census"), {"rule": "vcs"}, "no-uncertainty-to-deduct", {}),
+        (change(-20, 1), {"rule": "vcs"}, "nothing-to-credit", {"reason": "no_gain", "estimate": pytest.approx(-4)}),
+        (sixty, {"rule": "car", "baseline": True}, "rule-has-no-baseline", {}),
+        (sixty, {"rule": "car", "quantity": "carbn"}, "unknown-choice", {"choices": ["carbon"]}),
+        (reduced, {"rule": "cdm"}, "rule-needs-sampling-error", {"reason": "emissions"}),
+        (reduced, {"rule": "vcs", "quantity": "monitoring"}, "nothing-to-credit", {"reason": "monitoring"}),
+        (emissions(10, 1, periods=["reference"]), {"rule": "vcs"}, "result-without-reduction", {}),
+        (lognormal(1, after=1.2), {"rule": "fcpf"}, "median-not-positive", {}),
+        (ba.plan(sixty), {"rule": "vcs"}, "@OTHERCOMMAND", {}),
+        ("nowhere", {"rule": "vcs"}, "@NOFOLDER", {}),
     ]:
-        with pytest.raises(ba.InputError, match=message):
+        with refused(code, level="error", **values):
             ba.deduct(result, **options)
     assert one(gain, "car", quantity="carbon_end").estimate == pytest.approx(120)
     assert one(census, "vcs").deduction_pct > 0
@@ -202,14 +222,15 @@ def test_results_that_do_not_fit(sixty, gain, fit):
 
 def test_what_is_no_credit_does_not_pass_for_one(gain, tmp_path):
     reduced, mine = emissions(10, 1, draws=200), tmp_path / "mine.toml"
-    assert "is no credit" in said(ba.deduct(reduced, rule="vcs", quantity="reference"))
-    assert 'quantity="carbon_period"' in said(ba.deduct(gain, rule="vcs", quantity="carbon_growth_period"))
+    assert has(ba.deduct(reduced, rule="vcs", quantity="reference"), "reference-level-no-credit")
+    gross = ba.deduct(gain, rule="vcs", quantity="carbon_growth_period")
+    finding(gross, "gross-gain-credited", fixes=[{"quantity": "carbon_period"}])
     mine.write_text(
         'document = "Ours"\nversion = "1"\nclause = "2"\nread = "text"\nerrors = "all"\nlevel = 0.9\n'
         'interval = "z"\nraises_baseline = true\nsteps = [{ up_to = 0.1 }, { times = 1 }]'
     )
-    assert "write 10 for 10%" in said(ba.deduct(reduced, rule=mine))
-    with pytest.raises(ba.InputError, match="a reduction is no baseline"):
+    finding(ba.deduct(reduced, rule=mine), "rule-limits-not-per-cent", rule="mine.toml")
+    with refused("reduction-is-no-baseline"):
         ba.deduct(reduced, rule=mine, baseline=True)
 
 
@@ -224,7 +245,8 @@ def test_the_command_adds_its_files_and_changes_no_other(sixty, tmp_path):
     for _ in range(2):
         ran = CliRunner().invoke(app, ["deduct", str(folder), "--rule=cdm,vm0047", f"--rule={tmp_path}/=mine.toml"])
         assert ran.exit_code == 0
-    assert "No figure for the rule vm0047" in ran.output
+    refusal = finding(ba.deduct(folder, rule="cdm,vm0047"), "rule-needs-other-kind", level="warning", rule="vm0047")
+    assert refusal.message in " ".join(ran.output.split())
     assert {path: path.read_bytes() for path in before} == before
     table = pd.read_csv(folder / "deductions.csv").set_index("rule")
     assert table["credited"].to_dict() == pytest.approx({"cdm": 57.75, "'=mine.toml": 60 * 0.94})
@@ -235,7 +257,7 @@ def test_the_command_adds_its_files_and_changes_no_other(sixty, tmp_path):
 @pytest.mark.parametrize("name", ["deductions.csv", "deductions.html"])
 def test_a_users_own_file_is_not_overwritten(sixty, tmp_path, name):
     (tmp_path / name).write_text("plot,dbh_cm\n")
-    with pytest.raises(ba.InputError, match="would be lost"):
+    with refused("@LOST"):
         ba.deduct(sixty, rule="cdm", output=tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["plot,dbh_cm\n"]
 

@@ -6,6 +6,8 @@ from pytest import approx
 
 import bayes_allometry as ba
 
+pytestmark = pytest.mark.slow
+
 
 def harvest():
     random, site = np.random.default_rng(0), np.repeat(np.arange(40), 25)

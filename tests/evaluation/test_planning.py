@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expect import refused
 from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 from scipy import stats
@@ -29,7 +30,7 @@ def test_felled_trees_shrink_the_site_error_as_the_conjugate_update_does():
 def test_the_cheapest_mix_reaches_a_target_that_plots_alone_cannot(tmp_path):
     result = estimate(FIT, trees=forest(), output=tmp_path)
     found = ba.plan(tmp_path, target=15, cost={"plot": 100, "felled": 100}, output=tmp_path / "plan")
-    assert "Plots alone cannot reach 15%" in found.run["advice"]
+    assert not ba.plan(result, target=15, cost={"plot": 1}).forecasts.is_cheapest.any()
     assert found.forecasts.query("is_cheapest").half_width_pct.item() <= 15
     dear = ba.plan(result, target=15, cost={"plot": 1e5, "felled": 100}).forecasts.query("is_cheapest").iloc[0]
     cheap = ba.plan(result, target=15, cost={"plot": 1, "felled": 100}).forecasts.query("is_cheapest").iloc[0]
@@ -40,8 +41,8 @@ def test_the_cheapest_mix_reaches_a_target_that_plots_alone_cannot(tmp_path):
 def test_more_plots_buy_the_errors_of_single_sites_but_not_that_of_their_region():
     fit = fake_fit(agb={"a": 0.1, "b": 2.4, "sigma": 0.01, "a/site": (0.3, {}), "a/region": (0.08, {})})
     result = estimate(fit, trees=forest().assign(dbh_cm=20.0), site="plot", draws=20_000, budget="source")
-    found = ba.plan(result, target=10, plots=10**6)
-    assert "Plots alone cannot reach 10%" in found.run["advice"]
+    found = ba.plan(result, target=10, cost={"plots": 1}, plots=10**6)
+    assert not found.forecasts.is_cheapest.any()
     assert found.forecasts.set_index("more_plots").half_width_pct[10**6 - 12] == approx(1.96 * 8, rel=0.05)
 
 
@@ -52,7 +53,7 @@ def test_the_trees_to_fell_are_of_the_species_that_the_fit_lacks(tmp_path):
     found = ba.plan(tmp_path)
     assert set(found.to_fell.species) == {"Pinus strobus"}
     assert found.to_fell.share_of_model_variance_removed[4] == approx(5 / (5 + 0.09 / 0.04), rel=0.06)
-    assert "10 Pinus strobus" in repr(found)
+    assert "Pinus strobus" in repr(found)
 
 
 def test_more_plots_shrink_the_sampling_error_by_their_root():
@@ -64,6 +65,6 @@ def test_more_plots_shrink_the_sampling_error_by_their_root():
 def test_a_result_is_not_written_over_one_of_another_kind(tmp_path):
     for _ in range(2):
         estimate(FIT, trees=forest(), output=tmp_path)
-    with pytest.raises(ba.InputError, match="another command's result"):
+    with refused("@OVERRESULT"):
         ba.plan(tmp_path, output=tmp_path)
     assert "Forest estimate" in (tmp_path / "report.html").read_text()

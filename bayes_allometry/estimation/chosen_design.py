@@ -23,12 +23,12 @@ from ..inventory.design_columns import (
     used_columns,
 )
 from ..inventory.inventory import VISIT, Inventory, Strata
+from ..io.grid import looks_numeric
 from ..options.base import as_list
 from ..options.shared import DesignName, SurveyOptions
 from ..survey.estimators import Auxiliaries, Estimator, no_model
 from ..survey.named_designs import describe, one_phase, two_phase
 from ..survey.sampling import Plots, census, one_stratum
-from ..tables.cells import looks_numeric
 from ..tables.table import Table
 from ..tables.vocabulary import is_named
 

@@ -211,8 +211,8 @@ def test_results_that_do_not_fit(sixty, gain, fit):
         (reduced, {"rule": "vcs", "quantity": "monitoring"}, "nothing-to-credit", {"reason": "monitoring"}),
         (emissions(10, 1, periods=["reference"]), {"rule": "vcs"}, "result-without-reduction", {}),
         (lognormal(1, after=1.2), {"rule": "fcpf"}, "median-not-positive", {}),
-        (ba.plan(sixty), {"rule": "vcs"}, "@OTHERCOMMAND", {}),
-        ("nowhere", {"rule": "vcs"}, "@NOFOLDER", {}),
+        (ba.plan(sixty), {"rule": "vcs"}, "result-of-another-command", {}),
+        ("nowhere", {"rule": "vcs"}, "incomplete-result", {}),
     ]:
         with refused(code, level="error", **values):
             ba.deduct(result, **options)

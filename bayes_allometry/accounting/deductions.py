@@ -115,10 +115,10 @@ def _quantity_of_other_kind(held: HeldResult, row: pd.Series) -> str | None:
 
 def repeat_caveats(held: HeldResult, command: str, findings: Findings) -> None:
     """Tell the user of a command that builds on a result what stands beside its answer, and what errors it lacks."""
-    for caution in held.run["beside_the_answer"]:
-        findings.add("caution-of-result", result=held.name, causes=[caution])
     if not held.has_plots:
         return
+    for caution in held.run["beside_the_answer"]:
+        findings.add("caution-of-result", result=held.name, causes=[caution])
     options = held.run["options"]
     sources = as_list(options.get("sources"))
     every = {source.name for source in MODEL_SOURCES}

@@ -101,9 +101,9 @@ def _check_options(inventory: Inventory, name: DesignName, options: SurveyOption
 
 def _with_strata(inventory: Inventory, table: Table, name: DesignName, findings: Findings) -> Inventory:
     """Without a table of strata, take them from the plots, if weights or a first phase can give their areas."""
-    has_weights = read_weights(table, Findings()) is not None
     if inventory.strata is not None:
         return inventory
+    has_weights = read_weights(table, Findings()) is not None
     has_column = "stratum" in table and "stratum" not in table.ignored
     can_give_areas = name == "twophase" or (name == "stratified" and has_weights)
     if has_column and can_give_areas:

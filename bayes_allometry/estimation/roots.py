@@ -215,7 +215,7 @@ def _stand_biomass(masses: np.ndarray, inventory: Inventory, components: Compone
     """The biomass of each part of a plot, per hectare of that part."""
     if not inventory.has_area:
         raise InputError("roots-need-plot-size")
-    is_change = components.twin is not None
+    is_change = components.other_visit is not None
     in_a_stock = components.factors[:, -2:].sum(axis=1) if is_change else 1
     sums = np.bincount(inventory.tree_part, masses * inventory.trees_per_ha * in_a_stock, len(inventory.parts))
     # In a change, each visit's parts count for half of their plot.

@@ -117,7 +117,7 @@ class CaseScorer:
                 "case-totals-left-out", model=model, case=case, n_totals=len(errors), causes=errors[0].findings
             )
         for (model, case), n in self._unconverged.items():
-            findings.add("refit-not-converged", model=model, case=case, n_updates=n)
+            findings.add("update-not-converged", model=model, case=case, n_updates=n)
 
     def _as_in(
         self, case: ValidatedCase, fit: FittedModel, trees: WeighedTrees, random: np.random.Generator

@@ -257,7 +257,7 @@ def test_the_command_adds_its_files_and_changes_no_other(sixty, tmp_path):
 @pytest.mark.parametrize("name", ["deductions.csv", "deductions.html"])
 def test_a_users_own_file_is_not_overwritten(sixty, tmp_path, name):
     (tmp_path / name).write_text("plot,dbh_cm\n")
-    with refused("@LOST"):
+    with refused("file-is-not-deductions"):
         ba.deduct(sixty, rule="cdm", output=tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["plot,dbh_cm\n"]
 

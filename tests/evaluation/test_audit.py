@@ -80,6 +80,7 @@ def test_trees_that_the_fit_holds_are_known_by_their_values():
     assert not has(on_others, "test-may-be-circular")
 
 
+@pytest.mark.slow
 def test_a_ready_made_fit_knows_its_own_harvest(data):
     result = ba.validate("pantropical", data / "harvest/chave2014.csv", where="dbh_cm > 120", draws=200, quiet=True)
     assert has(result, "circular-test")
@@ -90,7 +91,7 @@ def test_rows_that_cannot_be_tested_are_named():
     trees.loc[[3, 4], "agb_kg"] = np.nan
     result = ba.validate(known_fit(), trees, draws=200, quiet=True)
     assert result.verdict.n_trees[0] == 18
-    finding(result, "@NOTSCORED")
+    finding(result, "rows-not-scored", rows=[4, 5])
 
 
 def test_the_command_prints_the_verdict_and_keeps_names_as_text(model_file, tmp_path):

@@ -65,6 +65,6 @@ def test_more_plots_shrink_the_sampling_error_by_their_root():
 def test_a_result_is_not_written_over_one_of_another_kind(tmp_path):
     for _ in range(2):
         estimate(FIT, trees=forest(), output=tmp_path)
-    with refused("@OVERRESULT"):
+    with refused("folder-holds-other-result"):
         ba.plan(tmp_path, output=tmp_path)
     assert "Forest estimate" in (tmp_path / "report.html").read_text()

@@ -66,7 +66,7 @@ def test_clusters_across_post_strata():
     sums = (w * (plots.y - groups.transform("mean"))).groupby(plots.cluster).sum()
     found = row(estimate(plots=plots, strata=STRATA, column="y", design="poststratified"))
     assert (found.estimate, found.se_total**2) == approx((w @ plots.y, 24 * sums.var()))
-    assert has(estimate(plots=plots, strata=STRATA, column="y"), "@ACROSS")
+    assert has(estimate(plots=plots, strata=STRATA, column="y"), "cluster-in-several-strata")
 
 
 WHOLE = clustered(40).assign(
@@ -181,7 +181,7 @@ def test_more_field_plots_leave_the_first_phases_variance():
     ("columns", "options", "code", "values"),
     [
         ({"weight_ha": [None] + [1] * 7}, {}, "blank-cells", {"columns": ["weight_ha"], "rows": [1]}),
-        ({"weight_ha": [0] + [1] * 7}, {}, "@ABOVEZERO", {"rows": [1]}),
+        ({"weight_ha": [0] + [1] * 7}, {}, "size-not-positive", {"rows": [1]}),
         ({}, {"fpc": True}, "option-needs-another", {"name": "fpc", "needed": "area_ha"}),
         ({}, {"fpc": True, "area_ha": 9}, "design-needs-plot-size", {"for_fpc": True}),
         ({"plot_area_ha": 2}, {"fpc": True, "area_ha": 9}, "sampling-fraction-above-one", {}),
@@ -212,10 +212,10 @@ def test_a_design_that_lacks_what_it_needs_is_refused(columns, options, code, va
     ("columns", "options", "code"),
     [
         ({"field": [0, 1] * 4}, {}, "first-phase-not-declared"),
-        ({"weight": range(1, 9)}, {}, "@WEIGHT"),
+        ({"weight": range(1, 9)}, {}, "possible-weights"),
         ({"cluster": [1, 1, 2, 2] * 2, "region": list("nnnnssss")}, {}, "cluster-names-reused"),
-        ({"cluster": 1}, {}, "@ONECLUSTER"),
-        ({"cluster": [None, 1, 1, 1, 2, 2, 3, 3]}, {}, "@NOCLUSTER"),
+        ({"cluster": 1}, {}, "one-cluster"),
+        ({"cluster": [None, 1, 1, 1, 2, 2, 3, 3]}, {}, "plots-without-cluster"),
         ({"weight_ha": 10}, {"area_ha": 40}, "weights-far-from-area"),
     ],
 )
@@ -226,7 +226,7 @@ def test_a_column_that_may_change_the_design_is_raised(columns, options, code):
 
 def test_a_plots_own_sum_is_not_taken_per_hectare_in_silence():
     plots = pd.DataFrame({"plot": [1, 2], "plot_area_ha": 0.1, "volume_m3": [10, 20]})
-    assert has(estimate(plots=plots, column="volume_m3"), "@OWNSUM")
+    assert has(estimate(plots=plots, column="volume_m3"), "column-taken-per-hectare")
     assert row(estimate(trees=plots, column="volume_m3"), "per_ha").estimate == approx(150)
 
 

@@ -23,15 +23,15 @@ def test_a_clusters_label_may_be_joined_to_its_name(header):
 @pytest.mark.parametrize(
     ("columns", "code"),
     [
-        ({"plot_cluster": GROUP}, "@MAYCLUSTER"),
-        ({"tract_id": GROUP}, "@MAYCLUSTER"),
-        ({"transect": GROUP}, "@MAYCLUSTER"),
-        ({"SU_ID": GROUP}, "@MAYCLUSTER"),
-        ({"expansion_factor_ha": GROUP + 1}, "@WEIGHT"),
-        ({"cluster": np.arange(24) // 2, "psu": GROUP}, "@TWOCLUSTERS"),
-        ({"cluster": [f"{'cC'[i % 2]}{g}" for i, g in enumerate(GROUP)]}, "@SPELT"),
-        ({"area_weight_ha": GROUP + 1}, "@WEIGHT"),
-        ({"inclusion_probability": 1 / (GROUP + 2)}, "@PROB"),
+        ({"plot_cluster": GROUP}, "possible-clusters"),
+        ({"tract_id": GROUP}, "possible-clusters"),
+        ({"transect": GROUP}, "possible-clusters"),
+        ({"SU_ID": GROUP}, "possible-clusters"),
+        ({"expansion_factor_ha": GROUP + 1}, "possible-weights"),
+        ({"cluster": np.arange(24) // 2, "psu": GROUP}, "two-cluster-columns"),
+        ({"cluster": [f"{'cC'[i % 2]}{g}" for i, g in enumerate(GROUP)]}, "cluster-spellings"),
+        ({"area_weight_ha": GROUP + 1}, "possible-weights"),
+        ({"inclusion_probability": 1 / (GROUP + 2)}, "possible-weights"),
     ],
 )
 def test_columns_that_may_give_another_design_are_raised(columns, code):
@@ -52,7 +52,7 @@ def test_plots_that_may_be_a_first_phase_are_raised_and_each_fix_settles_it():
 def test_one_wrong_cell_of_the_tree_table_is_named(header):
     trees = pd.concat([PLOTS.assign(**{header: GROUP + 1}, plot_area_ha=0.1)] * 3).sort_values("plot", kind="stable")
     trees.iloc[4, 2] = 9
-    finding(estimate(trees=trees, column="v"), "@WITHINPLOT", rows=[4, 5, 6], columns=[header])
+    finding(estimate(trees=trees, column="v"), "varies-within-plot", rows=[4, 5, 6], columns=[header])
 
 
 def test_columns_that_agree_or_are_of_other_things_are_not_raised():

@@ -43,7 +43,7 @@ def test_an_area_domain_is_a_ratio_to_its_own_area():
 def test_a_ratio_within_one_plot_has_no_variance_rather_than_zero():
     result = estimate(plots=STRATIFIED, column="value", by="plot")
     assert np.isnan(row(result, "per_ha", "b").se_total)
-    assert has(result, "@ONEPLOTDOMAIN")
+    assert has(result, "domain-on-one-plot")
 
 
 def test_a_census_weighs_plots_by_area_and_has_no_sampling_error():
@@ -104,16 +104,16 @@ TREES = pd.DataFrame({"plot": ["a", "e"], "dbh_cm": [20.0, 30]})
             "stratum-with-one-plot",
             {"strata": ["x"], "counts": [0], "example": {"x": "y"}},
         ),
-        ({"plots": STRATIFIED.assign(stratum=list("xxxxyyyyyz"))}, "@UNKSTRATUM", {"rows": [10]}),
-        ({"trees": TREES.assign(plot=["a", "zz"])}, "@UNKPLOT", {"rows": [2]}),
-        ({"plots": pd.concat([STRATIFIED, STRATIFIED[:1]])}, "@PLOTTWICE", {"rows": [1, 11]}),
-        ({"trees": TREES.assign(plot="a", dbh_cm=[20, None])}, "@NODBH", {"rows": [2]}),
+        ({"plots": STRATIFIED.assign(stratum=list("xxxxyyyyyz"))}, "not-in-table", {"names": ["z"], "rows": [10]}),
+        ({"trees": TREES.assign(plot=["a", "zz"])}, "not-in-table", {"names": ["zz"], "rows": [2]}),
+        ({"plots": pd.concat([STRATIFIED, STRATIFIED[:1]])}, "listed-twice", {"names": ["a"], "rows": [1, 11]}),
+        ({"trees": TREES.assign(plot="a", dbh_cm=[20, None])}, "trees-without-size", {"rows": [2]}),
         ({"trees": TREES.assign(plot="a", dbh_cm=[20, 0])}, "@ZERODBH", {"rows": [2]}),
         ({"trees": TREES.assign(status=["live", "poorly"])}, "@STATUS", {"rows": [2]}),
-        ({"trees": TREES.assign(year=[2010, 2015])}, "@YEARS", {}),
+        ({"trees": TREES.assign(year=[2010, 2015])}, "several-visits", {"columns": ["year"]}),
         ({"trees": TREES.assign(plot="a", tree=7)}, "@TREETWICE", {"rows": [2]}),
-        ({"plots": STRATIFIED.drop(columns="plot_area_ha")}, "@NOSIZE", {}),
-        ({"where": "plot == 'A1'"}, "@NOTREES", {}),
+        ({"plots": STRATIFIED.drop(columns="plot_area_ha")}, "no-plot-size", {}),
+        ({"where": "plot == 'A1'"}, "where-leaves-nothing", {}),
     ],
 )
 def test_what_would_give_a_wrong_total_stops_the_run(tables, code, values):

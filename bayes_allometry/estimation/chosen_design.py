@@ -80,7 +80,7 @@ def choose_design(
             estimator = _one_phase_estimator(table, plots, name, options, cells, findings)
         _warn_of_first_phase(table, findings)
     if options.fpc:
-        warn_of_nested_plots(inventory, findings)
+        _warn_of_nested_plots(inventory, findings)
     return ChosenDesign(inventory, name, describe(name, plots, estimator), estimator)
 
 
@@ -379,7 +379,7 @@ def _warn_of_changes_between_visits(
             findings.add("design-differs-between-visits", **parts.at(None, column), n_plots=n_changed)
 
 
-def warn_of_nested_plots(inventory: Inventory, findings: Findings) -> None:
+def _warn_of_nested_plots(inventory: Inventory, findings: Findings) -> None:
     """Warn that the finite population correction is too large for trees that were sampled within their plot."""
     stands_for = inventory.trees_per_ha * inventory.plot_area_ha[inventory.tree_plot]
     n_nested = (stands_for > threshold("fpc-with-nested-plots", "most_trees")).sum()

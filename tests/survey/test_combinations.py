@@ -186,7 +186,7 @@ def test_more_field_plots_leave_the_first_phases_variance():
         ({}, {"fpc": True, "area_ha": 9}, "design-needs-plot-size", {"for_fpc": True}),
         ({"plot_area_ha": 2}, {"fpc": True, "area_ha": 9}, "sampling-fraction-above-one", {}),
         ({}, {"design": "twophase"}, "first-phase-missing", {}),
-        ({}, {"design": "systematic"}, "@PLACE", {}),
+        ({}, {"design": "systematic"}, "no-plot-positions", {}),
         ({"row": 1, "col": 1}, {"design": "systematic"}, "grid-points-coincide", {}),
         ({}, {"auxiliary": ["y"]}, "auxiliary-needs-mean", {}),
         (

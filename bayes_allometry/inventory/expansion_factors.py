@@ -99,12 +99,13 @@ def check_expansion(trees: Table, per_ha: np.ndarray, choices: Choices) -> None:
 
 
 def missing_size_error(trees: Table, lacking: np.ndarray, quantity: str, column: str) -> RowError:
-    """Make the error for the trees in this mask, which lack a size such as 'dbh' that belongs in `column`."""
+    """Make the error for the trees in this mask, which lack a quantity such as 'dbh' that belongs in `column`."""
     is_change = VISIT in trees
+    may_be_too_small = quantity in ("dbh", "basal_diameter") and not is_change
     return RowError(
         "trees-without-size",
         **trees.at(lacking, key_of(trees, quantity) or column),
-        fixes=[] if is_change else [Fix("smaller", {"where": f"{column} > 0"})],
+        fixes=[Fix("smaller", {"where": f"{column} > 0"})] if may_be_too_small else [],
         n_trees=lacking.sum(),
         quantity=quantity,
         is_change=is_change,

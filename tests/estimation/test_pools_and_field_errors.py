@@ -50,7 +50,7 @@ def test_each_pool_follows_its_published_equation(holdaway):
         "fallen_carbon": 250 * 0.47 * np.pi * 5 * (0.2**2 + 0.1**2 + 0.02) / 3,
     }
     assert found.to_dict() == approx({"carbon": sum(expected.values()), **expected}, rel=1e-5)
-    with refused("tree-without-input", rows=[4]):
+    with refused("trees-without-size", rows=[4], quantity="length", fixes=[]):
         estimate(holdaway, trees=POOLS.assign(length_m=np.nan))
 
 

@@ -1,15 +1,13 @@
-"""Reading a sheet as a user would, and following a message to the letter."""
+"""Reading a sheet as a user would, and taking the fixes that its findings offer."""
 
-import ast
 import io
 import re
 
 import numpy as np
 import pandas as pd
+from expect import finding, findings_of
 
 import bayes_allometry as ba
-
-_OPTION = re.compile(r'\b([a-z_]+)=(\{[^}]*\}|"[^"]*"|True|\d+)')
 
 
 def sheet(text):
@@ -21,27 +19,19 @@ def basal_area(dbh_cm, per_ha):
 
 
 def stand(found):
-    """Of a `Check`: the number of plots, and their mean stems and basal area per hectare."""
+    """The number of plots of a `Check`, and their mean stems and basal area per hectare."""
     assert not found.problems
     assert found.plots["visit"].nunique() == 1
     return len(found.plots), found.plots["stems_per_ha"].mean(), found.plots["basal_area_m2_ha"].mean()
 
 
 def doubts(found):
-    return " ".join([*found.problems, *found.warnings])
+    """The codes of a result's errors and warnings."""
+    return [each.code for each in findings_of(found) if each.level != "note"]
 
 
-def advice(text, after):
-    """The options in the sentence that has these words."""
-    sentence = re.split(r"\.(?: |\n|$)(?=[A-Z'\n-]|$)", text[text.index(after) :])[0]
-    options = {}
-    for name, written in _OPTION.findall(sentence):
-        value = ast.literal_eval(written)
-        options[name] = options.get(name, {}) | value if isinstance(value, dict) else value
-    assert options, sentence
-    return options
-
-
-def followed(trees, after, **options):
-    found = ba.check(trees=trees, **options)
-    return ba.check(trees=trees, **options, **advice(doubts(found), after))
+def followed(trees, code, fix, **options):
+    """Check the trees again with a fix of this finding, which is chosen by its name or by its options."""
+    offered = finding(ba.check(trees=trees, **options), code).fixes
+    (chosen,) = (each for each in offered if fix in (each.name, each.options))
+    return ba.check(trees=trees, **options, **chosen.options)

@@ -4,7 +4,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
+from ..labels import combined
 from ..options.sheets import Choices
 from ..tables.table import Table
 from ..tables.units import Unit, split_unit
@@ -22,7 +24,6 @@ UNMEASURED = "_unmeasured"  # a tree of a side-by-side sheet that has no diamete
 EARLIER = "_earlier"  # a row of such a sheet that is not of its last visit
 PART = "_part"  # what tells apart the rows that share a tag, or a row's number
 COPY = "_copy"  # and the trees of one tally
-N_ROWS = "_n_rows"  # in a list of a table's plots and visits: how many of its rows each entry stands for
 IS_REMOVED = "_is_removed"  # the share of the row's lost trees that are cut by the second of two visits
 IS_CARRIED = "_is_carried"  # it was alive at this visit, and not measured
 IS_STAND_IN = "_is_stand_in"  # a copy of a survivor's later row, in the class that the tree has left
@@ -47,45 +48,64 @@ class Purpose:
     reported: Collection[str] = ()  # columns whose classes are reported or share an effect
     is_per_row: bool = False  # each row is predicted, and nothing is added up
     names: NameResolver = field(default_factory=NameResolver)
-    # Set if the rows are some of a table's plots. Their visit is chosen already, and these are `one_visit`'s words.
-    visit_of_part: str | None = None
+    # The columns that tell apart the rows that share a tag, if that was decided on other plots of the same table.
+    told_apart_by: tuple[str, ...] | None = None
 
 
 def key_of(table: Table, quantity: str) -> str | None:
-    """The column that holds a quantity, even if it names no unit."""
+    """Find the column that holds a quantity, even if it names no unit."""
     keys = [key for key in table.columns if quantity in (key, split_unit(key)[0]) and key not in table.twins]
     return max(keys, key=len, default=None)
 
 
+def is_text(table: Table, column: str) -> bool:
+    """Say whether a column's cells are text, as all those of a CSV file are, and not typed numbers."""
+    return not pd.api.types.is_numeric_dtype(table.frame[column])
+
+
 def is_point_of_measurement(key: str) -> bool:
+    """Say whether a column is named as the height at which a diameter was taken."""
     return is_named(split_unit(key)[0], "pom")
 
 
 def loose_numbers(table: Table, quantity: str) -> np.ndarray:
-    """In whatever unit, and NaN where a cell cannot be read. The run's own checks say what is wrong."""
+    """Read a quantity in whatever unit it has, with NaN for a bad cell. The run's screening says what is wrong."""
     key = key_of(table, quantity)
     return np.full(len(table), np.nan) if key is None else table.readable_numbers(key)[0]
 
 
 def is_unwritten(table: Table, column: str) -> np.ndarray:
-    """Cells that are blank or zero, but not those that hold text."""
+    """Mark the cells that are blank or zero, but not those that hold words."""
     values, problems = table.readable_numbers(column)
-    is_blank = (
-        table.labels(column).isna() | table.labels(column).isin(list(table.blanks)) if problems else np.isnan(values)
-    )
-    return is_blank | (values == 0)
+    if not problems:
+        return np.isnan(values) | (values == 0)
+    labels = table.labels(column)
+    return labels.isna() | labels.isin(list(table.blanks)) | (values == 0)
 
 
 def is_stand_in(trees: Table) -> np.ndarray:
+    """Mark the rows that are copies of a survivor, in the class that it has left."""
     return trees.frame[IS_STAND_IN].to_numpy() if IS_STAND_IN in trees else np.zeros(len(trees), bool)
 
 
+def group_columns(table: Table) -> list[str]:
+    """List the groupings, such as stands, in each of which the plots are numbered anew."""
+    return [key for key in table.columns if key.startswith(GROUP)]
+
+
+def plot_visits(table: Table) -> np.ndarray:
+    """Number each row's plot and visit, as far as the columns that are read so far tell them."""
+    keys = [key for key in ("plot", "year", CENSUS, *group_columns(table)) if key in table and key not in table.twins]
+    return combined(np.zeros(len(table), np.int8), *(table.labels(key).codes for key in keys))
+
+
 def plot_size_columns(table: Table | None) -> list[str]:
+    """List the columns that give a plot's area, its basal area factor, or a tree's expansion factor."""
     return [] if table is None else [key for key in table.columns if {key, split_unit(key)[0]} & set(_SIZES)]
 
 
 def are_mixed(groups: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """For each group, whether its rows have more than one code. Blanks, which are -1, do not count."""
+    """Say for each group whether its rows have more than one code. Blanks, which are -1, do not count."""
     size = int(groups.max(initial=-1)) + 1
     if codes.max(initial=-1) < 1:
         return np.zeros(size, bool)
@@ -97,5 +117,5 @@ def are_mixed(groups: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 def are_repeats(keys: np.ndarray) -> np.ndarray:
-    """Rows whose `combined` key an earlier row has."""
+    """Mark the rows whose `combined` key an earlier row has."""
     return keys <= np.maximum.accumulate(np.append(-1, keys))[:-1]

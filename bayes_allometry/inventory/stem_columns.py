@@ -1,66 +1,180 @@
-"""Whether numbered diameters, as in dbh2 and dbh3, are further stems. They may also be visits, or second readings."""
+"""Rows with several diameters: the stems of one tree, or two calliper readings of one stem.
 
-from dataclasses import replace
+Stems are written in one cell, as in 20+19+18, or in numbered columns, as in dbh2 and dbh3. Numbered columns may also
+be visits or second readings, so their values decide. Each stem gets a row, and is predicted as a tree of its own.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from ..findings import Findings
+from ..findings import Findings, InputError, threshold
+from ..labels import relabel
 from ..tables.reader import with_standard_names
 from ..tables.table import Table
 from ..tables.vocabulary import DIAMETERS, Meaning
-from .columns import key_of
-from .side_by_side import sizes_in, with_stems_in_rows
-from .unused_columns.accounting import raise_doubts
+from .columns import PART, Purpose, is_text, is_unwritten, key_of
+from .side_by_side import Sources, gathered_into_rows, size_factor, size_of, sizes_in
+from .steps import Draft, not_covered
 from .unused_columns.evidence import Sheet
 from .unused_columns.trees import second_diameter
 
+_SUM = r"[\d.,]+( ?\+ ?[\d.,]+)+"
 
-def with_stem_columns_read(sheet: Sheet, findings: Findings) -> Table:
-    trees = sheet.trees
-    numbered = {key: m for key, m in sizes_in(trees).items() if m.name in DIAMETERS and not m.year}
+
+@dataclass(frozen=True)
+class SumsSplit:
+    """A cell of this column such as 20+19+18 lists stems, which each get a column."""
+
+    column: str
+    most_stems: int
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels = table.labels(self.column)
+        texts = pd.Series(labels.categories)
+        terms = texts.str.split("+").where(texts.str.fullmatch(_SUM), texts.map(lambda text: [text]))
+        too_long = texts[terms.map(len) > self.most_stems]
+        if len(too_long):
+            raise not_covered(table, labels.isin(too_long), self.column)
+        first, *further = (
+            relabel(labels.codes, [stems[i].strip() if i < len(stems) else None for stems in terms])
+            for i in range(self.most_stems)
+        )
+        size, header = size_of(table, self.column), table.header(self.column)
+        stems = {replace(size, number=i, is_stem=True).spelling: cells for i, cells in enumerate(further, start=2)}
+        return replace(
+            table.with_columns(**{self.column: first}, **stems),
+            headers={**table.headers, **dict.fromkeys(stems, header)},
+            gathered={**table.gathered, **{key: {header: size.name} for key in stems}},
+        )
+
+
+def read_sums(draft: Draft) -> None:
+    """Read diameters such as 20+19+18 as numbered columns."""
+    column = key_of(draft.table, "dbh")
+    if column is not None and is_text(draft.table, column):
+        texts = draft.table.labels(column).categories
+        sums = texts[texts.str.fullmatch(_SUM)]
+        if len(sums):
+            draft.take(SumsSplit(column, 1 + max(text.count("+") for text in sums)))
+
+
+@dataclass(frozen=True)
+class FirstStemIsMain:
+    """This column, such as dbh1_cm, is the diameter of a table that has no plain one."""
+
+    column: str
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        size = size_of(table, self.column)
+        names = table.gathered.get(self.column) or {table.header(self.column): size.before_unit}
+        table = replace(table, gathered={**table.gathered, self.column: names})
+        return with_standard_names(table.with_aliases({size.key: self.column}))
+
+
+@dataclass(frozen=True)
+class StemsInRows:
+    """Each row gains one for each of the `further` diameters that it has. `sources` has each stem's cells."""
+
+    further: tuple[str, ...]
+    sources: Mapping[str, Sources]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        n_further = len(self.further)
+        has_stem = [np.ones(len(table), bool), *(~is_unwritten(table, key) for key in self.further)]
+        table = with_standard_names(gathered_into_rows(table, self.sources, 1 + n_further))
+        # The first stem has no number, and the others count from 2.
+        number = relabel(np.resize(np.arange(-1, n_further), len(table)), [str(i + 2) for i in range(n_further)])
+        return table.with_columns(**{PART: number}).take(np.flatnonzero(np.column_stack(has_stem).ravel()))
+
+
+def read_stems(draft: Draft, purpose: Purpose) -> None:
+    """Read numbered diameters as further stems, if their names say so or their values look like it."""
+    numbered = {key: size for key, size in sizes_in(draft.table).items() if size.name in DIAMETERS and not size.year}
     keys = sorted(numbered, key=lambda key: numbered[key].number or 0)
-    has_main = key_of(trees, "dbh") is not None
-    if not keys or "dbh" not in sheet.purpose.quantities:
-        return trees
-    if not has_main:
+    if not keys or "dbh" not in purpose.quantities:
+        return
+    has_plain_diameter = key_of(draft.table, "dbh") is not None
+    if not has_plain_diameter:
         if numbered[keys[0]].number != 1:
-            return trees
-        trees = _with_first_as_main(trees, keys.pop(0), numbered)
-    further = [key for key in keys if numbered[key].is_stem]
-    others = [key for key in keys if key not in further]
-    if others and _look_like_stems(trees, others, numbered):
-        further, others = keys, []
-    if not has_main:
+            return
+        draft.take(FirstStemIsMain(keys.pop(0)))
+    table = draft.table
+    unclear = [key for key in keys if not numbered[key].is_stem]
+    if unclear and _look_like_stems(table, {key: numbered[key] for key in unclear}):
+        unclear = []
+    if unclear and not has_plain_diameter:
         # With no plain diameter, there is no likeliest reading to go on with.
-        sheet = Sheet(trees, sheet.plots, sheet.purpose)
-        raise_doubts(trees, {key: second_diameter(sheet.column(key), stops=True) for key in others}, findings)
-    return with_stems_in_rows(trees, further, findings)
+        sheet = Sheet(table, None, purpose)
+        raise InputError([second_diameter(sheet.column(key), level="error") for key in unclear])
+    main, further = key_of(table, "dbh"), [key for key in keys if key not in unclear]
+    if main is not None and further:
+        draft.take(StemsInRows(tuple(further), _sources_by_stem(table, main, further)))
+        headers = list(dict.fromkeys(map(table.header, further)))
+        draft.findings.add("stems-in-columns", table=table.name, columns=headers, n=len(draft.table) - len(table))
 
 
-def _with_first_as_main(trees: Table, first: str, numbered: dict[str, Meaning]) -> Table:
-    meaning = numbered[first]
-    trees = replace(
-        trees,
-        gathered={**trees.gathered, first: trees.gathered.get(first) or {trees.header(first): meaning.before_unit}},
-    )
-    return with_standard_names(trees.with_aliases({meaning.key: first}))
-
-
-def _look_like_stems(trees: Table, keys: list[str], numbered: dict[str, Meaning]) -> bool:
+def _look_like_stems(trees: Table, columns: Mapping[str, Meaning]) -> bool:
     """Fewer and fewer trees have them, none lacks the first, and they neither grow from it nor repeat it."""
-    numbers = [numbered[key].number or 0 for key in keys]
-    if numbers[0] > 2 or numbers != list(range(numbers[0], numbers[0] + len(keys))):
+    numbers = [size.number or 0 for size in columns.values()]
+    if numbers[0] > 2 or numbers != list(range(numbers[0], numbers[0] + len(columns))):
         return False
     main = str(key_of(trees, "dbh"))
     first = trees.readable_numbers(main)[0] * (np.pi if main in trees.girths else 1)
-    later = np.array([trees.readable_numbers(key)[0] for key in keys])
+    later = np.array([trees.readable_numbers(key)[0] for key in columns])
     has_first, has_later = first > 0, later > 0
     if not has_later.any():
         return True
     both = has_first & has_later[0]
-    if not both.any() or (has_later & ~has_first).sum() > 0.02 * has_later.sum():
+    lack_the_first = (has_later & ~has_first).sum() > threshold("stems-in-columns", "without_first") * has_later.sum()
+    if lack_the_first or not both.any():
         return False
     changes = np.log(later[0][both] / first[both])
-    thins_out = has_later[-1].sum() <= 0.6 * has_first.sum()
-    is_repeat = np.median(np.abs(changes)) < 0.08 and len(keys) == 1
-    return bool(thins_out and (changes >= 0).mean() < 0.8 and not is_repeat)
+    thins_out = has_later[-1].sum() <= threshold("stems-in-columns", "with_last") * has_first.sum()
+    is_growth = (changes >= 0).mean() >= threshold("stems-in-columns", "grown")
+    is_repeat = len(columns) == 1 and np.median(np.abs(changes)) < threshold("stems-in-columns", "repeat_difference")
+    return bool(thins_out and not is_growth and not is_repeat)
+
+
+def _sources_by_stem(table: Table, main: str, further: Sequence[str]) -> dict[str, Sources]:
+    """A stem has its row's height and status, unless a column with its number gives its own."""
+    sizes = sizes_in(table)
+    numbers = [sizes[key].number for key in further]
+    sources: dict[str, Sources] = {size_of(table, main).spelling: (main, *further)}
+    heights = {size.number: key for key, size in sizes.items() if size.name == "height" and not size.year}
+    height = key_of(table, "height") or heights.get(1)
+    if height:
+        name = replace(size_of(table, height), number=None, is_stem=False).spelling
+        sources[name] = (height, *(heights.get(number, height) for number in numbers))
+    statuses = {n: key for n in (1, *numbers) for key in (f"status_{n}", f"status{n}") if key in table}
+    if any(number in statuses for number in numbers):
+        status = "status" if "status" in table else statuses.get(1)
+        sources["status"] = (status, *(statuses.get(number, status) for number in numbers))
+    return sources
+
+
+@dataclass(frozen=True)
+class CrosswiseMean:
+    """The diameter is the mean of two calliper readings at right angles."""
+
+    main: str
+    crosswise: str
+    factor: float  # from the unit of the crosswise reading to that of the main one
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        readings = pd.DataFrame({0: table.numbers(self.main), 1: table.numbers(self.crosswise) * self.factor})
+        mean = readings.mask(readings == 0).mean(axis=1).to_numpy()
+        return table.with_columns(**{self.main: mean * (math.pi if self.main in table.girths else 1)})
+
+
+def read_crosswise(draft: Draft) -> None:
+    """Average the diameter with a second calliper reading, if the user has named one."""
+    table = draft.table
+    main, crosswise = key_of(table, "dbh"), key_of(table, "dbh_cross")
+    if main is not None and crosswise is not None:
+        source, target = size_of(table, crosswise.replace("_cross", "")), replace(size_of(table, main), name="dbh")
+        draft.take(CrosswiseMean(main, crosswise, size_factor(source, target)))
+        draft.findings.add("diameters-averaged", **table.at(None, main, crosswise))

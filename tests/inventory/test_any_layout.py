@@ -1,148 +1,17 @@
-"""One SIMULATED forest, written down in many ways, always gives its own total or a message that names the column."""
+"""One SIMULATED forest, written down in many ways, always gives its own total or a finding that names the column."""
 
-import numpy as np
-import pandas as pd
 import pytest
+from expect import findings_of
 from fakes import estimate, fake_fit, row
+from layouts import Writer
 from pytest import approx
 
 import bayes_allometry as ba
 
 FIT = fake_fit(agb={"a": 0.1, "b": 2.4, "sigma": 1e-9})
-PLOTS = [(stand, plot) for stand in "AB" for plot in (1, 2, 3)]
-EMPTY, SMALL_HA, LARGE_HA, BAF = ("B", 3), 0.02, 0.08, 2
 
 
-def simulate(random):
-    """A row for each stem. Diameters are whole even numbers, so that stems can share a class."""
-    rows = []
-    for stand, plot in (place for place in PLOTS if place != EMPTY):
-        for tree in range(1, random.integers(8, 14)):
-            dbh, is_dead = 2 * random.integers(6, 24), random.random() < 0.2
-            for stem in range(1, random.choice([2, 3, 4], p=[0.65, 0.2, 0.15])):
-                rows.append(
-                    (stand, plot, tree, stem, dbh - 4 * (stem - 1) if dbh > 20 else dbh + 4 * (1 - stem), is_dead)
-                )
-    return pd.DataFrame(rows, columns=["stand", "plot", "tree", "stem", "dbh", "is_dead"])
-
-
-class Writer:
-    """Each step picks a way, and lists the headers that a message may have to name."""
-
-    def __init__(self, seed):
-        self.random = np.random.default_rng(seed)
-        self.rows, self.options, self.unclear = simulate(self.random), {}, []
-        self.sizing = self.pick("area", "m2", "radius", "option", "nested", "nested option", "prism", "factor", "odd")
-        self.stems = self.pick("rows", "untagged", "tally", *["columns"] * (self.sizing in ("area", "m2", "option")))
-        self.per_ha = {"prism": BAF / (np.pi * (self.rows.dbh / 200) ** 2)}.get(self.sizing, 1 / LARGE_HA)
-        if self.sizing in ("nested", "nested option", "factor", "odd"):
-            self.per_ha = np.where(self.rows.dbh < 20, 1 / SMALL_HA, 1 / LARGE_HA)
-        live = ~self.rows.is_dead
-        self.truth = (0.1 * self.rows.dbh**2.4 * self.per_ha)[live].sum() / 1000 / len(PLOTS)
-
-    def pick(self, *ways):
-        return ways[self.random.integers(len(ways))]
-
-    def header(self, plain, unclear):
-        header = self.pick(*plain, *unclear)
-        self.unclear += [header] * (header in unclear)
-        return header
-
-    def write(self):
-        for step in (self.tally, self.sizes, self.empty_plot, self.visits, self.statuses, self.diameters, self.names):
-            step()
-        n = len(self.rows)
-        remarks = self.random.choice(["", "dead top", "forked", "cut vine", "near a dead tree"], n)
-        return self.rows.assign(Remarks=remarks, Crew=self.random.choice(["north", "south"], n))
-
-    def tally(self):
-        if self.stems == "untagged":
-            self.rows = self.rows.drop(columns=["tree", "stem"])
-        elif self.stems == "tally":
-            name = self.header(["count", "ntrees", "Anzahl", "effectif"], ["N", "qty"])
-            self.rows = self.rows.groupby(["stand", "plot", "dbh", "is_dead"]).size().reset_index(name=name)
-            self.count = self.rows[name]
-        elif self.stems == "columns":
-            wide = self.rows.pivot_table("dbh", ["stand", "plot", "tree", "is_dead"], "stem")
-            self.rows = wide.set_axis(["dbh", "dbh2", "dbh3"], axis=1).reset_index()
-
-    def sizes(self):
-        area = np.where(self.rows.dbh < 20, SMALL_HA, LARGE_HA)
-        if self.sizing.endswith("option"):
-            self.options["plot_area"] = "20x40m" if self.sizing == "option" else "200m2,20cm:0.08ha"
-        elif self.sizing == "odd":
-            self.rows = self.rows.assign(plot_area_ha=LARGE_HA, **{self.header([], ["EF", "Poids"]): 1 / area})
-        else:
-            name, values = {
-                "area": ("plot_area_ha", LARGE_HA),
-                "m2": ("Área da parcela (m²)", 800),
-                "radius": ("plot_radius_m", np.sqrt(800 / np.pi)),
-                "nested": ("sampled_area_ha", area),
-                "prism": ("baf_m2_ha", BAF),
-                "factor": ("trees_per_ha", (self.count if self.stems == "tally" else 1) / area),
-            }[self.sizing]
-            self.rows[name] = values
-
-    def empty_plot(self):
-        kept = [name for name in self.rows if any(word in name for word in ("plot_", "parcela", "baf"))]
-        marker = self.rows[kept][:1].assign(stand=EMPTY[0], plot=EMPTY[1])
-        self.rows = pd.concat([self.rows, marker], ignore_index=True)
-
-    def visits(self):
-        way = self.pick("one", "weeks", "year", "date", "decimal", "census", "unclear")
-        n = len(self.rows)
-        now = pd.Timestamp("2019-12-20") + pd.to_timedelta(self.random.integers(8, 45, n), "D")
-        if way == "weeks":
-            self.rows["Fecha"] = now.strftime("%Y-%m-%d")
-        elif way != "one":
-            name, before, after = {
-                "year": (self.pick("year", "INVYR", "Año"), 2015, 2020),
-                "date": ("date", "2015-06-01", now.strftime("%Y-%m-%d")),
-                "decimal": ("date", 2015.4, 2020.45),
-                "census": (self.pick("census", "Aufnahme"), 1, 2),
-                "unclear": ("round", "first", "second"),
-            }[way]
-            earlier = self.rows.assign(dbh=self.rows.dbh - 1, **{name: before})
-            self.rows = pd.concat([earlier, self.rows.assign(**{name: after})], ignore_index=True)
-            if way == "unclear" or self.random.random() < 0.3:
-                self.unclear.append(name)
-            else:
-                self.options |= self.pick({"visit": 2} if way == "census" else {"year": 2020}, {"visit": "latest"})
-
-    def statuses(self):
-        ways = [
-            ("status", "live", "dead"),
-            ("plantStatus", "Live, physically damaged", "Standing dead"),
-            ("dead", "N", "Y"),
-            ("alive", "TRUE", "FALSE"),
-            ("Estado", "vivo", "muerto"),
-            ("STATUSCD", "1", "2"),
-            ("anything", "Alive", "Dead"),
-            ("status", "7", "9"),
-            ("Vitality", "1", "5"),
-        ]
-        name, live, dead = self.pick(*ways)
-        self.rows[name] = self.rows.pop("is_dead").map({False: live, True: dead})
-        if live == "7":
-            self.options["status"] = {live: "live", dead: "dead"}
-        self.unclear += [name] * (name == "Vitality")
-
-    def diameters(self):
-        ways = [("dbh{}_cm", 1), ("DBH{} (mm)", 10), ("DAP{} (cm)", 1), ("cap{}_cm", np.pi), ("dbh{}_in", 1 / 2.54)]
-        pattern, factor = self.pick(*ways, ("DBH{}", 1))
-        for number in (number for number in ("", "2", "3") if f"dbh{number}" in self.rows):
-            self.rows[pattern.format(number)] = self.rows.pop(f"dbh{number}") * factor
-        self.unclear += ["DBH"] * (pattern == "DBH{}")
-
-    def names(self):
-        stand = self.rows.pop("stand")
-        if self.random.random() < 0.5:
-            self.rows["plot"] = stand + self.rows["plot"].astype(str)
-        else:
-            self.rows[self.header(["stand_id", "site", "Talhão"], ["Block", "Ort"])] = stand
-        self.rows = self.rows.rename(columns={"plot": self.pick("plot", "Plot ID", "Parcela", "Placette")})
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", [0, 50])
 def test_every_layout_gives_the_total_or_names_its_column(first_seed):
     n_right = 0
@@ -152,12 +21,13 @@ def test_every_layout_gives_the_total_or_names_its_column(first_seed):
         try:
             result = estimate(FIT, trees=trees, sources="none", budget="none", draws=2, **writer.options)
         except ba.InputError as error:
-            found, said = None, str(error)
+            found, findings = None, error.findings
         else:
-            found, said = row(result, "per_ha").estimate, " ".join(result.run["warnings"])
-        assert "Remarks" not in said and "Crew" not in said, seed
+            found, findings = row(result, "per_ha").estimate, findings_of(result)
+        doubted = {column for each in findings if each.level != "note" for column in each.columns}
+        assert not doubted & {"Remarks", "Crew"}, seed
         if found == approx(writer.truth, rel=1e-4):
             n_right += 1
         else:
-            assert any(f"'{header}" in said for header in writer.unclear), (seed, found, writer.truth, said)
+            assert any(column.startswith(tuple(writer.unclear)) for column in doubted), (seed, found, writer.truth)
     assert n_right >= 10

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from expect import finding, has
 from pytest import approx
 from sheets import basal_area, doubts, followed, sheet, stand
 
@@ -23,10 +24,10 @@ def test_neon():
         X_001,vst_X_2019,2019-07-30,800,100
         X_002,vst_X_2019,2019-07-30,400,400""")
     found = ba.check(trees=trees, plots=plots, year=2019)
-    assert doubts(found) == ""
+    assert doubts(found) == []
     assert stand(found) == approx((2, 212.5 / 2, basal_area([30, 4, 3], np.array([12.5, 100, 100])) / 2))
-    large = followed(trees, "the larger stems alone", year=2019, plot_area="800m2")
-    assert (doubts(large), stand(large)) == ("", approx((1, 12.5, basal_area(30, 12.5))))
+    large = followed(trees, "small-stems-on-subplot", "where", year=2019, plot_area="800m2")
+    assert (doubts(large), stand(large)) == ([], approx((1, 12.5, basal_area(30, 12.5))))
 
 
 def test_forestgeo():
@@ -36,8 +37,8 @@ def test_forestgeo():
         1,3,100,102,ABCD,0101,1,2,6,NA,NA,2016-05-02,stem dead,,G,20576
         2,4,103,103,EFGH,0102,3,25,NA,NA,NA,NA,NA,,P,NA
         3,5,104,104,EFGH,0102,4,27,6,NA,NA,2016-05-09,dead,,D,20583""")
-    found = followed(trees, "a diameter in mm", plot_area="20x20m")
-    assert (doubts(found), stand(found)) == ("", approx((2, 25, basal_area([31.5, 12], 12.5))))
+    found = followed(trees, "column-without-unit", {"map": {"dbh": "dbh_mm"}}, plot_area="20x20m")
+    assert (doubts(found), stand(found)) == ([], approx((2, 25, basal_area([31.5, 12], 12.5))))
 
 
 def test_forestplots():
@@ -48,7 +49,7 @@ def test_forestplots():
         ABC-01,7,2,Inga alba,2,2010.25,380,380,420,380,400,2300,a,1,0""")
     plots = sheet("PlotViewID,Plot Code,Ground Area (ha)\n7,ABC-01,0.25")
     found = ba.check(trees=trees, plots=plots, visit="latest")
-    assert (doubts(found), stand(found)) == ("", approx((1, 4, basal_area(40, 4))))
+    assert (doubts(found), stand(found)) == ([], approx((1, 4, basal_area(40, 4))))
 
 
 def test_fvs_input_and_output():
@@ -57,11 +58,11 @@ def test_fvs_input_and_output():
         S1,1,2,3,1,DF,2,0,30
         S1,1,3,1,8,DF,20,0,30
         S2,1,1,,1,PP,16,80,30""")
-    assert "FVS_StandInit" in doubts(ba.check(trees=trees))
+    assert finding(ba.check(trees=trees), "no-plot-size").values["layout_advice"]
     found = ba.check(trees=trees, plot_area="1/300acre", baf="5in:40ft2/acre")
     per_acre = np.array([40 * 183.3465 / 144, 900, 40 * 183.3465 / 256])
     expected = 2, per_acre.sum() / ACRE_HA / 2, basal_area(2.54 * np.array([12, 2, 16]), per_acre / ACRE_HA) / 2
-    assert (doubts(found), stand(found)) == ("", approx(expected, rel=1e-5))
+    assert (doubts(found), stand(found)) == ([], approx(expected, rel=1e-5))
     output = sheet("""CaseID,StandID,Year,TreeId,SpeciesPLANTS,TPA,MortPA,DBH,Ht,PtIndex
         a,S1,2020,1,PSME,10,0,12,70,1
         a,S1,2020,1,PSME,5,0,13,70,2
@@ -70,13 +71,12 @@ def test_fvs_input_and_output():
 
 
 def test_a_lone_fia_tree_table_gives_its_plots_sums(data):
-
     path = data / "inventory/fia_ri/RI_TREE.csv.gz"
     live = pd.read_csv(path, low_memory=False).query("INVYR == 2015 and STATUSCD == 1")
     found = ba.check(path, year=2015)
     expected = basal_area(2.54 * live.DIA, live.TPA_UNADJ.fillna(0) / ACRE_HA)
     assert found.plots.basal_area_m2_ha.sum() == approx(expected)
-    assert "not FIA's estimate" in doubts(found)
+    assert has(found, "fia-tree-table-alone")
 
 
 def test_paracou():
@@ -84,4 +84,4 @@ def test_paracou():
         Paracou,6,6.25,1,1,1001,Eperua,falcata,2016,TRUE,888,157
         Paracou,6,6.25,2,1,1002,Eperua,falcata,2016,FALSE,90,90""")
     found = ba.check(trees=trees)
-    assert (doubts(found), stand(found)) == ("", approx((1, 0.16, basal_area(157 / np.pi, 0.16))))
+    assert (doubts(found), stand(found)) == ([], approx((1, 0.16, basal_area(157 / np.pi, 0.16))))

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, forest, full_fit, row, said
+from expect import finding, has, refused
+from fakes import estimate, fake_fit, forest, full_fit, row
 from pytest import approx
-from sheets import advice, basal_area, doubts, followed, sheet, stand
+from sheets import basal_area, doubts, followed, sheet, stand
 
 import bayes_allometry as ba
 from bayes_allometry.inventory.statuses import plain_status
@@ -18,7 +19,7 @@ LINEAR = fake_fit(agb={"a": 1000, "b": 1, "sigma": 1e-9})
 
 def unaided(trees, **options):
     found = ba.check(trees=trees, **options)
-    assert doubts(found) == ""
+    assert doubts(found) == []
     return stand(found)
 
 
@@ -60,26 +61,29 @@ def test_dead_trees_are_found_unaided(header, live, dead):
 
 def test_codes_are_asked_for_and_never_guessed():
     trees = TREES.assign(status=[1, 0] * 2)
-    with pytest.raises(ba.InputError, match="'1' and '0' are not known") as raised:
+    with refused("unknown-status", codes=["1", "0"]) as raised:
         estimate(LINEAR, trees=trees, skip_bad_rows=True)
     assert raised.value.options == ["status"]
     assert unaided(trees, status={1: "live", 0: "dead"}) == approx(FIRST_OF_EACH)
-    assert "'alife' is no status" in doubts(ba.check(trees=trees, status={1: "alife"}))
+    finding(ba.check(trees=trees, status={1: "alife"}), "unknown-choice", name="status", value="alife")
 
 
 def test_a_column_that_only_may_be_a_status_lets_the_run_go_on():
     found = ba.check(trees=TREES.assign(vigor=[1, 5] * 2))
     assert stand(found) == approx(ALL)
-    assert "'vigor' may be a status" in doubts(found)
+    finding(found, "possible-status", columns=["vigor"], codes=["1", "5"])
+    assert found.columns.set_index("column")["read_as"]["vigor"] == "in doubt"
     assert unaided(TREES.assign(vigor=[1, 5] * 2), ignore="vigor") == approx(ALL)
-    assert stand(followed(TREES.assign(Findings=["forked", "dead"] * 2), "If so")) == approx(FIRST_OF_EACH)
-    assert stand(followed(TREES.assign(status="live", fate=["ok", "dead"] * 2), "To count")) == approx(FIRST_OF_EACH)
+    remarked = TREES.assign(Notes=["forked", "dead"] * 2)
+    assert stand(followed(remarked, "possible-dead-trees", "status")) == approx(FIRST_OF_EACH)
+    contradicted = TREES.assign(status="live", fate=["ok", "dead"] * 2)
+    assert stand(followed(contradicted, "possible-dead-trees", "where")) == approx(FIRST_OF_EACH)
 
 
 def test_codes_that_are_taken_as_live_are_named():
     found = ba.check(trees=TREES.assign(condition=["good", "dead", "fair", "dead"]))
     assert stand(found) == approx(FIRST_OF_EACH)
-    assert "2 rows with 'good' and 'fair' are taken as live" in doubts(found)
+    finding(found, "codes-taken-as-live", n_rows=2, codes=["good", "fair"])
 
 
 @pytest.mark.parametrize(
@@ -98,7 +102,7 @@ def test_codes_that_are_taken_as_live_are_named():
 def test_a_doubtful_column_is_named_and_changes_nothing(header, values):
     found = ba.check(trees=TREES.assign(**{header: values}))
     assert stand(found) == approx(ALL)
-    assert f"'{header}'" in doubts(found)
+    assert any(header in each.columns for each in found.findings if each.level == "warning")
 
 
 def test_quadrats_and_counts_of_rows_change_nothing():
@@ -114,7 +118,7 @@ def test_a_further_stem_has_its_own_status():
 @pytest.mark.parametrize(("header", "values"), [("Measured", list("YYN")), ("note", ["", "", "access denied"])])
 def test_a_plot_that_was_not_measured_does_not_pass_for_empty(header, values):
     plots = pd.DataFrame({"plot": [1, 2, 3], header: values})
-    assert "plot 3 is counted as measured and empty" in doubts(ba.check(trees=TREES, plots=plots))
+    finding(ba.check(trees=TREES, plots=plots), "plot-not-measured", plots=["3"])
 
 
 def test_harmless_columns_raise_nothing():
@@ -169,30 +173,31 @@ def test_a_stand_table_with_a_column_for_each_class():
     trees = sheet("plot,DBH 10-20 cm,DBH 20-30 cm,DBH >30 cm,Height 0-50 cm\n1,3,,1,9\n2,0,0,0,40")
     found = ba.check(trees=trees, plot_area="0.1ha")
     assert stand(found) == approx((2, 20, basal_area([15, 15, 15, 35], 5)))
-    assert len(found.warnings) == 1
-    assert "given a diameter of 35" in doubts(found)
+    assert doubts(found) == ["open-diameter-class"]
+    finding(found, "open-diameter-class", diameter=35)
 
 
 def test_trees_outside_the_plot_are_asked_about():
-    assert stand(followed(TREES.assign(In_Plot=[True, False] * 2), "To leave them out")) == approx(FIRST_OF_EACH)
+    trees = TREES.assign(In_Plot=[True, False] * 2)
+    assert stand(followed(trees, "possible-trees-outside", "where")) == approx(FIRST_OF_EACH)
 
 
 def test_a_live_crown_of_zero_is_asked_about():
     trees = pd.concat([TREES, TREES]).assign(crown_pct=[60, 0, 35, 0, 20, 0, 90, 0])
-    assert stand(followed(trees, "If they are dead")) == approx((2, 40, 2 * FIRST_OF_EACH[2]))
+    assert stand(followed(trees, "possible-dead-trees", "where")) == approx((2, 40, 2 * FIRST_OF_EACH[2]))
 
 
 def test_factors_that_are_already_divided_by_the_plots():
     trees = forest(10, 12).drop(columns="plot_area_ha")
     trees["trees_per_ha"] = 2 / (np.pi * (trees.dbh_cm / 200) ** 2) / 10
-    assert stand(followed(trees, "is already divided"))[2] == approx(24)
+    assert stand(followed(trees, "factors-already-divided", "divided"))[2] == approx(24)
 
 
 def test_a_count_beside_a_factor_is_not_applied_twice():
     trees = pd.DataFrame({"plot": 1, "dbh_cm": [10, 20, 30], "count": [3, 1, 2]})
     expected = approx((1, 120, basal_area(trees.dbh_cm, 20 * trees["count"])))
     assert unaided(trees.eval("trees_per_ha = 20 * count")) == expected
-    assert stand(followed(trees.assign(trees_per_ha=20), "If it is that of one tree")) == expected
+    assert stand(followed(trees.assign(trees_per_ha=20), "possible-count", "multiply")) == expected
 
 
 STEMS = (2, 50, basal_area([20, 15, 12, 25, 18], 20) / 2)
@@ -219,11 +224,12 @@ def test_predict_adds_up_the_stems_of_a_row():
 
 def test_two_full_columns_of_diameters_are_asked_about():
     trees = TREES.assign(dbh2_cm=TREES.dbh_cm + 2)
-    assert stand(followed(trees, "If it is a second calliper")) == approx((2, 40, basal_area(TREES.dbh_cm + 1, 10)))
+    code = "possible-second-diameter"
+    assert stand(followed(trees, code, "crosswise")) == approx((2, 40, basal_area(TREES.dbh_cm + 1, 10)))
     both = basal_area([*TREES.dbh_cm, *trees.dbh2_cm], 10)
-    assert stand(followed(trees, "If it is a further stem")) == approx((2, 80, both))
-    assert stand(followed(trees, "To use it instead")) == approx((2, 40, basal_area(trees.dbh2_cm, 10)))
-    assert ba.check(trees=trees.rename(columns={"dbh_cm": "dbh1_cm"})).problems
+    assert stand(followed(trees, code, "stem")) == approx((2, 80, both))
+    assert stand(followed(trees, code, "instead")) == approx((2, 40, basal_area(trees.dbh2_cm, 10)))
+    finding(ba.check(trees=trees.rename(columns={"dbh_cm": "dbh1_cm"})), code, level="error")
 
 
 @pytest.mark.parametrize(
@@ -243,7 +249,7 @@ def test_two_full_columns_of_diameters_are_asked_about():
 def test_plot_sizes_as_options(options, per_ha):
     expected = 2, np.sum(per_ha * np.ones(4)) / 2, basal_area(TREES.dbh_cm, per_ha) / 2
     assert unaided(TREES.drop(columns="plot_area_ha"), **options) == approx(expected, rel=1e-5)
-    assert "gives plot sizes already" in doubts(ba.check(trees=TREES, **options))
+    assert has(ba.check(trees=TREES, **options), "plot-size-twice")
 
 
 @pytest.mark.parametrize("size", ["12.6m", "500", "0ha", "r5ha", "0,05ha", "0.1ha,0.2ha"])
@@ -255,15 +261,15 @@ def test_prism_columns_match_the_published_plot_values(data):
     trees = pd.read_csv(data / "designs/pref_trees.csv")
     found = ba.check(trees=trees, plots=data / "designs/pref_plots.csv")
     expected = pd.read_csv(data / "designs/pref_plots.csv").basal_ft2_acre * 0.3048**2 / 0.40468564224
-    assert doubts(found) == ""
+    assert doubts(found) == []
     assert found.plots.basal_area_m2_ha.tolist() == approx(expected.tolist(), rel=1e-3)
 
 
 @pytest.mark.parametrize(("header", "slope"), [("slope_deg", 45), ("Pendiente (%)", 100)])
 def test_a_slope_is_asked_about(header, slope):
     trees = TREES.assign(**{header: slope})
-    assert stand(followed(trees, "If plots were laid out")) == approx((2, 40 * 2**0.5, ALL[2] * 2**0.5))
-    assert stand(followed(trees, "If it does not matter")) == approx(ALL)
+    assert stand(followed(trees, "possible-slope", "project")) == approx((2, 40 * 2**0.5, ALL[2] * 2**0.5))
+    assert stand(followed(trees, "possible-slope", "ignore")) == approx(ALL)
 
 
 @pytest.mark.parametrize("marker", ["3,0,,", "3,20,,", "3,20,No trees,", "3,,,0"])
@@ -274,13 +280,15 @@ def test_a_row_can_mark_an_empty_plot(marker):
 
 def test_skipping_is_advised_only_where_no_live_tree_is_lost_and_keeps_the_plot():
     trees = sheet("plot,plot_area_ha,status,dbh_cm\n1,0.05,live,30\n2,0.05,live,3o")
-    assert "skip_bad_rows" not in doubts(ba.check(trees=trees))
+    assert not has(ba.check(trees=trees), "rows-can-be-skipped")
     assert stand(ba.check(trees=trees, skip_bad_rows=True)) == approx((2, 10, basal_area(30, 10)))
-    assert "skip_bad_rows" in doubts(ba.check(trees=trees.assign(status=["live", "dead"])))
+    with_dead = trees.assign(status=["live", "dead"])
+    finding(ba.check(trees=with_dead), "rows-can-be-skipped", fixes=[{"skip_bad_rows": True}])
 
 
 def test_a_code_for_a_missing_number_is_settled_without_losing_the_tree():
-    assert stand(followed(TREES.assign(height_m=[20, -999, 21, 24]), "If it is one")) == approx(ALL)
+    trees = TREES.assign(height_m=[20, -999, 21, 24])
+    assert stand(followed(trees, "missing-value-code", {"blank": ["-999"]})) == approx(ALL)
 
 
 @pytest.mark.parametrize(
@@ -290,18 +298,23 @@ def test_a_code_for_a_missing_number_is_settled_without_losing_the_tree():
         ({"plot_area_ha": 0.1, "DBH": [250, 310, 420]}, ["dbh_mm", "girth_cm"], ["dbh_cm", "dbh_in"]),
         ({"plot_area_ha": 0.1, "DBH": [25, 31, 42], "height_m": 25}, ["dbh_cm"], ["dbh_mm", "girth"]),
         ({"plot_area_ha": 0.1, "CAP": [45, 52, 80]}, ["girth_cm"], ["dbh_"]),
-        ({"plot_area_ha": 0.1, "size_cm": [45, 52, 80]}, ["dbh_UNIT", "girth_UNIT"], ["Did you mean"]),
     ],
 )
 def test_advice_on_units_follows_the_evidence(columns, advised, not_advised):
-    text = doubts(ba.check(trees=pd.DataFrame({"plot": 1, **columns})))
-    assert all(words in text for words in advised)
-    assert not any(words in text for words in not_advised)
+    found = ba.check(trees=pd.DataFrame({"plot": 1, **columns}))
+    names = {name for each in found.findings for fix in each.fixes for name in fix.options.get("map", {}).values()}
+    assert set(advised) <= names
+    assert not [name for name in names for part in not_advised if part in name]
+
+
+def test_no_other_column_is_taken_for_a_missing_diameter():
+    trees = pd.DataFrame({"plot": 1, "plot_area_ha": 0.1, "size_cm": [45, 52, 80]})
+    finding(ba.check(trees=trees), "missing-column", quantity="dbh", unit="cm", fixes=[])
 
 
 def test_advice_on_a_unit_keeps_stems_and_girths_what_they_are():
     trees = sheet("plot,CAP1,CAP2,CAP3\n1,60,45,30\n2,75,50,")
-    found = followed(trees, "a girth in cm", plot_area="0.05ha")
+    found = followed(trees, "column-without-unit", {"map": {"CAP1": "girth1_cm"}}, plot_area="0.05ha")
     assert stand(found) == approx((2, 50, basal_area(np.array([60, 45, 30, 75, 50]) / np.pi, 10)))
 
 
@@ -325,7 +338,7 @@ def test_a_translated_header_never_stops_a_run_that_worked_without_it():
     trees = pd.DataFrame({"parcela": [1, 1, 2], "arbol": 1, "dbh_cm": [10, 20, 30], "Altura": [9, 15, 19]})
     result = estimate("temperate", trees=trees, draws=20)
     assert row(result).n_trees == 3
-    assert advice(said(result), "If it is in m,") == {"map": {"Altura": "height_m"}}
+    assert finding(result, "possible-height").fixes[0].options == {"map": {"Altura": "height_m"}}
 
 
 def test_a_trees_own_sd_comes_before_the_common_one():
@@ -362,10 +375,10 @@ def test_choices_are_saved_once_and_serve_every_command(tmp_path):
         False,
     ]
     reading.write_text('plotarea = "1ha"')
-    with pytest.raises(ba.InputError, match="Did you mean 'plot_area'"):
+    with refused("unknown-reading-entry", name="plotarea"):
         ba.check(trees, reading=reading)
 
 
 @pytest.mark.parametrize("name", ["hubbard_brook_w6", "karnataka", "nouragues", "scbi"])
 def test_real_inventories_raise_no_false_alarm(data, name):
-    assert doubts(ba.check(next((data / "inventory").glob(f"{name}_trees.*")))) == ""
+    assert doubts(ba.check(next((data / "inventory").glob(f"{name}_trees.*")))) == []

@@ -1,28 +1,57 @@
-"""What the name and the values of a column show, beside those of the columns that are already read.
-
-What an examiner makes of a column.
-"""
+"""What the name and the values of a column show, beside those of the columns that are already read."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...findings import Option
+from ...findings import Finding, Fix
+from ...io.grid import looks_numeric
 from ...labels import combined
-from ...tables.cells import looks_numeric
 from ...tables.table import Table
 from ...tables.units import Unit, split_unit
 from ...tables.vocabulary import hints_at, is_named
-from ..columns import CENSUS, GROUP, IS_ALIVE, IS_DEAD, TALLY, Purpose, are_mixed, are_repeats, key_of, loose_numbers
+from ..columns import (
+    IS_ALIVE,
+    IS_DEAD,
+    TALLY,
+    Purpose,
+    are_mixed,
+    are_repeats,
+    is_text,
+    key_of,
+    loose_numbers,
+    plot_size_columns,
+    plot_visits,
+)
 
 _ROWS_FOR_VALUES = 5000
 _MOST_CLASSES = 200
 
 
 @dataclass(frozen=True)
+class Use:
+    """An examiner's decision that a column is read under a standard name."""
+
+    name: str
+    role: str = ""  # what the user is told that it is, as in the finding 'column-read-as'. Some uses need no telling
+    is_lenient: bool = False  # for a status: codes that are not known are taken as live
+
+    @property
+    def public_name(self) -> str:
+        """The name that a user maps a column to for this use."""
+        return {IS_ALIVE: "alive", IS_DEAD: "dead", TALLY: "count"}.get(self.name, self.name.strip("_"))
+
+
+Verdict = Use | Finding | None  # a column is used, or is in doubt, or is not what the examiner looks for
+
+
+@dataclass(frozen=True)
 class Sheet:
+    """A tree table whose columns are being examined, with what else the run has."""
+
     trees: Table
     plots: Table | None
     purpose: Purpose
@@ -35,79 +64,99 @@ class Sheet:
 
     @cached_property
     def dbh(self) -> np.ndarray:
-        """Of the sample, in any unit."""
+        """The diameters of the sample, in any unit."""
         dbh = loose_numbers(self.sample, "dbh")
         return np.where(dbh > 0, dbh, np.nan)
 
     @cached_property
     def plot(self) -> np.ndarray:
         """Each row's plot and visit, as far as they are known."""
-        keys = [key for key in self.trees.columns if key in ("plot", "year", CENSUS) or key.startswith(GROUP)]
-        codes = [self.trees.labels(key).codes for key in keys if key not in self.trees.twins]
-        return combined(np.zeros(len(self.trees), int), *codes)
+        return plot_visits(self.trees)
 
     @cached_property
     def is_tagged(self) -> bool:
-        """Then a second visit, or a second plot of one name, shows as tags that repeat."""
-        tags = self.sample.labels("tree") if "tree" not in self.trees.twins else None
-        return tags is not None and bool(tags.isna().mean() < 0.5)
+        """Whether most trees have tags. Then a second visit, or a second plot of one name, shows as repeats."""
+        return "tree" not in self.trees.twins and bool(self.sample.labels("tree").isna().mean() < 0.5)
 
     def column(self, key: str) -> "Column":
+        """Take one column for examination."""
         return Column(self, key)
 
+    @property
+    def plot_sizes(self) -> list[str]:
+        """The columns of either table that give plot sizes."""
+        return [*plot_size_columns(self.trees), *plot_size_columns(self.plots)]
+
     def has(self, quantity: str) -> bool:
+        """Say whether the tree table has a column for a quantity."""
         return key_of(self.trees, quantity) is not None
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column under examination."""
+
     sheet: Sheet
     key: str
 
     @property
     def header(self) -> str:
+        """Its header as it was written."""
         return self.sheet.trees.header(self.key) or self.key
 
     @property
     def is_mapped(self) -> bool:
+        """Whether the user or a layout has named it."""
         return self.key in self.sheet.trees.mapped
 
     @property
+    def is_taken_in_hand(self) -> bool:
+        """Whether another option names it, so that the user knows of it and has a use for it."""
+        purpose = self.sheet.purpose
+        return not self.is_mapped and self.key in (*purpose.conditioned, *purpose.totalled, *purpose.reported)
+
+    @property
     def name(self) -> str:
+        """The words by which it is judged."""
         return self.key if self.is_mapped else self.header
 
     @property
     def unit(self) -> Unit:
+        """The unit that its name ends in."""
         return split_unit(self.key)[1]
 
     def is_named(self, role: str) -> bool:
+        """Say whether its whole name is one that the vocabulary lists for a role."""
         return is_named(self.key, role) or is_named(split_unit(self.key)[0], role)
 
     def hints_at(self, role: str, unless: str | None = None) -> bool:
+        """Say whether a word of its name hints at a role, and no other word rules that out."""
         return hints_at(self.name, role, unless)
 
     @cached_property
     def has_classes(self) -> bool:
+        """Whether it has few enough values to be codes or groups."""
         return self.sheet.sample.frame[self.key].nunique() <= _MOST_CLASSES
 
     @property
     def labels(self) -> pd.Categorical:
+        """All its cells, as text."""
         return self.sheet.trees.labels(self.key)
 
     @property
     def texts(self) -> list[str]:
+        """Its distinct cells, as text."""
         return list(self.labels.categories)
 
     @cached_property
     def numbers(self) -> np.ndarray | None:
-        """Of the sample, or None if it is not a column of numbers."""
-        cells = self.sheet.sample.frame[self.key]
-        if not pd.api.types.is_numeric_dtype(cells) and not any(
-            map(looks_numeric, self.sheet.sample.labels(self.key).categories[:20])
-        ):
+        """Its values in the sample, or None if it is not a column of numbers."""
+        sample = self.sheet.sample
+        labels = sample.labels(self.key)
+        if is_text(sample, self.key) and not any(map(looks_numeric, labels.categories[:20])):
             return None
-        values, _ = self.sheet.sample.readable_numbers(self.key)
-        n_filled = (~self.sheet.sample.labels(self.key).isna()).sum()
+        values, _ = sample.readable_numbers(self.key)
+        n_filled = (~labels.isna()).sum()
         return values if n_filled and (~np.isnan(values)).sum() >= 0.9 * n_filled else None
 
     @cached_property
@@ -117,40 +166,40 @@ class Column:
 
     @property
     def is_whole(self) -> bool:
+        """Whether it holds whole numbers from 0 up."""
         return len(self.distinct) > 0 and bool((self.distinct % 1 == 0).all() and self.distinct[0] >= 0)
 
     @property
     def holds_years(self) -> bool:
+        """Whether all its numbers could be years."""
         return self.is_whole and bool(self.distinct[0] >= 1850 and self.distinct[-1] <= 2200)
 
     @cached_property
     def mixed_plots(self) -> np.ndarray:
+        """For each plot and visit, whether its rows have more than one value."""
         return are_mixed(self.sheet.plot, self.labels.codes)
 
     @property
     def varies_within_plots(self) -> bool:
+        """Whether any plot has more than one value at one visit."""
         return bool(self.mixed_plots.any())
 
     @cached_property
     def is_in_blocks(self) -> bool:
         """Whether plots come again further down the sheet, each time under another of its values."""
         plot, codes = self.sheet.plot, self.labels.codes
-        starts = np.flatnonzero(np.diff(plot, prepend=-1))
-        run = np.cumsum(np.diff(plot, prepend=-1) != 0) - 1
-        n_again = are_repeats(plot[starts]).sum()
-        is_long = len(plot) >= 2 * len(starts)
-        return bool(
-            n_again >= 2
-            and is_long
-            and not are_mixed(run, codes).any()
-            and not are_repeats(
-                combined(plot[starts], codes[starts], self.sheet.trees.labels("date").codes[starts])
-            ).any()
-        )
+        is_start = np.diff(plot, prepend=-1) != 0  # of a block, which is a run of one plot's rows
+        starts, block = np.flatnonzero(is_start), np.cumsum(is_start) - 1
+        plots_come_again = are_repeats(plot[starts]).sum() >= 2
+        blocks_are_long = len(plot) >= 2 * len(starts)
+        if not plots_come_again or not blocks_are_long or are_mixed(block, codes).any():
+            return False
+        dates = self.sheet.trees.labels("date").codes
+        return not are_repeats(combined(plot[starts], codes[starts], dates[starts])).any()
 
     @cached_property
     def sizes_by_class(self) -> pd.DataFrame | None:
-        """If its classes are ranges of diameter: the number and the median dbh of each, from the thinnest."""
+        """Each class's value and range of diameters, from the thinnest, or None unless those ranges lie apart."""
         codes = self.sheet.sample.labels(self.key).codes
         rows = pd.DataFrame({"code": codes, "dbh": self.sheet.dbh, "value": self.numbers}).query("code >= 0")
         classes = rows.dropna(subset="dbh").groupby("code")
@@ -161,41 +210,27 @@ class Column:
         return sizes if (sizes["high"].to_numpy()[:-1] < sizes["low"].to_numpy()[1:]).all() else None
 
     def follows(self, other: str) -> bool:
-        """Whether another column fixes its value."""
+        """Say whether another column fixes its value."""
         if other not in self.sheet.trees or other in self.sheet.trees.twins:
             return False
         return not are_mixed(self.sheet.sample.labels(other).codes, self.sheet.sample.labels(self.key).codes).any()
 
     def ratios_to(self, quantity: str) -> np.ndarray:
+        """Divide its values by those of a quantity, in the rows of the sample where both are positive."""
         if self.numbers is None:
             return np.empty(0)
         other = loose_numbers(self.sheet.sample, quantity)
         both = (self.numbers > 0) & (other > 0)
         return self.numbers[both] / other[both]
 
+    def at(self) -> dict[str, Any]:
+        """Give the place of a finding about it."""
+        return {"table": self.sheet.trees.name, "columns": [self.header]}
 
-@dataclass(frozen=True)
-class Use:
-    name: str  # under which it is read
-    meaning: str = ""  # if the user should be told
-    is_lenient: bool = False  # for a status: codes that are not known are taken as live
+    def renamed(self, name: str) -> dict[str, Any]:
+        """Give the options that map it to a standard name."""
+        return {"map": {self.header: name}}
 
-
-@dataclass(frozen=True)
-class Doubt:
-    may_be: str
-    remedy: str
-    stops: bool = False
-
-
-def mapping(column: Column, name: str) -> Option:
-    return Option("map", {column.header: name})
-
-
-def mapping_for(column: Column, use: Use) -> Option:
-    return mapping(column, {IS_ALIVE: "alive", IS_DEAD: "dead", TALLY: "count"}.get(use.name, use.name.strip("_")))
-
-
-def is_taken_in_hand(column: Column) -> bool:
-    purpose = column.sheet.purpose
-    return not column.is_mapped and column.key in (*purpose.conditioned, *purpose.totalled, *purpose.reported)
+    def fixes(self, *fixes: Fix) -> list[Fix]:
+        """Add to these fixes the one that settles any doubt: to say that the column does not matter."""
+        return [*fixes, Fix("ignore", {"ignore": [self.header]})]

@@ -1,0 +1,341 @@
+"""From field sheets as they were laid out, to rows that each are one stem, or one tally, at one visit.
+
+This is done in two parts. `work_out_reading` looks at the rows and decides what they mean, which gives a `Reading`.
+`apply_reading` carries those decisions out and makes none of its own. So a reading that is worked out on some plots
+can be applied to others, in another process. `read_sheets` does both at once, for tables that are held whole.
+
+Faults of single cells are left for the run's `Screening`.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..findings import Finding, Findings, Fix, InputError
+from ..labels import combined, relabel, same_label
+from ..tables.table import Table
+from ..tables.units import NO_UNIT, split_unit
+from ..tables.vocabulary import DIAMETERS, Caution, meaning_of
+from .columns import (
+    CENSUS,
+    GROUP,
+    IS_ALIVE,
+    IS_DEAD,
+    STEM,
+    SUBPLOT,
+    TALLY,
+    Purpose,
+    are_repeats,
+    group_columns,
+    is_point_of_measurement,
+    plot_size_columns,
+)
+from .design_columns import design_role
+from .screening import Tables
+from .side_by_side import find_unvisited_plots, read_classes, read_visits
+from .statuses import read_statuses, status_column
+from .stem_columns import read_crosswise, read_stems, read_sums
+from .steps import Draft, ReadAs, Spellings, Step
+from .unused_columns.accounting import account_for_columns, account_for_plot_columns
+from .unused_columns.evidence import Sheet
+
+NOT_USED = "not used"
+_SHEET_ROLES = ("heights", "trees", "plots")
+_USES = {
+    **{name: name for name in ("plot", "species", "genus", "family", "site", "region", "stratum", "year", "date")},
+    "tree": "tree's tag",
+    "status": "status",
+    IS_ALIVE: "whether alive",
+    IS_DEAD: "whether dead",
+    TALLY: "number of trees",
+    CENSUS: "census",
+    STEM: "stem's number",
+    SUBPLOT: "subplot",
+    GROUP: "grouping of plots",
+    "area_ha": "area in ha",
+    "cluster": "cluster of plots",
+    "plot weight": "area that a plot stands for",
+    "field": "whether measured in the field, for a two-phase design",
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a run's tables mean, as plain data. Each mapping is keyed by a table's role."""
+
+    steps: Mapping[str, tuple[Step, ...]]  # the decisions, in the order in which they are applied
+    cautions: Mapping[str, tuple[Caution, ...]]  # values of a known export that are warned of wherever they occur
+    column_uses: Mapping[str, Mapping[str, str]]  # what each column is read as, in words
+
+
+@dataclass(frozen=True)
+class Sheets:
+    """A run's tables once they are read, by role, and the reading that gave them."""
+
+    tables: Tables
+    reading: Reading
+
+
+def read_sheets(tables: Mapping[str, Table], purpose: Purpose) -> tuple[Sheets, Findings]:
+    """Work out the reading of the tables and apply it, in one pass over their rows."""
+    sheets, findings, row_findings = _worked_out(tables, purpose)
+    findings.extend(row_findings)
+    return sheets, findings
+
+
+def work_out_reading(tables: Mapping[str, Table], purpose: Purpose) -> tuple[Reading, Findings]:
+    """Decide what the tables mean. The findings are those on the decisions, and none that `apply_reading` gives."""
+    sheets, findings, _ = _worked_out(tables, purpose)
+    return sheets.reading, findings
+
+
+def apply_reading(reading: Reading, tables: Mapping[str, Table]) -> tuple[Tables, Findings]:
+    """Read the rows of whole plots as was decided. The findings are those on these rows.
+
+    The tables have the columns of those from which the reading was worked out, though some roles may be absent.
+    A value on which nothing was decided stops the run.
+    """
+    read, findings = dict(tables), Findings()
+    for role in tables:
+        for step in reading.steps.get(role, ()):
+            read[role] = step.apply(read[role], findings)
+    _warn_of_values(reading, read, findings)
+    return read, findings
+
+
+def doubts_among(findings: Findings) -> list[Finding]:
+    """Pick out the warnings on a reading. They may be why a run stops, so they are told with its errors."""
+    return [finding for finding in findings if finding.level == "warning"]
+
+
+def _worked_out(tables: Mapping[str, Table], purpose: Purpose) -> tuple[Sheets, Findings, Findings]:
+    """The sheets, the findings on the decisions, and those on rows."""
+    findings, row_findings = Findings(), Findings()
+    drafts = {role: Draft(tables[role], findings, row_findings) for role in _SHEET_ROLES if role in tables}
+    try:
+        _decide(drafts, purpose, has_strata="strata" in tables)
+    except InputError as error:
+        raise InputError([*error.findings, *doubts_among(findings), *doubts_among(row_findings)]) from None
+    read = {**tables, **{role: draft.table for role, draft in drafts.items()}}
+    reading = Reading(
+        steps={role: tuple(draft.steps) for role, draft in drafts.items()},
+        cautions=_find_cautions(read, purpose, findings),
+        column_uses={role: column_uses(table, read[role], purpose.quantities) for role, table in tables.items()},
+    )
+    _warn_of_values(reading, read, row_findings)
+    return Sheets(read, reading), findings, row_findings
+
+
+def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> None:
+    heights, trees, plots = (drafts.get(role) for role in _SHEET_ROLES)
+    for draft in drafts.values():
+        _fix_spellings(draft)
+    if heights is not None:
+        # Status codes that were given for the inventory need no column here.
+        choices = purpose.choices if status_column(heights.table) else replace(purpose.choices, status={})
+        _decide_trees(heights, None, replace(purpose, choices=choices, is_per_row=True), has_strata=False)
+    if trees is None:
+        if plots is not None:
+            plots.take(_clusters_as_plots(plots.table))
+        return
+    _decide_trees(trees, None if plots is None else plots.table, purpose, has_strata)
+    if plots is not None:
+        account_for_plot_columns(plots, trees.table, purpose)
+        plots.take(_full_plot_names(plots.table, trees.table))
+    if not purpose.is_per_row:
+        trees.take(_full_plot_names(trees.table, trees.table))
+        if plots is None:
+            trees.take(_one_plot(trees.table, purpose, trees.findings))
+
+
+def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strata: bool) -> None:
+    """First the table is given a row for each stem and visit, and then its other columns are given their meanings."""
+    for layout in draft.table.layouts:
+        for column in layout.zero_is_blank.split():
+            if column in draft.table:
+                draft.take(ZeroIsBlank(column))
+    if not purpose.is_per_row:
+        read_visits(draft)
+    unvisited_plots = find_unvisited_plots(draft.table)
+    read_classes(draft, may_be_in_columns=not purpose.is_per_row)
+    read_sums(draft)
+    read_stems(draft, purpose)
+    _fix_spellings(draft)  # of the columns that were gathered from several
+    read_crosswise(draft)
+    is_lenient = account_for_columns(draft, Sheet(draft.table, plots, purpose, has_strata))
+    draft.take(unvisited_plots)  # only now is it known whether plots are numbered anew in each stand
+    read_statuses(draft, purpose, is_lenient)
+
+
+def _fix_spellings(draft: Draft) -> None:
+    spellings = draft.table.find_spellings()
+    if spellings:
+        draft.take(Spellings(spellings))
+
+
+@dataclass(frozen=True)
+class ZeroIsBlank:
+    """An export writes 0 in this column for a value that was not measured."""
+
+    column: str
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        is_zero = table.readable_numbers(self.column)[0] == 0
+        return table.with_columns(**{self.column: table.frame[self.column].mask(is_zero)})
+
+
+# The names of plots
+
+
+def _clusters_as_plots(plots: Table) -> Step | None:
+    """A summary with a row for each cluster names no plots."""
+    keys = [key for key in plots.columns if design_role(key) == "cluster"]
+    is_summary = "plot" not in plots and len(keys) == 1 and plots.frame[keys[0]].is_unique
+    return ReadAs(keys[0], "plot") if is_summary else None
+
+
+@dataclass(frozen=True)
+class FullPlotNames:
+    """Plots are numbered anew in each class of these columns, so plot 1 of stand A is named 'A/1'."""
+
+    groups: tuple[str, ...]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        columns = [table.labels(key) for key in (*self.groups, "plot")]
+        codes = combined(*(labels.codes for labels in columns))
+        first = np.flatnonzero(~are_repeats(codes))
+        names = [
+            None if pd.isna(list(parts)).any() else "/".join(part.replace("/", "//") for part in parts)
+            for parts in zip(*(np.asarray(labels[first], object) for labels in columns), strict=True)
+        ]
+        return table.with_columns(plot=relabel(codes, names))
+
+
+def _full_plot_names(table: Table, trees: Table) -> Step | None:
+    """Find, in a table of trees or of plots, each column by which the trees' plots are grouped."""
+    groups = [trees.aliases[key] for key in group_columns(trees)]
+    if not groups or "plot" not in table:
+        return None
+    columns = []
+    for group in groups:
+        by_header = [key for key in table.columns if group in (key, table.aliases.get(key))]
+        by_standard_name = [name for name, key in trees.aliases.items() if key == group and name in table]
+        if not by_header and not by_standard_name:
+            raise InputError("plot-group-missing", **trees.at(None, group), plot_table=table.name)
+        columns.append([*by_header, *by_standard_name][0])
+    return FullPlotNames(tuple(columns))
+
+
+@dataclass(frozen=True)
+class OnePlot:
+    """All the rows are of one plot. Any plots that they name are its subplots."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        if "plot" in table:
+            table = table.with_columns(**{SUBPLOT: table.labels("plot")})
+        return table.with_columns(plot=same_label("all", len(table)))
+
+
+def _one_plot(trees: Table, purpose: Purpose, findings: Findings) -> Step | None:
+    """With no plot sizes, the trees can still be added up. That is done unless the plots go by a usual name."""
+    has_size = bool(plot_size_columns(trees) or purpose.choices.plot_area or purpose.choices.baf)
+    if "plot" in trees:
+        meaning = meaning_of(trees.aliases.get("plot", "plot"))
+        has_usual_name = "plot" in trees.mapped or meaning is None or not meaning.rank
+        if has_size or has_usual_name:
+            return None
+        advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
+        findings.add("no-plot-size", level="warning", **trees.at(None, "plot"), layout_advice=advice)
+    elif has_size:
+        findings.add("taken-as-one-plot", table=trees.name, n_rows=trees.frame.index.nunique())
+    else:
+        findings.add("sum-of-trees", table=trees.name)
+    return OnePlot()
+
+
+# What is known to be amiss in some exports
+
+
+def _find_cautions(tables: Tables, purpose: Purpose, findings: Findings) -> dict[str, tuple[Caution, ...]]:
+    """Warn of the cautions that hold for a whole table, and return those that hold only for rows with some value."""
+    if purpose.is_per_row or "trees" not in tables:
+        return {}
+    sheets = {role: tables[role] for role in ("trees", "plots") if role in tables}
+    on_values = {}
+    for role, table in sheets.items():
+        cautions = [caution for layout in table.layouts for caution in layout.cautions]
+        cautions = [caution for caution in cautions if _is_open(caution, table, sheets.values(), purpose)]
+        findings.extend(_warning(caution, table) for caution in cautions if not caution.values)
+        on_values[role] = tuple(caution for caution in cautions if caution.values)
+    return on_values
+
+
+def _is_open(caution: Caution, table: Table, tables: Collection[Table], purpose: Purpose) -> bool:
+    """Whether a caution can hold here, and neither another column nor the user's condition has settled it."""
+    if caution.unless and any(caution.unless in other for other in tables):
+        return False
+    if not caution.column:
+        return True
+    conditioned = {split_unit(key)[0] for key in purpose.conditioned}
+    is_limited_by_size = caution.where.startswith("dbh") and bool(conditioned & set(DIAMETERS))
+    return caution.column in table and caution.column.lower() not in conditioned and not is_limited_by_size
+
+
+def _warn_of_values(reading: Reading, tables: Tables, findings: Findings) -> None:
+    for role, table in tables.items():
+        for caution in reading.cautions.get(role, ()):
+            rows = table.labels(caution.column).isin(caution.values)
+            if caution.only_without_trees:
+                if "trees" not in tables:
+                    continue
+                rows &= ~table.labels("plot").isin(tables["trees"].labels("plot").categories)
+            if rows.any():
+                findings.extend([_warning(caution, table)])
+
+
+def _warning(caution: Caution, table: Table) -> Finding:
+    columns = [caution.column] if caution.column else []
+    fixes = [Fix("where", {"where": caution.where})] if caution.where else []
+    return Finding.of(caution.code, **table.at(None, *columns), fixes=fixes)
+
+
+# What each column is read as
+
+
+def column_uses(written: Table, read: Table, quantities: Collection[str]) -> dict[str, str]:
+    """Say in words what each column of a table is read as, from the names that it has once it is read."""
+    uses = {}
+    for key, header in written.headers.items():
+        if key in read.headers:
+            columns, suffix = [key], ""
+        else:
+            columns = [name for name, headers in read.headers.items() if header in headers.split("', '")]
+            suffix = ", among others side by side"
+        names = [name for name in columns if name not in read.ignored]
+        names += [name for name, column in read.aliases.items() if column in columns]
+        meanings = list(filter(None, (_in_words(name, read, quantities) for name in names)))
+        if meanings:
+            uses[key] = meanings[-1] + suffix
+        else:
+            uses[key] = "ignored" if key in written.ignored and not written.layouts else NOT_USED
+    return uses
+
+
+def _in_words(key: str, table: Table, quantities: Collection[str]) -> str | None:
+    role = GROUP if key.startswith(GROUP) else design_role(key) or key
+    if role in _USES:
+        return _USES[role]
+    name, unit = split_unit(key)
+    if is_point_of_measurement(name) and unit.dimension == "length":
+        return f"point of measurement in {unit.spoken}, for a change"
+    is_plot_size = key in plot_size_columns(table)
+    if is_plot_size and not name.endswith(("area", "radius")):
+        return key.replace("_", " ")
+    if not is_plot_size and name.removesuffix("_sd").removesuffix("_cross") not in quantities:
+        return None
+    words = "girth" if key in table.girths else name.replace("_", " ")
+    if unit is not NO_UNIT:
+        return f"{words} in {unit.spoken}"
+    return words if "fraction" in words else f"{words}, with no unit"

@@ -1,0 +1,96 @@
+"""The steps that a reading is made of, and the draft in which they are collected.
+
+A step is one decision about a table, held as plain data. It treats each row, or each plot, by itself. So it gives the
+same rows whether it is applied to the whole table or to some of its plots.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..findings import Findings, InputError
+from ..tables.cells import Spelling
+from ..tables.table import Table
+from .columns import are_mixed, plot_visits
+
+
+class Step(Protocol):
+    """One decision about a table."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        """Return the table as this decision reads it, and add any findings about its rows."""
+
+
+@dataclass
+class Draft:
+    """A table whose reading is being worked out. Each decision is applied at once, as the next may rest on it."""
+
+    table: Table
+    findings: Findings  # on the decisions
+    row_findings: Findings  # from applying them
+    steps: list[Step] = field(default_factory=list)
+
+    def take(self, step: Step | None) -> None:
+        """Record a step and apply it. None stands for a decision that nothing needs doing."""
+        if step is not None:
+            self.steps.append(step)
+            self.table = step.apply(self.table, self.row_findings)
+
+
+def not_covered(table: Table, rows: np.ndarray, column: str) -> InputError:
+    """Make the error for cells that are unlike all those from which the reading was worked out."""
+    cells: Iterable[str] = table.labels(column)[rows].dropna().unique()
+    return InputError("value-not-in-reading", **table.at(rows, column), cells=list(cells))
+
+
+@dataclass(frozen=True)
+class Spellings:
+    """The decimal mark of each column of text, and whether '12.0' in it is the name '12'."""
+
+    columns: Mapping[str, Spelling]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return table.with_spellings(self.columns)
+
+
+@dataclass(frozen=True)
+class ReadAs:
+    """A column is read under a standard name."""
+
+    column: str
+    name: str
+    is_mapped: bool = False  # whether the user said so
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        table = table.with_aliases({self.name: self.column})
+        return replace(table, mapped=table.mapped | {self.name}) if self.is_mapped else table
+
+
+@dataclass(frozen=True)
+class UnreadWithValues:
+    """A column is left unread because it has only these values, as a count that is always 1."""
+
+    column: str
+    texts: frozenset[str]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels = table.labels(self.column)
+        if new := set(labels.categories) - self.texts:
+            raise not_covered(table, labels.isin(new), self.column)
+        return table
+
+
+@dataclass(frozen=True)
+class UnreadWhileUniform:
+    """A column is left unread because each plot has one value of it, as a stand does if plots have unique names."""
+
+    column: str
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        plot = plot_visits(table)
+        is_mixed = are_mixed(plot, table.labels(self.column).codes)
+        if is_mixed.any():
+            raise not_covered(table, is_mixed[plot], self.column)
+        return table

@@ -104,7 +104,7 @@ def test_leaving_bad_rows_out_is_an_option_that_is_recorded():
 def test_limits_are_refused_at_once():
     with refused("option-out-of-range", name="draws", least=2, most=10**6):
         estimate(full_fit(), trees=TREES, draws=10**9)
-    with refused("DOMAINS"):
+    with refused("result-too-large", n_domains=241):
         estimate(full_fit(), trees=TREES, by="tree", draws=10**6)
 
 

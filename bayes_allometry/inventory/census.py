@@ -65,7 +65,7 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     plots = _with_plot_attributes(plots, trees, tree_plot, "strata" in tables)
     plots = with_design_columns(plots, trees, tree_plot, findings)
 
-    counted = counted_rows(trees, purpose.statuses, findings, visit or "")  # TRANSITION
+    counted = counted_rows(trees, purpose.statuses, findings, visit)
     factors = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, findings)
     if factors.per_ha is None and len(plots) > 1:
         layout_advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
@@ -193,7 +193,3 @@ def _says_not_measured(text: str, column: str) -> bool:
     if is_named(column, "measured"):
         return yes_or_no(text) is False
     return _NOT_MEASURED.search("_".join(words_in(text))) is not None
-
-
-def plot_size_advice(trees: Table) -> str:  # TRANSITION
-    return ""

@@ -112,10 +112,6 @@ def missing_size_error(trees: Table, lacking: np.ndarray, quantity: str, column:
     )
 
 
-def missing_size_advice(trees: Table, column: str) -> str:  # TRANSITION
-    return f"Fill in '{column}'."
-
-
 def above_zero(table: Table, values: np.ndarray, column: str, complete: bool = False) -> np.ndarray:
     """Return a column's values, and stop if one is not above zero. Blanks pass unless it must be `complete`."""
     if complete and np.isnan(values).all():

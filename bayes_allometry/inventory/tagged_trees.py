@@ -116,9 +116,6 @@ def rows_at_other_visit(codes: np.ndarray, visit: np.ndarray, among: np.ndarray 
     return np.select([visit == FIRST, visit == SECOND], [second, first], -1)
 
 
-twins = rows_at_other_visit  # TRANSITION
-
-
 def with_lengths(table: Table, quantity: str, rows: np.ndarray, cm: np.ndarray) -> Table:
     """Write new lengths in these rows, in the column's own unit and under each of its names."""
     found = table.column_of(quantity, UNITS["cm"])

@@ -372,7 +372,3 @@ def _report_what_is_left_out(
     thin = listed["plot"][chosen & can_be_judged & has_few_rows]
     if len(thin) and visits.axis == "date":
         findings.add("visit-with-few-rows", **visits.table.at(None, "date"), plots=thin, chosen=names)
-
-
-class SeveralVisits(InputError):  # TRANSITION
-    pass

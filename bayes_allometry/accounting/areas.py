@@ -21,7 +21,7 @@ from ..tables.vocabulary import words_in
 from .inputs import Formula, Inputs, amounts, first_of, texts, warn_of_unread
 
 _A_TOTAL = r"(?i)\s*(grand |sub-?)?totals?\s*"
-_OF_TRANSITIONS = ("from", "to", "years", "period", "activity")
+_COLUMNS_BESIDE_AREA = ("from", "to", "years", "period", "activity")
 _NAMES_A_POINT = {"point", "plot", "sample", "pixel", "id", "plotid", "sampleid", "fid"}
 _DESCRIBES_A_POINT = _NAMES_A_POINT | {"x", "y", "lat", "lon", "long", "latitude", "longitude", "map", "class"}
 
@@ -41,7 +41,7 @@ def stated_areas(
     _warn_of_copies_and_totals(transitions, findings)
     area, se = _hectares(transitions, "area"), _hectares(transitions, "area_se")
     sizes = [_area_column(transitions, name) for name in ("area", "area_se")]
-    warn_of_unread(transitions, [*_OF_TRANSITIONS, *sizes, "distribution"], findings)
+    warn_of_unread(transitions, [*_COLUMNS_BESIDE_AREA, *sizes, "distribution"], findings)
     is_wide = (se > threshold("area-may-draw-negative", "share") * area) & transitions.labels("distribution").isna()
     if is_wide.any():
         findings.add("area-may-draw-negative", **transitions.at(is_wide, sizes[1]))
@@ -72,7 +72,7 @@ def sampled_areas(
     """
     column = first_of(transitions, "class", "reference_class")
     wanted = texts(transitions, column)
-    warn_of_unread(transitions, [column, *_OF_TRANSITIONS], findings)
+    warn_of_unread(transitions, [column, *_COLUMNS_BESIDE_AREA], findings)
     _check_sample(points, strata, findings)
     point_sample, transition_sample = _samples(points, strata, periods)
     is_repeat = pd.DataFrame({"class": wanted, "sample": transition_sample}).duplicated().to_numpy()

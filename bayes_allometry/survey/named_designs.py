@@ -30,7 +30,7 @@ from .sampling import (
 )
 
 _GREG = "with the generalised regression estimator (McRoberts et al. 2016)"
-DESCRIPTIONS: Mapping[DesignName, str] = {
+_DESCRIPTIONS: Mapping[DesignName, str] = {
     "census": "a census of the area",
     "srs": "a simple random sample",
     "stratified": "a stratified random sample",
@@ -117,7 +117,7 @@ def describe(name: DesignName, plots: Plots, estimator: Estimator) -> str:
     """Describe the design in the words that follow 'taken as' in a report."""
     design = estimator.design
     n_strata = len(plots.strata.names)
-    words = [DESCRIPTIONS[name]]
+    words = [_DESCRIPTIONS[name]]
     if estimator.first_phase is not None:
         words[0] += f" of {estimator.first_phase.n_plots:,} points"
     if n_strata > 1 and "stratified" not in name:

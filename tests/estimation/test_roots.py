@@ -74,8 +74,8 @@ def test_a_factor_for_the_whole_tree_is_raised():
 
 def test_stacked_sheets_that_may_be_two_visits_are_raised():
     sheets = [forest(4, 5, seed).drop(columns="tree") for seed in (0, 1)]
-    finding(estimate(FIT, trees=sheets, draws=2), "@MAYVISIT", columns=["source_file"])
-    with refused("@STACKED"):
+    finding(estimate(FIT, trees=sheets, draws=2), "possible-visit-or-group", columns=["source_file"])
+    with refused("stacked-columns-differ"):
         estimate(FIT, trees=[sheets[0], sheets[1].rename(columns={"dbh_cm": "dbh_mm"})])
 
 

@@ -108,7 +108,11 @@ TREES = pd.DataFrame({"plot": ["a", "e"], "dbh_cm": [20.0, 30]})
         ({"trees": TREES.assign(plot=["a", "zz"])}, "not-in-table", {"names": ["zz"], "rows": [2]}),
         ({"plots": pd.concat([STRATIFIED, STRATIFIED[:1]])}, "listed-twice", {"names": ["a"], "rows": [1, 11]}),
         ({"trees": TREES.assign(plot="a", dbh_cm=[20, None])}, "trees-without-size", {"rows": [2]}),
-        ({"trees": TREES.assign(plot="a", dbh_cm=[20, 0])}, "value-outside-model-range", {"rows": [2]}),
+        (
+            {"trees": TREES.assign(plot="a", dbh_cm=[20, 0])},
+            "value-outside-model-range",
+            {"quantity": "dbh", "rows": [2]},
+        ),
         ({"trees": TREES.assign(status=["live", "poorly"])}, "unknown-status", {"rows": [2]}),
         ({"trees": TREES.assign(year=[2010, 2015])}, "several-visits", {"columns": ["year"]}),
         ({"trees": TREES.assign(plot="a", tree=7)}, "repeated-tag", {"rows": [2]}),
@@ -124,7 +128,7 @@ def test_what_would_give_a_wrong_total_stops_the_run(tables, code, values):
 def test_dead_trees_are_reported_and_need_no_dbh():
     result = estimate(full_fit(), trees=TREES.assign(status=["live", "Dead"], dbh_cm=[20, None]), plots=TEN_PLOTS)
     assert row(result, "per_ha").n_trees == 1
-    finding(result, "statuses-left-out")
+    assert finding(result, "statuses-left-out").values["subjects"][0]["counts"] == {"dead": 1}
 
 
 def test_merged_strata_pool_their_areas_and_plots():

@@ -25,7 +25,7 @@ from scale import run
 from timing import machine, simulate, species_of
 
 ROW_GROUP, TREES_A_PLOT = 1_000_000, 33
-EQUAL = ("estimates", "plots", "extrapolation", "names", "learning")
+EQUAL = ("estimates", "plots", "extrapolation", "names")
 
 
 def write_trees(path, n):
@@ -72,7 +72,7 @@ def peak_gb(pid):
 def estimate(trees, draws, output, address=None):
     cluster = ["--scheduler", address] if address else []
     found = run("estimate", "world", "--trees", trees, "--draws", str(draws), "-o", output, *cluster)
-    assert ("Workers read" in (output / "run.json").read_text()) == bool(address), "it did not run in parts"
+    assert ("workers-read-table" in (output / "run.json").read_text()) == bool(address), "it did not run in partitions"
     return found
 
 

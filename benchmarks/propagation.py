@@ -7,13 +7,12 @@ import numpy as np
 from timing import DATA, best_of, machine, simulate
 
 import bayes_allometry as ba
-from bayes_allometry.estimation.adjustments import adjusted
-from bayes_allometry.estimation.inventory_source import purpose_of
-from bayes_allometry.estimation.model_totals import match_inventory, prepare_run
-from bayes_allometry.estimation.population import read_population
+from bayes_allometry.estimation.forest_sums import sum_forest
+from bayes_allometry.estimation.population import build_population, purpose_of_totals, screen_sheets
+from bayes_allometry.estimation.predictions import adjusted, match_population, predict_population
+from bayes_allometry.estimation.tabulate import Tabulation
 from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.summary import published_draws
-from bayes_allometry.inventory.sheet import read_sheets
 from bayes_allometry.options.commands import EstimateOptions
 from bayes_allometry.results.fit import unwrap_fit
 from bayes_allometry.tables.reader import read_tables
@@ -98,14 +97,17 @@ def floor(trees):
 
 def engine(fit, trees, threads, budget):
     """From the checked inventory to the estimates, with the plots' intervals and the design's variance."""
-    options = EstimateOptions(fit=fit, draws=DRAWS, threads=threads, quiet=True)
-    purpose = purpose_of(options, fit.model.inventory_units)
-    sheets = read_sheets(read_tables({"trees": trees}), purpose, Findings())
-    matched = match_inventory(fit, read_population(sheets, options, purpose, Findings()), options, Findings())
+    options = EstimateOptions(fit=fit, draws=DRAWS, threads=threads, budget=budget, quiet=True)
+    purpose, _ = purpose_of_totals(fit, options)
+    screening, _ = screen_sheets(read_tables({"trees": trees}), purpose, False)
+    population, _ = build_population(screening.tables, options, purpose)
+    matched, _ = match_population(fit, population, options)
 
     def first_estimate():
-        run = prepare_run(matched, options, None, Findings())
-        return run.tabulate(run.expand(run.budget_lines(budget) or ())).combined["per_ha"].estimate[0, 0]
+        prediction, _ = predict_population(matched, options, None)
+        sums = sum_forest(prediction, matched, options)
+        survey = sums.main.estimates(population.estimator, prediction.expansion.denominators)
+        return Tabulation(survey, sums.outputs, sums.n_trees, population, options).combined["per_ha"].estimate[0, 0]
 
     return first_estimate
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..findings import Findings, InputError, Option, RowError, threshold
+from ..findings import Findings, InputError, RowError, threshold
 from ..inventory.fia.reader import note_blanks
 from ..inventory.inventory import Inventory
 from ..options.shared import SurveyOptions
@@ -75,9 +75,7 @@ def _are_of_trees(columns: list[str], population: Population) -> bool:
 
 def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray, findings: Findings) -> np.ndarray:
     if column not in table:
-        (inventory.tree_table() if len(inventory.trees) else inventory.parts).require(
-            column, f"{Option('column')} names"
-        )
+        (inventory.tree_table() if len(inventory.trees) else inventory.parts).require(column, option="column")
     values = table.numbers(column)
     blank = np.isnan(values) & counted
     if blank.any() and not inventory.blank_is_zero:

@@ -81,4 +81,4 @@ def _spaced_groups(prediction: Prediction, counted: np.ndarray) -> list[tuple[st
 
 
 def _spaced(population: Population, n_items: int, most: int) -> np.ndarray:
-    return (population.evenly_spaced(min(most, n_items)) * n_items).astype(int)
+    return (population.evenly_spaced(most, n_items) * n_items).astype(int)

@@ -19,12 +19,12 @@ from ..inventory.census import build_census
 from ..inventory.columns import Purpose
 from ..inventory.expansion_factors import check_expansion
 from ..inventory.fia.database import FiaRequest
-from ..inventory.fia.reader import ONLY_CODES, read_fia
+from ..inventory.fia.reader import read_fia
 from ..inventory.fia.visit import note_odd_trees
 from ..inventory.inventory import Inventory
+from ..inventory.reading import doubts_among, read_sheets
 from ..inventory.remeasurement import build_remeasurement
 from ..inventory.screening import Screening, Tables
-from ..inventory.sheet import read_sheets
 from ..inventory.stand_checks import check_stands
 from ..model.conditions import columns_in, parse_condition
 from ..model.graph import Model
@@ -98,13 +98,15 @@ class Population:
         shape = self.estimator.design.n_plots, members.shape[1]
         return Denominator(self.estimator, sparse.csr_array((members.data.copy(), (plots, members.indices)), shape))
 
-    def evenly_spaced(self, n: int) -> np.ndarray:
+    def evenly_spaced(self, n: int, n_items: float = np.inf) -> np.ndarray:
         """Where n evenly spaced points of the whole population fall in this inventory, as shares of it.
 
-        A partition holds only some of the points.
+        A partition holds only some of the points. There are fewer if this inventory has fewer items to pick from.
         """
         start, stop = (0, 1) if self.whole is None else self.whole.span
-        points = even_shares(n)
+        if stop == start:
+            return np.empty(0)
+        points = even_shares(round(min(n, n_items / (stop - start))))
         return (points[(start <= points) & (points < stop)] - start) / (stop - start)
 
     def design_record(self) -> dict[str, Any]:
@@ -163,10 +165,10 @@ def conditioned_columns(where: str | None) -> list[str]:
 
 def screen_sheets(written: Tables, purpose: Purpose, skip_bad_rows: bool) -> tuple[Screening, Findings]:
     """Work out what the tables mean, apply that, and check their cells."""
-    findings = Findings()
-    sheets = read_sheets(written, purpose, findings)
-    doubts = [finding for finding in findings if finding.level == "warning"]
-    return Screening(sheets, purpose.quantities, skip_bad_rows, purpose.statuses, doubts), findings
+    sheets, findings = read_sheets(written, purpose)
+    return Screening(
+        sheets.tables, purpose.quantities, skip_bad_rows, purpose.statuses, doubts_among(findings)
+    ), findings
 
 
 def build_population(sheets: Tables, options: SurveyOptions, purpose: Purpose) -> tuple[Population, Findings]:
@@ -240,7 +242,7 @@ def _read_fia(sheets: Tables, options: InventoryOptions, purpose: Purpose, findi
     )
     of_database = Findings()
     inventory = read_fia(request, of_database)
-    findings.extend(found for found in of_database if found.topic != ONLY_CODES or not purpose.names.lists)
+    findings.extend(found for found in of_database if found.code != "fia-species-codes" or not purpose.names.lists)
     if survey and survey.design in (None, "stratified", "poststratified"):
         _check_two_plots_a_stratum(inventory, {str(old): str(new) for old, new in (survey.merge_strata or {}).items()})
     if survey and not purpose.totalled and not request.remeasured:

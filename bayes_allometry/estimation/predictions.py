@@ -112,7 +112,7 @@ def match_population(
     if not inventory.trees.headers:
         raise InputError("fit-needs-trees")
     components = components_of(inventory)
-    table, other_visit = inventory.tree_table(), components.twin
+    table, other_visit = inventory.tree_table(), components.other_visit
     if other_visit is not None:
         table, other_visit = with_rows_before_entry(fit, table, other_visit, population.domains.before_entry)
         table = with_heights_kept(fit, with_names_carried(table, other_visit, findings), other_visit)
@@ -141,7 +141,7 @@ def predict_population(
         quantities = roots.quantities(quantities)
     outputs = [component for quantity in quantities for component in quantity.by_component(components)]
     check_size(len(population.domains.names), len(outputs), options.draws)
-    has_tree_means = components.twin is None and not all(output.adds_up for output in outputs)
+    has_tree_means = components.other_visit is None and not all(output.adds_up for output in outputs)
     expansion = Expansion(population, components, roots, tree_list.keys, has_tree_means)
     in_order = tree_list.take(expansion.tree_order)
     scenario = _scenario(fit, in_order, sources, population)

@@ -205,7 +205,7 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
         if is_new:
             coefficients += _coefficients(name, matched.fit)
         # Most notes would be the same for every method.
-        findings.extend(note for note in own if not estimates or note.level == "warning" or note.topic == FAILED_REFITS)
+        findings.extend(note for note in own if not estimates or note.level == "warning" or note.code in FAILED_REFITS)
         estimates.append(pd.DataFrame({"method": name, **table}))
     parameters = pd.DataFrame(coefficients, columns=["method", "quantity", "parameter", "draw", "value"])
     digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)

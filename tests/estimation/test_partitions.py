@@ -1,35 +1,38 @@
-"""A run in parts against the same run of the whole table. The tasks run in this process, but travel as bytes."""
+"""A run in partitions against the same run of the whole table. The tasks run in this process, but travel as bytes."""
 
 import pickle
-import re
-from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
-from fakes import estimate, fake_fit, forest, full_fit, said
+import xarray as xr
+from expect import codes, finding, has, refused
+from fakes import estimate, fake_fit, forest, full_fit
+from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.estimation.in_parts import dispatch, plot_index, second_pass
-from bayes_allometry.findings import for_the_terminal
+from bayes_allometry.estimation import outline, partitions
 from bayes_allometry.io import partitions as stored_table
 from bayes_allometry.prediction.sums import Blocks
 
-TABLES = ("estimates", "plots", "budget", "half_widths", "extrapolation", "names", "scales", "learning", "to_fell")
-IN_PARTS, IN_ONE = "Workers read", "reads the whole tree table"
+TABLES = ("estimates", "plots", "budget", "half_widths", "extrapolation", "names")
 FIT = full_fit()
-world = cache(lambda: ba.load_fit("world"))
+
+
+def in_this_process(function, shared, tasks, *_, **__):
+    function, shared = pickle.loads(pickle.dumps((function, shared)))
+    return (pickle.loads(pickle.dumps(function(shared, pickle.loads(pickle.dumps(task))))) for task in tasks)
 
 
 @pytest.fixture(autouse=True)
 def workers(monkeypatch):
-    def in_this_process(function, shared, tasks, *_):
-        function, shared = pickle.loads(pickle.dumps((function, shared)))
-        return (pickle.loads(pickle.dumps(function(shared, pickle.loads(pickle.dumps(task))))) for task in tasks)
-
-    monkeypatch.setattr(dispatch, "map_in_order", in_this_process)
+    """Partitions have four plots each, and the sample about two."""
+    for module in (outline, partitions):
+        monkeypatch.setattr(module, "map_in_order", in_this_process)
+        monkeypatch.setattr(module, "MOST_ROWS", 40)
+    monkeypatch.setattr(outline, "SAMPLE_ROWS", 20)
+    monkeypatch.setattr(outline, "_MOST_CODES", 8)
     monkeypatch.setattr(Blocks, "of", lambda options: Blocks(threads=1))
-    monkeypatch.setattr(plot_index, "MOST_ROWS", 40)
     monkeypatch.setattr(stored_table, "_ROWS_AT_ONCE", 32)
 
 
@@ -43,7 +46,6 @@ def stored(tmp_path):
 
 
 def trees():
-    """Three parts, of four plots each."""
     return forest(12, 10)
 
 
@@ -51,19 +53,29 @@ def number(table):
     return table["plot"].str[1:].astype(int)
 
 
-def in_parts(path, fit=FIT, **options):
+def in_first_partition(table, there, elsewhere):
+    return np.where(number(table) < 4, there, elsewhere)
+
+
+def on_workers(path, fit=FIT, **options):
     return estimate(fit, trees=path, scheduler="here", **{"draws": 16, "budget": "none", **options})
 
 
-def same(path, fit=FIT, how=IN_PARTS, **options):
+def both_ways(path, fit=FIT, **options):
+    """The result with a cluster and that without, which must have the same tables."""
     options = {"draws": 16, "budget": "none", **options}
-    found, expected = in_parts(path, fit, **options), estimate(fit, trees=path, **options)
-    assert how in said(found)
+    found, expected = on_workers(path, fit, **options), estimate(fit, trees=path, **options)
     for name in TABLES:
-        close = 1e-5 if name in ("learning", "to_fell") else 1e-9  # their sums are in single precision
-        pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=close, atol=1e-9, obj=name)
+        pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-9, atol=1e-9, obj=name)
     for key in ("input_sha256", "design", "sources", "sites_by_distance", "beside_the_answer", "n_sampling_units"):
         assert found.run[key] == expected.run[key]
+    return found, expected
+
+
+def same(path, fit=FIT, **options):
+    found, expected = both_ways(path, fit, **options)
+    assert finding(found, "workers-read-table").values["n_partitions"] > 1
+    assert set(codes(expected, "warning")) <= set(codes(found, "warning"))
     return found
 
 
@@ -72,18 +84,26 @@ def test_every_table_equals_that_of_the_whole_even_if_untagged_trees_are_in_no_o
     same(path, by="species", budget="detailed", error={"dbh": "2%"}, roots="0.24+-0.05", area_ha=100)
 
 
+def test_plot_draws_and_the_tables_from_samples_of_trees(stored):
+    found, expected = both_ways(stored(trees()), budget="source", draws=200)
+    xr.testing.assert_allclose(found.plot_draws, expected.plot_draws)
+    assert found.scales["se_pct"].to_numpy() == approx(expected.scales["se_pct"].to_numpy(), rel=0.1)
+    removed = "share_of_model_variance_removed"
+    assert found.learning[removed].to_numpy() == approx(expected.learning[removed].to_numpy(), abs=0.02)
+
+
 def test_a_folder_with_a_column_in_its_paths(tmp_path):
     table = trees().assign(stand=lambda t: np.where(number(t) < 5, "007", "b"))
     table.to_parquet(tmp_path / "trees", partition_cols=["stand"])
     (tmp_path / "trees/notes.txt").write_text("no table")
-    assert "not notes.txt" in said(same(tmp_path / "trees", by="stand"))
+    finding(same(tmp_path / "trees", by="stand"), "files-not-parquet", files=["notes.txt"])
 
 
 @pytest.mark.parametrize("most_open_values", [10**9, 0])
-def test_strata_and_clusters_that_lie_across_parts_with_empty_plots_and_domains_of_area(
+def test_strata_and_clusters_that_lie_across_partitions_with_empty_plots_and_domains_of_area(
     stored, monkeypatch, most_open_values
 ):
-    monkeypatch.setattr(second_pass, "_MOST_OPEN_VALUES", most_open_values)
+    monkeypatch.setattr(partitions, "_MOST_OPEN_VALUES", most_open_values)
     n = np.arange(16)[::-1]
     plots = pd.DataFrame({"plot": [f"p{i}" for i in n], "cluster": n % 8, "stratum": n % 4, "owner": n // 5})
     strata = pd.DataFrame({"stratum": range(4), "area_ha": [30, 70, 20, 50]})
@@ -99,7 +119,7 @@ def test_a_design_that_the_tree_table_gives_and_one_with_an_auxiliary(stored):
 
 def test_plots_that_are_numbered_anew_in_each_cluster(stored):
     path = stored(trees().assign(cluster=lambda t: number(t) // 4, plot=lambda t: number(t) % 4))
-    assert "'cluster'" in said(same(path, how=IN_ONE))
+    both_ways(path)
     same(path, map={"cluster": "plot_group"})
 
 
@@ -107,21 +127,22 @@ def test_the_visit_is_chosen_once(stored):
     first = trees().assign(year=lambda t: 2010 + number(t) // 4)
     path = stored(pd.concat([first, first[number(first) > 7].assign(year=2015, dbh_cm=30.0)]))
     same(path, visit="latest")
-    same(path, year=2011)
-    with pytest.raises(ba.InputError, match="holds the censuses 2010, 2011, 2012 and 2015"):
-        in_parts(path)
+    both_ways(path, year=2011)
+    with refused("several-visits", visits=["2010", "2011", "2012", "2015"]):
+        on_workers(path)
 
 
+@pytest.mark.slow
 def test_places_and_the_climate_are_those_of_all_the_trees(stored):
-    """One part has no coordinates and no known name, and one has a single place."""
+    """One partition has no coordinates and no known name, and one has a single place."""
     table = trees().assign(latitude=lambda t: np.where(number(t) < 4, 45, 20 + 3.0 * number(t)), longitude=-85.0)
     table.loc[number(table) > 7, ["latitude", "longitude", "species"]] = [np.nan, np.nan, "indet"]
-    words = said(same(stored(table), world(), budget="source"))
-    assert "taken as tropical" not in words
-    assert re.findall(r"(rows\).{0,30})?Trees share the error of a site by .*?: (\d) places", words) == [("", "5")]
+    found = same(stored(table), ba.load_fit("world"), budget="source")
+    assert codes(found).count("site-error-by-distance") == 1
+    finding(found, "site-error-by-distance", n_places=5)
 
 
-def test_a_lone_genus_is_known_from_another_part(stored):
+def test_a_lone_genus_is_known_from_another_partition(stored):
     table = trees()
     table.loc[number(table) < 4, "species"] = "Pinus"
     assert "Pinus sp." in set(same(stored(table), by="species").estimates["domain"])
@@ -132,94 +153,86 @@ def test_sites_that_repeat_the_plots_give_the_caution_of_the_whole(stored):
     assert same(stored(table)).run["beside_the_answer"]
 
 
-def test_a_condition_may_leave_a_part_empty_but_not_the_whole(stored):
+def test_a_condition_may_leave_a_partition_empty_but_not_the_whole(stored):
     table = trees()
     table.loc[number(table) < 4, "species"] = "Betula lenta"
-    words = said(same(path := stored(table), where="species in ('Betula lenta', 'Betula nana')"))
-    assert "No row has species 'Betula lenta'" not in words
-    assert words.count("No row has species 'Betula nana'") == 1
-    with pytest.raises(ba.InputError, match="leaves no trees"):
-        in_parts(path, where="dbh_cm > 900")
-
-
-def test_a_note_is_said_once_and_its_counts_are_marked_as_a_parts(stored):
-    table = trees().assign(status=lambda t: np.where(t["tree"].isin([1, 50, 51]), "dead", "live"))
-    with for_the_terminal():
-        notes = in_parts(stored(table), where="dbh_cm > 6").run["notes"]
-    assert [note for note in notes if "Left out" in note] == [
-        "In one part of the table (40 of 120 rows), and likewise in 1 other: Only live trees are counted. Left out: 1 "
-        "dead."
+    path = stored(table)
+    found = same(path, where="species in ('Betula lenta', 'Betula nana')")
+    assert [each.values["value"] for each in found.findings if each.code == "condition-text-unmatched"] == [
+        "Betula nana"
     ]
-    assert sum("--where keeps" in note for note in notes) == 1
+    with refused("where-leaves-nothing"):
+        on_workers(path, where="dbh_cm > 900")
+
+
+def test_a_finding_is_said_once_and_is_marked_as_one_partitions(stored):
+    found = on_workers(stored(trees()), where="dbh_cm > 6")
+    assert codes(found).count("where-applied") == 1
+    finding(found, "where-applied", n_trees=40, n_partitions=3)
 
 
 def test_errors_name_the_rows_of_the_whole_table(stored):
     table = trees()
-    table.loc[[54, 100], "dbh_cm"], table.loc[110, "plot_area_ha"] = -1, 0
-    with pytest.raises(ba.InputError) as error:
-        in_parts(stored(table))
-    assert "likewise in 1 other: trees.parquet, row 55: dbh is zero or less" in str(error.value)
-    assert "row 111: 'plot_area_ha' is not a number above zero" in str(error.value)
-    with pytest.raises(ba.InputError, match="row 111: plot p11 is not in the plots table"):
-        in_parts(stored(trees()), plots=pd.DataFrame({"plot": [f"p{i}" for i in range(11)]}))
-
-
-def in_first_part(table, there, elsewhere):
-    return np.where(number(table) < 4, there, elsewhere)
+    table.loc[[54, 100], "dbh_cm"] = -1
+    with refused("value-outside-model-range", rows=[55], n_partitions=2):
+        on_workers(stored(table))
+    with refused("not-in-table", names=["p11"]):
+        on_workers(stored(trees()), plots=pd.DataFrame({"plot": [f"p{i}" for i in range(11)]}))
 
 
 @pytest.mark.parametrize(
-    ("columns", "options", "reason"),
+    ("columns", "options"),
     [
-        ({"kind": lambda t: in_first_part(t, "cut", "live")}, {}, "what 'kind' is"),
-        ({"condition": lambda t: np.where(t["tree"] % 9, "L", in_first_part(t, "D", "X"))}, {}, "'condition'"),
-        ({"stem": lambda t: t["tree"] % 2, "tree": lambda t: in_first_part(t, t["tree"] // 2, t["tree"])}, {}, "tag"),
-        ({"latitude": lambda t: in_first_part(t, 500, number(t)), "longitude": 9.0}, {}, "coordinates"),
-        ({"block": lambda t: in_first_part(t, "1.0", "b")}, {"by": "block"}, "whole numbers"),
-        ({"plot_area_ha": lambda t: in_first_part(t, "0,05", "0.05")}, {}, "decimal mark"),
-        ({"site": lambda t: in_first_part(t, t["tree"] % 2, 0)}, {"by": "site"}, "numbered anew"),
-        ({"dbh_cm": lambda t: t["dbh_cm"].mask(t["tree"] == 3, -1)}, {"skip_bad_rows": True}, "rows to leave out"),
-        ({"dbh_cm": lambda t: t["dbh_cm"].astype(str)}, {}, "diameters as text"),
-        ({"subplot_area_ha": lambda t: in_first_part(t, 0.01 + 0.01 * (t["tree"] % 2), 0.01)}, {}, "plot sizes"),
+        ({"kind": lambda t: in_first_partition(t, "cut", "live")}, {}),
+        ({"kind": lambda t: np.where(t["tree"] == 77, "dead", "live")}, {}),
+        ({"count": lambda t: np.where(t["tree"] == 77, 3, 1)}, {}),
+        ({"condition": lambda t: np.where(t["tree"] % 9, "L", in_first_partition(t, "D", "X"))}, {}),
+        ({"stem": lambda t: t["tree"] % 2, "tree": lambda t: in_first_partition(t, t["tree"] // 2, t["tree"])}, {}),
+        ({"latitude": lambda t: in_first_partition(t, 500, number(t)), "longitude": 9.0}, {}),
+        ({"block": lambda t: in_first_partition(t, "1.0", "b")}, {"by": "block"}),
+        ({"site": lambda t: in_first_partition(t, t["tree"] % 2, 0)}, {"by": "site"}),
+        ({"dbh_cm": lambda t: t["dbh_cm"].mask(t["tree"] == 3, -1)}, {"skip_bad_rows": True}),
+        ({"dbh_cm": lambda t: t["dbh_cm"].astype(str).str.replace(".", ",")}, {}),
+        ({"dbh2_cm": lambda t: t["dbh_cm"].where(t["tree"] == 77) / 2}, {}),
+        ({"subplot_area_ha": lambda t: in_first_partition(t, 0.01 + 0.01 * (t["tree"] % 2), 0.01)}, {}),
     ],
 )
-def test_what_a_part_would_decide_otherwise_is_left_to_the_whole_table(stored, columns, options, reason):
-    words = said(in_parts(stored(trees().assign(**columns)), **options))
-    assert re.search(f"{IN_ONE}[^.]*{reason}", words.replace("trees.parquet", "trees"))
-    assert "In one part" not in words
+def test_what_a_partition_alone_would_read_otherwise_gives_the_result_of_the_whole(stored, columns, options):
+    both_ways(stored(trees().assign(**columns)), **options)
 
 
-def test_heights_are_learnt_from_the_whole_table_unless_that_is_turned_off(stored):
+def test_heights_are_calibrated_on_the_whole_table_unless_that_is_turned_off(stored):
     text = 'outputs = ["agb"]\n[height]\nmean = "a * dbh**b"\n[agb]\nmean = "a * dbh**2 * height"'
     fit = fake_fit(text, height={"a": (3, 0.05), "b": 0.5, "sigma": 0.1}, agb={"a": (0.03, 0.02), "sigma": 0.2})
-    path = stored(trees().assign(height_m=lambda t: in_first_part(t, 3 * t["dbh_cm"] ** 0.55, np.nan)))
-    assert "learn=False" in said(in_parts(path, fit))
+    path = stored(trees().assign(height_m=lambda t: in_first_partition(t, 3 * t["dbh_cm"] ** 0.55, np.nan)))
+    finding(on_workers(path, fit), "driver-reads-table", reason="local_calibration")
     same(path, fit, learn=False, error={"height": "5%"}, budget="source")
 
 
-def test_other_tables_and_commands_say_that_they_are_read_whole(stored):
-    assert "Give trees= one Parquet file" in said(in_parts(trees()))
+def test_other_tables_and_a_change_say_that_they_are_read_whole(stored):
+    finding(on_workers(trees()), "driver-reads-table", reason="not_parquet")
     path = stored(pd.concat([trees().assign(year=2010), trees().assign(year=2015)]))
-    options = {"trees": path, "scheduler": "here", "draws": 16, "quiet": True}
-    assert IN_ONE in said(ba.change(FIT, from_year=2010, to_year=2015, budget="none", **options))
-    assert IN_ONE in " ".join(ba.predict(FIT, **options | {"trees": stored(trees())}).attrs["notices"])
+    found = ba.change(FIT, trees=path, scheduler="here", draws=16, budget="none", quiet=True)
+    finding(found, "driver-reads-table", reason="change")
+    assert not has(found, "workers-read-table")
 
 
 def test_a_worker_without_the_file_leaves_it_to_the_driver_and_one_with_another_is_refused(stored, monkeypatch):
-    path, run = stored(trees()), dispatch.map_in_order
+    path = stored(trees())
 
-    def unseen(*arguments):
+    def unseen(*arguments, **more):
         path.rename(path.with_suffix(".away"))
-        results = list(run(*arguments))
-        path.with_suffix(".away").rename(path)
-        return results
+        try:
+            return list(in_this_process(*arguments, **more))
+        finally:
+            path.with_suffix(".away").rename(path)
 
-    def changed(*arguments):
+    def changed(*arguments, **more):
         stored(trees().assign(dbh_cm=20.0))
-        return run(*arguments)
+        return in_this_process(*arguments, **more)
 
-    monkeypatch.setattr(dispatch, "map_in_order", unseen)
-    assert "a worker cannot open" in said(in_parts(path))
-    monkeypatch.setattr(dispatch, "map_in_order", changed)
-    with pytest.raises(ba.InputError, match="has another file"):
-        in_parts(path)
+    monkeypatch.setattr(outline, "map_in_order", unseen)
+    finding(on_workers(path), "driver-reads-table", reason="out_of_sight")
+    monkeypatch.setattr(outline, "map_in_order", changed)
+    with refused("worker-has-other-file"):
+        on_workers(path)

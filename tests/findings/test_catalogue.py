@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import build_findings_reference
 import pytest
 from jinja2 import meta, nodes
 
@@ -72,3 +73,8 @@ def test_each_fix_has_a_label_and_each_threshold_a_value():
             assert given[0] in labels, f"{path.name}:{call.lineno}"
         if ast.unparse(call.func) == "threshold" and len(given) == 2:
             assert given[1] in kind_of(given[0]).thresholds, f"{path.name}:{call.lineno}"
+
+
+def test_the_manuals_list_of_codes_is_that_of_the_catalogue():
+    page = (Path(__file__).parents[2] / "docs/findings.md").read_text("utf-8")
+    assert page == build_findings_reference.reference(), "Run scripts/build_findings_reference.py."

@@ -213,12 +213,6 @@ def as_index(texts: pa.Array) -> pd.Index:
     return pd.Index(pd.array(texts.cast(pa.large_string()), dtype="str"), copy=False)
 
 
-def bytes_of(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:  # TRANSITION
-    """The UTF-8 of a `large_string` array, and the bounds of each text in it."""
-    _, bounds, content = texts.buffers()
-    return np.frombuffer(content or b"", np.uint8), np.frombuffer(bounds, np.int64)[texts.offset :][: len(texts) + 1]
-
-
 def are_digits(texts: pd.Index | pd.Series) -> np.ndarray:
     """Whether each text is made of digits alone."""
     return np.asarray(pc.ascii_is_decimal(as_arrow(texts)))

@@ -29,14 +29,6 @@ class Grid:
     separator: str = ""  # of delimited text
     findings: tuple[Finding, ...] = ()  # on how it was read
 
-    @property
-    def notes(self) -> list[str]:  # TRANSITION
-        return [found.message for found in self.findings if found.level == "note"]
-
-    @property
-    def warnings(self) -> list[str]:  # TRANSITION
-        return [found.message for found in self.findings if found.level == "warning"]
-
 
 class Merge(NamedTuple):
     """A block of merged cells, counted from 0. The first of them holds the value."""

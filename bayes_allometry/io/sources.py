@@ -164,9 +164,3 @@ def _named(wanted: str, files: list[str], tables: list[str]) -> list[str]:
     wanted = wanted.casefold()
     by_name = [file for file in files if wanted in (file.casefold(), PurePosixPath(file).name.casefold())]
     return by_name or [file for file in tables if _TABLE.sub("", PurePosixPath(file).name).casefold() == wanted]
-
-
-def read_source(source: TableLike, role: str, encoding: str | None = None) -> tuple[str, Grid, str]:  # TRANSITION
-    from ..tables.layout import read_cells
-
-    return read_cells(source, role, encoding)

@@ -14,7 +14,7 @@ from pyarrow import csv as arrow_csv
 
 from ..findings import Finding, InputError
 from ..labels import as_index, coded
-from .files import check_unpacked_size, read_bytes  # noqa: F401  # TRANSITION: check_unpacked_size
+from .files import read_bytes
 from .grid import Grid, cells_from_rows, looks_numeric
 
 # What Windows saves. A table has too few accents to tell these from the many rarer code pages as well.

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..io.grid import looks_numeric  # noqa: F401  # TRANSITION
 from ..labels import are_digits, are_plain, as_they_appear, coded, relabel
 from .units import UNITS, split_unit
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..findings import Finding, Fix, InputError, RowError, listing, threshold
+from ..findings import Finding, Fix, InputError, RowError, threshold
 from ..io.grid import SPREADSHEET_ERROR, UNCALCULATED
 from ..labels import are_all_rows, are_digits, by_code, relabel, same_label  # noqa: F401  # TRANSITION: relabel
 from .cells import DateError, Spelling, as_text, one_per_cent, parse_dates, parse_numbers, spelling_of, tidy_labels
@@ -150,27 +150,9 @@ class Table:
             stems = {header: re.sub(f"^(dbh|{GIRTH})", DIAMETERS[is_girth], stem) for header, stem in stems.items()}
         return {"map": {header: f"{stem}_{unit}" for header, stem in stems.items()}}
 
-    def rows(self, which: np.ndarray) -> str:  # TRANSITION
-        numbers = self.at(which)["rows"]
-        return f"{self.row_word}{'s' if len(numbers) != 1 else ''} {listing(numbers)}"
-
-    def error(self, which: np.ndarray, problem: str, remedy: str, are_trees: bool = True) -> RowError:  # TRANSITION
-        message = self.column_error(which, problem, remedy).unspelled
-        return RowError(message, self.name, self.frame.index[which], are_trees)
-
-    def column_error(self, which: np.ndarray, problem: str, remedy: str) -> InputError:  # TRANSITION
-        return InputError(f"{self.name}, {self.rows(which)}: {problem}. {remedy}")
-
     # Columns as names.
 
-    def require(
-        self,
-        column: str,
-        purpose: str = "",  # TRANSITION
-        *,
-        option: str | None = None,
-        model: str | None = None,
-    ) -> None:
+    def require(self, column: str, *, option: str | None = None, model: str | None = None) -> None:
         """Stop unless the table has this column. The option or the model that needs it is named in the message."""
         if column not in self:
             quantity, unit = split_unit(column)
@@ -196,14 +178,7 @@ class Table:
             pa.default_memory_pool().release_unused()
         return self._labels[key]
 
-    def complete_labels(
-        self,
-        column: str,
-        purpose: str = "",  # TRANSITION
-        *,
-        option: str | None = None,
-        model: str | None = None,
-    ) -> pd.Categorical:
+    def complete_labels(self, column: str, *, option: str | None = None, model: str | None = None) -> pd.Categorical:
         """A column as text, which the table must have on every row."""
         self.require(column, option=option, model=model)
         labels = self.labels(column)

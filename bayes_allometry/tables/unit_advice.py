@@ -36,10 +36,6 @@ def unit_fixes(table: "Table", column: str, quantity: str, unit: Unit) -> list[F
     return fixes
 
 
-def unit_advice(table: "Table", column: str, quantity: str, unit: Unit) -> str:  # TRANSITION
-    return " ".join(f"Add {fix.options}." for fix in unit_fixes(table, column, quantity, unit))
-
-
 def is_in_us_units(table: "Table") -> bool | None:
     """Whether the table's headers are in US units or in metric ones. None if they have both kinds, or neither."""
     symbols = {split_unit(key)[1].symbol for key in table.columns} - {"", "%", "yr"}

@@ -23,7 +23,6 @@ class Caution:
     """A way in which an export can mislead, and the rows that show it."""
 
     code: str  # of the finding
-    text: str = ""  # TRANSITION
     column: str = ""
     values: tuple[str, ...] = ()
     only_without_trees: bool = False  # of a plot table: only for plots that have no row of trees

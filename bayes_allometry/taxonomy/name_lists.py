@@ -21,7 +21,7 @@ from ..tables.cells import MISSING, as_text
 from ..tables.choices import with_saved
 from ..tables.layout import read_cells
 from .checklists import as_name_list, checklist_columns, read_checklist
-from .names import NameList, folded, parse_name  # noqa: F401  # TRANSITION: folded
+from .names import NameList, parse_name
 
 _ROWS_TO_SEARCH = 20  # for the header
 _ROWS_TO_JUDGE = 500  # of a column, to tell what it holds

@@ -90,6 +90,7 @@ def test_all_problems_come_in_one_message():
     assert sorted(found.rows for found in stops) == [(1,), (2,), (4,), (5,), (6,)]
 
 
+@pytest.mark.slow
 def test_leaving_bad_rows_out_is_an_option_that_is_recorded():
     result = estimate("pantropical", trees=BAD, draws=10, skip_bad_rows=True)
     assert (
@@ -108,6 +109,7 @@ def test_limits_are_refused_at_once():
         estimate(full_fit(), trees=TREES, by="tree", draws=10**6)
 
 
+@pytest.mark.slow
 def test_a_damaged_or_newer_fit_file_says_so(tmp_path):
     full_fit().save(path := tmp_path / "fit.nc")
     whole, tree = path.read_bytes(), xr.load_datatree(path)
@@ -136,6 +138,7 @@ def test_a_full_disk_or_an_interruption_leaves_earlier_results_whole(failure, tm
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_stout_palms_are_not_taken_for_diameters_in_mm():
     stout = pd.DataFrame({"dbh_cm": [50, 55, 60, 65, 70, 58], "height_m": [7, 8, 9, 8, 10, 9]})
     assert not has(estimate("world", trees=stout.assign(species="Elaeis guineensis"), draws=10), "trees-very-stout")

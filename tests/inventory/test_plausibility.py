@@ -48,7 +48,11 @@ def test_a_wrong_unit_stops_the_run_and_the_right_one_is_offered(trees, column, 
 @pytest.mark.parametrize(
     ("trees", "code", "expected"),
     [
-        (TREES.eval("dbh_cm = 4 * dbh_cm").drop(columns="height_m").assign(plot_area_ha=0.01), "implausible-basal-area", {}),
+        (
+            TREES.eval("dbh_cm = 4 * dbh_cm").drop(columns="height_m").assign(plot_area_ha=0.01),
+            "implausible-basal-area",
+            {},
+        ),
         (TREES.assign(dbh_cm=TREES.height_m, height_m=TREES.dbh_cm), "columns-swapped", {}),
         (changed(TREES, height_m=(4, -9999)), "missing-value-code", {"rows": [5], "fixes": [{"blank": ["-9999"]}]}),
         (changed(TREES, dbh_cm=(4, 999)), "missing-value-code", {"rows": [5], "columns": ["dbh_cm"], "value": 999}),

@@ -92,8 +92,8 @@ def test_a_tree_with_no_row_gets_that_of_its_genus_or_an_error(folder):
     assert cv(found) == approx(lognormal_cv(np.hypot(0.1, 0.04)), rel=0.1)
     slopes = published.summary().query("parameter == 'b'").set_index("group").estimate
     assert slopes["west:Acer rubrum"] == approx(2.5)
-    for trees, whose in ((maple.assign(site="=east"), "=east"), (maple.drop(columns="site"), "an unnamed site")):
-        with pytest.raises(ba.InputError, match=f"no published equation of agb for Acer negundo at {whose}"):
+    for trees, site in ((maple.assign(site="=east"), "=east"), (maple.drop(columns="site"), None)):
+        with refused("no-published-equation", quantity="agb", levels=[["Acer negundo", site]]):
             estimate(published, trees=trees)
 
 

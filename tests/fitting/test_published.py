@@ -62,7 +62,7 @@ def test_a_table_by_species_in_the_papers_own_units(model_file, tmp_path):
     medians, sds = np.array([2 * 10**2.5, 300, 10**2.2]), np.array([0.1, 0, 0.2])
     assert found.agb_lb_upper.to_numpy() == approx(medians * np.exp(stats.norm.ppf(0.975) * sds), rel=0.01)
     finding(found, "published-error-unknown", level="warning", quantity="agb", part="scatter", groups=["Acer"])
-    with pytest.raises(ba.InputError, match="no published equation of agb for Tsuga canadensis"):
+    with refused("no-published-equation", quantity="agb", levels=[["Tsuga canadensis"]]):
         ba.predict(tmp_path / "fit.nc", trees.assign(species="Tsuga canadensis"))
 
 

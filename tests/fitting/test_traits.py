@@ -4,7 +4,7 @@ import arviz_stats
 import numpy as np
 import pandas as pd
 import pytest
-from expect import has
+from expect import finding, has
 from fakes import estimate, row
 from pytest import approx
 
@@ -49,7 +49,7 @@ def test_uncertainty_widens_from_species_to_genus_to_family_to_the_whole(fit):
     trees = ba.predict(fit, QUERIES, sources="-residual", quiet=True)
     assert trees.wood_density_g_cm3_sd.is_monotonic_increasing
     assert trees.wood_density_g_cm3_mean[0] == approx(records().wood_density_g_cm3[:10].mean(), abs=0.015)
-    assert "1 by species, 1 by genus, 1 by family, and 1 not at all" in " ".join(trees.attrs["notes"])
+    finding(trees, "taxa-matched", n_by_species=1, n_by_genus=1, n_by_family=1, n_unmatched=1)
 
 
 def test_a_species_mean_is_shared_by_its_trees_and_their_spread_is_not(fit):

@@ -23,9 +23,16 @@ from ..engine.operations import Op
 from ..engine.program import Traced
 from ..model.algebra import Array, Bindings, Scope, Value, log_slope
 from ..model.graph import POSITIVE, Derived, Regression
-from ..model.measurement_error import COUNT_ERRORS, FIELD_ERRORS, MISTAKEN_SPECIES, MeasurementError
 from ..model.priors import LOG, Prior, Scale
-from ..model.sources import MEASUREMENT, PARAMETERS, source_of
+from ..model.sources import (
+    COUNT_ERRORS,
+    FIELD_ERRORS,
+    MEASUREMENT,
+    MISTAKEN_SPECIES,
+    PARAMETERS,
+    MeasurementError,
+    source_of,
+)
 from ..model.syntax import Node
 from ..model.syntax import name as name_node
 from .program_inputs import Flag, RunNoise, where

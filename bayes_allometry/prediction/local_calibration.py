@@ -26,11 +26,10 @@ from ..findings import Findings
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import Equation, FittedModel
 from ..fitting.linear_mixed import LinearMixedModel
-from ..fitting.starting_values import Curve, as_values, curve
 from ..fitting.stored_effects import Effect
 from ..labels import are_among, by_code
-from ..model.algebra import Array
-from ..model.graph import Parameter, Regression, parts_of
+from ..model.algebra import Array, as_values
+from ..model.graph import Curve, Parameter, Regression, curve, parts_of
 from ..model.priors import LOG
 from ..model.syntax import Node
 from ..model.syntax import name as name_node

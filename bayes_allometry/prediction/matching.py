@@ -14,7 +14,7 @@ from ..inventory.expansion_factors import missing_size_error
 from ..labels import compacted, distinct_rows
 from ..model.conditions import rows_where
 from ..model.graph import Derived, Regression, is_interaction, parts_of
-from ..model.measurement_error import FIELD_ERRORS
+from ..model.sources import FIELD_ERRORS
 from ..tables.coordinates import COLUMNS, as_places, parse_location, read_coordinates
 from ..tables.table import Table
 from ..tables.units import column_name

@@ -13,9 +13,10 @@ from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import FittedModel
 from ..labels import are_among
 from ..model.graph import Model, Regression
-from ..model.measurement_error import FIELD_ERRORS, MISTAKEN_SPECIES
 from ..model.sources import (
+    FIELD_ERRORS,
     MEASUREMENT,
+    MISTAKEN_SPECIES,
     MODEL_SOURCES,
     PARAMETERS,
     RESIDUAL,

@@ -19,7 +19,6 @@ from ..engine.program import STRIDE, WIDTH, Lowered, Program, Trace, lower
 from ..engine.workers import map_in_order
 from ..findings import RowError
 from ..labels import sorted_distinct
-from ..memory import keep_freed_memory
 from ..options.shared import PredictionOptions
 from .evaluate import Evaluator
 from .program_inputs import RunNoise, TreeColumns
@@ -94,7 +93,6 @@ def propagate(
     if not n:
         return
     size = min(blocks.trees, _block_size(n, requests, len(outputs) * draws))
-    keep_freed_memory()
     trace = _trace(tree_list, parameters, requests)
     lowered = lower(trace, parameters.dtype)
 

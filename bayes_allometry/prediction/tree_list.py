@@ -31,7 +31,7 @@ from ..inventory.inventory import VISIT
 from ..labels import are_all_rows, are_among, by_code, coded, compacted, same_label, taken
 from ..model.conditions import rows_where
 from ..model.graph import Derived, Model, Regression, is_interaction, parts_of
-from ..model.measurement_error import MISTAKEN_SPECIES
+from ..model.sources import MISTAKEN_SPECIES
 from ..model.syntax import Node
 from ..tables.table import Table
 from ..taxonomy.names import RANKS

@@ -27,10 +27,11 @@ import pymc as pm
 
 from ...model.algebra import Array, Value
 from ...model.families import Observed
+from ...model.graph import curve
 from ...model.priors import Prior, Scale
 from ...model.sources import RESIDUAL, source_of
 from ..data.sample import Sample
-from ..starting_values import Start, curve
+from ..starting_values import Start
 from .backends import Backend, Tensors
 from .coordinates import Climb, Crossing, Nest, climb, contrasts, descend, find_nests
 from .copula import CorrelatedNormals

@@ -17,10 +17,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ...model.algebra import Array, Value
+from ...model.graph import curve
 from ...model.sources import RESIDUAL, source_named
 from ..data.sample import Sample
 from ..fitted_model import Correlation, Equation, diagnose
-from ..starting_values import curve
 from ..stored_effects import Effect
 from .backends import Backend, Draws, Tensors, untraced
 from .copula import Overlap, log_copula

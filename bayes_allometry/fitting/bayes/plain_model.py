@@ -23,14 +23,14 @@ from pymc.distributions.shape_utils import change_dist_size
 from ...findings import Findings, InputError
 from ...model.algebra import Array, Value
 from ...model.families import Observed
-from ...model.graph import Regression
+from ...model.graph import Curve, Regression, curve
 from ...model.priors import LKJ_SHAPE, Prior, Scale
 from ...model.sources import RESIDUAL
 from ..data.groups import ANONYMOUS
 from ..data.sample import Sample
 from ..fitted_model import Correlation, Equation, diagnose
 from ..given_posterior import GivenPosterior
-from ..starting_values import Curve, curve, find_start
+from ..starting_values import find_start
 from ..stored_effects import Effect
 from .sampler import Sampling, Trace, sample_until_converged
 from .system import find_links

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..findings import Finding, InputError, Option
-from ..model.sources import MODEL_SOURCES, ROOTS
-from ..options.base import as_list
+from ..findings import Finding, InputError
 
 CO2_PER_CARBON = 44 / 12
 _SCALED = ("estimate", "lower", "upper", "se", "se_sampling", "se_model", "se_total")
@@ -46,18 +44,6 @@ class HeldResult:
                 "result-without-draws", result=self.name, quantity=row["quantity"], command=self.run["command"]
             )
         return np.asarray(self.draws[group][name].to_numpy()[0].T)
-
-    @property
-    def errors_left_out(self) -> str:  # TRANSITION
-        """In words, if there are any."""
-        options = self.run.get("options", {}) if self.has_plots else {}
-        if options.get("column"):
-            return f"{self.name} totals a column as if it were exact, so it has no error of equations."
-        sources = as_list(options.get("sources"))
-        every = {source.name for source in (*MODEL_SOURCES, *[ROOTS] * bool(options.get("roots")))}
-        if sources and (any(source.startswith("-") for source in sources) or not every <= set(sources)):
-            return f"{self.name} was made with {Option('sources', ','.join(sources))}, which leaves errors out."
-        return ""
 
 
 def is_carbon(rows: pd.DataFrame) -> pd.Series:

@@ -16,7 +16,6 @@ from .data.sample import Sample
 from .diagnostics.predictive import standard_residuals
 from .fitted_model import Equation
 
-NOT_THESE_TABLES = "Give the model, the tables and the options that made the PyMC model."  # TRANSITION
 # The endings of the plain model's auxiliary variables, and of the transformed ones that some samplers keep.
 _AUXILIARY_ENDING = re.compile(r"(\.(z|unstretched|logit|packed))?(_[a-z-]+__)?$")
 
@@ -68,7 +67,8 @@ class GivenPosterior:
         residuals = standard_residuals(sample.regression, equation, sample.frame())
         if not np.median(np.mean(residuals**2, axis=0)) < threshold("posterior-far-from-rows", "mean_square"):
             raise InputError("posterior-far-from-rows", quantity=name)
-        partitions = [np.zeros(len(sample))]  # all rows as one group, and then each grouping that moves the level
+        # All rows are tested as one group, and then by each grouping that moves the level.
+        partitions: list[np.ndarray] = [np.zeros(len(sample))]
         for parameter, grouping in sample.variations:
             if parameter in sample.regression.intercepts:
                 partitions.append(sample.groups[grouping].codes)

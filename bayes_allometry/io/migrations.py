@@ -103,7 +103,7 @@ def _result_1_to_2(run: Record, tables: Tables) -> tuple[Record, Tables]:
     if run["command"] not in ("estimate", "change"):
         return run, tables
     estimates = tables["estimates"]
-    added = {
+    added: Record = {
         "design_in_words": run["design"],
         "n_sampling_units": int(estimates["n_plots"].iloc[0]),
         "most_plots": None,

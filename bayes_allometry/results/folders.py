@@ -54,9 +54,6 @@ class ResultFolder:
             if path.exists()
         }
 
-    def has(self, table: str) -> bool:  # TRANSITION
-        return table in self._tables
-
     def table(self, name: str) -> pd.DataFrame:
         """One of the result's tables, by the name of its file."""
         with self._refusing_damage():

@@ -263,7 +263,7 @@ def _find_cautions(tables: Tables, purpose: Purpose, findings: Findings) -> dict
     if purpose.is_per_row or "trees" not in tables:
         return {}
     sheets = {role: tables[role] for role in ("trees", "plots") if role in tables}
-    on_values = {}
+    on_values: dict[str, tuple[Caution, ...]] = {}
     for role, table in sheets.items():
         cautions = [caution for layout in table.layouts for caution in layout.cautions]
         cautions = [caution for caution in cautions if _is_open(caution, table, sheets.values(), purpose)]

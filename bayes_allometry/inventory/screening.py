@@ -5,18 +5,17 @@ fault are set aside and it tries again, until it passes or meets a problem that 
 rows set aside, the user gets either every problem at once or, if bad rows may be skipped, the result with a warning.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from ..findings import Finding, Findings, Fix, InputError, RowError
-from ..tables.table import NO_TREE, Table, relabel
+from ..labels import relabel
+from ..tables.table import NO_TREE, Table
 from ..tables.units import Unit, split_unit
 from ..tables.vocabulary import STATUSES
 from .plausibility import find_problems
 
-T = TypeVar("T")
 Tables = dict[str, Table]  # by role
 _SKIPPED = "_skipped"
 _NEVER_THINNED = ("plots", "strata", "cells")  # leaving their rows out would change the design
@@ -46,8 +45,11 @@ class Screening:
         statuses: Collection[str] = (),
         doubts: Iterable[Finding] = (),
     ) -> None:
-        self._written, self._left = dict(tables), dict(tables)
-        self._quantities, self._skip_bad_rows, self._statuses = quantities, skip_bad_rows, statuses
+        self._written = dict(tables)
+        self._left = dict(tables)
+        self._quantities = quantities
+        self._skip_bad_rows = skip_bad_rows
+        self._statuses = statuses
         self._doubts = list(doubts)
         self._problems: list[InputError] = []
         self.findings = Findings()  # on how the tables were read, and on cells that are only odd
@@ -102,7 +104,8 @@ class Screening:
         return not status.isin([name for name in STATUSES if name not in self._statuses]).all()
 
     def _leave_out(self, problems: Sequence[InputError]) -> None:
-        before, left = self._left, dict(self._left)
+        before = self._left
+        left = dict(before)
         roles = {table.name: role for role, table in before.items() if role not in _NEVER_THINNED}
         for problem in problems:
             if not isinstance(problem, RowError) or problem.table not in roles:
@@ -114,34 +117,13 @@ class Screening:
                 left[role] = _emptied(left[role], rows, self._quantities)
             else:
                 left[role] = left[role].take(np.flatnonzero(~rows))
-        sizes = [
-            ((len(table), _n_kept(table)), (len(left[role]), _n_kept(left[role]))) for role, table in before.items()
-        ]
-        none_went = all(old == new for old, new in sizes)
-        all_went = any(n_rows and not n_kept for (n_rows, _), (_, n_kept) in sizes)
+        none_went = all(
+            len(left[role]) == len(table) and _n_kept(left[role]) == _n_kept(table) for role, table in before.items()
+        )
+        all_went = any(len(table) and not _n_kept(left[role]) for role, table in before.items())
         if problems and (none_went or all_went):
             raise self._stop() from None
         self._left = left
-
-
-def screened(  # TRANSITION
-    tables: Mapping[str, Table],
-    quantities: Mapping[str, Unit],
-    prepare: Callable[[Tables, Findings], T],
-    skip_bad_rows: bool,
-    findings: Findings,
-    statuses: Collection[str] = (),
-) -> T:
-    screening = Screening(tables, quantities, skip_bad_rows, statuses)
-    findings.extend(screening.findings)
-    while True:
-        try:
-            result = prepare(screening.tables, own := Findings())
-            break
-        except InputError as error:
-            screening.set_aside(error)
-    findings.extend([*screening.conclude(), *own])
-    return result
 
 
 def _emptied(trees: Table, rows: np.ndarray, quantities: Collection[str]) -> Table:
@@ -156,6 +138,7 @@ def _emptied(trees: Table, rows: np.ndarray, quantities: Collection[str]) -> Tab
 
 
 def skipped_rows(table: Table) -> np.ndarray:
+    """Mark the rows whose tree was set aside, and that only keep their plot in the sample."""
     return table.frame[_SKIPPED].to_numpy() if _SKIPPED in table else np.zeros(len(table), bool)
 
 

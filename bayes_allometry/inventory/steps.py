@@ -4,7 +4,7 @@ A step is one decision about a table, held as plain data. It treats each row, or
 same rows whether it is applied to the whole table or to some of its plots.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -41,7 +41,7 @@ class Draft:
 
 def not_covered(table: Table, rows: np.ndarray, column: str) -> InputError:
     """Make the error for cells that are unlike all those from which the reading was worked out."""
-    cells: Iterable[str] = table.labels(column)[rows].dropna().unique()
+    cells = table.labels(column)[rows].dropna().unique()
     return InputError("value-not-in-reading", **table.at(rows, column), cells=list(cells))
 
 
@@ -77,7 +77,8 @@ class UnreadWithValues:
 
     def apply(self, table: Table, findings: Findings) -> Table:
         labels = table.labels(self.column)
-        if new := set(labels.categories) - self.texts:
+        new = [text for text in labels.categories if text not in self.texts]
+        if new:
             raise not_covered(table, labels.isin(new), self.column)
         return table
 

@@ -52,9 +52,9 @@ def assert_parts_agree(trees, wanted, random):
         pd.testing.assert_frame_equal(as_read(part["trees"]), expected, check_dtype=False)
 
 
-@pytest.mark.parametrize("first_seed", range(0, 40, 10))
-def test_whole_plots_of_a_random_layout_are_read_as_in_the_whole_table(first_seed):
-    for seed in range(first_seed, first_seed + 10):
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 60), marks=pytest.mark.slow)])
+def test_whole_plots_of_a_random_layout_are_read_as_in_the_whole_table(seeds):
+    for seed in seeds:
         writer = Writer(seed)
         trees = writer.write()
         choices = {name: writer.options[name] for name in ("status", "plot_area") if name in writer.options}

@@ -154,6 +154,7 @@ def test_a_column_that_a_program_already_handles_is_left_to_it():
     assert row(stems, "per_ha").estimate == approx(5 * 10)
 
 
+@pytest.mark.slow
 def test_each_tree_of_a_tally_has_its_own_residual():
     fit = fake_fit(agb={"a": 1000, "b": 1, "sigma": 0.1})
     found = row(estimate(fit, trees=pd.DataFrame({"dbh_cm": [10.0], "ntrees": [25]}), draws=4000))
@@ -318,6 +319,7 @@ def test_advice_on_a_unit_keeps_stems_and_girths_what_they_are():
     assert stand(found) == approx((2, 50, basal_area(np.array([60, 45, 30, 75, 50]) / np.pi, 10)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "headers",
     [

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..findings import Finding, Findings, Fix, InputError
 from ..labels import combined, relabel, same_label
+from ..tables.cells import Spelling, decimal_mark
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, split_unit
 from ..tables.vocabulary import DIAMETERS, Caution, meaning_of
@@ -42,6 +43,7 @@ from .unused_columns.accounting import account_for_columns, account_for_plot_col
 from .unused_columns.evidence import Sheet
 
 NOT_USED = "not used"
+_FIRST_ROWS = 1000
 _SHEET_ROLES = ("heights", "trees", "plots")
 _USES = {
     **{name: name for name in ("plot", "species", "genus", "family", "site", "region", "stratum", "year", "date")},
@@ -170,9 +172,15 @@ def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strat
 
 
 def _fix_spellings(draft: Draft) -> None:
+    """A column whose first rows show the file's own decimal mark needs no look at the rest, which may be slow."""
+    table = draft.table
+    if len(table) > _FIRST_ROWS and table.decimal:
+        first = table.take(np.arange(_FIRST_ROWS))
+        marks = {key: decimal_mark(pd.Series(first.labels(key).categories)) for key in first.find_spellings()}
+        settled = {key: Spelling(mark, is_whole=False) for key, mark in marks.items() if mark == table.decimal}
+        draft.take(Spellings(settled) if settled else None)
     spellings = draft.table.find_spellings()
-    if spellings:
-        draft.take(Spellings(spellings))
+    draft.take(Spellings(spellings) if spellings else None)
 
 
 @dataclass(frozen=True)

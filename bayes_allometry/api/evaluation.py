@@ -48,10 +48,7 @@ def check(options: CheckOptions) -> Check:
         check_outputs([options.output], flatten(inputs))
     findings = Findings()
     found = check_tables(options, findings)
-    from ..findings import Note  # TRANSITION
-
-    problems = [Note("error", p) if isinstance(p, str) else p for p in getattr(found, "problems", ())]  # TRANSITION
-    result = Check(found.columns, found.codes, found.plots, [*findings, *problems])
+    result = Check(found.columns, found.codes, found.plots, list(findings))
     if options.output is not None:
         path = Path(options.output)
         text = as_toml(with_saved(options.choices, options.reading), [*result.problems, *result.warnings], path.parent)

@@ -1,1 +1,0 @@
-from .fit_figures import sampler_figure  # noqa: F401  # TRANSITION

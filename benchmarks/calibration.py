@@ -12,7 +12,7 @@ from held_out import biomass_only
 from scipy import stats
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.summary import published_draws
+from bayes_allometry.fitting.fitted_model import published_draws
 
 REPEATS, TREES = 200, 64
 PRIORS = {

@@ -17,7 +17,7 @@ import pandas as pd
 from timing import DATA, in_rounds, machine, simulate, species_of, spread
 
 import bayes_allometry as ba
-from bayes_allometry.fitting.summary import published_draws
+from bayes_allometry.fitting.fitted_model import published_draws
 from bayes_allometry.results.fit import unwrap_fit
 
 DRAWS, SMALL, LARGE = 2000, 20_000, 1_020_000

@@ -12,7 +12,7 @@ from bayes_allometry.estimation.population import build_population, purpose_of_t
 from bayes_allometry.estimation.predictions import adjusted, match_population, predict_population
 from bayes_allometry.estimation.tabulate import Tabulation
 from bayes_allometry.findings import Findings
-from bayes_allometry.fitting.summary import published_draws
+from bayes_allometry.fitting.fitted_model import published_draws
 from bayes_allometry.options.commands import EstimateOptions
 from bayes_allometry.results.fit import unwrap_fit
 from bayes_allometry.tables.reader import read_tables

@@ -12,10 +12,6 @@ def findings_of(source):
     """Those of a result, a fit, an error, a DataFrame that a command returned, or a plain collection."""
     if hasattr(source, "findings"):
         return list(source.findings)
-    if hasattr(source, "run"):  # TRANSITION
-        return [Finding.of_record(record) for record in source.run["findings"]]
-    if hasattr(source, "_core"):  # TRANSITION
-        return list(source._core.findings)
     if hasattr(source, "attrs"):
         return [Finding.of_record(record) for record in source.attrs["findings"]]
     return list(source)

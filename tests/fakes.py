@@ -77,7 +77,3 @@ def cv(result, **which):
 
 def lognormal_cv(sd):
     return np.sqrt(np.expm1(sd**2))
-
-
-def said(result):
-    return " ".join(result.run["notes"] + result.run["warnings"])

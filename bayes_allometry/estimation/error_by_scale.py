@@ -81,4 +81,5 @@ def _spaced_groups(prediction: Prediction, counted: np.ndarray) -> list[tuple[st
 
 
 def _spaced(population: Population, n_items: int, most: int) -> np.ndarray:
-    return (population.evenly_spaced(most, n_items) * n_items).astype(int)
+    positions = population.evenly_spaced(most, n_items) * n_items
+    return np.minimum(positions.round(6).astype(int), n_items - 1)  # rounding must not move a whole number down

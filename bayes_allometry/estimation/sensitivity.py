@@ -10,7 +10,7 @@ from ..findings import count
 from ..fitting.data.groups import LOCAL
 from ..fitting.fitted_model import FittedModel
 from ..fitting.stored_effects import prior_effects
-from ..labels import are_used, kinds_of
+from ..labels import are_used, kinds_of, same_label
 from ..model.graph import parts_of
 from ..model.sources import SITE
 from ..options.commands import TotalsOptions
@@ -22,7 +22,6 @@ from ..survey.estimators import Estimator
 from ..survey.plot_sums import PlotSums, SurveyEstimates
 from ..survey.totals import Denominator
 from ..tables.coordinates import distinct_places
-from ..tables.table import same_label
 from .predictions import MatchedTrees, Prediction, regrouped
 from .variance_decomposition import Subsample, few_draws, with_control_variate
 

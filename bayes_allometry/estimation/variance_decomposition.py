@@ -24,8 +24,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..engine.noise import SMALLEST_LATTICE, combine_keys, keys_of
-from ..model.measurement_error import FIELD_ERRORS
-from ..model.sources import MODEL_SOURCES, ROOTS, BudgetLine
+from ..model.sources import FIELD_ERRORS, MODEL_SOURCES, ROOTS, BudgetLine
 from ..options.commands import BudgetKind
 from ..prediction.scenario import Parameters, Scenario
 from ..prediction.sums import Blocks, Request, propagate

@@ -21,9 +21,8 @@ from ..estimation.tabulate import Tabulation
 from ..findings import Findings, InputError
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.classical.bootstrap_and_mvn import FAILED_REFITS
-from ..fitting.data.selection import read_harvest
-from ..fitting.fitted_model import FittedModel
-from ..fitting.summary import published_draws
+from ..fitting.data.harvest import read_harvest
+from ..fitting.fitted_model import FittedModel, published_draws
 from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
 from ..inventory.screening import Tables
@@ -31,8 +30,8 @@ from ..model.algebra import Array
 from ..model.families import Family, Observed
 from ..model.graph import Model, Regression
 from ..model.library import load_model
-from ..model.measurement_error import COUNT_ERRORS, MISTAKEN_SPECIES, MeasurementError
 from ..model.priors import Scale
+from ..model.sources import COUNT_ERRORS, MISTAKEN_SPECIES, MeasurementError
 from ..options.base import as_list
 from ..options.commands import ComparedMethod, CompareOptions, FitMethod
 from ..prediction.scenario import Drawn, DrawnEffect, Parameters

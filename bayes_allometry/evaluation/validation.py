@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..findings import Findings, Fix, InputError, count
 from ..findings.catalogue import Level
-from ..fitting.data.selection import read_harvest
+from ..fitting.data.harvest import read_harvest
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import for_fit, for_models, read_names

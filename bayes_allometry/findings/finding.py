@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from .catalogue import Level, kind_of, template
 from .phrases import listing
-from .spelling import Option, spell, spelled
+from .spelling import spell
 
 Speller = Callable[..., str]
 MOST_RECORDED = 1000  # items of a list in a finding's record, so that run.json stays small
@@ -115,9 +115,6 @@ class Finding:
 
     def worded(self, option: Speller) -> str:
         """The message, with options spelt by this function of a name and a value."""
-        if self.code == "uncoded":  # TRANSITION
-            text = self.values["text"].replace("SUBJECT", listing(self.values.get("subjects", []), 20), 1)
-            return spelled(text, lambda found: option(found.name, found.value))
         if self.stored_message is not None:
             return self.stored_message
         sentences = [self._filled(kind_of(self.code).text, option)]
@@ -175,14 +172,6 @@ class Finding:
             record["message"],
         )
 
-    @property
-    def text(self) -> str:  # TRANSITION
-        return self.message
-
-    @property
-    def topic(self) -> str:  # TRANSITION
-        return self.values.get("topic", "")
-
 
 def _plain(value: Any) -> Any:
     """NumPy's and pandas' numbers and collections as Python's own, and paths as text."""
@@ -215,12 +204,6 @@ def _for_json(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def Note(level: str, text: str, travels: bool = False, topic: str = "") -> Finding:  # TRANSITION
-    real: Any = "note" if level == "notice" else level
-    values = {"text": text, "topic": topic}
-    return Finding("uncoded", real, values=values, is_routine=level == "note", travels=travels)
-
-
 class Findings:
     """The findings of one stage, or of a whole run, in order and each said once.
 
@@ -231,11 +214,9 @@ class Findings:
         self._found: dict[str, Finding] = {}
         self.extend(findings)
 
-    def add(self, code: str, /, *old: Any, **details: Any) -> None:
+    def add(self, code: str, /, **details: Any) -> None:
         """Add the finding that `Finding.of` makes."""
-        if " " in code:  # TRANSITION
-            return self._old("note", code, *old, **details)
-        return self.extend([Finding.of(code, **details)])
+        self.extend([Finding.of(code, **details)])
 
     def extend(self, findings: Iterable[Finding]) -> None:
         """Add findings that are already made, such as those of another stage."""
@@ -255,28 +236,11 @@ class Findings:
         """The sentences of the findings at one level."""
         return [found.message for found in self if found.level == level and (with_routine or not found.is_routine)]
 
-    def _old(
-        self, level: str, text: str, travels: bool = False, about: Any = None, topic: str = ""
-    ) -> None:  # TRANSITION
-        found = Note(level, text, travels, topic)
-        self.extend([found if about is None else replace(found, values={**found.values, "subjects": [about]})])
-
-    def notice(self, text: str, travels: bool = False, about: str | None = None) -> None:  # TRANSITION
-        self._old("notice", text, travels, about)
-
-    def warn(self, text: str, topic: str = "") -> None:  # TRANSITION
-        self._old("warning", text, True, None, topic)
-
-    def texts(self, level: str) -> list[str]:  # TRANSITION
-        return self.messages("warning" if level == "warning" else "note", level != "notice")
-
 
 class StoppedError(Exception):
     """A run that its findings have stopped. Give a code with its details, as to `Finding.of`, or the findings."""
 
     def __init__(self, what: str | Iterable[Finding], /, **details: Any) -> None:
-        if isinstance(what, str) and (" " in what or not what):  # TRANSITION
-            what = [Note("error", what)]
         self.findings = list(Findings([Finding.of(what, **details)] if isinstance(what, str) else what))
         super().__init__(self.findings)
 
@@ -297,10 +261,6 @@ class StoppedError(Exception):
         names: dict[str, None] = {}
         self.worded(lambda name, value=None: str(names.setdefault(name)))
         return list(names)
-
-    @property
-    def unspelled(self) -> str:  # TRANSITION
-        return self.worded(lambda name, value=None: str(Option(name, value)))
 
 
 class InputError(StoppedError, ValueError):
@@ -326,19 +286,18 @@ class InputError(StoppedError, ValueError):
 class RowError(InputError):
     """An error that would go if its rows were left out. Totals and copies are rows, but not trees."""
 
-    def __init__(self, what: str | Iterable[Finding], /, *old: Any, are_trees: bool = True, **details: Any) -> None:
+    def __init__(self, what: str | Iterable[Finding], /, are_trees: bool = True, **details: Any) -> None:
         super().__init__(what, **details)
         self.are_trees = are_trees
-        if old:  # TRANSITION
-            self.findings = [replace(self.findings[0], table=old[0], rows=tuple(_plain(old[1])))]
-            self.are_trees = old[2] if len(old) > 2 else are_trees
 
     @property
     def table(self) -> str | None:
+        """The name of the table that has the rows."""
         return self.findings[0].table
 
     @property
     def rows(self) -> tuple[Any, ...]:
+        """The numbers of the rows."""
         return self.findings[0].rows
 
 
@@ -346,8 +305,7 @@ class SamplerError(StoppedError, RuntimeError):
     """A failure of the sampling libraries, for which the user's input is not to blame."""
 
 
-def check_choice(name: str | Option, value: str, choices: Collection[str]) -> None:
+def check_choice(name: str, value: str, choices: Collection[str]) -> None:
     """Refuse a value of the option with this name unless it is one of the choices."""
     if value not in choices:
-        name = name if isinstance(name, str) else name.name  # TRANSITION
         raise InputError("unknown-choice", name=name, value=value, choices=choices)

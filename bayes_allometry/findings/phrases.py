@@ -9,7 +9,7 @@ _PLURALS = {"is": "are", "has": "have", "stratum": "strata", "Stratum": "Strata"
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """'a, b and c', or 'a, b and 7 more'."""
+    """Join items as in 'a, b and c', or 'a, b and 7 more'."""
     words = [str(item) for item in items]
     if len(words) > most:
         words = [*words[:most], f"{len(words) - most:,} more"]
@@ -17,7 +17,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def naming(noun: str, items: Iterable[object], verb: str, most: int = 8) -> str:
-    """'plot 1 has', or 'plots 1 and 2 have'."""
+    """Name items as a sentence's subject, as in 'plot 1 has', or 'plots 1 and 2 have'."""
     items = list(items)
     if len(items) > 1:
         noun, verb = _PLURALS.get(noun, f"{noun}s"), _PLURALS[verb]
@@ -25,6 +25,7 @@ def naming(noun: str, items: Iterable[object], verb: str, most: int = 8) -> str:
 
 
 def count(n: SupportsInt, noun: str, plural: str | None = None) -> str:
+    """Count things, as in '1 tree' or '1,200 trees'."""
     return f"{int(n):,} {noun if n == 1 else plural or noun + 's'}"
 
 

@@ -1,8 +1,4 @@
-"""Options in messages. A Python caller reads ``draws=`` and a terminal user ``--draws``.
-
-Code that names an option writes an `Option` into its text, as in ``f"{Option('draws')} must be 2 or more"``. The text
-then holds the option as data, between two marks, until `spelled` writes it out for its reader.
-"""
+"""Options as their reader types them: ``draws=`` in Python, and ``--draws`` in a terminal."""
 
 import json
 import re
@@ -13,9 +9,6 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-# Unicode sets these two code points aside for a program's internal use.
-_OPEN, _CLOSE = "\ufdd0", "\ufdd1"
-_MARKED = re.compile(rf'{_OPEN}(\["\w+", [ -~]*\]){_CLOSE}')
 _OTHER_FLAGS = {"from_year": "--from", "to_year": "--to"}  # `from` cannot name an argument
 
 
@@ -28,14 +21,17 @@ class Option:
 
     @property
     def flag(self) -> str:
+        """The option's name in a terminal."""
         return _OTHER_FLAGS.get(self.name, f"--{self.name.replace('_', '-')}")
 
     def in_python(self) -> str:
+        """The option as a keyword argument."""
         if self.value is None or isinstance(self.value, bool):
             return f"{self.name}={'' if self.value is None else self.value}"
         return f"{self.name}={json.dumps(self.value, ensure_ascii=False)}"
 
     def in_terminal(self) -> str:
+        """The option as it is typed in a shell."""
         if self.value is None or isinstance(self.value, bool):
             return f"--no-{self.flag[2:]}" if self.value is False else self.flag
         if isinstance(self.value, Mapping):
@@ -46,9 +42,6 @@ class Option:
         if not re.fullmatch(r"[\w.,:/%+-]+", text):
             text = _quoted(text)
         return f"{self.flag}{'=' if text.startswith('-') else ' '}{text}"
-
-    def __str__(self) -> str:
-        return f"{_OPEN}{json.dumps([self.name, self.value])}{_CLOSE}"
 
 
 def _quoted(text: str) -> str:
@@ -62,32 +55,12 @@ _spelling: ContextVar[Spelling] = ContextVar("spelling", default=Option.in_pytho
 
 @contextmanager
 def for_the_terminal() -> Iterator[None]:
-    """Within this, notes and reports name options by their flags."""
+    """Within this, findings and reports name options by their flags."""
     token = _spelling.set(Option.in_terminal)
     try:
         yield
     finally:
         _spelling.reset(token)
-
-
-@contextmanager
-def for_another_process() -> Iterator[None]:
-    """Within this, notes keep their options as data. The process that receives them knows who reads them."""
-    token = _spelling.set(str)
-    try:
-        yield
-    finally:
-        _spelling.reset(token)
-
-
-def spelled(text: str, spelling: Spelling | None = None) -> str:
-    """The text with its options written out, by default for whoever started this run."""
-    spell = spelling or _spelling.get()
-    return _MARKED.sub(lambda found: spell(Option(*json.loads(found[1]))), text)
-
-
-def options_in(text: str) -> list[Option]:
-    return [Option(*json.loads(found)) for found in _MARKED.findall(text)]
 
 
 def spell(name: str, value: Any = None) -> str:

@@ -18,8 +18,6 @@ from ..model.priors import IDENTITY, Prior, Scale
 from ..numerics import jacobian
 from .data.sample import Sample
 
-__all__ = ["Curve", "Start", "as_values", "curve", "find_start"]  # TRANSITION
-
 _TYPICAL_SCATTER = 0.2  # weighs the data against the priors until the residual SD is known
 _TRIED_STARTS = 300
 _POLISHED_STARTS = 4

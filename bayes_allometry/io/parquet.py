@@ -102,11 +102,3 @@ def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
     unlike = {key for part in parts for key, kind in part.dtypes.items() if kind != first.get(key)}
     exact = {key: object for key in unlike if any(is_too_long(part[key]) for part in parts)}
     return pd.concat([part.astype(exact) for part in parts], ignore_index=True)
-
-
-def read_as_one(name: str, paths: Mapping[str, object]) -> Finding:  # TRANSITION
-    return Finding.of("parquet-parts-joined", table=name, files=list(paths))
-
-
-def damaged(name: str) -> InputError:  # TRANSITION
-    return InputError("damaged-file", table=name, kind="Parquet")

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ..findings import Finding, Fix, InputError, RowError, threshold
 from ..io.grid import SPREADSHEET_ERROR, UNCALCULATED
-from ..labels import are_all_rows, are_digits, by_code, relabel, same_label  # noqa: F401  # TRANSITION: relabel
+from ..labels import are_all_rows, are_digits, by_code, same_label
 from .cells import DateError, Spelling, as_text, one_per_cent, parse_dates, parse_numbers, spelling_of, tidy_labels
 from .unit_advice import unit_fixes
 from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, Unit, split_unit

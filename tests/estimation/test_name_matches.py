@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 import pandas as pd
-import pytest
+from expect import refused
 from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 
@@ -121,7 +121,7 @@ def test_a_list_is_saved_in_a_reading_file_recorded_and_never_overwritten(tmp_pa
     result = estimate(known_fit(), trees=table, reading=reading, draws=4, budget="none")
     assert row(result).estimate == approx(0.01)
     assert result.run["input_sha256"]["names.csv"] == hashlib.sha256(path.read_bytes()).hexdigest()
-    with pytest.raises(ba.InputError, match="would overwrite an input"):
+    with refused("output-overwrites-input"):
         estimate(known_fit(), trees=table, reading=reading, output=tmp_path / "out")
 
 

@@ -22,7 +22,7 @@ ALWAYS_GIVEN = {"table", "columns", "column", "rows", "where", "which_rows", "op
 def makes_a_finding(call):
     called = ast.unparse(call.func)
     is_maker = called in ("InputError", "RowError", "SamplerError", "Finding.of") or called.endswith("findings.add")
-    return is_maker and call.args and isinstance(call.args[0], ast.Constant) and " " not in call.args[0].value
+    return is_maker and call.args and isinstance(call.args[0], ast.Constant)
 
 
 def needs(text):
@@ -49,7 +49,7 @@ def test_each_entry_is_whole_and_is_used(topic):
         assert re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", code)
         assert kind.level in ("error", "question", "warning", "note"), code
         assert kind.about.endswith("."), code
-        assert code in texts or topic.stem == "options", code  # TRANSITION
+        assert code in texts, code
         for text in (kind.text, *kind.fixes.values()):
             environment().from_string(text)
 

@@ -25,7 +25,6 @@ _PER_ACRE = {"CARBON_": "short ton", "BALIVE": "ft2", "MAICF": "ft3", "NBR_LIVE_
 # Every tree has the first kind of column, and only timber of sawlog size and form the second.
 _OF_WHOLE_TREES = ("DRYBIO_AG", "DRYBIO_BG", "CARBON_AG", "CARBON_BG")
 _OF_SAWLOGS = ("VOLCS", "VOLB", "DRYBIO_SAWLOG")
-ONLY_CODES = "FIA's species codes"  # TRANSITION
 
 
 def read_fia(request: FiaRequest, findings: Findings) -> Inventory:

@@ -1,5 +1,0 @@
-"""TRANSITION: import this from `harvest`."""
-
-from .harvest import read_harvest
-
-__all__ = ["read_harvest"]

@@ -24,6 +24,14 @@ class Fix:
         What it does, in a few words.
     options : dict
         The arguments to add to the call. A mapping or a list adds to the one already given.
+
+    Examples
+    --------
+    >>> try:
+    ...     ba.estimate("world", trees="trees.csv", plots="plots.csv", map={"dbh_cm": "dbh"}, quiet=True)
+    ... except ba.InputError as error:
+    ...     print(error.findings[0].fixes[0].options)
+    {'map': {'dbh_cm': 'dbh_cm'}}
     """
 
     name: str  # of its label in the catalogue
@@ -54,6 +62,8 @@ class Finding:
         The numbers and names in the message.
     fixes : tuple of Fix
         The ways to settle it by options.
+    is_routine : bool
+        Whether it is a note that cannot change the answer.
 
     Examples
     --------

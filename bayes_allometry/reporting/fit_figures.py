@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from ..fitting.diagnostics.fit_checks import Bands, group_bands, new_site_bands
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.diagnostics.priors import TopPrior, priors_of
 from ..fitting.equation_table import group_equations
@@ -26,7 +27,6 @@ from ..numerics import even_shares
 from .arviz_figures import BARE, ONLY_THE_DENSITY, collection, forest, quietly
 from .charts import BLUE, GREEN, GREY, ORANGE, PINK, SKY
 from .figures import WIDTH, literal
-from .fit_checks import Bands, group_bands, new_site_bands
 from .words import with_unit
 
 _MOST_PANELS = 9

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding
+from ..fitting.diagnostics.fit_checks import check_equation
 from ..fitting.diagnostics.predictive import Loo, Predictive, loo_doubts
 from ..fitting.diagnostics.priors import NOTABLE_SENSITIVITY, prior_sensitivity
 from ..fitting.equation_table import commonest_equations
@@ -13,7 +14,6 @@ from ..fitting.fitted_model import Equation, FittedModel, summary_table
 from ..version import __version__
 from . import fit_figures, words
 from .figures import as_image
-from .fit_checks import check_equation
 from .pages import render
 
 _MOST_INFLUENTIAL = 8

@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 import pandas as pd
-from expect import refused
+from expect import finding, refused
 from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 
@@ -84,7 +84,10 @@ def test_the_table_of_names_and_a_near_miss():
     order = [OLD, "Betula pendula", "Betula verucosa", "ACRU"]
     assert found["wood_density_g_cm3"][order].tolist() == approx([0.4, 0.5, 0.5, 0.5])
     assert found["share"][order].tolist() == approx(np.array([3 + 5, 10, 5, 5]) / 28)
-    assert any("Did you mean Betula verrucosa for 'Betula verucosa'?" in text for text in result.run["warnings"])
+    assert (
+        finding(result, "names-nearly-matched", level="warning").values["suggestions"]["Betula verucosa"]
+        == "Betula verrucosa"
+    )
 
 
 def test_a_change_is_shared_among_names():

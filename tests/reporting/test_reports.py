@@ -17,9 +17,9 @@ from typer.testing import CliRunner
 import bayes_allometry as ba
 from bayes_allometry.accounting.held_result import as_co2e
 from bayes_allometry.cli.main import app
+from bayes_allometry.fitting.diagnostics.fit_checks import check_equation
 from bayes_allometry.fitting.diagnostics.predictive import Predictive
 from bayes_allometry.reporting import fit_page
-from bayes_allometry.reporting.fit_checks import check_equation
 from bayes_allometry.reporting.words import sentence, two_digits
 from bayes_allometry.results.fit import unwrap_fit
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..findings import Findings, threshold
-from ..fitting.diagnostics.predictive import HIGH_PARETO_K, Loo, Predictive, typical_trees
-from ..fitting.equation_table import GroupEquations
-from ..fitting.fitted_model import Equation, FittedModel
-from ..model.algebra import as_values
-from ..model.graph import Regression, curve
-from ..model.priors import IDENTITY, LOG
-from ..numerics import even_shares
+from ...findings import Findings, threshold
+from ...model.algebra import as_values
+from ...model.graph import Regression, curve
+from ...model.priors import IDENTITY, LOG
+from ...numerics import even_shares
+from ..equation_table import GroupEquations
+from ..fitted_model import Equation, FittedModel
+from .predictive import HIGH_PARETO_K, Loo, Predictive, typical_trees
 
 _LIMITS = 0.025, 0.975
 _MOST_DRAWS = 2000

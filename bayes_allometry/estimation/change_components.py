@@ -35,7 +35,7 @@ from ..inventory.tags import trees_per_row
 from ..labels import coded
 from ..prediction.tree_list import tree_keys
 from ..tables.table import Table
-from ..tables.units import STANDARD_UNITS
+from ..tables.units import ACRE_HA, STANDARD_UNITS, Unit, reported_unit
 
 OUTSIDE = -1  # the class of a row that does not count
 Span = Literal["", "_per_year", "_over_period"]  # what a statistic's name ends with. A stock has none
@@ -56,6 +56,51 @@ class Components:
     factors: np.ndarray  # (trees, components)
     counted: np.ndarray  # (trees, components) whether a row counts as a tree
     other_visit: np.ndarray | None  # (trees,) the same tree's row at the other visit, or -1. None for a stock
+
+
+@dataclass(frozen=True)
+class Output:
+    """A reported quantity: its name, and its unit and factor for each statistic."""
+
+    name: str
+    unit: Unit
+    is_per_tree: bool = True
+    span: Span = ""
+    system: str = "metric"
+    is_column: bool = False  # totalled as the user asked, whatever its unit
+
+    @property
+    def adds_up(self) -> bool:
+        """False for a concentration, a density or a length, whose mean matters and not its sum."""
+        return self.unit.dimension in ("mass", "volume", "area") or self.is_column
+
+    def has(self, statistic: str) -> bool:
+        """Tell whether this statistic is reported. The mean of the trees is only for what does not add up."""
+        return statistic != "mean" or not self.adds_up
+
+    def factor(self, statistic: str) -> float:
+        """Return what turns a statistic into its reported unit."""
+        by_area = ACRE_HA if self.system == "us" and statistic == "per_ha" else 1
+        return self.unit.factor_to(reported_unit(self.unit, self.system)) * by_area
+
+    def symbol(self, statistic: str) -> str:
+        """Return a statistic's reported unit, such as 'Mg/ha/yr'."""
+        symbol = reported_unit(self.unit, self.system).symbol
+        if statistic == "per_ha" and (symbol or self.is_per_tree or self.system == "us"):
+            symbol += "/acre" if self.system == "us" else "/ha"
+        return f"{symbol}/yr" if self.span == "_per_year" else symbol
+
+    def statistic(self, name: str) -> str:
+        """Return a statistic's reported name, such as 'per_acre_per_year'."""
+        name = "per_acre" if name == "per_ha" and self.system == "us" else name
+        return name + self.span
+
+    def by_component(self, components: Components) -> list["Output"]:
+        """List the quantities that are reported for it, one for each component."""
+        return [
+            replace(self, name=self.name + suffix, span=span)
+            for suffix, span in zip(components.suffixes, components.spans, strict=True)
+        ]
 
 
 def components_of(inventory: Inventory) -> Components:

@@ -204,7 +204,7 @@ def with_height_sample(
     fit: FittedModel, trees: TreeList, inventory: Inventory, sample: Table, options: SurveyOptions, findings: Findings
 ) -> TreeList:
     """Append trees whose heights were measured apart from the inventory. They calibrate, and add to no total."""
-    sample = sample.take(counted_rows(sample, ["live"], findings, f" of {sample.name}"))
+    sample = sample.take(counted_rows(sample, ["live"], findings, sample.name))
     is_left_out = is_broken(sample)
     if is_left_out.any():
         findings.add("height-sample-broken", **sample.at(is_left_out))

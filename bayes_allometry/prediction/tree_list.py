@@ -245,7 +245,7 @@ def _groups_of_trees(fit: FittedModel, table: Table, site_column: str | None) ->
 
 def _sites_of(fit: FittedModel) -> dict[str, str]:
     """Map the fit's sites to their regions. A table of equations has its sites only in levels like 'site:species'."""
-    tabled = {}
+    tabled: dict[str, str] = {}
     for equation in fit.equations.values():
         for effect in equation.effects:
             parts = parts_of(effect.grouping)

@@ -76,7 +76,7 @@ def test_a_cluster_gives_the_threads_results_or_a_clear_error_as_workers_are_end
     def ending_a_worker(*arguments, **more):
         yield lambda share: share > 0.3 and workers[0].kill()
 
-    monkeypatch.setattr("bayes_allometry.estimation.predictions.progress", ending_a_worker)
+    monkeypatch.setattr("bayes_allometry.estimation.forest_sums.progress", ending_a_worker)
     found = estimate("temperate", scheduler=address, **options)
     pd.testing.assert_frame_equal(found.estimates, expected.estimates, rtol=1e-9)
     pd.testing.assert_frame_equal(found.plots, expected.plots, rtol=1e-9)

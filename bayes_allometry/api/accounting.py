@@ -11,9 +11,8 @@ from ..options.base import flatten, given
 from ..options.commands import DeductOptions, EmissionsOptions
 from ..options.sheets import ReadingOptions
 from ..results.accounting import Deduction, Emissions
-from ..results.base import Result, check_folder
+from ..results.base import Result, check_folder, run_record
 from ..results.folders import ResultFolder, note_earlier_deductions
-from ..results.run_record import run_record
 from ..tables.reader import read_tables
 from ..tables.table import Table
 from .command import command

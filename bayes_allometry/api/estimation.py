@@ -17,11 +17,10 @@ from ..io.files import check_outputs, csv_writer, text_writer, write_whole
 from ..options.commands import ChangeOptions, DemoOptions, EstimateOptions, PredictOptions, TotalsOptions
 from ..progress import progress
 from ..reporting import words
-from ..results.base import check_folder, table_attrs
+from ..results.base import check_folder, run_record, table_attrs
 from ..results.estimate import Estimate
 from ..results.fit import unwrap_fit
 from ..results.folders import note_earlier_deductions
-from ..results.run_record import run_record
 from ..taxonomy.name_lists import name_sources
 from .command import command
 

@@ -13,12 +13,11 @@ from ..model.library import load_model
 from ..options.base import flatten
 from ..options.commands import CheckOptions, CompareOptions, PlanOptions, ValidateOptions
 from ..reporting import words
-from ..results.base import check_folder
+from ..results.base import check_folder, run_record
 from ..results.evaluation import Check, Comparison, Plan, Validation
 from ..results.fit import Fit, unwrap_fit
 from ..results.folders import ResultFolder
-from ..results.run_record import run_record
-from ..tables.choices import as_toml, with_saved
+from ..tables.reader import as_toml, with_saved
 from ..taxonomy.name_lists import name_sources
 from .command import command
 

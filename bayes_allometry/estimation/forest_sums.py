@@ -14,16 +14,15 @@ from ..findings import count
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import BudgetLine, Source
 from ..options.commands import TotalsOptions
-from ..prediction.local_calibration import is_learnt
+from ..prediction.local_calibration import is_calibrated
 from ..prediction.plot_draws import PlotDraws
 from ..progress import progress
 from ..survey.plot_sums import PlotSums
 from ..survey.totals import Denominator
+from .budget import sampled_variances
 from .change_components import Output
-from .error_by_scale import sampled_variances
-from .extrapolation import Amounts, amounts_of
+from .extrapolation import Amounts, amounts_of, name_sums
 from .learning_curves import Candidates, pick_candidates
-from .name_matches import name_sums
 from .population import Population
 from .predictions import MatchedTrees, Prediction
 from .roots import Roots
@@ -100,7 +99,7 @@ def sum_forest(prediction: Prediction, matched: MatchedTrees, options: TotalsOpt
     return ForestSums(
         outputs=prediction.outputs,
         sources=prediction.sources,
-        calibrated=[name for name, equation in prediction.fit.equations.items() if is_learnt(equation)],
+        calibrated=[name for name, equation in prediction.fit.equations.items() if is_calibrated(equation)],
         lines=lines,
         roots=expansion.roots and replace(expansion.roots, ratios=expansion.roots.ratios[:0]),
         main=main,

@@ -25,7 +25,7 @@ from ..inventory.columns import CENSUS, Purpose, group_columns, key_of
 from ..inventory.reading import Reading, apply_reading, doubts_among, work_out_reading
 from ..inventory.screening import Tables
 from ..inventory.visits import N_ROWS, one_visit
-from ..io.partitions import RowGroup, StoredTable, read_batches, read_keyed_rows, row_keys
+from ..io.parquet import RowGroup, StoredTable, read_batches, read_keyed_rows, row_keys
 from ..labels import positions_among
 from ..model.conditions import parse_condition
 from ..options.commands import TotalsOptions

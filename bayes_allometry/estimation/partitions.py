@@ -27,13 +27,13 @@ from ..inventory.census import build_chosen_census
 from ..inventory.columns import Purpose, are_mixed
 from ..inventory.reading import apply_reading, doubts_among
 from ..inventory.screening import Screening
-from ..io.partitions import StoredTable, open_stored
+from ..io.parquet import StoredTable, open_stored
 from ..model.atlas import Atlas, amid_others
 from ..model.sources import FIELD_ERRORS, MODEL_SOURCES
 from ..options.base import flatten, given
 from ..options.commands import TotalsOptions
 from ..options.shared import DesignName
-from ..prediction.local_records import can_learn
+from ..prediction.calibration_records import can_calibrate
 from ..prediction.places import describe_places
 from ..prediction.plot_draws import PlotBlock, PlotDraws
 from ..prediction.scenario import Switch, switches
@@ -211,7 +211,9 @@ def _whole_population(
         if job.options.where:
             raise InputError("where-leaves-nothing", table=job.layout.stored.name)
         raise NeedsWholeTableError("no_trees")
-    could_calibrate = [r for r in model.regressions if r.name in facts.measured & facts.needed and can_learn(fit, r)]
+    could_calibrate = [
+        r for r in model.regressions if r.name in facts.measured & facts.needed and can_calibrate(fit, r)
+    ]
     if job.options.learn and could_calibrate:
         raise NeedsWholeTableError("local_calibration")
     if len(facts.uses_coordinates) > 1:
@@ -401,7 +403,7 @@ def _sum(job: _Job, task: tuple[Partition, tuple[float, float]]) -> tuple[Forest
     prediction, matched, findings = _predicted(
         replace(job, whole=job.whole and replace(job.whole, span=span)), partition
     )
-    return prediction and sum_forest(prediction, matched, job.options), findings
+    return None if prediction is None else sum_forest(prediction, matched, job.options), findings
 
 
 def _blocks(job: _Job, partition: Partition) -> list[PlotBlock]:

@@ -24,8 +24,8 @@ from ..prediction.plot_draws import PlotDraws
 from ..progress import progress
 from ..survey.plot_sums import PlotSums
 from ..tables.reader import read_tables
-from . import error_by_scale, extrapolation, learning_curves, name_matches
-from .budget import budget_table
+from . import extrapolation, learning_curves
+from .budget import SCALES_COLUMNS, budget_table, scales_table
 from .column_totals import expand_columns
 from .forest_sums import SummedForest, sum_forest
 from .main_rows import of_the_whole, stock_rows, whole_rows
@@ -57,10 +57,10 @@ class Estimation:
     is_by_distance: bool = False  # whether trees shared the error of a site by how far apart they stand
     sources: Sequence[Source] = ()
     extrapolation: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=extrapolation.COLUMNS))
-    scales: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=error_by_scale.COLUMNS))
+    scales: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=SCALES_COLUMNS))
     learning: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=learning_curves.COLUMNS))
     to_fell: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=learning_curves.TO_FELL_COLUMNS))
-    names: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=name_matches.COLUMNS))
+    names: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=extrapolation.NAMES_COLUMNS))
 
 
 def run_estimation(fit: FittedModel | None, options: TotalsOptions) -> tuple[Estimation, Findings]:
@@ -141,12 +141,12 @@ def _tabulate_forest(forest: SummedForest, options: TotalsOptions) -> tuple[Esti
         is_by_distance=sums.is_by_distance,
         sources=sums.sources,
         extrapolation=shares,
-        names=name_matches.names_table(sums.names),
+        names=extrapolation.names_table(sums.names),
     )
     if options.budget == "none":
         return estimation, findings
     final_stock = sums.n_trees.shape[1] - 1  # the last of the first output's components
-    scales = error_by_scale.scales_table(pd.concat(sums.sampled_variances), main, by_source, final_stock)
+    scales = scales_table(pd.concat(sums.sampled_variances), main, by_source, final_stock)
     totals = main.survey.of_draws["total"].draws[0]
     learning, to_fell = learning_curves.learning_tables(sums.candidates, model, sums.outputs, totals)
     return replace(estimation, scales=scales, learning=learning, to_fell=to_fell), findings

@@ -37,7 +37,7 @@ from ..prediction.scenario import Switch
 from ..survey.combining import MOST_DEGREES_OF_FREEDOM
 from ..survey.estimators import Estimator
 from ..survey.totals import Denominator
-from ..tables.choices import with_saved
+from ..tables.reader import with_saved
 from ..tables.table import Table, column_key
 from ..tables.units import Unit, split_unit
 from ..taxonomy.resolver import NameResolver, with_names_resolved

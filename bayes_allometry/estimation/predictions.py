@@ -17,17 +17,17 @@ from ..fitting.repeat_measurements import with_repeats
 from ..model.library import with_constants, with_errors
 from ..model.sources import MODEL_SOURCES, Source
 from ..options.shared import PredictionOptions, SurveyOptions
+from ..prediction.calibration_records import with_height_sample
 from ..prediction.carried_inputs import (
     with_heights_kept,
     with_inputs_carried,
     with_names_carried,
     with_rows_before_entry,
 )
-from ..prediction.local_calibration import localise
-from ..prediction.local_records import with_height_sample
+from ..prediction.local_calibration import calibrate_locally
 from ..prediction.matching import match_trees
 from ..prediction.plot_draws import PlotDraws, PredictedPlots
-from ..prediction.scenario import Parameters, Scenario, Switch, choose, select_parameters, switches
+from ..prediction.scenario import Parameters, Scenario, Switch, choose_scenario, select_parameters, switches
 from ..prediction.sums import Blocks, expected_values
 from ..prediction.tree_list import TreeList
 from ..tables.table import Table
@@ -171,13 +171,13 @@ def check_size(n_domains: int, n_quantities: int, draws: int) -> None:
 
 
 def _scenario(fit: FittedModel, trees: TreeList, sources: Collection[str] | None, population: Population) -> Scenario:
-    return choose(fit, trees, sources, () if population.whole is None else population.whole.switches)
+    return choose_scenario(fit, trees, sources, () if population.whole is None else population.whole.switches)
 
 
 def _calibrated(matched: MatchedTrees, options: SurveyOptions, findings: Findings) -> tuple[FittedModel, TreeList]:
     """The fit as it holds for this forest, and the inventory's own trees, without the rows that only served it."""
     whole = matched.population.whole
-    fit, tree_list = localise(
+    fit, tree_list = calibrate_locally(
         matched.fit,
         matched.tree_list,
         learn=options.learn,

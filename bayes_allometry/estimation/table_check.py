@@ -17,8 +17,7 @@ from ..inventory.side_by_side import class_columns, sizes_in
 from ..inventory.stand_checks import stands
 from ..options.base import flatten, given
 from ..options.commands import CheckOptions
-from ..tables.choices import with_saved
-from ..tables.reader import read_tables
+from ..tables.reader import read_tables, with_saved
 from ..tables.table import Table
 from ..tables.units import STANDARD_UNITS, UNITS
 from ..tables.vocabulary import STATUSES

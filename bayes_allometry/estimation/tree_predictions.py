@@ -14,15 +14,14 @@ from ..numerics import OpenSums
 from ..options.base import given
 from ..options.commands import PredictOptions
 from ..prediction.applicability import describe_trees
-from ..prediction.local_calibration import localise
+from ..prediction.local_calibration import calibrate_locally
 from ..prediction.matching import match_trees
-from ..prediction.scenario import choose, select_parameters
+from ..prediction.scenario import choose_scenario, select_parameters
 from ..prediction.sums import Blocks, Request, propagate
 from ..prediction.tree_list import TreeList
 from ..progress import progress
 from ..survey.plot_sums import summarise
-from ..tables.choices import with_saved
-from ..tables.reader import read_tables
+from ..tables.reader import read_tables, with_saved
 from ..tables.units import column_name, tree_unit
 from ..taxonomy.resolver import with_names_resolved
 from .population import screen_sheets
@@ -47,11 +46,13 @@ def predict_trees(fit: FittedModel, options: PredictOptions) -> tuple[pd.DataFra
     describe_trees(fit, tree_list, findings)
     # By distance or not, each tree has the same interval. Only local calibration ties its prediction to other rows.
     if options.learn:
-        fit, tree_list = localise(fit, tree_list, learn=True, seed=options.seed, findings=findings, draws=options.draws)
+        fit, tree_list = calibrate_locally(
+            fit, tree_list, learn=True, seed=options.seed, findings=findings, draws=options.draws
+        )
     # The stems of one row are added up.
     n, row = len(tree_list), table.frame.index.get_indexer(tree_list.table.frame.index)
     to_rows = sparse.csr_array((np.ones(n), row, np.arange(n + 1)), (n, len(table)))
-    request, unfinished = Request(choose(fit, tree_list, options.chosen_sources), to_rows), OpenSums()
+    request, unfinished = Request(choose_scenario(fit, tree_list, options.chosen_sources), to_rows), OpenSums()
     parameters = select_parameters(fit, tree_list, options.draws, options.seed)
     values = np.full((len(table), len(columns)), np.nan)
     with progress(f"Predicting {count(len(tree_list), 'tree')} {options.draws:,} times", options.quiet) as report:

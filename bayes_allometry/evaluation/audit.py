@@ -25,8 +25,7 @@ from ..prediction.matching import match_trees
 from ..tables.table import Table
 from ..tables.units import reported_unit
 from .candidates import FEWEST_STUDIES, joins_studies, scored_column, study_blocks
-from .scoring import HeldOut
-from .weighed_trees import GroupTotals, WeighedTrees, reporting_factors, tree_draws
+from .scoring import GroupTotals, HeldOut, WeighedTrees, reporting_factors, tree_draws
 
 WITHIN_TOLERANCE = "within tolerance"
 OVERESTIMATES = "overestimates"

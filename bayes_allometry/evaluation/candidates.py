@@ -22,7 +22,7 @@ from ..model.graph import Model
 from ..options.commands import ValidatedCase, ValidatedMethod, ValidateOptions
 from ..tables.table import Table
 from .cases import allowed_cases, hidden_inputs, hideable_inputs
-from .weighed_trees import part_to_fit, weighed_part
+from .scoring import part_to_fit, weighed_part
 
 FEWEST_STUDIES = 3  # with fewer, sites take their place as the units that are held out or resampled
 

@@ -19,8 +19,7 @@ from ..model.graph import Model, Regression
 from ..options.commands import ValidatedCase, ValidateOptions
 from ..tables.coordinates import COLUMNS as COORDINATES
 from ..tables.table import Table
-from .scoring import HeldOut
-from .weighed_trees import WeighedTrees, always_measured, columns_of, part_to_fit, predict_group
+from .scoring import HeldOut, WeighedTrees, always_measured, columns_of, part_to_fit, predict_group
 
 FEW_HEIGHTS = 8
 LEAST_TREES_TO_UPDATE = 60

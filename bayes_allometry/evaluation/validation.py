@@ -26,8 +26,18 @@ from ..tables.table import Table
 from .audit import TREE_COLUMNS, VERDICT_COLUMNS, Audit, audit, grouping_of
 from .candidates import Candidate, Folds, candidate, deal_folds, names_in, refit, refit_advice, refit_for_cases
 from .cases import SITES_UPDATED_BY_DEFAULT, CaseScorer, large_sites
-from .scoring import HeldOut, bias_by_size, case_summary, case_totals, coverage_table, ranking_table, validation_table
-from .weighed_trees import WeighedTrees, part_to_fit, predict_group
+from .scoring import (
+    HeldOut,
+    WeighedTrees,
+    bias_by_size,
+    case_summary,
+    case_totals,
+    coverage_table,
+    part_to_fit,
+    predict_group,
+    ranking_table,
+    validation_table,
+)
 
 
 @dataclass(frozen=True)

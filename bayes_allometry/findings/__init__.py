@@ -2,8 +2,7 @@
 
 from .catalogue import threshold
 from .finding import Finding, Findings, Fix, InputError, RowError, SamplerError, check_choice
-from .phrases import count, listing, naming, suggest
-from .spelling import Option, for_the_terminal, spell
+from .phrases import Option, count, for_the_terminal, listing, naming, spell, suggest
 
 __all__ = [
     "Finding",

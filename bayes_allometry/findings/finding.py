@@ -7,8 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from .catalogue import Level, kind_of, template
-from .phrases import listing
-from .spelling import spell
+from .phrases import listing, spell
 
 Speller = Callable[..., str]
 MOST_RECORDED = 1000  # items of a list in a finding's record, so that run.json stays small

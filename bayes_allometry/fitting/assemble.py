@@ -198,7 +198,7 @@ def by_posterior(
     equations: dict[str, Equation] = {}
     correlations: dict[str, Correlation] = {}
     for names, sources in _systems(model, samples, settings.independent):
-        from . import bayes  # PyMC is slow to import, and a model of published equations needs none
+        from . import bayes
 
         together = [samples[name] for name in names]
         if settings.posterior is not None:

@@ -15,8 +15,7 @@ from ..io.sources import TableLike
 from ..model.graph import Model
 from ..options.base import flatten
 from ..options.sheets import ReadingOptions
-from ..tables.choices import with_saved
-from ..tables.reader import read_tables
+from ..tables.reader import read_tables, with_saved
 from ..tables.table import Table
 from ..taxonomy.name_lists import name_sources, read_name_lists
 from ..taxonomy.names import folded, parse_name, taxa

@@ -14,8 +14,7 @@ import pandas as pd
 from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..labels import taken
 from ..options.sheets import Choices
-from ..tables.table import Table
-from ..tables.unit_advice import is_in_us_units
+from ..tables.table import Table, is_in_us_units
 from ..tables.units import ACRE_HA, BY_SUFFIX, UNITS
 from ..tables.vocabulary import BAF_UNITS
 from .columns import STAND_FACTORS, SUBPLOT, TALLY, TREE_FACTORS, are_mixed, key_of, plot_size_columns

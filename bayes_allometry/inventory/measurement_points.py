@@ -13,8 +13,7 @@ an effect of site, which also gives these coefficients.
 import numpy as np
 
 from ..findings import Findings, Fix, InputError, threshold
-from ..tables.table import Table
-from ..tables.unit_advice import is_in_us_units
+from ..tables.table import Table, is_in_us_units
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import without_year
 from .carried_trees import FEWEST_REFERENCE_TREES, Diameters, carried_diameters

@@ -19,8 +19,7 @@ import pandas as pd
 from ..findings import Finding, InputError
 from .files import PathLike, check_unpacked_size, read_bytes, split_sheet
 from .grid import Grid, Sheet, nested_as_text, typed_grid
-from .parquet import read_parquet, read_parquet_folder
-from .partitions import StoredTable
+from .parquet import StoredTable, read_parquet, read_parquet_folder
 from .text import check_encoding, read_delimited
 from .workbooks import read_workbook
 

@@ -33,11 +33,11 @@ from ..model.graph import Curve, Parameter, Regression, curve, parts_of
 from ..model.priors import LOG
 from ..model.syntax import Node
 from ..model.syntax import name as name_node
-from .local_records import (
+from .calibration_records import (
     UNCALIBRATED,
     Records,
-    learnable,
     records_of,
+    regressions_to_calibrate,
     warn_of_bare_strata,
     warn_of_drift,
     warn_of_outliers,
@@ -59,7 +59,7 @@ _MOST_VALUES = 50_000_000  # levels x draws that are kept
 _FEWEST_DRAWS = 250
 
 
-def localise(
+def calibrate_locally(
     fit: FittedModel,
     tree_list: TreeList,
     *,
@@ -80,7 +80,7 @@ def localise(
         findings.add("trees-name-no-site")
     if not learn:
         return fit, tree_list
-    for regression in learnable(fit, tree_list):
+    for regression in regressions_to_calibrate(fit, tree_list):
         records = records_of(fit, tree_list, regression, findings)
         if not len(records.rows):
             continue
@@ -104,7 +104,7 @@ def localise(
     return fit, tree_list
 
 
-def is_learnt(equation: Equation) -> bool:
+def is_calibrated(equation: Equation) -> bool:
     """Whether this equation has been calibrated locally."""
     return RESIDUAL_FACTOR in equation.coefficients
 

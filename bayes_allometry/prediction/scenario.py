@@ -97,7 +97,7 @@ def _sources_of(fit: FittedModel, tree_list: TreeList, name: str) -> set[Source]
     return sources
 
 
-def choose(
+def choose_scenario(
     fit: FittedModel, tree_list: TreeList, sources: Collection[str] | None, further: Collection[Switch] = ()
 ) -> Scenario:
     """Return the scenario that the option `sources` asks for. None switches all of them on.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..findings import Findings
 from ..io.grid import UNCALCULATED, Grid, Merge, Percentage, Sheet, cells_from_rows, looks_numeric, top_rows
-from ..io.partitions import StoredTable
+from ..io.parquet import StoredTable
 from ..io.sources import TableLike, open_table
 from .table import column_key
 from .units import BY_SUFFIX, split_unit

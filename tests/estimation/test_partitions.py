@@ -12,7 +12,7 @@ from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.estimation import outline, partitions
-from bayes_allometry.io import partitions as stored_table
+from bayes_allometry.io import parquet as stored_table
 from bayes_allometry.prediction.sums import Blocks
 
 TABLES = ("estimates", "plots", "budget", "half_widths", "extrapolation", "names")

@@ -17,7 +17,7 @@ import bayes_allometry as ba
 from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.fitted_model import Correlation
 from bayes_allometry.prediction.matching import match_trees
-from bayes_allometry.prediction.scenario import choose, select_parameters
+from bayes_allometry.prediction.scenario import choose_scenario, select_parameters
 from bayes_allometry.prediction.sums import Blocks, Request, propagate
 from bayes_allometry.tables.reader import read_tables
 
@@ -53,7 +53,7 @@ SYSTEM = fake_fit(
 def every_draw(fit, trees, draws=200):
     fit = fit._core
     tree_list = match_trees(fit, read_tables({"trees": trees})["trees"], None, Findings())
-    request = Request(choose(fit, tree_list, None), sparse.eye_array(len(trees), format="csr"))
+    request = Request(choose_scenario(fit, tree_list, None), sparse.eye_array(len(trees), format="csr"))
     blocks = propagate(tree_list, select_parameters(fit, tree_list, draws, 0), [request], draws, Blocks())
     return dict(
         zip(fit.model.outputs, np.concatenate([sums.values for _, (sums,) in blocks]).swapaxes(0, 1), strict=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from ...findings import Finding, Fix, threshold
 from ...findings.catalogue import Level
 from ...labels import combined
-from ...tables.unit_advice import unit_fixes
+from ...tables.table import unit_fixes
 from ...tables.units import NO_UNIT, STANDARD_UNITS, split_unit
 from ...tables.vocabulary import CODES, GIRTH, hints_at, is_of_the_past, is_ruled_out, size_meaning, squashed
 from ..columns import IS_ALIVE, IS_DEAD, STEM, TALLY, TREE_FACTORS, key_of, loose_numbers

@@ -44,13 +44,13 @@ class Records:
     of_every_visit: np.ndarray  # positions of all that could be used, before each measurement is counted once
 
 
-def learnable(fit: FittedModel, trees: TreeList) -> list[Regression]:
+def regressions_to_calibrate(fit: FittedModel, trees: TreeList) -> list[Regression]:
     """List the regressions that can be calibrated locally: some trees need them, and others have them measured."""
     wanted = [r for r in fit.model.regressions if r.name in trees.measured and r.name in trees.needs]
-    return [r for r in wanted if trees.needs[r.name].any() and can_learn(fit, r)]
+    return [r for r in wanted if trees.needs[r.name].any() and can_calibrate(fit, r)]
 
 
-def can_learn(fit: FittedModel, regression: Regression) -> bool:
+def can_calibrate(fit: FittedModel, regression: Regression) -> bool:
     """Whether a regression describes single trees that scatter independently, as local calibration assumes."""
     return bool(regression.individual and not regression.shared and fit.equations[regression.name].has_scatter)
 
@@ -217,7 +217,7 @@ def with_height_sample(
     joined = match_trees(fit, table, options.site, Findings(), options.coordinates)
     is_own = np.arange(len(joined)) < len(trees)
     joined = replace(joined, needs={name: needs & is_own for name, needs in joined.needs.items()})
-    if not options.learn or "height" not in [regression.name for regression in learnable(fit, joined)]:
+    if not options.learn or "height" not in [regression.name for regression in regressions_to_calibrate(fit, joined)]:
         raise InputError("height-sample-unusable", **sample.at())
     sites = joined.groups["site"]
     if not np.isin(sites.codes[~is_own], sites.codes[is_own]).any():

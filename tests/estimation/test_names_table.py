@@ -84,11 +84,8 @@ def test_the_table_of_names_and_a_near_miss():
     order = [OLD, "Betula pendula", "Betula verucosa", "ACRU"]
     assert found["wood_density_g_cm3"][order].tolist() == approx([0.4, 0.5, 0.5, 0.5])
     assert found["share"][order].tolist() == approx(np.array([3 + 5, 10, 5, 5]) / 28)
-    assert (
-        finding(result, "names-nearly-matched", level="warning")
-    assert misspelt.values["suggestions"]["Betula verucosa"]
-        == "Betula verrucosa"
-    )
+    misspelt = finding(result, "names-nearly-matched", level="warning")
+    assert misspelt.values["suggestions"]["Betula verucosa"] == "Betula verrucosa"
 
 
 def test_a_change_is_shared_among_names():

@@ -1,5 +1,7 @@
 """The commands. Each gets its options from the flags, calls the function of its name in `api`, and prints."""
 
+import atexit
+import gc
 import os
 import sys
 from dataclasses import replace
@@ -44,6 +46,9 @@ def main() -> None:
     if len(sys.argv) > 1 and sys.argv[1] in _PROPAGATING:
         # NumPy reads this on import. OpenBLAS's idle threads would spin on the cores that the propagation needs.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage. Searching them, also at the exit, would take a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="bayes-allometry")
     except (InputError, SamplerError) as error:

@@ -15,12 +15,24 @@ from .population import Population
 from .roots import Roots
 
 
-class Expansion:
-    """The weights of a population's trees. All are in `tree_order`, which follows the survey's order of plots.
+def survey_order(population: Population, keys: np.ndarray | None) -> np.ndarray:
+    """The order in which the trees are summed: by the survey's order of their plots, and then by their keys.
 
-    Within a plot the trees are in the order of their `keys`. A tree's two visits then come side by side, so that a
-    tree that has not changed adds exactly zero to a change.
+    A tree's two visits then come side by side, so that a tree that has not changed adds exactly zero to a change.
     """
+    ranks = by_code(_part_ranks(population), population.inventory.tree_part)
+    if keys is None:
+        return np.argsort(ranks, kind="stable")
+    follows = (ranks[1:] > ranks[:-1]) | ((ranks[1:] == ranks[:-1]) & (keys[1:] >= keys[:-1]))
+    return np.arange(len(keys)) if follows.all() else np.lexsort([keys, ranks])
+
+
+def _part_ranks(population: Population) -> np.ndarray:
+    return np.argsort(population.plot_order).astype(np.int32)[population.inventory.part_plot]
+
+
+class Expansion:
+    """The weights of a population's trees. All are in `tree_order`, as from `survey_order`."""
 
     def __init__(
         self,
@@ -32,10 +44,8 @@ class Expansion:
     ) -> None:
         self.population, self.roots = population, roots
         inventory, plot_order = population.inventory, population.plot_order
-        self._part_rank = np.argsort(plot_order).astype(np.int32)[inventory.part_plot]
-        ranks = by_code(self._part_rank, inventory.tree_part)
-        self.tree_order = np.argsort(ranks, kind="stable") if keys is None else np.lexsort([keys, ranks])
-        ranks = ranks[self.tree_order]
+        self.tree_order = survey_order(population, keys)
+        ranks = by_code(_part_ranks(population), inventory.tree_part[self.tree_order])
         members = population.domains.members(taken(inventory.trees_per_ha, self.tree_order), self.tree_order)
         self.factors = taken(components.factors, self.tree_order)  # (trees, components)
         self.to_plots = self._plot_weights(members, ranks, self.factors, self.tree_order)
@@ -62,7 +72,7 @@ class Expansion:
         if per_tree:
             return KnownPlots(values, self.to_plots)
         members, ones = self.population.domains.part_members, np.ones((len(values), 1))
-        return KnownPlots(values, self._plot_weights(members, self._part_rank, ones, slice(None)))
+        return KnownPlots(values, self._plot_weights(members, _part_ranks(self.population), ones, slice(None)))
 
     def with_roots(self, above_ground: PlotDraws, draws: int | None) -> PlotDraws:
         """The stream with the roots, if the run has any. Their error is drawn if it is on and `draws` are given."""

@@ -113,11 +113,11 @@ def _sum_here(
                 screening.set_aside(error)
         findings.extend([*screening.conclude(), *of_inventory, *of_matching])
     digests = _digests(tables)
-    del tables, screening  # the rows as they were read take as much memory as the trees do
+    del tables, screening, population  # `matched` has its own copy of the trees
     prediction, of_prediction = predict_population(matched, options, options.chosen_sources, ratio)
     findings.extend(of_prediction)
     sums, denominators = sum_forest(prediction, matched, options), prediction.expansion.denominators
-    return SummedForest(sums, population, denominators, matched.fit, prediction.plot_draws(), digests), findings
+    return SummedForest(sums, matched.population, denominators, matched.fit, prediction.plot_draws(), digests), findings
 
 
 def _tabulate_forest(forest: SummedForest, options: TotalsOptions) -> tuple[Estimation, Findings]:

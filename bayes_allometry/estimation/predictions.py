@@ -32,7 +32,7 @@ from ..prediction.sums import Blocks, expected_values
 from ..prediction.tree_list import TreeList
 from ..tables.table import Table
 from .change_components import Components, Output, components_of
-from .expansion import Expansion
+from .expansion import Expansion, survey_order
 from .population import Population
 from .roots import RootRatio, roots_for, split_sources
 
@@ -119,7 +119,19 @@ def match_population(
     tree_list = match_trees(fit, table, options.site, findings, options.coordinates)
     if population.height_sample is not None:
         tree_list = with_height_sample(fit, tree_list, inventory, population.height_sample, options, findings)
+    elif other_visit is None:
+        population, tree_list = _in_survey_order(population, tree_list)
     return MatchedTrees(fit, population, components, tree_list, other_visit), findings
+
+
+def _in_survey_order(population: Population, tree_list: TreeList) -> tuple[Population, TreeList]:
+    """The trees of a stock in the order in which they are summed, so that no later stage needs a sorted copy."""
+    order, inventory, domains = survey_order(population, tree_list.keys), population.inventory, population.domains
+    tree_list = tree_list.take(order)
+    trees = replace(inventory.trees, frame=tree_list.table.frame[inventory.trees.columns])  # which shares its cells
+    classes = None if domains.tree_domain is None else domains.tree_domain[order]
+    domains = replace(domains, inventory=inventory.keep_trees(order, trees), tree_domain=classes)
+    return replace(population, domains=domains), tree_list
 
 
 def predict_population(

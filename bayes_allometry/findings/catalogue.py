@@ -102,7 +102,7 @@ def environment() -> "jinja2.Environment":
     """Jinja, with the filters. It is imported only once a message is read, so that a command's help need not wait."""
     import jinja2
 
-    found = jinja2.Environment(undefined=jinja2.StrictUndefined)
+    found = jinja2.Environment(undefined=jinja2.StrictUndefined, optimized=False)
     found.filters |= _FILTERS
     return found
 

@@ -52,6 +52,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # a page is filled in once, so optimising it would cost more than it saves
     )
     environment.filters |= {f.__name__: f for f in (words.rounded, words.two_digits, words.percent, charts.tick_label)}
     environment.tests["finite"] = math.isfinite

@@ -145,7 +145,6 @@ class Table:
     blanks: frozenset[str] = frozenset()  # the user's codes for a missing number
     girths: frozenset[str] = frozenset()  # diameters whose cells hold girths
     gathered: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # see `renaming`
-    is_reordered: bool = False  # then messages put its rows back in order
     layouts: tuple[Layout, ...] = ()
     predictors_only: frozenset[str] = frozenset()  # columns that must not be fitted as a response
     genera: frozenset[str] = frozenset()  # if these rows are a part of a table: those that its other names show
@@ -224,7 +223,7 @@ class Table:
         place: dict[str, Any] = {"table": self.name, "columns": [self.header(column) for column in columns]}
         if which is not None:
             numbers = self.frame.index[which].unique()
-            place["rows"] = numbers.sort_values() if self.is_reordered else numbers
+            place["rows"] = numbers.sort_values() if numbers.dtype.kind == "i" else numbers
         return place if self.row_word == "row" else {**place, "row_word": self.row_word}
 
     def renaming(self, column: str, unit: str, is_girth: bool | None = None) -> dict[str, dict[str, str]]:

@@ -46,4 +46,5 @@ jobs:
         run: |
           source "$ACTIVATE"
           unset CI
-          python -m pytest
+          python -m pytest -n 2
+          python -m pytest -n 2 -m slow

@@ -153,7 +153,6 @@ def _samples(
     """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
     harvest = gather(model, tables, pooled, findings)
     model = _without_optional(model, harvest, findings).refitted(harvest.samples)
-    lineage = {grouping: dict(parents) for grouping, parents in harvest.lineage.items()}
     samples = {
         name: replace(sample, regression=model.regression(name))
         for name, sample in harvest.samples.items()
@@ -162,7 +161,7 @@ def _samples(
     for regression in reversed(model.regressions):
         if regression.name not in samples and regression.published is None and not regression.is_trait:
             raise no_rows_error(model, regression, tables)
-    return model, samples, lineage
+    return model, samples, harvest.lineage
 
 
 def _without_optional(model: Model, harvest: Harvest, findings: Findings) -> Model:
@@ -255,7 +254,10 @@ def by_restricted_likelihood(
     model: Model, samples: Mapping[str, Sample], lineage: Lineage, settings: FitSettings, findings: Findings
 ) -> dict[str, Equation]:
     """Fit each regression as a classical mixed model."""
-    equations = fit_mixed(samples, settings.n_draws, settings.random, settings.quiet, findings)
+    equations = {}
+    for name, sample in samples.items():
+        with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", settings.quiet) as report:
+            equations[name] = fit_mixed(sample, settings.n_draws, settings.random(name), report, findings)
     _warn_of_bends(equations, samples, findings)
     for name, equation in equations.items():
         by_site = _site_prior(samples[name], settings)

@@ -14,8 +14,7 @@ import pandas as pd
 import scipy  # it imports optimize on first use, which most runs never come to
 from scipy import linalg, sparse, special
 
-from ..model.algebra import as_values
-from ..model.graph import Regression, curve, is_of_place
+from ..model.graph import Regression, is_of_place
 from ..tables.coordinates import in_space
 from .data.sample import Sample
 from .fitted_model import Equation
@@ -76,13 +75,13 @@ def fit_shares(equation: Equation, sample: Sample) -> tuple[float, ...] | None:
         if not any(effect is other for other in on_level):
             means = equation.draws_of(effect).mean(axis=1)
             sampled = effect.added_to(sampled, means[sample.groups[effect.grouping].codes], regression)
-    fitted = curve(regression, sampled, as_values(sample.inputs))
+    fitted = sample.curve(sampled)
     precision = located * sample.weight / fitted.sd.plain**2
     by_site = sparse.csr_array((precision, (sample.site, np.arange(len(sample)))))
     information = by_site.sum(axis=1)
     sites = np.argsort(-information, kind="stable")[: min(_MOST_SITES, np.count_nonzero(information))]
     averaging = sparse.diags_array(1 / information[sites]) @ by_site[sites]
-    y = averaging @ (regression.link.sampled(sample.response) - fitted.location)
+    y = averaging @ (sample.on_link - fitted.location)
 
     def overlap(grouping: str) -> np.ndarray:
         """(sites, sites): how far two sites' means are made of the same levels."""

@@ -12,8 +12,7 @@ from scipy import optimize
 
 from ..findings import InputError
 from ..model import priors
-from ..model.algebra import as_values
-from ..model.graph import Curve, curve
+from ..model.graph import Curve
 from ..model.priors import IDENTITY, Prior, Scale
 from ..numerics import jacobian
 from .data.sample import Sample
@@ -73,8 +72,7 @@ class _Search:
         self.regression = sample.regression
         self.names = list(self.regression.parameters)
         self.in_mean = np.array([name in self.regression.mean.names for name in self.names])
-        self.inputs = as_values(sample.inputs)
-        self.observed = self.regression.link.sampled(sample.response)
+        self.observed = sample.on_link
         self.root_weight = np.sqrt(sample.weight)
         self.in_logs = self.regression.bounds.kind == "log" and bool((sample.response > 0).all())
         self.size = float(np.sqrt(np.mean(sample.response**2))) or 1.0
@@ -87,11 +85,7 @@ class _Search:
 
     def at(self, point: np.ndarray) -> Curve:
         """Evaluate the regression's formulas for every row."""
-        return curve(self.regression, dict(zip(self.names, point, strict=True)), self.inputs)
-
-    def rows(self, values: np.ndarray) -> np.ndarray:
-        """Repeat a value that is the same for all rows."""
-        return np.broadcast_to(values, len(self.sample))
+        return self.sample.curve(dict(zip(self.names, point, strict=True)))
 
     def relative_error(self, point: np.ndarray) -> np.ndarray:
         """Return residuals as shares of the response, which need no SD to be comparable."""
@@ -119,9 +113,10 @@ class _Search:
         With J the (rows, parameters) slopes of the location and K those of log sd, the precision is
         J' diag(weight / sd²) J + K' diag(2 freedom) K, plus that of the priors.
         """
-        sd = self.rows(self.at(point).sd.plain)[:, None]
-        on_location = jacobian(lambda p: self.rows(self.at(p).location), point) / sd * self.root_weight[:, None]
-        on_log_sd = jacobian(lambda p: self.rows(self.at(p).sd.log), point)
+        each_row = self.sample.each_row
+        sd = each_row(self.at(point).sd.plain)[:, None]
+        on_location = jacobian(lambda p: each_row(self.at(p).location), point) / sd * self.root_weight[:, None]
+        on_log_sd = jacobian(lambda p: each_row(self.at(p).sd.log), point)
         effect = np.where(self.in_mean, jacobian(self.relative_error, point), 0)
         effect_on_sd = np.where(self.in_mean, 0, on_log_sd)
         self.check_identified(np.vstack([effect, effect_on_sd]))

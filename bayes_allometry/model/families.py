@@ -73,9 +73,9 @@ class Family(ABC):
     def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
         """Return link(y) at the standard normal scores z, which are (trees, draws)."""
 
-    @abstractmethod
     def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
-        """Return link(E[y])."""
+        """Return link(E[y]). On a link, that is the location corrected for the bias of back-transforming."""
+        return bounds.expected(location, sd * sd) if self.on_link else location
 
 
 class Gamma(Family):
@@ -114,10 +114,6 @@ class Gamma(Family):
     def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
         """Return the gamma's quantiles at the scores z."""
         return gamma_noise(location, sd, z)
-
-    def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
-        """Return the location, which is the mean."""
-        return location
 
 
 @cache
@@ -182,10 +178,6 @@ class Normal(Family):
         room = np.minimum(gamma_noise(room, sd, np.where(high, -z, z)), upper - lower)
         return np.where(high, upper - room, lower + room)
 
-    def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
-        """Return the location, which is the mean."""
-        return location
-
 
 class TransformedNormal(Normal):
     """Lognormal and logit-normal errors: link(y) ~ Normal(location, sd)."""
@@ -197,10 +189,6 @@ class TransformedNormal(Normal):
     def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
         """Return location + sd z, which the link keeps within the bounds."""
         return location + sd * z
-
-    def expected(self, bounds: Scale, location: Array, sd: Array) -> Array:
-        """Return the location, corrected for the bias of back-transforming."""
-        return bounds.expected(location, sd * sd)
 
 
 # The families that a model file can name with `errors`.

@@ -13,7 +13,7 @@ from .atlas import Atlas
 from .graph import Derived, Model
 from .loader import parse_error, parse_model
 from .sources import FIELD_ERRORS
-from .syntax import number
+from .syntax import check_name, number
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
 _INSTALLED = Path(__file__).parent / "shipped"
@@ -46,9 +46,8 @@ def _atlas_of(model: Model) -> Atlas | None:
     if model.atlas_name is None:
         return None
     fits = shipped_fits()
-    if model.atlas_name not in fits:
-        with model.at("", "atlas"):
-            raise InputError("unknown-name-in-model", kind="atlas", name=model.atlas_name, choices=list(fits))
+    with model.at("", "atlas"):
+        check_name("atlas", model.atlas_name, fits)
     _, groups = read_netcdf(fits[model.atlas_name], ["atlas"], variant=model.atlas_name)
     return Atlas.of_arrays(groups["atlas"])
 

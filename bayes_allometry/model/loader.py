@@ -28,7 +28,7 @@ from .graph import Derived, Model, Parameter, Quantity, Regression, check_graph,
 from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import ErrorSection, Header, QuantitySection, Section
 from .sources import FIELD_ERRORS, MeasurementError
-from .syntax import GRAPH_OPERATIONS, RESERVED, Node, number, parse
+from .syntax import GRAPH_OPERATIONS, RESERVED, Node, check_name, number, parse
 
 S = TypeVar("S", bound=Section)
 
@@ -96,8 +96,7 @@ class _Loader:
             if not outputs or len(set(outputs)) < len(outputs):
                 raise InputError("outputs-empty-or-repeated")
             for output in outputs:
-                if output not in quantities:
-                    raise InputError("unknown-name-in-model", kind="quantity", name=output, choices=list(quantities))
+                check_name("quantity", output, quantities)
         model = Model(
             name=self.name,
             title=self.header.title,
@@ -177,8 +176,7 @@ class _Loader:
         with self.at(name, "value"):
             value = parse(str(section.value))
             for used in value.names:
-                if used not in self.known:
-                    raise InputError("unknown-name-in-model", kind="quantity", name=used, choices=self.known)
+                check_name("quantity", used, self.known)
         if section.pool is None:
             return Derived(name, unit, value)
         with self.at(name, "pool"):
@@ -232,8 +230,7 @@ class _Loader:
     def _family_and_bounds(self, name: str, unit: Unit, section: QuantitySection) -> tuple[Family, Scale]:
         is_trait = section.trait is not None
         with self.at(name, "errors"):
-            if section.errors not in FAMILIES:
-                raise InputError("unknown-name-in-model", kind="errors", name=section.errors, choices=list(FAMILIES))
+            check_name("errors", section.errors, FAMILIES)
             family = FAMILIES[section.errors]
         with self.at(name, "bounds"):
             bounds = Scale(*(section.bounds or _physical_bounds(section.observed or name, unit)))
@@ -279,8 +276,7 @@ class _Loader:
         varies = section.varies if section.trait is None else {"typical": section.trait}
         with self.at(name, "varies"):
             for p in varies:
-                if p not in scales:
-                    raise InputError("unknown-name-in-model", kind="parameter", name=p, choices=list(scales))
+                check_name("parameter", p, scales)
         groupings = {p: _groupings(varies.get(p, []), section.genus) for p in scales}
 
         log_sds = sd_factors if family.on_link else []
@@ -339,8 +335,7 @@ def _stated_priors(
     spreads = [f"{parameter}_sd_{grouping}" for parameter, listed in groupings.items() for grouping in listed]
     stated = {}
     for key, entry in section.priors.items():
-        if key not in groupings and key not in spreads:
-            raise InputError("unknown-name-in-model", kind="parameter", name=key, choices=[*groupings, *spreads])
+        check_name("parameter", key, [*groupings, *spreads])
         stated[key] = Prior.of(**entry.model_dump(exclude_none=True))
         if key in (*spreads, *log_sds) and not stated[key].has_light_tail:
             raise InputError("prior-tail-too-heavy", parameter=key)

@@ -15,6 +15,7 @@ import numpy as np
 from ..findings import InputError
 from ..numerics import even_shares
 from .algebra import Array, Value
+from .syntax import check_name
 
 # PyMC's names and arguments. A Beta may be stretched from (0, 1) to (lower, upper).
 _ARGUMENTS = {
@@ -74,8 +75,12 @@ class Scale:
         width = self.upper - self.lower if self.kind == "logit" else 1
         return np.exp(self.log_jacobian(sampled)) * width
 
+    def log_slope(self, sampled: Array, xp: Any = np) -> Array:
+        """Return log |d published / d sampled|."""
+        return self.log_jacobian(sampled, xp) + (np.log(self.upper - self.lower) if self.kind == "logit" else 0)
+
     def log_jacobian(self, sampled: Array, xp: Any = np) -> Array:
-        """Return log |d published / d sampled|, up to a constant."""
+        """Return `log_slope` up to a constant, which is all that a sampler needs."""
         if self.kind == "logit":
             return sampled - 2 * xp.log1p(xp.exp(sampled))
         return sampled if self.kind == "log" else 0 * sampled
@@ -95,8 +100,7 @@ class Prior:
     @classmethod
     def of(cls, dist: str, **arguments: float) -> "Prior":
         """Make a prior, and check its arguments."""
-        if dist not in _ARGUMENTS:
-            raise InputError("unknown-name-in-model", kind="distribution", name=dist, choices=list(_ARGUMENTS))
+        check_name("distribution", dist, _ARGUMENTS)
         optional = {"lower", "upper"} if dist == "Beta" else set()
         if set(arguments) - optional != set(_ARGUMENTS[dist]):
             raise InputError("prior-arguments-wrong", dist=dist, needed=_ARGUMENTS[dist])

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..findings import InputError
 from ..taxonomy.names import RANKS
 from .priors import Prior
+from .syntax import check_name
 
 MISTAKEN_SPECIES = "species_identity"
 # Errors of a plot's visit rather than of a measurement, with the status of the rows that each one touches.
@@ -64,8 +64,7 @@ _BY_NAME = {source.name: source for source in (SAMPLING, *MODEL_SOURCES, ROOTS, 
 
 def source_named(name: str) -> Source:
     """Return the source that has this name."""
-    if name not in _BY_NAME:
-        raise InputError("unknown-name-in-model", kind="source", name=name, choices=list(_BY_NAME))
+    check_name("source", name, _BY_NAME)
     return _BY_NAME[name]
 
 

@@ -98,6 +98,12 @@ def name(identifier: str) -> Node:
     return Node("name", value=identifier)
 
 
+def check_name(kind: str, given: str, choices: Collection[str]) -> None:
+    """Refuse a name in a model file unless it is one of the choices. `kind` is what it names, such as 'parameter'."""
+    if given not in choices:
+        raise InputError("unknown-name-in-model", kind=kind, name=given, choices=list(choices))
+
+
 def parse(text: str) -> Node:
     """Parse a formula. R's ^, & and | may stand for **, and, or."""
     if len(text) > threshold("formula-too-large", "length"):
@@ -120,8 +126,7 @@ def _python_expression(source: str) -> ast.expr:
     was_collecting = gc.isenabled()
     gc.disable()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return ast.parse(source, mode="eval").body
     finally:
         if was_collecting:
@@ -221,8 +226,7 @@ def _is_text(tree: ast.expr) -> bool:
 
 
 def _call(function: str, args: list[Node]) -> Node:
-    if function not in _ARITY:
-        raise InputError("unknown-name-in-model", kind="function", name=function, choices=list(_ARITY))
+    check_name("function", function, _ARITY)
     if len(args) != _ARITY[function] or any(args[i].op != "name" for i in _NAMED_ARGUMENTS.get(function, ())):
         raise InputError("function-arguments-wrong", function=function, n_needed=_ARITY[function], n_given=len(args))
     match function:

@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from scipy import sparse
 
-from ...model.algebra import Array, Value
+from ...model.algebra import Array
 
 
 def untraced() -> Any:
@@ -31,10 +31,6 @@ class Tensors:
     def column(self, values: np.ndarray) -> Array:
         """Make a constant of one value for each row or level."""
         return pt.constant(np.asarray(values, float))
-
-    def input(self, values: np.ndarray) -> Value:
-        """Make a constant of a regression's input, noting whether it has a logarithm."""
-        return Value(self.column(values), positive=bool((values > 0).all()), xp=pt)
 
     def total(self, values: Array, codes: np.ndarray, size: int) -> Array:
         """Sum the values by their codes, into `size` totals."""
@@ -60,10 +56,6 @@ class Draws:
     def column(self, values: np.ndarray) -> Array:
         """Give constants an axis for the draws."""
         return np.asarray(values, float)[:, None]
-
-    def input(self, values: np.ndarray) -> Value:
-        """Give a regression's input an axis for the draws, noting whether it has a logarithm."""
-        return Value(self.column(values), positive=bool((values > 0).all()))
 
     def total(self, values: Array, codes: np.ndarray, size: int) -> Array:
         """Sum the values by their codes, into `size` totals for each draw."""

@@ -232,12 +232,10 @@ def observe(
 
     `by_row` has each row's coefficients, with the effects of its groups, and `predicted` any inputs that have gaps.
     """
-    regression = sample.regression
-    inputs = {name: backend.input(values) for name, values in sample.inputs.items()}
-    fitted = curve(regression, by_row, {**inputs, **(predicted or {})}, backend.xp)
+    fitted = curve(sample.regression, by_row, {**constant_inputs(sample, backend), **(predicted or {})}, backend.xp)
     return Observed(
         response=sample.response,
-        residual=backend.column(regression.link.sampled(sample.response)) - fitted.location,
+        residual=backend.column(sample.on_link) - fitted.location,
         mean=fitted.mean,
         sd=fitted.sd,
         weight=backend.column(sample.weight),
@@ -245,6 +243,14 @@ def observe(
         scatter=sample.scatter,
         xp=backend.xp,
     )
+
+
+def constant_inputs(sample: Sample, backend: Backend) -> dict[str, Value]:
+    """Make constants of a sample's inputs, noting which have logarithms."""
+    return {
+        name: Value(backend.column(values), positive=bool((values > 0).all()), xp=backend.xp)
+        for name, values in sample.inputs.items()
+    }
 
 
 def _log_prior(prior: Prior, scale: Scale, sampled: Array, backend: Backend) -> Array:

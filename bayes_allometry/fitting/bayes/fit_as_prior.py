@@ -10,6 +10,7 @@ gets the expected value of each taxon that it knows, as it will in prediction.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,8 +25,8 @@ from ..fitted_model import Correlation, Equation, diagnose
 from ..stored_effects import Effect
 from .backends import Backend, Draws, Tensors, untraced
 from .copula import Overlap, log_copula
-from .density import observe
-from .sampler import Sampling, Trace, sample_until_converged
+from .density import constant_inputs, observe
+from .sampler import Posterior, Sampling, Trace, sample_until_converged
 
 ByParameter = dict[str, Array]
 _ROWS_FOR_HALF = 4  # in a level, at which they and the prior say about as much of its effect
@@ -39,13 +40,9 @@ def update_posterior(
 ) -> dict[str, Equation]:
     """Update equations that were fitted together, of which at least one has a sample. Correlations stay as they are."""
     update = _Update(old, samples)
-    backend = Tensors()
     with untraced(), pm.Model(check_bounds=False) as model:
-        pm.Potential("update", update.log_density(correlations, backend))
-
-    def read(trace: Trace) -> tuple[dict[str, Equation], None]:
-        return update.read(trace, sampling.chains), None
-
+        pm.Potential("update", update.log_density(correlations, Tensors()))
+    read = partial(update.read, chains=sampling.chains)
     equations, _ = sample_until_converged(model, read, list(samples.values()), sampling, is_update=True)
     return equations
 
@@ -136,9 +133,10 @@ class _Update:
             rows = np.flatnonzero(~whole.is_observed)
             if len(rows):
                 sample, is_tabled = whole.take(rows), whole.regression.tabled
-                inputs = {other: backend.input(column) for other, column in sample.inputs.items()}
                 known = backend.column(self.mean) if is_tabled else values
-                found = curve(sample.regression, self.by_row(name, rows, known, new), inputs, xp)
+                found = curve(
+                    sample.regression, self.by_row(name, rows, known, new), constant_inputs(sample, backend), xp
+                )
                 location = found.location
                 if not is_tabled:
                     z = backend.free(f"lacking.{name}", len(rows))
@@ -162,7 +160,7 @@ class _Update:
                 total += log_copula(matrix, Overlap.of(list(units)), list(z), backend)
         return total
 
-    def read(self, trace: Trace, chains: int) -> dict[str, Equation]:
+    def read(self, trace: Trace, chains: int) -> Posterior:
         """Turn the sampler's draws into equations. Each old draw x becomes x + Cov(x, z) (new z - old z)."""
         values, new, _ = self.unpack(Draws(trace.point))
         change = trace.point["old"] - self.old_z
@@ -191,7 +189,7 @@ class _Update:
                 sampler=trace.stats,
                 estimates={},
             )
-        return equations
+        return equations, {}
 
 
 def _merged(first: Array, second: Array, is_second: np.ndarray) -> Array:

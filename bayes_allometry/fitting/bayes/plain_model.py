@@ -32,14 +32,13 @@ from ..fitted_model import Correlation, Equation, diagnose
 from ..given_posterior import GivenPosterior
 from ..starting_values import find_start
 from ..stored_effects import Effect
-from .sampler import Sampling, Trace, sample_until_converged
+from .sampler import Posterior, Sampling, Trace, sample_until_converged
 from .system import find_links
 
 # Samplers start within 1 of a prior's mean. In a narrow prior that is far out, where a chain can stick.
 _NARROW = 0.2
 
 System = tuple[list[Sample], Collection[str]]  # regressions, and the sources in which they are correlated
-Posterior = tuple[dict[str, Equation], dict[str, Correlation]]
 
 
 def plain_model(systems: Sequence[System], priors: Mapping[str, Any] | None = None) -> pm.Model:
@@ -56,10 +55,7 @@ def plain_model(systems: Sequence[System], priors: Mapping[str, Any] | None = No
 
 def sample_plain_model(samples: list[Sample], sources: Collection[str], sampling: Sampling) -> Posterior:
     """Sample one system's plain model by `pymc.sample`. Return its equations, and its correlations by source."""
-
-    def read(trace: Trace) -> Posterior:
-        return _read(trace, samples, sources, sampling.chains)
-
+    read = partial(_read, samples=samples, sources=sources, chains=sampling.chains)
     model = plain_model([(samples, sources)])
     equations, correlations = sample_until_converged(model, read, samples, sampling, on_tape=False, has_funnels=True)
     for sample in samples:
@@ -278,8 +274,7 @@ def _log_density(
     """Return the log of the row's own density to its power, times the copula's Normal(z | mean, sd) / Normal(z)."""
     link = regression.link
     x = link.sampled(y, pt)
-    log_slope = link.log_jacobian(x, pt) + (np.log(link.upper - link.lower) if link.kind == "logit" else 0)
-    own = power * (pm.logp(_marginal(regression, mu, sigma), x) - log_slope)
+    own = power * (pm.logp(_marginal(regression, mu, sigma), x) - link.log_slope(x, pt))
     if not is_correlated:
         return own
     z = _scores(regression, y, mu, sigma)

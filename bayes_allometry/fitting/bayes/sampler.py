@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -20,9 +20,9 @@ from pymc.exceptions import SamplingError
 from ...findings import Findings, Fix, InputError, SamplerError, count, listing
 from ...progress import Report, progress
 from ..data.sample import Sample
-from ..fitted_model import Equation
+from ..fitted_model import Correlation, Equation
 
-T = TypeVar("T")
+Posterior = tuple[dict[str, Equation], dict[str, Correlation]]  # by quantity, and by source
 
 
 @dataclass(frozen=True)
@@ -81,14 +81,14 @@ class NoDensityError(Exception):
 
 def sample_until_converged(
     model: pm.Model,
-    read: Callable[[Trace], tuple[dict[str, Equation], T]],
+    read: Callable[[Trace], Posterior],
     samples: Sequence[Sample],
     sampling: Sampling,
     *,
     is_update: bool = False,
     on_tape: bool = True,
     has_funnels: bool = False,
-) -> tuple[dict[str, Equation], T]:
+) -> Posterior:
     """Sample the model of these samples, and return what `read` makes of the draws.
 
     A posterior that `has_funnels` diverges at the usual steps, so it starts with smaller ones.
@@ -108,13 +108,13 @@ def sample_until_converged(
             except Exception as error:
                 fixes = [Fix("mixed", {"method": "mixed"})]
                 raise SamplerError("sampler-failed", fixes=fixes, quantities=quantities, **_cause(error)) from error
-            equations, more = read(trace)
+            equations, correlations = read(trace)
         checks = [equation.convergence for equation in equations.values()]
         logging.getLogger(__name__).debug("%s: %s", title, checks)
         if all(check is None or check.passed for check in checks):
             break
         title += " again, more carefully"
-    return equations, more
+    return equations, correlations
 
 
 def _on_tape(model: pm.Model, sampling: Sampling, effort: Effort, seed: int, report: Report) -> Trace | None:

@@ -22,20 +22,18 @@ from .backends import Backend, Draws, Tensors, untraced
 from .coordinates import descend
 from .copula import CorrelatedNormals, Matrix, Overlap, correlation_factor, correlations_of, log_copula
 from .density import Density, State
-from .sampler import Sampling, Trace, sample_until_converged
+from .sampler import Posterior, Sampling, Trace, sample_until_converged
 
 _ELEMENTS_AT_ONCE = 1 << 19  # rows x draws, when the draws are read
 _FEW_UNITS = 50  # trees or groups behind a correlation
 
 
-def sample_posterior(
-    samples: list[Sample], sources: Collection[str], sampling: Sampling
-) -> tuple[dict[str, Equation], dict[str, Correlation]]:
+def sample_posterior(samples: list[Sample], sources: Collection[str], sampling: Sampling) -> Posterior:
     """Sample regressions that are correlated in these sources. Return their equations, and the matrices by source."""
     names = [sample.regression.name for sample in samples]
     system = System(samples, sources)
 
-    def read(trace: Trace) -> tuple[dict[str, Equation], dict[str, Correlation]]:
+    def read(trace: Trace) -> Posterior:
         matrices = {link.source: system.correlations(link, trace.point) for link in system.links}
         entries = [matrix[np.tril_indices(len(matrix), -1)] for matrix in matrices.values()]
         equations = {name: _equation_of(system, i, trace, entries, sampling) for i, name in enumerate(names)}

@@ -15,17 +15,17 @@ Given its t, each draw of the coefficients and effects is their prediction from 
 that prediction in one more simulated harvest.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...findings import Findings, count, threshold
+from ...findings import Findings, threshold
 from ...model.graph import is_interaction, is_of_place
 from ...numerics import even_shares
-from ...progress import Report, progress
+from ...progress import Report
 from ..data.sample import Sample
 from ..distance import fit_shares
 from ..fitted_model import Equation
@@ -56,53 +56,25 @@ _AVERAGED_SWEEPS = 40
 _ELEMENTS_AT_ONCE = 1 << 22
 
 
-@dataclass(frozen=True)
-class _Drawn:
-    """The draws of the bootstrap, and how often they met their limits."""
-
-    coefficients: dict[str, np.ndarray]  # (draws,) on their sampling scales
-    effects: list[np.ndarray]  # (levels, draws) for each term
-    spreads: np.ndarray  # (terms, draws)
-    at_limit: np.ndarray  # (1 + terms,) the share of refits in which the residual SD, and each tau, met its limit
-    at_range: dict[str, float]  # the share of draws in which each parameter of 'sd' met the end of its range
-
-
-def fit_mixed(
-    samples: Mapping[str, Sample],
-    draws: int,
-    random: Callable[[str], np.random.Generator],
-    quiet: bool,
-    findings: Findings,
-) -> dict[str, Equation]:
-    """Fit each regression with the model's own random effects. `random` gives each one's stream of numbers."""
-    equations = {}
-    for name, sample in samples.items():
-        with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", quiet) as report:
-            equations[name] = _equation(sample, draws, random(name), report, findings)
-    return equations
-
-
-def _equation(sample: Sample, draws: int, random: np.random.Generator, report: Report, findings: Findings) -> Equation:
+def fit_mixed(sample: Sample, draws: int, random: np.random.Generator, report: Report, findings: Findings) -> Equation:
+    """Fit a regression with the model's own random effects."""
     parameters = sample.regression.parameters
     start = find_start(sample)
     with np.errstate(all="ignore"):
         fit = Reml(sample, dict(zip(parameters, start.centre, strict=True)))
-        drawn = _bootstrap(fit, np.array([start.reach[term.parameter] for term in fit.terms]), draws, random, report)
-    _describe_estimates(fit, findings)
-    _describe_terms_left_out(fit, findings)
-    _describe_draws(fit, drawn, findings)
-    effects = (
-        Effect(term.parameter, term.grouping, pd.Index(sample.groups[term.grouping].categories, dtype=object), u, tau)
-        for term, u, tau in zip(fit.terms, drawn.effects, drawn.spreads, strict=True)
-    )
+        _describe_estimates(fit, findings)
+        _describe_terms_left_out(fit, findings)
+        reach = np.array([start.reach[term.parameter] for term in fit.terms])
+        equation = _bootstrap(fit, reach, draws, random, report, findings)
     found = fit.estimates
     estimates = {name: float(parameters[name].scale.published(value)) for name, value in found.coefficients.items()}
     estimates |= {term.spread_name: float(sd) for term, sd in zip(fit.terms, found.spreads, strict=True)}
-    equation = Equation(drawn.coefficients, tuple(effects), estimates=estimates)
-    return replace(equation, distance_shares=fit_shares(equation, sample))
+    return replace(equation, estimates=estimates, distance_shares=fit_shares(equation, sample))
 
 
-def _bootstrap(fit: Reml, reach: np.ndarray, draws: int, random: np.random.Generator, report: Report) -> _Drawn:
+def _bootstrap(
+    fit: Reml, reach: np.ndarray, draws: int, random: np.random.Generator, report: Report, findings: Findings
+) -> Equation:
     """Draw every parameter and effect. `reach`, (terms,), is the effect that changes predictions e-fold."""
     linear = fit.linear
     found = fit.estimates
@@ -120,13 +92,18 @@ def _bootstrap(fit: Reml, reach: np.ndarray, draws: int, random: np.random.Gener
     matrices, observed, freedom = _statistics(fit, refits, random)
     sds = _solved(matrices, observed, estimate, lowest, np.maximum(highest, lowest))
     refit = random.permutation(draws) % refits  # that each draw uses
-    along, *effects = np.split(_predicted(linear, sds, refit, random, report), linear.cuts[:-1])
+    along, *by_term = np.split(_predicted(linear, sds, refit, random, report), linear.cuts[:-1])
     coefficients = {name: np.full(draws, value) for name, value in found.coefficients.items()}
     for name, delta in zip(fit.free, linear.to_coefficients @ along, strict=True):
         coefficients[name] += delta
     phi, at_range = _sd_parameters(fit, sd_slopes, level, sds[refit, 0], freedom, random)
     at_limit = np.mean(sds >= 0.999 * highest, axis=0) * (highest > lowest)
-    return _Drawn(coefficients | phi, effects, sds[refit, 1:].T.copy(), at_limit, at_range)
+    _describe_draws(fit, refits, at_limit, at_range, findings)
+    effects = (
+        Effect(term.parameter, term.grouping, pd.Index(fit.sample.groups[term.grouping].categories, dtype=object), u, t)
+        for term, u, t in zip(fit.terms, by_term, sds[refit, 1:].T.copy(), strict=True)
+    )
+    return Equation(coefficients | phi, tuple(effects))
 
 
 def _statistics(fit: Reml, refits: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
@@ -294,17 +271,18 @@ def _describe_terms_left_out(fit: Reml, findings: Findings) -> None:
         findings.add("residual-sd-cannot-vary", quantity=name, parameters=of_residual_sd)
 
 
-def _describe_draws(fit: Reml, drawn: _Drawn, findings: Findings) -> None:
+def _describe_draws(
+    fit: Reml, refits: int, at_limit: np.ndarray, at_range: Mapping[str, float], findings: Findings
+) -> None:
+    """Say what share of the refits met each SD's upper limit, and of the draws each phi's range."""
     name = fit.regression.name
     sds = ["residual", *(term.spread_name for term in fit.terms)]
-    at_limit = {sd: share for sd, share in zip(sds, drawn.at_limit, strict=True) if share}
-    if at_limit:
-        findings.add("refits-at-limit", quantity=name, shares=at_limit)
-    if drawn.at_limit.max() > threshold("too-few-groups-for-sds", "share"):
+    if at_limit.any():
+        findings.add("refits-at-limit", quantity=name, shares={sd: s for sd, s in zip(sds, at_limit, strict=True) if s})
+    if at_limit.max() > threshold("too-few-groups-for-sds", "share"):
         findings.add("too-few-groups-for-sds", subjects=[name])
-    at_range = {parameter: share for parameter, share in drawn.at_range.items() if share}
-    if at_range:
-        findings.add("residual-sd-kept-in-range", quantity=name, shares=at_range)
-    findings.add("draws-share-refits", subjects=[name], n_refits=min(_REFITS, drawn.spreads.shape[1]))
+    if any(at_range.values()):
+        findings.add("residual-sd-kept-in-range", quantity=name, shares={p: s for p, s in at_range.items() if s})
+    findings.add("draws-share-refits", subjects=[name], n_refits=refits)
     if any(term.grouping == "site" for term in fit.terms):
         findings.add("site-reach-from-prior", subjects=[name])

@@ -18,8 +18,8 @@ import numpy as np
 from scipy import optimize, sparse
 
 from ...findings import InputError
-from ...model.algebra import Array, as_values
-from ...model.graph import Curve, Regression, curve, is_interaction
+from ...model.algebra import Array
+from ...model.graph import Curve, Regression, is_interaction
 from ...model.priors import IDENTITY, LOG, Scale
 from ...numerics import jacobian
 from ..data.sample import Sample
@@ -103,8 +103,7 @@ class Reml:
         self.sample = sample
         self.regression = sample.regression
         self.phi = SdCoordinates(self.regression)
-        self._inputs = as_values(sample.inputs)
-        self._observed = self.regression.link.sampled(sample.response)
+        self._observed = sample.on_link
         self.terms: list[Term] = []
         pooled = Estimates(start, [], np.zeros(0))
         self.pooled_sd = self._sd(pooled)
@@ -130,14 +129,13 @@ class Reml:
         """Each row's curve with its groups' effects, and with any coefficients that are `changed`."""
         sampled = at.coefficients | changed
         for term, values in zip(self.terms, at.effects, strict=True):
-            sampled = self.regression.with_effect(
-                sampled, term.parameter, values[self.sample.groups[term.grouping].codes]
-            )
-        return curve(self.regression, sampled, self._inputs)
+            codes = self.sample.groups[term.grouping].codes
+            sampled = self.regression.with_effect(sampled, term.parameter, values[codes])
+        return self.sample.curve(sampled)
 
     def log_sd(self, at: Estimates, phi: np.ndarray) -> np.ndarray:
         """log s at these values of phi, (rows,)."""
-        return self._rows(self.curve(at, **self.phi.coefficients(phi)).sd.log)
+        return self.sample.each_row(self.curve(at, **self.phi.coefficients(phi)).sd.log)
 
     def sd_slopes(self, at: Estimates) -> np.ndarray:
         """d log s / d phi, (rows, phi)."""
@@ -242,16 +240,13 @@ class Reml:
         names = self.regression.mean_parameters
 
         def location(point: np.ndarray) -> np.ndarray:
-            return self._rows(self.curve(at, **dict(zip(names, point, strict=True))).location)
+            return self.sample.each_row(self.curve(at, **dict(zip(names, point, strict=True))).location)
 
         point = np.array([at.coefficients[name] for name in names])
         return dict(zip(names, jacobian(location, point).T, strict=True)) if names else {}
 
     def _sd(self, at: Estimates) -> np.ndarray:
-        return self._rows(self.curve(at).sd.plain)
-
-    def _rows(self, values: Array) -> np.ndarray:
-        return np.broadcast_to(values, len(self.sample))
+        return self.sample.each_row(self.curve(at).sd.plain)
 
     def _failure(self) -> InputError:
         return InputError(

@@ -46,7 +46,7 @@ class Harvest:
     """The rows of each regression that has any, and how their groups nest."""
 
     samples: Mapping[str, Sample]
-    lineage: Lineage
+    lineage: dict[str, dict[str, str]]
 
 
 @dataclass(frozen=True)

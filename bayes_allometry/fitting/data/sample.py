@@ -5,14 +5,15 @@ A row is usually one tree. It can also be a section of a stem, or a summary of s
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ...findings import Findings, RowError
-from ...model.algebra import Value
+from ...model.algebra import Array, Value, as_values
 from ...model.conditions import RowScope
-from ...model.graph import POSITIVE, Derived, Model, Quantity, Regression
+from ...model.graph import POSITIVE, Curve, Derived, Model, Quantity, Regression, curve
 from ...tables import coordinates
 from ...tables.table import Table
 from ...tables.units import STANDARD_UNITS, column_name
@@ -88,6 +89,23 @@ class Sample:
     def row_keys(self) -> pd.Index:
         """A key for each row, which is the same in every regression that the row informs."""
         return pd.Index([f"{row} {table}" for table, row in zip(self.table, self.row, strict=True)])
+
+    @property
+    def on_link(self) -> np.ndarray:
+        """The response on the scale on which residuals are taken."""
+        return self.regression.link.sampled(self.response)
+
+    @cached_property
+    def _input_values(self) -> dict[str, Value]:
+        return as_values(self.inputs)
+
+    def curve(self, coefficients: Mapping[str, Array]) -> Curve:
+        """Evaluate the regression's formulas for these rows. The coefficients are on their sampling scales."""
+        return curve(self.regression, coefficients, self._input_values)
+
+    def each_row(self, values: Array) -> np.ndarray:
+        """Repeat a value that may be the same for all rows."""
+        return np.broadcast_to(values, len(self))
 
     def frame(self) -> pd.DataFrame:
         """Return the rows as a fit keeps them, with all that fitting them again would need."""

@@ -171,8 +171,7 @@ class Predictive:
         unit = self.regression.unit
         per_standard = np.log(unit.factor_to(STANDARD_UNITS.get(self.regression.observed, unit)))
         value = link.sampled(self.observed)[:, None]
-        width = np.log(link.upper - link.lower) if link.kind == "logit" else 0
-        return self._distribution().logpdf(value) - link.log_jacobian(value) - width - per_standard
+        return self._distribution().logpdf(value) - link.log_slope(value) - per_standard
 
     def loo(self) -> Loo:
         """Leave each row out by Pareto-smoothed importance sampling.
@@ -183,8 +182,7 @@ class Predictive:
         from arviz_stats.base import array_stats
 
         log_likelihood = self.log_likelihood()
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # the callers report high Pareto k themselves
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # the callers report high Pareto k
             log_weights, pareto_k = array_stats.psislw(log_likelihood)
             elpd = special.logsumexp(log_weights + log_likelihood, axis=1)
         pit = np.clip((np.exp(log_weights) * self._below).sum(axis=1), 0, 1)

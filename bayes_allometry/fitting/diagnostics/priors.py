@@ -48,8 +48,7 @@ class TopPrior:
         if not self.is_of_sampled:
             return frozen.logpdf(published) - np.log(frozen.cdf(scale.upper) - frozen.cdf(scale.lower))
         sampled = scale.sampled(published)
-        width = np.log(scale.upper - scale.lower) if scale.kind == "logit" else 0
-        return frozen.logpdf(sampled) - scale.log_jacobian(sampled) - width
+        return frozen.logpdf(sampled) - scale.log_slope(sampled)
 
 
 def priors_of(fit: FittedModel, quantity: str) -> dict[str, TopPrior]:
@@ -175,6 +174,5 @@ def _sensitivity(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     from arviz_stats.base import array_stats
 
     weights = [special.softmax((alpha - 1) * log_density)[None] for alpha in _ALPHAS]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # of a parameter that does not vary
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # of a parameter that does not vary
         return np.array([float(array_stats.power_scale_sense(own[None], *weights, *_ALPHAS)) for own in values])

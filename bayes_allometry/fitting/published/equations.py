@@ -25,6 +25,7 @@ from ...model.algebra import as_values
 from ...model.graph import Curve, Model, Regression, curve
 from ...model.priors import LOG
 from ...model.schema import PublishedSection, SizeSection
+from ...model.syntax import check_name
 from ...numerics import even_shares, jacobian, normal_draws
 from ...tables.reader import read_tables
 from ...tables.table import Table
@@ -86,11 +87,9 @@ def _check_section(regression: Regression, paper: PublishedSection) -> None:
     if regression.is_trait:
         raise InputError("published-trait-needs-table")
     for name in (*paper.coefficients, *paper.se):
-        if name not in regression.parameters:
-            raise InputError("unknown-name-in-model", kind="parameter", name=name, choices=list(regression.parameters))
+        check_name("parameter", name, regression.parameters)
     for name in paper.sizes:
-        if name not in regression.inputs:
-            raise InputError("unknown-name-in-model", kind="input", name=name, choices=regression.inputs)
+        check_name("input", name, regression.inputs)
 
 
 def _keys(table: Table, by: str) -> tuple[list[Key], dict[str, str]]:
@@ -232,10 +231,8 @@ class _Reconstruction:
         if name in self.regression.intercepts or name not in self.coefficients:
             return 1.0
         trees = self._stand_ins({**self._usual_sizes(50), **self.paper.sizes})
-        slope = jacobian(lambda point: self._curve(trees, point).mean.log, self._point())[
-            :, self.coefficients.index(name)
-        ]
-        return float(np.mean(slope**2) ** -0.5)
+        slopes = jacobian(lambda point: self._curve(trees, point).mean.log, self._point())
+        return float(np.mean(slopes[:, self.coefficients.index(name)] ** 2) ** -0.5)
 
     def _sampled(self, stated: Mapping[str, float]) -> dict[str, float]:
         parameters = self.regression.parameters

@@ -171,17 +171,15 @@ class Inputs:
         """Add one value, drawn as evenly spaced quantiles of the row's `distribution`, in a random order."""
         written = table.labels("distribution")[row]
         kind = written.lower() if isinstance(written, str) else "normal"
+        place = table.at(np.array([row]), "distribution")
         if kind not in _DISTRIBUTIONS:
             raise InputError(
-                "unknown-distribution",
-                **table.at(np.array([row]), "distribution"),
-                value=kind,
-                choices=list(_DISTRIBUTIONS),
+                "unknown-account-term", **place, kind="distribution", value=kind, choices=list(_DISTRIBUTIONS)
             )
         needs_positive_mean = kind != "normal" and mean <= 0
         is_too_wide = kind == "beta" and se**2 >= mean * (1 - mean)
         if se > 0 and (needs_positive_mean or is_too_wide):
-            raise InputError("distribution-impossible", **table.at(np.array([row]), "distribution"), distribution=kind)
+            raise InputError("distribution-impossible", **place, distribution=kind)
         draws = _DISTRIBUTIONS[kind](even_shares(self.n_draws), mean, se) if se > 0 else np.full(self.n_draws, mean)
         name = self.add(name, np.array([mean]), self.random.permutation(draws - mean)[None])
         return lambda values: values[name][0]

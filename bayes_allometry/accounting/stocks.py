@@ -182,11 +182,9 @@ class Stocks:
         for row, (name, text) in enumerate(zip(classes, written, strict=True)):
             element, at = _ELEMENTS.get(text.lower()), np.array([row])
             if element is None:
+                choices = list(dict.fromkeys(_ELEMENTS.values()))
                 raise InputError(
-                    "unknown-stock-element",
-                    **table.at(at, "element"),
-                    value=text,
-                    choices=list(dict.fromkeys(_ELEMENTS.values())),
+                    "unknown-account-term", **table.at(at, "element"), kind="element", value=text, choices=choices
                 )
             if (name, element) in self._elements:
                 raise InputError("stock-given-twice", **table.at(at), name=name, results=[], elements=[element])

@@ -29,6 +29,9 @@ _MOST_QUANTITIES = 12  # with all their statistics
 _MOST_PARAMETERS = 24
 _MOST_EQUATIONS = 5  # of each quantity
 _WIDEST = 110  # characters of running text
+# Columns that several tables of `validate` have, for `_frame`.
+_RUN = {"quantity": "{quantity}", "model": "{model}", "method": "{method}"}
+_SCORES = {"coverage": "{coverage:.1%}", "half-width": "{median_half_width_pct:.1f}%", "score": "{interval_score:.3f}"}
 
 
 def show_estimate(result: "Estimate", folder: Output, quiet: bool, verbose: bool) -> None:
@@ -142,8 +145,7 @@ def show_check(found: "Check", path: Output, quiet: bool, verbose: bool) -> None
                 _say(f"  Not used: {', '.join(columns['column'][is_unused])}")
             print()
         if len(found.codes):
-            cells = [[row.code, row.read_as, f"{row.n_rows:,}"] for row in _rows(found.codes)]
-            _table(["code", "read as", "rows"], cells, n_text=2)
+            _frame(found.codes, {"code": "{code}", "read as": "{read_as}", "rows": "{n_rows:,}"}, n_text=2)
             print()
         if len(found.plots):
             for visit, plots in found.plots.groupby("visit", sort=False):
@@ -198,10 +200,14 @@ def show_validation(result: "Validation", folder: Output, quiet: bool, verbose: 
         options = ValidateOptions.of_run(result.run)
         _say(*validation_words.validation_sentences(result.coverage, result.verdict, options))
         if len(result.verdict):
-            _bias_by_size(validation_words.reported_rows(result.bias, result.verdict))
+            bias = _of_first_quantity(validation_words.reported_rows(result.bias, result.verdict))
+            print()
+            _frame(bias, _RUN | {"dbh, cm": "{dbh_cm}", "trees": "{n_trees:,}", "bias": "{bias_pct:+.1f}%"}, n_text=4)
         refitted = validation_words.refitted_rows(result.coverage, result.verdict)
         if len(refitted):
-            _coverage(refitted[refitted["level"].isin([0.5, options.level])])
+            rows = refitted[refitted["level"].isin([0.5, options.level])]
+            print()
+            _frame(rows.assign(level=100 * rows["level"]), _RUN | {"level": "{level:g}%"} | _SCORES, n_text=3)
         cases = validation_words.further_cases(result.cases, result.verdict)
         if len(cases):
             _cases(_of_first_quantity(cases))
@@ -214,35 +220,11 @@ def _of_first_quantity(table: "pd.DataFrame") -> "pd.DataFrame":
     return table[table["quantity"] == table["quantity"].iloc[0]]
 
 
-def _bias_by_size(bias: "pd.DataFrame") -> None:
-    cells = [
-        [row.quantity, row.model, row.method, row.dbh_cm, f"{row.n_trees:,}", f"{row.bias_pct:+.1f}%"]
-        for row in _rows(_of_first_quantity(bias))
-    ]
-    print()
-    _table(["quantity", "model", "method", "dbh, cm", "trees", "bias"], cells, n_text=4)
-
-
-def _scores(row: Any) -> list[str]:
-    return [f"{row.coverage:.1%}", f"{row.median_half_width_pct:.1f}%", f"{row.interval_score:.3f}"]
-
-
-def _coverage(coverage: "pd.DataFrame") -> None:
-    from ..reporting.words import percent
-
-    cells = [[row.quantity, row.model, row.method, percent(row.level), *_scores(row)] for row in _rows(coverage)]
-    print()
-    _table(["quantity", "model", "method", "level", "coverage", "half-width", "score"], cells, n_text=3)
-
-
 def _cases(cases: "pd.DataFrame") -> None:
+    errors = {"mean error": "{mean_log_error:+.3f}", "RMS error": "{rms_log_error:.3f}"}
     for (quantity, model, method), rows in cases.groupby(["quantity", "model", "method"], sort=False):
         _say(f"\n{quantity!s} of {model!s} by {method!s}, by what the user has. Errors are of log totals.")
-        cells = [
-            [row.case, f"{row.n_groups:,}", *_scores(row), f"{row.mean_log_error:+.3f}", f"{row.rms_log_error:.3f}"]
-            for row in _rows(rows)
-        ]
-        _table(["case", "totals", "coverage", "half-width", "score", "mean error", "RMS error"], cells)
+        _frame(rows, {"case": "{case}", "totals": "{n_groups:,}"} | _SCORES | errors)
 
 
 def _ranking(ranking: "pd.DataFrame") -> None:
@@ -260,12 +242,9 @@ def show_plan(result: "Plan", folder: Output, quiet: bool, verbose: bool) -> Non
 
     if not quiet:
         _say(result.run["advice"], f"Now, {result.run['now']}")
-        cells = [
-            [row.more_plots, row.more_felled, row.more_heights, f"{row.half_width_pct:.1f}%"]
-            for row in _rows(result.forecasts)
-        ]
+        more = {"more plots": "{more_plots}", "more felled trees": "{more_felled}", "more heights": "{more_heights}"}
         print()
-        _table(["more plots", "more felled trees", "more heights", "half-width"], cells, n_text=0)
+        _frame(result.forecasts, more | {"half-width": "{half_width_pct:.1f}%"}, n_text=0)
         if len(result.to_fell):
             _say(f"\n{felling_advice(result.to_fell)}")
         if len(result.detectable):
@@ -286,9 +265,8 @@ def show_emissions(result: "Emissions", folder: Output, quiet: bool, verbose: bo
         _say(*accounting_words.answers(result.emissions, result.budget))
         ranked = accounting_words.ranked_inputs(result.emissions, result.budget)
         if len(ranked):
-            cells = [[row.input, f"{row.share:.1%}"] for row in _rows(ranked[:_MOST_ROWS])]
             print()
-            _table(["input", "share of the variance"], cells)
+            _frame(ranked[:_MOST_ROWS], {"input": "{input}", "share of the variance": "{share:.1%}"})
     _close_result(result, folder, quiet, verbose)
 
 
@@ -343,6 +321,13 @@ def _close(findings: Iterable[Finding], last: str, quiet: bool, with_routine: bo
 
 def _rows(table: "pd.DataFrame") -> Iterable[Any]:
     return table.itertuples()
+
+
+def _frame(table: "pd.DataFrame", columns: dict[str, str], n_text: int = 1) -> None:
+    """Print a DataFrame. `columns` maps each heading to the format of its cells, which may name any column."""
+    _table(
+        list(columns), ([cell.format_map(row) for cell in columns.values()] for row in table.to_dict("records")), n_text
+    )
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]], n_text: int = 1) -> None:

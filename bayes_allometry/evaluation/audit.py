@@ -85,6 +85,14 @@ def bias_of_total(predicted: np.ndarray, observed: np.ndarray, units: np.ndarray
     return Bias(100 * math.expm1(r), float(lower), float(upper))
 
 
+def against_chance(held: int, n: int, level: float) -> str:
+    """Judge how `held` of `n` totals compares with the level, by a two-sided binomial test at 5%."""
+    if special.bdtr(held, n, level) < 0.025:
+        return "too few"
+    is_too_many = special.bdtrc(held - 1, n, level) < 0.025
+    return "more than they need to" if is_too_many else "as many as they should, within chance"
+
+
 @dataclass(frozen=True)
 class Audit:
     """The groups' totals, the verdict on each quantity, and each tree's prediction."""

@@ -279,9 +279,8 @@ def tree_draws(
     fit, tree_list = calibrate_locally(
         fit, tree_list, learn=options.learn, seed=options.seed, findings=findings, draws=options.draws
     )
-    n, factors = len(tree_list), reporting_factors(fit.model)[:, None]
-    each_tree = sparse.csr_array((np.ones(n), np.arange(n), np.arange(n + 1)), (n, n))
-    request = Request(choose_scenario(fit, tree_list, None), each_tree)
+    factors = reporting_factors(fit.model)[:, None]
+    request = Request(choose_scenario(fit, tree_list, None), sparse.eye_array(len(tree_list), format="csr"))
     parameters = select_parameters(fit, tree_list, options.draws, options.seed)
     for _, (sums,) in propagate(tree_list, parameters, [request], options.draws, Blocks(threads=options.threads)):
         yield sums.keys, sums.values * factors

@@ -20,6 +20,7 @@ from ..model.conditions import labels_of
 from ..model.graph import Model
 from ..options.base import as_list
 from ..options.commands import ValidateOptions
+from ..prediction.tree_list import seen_levels
 from ..progress import progress
 from ..tables.reader import read_tables
 from ..tables.table import Table
@@ -134,8 +135,7 @@ def _as_it_stands(chosen: Candidate, scorer: CaseScorer, options: ValidateOption
         audits = [audit(first, chosen.tested, grouping, options, findings)]
         audits += [audit(fit, chosen.tested, grouping, options, Findings()) for fit in others]
         if chosen.cases:
-            seen = [equation.levels("site") for equation in first.equations.values()]
-            fitted_sites = {site for sites in seen if sites is not None for site in sites}
+            fitted_sites = seen_levels(first, "site")
             for group, trees in _groups(chosen, labels, sorted(set(np.concatenate(labels)))):
                 scorer.score(first, trees, group, chosen.cases, fitted_sites, options)
     return audits

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from ..findings import InputError, Option, check_choice
+from ..findings import InputError, check_choice
 from .base import (
     INVENTORY,
     UNCERTAINTY,
@@ -129,11 +129,6 @@ class StructureOptions(CorrelationOptions):
         "Fit one equation for all sites and species. Traits keep their taxonomy.", bool, default=False
     )
     where: str | Sequence[str] | None = _rows_to_fit()
-
-    @property
-    def harvest_conditions(self) -> list[Option]:
-        """Each condition on the rows to fit, with the option that gave it."""
-        return [Option("where", text) for text in flatten([self.where])]
 
 
 @with_options
@@ -313,6 +308,7 @@ class CompareOptions(OneVisitOptions, SurveyOptions, RegressionOptions):
     """The options of `compare`."""
 
     command = "compare"
+    harvest_condition_option = "fit_where"  # as `where` is about the standing trees
 
     methods: ComparedMethod | Sequence[ComparedMethod] | str | None = option(
         f"Only these of {', '.join(get_args(ComparedMethod))}. Default: all.", metavar="A,B"
@@ -323,11 +319,6 @@ class CompareOptions(OneVisitOptions, SurveyOptions, RegressionOptions):
         default=False,
     )
     fit_where: str | Sequence[str] | None = _rows_to_fit()
-
-    @property
-    def harvest_conditions(self) -> list[Option]:
-        """Each condition on the rows to fit, with the option that gave it."""
-        return [Option("fit_where", text) for text in flatten([self.fit_where])]
 
     @property
     def chosen_methods(self) -> list[ComparedMethod]:
@@ -397,11 +388,6 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
         """The cases to score beside 'as_given'."""
         wanted = as_list(self.cases) or ["all" if is_refitted else "as_given"]
         return [case for case in get_args(ValidatedCase)[1:] if case in wanted or "all" in wanted]
-
-    @property
-    def harvest_conditions(self) -> list[Option]:
-        """Each condition on the rows to fit, with the option that gave it."""
-        return [Option("where", text) for text in flatten([self.where])]
 
     @property
     def chosen_models(self) -> list[Any]:

@@ -57,6 +57,8 @@ class SeedOptions(Options):
 class HarvestOptions(ReadingOptions):
     """A model, and the tables to fit it to."""
 
+    harvest_condition_option = "where"  # which each command declares
+
     model: PathLike = argument("A shipped model's name (see 'models'), or a .toml model file.", str, "MODEL")
     tables: Sequence[TableLike | Sequence[TableLike]] = argument(
         "Tables of felled trees or of traits. In Python, DataFrames are called harvest, or harvest1, harvest2 and so "
@@ -78,7 +80,8 @@ class HarvestOptions(ReadingOptions):
     @property
     def harvest_conditions(self) -> list[Option]:
         """Each condition on the rows to fit, with the option that gave it."""
-        return []
+        name = self.harvest_condition_option
+        return [Option(name, text) for text in flatten([getattr(self, name)])]
 
 
 @with_options

@@ -210,21 +210,19 @@ def summed_by_genus(judgement: Judgement, amounts: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(amounts).groupby(judgement.kinds["genus"].to_numpy()).sum()
 
 
-def describe_total(amounts: pd.DataFrame, pools: Pools, output: str, findings: Findings) -> None:
-    """Report the shares of a total that are in unseen genera or other forms. `amounts` is from `summed_by_genus`."""
-    _describe(amounts, pools, output, findings, are_counts=False)
-
-
 def describe_trees(fit: FittedModel, tree_list: TreeList, findings: Findings) -> None:
     """Report how many trees are of unseen genera or other forms. Where nothing is added up, each tree counts alike."""
     judgement = judge_trees(fit, tree_list)
     if judgement.verdicts:
         output = next(iter(judgement.verdicts))
         counts = np.bincount(judgement.cells(output), minlength=np.prod(judgement.shape)).reshape(judgement.shape)
-        _describe(summed_by_genus(judgement, counts), pools_of(tree_list), output, findings, are_counts=True)
+        describe_total(summed_by_genus(judgement, counts), pools_of(tree_list), output, findings, are_counts=True)
 
 
-def _describe(amounts: pd.DataFrame, pools: Pools, output: str, findings: Findings, are_counts: bool) -> None:
+def describe_total(
+    amounts: pd.DataFrame, pools: Pools, output: str, findings: Findings, are_counts: bool = False
+) -> None:
+    """Report the shares of a total that are in unseen genera or other forms. `amounts` is from `summed_by_genus`."""
     whole = amounts.to_numpy().sum()
     if not whole > 0:
         return

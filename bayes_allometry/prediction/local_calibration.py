@@ -66,7 +66,7 @@ def calibrate_locally(
     learn: bool,
     seed: int,
     findings: Findings,
-    draws: int = 2000,
+    draws: int,
     places: np.ndarray | None = None,
 ) -> tuple[FittedModel, TreeList]:
     """Return the fit as it holds for these trees alone, and the trees in the groups that it then has.
@@ -164,7 +164,7 @@ class Term:
 
     def prior(self, stream: np.uint64, axis: noise.Axis, draws: range) -> np.ndarray:
         """Draw the effects before the records are known, (levels, draws). A level that the fit has seen has its own."""
-        scores = self.levels.scores(lambda keys, _: noise.draw(keys, stream, draws, axis), self.weights)
+        scores = self.levels.scores(lambda keys: noise.draw(keys, stream, draws, axis), self.weights)
         values = scores * (0 if self.effect.spread is None else self.effect.spread[draws].astype(np.float32))
         values[self.stored >= 0] = _draws(self.effect)[self.stored[self.stored >= 0], draws.start : draws.stop]
         return values

@@ -20,7 +20,7 @@ from ..tables.table import Table
 from ..tables.units import column_name
 from ..taxonomy.names import RANKS, Speller, taxa
 from .places import with_sites_of_felled_trees
-from .tree_list import TreeList, bind_trees, is_seen
+from .tree_list import TreeList, bind_trees, is_seen, seen_levels
 
 
 def match_trees(
@@ -259,8 +259,8 @@ def near_misses(fit: FittedModel, table: Table) -> dict[str, tuple[str, int]]:
 
     Each such species, or 'Genus sp.', maps to the suggested name and its number of trees. The commonest come first.
     """
-    species = _fitted_taxa(fit, "species")
-    genera = _fitted_taxa(fit, "genus")
+    species = seen_levels(fit, "species")
+    genera = seen_levels(fit, "genus")
     if not (species or genera) or "species" not in table:
         return {}
     genera |= {genus for genus in map(fit.lineage["species"].get, species) if genus}
@@ -285,8 +285,3 @@ def near_misses(fit: FittedModel, table: Table) -> dict[str, tuple[str, int]]:
             _, n_earlier = misses.get(written, ("", 0))
             misses[written] = str(meant), int(n) + n_earlier
     return dict(sorted(misses.items(), key=lambda item: -item[1][1]))
-
-
-def _fitted_taxa(fit: FittedModel, rank: str) -> set[str]:
-    seen = (equation.levels(rank) for equation in fit.equations.values())
-    return {level for levels in seen if levels is not None for level in levels.tolist()}

@@ -149,15 +149,15 @@ class Levels:
     of_tree: np.ndarray
     field: Field | None
 
-    def scores(self, noise: Callable[[np.ndarray, bool], np.ndarray], weights: np.ndarray) -> np.ndarray:
-        """Return standard normals of (levels, draws). `noise` gives them for keys, and is told if those are cells."""
+    def scores(self, noise: Callable[[np.ndarray], np.ndarray], weights: np.ndarray) -> np.ndarray:
+        """Return standard normals of (levels, draws). `noise` gives them for the keys of levels or of cells."""
         if self.field is None:
-            return noise(self.keys, False)
-        of_cells = noise(self.field.keys, True)
+            return noise(self.keys)
+        of_cells = noise(self.field.keys)
         summed = sum(float(w) * of_cells[cells] for w, cells in zip(weights, self.field.cells.T, strict=True))
         if len(self.field.levels) == len(self.keys):
             return np.asarray(summed)
-        scores = noise(self.keys, False).copy()
+        scores = noise(self.keys).copy()
         scores[self.field.levels] = summed
         return scores
 

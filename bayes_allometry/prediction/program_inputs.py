@@ -76,7 +76,6 @@ class TreeColumns:
         self.tree_list = trees
         self._looked_up = looked_up
         self._name = name  # which keeps these groups' columns apart from those of the same trees in other groups
-        self._levels: dict[str, TreeLevels] = {}
         self._known: dict[Hashable, Any] = {}
 
     @cached_property
@@ -140,9 +139,7 @@ class TreeColumns:
 
     def levels(self, grouping: str) -> TreeLevels:
         """Return the levels of a grouping that these trees are in."""
-        if grouping not in self._levels:
-            self._levels[grouping] = TreeLevels.of(self.tree_list.groups[grouping])
-        return self._levels[grouping]
+        return self._once(("levels", grouping), lambda: TreeLevels.of(self.tree_list.groups[grouping]))
 
     def of_levels(self, name: Hashable, grouping: str, values: np.ndarray, op: Op = Op.COLUMN) -> Traced:
         """Record a column from a value for each level. A tree that is a group of its own has zero."""

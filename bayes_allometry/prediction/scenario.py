@@ -151,21 +151,17 @@ class Parameters:
     ranges: Mapping[str, Mapping[str, tuple[float, float]]]  # of each regression's inputs in its data
     grid_weights: Mapping[str, np.ndarray]  # for each regression, as in `fitting.distance`
     seed: int
-    dtype: type
 
 
-def select_parameters(
-    fit: FittedModel, tree_list: TreeList, draws: int, seed: int, dtype: type = np.float32
-) -> Parameters:
+def select_parameters(fit: FittedModel, tree_list: TreeList, draws: int, seed: int) -> Parameters:
     """Take the draws that a run uses, keeping only the effects of levels that these trees are in."""
     # Shuffled, so that any number of draws takes from all chains.
     order = shuffled(fit.n_draws, stream(seed, "order"))[:draws]
 
     def drawn(values: np.ndarray) -> Drawn:
         values = np.atleast_2d(values)
-        chosen = values[:, order]
         mean = values.mean(axis=1, keepdims=True, dtype=float)
-        return Drawn(np.ascontiguousarray(chosen, dtype), mean.astype(dtype))
+        return Drawn(np.ascontiguousarray(values[:, order], np.float32), mean.astype(np.float32))
 
     coefficients = {}
     effects: dict[str, list[DrawnEffect]] = {}
@@ -179,8 +175,8 @@ def select_parameters(
             effects[name].append(DrawnEffect(effect.parameter, effect.grouping, effect.levels[rows], values, spread))
     mixing = {}
     for source, correlation in fit.correlations.items():
-        factors: np.ndarray = np.linalg.cholesky(correlation.draws.T[order]).transpose(1, 2, 0).astype(dtype)
-        typical: np.ndarray = np.linalg.cholesky(correlation.draws.mean(axis=2)).astype(dtype)
+        factors = np.linalg.cholesky(correlation.draws.T[order]).transpose(1, 2, 0).astype(np.float32)
+        typical = np.linalg.cholesky(correlation.draws.mean(axis=2)).astype(np.float32)
         for i, name in enumerate(correlation.quantities):
             mixing[name, source_named(source)] = (
                 correlation.quantities[: i + 1],
@@ -188,4 +184,4 @@ def select_parameters(
             )
     ranges = {name: equation.ranges for name, equation in fit.equations.items()}
     weights = {name: grid_weights(fit.model.regression(name), equation) for name, equation in fit.equations.items()}
-    return Parameters(fit.model, coefficients, effects, mixing, ranges, weights, seed, dtype)
+    return Parameters(fit.model, coefficients, effects, mixing, ranges, weights, seed)

@@ -271,6 +271,12 @@ def replaced(labels: pd.Categorical, rows: np.ndarray, others: pd.Categorical) -
     return filled(coded(np.where(rows, -1, labels.codes), labels.categories), others)
 
 
+def seen_levels(fit: FittedModel, grouping: str) -> set[str]:
+    """Return the levels of a grouping that any of the fit's equations has seen."""
+    seen = (equation.levels(grouping) for equation in fit.equations.values())
+    return {level for levels in seen if levels is not None for level in levels.tolist()}
+
+
 def is_seen(fit: FittedModel, grouping: str, labels: pd.Categorical) -> np.ndarray:
     """Whether any of the fit's equations has seen each tree's level."""
     known = np.zeros(len(labels.categories), bool)

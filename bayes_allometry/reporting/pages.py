@@ -21,6 +21,7 @@ from . import charts, words
 
 if TYPE_CHECKING:
     from ..results.accounting import Deduction, Emissions
+    from ..results.base import Result
     from ..results.estimate import Estimate
     from ..results.evaluation import Comparison, Plan, Validation
 
@@ -42,6 +43,11 @@ _REFERENCES = {
 def render(template: str, **context: Any) -> str:
     """Fill in one of the templates. A user's text in the context is escaped."""
     return _environment().get_template(template).render(**context)
+
+
+def _report(template: str, result: "Result", **context: Any) -> str:
+    """Fill in a result's template, which sees each of its attributes, unless the context has another of that name."""
+    return render(template, **vars(result) | context)
 
 
 @cache
@@ -72,10 +78,9 @@ def estimate_page(result: "Estimate") -> str:
     budget = main_rows.whole_budget(result.budget, estimates)
     widths = result.half_widths.merge(whole[["quantity", "statistic"]])
     methods = _methods_paragraph(result.run, options, first["n_plots"])
-    return render(
+    return _report(
         "estimate.html",
-        run=result.run,
-        findings=result.findings,
+        result,
         options=options,
         first=first,
         beside_the_answer=words.beside_the_answer(result.run, result.budget, first),
@@ -83,7 +88,6 @@ def estimate_page(result: "Estimate") -> str:
         period=main_rows.period_rows(estimates),
         budget=main_rows.budget_of(budget[budget["variance"] != 0], first),
         budget_chart=None if budget.empty else charts.budget_chart(budget),
-        scales=result.scales,
         scales_chart=None if result.scales.empty else charts.scales_chart(result.scales),
         widths=widths.set_index(["quantity", "assumption", "level"])["half_width_pct"].unstack([1, 2], sort=False),
         domains=largest,
@@ -156,10 +160,9 @@ def comparison_page(result: "Comparison") -> str:
     from . import figures
 
     compared = main_rows.compared_rows(result.comparison)
-    return render(
+    return _report(
         "comparison.html",
-        run=result.run,
-        findings=result.findings,
+        result,
         as_image=figures.as_image,
         rows=compared,
         differences=words.differences(result.comparison),
@@ -184,16 +187,13 @@ def validation_page(result: "Validation") -> str:
         quantity: figures.calibration_figure(rows) if rows["group"].nunique() > 1 else None
         for quantity, rows in totals.groupby("quantity", sort=False)
     }
-    return render(
+    return _report(
         "validation.html",
-        run=result.run,
-        findings=result.findings,
+        result,
         as_image=figures.as_image,
         options=options,
-        held_out=result.run["held_out"],
         sentences=validation_words.validation_sentences(coverage, verdict, options, brief=True),
         audits=audits,
-        ranking=result.ranking,
         figures=calibration,
         coverage=coverage,
         cases=validation_words.further_cases(result.cases, verdict),
@@ -206,16 +206,12 @@ def plan_page(result: "Plan") -> str:
     """The report of `plan`."""
     from . import figures
 
-    return render(
+    return _report(
         "plan.html",
-        run=result.run,
-        findings=result.findings,
+        result,
         as_image=figures.as_image,
         options=PlanOptions.of_run(result.run),
         figure=figures.plan_figure(result.forecasts),
-        forecasts=result.forecasts,
-        to_fell=result.to_fell,
-        detectable=result.detectable,
     )
 
 
@@ -225,10 +221,9 @@ def emissions_page(result: "Emissions") -> str:
 
     ranked = accounting_words.ranked_inputs(result.emissions, result.budget)
     by_domain = result.emissions.query("domain != 'all'")
-    return render(
+    return _report(
         "emissions.html",
-        run=result.run,
-        findings=result.findings,
+        result,
         as_image=figures.as_image,
         answers=accounting_words.answers(result.emissions, result.budget),
         emissions=pd.concat([result.emissions.query("domain == 'all'"), by_domain[:_MOST_ROWS]]),
@@ -244,11 +239,4 @@ def deduction_page(result: "Deduction") -> str:
     """The report of `deduct`."""
     from . import accounting_words
 
-    return render(
-        "deductions.html",
-        run=result.run,
-        findings=result.findings,
-        table=result.deductions,
-        rules=accounting_words.rules_of(result.run),
-        said=accounting_words,
-    )
+    return _report("deductions.html", result, rules=accounting_words.rules_of(result.run), said=accounting_words)

@@ -3,9 +3,8 @@
 import math
 
 import pandas as pd
-from scipy import special
 
-from ..evaluation.audit import FEWEST_TREES, TOO_FEW, WITHIN_TOLERANCE
+from ..evaluation.audit import FEWEST_TREES, TOO_FEW, WITHIN_TOLERANCE, against_chance
 from ..evaluation.cases import FEW_HEIGHTS, MOST_SMALL_TREES
 from ..findings import count, spell
 from ..options.commands import ValidatedCase, ValidateOptions
@@ -64,7 +63,7 @@ def validation_sentences(
             sentences.append(
                 f"{row['model']} by {row['method']}: {percent(options.level)} intervals hold {held} of "
                 f"{row['n_groups']} held-out totals of {row['quantity']} ({row['coverage']:.0%}), which is "
-                f"{_against_chance(held, row['n_groups'], options.level)}."
+                f"{against_chance(held, row['n_groups'], options.level)}."
             )
     return sentences
 
@@ -92,7 +91,7 @@ def verdict_sentences(row: pd.Series, options: ValidateOptions) -> list[str]:
         groups = f"{n_groups:,} {_plural(row['grouping'])}"
         sentences.append(
             f"They hold the totals of {held:,} of the {groups} ({row['group_coverage']:.0%}), which is "
-            f"{_against_chance(held, n_groups, row['level'])}."
+            f"{against_chance(held, n_groups, row['level'])}."
         )
     return sentences
 
@@ -138,11 +137,3 @@ def _signed(pct: float) -> str:
     if pct > 1000:
         return "over +1,000%"
     return f"{pct:+.1f}%" if abs(pct) < 20 else f"{pct:+.0f}%"
-
-
-def _against_chance(held: int, n: int, level: float) -> str:
-    """How `held` of `n` totals compares with the level, by a two-sided binomial test at 5%."""
-    if special.bdtr(held, n, level) < 0.025:
-        return "too few"
-    is_too_many = special.bdtrc(held - 1, n, level) < 0.025
-    return "more than they need to" if is_too_many else "as many as they should, within chance"

@@ -8,8 +8,7 @@ import json
 import os
 import platform
 import shlex
-import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from importlib import metadata
 from pathlib import Path
@@ -103,8 +102,8 @@ def writer_of(content: pd.DataFrame | xr.DataTree | dict[str, Any] | str) -> Wri
     return text_writer(json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
-def table_attrs(findings: Findings) -> dict[Hashable, Any]:
-    """The `attrs` of a DataFrame that is a command's whole result. Parquet stores them, so they are plain data."""
+def table_attrs(findings: Findings) -> dict[Any, Any]:
+    """The findings as plain data, for run.json and for the `attrs` of a DataFrame that is a command's whole result."""
     return {
         "findings": [finding.record() for finding in findings],
         "notes": findings.messages("note"),
@@ -123,21 +122,13 @@ def run_record(options: Options, digests: Mapping[str, str], findings: Findings,
         "format": RESULT_FORMAT,
         "command": options.command,
         "command_line": _command_line(options),
-        "versions": versions | {name: _version_of(name) for name in _LIBRARIES},
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "seed": _plain(options.seed) if isinstance(options, SeedOptions) else None,
         "options": {name: _plain(value) for name, value in vars(options).items()},
         "input_sha256": {**digests, **_reading_digest(options)},
         **facts,
-        "findings": [finding.record() for finding in findings],
-        "notes": findings.messages("note"),
-        "notices": findings.messages("note", with_routine=False),
-        "warnings": findings.messages("warning"),
+        **table_attrs(findings),
     }
-
-
-def _version_of(library: str) -> str:
-    """A library's version. One that is imported knows its own, which saves a search of the installed packages."""
-    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
 
 
 def _reading_digest(options: Options) -> dict[str, str]:

@@ -55,21 +55,15 @@ class PlotSums:
         """Finish the sums of all the units. This uses up their arrays, so it can be done only once."""
         n_domains, n_quantities, _ = self.of_draws.total.shape
         n_plots = estimator.design.n_plots
-
-        def statistics(part: PartTotals) -> dict[str, Statistic]:
-            totals = RunningTotals(estimator, denominators, (n_domains, n_quantities, part.total.shape[2]))
-            totals.resume(part)
-            return totals.finish()
-
         plot, domain, plot_means = map(np.concatenate, zip(*self.means, strict=True))
         cells = np.repeat(plot, n_quantities), (domain[:, None] * n_quantities + np.arange(n_quantities)).ravel()
         values = sparse.csc_array((plot_means.ravel(), cells), (n_plots, n_domains * n_quantities))
-        means = PlotMeans(estimator, values, statistics(self.of_means), denominators)
+        means = PlotMeans(estimator, values, self.of_means.statistics(estimator, denominators), denominators)
         plots = np.zeros((n_plots if self.summaries else 0, n_quantities, 4))
         for rows, summaries in self.summaries:
             plots[rows] = summaries
         parts = {name: variance_parts(means, name) for name in means.statistics}
-        return SurveyEstimates(statistics(self.of_draws), means, parts, plots)
+        return SurveyEstimates(self.of_draws.statistics(estimator, denominators), means, parts, plots)
 
 
 def sum_plots(

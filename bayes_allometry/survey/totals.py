@@ -56,18 +56,6 @@ class Denominator:
         return domain if self.values.shape[1] > 1 else np.zeros_like(domain)
 
 
-@dataclass(frozen=True)
-class PartVariance:
-    """What some whole units add to V."""
-
-    variance: np.ndarray
-    of_strata: dict[int, np.ndarray]  # R and S, by stratum and domain, of the strata that have other units too
-
-    def __add__(self, other: "PartVariance") -> "PartVariance":
-        added = {key: self.of_strata.get(key, 0) + sums for key, sums in other.of_strata.items()}
-        return PartVariance(self.variance + other.variance, self.of_strata | added)
-
-
 class RunningVariance:
     """Accumulates V(y, y) over plots that arrive in the order of their sampling units.
 
@@ -89,21 +77,11 @@ class RunningVariance:
         else:
             self._close_units(*sum_by(unit * n_domains + domain, values, weights), unit[-1] * n_domains)
 
-    def as_part(self) -> PartVariance:
-        """Close the open sums, and return what these units add to the variance."""
+    def close(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Close the open sums, and return the last two fields of `PartTotals`."""
         self._close_units(np.empty(0, int), np.empty((0, *self._shape[1:])), np.inf)
         self._close_strata(np.empty(0, int), np.empty((0, 2, *self._shape[1:])), np.inf)
-        return PartVariance(self._variance, self._of_shared)
-
-    def resume(self, part: PartVariance) -> None:
-        """Continue from the sums of earlier units."""
-        self._variance, self._of_shared = part.variance, part.of_strata
-
-    def finish(self) -> np.ndarray:
-        """Return V as (domains, outputs), averaged over draws."""
-        for key, sums in self.as_part().of_strata.items():
-            self._take_off(np.array([key]), sums[None])
-        return self._variance
+        return self._variance, self._of_shared
 
     def _close_units(self, keys: np.ndarray, sums: np.ndarray, below: float) -> None:
         keys, sums = self._units.add(keys, sums, below)
@@ -126,26 +104,75 @@ class RunningVariance:
             waits = self._is_shared[keys // self._shape[0]]
             self._of_shared |= dict(zip(keys[waits].tolist(), sums[waits], strict=True))
             keys, sums = keys[~waits], sums[~waits]
-        self._take_off(keys, sums)
+        _take_off(self._variance, self._design, keys, sums)
 
-    def _take_off(self, keys: np.ndarray, sums: np.ndarray) -> None:
-        stratum, domain = np.divmod(keys, self._shape[0])
-        r, s, k = sums[:, 0], sums[:, 1], self._design.units.squared_sizes[stratum, None, None]
-        add_into(self._variance, domain, (r * (2 * s - r * k)).mean(axis=2), -np.ones(len(keys)))
+
+def _take_off(variance: np.ndarray, design: Design, keys: np.ndarray, sums: np.ndarray) -> None:
+    """Subtract the term R (2 S - R K) of whole strata from the variance."""
+    stratum, domain = np.divmod(keys, len(variance))
+    r, s, k = sums[:, 0], sums[:, 1], design.units.squared_sizes[stratum, None, None]
+    add_into(variance, domain, (r * (2 * s - r * k)).mean(axis=2), -np.ones(len(keys)))
 
 
 @dataclass(frozen=True)
 class PartTotals:
-    """What some whole sampling units add to `RunningTotals`."""
+    """The sums over some whole sampling units, which can be added to those of others."""
 
-    total: np.ndarray
-    sums: np.ndarray
-    covariance: Mapping[str, np.ndarray]
-    variance: PartVariance
+    total: np.ndarray  # (domains, outputs, draws)
+    sums: np.ndarray  # the same for each of the estimator's functionals
+    covariance: Mapping[str, np.ndarray]  # V(x, y), with each denominator that has a variance
+    variance: np.ndarray  # V(y, y) as (domains, outputs), averaged over draws, but for the terms of the next
+    of_strata: dict[int, np.ndarray]  # R and S, by stratum and domain, of the strata that have other units too
 
     def __add__(self, other: "PartTotals") -> "PartTotals":
-        covariance = {name: own + other.covariance[name] for name, own in self.covariance.items()}
-        return PartTotals(self.total + other.total, self.sums + other.sums, covariance, self.variance + other.variance)
+        return PartTotals(
+            self.total + other.total,
+            self.sums + other.sums,
+            {name: own + other.covariance[name] for name, own in self.covariance.items()},
+            self.variance + other.variance,
+            self.of_strata | {key: self.of_strata.get(key, 0) + sums for key, sums in other.of_strata.items()},
+        )
+
+    def statistics(self, estimator: Estimator, denominators: Mapping[str, Denominator]) -> dict[str, Statistic]:
+        """From the sums of all units, give the statistic 'total', and a ratio under the name of each denominator.
+
+        The arrays may be large, so they are changed in place, and this can be done only once.
+        """
+        for key, sums in self.of_strata.items():
+            _take_off(self.variance, estimator.design, np.array([key]), sums[None])
+        # Rounding can leave a variance of zero a little below it.
+        of_total = np.maximum(self._with_working_model(estimator, denominators), 0)
+        efficiency = self.variance / np.where((of_total > 0) & estimator.model.is_assisted, of_total, np.nan)
+        results = {"total": Statistic(self.total, of_total, np.ones(len(of_total)), efficiency)}
+        for name, x in denominators.items():
+            column = x.column(np.arange(len(of_total)))
+            divisor = np.where(x.total > 0, x.total, np.nan)[column]
+            of_divisor = x.variance[column, None, None]
+            ratio = self.total / divisor[:, None, None]
+            variance = of_total.copy()
+            if name in self.covariance:
+                variance += (ratio**2 * of_divisor - 2 * ratio * self.covariance[name] * (of_divisor > 0)).mean(axis=2)
+            variance = np.maximum(variance, 0) / divisor[:, None] ** 2
+            if not estimator.design.is_census:
+                # A ratio within one unit has a variance of zero only because none can be estimated.
+                variance[x.n_units[column] < 2] = np.nan
+            results[name] = Statistic(ratio, variance, divisor, np.where(of_divisor[:, 0] > 0, np.nan, efficiency))
+        return results
+
+    def _with_working_model(self, estimator: Estimator, denominators: Mapping[str, Denominator]) -> np.ndarray:
+        """Turn the design's totals and covariances into the estimator's, and give its variance."""
+        if not len(self.sums):
+            return self.variance
+        variance = np.empty_like(self.variance)
+        for domain in range(len(variance)):
+            y = estimator.fitted(self.sums[:, domain])
+            self.total[domain] += np.tensordot(estimator.model.shift, y.coefficients, 1)
+            variance[domain] = estimator.covariance(self.variance[domain, :, None], y, y).mean(axis=1)
+            for name, covariance in self.covariance.items():
+                x = denominators[name]
+                own = Fitted(*(each[:, x.column(np.array(domain)), None, None] for each in x.fitted))
+                covariance[domain] = estimator.covariance(covariance[domain], own, y)
+        return variance
 
 
 class RunningTotals:
@@ -182,47 +209,4 @@ class RunningTotals:
 
     def as_part(self) -> PartTotals:
         """Return the sums so far, which can be added to those of other sampling units."""
-        return PartTotals(self._total, self._sums, self._covariance, self._variance.as_part())
-
-    def resume(self, part: PartTotals) -> None:
-        """Continue from these sums. Their arrays are taken over and not copied, as they may be large."""
-        self._total, self._sums, self._covariance = part.total, part.sums, dict(part.covariance)
-        self._variance.resume(part.variance)
-
-    def finish(self) -> dict[str, Statistic]:
-        """Return the statistic 'total', and a ratio under the name of each denominator."""
-        unassisted = self._variance.finish()
-        # Rounding can leave a variance of zero a little below it.
-        of_total = np.maximum(self._with_working_model(unassisted), 0)
-        efficiency = unassisted / np.where((of_total > 0) & self._estimator.model.is_assisted, of_total, np.nan)
-        results = {"total": Statistic(self._total, of_total, np.ones(len(of_total)), efficiency)}
-        for name, x in self._denominators.items():
-            column = x.column(np.arange(len(of_total)))
-            divisor = np.where(x.total > 0, x.total, np.nan)[column]
-            of_divisor = x.variance[column, None, None]
-            ratio = self._total / divisor[:, None, None]
-            variance = of_total.copy()
-            if name in self._covariance:
-                variance += (ratio**2 * of_divisor - 2 * ratio * self._covariance[name] * (of_divisor > 0)).mean(axis=2)
-            variance = np.maximum(variance, 0) / divisor[:, None] ** 2
-            if not self._estimator.design.is_census:
-                # A ratio within one unit has a variance of zero only because none can be estimated.
-                variance[x.n_units[column] < 2] = np.nan
-            results[name] = Statistic(ratio, variance, divisor, np.where(of_divisor[:, 0] > 0, np.nan, efficiency))
-        return results
-
-    def _with_working_model(self, unassisted: np.ndarray) -> np.ndarray:
-        """Turn the design's totals and covariances into the estimator's, and give its variance."""
-        if not len(self._sums):
-            return unassisted
-        estimator = self._estimator
-        variance = np.empty_like(unassisted)
-        for domain in range(len(variance)):
-            y = estimator.fitted(self._sums[:, domain])
-            self._total[domain] += np.tensordot(estimator.model.shift, y.coefficients, 1)
-            variance[domain] = estimator.covariance(unassisted[domain, :, None], y, y).mean(axis=1)
-            for name, covariance in self._covariance.items():
-                x = self._denominators[name]
-                own = Fitted(*(each[:, x.column(np.array(domain)), None, None] for each in x.fitted))
-                covariance[domain] = estimator.covariance(covariance[domain], own, y)
-        return variance
+        return PartTotals(self._total, self._sums, self._covariance, *self._variance.close())

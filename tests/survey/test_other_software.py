@@ -85,7 +85,8 @@ def test_a_grid_by_its_neighbours_and_as_random(read, expected, left_out):
     result = estimate(plots=plots, column=["basal_m2_ha", "trees_per_ha"], design="systematic")
     assert_matches(result, expected["systematic_grid"]["blocks_of_four"])
     assert_matches(result, expected["systematic_grid"]["as_srs"], se="se_as_random")
-    assert "Taken as a random sample" in result.run["beside_the_answer"][0]
+    caution = finding(result, "answer-rests-on-assumption", assumption="as_random")
+    assert result.run["beside_the_answer"] == [caution.message]
 
 
 def test_two_phases(read, expected):

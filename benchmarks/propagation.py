@@ -9,7 +9,7 @@ from timing import DATA, best_of, machine, simulate
 import bayes_allometry as ba
 from bayes_allometry.estimation.forest_sums import sum_forest
 from bayes_allometry.estimation.population import build_population, purpose_of_totals, screen_sheets
-from bayes_allometry.estimation.predictions import adjusted, match_population, predict_population
+from bayes_allometry.estimation.predictions import adjusted, match_population, prepare_prediction
 from bayes_allometry.estimation.tabulate import Tabulation
 from bayes_allometry.findings import Findings
 from bayes_allometry.fitting.fitted_model import published_draws
@@ -104,7 +104,7 @@ def engine(fit, trees, threads, budget):
     matched, _ = match_population(fit, population, options)
 
     def first_estimate():
-        prediction, _ = predict_population(matched, options, None)
+        prediction, _ = prepare_prediction(matched, options, None)
         sums = sum_forest(prediction, matched, options)
         survey = sums.main.estimates(population.estimator, prediction.expansion.denominators)
         return Tabulation(survey, sums.outputs, sums.n_trees, population, options).combined["per_ha"].estimate[0, 0]

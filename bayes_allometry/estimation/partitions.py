@@ -48,7 +48,7 @@ from .forest_sums import ForestSums, SummedForest, sum_forest
 from .learning_curves import basal_areas
 from .outline import MOST_ROWS, Layout, NeedsWholeTableError, Outline, Partition, outline_of
 from .population import Population, Whole, checked_domains
-from .predictions import MatchedTrees, Prediction, adjusted, check_size, match_population, predict_population
+from .predictions import MatchedTrees, Prediction, adjusted, check_size, match_population, prepare_prediction
 from .roots import RootRatio
 from .sensitivity import Sites
 
@@ -392,7 +392,7 @@ def _predicted(job: _Job, partition: Partition) -> tuple[Prediction | None, Matc
     matched, findings = _matched(job, partition)
     if not len(matched.tree_list):
         return None, matched, findings
-    prediction, of_prediction = predict_population(matched, job.options, job.options.chosen_sources, job.ratio)
+    prediction, of_prediction = prepare_prediction(matched, job.options, job.options.chosen_sources, job.ratio)
     findings.extend(of_prediction)
     return prediction, matched, findings
 

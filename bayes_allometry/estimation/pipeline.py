@@ -1,6 +1,10 @@
 """A whole run of `estimate` or `change`, from its options to its tables.
 
-    tables --read--> sheets --build--> Population --predict--> PlotDraws --survey--> sums --tabulate--> Estimation
+    1. read       files to screened sheets           population.screen_sheets
+    2. inventory  sheets to a Population             population.build_population
+    3. predict    a fit and that to a Prediction     predictions.match_population, predictions.prepare_prediction
+    4. survey     its PlotDraws to ForestSums        forest_sums.sum_forest, where the trees are predicted at last
+    5. tabulate   the sums to an Estimation          tabulate.Tabulation
 
 Each stage returns its data and its findings, and calls no stage above it. On a Dask cluster, `partitions` maps the
 same stages over the partitions of a Parquet table, and adds up their sums.
@@ -31,7 +35,7 @@ from .forest_sums import SummedForest, sum_forest
 from .main_rows import of_the_whole, stock_rows, whole_rows
 from .partitions import sum_on_workers
 from .population import Population, build_population, purpose_of_totals, screen_sheets
-from .predictions import match_population, predict_population
+from .predictions import match_population, prepare_prediction
 from .roots import RootRatio, parse_roots
 from .sensitivity import AssumptionSums
 from .tabulate import AS_RANDOM, LabelledPlotDraws, Tabulation
@@ -114,9 +118,10 @@ def _sum_here(
         findings.extend([*screening.conclude(), *of_inventory, *of_matching])
     digests = _digests(tables)
     del tables, screening, population  # `matched` has its own copy of the trees
-    prediction, of_prediction = predict_population(matched, options, options.chosen_sources, ratio)
+    prediction, of_prediction = prepare_prediction(matched, options, options.chosen_sources, ratio)
     findings.extend(of_prediction)
     sums, denominators = sum_forest(prediction, matched, options), prediction.expansion.denominators
+    # This second stream of plot draws runs only if the user asks for it.
     return SummedForest(sums, matched.population, denominators, matched.fit, prediction.plot_draws(), digests), findings
 
 
@@ -128,7 +133,8 @@ def _tabulate_forest(forest: SummedForest, options: TotalsOptions) -> tuple[Esti
         survey = plots.estimates(population.estimator, forest.denominators)
         return Tabulation(survey, sums.outputs, sums.n_trees, population, options)
 
-    main, exact = tabulated(sums.main), tabulated(sums.exact)
+    main = tabulated(sums.main)
+    exact = tabulated(sums.exact)  # with every source of model error off
     assumptions = {name: tabulated(each) for name, each in sums.assumptions.items() if each.is_wanted}
     by_source = totals_by_source(sums.by_source, sums.roots, options.draws)
     shares, findings = extrapolation.shares_table(sums.amounts, model.outputs, population.domains.names)

@@ -1,7 +1,7 @@
 """The third stage of a run: a fit applied to a population, in two steps.
 
 1. `match_population` finds how the fit can predict each tree. It raises all that is wrong with the rows.
-2. `predict_population` calibrates the fit locally, by the inventory's own measurements, and picks the sources of error
+2. `prepare_prediction` calibrates the fit locally, by the inventory's own measurements, and picks the sources of error
    and the draws of the parameters. Its `Prediction` streams the plots' draws.
 """
 
@@ -134,7 +134,7 @@ def _in_survey_order(population: Population, tree_list: TreeList) -> tuple[Popul
     return replace(population, domains=domains), tree_list
 
 
-def predict_population(
+def prepare_prediction(
     matched: MatchedTrees, options: SurveyOptions, sources: Collection[str] | None, ratio: RootRatio | None = None
 ) -> tuple[Prediction, Findings]:
     """Prepare to predict with these `sources` of error on, or with all of them. With a `ratio`, roots are added."""

@@ -95,7 +95,7 @@ class Finding:
         fixes: Iterable[Fix] = (),
         **values: Any,
     ) -> Self:
-        """A finding of a kind in the catalogue, at that kind's level unless another is given."""
+        """A finding of a kind in `findings/wording/*.toml`, at that kind's level unless another is given."""
         kind = kind_of(code)
         level = level or kind.level
         found = cls(

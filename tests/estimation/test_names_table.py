@@ -2,6 +2,8 @@
 
 import hashlib
 
+import tomllib
+
 import numpy as np
 import pandas as pd
 from expect import finding, refused
@@ -118,7 +120,7 @@ def test_a_list_is_saved_in_a_reading_file_recorded_and_never_overwritten(tmp_pa
     path, reading, table = tmp_path / "out/names.csv", tmp_path / "reading.toml", trees("Betula pendula")
     LIST.to_csv(path, index=False)
     ba.check(trees=table, names=path, output=reading)
-    assert 'names = ["out/names.csv"]' in reading.read_text(encoding="utf-8")
+    assert tomllib.loads(reading.read_text(encoding="utf-8"))["names"] == ["out/names.csv"]
     result = estimate(known_fit(), trees=table, reading=reading, draws=4, budget="none")
     assert row(result).estimate == approx(0.01)
     assert result.run["input_sha256"]["names.csv"] == hashlib.sha256(path.read_bytes()).hexdigest()

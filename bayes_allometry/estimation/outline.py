@@ -19,9 +19,10 @@ import numpy as np
 import pandas as pd
 
 from ..engine.workers import map_in_order
-from ..findings import Findings
+from ..findings import Finding, Findings
 from ..inventory.census import build_chosen_census
 from ..inventory.columns import CENSUS, Purpose, group_columns, key_of
+from ..inventory.plausibility import find_problems
 from ..inventory.reading import Reading, apply_reading, doubts_among, work_out_reading
 from ..inventory.screening import Tables
 from ..inventory.visits import N_ROWS, one_visit
@@ -39,6 +40,7 @@ from .population import Population
 
 MOST_ROWS = 200_000  # of a partition, unless one plot or cluster has more
 SAMPLE_ROWS = 50_000
+OF_ALL_NAMES = ("condition-text-unmatched", "names-nearly-equal")  # findings that need every name, as the outline has
 _FEWEST_ROWS, _ENOUGH_PARTITIONS = 50_000, 16  # a smaller table is cut finer, so that it keeps several workers busy
 _MOST_NAMES, _MOST_CODES = 20_000, 50  # a column of text, or of numbers, with more distinct cells holds no codes
 
@@ -147,8 +149,7 @@ def _work_out_layout(
 ) -> tuple[Layout, Findings]:
     written = _named(stored, sample, purpose)
     reading, findings = work_out_reading({**tables, "trees": written}, purpose)
-    has_open_doubt = any("ignore" in fix.options for doubt in doubts_among(findings) for fix in doubt.fixes)
-    if has_open_doubt and len(sample) < stored.n_rows:  # all the rows may settle it
+    if doubts_on_columns(findings) and len(sample) < stored.n_rows:  # all the rows may settle it
         raise NeedsWholeTableError("column_in_doubt")
     trees = apply_reading(reading, {"trees": written})[0]["trees"]
     if not trees.frame.index.equals(sample.index):
@@ -162,6 +163,11 @@ def _work_out_layout(
     (resolved,) = with_names_resolved([trees], purpose.names, Findings())
     genera = genera_in([*trees.labels("species").categories, *resolved.labels("species").categories])
     return Layout(stored, purpose, reading, frozenset(genera), key_columns), findings
+
+
+def doubts_on_columns(findings: Findings) -> list[Finding]:
+    """The warnings that an unused column may bear on the result."""
+    return [doubt for doubt in doubts_among(findings) if any("ignore" in fix.options for fix in doubt.fixes)]
 
 
 def _named(stored: StoredTable, cells: pd.DataFrame, purpose: Purpose) -> Table:
@@ -194,7 +200,8 @@ def _population(
     chosen = choose_design(replace(inventory, trees=named), options, cells, findings)
     condition = parse_condition(options.where) if options.where else None
     domains = find_domains(chosen.inventory, options.by, condition, of_trees, may_be_empty=True)
-    findings.extend(found for found in of_trees if found.code == "condition-text-unmatched")  # it has every name
+    find_problems(sheets["trees"], {}, False, of_trees)
+    findings.extend(found for found in of_trees if found.code in OF_ALL_NAMES)
     return Population(domains, chosen.name, chosen.description, chosen.estimator), inventory.trees.told_apart_by
 
 

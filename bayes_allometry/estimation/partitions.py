@@ -10,6 +10,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -25,7 +26,7 @@ from ..fitting.data.groups import LOCAL
 from ..fitting.fitted_model import FittedModel
 from ..inventory.census import build_chosen_census
 from ..inventory.columns import Purpose, are_mixed
-from ..inventory.reading import apply_reading, doubts_among
+from ..inventory.reading import apply_reading, doubts_among, work_out_reading
 from ..inventory.screening import Screening
 from ..io.parquet import StoredTable, open_stored
 from ..model.atlas import Atlas, amid_others
@@ -46,7 +47,16 @@ from .change_components import Output
 from .domains import ALL, Domains, in_order
 from .forest_sums import ForestSums, SummedForest, sum_forest
 from .learning_curves import basal_areas
-from .outline import MOST_ROWS, Layout, NeedsWholeTableError, Outline, Partition, outline_of
+from .outline import (
+    MOST_ROWS,
+    OF_ALL_NAMES,
+    Layout,
+    NeedsWholeTableError,
+    Outline,
+    Partition,
+    doubts_on_columns,
+    outline_of,
+)
 from .population import Population, Whole, checked_domains
 from .predictions import MatchedTrees, Prediction, adjusted, check_size, match_population, prepare_prediction
 from .roots import RootRatio
@@ -55,7 +65,7 @@ from .sensitivity import Sites
 T = TypeVar("T")
 _MOST_OPEN_VALUES = 10_000_000  # strata x domains x outputs x draws, which wait in the driver for their last plot
 # The driver says these of the whole table, so a partition's own would only mislead.
-_OF_THE_WHOLE = ("condition-text-unmatched", "site-error-by-distance")
+_OF_THE_WHOLE = (*OF_ALL_NAMES, "site-error-by-distance")
 
 
 @dataclass(frozen=True)
@@ -156,7 +166,7 @@ def _sum_partitions(
     job = _job(fit, outline, ratio, options)
 
     title = f"Checking {count(stored.n_rows, 'row')} on the workers"
-    facts, _ = _added_up(_examine, job, outline.partitions(partition_of_plot), n_partitions, title, options)
+    facts, doubts = _added_up(_examine, job, outline.partitions(partition_of_plot), n_partitions, title, options)
     population, whole = _whole_population(outline, facts, partition_of_plot, job)
     job = replace(job, fit=_with_climate(fit, facts), domain_names=population.domains.names, whole=whole)
 
@@ -167,7 +177,7 @@ def _sum_partitions(
     findings.add("workers-read-table", table=stored.name, n_rows=stored.n_rows, n_partitions=n_partitions)
     if sums.is_by_distance:
         describe_places(facts.sites.places, findings)
-    findings.extend(of_partitions)
+    findings.extend([*doubts, *of_partitions])
     plot_draws = _PartitionedPlots(job, outline, partition_of_plot, options.scheduler, len(sums.outputs))
     digests = {table.name: table.digest for table in tables.values()}
     return SummedForest(sums, population, whole.denominators, fit, plot_draws, digests), findings
@@ -321,10 +331,10 @@ def _guarded(stages: Callable[[_Job, Any], T], job: _Job, task: object) -> T | I
         return error
 
 
-def _matched(job: _Job, partition: Partition) -> tuple[MatchedTrees, Findings]:
+def _matched(job: _Job, partition: Partition, written: Table) -> tuple[MatchedTrees, Findings]:
     """The stages from reading to matching."""
     options, purpose = job.options, job.layout.purpose
-    sheets, findings = apply_reading(job.layout.reading, {"trees": partition.read(job.layout)})
+    sheets, findings = apply_reading(job.layout.reading, {"trees": written})
     screening = Screening(sheets, purpose.quantities, options.skip_bad_rows, purpose.statuses, doubts_among(findings))
     while True:
         try:
@@ -368,9 +378,10 @@ class _CountingAtlas(Atlas):
 
 
 def _examine(job: _Job, partition: Partition) -> tuple[Facts, Findings]:
-    """The first pass. Its findings are dropped, as the second makes them again and knows more."""
+    """The first pass. Its findings are only the doubts that the sample may have missed: the second makes the rest."""
+    written = partition.read(job.layout)
     atlas = None if job.fit.model.atlas is None else _CountingAtlas(**vars(job.fit.model.atlas))
-    matched, findings = _matched(replace(job, fit=_with_atlas(job.fit, atlas)), partition)
+    matched, findings = _matched(replace(job, fit=_with_atlas(job.fit, atlas)), partition, written)
     trees, domains = matched.tree_list, matched.population.domains
     weights = domains.inventory.trees_per_ha * job.estimator.weights[domains.inventory.tree_plot]
     has_bad_coordinates = any(finding.code == "coordinates-not-degrees" for finding in findings)
@@ -384,12 +395,16 @@ def _examine(job: _Job, partition: Partition) -> tuple[Facts, Findings]:
         climate=atlas.counted if atlas else [],
         uses_coordinates={not has_bad_coordinates} if len(trees) else set(),
     )
-    return facts, Findings()
+    doubts = Findings()
+    with suppress(InputError):  # the partition alone may be too little to read, but the sample has been read
+        _, of_reading = work_out_reading(given(trees=written, plots=partition.plots), job.layout.purpose)
+        doubts.extend(doubts_on_columns(of_reading))
+    return facts, doubts
 
 
 def _predicted(job: _Job, partition: Partition) -> tuple[Prediction | None, MatchedTrees, Findings]:
     """The stages from reading to prediction. There is none if no tree of the partition counts."""
-    matched, findings = _matched(job, partition)
+    matched, findings = _matched(job, partition, partition.read(job.layout))
     if not len(matched.tree_list):
         return None, matched, findings
     prediction, of_prediction = prepare_prediction(matched, job.options, job.options.chosen_sources, job.ratio)

@@ -17,9 +17,12 @@ from ..labels import as_index, coded
 from .files import read_bytes
 from .grid import Grid, cells_from_rows, looks_numeric
 
-# What Windows saves. A table has too few accents to tell these from the many rarer code pages as well.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5")
-_PRIOR_ODDS: dict[str | None, float] = {"cp1252": 1.5}  # scattered accents fit several, and are mostly western
+# What spreadsheets save. A table has too few accents to tell these from the many rarer code pages as well.
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "mac-roman", "cp850")
+_CODE_PAGES_OF_EAST_ASIA = ("cp932", "gb18030", "cp949", "big5")
+_HEAD_START: dict[str | None, float] = {
+    "cp1252": 0.02
+}  # a few accents fit several equally badly, and are mostly western
 _WIDE_UNICODE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 _SEPARATORS = ",;\t|"
 _LINES_TO_SNIFF = 60
@@ -51,8 +54,10 @@ def to_utf8(content: bytes, name: str, stated: str | None = None, is_table: bool
         if has_mark or (stated is None and _is_mostly_utf8(content)):
             line = content.count(b"\n", 0, fault) + 1
             raise InputError("mixed-encodings", table=name, line=line, can_be_stated=is_table and not has_mark)
-        # The guess is made from the start of what it is given, and the first accent may be far down the file.
-        code_page = stated or _guess_encoding(content[max(0, fault - 10_000) :], _CODE_PAGES)
+        # Rows of numbers would drown the evidence, so the guess is made from the distinct cells that have accents.
+        cells = re.split(rb"[\r\n,;\t]", content[max(0, fault - 100) : fault + 1_000_000])
+        accented = b" ".join(cell for cell in dict.fromkeys(cells) if not cell.isascii())
+        code_page = stated or _guess_encoding(accented, _CODE_PAGES + _CODE_PAGES_OF_EAST_ASIA)
         content = _decoded_as_stated(content, name, stated) if stated else _decoded(content, name, code_page, is_table)
     if b"\0" in content:
         raise InputError("not-text", table=name, can_be_stated=False)
@@ -67,7 +72,7 @@ def _guess_encoding(content: bytes, candidates: tuple[str, ...]) -> str | None:
     guesses = chardet.detect_all(
         content, ignore_threshold=True, include_encodings=candidates, no_match_encoding=None, compat_names=False
     )
-    best = max(guesses, key=lambda guess: guess["confidence"] * _PRIOR_ODDS.get(guess["encoding"], 1))
+    best = max(guesses, key=lambda guess: guess["confidence"] + _HEAD_START.get(guess["encoding"], 0))
     return best["encoding"]
 
 

@@ -1,7 +1,6 @@
 """A fit answers to synonyms, and a run says how each name was matched."""
 
 import hashlib
-
 import tomllib
 
 import numpy as np

@@ -171,6 +171,14 @@ def test_a_finding_is_said_once_and_is_marked_as_one_partitions(stored):
     finding(found, "where-applied", n_trees=40, n_partitions=3)
 
 
+def test_doubts_that_only_rows_outside_the_sample_show_are_raised(stored, monkeypatch):
+    monkeypatch.setattr(outline, "_MOST_NAMES", 8)
+    table = trees().assign(remarks=lambda t: np.where(t["tree"] == 77, "dead", "note " + t["tree"].astype(str)))
+    table["plot"] = table["plot"].replace({"p11": "P1"})
+    found, expected = both_ways(stored(table))
+    assert {"possible-dead-trees", "names-nearly-equal"} <= set(codes(expected)) & set(codes(found))
+
+
 def test_errors_name_the_rows_of_the_whole_table(stored):
     table = trees()
     table.loc[[54, 100], "dbh_cm"] = -1

@@ -438,6 +438,20 @@ def test_a_code_page_is_guessed_and_the_guess_is_shown(codec, sites, read):
     finding(table, "encoding-guessed", level="warning", examples=sites.split()[:3])
 
 
+@pytest.mark.parametrize(
+    ("codec", "site"),
+    [
+        ("cp1252", "Mélèze"),
+        ("cp1252", "à côté"),
+        ("cp1252", "d\N{RIGHT SINGLE QUOTATION MARK}Ivoire 20°C"),
+        ("mac_roman", "Lärche, Föhre"),
+    ],
+)
+def test_a_few_accents_among_many_numbers_are_read(codec, site, read):
+    table = read(("dbh_cm;site\n" + f"20;{site}\n21;north\n" * 30).encode(codec))
+    assert table.labels("site")[0] == site
+
+
 def test_an_accent_far_down_a_file_is_read(read):
     table = read(("dbh_cm,site\n" + "20,north\n" * 50_000 + "20,Weißtanne\n").encode("cp1252"))
     assert list(table.labels("site").categories) == ["north", "Weißtanne"]

@@ -106,7 +106,7 @@ def engine(fit, trees, threads, budget):
     def first_estimate():
         prediction, _ = prepare_prediction(matched, options, None)
         sums = sum_forest(prediction, matched, options)
-        survey = sums.main.estimates(population.estimator, prediction.expansion.denominators)
+        survey = sums.main.finish(population.estimator, prediction.expansion.denominators)
         return Tabulation(survey, sums.outputs, sums.n_trees, population, options).combined["per_ha"].estimate[0, 0]
 
     return first_estimate

@@ -1,4 +1,4 @@
-"""The commands. Each gets its options from the flags, calls the function of its name in `api`, and prints."""
+"""The commands. Each gets its options from the flags, calls the function of its name in the folder `api`, and prints."""
 
 import atexit
 import gc
@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-import bayes_allometry as api
+import bayes_allometry as ba
 
 from ..findings import InputError, SamplerError, for_the_terminal
 from ..options.commands import (
@@ -59,7 +59,7 @@ def main() -> None:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(api.__version__)
+        print(ba.__version__)
         raise typer.Exit
 
 
@@ -76,23 +76,23 @@ def _options(
 @with_flags(DemoOptions, needs_output=False)
 def demo(options: DemoOptions, verbose: bool) -> None:
     """Run the whole job on a simulated forest, and leave its tables as templates."""
-    printing.show_estimate(call(api.demo, options), Path(options.output) / "result", options.quiet, verbose)
+    printing.show_estimate(call(ba.demo, options), Path(options.output) / "result", options.quiet, verbose)
 
 
 @app.command()
 def models(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the models, or print one to copy and edit."""
     if name is None:
-        printing.show_models(api.models())
+        printing.show_models(ba.models())
     else:
-        sys.stdout.write(api.models(name))
+        sys.stdout.write(ba.models(name))
 
 
 @app.command(cls=Command)
 @with_flags(CheckOptions, needs_output=False)
 def check(options: CheckOptions, verbose: bool) -> None:
     """Show how each column and code is read, the stands that follow, and every doubt."""
-    found = call(api.check, options)
+    found = call(ba.check, options)
     printing.show_check(found, options.output, options.quiet, verbose)
     if found.problems:
         raise typer.Exit(2)
@@ -102,7 +102,7 @@ def check(options: CheckOptions, verbose: bool) -> None:
 @with_flags(FitOptions)
 def fit(options: FitOptions, verbose: bool) -> None:
     """Fit a model to felled trees."""
-    printing.show_fit(call(api.fit, options), options.output, options.quiet)
+    printing.show_fit(call(ba.fit, options), options.output, options.quiet)
 
 
 @app.command(cls=Command)
@@ -110,7 +110,7 @@ def fit(options: FitOptions, verbose: bool) -> None:
 def report(options: ReportOptions, verbose: bool) -> None:
     """Write a page on a fit: its equations, its checks, and whether to trust it."""
     options = replace(options, output=options.output or Path(str(options.fit)).with_suffix(".html"))
-    call(api.report, options)
+    call(ba.report, options)
     printing.show_report(options.output, options.quiet)
 
 
@@ -118,49 +118,49 @@ def report(options: ReportOptions, verbose: bool) -> None:
 @with_flags(EquationsOptions)
 def equations(options: EquationsOptions, verbose: bool) -> None:
     """Write the equation of each species and site in the harvest, ready to publish."""
-    printing.show_equations(call(api.equations, options), options.output, options.model, options.quiet)
+    printing.show_equations(call(ba.equations, options), options.output, options.model, options.quiet)
 
 
 @app.command(cls=Command)
 @with_flags(PredictOptions)
 def predict(options: PredictOptions, verbose: bool) -> None:
     """Predict each tree, with its interval."""
-    printing.show_predictions(call(api.predict, options), options.output, options.quiet, verbose)
+    printing.show_predictions(call(ba.predict, options), options.output, options.quiet, verbose)
 
 
 @app.command(cls=Command)
 @with_flags(EstimateOptions)
 def estimate(options: EstimateOptions, verbose: bool) -> None:
     """Estimate a forest's totals, with their uncertainty split by source."""
-    printing.show_estimate(call(api.estimate, options), options.output, options.quiet, verbose)
+    printing.show_estimate(call(ba.estimate, options), options.output, options.quiet, verbose)
 
 
 @app.command(cls=Command)
 @with_flags(ChangeOptions)
 def change(options: ChangeOptions, verbose: bool) -> None:
     """Estimate the annual change between two visits of the same plots."""
-    printing.show_estimate(call(api.change, options), options.output, options.quiet, verbose)
+    printing.show_estimate(call(ba.change, options), options.output, options.quiet, verbose)
 
 
 @app.command(cls=Command)
 @with_flags(EmissionsOptions)
 def emissions(options: EmissionsOptions, verbose: bool) -> None:
     """Multiply areas of transitions by the carbon lost, for a reference level and a reduction."""
-    printing.show_emissions(call(api.emissions, options), options.output, options.quiet, verbose)
+    printing.show_emissions(call(ba.emissions, options), options.output, options.quiet, verbose)
 
 
 @app.command(cls=Command)
 @with_flags(CompareOptions)
 def compare(options: CompareOptions, verbose: bool) -> None:
     """Set the Bayesian interval beside the bootstrap's and the delta method's."""
-    printing.show_comparison(call(api.compare, options), options.output, options.quiet, verbose)
+    printing.show_comparison(call(ba.compare, options), options.output, options.quiet, verbose)
 
 
 @app.command(cls=Command)
 @with_flags(ValidateOptions)
 def validate(options: ValidateOptions, verbose: bool) -> None:
     """Check a model on held-out sites, or a fit or a published equation on weighed trees."""
-    printing.show_validation(call(api.validate, options), options.output, options.quiet, verbose)
+    printing.show_validation(call(ba.validate, options), options.output, options.quiet, verbose)
 
 
 @app.command(cls=Command)
@@ -168,7 +168,7 @@ def validate(options: ValidateOptions, verbose: bool) -> None:
 def plan(options: PlanOptions, verbose: bool) -> None:
     """Forecast what more plots, felled trees or heights would buy."""
     options = replace(options, output=options.output or Path(str(options.result)) / "plan")
-    printing.show_plan(call(api.plan, options), options.output, options.quiet, verbose)
+    printing.show_plan(call(ba.plan, options), options.output, options.quiet, verbose)
 
 
 @app.command(cls=Command)
@@ -176,4 +176,4 @@ def plan(options: PlanOptions, verbose: bool) -> None:
 def deduct(options: DeductOptions, verbose: bool) -> None:
     """Work out what a crediting standard deducts for uncertainty."""
     options = replace(options, output=options.output or str(options.result))
-    printing.show_deduction(call(api.deduct, options), options.output, options.quiet, verbose)
+    printing.show_deduction(call(ba.deduct, options), options.output, options.quiet, verbose)

@@ -130,7 +130,7 @@ def _tabulate_forest(forest: SummedForest, options: TotalsOptions) -> tuple[Esti
     sums, population, model = forest.sums, forest.population, forest.fit.model
 
     def tabulated(plots: PlotSums | AssumptionSums) -> Tabulation:
-        survey = plots.estimates(population.estimator, forest.denominators)
+        survey = plots.finish(population.estimator, forest.denominators)
         return Tabulation(survey, sums.outputs, sums.n_trees, population, options)
 
     main = tabulated(sums.main)
@@ -174,7 +174,7 @@ def _total_columns(purpose: Purpose, ratio: RootRatio | None, options: TotalsOpt
     expansion = columns.expansion
 
     def tabulated(plot_draws: PlotDraws) -> Tabulation:
-        survey = expansion.survey(plot_draws, options.level).estimates(population.estimator, expansion.denominators)
+        survey = expansion.survey(plot_draws, options.level).finish(population.estimator, expansion.denominators)
         return Tabulation(survey, columns.outputs, expansion.n_trees, population, options)
 
     plot_draws = columns.plot_draws(options.draws)

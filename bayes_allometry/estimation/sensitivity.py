@@ -49,9 +49,9 @@ class AssumptionSums:
         of_sample = None if self.of_sample is None or other.of_sample is None else self.of_sample + other.of_sample
         return AssumptionSums(self.plots + other.plots, of_sample, self.is_caution, self.is_wanted or other.is_wanted)
 
-    def estimates(self, estimator: Estimator, denominators: Mapping[str, Denominator]) -> SurveyEstimates:
+    def finish(self, estimator: Estimator, denominators: Mapping[str, Denominator]) -> SurveyEstimates:
         """Finish the sums. With a subsample, only the totals have every draw."""
-        found = self.plots.estimates(estimator, denominators)
+        found = self.plots.finish(estimator, denominators)
         if self.of_sample is None:
             return found
         return found.with_totals(with_control_variate(found.of_draws["total"].draws, self.of_sample))

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..estimation.extrapolation import amounts_of, shares_table
 from ..estimation.population import Population, build_population, purpose_of_model, screen_sheets
-from ..estimation.predictions import MatchedTrees, Prediction, match_population, predict_population
+from ..estimation.predictions import MatchedTrees, Prediction, match_population, prepare_prediction
 from ..estimation.tabulate import Tabulation
 from ..findings import Findings, InputError
 from ..fitting.assemble import FitSettings, fit_model
@@ -45,7 +45,7 @@ _DRAWS_SHOWN = 1000
 def survey_in_full(prediction: Prediction) -> SurveyEstimates:
     """The design's estimates in every draw."""
     expansion = prediction.expansion
-    return expansion.survey(prediction.plot_draws()).estimates(prediction.population.estimator, expansion.denominators)
+    return expansion.survey(prediction.plot_draws()).finish(prediction.population.estimator, expansion.denominators)
 
 
 def survey_to_first_order(prediction: Prediction) -> SurveyEstimates:
@@ -228,7 +228,7 @@ def _estimates_by(
 ) -> pd.DataFrame:
     """One method's table of estimates, with the time that it took."""
     started, population = time.perf_counter(), matched.population
-    prediction, of_prediction = predict_population(matched, options, method.sources)
+    prediction, of_prediction = prepare_prediction(matched, options, method.sources)
     survey, n_trees = method.survey(prediction), prediction.expansion.n_trees
     table = Tabulation(survey, prediction.outputs, n_trees, population, options).estimates()
     _, of_shares = shares_table(amounts_of(prediction), matched.fit.model.outputs, population.domains.names)

@@ -51,7 +51,7 @@ class PlotSums:
             self.summaries + other.summaries,
         )
 
-    def estimates(self, estimator: Estimator, denominators: Mapping[str, Denominator]) -> SurveyEstimates:
+    def finish(self, estimator: Estimator, denominators: Mapping[str, Denominator]) -> SurveyEstimates:
         """Finish the sums of all the units. This uses up their arrays, so it can be done only once."""
         n_domains, n_quantities, _ = self.of_draws.total.shape
         n_plots = estimator.design.n_plots
@@ -95,7 +95,7 @@ def sum_plots(
 
 
 def summarise(draws: np.ndarray, level: float) -> np.ndarray:
-    """The mean, the SD and the limits of the draws, which take the place of the last axis."""
+    """The mean, the SD and the limits of a plot or a tree, in place of its draws. `combining` has those of totals."""
     sd = (draws - draws[..., :1]).std(axis=-1, ddof=1) if draws.shape[-1] > 1 else np.zeros(draws.shape[:-1])
     # Sorting uses SIMD, and beats the selection that np.quantile does.
     ordered = np.sort(draws, axis=-1)

@@ -4,7 +4,7 @@ from fakes import fake_fit
 from pytest import approx
 
 from bayes_allometry.estimation.population import build_population, purpose_of_totals, screen_sheets
-from bayes_allometry.estimation.predictions import match_population, predict_population
+from bayes_allometry.estimation.predictions import match_population, prepare_prediction
 from bayes_allometry.evaluation.comparison import survey_to_first_order
 from bayes_allometry.options.commands import EstimateOptions
 from bayes_allometry.results.fit import unwrap_fit
@@ -19,6 +19,6 @@ def test_first_order_variances_of_a_product_add():
     screening, _ = screen_sheets(read_tables({"trees": pd.DataFrame({"dbh_cm": [30.0] * 4})}), purpose, False)
     population, _ = build_population(screening.tables, options, purpose)
     matched, _ = match_population(fit, population, options)
-    prediction, _ = predict_population(matched, options, None)
+    prediction, _ = prepare_prediction(matched, options, None)
     totals = survey_to_first_order(prediction).of_draws["total"].draws[0, 0]
     assert totals.std() / totals.mean() == approx(np.sqrt(0.2**2 + 0.25**2 + 0.3**2 / 4), rel=0.03)

@@ -232,13 +232,9 @@ def joined(columns: Sequence[tuple[pd.Index, np.ndarray]]) -> pd.Index:
 
 def are_among(texts: pd.Index, others: pd.Index) -> np.ndarray:
     """Whether each of these distinct texts is among the others. pandas' `isin` takes a Python call for each."""
-    if not len(others) or not len(texts):
-        return np.zeros(len(texts), bool)
     if len(others) <= len(texts):
-        return np.asarray(pc.is_in(as_arrow(texts), as_arrow(others)))
-    found = np.zeros(len(texts), bool)
-    found[np.asarray(pc.index_in(as_arrow(others), as_arrow(texts)).drop_null())] = True
-    return found
+        return positions_among(texts, others) >= 0
+    return _are_used(positions_among(others, texts), len(texts) + 1)[:-1]
 
 
 def positions_among(texts: pd.Index, others: pd.Index) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Trees that were alive at a visit and not measured, whose diameters are carried from their other visit.
+"""Diameters that must be estimated at one of two visits: of missed trees, and where the point of measurement moved.
 
-The growth comes from reference trees, which were measured alike at both visits. The annual increment of tree i, in
-size class c on plot p, is
+A tree that was alive at a visit and not measured has its diameter carried from its other visit. The growth comes from
+reference trees, which were measured alike at both visits. The annual increment of tree i, in size class c on plot p, is
 
     g_i = m_c + u_p + e_i
 
@@ -14,6 +14,15 @@ one-way random model with the residual variance w². A plot with n_p trees, whos
 The errors of m_c and u_p are taken as shared by all carried trees, which errs wide. e_i is each tree's own.
 
 A missed tree's other cells come from its other visit too, unless they follow from its plot or from its size.
+
+Where the point of measurement moved, the higher measurement is replaced by a diameter at the lower point. Of two
+estimates, each tree gets the one with the smaller SD. One is carried, as for a missed tree. The other is by the taper:
+
+    d_low = d exp(b (h - h_low))        b = 0.156 - 0.023 ln d - 0.021 ln h
+
+with d in cm measured at h in m (Cushman et al. 2021, Biotropica 53, 1442). Its error grows with the move, so it serves
+for short ones. The SDs of b are from a refit of that equation to the paper's 260 trees, by restricted likelihood with
+an effect of site, which also gives these coefficients.
 """
 
 from dataclasses import dataclass, replace
@@ -21,17 +30,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings
+from ..findings import Findings, Fix, InputError, threshold
 from ..labels import combined
-from ..tables.table import Table
-from ..tables.units import UNITS
+from ..tables.table import Table, is_in_us_units
+from ..tables.units import UNITS, split_unit
+from ..tables.vocabulary import without_year
 from .columns import (
     IS_CARRIED,
+    LOWERED_DBH,
     STAND_FACTORS,
     TALLY,
     TREE_FACTORS,
     UNMEASURED,
     are_mixed,
+    is_point_of_measurement,
     is_unwritten,
     key_of,
     plot_size_columns,
@@ -41,7 +53,7 @@ from .tagged_trees import AFTER, BEFORE, FIRST, SECOND, PairedRows, row_with_sam
 
 FASTEST_GROWTH_CM_A_YEAR = 5.0
 MOST_SHRINKAGE = 0.25
-FEWEST_REFERENCE_TREES = 10
+_FEWEST_REFERENCE_TREES = 10
 # With fewer, growth is not known. This is the root mean square for stems of 10 cm and more at SCBI, 2008 to 2013.
 _UNKNOWN_GROWTH_CM_A_YEAR = 0.5
 _TREES_IN_A_CLASS = 30
@@ -51,9 +63,19 @@ _ROUNDING = 0.03  # of a written expansion factor, as a share of it
 _FACTORS = ("trees_per_ha", "trees_per_acre", *TREE_FACTORS, *STAND_FACTORS)
 _IS_COPY = "_is_copy_of_other_visit"
 
+_BREAST_HEIGHT_M = 1.3
+_BREAST_HEIGHTS_M = (1.2, 1.5)  # the lowest and the highest in use
+_LEAST_MOVE_M = 0.005
+_TAPER = (0.156, -0.023, -0.021)
+# b stops changing beyond the range of the paper's trees.
+_DBH_OF_THE_DATA_CM = (19, 217)
+_POM_OF_THE_DATA_M = (1.5, 7.2)
+_TREE_SD = 0.024
+_SHARED_SD = 0.0053  # 0.0046 between sites, and 0.0026 of the mean
+
 
 @dataclass(frozen=True)
-class Diameters:
+class _Diameters:
     """Estimated diameters and the SDs of their errors, in cm."""
 
     dbh: np.ndarray
@@ -66,7 +88,26 @@ class Diameters:
         return np.hypot(self.own_sd, self.shared_sd)
 
 
-def with_missed_trees_listed(rows: PairedRows) -> PairedRows:
+def with_diameters_estimated(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Estimate the diameters of missed trees, and of trees whose point of measurement moved."""
+    rows = _with_missed_trees_listed(rows)
+    pom = _heights_of_measurement(rows, findings)
+    references = _reference_trees(rows, pom)
+    rows = _with_lowered_diameters(rows, pom, references, findings)
+    return _with_diameters_carried(rows, references, findings)
+
+
+def warn_of_unestimated(rows: PairedRows, findings: Findings) -> None:
+    """Warn of missed trees and of moved points of measurement, in a run that cannot estimate diameters."""
+    missed = _lack_a_live_row(rows)
+    if missed.any():
+        findings.add("missed-trees-not-carried", **rows.table.at(missed), n_trees=missed.sum())
+    higher = _is_higher(rows, _heights_of_measurement(rows, findings))
+    if higher.any():
+        findings.add("moved-pom-not-corrected", **rows.table.at(higher), n_trees=higher.sum())
+
+
+def _with_missed_trees_listed(rows: PairedRows) -> PairedRows:
     """Give each missed tree a copy of its other row, with no dbh or height, in place of any row that it had."""
     is_source = _lack_a_live_row(rows) & (rows.dbh > 0)
     if not is_source.any():
@@ -79,19 +120,19 @@ def with_missed_trees_listed(rows: PairedRows) -> PairedRows:
     return PairedRows(table, np.where(is_new, FIRST + SECOND - rows.visit, rows.visit), rows.years)
 
 
-def with_diameters_carried(rows: PairedRows, references: np.ndarray, findings: Findings) -> PairedRows:
+def _with_diameters_carried(rows: PairedRows, references: np.ndarray, findings: Findings) -> PairedRows:
     """Give a live tree with no dbh one from its other visit, and fill its other blank cells but for its height."""
     is_missed = rows.is_survivor & np.isnan(rows.dbh) & (rows.dbh[rows.partner] > 0)
     if not is_missed.any():
         return rows
     missed = np.flatnonzero(is_missed)
-    carried = carried_diameters(rows, missed, references)
+    carried = _carried_diameters(rows, missed, references)
     findings.add(
         "diameters-carried",
         **rows.table.at(missed),
         n_trees=len(missed),
         n_references=len(references),
-        fewest_references=FEWEST_REFERENCE_TREES,
+        fewest_references=_FEWEST_REFERENCE_TREES,
     )
     may_be_dead = is_missed & mentioning(rows.table, DEATHS)
     if may_be_dead.any():
@@ -103,13 +144,6 @@ def with_diameters_carried(rows: PairedRows, references: np.ndarray, findings: F
     return replace(rows, table=table).with_errors(missed, carried.dbh, sds)
 
 
-def warn_of_missed_trees(rows: PairedRows, findings: Findings) -> None:
-    """Warn of missed trees, in a run that cannot carry them."""
-    missed = _lack_a_live_row(rows)
-    if missed.any():
-        findings.add("missed-trees-not-carried", **rows.table.at(missed), n_trees=missed.sum())
-
-
 def _lack_a_live_row(rows: PairedRows) -> np.ndarray:
     """Find the rows of live stems that must have been alive at the other visit too, but are missing or unlisted there.
 
@@ -117,9 +151,7 @@ def _lack_a_live_row(rows: PairedRows) -> np.ndarray:
     A live tree of which no stem was measured may have one row for them all.
     """
     is_missing = rows.has_status("missing")
-    says_nothing = is_missing
-    if UNMEASURED in rows.table:
-        says_nothing = is_missing | (rows.has_status("absent") & rows.table.frame[UNMEASURED].to_numpy())
+    says_nothing = is_missing | (rows.has_status("absent") & rows.table.flags(UNMEASURED))
     was_alive = np.where(
         rows.visit == FIRST,
         rows.stem_has(rows.is_live, AFTER),
@@ -136,9 +168,7 @@ def _lack_a_live_row(rows: PairedRows) -> np.ndarray:
 def _columns_of_size(table: Table) -> list[str]:
     """List the columns of dbh and height, under all their names."""
     diameter = table.column_of("dbh", UNITS["cm"])
-    keys = [diameter[0] if diameter else None, key_of(table, "height")]
-    origins = {table.aliases.get(key, key) for key in keys if key}
-    return [key for key in table.columns if table.aliases.get(key, key) in origins]
+    return [*table.names_of(diameter[0] if diameter else None), *table.names_of(key_of(table, "height"))]
 
 
 def is_implausible(first: np.ndarray, second: np.ndarray, years: np.ndarray) -> np.ndarray:
@@ -146,15 +176,15 @@ def is_implausible(first: np.ndarray, second: np.ndarray, years: np.ndarray) -> 
     return ((second - first) / years > FASTEST_GROWTH_CM_A_YEAR) | (second < (1 - MOST_SHRINKAGE) * first)
 
 
-def reference_trees(rows: PairedRows, is_moved: np.ndarray) -> np.ndarray:
+def _reference_trees(rows: PairedRows, pom: np.ndarray) -> np.ndarray:
     """Find the later rows of the survivors that were measured twice at one height, with a plausible result."""
-    later = np.flatnonzero((rows.visit == SECOND) & rows.is_survivor & ~is_moved)
+    later = np.flatnonzero((rows.visit == SECOND) & rows.is_survivor & ~_is_moved(rows, pom))
     first = rows.dbh[rows.partner[later]]
     second = rows.dbh[later]
     return later[(first > 0) & (second > 0) & ~is_implausible(first, second, rows.years[later])]
 
 
-def carried_diameters(rows: PairedRows, wanted: np.ndarray, references: np.ndarray) -> Diameters:
+def _carried_diameters(rows: PairedRows, wanted: np.ndarray, references: np.ndarray) -> _Diameters:
     """Estimate the diameters of the `wanted` rows. None is carried below the smallest that was measured."""
     plot = rows.table.labels("plot").codes
     known = rows.dbh[rows.partner[wanted]]
@@ -162,7 +192,7 @@ def carried_diameters(rows: PairedRows, wanted: np.ndarray, references: np.ndarr
     second = rows.dbh[references]
     increments = (second - first) / rows.years[references]
     is_backward = rows.visit[wanted] == FIRST
-    if len(references) < FEWEST_REFERENCE_TREES:
+    if len(references) < _FEWEST_REFERENCE_TREES:
         root_mean_square = np.sqrt(np.sum(increments**2) / max(len(references), 1))
         growth = np.array([[0], [0], [max(_UNKNOWN_GROWTH_CM_A_YEAR, root_mean_square)]])
     else:
@@ -171,7 +201,7 @@ def carried_diameters(rows: PairedRows, wanted: np.ndarray, references: np.ndarr
         growth = np.where(is_backward, backward, forward)
     mean, own_sd, shared_sd = growth * rows.years[wanted] * np.where(is_backward, -1, 1)
     smallest = np.min(rows.dbh[rows.is_measured], initial=np.inf)
-    return Diameters(np.maximum(known + mean, smallest), np.abs(own_sd), shared_sd)
+    return _Diameters(np.maximum(known + mean, smallest), np.abs(own_sd), shared_sd)
 
 
 def _annual_growth(
@@ -218,18 +248,17 @@ def _filled_cells(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, finding
     """Return the columns in which missed trees' blanks are filled. What the sheet says at that visit is kept."""
     table = rows.table
     own = table.take(missed)
-    is_copy = own.frame[_IS_COPY].to_numpy() if _IS_COPY in own else np.zeros(len(missed), bool)
-    plot_sizes = {table.aliases.get(key, key) for key in plot_size_columns(table)}
+    plot_sizes = {name for key in plot_size_columns(table) for name in table.names_of(key)}
     columns: dict[str, object] = {}
     changes_subplot = np.zeros(len(table), bool)
     for key in set(table.columns) - {*table.twins, _IS_COPY, *_columns_of_size(table)}:
-        is_open = own.labels(key).isna() | is_copy
+        is_open = own.labels(key).isna() | own.flags(_IS_COPY)
         if not is_open.any():
             continue
         blank = missed[is_open]
         source = np.arange(len(table))
         source[blank] = _rows_to_copy(rows, key, blank)
-        if table.aliases.get(key, key) in plot_sizes:
+        if key in plot_sizes:
             alike = _rows_of_the_same_subplot(rows, key, blank, dbh[is_open])
             source[blank] = np.where(alike >= 0, alike, source[blank])
             codes = table.labels(key).codes
@@ -321,3 +350,122 @@ def _prism_factors(rows: PairedRows, missed: np.ndarray, dbh: np.ndarray, findin
             columns[key][missed[is_copied]] = carried[is_copied]
             findings.add("carried-under-prism", **table.at(missed[by_prism], key), n_trees=by_prism.sum())
     return columns
+
+
+# Moved points of measurement
+
+
+def _with_lowered_diameters(
+    rows: PairedRows, pom: np.ndarray, references: np.ndarray, findings: Findings
+) -> PairedRows:
+    """Estimate the higher measurements' diameters at the lower point.
+
+    They go in a column apart, as the measured diameter still says on which subplot, or with what chance, a tree was
+    tallied.
+    """
+    higher = np.flatnonzero(_is_higher(rows, pom))
+    if not len(higher):
+        return rows
+    tapered = _by_taper(rows.dbh[higher], pom[higher], pom[rows.partner[higher]])
+    carried = _carried_diameters(rows, higher, references)
+    by_taper = tapered.sd < carried.sd
+    lowered = np.full(len(rows.table), np.nan)
+    lowered[higher] = np.where(by_taper, tapered.dbh, carried.dbh)
+    sds = {
+        "own": np.where(by_taper, tapered.own_sd, carried.own_sd),
+        "growth": carried.shared_sd * ~by_taper,
+        "taper": tapered.shared_sd * by_taper,
+    }
+    findings.add(
+        "diameters-lowered",
+        **rows.table.at(higher),
+        n_by_taper=by_taper.sum(),
+        n_carried=(~by_taper).sum(),
+        n_references=len(references),
+        fewest_references=_FEWEST_REFERENCE_TREES,
+    )
+    return rows.with_errors(higher, lowered[higher], sds).with_columns(**{LOWERED_DBH: lowered})
+
+
+def with_lowered_diameters_used(trees: Table) -> Table:
+    """Put the lowered diameters in place of the measured ones, once the expansion factors are known."""
+    if LOWERED_DBH not in trees:
+        return trees
+    lowered = trees.numbers(LOWERED_DBH)
+    rows = np.flatnonzero(~np.isnan(lowered))
+    return with_lengths(trees, "dbh", rows, lowered[rows])
+
+
+def _heights_of_measurement(rows: PairedRows, findings: Findings) -> np.ndarray:
+    """Read each survivor's point of measurement in m. A blank is breast height, as the sheet's other trees have it."""
+    table = rows.table
+    keys = [key for key in table.columns if is_point_of_measurement(key) and key not in table.ignored]
+    keys.sort(key=lambda key: split_unit(key)[0] not in ("pom", "hom"))
+    with_unit = [key for key in keys if split_unit(key)[1].dimension == "length"]
+    if not with_unit:
+        for key in keys:
+            _warn_if_moved_without_unit(rows, key, findings)
+        return np.full(len(table), _BREAST_HEIGHT_M)
+
+    highest_m = threshold("pom-out-of-range", "highest_m")
+    pom = np.full(len(table), np.nan)
+    suspect = with_unit[0]
+    for key in with_unit:  # each visit's sheet may have its own name or unit
+        blank = np.flatnonzero(rows.is_survivor & np.isnan(pom))
+        pom[blank] = table.take(blank).numbers(key) * split_unit(key)[1].factor_to(UNITS["m"])
+        if (pom[blank] > highest_m).any():
+            suspect = key
+    usual = pom[_is_breast_height(pom)]
+    pom[np.isnan(pom)] = np.median(usual) if len(usual) else _BREAST_HEIGHT_M
+    impossible = _is_moved(rows, pom) & ((pom <= 0) | (pom > highest_m))
+    if impossible.any():
+        fixes = [Fix("centimetres", table.renaming(suspect, "cm"))]
+        raise InputError("pom-out-of-range", **table.at(impossible, suspect), fixes=fixes)
+    return pom
+
+
+def _is_moved(rows: PairedRows, pom: np.ndarray) -> np.ndarray:
+    """Find both rows of each survivor that was measured at two heights."""
+    moved = rows.is_survivor & (np.abs(pom - pom[rows.partner]) > _LEAST_MOVE_M)
+    if not moved.any():  # then the diameters need not be readable
+        return moved
+    return moved & (rows.dbh > 0) & (rows.dbh[rows.partner] > 0)
+
+
+def _is_higher(rows: PairedRows, pom: np.ndarray) -> np.ndarray:
+    return _is_moved(rows, pom) & (pom > pom[rows.partner])
+
+
+def _is_breast_height(metres: np.ndarray) -> np.ndarray:
+    return (_BREAST_HEIGHTS_M[0] <= metres) & (metres <= _BREAST_HEIGHTS_M[1])
+
+
+def _warn_if_moved_without_unit(rows: PairedRows, key: str, findings: Findings) -> None:
+    table = rows.table
+    values = table.readable_numbers(key)[0]
+    # A blank is breast height, so it differs from a value that is breast height in no likely unit.
+    units = ["m", "cm", "mm", "ft", "in"] if is_in_us_units(table) else ["m", "cm", "mm"]
+    is_usual = _is_breast_height(values[:, None] * [UNITS[unit].factor_to(UNITS["m"]) for unit in units]).any(axis=1)
+    is_above_a_blank = (values > 0) & ~is_usual & np.isnan(values[rows.partner])
+    higher = rows.is_survivor & ((values > values[rows.partner]) | is_above_a_blank)
+    if not higher.any():
+        return
+    renamed = {table.header(key): "pom_UNIT"}
+    if key in table.gathered:  # side by side, each column keeps its year
+        years = {header: without_year(header)[1] for header in table.header(key).split("', '")}
+        renamed = {header: f"pom_{year}_UNIT" if year else "pom_UNIT" for header, year in years.items()}
+    findings.add(
+        "pom-without-unit",
+        **table.at(higher) | {"columns": list(renamed)},
+        fixes=[Fix("ignore", {"ignore": list(renamed)})],
+        n_trees=higher.sum(),
+        renamed=renamed,
+    )
+
+
+def _by_taper(dbh: np.ndarray, pom: np.ndarray, lower: np.ndarray) -> _Diameters:
+    b = _TAPER[0] + _TAPER[1] * np.log(np.clip(dbh, *_DBH_OF_THE_DATA_CM))
+    b += _TAPER[2] * np.log(np.clip(pom, *_POM_OF_THE_DATA_M))
+    move = pom - lower
+    lowered = dbh * np.exp(b * move)
+    return _Diameters(lowered, _TREE_SD * move * lowered, _SHARED_SD * move * lowered)

@@ -66,8 +66,8 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     plots = with_design_columns(plots, trees, tree_plot, findings)
 
     counted = counted_rows(trees, purpose.statuses, findings, visit)
-    factors = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, findings)
-    if factors.per_ha is None and len(plots) > 1:
+    per_ha, plot_area_ha = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, findings)
+    if per_ha is None and len(plots) > 1:
         layout_advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
         raise InputError("no-plot-size", table=trees.name, layout_advice=layout_advice)
     _check_empty_plots(trees, plots, tree_plot, visit, findings)
@@ -78,13 +78,13 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     inventory = Inventory(
         trees=with_species_tidied(trees) if "species" in trees else trees,
         tree_part=tree_plot.astype(np.int32)[counted],
-        trees_per_ha=compacted(np.ones(len(trees)) if factors.per_ha is None else factors.per_ha),
+        trees_per_ha=compacted(np.ones(len(trees)) if per_ha is None else per_ha),
         parts=plots,
         part_plot=np.arange(len(plots)),
         part_share=np.ones(len(plots)),
         plot_names=plot_names,
-        plot_area_ha=factors.plot_area_ha,
-        has_area=factors.per_ha is not None,
+        plot_area_ha=plot_area_ha,
+        has_area=per_ha is not None,
         default_design="srs" if len(plots) > 1 else "census",
         digests={table.name: table.digest for table in tables.values()},
     )

@@ -22,6 +22,7 @@ IS_ALIVE, IS_DEAD = "_is_alive", "_is_dead"  # columns of yes and no
 WRITTEN_STATUS = "_written_status"
 UNMEASURED = "_unmeasured"  # a tree of a side-by-side sheet that has no diameter at this visit
 EARLIER = "_earlier"  # a row of such a sheet that is not of its last visit
+SKIPPED = "_skipped"  # its tree was set aside, and it only keeps its plot in the sample
 PART = "_part"  # what tells apart the rows that share a tag, or a row's number
 COPY = "_copy"  # and the trees of one tally
 IS_REMOVED = "_is_removed"  # the share of the row's lost trees that are cut by the second of two visits
@@ -85,7 +86,7 @@ def is_unwritten(table: Table, column: str) -> np.ndarray:
 
 def is_stand_in(trees: Table) -> np.ndarray:
     """Mark the rows that are copies of a survivor, in the class that it has left."""
-    return trees.frame[IS_STAND_IN].to_numpy() if IS_STAND_IN in trees else np.zeros(len(trees), bool)
+    return trees.flags(IS_STAND_IN)
 
 
 def group_columns(table: Table) -> list[str]:
@@ -109,7 +110,8 @@ def are_mixed(groups: np.ndarray, codes: np.ndarray) -> np.ndarray:
     size = int(groups.max(initial=-1)) + 1
     if codes.max(initial=-1) < 1:
         return np.zeros(size, bool)
-    if not (filled := (codes >= 0) & (groups >= 0)).all():
+    filled = (codes >= 0) & (groups >= 0)
+    if not filled.all():
         groups, codes = groups[filled], codes[filled]
     one = np.zeros(size, codes.dtype)
     one[groups] = codes

@@ -32,14 +32,6 @@ _PLOT_AREA = re.compile(
 
 
 @dataclass(frozen=True)
-class ExpansionFactors:
-    """What each counted tree stands for, and the size of each plot."""
-
-    per_ha: np.ndarray | None  # (trees,) NaN where unknown, or None if nothing gives an area
-    plot_area_ha: np.ndarray  # (plots,) NaN where unknown
-
-
-@dataclass(frozen=True)
 class PlotSize:
     """A fixed area or a prism that an option gives, for the trees from some diameter up."""
 
@@ -50,8 +42,11 @@ class PlotSize:
 
 def expansion_factors(
     rows: Table, plots: Table, row_plot: np.ndarray, counted: np.ndarray, choices: Choices, findings: Findings
-) -> ExpansionFactors:
-    """Find the factor of one tree of each `counted` row. The other rows may still tell the size of their plot."""
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Find the factor of one tree of each `counted` row, and each plot's area in ha. Each is NaN where unknown.
+
+    The factors are None if nothing gives an area. Rows that do not count may still tell the size of their plot.
+    """
     trees = rows.take(counted)
     tree_plot = row_plot[counted]
     stated = above_zero(plots, _area_ha(plots, "plot"), "plot_area_ha")
@@ -74,12 +69,12 @@ def expansion_factors(
         has_no_size = np.isnan(per_ha).all() and np.isnan(plot_area).all()
         needs_no_size = not len(rows) or (not len(trees) and plot_size_columns(rows))
         if has_no_size and not needs_no_size:
-            return ExpansionFactors(None, plot_area)
+            return None, plot_area
     if choices.along_slope:
         cosine = _cosine_of_slope(rows, plots, row_plot, np.isin(np.arange(len(plots)), tree_plot))
         findings.add("areas-projected", shrinkage=1 - cosine.mean())
-        return ExpansionFactors(per_ha / cosine[tree_plot], plot_area * cosine)
-    return ExpansionFactors(per_ha, plot_area)
+        return per_ha / cosine[tree_plot], plot_area * cosine
+    return per_ha, plot_area
 
 
 def check_expansion(trees: Table, per_ha: np.ndarray, choices: Choices) -> None:

@@ -12,9 +12,10 @@ import pandas as pd
 
 from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..labels import are_digits, by_code
-from ..tables.table import Table
+from ..tables.table import Table, unit_fix
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
 from ..taxonomy.growth_forms import known_forms
+from .columns import is_text
 from .stem_profiles import is_profile
 
 Values = Mapping[str, np.ndarray]  # of each quantity that a table has, in its standard unit
@@ -110,7 +111,7 @@ def _are_totals(table: Table, values: Values) -> np.ndarray:
     rows = np.zeros(len(table), bool)
     named = [column for column in ("plot", "tree", "stratum", "species", "site") if table.has_own(column)]
     for column in [*named, *table.columns[:1]]:
-        if not pd.api.types.is_numeric_dtype(table.frame[column]) and column not in table.twins:
+        if is_text(table, column) and column not in table.twins:
             labels = table.labels(column)
             worded = np.flatnonzero(~are_digits(labels.categories))
             is_total = np.zeros(len(labels.categories) + 1, bool)
@@ -140,12 +141,12 @@ def _impossible(table: Table, values: Values, columns: Mapping[str, str]) -> Ite
     ]
     for name, limit in highest.items():
         if name in too_large:
-            fixes = [_unit_fix(table, columns[name], _SMALLER_UNITS[name])]
+            fixes = [unit_fix(table, columns[name], UNITS[_SMALLER_UNITS[name]])]
             is_too_stout_for_girths = _is_mostly_below(
                 slenderness, threshold("wrong-unit", "girth_slenderness"), dbh >= 5
             )
             if name == "dbh" and columns[name] not in table.girths and not is_too_stout_for_girths:
-                fixes.append(_unit_fix(table, columns[name], "cm", is_girth=True))
+                fixes.append(unit_fix(table, columns[name], UNITS["cm"], is_girth=True))
             yield _wrong_unit(table, values[name] >= _median(values[name]), columns[name], fixes)
         elif (values[name] > limit).any():
             place = table.at(values[name] > limit, columns[name])
@@ -173,7 +174,7 @@ def _out_of_proportion(
     limit = partial(threshold, "wrong-unit")
 
     def fix(name: str, symbol: str) -> Fix:
-        return _unit_fix(table, columns[name], symbol)
+        return unit_fix(table, columns[name], UNITS[symbol])
 
     n_trees = int((dbh > 0).sum())
     slenderness = height / dbh
@@ -198,18 +199,13 @@ def _other_wrong_units(table: Table, values: Values, columns: Mapping[str, str],
     limit = partial(threshold, "wrong-unit")
     if "wood_density" in values and _is_mostly_below(values["wood_density"], limit("lightest_wood")):
         column = columns["wood_density"]
-        yield _wrong_unit(table, values["wood_density"] > 0, column, [_unit_fix(table, column, "g/cm3")])
+        yield _wrong_unit(table, values["wood_density"] > 0, column, [unit_fix(table, column, UNITS["g/cm3"])])
     if "plot_area" in values:
         is_vast = values["plot_area"] >= limit("vast_plot_ha")
         are_most_vast = is_vast.any() and _median(values["plot_area"]) >= limit("vast_plot_ha")
         if are_most_vast and n_trees < limit("trees_of_vast_plot") * table.labels("plot").categories.size:
-            yield _wrong_unit(table, is_vast, columns["plot_area"], [_unit_fix(table, columns["plot_area"], "m2")])
-
-
-def _unit_fix(table: Table, column: str, symbol: str, is_girth: bool | None = None) -> Fix:
-    unit = UNITS[symbol]
-    options = table.renaming(column, unit.suffixes[0], is_girth)
-    return Fix("unit", options, {"header": table.header(column), "unit": unit.spoken, "is_girth": is_girth})
+            column = columns["plot_area"]
+            yield _wrong_unit(table, is_vast, column, [unit_fix(table, column, UNITS["m2"])])
 
 
 def _wrong_unit(table: Table, rows: np.ndarray, column: str, fixes: list[Fix]) -> InputError:

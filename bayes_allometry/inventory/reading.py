@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, Fix, InputError
-from ..labels import combined, relabel, same_label
+from ..labels import distinct_rows, relabel, same_label
 from ..tables.cells import Spelling, decimal_mark
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, split_unit
@@ -28,7 +28,6 @@ from .columns import (
     SUBPLOT,
     TALLY,
     Purpose,
-    are_repeats,
     group_columns,
     is_point_of_measurement,
     plot_size_columns,
@@ -211,13 +210,8 @@ class FullPlotNames:
     groups: tuple[str, ...]
 
     def apply(self, table: Table, findings: Findings) -> Table:
-        columns = [table.labels(key) for key in (*self.groups, "plot")]
-        codes = combined(*(labels.codes for labels in columns))
-        first = np.flatnonzero(~are_repeats(codes))
-        names = [
-            None if pd.isna(list(parts)).any() else "/".join(part.replace("/", "//") for part in parts)
-            for parts in zip(*(np.asarray(labels[first], object) for labels in columns), strict=True)
-        ]
+        codes, rows = distinct_rows([table.labels(key) for key in (*self.groups, "plot")])
+        names = ["/".join(part.replace("/", "//") for part in parts) if all(parts) else None for parts in rows]
         return table.with_columns(plot=relabel(codes, names))
 
 

@@ -12,17 +12,10 @@ import pandas as pd
 
 from ..findings import Findings, Fix, InputError
 from ..tables.table import Table
-from .carried_trees import reference_trees, warn_of_missed_trees, with_diameters_carried, with_missed_trees_listed
+from .carried_trees import warn_of_unestimated, with_diameters_estimated, with_lowered_diameters_used
 from .census import build_inventory
 from .columns import Purpose
 from .inventory import Inventory, pair_visits
-from .measurement_points import (
-    heights_of_measurement,
-    is_moved,
-    warn_of_moved_points,
-    with_lowered_diameters,
-    with_lowered_diameters_used,
-)
 from .tagged_trees import (
     AFTER,
     BEFORE,
@@ -30,6 +23,7 @@ from .tagged_trees import (
     FIRST,
     SECOND,
     PairedRows,
+    warn_of_new_tags,
     warn_of_odd_histories,
     with_removals_marked,
     with_single_stems_numbered,
@@ -154,14 +148,10 @@ def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> Paire
         return rows
     rows = with_single_stems_numbered(rows, findings)
     rows = without_skipped_trees(rows, findings)
+    warn_of_new_tags(rows, findings)
     warn_of_odd_histories(rows, findings)
     if purpose.totalled or "dbh" not in purpose.quantities:
-        warn_of_missed_trees(rows, findings)
-        warn_of_moved_points(rows, heights_of_measurement(rows, findings), findings)
+        warn_of_unestimated(rows, findings)
     else:
-        rows = with_missed_trees_listed(rows)
-        pom = heights_of_measurement(rows, findings)
-        references = reference_trees(rows, is_moved(rows, pom))
-        rows = with_lowered_diameters(rows, pom, references, findings)
-        rows = with_diameters_carried(rows, references, findings)
+        rows = with_diameters_estimated(rows, findings)
     return with_removals_marked(rows, findings)

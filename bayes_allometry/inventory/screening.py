@@ -10,14 +10,14 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 
 from ..findings import Finding, Findings, Fix, InputError, RowError
-from ..labels import relabel
 from ..tables.table import NO_TREE, Table
 from ..tables.units import Unit, split_unit
 from ..tables.vocabulary import STATUSES
+from .columns import SKIPPED
 from .plausibility import find_problems
+from .statuses import marked
 
 Tables = dict[str, Table]  # by role
-_SKIPPED = "_skipped"
 _NEVER_THINNED = ("plots", "strata", "cells")  # leaving their rows out would change the design
 
 
@@ -84,7 +84,7 @@ class Screening:
                 self.findings.add(
                     "rows-skipped",
                     table=table.name,
-                    rows=table.frame.index.difference(left.frame.index[~skipped_rows(left)]),
+                    rows=table.frame.index.difference(left.frame.index[~left.flags(SKIPPED)]),
                     causes=[finding for error in of_table for finding in error.findings],
                 )
         return self.findings
@@ -112,7 +112,7 @@ class Screening:
                 raise self._stop() from None
             role = roles[problem.table]
             rows = left[role].frame.index.isin(problem.rows)
-            were_emptied = before[role].frame.index[skipped_rows(before[role])].isin(problem.rows).any()
+            were_emptied = before[role].frame.index[before[role].flags(SKIPPED)].isin(problem.rows).any()
             if role == "trees" and problem.are_trees and not were_emptied:
                 left[role] = _emptied(left[role], rows, self._quantities)
             else:
@@ -129,18 +129,9 @@ class Screening:
 def _emptied(trees: Table, rows: np.ndarray, quantities: Collection[str]) -> Table:
     """The rows stay, with no tree on them, so that their plot keeps its place in the sample."""
     sizes = [key for key in trees.columns if split_unit(key)[0] in quantities or key.startswith("trees_per")]
-    status = trees.labels("status")
-    return trees.with_columns(
-        **{key: trees.frame[key].mask(rows) for key in sizes},
-        **{_SKIPPED: skipped_rows(trees) | rows},
-        status=relabel(np.where(rows, len(status.categories), status.codes), [*status.categories, NO_TREE]),
-    )
-
-
-def skipped_rows(table: Table) -> np.ndarray:
-    """Mark the rows whose tree was set aside, and that only keep their plot in the sample."""
-    return table.frame[_SKIPPED].to_numpy() if _SKIPPED in table else np.zeros(len(table), bool)
+    blanked = {key: trees.frame[key].mask(rows) for key in sizes}
+    return marked(trees.with_columns(**blanked, **{SKIPPED: trees.flags(SKIPPED) | rows}), rows, NO_TREE)
 
 
 def _n_kept(table: Table) -> int:
-    return int((~skipped_rows(table)).sum())
+    return int((~table.flags(SKIPPED)).sum())

@@ -118,9 +118,9 @@ class UnvisitedPlots:
     has_status_by_visit: bool  # or else the status is that of the last visit
 
     def apply(self, table: Table, findings: Findings) -> Table:
-        is_written = ~table.frame[UNMEASURED].to_numpy()
+        is_written = ~table.flags(UNMEASURED)
         if self.has_status:
-            status_applies = self.has_status_by_visit | ~table.frame[EARLIER].to_numpy()
+            status_applies = self.has_status_by_visit | ~table.flags(EARLIER)
             is_written |= ~table.labels("status").isna() & status_applies
         plot = combined(*(table.labels(key).codes for key in ("plot", *group_columns(table))))
         year = table.frame["year"].to_numpy()
@@ -219,7 +219,8 @@ def _class_ends(key: str, header: str) -> tuple[float, float] | None:
     words = [word for word in words_in(split_unit(key)[0]) if not word.isdigit() and word not in ("to", "a", "bis")]
     if words and not hints_at(header, "diameter", "any"):
         return None
-    if closed := _RANGE_IN_HEADER.search(header):
+    closed = _RANGE_IN_HEADER.search(header)
+    if closed:
         low, high = _numbers(closed.groups())
         return (low, high) if low < high < _FIRST_YEAR else None
     open_ended = _OPEN_END.search(header)

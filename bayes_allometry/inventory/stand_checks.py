@@ -11,7 +11,7 @@ from ..labels import are_digits
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import STATUS_WORDS, words_in
-from .columns import WRITTEN_STATUS, is_stand_in, key_of
+from .columns import WRITTEN_STATUS, is_stand_in, is_text, key_of
 from .expansion_factors import basal_area_m2
 from .inventory import Inventory
 
@@ -123,7 +123,7 @@ def is_broken(table: Table) -> np.ndarray:
         if column in passed_over or column not in table:
             continue
         is_asked = _says_broken(header)
-        if is_asked or not pd.api.types.is_numeric_dtype(table.frame[column]):
+        if is_asked or is_text(table, column):
             labels = table.labels(column)
             may_say = np.flatnonzero(is_asked | ~are_digits(labels.categories))  # tags are too many to read
             says = np.zeros(len(labels.categories) + 1, bool)

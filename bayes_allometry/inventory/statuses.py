@@ -147,10 +147,8 @@ def yes_or_no(text: str) -> bool | None:
 def mentioning(table: Table, statuses: Collection[str]) -> np.ndarray:
     """Mark the rows whose status as written has a word for one of these, as 'Live, cut at the base' has for 'cut'."""
     written = table.labels(WRITTEN_STATUS)
-    found = [
-        any(_BY_WORD.get(word) in statuses for word in words_in(text) if len(word) > 1) for text in written.categories
-    ]
-    return np.append(found, False).astype(bool)[written.codes]
+    words = {word for word, status in _BY_WORD.items() if status in statuses and len(word) > 1}
+    return written.isin([text for text in written.categories if words & set(words_in(text))])
 
 
 @dataclass(frozen=True)
@@ -212,7 +210,7 @@ class AllLive:
 
     def apply(self, table: Table, findings: Findings) -> Table:
         table = table.with_columns(status=same_label("live", len(table)))
-        return marked(table, table.frame[UNMEASURED].to_numpy(), "absent") if UNMEASURED in table else table
+        return marked(table, table.flags(UNMEASURED), "absent")
 
 
 @dataclass(frozen=True)
@@ -242,7 +240,7 @@ class StatusCodes:
         table = table.with_columns(status=relabel(np.where(has_no_status, len(codes) - 1, written.codes), statuses))
         if UNMEASURED not in table:
             return table
-        earlier, unmeasured = table.frame[EARLIER].to_numpy(), table.frame[UNMEASURED].to_numpy()
+        earlier, unmeasured = table.flags(EARLIER), table.flags(UNMEASURED)
         if self.is_of_last_visit:
             measured_dead = ~earlier & ~unmeasured & ~_is_live(table)
             if measured_dead.any():

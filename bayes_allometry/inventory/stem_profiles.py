@@ -38,7 +38,7 @@ def with_profiles_joined(tables: list[Table], findings: Findings) -> list[Table]
             position = _positions(whole[partner], tags.categories)
             table = _with_columns_of(table, whole[partner], position[tags.codes])
         table, volumes = _integrate(table, tags, findings)
-        trees = _with_volumes(_one_row_each(table, tags), volumes)
+        trees = _with_columns_of(_one_row_each(table, tags), volumes, np.arange(len(tags.categories)))
         if partner is not None:
             rows = np.full(len(whole[partner]), -1)
             rows[position[position >= 0]] = np.flatnonzero(position >= 0)
@@ -117,13 +117,8 @@ def _one_row_each(profile: Table, tags: pd.Categorical) -> Table:
     return replace(profile, frame=cells.groupby(tags.codes).first().set_axis(first))
 
 
-def _with_volumes(trees: Table, volumes: dict[str, np.ndarray]) -> Table:
-    derived = Table(trees.name, pd.DataFrame({f"{name}_m3": values for name, values in volumes.items()}))
-    return _with_columns_of(trees, derived, np.arange(len(trees))) if volumes else trees
-
-
-def _integrate(profile: Table, tags: pd.Categorical, findings: Findings) -> tuple[Table, dict[str, np.ndarray]]:
-    """The profile with each section's volume ratios, and each stem's volumes in m3."""
+def _integrate(profile: Table, tags: pd.Categorical, findings: Findings) -> tuple[Table, Table]:
+    """The profile with each section's volume ratios, and a table of each stem's volumes."""
     at = profile.measure("section_height", M)
     height = pd.Series(profile.measure("height", M)).groupby(tags.codes).transform("max").to_numpy()
     is_outside = (at < 0) | (at > height * (1 + 1e-6))
@@ -163,7 +158,7 @@ def _integrate(profile: Table, tags: pd.Categorical, findings: Findings) -> tupl
         if (bark <= 0).any():
             findings.add("bark-volume-not-positive", table=profile.name, trees=tags.categories[bark <= 0])
         volumes["stem_bark_volume"] = np.where(bark > 0, bark, np.nan)
-    return profile.with_columns(**ratios), volumes
+    return profile.with_columns(**ratios), Table(profile.name, pd.DataFrame(volumes).add_suffix("_m3"))
 
 
 def _smalian(sections: pd.DataFrame) -> tuple[pd.Series, pd.Series]:

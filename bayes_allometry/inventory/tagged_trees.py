@@ -15,9 +15,19 @@ from ..findings import Findings, Fix, threshold
 from ..labels import combined
 from ..tables.table import NO_TREE, Table
 from ..tables.units import UNITS
-from .columns import CARRIED_ERRORS, IS_REMOVED, PART, STEM, TALLY, are_mixed, is_unwritten, key_of, loose_numbers
+from .columns import (
+    CARRIED_ERRORS,
+    IS_REMOVED,
+    PART,
+    SKIPPED,
+    STEM,
+    TALLY,
+    are_mixed,
+    is_unwritten,
+    key_of,
+    loose_numbers,
+)
 from .design_columns import plain_spelling
-from .screening import skipped_rows
 from .statuses import DEATHS, REMOVALS, marked, mentioning
 
 BEFORE, FIRST, BETWEEN, SECOND, AFTER = -1, 0, 0.5, 1, 2  # a row's visit, against the two that are compared
@@ -124,9 +134,7 @@ def with_lengths(table: Table, quantity: str, rows: np.ndarray, cm: np.ndarray) 
     key, unit = found
     values = table.numbers(key).copy()
     values[rows] = cm / unit.factor_to(UNITS["cm"])
-    origin = table.aliases.get(key, key)
-    names = [name for name in table.columns if table.aliases.get(name, name) == origin]
-    return table.with_columns(**dict.fromkeys(names, values * (np.pi if key in table.girths else 1)))
+    return table.with_columns(**dict.fromkeys(table.names_of(key), values * (np.pi if key in table.girths else 1)))
 
 
 def with_tags_spelt_alike(trees: Table, visit: np.ndarray, findings: Findings) -> Table:
@@ -181,7 +189,7 @@ def with_single_stems_numbered(rows: PairedRows, findings: Findings) -> PairedRo
 
 def without_skipped_trees(rows: PairedRows, findings: Findings) -> PairedRows:
     """Leave out of both visits a tree whose row was skipped at one. It would otherwise die, or be recruited."""
-    skipped = skipped_rows(rows.table)
+    skipped = rows.table.flags(SKIPPED)
     is_alone = (rows.at_other_visit(skipped) >= 0) & ~skipped
     if not is_alone.any():
         return rows
@@ -189,14 +197,8 @@ def without_skipped_trees(rows: PairedRows, findings: Findings) -> PairedRows:
     return replace(rows, table=marked(rows.table, is_alone, NO_TREE))
 
 
-def warn_of_odd_histories(rows: PairedRows, findings: Findings) -> None:
-    """Warn of plots that were tagged anew, trees that came back to life, and trees that both visits missed."""
-    _warn_of_new_tags(rows, findings)
-    _warn_of_revivals(rows, findings)
-    _warn_of_trees_missed_twice(rows, findings)
-
-
-def _warn_of_new_tags(rows: PairedRows, findings: Findings) -> None:
+def warn_of_new_tags(rows: PairedRows, findings: Findings) -> None:
+    """Warn of plots on which no tag is found again."""
     plots = rows.table.labels("plot")
     is_tagged = rows.is_live & ~rows.table.labels("tree").isna()
     n_first = np.bincount(plots.codes, is_tagged & (rows.visit == FIRST))
@@ -213,8 +215,11 @@ def _warn_of_new_tags(rows: PairedRows, findings: Findings) -> None:
         )
 
 
-def _warn_of_revivals(rows: PairedRows, findings: Findings) -> None:
-    """They are not mended, as the tree may have sprouted, or its tag may have gone to another."""
+def warn_of_odd_histories(rows: PairedRows, findings: Findings) -> None:
+    """Warn of trees that came back to life, and of trees that both visits missed.
+
+    The first are not mended, as the tree may have sprouted, or its tag may have gone to another.
+    """
     lives_again = np.where(
         rows.visit == FIRST,
         ~rows.stem_has(rows.is_live, FIRST) & rows.stem_has(rows.is_live, SECOND),
@@ -224,8 +229,6 @@ def _warn_of_revivals(rows: PairedRows, findings: Findings) -> None:
     if revived.any():
         findings.add("dead-then-live", **rows.table.at(revived), n_trees=revived.sum())
 
-
-def _warn_of_trees_missed_twice(rows: PairedRows, findings: Findings) -> None:
     was_known = (rows.is_live & (rows.visit == BEFORE)) | (rows.has_status("missing") & (rows.visit == FIRST))
     was_seen = rows.stem_has(rows.is_live | rows.has_status(*DEATHS), FIRST, SECOND)
     missed = was_known & ~was_seen & rows.stem_has(rows.is_live, AFTER)

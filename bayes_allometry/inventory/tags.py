@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, Fix, RowError, threshold
-from ..labels import coded, combined, relabel
+from ..labels import coded, combined, distinct_rows, relabel
 from ..tables.table import Table
 from .columns import COPY, PART, STEM, SUBPLOT, TALLY, Purpose, are_repeats, key_of, loose_numbers
 from .inventory import Inventory
@@ -64,11 +64,8 @@ def _told_apart_by(trees: Table, column: str, findings: Findings) -> Table:
 
 def _with_part(trees: Table, labels: pd.Categorical) -> Table:
     """Join these labels to each row's `PART`, as in '2/north'."""
-    old = trees.labels(PART)
-    codes = combined(old.codes, labels.codes)
-    first = np.flatnonzero(~are_repeats(codes))
-    pairs = zip(old[first], labels[first], strict=True)
-    names = ["/".join(part for part in pair if isinstance(part, str)) or None for pair in pairs]
+    codes, pairs = distinct_rows([trees.labels(PART), labels])
+    names = ["/".join(filter(None, pair)) or None for pair in pairs]
     return trees.with_columns(**{PART: relabel(codes, names)})
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, RowError, threshold
-from ..labels import combined
+from ..labels import combined, kinds_of
 from ..tables.table import NO_TREE, Table
 from .columns import CENSUS, are_repeats
 
@@ -153,8 +153,7 @@ def _is_plain_year(table: Table, axis: str) -> bool:
 def _stamps(table: Table, is_strict: bool, findings: Findings) -> tuple[pd.DataFrame, np.ndarray]:
     """Return a table's stamps, and each row's position among them."""
     plots = table.complete_labels("plot")
-    row_stamp = combined(plots.codes, *(table.labels(axis).codes for axis in _AXES))
-    first = np.flatnonzero(~are_repeats(row_stamp))
+    row_stamp, first = kinds_of(plots.codes, *(table.labels(axis).codes for axis in _AXES))
     blank = np.full(len(table), np.nan)
     columns = {
         "plot": np.asarray(plots[first], object),

@@ -9,7 +9,8 @@ from .table import Table
 
 COLUMNS = ("latitude", "longitude")
 _EARTH_RADIUS_KM = 6371.0
-_PER_DEGREE = 1000  # steps of about a hundred metres
+_DECIMALS = 3  # of a degree, which give steps of about a hundred metres
+_PER_DEGREE = 10**_DECIMALS
 _WIDTH = 1000 * _PER_DEGREE  # more than all longitudes
 
 
@@ -60,8 +61,7 @@ def span_km(places: np.ndarray) -> float:
 
 def as_places(coordinates: np.ndarray) -> np.ndarray:
     """The coordinates rounded to about a hundred metres."""
-    places = coordinates * _PER_DEGREE
-    return np.divide(np.rint(places, out=places), _PER_DEGREE, out=places)
+    return np.round(coordinates, _DECIMALS)
 
 
 def distinct_places(coordinates: np.ndarray, among: np.ndarray | bool = True) -> tuple[np.ndarray, np.ndarray]:

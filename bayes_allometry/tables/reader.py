@@ -11,7 +11,7 @@ import os
 import re
 import textwrap
 import tomllib
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +35,8 @@ from .table import SOURCE_FILE, Table, column_key
 from .units import BY_SUFFIX, NO_UNIT, split_unit
 from .vocabulary import GIRTH, LAYOUTS, Layout, has_standard_name, meaning_of, squashed, standard_names
 
+_ALSO_READ = ("year", "date", "region")  # by their names alone, though the vocabulary does not list them
+_ROWS_FOR_DECIMAL_MARK = 2000
 _NOT_TEXT: dict[str, type] = {
     "map": dict,
     "status": dict,
@@ -107,10 +109,6 @@ def _from_folder(path: str, folder: Path) -> str:
         return Path(os.path.relpath(path, folder)).as_posix()
     except ValueError:  # on another drive
         return Path(path).resolve().as_posix()
-
-
-_ALSO_READ = ("year", "date", "region")  # by their names alone, though the vocabulary does not list them
-_ROWS_FOR_DECIMAL_MARK = 2000
 
 
 class _Unnamed(NamedTuple):
@@ -248,8 +246,10 @@ def name_columns(
     mapped = {i: column_key(new) for old, new in choices.map.items() for i in positions(old)}
     ignored = {i for entry in choices.ignore for i in positions(entry)} - set(mapped)
     fitted = {entry for entry in (*choices.map, *choices.ignore) if positions(entry)}
-    layouts = [layout for layout in LAYOUTS if _fits(layout, headers)]
-    ignored_by_layouts = {i for i, header in enumerate(headers) if _is_ignored_by(layouts, header)} - set(mapped)
+    bare = list(map(squashed, headers))
+    layouts = [layout for layout in LAYOUTS if set(map(squashed, layout.headers.split())) <= set(bare)]
+    harmless = {squashed(header) for layout in layouts for header in layout.ignore.split()}
+    ignored_by_layouts = {i for i, header in enumerate(bare) if header in harmless} - set(mapped)
 
     for i, new in mapped.items():
         if units[i] and split_unit(new)[1] not in (NO_UNIT, BY_SUFFIX[units[i]]):
@@ -297,14 +297,6 @@ def _with_keys(table: Table, keys: list[str], headers: list[str]) -> Table:
     distinct = [f"{key}_column_{i + 1}" if key in keys[:i] else key for i, key in enumerate(keys)]
     frame = table.frame.set_axis(distinct, axis=1)
     return replace(table, frame=frame, headers=dict(zip(distinct, headers, strict=True)), twins=twins)
-
-
-def _fits(layout: Layout, headers: Sequence[str]) -> bool:
-    return set(map(squashed, layout.headers.split())) <= set(map(squashed, headers))
-
-
-def _is_ignored_by(layouts: Collection[Layout], header: str) -> bool:
-    return any(squashed(header) in map(squashed, layout.ignore.split()) for layout in layouts)
 
 
 def _with_layout(table: Table, layout: Layout) -> Table:

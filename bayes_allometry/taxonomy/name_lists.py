@@ -56,6 +56,40 @@ _MOST_STEPS = 4  # from a synonym to an accepted name, as some point to other sy
 _DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, pa.ArrowInvalid)
 _Opener = Callable[[], AbstractContextManager[Any]]
 
+_ROWS_TO_SEARCH = 20  # for the header
+_ROWS_TO_JUDGE = 500  # of a column, to tell what it holds
+# The words of a header, with no accents.
+_ACCEPTED = re.compile(r"accept|aceptado|aceito|\b(valid|current|new|correct|corrected|resolved|to)\b")
+_LATIN = re.compile(r"latin|scienti|cientifico|wissenschaftlich|botani|binomial|\b(sci|sciname|taxon|genus species)\b")
+_WRITTEN = re.compile(
+    r"code|codigo|symbol|mnemonic|abbr|acronym|spcd|common|comun|comum|commun|vernac|vulgar|popular|english|synonym|"
+    r"sinonimo|\b(local|trade|old|original|written|from)\b"
+)
+_VAGUE = re.compile(r"(species |sp |tree )?(name|id|no|number)|species|spp?|especie|espece|essence|baumart|art")
+_GENUS = re.compile("genus|genero|genre|gattung")
+_EPITHET = re.compile("species|especie|espece|(specific )?epithet")
+_OF_FIA = ("spcd", "common name", "species symbol")
+
+
+def name_sources(options: ReadingOptions) -> list[TableLike]:
+    """The lists that the option gives, and then those of the reading file."""
+    given = flatten([options.names])
+    saved = with_saved(Choices(), options.reading).names
+    paths = {Path(source).resolve() for source in given if not isinstance(source, pd.DataFrame)}
+    return [*given, *(path for path in saved if Path(path).resolve() not in paths)]
+
+
+def read_name_lists(sources: Sequence[TableLike], findings: Findings, encoding: str | None = None) -> list[NameList]:
+    """Read each list. Their names in messages are made distinct."""
+    lists: list[NameList] = []
+    for i, source in enumerate(sources):
+        found = None if isinstance(source, pd.DataFrame) else read_checklist(source, findings)
+        found = found or _read_list(source, encoding, findings)
+        is_namesake = any(found.name == other.name for other in lists)
+        lists.append(replace(found, name=f"{found.name} ({i + 1})") if is_namesake else found)
+        pa.default_memory_pool().release_unused()
+    return lists
+
 
 def checklist_columns(headers: Sequence[str]) -> dict[str, int] | None:
     """The position of each column that is read, if these are a checklist's headers."""
@@ -210,41 +244,6 @@ def _accepted_rows(ids: pa.ChunkedArray, accepted_ids: pa.ChunkedArray, is_accep
 
 def _mask(values: pa.ChunkedArray) -> np.ndarray:
     return np.array(values.fill_null(False).to_numpy(), bool)
-
-
-_ROWS_TO_SEARCH = 20  # for the header
-_ROWS_TO_JUDGE = 500  # of a column, to tell what it holds
-# The words of a header, with no accents.
-_ACCEPTED = re.compile(r"accept|aceptado|aceito|\b(valid|current|new|correct|corrected|resolved|to)\b")
-_LATIN = re.compile(r"latin|scienti|cientifico|wissenschaftlich|botani|binomial|\b(sci|sciname|taxon|genus species)\b")
-_WRITTEN = re.compile(
-    r"code|codigo|symbol|mnemonic|abbr|acronym|spcd|common|comun|comum|commun|vernac|vulgar|popular|english|synonym|"
-    r"sinonimo|\b(local|trade|old|original|written|from)\b"
-)
-_VAGUE = re.compile(r"(species |sp |tree )?(name|id|no|number)|species|spp?|especie|espece|essence|baumart|art")
-_GENUS = re.compile("genus|genero|genre|gattung")
-_EPITHET = re.compile("species|especie|espece|(specific )?epithet")
-_OF_FIA = ("spcd", "common name", "species symbol")
-
-
-def name_sources(options: ReadingOptions) -> list[TableLike]:
-    """The lists that the option gives, and then those of the reading file."""
-    given = flatten([options.names])
-    saved = with_saved(Choices(), options.reading).names
-    paths = {Path(source).resolve() for source in given if not isinstance(source, pd.DataFrame)}
-    return [*given, *(path for path in saved if Path(path).resolve() not in paths)]
-
-
-def read_name_lists(sources: Sequence[TableLike], findings: Findings, encoding: str | None = None) -> list[NameList]:
-    """Read each list. Their names in messages are made distinct."""
-    lists: list[NameList] = []
-    for i, source in enumerate(sources):
-        found = None if isinstance(source, pd.DataFrame) else read_checklist(source, findings)
-        found = found or _read_list(source, encoding, findings)
-        is_namesake = any(found.name == other.name for other in lists)
-        lists.append(replace(found, name=f"{found.name} ({i + 1})") if is_namesake else found)
-        pa.default_memory_pool().release_unused()
-    return lists
 
 
 def _read_list(source: TableLike, encoding: str | None, findings: Findings) -> NameList:

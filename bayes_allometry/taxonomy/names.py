@@ -14,7 +14,7 @@ import pandas as pd
 from rapidfuzz import process
 from rapidfuzz.distance import OSA, Indel
 
-from ..labels import kinds_of, relabel
+from ..labels import distinct_rows, relabel
 from ..tables.table import Table
 
 RANKS = ("family", "genus", "species")
@@ -82,13 +82,9 @@ def genera_in(names: Iterable[str]) -> set[str]:
 def _parse_rows(table: Table, known_genera: Collection[str]) -> tuple[np.ndarray, list[tuple[str | None, str | None]]]:
     """Each row's position among the table's distinct names, and the genus and species of each of those."""
     species = table.labels("species")
-    genera = table.labels("genus")
-    codes, first = kinds_of(species.codes, genera.codes)
-    names = [*species.categories, None]
-    stated = [*genera.categories, None]
-    pairs = zip(species.codes[first], genera.codes[first], strict=True)
+    codes, pairs = distinct_rows([species, table.labels("genus")])
     known = {*known_genera, *table.genera, *genera_in(species.categories)}
-    return codes, [parse_name(names[i], stated[j], known) for i, j in pairs]
+    return codes, [parse_name(name, genus, known) for name, genus in pairs]
 
 
 def parse_name(

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings
-from ..labels import kinds_of, relabel
+from ..labels import distinct_rows, relabel
 from ..tables.table import Table
 from .names import WRITTEN_SPECIES, NameList, keys_of, parse_name, taxa, tidy_name
 
@@ -195,14 +195,11 @@ def takes_families_from_rows(table: Table, resolver: NameResolver) -> bool:
 
 def _resolve(table: Table, resolver: NameResolver) -> _Names:
     species = table.labels(WRITTEN_SPECIES if WRITTEN_SPECIES in table else "species")
-    genera = table.labels("genus")
-    codes, first = kinds_of(species.codes, genera.codes)
-    cells = [*species.categories, None]
-    stated = [*(parse_name(None, each)[0] for each in genera.categories), None]
+    codes, pairs = distinct_rows([species, table.labels("genus")])
     names = _Names(codes, [], [], [])
-    for i, j in zip(species.codes[first], genera.codes[first], strict=True):
-        genus = stated[j]
-        written = cells[i] and _in_full(cells[i], genus, resolver)
+    for cell, stated in pairs:
+        genus = parse_name(None, stated)[0]
+        written = _in_full(cell, genus, resolver) if cell else None
         resolved = resolver.resolve(written) if written else Resolved("")
         new, species_name = parse_name(resolved.name)
         is_settled = resolved.by != AS_WRITTEN or (genus and resolver.listed(resolved.name) == (species_name,))

@@ -1,4 +1,4 @@
-"""The commands. Each gets its options from the flags, calls the function of its name in the folder `api`, and prints."""
+"""The commands. Each makes its options from the flags, calls its function in the folder `api`, and prints."""
 
 import atexit
 import gc

@@ -63,7 +63,7 @@ def survey_to_first_order(prediction: Prediction) -> SurveyEstimates:
 def _shrunk_parameters(parameters: Parameters) -> Parameters:
     def about_its_mean(drawn: Drawn) -> Drawn:
         values = drawn.mean + _H * (drawn.values.astype(float) - drawn.mean)
-        return replace(drawn, values=values.astype(np.float32))
+        return replace(drawn, values=values.astype(parameters.dtype))
 
     def shrunk_effect(effect: DrawnEffect) -> DrawnEffect:
         spread = effect.spread and Drawn(_H * effect.spread.values, _H * effect.spread.mean)

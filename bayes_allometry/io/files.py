@@ -1,5 +1,6 @@
 """Files on disk: finding and reading inputs, and writing results whole or not at all, and never over an input."""
 
+import csv
 import errno
 import os
 import re
@@ -175,14 +176,20 @@ def csv_writer(frame: pd.DataFrame) -> Writer:
         safe = nested_as_text(frame)
         safe.columns = pd.Index(_safe_text(safe.columns.to_series()))
         is_ascii = safe.columns.astype("str").str.isascii().all()
+        has_return = safe.columns.astype("str").str.contains("\r").any()
         for position, (_, cells) in enumerate(safe.items()):
             if not pd.api.types.is_numeric_dtype(cells):
                 texts = _safe_text(cells)
                 is_ascii &= texts.str.isascii().where(texts.notna(), True).all()
+                has_return |= texts.str.contains("\r").any()
                 safe.isetitem(position, texts.array)
-        # Excel garbles accents unless a file starts with a byte order mark.
         safe.to_csv(
-            path, index=False, lineterminator="\n", encoding="utf-8" if is_ascii else "utf-8-sig", compression=None
+            path,
+            index=False,
+            lineterminator="\n",
+            encoding="utf-8" if is_ascii else "utf-8-sig",  # Excel garbles accents without a byte order mark
+            quoting=csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL,  # Python 3.11 would leave a \r bare
+            compression=None,
         )
 
     return write

@@ -39,7 +39,7 @@ def netcdf_writer(tree: xr.DataTree, compress: bool = False) -> Writer:
         with h5netcdf.File(content, "w", decode_vlen_strings=True) as file:
             for node in tree.subtree:
                 encoding = {name: encoding_of(data) for name, data in node.data_vars.items() if _holds_numbers(data)}
-                # `to_netcdf` would import Dask, wherever that is installed, to ask it for a lock.
+                # `to_netcdf` would import Dask's client, wherever that is installed, to ask it for a lock.
                 store = xr.backends.H5NetCDFStore(file if node is tree else file.create_group(node.path), mode="w")
                 node.to_dataset(inherit=False).dump_to_store(store, encoding=encoding)
         path.write_bytes(content.getbuffer())

@@ -151,17 +151,21 @@ class Parameters:
     ranges: Mapping[str, Mapping[str, tuple[float, float]]]  # of each regression's inputs in its data
     grid_weights: Mapping[str, np.ndarray]  # for each regression, as in `fitting.distance`
     seed: int
+    dtype: type
 
 
-def select_parameters(fit: FittedModel, tree_list: TreeList, draws: int, seed: int) -> Parameters:
+def select_parameters(
+    fit: FittedModel, tree_list: TreeList, draws: int, seed: int, dtype: type = np.float32
+) -> Parameters:
     """Take the draws that a run uses, keeping only the effects of levels that these trees are in."""
     # Shuffled, so that any number of draws takes from all chains.
     order = shuffled(fit.n_draws, stream(seed, "order"))[:draws]
 
     def drawn(values: np.ndarray) -> Drawn:
         values = np.atleast_2d(values)
+        chosen = values[:, order]
         mean = values.mean(axis=1, keepdims=True, dtype=float)
-        return Drawn(np.ascontiguousarray(values[:, order], np.float32), mean.astype(np.float32))
+        return Drawn(np.ascontiguousarray(chosen, dtype), mean.astype(dtype))
 
     coefficients = {}
     effects: dict[str, list[DrawnEffect]] = {}
@@ -175,8 +179,8 @@ def select_parameters(fit: FittedModel, tree_list: TreeList, draws: int, seed: i
             effects[name].append(DrawnEffect(effect.parameter, effect.grouping, effect.levels[rows], values, spread))
     mixing = {}
     for source, correlation in fit.correlations.items():
-        factors = np.linalg.cholesky(correlation.draws.T[order]).transpose(1, 2, 0).astype(np.float32)
-        typical = np.linalg.cholesky(correlation.draws.mean(axis=2)).astype(np.float32)
+        factors: np.ndarray = np.linalg.cholesky(correlation.draws.T[order]).transpose(1, 2, 0).astype(dtype)
+        typical: np.ndarray = np.linalg.cholesky(correlation.draws.mean(axis=2)).astype(dtype)
         for i, name in enumerate(correlation.quantities):
             mixing[name, source_named(source)] = (
                 correlation.quantities[: i + 1],
@@ -184,4 +188,4 @@ def select_parameters(fit: FittedModel, tree_list: TreeList, draws: int, seed: i
             )
     ranges = {name: equation.ranges for name, equation in fit.equations.items()}
     weights = {name: grid_weights(fit.model.regression(name), equation) for name, equation in fit.equations.items()}
-    return Parameters(fit.model, coefficients, effects, mixing, ranges, weights, seed)
+    return Parameters(fit.model, coefficients, effects, mixing, ranges, weights, seed, dtype)

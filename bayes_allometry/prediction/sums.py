@@ -94,12 +94,12 @@ def propagate(
         return
     size = min(blocks.trees, _block_size(n, requests, len(outputs) * draws))
     trace = _trace(tree_list, parameters, requests)
-    lowered = lower(trace, np.float32)
+    lowered = lower(trace, parameters.dtype)
 
     def task(rows: slice) -> Task:
         order = rows.start + _alike_together(tree_list, rows)
         keys, entries = _entries(requests, rows, order - rows.start, len(outputs))
-        block = interpreter.Block(*_columns(trace, lowered, order), *entries)
+        block = interpreter.Block(*_columns(trace, lowered, order, parameters.dtype), *entries)
         return Task(block, order, keys, len(outputs), draws, min(blocks.draws, WIDTH))
 
     parts = [slice(start, min(start + size, n)) for start in range(0, n, size)]
@@ -133,7 +133,7 @@ def expected_values(tree_list: TreeList, parameters: Parameters, threads: int | 
     starts = np.arange(n + 1, dtype=np.int32)
     identity = sparse.csr_array((np.broadcast_to(1.0, n), starts[:-1], starts), (n, n))  # with no array of ones
     request = Request(Scenario(), identity)
-    values = np.zeros((len(names), n), np.float32)
+    values: np.ndarray = np.zeros((len(names), n), parameters.dtype)
     for _, (sums,) in propagate(tree_list, parameters, [request], 1, Blocks(32_000, threads=threads)):
         values[:, sums.keys] = sums.values[:, :, 0].T
     return found | dict(zip(names, values, strict=True))
@@ -182,9 +182,9 @@ def _alike_together(tree_list: TreeList, rows: slice) -> np.ndarray:
     return np.lexsort([tree_list.groups[g].codes[rows] for g in ("species", "site") if g in tree_list.groups])
 
 
-def _columns(trace: Trace, lowered: Lowered, order: np.ndarray) -> Iterator[np.ndarray]:
+def _columns(trace: Trace, lowered: Lowered, order: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
     """Yield the block's numbers and then its keys, each as (columns, trees)."""
-    for steps, kind in ((lowered.columns, np.float32), (lowered.keys, np.uint64)):
+    for steps, kind in ((lowered.columns, dtype), (lowered.keys, np.uint64)):
         columns: np.ndarray = np.empty((len(steps), len(order)), kind)
         for column, step in zip(columns, steps, strict=True):
             column[:] = trace.columns[step](order)

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import build_findings_reference
@@ -25,6 +26,7 @@ def makes_a_finding(call):
     return is_maker and call.args and isinstance(call.args[0], ast.Constant)
 
 
+@cache
 def needs(text):
     """The names that a template uses without asking whether they are defined."""
     parsed = environment().parse(text)
@@ -41,15 +43,17 @@ def test_no_code_is_in_two_files():
     assert [code for code, n in counts.items() if n > 1] == []
 
 
+TEXTS = {node.value for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+TEXTS |= set(re.findall(r'code = "([a-z0-9-]+)"', (PACKAGE / "tables/vocabulary.toml").read_text("utf-8")))
+
+
 @pytest.mark.parametrize("topic", TOPICS, ids=lambda path: path.stem)
 def test_each_entry_is_whole_and_is_used(topic):
-    texts = {node.value for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Constant)}
-    texts |= set(re.findall(r'code = "([a-z0-9-]+)"', (PACKAGE / "tables/vocabulary.toml").read_text("utf-8")))
     for code, kind in kinds_in(topic).items():
         assert re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", code)
         assert kind.level in ("error", "question", "warning", "note"), code
         assert kind.about.endswith("."), code
-        assert code in texts, code
+        assert code in TEXTS, code
         for text in (kind.text, *kind.fixes.values()):
             environment().from_string(text)
 

@@ -1,6 +1,7 @@
 """Results open in Excel, and a folder of them is all old or all new."""
 
 import codecs
+import csv
 import errno
 import os
 from pathlib import Path
@@ -140,4 +141,5 @@ def test_text_that_a_spreadsheet_would_run_gets_an_apostrophe(dtype, tmp_path):
 
 def test_a_blank_cell_or_a_carriage_return_leaves_the_rows_of_a_csv_file_as_they_are(tmp_path):
     csv_writer(pd.DataFrame({"remark": ["a\rb", None, "c"]}))(tmp_path / "table.csv")
-    assert (tmp_path / "table.csv").read_bytes() == b'remark\n"a\rb"\n""\nc\n'
+    with (tmp_path / "table.csv").open(newline="") as file:
+        assert list(csv.reader(file)) == [["remark"], ["a\rb"], [""], ["c"]]

@@ -6,7 +6,7 @@
     4. survey     its PlotDraws to ForestSums        forest_sums.sum_forest, where the trees are predicted at last
     5. tabulate   the sums to an Estimation          tabulate.Tabulation
 
-Each stage returns its data and its findings, and calls no stage above it. On a Dask cluster, `partitions` maps the
+Each stage returns its data and any findings, and calls no stage above it. On a Dask cluster, `partitions` maps the
 same stages over the partitions of a Parquet table, and adds up their sums.
 """
 

@@ -1,4 +1,4 @@
-"""The last stage of a run: the survey's estimates, with both kinds of error combined, as labelled tables."""
+"""The last stage of a run: the survey's estimates as labelled tables, with their errors joined by `combining`."""
 
 from collections.abc import Mapping
 from copy import copy

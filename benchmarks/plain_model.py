@@ -39,7 +39,7 @@ def compare(model, tables, trees):
         start = time.perf_counter()
         fits[sampler] = fit = ba.fit(model, tables, sampler=sampler, quiet=True)
         print(f"{model}, {sampler}: {time.perf_counter() - start:.0f} s, converged {fit.converged}", flush=True)
-        print(*(f"  {text}" for text in fit.warnings if "converged" in text), sep="\n")
+        print(*(f"  {found}" for found in fit.findings if found.code == "not-converged"), sep="\n")
     show_agreement(fits, trees)
 
 

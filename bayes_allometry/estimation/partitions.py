@@ -293,7 +293,7 @@ def _said_once(by_partition: Sequence[Sequence[Finding]], n_partitions: int) -> 
             alike.setdefault((*kind, seen[kind]), []).append(finding)
     said = []
     for first, *others in alike.values():
-        has_counts = any(character.isdigit() for character in first.message)
+        has_counts = bool(first.rows) or any(type(value) in (int, float) for value in first.values.values())
         is_everywhere = len(others) + 1 == n_partitions and all(other == first for other in others)
         if n_partitions > 1 and (has_counts or not is_everywhere):
             scope = Finding.of("in-one-partition", causes=[first], n_partitions=n_partitions, n_others=len(others))

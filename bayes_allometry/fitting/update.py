@@ -185,8 +185,12 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, fin
     if n_rows:
         findings.add("fit-updated", n_rows=n_rows)
     # A finding that was read from a file never equals a new one, though it may say the same.
-    said_again = {finding.message for finding in findings}
-    carried = [found for found in _still_true(old.findings, fit, n_rows, refitted) if found.message not in said_again]
+    said_again = [(found.code, found.record()["values"]) for found in findings]
+    carried = [
+        found
+        for found in _still_true(old.findings, fit, n_rows, refitted)
+        if (found.code, found.values) not in said_again
+    ]
     return replace(
         fit,
         seed=settings.seed,

@@ -32,7 +32,7 @@ import pymc as pm
 
 from .options.commands import BudgetKind, ComparedMethod, FitMethod, SamplerName, ValidatedCase, ValidatedMethod
 from .options.shared import CombiningRule, DesignName, PathLike, TableLike, UnitSystem
-from .options.sheets import StandingTrees
+from .options.sheets import DateOrder, StandingTrees
 from .results.base import Result
 from .version import __version__ as __version__
 """

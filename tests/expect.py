@@ -44,6 +44,20 @@ def _detail(found, name):
     return list(value) if isinstance(value, tuple) else value
 
 
+def asked(function, code, *arguments, **options):
+    """The question with this code, which must stop the call."""
+    with pytest.raises(InputError) as caught:
+        function(*arguments, **options)
+    return finding(caught.value, code, level="question")
+
+
+def answered(function, code, fix, *arguments, **options):
+    """The call's result once its question is answered by a fix, which is chosen by its name or by its options."""
+    offered = asked(function, code, *arguments, **options).fixes
+    (chosen,) = (each for each in offered if fix in (each.name, each.options))
+    return function(*arguments, **chosen.added_to(options))
+
+
 @contextmanager
 def refused(code, **expected):
     """The block must stop with this finding, as in `with refused("unknown-choice", name="design"):`."""

@@ -26,7 +26,7 @@ def stand(found):
 
 
 def doubts(found):
-    """The codes of a result's errors and warnings."""
+    """The codes of a result's errors, questions and warnings."""
     return [each.code for each in findings_of(found) if each.level != "note"]
 
 
@@ -34,4 +34,4 @@ def followed(trees, code, fix, **options):
     """Check the trees again with a fix of this finding, which is chosen by its name or by its options."""
     offered = finding(ba.check(trees=trees, **options), code).fixes
     (chosen,) = (each for each in offered if fix in (each.name, each.options))
-    return ba.check(trees=trees, **options, **chosen.options)
+    return ba.check(trees=trees, **chosen.added_to(options))

@@ -70,7 +70,9 @@ def emissions(options: EmissionsOptions) -> Emissions:
     tables = _read_account_tables(options)
     findings.extend(finding for table in tables.values() for finding in table.findings)
     estimates = [ResultFolder(source, "estimate").held() for source in stocks if _is_result(source)]
-    found = account_for(tables, estimates, options, findings)
+    with findings:
+        found = account_for(tables, estimates, options, findings)
+    findings = options.choices.answers.settle(findings)
     digests = {table.name: table.digest for table in tables.values()}
     for estimate in estimates:
         digests |= {f"{estimate.name}: {name}": digest for name, digest in estimate.run["input_sha256"].items()}
@@ -86,7 +88,10 @@ def _read_account_tables(options: EmissionsOptions) -> dict[str, Table]:
     stocks = [source for source in flatten([options.stocks]) if not _is_result(source)]
     sources = {f"stocks{i + 1}" if len(stocks) > 1 else "stocks": table for i, table in enumerate(stocks)}
     sources |= given(areas=options.areas, strata=options.strata, transitions=options.transitions)
-    return read_tables(sources, ReadingOptions(map=options.map, ignore=options.ignore, encoding=options.encoding))
+    reading = ReadingOptions(
+        map=options.map, ignore=options.ignore, encoding=options.encoding, accept=options.accept, mend=options.mend
+    )
+    return read_tables(sources, reading)
 
 
 def _is_result(source: object) -> bool:

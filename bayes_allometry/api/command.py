@@ -12,7 +12,7 @@ from dataclasses import MISSING, fields
 from inspect import Parameter
 from typing import Any, TypeVar, get_origin
 
-from ..findings import Option
+from ..findings import Finding, InputError, Option
 from ..options.base import DOMAINS, INVENTORY, READING, UNCERTAINTY, Options
 
 Chosen = TypeVar("Chosen", bound=Options)
@@ -25,7 +25,7 @@ _LAST = ["quiet", "output"]
 def command(
     kind: type[Chosen], also_positional: Collection[str] = ()
 ) -> Callable[[Callable[[Chosen], Returned]], Callable[..., Returned]]:
-    """Turn a function of the options into one that takes each as an argument. The body stays as ``__wrapped__``.
+    """Turn a function of the options into one that takes each as an argument. The former stays as ``__wrapped__``.
 
     The options named in `also_positional` are flags in a terminal, and may be given by position in Python.
     """
@@ -34,20 +34,37 @@ def command(
         returns = inspect.signature(body).return_annotation
         signature = inspect.Signature(_parameters(kind, also_positional), return_annotation=returns)
 
-        @functools.wraps(body, assigned=("__module__", "__name__", "__qualname__"))
+        @functools.wraps(body)
+        def answered(options: Chosen) -> Returned:
+            try:
+                return body(options)
+            except InputError as error:
+                error.findings = _without_answered(error.findings, options)
+                raise
+
+        @functools.wraps(answered, assigned=("__module__", "__name__", "__qualname__"))
         def function(*args: Any, **kwargs: Any) -> Returned:
             try:
                 given = signature.bind(*args, **kwargs)
             except TypeError as error:
                 raise TypeError(f"{body.__name__}() {error}") from None
             given.apply_defaults()
-            return body(kind(**given.arguments))
+            return answered(kind(**given.arguments))
 
         function.__signature__ = signature  # type: ignore[attr-defined]
         function.__doc__ = _docstring(body, kind, signature)
         return function
 
     return decorate
+
+
+def _without_answered(findings: list[Finding], options: Options) -> list[Finding]:
+    """An error takes along all the questions met on the way to it, also those that the options answer."""
+    if all(finding.level != "question" for finding in findings):  # the fault may be the reading file's
+        return findings
+    from ..tables.reader import answers_in
+
+    return [finding for finding in answers_in(options).applied(findings) if finding.answer is None]
 
 
 def _parameters(kind: type[Options], also_positional: Collection[str]) -> list[Parameter]:

@@ -17,7 +17,7 @@ from ..results.base import check_folder, run_record
 from ..results.evaluation import Check, Comparison, Plan, Validation
 from ..results.fit import Fit, unwrap_fit
 from ..results.folders import ResultFolder
-from ..tables.reader import as_toml, with_saved
+from ..tables.reader import answers_in, as_toml, with_saved
 from ..taxonomy.name_lists import name_sources
 from .command import command
 
@@ -47,7 +47,7 @@ def check(options: CheckOptions) -> Check:
         check_outputs([options.output], flatten(inputs))
     findings = Findings()
     found = check_tables(options, findings)
-    result = Check(found.columns, found.codes, found.plots, list(findings))
+    result = Check(found.columns, found.codes, found.plots, list(answers_in(options).applied(findings)))
     if options.output is not None:
         path = Path(options.output)
         text = as_toml(with_saved(options.choices, options.reading), [*result.problems, *result.warnings], path.parent)
@@ -77,6 +77,7 @@ def compare(options: CompareOptions) -> Comparison:
         inputs = [options.model, *options.harvest_tables.values(), *options.survey_inputs, *name_sources(options)]
         check_folder(Comparison, options.output, inputs)
     found, findings = compare_methods(options)
+    findings = answers_in(options).settle(findings)
     run = run_record(options, found.digests, findings, **found.design)
     result = Comparison(run, list(findings), with_co2e(found.estimates), found.coefficients)
     if options.output is not None:
@@ -113,6 +114,7 @@ def validate(options: ValidateOptions) -> Validation:
     candidates = [_opened(each, f"fit{i + 1}" if len(chosen) > 1 else "fit") for i, each in enumerate(chosen)]
     findings = Findings()
     found = run_validation(candidates, options, findings)
+    findings = answers_in(options).settle(findings)
     run = run_record(options, found.digests, findings, folds=found.folds, held_out=found.held_out)
     result = Validation(run, list(findings), **found.tables)
     if options.output is not None:

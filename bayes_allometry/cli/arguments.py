@@ -9,9 +9,8 @@ from typing import Annotated, Any, TypeVar, get_origin
 import typer
 from typer.core import TyperCommand
 
-from ..findings import Finding, InputError, Option, for_the_terminal
+from ..findings import InputError, Option, for_the_terminal
 from ..options.base import Declaration, Options, Pairs, as_list
-from .printing import show_warning
 
 Chosen = TypeVar("Chosen", bound=Options)
 
@@ -25,15 +24,14 @@ _VERBOSE = Parameter(
 
 
 class Command(TyperCommand):
-    """A command that warns when a flag that takes one value is given several times, as only the last counts."""
+    """A command that stops when a flag that takes one value is given several times, as only the last would count."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Warn of repeated flags, and then parse as usual."""
+        """Refuse repeated flags, and then parse as usual."""
         _, _, given = self.make_parser(ctx).parse_args(list(args))
-        repeated = dict.fromkeys(flag for flag in given if given.count(flag) > 1 and not flag.multiple)
-        with for_the_terminal():
-            for flag in repeated:
-                show_warning(Finding.of("flag-repeated", name=flag.name, takes=flag.metavar).message)
+        for flag in given:
+            if given.count(flag) > 1 and not flag.multiple and not flag.is_flag:
+                raise InputError("flag-repeated", name=flag.name, takes=flag.metavar)
         return super().parse_args(ctx, args)
 
 

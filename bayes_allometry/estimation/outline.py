@@ -23,7 +23,7 @@ from ..findings import Finding, Findings
 from ..inventory.census import build_chosen_census
 from ..inventory.columns import CENSUS, Purpose, group_columns, key_of
 from ..inventory.plausibility import find_problems
-from ..inventory.reading import Reading, apply_reading, doubts_among, work_out_reading
+from ..inventory.reading import Reading, apply_reading, work_out_reading
 from ..inventory.screening import Tables
 from ..inventory.visits import N_ROWS, one_visit
 from ..io.parquet import RowGroup, StoredTable, read_batches, read_keyed_rows, row_keys
@@ -166,8 +166,10 @@ def _work_out_layout(
 
 
 def doubts_on_columns(findings: Findings) -> list[Finding]:
-    """The warnings that an unused column may bear on the result."""
-    return [doubt for doubt in doubts_among(findings) if any("ignore" in fix.options for fix in doubt.fixes)]
+    """The questions whether an unused column may bear on the result."""
+    return [
+        doubt for doubt in findings if doubt.level != "note" and any("ignore" in fix.options for fix in doubt.fixes)
+    ]
 
 
 def _named(stored: StoredTable, cells: pd.DataFrame, purpose: Purpose) -> Table:
@@ -198,7 +200,7 @@ def _population(
         raise NeedsWholeTableError("no_plots")
     (named,) = with_names_resolved([inventory.trees], purpose.names, of_trees)
     chosen = choose_design(replace(inventory, trees=named), options, cells, findings)
-    condition = parse_condition(options.where) if options.where else None
+    condition = parse_condition(purpose.choices.condition) if purpose.choices.condition else None
     domains = find_domains(chosen.inventory, options.by, condition, of_trees, may_be_empty=True)
     find_problems(sheets["trees"], {}, False, of_trees)
     findings.extend(found for found in of_trees if found.code in OF_ALL_NAMES)

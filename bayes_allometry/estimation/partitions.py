@@ -26,7 +26,7 @@ from ..fitting.data.groups import LOCAL
 from ..fitting.fitted_model import FittedModel
 from ..inventory.census import build_chosen_census
 from ..inventory.columns import Purpose, are_mixed
-from ..inventory.reading import apply_reading, doubts_among, work_out_reading
+from ..inventory.reading import apply_reading, work_out_reading
 from ..inventory.screening import Screening
 from ..io.parquet import StoredTable, open_stored
 from ..model.atlas import Atlas, amid_others
@@ -218,7 +218,7 @@ def _whole_population(
     """The population with all its domains, and what each partition must know of it."""
     fit, model, domains = job.fit, job.fit.model, outline.population.domains
     if not facts.n_trees[ALL]:
-        if job.options.where:
+        if job.layout.purpose.choices.where:
             raise InputError("where-leaves-nothing", table=job.layout.stored.name)
         raise NeedsWholeTableError("no_trees")
     could_calibrate = [
@@ -335,7 +335,7 @@ def _matched(job: _Job, partition: Partition, written: Table) -> tuple[MatchedTr
     """The stages from reading to matching."""
     options, purpose = job.options, job.layout.purpose
     sheets, findings = apply_reading(job.layout.reading, {"trees": written})
-    screening = Screening(sheets, purpose.quantities, options.skip_bad_rows, purpose.statuses, doubts_among(findings))
+    screening = Screening(sheets, purpose.quantities, options.skip_bad_rows, purpose.statuses)
     while True:
         try:
             population, of_inventory = _population(job, partition, screening.tables["trees"])
@@ -356,7 +356,7 @@ def _population(job: _Job, partition: Partition, trees: Table) -> tuple[Populati
     if not job.plot_columns <= set(inventory.parts.columns) or not inventory.has_area or has_other_areas:
         raise NeedsWholeTableError("unlike_sample")
     (named,) = with_names_resolved([inventory.trees], purpose.names, findings)
-    domains = checked_domains(replace(inventory, trees=named), options.by, options.where, purpose, findings, True)
+    domains = checked_domains(replace(inventory, trees=named), options.by, purpose, findings, True)
     domains = replace(domains, inventory=replace(domains.inventory, part_plot=partition.positions[own]))
     if job.whole is not None:
         tree_domain = domains.tree_domain

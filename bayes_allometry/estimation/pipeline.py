@@ -73,11 +73,12 @@ def run_estimation(fit: FittedModel | None, options: TotalsOptions) -> tuple[Est
     purpose, of_names = purpose_of_totals(fit, options)
     findings.extend(of_names)
     ratio = None if options.roots is None else parse_roots(options.roots, findings)
-    if fit is None:
-        estimation, found = _total_columns(purpose, ratio, options)
-    else:
-        estimation, found = _apply_fit(fit, purpose, ratio, options)
-    findings.extend([*found, *_remarks_on(estimation.estimates)])
+    with findings:
+        if fit is None:
+            estimation, found = _total_columns(purpose, ratio, options)
+        else:
+            estimation, found = _apply_fit(fit, purpose, ratio, options)
+    findings = purpose.choices.answers.settle([*findings, *found, *_remarks_on(estimation.estimates)])
     if options.budget == "none":
         estimation = replace(estimation, budget=estimation.budget[:0])
     digests = {**(fit.digests if fit else {}), **estimation.digests, **purpose.names.digests}
@@ -108,18 +109,23 @@ def _sum_here(
     with progress("Reading the tables", options.quiet, logged=False):
         tables = read_tables(options.survey_tables, options)
         screening, findings = screen_sheets(tables, purpose, options.skip_bad_rows)
-        while True:  # each try sets aside the rows at fault, so that one run names every problem
-            try:
-                population, of_inventory = build_population(screening.tables, options, purpose)
-                matched, of_matching = match_population(fit, population, options, screening.tables.get("repeats"))
-                break
-            except InputError as error:
-                screening.set_aside(error)
-        findings.extend([*screening.conclude(), *of_inventory, *of_matching])
+        with findings:
+            while True:  # each try sets aside the rows at fault, so that one run names every problem
+                try:
+                    population, of_inventory = build_population(screening.tables, options, purpose)
+                    with of_inventory:
+                        repeats = screening.tables.get("repeats")
+                        matched, of_matching = match_population(fit, population, options, repeats)
+                    break
+                except InputError as error:
+                    screening.set_aside(error)
+            findings.extend([*screening.findings, *of_inventory, *of_matching])
+            findings.extend(screening.conclude())
     digests = _digests(tables)
     del tables, screening, population  # `matched` has its own copy of the trees
-    prediction, of_prediction = prepare_prediction(matched, options, options.chosen_sources, ratio)
-    findings.extend(of_prediction)
+    with findings:
+        prediction, of_prediction = prepare_prediction(matched, options, options.chosen_sources, ratio)
+    findings = purpose.choices.answers.settle([*findings, *of_prediction])
     sums, denominators = sum_forest(prediction, matched, options), prediction.expansion.denominators
     # This second stream of plot draws runs only if the user asks for it.
     return SummedForest(sums, matched.population, denominators, matched.fit, prediction.plot_draws(), digests), findings
@@ -163,14 +169,18 @@ def _total_columns(purpose: Purpose, ratio: RootRatio | None, options: TotalsOpt
     with progress("Reading the tables", options.quiet, logged=False):
         tables = read_tables(options.survey_tables, options)
         screening, findings = screen_sheets(tables, purpose, options.skip_bad_rows)
-        while True:
-            try:
-                population, of_inventory = build_population(screening.tables, options, purpose)
-                columns, of_columns = expand_columns(as_list(options.column), population, ratio, options)
-                break
-            except InputError as error:
-                screening.set_aside(error)
-        findings.extend([*screening.conclude(), *of_inventory, *of_columns])
+        with findings:
+            while True:
+                try:
+                    population, of_inventory = build_population(screening.tables, options, purpose)
+                    with of_inventory:
+                        columns, of_columns = expand_columns(as_list(options.column), population, ratio, options)
+                    break
+                except InputError as error:
+                    screening.set_aside(error)
+            findings.extend([*screening.findings, *of_inventory, *of_columns])
+            findings.extend(screening.conclude())
+    findings = purpose.choices.answers.settle(findings)
     expansion = columns.expansion
 
     def tabulated(plot_draws: PlotDraws) -> Tabulation:

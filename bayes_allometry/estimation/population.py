@@ -22,7 +22,7 @@ from ..inventory.fia.database import FiaRequest
 from ..inventory.fia.reader import read_fia
 from ..inventory.fia.visit import note_odd_trees
 from ..inventory.inventory import Inventory
-from ..inventory.reading import doubts_among, read_sheets
+from ..inventory.reading import read_sheets
 from ..inventory.remeasurement import build_remeasurement
 from ..inventory.screening import Screening, Tables
 from ..inventory.stand_checks import check_stands
@@ -147,12 +147,13 @@ def _purpose(
     names: NameResolver,
 ) -> Purpose:
     reported = [column_key(name) for name in (options.by, options.site) if name]
+    choices = with_saved(options.choices, options.reading)
     return Purpose(
-        with_saved(options.choices, options.reading),
+        choices,
         quantities,
         statuses,
         totalled=[column_key(name) for name in totalled],
-        conditioned=conditioned_columns(options.where),
+        conditioned=conditioned_columns(choices.condition),
         reported=[name for name in reported if name != "plot"],
         names=names,
     )
@@ -166,18 +167,17 @@ def conditioned_columns(where: str | None) -> list[str]:
 def screen_sheets(written: Tables, purpose: Purpose, skip_bad_rows: bool) -> tuple[Screening, Findings]:
     """Work out what the tables mean, apply that, and check their cells."""
     sheets, findings = read_sheets(written, purpose)
-    return Screening(
-        sheets.tables, purpose.quantities, skip_bad_rows, purpose.statuses, doubts_among(findings)
-    ), findings
+    with findings:
+        return Screening(sheets.tables, purpose.quantities, skip_bad_rows, purpose.statuses), findings
 
 
 def build_population(sheets: Tables, options: SurveyOptions, purpose: Purpose) -> tuple[Population, Findings]:
     """The population of the sheets that have been read, or of FIADB."""
-    findings = Findings()
     of_inventory = {role: table for role, table in sheets.items() if role not in ("heights", "repeats")}
-    inventory = read_inventory(of_inventory, options, purpose, findings)
-    chosen = choose_design(inventory, options, sheets.get("cells"), findings)
-    domains = checked_domains(chosen.inventory, options.by, options.where, purpose, findings)
+    with Findings() as findings:
+        inventory = read_inventory(of_inventory, options, purpose, findings)
+        chosen = choose_design(inventory, options, sheets.get("cells"), findings)
+        domains = checked_domains(chosen.inventory, options.by, purpose, findings)
     heights = None
     if "heights" in sheets:
         (heights,) = with_names_resolved([sheets["heights"]], purpose.names, findings)
@@ -201,14 +201,13 @@ def read_inventory(sheets: Tables, options: InventoryOptions, purpose: Purpose, 
 def checked_domains(
     inventory: Inventory,
     by: str | None,
-    where: str | None,
     purpose: Purpose,
     findings: Findings,
     may_be_empty: bool = False,
 ) -> Domains:
     """The domains, once the trees that count are found to make plausible stands."""
     is_fia = inventory.blank_is_zero
-    condition = parse_condition(where) if where else None
+    condition = parse_condition(purpose.choices.condition) if purpose.choices.condition else None
     try:
         domains = find_domains(inventory, by, condition, findings, purpose.totalled, may_be_empty)
     except InputError as error:

@@ -45,7 +45,7 @@ def check_tables(options: CheckOptions, findings: Findings) -> Checked:
     if not written and options.fia is None:
         raise InputError("nothing-to-check")
     choices = with_saved(options.choices, options.reading)
-    purpose = Purpose(choices, _OF_STANDING_TREES, conditioned=conditioned_columns(options.where))
+    purpose = Purpose(choices, _OF_STANDING_TREES, conditioned=conditioned_columns(choices.condition))
     problems: list[Finding] = []
     with _recorded(problems, findings):
         purpose = replace(purpose, names=read_names(options, findings))
@@ -150,7 +150,7 @@ def _stands_by_visit(tables: Tables, options: CheckOptions, purpose: Purpose) ->
 
 def _stands(tables: Tables, options: CheckOptions, purpose: Purpose, findings: Findings) -> pd.DataFrame:
     inventory = read_inventory(tables, options, purpose, findings)
-    domains = checked_domains(inventory, None, options.where, purpose, findings)
+    domains = checked_domains(inventory, None, purpose, findings)
     if "trees" in tables:
         _require_diameters(domains.inventory.trees)
     meets_condition = np.bincount(inventory.part_plot, domains.part_share, len(inventory.plot_names)) > 0

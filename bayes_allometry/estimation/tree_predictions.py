@@ -21,7 +21,7 @@ from ..prediction.sums import Blocks, Request, propagate
 from ..prediction.tree_list import TreeList
 from ..progress import progress
 from ..survey.plot_sums import summarise
-from ..tables.reader import read_tables, with_saved
+from ..tables.reader import answers_in, read_tables, with_saved
 from ..tables.units import column_name, tree_unit
 from ..taxonomy.resolver import with_names_resolved
 from .population import screen_sheets
@@ -49,6 +49,7 @@ def predict_trees(fit: FittedModel, options: PredictOptions) -> tuple[pd.DataFra
         fit, tree_list = calibrate_locally(
             fit, tree_list, learn=True, seed=options.seed, findings=findings, draws=options.draws
         )
+    findings = answers_in(options).settle(findings)
     # The stems of one row are added up.
     n, row = len(tree_list), table.frame.index.get_indexer(tree_list.table.frame.index)
     to_rows = sparse.csr_array((np.ones(n), row, np.arange(n + 1)), (n, len(table)))
@@ -71,15 +72,19 @@ def _matched(fit: FittedModel, tables: Tables, options: PredictOptions) -> tuple
     choices = with_saved(options.choices, options.reading)
     purpose = Purpose(choices, fit.model.inventory_units, statuses, is_per_row=True)
     screening, of_reading = screen_sheets(tables, purpose, options.skip_bad_rows)
-    while True:
-        try:
-            sheets, of_matching = screening.tables, Findings()
-            changed = adjusted(fit, options, sheets.get("repeats"), of_matching)
-            counted = counted_rows(sheets["trees"], statuses, of_matching)
-            (trees,) = with_names_resolved([sheets["trees"].take(counted)], names, of_matching)
-            tree_list = match_trees(changed, trees, options.site, of_matching, options.coordinates)
-            break
-        except InputError as error:
-            screening.set_aside(error)
-    findings.extend([*of_reading, *screening.conclude(), *of_matching])
+    findings.extend(of_reading)
+    with findings:
+        while True:
+            try:
+                with Findings() as of_matching:
+                    sheets = screening.tables
+                    changed = adjusted(fit, options, sheets.get("repeats"), of_matching)
+                    counted = counted_rows(sheets["trees"], statuses, of_matching)
+                    (trees,) = with_names_resolved([sheets["trees"].take(counted)], names, of_matching)
+                    tree_list = match_trees(changed, trees, options.site, of_matching, options.coordinates)
+                break
+            except InputError as error:
+                screening.set_aside(error)
+        findings.extend([*screening.findings, *of_matching])
+        findings.extend(screening.conclude())
     return changed, tree_list, findings

@@ -3,10 +3,12 @@
 An entry looks like this::
 
     [plot-without-trees]
-    level = "warning"                # error, question, warning or note
+    level = "question"               # error, question, warning or note
     about = "A plot has no trees."   # its line in the manual
     text = "{{ where }}: {{ plots | count('plot') }} of the table have no trees."
     fixes.skip = "leave them out"    # a label for each fix that the code may offer, as an order
+    accept = "count them as empty"   # of a question: what the option `accept` confirms, if it can be confirmed
+    mend = "leave them out"          # and what the option `mend` has the run do, if the code can do that
     thresholds.share = 0.05          # what decides whether it is raised, with a comment on where that comes from
     routine = true                   # a note that cannot change the answer, which only --verbose prints
     travels = true                   # a fit's note that every result built on the fit repeats, as warnings always are
@@ -14,7 +16,7 @@ An entry looks like this::
 The text and the labels are Jinja templates. They see the finding's values and the entry's thresholds, and these:
 
 - ``table``, ``columns``, ``rows``, and ``column``, which is the first of the columns;
-- ``where``, as in 'trees.csv, rows 4 and 9', and ``which_rows``, as in 'rows 4 and 9';
+- ``where``, as in 'trees.csv, row 4 (plot A, tree 9)', and ``which_rows``, which is that without the table;
 - ``option(name)`` and ``option(name, value)``, spelt for the reader;
 - the filters in `_FILTERS`.
 """
@@ -43,6 +45,8 @@ class Kind:
     about: str
     text: str
     fixes: Mapping[str, str] = field(default_factory=dict)
+    accept: str = ""
+    mend: str = ""
     thresholds: Mapping[str, Any] = field(default_factory=dict)
     routine: bool = False
     travels: bool = False
@@ -61,6 +65,16 @@ def kind_of(code: str) -> Kind:
         if f"\n[{code}]" in topic.read_text("utf-8"):
             return kinds_in(topic)[code]
     raise KeyError(code)
+
+
+def is_code(code: str) -> bool:
+    """Whether the catalogue has this code."""
+    return any(f"\n[{code}]" in topic.read_text("utf-8") for topic in WORDING.glob("*.toml"))
+
+
+def all_codes() -> dict[str, Kind]:
+    """The whole catalogue, by code."""
+    return {code: kind for topic in WORDING.glob("*.toml") for code, kind in kinds_in(topic).items()}
 
 
 def threshold(code: str, name: str) -> Any:

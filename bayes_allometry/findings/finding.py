@@ -4,13 +4,37 @@ import math
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from types import TracebackType
+from typing import Any, NamedTuple, Self
 
 from .catalogue import Level, kind_of, template
 from .phrases import listing, spell
 
 Speller = Callable[..., str]
 MOST_RECORDED = 1000  # items of a list in a finding's record, so that run.json stays small
+HARDLY = 0.02  # a doubt that cannot move the answer by this share is not worth a stop
+MOST_PLACES = 8  # the rows that a message names
+
+
+class Place(NamedTuple):
+    """A row as its reader finds it: in which sheet, under which number, and of which plot and tree."""
+
+    sheet: str
+    row: Any
+    plot: str | None = None
+    tree: str | None = None
+
+    def worded(self, with_sheet: bool) -> str:
+        """The row as in '4 of trees.csv (plot A, tree 9)'."""
+        names = ", ".join(f"{noun} {name}" for noun, name in (("plot", self.plot), ("tree", self.tree)) if name)
+        return f"{self.row}{f' of {self.sheet}' if with_sheet else ''}{f' ({names})' if names else ''}"
+
+
+class Origin(NamedTuple):
+    """Rows as a run holds them. The rows of stacked sheets are one table, and are numbered on from sheet to sheet."""
+
+    table: str | None
+    rows: Any
 
 
 @dataclass(frozen=True)
@@ -38,6 +62,25 @@ class Fix:
     values: Mapping[str, Any] = field(default_factory=dict)  # for its label, beside the finding's own
     label: str = ""
 
+    def added_to(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Give the arguments of a call with this fix applied.
+
+        Parameters
+        ----------
+        options
+            The keyword arguments of the call that the finding came from.
+        """
+        merged = dict(options)
+        for name, value in self.options.items():
+            earlier = merged.get(name)
+            if earlier is not None and isinstance(value, Mapping):
+                value = {**earlier, **value}
+            elif earlier is not None and isinstance(value, list):
+                earlier = list(earlier) if isinstance(earlier, list | tuple) else [earlier]
+                value = earlier + [item for item in value if item not in earlier]
+            merged[name] = value
+        return merged
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -57,6 +100,10 @@ class Finding:
         The columns that it is about, as their headers are written.
     rows : tuple
         The rows that it is about, as the file numbers them.
+    places : tuple
+        The ``sheet``, ``row``, ``plot`` and ``tree`` of the first few of those.
+    moves : float or None
+        Of a doubt: the share by which it could move the answer, if that is known.
     values : dict
         The numbers and names in the message.
     fixes : tuple of Fix
@@ -81,6 +128,10 @@ class Finding:
     is_routine: bool = False  # a note that cannot change the answer
     travels: bool = False  # whether a fit's finding is repeated in every result built on it
     stored_message: str | None = None  # one that was read from a file keeps the words that it was stored with
+    places: tuple[Place, ...] = ()
+    moves: float | None = None
+    answer: Fix | None = None  # of a question that the user has answered, and that is now a note
+    origin: Origin | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(
@@ -93,11 +144,20 @@ class Finding:
         columns: Iterable[str] = (),
         rows: Iterable[Any] = (),
         fixes: Iterable[Fix] = (),
+        places: Iterable[Place] = (),
+        origin: Origin | None = None,
+        moves: float | None = None,
         **values: Any,
     ) -> Self:
-        """A finding of a kind in `findings/wording/*.toml`, at that kind's level unless another is given."""
+        """A finding of a kind in `findings/wording/*.toml`, at that kind's level unless another is given.
+
+        A question whose answer `moves` the result by too little to matter is a note.
+        """
         kind = kind_of(code)
         level = level or kind.level
+        moves = abs(float(moves)) if moves is not None and math.isfinite(moves) else None
+        if level == "question" and moves is not None and moves < HARDLY:
+            level = "note"
         found = cls(
             code,
             level,
@@ -107,12 +167,23 @@ class Finding:
             _plain(values),
             is_routine=kind.routine and level == "note",
             travels=kind.travels or level == "warning",
+            places=tuple(places),
+            moves=moves,
+            origin=origin,
         )
         labelled = [
             Fix(fix.name, _plain(fix.options), label=found._filled(kind.fixes[fix.name], spell, _plain(fix.values)))
             for fix in fixes
         ]
+        if level == "question":
+            can_ignore = any("ignore" in fix.options for fix in labelled)  # which confirms less than `accept` does
+            labelled += filter(None, [found.answer_by("mend"), None if can_ignore else found.answer_by("accept")])
         return replace(found, fixes=tuple(labelled))
+
+    def answer_by(self, option: str) -> Fix | None:
+        """The answer that the option `accept` or `mend` gives to this finding, if its kind takes that one."""
+        label = getattr(kind_of(self.code), option)
+        return Fix(option, {option: [self.code]}, label=self._filled(label, spell)) if label else None
 
     @property
     def message(self) -> str:
@@ -126,15 +197,31 @@ class Finding:
         """The message, with options spelt by this function of a name and a value."""
         if self.stored_message is not None:
             return self.stored_message
-        sentences = [self._filled(kind_of(self.code).text, option)]
+        sentences = [self.statement(option)]
         for fix in self.fixes:
-            additions = listing(option(name, value) for name, value in fix.options.items())
-            sentences.append(f"To {fix.label}, add {additions}.")
+            sentences.append(f"To {fix.label}, add {_spelt(fix, option)}.")
+        if self.answer is not None:
+            sentences.append(f"You chose to {self.answer.label}, with {_spelt(self.answer, option)}.")
         return " ".join(sentences)
 
-    def _filled(self, text: str, option: Speller, more: Mapping[str, Any] | None = None) -> str:
+    def statement(self, option: Speller) -> str:
+        """The message without its fixes."""
+        text = self._filled(kind_of(self.code).text, option)
+        if self.moves is None:
+            return text
+        if self.moves < HARDLY:
+            return f"{text} This moves the answer by under {HARDLY:.0%}."
+        return f"{text} This could move the answer by about {float(f'{self.moves:.2g}'):,.0%}."
+
+    def _which_rows(self) -> str:
+        has_several_sheets = any(place.sheet != self.table for place in self.places)
+        named = [place.worded(has_several_sheets) for place in self.places]
         row_word = self.values.get("row_word", "row")
-        which_rows = f"{row_word}{'' if len(self.rows) == 1 else 's'} {listing(self.rows)}"
+        rows = listing([*named, *self.rows[len(named) :]], MOST_PLACES)
+        return f"{row_word}{'' if len(self.rows) == 1 else 's'} {rows}"
+
+    def _filled(self, text: str, option: Speller, more: Mapping[str, Any] | None = None) -> str:
+        which_rows = self._which_rows()
         context = {
             **kind_of(self.code).thresholds,
             "table": self.table,
@@ -159,6 +246,8 @@ class Finding:
             "columns": list(self.columns),
             "rows": _for_json(self.rows),
             "n_rows": len(self.rows),
+            "places": _for_json([place._asdict() for place in self.places]),
+            "moves": self.moves,
             "values": _for_json(_with_causes(self.values, Finding.record)),
             "fixes": [{"label": fix.label, "options": dict(fix.options)} for fix in self.fixes],
             "routine": self.is_routine,
@@ -179,7 +268,13 @@ class Finding:
             record.get("routine", False),
             record.get("travels", False),
             record["message"],
+            tuple(Place(**place) for place in record.get("places", ())),
+            record.get("moves"),
         )
+
+
+def _spelt(fix: Fix, option: Speller) -> str:
+    return listing(option(name, value) for name, value in fix.options.items())
 
 
 def _plain(value: Any) -> Any:
@@ -217,6 +312,8 @@ class Findings:
     """The findings of one stage, or of a whole run, in order and each said once.
 
     Findings that differ only in their value ``subjects``, which is a list, become one with all the subjects.
+
+    An `InputError` that leaves a block ``with findings:`` takes their questions along, so that one stop tells them all.
     """
 
     def __init__(self, findings: Iterable[Finding] = ()) -> None:
@@ -237,6 +334,22 @@ class Findings:
                 subjects = list(earlier.values["subjects"])
                 subjects += [subject for subject in finding.values["subjects"] if subject not in subjects]
                 self._found[key] = replace(earlier, values={**others, "subjects": subjects})
+
+    def replace(self, findings: Iterable[Finding]) -> None:
+        """Hold these findings in place of all the others."""
+        self._found = Findings(findings)._found
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if isinstance(error, InputError):
+            error.findings = list(Findings([*error.findings, *self.questions]))
+
+    @property
+    def questions(self) -> list[Finding]:
+        """Those that stop the run unless they are answered."""
+        return [found for found in self if found.level == "question"]
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(list(self._found.values()))
@@ -261,7 +374,8 @@ class StoppedError(Exception):
         stops = [found.worded(option) for found in self.findings if found.level in ("error", "question")]
         others = [found.worded(option) for found in self.findings if found.level not in ("error", "question")]
         if len(stops) > 1:
-            stops = [f"{len(stops)} problems:", *(f"- {text}" for text in stops)]
+            has_errors = any(found.level == "error" for found in self.findings)
+            stops = [f"{len(stops)} {'problems' if has_errors else 'questions'}:", *(f"- {text}" for text in stops)]
         return "\n".join([*stops, *others])
 
     @property
@@ -302,12 +416,17 @@ class RowError(InputError):
     @property
     def table(self) -> str | None:
         """The name of the table that has the rows."""
-        return self.findings[0].table
+        return self._origin.table
 
     @property
     def rows(self) -> tuple[Any, ...]:
-        """The numbers of the rows."""
-        return self.findings[0].rows
+        """The numbers of the rows in that table."""
+        return tuple(self._origin.rows)
+
+    @property
+    def _origin(self) -> Origin:
+        first = self.findings[0]
+        return first.origin or Origin(first.table, first.rows)
 
 
 class SamplerError(StoppedError, RuntimeError):

@@ -86,7 +86,7 @@ def check_expansion(trees: Table, per_ha: np.ndarray, choices: Choices) -> None:
     if key_of(trees, "dbh") and lacking_dbh.any():
         raise missing_size_error(trees, lacking_dbh, "dbh", "dbh_cm")
     sizes = plot_sizes(choices)
-    fixes = [Fix("smaller", {"where": f"dbh_cm >= {sizes[0].from_dbh_cm:g}"})] if sizes else []
+    fixes = [Fix("smaller", {"where": [f"dbh_cm >= {sizes[0].from_dbh_cm:g}"]})] if sizes else []
     raise RowError(
         "trees-without-plot-size", **trees.at(unknown), fixes=fixes, n_trees=unknown.sum(), is_by_option=bool(sizes)
     )
@@ -99,7 +99,7 @@ def missing_size_error(trees: Table, lacking: np.ndarray, quantity: str, column:
     return RowError(
         "trees-without-size",
         **trees.at(lacking, key_of(trees, quantity) or column),
-        fixes=[Fix("smaller", {"where": f"{column} > 0"})] if may_be_too_small else [],
+        fixes=[Fix("smaller", {"where": [f"{column} > 0"]})] if may_be_too_small else [],
         n_trees=lacking.sum(),
         quantity=quantity,
         is_change=is_change,

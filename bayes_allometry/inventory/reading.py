@@ -13,12 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, Findings, Fix, InputError
+from ..findings import Findings, InputError
 from ..labels import distinct_rows, relabel, same_label
 from ..tables.cells import Spelling, decimal_mark
+from ..tables.exports import Caution
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, split_unit
-from ..tables.vocabulary import DIAMETERS, Caution, meaning_of
+from ..tables.vocabulary import meaning_of
 from .columns import (
     CENSUS,
     GROUP,
@@ -33,13 +34,14 @@ from .columns import (
     plot_size_columns,
 )
 from .design_columns import design_role
+from .exports import find_cautions, read_exports, warn_of_values
+from .needs.evidence import Sheet
+from .needs.search import account_for_columns, account_for_plot_columns
 from .screening import Tables
 from .side_by_side import find_unvisited_plots, read_classes, read_visits
 from .statuses import read_statuses, status_column
 from .stem_columns import read_crosswise, read_stems, read_sums
 from .steps import Draft, ReadAs, Spellings, Step
-from .unused_columns.accounting import account_for_columns, account_for_plot_columns
-from .unused_columns.evidence import Sheet
 
 NOT_USED = "not used"
 _FIRST_ROWS = 1000
@@ -102,30 +104,23 @@ def apply_reading(reading: Reading, tables: Mapping[str, Table]) -> tuple[Tables
     for role in tables:
         for step in reading.steps.get(role, ()):
             read[role] = step.apply(read[role], findings)
-    _warn_of_values(reading, read, findings)
+    warn_of_values(reading.cautions, read, findings)
     return read, findings
-
-
-def doubts_among(findings: Findings) -> list[Finding]:
-    """Pick out the warnings on a reading. They may be why a run stops, so they are told with its errors."""
-    return [finding for finding in findings if finding.level == "warning"]
 
 
 def _worked_out(tables: Mapping[str, Table], purpose: Purpose) -> tuple[Sheets, Findings, Findings]:
     """The sheets, the findings on the decisions, and those on rows."""
     findings, row_findings = Findings(), Findings()
     drafts = {role: Draft(tables[role], findings, row_findings) for role in _SHEET_ROLES if role in tables}
-    try:
+    with row_findings, findings:
         _decide(drafts, purpose, has_strata="strata" in tables)
-    except InputError as error:
-        raise InputError([*error.findings, *doubts_among(findings), *doubts_among(row_findings)]) from None
     read = {**tables, **{role: draft.table for role, draft in drafts.items()}}
     reading = Reading(
         steps={role: tuple(draft.steps) for role, draft in drafts.items()},
-        cautions=_find_cautions(read, purpose, findings),
+        cautions=find_cautions(read, purpose, findings),
         column_uses={role: column_uses(table, read[role], purpose.quantities) for role, table in tables.items()},
     )
-    _warn_of_values(reading, read, row_findings)
+    warn_of_values(reading.cautions, read, row_findings)
     return Sheets(read, reading), findings, row_findings
 
 
@@ -133,6 +128,7 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
     heights, trees, plots = (drafts.get(role) for role in _SHEET_ROLES)
     for draft in drafts.values():
         _fix_spellings(draft)
+    read_exports(drafts, purpose)
     if heights is not None:
         # Status codes that were given for the inventory need no column here.
         choices = purpose.choices if status_column(heights.table) else replace(purpose.choices, status={})
@@ -153,10 +149,6 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
 
 def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strata: bool) -> None:
     """First the table is given a row for each stem and visit, and then its other columns are given their meanings."""
-    for layout in draft.table.layouts:
-        for column in layout.zero_is_blank.split():
-            if column in draft.table:
-                draft.take(ZeroIsBlank(column))
     if not purpose.is_per_row:
         read_visits(draft)
     unvisited_plots = find_unvisited_plots(draft.table)
@@ -180,17 +172,6 @@ def _fix_spellings(draft: Draft) -> None:
         draft.take(Spellings(settled) if settled else None)
     spellings = draft.table.find_spellings()
     draft.take(Spellings(spellings) if spellings else None)
-
-
-@dataclass(frozen=True)
-class ZeroIsBlank:
-    """An export writes 0 in this column for a value that was not measured."""
-
-    column: str
-
-    def apply(self, table: Table, findings: Findings) -> Table:
-        is_zero = table.readable_numbers(self.column)[0] == 0
-        return table.with_columns(**{self.column: table.frame[self.column].mask(is_zero)})
 
 
 # The names of plots
@@ -255,52 +236,6 @@ def _one_plot(trees: Table, purpose: Purpose, findings: Findings) -> Step | None
     else:
         findings.add("sum-of-trees", table=trees.name)
     return OnePlot()
-
-
-# What is known to be amiss in some exports
-
-
-def _find_cautions(tables: Tables, purpose: Purpose, findings: Findings) -> dict[str, tuple[Caution, ...]]:
-    """Warn of the cautions that hold for a whole table, and return those that hold only for rows with some value."""
-    if purpose.is_per_row or "trees" not in tables:
-        return {}
-    sheets = {role: tables[role] for role in ("trees", "plots") if role in tables}
-    on_values: dict[str, tuple[Caution, ...]] = {}
-    for role, table in sheets.items():
-        cautions = [caution for layout in table.layouts for caution in layout.cautions]
-        cautions = [caution for caution in cautions if _is_open(caution, table, sheets.values(), purpose)]
-        findings.extend(_warning(caution, table) for caution in cautions if not caution.values)
-        on_values[role] = tuple(caution for caution in cautions if caution.values)
-    return on_values
-
-
-def _is_open(caution: Caution, table: Table, tables: Collection[Table], purpose: Purpose) -> bool:
-    """Whether a caution can hold here, and neither another column nor the user's condition has settled it."""
-    if caution.unless and any(caution.unless in other for other in tables):
-        return False
-    if not caution.column:
-        return True
-    conditioned = {split_unit(key)[0] for key in purpose.conditioned}
-    is_limited_by_size = caution.where.startswith("dbh") and bool(conditioned & set(DIAMETERS))
-    return caution.column in table and caution.column.lower() not in conditioned and not is_limited_by_size
-
-
-def _warn_of_values(reading: Reading, tables: Tables, findings: Findings) -> None:
-    for role, table in tables.items():
-        for caution in reading.cautions.get(role, ()):
-            rows = table.labels(caution.column).isin(caution.values)
-            if caution.only_without_trees:
-                if "trees" not in tables:
-                    continue
-                rows &= ~table.labels("plot").isin(tables["trees"].labels("plot").categories)
-            if rows.any():
-                findings.extend([_warning(caution, table)])
-
-
-def _warning(caution: Caution, table: Table) -> Finding:
-    columns = [caution.column] if caution.column else []
-    fixes = [Fix("where", {"where": caution.where})] if caution.where else []
-    return Finding.of(caution.code, **table.at(None, *columns), fixes=fixes)
 
 
 # What each column is read as

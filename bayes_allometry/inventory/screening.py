@@ -5,7 +5,7 @@ fault are set aside and it tries again, until it passes or meets a problem that 
 rows set aside, the user gets either every problem at once or, if bad rows may be skipped, the result with a warning.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -33,8 +33,7 @@ class Screening:
                 screening.set_aside(error)
         findings.extend(screening.conclude())
 
-    `quantities` are those whose cells to check, and `statuses` those of the standing trees that count. `doubts` are
-    the warnings on how the tables were read. They may be why the run stops, so they are told with its errors.
+    `quantities` are those whose cells to check, and `statuses` those of the standing trees that count.
     """
 
     def __init__(
@@ -43,14 +42,13 @@ class Screening:
         quantities: Mapping[str, Unit],
         skip_bad_rows: bool,
         statuses: Collection[str] = (),
-        doubts: Iterable[Finding] = (),
     ) -> None:
         self._written = dict(tables)
         self._left = dict(tables)
         self._quantities = quantities
         self._skip_bad_rows = skip_bad_rows
         self._statuses = statuses
-        self._doubts = list(doubts)
+        self._questions: list[Finding] = []  # of the last try, if it failed
         self._problems: list[InputError] = []
         self.findings = Findings()  # on how the tables were read, and on cells that are only odd
         for role, table in tables.items():
@@ -65,6 +63,9 @@ class Screening:
 
     def set_aside(self, error: InputError) -> None:
         """Take out the rows that this error names, or stop with every problem so far if that cannot mend it."""
+        first, *others = error.findings
+        self._questions = [finding for finding in others if finding.level == "question"]
+        error.findings = [first, *(finding for finding in others if finding.level != "question")]
         # Once rows are out, an error that names none may be the result of that, and no fault of the file.
         may_be_our_doing = self._problems and not isinstance(error, RowError) and not self._skip_bad_rows
         if not may_be_our_doing:
@@ -73,6 +74,7 @@ class Screening:
 
     def conclude(self) -> Findings:
         """Call once the tables have passed. It stops the run if rows were set aside that may not be skipped."""
+        self._questions = []
         if self._problems and not self._skip_bad_rows:
             raise self._stop(can_be_skipped=not any(map(self._loses_trees, self._problems)))
         for role, table in self._written.items():
@@ -83,8 +85,7 @@ class Screening:
                 ]
                 self.findings.add(
                     "rows-skipped",
-                    table=table.name,
-                    rows=table.frame.index.difference(left.frame.index[~left.flags(SKIPPED)]),
+                    **table.at(~table.frame.index.isin(left.frame.index[~left.flags(SKIPPED)])),
                     causes=[finding for error in of_table for finding in error.findings],
                 )
         return self.findings
@@ -93,7 +94,7 @@ class Screening:
         found = [finding for error in self._problems for finding in error.findings]
         if can_be_skipped:
             found.append(Finding.of("rows-can-be-skipped", fixes=[Fix("skip", {"skip_bad_rows": True})]))
-        return InputError([*found, *self._doubts])
+        return InputError([*found, *self.findings.questions, *self._questions])
 
     def _loses_trees(self, problem: InputError) -> bool:
         """Leaving out a felled tree only costs precision, but leaving out a standing one lowers the total."""

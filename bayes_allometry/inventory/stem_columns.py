@@ -17,10 +17,10 @@ from ..tables.reader import with_standard_names
 from ..tables.table import Table
 from ..tables.vocabulary import DIAMETERS, Meaning
 from .columns import PART, Purpose, is_text, is_unwritten, key_of
+from .needs.evidence import Sheet
+from .needs.trees import second_diameter
 from .side_by_side import Sources, gathered_into_rows, size_factor, size_of, sizes_in
 from .steps import Draft, not_covered
-from .unused_columns.evidence import Sheet
-from .unused_columns.trees import second_diameter
 
 _SUM = r"[\d.,]+( ?\+ ?[\d.,]+)+"
 

@@ -31,7 +31,7 @@ from .shared import (
     SourceOptions,
     SurveyOptions,
 )
-from .sheets import OneVisitOptions
+from .sheets import AnswerOptions, OneVisitOptions
 
 if TYPE_CHECKING:
     from ..results.base import Result
@@ -106,7 +106,6 @@ class CheckOptions(OneVisitOptions):
         "[TABLE]...",
         default=None,
     )
-    where: str | None = option("Count only the trees that meet a condition.", metavar="EXPR", panel=INVENTORY)
     output: PathLike | None = option("A file to save the choices to, for $reading.", Path, "FILE")
 
     def __post_init__(self) -> None:
@@ -436,7 +435,7 @@ class PlanOptions(Options):
 
 
 @with_options
-class EmissionsOptions(SeedOptions, FolderOptions):
+class EmissionsOptions(AnswerOptions, SeedOptions, FolderOptions):
     """The options of `emissions`."""
 
     command = "emissions"

@@ -210,12 +210,6 @@ class SurveyOptions(InventoryOptions, PredictionOptions, FolderOptions):
         panel=INVENTORY,
     )
     by: str | None = option("Report each class of this column too.", metavar="COLUMN", panel=DOMAINS)
-    where: str | None = option(
-        "Count only the trees or plots that meet a condition, as in $example.",
-        metavar="EXPR",
-        example="dbh_cm >= 10",
-        panel=DOMAINS,
-    )
     combine: CombiningRule = option(
         "How sampling and model variance combine: rubin adds them, and corrected does not count the errors of single "
         "trees twice.",

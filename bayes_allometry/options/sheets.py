@@ -8,13 +8,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ..findings import InputError
-from .base import INVENTORY, READING, Options, Pairs, flatten, option, with_options
+from ..findings import Answers, InputError
+from ..findings.catalogue import all_codes, is_code
+from .base import DOMAINS, INVENTORY, READING, Options, Pairs, as_list, flatten, option, with_options
 
 if TYPE_CHECKING:
     from .shared import PathLike, TableLike
 
 StandingTrees = Literal["live", "dead", "all"]
+DateOrder = Literal["day-first", "month-first"]
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,54 @@ class Choices:
     baf: str | None = None
     along_slope: bool = False
     names: Sequence[str] = ()  # paths
+    dates: str | None = None
+    where: Sequence[str] = ()  # on the standing trees and their plots
+    accept: Sequence[str] = ()
+    mend: Sequence[str] = ()
+
+    @property
+    def answers(self) -> Answers:
+        """The answers to questions."""
+        return Answers(self.accept, self.mend)
+
+    @property
+    def condition(self) -> str | None:
+        """The one condition that all those in `where` make."""
+        return " and ".join(f"({text})" for text in self.where) if len(self.where) > 1 else next(iter(self.where), None)
 
 
 @with_options
-class ReadingOptions(Options):
+class AnswerOptions(Options):
+    """The answers to the questions that stopped an earlier run."""
+
+    accept: str | Sequence[str] | None = option(
+        "Answer the question with this code: the tables are right as they stand.", list[str], "CODE", panel=READING
+    )
+    mend: str | Sequence[str] | None = option(
+        "Answer the question with this code: mend the tables as it offers to. Your files are not changed.",
+        list[str],
+        "CODE",
+        panel=READING,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("accept", "mend"):
+            for code in as_list(getattr(self, name)):
+                if not is_code(code):
+                    codes = [code for code, kind in all_codes().items() if getattr(kind, name)]
+                    raise InputError("unknown-choice", name=name, value=code, choices=codes)
+        if set(as_list(self.accept)) & set(as_list(self.mend)):
+            raise InputError("options-conflict", name="accept", other="mend")
+
+    @property
+    def choices(self) -> Choices:
+        """The choices that these options make, without those of any reading file."""
+        return Choices(accept=as_list(self.accept), mend=as_list(self.mend))
+
+
+@with_options
+class ReadingOptions(AnswerOptions):
     """How any table is read."""
 
     map: Mapping[str, str] | None = option(
@@ -53,6 +99,12 @@ class ReadingOptions(Options):
         "The encoding of text files that are not UTF-8, such as cp1250. Default: a guess.",
         metavar="NAME",
         panel=READING,
+    )
+    dates: DateOrder | None = option(
+        "Whether a date such as 1/3/2016 is day-first or month-first, where no date of its column shows that.",
+        metavar="ORDER",
+        panel=READING,
+        choices=DateOrder,
     )
     names: TableLike | Sequence[TableLike] | None = option(
         "Lists that lead from codes, common names or synonyms to Latin names: two columns of your own, FIA's "
@@ -74,7 +126,15 @@ class ReadingOptions(Options):
         ignore = [str(column) for column in flatten([self.ignore])]
         blank = [str(code) for code in flatten([self.blank])]
         names = [os.fspath(source) for source in flatten([self.names]) if isinstance(source, str | os.PathLike)]
-        return Choices(map=self.map or {}, ignore=ignore, blank=blank, encoding=self.encoding, names=names)
+        return replace(
+            super().choices,
+            map=self.map or {},
+            ignore=ignore,
+            blank=blank,
+            encoding=self.encoding,
+            names=names,
+            dates=self.dates,
+        )
 
 
 @with_options
@@ -89,11 +149,19 @@ class TreeSheetOptions(ReadingOptions):
         example={"1": "live"},
         panel=READING,
     )
+    where: str | Sequence[str] | None = option(
+        "Count only the trees or plots that meet a condition, as in $example. If there are several, all must hold.",
+        list[str],
+        "EXPR",
+        example="dbh_cm >= 10",
+        panel=DOMAINS,
+    )
 
     @property
     def choices(self) -> Choices:
-        """The choices that these options make, with the meanings of status codes."""
-        return replace(super().choices, status={str(code): meaning for code, meaning in (self.status or {}).items()})
+        """The choices that these options make, with the meanings of status codes and the conditions."""
+        status = {str(code): meaning for code, meaning in (self.status or {}).items()}
+        return replace(super().choices, status=status, where=[text for text in flatten([self.where]) if text])
 
 
 @with_options

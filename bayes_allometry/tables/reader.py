@@ -20,20 +20,21 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from ..findings import Finding, InputError
+from ..findings import Answers, Finding, InputError
 from ..io.files import PathLike
 from ..io.grid import Grid, top_rows
 from ..io.parquet import StoredTable
 from ..io.sources import TableLike
 from ..io.text import read_text
 from ..labels import as_they_appear, by_code
-from ..options.base import flatten
-from ..options.sheets import Choices, ReadingOptions
+from ..options.base import Options, flatten
+from ..options.sheets import AnswerOptions, Choices, ReadingOptions
 from .cells import decimal_mark
+from .exports import LAYOUTS, Layout
 from .layout import read_cells, split_header
 from .table import SOURCE_FILE, Table, column_key
 from .units import BY_SUFFIX, NO_UNIT, split_unit
-from .vocabulary import GIRTH, LAYOUTS, Layout, has_standard_name, meaning_of, squashed, standard_names
+from .vocabulary import GIRTH, has_standard_name, meaning_of, squashed, standard_names
 
 _ALSO_READ = ("year", "date", "region")  # by their names alone, though the vocabulary does not list them
 _ROWS_FOR_DECIMAL_MARK = 2000
@@ -43,6 +44,9 @@ _NOT_TEXT: dict[str, type] = {
     "ignore": list,
     "blank": list,
     "names": list,
+    "where": list,
+    "accept": list,
+    "mend": list,
     "along_slope": bool,
 }
 
@@ -64,7 +68,18 @@ def with_saved(given: Choices, path: PathLike | None) -> Choices:
         baf=plot_size.baf,
         along_slope=given.along_slope or saved.along_slope,
         names=_distinct([*given.names, *saved_names]),
+        dates=given.dates or saved.dates,
+        where=_distinct([*saved.where, *given.where]),
+        accept=_distinct([*(code for code in saved.accept if code not in given.mend), *given.accept]),
+        mend=_distinct([*(code for code in saved.mend if code not in given.accept), *given.mend]),
     )
+
+
+def answers_in(options: Options) -> Answers:
+    """The answers that a command's options give, with those of its reading file."""
+    if isinstance(options, ReadingOptions):
+        return with_saved(options.choices, options.reading).answers
+    return options.choices.answers if isinstance(options, AnswerOptions) else Answers()
 
 
 def _distinct(items: Iterable[str]) -> list[str]:
@@ -192,11 +207,14 @@ def _stacked(parts: Sequence[_Unnamed], role: str) -> _Unnamed:
         return first
     tables = [part.table for part in parts]
     frames, findings = [first.table.frame], list(first.table.findings)
+    sheets = {first.table.name: 0}
     for part in others:
         offset = max((frame.index.max() for frame in frames if len(frame)), default=0)
         cells = _in_order_of(first, part)
         frames.append(cells.set_axis(cells.index + offset))
-        findings += [*part.table.findings, Finding.of("rows-numbered-on", table=part.table.name, offset=offset)]
+        findings += part.table.findings
+        name = part.table.name
+        sheets[f"{name} ({len(frames)})" if name in sheets else name] = offset
     digests = {table.digest for table in tables}
     if len(digests) < len(tables):
         raise InputError("table-given-twice", role=role)
@@ -214,6 +232,7 @@ def _stacked(parts: Sequence[_Unnamed], role: str) -> _Unnamed:
         digest=hashlib.sha256("".join(sorted(digests)).encode()).hexdigest(),
         decimal=min(marks, default=""),
         findings=tuple(findings),
+        sheets=sheets,
     )
     return _Unnamed(table, [*first.headers, SOURCE_FILE], [*first.units, ""])
 
@@ -267,6 +286,7 @@ def name_columns(
         mapped=frozenset(columns[i] for i in mapped),
         ignored=frozenset(columns[i] for i in ignored),
         blanks=frozenset(choices.blank),
+        answers=choices.answers,
     )
     for layout in layouts:
         table = _with_layout(table, layout)

@@ -15,12 +15,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..findings import Finding, Fix, InputError, RowError, threshold
+from ..findings import Answers, Finding, Fix, InputError, RowError, threshold
+from ..findings.finding import MOST_PLACES, Origin, Place
 from ..io.grid import SPREADSHEET_ERROR, UNCALCULATED
 from ..labels import are_all_rows, are_digits, by_code, same_label
 from .cells import DateError, Spelling, as_text, one_per_cent, parse_dates, parse_numbers, spelling_of, tidy_labels
+from .exports import Layout
 from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, UNITS, Unit, split_unit
-from .vocabulary import DIAMETERS, GIRTH, Layout
+from .vocabulary import DIAMETERS, GIRTH
 
 SOURCE_FILE = "source_file"  # the column that numbers stacked tables
 NO_TREE = "empty"  # the status of a row that only keeps its plot in the sample
@@ -69,6 +71,8 @@ class Table:
     genera: frozenset[str] = frozenset()  # if these rows are a part of a table: those that its other names show
     told_apart_by: tuple[str, ...] = ()  # the columns that part the rows that share a tag
     spellings: Mapping[str, Spelling] = field(default_factory=dict)  # of the columns of text where that is settled
+    sheets: Mapping[str, int] = field(default_factory=dict)  # if it is stacked: what is added to each one's row numbers
+    answers: Answers = field(default_factory=Answers)  # the user's, to questions on it
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -150,9 +154,33 @@ class Table:
         """The place of a finding: this table, these rows (a mask or positions), and these columns."""
         place: dict[str, Any] = {"table": self.name, "columns": [self.header(column) for column in columns]}
         if which is not None:
-            numbers = self.frame.index[which].unique()
-            place["rows"] = numbers.sort_values() if numbers.dtype.kind == "i" else numbers
+            place |= self._rows_at(np.arange(len(self))[which])
         return place if self.row_word == "row" else {**place, "row_word": self.row_word}
+
+    def sheet_rows(self, numbers: pd.Index) -> tuple[np.ndarray, pd.Index]:
+        """For some of the index: the name of each row's sheet, and the number that it has there."""
+        if not self.sheets:
+            return np.full(len(numbers), self.name, object), numbers
+        offsets = np.array(list(self.sheets.values()))
+        sheet = np.maximum(np.searchsorted(offsets, numbers) - 1, 0)
+        return np.array(list(self.sheets), object)[sheet], pd.Index(numbers - offsets[sheet])
+
+    def _rows_at(self, positions: np.ndarray) -> dict[str, Any]:
+        by_number = pd.Series(positions, self.frame.index[positions])
+        by_number = by_number[~by_number.index.duplicated()]
+        if by_number.index.dtype.kind == "i":
+            by_number = by_number.sort_index()
+        sheets, rows = self.sheet_rows(by_number.index)
+        places = [
+            Place(sheet, row, self._written(position, "plot"), self._written(position, "tree"))
+            for sheet, row, position in zip(sheets, rows[:MOST_PLACES].tolist(), by_number, strict=False)
+        ]
+        table = sheets[0] if len(sheets) and sheets[0] == sheets[-1] else self.name
+        return {"table": table, "rows": rows, "places": places, "origin": Origin(self.name, by_number.index)}
+
+    def _written(self, position: int, column: str) -> str | None:
+        cell = self.frame[column].iloc[position] if column in self and self.has_own(column) else None
+        return None if pd.isna(cell) else as_text(cell).strip() or None
 
     def renaming(self, column: str, unit: str, is_girth: bool | None = None) -> dict[str, dict[str, str]]:
         """The options that give a column another unit, and that make it a girth or a diameter if that is given.

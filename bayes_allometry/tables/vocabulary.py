@@ -1,68 +1,36 @@
-"""What headers mean, by the words of vocabulary.toml.
+"""What headers mean, by the words in the folder `words`.
 
 A header may be a known name of a quantity, in any of several languages and with a unit, a year or a stem's number. It
-may only hint at a role. Or it may be one of the headers by which a network's or a program's export is known.
+may only hint at a role.
 """
 
 import re
 import tomllib
 import unicodedata
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from .units import ACRE_HA, BY_SUFFIX, FOOT_M, NO_UNIT, STANDARD_UNITS, Unit, split_unit
 
-_WORDS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+_TOPICS = [tomllib.loads(path.read_text("utf-8")) for path in sorted(Path(__file__).with_name("words").glob("*.toml"))]
 
 
-@dataclass(frozen=True)
-class Caution:
-    """A way in which an export can mislead, and the rows that show it."""
-
-    code: str  # of the finding
-    column: str = ""
-    values: tuple[str, ...] = ()
-    only_without_trees: bool = False  # of a plot table: only for plots that have no row of trees
-    unless: str = ""  # a column, in any table, that settles it
-    where: str = ""  # a condition that settles it
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How a network or a program exports its tables."""
-
-    name: str
-    headers: str
-    map: Mapping[str, str]
-    ignore: str = ""
-    ignore_the_rest: bool = False
-    status: Mapping[str, str] = field(default_factory=dict)
-    zero_is_blank: str = ""
-    no_tree: Mapping[str, list[str]] = field(default_factory=dict)
-    constants: Mapping[str, float] = field(default_factory=dict)
-    stems_share_tags: bool = False
-    plot_size: str = ""  # where to find it
-    cautions: tuple[Caution, ...] = ()
+def _entries(section: str) -> dict[str, Any]:
+    return {name: entry for topic in _TOPICS for name, entry in topic.get(section, {}).items()}
 
 
 def _lists(section: str) -> dict[str, list[str]]:
-    return {name: text.split() for name, text in _WORDS[section].items()}
-
-
-def _layout(entry: dict[str, Any]) -> Layout:
-    cautions = tuple(Caution(**caution) for caution in entry.get("cautions", ()))
-    return Layout(**{**entry, "cautions": cautions})
+    return {name: text.split() for name, text in _entries(section).items()}
 
 
 NAMES = _lists("names")
 OTHER_NAMES = _lists("other_names")
 STATUSES = _lists("statuses")
 STATUS_WORDS = _lists("status_words")
-CODES: Mapping[str, Mapping[str, str]] = _WORDS["codes"]
-LAYOUTS = [_layout(entry) for entry in _WORDS["layouts"]]
+CODES: Mapping[str, Mapping[str, str]] = _entries("codes")
 _ROLES = _lists("roles")
 _HINTS = _lists("hints")
 _UNLESS = _lists("unless")

@@ -127,12 +127,13 @@ def test_bad_input_exits_with_2_and_no_traceback(run_here, tmp_path, arguments, 
     assert message in done.stderr
 
 
-def test_a_repeated_flag_does_not_lose_a_value_in_silence(run_here):
-    estimate_dbh = "estimate", "--column=dbh_cm", "--trees=trees.csv", "-ow"
-    done = run_here(*estimate_dbh, "--where", "dbh_cm > 20", "--where", "dbh_cm < 40")
-    assert "--where is given more than once" in done.stderr
-    assert "with 'and' between them" in done.stderr
-    assert run_here(*estimate_dbh, "--where", "dbh_cm > 20 and dbh_cm < 40").returncode == 0
+def test_a_repeated_flag_does_not_lose_a_value(run_here, tmp_path):
+    estimate_dbh = "estimate", "--column=dbh_cm", "--trees=trees.csv"
+    assert run_here(*estimate_dbh, "-oa", "--where", "dbh_cm > 20", "--where", "dbh_cm < 40").returncode == 0
+    assert run_here(*estimate_dbh, "-ob", "--where", "dbh_cm > 20 and dbh_cm < 40").returncode == 0
+    assert (tmp_path / "a/estimates.csv").read_text() == (tmp_path / "b/estimates.csv").read_text()
+    done = run_here(*estimate_dbh, "-oc", "--by=plot", "--by=species")
+    assert (done.returncode, "--by is given more than once" in done.stderr) == (2, True)
 
 
 def test_routine_notes_wait_for_the_verbose_flag(run_here, tmp_path):

@@ -44,7 +44,7 @@ def test_no_code_is_in_two_files():
 
 
 TEXTS = {node.value for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Constant)}
-TEXTS |= set(re.findall(r'code = "([a-z0-9-]+)"', (PACKAGE / "tables/vocabulary.toml").read_text("utf-8")))
+TEXTS |= set(re.findall(r'code = "([a-z0-9-]+)"', (PACKAGE / "tables/exports.toml").read_text("utf-8")))
 
 
 @pytest.mark.parametrize("topic", TOPICS, ids=lambda path: path.stem)
@@ -54,7 +54,7 @@ def test_each_entry_is_whole_and_is_used(topic):
         assert kind.level in ("error", "question", "warning", "note"), code
         assert kind.about.endswith("."), code
         assert code in TEXTS, code
-        for text in (kind.text, *kind.fixes.values()):
+        for text in (kind.text, kind.accept, kind.mend, *kind.fixes.values()):
             environment().from_string(text)
 
 

@@ -196,7 +196,7 @@ def test_odd_trees_are_named_with_their_share_of_basal_area(written):
     for kind, diameter in (("root_collar", 12), ("modelled_height", 6), ("lost_top", 16)):
         finding(result, "fia-odd-trees", kind=kind, share=approx(diameter**2 / STOCK))
     fitted = estimate(fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1}), fia=written(TREE=odd), draws=10, budget="none")
-    finding(fitted, "fia-trees-misjudged", kind="root_collar", level="warning", fixes=[{"where": "DIAHTCD == 1"}])
+    finding(fitted, "fia-trees-misjudged", kind="root_collar", level="warning", fixes=[{"where": ["DIAHTCD == 1"]}])
     finding(fitted, "fia-trees-misjudged", kind="lost_top", level="note")
 
 

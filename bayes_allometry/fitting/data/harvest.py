@@ -18,7 +18,7 @@ from ...model.graph import Model, Regression, is_interaction, parts_of
 from ...options.base import as_list
 from ...options.shared import HarvestOptions
 from ...tables.coordinates import read_coordinates
-from ...tables.reader import for_table
+from ...tables.reader import answers_in, for_table
 from ...tables.table import Table, column_key
 from ...tables.units import NO_UNIT, STANDARD_UNITS, column_name, split_unit
 from ...tables.vocabulary import is_ruled_out
@@ -95,6 +95,7 @@ def read_harvest(
         except InputError as error:
             screening.set_aside(error)
     findings.extend(screening.conclude())
+    findings.replace(answers_in(options).settle(findings))
     return list(screening.tables.values())
 
 

@@ -181,7 +181,7 @@ def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarra
     findings.add(
         "fia-not-recorded",
         **table.at(unrecorded, column),
-        fixes=[] if is_all_blank or is_change else [Fix("recorded", {"where": f"not missing({column})"})],
+        fixes=[] if is_all_blank or is_change else [Fix("recorded", {"where": [f"not missing({column})"]})],
         n_blank=unrecorded.sum(),
         n_records=expected.sum(),
         is_all_blank=is_all_blank,

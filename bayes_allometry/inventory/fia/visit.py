@@ -208,7 +208,7 @@ def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, findings: Findings)
         if not is_for_a_fit:
             findings.add("fia-odd-trees", **found)
         elif column == _ROOT_COLLAR:
-            fixes = [Fix("leave_out", {"where": "DIAHTCD == 1"})]
+            fixes = [Fix("leave_out", {"where": ["DIAHTCD == 1"]})]
             findings.add("fia-trees-misjudged", level="warning", fixes=fixes, **found)
         else:
             findings.add("fia-trees-misjudged", **found)

@@ -105,7 +105,7 @@ def _status_of_deaths_alone(column: Column) -> Verdict:
     is_filled = ~column.labels.isna()
     if is_filled.all() or not is_filled.any():
         return None
-    return _doubt_of_deaths(column, is_filled, Fix("where", {"where": f"missing({column.key})"}))
+    return _doubt_of_deaths(column, is_filled, Fix("where", {"where": [f"missing({column.key})"]}))
 
 
 def _second_status(column: Column) -> Verdict:
@@ -137,7 +137,7 @@ def as_live_crown(column: Column) -> Verdict:
     if not is_per_cent or not column.varies_within_plots:
         return None
     is_zero = column.sheet.trees.readable_numbers(column.key)[0] == 0
-    return _doubt_of_deaths(column, is_zero, Fix("where", {"where": f"not ({column.key} == 0)"}), ["0"])
+    return _doubt_of_deaths(column, is_zero, Fix("where", {"where": [f"not ({column.key} == 0)"]}), ["0"])
 
 
 def as_inclusion(column: Column) -> Verdict:
@@ -168,9 +168,9 @@ def _doubt_of_codes(column: Column) -> Finding:
     return Finding.of("possible-status", **column.at(), codes=codes, fixes=fixes)
 
 
-def _without(column: Column, texts: Sequence[str]) -> dict[str, str]:
+def _without(column: Column, texts: Sequence[str]) -> dict[str, list[str]]:
     """The option that leaves out the rows with these cells."""
-    return {"where": f"not ({column.key} in ({', '.join(map(repr, texts))},))"}
+    return {"where": [f"not ({column.key} in ({', '.join(map(repr, texts))},))"]}
 
 
 # How many trees a row stands for

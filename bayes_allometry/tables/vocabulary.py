@@ -1,7 +1,7 @@
 """What headers mean, by the words in the folder `words`.
 
 A header may be a known name of a quantity, in any of several languages and with a unit, a year or a stem's number. It
-may only hint at a role.
+may only hint at a role, by one of its words, or by an abbreviation or a misspelling of one.
 """
 
 import re
@@ -9,9 +9,13 @@ import tomllib
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from enum import IntEnum
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
+
+from rapidfuzz import process
+from rapidfuzz.distance import OSA
 
 from .units import ACRE_HA, BY_SUFFIX, FOOT_M, NO_UNIT, STANDARD_UNITS, Unit, split_unit
 
@@ -50,6 +54,8 @@ PLOT_SIZES = ("plot_area", "plot_radius", "baf", "baf_m2_ha", "baf_ft2_acre", "t
 # The standard name for each usual one.
 _USUAL = {other: name for name, others in NAMES.items() for other in others}
 _USUAL |= {name: name for name in (*NAMES, *OTHER_NAMES, *_DIMENSIONS)}
+# Shorter words are too often the start of an unrelated one, or one letter away from it.
+_SHORTEST_PART, _SHORTEST_MISSPELT = 4, 6
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 _GLUED_UNIT = re.compile(r"(\w{2,}?)(mm|cm|m2|ha|in|ft|kg|lb|m)")
 _SD = re.compile(r"sd_(\w+)|(\w+?)_?sd")
@@ -66,8 +72,13 @@ def without_accents(text: str) -> str:
 
 def words_in(text: str) -> list[str]:
     """The words and numbers of a text, in lower case: 'plantStatus' and 'Plant status' give the same two."""
+    return list(_words_in(text))
+
+
+@lru_cache(maxsize=4096)
+def _words_in(text: str) -> tuple[str, ...]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", without_accents(text))
-    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+    return tuple(re.findall(r"[^\W\d_]+|\d+", spaced.lower()))
 
 
 def squashed(text: str) -> str:
@@ -98,7 +109,75 @@ def is_of_the_past(header: str) -> bool:
 
 def is_ruled_out(header: str, role: str = "any") -> bool:
     """Whether a word of the header shows that the column does not have this role."""
-    return bool(set(words_in(header)) & {*_UNLESS["any"], *_UNLESS.get(role, ())})
+    return not _ruling_out(role).isdisjoint(_words_in(header))
+
+
+@cache
+def _ruling_out(role: str) -> frozenset[str]:
+    return frozenset({*_UNLESS["any"], *_UNLESS.get(role, ())})
+
+
+class Match(IntEnum):
+    """How closely a header matches the words for a role."""
+
+    NONE = 0
+    LOOSE = 1  # by an abbreviation, a misspelling or a part of a compound: 'NomeCient', 'Heigth', 'Scheitelhoehe'
+    WORD = 2  # by one of its words: 'tree_height_top'
+    NAME = 3  # as a whole, with or without a unit
+
+
+@cache
+def header_match(header: str, role: str, unless: str | None = None) -> Match:
+    """Match a header to all that the lists have for a role. A word that rules out the role `unless` leaves no match."""
+    words = _words_in(header)
+    names = _all_names(role)
+    if {"".join(words), squashed(split_unit("_".join(words))[0])} & names.keys():
+        return Match.NAME
+    if is_ruled_out(header, unless or role):
+        return Match.NONE
+    hints = _HINTS.get(role, [])
+    if set(words) & set(hints):
+        return Match.WORD
+    letters = [word for word in words if not word.isdigit() and word not in BY_SUFFIX]
+    is_loose = any(_resembles(word, hints) for word in letters) or _resembles_a_name(letters, names)
+    return Match.LOOSE if is_loose else Match.NONE
+
+
+@cache
+def _all_names(role: str) -> dict[str, list[str]]:
+    """The words of each whole name for a role, by its `squashed` form."""
+    names = [name for section in (_ROLES, NAMES, OTHER_NAMES) for name in section.get(role, ())]
+    names += [role] if role in _USUAL else []
+    return {squashed(name): name.split("_") for name in names}
+
+
+def _resembles(word: str, known: Collection[str]) -> bool:
+    """Whether a word is the start of a known one, is that without its vowels, holds it, or is a slip away from it."""
+    for other in known:
+        is_start = len(word) >= _SHORTEST_PART and other.startswith(word)
+        is_contracted = len(word) >= _SHORTEST_PART - 1 and word == other[0] + re.sub("[aeiou]", "", other[1:])
+        is_compound = len(other) > _SHORTEST_PART and other in word
+        if is_start or is_contracted or is_compound:
+            return True
+    return _is_misspelt(word, known)
+
+
+def _resembles_a_name(words: list[str], names: Mapping[str, list[str]]) -> bool:
+    """Whether the words shorten those of a name one by one, or together hold a name or are a slip away from one."""
+    whole = "".join(words)
+    for name, parts in names.items():
+        parts = parts if len(parts) == len(words) else [part for part in parts if len(part) > 2]  # less 'de' and 'of'
+        is_shortened = len(parts) == len(words) and all(map(str.startswith, parts, words))
+        if (is_shortened and len(whole) >= _SHORTEST_PART) or (len(name) >= _SHORTEST_MISSPELT and name in whole):
+            return True
+    return _is_misspelt(whole, names)
+
+
+def _is_misspelt(word: str, known: Collection[str]) -> bool:
+    """'weight' is no slip for 'height', so the first letter must be right."""
+    alike = [other for other in known if other[0] == word[:1]] if len(word) >= _SHORTEST_MISSPELT else []
+    slips = 1 + len(word) // (2 * _SHORTEST_MISSPELT)
+    return process.extractOne(word, alike, scorer=OSA.distance, score_cutoff=slips) is not None
 
 
 @dataclass(frozen=True)

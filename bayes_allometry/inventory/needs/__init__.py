@@ -1,5 +1,6 @@
-"""Every column is accounted for: it is used, or harmless, or raised with the option that settles it.
+"""The search from the need: for each thing that a run lacks, which of the unused columns could supply it?
 
-Each examiner looks at one unused column for one meaning that could change a total. Where the name and the values make
-that meaning plain it gives a `Use`, and where they only allow it, a warning. Examiners decide, and change no table.
+A `Need` says when it is lacking, what values such a column has, and what to do with a candidate. The search ranks the
+columns by their values and by a loose match of their headers. Where both make the meaning plain the column is used, and
+where they only allow it the run asks. Needs decide, and change no table.
 """

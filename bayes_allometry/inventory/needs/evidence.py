@@ -1,6 +1,8 @@
-"""What the name and the values of a column show, beside those of the columns that are already read."""
+"""What the name and the values of a column show, beside the columns that are already read, and what a need is."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +14,7 @@ from ...io.grid import looks_numeric
 from ...labels import combined
 from ...tables.table import Table
 from ...tables.units import Unit, split_unit
-from ...tables.vocabulary import hints_at, is_named
+from ...tables.vocabulary import Match, header_match, hints_at, is_named
 from ..columns import (
     IS_ALIVE,
     IS_DEAD,
@@ -26,41 +28,74 @@ from ..columns import (
     plot_size_columns,
     plot_visits,
 )
+from ..steps import Step
 
 _ROWS_FOR_VALUES = 5000
 _MOST_CLASSES = 200
 
 
 @dataclass(frozen=True)
-class Use:
-    """An examiner's decision that a column is read under a standard name."""
+class Cells:
+    """What a sample of one column's cells shows by itself. It is worked out once, however many needs look at it."""
 
-    name: str
-    role: str = ""  # what the user is told that it is, as in the finding 'column-read-as'. Some uses need no telling
-    is_lenient: bool = False  # for a status: codes that are not known are taken as live
+    sample: Table
+    key: str
 
-    @property
-    def public_name(self) -> str:
-        """The name that a user maps a column to for this use."""
-        return {IS_ALIVE: "alive", IS_DEAD: "dead", TALLY: "count"}.get(self.name, self.name.strip("_"))
+    @cached_property
+    def labels(self) -> pd.Categorical:
+        """The cells as text."""
+        return self.sample.labels(self.key)
 
+    @cached_property
+    def texts(self) -> list[str]:
+        """The distinct cells."""
+        return self.labels.categories.tolist()
 
-Verdict = Use | Finding | None  # a column is used, or is in doubt, or is not what the examiner looks for
+    @cached_property
+    def numbers(self) -> np.ndarray | None:
+        """The cells as numbers, or None unless they are that, but for a few slips or a word for 'not measured'."""
+        if is_text(self.sample, self.key) and not any(map(looks_numeric, self.texts[:20])):
+            return None
+        values, problems = self.sample.readable_numbers(self.key)
+        is_number = ~np.isnan(values)
+        if not problems:
+            return values if is_number.any() else None
+        words = self.labels.codes[~is_number & (self.labels.codes >= 0)]
+        has_few_slips = len(words) <= 0.1 * (len(words) + is_number.sum())
+        has_word_for_blank = len(np.unique(words)) <= 2 and len(np.unique(values[is_number])) >= 5
+        return values if has_few_slips or has_word_for_blank else None
+
+    @cached_property
+    def distinct(self) -> np.ndarray:
+        """The distinct numbers, in order."""
+        return np.empty(0) if self.numbers is None else np.unique(self.numbers[~np.isnan(self.numbers)])
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A tree table whose columns are being examined, with what else the run has."""
+    """A table whose columns are being searched, with what else the run has."""
 
-    trees: Table
-    plots: Table | None
+    table: Table
+    other: Table | None  # the plot table beside a tree table, or the tree table beside a plot table
     purpose: Purpose
     has_strata: bool = False
+    role: str = "trees"  # of the table: 'trees', 'plots' or 'harvest'
+    cells: dict[str, Cells] = field(default_factory=dict)  # kept when the table gains a name for a column
+
+    @property
+    def trees(self) -> Table:
+        """The table that is searched."""
+        return self.table
+
+    @property
+    def plots(self) -> Table | None:
+        """The other table."""
+        return self.other
 
     @cached_property
     def sample(self) -> Table:
         """Enough rows, from all over the table, to tell what a column's values are like."""
-        return self.trees.take(np.arange(0, len(self.trees), len(self.trees) // _ROWS_FOR_VALUES + 1))
+        return self.table.take(np.arange(0, len(self.table), len(self.table) // _ROWS_FOR_VALUES + 1))
 
     @cached_property
     def dbh(self) -> np.ndarray:
@@ -69,27 +104,50 @@ class Sheet:
         return np.where(dbh > 0, dbh, np.nan)
 
     @cached_property
+    def basal_area(self) -> np.ndarray:
+        """Each row's share of the table's basal area. With no diameters, the rows have equal shares."""
+        table = self.table
+        is_prism = self.purpose.choices.baf or any(key.startswith("baf") for key in self.plot_sizes)
+        factor = next((key for key in ("trees_per_ha", "trees_per_acre", TALLY) if key in table), None)
+        sizes = np.ones(len(table)) if is_prism and not factor else loose_numbers(table, "dbh") ** 2
+        if factor:
+            sizes = sizes * loose_numbers(table, factor)
+        is_known = sizes >= 0
+        if not sizes[is_known].any():
+            return np.full(len(table), 1 / len(table))
+        sizes = np.where(is_known, sizes, np.median(sizes[is_known]))
+        return sizes / sizes.sum()
+
+    def share(self, rows: np.ndarray) -> float:
+        """Weigh a mask of rows: about how far the answer would move without them, as a share of it."""
+        return float(self.basal_area[rows].sum())
+
+    @cached_property
     def plot(self) -> np.ndarray:
         """Each row's plot and visit, as far as they are known."""
-        return plot_visits(self.trees)
+        return plot_visits(self.table)
 
     @cached_property
     def is_tagged(self) -> bool:
         """Whether most trees have tags. Then a second visit, or a second plot of one name, shows as repeats."""
-        return "tree" not in self.trees.twins and bool(self.sample.labels("tree").isna().mean() < 0.5)
+        return "tree" not in self.table.twins and bool(self.sample.labels("tree").isna().mean() < 0.5)
 
     def column(self, key: str) -> "Column":
         """Take one column for examination."""
-        return Column(self, key)
+        return self._columns.setdefault(key, Column(self, key))
+
+    @cached_property
+    def _columns(self) -> dict[str, "Column"]:
+        return {}
 
     @property
     def plot_sizes(self) -> list[str]:
         """The columns of either table that give plot sizes."""
-        return [*plot_size_columns(self.trees), *plot_size_columns(self.plots)]
+        return [*plot_size_columns(self.table), *plot_size_columns(self.other)]
 
     def has(self, quantity: str) -> bool:
-        """Say whether the tree table has a column for a quantity."""
-        return key_of(self.trees, quantity) is not None
+        """Say whether the table has a column for a quantity."""
+        return key_of(self.table, quantity) is not None
 
 
 @dataclass(frozen=True)
@@ -102,12 +160,12 @@ class Column:
     @property
     def header(self) -> str:
         """Its header as it was written."""
-        return self.sheet.trees.header(self.key) or self.key
+        return self.sheet.table.header(self.key) or self.key
 
     @property
     def is_mapped(self) -> bool:
         """Whether the user or a layout has named it."""
-        return self.key in self.sheet.trees.mapped
+        return self.key in self.sheet.table.mapped
 
     @property
     def is_taken_in_hand(self) -> bool:
@@ -120,7 +178,7 @@ class Column:
         """The words by which it is judged."""
         return self.key if self.is_mapped else self.header
 
-    @property
+    @cached_property
     def unit(self) -> Unit:
         """The unit that its name ends in."""
         return split_unit(self.key)[1]
@@ -133,36 +191,44 @@ class Column:
         """Say whether a word of its name hints at a role, and no other word rules that out."""
         return hints_at(self.name, role, unless)
 
+    def match(self, role: str, unless: str | None = None) -> Match:
+        """Say how closely its name matches the words for a role."""
+        return header_match(self.name, role, unless)
+
     @cached_property
+    def cells(self) -> Cells:
+        """Its cells in the sample."""
+        return self.sheet.cells.setdefault(self.key, Cells(self.sheet.sample, self.key))
+
+    @property
     def has_classes(self) -> bool:
         """Whether it has few enough values to be codes or groups."""
-        return self.sheet.sample.frame[self.key].nunique() <= _MOST_CLASSES
+        return len(self.cells.texts if is_text(self.sheet.table, self.key) else self.distinct) <= _MOST_CLASSES
 
     @property
     def labels(self) -> pd.Categorical:
         """All its cells, as text."""
-        return self.sheet.trees.labels(self.key)
+        return self.cells.labels if self.sheet.sample is self.sheet.table else self.sheet.table.labels(self.key)
 
-    @property
+    @cached_property
     def texts(self) -> list[str]:
         """Its distinct cells, as text."""
-        return list(self.labels.categories)
+        return self.labels.categories.tolist()
 
-    @cached_property
+    @property
     def numbers(self) -> np.ndarray | None:
         """Its values in the sample, or None if it is not a column of numbers."""
-        sample = self.sheet.sample
-        labels = sample.labels(self.key)
-        if is_text(sample, self.key) and not any(map(looks_numeric, labels.categories[:20])):
-            return None
-        values, _ = sample.readable_numbers(self.key)
-        n_filled = (~labels.isna()).sum()
-        return values if n_filled and (~np.isnan(values)).sum() >= 0.9 * n_filled else None
+        return self.cells.numbers
 
-    @cached_property
+    @property
     def distinct(self) -> np.ndarray:
         """Its numbers, in order. There are none unless it is a column of numbers."""
-        return np.empty(0) if self.numbers is None else np.unique(self.numbers[~np.isnan(self.numbers)])
+        return self.cells.distinct
+
+    @cached_property
+    def rise_with_dbh(self) -> float:
+        """The correlation of its ranks with those of the diameters, or NaN if too few rows tell."""
+        return np.nan if self.numbers is None else rank_correlation(self.numbers, self.sheet.dbh)
 
     @property
     def is_whole(self) -> bool:
@@ -194,26 +260,29 @@ class Column:
         blocks_are_long = len(plot) >= 2 * len(starts)
         if not plots_come_again or not blocks_are_long or are_mixed(block, codes).any():
             return False
-        dates = self.sheet.trees.labels("date").codes
+        dates = self.sheet.table.labels("date").codes
         return not are_repeats(combined(plot[starts], codes[starts], dates[starts])).any()
 
     @cached_property
     def sizes_by_class(self) -> pd.DataFrame | None:
         """Each class's value and range of diameters, from the thinnest, or None unless those ranges lie apart."""
-        codes = self.sheet.sample.labels(self.key).codes
-        rows = pd.DataFrame({"code": codes, "dbh": self.sheet.dbh, "value": self.numbers}).query("code >= 0")
-        classes = rows.dropna(subset="dbh").groupby("code")
-        if not 2 <= classes.ngroups <= 6 or classes.size().sum() < 2 * classes.ngroups:
+        codes, dbh = self.cells.labels.codes, self.sheet.dbh
+        rows = np.flatnonzero((codes >= 0) & (dbh > 0))
+        classes, first = np.unique(codes[rows], return_index=True)
+        if not 2 <= len(classes) <= 6 or len(rows) < 2 * len(classes):
             return None
-        sizes = classes["dbh"].quantile(np.array([0.03, 0.97])).unstack().set_axis(["low", "high"], axis=1)
-        sizes = sizes.assign(value=classes["value"].first()).sort_values("low")
-        return sizes if (sizes["high"].to_numpy()[:-1] < sizes["low"].to_numpy()[1:]).all() else None
+        low, high = np.transpose([np.quantile(dbh[rows][codes[rows] == code], [0.03, 0.97]) for code in classes])
+        order = np.argsort(low)
+        if not (high[order][:-1] < low[order][1:]).all():
+            return None
+        values = np.nan if self.numbers is None else self.numbers[rows[first]]
+        return pd.DataFrame({"low": low, "high": high, "value": values}, classes).iloc[order]
 
     def follows(self, other: str) -> bool:
         """Say whether another column fixes its value."""
-        if other not in self.sheet.trees or other in self.sheet.trees.twins:
+        if other not in self.sheet.table or other in self.sheet.table.twins:
             return False
-        return not are_mixed(self.sheet.sample.labels(other).codes, self.sheet.sample.labels(self.key).codes).any()
+        return not are_mixed(self.sheet.sample.labels(other).codes, self.cells.labels.codes).any()
 
     def ratios_to(self, quantity: str) -> np.ndarray:
         """Divide its values by those of a quantity, in the rows of the sample where both are positive."""
@@ -225,7 +294,7 @@ class Column:
 
     def at(self) -> dict[str, Any]:
         """Give the place of a finding about it."""
-        return {"table": self.sheet.trees.name, "columns": [self.header]}
+        return {"table": self.sheet.table.name, "columns": [self.header]}
 
     def renamed(self, name: str) -> dict[str, Any]:
         """Give the options that map it to a standard name."""
@@ -234,3 +303,94 @@ class Column:
     def fixes(self, *fixes: Fix) -> list[Fix]:
         """Add to these fixes the one that settles any doubt: to say that the column does not matter."""
         return [*fixes, Fix("ignore", {"ignore": [self.header]})]
+
+
+def rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Spearman's correlation over the rows in which both are positive. It is NaN for under five, or for a constant."""
+    both = (first > 0) & (second > 0)
+    if both.sum() < 5 or not np.ptp(first[both]) or not np.ptp(second[both]):
+        return np.nan
+    return float(np.corrcoef(_ranks(first[both]), _ranks(second[both]))[0, 1])
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    _, position, ties = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(ties) - ties / 2)[position]
+
+
+# What a need is
+
+
+class Values(IntEnum):
+    """What a column's values say of its supplying a need."""
+
+    RULE_OUT = 0
+    ALLOW = 1  # they could be that, as they could be much else. It takes a header to make the column a candidate
+    SHOW = 2  # they have its marks, so the column is a candidate under any header
+
+
+class Stage(IntEnum):
+    """When a need is searched for. The evidence of each stage rests on the columns that the earlier ones found."""
+
+    DIAMETERS = 0
+    ROWS = 1  # which plot, visit and stem a row is of
+    TREES = 2  # what a tree is, and whether it counts
+    AREAS = 3  # how many trees on a hectare a row stands for
+    DESIGN = 4  # what a plot stands for
+    REST = 5  # doubts of the columns that nothing has taken
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A column that could supply a need, with the evidence for that."""
+
+    column: Column
+    values: Values
+    header: Match
+    rivals: tuple["Candidate", ...] = ()  # the other candidates, from the best
+
+    @property
+    def rank(self) -> tuple[bool, int, int]:
+        """The user's word comes first. Values that show the thing count for as much as a word of the header."""
+        return self.column.is_mapped, Match.WORD * (self.values is Values.SHOW) + self.header, self.values
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its values and its header agree, and no other column has as much for it."""
+        agree = self.header is Match.NAME or (self.values is Values.SHOW and self.header is not Match.NONE)
+        return agree and all(rival.rank < self.rank for rival in self.rivals)
+
+
+@dataclass(frozen=True)
+class Use:
+    """The decision that a column is read under a standard name."""
+
+    name: str
+    role: str = ""  # what the user is told that it is, as in the finding 'column-read-as'. Some uses need no telling
+    is_lenient: bool = False  # for a status: codes that are not known are taken as live
+    findings: tuple[Finding, ...] = ()  # anything else to say or to ask
+    steps: tuple[Step, ...] = ()  # to take once it has that name. They add no rows and drop none
+
+    @property
+    def public_name(self) -> str:
+        """The name that a user maps a column to for this use."""
+        return {IS_ALIVE: "alive", IS_DEAD: "dead", TALLY: "count"}.get(self.name, self.name.strip("_"))
+
+
+Verdict = Use | Finding | None  # a column is used, or is asked about, or is passed over
+
+
+@dataclass(frozen=True)
+class Need:
+    """Something that a run may lack, and how to know a column that supplies it."""
+
+    role: str  # under which `tables/words` lists its names and hints
+    is_lacking: Callable[[Sheet], bool]
+    judge: Callable[[Column], Values]
+    decide: Callable[[Candidate], Verdict]  # of each candidate from the best, for as long as the need is lacking
+    stage: Stage = Stage.TREES
+    tables: tuple[str, ...] = ("trees",)  # the roles of those in which it is searched for
+    unless: str | None = None  # the list of words that rule a header out, if not that of its role
+    also: tuple[str, ...] = ()  # standard names whose columns are searched too, although they are in use
+    # For a column that is left unread only because of the values that it has: the step that stops at other values.
+    guard: Callable[[Column], Step | None] | None = None

@@ -1,92 +1,159 @@
-"""Running the examiners over the unused columns, and turning what they find into the steps of a reading."""
+"""Searching a table's unused columns for each need in turn, and making the steps of a reading from what is found."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ...findings import Finding, Fix
 from ...tables.table import Table
 from ...tables.units import split_unit
-from ...tables.vocabulary import DIAMETERS
+from ...tables.vocabulary import DIAMETERS, Match
 from ..columns import SUBPLOT, TALLY, Purpose, plot_size_columns
 from ..statuses import plain_status, status_column
 from ..steps import Draft, ReadAs, Step, UnreadWhileUniform, UnreadWithValues
-from .evidence import Column, Sheet, Use, Verdict
-from .plots import (
-    as_missing_name,
-    as_plot_group,
-    as_plot_size,
-    as_second_list,
-    as_slope,
-    as_stem_or_subplot,
-    as_subplot_size,
-    as_visit,
-    may_group_plots,
-    may_size_subplots,
-)
-from .trees import as_count, as_inclusion, as_live_crown, as_second_size, as_status
+from . import plots, trees
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
 
-Examiner = Callable[[Column], Verdict]
 _ALWAYS_READ = ("plot", "tree", "species", "genus", "family", "year", "date", "status")
 _ALWAYS_MEASURED = (*DIAMETERS, "height", "dbh_cross", "subplot_below")
-# First come the columns that say what a row is, as the evidence on the others rests on them.
-_FINDING_USES = (as_visit, as_stem_or_subplot, as_plot_group, as_status, as_subplot_size, as_count, as_slope)
-_DOUBTING_A_TREE = (as_missing_name, as_second_size)
-_DOUBTING_A_TOTAL = (as_inclusion, as_live_crown, as_plot_size, as_second_list)
+
+
+def _examining(examiner: Callable[[Column], Verdict], stage: Stage, of_totals: bool = False, **more) -> Need:  # type: ignore[no-untyped-def]
+    return Need(
+        "",
+        lambda sheet: not (of_totals and sheet.purpose.is_per_row),
+        lambda column: Values.SHOW,
+        lambda candidate: examiner(candidate.column),
+        stage,
+        **more,
+    )
+
+
+def _guard_of_plots(column: Column) -> Step | None:
+    is_unread = (plots.may_group_plots(column) or plots.may_size_subplots(column)) and not column.varies_within_plots
+    return UnreadWhileUniform(column.key) if is_unread else None
+
+
+def _guard_of_trees(column: Column) -> Step | None:
+    if not column.has_classes:
+        return None
+    is_count = column.is_named("count") and TALLY not in column.sheet.table and not column.sheet.purpose.is_per_row
+    is_named = column.hints_at("status") or any(map(column.is_named, ("status", "alive", "dead")))
+    is_status = is_named or (column.numbers is None and bool(column.texts) and all(map(plain_status, column.texts)))
+    if (is_count and (column.distinct == 1).all()) or (is_status and not status_column(column.sheet.table)):
+        return UnreadWithValues(column.key, frozenset(column.texts))
+    return None
+
+
+_OF_PLOTS = (
+    _examining(plots.as_visit, Stage.ROWS, tables=("trees", "plots")),
+    _examining(plots.as_stem_or_subplot, Stage.ROWS),
+    _examining(plots.as_plot_group, Stage.ROWS, guard=_guard_of_plots),
+    _examining(plots.as_subplot_size, Stage.AREAS),
+    _examining(plots.as_slope, Stage.AREAS, tables=("trees", "plots")),
+    _examining(plots.as_missing_name, Stage.REST),
+    _examining(plots.as_plot_size, Stage.REST, of_totals=True, also=(SUBPLOT,)),
+    _examining(plots.as_second_list, Stage.REST, of_totals=True),
+)
+
+_OF_TREES = (
+    _examining(trees.as_status, Stage.TREES, guard=_guard_of_trees),
+    _examining(trees.as_second_size, Stage.TREES),
+    _examining(trees.as_inclusion, Stage.TREES, of_totals=True),
+    _examining(trees.as_live_crown, Stage.TREES, of_totals=True),
+    _examining(trees.as_count, Stage.AREAS),
+)
+
+NEEDS = (
+    *_OF_PLOTS,
+    # Within a stage, the needs are searched for in this order.
+    *_OF_TREES,
+)
 
 
 def account_for_columns(draft: Draft, sheet: Sheet) -> bool:
-    """Put each plain column of a tree table to use, and warn of the doubtful ones.
+    """Search a tree table for all that the run lacks. The result says whether the status is to be read leniently."""
+    return any(use.is_lenient for use in search(draft, sheet, NEEDS))
 
-    The result says whether the status is to be read leniently.
+
+def account_for_plot_columns(draft: Draft, trees: Table | None, purpose: Purpose, has_strata: bool = False) -> None:
+    """Search a plot table for all that the run lacks."""
+    search(draft, Sheet(draft.table, trees, purpose, has_strata, role="plots"), NEEDS)
+
+
+def search(draft: Draft, sheet: Sheet, needs: Iterable[Need]) -> list[Use]:
+    """Put to use the columns that plainly supply a need, and ask about those that may.
+
+    A column that is used is in no doubt, and nor are its rivals. Any other is raised once, for its first question.
     """
-    examiners: list[Examiner] = [*_FINDING_USES, *_DOUBTING_A_TREE]
-    if not sheet.purpose.is_per_row:
-        examiners += _DOUBTING_A_TOTAL
-    sheet, uses = _examine(draft, sheet, examiners)
-    for key in _unused(sheet):
-        draft.take(_guard(sheet.column(key)))
-    return any(use.is_lenient for use in uses)
-
-
-def account_for_plot_columns(draft: Draft, trees: Table, purpose: Purpose) -> None:
-    """Read a plot table's visits and slopes as those of a tree table are read."""
-    _examine(draft, Sheet(draft.table, trees, purpose), [lambda column: as_visit(column) or as_slope(column)])
-
-
-def _examine(draft: Draft, sheet: Sheet, examiners: Sequence[Examiner]) -> tuple[Sheet, list[Use]]:
-    """A column that some examiner can use is in no doubt. Any other is raised once, for its first doubt."""
     uses: list[Use] = []
     doubts: dict[str, Finding] = {}
-    if not len(sheet.trees):
-        return sheet, uses
-    for examiner in examiners:
-        # A subplot's name is in use, but may still tell its size.
-        for key in _unused(sheet, with_subplot=examiner is as_plot_size):
-            column = sheet.column(key)
-            verdict = examiner(column)
+    needs = sorted((need for need in needs if sheet.role in need.tables), key=lambda need: need.stage)
+    if not len(sheet.table):
+        return uses
+    for need in needs:
+        found: dict[str, Finding] = {}
+        for candidate in candidates(sheet, need) if need.is_lacking(sheet) else ():
+            column = sheet.column(candidate.column.key)
+            verdict = need.decide(replace(candidate, column=column))
             if isinstance(verdict, Finding):
-                doubts.setdefault(key, verdict)
+                found[column.key] = verdict
             elif verdict is not None:
-                doubts.pop(key, None)
+                _take(draft, column, verdict)
                 uses.append(verdict)
-                draft.take(ReadAs(key, verdict.name, column.is_mapped))
-                sheet = replace(sheet, trees=draft.table)
-                if verdict.role and not column.is_mapped:
-                    fixes = [Fix("ignore", {"ignore": [column.header]})]
-                    draft.findings.add("column-read-as", **column.at(), role=verdict.role, fixes=fixes)
+                doubts.pop(column.key, None)
+                sheet = replace(sheet, table=draft.table)
+                if not need.is_lacking(sheet):
+                    found = {}
+                    break
+        doubts |= {key: doubt for key, doubt in found.items() if key not in doubts or _outweighs(doubt, doubts[key])}
     draft.findings.extend(doubts.values())
-    return sheet, uses
+    _guard(draft, sheet, needs)
+    return uses
 
 
-def _unused(sheet: Sheet, with_subplot: bool = False) -> list[str]:
-    """The columns that nothing reads yet. Those that the user has named come first."""
-    trees = sheet.trees
-    aliases = {new: old for new, old in trees.aliases.items() if not (with_subplot and new == SUBPLOT)}
+def candidates(sheet: Sheet, need: Need) -> list[Candidate]:
+    """Rank the unused columns that could supply a need, from the best."""
+    found = []
+    for column in map(sheet.column, _unused(sheet, need.also)):
+        values = need.judge(column)
+        if values is not Values.RULE_OUT:
+            header = column.match(need.role, need.unless)
+            if values is Values.SHOW or header is not Match.NONE:
+                found.append(Candidate(column, values, header))
+    found.sort(key=lambda candidate: candidate.rank, reverse=True)
+    return [replace(each, rivals=tuple(other for other in found if other is not each)) for each in found]
+
+
+def _take(draft: Draft, column: Column, use: Use) -> None:
+    for step in (ReadAs(column.key, use.name, column.is_mapped), *use.steps):
+        draft.take(step)
+    if use.role and not column.is_mapped:
+        fixes = [Fix("ignore", {"ignore": [column.header]})]
+        draft.findings.add("column-read-as", **column.at(), role=use.role, fixes=fixes)
+    draft.findings.extend(use.findings)
+
+
+def _outweighs(doubt: Finding, earlier: Finding) -> bool:
+    return earlier.level == "note" and doubt.level != "note"
+
+
+def _guard(draft: Draft, sheet: Sheet, needs: Iterable[Need]) -> None:
+    """Other plots may have values that would have put a column to use, and a reading that meets those must stop."""
+    guards = [need.guard for need in needs if need.guard and need.is_lacking(sheet)]
+    for key in _unused(sheet):
+        if key not in (*sheet.purpose.conditioned, *sheet.purpose.totalled):
+            draft.take(next(filter(None, (guard(sheet.column(key)) for guard in guards)), None))
+
+
+def _unused(sheet: Sheet, also: Iterable[str] = ()) -> list[str]:
+    """The columns that nothing reads yet, and those that are read under the names in `also`."""
+    table = sheet.table
+    aliases = {new: old for new, old in table.aliases.items() if new not in also}
     already_found = {old for new, old in aliases.items() if new.startswith("_") and new != SUBPLOT}
-    settled = {*aliases.values(), *trees.ignored, *trees.twins, *plot_size_columns(trees), *_ALWAYS_READ}
+    settled = {*aliases.values(), *table.ignored, *table.twins, *plot_size_columns(table), *_ALWAYS_READ}
     return [
         key
-        for key in sorted(trees.columns, key=lambda key: key not in trees.mapped)
+        for key in table.columns
         if not (key in settled or key.startswith("_") or aliases.get(key) in already_found or _is_input(key, sheet))
     ]
 
@@ -95,25 +162,3 @@ def _is_input(key: str, sheet: Sheet) -> bool:
     """A bare 'stem' is a stem's number, even if the model has a quantity of that name."""
     quantity = split_unit(key)[0].removesuffix("_sd")
     return key != "stem" and (quantity in sheet.purpose.quantities or quantity in _ALWAYS_MEASURED)
-
-
-def _guard(column: Column) -> Step | None:
-    """For a column that other values would have put to use, make the step that stops at such values."""
-    sheet, purpose = column.sheet, column.sheet.purpose
-    if column.key in (*purpose.conditioned, *purpose.totalled):
-        return None
-    if (may_group_plots(column) or may_size_subplots(column)) and not column.varies_within_plots:
-        return UnreadWhileUniform(column.key)
-    if not column.has_classes:
-        return None
-    is_count = column.is_named("count") and TALLY not in sheet.trees and not purpose.is_per_row
-    if (is_count and (column.distinct == 1).all()) or _may_be_status(column):
-        return UnreadWithValues(column.key, frozenset(column.texts))
-    return None
-
-
-def _may_be_status(column: Column) -> bool:
-    if status_column(column.sheet.trees):
-        return False
-    is_named = column.hints_at("status") or any(map(column.is_named, ("status", "alive", "dead")))
-    return is_named or (column.numbers is None and bool(column.texts) and all(map(plain_status, column.texts)))

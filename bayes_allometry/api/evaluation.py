@@ -1,5 +1,6 @@
 """The commands that judge a job: `check` its tables, `compare` methods, `validate` a model, and `plan` a survey."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import is_fit
 from ..io.files import PathLike, check_outputs, text_writer, write_whole
 from ..model.graph import Model
-from ..model.library import load_model
+from ..model.library import load_model, shipped_fits, shipped_models
 from ..options.base import flatten
 from ..options.commands import CheckOptions, CompareOptions, PlanOptions, ValidateOptions
 from ..reporting import words
@@ -24,14 +25,15 @@ from .command import command
 
 @command(CheckOptions)
 def check(options: CheckOptions) -> Check:
-    """Show how each column and code is read, the stands that follow, and every doubt.
+    """Show how each column and code is read, the stands that follow, and all that would stop a run.
 
-    What would stop a run does not stop this. It is among the result's ``problems``.
+    It takes the options of `estimate` and `change`, and goes through their stages. What would stop those does not
+    stop this. It is among the result's ``problems``.
 
     Returns
     -------
     Check
-        Its ``columns``, ``codes`` and ``plots`` show the reading, and its ``warnings`` and ``problems`` what to settle.
+        Its ``columns``, ``codes`` and ``plots`` show the reading, and its ``problems`` what to settle.
 
     Examples
     --------
@@ -42,17 +44,25 @@ def check(options: CheckOptions) -> Check:
     """
     from ..estimation.table_check import check_tables
 
+    sources, wanted = flatten(options.tables or ()), None
     if options.output is not None:
-        inputs = [*(options.tables or ()), options.trees, options.plots, options.strata, options.fia, options.names]
+        inputs = [*sources, *options.survey_tables.values(), options.fia, options.names]
         check_outputs([options.output], flatten(inputs))
-    findings = Findings()
-    found = check_tables(options, findings)
-    result = Check(found.columns, found.codes, found.plots, list(answers_in(options).applied(findings)))
+    if sources and _is_fit_or_model(sources[0]):
+        wanted = _opened(sources.pop(0), "fit")
+    found, findings = check_tables(sources, wanted, options)
+    result = Check(found.columns, found.codes, found.plots, list(findings))
     if options.output is not None:
         path = Path(options.output)
-        text = as_toml(with_saved(options.choices, options.reading), [*result.problems, *result.warnings], path.parent)
+        text = as_toml(with_saved(options.choices, options.reading), result.problems, path.parent)
         write_whole({path: text_writer(text)})
     return result
+
+
+def _is_fit_or_model(source: object) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return isinstance(source, Fit)
+    return str(source) in (*shipped_models(), *shipped_fits()) or Path(source).suffix.lower() in (".nc", ".toml")
 
 
 @command(CompareOptions)
@@ -77,7 +87,6 @@ def compare(options: CompareOptions) -> Comparison:
         inputs = [options.model, *options.harvest_tables.values(), *options.survey_inputs, *name_sources(options)]
         check_folder(Comparison, options.output, inputs)
     found, findings = compare_methods(options)
-    findings = answers_in(options).settle(findings)
     run = run_record(options, found.digests, findings, **found.design)
     result = Comparison(run, list(findings), with_co2e(found.estimates), found.coefficients)
     if options.output is not None:

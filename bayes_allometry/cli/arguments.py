@@ -1,5 +1,6 @@
 """From a class of options to a command's flags, and from what was typed to those options."""
 
+import argparse
 import inspect
 from collections.abc import Callable
 from dataclasses import MISSING
@@ -65,6 +66,29 @@ def with_flags(
 def call(function: Any, options: Options) -> Any:
     """Run a public function on options that are already made, by the body that `api.command` wrapped."""
     return function.__wrapped__(options)
+
+
+def typed_options(kind: type[Options], words: list[str]) -> dict[str, Any]:
+    """The options that some flags give, by their names in Python. It raises ValueError for any other words."""
+    parser = argparse.ArgumentParser(add_help=False, exit_on_error=False, allow_abbrev=False)
+    declarations = {name: declared for name, _, declared in kind.declarations() if not declared.is_positional}
+    for name, declared in declarations.items():
+        how: dict[str, Any] = {"type": declared.terminal_type}
+        if declared.terminal_type is bool:
+            how = {"action": argparse.BooleanOptionalAction}
+        elif get_origin(declared.terminal_type):
+            how = {"action": "append"}
+        parser.add_argument(Option(name).flag, dest=name, default=argparse.SUPPRESS, **how)
+    try:
+        found, others = parser.parse_known_args(words)
+    except argparse.ArgumentError as error:
+        raise ValueError(words) from error
+    if others:
+        raise ValueError(others)
+    return {
+        name: _pairs(name, value, declarations[name]) if declarations[name].terminal_type == Pairs else value
+        for name, value in vars(found).items()
+    }
 
 
 def _parameter(name: str, default: Any, declared: Declaration) -> Parameter:

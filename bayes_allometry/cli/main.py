@@ -5,8 +5,9 @@ import gc
 import os
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -30,6 +31,7 @@ from ..options.commands import (
 )
 from . import printing
 from .arguments import Command, call, with_flags
+from .interview import interview
 
 app = typer.Typer(
     help="How much wood and carbon a forest holds, and how sure you can be. Start with: bayes-allometry demo",
@@ -53,7 +55,8 @@ def main() -> None:
         app(prog_name="bayes-allometry")
     except (InputError, SamplerError) as error:
         with for_the_terminal():
-            printing.show_error(str(error))
+            for finding in error.findings:
+                printing.show_stop(finding)
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
@@ -91,9 +94,15 @@ def models(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None)
 @app.command(cls=Command)
 @with_flags(CheckOptions, needs_output=False)
 def check(options: CheckOptions, verbose: bool) -> None:
-    """Show how each column and code is read, the stands that follow, and every doubt."""
+    """Show how each column and code is read, the stands that follow, and all that would stop a run.
+
+    In a terminal, it asks each question and saves the answers.
+    """
+    unsaved: dict[str, Any] = {}
+    if sys.stdin.isatty() and sys.stdout.isatty() and not options.quiet:
+        options, unsaved = interview(options, partial(call, ba.check))
     found = call(ba.check, options)
-    printing.show_check(found, options.output, options.quiet, verbose)
+    printing.show_check(found, options.output, unsaved, options.quiet, verbose)
     if found.problems:
         raise typer.Exit(2)
 

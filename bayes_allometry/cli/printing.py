@@ -8,11 +8,12 @@ import re
 import shlex
 import sys
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import dropwhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..findings import Finding, Findings, count
+from ..findings import Finding, Findings, count, spell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,7 @@ def show_estimate(result: "Estimate", folder: Output, quiet: bool, verbose: bool
     if not quiet:
         whole = main_rows.whole_rows(result.estimates)
         first = whole.iloc[0]
-        _say(words.answer(first), *words.beside_the_answer(result.run, result.budget, first))
+        say(words.answer(first), *words.beside_the_answer(result.run, result.budget, first))
         every_statistic = main_rows.of_the_whole(main_rows.headline_rows(result.estimates))
         _estimates(every_statistic if len(whole) <= _MOST_QUANTITIES else whole, "quantity")
         period = main_rows.period_rows(result.estimates)
@@ -56,7 +57,7 @@ def show_estimate(result: "Estimate", folder: Output, quiet: bool, verbose: bool
             print()
             _table([f"{first['quantity']}, {first['unit']}", *components.columns], words.component_cells(components))
         if len(domains) > _MOST_ROWS:
-            _say(f"  and {len(domains) - _MOST_ROWS:,} more in estimates.csv")
+            say(f"  and {len(domains) - _MOST_ROWS:,} more in estimates.csv")
     _close_result(result, folder, quiet, verbose)
 
 
@@ -88,7 +89,7 @@ def show_predictions(trees: "pd.DataFrame", path: Output, quiet: bool, verbose: 
 def show_models(models: "pd.DataFrame") -> None:
     """Print the list of shipped models and fits."""
     _table(["name", "kind", "title"], models[["name", "kind", "title"]].to_numpy(), n_text=3)
-    _say("\nTo see or edit one: bayes-allometry models NAME > my_model.toml")
+    say("\nTo see or edit one: bayes-allometry models NAME > my_model.toml")
 
 
 def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
@@ -98,10 +99,10 @@ def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
 
     fitted = unwrap_fit(fit)
     if not quiet:
-        _say(words.verdict(fitted))
+        say(words.verdict(fitted))
         summary = fit.summary()
         for quantity in sorted(summary["quantity"].unique(), key=lambda name: fitted.model.regression(name).is_trait):
-            _say(f"\n{words.equation(fitted, quantity)}")
+            say(f"\n{words.equation(fitted, quantity)}")
             rows = summary[summary["quantity"] == quantity]
             cells = []
             for row in _rows(rows[:_MOST_PARAMETERS]):
@@ -109,7 +110,7 @@ def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
                 cells.append([f"{row.group} {row.parameter}".strip(), *numbers])
             _table(["parameter", "estimate", "SE", "2.5%", "97.5%"], cells)
             if len(rows) > _MOST_PARAMETERS:
-                _say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
+                say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
     last = f"Saved {path}. To check it: bayes-allometry report {shlex.quote(str(path))}"
     _close(fitted.findings, last, quiet, with_routine=True)
 
@@ -125,24 +126,27 @@ def show_equations(table: "pd.DataFrame", path: Output, model: Output, quiet: bo
         for _, rows in table.groupby("quantity", sort=False):
             for _, row in rows.sort_values("n", ascending=False, kind="stable")[:_MOST_EQUATIONS].iterrows():
                 groups = row.dropna().reindex(str(row["by"]).split(", ")).dropna()
-                _say(", ".join([*groups[::-1], f"n = {row['n']:,}"]), f"  {row['equation']}")
+                say(", ".join([*groups[::-1], f"n = {row['n']:,}"]), f"  {row['equation']}")
             if len(rows) > _MOST_EQUATIONS:
-                _say(f"and {len(rows) - _MOST_EQUATIONS:,} more")
+                say(f"and {len(rows) - _MOST_EQUATIONS:,} more")
     last = f"Saved {count(len(table), 'equation')} to {path}."
     if model is not None:
         last += f" To read them back: bayes-allometry fit {shlex.quote(str(model))} -o published.nc"
     _close(map(Finding.of_record, table.attrs["findings"]), last, quiet, with_routine=True)
 
 
-def show_check(found: "Check", path: Output, quiet: bool, verbose: bool) -> None:
-    """Print how the columns and codes are read, the stands that follow, and the findings with the errors last."""
+def show_check(found: "Check", path: Output, unsaved: Mapping[str, Any], quiet: bool, verbose: bool) -> None:
+    """Print how the columns and codes are read, the stands that follow, and the findings with the stops last.
+
+    `unsaved` are the answers that a reading cannot hold.
+    """
     if not quiet:
         for name, columns in found.columns.groupby("table", sort=False):
-            _say(str(name))
+            say(str(name))
             is_unused = columns["read_as"] == "not used"
             _table(["column", "read as"], columns[["column", "read_as"]][~is_unused].to_numpy(), n_text=2)
             if is_unused.any():
-                _say(f"  Not used: {', '.join(columns['column'][is_unused])}")
+                say(f"  Not used: {', '.join(columns['column'][is_unused])}")
             print()
         if len(found.codes):
             _frame(found.codes, {"code": "{code}", "read as": "{read_as}", "rows": "{n_rows:,}"}, n_text=2)
@@ -153,11 +157,12 @@ def show_check(found: "Check", path: Output, quiet: bool, verbose: bool) -> None
     last = ""
     if path:
         last = f"Saved the choices. To use them: --reading {shlex.quote(str(path))}"
-    elif not found.problems and not found.warnings:
-        last = "No doubts."
+        last = " ".join([last, *(spell(name, value) for name, value in unsaved.items())])
+    elif not found.problems:
+        last = "Nothing would stop a run."
     _close(found._before_problems(), last, quiet, verbose)
-    for problem in found.problems:
-        show_error(problem)
+    for finding in dropwhile(lambda finding: not finding.is_stop, found.findings):
+        show_stop(finding)
 
 
 def _stands(plots: "pd.DataFrame", title: str, verbose: bool) -> None:
@@ -184,10 +189,10 @@ def show_comparison(result: "Comparison", folder: Output, quiet: bool, verbose: 
 
     if not quiet:
         rows = compared_rows(result.comparison)
-        _say(f"By {rows['method'].iloc[0]}, {words.answer(rows.iloc[0])}")
+        say(f"By {rows['method'].iloc[0]}, {words.answer(rows.iloc[0])}")
         _estimates(rows, "method")
         print()
-        _say(*words.differences(result.comparison))
+        say(*words.differences(result.comparison))
     _close_result(result, folder, quiet, verbose)
 
 
@@ -198,7 +203,7 @@ def show_validation(result: "Validation", folder: Output, quiet: bool, verbose: 
 
     if not quiet:
         options = ValidateOptions.of_run(result.run)
-        _say(*validation_words.validation_sentences(result.coverage, result.verdict, options))
+        say(*validation_words.validation_sentences(result.coverage, result.verdict, options))
         if len(result.verdict):
             bias = _of_first_quantity(validation_words.reported_rows(result.bias, result.verdict))
             print()
@@ -223,7 +228,7 @@ def _of_first_quantity(table: "pd.DataFrame") -> "pd.DataFrame":
 def _cases(cases: "pd.DataFrame") -> None:
     errors = {"mean error": "{mean_log_error:+.3f}", "RMS error": "{rms_log_error:.3f}"}
     for (quantity, model, method), rows in cases.groupby(["quantity", "model", "method"], sort=False):
-        _say(f"\n{quantity!s} of {model!s} by {method!s}, by what the user has. Errors are of log totals.")
+        say(f"\n{quantity!s} of {model!s} by {method!s}, by what the user has. Errors are of log totals.")
         _frame(rows, {"case": "{case}", "totals": "{n_groups:,}"} | _SCORES | errors)
 
 
@@ -241,14 +246,14 @@ def show_plan(result: "Plan", folder: Output, quiet: bool, verbose: bool) -> Non
     from ..reporting.words import felling_advice, two_digits
 
     if not quiet:
-        _say(result.run["advice"], f"Now, {result.run['now']}")
+        say(result.run["advice"], f"Now, {result.run['now']}")
         more = {"more plots": "{more_plots}", "more felled trees": "{more_felled}", "more heights": "{more_heights}"}
         print()
         _frame(result.forecasts, more | {"half-width": "{half_width_pct:.1f}%"}, n_text=0)
         if len(result.to_fell):
-            _say(f"\n{felling_advice(result.to_fell)}")
+            say(f"\n{felling_advice(result.to_fell)}")
         if len(result.detectable):
-            _say(f"\nThe smallest detectable change, in {result.detectable['unit'].iloc[0]}:")
+            say(f"\nThe smallest detectable change, in {result.detectable['unit'].iloc[0]}:")
             cells = [
                 [row.n_plots, two_digits(row.from_sampling), two_digits(row.from_all_sources)]
                 for row in _rows(result.detectable)
@@ -262,7 +267,7 @@ def show_emissions(result: "Emissions", folder: Output, quiet: bool, verbose: bo
     from ..reporting import accounting_words
 
     if not quiet:
-        _say(*accounting_words.answers(result.emissions, result.budget))
+        say(*accounting_words.answers(result.emissions, result.budget))
         ranked = accounting_words.ranked_inputs(result.emissions, result.budget)
         if len(ranked):
             print()
@@ -275,24 +280,36 @@ def show_deduction(result: "Deduction", folder: Output, quiet: bool, verbose: bo
     from ..reporting import accounting_words
 
     if not quiet:
-        _say(accounting_words.headline(result.deductions))
+        say(accounting_words.headline(result.deductions))
         header, *cells = accounting_words.cells(result.deductions)
         print()
         _table(header, cells, n_text=2)
-        _say("\nU is the half-width of the rule's interval, in per cent.")
-        _say(*accounting_words.by_rule(result.deductions, result.run))
+        say("\nU is the half-width of the rule's interval, in per cent.")
+        say(*accounting_words.by_rule(result.deductions, result.run))
     last = f"{accounting_words.DISCLAIMER} Each rule's steps and limits: {Path(folder or '') / 'deductions.html'}"
     _close(result.findings, last, quiet, verbose)
 
 
+def show_stop(finding: Finding) -> None:
+    """Print on standard error what stops a run, or advice on that, with each choice on a line of its own."""
+    title = f"{finding.level.capitalize()}: " if finding.is_stop else ""
+    if finding.level != "question" or finding.stored_message:
+        say(f"{title}{finding.message}", to_errors=True)
+        return
+    say(f"\n{title}{finding.statement(spell)}", to_errors=True)
+    for fix in finding.fixes:
+        flags = " ".join(spell(name, value) for name, value in fix.options.items())
+        print(_printable(f"  To {fix.label}, add {flags}"), file=sys.stderr)  # not wrapped, so that it can be copied
+
+
 def show_error(text: str) -> None:
     """Print an error on standard error."""
-    _say(f"Error: {text}", to_errors=True)
+    say(f"Error: {text}", to_errors=True)
 
 
 def show_warning(text: str) -> None:
     """Print a warning on standard error."""
-    _say(f"Warning: {text}", to_errors=True)
+    say(f"Warning: {text}", to_errors=True)
 
 
 def _close_result(result: "Result", folder: Output, quiet: bool, verbose: bool) -> None:
@@ -314,7 +331,7 @@ def _close(findings: Iterable[Finding], last: str, quiet: bool, with_routine: bo
     for warning in warnings:
         show_warning(warning)
     if not quiet:
-        _say(*(f"Note: {note}" for note in notes))
+        say(*(f"Note: {note}" for note in notes))
         if last:
             print(f"\n{_printable(last)}")  # not wrapped, so that a command in it can be copied
 
@@ -339,7 +356,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]], n_text: int 
         print(f"  {'  '.join(cells)}".rstrip())
 
 
-def _say(*texts: str, to_errors: bool = False) -> None:
+def say(*texts: str, to_errors: bool = False) -> None:
     """Print each text that is not empty. It is wrapped in a terminal only, so that a log has it on one line."""
     from rich.console import Console
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..findings import Findings, InputError, threshold
+from ..findings import Findings, Fix, InputError, threshold
 from ..inventory.inventory import Inventory
 from ..model.sources import ROOTS
 from ..numerics import even_shares
@@ -86,7 +86,9 @@ def _stated_ratio(text: str, findings: Findings) -> RootRatio:
     if found[2] is None:
         findings.add("root-ratio-exact", ratio=ratio)
     if ratio > 1:
-        findings.add("root-ratio-above-one", ratio=ratio)
+        less_one = f"{ratio - 1:g}" + (f"+-{cv * ratio:g}" if cv else "")
+        fixes = [Fix("factor", {"roots": less_one})] if cv * ratio <= ratio - 1 else []
+        findings.add("root-ratio-above-one", ratio=ratio, fixes=fixes)
     description = f"a root-to-shoot ratio of {ratio:g} (SD {cv * ratio:.3g})"
     return RootRatio(description, np.zeros(1), np.array([ratio]), np.sqrt(np.log1p([cv**2])))
 

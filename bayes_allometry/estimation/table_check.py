@@ -1,29 +1,42 @@
-"""A dry run of reading, which goes as far as an estimate would without a fit, and shows what it found."""
+"""A dry run, which goes through the stages of `estimate` and `change` up to where they stop for questions.
 
-from collections.abc import Iterator, Mapping
+It shows how the tables were read, and the stands that follow. The stages are the commands' own, so what stops one of
+them is a problem here too.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cache
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, InputError
+from ..fitting.fitted_model import FittedModel
+from ..fitting.storage import load_fit
 from ..fitting.synonyms import read_names
 from ..inventory.columns import WRITTEN_STATUS, Purpose, key_of, plot_size_columns
-from ..inventory.expansion_factors import missing_size_error
 from ..inventory.reading import NOT_USED, column_uses, read_sheets
 from ..inventory.screening import Screening, Tables
 from ..inventory.side_by_side import class_columns, sizes_in
 from ..inventory.stand_checks import stands
-from ..options.base import flatten, given
-from ..options.commands import CheckOptions
-from ..tables.reader import read_tables, with_saved
+from ..io.sources import TableLike
+from ..model.graph import Model
+from ..options.base import as_list
+from ..options.commands import ChangeOptions, CheckOptions, EstimateOptions, TotalsOptions
+from ..tables.reader import answers_in, read_tables
 from ..tables.table import Table
-from ..tables.units import STANDARD_UNITS, UNITS
+from ..tables.units import STANDARD_UNITS
 from ..tables.vocabulary import STATUSES
 from ..taxonomy.resolver import with_names_resolved
-from .population import checked_domains, conditioned_columns, read_inventory
+from .column_totals import expand_columns
+from .population import Population, build_population, purpose_of_totals
+from .predictions import match_population, prepare_prediction
 
+Run = TypeVar("Run", bound=TotalsOptions)
+_USUAL_FIT = "world"
 _OF_STANDING_TREES = {
     name: STANDARD_UNITS[name] for name in ("dbh", "height", "basal_diameter", "wood_density", "carbon_fraction")
 }
@@ -39,20 +52,18 @@ class Checked:
     plots: pd.DataFrame
 
 
-def check_tables(options: CheckOptions, findings: Findings) -> Checked:
-    """Read the tables as a run would. What would stop that run is not raised, but comes last among the findings."""
-    written = _tables_by_role(options)
+def check_tables(
+    sources: Sequence[TableLike], wanted: FittedModel | Model | None, options: CheckOptions
+) -> tuple[Checked, Findings]:
+    """Read the tables as a run of the `wanted` fit or model would. What would stop it comes last among the findings."""
+    written = _tables_by_role(sources, options)
     if not written and options.fia is None:
         raise InputError("nothing-to-check")
-    choices = with_saved(options.choices, options.reading)
-    purpose = Purpose(choices, _OF_STANDING_TREES, conditioned=conditioned_columns(choices.condition))
-    problems: list[Finding] = []
-    with _recorded(problems, findings):
-        purpose = replace(purpose, names=read_names(options, findings))
-
+    findings, errors = Findings(), Findings()
     harvests = {role: table for role, table in written.items() if role.startswith("harvest")}
-    with _recorded(problems, findings):
-        _check_harvests(harvests, purpose, options.skip_bad_rows, findings)
+    if harvests:
+        with _recorded(errors):
+            _check_harvests(harvests, wanted, options, findings)
 
     # Until the sheets are read, only their headers say what their columns are.
     uses = {
@@ -62,30 +73,37 @@ def check_tables(options: CheckOptions, findings: Findings) -> Checked:
     tables = {role: table for role, table in written.items() if role not in harvests}
     plots = pd.DataFrame()
     if "trees" in tables or "plots" in tables or options.fia is not None:
-        with _recorded(problems, findings):
-            sheets, on_reading = read_sheets(tables, purpose)
-            findings.extend(on_reading)
+        with _recorded(errors):
+            run, of_names = _DryRun.of(tables, wanted, options)
+            findings.extend(of_names)
+            sheets, of_reading = read_sheets(tables, run.purpose)
+            findings.extend(of_reading)
             tables = sheets.tables
             uses |= {role: dict(each) for role, each in sheets.reading.column_uses.items()}
-            plots = _screened_stands(tables, options, purpose, findings)
-    findings.extend(problems)
-    return Checked(_columns(written, uses, findings), _codes(tables.get("trees")), plots)
+            plots = run.screened_stands(tables, findings)
+    findings = _with_stops_last(answers_in(options).applied(findings), answers_in(options).applied(errors))
+    return Checked(_columns(written, uses, findings), _codes(tables.get("trees")), plots), findings
 
 
 @contextmanager
-def _recorded(problems: list[Finding], findings: Findings) -> Iterator[None]:
-    """Keep an error and its advice among the problems, and the warnings that came with it among the findings."""
+def _recorded(errors: Findings) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        findings.extend(finding for finding in error.findings if finding.level == "warning")
-        problems.extend(finding for finding in error.findings if finding.level != "warning")
+        errors.extend(error.findings)
 
 
-def _tables_by_role(options: CheckOptions) -> Tables:
+def _with_stops_last(findings: Findings, errors: Findings) -> Findings:
+    """The notes that come with an error are advice on it, and stay after it."""
+    answered = [finding for finding in errors if finding.answer]
+    others = [finding for finding in findings if not finding.is_stop]
+    return Findings([*others, *answered, *errors, *findings])
+
+
+def _tables_by_role(sources: Sequence[TableLike], options: CheckOptions) -> Tables:
     """A table that is given without a role is known by its columns. There may be several harvests."""
-    named = given(trees=options.trees, plots=options.plots, strata=options.strata)
-    unnamed = {f"given ({i + 1})" if i else "given": table for i, table in enumerate(flatten(options.tables or ()))}
+    named = options.survey_tables
+    unnamed = {f"given ({i + 1})" if i else "given": table for i, table in enumerate(sources)}
     tables = read_tables(named | unnamed, options)
     by_role = {role: tables[role] for role in named}
     for name in unnamed:
@@ -111,64 +129,129 @@ def _role_of(table: Table, has_trees: bool) -> str:
     return "trees"
 
 
-def _check_harvests(harvests: Tables, purpose: Purpose, skip_bad_rows: bool, findings: Findings) -> None:
+def _check_harvests(
+    harvests: Tables, wanted: FittedModel | Model | None, options: CheckOptions, findings: Findings
+) -> None:
+    names = read_names(options, findings)
     if any("species" in table for table in harvests.values()):
-        with_names_resolved(list(harvests.values()), purpose.names, findings)  # for its findings
-    screening = Screening(harvests, _OF_FELLED_TREES, skip_bad_rows)
+        with_names_resolved(list(harvests.values()), names, findings)  # for its findings
+    screening = Screening(harvests, _OF_FELLED_TREES, options.skip_bad_rows)
     findings.extend(screening.findings)
     findings.extend(screening.conclude())
 
 
-def _screened_stands(tables: Tables, options: CheckOptions, purpose: Purpose, findings: Findings) -> pd.DataFrame:
-    screening = Screening(tables, purpose.quantities, options.skip_bad_rows, purpose.statuses)
-    findings.extend(screening.findings)
-    while True:
+@dataclass(frozen=True)
+class _DryRun:
+    """The runs that the tables allow: an estimate of each visit and, if there are several, their change."""
+
+    fit: FittedModel | None  # there is none if columns are totalled, or if no fit could predict the rows
+    is_fit_chosen: bool
+    purpose: Purpose
+    options: CheckOptions
+
+    @classmethod
+    def of(
+        cls, tables: Tables, wanted: FittedModel | Model | None, options: CheckOptions
+    ) -> tuple["_DryRun", Findings]:
+        """With no fit named, it is `world`, unless there are no trees or they are measured at the base."""
+        if options.column:
+            purpose, findings = purpose_of_totals(None, _run_of(EstimateOptions, options, wanted))
+            return cls(None, False, purpose, options), findings
+        is_chosen = isinstance(wanted, FittedModel)
+        fit = wanted if isinstance(wanted, FittedModel) else _usual_fit()
+        purpose, findings = purpose_of_totals(fit, _run_of(EstimateOptions, options, fit))
+        trees = tables.get("trees")
+        has_no_trees = trees is None and options.fia is None
+        is_by_base = trees is not None and key_of(trees, "basal_diameter") and not key_of(trees, "dbh")
+        if not is_chosen and (has_no_trees or is_by_base):
+            return cls(None, False, replace(purpose, quantities=_OF_STANDING_TREES), options), findings
+        return cls(fit, is_chosen, purpose, options), findings
+
+    def screened_stands(self, tables: Tables, findings: Findings) -> pd.DataFrame:
+        """Each visit's stands, once the rows at fault are set aside as a run sets them aside."""
+        screening = Screening(tables, self.purpose.quantities, self.options.skip_bad_rows, self.purpose.statuses)
+        findings.extend(screening.findings)
+        while True:
+            try:
+                with Findings() as of_runs:
+                    plots = self._stands_by_visit(screening.tables, of_runs)
+                break
+            except InputError as error:
+                screening.set_aside(error)
+        findings.extend(of_runs)
+        findings.extend(screening.conclude())
+        return plots
+
+    def _stands_by_visit(self, tables: Tables, findings: Findings) -> pd.DataFrame:
+        estimate = _run_of(EstimateOptions, self.options, self.fit)
         try:
-            plots, on_stands = _stands_by_visit(screening.tables, options, purpose)
-            break
+            by_visit = {str(estimate.visits[0] or ""): self._population(tables, estimate, findings)}
         except InputError as error:
-            screening.set_aside(error)
-    findings.extend([*screening.conclude(), *on_stands])
-    return plots
+            several = error.findings[0]
+            if several.code != "several-visits":
+                raise
+            findings.add("each-visit-checked", causes=[several])
+            by_visit = {
+                name: self._population(tables, replace(estimate, visit=name), findings)
+                for name in several.values["visits"]
+            }
+        if len(by_visit) > 1:
+            self._change(tables, findings)
+        plots = {name: _stands(population) for name, population in by_visit.items()}
+        return pd.concat(plots, names=["visit"]).reset_index(level=0).reset_index(drop=True)
+
+    def _change(self, tables: Tables, findings: Findings) -> None:
+        """The tables may be meant for one visit's stock, so what rules a change out is only a note."""
+        try:
+            self._population(tables, _run_of(ChangeOptions, self.options, self.fit), findings)
+        except InputError as error:
+            if self.options.from_year or self.options.to_year or error.findings[0].level == "question":
+                raise
+            findings.extend(finding for finding in error.findings if finding.level == "question")
+            findings.add("change-not-checked", causes=[each for each in error.findings if each.level == "error"])
+
+    def _population(self, tables: Tables, run: TotalsOptions, findings: Findings) -> Population:
+        """Take one run as far as it goes before any tree is predicted."""
+        with Findings() as own:
+            population, of_inventory = build_population(tables, run, self.purpose)
+            own.extend(of_inventory)
+            if run.column:
+                own.extend(expand_columns(as_list(run.column), population, None, run)[1])
+            elif self.fit is not None:
+                matched, of_matching = match_population(self.fit, population, run, tables.get("repeats"))
+                own.extend(self._of_interest(of_matching))
+                own.extend(self._of_interest(prepare_prediction(matched, run, None)[1]))
+        findings.extend(own)
+        return population
+
+    def _of_interest(self, of_fit: Findings) -> list[Finding]:
+        """Of a fit that the user has not named, only what it says of the tables is told."""
+        return [each for each in of_fit if self.is_fit_chosen or each.level == "question" or each.rows]
 
 
-def _stands_by_visit(tables: Tables, options: CheckOptions, purpose: Purpose) -> tuple[pd.DataFrame, Findings]:
-    """Where a run would ask for one visit to be chosen, each is shown."""
-    findings = Findings()
-    try:
-        by_visit = {str(options.visits[0] or ""): _stands(tables, options, purpose, findings)}
-    except InputError as error:
-        several = error.findings[0]
-        if several.code != "several-visits":
-            raise
-        findings.add("each-visit-checked", causes=[several])
-        by_visit = {
-            name: _stands(tables, replace(options, visit=name), purpose, findings) for name in several.values["visits"]
-        }
-    return pd.concat(by_visit, names=["visit"]).reset_index(level=0).reset_index(drop=True), findings
+@cache
+def _usual_fit() -> FittedModel:
+    """It is kept, as the tables are checked again after each answer."""
+    return load_fit(_USUAL_FIT)
 
 
-def _stands(tables: Tables, options: CheckOptions, purpose: Purpose, findings: Findings) -> pd.DataFrame:
-    inventory = read_inventory(tables, options, purpose, findings)
-    domains = checked_domains(inventory, None, purpose, findings)
-    if "trees" in tables:
-        _require_diameters(domains.inventory.trees)
-    meets_condition = np.bincount(inventory.part_plot, domains.part_share, len(inventory.plot_names)) > 0
-    return stands(domains.inventory)[meets_condition]
+def _run_of(kind: type[Run], options: CheckOptions, fit: FittedModel | Model | None) -> Run:
+    """The options of a command, from those of `check`. The stages get the fit apart, so here it is only a name."""
+    shared = {field.name: getattr(options, field.name) for field in fields(kind) if hasattr(options, field.name)}
+    fit_name = None if options.column and fit is None else _USUAL_FIT
+    return kind(**shared | {"fit": fit_name, "output": None, "scheduler": None, "quiet": True})
 
 
-def _require_diameters(trees: Table) -> None:
-    size = "dbh" if key_of(trees, "dbh") else "basal_diameter"
-    if not key_of(trees, size):
-        trees.require("dbh_cm")
-    lacking = ~(trees.measure(size, UNITS["cm"]) > 0)
-    if lacking.any():
-        raise missing_size_error(trees, lacking, size, f"{size}_cm")
+def _stands(population: Population) -> pd.DataFrame:
+    inventory = population.inventory
+    meets_condition = np.bincount(inventory.part_plot, population.domains.part_share, len(inventory.plot_names)) > 0
+    return stands(inventory)[meets_condition]
 
 
 def _columns(written: Tables, uses: Mapping[str, Mapping[str, str]], findings: Findings) -> pd.DataFrame:
-    """A column that is not used is in doubt if a warning or an error is about it."""
-    doubted = {(each.table, column) for each in findings if each.level != "note" for column in each.columns}
+    """A column that is not used is in doubt if a question or an error is about it."""
+    stops = [finding for finding in findings if finding.is_stop]
+    doubted = {(each.origin.table if each.origin else each.table, column) for each in stops for column in each.columns}
     rows = []
     for role, table in written.items():
         for key, header in table.headers.items():

@@ -154,6 +154,7 @@ _METHODS: Mapping[ComparedMethod, _Method] = {
     "sampling_only": _Method("mvn", sources=("none",)),
     "mixed": _Method("mixed"),
 }
+_MAY_BE_LEFT_OUT = ("mixed",)  # of the default methods, it asks the most of a harvest
 
 
 @dataclass(frozen=True)
@@ -177,8 +178,10 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
     repeats = tables.pop("repeats", None)
     felled = {role: tables.pop(role) for role in options.harvest_tables}
     harvest = read_harvest(felled, [model], options, findings, names)
-    population, of_inventory = _read_population(tables, purpose_of_model(model, options, names), options)
-    findings.extend(of_inventory)
+    purpose = purpose_of_model(model, options, names)
+    population, of_inventory = _read_population(tables, purpose, options)
+    answers = purpose.choices.answers
+    findings.extend(answers.settle(of_inventory))
 
     fits: dict[FitSettings, tuple[MatchedTrees, float]] = {}  # methods with the same settings share a fit and its time
     estimates: list[pd.DataFrame] = []
@@ -195,9 +198,10 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
                 fits[how] = matched, time.perf_counter() - started
             matched, seconds = fits[how]
             table = _estimates_by(_METHODS[name], matched, options, seconds, own)
+            own = answers.settle(own)
         except InputError as error:
-            # Of the default methods, it asks the most of a harvest.
-            if name != "mixed" or as_list(options.methods):
+            is_about_tables = all(found.level == "question" and found.table for found in error.findings)
+            if name not in _MAY_BE_LEFT_OUT or as_list(options.methods) or is_about_tables:
                 raise
             findings.add("method-left-out", method=name, causes=error.findings)
             continue
@@ -213,13 +217,15 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
 
 def _read_population(tables: Tables, purpose: Purpose, options: CompareOptions) -> tuple[Population, Findings]:
     screening, findings = screen_sheets(tables, purpose, options.skip_bad_rows)
-    while True:
-        try:
-            population, of_inventory = build_population(screening.tables, options, purpose)
-            break
-        except InputError as error:
-            screening.set_aside(error)
-    findings.extend([*screening.conclude(), *of_inventory])
+    with findings:
+        while True:
+            try:
+                population, of_inventory = build_population(screening.tables, options, purpose)
+                break
+            except InputError as error:
+                screening.set_aside(error)
+        findings.extend([*screening.findings, *of_inventory])
+        findings.extend(screening.conclude())
     return population, findings
 
 

@@ -186,6 +186,11 @@ class Finding:
         return Fix(option, {option: [self.code]}, label=self._filled(label, spell)) if label else None
 
     @property
+    def is_stop(self) -> bool:
+        """Whether it stops a run, as errors and questions do."""
+        return self.level in ("error", "question")
+
+    @property
     def message(self) -> str:
         """With options spelt as arguments in Python, and as flags in a terminal."""
         return self.worded(spell)
@@ -371,11 +376,10 @@ class StoppedError(Exception):
 
     def worded(self, option: Speller) -> str:
         """All that stopped the run, and then any other findings that may explain it."""
-        stops = [found.worded(option) for found in self.findings if found.level in ("error", "question")]
-        others = [found.worded(option) for found in self.findings if found.level not in ("error", "question")]
+        stops = [found.worded(option) for found in self.findings if found.is_stop]
+        others = [found.worded(option) for found in self.findings if not found.is_stop]
         if len(stops) > 1:
-            has_errors = any(found.level == "error" for found in self.findings)
-            stops = [f"{len(stops)} {'problems' if has_errors else 'questions'}:", *(f"- {text}" for text in stops)]
+            stops = [f"{len(stops)} things to settle:", *(f"- {text}" for text in stops)]
         return "\n".join([*stops, *others])
 
     @property

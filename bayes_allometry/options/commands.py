@@ -95,15 +95,38 @@ class DemoOptions(SeedOptions):
 
 
 @with_options
-class CheckOptions(OneVisitOptions):
+class ColumnOptions(Options):
+    """Columns to total, in place of a fit's predictions."""
+
+    column: str | Sequence[str] | None = option(
+        "With no fit: columns of the inventory to total as they stand, with sampling error only.",
+        list[str],
+        "NAME",
+        panel=INVENTORY,
+    )
+
+
+@with_options
+class TwoVisitOptions(Options):
+    """The visits between which a change is wanted."""
+
+    from_year: int | None = option(
+        "The earlier census, where plots have more than two visits.", int, "YEAR", panel=INVENTORY
+    )
+    to_year: int | None = option("The later census.", int, "YEAR", panel=INVENTORY)
+
+
+@with_options
+class CheckOptions(TwoVisitOptions, ColumnOptions, OneVisitOptions, SurveyOptions):
     """The options of `check`."""
 
     command = "check"
 
-    tables: Sequence[TableLike | Sequence[TableLike]] = argument(
-        "Any tables. Their columns tell whether they hold felled trees, standing trees, plots or strata.",
+    tables: Sequence[Fit | TableLike | Sequence[TableLike]] = argument(
+        "Any tables. Their columns tell whether they hold felled trees, standing trees, plots or strata. The fit or "
+        "the model that they are for may come first. Default: the fit world.",
         list[Path],
-        "[TABLE]...",
+        "[FIT] [TABLE]...",
         default=None,
     )
     output: PathLike | None = option("A file to save the choices to, for $reading.", Path, "FILE")
@@ -245,16 +268,10 @@ class PredictOptions(PredictionOptions, SourceOptions):
 
 
 @with_options
-class TotalsOptions(SourceOptions, SurveyOptions):
+class TotalsOptions(ColumnOptions, SourceOptions, SurveyOptions):
     """The options that `estimate` and `change` share."""
 
     fit: Fit | PathLike | None = argument(f"{_A_FIT} Leave it out with $column.", str, "[FIT]", default=None)
-    column: str | Sequence[str] | None = option(
-        "With no fit: columns of the inventory to total as they stand, with sampling error only.",
-        list[str],
-        "NAME",
-        panel=INVENTORY,
-    )
     roots: str | float | None = option(
         "Add bgb and total_carbon, by a root-to-shoot ratio with its SD (0.24+-0.05), an IPCC 2006 zone "
         "(ipcc:tropical-moist), or ar-tool14.",
@@ -286,15 +303,10 @@ class EstimateOptions(OneVisitOptions, TotalsOptions):
 
 
 @with_options
-class ChangeOptions(TotalsOptions):
+class ChangeOptions(TwoVisitOptions, TotalsOptions):
     """The options of `change`."""
 
     command = "change"
-
-    from_year: int | None = option(
-        "The earlier census, where plots have more than two visits.", int, "YEAR", panel=INVENTORY
-    )
-    to_year: int | None = option("The later census.", int, "YEAR", panel=INVENTORY)
 
     @property
     def visits(self) -> tuple[int | None, int | None]:

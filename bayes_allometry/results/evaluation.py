@@ -15,8 +15,6 @@ from .base import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STOPS = ("error", "question")
-
 
 @dataclass(frozen=True, repr=False)
 class Check:
@@ -51,7 +49,7 @@ class Check:
         """What would stop a run, each with any advice on it."""
         problems: list[str] = []
         for finding in self.findings:
-            if finding.level in _STOPS:
+            if finding.is_stop:
                 problems.append(finding.message)
             elif problems:
                 problems[-1] += f"\n{finding.message}"
@@ -59,7 +57,7 @@ class Check:
 
     @property
     def warnings(self) -> list[str]:
-        """The doubts, each with the option that settles it."""
+        """What is right, and may still surprise."""
         return self._before_problems().messages("warning")
 
     @property
@@ -74,11 +72,11 @@ class Check:
 
     def _before_problems(self) -> Findings:
         """The findings that are neither a problem nor advice on one."""
-        return Findings(takewhile(lambda finding: finding.level not in _STOPS, self.findings))
+        return Findings(takewhile(lambda finding: not finding.is_stop, self.findings))
 
     def __repr__(self) -> str:
         tables = [repr(table) for table in (self.columns, self.codes, self.plots) if len(table)]
-        said = [f"Warning: {text}" for text in self.warnings] + [f"Error: {text}" for text in self.problems]
+        said = [f"Warning: {text}" for text in self.warnings] + [f"Problem: {text}" for text in self.problems]
         return "\n\n".join([*tables, *said])
 
 

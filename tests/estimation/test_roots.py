@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import finding, refused
+from expect import answered, finding, refused
 from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 
@@ -69,7 +69,9 @@ def test_a_change_in_roots_is_the_difference_of_the_two_stocks():
 
 
 def test_a_factor_for_the_whole_tree_is_raised():
-    finding(estimate(plots=PLOTS, column="agb_Mg_ha", roots="1.24+-0.05", draws=10), "root-ratio-above-one", ratio=1.24)
+    options = {"plots": PLOTS, "column": "agb_Mg_ha", "roots": "1.24+-0.05", "draws": 10}
+    as_factor = answered(estimate, "root-ratio-above-one", "factor", **options)
+    assert row(as_factor, "per_ha", quantity="bgb").estimate == approx(0.24 * PLOTS["agb_Mg_ha"].mean())
 
 
 def test_stacked_sheets_that_may_be_two_visits_are_raised():

@@ -18,7 +18,7 @@ from ..options.commands import EquationsOptions, FitOptions, PymcModelOptions, R
 from ..progress import progress
 from ..results.base import table_attrs
 from ..results.fit import Fit, unwrap_fit, wrap_fit
-from ..tables.reader import read_tables
+from ..tables.reader import answers_in, read_tables
 from ..taxonomy.name_lists import name_sources
 from .command import command
 
@@ -55,6 +55,7 @@ def fit(options: FitOptions) -> Fit:
         options.quiet,
         options.sampler,
         None if options.posterior is None else GivenPosterior.of(options.posterior),
+        answers_in(options),
     )
     if options.output is not None:
         inputs = [options.model, options.posterior, *options.harvest_tables.values(), *name_sources(options)]
@@ -196,7 +197,7 @@ def pymc_model(options: PymcModelOptions) -> "pm.Model":
     >>> [variable.name for variable in model.observed_RVs]
     ['agb']
     """
-    from ..fitting.assemble import unfitted_pymc_model
+    from ..fitting.assemble import FitSettings, unfitted_pymc_model
 
     if isinstance(options.model, Fit) or is_fit(options.model):
         raise InputError("model-needed-not-fit")
@@ -204,7 +205,8 @@ def pymc_model(options: PymcModelOptions) -> "pm.Model":
     findings = Findings()
     tables = read_tables(options.harvest_tables, options)
     harvest = read_harvest(tables, [model], options, findings, read_names(options, findings, model))
-    built = unfitted_pymc_model(model, harvest, options.pooled, options.independent, options.priors, findings)
+    settings = FitSettings(pooled=options.pooled, independent=options.independent, answers=answers_in(options))
+    built = unfitted_pymc_model(model, harvest, settings, options.priors, findings)
     built.findings = list(findings)
     built.notes = findings.messages("note")
     built.warnings = findings.messages("warning")

@@ -25,7 +25,7 @@ from ..prediction.matching import match_trees
 from ..tables.table import Table
 from ..tables.units import reported_unit
 from .candidates import FEWEST_STUDIES, joins_studies, scored_column, study_blocks
-from .scoring import GroupTotals, HeldOut, WeighedTrees, reporting_factors, tree_draws
+from .scoring import GroupTotals, HeldOut, WeighedTrees, as_notes, reporting_factors, tree_draws
 
 WITHIN_TOLERANCE = "within tolerance"
 OVERESTIMATES = "overestimates"
@@ -149,10 +149,12 @@ def audit(
     totals = GroupTotals(fit, trees, list(names), codes, options.draws)
     limits = np.zeros((2, *trees.observed.shape))
     tree_list = match_trees(fit, trees.table, None, findings)
-    describe_trees(fit, tree_list, findings)
-    for rows, values in tree_draws(fit, tree_list, options, findings):
+    on_suiting = Findings()
+    describe_trees(fit, tree_list, on_suiting)
+    for rows, values in tree_draws(fit, tree_list, options, on_suiting):
         totals.add(rows, values)
         limits[:, rows] = np.quantile(values, _tails(options.level), axis=2)
+    findings.extend(as_notes(on_suiting))
     origins = pd.DataFrame(
         {
             "model": model.name,
@@ -160,7 +162,7 @@ def audit(
             "row": np.concatenate([table.frame.index for table in tested]),
             "group": names[codes],
             "dbh_cm": trees.dbh_cm,
-            "is_in_fit": _trees_in_fit(fit, tested, findings),
+            "is_in_fit": trees_in_fit(fit, tested, Findings()),
         }
     )
     by_group = totals.results()
@@ -215,7 +217,7 @@ def _verdict(
     }
 
 
-def _trees_in_fit(fit: FittedModel, tables: Sequence[Table], findings: Findings) -> np.ndarray:
+def trees_in_fit(fit: FittedModel, tables: Sequence[Table], findings: Findings) -> np.ndarray:
     """Mark the trees that the fit was made from, among those of all the tables in order."""
     model = fit.model
     ancestors = {name for output in model.outputs for name in model.ancestry[output]}

@@ -20,9 +20,10 @@ from ..fitting.fitted_model import FittedModel
 from ..model.conditions import labels_of
 from ..model.graph import Model
 from ..options.commands import ValidatedCase, ValidatedMethod, ValidateOptions
+from ..tables.reader import answers_in
 from ..tables.table import Table
 from .cases import allowed_cases, hidden_inputs, hideable_inputs
-from .scoring import part_to_fit, weighed_part
+from .scoring import as_notes, part_to_fit, weighed_part
 
 FEWEST_STUDIES = 3  # with fewer, sites take their place as the units that are held out or resampled
 
@@ -55,7 +56,8 @@ def candidate(
     if is_refitted:
         findings.extend(refit_advice(model, harvest))
         return Candidate(model, tested, cases)
-    fits = tuple(fit_model(model, [], _settings(method, options.seed), Findings()) for method in options.chosen_methods)
+    settings = [replace(_settings(each, options.seed), answers=answers_in(options)) for each in options.chosen_methods]
+    fits = tuple(fit_model(model, [], each, Findings()) for each in settings)
     findings.extend(fits[0].travelling_findings())
     return Candidate(model, tested, cases, fits)
 
@@ -71,7 +73,7 @@ def refit(model: Model, tables: list[Table], method: ValidatedMethod, seed: int,
     fitted = fit_model(model, [table for table in tables if len(table)], _settings(method, seed), Findings())
     if not fitted.converged:
         findings.add("refit-not-converged", model=model.name)
-    findings.extend(found for found in fitted.findings if found.code in MIXED_DOUBTS)
+    findings.extend(as_notes(found for found in fitted.findings if found.code in MIXED_DOUBTS))
     return fitted
 
 

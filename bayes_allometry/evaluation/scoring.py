@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings import Findings, InputError, listing
+from ..findings import Finding, Findings, InputError, listing
 from ..fitting.data.harvest import renaming_fixes
 from ..fitting.data.sample import Measurements, measured
 from ..fitting.diagnostics.predictive import HIGH_PARETO_K, Loo
@@ -167,6 +167,11 @@ def weighed_part(model: Model, harvest: list[Table], findings: Findings) -> tupl
         fixes = [fix for r in model.regressions if r.name in model.outputs for fix in renaming_fixes(model, r, harvest)]
         raise InputError("nothing-to-score", fixes=fixes[:1], inputs=inputs, model=model.name, outputs=model.outputs)
     return replace(model, outputs=tuple(name for name in model.outputs if name in outputs)), tested
+
+
+def as_notes(findings: Iterable[Finding]) -> list[Finding]:
+    """The findings, with their questions as notes. Whether a fit suits the trees is what a validation measures."""
+    return [replace(found, level="note", fixes=()) if found.level == "question" else found for found in findings]
 
 
 def always_measured(model: Model, tables: Sequence[Table]) -> frozenset[str]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..findings import Findings, Fix, InputError, count
 from ..findings.catalogue import Level
-from ..fitting.data.harvest import read_harvest
+from ..fitting.data.harvest import has_trees, read_harvest
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import for_fit, for_models, read_names
@@ -22,9 +22,9 @@ from ..options.base import as_list
 from ..options.commands import ValidateOptions
 from ..prediction.tree_list import seen_levels
 from ..progress import progress
-from ..tables.reader import read_tables
+from ..tables.reader import answers_in, read_tables
 from ..tables.table import Table
-from .audit import TREE_COLUMNS, VERDICT_COLUMNS, Audit, audit, grouping_of
+from .audit import TREE_COLUMNS, VERDICT_COLUMNS, Audit, audit, grouping_of, trees_in_fit
 from .candidates import Candidate, Folds, candidate, deal_folds, names_in, refit, refit_advice, refit_for_cases
 from .cases import SITES_UPDATED_BY_DEFAULT, CaseScorer, large_sites
 from .scoring import (
@@ -57,16 +57,18 @@ def run_validation(given: Sequence[Model | FittedModel], options: ValidateOption
     candidates = [candidate(each, own, options, findings) for each, own in zip(given, harvests, strict=True)]
     refitted = [each for each in candidates if not each.fits]
     folds = _folds(refitted, harvest, options, findings) if refitted else None
+    if folds is None:
+        _say_untested(candidates, harvest, findings)
+    for each in candidates:
+        if each.fits:
+            trees_in_fit(each.fits[0], each.tested, findings)
+    findings.replace(answers_in(options).settle(findings))
+
     scorer = CaseScorer(options.seed)
     audits = [_as_it_stands(each, scorer, options, findings) for each in candidates if each.fits]
     results = [result for by_method in audits for found in by_method for result in found.totals]
     loo = []
-    if folds is None:
-        used = {table.name for each in candidates for table in each.tested}
-        unused = [table.name for table in harvest if table.name not in used]
-        if unused:
-            findings.add("table-not-tested", tables=unused)
-    else:
+    if folds is not None:
         results += _cross_validate(refitted, harvest, folds, scorer, options, findings)
         if len(candidates) > 1:
             loo = [entry for each in refitted for entry in _loo(each, harvest, options.seed, findings)]
@@ -111,6 +113,14 @@ def _read_harvests(
     return harvest, [harvests[resolver] for resolver in resolvers], digests
 
 
+def _say_untested(candidates: list[Candidate], harvest: list[Table], findings: Findings) -> None:
+    used = {table.name for each in candidates for table in each.tested}
+    unused = [table for table in harvest if table.name not in used]
+    if unused:
+        level: Level = "question" if any(len(table) and has_trees(table) for table in unused) else "note"
+        findings.add("table-not-tested", level=level, tables=[table.name for table in unused])
+
+
 def _folds(refitted: list[Candidate], harvest: list[Table], options: ValidateOptions, findings: Findings) -> Folds:
     tested = [table for each in refitted for table in each.tested]
     try:
@@ -134,6 +144,7 @@ def _as_it_stands(chosen: Candidate, scorer: CaseScorer, options: ValidateOption
     with progress(f"Predicting {count(sum(map(len, labels)), 'weighed tree')}", options.quiet):
         audits = [audit(first, chosen.tested, grouping, options, findings)]
         audits += [audit(fit, chosen.tested, grouping, options, Findings()) for fit in others]
+        findings.replace(answers_in(options).settle(findings))
         if chosen.cases:
             fitted_sites = seen_levels(first, "site")
             for group, trees in _groups(chosen, labels, sorted(set(np.concatenate(labels)))):

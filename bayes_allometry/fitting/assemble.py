@@ -5,20 +5,20 @@ published, or from its prior if it is a trait.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..findings import Findings, InputError, count
+from ..findings import Answers, Findings, InputError, count
 from ..model.graph import Model, Regression
 from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
 from ..tables.table import Table
-from .classical.bootstrap_and_mvn import fit_frequentist, fit_trait_means
+from .classical.bootstrap_and_mvn import BY_BAYES, fit_frequentist, fit_trait_means
 from .classical.mixed import fit_mixed
 from .data.groups import Lineage
-from .data.harvest import Harvest, gather, no_rows_error
+from .data.harvest import Harvest, gather, no_rows_error, say_unused
 from .data.sample import Sample
 from .diagnostics.predictive import is_bent
 from .distance import fit_shares
@@ -47,6 +47,7 @@ class FitSettings:
     quiet: bool = False
     sampler: SamplerName = "fast"
     posterior: GivenPosterior | None = None  # in place of sampling
+    answers: Answers | None = field(default=None, compare=False)  # None for the refits of a trial, which ask nothing
 
     def __post_init__(self) -> None:
         if self.method != "bayes" and self.sampler != "fast":
@@ -82,6 +83,11 @@ class FitSettings:
             return self.posterior.n_draws
         return self.chains * -(-self.draws // self.chains)
 
+    def settle(self, findings: Findings) -> None:
+        """Apply the user's answers to the findings, and stop if a question is left."""
+        if self.answers is not None:
+            findings.replace(self.answers.settle(findings))
+
     def random(self, *quantities: str) -> np.random.Generator:
         """A stream of random numbers for these quantities, so that adding another to a model leaves theirs alone."""
         return np.random.default_rng([self.seed, *" ".join(quantities).encode()])
@@ -102,6 +108,7 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings
                 model, regression, settings.pooled, settings.n_draws, random, findings
             )
             lineage["species"] = genera | lineage["species"]
+    settings.settle(findings)
     correlations: dict[str, Correlation] = {}
     if settings.method == "bayes":
         fitted, correlations = by_posterior(model, samples, lineage, settings, findings)
@@ -109,6 +116,7 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings
         fitted = by_restricted_likelihood(model, samples, lineage, settings, findings)
     else:
         fitted = _by_least_squares(model, samples, settings, findings)
+    settings.settle(findings)
     for name, sample in samples.items():
         equations[name] = replace(fitted[name], n_trees=sample.n_trees, ranges=sample.ranges, rows=sample.frame())
     return FittedModel(
@@ -127,23 +135,19 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings
 
 
 def unfitted_pymc_model(
-    model: Model,
-    tables: list[Table],
-    pooled: bool,
-    independent: bool,
-    priors: Mapping[str, Any] | None,
-    findings: Findings,
+    model: Model, tables: list[Table], settings: FitSettings, priors: Mapping[str, Any] | None, findings: Findings
 ) -> Any:
     """Build the regressions that `fit_model` would sample as one ordinary PyMC model."""
-    model, samples, _ = _samples(model, tables, pooled, findings)
+    model, samples, _ = _samples(model, tables, settings.pooled, findings)
     if not samples:
         raise InputError("nothing-to-sample", model=model.name)
     without_rows = [regression.name for regression in model.regressions if regression.name not in samples]
     if without_rows:
         findings.add("not-in-pymc-model", quantities=without_rows)
+    settings.settle(findings)
     from .bayes import plain_model
 
-    systems = _systems(model, samples, independent)
+    systems = _systems(model, samples, settings.independent)
     return plain_model([([samples[name] for name in names], sources) for names, sources in systems], priors)
 
 
@@ -161,6 +165,7 @@ def _samples(
     for regression in reversed(model.regressions):
         if regression.name not in samples and regression.published is None and not regression.is_trait:
             raise no_rows_error(model, regression, tables)
+    say_unused(model, tables, harvest, findings)
     return model, samples, harvest.lineage
 
 
@@ -258,7 +263,7 @@ def by_restricted_likelihood(
     for name, sample in samples.items():
         with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", settings.quiet) as report:
             equations[name] = fit_mixed(sample, settings.n_draws, settings.random(name), report, findings)
-    _warn_of_bends(equations, samples, findings)
+    _check_bends(equations, samples, findings)
     for name, equation in equations.items():
         by_site = _site_prior(samples[name], settings)
         if by_site:
@@ -283,19 +288,19 @@ def _by_least_squares(
                 sample, settings.method, settings.dbh_classes, settings.n_draws, random, findings
             )
     if settings.method == "mvn":
-        _warn_of_bends(equations, samples, findings)
+        _check_bends(equations, samples, findings)
     findings.add("no-group-errors", method=settings.method)
     if model.correlated is not None:
         findings.add("regressions-taken-as-independent", method=settings.method)
     return equations
 
 
-def _warn_of_bends(equations: Mapping[str, Equation], samples: Mapping[str, Sample], findings: Findings) -> None:
-    """Warn where a method has drawn the parameters from a linear approximation that does not hold."""
+def _check_bends(equations: Mapping[str, Equation], samples: Mapping[str, Sample], findings: Findings) -> None:
+    """Ask where a method has drawn the parameters from a linear approximation that does not hold."""
     bent = [
         name
         for name, sample in samples.items()
         if not sample.regression.is_trait and is_bent(sample.regression, equations[name], sample.frame())
     ]
     if bent:
-        findings.add("formula-far-from-linear", quantities=bent)
+        findings.add("formula-far-from-linear", quantities=bent, fixes=[BY_BAYES])

@@ -57,7 +57,7 @@ class GivenPosterior:
         return self.chains * self.posterior.sizes["draw"]
 
     def check_rows(self, sample: Sample, equation: Equation, findings: Findings) -> None:
-        """Refuse draws of other data or far from these rows, and warn if the rows lie to one side of their curve."""
+        """Refuse draws of other data or far from these rows, and ask if the rows lie to one side of their curve."""
         name = sample.regression.name
         ours = {name: sample.response} | {f"{name}.{other}": values for other, values in sample.inputs.items()}
         ours |= {f"{name}.{grouping}_code": labels.codes for grouping, labels in sample.groups.items()}

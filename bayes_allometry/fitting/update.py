@@ -11,14 +11,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, Findings, InputError, threshold
-from ..model.graph import PARENTS, Model, ancestors, is_interaction, parts_of
-from ..tables.table import Table
+from ..findings import Finding, Findings, Fix, InputError, threshold
+from ..model.graph import PARENTS, Model, Regression, ancestors, is_interaction, parts_of
+from ..tables.table import Table, unit_fix
+from ..tables.units import UNITS
 from ..taxonomy.names import RANKS
 from .assemble import CHAINS, FitSettings, by_posterior, by_restricted_likelihood, finished
 from .classical.mixed import MIXED_DOUBTS
 from .data.groups import ANONYMOUS, LOCAL, STUDY_OF_SITE, Lineage, crossed, is_stated, studies_of_sites
-from .data.harvest import Earlier, gather, has_trees, renaming_fixes
+from .data.harvest import Earlier, gather, has_trees, renaming_fixes, say_unused
 from .data.places import located_rows, warn_of_far_namesakes, with_located_sites
 from .data.sample import Sample
 from .diagnostics.predictive import Predictive
@@ -44,7 +45,7 @@ def are_new(sample: Sample, held: pd.DataFrame | None, is_output: bool, findings
     if len(pairs) < most * min(n_observed, n_in_held_tables):
         pairs = pairs[~_differ(pairs, "site") & is_output]
     if is_output and len(pairs) < most * n_observed:
-        _warn_of_rounded(sample, held, compared, findings)
+        _check_rounded(sample, held, compared, findings)
     for table, rows in pairs.groupby("table")["row"]:
         findings.add("rows-already-held", table=table, rows=np.sort(rows), subjects=[sample.regression.name])
     return ~np.isin(np.arange(len(sample)), pairs["position"])
@@ -65,8 +66,8 @@ def _differ(pairs: pd.DataFrame, grouping: str) -> pd.Series:
     return (new != old) & new.map(is_stated).astype(bool) & old.map(is_stated).astype(bool)
 
 
-def _warn_of_rounded(sample: Sample, held: pd.DataFrame, compared: list[str], findings: Findings) -> None:
-    """Warn of a whole table that repeats once rounded. Whole numbers agree too often by chance to drop a row for it."""
+def _check_rounded(sample: Sample, held: pd.DataFrame, compared: list[str], findings: Findings) -> None:
+    """Ask about a whole table that repeats once rounded. Whole numbers agree too often to drop a row for it."""
     new = sample.frame()[sample.is_observed]
     for table, old in held.groupby("table"):
         most = threshold("rows-already-held", "share") * max(len(new), len(old))
@@ -80,21 +81,32 @@ def _warn_of_rounded(sample: Sample, held: pd.DataFrame, compared: list[str], fi
             findings.add("rows-held-but-rounded", quantity=sample.regression.name, held_table=table)
 
 
-def check_update(old: FittedModel, samples: Mapping[str, Sample], name: str, findings: Findings) -> None:
-    """Refuse new rows that this equation cannot learn from, and say what may surprise in the others."""
+def _checked(
+    old: FittedModel, samples: Mapping[str, Sample], name: str, tables: list[Table], findings: Findings
+) -> Sample:
+    """Refuse new rows that this equation cannot learn from, and ask about any that are doubtful."""
     equation = old.equations[name]
     sample = samples[name]
     if not equation.has_scatter:
         raise InputError("update-without-scatter", quantity=name)
     if not equation.covers_all:
         _check_covered(equation, sample)
-    n_effects = sum(effect.levels.isin(sample.groups[effect.grouping].categories).sum() for effect in equation.effects)
-    if n_effects * threshold("too-many-effects-updated", "draws_per_effect") > old.n_draws:
-        findings.add("too-many-effects-updated", quantity=name, n_effects=n_effects, n_draws=old.n_draws)
     _check_sites(equation, sample, findings)
     is_prior = sample.regression.is_trait and not equation.n_trees
-    if sample.n_trees and not is_prior:
-        _warn_of_surprise(old, name, _with_typical_inputs(old, samples, name, findings)[sample.is_observed], findings)
+    if not sample.n_trees or is_prior:
+        return sample
+    rows = _with_typical_inputs(old, samples, name, findings)[sample.is_observed]
+    left_out = _check_surprise(old, name, rows, {_unused_name(table.name, old): table for table in tables}, findings)
+    return sample.take(np.setdiff1d(np.arange(len(sample)), left_out))
+
+
+def _check_effects(old: FittedModel, sample: Sample, findings: Findings) -> None:
+    """Ask if the old draws are too few to be the prior of all the effects that these rows touch."""
+    name = sample.regression.name
+    effects = old.equations[name].effects
+    n_effects = sum(effect.levels.isin(sample.groups[effect.grouping].categories).sum() for effect in effects)
+    if n_effects * threshold("too-many-effects-updated", "draws_per_effect") > old.n_draws:
+        findings.add("too-many-effects-updated", quantity=name, n_effects=n_effects, n_draws=old.n_draws)
 
 
 def _check_covered(equation: Equation, sample: Sample) -> None:
@@ -136,8 +148,14 @@ def _with_typical_inputs(
     return rows
 
 
-def _warn_of_surprise(old: FittedModel, name: str, rows: pd.DataFrame, findings: Findings) -> None:
-    """Warn of values far from the old fit. A wrong unit, or green weight for dry, would pass as a very odd site."""
+def _check_surprise(
+    old: FittedModel, name: str, rows: pd.DataFrame, tables: Mapping[str, Table], findings: Findings
+) -> list[int]:
+    """Ask about values far from the old fit, and return the index of those rows that the user leaves out.
+
+    A wrong unit, or green weight for dry, would pass as a very odd site.
+    """
+    regression = old.model.regression(name)
     low, high = Predictive(old, name, rows).limits(threshold("new-values-unexpected", "probability"))
     observed = rows["observed"].to_numpy()
     most_outside = max(
@@ -145,15 +163,30 @@ def _warn_of_surprise(old: FittedModel, name: str, rows: pd.DataFrame, findings:
     )
     for side, n_outside in {"above": (observed > high).sum(), "below": (observed < low).sum()}.items():
         if n_outside > most_outside:
-            findings.add("new-values-unexpected", quantity=name, side=side, n_outside=n_outside, n_rows=len(rows))
-            return
-    link = old.model.regression(name).link
-    low, high, observed = (link.sampled(values) for values in (low, high, observed))
-    in_widths = (observed - (low + high) / 2) / (high - low)
+            counts = {"n_outside": n_outside, "n_rows": len(rows)}
+            fixes = _in_pounds(regression, list(tables.values())) if side == "above" else []
+            findings.add("new-values-unexpected", quantity=name, side=side, fixes=fixes, **counts)
+            return []
+    low, high, on_link = (regression.link.sampled(values) for values in (low, high, observed))
+    in_widths = (on_link - (low + high) / 2) / (high - low)
     is_far = np.abs(in_widths - np.median(in_widths)) > threshold("new-value-outlying", "widths")
-    if is_far.mean() > threshold("new-value-outlying", "share"):
-        for table, far in rows[is_far].groupby("table")["row"]:
-            findings.add("new-value-outlying", table=table, rows=far, quantity=name)
+    with np.errstate(all="ignore"):
+        excess = np.log(observed / regression.link.published((low + high) / 2))
+    moves = np.expm1((excess - np.median(excess))[is_far].sum() / len(rows))
+    left_out = []
+    for source, far in rows[is_far].groupby("table")["row"]:
+        table = tables[str(source)]
+        findings.add("new-value-outlying", **table.at(table.frame.index.isin(far)), moves=moves, quantity=name)
+        if "new-value-outlying" in table.answers.mend:
+            left_out += list(far.index)
+    return left_out
+
+
+def _in_pounds(regression: Regression, tables: list[Table]) -> list[Fix]:
+    """The fix that reads the weights in pounds, if they are in one table and in kilograms."""
+    found = tables[0].column_of(regression.observed, regression.unit)
+    is_in_kg = len(tables) == 1 and found is not None and found[1].symbol == "kg"
+    return [unit_fix(tables[0], found[0], UNITS["lb"])] if found and is_in_kg else []
 
 
 _MOST_ROWS_TO_REFIT = 2000
@@ -167,18 +200,21 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, fin
     repeated = [table.name for table in tables if table.digest in old.digests.values()]
     if repeated:
         raise InputError("update-repeats-harvest", tables=repeated)
-    samples, lineage = _new_rows(old, tables, findings)
-    for name in samples:
-        check_update(old, samples, name, findings)
-
-    fit = replace(old.with_draws(np.arange(settings.n_draws) % old.n_draws), chains=CHAINS, lineage=lineage)
+    with findings:
+        samples, lineage = _new_rows(old, tables, findings)
+        samples = {name: _checked(old, samples, name, tables, findings) for name in samples}
     refitted = _to_refit(old, samples)
-    fit = _refit(fit, {name: samples.get(name) for name in refitted}, settings, findings)
     unused = {}
     for name, sample in samples.items():
         left = sample.take(np.flatnonzero(~sample.is_complete)) if name in refitted else sample
         if len(left):
             unused[name] = left
+            _check_effects(old, left, findings)
+    settings.settle(findings)
+
+    fit = replace(old.with_draws(np.arange(settings.n_draws) % old.n_draws), chains=CHAINS, lineage=lineage)
+    fit = _refit(fit, {name: samples.get(name) for name in refitted}, settings, findings)
+    settings.settle(findings)
     fit = _with_draws_as_prior(fit, unused, settings, findings)
 
     n_rows = {name: sample.n_trees for name, sample in samples.items() if sample.n_trees}
@@ -215,6 +251,7 @@ def _new_rows(old: FittedModel, tables: list[Table], findings: Findings) -> tupl
     )
     harvest = gather(model, tables, old.pooled, findings, earlier)
     _check_responses(model, tables, harvest.samples, findings)
+    say_unused(model, tables, harvest, findings)
     samples = {}
     repeats: pd.Index = pd.Index([], dtype=object)
     # Outputs come first, because a tree whose weight is held has its height there too.

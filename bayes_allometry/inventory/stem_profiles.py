@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, RowError, threshold
+from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..tables.table import Table
-from ..tables.units import UNITS, split_unit
+from ..tables.units import UNITS, column_name, split_unit
 from ..taxonomy.names import tidy_species
 
 _OF_SECTIONS = ("section_height", "dob", "dib", "ratio_ob", "ratio_ib")
@@ -130,7 +130,11 @@ def _integrate(profile: Table, tags: pd.Categorical, findings: Findings) -> tupl
         raise RowError("section-diameter-negative", **profile.at(is_negative))
     is_swapped = diameters["dib"] > diameters["dob"]
     if is_swapped.any():
-        findings.add("dib-above-dob", **profile.at(is_swapped))
+        _ask_of_bark(profile, diameters["dib"], diameters["dob"], findings)
+        if "dib-above-dob" in profile.answers.mend:
+            keys = [key for key in profile.columns if split_unit(key)[0] in _VOLUMES]
+            profile = profile.with_columns(**{key: profile.frame[key].mask(is_swapped) for key in keys})
+            diameters = {name: profile.measure(name, M) for name in _VOLUMES}
 
     volumes = {}
     ratios = {}
@@ -159,6 +163,19 @@ def _integrate(profile: Table, tags: pd.Categorical, findings: Findings) -> tupl
             findings.add("bark-volume-not-positive", table=profile.name, trees=tags.categories[bark <= 0])
         volumes["stem_bark_volume"] = np.where(bark > 0, bark, np.nan)
     return profile.with_columns(**ratios), Table(profile.name, pd.DataFrame(volumes).add_suffix("_m3"))
+
+
+def _ask_of_bark(profile: Table, dib: np.ndarray, dob: np.ndarray, findings: Findings) -> None:
+    """Ask about sections that are thicker inside the bark than outside, by how much area that adds."""
+    is_swapped = dib > dob
+    fixes = []
+    if is_swapped.sum() > (dib < dob).sum():
+        inside, outside = (profile.column_of(name, M) for name in ("dib", "dob"))
+        assert inside is not None and outside is not None
+        names = {inside[0]: column_name("dob", inside[1]), outside[0]: column_name("dib", outside[1])}
+        fixes.append(Fix("swap", {"map": {profile.header(key): name for key, name in names.items()}}))
+    excess = (dib**2 - dob**2)[is_swapped].sum() / np.nansum(dob**2)
+    findings.add("dib-above-dob", **profile.at(is_swapped), moves=excess, fixes=fixes)
 
 
 def _smalian(sections: pd.DataFrame) -> tuple[pd.Series, pd.Series]:

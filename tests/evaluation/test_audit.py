@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import finding, has
+from expect import answered, asked, finding, has
 from fakes import fake_fit
 from pytest import approx
 from scipy import stats
@@ -72,7 +72,8 @@ def test_sites_of_one_study_are_one_sampling_unit():
 def test_trees_that_the_fit_holds_are_known_by_their_values():
     first, others = weighed(40), weighed(30, seed=1)
     fit = ba.fit("biomass_dbh", first, method="mvn", quiet=True)
-    result = ba.validate(fit, pd.concat([others, first[:10]], ignore_index=True), draws=200, quiet=True)
+    both = pd.concat([others, first[:10]], ignore_index=True)
+    result = answered(ba.validate, "circular-test", "accept", fit, both, draws=200, quiet=True)
     assert result.single_trees.is_in_fit.tolist() == [False] * 30 + [True] * 10
     finding(result, "circular-test", rows=list(range(31, 41)))
     on_others = ba.validate(fit, others, draws=200, quiet=True)
@@ -82,8 +83,7 @@ def test_trees_that_the_fit_holds_are_known_by_their_values():
 
 @pytest.mark.slow
 def test_a_ready_made_fit_knows_its_own_harvest(data):
-    result = ba.validate("pantropical", data / "harvest/chave2014.csv", where="dbh_cm > 120", draws=200, quiet=True)
-    assert has(result, "circular-test")
+    asked(ba.validate, "circular-test", "pantropical", data / "harvest/chave2014.csv", where="dbh_cm > 120")
 
 
 def test_rows_that_cannot_be_tested_are_named():

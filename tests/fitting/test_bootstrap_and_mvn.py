@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import finding
+from expect import asked
 from fakes import cv, estimate, row
 from pytest import approx
 
@@ -55,8 +55,7 @@ def test_species_with_enough_trees_get_their_own_equation(model_file, tmp_path):
 
 def test_failed_refits_are_counted(model_file):
     # One resample in nine of three trees is one tree three times.
-    fit = ba.fit(model_file(AGB), harvest()[:3], method="bootstrap", draws=2000, quiet=True)
-    values = finding(fit, "refits-replaced", level="warning").values
+    values = asked(ba.fit, "refits-replaced", model_file(AGB), harvest()[:3], method="bootstrap", draws=2000).values
     assert values["n_failed"] / values["n_tried"] == approx(1 / 9, abs=0.02)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, has, refused
+from expect import answered, codes, finding, has, refused
 from fakes import cv, estimate, fake_fit, full_fit, lognormal_cv, row
 from pytest import approx
 
@@ -97,9 +97,9 @@ def test_a_tree_with_no_row_gets_that_of_its_genus_or_an_error(folder):
             estimate(published, trees=trees)
 
 
-def test_a_model_with_a_constant_sd_is_warned_and_suits_trees_like_the_felled(folder):
-    published = read_back(folder, MEAN)
-    finding(published, "equation-table-sd-differs", level="warning", sd_formula="sigma * (dbh / 20)**k")
+def test_a_model_with_a_constant_sd_is_asked_about_and_suits_trees_like_the_felled(folder):
+    published = answered(read_back, "equation-table-sd-differs", "accept", folder, MEAN)
+    finding(published, "equation-table-sd-differs", sd_formula="sigma * (dbh / 20)**k")
     found = estimate(published, trees=TREES, sources="none", draws=10)
     assert row(found).estimate == approx(expected(TREES).sum() / 1000, rel=1e-3)
 
@@ -179,17 +179,11 @@ def test_a_groups_band_is_that_of_its_own_trees(fit):
     assert half_width_at_40(new[0]) > half_width_at_40(own[0])
 
 
-@pytest.mark.parametrize(
-    ("change", "code", "values"),
-    [
-        ({"a": 0.2}, "equation-table-edited", {"quantity": "agb"}),
-        ({"warning": "Any text."}, "equation-table-warning", {"stored": "Any text."}),
-    ],
-)
-def test_reading_back_tells_of_a_changed_coefficient_and_of_the_fits_warnings(folder, change, code, values):
+def test_reading_back_asks_about_a_changed_coefficient_and_repeats_the_fits_warnings(folder):
     assert codes(read_back(folder), "warning") == []
-    pd.read_csv(folder / "table.csv").assign(**change).to_csv(folder / "changed.csv", index=False)
-    finding(read_back(folder, table="changed.csv"), code, level="warning", **values)
+    pd.read_csv(folder / "table.csv").assign(a=0.2, warning="Any text.").to_csv(folder / "changed.csv", index=False)
+    fit = answered(read_back, "equation-table-edited", "accept", folder, table="changed.csv")
+    finding(fit, "equation-table-warning", level="warning", stored="Any text.")
 
 
 def test_an_update_with_trees_that_have_no_equation_is_refused(folder):

@@ -55,7 +55,7 @@ def test_every_shipped_model_stays_on_the_tape_and_has_a_plain_form(name):
         # Other tests fit the long ones, and the heights and traits, to their end.
         if name != "westfall2025" and not set(names) <= {"height", "carbon_fraction", "wood_density"}:
             assert checked_tape(System([samples[n] for n in names], sources).pymc_model())[1]
-    plain = assemble.unfitted_pymc_model(load_model(name), tables, False, False, None, Findings())
+    plain = assemble.unfitted_pymc_model(load_model(name), tables, assemble.FitSettings(), None, Findings())
     assert set(samples) <= {variable.name for variable in plain.observed_RVs}
     assert not plain.potentials
 

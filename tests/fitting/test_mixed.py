@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
-from expect import finding, refused
+from expect import asked, finding, refused
 from pytest import approx
 from scipy import stats
 from typer.testing import CliRunner
@@ -110,11 +110,14 @@ def test_five_balanced_sites_give_chi_square_limits_and_students_t(model_file):
     assert (centre + equation.effects[0].values[2]).std() == approx(np.sqrt(np.mean(draws["sigma"] ** 2) / 10), rel=0.1)
 
 
-def test_sites_that_do_not_differ_are_warned_of_and_the_fit_still_serves(model_file, tmp_path):
+def test_sites_that_do_not_differ_are_asked_about_and_the_fit_still_serves(model_file, tmp_path):
     model, trees = model_file(BY_SITE), balanced([0] * 4)
-    ba.fit(model, trees, method="mixed", draws=200, quiet=True, output=tmp_path / "fit.nc")
+    assert asked(ba.fit, "site-sd-zero", model, trees, method="mixed", draws=100).fixes[0].options == {
+        "method": "bayes"
+    }
+    ba.fit(model, trees, method="mixed", accept="site-sd-zero", draws=200, quiet=True, output=tmp_path / "fit.nc")
     fit = ba.load_fit(tmp_path / "fit.nc")
-    finding(fit, "site-sd-zero", level="warning", subjects=["agb"])
+    finding(fit, "site-sd-zero", level="note", subjects=["agb"])
     assert np.isfinite(np.log(published_draws(fit._core, "agb")["a_sd_site"])).all()
     total = ba.estimate(fit, trees=trees[["dbh_cm"]], draws=200, budget="none", quiet=True).estimates.iloc[0]
     assert total.lower < trees.agb_kg.sum() / 1000 < total.upper
@@ -123,11 +126,13 @@ def test_sites_that_do_not_differ_are_warned_of_and_the_fit_still_serves(model_f
 def test_groupings_that_cannot_be_estimated_are_left_out_and_named(model_file):
     model = model_file(BY_SITE.replace('"site"', '"region", "site", "species", "site:species"'))
     trees = balanced([-0.1, 0, 0.1]).assign(species="Acer rubrum")
-    fit = ba.fit(model, trees.assign(region=trees.site), method="mixed", draws=100, quiet=True)
+    options = {"method": "mixed", "draws": 100, "quiet": True}
+    asked(ba.fit, "too-few-groups-for-sds", model, trees, **options)
+    fit = ba.fit(model, trees.assign(region=trees.site), accept="too-few-groups-for-sds", **options)
     assert [effect.grouping for effect in fit._core.equations["agb"].effects] == ["site"]
     finding(fit, "grouping-not-estimable", grouping="species", has_one_level=True)
-    one_site = ba.fit(model, trees[:10], method="mixed", draws=100, quiet=True)
-    finding(one_site, "grouping-not-estimable", grouping="site", has_one_level=True)
+    with refused("grouping-not-estimable", level="question", grouping="site", has_one_level=True):
+        ba.fit(model, trees[:10], **options)
 
 
 @pytest.mark.slow
@@ -166,7 +171,11 @@ def test_a_default_comparison_goes_on_without_it(model_file, monkeypatch):
 def test_the_log_likelihood_does_not_depend_on_the_models_unit(model_file):
     fits = [
         ba.fit(
-            model_file(f'{BY_SITE}\nunit = "{unit}"'), balanced([0.1, -0.1, 0]), method="mixed", draws=100, quiet=True
+            model_file(f'{BY_SITE}\nunit = "{unit}"'),
+            balanced([0.1, -0.1, 0, 0]),
+            method="mixed",
+            draws=100,
+            quiet=True,
         )
         for unit in ("kg", "Mg")
     ]

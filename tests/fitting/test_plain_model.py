@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from expect import finding, has, refused
+from expect import answered, has, refused
 from fakes import estimate, row
 from pytest import approx
 from scipy import special, stats
@@ -165,10 +165,12 @@ def test_draws_that_are_not_of_this_model_and_these_trees_are_refused(draws, opt
 
 
 def test_a_variable_that_the_fit_cannot_use_is_not_dropped_in_silence(model_file):
-    fit = ba.fit(model_file(BY_SITE), TREES, posterior=draws_of(**{"agb.a_sd_soil": 0.1}))
-    finding(fit, "posterior-variables-unused", level="warning", variables=["agb.a_sd_soil"])
+    with refused("posterior-variables-unused", level="question", variables=["agb.a_sd_soil"]):
+        ba.fit(model_file(BY_SITE), TREES, posterior=draws_of(**{"agb.a_sd_soil": 0.1}))
 
 
-@pytest.mark.parametrize(("draws", "is_warned"), [(draws_of(), False), (draws_of(**{"agb.a": 1.12}), True)])
-def test_draws_whose_curve_passes_beside_the_rows_are_warned_of(draws, is_warned, model_file):
-    assert has(ba.fit(model_file(BY_SITE), TREES, posterior=draws), "posterior-off-centre") == is_warned
+def test_draws_whose_curve_passes_beside_the_rows_are_asked_about(model_file):
+    assert not has(ba.fit(model_file(BY_SITE), TREES, posterior=draws_of()), "posterior-off-centre")
+    answered(
+        ba.fit, "posterior-off-centre", "accept", model_file(BY_SITE), TREES, posterior=draws_of(**{"agb.a": 1.12})
+    )

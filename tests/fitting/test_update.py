@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expect import finding, has, refused
+from expect import answered, asked, finding, has, refused
 from fakes import POWER_LAW, cv, estimate, fake_fit, row
 from pytest import approx
 
@@ -79,10 +79,11 @@ def test_local_heights_and_densities_narrow_a_ready_made_fit():
 
 def test_an_update_doubts_weights_far_from_the_fit_and_a_site_that_goes_unused():
     trees = pd.DataFrame({"species": "Acer rubrum", "dbh_cm": np.linspace(10, 50, 8)})
-    for factor, is_doubted in ((1, False), (4, True)):
-        weighed = trees.assign(height_m=2.5 * trees.dbh_cm**0.6, agb_kg=factor * 0.12 * trees.dbh_cm**2.4)
-        fit = ba.fit("temperate", weighed, predictor_only="height", draws=1000, quiet=True)
-        assert has(fit, "new-values-unexpected") == is_doubted
+    weighed = trees.assign(height_m=2.5 * trees.dbh_cm**0.6, agb_kg=0.3 * trees.dbh_cm**2.4)
+    options = {"predictor_only": "height", "draws": 1000, "quiet": True}
+    in_pounds = answered(ba.fit, "new-values-unexpected", "unit", "temperate", weighed, **options)
+    assert not has(in_pounds, "new-values-unexpected")
+    fit = answered(ba.fit, "new-values-unexpected", "accept", "temperate", weighed, **options)
     finding(fit, "new-values-unexpected", quantity="agb", side="above", n_outside=8, n_rows=8)
     # Eight weights fix the level of these very trees to about sigma / sqrt(8), whatever their tabled density's error.
     sigma = float(fit.posterior["agb.sigma"].mean())
@@ -175,12 +176,9 @@ def test_a_later_harvest_far_from_the_first_is_another_site(updated_in_the_north
     assert list(ba.predict(both, standing, quiet=True).agb_kg_mean) == approx(expected, rel=0.025)
 
 
-@pytest.mark.parametrize(
-    ("felled", "code", "rows"),
-    [
-        (weighed(0.3).round(), "rows-held-but-rounded", []),
-        (weighed(0.2).assign(agb_kg=lambda t: t.agb_kg * [1, 1, 1, 1, 0.1]), "new-value-outlying", [5]),
-    ],
-)
-def test_an_update_doubts_rounded_repeats_and_a_slipped_decimal_point(updated_in_the_north, felled, code, rows):
-    finding(ba.fit(updated_in_the_north, felled, draws=200, quiet=True), code, quantity="agb", rows=rows)
+def test_an_update_asks_about_rounded_repeats_and_a_slipped_decimal_point(updated_in_the_north):
+    asked(ba.fit, "rows-held-but-rounded", updated_in_the_north, weighed(0.3).round())
+    slipped = weighed(0.2).assign(agb_kg=lambda t: t.agb_kg * [1, 1, 1, 1, 0.1])
+    fit = answered(ba.fit, "new-value-outlying", "mend", updated_in_the_north, slipped, draws=200, quiet=True)
+    finding(fit, "new-value-outlying", quantity="agb", rows=[5])
+    finding(fit, "fit-updated", n_rows={"agb": 4})

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from ...findings import Findings, InputError, threshold
+from ...findings import Findings, Fix, InputError, threshold
 from ...numerics import jacobian, normal_draws
 from ...taxonomy.names import RANKS
 from ..data.groups import ANONYMOUS
@@ -28,6 +28,7 @@ from ..starting_values import find_start
 from ..stored_effects import Conditional, Effect
 
 FAILED_REFITS = ("species-fit-failed", "refits-replaced")  # the codes of the findings on them
+BY_BAYES = Fix("bayes", {"method": "bayes"})  # for what a classical method cannot do soundly
 _ENOUGH_TREES = 30  # for a species to have its own equation
 _RESAMPLES_AT_ONCE = 250
 _ALL_TREES = ""  # the key of the general equation, among those of the species
@@ -100,7 +101,7 @@ def fit_frequentist(
         raise InputError("classical-fit-failed", method=method, quantity=name, n_trees=sample.n_trees)
     held = [parameter for parameter in sample.regression.mean_parameters if parameter not in solution.free]
     if held:
-        findings.add("coefficient-not-estimable", quantity=name, parameters=held)
+        findings.add("coefficient-not-estimable", quantity=name, parameters=held, fixes=[BY_BAYES])
     solved = {_ALL_TREES: _Solved(fitter, solution, np.arange(len(sample))), **_by_species(sample, solution, findings)}
     if method == "mvn":
         points = {key: each.normal_points(draws, random) for key, each in solved.items()}
@@ -144,7 +145,7 @@ def _resampling(sample: Sample, method: str, dbh_classes: Sequence[float], findi
     if method == "bootstrap_site":
         if sample.site.max() > 0:
             return _Resampling(sample.site, [np.arange(sample.site.max() + 1)])
-        findings.add("one-site-to-resample", quantity=sample.regression.name)
+        findings.add("one-site-to-resample", quantity=sample.regression.name, fixes=[BY_BAYES])
     size_class = np.zeros(sample.tree.max() + 1, int)
     size_class[sample.tree] = np.searchsorted(sorted(dbh_classes), sample.dbh_cm, "right")
     classes = [np.flatnonzero(size_class == value) for value in np.unique(size_class)]
@@ -184,10 +185,12 @@ def _bootstrap(
         raise InputError("most-refits-failed", quantity=name)
     total_failed = sum(n_failed.values())
     if total_failed:
-        are_many = max(n_failed.values()) > threshold("refits-replaced", "share") * draws
+        are_many = n_failed[_ALL_TREES] > threshold("refits-replaced", "share") * draws
         findings.add(
             "refits-replaced",
-            level="warning" if are_many else "note",
+            level="question" if are_many else "note",
+            fixes=[BY_BAYES] if are_many else [],
+            are_many=are_many,
             quantity=name,
             n_failed=total_failed,
             n_tried=draws * len(solved) + total_failed,

@@ -31,18 +31,20 @@ from ..distance import fit_shares
 from ..fitted_model import Equation
 from ..starting_values import find_start
 from ..stored_effects import Effect
+from .bootstrap_and_mvn import BY_BAYES
 from .reml import Linearised, Reml, Term
 
-# The codes of the warnings that the intervals may be too narrow. A new fit to more rows says which of them still hold.
+# The codes of the findings that the intervals may be too narrow. A new fit to more rows says which of them still hold.
 MIXED_DOUBTS = (
     "reml-not-settled",
     "coefficient-not-estimable",
     "grouping-not-estimable",
     "residual-sd-cannot-vary",
     "site-sd-zero",
+    "too-few-groups-for-sds",
     "stored-mixed-fit-warning",
 )
-# A new level of these comes with a new site or species, which has their variance or else the warning.
+# A new level of these comes with a new site or species, which has their variance or else the finding.
 _COARSER = ("region", "study", "family", "genus")
 _REFITS = 500
 # Two sites give Student's t on one degree of freedom, and then a total has no mean. So an SD is drawn up to this many
@@ -243,7 +245,7 @@ def _describe_estimates(fit: Reml, findings: Findings) -> None:
         findings.add("reml-not-settled", subjects=[regression.name])
     held = [parameter for parameter in regression.mean_parameters if parameter not in fit.free]
     if held:
-        findings.add("coefficient-not-estimable", quantity=regression.name, parameters=held)
+        findings.add("coefficient-not-estimable", quantity=regression.name, parameters=held, fixes=[BY_BAYES])
     # A site's variance may have gone to its study, or to its species there. A new site draws those too.
     of_level = regression.intercepts or regression.mean_parameters
     between_sites = [
@@ -252,7 +254,7 @@ def _describe_estimates(fit: Reml, findings: Findings) -> None:
         if term.parameter in of_level and is_of_place(term.grouping) and term.grouping != "region"
     ]
     if between_sites and not any(between_sites):
-        findings.add("site-sd-zero", subjects=[regression.name])
+        findings.add("site-sd-zero", subjects=[regression.name], fixes=[BY_BAYES])
 
 
 def _describe_terms_left_out(fit: Reml, findings: Findings) -> None:
@@ -265,7 +267,16 @@ def _describe_terms_left_out(fit: Reml, findings: Findings) -> None:
         is_lost = term.parameter not in fit.phi.names and term.grouping not in fitted_groupings
         if is_lost and not is_interaction(term.grouping) and term.grouping not in _COARSER:
             has_one_level = len(fit.sample.groups[term.grouping].categories) == 1
-            findings.add("grouping-not-estimable", subjects=[name], grouping=term.grouping, has_one_level=has_one_level)
+            # An equation for one species is the usual thing, and a run says so when it meets another.
+            is_for_one_class = has_one_level and not is_of_place(term.grouping)
+            findings.add(
+                "grouping-not-estimable",
+                level="note" if is_for_one_class else "question",
+                fixes=[BY_BAYES],
+                subjects=[name],
+                grouping=term.grouping,
+                has_one_level=has_one_level,
+            )
     of_residual_sd = [term.spread_name for term in left_out if term.parameter in fit.phi.names]
     if of_residual_sd:
         findings.add("residual-sd-cannot-vary", quantity=name, parameters=of_residual_sd)
@@ -280,7 +291,11 @@ def _describe_draws(
     if at_limit.any():
         findings.add("refits-at-limit", quantity=name, shares={sd: s for sd, s in zip(sds, at_limit, strict=True) if s})
     if at_limit.max() > threshold("too-few-groups-for-sds", "share"):
-        findings.add("too-few-groups-for-sds", subjects=[name])
+        has_site_effect = any(term.grouping == "site" for term in fit.terms)
+        if has_site_effect and fit.sample.site.max() + 1 < threshold("too-few-groups-for-sds", "fewest_sites"):
+            findings.add("too-few-groups-for-sds", level="question", subjects=[name], fixes=[BY_BAYES])
+        else:
+            findings.add("too-few-groups-for-sds", subjects=[name])
     if any(at_range.values()):
         findings.add("residual-sd-kept-in-range", quantity=name, shares={p: s for p, s in at_range.items() if s})
     findings.add("draws-share-refits", subjects=[name], n_refits=refits)

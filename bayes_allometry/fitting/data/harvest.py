@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding, Findings, Fix, InputError, threshold
+from ...findings.catalogue import Level
 from ...inventory.screening import Screening
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
 from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_texts
@@ -39,6 +40,8 @@ from .groups import (
 )
 from .places import look_up, with_located_sites
 from .sample import Measurements, Responses, Sample, read_responses, stated_summary
+
+_NEVER_ZERO = ("agb", "stem", "stem_wood", "stem_volume", "stem_wood_volume")  # unlike leaves, in winter
 
 
 @dataclass(frozen=True)
@@ -89,12 +92,14 @@ def read_harvest(
     screening = Screening(tables, units, options.skip_bad_rows)
     while True:
         try:
-            for model in models:
-                gather(model, list(screening.tables.values()), False, Findings())
+            with Findings() as on_rows:
+                for model in models:
+                    gather(model, list(screening.tables.values()), False, on_rows)
             break
         except InputError as error:
             screening.set_aside(error)
-    findings.extend(screening.conclude())
+    with findings:
+        findings.extend([*screening.conclude(), *on_rows.questions])
     findings.replace(answers_in(options).settle(findings))
     return list(screening.tables.values())
 
@@ -178,11 +183,20 @@ def gather(
     studies |= earlier.lineage.get(STUDY_OF_SITE, {})
     if studies:
         lineage[STUDY_OF_SITE] = studies
-    used = {name for sample in samples.values() for name in np.unique(sample.table)}
+    return Harvest(samples, lineage)
+
+
+def say_unused(model: Model, tables: list[Table], harvest: Harvest, findings: Findings) -> None:
+    """Ask about each table that informs nothing, unless it is plainly of quantities that the model does not fit."""
+    used = {name for sample in harvest.samples.values() for name in np.unique(sample.table)}
+    responses = {regression.observed for regression in model.regressions}
     for table in tables:
         if table.name not in used:
-            findings.add("table-informs-nothing", table=table.name)
-    return Harvest(samples, lineage)
+            held = {split_unit(key)[0] for key in set(table.columns) - table.predictors_only}
+            is_of_others = not held & responses and bool(held & set(STANDARD_UNITS) - {"dbh"})
+            is_harmless = is_of_others or not len(table)
+            level: Level = "note" if is_harmless else "question"
+            findings.add("table-informs-nothing", level=level, table=table.name, headers=table.headers.values())
 
 
 def has_trees(table: Table) -> bool:
@@ -292,17 +306,35 @@ def _usable_rows(
             code = "rows-lack-input" if name in source.model.outputs else "predictor-rows-lack-input"
             findings.add(code, **table.at(lacking), quantity=name, input=needed)
 
-    at_bound = usable & ((response <= regression.bounds.lower) | (response >= regression.bounds.upper))
+    return np.flatnonzero(usable & ~_is_left_out_at_bound(regression, table, response, usable, findings))
+
+
+def _is_left_out_at_bound(
+    regression: Regression, table: Table, response: np.ndarray, usable: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """Mark the responses, such as zeros, that are taken as not measured, and ask about those that may be real."""
+    is_impossible = regression.observed in _NEVER_ZERO
     is_zero = usable & (response == 0)
-    if at_bound.any() and not regression.family.takes_bounds:
-        usable &= ~at_bound
-        family = regression.family.name
+    at_bound = usable & ((response <= regression.bounds.lower) | (response >= regression.bounds.upper))
+    area = np.nan_to_num(table.measure("dbh", STANDARD_UNITS["dbh"]) ** 2, nan=1)
+    if regression.family.takes_bounds and not is_impossible:
+        if is_zero.any():
+            share = area[is_zero].sum() / area[usable].sum()
+            findings.add("response-is-zero", **table.at(is_zero), moves=share, quantity=regression.name)
+        return is_zero & ("response-is-zero" in table.answers.mend)
+    left_out = is_zero if regression.family.takes_bounds else at_bound
+    if left_out.any():
         findings.add(
-            "response-at-bound", **table.at(at_bound), quantity=name, value=response[at_bound][0], family=family
+            "response-at-bound",
+            **table.at(left_out),
+            level="note" if is_impossible else "question",
+            moves=None if is_impossible else area[left_out].sum() / area[usable].sum(),
+            quantity=regression.name,
+            value=response[left_out][0],
+            family=regression.family.name,
+            is_impossible=is_impossible,
         )
-    elif is_zero.any():
-        findings.add("response-is-zero", **table.at(is_zero), quantity=name)
-    return np.flatnonzero(usable)
+    return left_out
 
 
 def _is_own_plant(

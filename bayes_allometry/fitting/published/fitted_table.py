@@ -203,7 +203,7 @@ def _are_alike(first: str, second: str) -> bool:
 
 
 def _check_unedited(regression: Regression, table: Table, findings: Findings) -> None:
-    """Warn of rows whose coefficients are not among the numbers in their written-out equation."""
+    """Ask about rows whose coefficients are not among the numbers in their written-out equation."""
     values = np.abs(np.column_stack([_numbers(table, name) for name in regression.mean_parameters]))
     tolerance = threshold("equation-table-edited", "tolerance")
     is_edited = np.zeros(len(table), bool)

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.workers import map_in_order
-from ..findings import Finding, Findings, InputError, count
+from ..findings import HARDLY, Finding, Findings, InputError, count
 from ..fitting.data.groups import LOCAL
 from ..fitting.fitted_model import FittedModel
 from ..inventory.census import build_chosen_census
@@ -167,6 +167,7 @@ def _sum_partitions(
 
     title = f"Checking {count(stored.n_rows, 'row')} on the workers"
     facts, doubts = _added_up(_examine, job, outline.partitions(partition_of_plot), n_partitions, title, options)
+    purpose.choices.answers.settle([*findings, *doubts])
     population, whole = _whole_population(outline, facts, partition_of_plot, job)
     job = replace(job, fit=_with_climate(fit, facts), domain_names=population.domains.names, whole=whole)
 
@@ -177,7 +178,8 @@ def _sum_partitions(
     findings.add("workers-read-table", table=stored.name, n_rows=stored.n_rows, n_partitions=n_partitions)
     if sums.is_by_distance:
         describe_places(facts.sites.places, findings)
-    findings.extend([*doubts, *of_partitions])
+    said_again = {finding.code for finding in of_partitions}
+    findings.extend([*(doubt for doubt in doubts if doubt.code not in said_again), *of_partitions])
     plot_draws = _PartitionedPlots(job, outline, partition_of_plot, options.scheduler, len(sums.outputs))
     digests = {table.name: table.digest for table in tables.values()}
     return SummedForest(sums, population, whole.denominators, fit, plot_draws, digests), findings
@@ -283,23 +285,26 @@ def _added_up(
 
 
 def _said_once(by_partition: Sequence[Sequence[Finding]], n_partitions: int) -> list[Finding]:
-    """Each kind of finding as the first partition raised it, and never as if its counts were those of the whole."""
+    """Each kind of finding as the partition that it weighs most in raised it, and never as if its counts were those of the whole."""
     alike: dict[tuple[object, ...], list[Finding]] = {}
     for findings in by_partition:
         seen: Counter[tuple[object, ...]] = Counter()  # two findings of one partition are never the same one
         for finding in findings:
-            kind = finding.code, finding.level, finding.table, finding.columns
+            kind = finding.code, finding.table, finding.columns
             seen[kind] += 1
             alike.setdefault((*kind, seen[kind]), []).append(finding)
     said = []
-    for first, *others in alike.values():
+    for same in alike.values():
+        first, *others = sorted(same, key=lambda each: (not each.is_stop, -(each.moves or 0)))
         has_counts = bool(first.rows) or any(type(value) in (int, float) for value in first.values.values())
-        is_everywhere = len(others) + 1 == n_partitions and all(other == first for other in others)
+        is_everywhere = len(same) == n_partitions and all(other == first for other in others)
         if n_partitions > 1 and (has_counts or not is_everywhere):
-            scope = Finding.of("in-one-partition", causes=[first], n_partitions=n_partitions, n_others=len(others))
-            first = replace(
-                first, values={**first.values, "n_partitions": len(others) + 1}, stored_message=scope.message
-            )
+            scope = Finding.of("in-one-partition", n_partitions=n_partitions, n_others=len(others))
+            first = replace(first, values={**first.values, "n_partitions": len(same)}, scope=scope)
+        if all(each.moves is not None for each in same):  # partitions are about equal shares of the whole
+            first = replace(first, moves=sum(each.moves or 0 for each in same) / n_partitions)
+            if first.level == "question" and (first.moves or 0) < HARDLY:
+                first = replace(first, level="note", fixes=())
         said.append(first)
     return said
 
@@ -336,14 +341,17 @@ def _matched(job: _Job, partition: Partition, written: Table) -> tuple[MatchedTr
     options, purpose = job.options, job.layout.purpose
     sheets, findings = apply_reading(job.layout.reading, {"trees": written})
     screening = Screening(sheets, purpose.quantities, options.skip_bad_rows, purpose.statuses)
-    while True:
-        try:
-            population, of_inventory = _population(job, partition, screening.tables["trees"])
-            matched, of_matching = match_population(job.fit, population, options)
-            break
-        except InputError as error:
-            screening.set_aside(error)
-    findings.extend([*screening.conclude(), *of_inventory, *of_matching])
+    with findings:
+        while True:
+            try:
+                population, of_inventory = _population(job, partition, screening.tables["trees"])
+                with of_inventory:
+                    matched, of_matching = match_population(job.fit, population, options)
+                break
+            except InputError as error:
+                screening.set_aside(error)
+        findings.extend([*screening.findings, *of_inventory, *of_matching])
+        findings.extend(screening.conclude())
     return matched, findings
 
 
@@ -378,7 +386,7 @@ class _CountingAtlas(Atlas):
 
 
 def _examine(job: _Job, partition: Partition) -> tuple[Facts, Findings]:
-    """The first pass. Its findings are only the doubts that the sample may have missed: the second makes the rest."""
+    """The first pass. Its findings are only the doubts, so that the run can stop for them: the second makes the rest."""
     written = partition.read(job.layout)
     atlas = None if job.fit.model.atlas is None else _CountingAtlas(**vars(job.fit.model.atlas))
     matched, findings = _matched(replace(job, fit=_with_atlas(job.fit, atlas)), partition, written)
@@ -395,7 +403,7 @@ def _examine(job: _Job, partition: Partition) -> tuple[Facts, Findings]:
         climate=atlas.counted if atlas else [],
         uses_coordinates={not has_bad_coordinates} if len(trees) else set(),
     )
-    doubts = Findings()
+    doubts = Findings(finding for finding in findings if finding.is_stop or finding.moves is not None)
     with suppress(InputError):  # the partition alone may be too little to read, but the sample has been read
         _, of_reading = work_out_reading(given(trees=written, plots=partition.plots), job.layout.purpose)
         doubts.extend(doubts_on_columns(of_reading))

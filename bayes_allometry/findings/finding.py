@@ -131,6 +131,7 @@ class Finding:
     places: tuple[Place, ...] = ()
     moves: float | None = None
     answer: Fix | None = None  # of a question that the user has answered, and that is now a note
+    scope: "Finding | None" = None  # what goes before its message, if it is about a part of a table only
     origin: Origin | None = field(default=None, repr=False, compare=False)
 
     @classmethod
@@ -212,6 +213,8 @@ class Finding:
     def statement(self, option: Speller) -> str:
         """The message without its fixes."""
         text = self._filled(kind_of(self.code).text, option)
+        if self.scope is not None:
+            text = f"{self.scope.worded(option)} {text}"
         if self.moves is None:
             return text
         if self.moves < HARDLY:

@@ -5,6 +5,7 @@ import pandas as pd
 
 PLOTS = [(stand, plot) for stand in "AB" for plot in (1, 2, 3)]
 EMPTY, SMALL_HA, LARGE_HA, BAF = ("B", 3), 0.02, 0.08, 2
+LETTERS = list("bcdfgjkqvwxz")
 
 
 def simulate(random):
@@ -20,30 +21,37 @@ def simulate(random):
     return pd.DataFrame(rows, columns=["stand", "plot", "tree", "stem", "dbh", "is_dead"])
 
 
+def height_of(dbh):
+    """These trees are a third taller than the fit expects."""
+    return (2 * dbh**0.7).round(1)
+
+
 class Writer:
-    """Each step picks a way, and lists the headers that a finding may have to name."""
+    """Each step picks a way, and may give a column a header that means nothing in any language."""
 
     def __init__(self, seed):
         self.random = np.random.default_rng(seed)
-        self.rows, self.options, self.unclear = simulate(self.random), {}, []
+        self.rows, self.options = simulate(self.random), {}
         self.sizing = self.pick("area", "m2", "radius", "option", "nested", "nested option", "prism", "factor", "odd")
         self.stems = self.pick("rows", "untagged", "tally", *["columns"] * (self.sizing in ("area", "m2", "option")))
         self.per_ha = {"prism": BAF / (np.pi * (self.rows.dbh / 200) ** 2)}.get(self.sizing, 1 / LARGE_HA)
         if self.sizing in ("nested", "nested option", "factor", "odd"):
             self.per_ha = np.where(self.rows.dbh < 20, 1 / SMALL_HA, 1 / LARGE_HA)
         live = ~self.rows.is_dead
-        self.truth = (0.1 * self.rows.dbh**2.4 * self.per_ha)[live].sum() / 1000 / len(PLOTS)
+        self.has_heights = self.stems != "columns" and self.random.random() < 0.6
+        height = height_of(self.rows.dbh) if self.has_heights else 1.5 * self.rows.dbh**0.7  # as the fit has it
+        self.truth = (0.03 * self.rows.dbh**2 * height * self.per_ha)[live].sum() / 1000 / len(PLOTS)
 
     def pick(self, *ways):
         return ways[self.random.integers(len(ways))]
 
-    def header(self, plain, unclear):
-        header = self.pick(*plain, *unclear)
-        self.unclear += [header] * (header in unclear)
-        return header
+    def header(self, *usual):
+        """A usual header, or one time in four a made-up one, which is in no word list."""
+        return self.pick(*usual) if self.random.random() < 0.75 else "".join(self.random.choice(LETTERS, 5))
 
     def write(self):
-        for step in (self.tally, self.sizes, self.empty_plot, self.visits, self.statuses, self.diameters, self.names):
+        steps = self.tally, self.sizes, self.empty_plot, self.visits, self.statuses, self.heights, self.diameters
+        for step in (*steps, self.names):
             step()
         n = len(self.rows)
         remarks = self.random.choice(["", "dead top", "forked", "cut vine", "near a dead tree"], n)
@@ -53,7 +61,7 @@ class Writer:
         if self.stems == "untagged":
             self.rows = self.rows.drop(columns=["tree", "stem"])
         elif self.stems == "tally":
-            name = self.header(["count", "ntrees", "Anzahl", "effectif"], ["N", "qty"])
+            name = self.pick("count", "ntrees", "Anzahl", "effectif", "N", "qty")
             self.rows = self.rows.groupby(["stand", "plot", "dbh", "is_dead"]).size().reset_index(name=name)
             self.count = self.rows[name]
         elif self.stems == "columns":
@@ -65,7 +73,7 @@ class Writer:
         if self.sizing.endswith("option"):
             self.options["plot_area"] = "20x40m" if self.sizing == "option" else "200m2,20cm:0.08ha"
         elif self.sizing == "odd":
-            self.rows = self.rows.assign(plot_area_ha=LARGE_HA, **{self.header([], ["EF", "Poids"]): 1 / area})
+            self.rows = self.rows.assign(plot_area_ha=LARGE_HA, **{self.header("EF", "Poids"): 1 / area})
         else:
             name, values = {
                 "area": ("plot_area_ha", LARGE_HA),
@@ -90,17 +98,15 @@ class Writer:
             self.rows["Fecha"] = now.strftime("%Y-%m-%d")
         elif way != "one":
             name, before, after = {
-                "year": (self.pick("year", "INVYR", "Año"), 2015, 2020),
-                "date": ("date", "2015-06-01", now.strftime("%Y-%m-%d")),
+                "year": (self.header("year", "INVYR", "Año"), 2015, 2020),
+                "date": (self.header("date"), "2015-06-01", now.strftime("%Y-%m-%d")),
                 "decimal": ("date", 2015.4, 2020.45),
                 "census": (self.pick("census", "Aufnahme"), 1, 2),
-                "unclear": ("round", "first", "second"),
+                "unclear": (self.header("round"), "first", "second"),
             }[way]
             earlier = self.rows.assign(dbh=self.rows.dbh - 1, **{name: before})
             self.rows = pd.concat([earlier, self.rows.assign(**{name: after})], ignore_index=True)
-            if way == "unclear" or self.random.random() < 0.3:
-                self.unclear.append(name)
-            else:
+            if way != "unclear" and self.random.random() < 0.7:
                 self.options |= self.pick({"visit": 2} if way == "census" else {"year": 2020}, {"visit": "latest"})
 
     def statuses(self):
@@ -109,9 +115,9 @@ class Writer:
             ("plantStatus", "Live, physically damaged", "Standing dead"),
             ("dead", "N", "Y"),
             ("alive", "TRUE", "FALSE"),
-            ("Estado", "vivo", "muerto"),
+            (self.header("Estado"), "vivo", "muerto"),
             ("STATUSCD", "1", "2"),
-            ("anything", "Alive", "Dead"),
+            (self.header("anything"), "Alive", "Dead"),
             ("status", "7", "9"),
             ("Vitality", "1", "5"),
         ]
@@ -119,19 +125,21 @@ class Writer:
         self.rows[name] = self.rows.pop("is_dead").map({False: live, True: dead})
         if live == "7":
             self.options["status"] = {live: "live", dead: "dead"}
-        self.unclear += [name] * (name == "Vitality")
+
+    def heights(self):
+        if self.has_heights:
+            self.rows[self.header("height_m", "Altura (m)", "tree_height_top", "HtTot")] = height_of(self.rows.dbh)
 
     def diameters(self):
         ways = [("dbh{}_cm", 1), ("DBH{} (mm)", 10), ("DAP{} (cm)", 1), ("cap{}_cm", np.pi), ("dbh{}_in", 1 / 2.54)]
         pattern, factor = self.pick(*ways, ("DBH{}", 1))
         for number in (number for number in ("", "2", "3") if f"dbh{number}" in self.rows):
             self.rows[pattern.format(number)] = self.rows.pop(f"dbh{number}") * factor
-        self.unclear += ["DBH"] * (pattern == "DBH{}")
 
     def names(self):
         stand = self.rows.pop("stand")
         if self.random.random() < 0.5:
             self.rows["plot"] = stand + self.rows["plot"].astype(str)
         else:
-            self.rows[self.header(["stand_id", "site", "Talhão"], ["Block", "Ort"])] = stand
-        self.rows = self.rows.rename(columns={"plot": self.pick("plot", "Plot ID", "Parcela", "Placette")})
+            self.rows[self.header("stand_id", "site", "Talhão", "Block", "Ort")] = stand
+        self.rows = self.rows.rename(columns={"plot": self.header("plot", "Plot ID", "Parcela", "Placette")})

@@ -285,7 +285,7 @@ def _added_up(
 
 
 def _said_once(by_partition: Sequence[Sequence[Finding]], n_partitions: int) -> list[Finding]:
-    """Each kind of finding as the partition that it weighs most in raised it, and never as if its counts were those of the whole."""
+    """Each kind of finding as the partition where it weighs most raised it, and never as if it counted the whole."""
     alike: dict[tuple[object, ...], list[Finding]] = {}
     for findings in by_partition:
         seen: Counter[tuple[object, ...]] = Counter()  # two findings of one partition are never the same one
@@ -386,7 +386,7 @@ class _CountingAtlas(Atlas):
 
 
 def _examine(job: _Job, partition: Partition) -> tuple[Facts, Findings]:
-    """The first pass. Its findings are only the doubts, so that the run can stop for them: the second makes the rest."""
+    """The first pass. Its findings are only the doubts, which may stop the run. The second makes the rest."""
     written = partition.read(job.layout)
     atlas = None if job.fit.model.atlas is None else _CountingAtlas(**vars(job.fit.model.atlas))
     matched, findings = _matched(replace(job, fit=_with_atlas(job.fit, atlas)), partition, written)

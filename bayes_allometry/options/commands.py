@@ -228,7 +228,7 @@ class ReportOptions(Options):
 
 
 @with_options
-class EquationsOptions(Options):
+class EquationsOptions(AnswerOptions):
     """The options of `equations`."""
 
     command = "equations"

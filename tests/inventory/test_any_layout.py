@@ -1,19 +1,19 @@
-"""One SIMULATED forest, written down in many ways, always gives its own total or a finding that names the column."""
+"""One SIMULATED forest, written down in many ways and under headers in no word list, gives its own total or stops."""
 
 import pytest
-from expect import findings_of
 from fakes import estimate, fake_fit, row
 from layouts import Writer
 from pytest import approx
 
 import bayes_allometry as ba
 
-FIT = fake_fit(agb={"a": 0.1, "b": 2.4, "sigma": 1e-9})
+MODEL = 'outputs = ["agb"]\n[height]\nmean = "a * dbh**b"\n[agb]\nmean = "a * dbh**2 * height"'
+FIT = fake_fit(MODEL, height={"a": 1.5, "b": 0.7, "sigma": 1e-9}, agb={"a": 0.03, "sigma": 1e-9})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("first_seed", [0, 50])
-def test_every_layout_gives_the_total_or_names_its_column(first_seed):
+def test_every_layout_gives_the_total_or_stops(first_seed):
     n_right = 0
     for seed in range(first_seed, first_seed + 50):
         writer = Writer(seed)
@@ -21,13 +21,8 @@ def test_every_layout_gives_the_total_or_names_its_column(first_seed):
         try:
             result = estimate(FIT, trees=trees, sources="none", budget="none", draws=2, **writer.options)
         except ba.InputError as error:
-            found, findings = None, error.findings
+            assert not {column for each in error.findings for column in each.columns} & {"Remarks", "Crew"}, seed
         else:
-            found, findings = row(result, "per_ha").estimate, findings_of(result)
-        doubted = {column for each in findings if each.level != "note" for column in each.columns}
-        assert not doubted & {"Remarks", "Crew"}, seed
-        if found == approx(writer.truth, rel=1e-4):
+            assert row(result, "per_ha").estimate == approx(writer.truth, rel=1e-4), seed
             n_right += 1
-        else:
-            assert any(column.startswith(tuple(writer.unclear)) for column in doubted), (seed, found, writer.truth)
     assert n_right >= 10

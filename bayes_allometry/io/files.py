@@ -19,6 +19,13 @@ Writer = Callable[[Path], object]
 
 # Text that a spreadsheet would run as a formula. A lone dash and a signed number are harmless.
 _FORMULA = re.compile(r"(?!-$)(?![+-]?[\d.,]+([eE][+-]?\d+)?$)\s*[=+\-@]|[\t\r]")
+# The apostrophe that is written before such text, and that people type before a number to keep its zeros.
+GUARD = r"^'(\s*[=+\-@]|[\t\r]|\d+$)"
+
+
+def unguarded(texts: pd.Series) -> pd.Series:
+    """A column of a result's CSV as it was before `csv_writer` made it safe."""
+    return texts.str.replace(GUARD, r"\1", regex=True)
 
 
 def read_bytes(path: Path) -> bytes:

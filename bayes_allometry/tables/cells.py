@@ -4,7 +4,6 @@ A column has one spelling of its numbers or its dates, and an ambiguous one is n
 column's distinct texts, and only the untidy ones among them become Python strings.
 """
 
-import itertools
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -13,8 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..io.files import GUARD
 from ..labels import are_digits, are_plain, as_they_appear, coded, relabel
 from .units import UNITS, split_unit
+from .vocabulary import without_accents
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "."})
 
@@ -22,11 +23,31 @@ _PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _SPACED = "[+-]?[0-9]{1,3}([ '\N{RIGHT SINGLE QUOTATION MARK}][0-9]{3})+([.,][0-9]+)?"
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is a thousand or so, or one and a bit
 _FULL_WIDTH = "[\uff01-\uff5e]"  # digits and signs as East Asian keyboards type them
+_AS_FORMULA = re.compile(r'= ?(?:([+-]?[\d.,]+)|"([^"]*)")')  # how exports keep a spreadsheet from changing a cell
+# No value of these comes near a thousand, so the mark in 1,234 is a decimal one.
+_UNDER_A_THOUSAND = re.compile(
+    r"(dbh|basal_diameter)_(cm|in|m)|(section_)?height_(m|ft)|wood_density_g_cm3|carbon_fraction|latitude|longitude"
+)
 
 # Forms of dates, with a space for any punctuation.
-_UNAMBIGUOUS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%d%b%Y", "%Y %b %d")
-_MONTHS = ("%Y %m", "%m %Y", "%b %Y", "%B %Y")
-_DAY_OR_MONTH_FIRST = (("%d %m %Y", "%m %d %Y"), ("%d %m %y", "%m %d %y"))
+_UNAMBIGUOUS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%d%b%Y", "%Y %b %d")
+_MONTHS = ("%Y %m", "%m %Y", "%b %Y")
+_ORDERED = {"day-first": ("%d %m %Y", "%d %m %y"), "month-first": ("%m %d %Y", "%m %d %y")}
+# How the months' names start in English, Spanish, Portuguese, French and German.
+_MONTH_NAMES = {
+    "Jan": "jan|ene",
+    "Feb": "fe[bv]",
+    "Mar": "mar|mrz|maerz",
+    "Apr": "a[pbv]r",
+    "May": "ma[yi]",
+    "Jun": "jui?n",
+    "Jul": "jui?l",
+    "Aug": "aug|ago|aou",
+    "Sep": "se[pt]",
+    "Oct": "o[cku]t",
+    "Nov": "nov",
+    "Dec": "de[cz]|dic",
+}
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 _EARLIEST_YEAR = 1800
 
@@ -42,17 +63,22 @@ class Spelling:
 class DateError(ValueError):
     """A text that is no date, or that could have either its day or its month first."""
 
-    def __init__(self, text: str, is_ambiguous: bool) -> None:
-        super().__init__(text, is_ambiguous)
+    def __init__(self, text: str, orders: tuple[str, ...] = ()) -> None:
+        super().__init__(text, orders)
         self.text = text
-        self.is_ambiguous = is_ambiguous
+        self.orders = orders  # that it may have, the likelier first
 
 
 def as_text(cell: Any) -> str:
-    """A cell as text with single spaces, and a whole number with no decimal point."""
+    """A cell as text with single spaces and no guard against spreadsheets, and a whole number with no decimal point."""
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         return str(int(cell))
-    return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\N{ZERO WIDTH SPACE}", "").split())
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).replace("\N{ZERO WIDTH SPACE}", "").split())
+    if not text.startswith(("'", "=")):
+        return text
+    text = re.sub(GUARD, r"\1", text).strip()
+    formula = _AS_FORMULA.fullmatch(text)
+    return (formula[1] or formula[2]).strip() if formula else text
 
 
 def tidy_labels(cells: pd.Series, is_whole: bool | None = None) -> pd.Categorical:
@@ -74,7 +100,7 @@ def tidy_labels(cells: pd.Series, is_whole: bool | None = None) -> pd.Categorica
         distinct = pd.Series([as_text(cell) for cell in distinct], dtype="str")
     else:
         doubtful = distinct[~are_plain(distinct)]
-        untidy = doubtful[doubtful.str.contains(r"[^!-~ ]|^ | $|  ")]
+        untidy = doubtful[doubtful.str.contains(r"[^!-~ ]|^[ '=]| $|  ")]
         if len(untidy):
             distinct = distinct.copy()
             distinct[untidy.index] = untidy.map(as_text)
@@ -117,7 +143,7 @@ def parse_numbers(
     """The values, with NaN for what is no number, and which texts could be read in two ways.
 
     The texts' own decimal mark decides those, or else `usual_mark`. If that `is_settled` and the texts show the other,
-    nothing decides them. The unit in the `column`'s key decides what '47%' is.
+    nothing decides them. The `column`'s key decides what '47%' is, and may rule out thousands.
     """
     if usual_mark == "." and texts.str.fullmatch(_PLAIN).all():
         return texts.astype("float64[pyarrow]").to_numpy(float), np.zeros(len(texts), bool)
@@ -126,13 +152,15 @@ def parse_numbers(
     if is_settled and mark != usual_mark:
         mark = ""
     is_either = texts.str.fullmatch(_EITHER).to_numpy(bool)
+    is_small = _UNDER_A_THOUSAND.fullmatch(column) is not None
     values = np.full(len(texts), np.nan)
     for decimal, thousands in ((".", ","), (",", ".")):
-        readable = _is_written_with(texts, decimal).to_numpy(bool) & (~is_either | (mark == decimal))
+        has_mark = texts.str.contains(decimal, regex=False).to_numpy(bool) if is_small else mark == decimal
+        readable = _is_written_with(texts, decimal).to_numpy(bool) & (~is_either | has_mark)
         values[readable] = texts[readable].str.replace(thousands, "").str.replace(decimal, ".").astype(float)
     # Rounding makes 47.3% the very number that 0.473 is.
     values[is_per_cent] = [float(f"{value:.15g}") for value in values[is_per_cent] * one_per_cent(column)]
-    return values, is_either & (mark == "")
+    return values, is_either & (mark == "" and not is_small)
 
 
 def one_per_cent(column: str) -> float:
@@ -163,8 +191,18 @@ def _is_written_with(texts: pd.Series, decimal: str) -> pd.Series:
     return texts.str.fullmatch(_PLAIN.replace(r"\.", point)) | texts.str.fullmatch(grouped)
 
 
-def parse_dates(texts: list[str]) -> np.ndarray:
-    """Dates that are all written in one way, as years with their fraction. Anything else is a `DateError`."""
+def month_number(text: str) -> int | None:
+    """The month, from 1 to 12, that a name or its abbreviation stands for."""
+    word = without_accents(text).strip(" .").lower()
+    starts = enumerate(_MONTH_NAMES.values(), start=1)
+    return next((number for number, start in starts if re.fullmatch(f"({start})[a-z]{{0,7}}", word)), None)
+
+
+def parse_dates(texts: list[str], order: str | None = None) -> np.ndarray:
+    """Dates as years with their fraction, or else a `DateError`.
+
+    Whether the day or the month comes first is settled by any date that shows it, or else by the `order`.
+    """
     if not texts:
         return np.empty(0)
     days = pd.Series([re.sub(r"[T ]\d{1,2}:\d\d.*", "", text) for text in texts])
@@ -173,21 +211,46 @@ def parse_dates(texts: list[str]) -> np.ndarray:
     if days.str.fullmatch(r"\d{5}(\.\d+)?").all():
         return _years(_SPREADSHEET_EPOCH + pd.to_timedelta(days.astype(float), "D"))
 
-    words = days.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True)
+    words = days.str.replace(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|del|of)\b", "", regex=True)
+    words = words.str.replace(r"[^\W\d_]{3,}", _in_english, regex=True)
     words = words.str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()
-    forms = (*_UNAMBIGUOUS, *itertools.chain(*_DAY_OR_MONTH_FIRST), *_MONTHS)
-    dates = {form: pd.to_datetime(words, format=form, errors="coerce") for form in forms}
-    is_read = {form: (dates[form].dt.year >= _EARLIEST_YEAR).to_numpy() for form in forms}
-    fitting = [form for form in forms if is_read[form].all()]
+    plain = _in_forms(words, (*_UNAMBIGUOUS, *_MONTHS))
+    if plain.notna().all():
+        return _years(plain)
+    readings = {name: _in_forms(words, forms).fillna(plain) for name, forms in _ORDERED.items()}
+    fitting = {name: dates for name, dates in readings.items() if dates.notna().all()}
     if not fitting:
-        raise DateError(texts[max(is_read.values(), key=np.sum).argmin()], is_ambiguous=False)
-    for day_first, month_first in _DAY_OR_MONTH_FIRST:
-        # No country writes the month first with dots.
-        if day_first in fitting and month_first in fitting and "." not in days[0]:
-            differs = (dates[day_first] != dates[month_first]).to_numpy()
-            if differs.any():
-                raise DateError(texts[differs.argmax()], is_ambiguous=True)
-    return _years(dates[fitting[0]])
+        raise DateError(texts[max(readings.values(), key=pd.Series.count).isna().argmax()])
+    first, *others = fitting.values()
+    if not others or first.equals(others[0]):
+        # A spreadsheet of another country turns the dates that it can into others, and leaves the rest as text.
+        is_year_first = words.str.match(r"\d{4} ")
+        may_be_turned = first[is_year_first].dt.day.le(12).all() and first[~is_year_first].dt.day.gt(12).all()
+        if is_year_first.any() and may_be_turned:
+            raise DateError(texts[is_year_first.argmax()])
+        return _years(first)
+    differs = (first != others[0]).to_numpy()
+    has_dots = days[differs].str.contains(".", regex=False).all()  # no country writes the month first with them
+    if order is None and not has_dots:
+        # Crews work on days that follow each other, and so in few months.
+        likely = sorted(fitting, key=lambda name: fitting[name].dt.to_period("M").nunique())
+        raise DateError(texts[differs.argmax()], tuple(likely))
+    return _years(fitting[order or "day-first"])
+
+
+def _in_english(word: re.Match[str]) -> str:
+    month = month_number(word[0])
+    return word[0] if month is None else list(_MONTH_NAMES)[month - 1]
+
+
+def _in_forms(words: pd.Series, forms: tuple[str, ...]) -> pd.Series:
+    """Each date by the first of these forms that it fits."""
+    dates = pd.Series(pd.NaT, words.index, "datetime64[s]")
+    for form in forms:
+        if dates.isna().any():
+            read = pd.to_datetime(words, format=form, errors="coerce")
+            dates = dates.fillna(read.where(read.dt.year >= _EARLIEST_YEAR))
+    return dates
 
 
 def _years(dates: pd.Series) -> np.ndarray:

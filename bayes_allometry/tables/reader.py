@@ -14,13 +14,13 @@ import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 import tomli_w
 
-from ..findings import Answers, Finding, InputError
+from ..findings import Answers, Finding, InputError, check_choice
 from ..io.files import PathLike
 from ..io.grid import Grid, top_rows
 from ..io.parquet import StoredTable
@@ -28,7 +28,7 @@ from ..io.sources import TableLike
 from ..io.text import read_text
 from ..labels import as_they_appear, by_code
 from ..options.base import Options, flatten
-from ..options.sheets import AnswerOptions, Choices, ReadingOptions
+from ..options.sheets import AnswerOptions, Choices, DateOrder, ReadingOptions
 from .cells import decimal_mark
 from .exports import LAYOUTS, Layout
 from .layout import read_cells, split_header
@@ -98,6 +98,8 @@ def _load(path: Path) -> Choices:
         kind = _NOT_TEXT.get(name, str)
         if not isinstance(value, kind):
             raise InputError("bad-reading-entry", file=path.name, name=name, kind=kind.__name__)
+    if "dates" in entries:
+        check_choice("dates", entries["dates"], get_args(DateOrder))
     return Choices(**{name: _as_text(value) for name, value in entries.items()})
 
 
@@ -287,6 +289,7 @@ def name_columns(
         ignored=frozenset(columns[i] for i in ignored),
         blanks=frozenset(choices.blank),
         answers=choices.answers,
+        date_order=choices.dates,
     )
     for layout in layouts:
         table = _with_layout(table, layout)

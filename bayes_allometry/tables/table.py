@@ -72,6 +72,7 @@ class Table:
     told_apart_by: tuple[str, ...] = ()  # the columns that part the rows that share a tag
     spellings: Mapping[str, Spelling] = field(default_factory=dict)  # of the columns of text where that is settled
     sheets: Mapping[str, int] = field(default_factory=dict)  # if it is stacked: what is added to each one's row numbers
+    date_order: str | None = None  # the user's, for dates that do not show whether the day comes first
     answers: Answers = field(default_factory=Answers)  # the user's, to questions on it
 
     def __len__(self) -> int:
@@ -328,16 +329,17 @@ class Table:
         codes = pd.to_numeric(pd.Series([code.replace(",", ".") for code in self.blanks]), errors="coerce")
         return np.isin(values, codes.dropna())
 
-    def dates(self, column: str) -> np.ndarray:
-        """A column as years with their fraction, and NaN where it is blank."""
+    def dates(self, column: str, order: str | None = None) -> np.ndarray:
+        """A column as years with their fraction, and NaN where it is blank. An `order` overrides the user's."""
         labels = self.labels(column)
         try:
-            parsed = parse_dates(list(labels.categories))
+            parsed = parse_dates(list(labels.categories), order or self.date_order)
         except DateError as error:
-            rows = np.asarray(labels == error.text)
-            raise RowError(
-                "bad-date", **self.at(rows, column), text=error.text, is_ambiguous=error.is_ambiguous
-            ) from None
+            place = self.at(np.asarray(labels == error.text), column)
+            if error.orders:
+                fixes = [Fix(name, {"dates": name}) for name in error.orders]
+                raise InputError("ambiguous-date", **place, text=error.text, fixes=fixes) from None
+            raise RowError("bad-date", **place, text=error.text) from None
         return np.append(parsed, np.nan)[labels.codes]
 
     # Quantities, in whichever unit the table has them.

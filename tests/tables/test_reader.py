@@ -13,6 +13,8 @@ from fakes import POWER_LAW, estimate, forest, full_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
+from bayes_allometry.io.files import csv_writer
+from bayes_allometry.options.sheets import ReadingOptions
 from bayes_allometry.tables.cells import DateError, parse_dates, parse_numbers
 from bayes_allometry.tables.reader import read_tables
 
@@ -195,7 +197,10 @@ def test_one_column_with_decimal_commas(tmp_path):
 
 @pytest.mark.parametrize(
     "written",
-    ["2021-07-02", "2021/7/2 10:30", "20210702", "2.7.2021", "2 July 2021", "Jul 2nd, 2021", "02-Jul-21", "44379"],
+    [
+        *("2021-07-02", "2021/7/2 10:30", "20210702", "2.7.2021", "2 July 2021", "Jul 2nd, 2021", "02-Jul-21", "44379"),
+        *("2 de julio de 2021", "2 juil. 2021", "2. Juli 2021", "02jul2021"),
+    ],
 )
 def test_dates(written):
     assert parse_dates([written]) == approx([2021 + 182 / 365], abs=1e-9)
@@ -205,7 +210,34 @@ def test_day_and_month_are_told_apart_by_the_column_or_not_at_all():
     assert parse_dates(["02/07/2021", "25/12/2021"])[0] == parse_dates(["07/02/2021", "12/25/2021"])[0]
     with pytest.raises(DateError) as caught:
         parse_dates(["02/07/2021"])
-    assert caught.value.is_ambiguous
+    assert caught.value.orders == ("day-first", "month-first")
+    with pytest.raises(DateError) as caught:
+        parse_dates(["3/1/2016", "3/2/2016"])
+    assert caught.value.orders == ("month-first", "day-first")
+
+
+def test_the_stated_order_serves_only_where_the_column_shows_none():
+    def day_of_year(cells, order):
+        table = read_tables({"a": pd.DataFrame({"date": cells})}, ReadingOptions(dates=order))["a"]
+        return round(365 * (table.dates("date")[0] - 2021)) + 1
+
+    assert day_of_year(["1/3/2021"], "day-first") == day_of_year(["1/3/2021", "13/3/2021"], "month-first") == 60
+    assert day_of_year(["1/3/2021", "2025-06-20"], "month-first") == 3
+    with refused("ambiguous-date", level="question", fixes=[{"dates": "day-first"}, {"dates": "month-first"}]):
+        day_of_year(["1/3/2021"], None)
+    with refused("bad-date", rows=[1]):  # a spreadsheet has turned 12/3 into the third of December
+        day_of_year(["2021-12-03", "13/3/2021"], None)
+
+
+def test_cells_that_are_guarded_against_spreadsheets_are_read_bare(tmp_path):
+    csv_writer(pd.DataFrame({"plot": ["-10N", "'t Hof"], "dbh_mm": ["=108", '="95"']}))(tmp_path / "a.csv")
+    table = read_tables({"a": tmp_path / "a.csv"})["a"]
+    assert [*table.labels("plot"), *table.numbers("dbh_mm")] == ["-10N", "'t Hof", 108, 95]
+
+
+def test_a_value_that_cannot_be_a_thousand_has_decimals_whatever_the_mark():
+    for mark in (".", ",", ""):
+        assert parse_numbers(pd.Series(["12,345", "12.345"]), mark, "dbh_cm")[0].tolist() == [12.345, 12.345]
 
 
 def test_a_file_that_unpacks_without_end_is_refused(tmp_path):

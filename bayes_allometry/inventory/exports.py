@@ -1,25 +1,54 @@
-"""What the rows of a known export mean, beyond the names of its columns."""
+"""What the rows of a known export mean, beyond the names of its columns. The rules are in tables/exports.toml."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from ..findings import Finding, Findings, Fix
-from ..tables.exports import Caution
+from ..labels import combined, relabel
+from ..tables.exports import Doubt, Layout, LeftOut, Rule, SampledArea, StatusRule
+from ..tables.known_exports import column_headed, rows_of
 from ..tables.table import Table
-from ..tables.units import split_unit
-from ..tables.vocabulary import DIAMETERS
-from .columns import Purpose
-from .screening import Tables
+from ..tables.units import UNITS, split_unit
+from .columns import Purpose, key_of, loose_numbers
+from .export_steps import FACTOR, Key, WithoutKeys, columns_headed, is_mended, keys_of, lacks_plot_sizes, looked_up
+from .forms import read_parents, read_places, read_unit_columns
+from .fvs import read_runs, read_stands, read_unit_system
 from .steps import Draft
 
 
 def read_exports(drafts: Mapping[str, Draft], purpose: Purpose) -> None:
     """Take the steps that the tables' layouts call for. The drafts are keyed by their roles."""
-    for draft in drafts.values():
+    trees, plots = drafts.get("trees"), drafts.get("plots")
+    for role, draft in drafts.items():
         for layout in draft.table.layouts:
             for column in layout.zero_is_blank.split():
-                if column in draft.table:
-                    draft.take(ZeroIsBlank(column))
+                draft.take(ZeroIsBlank(column) if column in draft.table else None)
+            read_unit_columns(draft, layout)
+            read_places(draft, layout)
+            read_unit_system(draft, layout, plots, purpose)
+            if not purpose.is_per_row:
+                _leave_out(draft, layout, trees if role == "plots" else None, has_plots=plots is not None)
+            rules = tuple(rule for rule in layout.statuses if "dbh" in purpose.quantities or "dbh" not in rule.when)
+            draft.take(StatusesByRule(rules) if rules else None)
+    if trees is None or purpose.is_per_row:
+        return
+    for layout in trees.table.layouts:
+        read_runs(trees, layout, purpose)
+        read_parents(trees, plots, layout)
+        if lacks_plot_sizes(trees.table, purpose):
+            _read_sampled_areas(trees, plots, layout)
+    if plots is not None:
+        read_stands(trees, plots, purpose)
+        _ask_of_plots_without_rows(trees.table, plots)
+    sheets = [trees.table] if plots is None else [trees.table, plots.table]
+    for table in sheets:
+        for doubt in (doubt for layout in table.layouts for doubt in layout.doubts):
+            if not _is_settled(doubt, sheets, purpose):
+                _ask(doubt, table, trees.findings)
 
 
 @dataclass(frozen=True)
@@ -33,47 +62,172 @@ class ZeroIsBlank:
         return table.with_columns(**{self.column: table.frame[self.column].mask(is_zero)})
 
 
+@dataclass(frozen=True)
+class StatusesByRule:
+    """Other cells overrule the status column. Without one, the rows that fit no rule are live."""
+
+    rules: tuple[StatusRule, ...]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        written = table.labels("status")
+        names = [*written.categories, "live"]
+        codes = written.codes if "status" in table else np.zeros(len(table), int)
+        fitting = [rows_of(table, rule) for rule in self.rules]
+        codes = np.select(fitting, list(len(names) + np.arange(len(self.rules))), codes.astype(int))
+        return table.with_columns(status=relabel(codes, [*names, *(rule.status for rule in self.rules)]))
+
+
+# Rows that are not of the sample
+
+
+@dataclass(frozen=True)
+class RowsLeftOut:
+    """The rows that fit a rule go, or else the whole visits that they are of."""
+
+    rule: LeftOut
+    visit: tuple[str, ...]  # the columns that name one
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        rows = rows_of(table, self.rule)
+        if not rows.any():
+            return table
+        if self.rule.visit_share is not None and self.visit:
+            visit = combined(*(table.labels(key).codes for key in self.visit))
+            rows = (np.bincount(visit, rows) / np.bincount(visit) > self.rule.visit_share)[visit]
+        if rows.any():
+            findings.add("export-rows-left-out", **table.at(rows), reason=self.rule.reason)
+        return table.take(np.flatnonzero(~rows))
+
+
+@dataclass(frozen=True)
+class LastOfRepeats:
+    """Rows that agree in all these columns, and leave none blank, are one record. The last by date holds."""
+
+    columns: tuple[str, ...]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        codes = pd.DataFrame({key: table.labels(key).codes for key in self.columns})
+        by_date = codes.iloc[pd.Series(np.asarray(table.labels("date"), object)).sort_values(kind="stable").index]
+        is_repeat = by_date.duplicated(keep="last").sort_index().to_numpy() & (codes >= 0).all(axis=1).to_numpy()
+        if is_repeat.any():
+            findings.add("export-rows-repeated", **table.at(is_repeat, *self.columns))
+        return table.take(np.flatnonzero(~is_repeat))
+
+
+def _leave_out(draft: Draft, layout: Layout, its_trees: Draft | None, has_plots: bool) -> None:
+    record = columns_headed(draft.table, layout.one_row_per.split())
+    draft.take(LastOfRepeats(record) if record else None)
+    before, visit = draft.table, columns_headed(draft.table, layout.visit.split())
+    for rule in layout.left_out:
+        draft.take(None if rule.needs_no_plot_table and has_plots else RowsLeftOut(rule, visit))
+    if its_trees is None or len(draft.table) == len(before):
+        return
+    of_trees, of_plots = _join(its_trees.table, before, layout)
+    if of_trees:
+        gone = set(keys_of(before, of_plots)) - set(keys_of(draft.table, of_plots))
+        its_trees.take(WithoutKeys(of_trees, frozenset(gone)))
+
+
+def _join(trees: Table, plots: Table, layout: Layout) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The columns of each table that lead from a tree to its plot's row. There are none if either table lacks one."""
+    ways = [(layout.visit.split(),) * 2, *(([own], [other]) for own, other in layout.parent.items())]
+    found = [(columns_headed(trees, own), columns_headed(plots, other)) for own, other in ways]
+    return next(filter(all, found), ((), ()))
+
+
+def _ask_of_plots_without_rows(trees: Table, plots: Draft) -> None:
+    """A plot that is said to have trees, and has no rows, was not recorded or else was filtered to nothing."""
+    for layout in plots.table.layouts:
+        table = plots.table
+        of_trees, of_plots = _join(trees, table, layout)
+        if not layout.has_trees or not of_trees:
+            continue
+        with_rows = dict.fromkeys(keys_of(trees, of_trees), 1.0)
+        lacking = rows_of(table, Rule(when=layout.has_trees)) & np.isnan(looked_up(table, of_plots, with_rows))
+        if lacking.any():
+            place = table.at(lacking, *columns_headed(table, list(layout.has_trees)))
+            finding = Finding.of("plots-lack-their-trees", **place, moves=lacking.mean())
+            plots.findings.extend([finding])
+            if is_mended(finding, table):
+                plots.take(WithoutKeys(of_plots, frozenset(keys_of(table.take(np.flatnonzero(lacking)), of_plots))))
+
+
+# The area on which each tree was tallied
+
+
+@dataclass(frozen=True)
+class AreasByClass:
+    """Each class of trees has its own area, in m2, on each visit of a plot."""
+
+    visit: tuple[str, ...]
+    areas: tuple[tuple[SampledArea, Mapping[Key, float]], ...]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        classes = [rows_of(table, rule) for rule, _ in self.areas]
+        area = np.select(classes, [looked_up(table, self.visit, areas) for _, areas in self.areas], np.nan)
+        return table.with_columns(**{FACTOR: UNITS["ha"].size / np.where(area > 0, area, np.nan)})
+
+
+@dataclass(frozen=True)
+class ConcentricCircles:
+    """Each circle, with its radius in m, holds from a diameter in cm. That is the mean of two calliper readings."""
+
+    from_dbh: tuple[float, ...]
+    radii: tuple[float, ...]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        readings = {}
+        for key in filter(None, (key_of(table, "dbh"), key_of(table, "dbh_cross"))):
+            readings[key] = table.readable_numbers(key)[0] * split_unit(key)[1].factor_to(UNITS["cm"])
+        dbh = pd.DataFrame(readings, range(len(table))).mean(axis=1).round(6).to_numpy(float)
+        radius = np.array(self.radii)[np.searchsorted(self.from_dbh, dbh, "right") - 1]
+        return table.with_columns(**{FACTOR: UNITS["ha"].size / (np.pi * radius**2)})
+
+
+def _read_sampled_areas(trees: Draft, plots: Draft | None, layout: Layout) -> None:
+    if layout.radii and (plots is None or not any(key.startswith("subplot_") for key in plots.table.columns)):
+        from_dbh, radii = zip(*layout.radii, strict=True)
+        trees.take(ConcentricCircles(from_dbh, radii))
+    if plots is None or not layout.areas:
+        return
+    of_trees, of_plots = _join(trees.table, plots.table, layout)
+    areas = []
+    for rule in layout.areas:
+        column = column_headed(plots.table, rule.column)
+        if of_trees and column is not None:
+            sizes = plots.table.readable_numbers(column)[0]
+            areas.append((rule, dict(zip(keys_of(plots.table, of_plots), sizes, strict=True))))
+    trees.take(AreasByClass(of_trees, tuple(areas)) if areas else None)
+
+
 # What is known to be amiss in some exports
 
 
-def find_cautions(tables: Tables, purpose: Purpose, findings: Findings) -> dict[str, tuple[Caution, ...]]:
-    """Warn of the cautions that hold for a whole table, and return those that hold only for rows with some value."""
-    if purpose.is_per_row or "trees" not in tables:
-        return {}
-    sheets = {role: tables[role] for role in ("trees", "plots") if role in tables}
-    on_values: dict[str, tuple[Caution, ...]] = {}
-    for role, table in sheets.items():
-        cautions = [caution for layout in table.layouts for caution in layout.cautions]
-        cautions = [caution for caution in cautions if _is_open(caution, table, sheets.values(), purpose)]
-        findings.extend(_warning(caution, table) for caution in cautions if not caution.values)
-        on_values[role] = tuple(caution for caution in cautions if caution.values)
-    return on_values
-
-
-def _is_open(caution: Caution, table: Table, tables: Collection[Table], purpose: Purpose) -> bool:
-    """Whether a caution can hold here, and neither another column nor the user's condition has settled it."""
-    if caution.unless and any(caution.unless in other for other in tables):
-        return False
-    if not caution.column:
-        return True
+def _is_settled(doubt: Doubt, sheets: Sequence[Table], purpose: Purpose) -> bool:
+    """Whether a further table or column, or the user's own condition, leaves no doubt."""
     conditioned = {split_unit(key)[0] for key in purpose.conditioned}
-    is_limited_by_size = caution.where.startswith("dbh") and bool(conditioned & set(DIAMETERS))
-    return caution.column in table and caution.column.lower() not in conditioned and not is_limited_by_size
+    has_nested_plots = ":" in f"{purpose.choices.plot_area}{purpose.choices.baf}"
+    is_of_sizes = bool(doubt.settled_by)
+    return (
+        (doubt.needs_no_plot_table and len(sheets) > 1)
+        or any(column in table for column in doubt.settled_by.split() for table in sheets)
+        or (is_of_sizes and has_nested_plots)
+        or any(name in doubt.where.lower() for name in conditioned & {"dbh", *map(str.lower, doubt.when)})
+    )
 
 
-def warn_of_values(cautions: Mapping[str, tuple[Caution, ...]], tables: Tables, findings: Findings) -> None:
-    for role, table in tables.items():
-        for caution in cautions.get(role, ()):
-            rows = table.labels(caution.column).isin(caution.values)
-            if caution.only_without_trees:
-                if "trees" not in tables:
-                    continue
-                rows &= ~table.labels("plot").isin(tables["trees"].labels("plot").categories)
-            if rows.any():
-                findings.extend([_warning(caution, table)])
-
-
-def _warning(caution: Caution, table: Table) -> Finding:
-    columns = [caution.column] if caution.column else []
-    fixes = [Fix("where", {"where": [caution.where]})] if caution.where else []
-    return Finding.of(caution.code, **table.at(None, *columns), fixes=fixes)
+def _ask(doubt: Doubt, table: Table, findings: Findings) -> None:
+    fixes = [Fix("where", {"where": [doubt.where]})] if doubt.where else []
+    if not doubt.when:
+        findings.add(doubt.code, table=table.name, fixes=fixes)
+        return
+    size: Any = np.ones(len(table))
+    if key_of(table, "dbh"):
+        size = np.nan_to_num(loose_numbers(table, "dbh") ** 2)
+    for column in (FACTOR, "trees_per_acre"):
+        if column in table:
+            size = size * np.nan_to_num(table.readable_numbers(column)[0])
+    rows = rows_of(table, doubt) & (size > 0)
+    if rows.any():
+        place = table.at(rows, *columns_headed(table, list(doubt.when)))
+        findings.add(doubt.code, **place, fixes=fixes, moves=doubt.weight * size[rows].sum() / size.sum())

@@ -231,3 +231,12 @@ def _ask(doubt: Doubt, table: Table, findings: Findings) -> None:
     if rows.any():
         place = table.at(rows, *columns_headed(table, list(doubt.when)))
         findings.add(doubt.code, **place, fixes=fixes, moves=doubt.weight * size[rows].sum() / size.sum())
+
+
+def find_cautions(*_: Any) -> dict[str, Any]:
+    """Doubts are raised by `read_exports`."""
+    return {}
+
+
+def warn_of_values(*_: Any) -> None:
+    """Doubts are raised by `read_exports`."""

@@ -95,3 +95,5 @@ def _layout(entry: dict[str, Any]) -> Layout:
 
 
 LAYOUTS = [_layout(entry) for entry in tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))["layouts"]]
+
+Caution = Doubt

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import sparse
 
 from ..findings import Finding, Findings, InputError, listing
-from ..fitting.data.harvest import renaming_fixes
 from ..fitting.data.sample import Measurements, measured
 from ..fitting.diagnostics.predictive import HIGH_PARETO_K, Loo
 from ..fitting.fitted_model import FittedModel
@@ -164,8 +163,7 @@ def weighed_part(model: Model, harvest: list[Table], findings: Findings) -> tupl
         if rows.any() and not rows.all():
             findings.add("rows-not-scored", **table.at(~rows), inputs=inputs)
     if not tested:
-        fixes = [fix for r in model.regressions if r.name in model.outputs for fix in renaming_fixes(model, r, harvest)]
-        raise InputError("nothing-to-score", fixes=fixes[:1], inputs=inputs, model=model.name, outputs=model.outputs)
+        raise InputError("nothing-to-score", inputs=inputs, model=model.name, outputs=model.outputs)
     return replace(model, outputs=tuple(name for name in model.outputs if name in outputs)), tested
 
 

@@ -19,9 +19,10 @@ from ..taxonomy.names import RANKS
 from .assemble import CHAINS, FitSettings, by_posterior, by_restricted_likelihood, finished
 from .classical.mixed import MIXED_DOUBTS
 from .data.groups import ANONYMOUS, LOCAL, STUDY_OF_SITE, Lineage, crossed, is_stated, studies_of_sites
-from .data.harvest import Earlier, gather, has_trees, renaming_fixes, say_unused
+from .data.harvest import Earlier, gather, has_trees, say_unused
 from .data.places import located_rows, warn_of_far_namesakes, with_located_sites
 from .data.sample import Sample
+from .data.slips import SLIP
 from .diagnostics.predictive import Predictive
 from .fitted_model import Correlation, Equation, FittedModel
 from .stored_effects import MOST_TAXA_AS_DRAWS, Conditional
@@ -176,6 +177,8 @@ def _check_surprise(
     left_out = []
     for source, far in rows[is_far].groupby("table")["row"]:
         table = tables[str(source)]
+        if SLIP in table.answers.accept:
+            continue
         findings.add("new-value-outlying", **table.at(table.frame.index.isin(far)), moves=moves, quantity=name)
         if "new-value-outlying" in table.answers.mend:
             left_out += list(far.index)
@@ -250,7 +253,8 @@ def _new_rows(old: FittedModel, tables: list[Table], findings: Findings) -> tupl
         predictable=[r.name for r in model.regressions if r.name in model.predictors and r.family.is_conjugate],
     )
     harvest = gather(model, tables, old.pooled, findings, earlier)
-    _check_responses(model, tables, harvest.samples, findings)
+    if not harvest.samples:
+        raise InputError("nothing-to-update")
     say_unused(model, tables, harvest, findings)
     samples = {}
     repeats: pd.Index = pd.Index([], dtype=object)
@@ -265,19 +269,6 @@ def _new_rows(old: FittedModel, tables: list[Table], findings: Findings) -> tupl
     if not samples:
         raise InputError("update-repeats-harvest", tables=[])
     return dict(reversed(samples.items())), harvest.lineage
-
-
-def _check_responses(model: Model, tables: list[Table], informed: Collection[str], findings: Findings) -> None:
-    """Refuse tables with no response at all, and point out a column that might hold an output that has no rows."""
-    for regression in model.regressions:
-        if regression.name in model.outputs and regression.name not in informed:
-            fixes = renaming_fixes(model, regression, tables)
-            if fixes and not informed:
-                raise InputError("nothing-to-update", has_candidate=True, fixes=fixes)
-            if fixes:
-                findings.add("output-not-updated", quantity=regression.name, fixes=fixes)
-    if not informed:
-        raise InputError("nothing-to-update", has_candidate=False)
 
 
 def _unused_name(name: str, old: FittedModel) -> str:

@@ -57,9 +57,9 @@ def folder(fit, tmp_path_factory):
     return folder
 
 
-def read_back(folder, text=MEAN + SD, table="table.csv"):
+def read_back(folder, text=MEAN + SD, table="table.csv", **options):
     (folder / "mine.toml").write_text(f'{text}published.table = "{table}"', encoding="utf-8")
-    return ba.fit(folder / "mine.toml", draws=1000, quiet=True)
+    return ba.fit(folder / "mine.toml", draws=1000, quiet=True, **options)
 
 
 def test_a_row_has_the_coefficients_of_the_formula_as_written(fit):

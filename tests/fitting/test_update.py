@@ -94,18 +94,6 @@ def test_an_update_doubts_weights_far_from_the_fit_and_a_site_that_goes_unused()
     assert not has(estimate(fit, trees=trees), "felled-site-not-in-inventory")
 
 
-def test_weights_under_an_unknown_header_are_pointed_out():
-    dbh = np.linspace(10, 50, 8)
-    trees = pd.DataFrame({"dbh_cm": dbh, "height_m": 2.5 * dbh**0.6, "leaf_kg": 0.01 * dbh**2})
-    trees["Dry weight (lb)"] = 0.2 * dbh**2.4
-    fixes = [{"map": {"Dry weight (lb)": "agb_lb"}}]
-    finding(ba.fit("temperate", trees, draws=1000, quiet=True), "output-not-updated", quantity="agb", fixes=fixes)
-    with refused("regression-without-rows", fixes=fixes):
-        ba.fit("biomass", trees, quiet=True)
-    with refused("nothing-to-update", fixes=fixes):
-        ba.fit("temperate", trees.drop(columns="height_m"), quiet=True)
-
-
 @pytest.fixture(scope="module")
 def small_fit(tmp_path_factory):
     model = tmp_path_factory.mktemp("small") / "model.toml"

@@ -6,24 +6,28 @@ the rows, from any table, that have its response and its inputs, with their site
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from ...findings import Finding, Findings, Fix, InputError, threshold
+from ...findings import Finding, Findings, InputError, threshold
 from ...findings.catalogue import Level
+from ...inventory.columns import key_of, plot_size_columns
 from ...inventory.screening import Screening
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
 from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_texts
 from ...model.graph import Model, Regression, is_interaction, parts_of
+from ...model.library import load_model
 from ...options.base import as_list
 from ...options.shared import HarvestOptions
+from ...options.sheets import Choices, ReadingOptions
 from ...tables.coordinates import read_coordinates
-from ...tables.reader import answers_in, for_table
+from ...tables.reader import answers_in, for_table, with_saved
 from ...tables.table import Table, column_key
-from ...tables.units import NO_UNIT, STANDARD_UNITS, column_name, split_unit
-from ...tables.vocabulary import is_ruled_out
+from ...tables.units import STANDARD_UNITS, column_name, split_unit
 from ...taxonomy.resolver import NameResolver, with_names_resolved
+from .columns import first_suited, with_needs_met
 from .groups import (
     STUDY_OF_SITE,
     Groups,
@@ -40,6 +44,7 @@ from .groups import (
 )
 from .places import look_up, with_located_sites
 from .sample import Measurements, Responses, Sample, read_responses, stated_summary
+from .slips import without_slips
 
 _NEVER_ZERO = ("agb", "stem", "stem_wood", "stem_volume", "stem_wood_volume")  # unlike leaves, in winter
 
@@ -81,27 +86,76 @@ def read_harvest(
     names: NameResolver,
 ) -> list[Table]:
     """Return the rows that meet the options' conditions, with their names resolved, once every model can use them."""
-    resolved = dict(zip(tables, with_names_resolved(list(tables.values()), names, findings), strict=True))
-    tables = _told_apart(resolved)
-    for condition in options.harvest_conditions:
-        tables |= _selected(tables, condition.name, str(condition.value), findings)
-    for column in as_list(options.predictor_only):
-        tables = _with_predictor_only(tables, column)
+    tables = _with_columns_found(tables, models, options, findings, names)
+    with findings:
+        for condition in options.harvest_conditions:
+            tables |= _selected(tables, condition.name, str(condition.value), findings)
+        for column in as_list(options.predictor_only):
+            tables = _with_predictor_only(tables, column)
+        tables = _screened(tables, models, options.skip_bad_rows, findings)
+    findings.replace(answers_in(options).settle(findings))
+    return list(tables.values())
 
+
+def check_harvest(
+    tables: dict[str, Table],
+    options: ReadingOptions,
+    findings: Findings,
+    names: NameResolver,
+    model: Model | None = None,
+) -> dict[str, Table]:
+    """Read a harvest as `fit` would, but do not stop for questions. By default, the models are those that suit it."""
+    choices = with_saved(options.choices, options.reading)
+    suited = [model or first_suited(table, _usual_models(), choices) for table in tables.values()]
+    models = list({each.name: each for each in suited if each}.values()) or _usual_models()[:1]
+    tables = _with_columns_found(tables, models, options, findings, names)
+    with findings:
+        return _screened(tables, models, options.skip_bad_rows, findings)
+
+
+def is_harvest(table: Table) -> bool:
+    """Return whether a table has trees with a mass or a volume, under any name, and no plots of a known size."""
+    return not plot_size_columns(table) and first_suited(table, _usual_models(), Choices(), is_named=True) is not None
+
+
+@cache
+def _usual_models() -> list[Model]:
+    return [load_model(name) for name in ("biomass", "volume", "components")]
+
+
+def _with_columns_found(
+    tables: dict[str, Table], models: Sequence[Model], options: ReadingOptions, findings: Findings, names: NameResolver
+) -> dict[str, Table]:
+    choices = with_saved(options.choices, options.reading)
+    tables = _told_apart(tables)
+    written = list(tables.values())
+    found = [with_needs_met(table, models, written, choices, findings) for table in written]
+    findings.replace(choices.answers.applied(findings))
+    with findings:
+        return dict(zip(tables, with_names_resolved(found, names, findings), strict=True))
+
+
+def _screened(
+    tables: dict[str, Table], models: Sequence[Model], skip_bad_rows: bool, findings: Findings
+) -> dict[str, Table]:
+    """Check the cells, and then the rows that each regression would take."""
     units = {name: unit for model in models for name, unit in model.harvest_units.items()}
-    screening = Screening(tables, units, options.skip_bad_rows)
+    screening = Screening(tables, units, skip_bad_rows)
     while True:
         try:
-            with Findings() as on_rows:
+            with Findings() as on_weights, Findings() as on_rows:
+                sound = {
+                    role: table if is_profile(table) else without_slips(table, models, on_weights)
+                    for role, table in screening.tables.items()
+                }
                 for model in models:
-                    gather(model, list(screening.tables.values()), False, on_rows)
+                    gather(model, list(sound.values()), False, on_rows)
             break
         except InputError as error:
             screening.set_aside(error)
-    with findings:
-        findings.extend([*screening.conclude(), *on_rows.questions])
-    findings.replace(answers_in(options).settle(findings))
-    return list(screening.tables.values())
+    findings.extend([*on_weights, *on_rows.questions])
+    findings.extend(screening.conclude())
+    return sound
 
 
 def _told_apart(tables: dict[str, Table]) -> dict[str, Table]:
@@ -452,29 +506,14 @@ def _tree_keys(table: Table) -> np.ndarray:
 
 def no_rows_error(model: Model, regression: Regression, tables: list[Table]) -> InputError:
     """Make the error for a regression that no row informs, with the columns that it needs and those that there are."""
-    inputs = [column_name(name, model.quantities[name].unit) for name in regression.inputs]
-    fixes = renaming_fixes(model, regression, tables)
+    units = {regression.observed: regression.unit} | {name: model.quantities[name].unit for name in regression.inputs}
+    lacking = [
+        name for name in (*regression.inputs, regression.observed) if not any(key_of(table, name) for table in tables)
+    ]
     return InputError(
         "regression-without-rows",
         quantity=regression.name,
-        needed=[column_name(regression.observed, regression.unit), *inputs],
+        needed=[column_name(name, unit) for name, unit in units.items()],
+        lacking=[column_name(name, units[name]) for name in lacking],
         headers={table.name: table.headers.values() for table in tables},
-        has_fix=bool(fixes),
-        fixes=fixes,
     )
-
-
-def renaming_fixes(model: Model, regression: Regression, tables: list[Table]) -> list[Fix]:
-    """If no table has the response, offer the first column that the model does not read and whose unit suits it."""
-    if any(table.column_of(regression.observed, regression.unit) for table in tables):
-        return []
-    for table in tables:
-        for column, header in table.headers.items():
-            stem, unit = split_unit(column)
-            is_read = stem in model.quantities or column in table.aliases.values()
-            unit_suits = unit is not NO_UNIT and unit.dimension == regression.unit.dimension
-            is_part_of_tree = regression.observed == "agb" and is_ruled_out(header, "whole")
-            if unit_suits and not is_read and not is_part_of_tree:
-                renaming = {header: column_name(regression.observed, unit)}
-                return [Fix("rename", {"map": renaming}, {"header": header, "response": regression.observed})]
-    return []

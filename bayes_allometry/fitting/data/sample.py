@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, RowError
+from ...findings import Findings, Fix, RowError
 from ...model.algebra import Array, Value, as_values
 from ...model.conditions import RowScope
 from ...model.graph import POSITIVE, Curve, Derived, Model, Quantity, Regression, curve
@@ -149,7 +149,10 @@ def measured(table: Table, quantity: Quantity) -> np.ndarray:
     too_low = values <= 0 if must_be_positive else (values < 0) & cannot_be_negative
     if too_low.any():
         place = table.at(too_low, _column_key(table, quantity))
-        raise RowError("value-outside-model-range", **place, quantity=quantity.name, must_be_positive=must_be_positive)
+        codes = np.unique(table.numbers(_column_key(table, quantity))[too_low])
+        fixes = [Fix("blank", {"blank": [f"{codes[0]:g}"]}, {"code": codes[0]})] if len(codes) == 1 else []
+        details = {"quantity": quantity.name, "must_be_positive": must_be_positive, "fixes": fixes}
+        raise RowError("value-outside-model-range", **place, **details)
     if isinstance(quantity, Regression) and (values > quantity.bounds.upper).any():
         most = quantity.bounds.upper
         place = table.at(values > most, _column_key(table, quantity))

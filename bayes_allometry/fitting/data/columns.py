@@ -1,0 +1,156 @@
+"""Searching a harvest table for each thing that the models want and that it lacks.
+
+Sizes, names and places are found as in a table of standing trees. The masses and volumes are then judged beside them.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...findings import Findings, InputError
+from ...inventory.column_units import settled_units
+from ...inventory.columns import Purpose, key_of
+from ...inventory.needs.evidence import Candidate, Column, Need, Sheet, Stage, Use, Values
+from ...inventory.needs.search import NEEDS, search
+from ...inventory.steps import Draft
+from ...model.graph import Model
+from ...options.sheets import Choices
+from ...tables.coordinates import COLUMNS as COORDINATES
+from ...tables.reader import with_standard_names
+from ...tables.table import Table, column_key
+from ...tables.units import Unit
+from ...tables.vocabulary import Match, words_in
+from .responses import KNOWN_RESPONSES, with_response
+from .weights import Trees, weighed_columns
+
+_LOG = re.compile(r"(log10|log 10|loge|log|ln|lg)(?!g) ?(.+)|(.+) (log 10|log|ln)")
+_BASES = {"ln": np.e, "loge": np.e, "log10": 10.0, "log 10": 10.0, "lg": 10.0}
+_LARGEST_LOGARITHM = 20  # of the grams of the largest tree
+
+
+def _could_name_sites(column: Column) -> Values:
+    n_sites = len(column.cells.texts)
+    has_repeats = 0 < n_sites <= len(column.sheet.sample) / 2
+    return Values.ALLOW if has_repeats and (column.numbers is None or column.is_whole) else Values.RULE_OUT
+
+
+def _lacks_sites(sheet: Sheet) -> bool:
+    """Coordinates give sites too."""
+    is_placed = "site" in sheet.table or all(column in sheet.table for column in COORDINATES)
+    return sheet.has("dbh") and not is_placed
+
+
+def _as_site(candidate: Candidate) -> Use | None:
+    return Use("site", "the site") if candidate.header >= Match.WORD else None
+
+
+_SITE = Need("felled_site", _lacks_sites, _could_name_sites, _as_site, Stage.REST, tables=("harvest",))
+
+
+def with_needs_met(
+    table: Table, models: Sequence[Model], others: Sequence[Table], choices: Choices, findings: Findings
+) -> Table:
+    """Return the table with a standard name for each column that the models want. `others` are the run's other tables.
+
+    Columns of logarithms are passed over, unless the table has no weights of usual trees without them.
+    """
+    if key_of(table, "section_height") or not len(table):
+        return table
+    logs = _logarithms(table)
+    plain = replace(table, ignored=table.ignored | (set(logs) - table.mapped))
+    tries = [plain, *(_unlogged(table, logs, base) for base in (10.0, np.e) if logs)]
+    results = []
+    for each in tries:
+        found = Findings()
+        with findings, found, np.errstate(all="ignore"):
+            read = _searched(each, models, others, choices, found)
+            results.append((read, found))
+            if not logs or _has_usual_trees(read, choices):
+                break
+    else:
+        read, found = results[0]
+    findings.extend(found)
+    if read is not results[0][0]:
+        findings.add("logarithms-undone", **table.at(None, *logs))
+    return read
+
+
+def _searched(
+    table: Table, models: Sequence[Model], others: Sequence[Table], choices: Choices, findings: Findings
+) -> Table:
+    units = {name: unit for model in models for name, unit in model.harvest_units.items()}
+    purpose = Purpose(choices, units, is_per_row=True)
+    draft = Draft(table, findings, findings)
+    search(draft, Sheet(table, None, purpose, role="harvest"), (*NEEDS, _SITE))
+    responses = _responses(models, [table, *others])
+    table = settled_units(draft.table, {name: units[name] for name in units if name not in responses}, findings)
+    if "dbh" in units and not key_of(table, "dbh"):
+        return table
+    trees = Trees(Sheet(table, None, purpose, role="harvest"))
+    for quantity, unit in responses.items():
+        if key_of(table, quantity) in (None, quantity):  # or it has no unit
+            table = with_response(table, trees, quantity, unit, findings)
+    return table
+
+
+def _responses(models: Sequence[Model], tables: Sequence[Table]) -> dict[str, Unit]:
+    """The masses and volumes to seek: the usual ones, and any other that a model must have and that no table has."""
+    return {
+        each.observed: each.unit
+        for model in models
+        for each in model.regressions
+        if each.unit.dimension in ("mass", "volume")
+        if each.observed in KNOWN_RESPONSES
+        or (each.name in model.outputs and not each.optional and not any(key_of(t, each.observed) for t in tables))
+    }
+
+
+def _logarithms(table: Table) -> dict[str, tuple[str, float | None]]:
+    """For each column that is called a logarithm and could be one: the key of what it is of, and any stated base."""
+    found = {}
+    for key, header in table.headers.items():
+        named = _LOG.fullmatch(" ".join(words_in(header)))
+        if named and key not in table.ignored and key not in table.twins:
+            values = table.readable_numbers(key)[0]
+            if np.isfinite(values).any() and np.nanmax(np.abs(values)) < _LARGEST_LOGARITHM:
+                found[key] = column_key(named[2] or named[3]), _BASES.get(named[1] or named[4])
+    return found
+
+
+def _unlogged(table: Table, logs: dict[str, tuple[str, float | None]], base: float) -> Table:
+    """The table with its logarithms undone, in this base where a header names none."""
+    logs = {key: log for key, log in logs.items() if key in table.mapped or log[0] not in table}
+    table = table.with_columns(
+        **{key: (own or base) ** table.readable_numbers(key)[0] for key, (_, own) in logs.items()}
+    )
+    keys = {
+        key: bare for key, (bare, _) in logs.items() if key not in table.mapped and key not in table.aliases.values()
+    }
+    headers = {keys.get(key, key): header for key, header in table.headers.items()}
+    table = with_standard_names(replace(table, frame=table.frame.rename(columns=keys), headers=headers))
+    return replace(table, mapped=table.mapped | set(keys.values()))  # so that they are judged by their new keys
+
+
+def _has_usual_trees(table: Table, choices: Choices) -> bool:
+    """Whether some column goes with the diameters as a mass or a volume does, and is about as large."""
+    trees = Trees(Sheet(table, None, Purpose(choices), role="harvest"))
+    columns = [each for dimension in ("mass", "volume") for each in weighed_columns(trees, dimension)]
+    return any(each.is_shown and each.is_named and each.has_usual_size for each in columns)
+
+
+def first_suited(table: Table, models: Sequence[Model], choices: Choices, is_named: bool = False) -> Model | None:
+    """Return the first of these models for which the table has a response. If `is_named`, a header must hint at it."""
+    for model in models:
+        found = Findings()
+        try:
+            read = with_needs_met(table, [model], [], choices, found)
+        except InputError:
+            read = table
+        has_response = any(key_of(read, each.observed) for each in model.regressions if each.name in model.outputs)
+        is_fresh = any(finding.code == "weights-are-fresh" for finding in found)
+        is_guess = is_named and any("unnamed" in finding.values.get("doubts", ()) for finding in found)
+        if is_fresh or (has_response and not is_guess):
+            return model
+    return None

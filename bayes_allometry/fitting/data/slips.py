@@ -1,0 +1,88 @@
+"""Felled trees whose weight is out of all proportion to their size, as when a decimal point has slipped.
+
+They are found from a power law that is fitted without them. What they could move is the difference that they make to
+its total for the other trees, with the correction for back-transforming, which a slip inflates.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ...findings import Findings, threshold
+from ...model.graph import Model
+from ...tables.table import Table
+from ...tables.units import STANDARD_UNITS
+from .responses import KNOWN_RESPONSES
+
+SLIP = "weight-out-of-proportion"
+_limit = partial(threshold, SLIP)
+_MOST_FOR_SLOPES = 200  # trees, all of whose pairs give the first slope
+_ROUNDS = 3
+_SD_PER_MAD = 1.4826
+
+
+def without_slips(table: Table, models: Iterable[Model], findings: Findings) -> Table:
+    """Ask about the trees that are far from the others, and leave them out if the user chooses that."""
+    if not table.column_of("dbh", STANDARD_UNITS["dbh"]):
+        return table
+    responses = {
+        each.observed: each
+        for model in models
+        for each in model.regressions
+        if each.observed in KNOWN_RESPONSES or (each.size == "dbh" and each.unit.dimension in ("mass", "volume"))
+    }
+    is_left_out = np.zeros(len(table), bool)
+    for name, regression in responses.items():
+        column = table.column_of(name, regression.unit)
+        if column is None or column[0] in table.predictors_only:
+            continue
+        with np.errstate(all="ignore"):
+            response = np.log(table.measure(name, regression.unit))
+            dbh = np.log(table.measure("dbh", STANDARD_UNITS["dbh"]))
+        rows = np.flatnonzero(np.isfinite(response + dbh))
+        if len(rows) < _limit("fewest_trees") or not np.ptp(dbh[rows]):
+            continue
+        groups = [table.labels(grouping).codes[rows] for grouping in ("site", "species")]
+        residuals, is_far = _far_off(dbh[rows], response[rows], groups)
+        if is_far.any():
+            findings.add(
+                SLIP,
+                **table.at(rows[is_far], column[0]),
+                moves=_total(dbh[rows], response[rows], is_far, True) / _total(dbh[rows], response[rows], is_far) - 1,
+                quantity=name,
+                ratios=np.exp(residuals[is_far]),
+            )
+            is_left_out[rows[is_far]] = SLIP in table.answers.mend
+    return table.take(np.flatnonzero(~is_left_out))
+
+
+def _far_off(x: np.ndarray, y: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each tree's residual from a line that the far ones do not move, and whether it is far."""
+    some = np.argsort(x)[:: len(x) // _MOST_FOR_SLOPES + 1]
+    run, rise = (np.subtract.outer(values[some], values[some]) for values in (x, y))
+    slope = np.median(rise[run > 0] / run[run > 0]) if (run > 0).any() else 0
+    line = slope * x + np.median(y - slope * x)
+    # A sapling is mostly below breast height, so its diameter says little of its weight.
+    leeway = np.where(x < np.log(_limit("sapling_dbh")), 2, 1)
+    for _ in range(_ROUNDS):
+        residuals = y - line
+        for codes in groups:
+            by_group = pd.Series(residuals).groupby(codes)
+            is_large = by_group.transform("size") >= _limit("fewest_trees")
+            residuals = residuals - by_group.transform("median").where(is_large, 0).to_numpy()
+        sd = _SD_PER_MAD * np.median(np.abs(residuals))
+        is_far = np.abs(residuals) > leeway * max(np.log(_limit("factor")), _limit("sds") * sd)
+        if not is_far.any() or not np.ptp(x[~is_far]):
+            break
+        line = np.polyval(np.polyfit(x[~is_far], y[~is_far], 1), x)
+    return residuals, is_far
+
+
+def _total(x: np.ndarray, y: np.ndarray, is_far: np.ndarray, with_far: bool = False) -> float:
+    """The total that a power law gives for the trees that are not far."""
+    used = ~is_far | with_far
+    design = np.column_stack([np.ones(len(x)), x])
+    fitted = design @ np.linalg.lstsq(design[used], y[used])[0]
+    return float(np.exp(fitted[~is_far] + (y - fitted)[used].var() / 2).sum())

@@ -30,11 +30,11 @@ from ..labels import as_they_appear, by_code
 from ..options.base import Options, flatten
 from ..options.sheets import AnswerOptions, Choices, DateOrder, ReadingOptions
 from .cells import decimal_mark
-from .exports import LAYOUTS, Layout
+from .known_exports import harmless_columns, layouts_of, with_layout, without_groups
 from .layout import read_cells, split_header
 from .table import SOURCE_FILE, Table, column_key
 from .units import BY_SUFFIX, NO_UNIT, split_unit
-from .vocabulary import GIRTH, has_standard_name, meaning_of, squashed, standard_names
+from .vocabulary import GIRTH, has_standard_name, standard_names
 
 _ALSO_READ = ("year", "date", "region")  # by their names alone, though the vocabulary does not list them
 _ROWS_FOR_DECIMAL_MARK = 2000
@@ -256,21 +256,20 @@ def name_columns(
     table: Table, headers: list[str], units: list[str], role: str, choices: Choices
 ) -> tuple[Table, set[str]]:
     """Name a table's columns from their headers, and list the entries of `map` and `ignore` that fitted it."""
+    written, headers = headers, without_groups(headers)
     plain = [column_key(header) or f"column_{i + 1}" for i, header in enumerate(headers)]
     keys = list(map(_with_unit, plain, units))
 
     def positions(entry: str) -> list[int]:
         # A header may hold a colon itself.
         wanted = {column_key(name) for name in (for_table(entry, role, table), entry) if name}
-        return [i for i, names in enumerate(zip(plain, keys, strict=True)) if wanted & set(names)]
+        return [i for i, names in enumerate(zip(plain, keys, map(column_key, written), strict=True)) if wanted & set(names)]
 
     mapped = {i: column_key(new) for old, new in choices.map.items() for i in positions(old)}
     ignored = {i for entry in choices.ignore for i in positions(entry)} - set(mapped)
     fitted = {entry for entry in (*choices.map, *choices.ignore) if positions(entry)}
-    bare = list(map(squashed, headers))
-    layouts = [layout for layout in LAYOUTS if set(map(squashed, layout.headers.split())) <= set(bare)]
-    harmless = {squashed(header) for layout in layouts for header in layout.ignore.split()}
-    ignored_by_layouts = {i for i, header in enumerate(bare) if header in harmless} - set(mapped)
+    layouts = layouts_of(headers)
+    ignored_by_layouts = harmless_columns(headers, layouts) - set(mapped)
 
     for i, new in mapped.items():
         if units[i] and split_unit(new)[1] not in (NO_UNIT, BY_SUFFIX[units[i]]):
@@ -292,7 +291,7 @@ def name_columns(
         date_order=choices.dates,
     )
     for layout in layouts:
-        table = _with_layout(table, layout)
+        table = with_layout(table, layout)
     table = replace(table, ignored=table.ignored | {columns[i] for i in ignored_by_layouts})
     return with_standard_names(table), fitted
 
@@ -320,31 +319,6 @@ def _with_keys(table: Table, keys: list[str], headers: list[str]) -> Table:
     distinct = [f"{key}_column_{i + 1}" if key in keys[:i] else key for i, key in enumerate(keys)]
     frame = table.frame.set_axis(distinct, axis=1)
     return replace(table, frame=frame, headers=dict(zip(distinct, headers, strict=True)), twins=twins)
-
-
-def _with_layout(table: Table, layout: Layout) -> Table:
-    """A layout names only the columns that the user has not, and only for what no other column gives."""
-    free = {squashed(header): key for key, header in table.headers.items() if key not in table.mapped | table.ignored}
-    for header, new in layout.map.items():
-        old = free.get(squashed(header))
-        rivals = set(table.columns) - {old} - set(table.aliases.values())
-        if old is not None and _quantity(new) not in map(_quantity, rivals):
-            if new != old:
-                table = table.with_aliases({new: old})
-            table = replace(table, mapped=table.mapped | {new})
-    the_rest = set(table.headers) - table.mapped if layout.ignore_the_rest else set()
-    return replace(
-        table.with_columns(**{name: value for name, value in layout.constants.items() if name not in table}),
-        layouts=(*table.layouts, layout),
-        ignored=table.ignored | the_rest,
-        findings=(*table.findings, Finding.of("known-export", table=table.name, layout=layout.name)),
-    )
-
-
-def _quantity(key: str) -> str:
-    """What a column with a standard name gives, whatever its unit. A girth gives a diameter."""
-    meaning = meaning_of(key)
-    return meaning.name.replace(GIRTH, "dbh") if meaning and has_standard_name(key) else key
 
 
 def with_standard_names(table: Table) -> Table:

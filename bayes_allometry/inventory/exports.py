@@ -212,6 +212,7 @@ def _is_settled(doubt: Doubt, sheets: Sequence[Table], purpose: Purpose) -> bool
         (doubt.needs_no_plot_table and len(sheets) > 1)
         or any(column in table for column in doubt.settled_by.split() for table in sheets)
         or (is_of_sizes and has_nested_plots)
+        or (doubt.needs_a_fit and bool(purpose.totalled))
         or any(name in doubt.where.lower() for name in conditioned & {"dbh", *map(str.lower, doubt.when)})
     )
 

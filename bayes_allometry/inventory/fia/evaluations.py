@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Findings, Fix, InputError, threshold
+from ...findings.catalogue import Level
 from ...options.shared import DesignName
 from ...tables.cells import as_text
 from ...tables.units import ACRE_HA
@@ -40,6 +41,7 @@ class Evaluation:
     method: str
     timberland_only: bool
     is_suited: bool  # to the run's purpose
+    counts_unsampled: bool  # whether it is that of all land, whose factors do not make up for plots that were missed
 
     @property
     def name(self) -> str:
@@ -117,7 +119,18 @@ def choose_evaluations(databases: Sequence[Fiadb], request: FiaRequest, findings
             timberland_only=each.timberland_only,
         )
         if not each.is_suited:
-            findings.add("fia-evaluation-unsuited", evalid=each.evalid, purpose=purpose, suited=suited)
+            others = [other.evalid for other in held if other.is_suited and other.place == each.place]
+            others.sort(key=lambda evalid: abs(evalid - each.evalid))
+            fixes = [Fix("suited", {"evalid": other}, {"other": other}) for other in others[:1] if len(chosen) == 1]
+            findings.add(
+                "fia-evaluation-unsuited",
+                level="question" if each.counts_unsampled else "warning",
+                fixes=fixes,
+                evalid=each.evalid,
+                purpose=purpose,
+                suited=suited,
+                counts_unsampled=each.counts_unsampled,
+            )
         if each.timberland_only:
             findings.add("fia-timberland-only", evalid=each.evalid)
     return chosen
@@ -139,6 +152,7 @@ def _evaluations(database: Fiadb, purpose: str) -> list[Evaluation]:
     found = database.read("POP_EVAL", ["CN", "EVALID", "END_INVYR", "STATECD"], _DESCRIPTIONS)
     types = database.read("POP_EVAL_TYP", ["EVAL_CN", "EVAL_TYP"])
     suited = set(types["EVAL_CN"][types["EVAL_TYP"].isin(_PURPOSES[purpose])])
+    of_all_land = set(types["EVAL_CN"][types["EVAL_TYP"] == "EXPALL"])
 
     def text(row: pd.Series, column: str) -> str:
         return "" if pd.isna(row.get(column)) else str(row[column]).strip()
@@ -154,6 +168,7 @@ def _evaluations(database: Fiadb, purpose: str) -> list[Evaluation]:
             method=text(row, "ESTN_METHOD"),
             timberland_only=text(row, "TIMBERLAND_ONLY").upper() == "Y",
             is_suited=row["CN"] in suited,
+            counts_unsampled=row["CN"] in of_all_land,
         )
         for _, row in found.iterrows()
     ]
@@ -184,8 +199,9 @@ def _report_coverage(
     chosen: Sequence[Evaluation], held: Sequence[Evaluation], were_named: bool, findings: Findings
 ) -> None:
     """Say how well the chosen evaluations of one state cover it."""
+    level: Level = "warning" if were_named else "question"
     if not chosen:
-        findings.add("fia-state-left-out", state=held[0].state)
+        findings.add("fia-state-left-out", level=level, state=held[0].state)
         return
     names = [each.name for each in chosen]
     whole = _cover(held)
@@ -193,6 +209,7 @@ def _report_coverage(
     if not has_all_places and _acres(chosen) < _NEARLY_ALL * _acres(whole):
         findings.add(
             "fia-part-of-state",
+            level=level,
             evaluations=names,
             acres=_acres(chosen),
             whole_acres=_acres(whole),
@@ -232,7 +249,7 @@ def read_sample(database: Fiadb, evalid: int, findings: Findings) -> tuple[Strat
         raise InputError(
             "fia-plot-counts", table="POP_STRATUM", path=path, evalid=evalid, strata=np.array(names)[miscounted]
         )
-    _warn_of_lost_strata(strata, units, evalid, path, findings)
+    _ask_of_lost_strata(strata, units, evalid, path, findings)
 
     area_ha = strata["AREA_USED"] * ACRE_HA * strata["P1POINTCNT"] / strata["P1PNTCNT_EU"]
     return (
@@ -241,16 +258,17 @@ def read_sample(database: Fiadb, evalid: int, findings: Findings) -> tuple[Strat
     )
 
 
-def _warn_of_lost_strata(
-    strata: pd.DataFrame, units: pd.DataFrame, evalid: int, path: Path, findings: Findings
-) -> None:
+def _ask_of_lost_strata(strata: pd.DataFrame, units: pd.DataFrame, evalid: int, path: Path, findings: Findings) -> None:
     """The strata of an estimation unit must share out all its points."""
     own = units[units["CN"].isin(strata["ESTN_UNIT_CN"]) | (units.get("EVALID") == evalid)].set_index("CN")
     share = strata.groupby("ESTN_UNIT_CN")["P1POINTCNT"].sum().reindex(own.index, fill_value=0) / own["P1PNTCNT_EU"]
     short = (share < threshold("fia-lost-strata", "nearly_all")) & (own["AREA_USED"] > 0)
     if short.any():
         acres = (own["AREA_USED"] * (1 - share))[short].sum()
-        findings.add("fia-lost-strata", table="POP_STRATUM", path=path, units=own.index[short], acres=acres)
+        moves = acres / own["AREA_USED"].sum()
+        findings.add(
+            "fia-lost-strata", table="POP_STRATUM", path=path, units=own.index[short], acres=acres, moves=moves
+        )
 
 
 def adjustment(rows: pd.DataFrame, plot_size: np.ndarray, path: Path, findings: Findings) -> np.ndarray:

@@ -145,20 +145,24 @@ def _from_grm(
 ) -> tuple[Visit, Visit]:
     """Give the visits' trees FIA's components, with further rows for the values that neither stock holds."""
 
-    def warn_of_unclassed(keys: Collection[str], reason: str, components: Collection[str] = ()) -> None:
+    def ask_of_unclassed(keys: Collection[str], reason: str, components: Collection[str] = ()) -> None:
         if len(keys):
-            findings.add("fia-unclassed-trees", table="TREE", rows=keys, reason=reason, components=components)
+            # Such trees are mostly those that were lost or gained, so they are weighed against the others that were.
+            moves = len(keys) / max((counted["component"] != "SURVIVOR").sum(), 1)
+            findings.add(
+                "fia-unclassed-trees", table="TREE", rows=keys, reason=reason, components=components, moves=moves
+            )
 
     listed = _listed(records, second)
-    large = _later_keys_of_large_trees(records, first, second)
-    warn_of_unclassed(large[~large.isin(listed["TRE_CN"])], "unlisted")
     counted = listed[listed["plot_size"].fillna(0) != 0]
+    large = _later_keys_of_large_trees(records, first, second)
+    ask_of_unclassed(large[~large.isin(listed["TRE_CN"])], "unlisted")
     is_known = counted["component"].isin(list(_SIGNS))
     unknown = counted[~is_known & (counted["over_period"] > 0)]
-    warn_of_unclassed(unknown["TRE_CN"], "unknown", unknown["component"].unique())
+    ask_of_unclassed(unknown["TRE_CN"], "unknown", unknown["component"].unique())
     terms = _terms(records, first, second, counted[is_known], totalled, findings)
     incomplete = terms["CN"][terms["DIA"].isna() | terms["per_acre"].isna() | (terms["part"] < 0)].unique()
-    warn_of_unclassed(incomplete, "incomplete")
+    ask_of_unclassed(incomplete, "incomplete")
     terms = terms[~terms["CN"].isin(incomplete)].reset_index(drop=True)
 
     for column in records.named_of_plots:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, Fix, InputError
+from ...findings import Finding, Findings, Fix, InputError
 from ...labels import relabel
 from ...tables.cells import as_text
 from ...tables.table import Table, column_key
@@ -22,6 +22,7 @@ _OUR_NAMES = ("plot", "tree", "stratum", "species", "genus", "dbh", "height", "s
 # The units of columns, by how their names start: those of TREE, and those of COND (user guide, 2.5).
 _PER_TREE = {"DRYBIO_": "lb", "CARBON_": "lb", "VOLCF": "ft3", "VOLCS": "ft3", "VOLTS": "ft3"}
 _PER_ACRE = {"CARBON_": "short ton", "BALIVE": "ft2", "MAICF": "ft3", "NBR_LIVE_STEMS": "", "SDI_": "", "SDIMAX_": ""}
+_FACTOR = "TPA_UNADJ"
 # Every tree has the first kind of column, and only timber of sawlog size and form the second.
 _OF_WHOLE_TREES = ("DRYBIO_AG", "DRYBIO_BG", "CARBON_AG", "CARBON_BG")
 _OF_SAWLOGS = ("VOLCS", "VOLB", "DRYBIO_SAWLOG")
@@ -44,6 +45,12 @@ def _read_one(evaluation: Evaluation, reference: Fiadb | None, request: FiaReque
     strata, sample = read_sample(database, evaluation.evalid, findings)
     records = read_records(evaluation, _fiadb_columns(database, [*request.totalled, *request.classing]), request)
     totalled = _fiadb_columns(database, request.totalled)
+    for column in sorted(totalled):
+        counts_trees = column == _FACTOR and column not in _fiadb_columns(database, request.classing)
+        if column.startswith("TPA") and not counts_trees:
+            raise InputError("fia-factor-totalled", columns=[column])
+        if counts_trees:
+            findings.add("fia-trees-counted", columns=[column])
     for column in records.named_of_plots:
         if column in totalled and not _units([column], _PER_ACRE):
             findings.add("fia-not-an-amount", columns=[column])
@@ -62,7 +69,7 @@ def _read_one(evaluation: Evaluation, reference: Fiadb | None, request: FiaReque
     earlier = read_visit(records, sample, plots["PREV_PLT_CN"], request, findings)
     earlier = replace(earlier, trees=earlier.trees.assign(tag=earlier.trees["CN"]))
     earlier = _described_as_later(records, earlier, latest, findings)
-    first, second = with_components(records, earlier, latest, totalled, findings)
+    first, second = with_components(records, earlier, latest, totalled - {_FACTOR}, findings)
     paired = pair_visits(inventory_of(first), inventory_of(second), plots["REMPER"].to_numpy(float))
     in_stock = np.concatenate([first.trees[IN_STOCK], second.trees[IN_STOCK]]).astype(bool)
     visits = np.where(in_stock, paired.trees.numbers(VISIT), BETWEEN_VISITS)
@@ -119,6 +126,8 @@ def _inventory(
     records: Records, strata: Strata, visit: Visit, species: pd.Categorical, request: FiaRequest
 ) -> Inventory:
     trees = visit.trees
+    if _FACTOR in map(str.upper, request.totalled):
+        trees = trees.assign(**{_FACTOR: 1.0})  # as the total applies the factor itself
     parts = visit.parts
     shown = {"CN", "SPCD", "DIA", "HT", *records.named_of_trees, *(SNAG_COLUMNS if request.standing != "live" else ())}
     # The row of a midpoint or a beginning is of a live tree, whatever became of it.
@@ -178,12 +187,16 @@ def note_blanks(table: Table, column: str, blank: np.ndarray, counted: np.ndarra
         findings.add("fia-blanks-as-zero", **table.at(None, column), n_records=blank.sum())
         return
     is_change = VISIT in table
-    findings.add(
+    finding = Finding.of(
         "fia-not-recorded",
+        level="error" if is_all_blank else "question",
+        moves=unrecorded.sum() / expected.sum(),
         **table.at(unrecorded, column),
         fixes=[] if is_all_blank or is_change else [Fix("recorded", {"where": [f"not missing({column})"]})],
         n_blank=unrecorded.sum(),
         n_records=expected.sum(),
         is_all_blank=is_all_blank,
-        is_change=is_change,
     )
+    if is_all_blank:
+        raise InputError([finding])
+    findings.extend([finding])

@@ -93,7 +93,7 @@ def read_visit(
     check_all_present(keys, records.plots["PLT_CN"], "PLOT", path)
     check_all_present(keys, records.conditions["PLT_CN"], "COND", path)
     plots = join(sample.assign(PLT_CN=keys.to_numpy()), records.plots, ["PLT_CN"], path)
-    _warn_of_lost_conditions(records.conditions[records.conditions["PLT_CN"].isin(keys)], path, findings)
+    _ask_of_lost_conditions(records.conditions[records.conditions["PLT_CN"].isin(keys)], path, findings)
 
     parts = join(_forest(records), plots, ["PLT_CN"], path)
     check_filled(parts, "CONDPROP_UNADJ", "PLT_CN", path)
@@ -102,7 +102,7 @@ def read_visit(
     parts = parts.assign(part=np.arange(len(parts)), share=share)
 
     trees = join(records.trees, parts[["PLT_CN", "CONDID", "part"]], ["PLT_CN", "CONDID"], path)
-    _warn_of_lost_trees(parts, trees, path, findings)
+    _ask_of_lost_trees(parts, trees, path, findings)
     trees = _tallied(trees, request, path, findings)
     own_parts = parts.iloc[trees["part"]]
     per_acre = trees["TPA_UNADJ"] * adjustment(own_parts, _plot_size(trees, own_parts), path, findings)
@@ -119,10 +119,10 @@ def _forest(records: Records) -> pd.DataFrame:
 def _tallied(trees: pd.DataFrame, request: FiaRequest, path: Path, findings: Findings) -> pd.DataFrame:
     """Keep the trees that have a status that counts, and an expansion factor."""
     counted = (trees["STATUSCD"] == LIVE) & (request.standing != "dead")
-    _warn_of_blank_codes(trees, "STATUSCD", path, findings)
+    _ask_of_blank_codes(trees, "STATUSCD", path, findings)
     if request.standing != "live":
         is_dead = trees["STATUSCD"] == DEAD
-        _warn_of_blank_codes(trees[is_dead], "STANDING_DEAD_CD", path, findings)
+        _ask_of_blank_codes(trees[is_dead], "STANDING_DEAD_CD", path, findings)
         counted |= is_dead & (trees["STANDING_DEAD_CD"] == 1)
     if not counted.all():
         may_count_dead = request.standing == "live" and not request.remeasured
@@ -150,16 +150,18 @@ def _plot_size(trees: pd.DataFrame, parts: pd.DataFrame) -> np.ndarray:
     return np.select(sizes, [MICROPLOT, MACROPLOT], SUBPLOT)
 
 
-def _warn_of_lost_conditions(conditions: pd.DataFrame, path: Path, findings: Findings) -> None:
+def _ask_of_lost_conditions(conditions: pd.DataFrame, path: Path, findings: Findings) -> None:
     """A plot's conditions, sampled or not, must add up to the whole of it."""
     known = conditions["CONDPROP_UNADJ"].fillna(1) * conditions["COND_STATUS_CD"].notna()
     share = known.groupby(conditions["PLT_CN"]).sum()
     short = share.index[share < threshold("fia-lost-conditions", "nearly_all")]
     if len(short):
-        findings.add("fia-lost-conditions", table="COND", path=path, plots=short)
+        forest = known[conditions["COND_STATUS_CD"] == _FOREST].sum()
+        moves = (1 - share[short]).sum() / forest if forest else None
+        findings.add("fia-lost-conditions", table="COND", path=path, plots=short, moves=moves)
 
 
-def _warn_of_lost_trees(parts: pd.DataFrame, trees: pd.DataFrame, path: Path, findings: Findings) -> None:
+def _ask_of_lost_trees(parts: pd.DataFrame, trees: pd.DataFrame, path: Path, findings: Findings) -> None:
     """The live trees of each condition must have the basal area that COND states."""
     if "BALIVE" not in parts:
         return
@@ -170,14 +172,20 @@ def _warn_of_lost_trees(parts: pd.DataFrame, trees: pd.DataFrame, path: Path, fi
     is_bare = (stated > 0) & (found == 0)
     if is_bare.any() or found.sum() < least.sum():
         short = parts["PLT_CN"][found < least].unique()
-        findings.add("fia-lost-trees", table="TREE", path=path, share=found.sum() / stated.sum(), plots=short)
+        share = found.sum() / stated.sum()
+        moves = max(1 - share, stated[is_bare].sum() / stated.sum())
+        findings.add("fia-lost-trees", table="TREE", path=path, share=share, plots=short, moves=moves)
 
 
-def _warn_of_blank_codes(trees: pd.DataFrame, column: str, path: Path, findings: Findings) -> None:
-    """Warn of tallied trees that lack the code which says whether they count."""
+def _ask_of_blank_codes(trees: pd.DataFrame, column: str, path: Path, findings: Findings) -> None:
+    """Ask of tallied trees that lack the code which says whether they count."""
     blank = trees[column].isna() & (trees["TPA_UNADJ"] > 0)
     if blank.any():
-        findings.add("fia-blank-status", table="TREE", columns=[column], rows=trees["CN"][blank], path=path)
+        basal_area = trees["DIA"] ** 2 * trees["TPA_UNADJ"]
+        moves = basal_area[blank].sum() / (basal_area.sum() or 1)
+        findings.add(
+            "fia-blank-status", table="TREE", columns=[column], rows=trees["CN"][blank], path=path, moves=moves
+        )
 
 
 def oddities(trees: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -186,7 +194,7 @@ def oddities(trees: pd.DataFrame) -> dict[str, np.ndarray]:
     return {
         _ROOT_COLLAR: (held["DIAHTCD"] == 2).to_numpy(float),
         _MODELLED_HEIGHT: (held["HTCD"] == 4).to_numpy(float),
-        _LOST_TOP: (held["ACTUALHT"] < held["HT"]).to_numpy(float),
+        _LOST_TOP: (1 - held["ACTUALHT"] / held["HT"]).clip(lower=0).fillna(0).to_numpy(float),  # a share of the height
     }
 
 
@@ -200,7 +208,7 @@ def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, findings: Findings)
     plot_ha = inventory.strata.area_ha[stratum] / np.bincount(stratum)[stratum]
     basal_area = trees.numbers("dbh_in") ** 2 * inventory.trees_per_ha * plot_ha[inventory.tree_plot] * is_latest
     for column in (_ROOT_COLLAR, _MODELLED_HEIGHT, _LOST_TOP):
-        odd = is_latest & (trees.numbers(column) == 1)
+        odd = is_latest & (trees.numbers(column) > 0)
         if not odd.any():
             continue
         share = basal_area[odd].sum() / (basal_area.sum() or 1)
@@ -208,7 +216,12 @@ def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, findings: Findings)
         if not is_for_a_fit:
             findings.add("fia-odd-trees", **found)
         elif column == _ROOT_COLLAR:
-            fixes = [Fix("leave_out", {"where": ["DIAHTCD == 1"]})]
-            findings.add("fia-trees-misjudged", level="warning", fixes=fixes, **found)
+            fixes = [Fix("where", {"where": ["DIAHTCD == 1"]})]
+            findings.add("diameters-at-root-collar", table="TREE", fixes=fixes, moves=share)
+        elif column == _LOST_TOP:
+            # The top of a paraboloid holds the square of its share of the height. Dead trees have a question of their own.
+            is_live = np.asarray(trees.labels("status") == "live")
+            moves = (basal_area * is_live * trees.numbers(column) ** 2).sum() / (basal_area.sum() or 1)
+            findings.add("fia-trees-misjudged", level="question", moves=moves, **found)
         else:
             findings.add("fia-trees-misjudged", **found)

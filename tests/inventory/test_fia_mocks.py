@@ -11,7 +11,7 @@ from pathlib import PureWindowsPath
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, has, refused
+from expect import answered, asked, codes, finding, has, refused
 from fakes import estimate, fake_fit, lognormal_cv, row
 from pytest import approx
 
@@ -93,6 +93,7 @@ def state(evalid=1, location="Mock", year=2020, acres=1000, plots=("a", "b")):
 
 STOCK = 12**2 + 6**2 + 16**2 + 3**2
 STATE = state()
+LOST_TREES = {"accept": ["fia-lost-trees"]}
 
 
 @pytest.fixture
@@ -155,7 +156,7 @@ def test_trees_that_cannot_be_classed_are_named(written):
         TREE_GRM_MIDPT=lambda rows: rows[rows.DIA != 9],
         TREE_GRM_COMPONENT=lambda rows: rows.replace("CUT1", "UNKNOWN"),
     )
-    found, result = over_period(folder)
+    found, result = over_period(folder, accept=["fia-unclassed-trees"])
     assert [found[part] for part in ("growth", "mortality", "removals")] == approx([12**2 - 11**2, -(5**2), -(7**2)])
     finding(result, "fia-unclassed-trees", reason="incomplete", rows=["a.2", "b.2"])
     finding(result, "fia-unclassed-trees", components=["UNKNOWN"], rows=["a.4", "b.4"])
@@ -175,7 +176,7 @@ def test_standing_dead_trees_and_what_a_fit_leaves_out(written):
     folder = written(TREE=lambda t: t.assign(**{c: t[c].mask(t.CN.str.endswith(".2"), v) for c, v in snags.items()}))
     assert total(folder, standing="all")[0] == approx(STOCK + 30)
     fit = fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1})
-    assert has(estimate(fit, fia=folder, standing="dead", draws=10, budget="none"), "fia-dead-taken-as-sound")
+    asked(estimate, "fia-dead-taken-as-sound", fit, fia=folder, standing="dead", draws=10, budget="none")
     with refused("fia-dead-trees-not-read", fixes=[{"standing": "dead"}]):
         total(folder, where="STATUSCD == 2")
     with refused("standing-needs-fia"):
@@ -183,7 +184,9 @@ def test_standing_dead_trees_and_what_a_fit_leaves_out(written):
 
 
 def test_columns_of_cond_are_per_acre(written):
-    result = estimate(fia=written(), column="CARBON_SOIL_ORG,STDAGE", units="us")
+    result = answered(
+        estimate, "fia-not-an-amount", "accept", fia=written(), column="CARBON_SOIL_ORG,STDAGE", units="us"
+    )
     assert (row(result, "per_acre").estimate, row(result).estimate) == approx((40, 40 * 750))
     finding(result, "fia-not-an-amount", columns=["STDAGE"])
 
@@ -195,9 +198,20 @@ def test_odd_trees_are_named_with_their_share_of_basal_area(written):
     result = total(written(TREE=odd))[1]
     for kind, diameter in (("root_collar", 12), ("modelled_height", 6), ("lost_top", 16)):
         finding(result, "fia-odd-trees", kind=kind, share=approx(diameter**2 / STOCK))
-    fitted = estimate(fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1}), fia=written(TREE=odd), draws=10, budget="none")
-    finding(fitted, "fia-trees-misjudged", kind="root_collar", level="warning", fixes=[{"where": ["DIAHTCD == 1"]}])
+    fit, options = fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1}), {"draws": 10, "budget": "none"}
+    fitted = answered(estimate, "diameters-at-root-collar", "where", fit, fia=written(TREE=odd), **options)
     finding(fitted, "fia-trees-misjudged", kind="lost_top", level="note")
+    halved = written(TREE=lambda trees: trees.assign(ACTUALHT=25))
+    assert asked(estimate, "fia-trees-misjudged", fit, fia=halved, **options).moves == approx(0.25)
+
+
+def test_the_total_of_the_expansion_factor_is_the_number_of_trees(written):
+    fia = written()
+    assert row(estimate(fia=fia, column="TPA_UNADJ", units="us")).estimate == approx(4 * 2 * 1000)
+    changes = ba.change(fia=fia, column="TPA_UNADJ", quiet=True)
+    assert row(changes, "total_per_year", quantity="TPA_UNADJ_mortality").estimate == approx(-2 * 2 * 1000 / YEARS)
+    with refused("fia-factor-totalled"):
+        estimate(fia=fia, column="TPA_UNADJ", where="TPA_UNADJ > 1")
 
 
 def test_a_state_in_parts_is_covered_once(written):
@@ -313,12 +327,10 @@ def test_blanks_that_are_no_true_zeros_are_raised(written):
         COND=lambda conditions: conditions.assign(BALIVE=np.where(conditions.CONDID == 1, 80, np.nan)),
         TREE_GRM_MIDPT=lambda rows: rows.assign(DRYBIO_AG=np.nan),
     )
-    assert not has(estimate(fia=fia, column="VOLCFNET"), "fia-not-recorded")
-    (fix,) = finding(
-        estimate(fia=fia, column="BALIVE"), "fia-not-recorded", level="warning", n_blank=2, n_records=4
-    ).fixes
-    assert row(estimate(fia=fia, column="BALIVE", units="us", **fix.options), "per_acre").estimate == approx(80)
-    parts, result = over_period(fia)
+    assert not has(estimate(fia=fia, column="VOLCFNET", **LOST_TREES), "fia-not-recorded")
+    recorded = answered(estimate, "fia-not-recorded", "recorded", fia=fia, column="BALIVE", units="us", **LOST_TREES)
+    assert row(recorded, "per_acre").estimate == approx(80)
+    parts, result = over_period(fia, **LOST_TREES)
     assert parts["mortality"] == approx(-(8**2))
     finding(result, "fia-grm-unusable", table="TREE_GRM_MIDPT", reason="blank", names=["DRYBIO_AG"])
 
@@ -332,9 +344,12 @@ def with_basal_area(conditions):
 @pytest.mark.slow
 def test_tables_that_have_lost_rows_are_raised(written):
     def run(**changes):
-        return total(written(**changes))[1]
+        with pytest.raises(ba.InputError) as caught:
+            total(written(**changes), standing="all")
+        assert set(codes(caught.value, "question")) == set(codes(caught.value))
+        return caught.value
 
-    assert codes(run(COND=with_basal_area), "warning") == []
+    assert codes(total(written(COND=with_basal_area))[1], "warning") == []
     lost_plot = run(COND=with_basal_area, TREE=lambda rows: rows[rows.PLT_CN != "b"])
     finding(lost_plot, "fia-lost-trees", share=approx(0.5), plots=["b"])
     lost_tree = run(COND=with_basal_area, TREE=lambda rows: rows[rows.DIA != 6])
@@ -345,10 +360,11 @@ def test_tables_that_have_lost_rows_are_raised(written):
     finding(run(POP_ESTN_UNIT=lambda rows: pd.concat([rows, rows.assign(CN="2")])), "fia-lost-strata", acres=1000)
     no_status = run(TREE=lambda rows: rows.assign(STATUSCD=rows.STATUSCD.mask(rows.DIA == 6)))
     finding(no_status, "fia-blank-status", columns=["STATUSCD"], rows=["a.1", "b.1"])
-    unrecorded = total(written(TREE=lambda rows: rows.assign(STANDING_DEAD_CD=np.nan)), standing="all")[1]
+    unrecorded = run(TREE=lambda rows: rows.assign(STANDING_DEAD_CD=np.nan, DIA=rows.DIA.fillna(9)))
     assert len(finding(unrecorded, "fia-blank-status", columns=["STANDING_DEAD_CD"]).rows) == 6
 
 
 def test_a_lost_tree_with_no_component_is_raised(written):
     fia = written(TREE_GRM_COMPONENT=lambda rows: rows[rows.SUBP_COMPONENT_AL_FOREST != "MORTALITY1"])
-    finding(over_period(fia)[1], "fia-unclassed-trees", reason="unlisted", rows=["a.2", "b.2"])
+    with refused("fia-unclassed-trees", level="question", reason="unlisted", rows=["a.2", "b.2"]):
+        over_period(fia)

@@ -182,7 +182,7 @@ def _ask_of_blank_codes(trees: pd.DataFrame, column: str, path: Path, findings: 
     blank = trees[column].isna() & (trees["TPA_UNADJ"] > 0)
     if blank.any():
         basal_area = trees["DIA"] ** 2 * trees["TPA_UNADJ"]
-        moves = basal_area[blank].sum() / (basal_area.sum() or 1)
+        moves = basal_area[blank].sum() / basal_area.sum() if basal_area[blank].any() else None
         findings.add(
             "fia-blank-status", table="TREE", columns=[column], rows=trees["CN"][blank], path=path, moves=moves
         )
@@ -219,7 +219,7 @@ def note_odd_trees(inventory: Inventory, is_for_a_fit: bool, findings: Findings)
             fixes = [Fix("where", {"where": ["DIAHTCD == 1"]})]
             findings.add("diameters-at-root-collar", table="TREE", fixes=fixes, moves=share)
         elif column == _LOST_TOP:
-            # The top of a paraboloid holds the square of its share of the height. Dead trees have a question of their own.
+            # A paraboloid's top holds the square of its share of the height. Dead trees have their own question.
             is_live = np.asarray(trees.labels("status") == "live")
             moves = (basal_area * is_live * trees.numbers(column) ** 2).sum() / (basal_area.sum() or 1)
             findings.add("fia-trees-misjudged", level="question", moves=moves, **found)

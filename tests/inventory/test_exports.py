@@ -102,7 +102,8 @@ def test_paracou():
     assert (doubts(found), stand(found)) == ([], approx((1, 0.16, basal_area(157 / np.pi, 0.16))))
 
 
-NEON_TREES = """plotID,eventID,individualID,tempStemID,growthForm,plantStatus,stemDiameter,basalStemDiameter,dendrometerHeight
+NEON_TREES = """plotID,eventID,individualID,tempStemID,growthForm,plantStatus,stemDiameter,\
+basalStemDiameter,dendrometerHeight
     P1,vst_X_2021,N.1,1,multi-bole tree,Live,30,,
     P1,vst_X_2021,N.1A,1,multi-bole tree,Live,8,,
     P1,vst_X_2021,N.2,1,small tree,Live,5,,

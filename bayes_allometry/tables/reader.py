@@ -263,7 +263,9 @@ def name_columns(
     def positions(entry: str) -> list[int]:
         # A header may hold a colon itself.
         wanted = {column_key(name) for name in (for_table(entry, role, table), entry) if name}
-        return [i for i, names in enumerate(zip(plain, keys, map(column_key, written), strict=True)) if wanted & set(names)]
+        return [
+            i for i, names in enumerate(zip(plain, keys, map(column_key, written), strict=True)) if wanted & set(names)
+        ]
 
     mapped = {i: column_key(new) for old, new in choices.map.items() for i in positions(old)}
     ignored = {i for entry in choices.ignore for i in positions(entry)} - set(mapped)

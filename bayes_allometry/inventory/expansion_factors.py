@@ -14,7 +14,7 @@ import pandas as pd
 from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..labels import taken
 from ..options.sheets import Choices
-from ..tables.table import Table, is_in_us_units
+from ..tables.table import Table, column_key
 from ..tables.units import ACRE_HA, BY_SUFFIX, UNITS
 from ..tables.vocabulary import BAF_UNITS
 from .columns import STAND_FACTORS, SUBPLOT, TALLY, TREE_FACTORS, are_mixed, key_of, plot_size_columns
@@ -58,8 +58,7 @@ def expansion_factors(
         raise RowError("plot-areas-disagree", **plots.at(too_small, "plot_area_ha"), tree_table=trees.name)
 
     sizes = plot_sizes(choices)
-    if sizes:
-        _refuse_second_size(rows, plots)
+    if sizes and _options_stand(rows, plots, sizes, choices, findings):
         per_ha = _from_options(trees, sizes)
         plot_area = np.full(len(plots), np.max([size.area_ha for size in sizes]))
     else:
@@ -161,10 +160,12 @@ def _from_columns(
             nested = np.where(is_small, _area_ha(table, "subplot")[row], nested if table is plots else np.nan)
             whole = np.where(is_small, np.nan, whole)
     per_ha = own if np.isnan(nested).all() else _first_known(own, 1 / nested)
-    baf = _first_known(_baf_m2_ha(trees, findings), taken(_baf_m2_ha(plots, findings), tree_plot))
+    baf = _first_known(_baf_m2_ha(trees), taken(_baf_m2_ha(plots), tree_plot))
     has_area_and_prism = np.isnan(per_ha) & ~np.isnan(whole) & ~np.isnan(baf)
     if has_area_and_prism.any():
-        _warn_of_area_and_prism(trees, plots, has_area_and_prism, findings)
+        _ask_of_area_and_prism(trees, plots, has_area_and_prism, findings)
+        if "area-and-prism" in trees.answers.mend:
+            whole = np.where(has_area_and_prism, np.nan, whole)
     per_ha = _first_known(per_ha, 1 / whole)
     return per_ha if np.isnan(baf).all() else _first_known(per_ha, baf / basal_area_m2(_diameters(trees)))
 
@@ -195,22 +196,21 @@ def _own_subplots(
     are_quadrats = are_mixed(tree_plot, trees.labels(SUBPLOT).codes).any()
     if (size < whole).any() and not are_quadrats:
         key = str(key_of(table, "subplot_area") or key_of(table, "subplot_radius"))
-        fixes = [Fix("ignore", {"ignore": [table.header(key)]})]
-        findings.add("subplot-without-limit", **table.at(None, key), fixes=fixes)
+        findings.add("subplot-without-limit", **table.at(None, key))
+        if "subplot-without-limit" in trees.answers.mend:
+            return size
     return np.where(np.isnan(whole), nested, np.nan)
 
 
-def _baf_m2_ha(table: Table, findings: Findings) -> np.ndarray:
-    """Read each row's basal area factor. A column 'baf' with no unit stops the run if nothing else gives a size."""
-    if "baf" in table:
-        units = ["ft2_acre"] if is_in_us_units(table) else ["ft2_acre", "m2_ha"]
-        fixes = [Fix("unit", {"map": {table.header("baf"): f"baf_{unit}"}}, {"unit": unit}) for unit in units]
-        sizes = plot_size_columns(table)
-        if len(sizes) == 1:
-            raise InputError("baf-without-unit", **table.at(None, "baf"), fixes=fixes, is_needed=True)
-        if not set(sizes) & set(_PER_HA):
-            findings.add("baf-without-unit", level="warning", **table.at(None, "baf"), fixes=fixes, is_needed=False)
-    return _factor(table, {f"baf_{unit}": scale for unit, scale in BAF_UNITS.items()})
+def _baf_m2_ha(table: Table) -> np.ndarray:
+    """Read each row's basal area factor. A column 'baf' with no unit stops the run, unless trees have their own."""
+    sizes = set(plot_size_columns(table))
+    scales = {f"baf_{unit}": scale for unit, scale in BAF_UNITS.items()}
+    if "baf" in table and not sizes & {*scales, *_PER_HA} and (table.numbers("baf") > 0).any():
+        fixes = [Fix("unit", {"map": {table.header("baf"): key}}, {"unit": key[4:]}) for key in scales]
+        fixes += [Fix("ignore", {"ignore": [table.header("baf")]})] if len(sizes) > 1 else []
+        raise InputError("baf-without-unit", **table.at(None, "baf"), fixes=fixes)
+    return _factor(table, scales)
 
 
 def _diameters(trees: Table) -> np.ndarray:
@@ -220,17 +220,11 @@ def _diameters(trees: Table) -> np.ndarray:
     return np.where(dbh > 0, dbh, np.nan)
 
 
-def _warn_of_area_and_prism(trees: Table, plots: Table, has_both: np.ndarray, findings: Findings) -> None:
+def _ask_of_area_and_prism(trees: Table, plots: Table, has_both: np.ndarray, findings: Findings) -> None:
     headers = {key: table.header(key) for table in (trees, plots) for key in plot_size_columns(table)}
     area = next(header for key, header in headers.items() if key.startswith("plot_"))
     prism = next(header for key, header in headers.items() if key.startswith("baf"))
-    findings.add(
-        "area-and-prism",
-        table=trees.name,
-        columns=[area, prism],
-        fixes=[Fix("prism", {"ignore": [area]}), Fix("area", {"ignore": [prism]})],
-        n_trees=has_both.sum(),
-    )
+    findings.add("area-and-prism", table=trees.name, columns=[area, prism], n_trees=has_both.sum())
 
 
 def _cosine_of_slope(rows: Table, plots: Table, row_plot: np.ndarray, has_trees: np.ndarray) -> np.ndarray:
@@ -264,9 +258,12 @@ def plot_sizes(choices: Choices) -> list[PlotSize]:
 
 def _entries(option: str | None) -> list[tuple[float, str]]:
     """Split a text such as '0.01ha,20cm:0.1ha' into the diameter at which each size starts, and that size's text."""
-    text = re.sub(r"[\s^]", "", str(option or "").lower().replace("²", "2").replace("\N{MULTIPLICATION SIGN}", "x"))
-    entries = [entry.rpartition(":") for entry in text.split(",") if entry]
+    entries = [entry.rpartition(":") for entry in _compact(str(option or "")).split(",") if entry]
     return [(_parse_diameter(start) if start else 0.0, size) for start, _, size in entries]
+
+
+def _compact(text: str) -> str:
+    return re.sub(r"[\s^]", "", text.lower().replace("²", "2").replace("\N{MULTIPLICATION SIGN}", "x"))
 
 
 def _parse_diameter(text: str) -> float:
@@ -276,7 +273,22 @@ def _parse_diameter(text: str) -> float:
     return round(float(found[1]) * UNITS[found[2]].factor_to(UNITS["cm"]), 10)
 
 
+def area_in_cell(text: str, unit_of_sides: str) -> float:
+    """Read a size such as '20 x 25 m', '30x30', '0,05 ha' or '12.62 m radius' in ha, or NaN if the text is none."""
+    text = re.sub(r"\*|by|por", "x", _compact(text).replace(",", ".").replace("sq.m", "m2").replace("sqft", "ft2"))
+    text, n_radii = re.subn(r"(?:de)?(?:radius|radio|raio|rayon):?", "", text)
+    has_bare_sides = "x" in text and text[-1].isdigit()
+    return _area_in(f"{'r' * n_radii}{text}{unit_of_sides * has_bare_sides}")
+
+
 def _parse_area(text: str) -> float:
+    area = _area_in(text)
+    if math.isnan(area):
+        raise InputError("unreadable-plot-size", kind="plot_area", text=text)
+    return area
+
+
+def _area_in(text: str) -> float:
     found = _PLOT_AREA.fullmatch(text)
     if found and found["unit"] in BY_SUFFIX:
         unit = BY_SUFFIX[found["unit"]]
@@ -290,7 +302,7 @@ def _parse_area(text: str) -> float:
                     return first * second * unit.size**2 / UNITS["ha"].size
                 case "length", "r", None:
                     return math.pi * first**2 * unit.size**2 / UNITS["ha"].size
-    raise InputError("unreadable-plot-size", kind="plot_area", text=text)
+    return math.nan
 
 
 def _parse_baf(text: str) -> float:
@@ -300,14 +312,24 @@ def _parse_baf(text: str) -> float:
     return float(found[1]) * BAF_UNITS["m2_ha" if found[2] == "m2/ha" else "ft2_acre"]
 
 
-def _refuse_second_size(trees: Table, plots: Table) -> None:
-    """Stop if a table gives plot sizes as well as an option. A plot's own trees per hectare are no size."""
+def _options_stand(trees: Table, plots: Table, sizes: list[PlotSize], choices: Choices, findings: Findings) -> bool:
+    """Stop if a table gives other plot sizes than the options, unless the user has named its column for that use."""
+    mapped = set(map(column_key, choices.map.values()))
     for table in (trees, plots):
+        # A plot's own trees per hectare are no size.
         keys = [key for key in plot_size_columns(table) if table is trees or key not in _PER_HA]
         headers = list(dict.fromkeys(map(table.header, keys)))
-        if headers:
-            fixes = [Fix("options", {"ignore": headers})]
+        if not headers:
+            continue
+        if mapped & set(keys):
+            findings.add("plot-size-mapped", table=table.name, columns=headers)
+            return False
+        is_one_area = len(sizes) == 1 and not sizes[0].from_dbh_cm and all(key.startswith("plot_") for key in keys)
+        rounding = threshold("plot-size-twice", "rounding")
+        if not is_one_area or not np.allclose(_area_ha(table, "plot"), sizes[0].area_ha, rtol=rounding, atol=0):
+            fixes = [Fix("table", {"map": {table.header(key): key for key in keys}}), Fix("options", {"ignore": headers})]
             raise InputError("plot-size-twice", table=table.name, columns=headers, fixes=fixes)
+    return True
 
 
 def _from_options(trees: Table, sizes: list[PlotSize]) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.noise import combine_keys, keys_of
-from ..findings import Findings, threshold
+from ..findings import Findings
 from ..fitting.data.groups import ANONYMOUS, LOCAL, OWN_STUDY
 from ..fitting.data.places import SAME_SITE_KM, WIDE_KM, is_unnamed
 from ..fitting.distance import GRIDS_OF_A_SIZE, cell_keys
@@ -37,17 +37,18 @@ def with_sites_of_felled_trees(fit: FittedModel, trees: TreeList, felled: pd.Dat
     places, position = distinct_places(coordinates, unnamed)
     if some_felled_lack_a_place and span_km(places) > WIDE_KM:
         findings.add("felled-trees-cover-wide-area", site=LOCAL, span_km=span_km(places))
-    if felled.empty:
+        some_felled_lack_a_place = "felled-trees-cover-wide-area" not in trees.table.answers.mend
+    if felled.empty and some_felled_lack_a_place:
         return trees
-    from scipy.spatial import KDTree  # slow to import, and most runs never come here
+    names = np.full(len(places), LOCAL if some_felled_lack_a_place else NOT_NAMED, object)
+    if not felled.empty:
+        from scipy.spatial import KDTree  # slow to import, and most runs never come here
 
-    distance, nearest = KDTree(in_space(felled[list(COLUMNS)].to_numpy())).query(in_space(places))
-    is_near = distance <= SAME_SITE_KM
-    names = np.where(
-        is_near, felled["site"].to_numpy(object)[nearest], LOCAL if some_felled_lack_a_place else NOT_NAMED
-    )
-    n_near = is_near[position[unnamed]].sum()
-    findings.add("trees-near-felled-trees", n_near=n_near, n_trees=len(trees), distance_km=SAME_SITE_KM)
+        distance, nearest = KDTree(in_space(felled[list(COLUMNS)].to_numpy())).query(in_space(places))
+        is_near = distance <= SAME_SITE_KM
+        names[is_near] = felled["site"].to_numpy(object)[nearest[is_near]]
+        n_near = is_near[position[unnamed]].sum()
+        findings.add("trees-near-felled-trees", n_near=n_near, n_trees=len(trees), distance_km=SAME_SITE_KM)
     regions = [fit.lineage["site"].get(name, NOT_NAMED) for name in names]
     moved = {"site": relabel(position, list(names)), "region": relabel(position, [*regions])}
     return trees.regrouped(fit, {g: replaced(trees.groups[g], unnamed, moved[g]) for g in moved if g in trees.groups})
@@ -77,7 +78,9 @@ def shared_by_distance(
     if lacking.any():
         position[lacking] = len(places) - 1
         findings.add("trees-without-coordinates", **trees.table.at(), n_trees=lacking.sum())
-    describe_places(among, findings, _widest_plot_km(trees) if "plot" in trees.table else 0)
+    describe_places(among, findings)
+    if trees.table.has_own("plot"):
+        _check_plots_are_compact(trees, findings)
     # Places in the same cell of every grid are one level.
     alike = _positions_among_distinct(cell_keys(places))
     codes, first = kinds_of(by_code(alike.astype(np.int32), position), sites.codes)
@@ -102,25 +105,22 @@ def as_one_site(fit: FittedModel, trees: TreeList, rows: np.ndarray) -> TreeList
     )
 
 
-def describe_places(places: np.ndarray, findings: Findings, widest: float = 0) -> None:
-    """Say how far the places spread. `widest` is the span of the widest plot, in km.
-
-    Wrong coordinates scatter the plots, which narrows the interval.
-    """
-    span = span_km(places)
-    findings.add("site-error-by-distance", n_places=len(places), span_km=span)
-    if widest > WIDE_KM:
-        findings.add("coordinates-too-far-apart", is_one_plot=True, span_km=widest)
-    elif span > threshold("coordinates-too-far-apart", "inventory_km"):
-        findings.add("coordinates-too-far-apart", is_one_plot=False, span_km=span)
+def describe_places(places: np.ndarray, findings: Findings) -> None:
+    """Say how far the places spread."""
+    findings.add("site-error-by-distance", n_places=len(places), span_km=span_km(places))
 
 
-def _widest_plot_km(trees: TreeList) -> float:
+def _check_plots_are_compact(trees: TreeList, findings: Findings) -> None:
+    """Ask about a plot whose trees are far apart. It may be several of one name, or its coordinates may be wrong."""
     coordinates, plots = trees.places["coordinates"], trees.plots.codes
     # Rows of one plot and place mostly follow each other, so only the first of each run is converted.
     is_other = np.append(True, np.any([column[1:] != column[:-1] for column in (plots, *coordinates.T)], axis=0))
     points = pd.DataFrame(in_space(coordinates[is_other])).groupby(plots[is_other])
-    return float(np.nan_to_num(np.linalg.norm(points.max() - points.min(), axis=1)).max())
+    spans = ((points.max() - points.min()) ** 2).sum(axis=1) ** 0.5
+    if spans.max() > WIDE_KM and len(spans) > 1:
+        is_wide = np.isin(plots, spans.index[spans > WIDE_KM])
+        place = trees.table.at(is_wide & is_other, *COLUMNS)
+        findings.add("coordinates-too-far-apart", **place, span_km=spans.max(), moves=is_wide.mean())
 
 
 def _positions_among_distinct(rows: np.ndarray) -> np.ndarray:

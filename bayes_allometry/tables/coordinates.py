@@ -1,36 +1,170 @@
 """Where rows are on the Earth: reading latitudes and longitudes, and the distances between places."""
 
+import re
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError
-from ..labels import in_parts
+from ..findings import Findings, Fix, InputError, threshold
+from ..labels import by_code, in_parts
 from .table import Table
+from .vocabulary import is_named, words_in
 
 COLUMNS = ("latitude", "longitude")
+PROJECTED = ("easting", "northing")
 _EARTH_RADIUS_KM = 6371.0
 _DECIMALS = 3  # of a degree, which give steps of about a hundred metres
 _PER_DEGREE = 10**_DECIMALS
 _WIDTH = 1000 * _PER_DEGREE  # more than all longitudes
+_MISSING_CODES = (999, 9999, 99999)
+_NEGATIVE = ("south", "west")  # the hemisphere of each axis
+
+_ANGLE = re.compile(
+    r"(?P<before>[NSEWOL]?) ?(?P<minus>-?)\+?(?P<degrees>\d+\.?\d*)"
+    r"(?: (?P<minutes>[0-5]?\d(?:\.\d*)?)(?: (?P<seconds>(?:[0-5]?\d|60)(?:\.\d*)?))?)? ?(?P<after>[NSEWOL]?)"
+)
+# Both in one cell: as phones and maps write them, perhaps with an altitude after them, or each with its hemisphere.
+_PAIR = re.compile(r"(?:POINT ?Z? ?)?\(?(-?\d+\.\d{3,})(?:[,;] ?| )(-?\d+\.\d{3,})(?:,? -?[\d.]+)*\)?")
+_LETTERED_PAIR = re.compile(r"(\d[^A-Z]*[NS]|[NS] ?\d[^A-Z]*?)[,;/ ]+(\d[^A-Z]*[EWOL]|[EWOL] ?\d[^A-Z]*)")
 
 
 def read_coordinates(table: Table, findings: Findings) -> np.ndarray:
-    """Each row's latitude and longitude, (rows, 2), or NaN if it lacks either or the columns are not in degrees."""
-    nowhere = np.broadcast_to(np.nan, (len(table), 2))
+    """Each row's latitude and longitude, (rows, 2), or NaN if it lacks either or they are not in degrees."""
     if not all(column in table for column in COLUMNS):
-        return nowhere
-    try:
-        found = np.column_stack([table.numbers(column) for column in COLUMNS])
-        is_usable = not _is_off_the_earth(found).any()
-    except InputError:
-        is_usable = False
-    if not is_usable:
-        findings.add("coordinates-not-degrees", **table.at(None, *COLUMNS))
-        return nowhere
-    # Programs write 0, 0 for a place that they do not know. It is in the Atlantic.
+        return np.broadcast_to(np.nan, (len(table), 2))
+    found = _as_written(table)
+    is_unread = _is_off_the_earth(found)
+    if is_unread.any():
+        is_written = ~np.isnan(found[:, 0])
+        is_mostly_unread = is_unread.sum() > is_written.sum() / 2
+        if is_mostly_unread and not _is_off_the_earth(found[:, ::-1]).any():
+            findings.add("coordinates-swapped", **table.at(None, *COLUMNS))
+            found = found[:, ::-1]
+        else:
+            findings.add("coordinates-not-degrees", **table.at(None if is_mostly_unread else is_unread, *COLUMNS))
+            found[is_written if is_mostly_unread else is_unread] = np.nan
+    return _with_strays_checked(table, found, findings)
+
+
+def has_coordinates(table: Table) -> np.ndarray:
+    """Mark the rows that give their place, whether or not it is in degrees."""
+    is_given = np.zeros(len(table), bool)
+    if all(column in table for column in COLUMNS):
+        is_given |= ~np.isnan(_as_written(table)[:, 0])
+    if all(column in table for column in PROJECTED):
+        is_given |= ~table.labels("northing").isna()
+    return is_given
+
+
+def _as_written(table: Table) -> np.ndarray:
+    """Both angles of each row. They are NaN if either is blank, and infinite where a cell is no angle."""
+    found = np.column_stack([_angles(table, axis) for axis in range(2)])
     latitude, longitude = found.T
-    found[np.isnan(latitude) | np.isnan(longitude) | ((latitude == 0) & (longitude == 0))] = np.nan
+    # Programs write 0, 0 for a place that they do not know. It is in the Atlantic.
+    is_unknown = ((latitude == 0) & (longitude == 0)) | np.isin(np.abs(latitude), _MISSING_CODES)
+    found[np.isnan(latitude) | np.isnan(longitude) | is_unknown] = np.nan
     return found
+
+
+def _angles(table: Table, axis: int) -> np.ndarray:
+    """A column in degrees. Its name may give the hemisphere and, if its cells hold both angles, their order."""
+    column = COLUMNS[axis]
+    words = words_in(table.aliases.get(column, column))
+    angles, problems = table.readable_numbers(column)
+    if problems or (np.abs(angles) > 360).any():  # no angle has thousands, so '-3,433' has a decimal comma
+        labels = table.labels(column)
+        is_reversed = "".join(words).startswith("lon") and any(word.startswith("lat") for word in words)
+        parsed = parse_angles(labels.categories, 1 - axis if is_reversed else axis)
+        parsed[labels.categories.isin(table.blanks)] = np.nan
+        angles = by_code(np.append(parsed, np.nan), labels.codes)
+    names_hemisphere = any(is_named(word, _NEGATIVE[axis]) for word in words)
+    names_both_or_parts = not {"n", "e", "m"}.isdisjoint(words)  # as in 'lat N/S' and 'lat (d m s)'
+    return -np.abs(angles) if names_hemisphere and not names_both_or_parts else angles
+
+
+def parse_angles(texts: Iterable[str], axis: int) -> np.ndarray:
+    """Read decimal degrees, or degrees, minutes and seconds. A text with no digit is NaN, and any other infinite.
+
+    Of a text that has both angles, the latitude is axis 0 and the longitude axis 1.
+    """
+    pairs = ((pair_in(text), text) for text in texts)
+    return np.array([_angle(pair[axis] if pair else text) for pair, text in pairs], float)
+
+
+def pair_in(text: str) -> tuple[str, str] | None:
+    """The latitude and the longitude of a cell that holds both. Well-known text has the longitude first."""
+    found = _PAIR.fullmatch(text) or _LETTERED_PAIR.fullmatch(text)
+    if found is None:
+        return None
+    return (found[2], found[1]) if text.startswith("POINT") else (found[1], found[2])
+
+
+def _angle(text: str) -> float:
+    text = re.sub(r"(?<=\d)(deg|[dg]|m|s(?= ?[NSEWOL]))", " ", text).upper()
+    text = text.replace(",", ".").replace("\N{MINUS SIGN}", "-")
+    found = _ANGLE.fullmatch(re.sub(r"[^A-Z\d.+-]+", " ", text).strip())
+    if found is None:
+        return np.inf if any(map(str.isdigit, text)) else np.nan
+    angle = float(found["degrees"]) + float(found["minutes"] or 0) / 60 + float(found["seconds"] or 0) / 3600
+    letter = found["before"] or found["after"]
+    # O is oeste or ouest, except at the longitudes where German is spoken. There it is Ost.
+    is_west = letter == "W" or (letter == "O" and not 6 < angle < 17)
+    return -angle if found["minus"] or letter == "S" or is_west else angle
+
+
+def slips(coordinates: np.ndarray) -> dict[str, np.ndarray]:
+    """Where the places would be if they were swapped, or had lost a minus sign. Those off the Earth are NaN."""
+    signs = {"south": (-1, 1), "west": (1, -1), "south_west": (-1, -1)}
+    swapped = np.where(np.abs(coordinates[:, 1:]) > 90, np.nan, coordinates[:, ::-1])
+    return {"swap": swapped} | {
+        name: np.where(np.less(sign, 0), -np.abs(coordinates), coordinates) for name, sign in signs.items()
+    }
+
+
+def slip_fix(table: Table, slip: str, place: np.ndarray) -> Fix:
+    """The fix that mends one of the `slips` in all rows, and so puts them at about this place."""
+    latitude, longitude = (table.header(column) for column in COLUMNS)
+    south, west = (f"_{side}" if side in slip else "" for side in _NEGATIVE)
+    values = {"latitude": place[0], "longitude": place[1]}
+    if not all(column in table for column in COLUMNS):
+        return Fix(slip, {"location": f"{place[0]:g},{place[1]:g}"}, values)
+    if latitude == longitude:
+        names = {latitude: "longitude_latitude" if slip == "swap" else f"latitude_longitude{south}{west}"}
+    elif slip == "swap":
+        names = {latitude: "longitude", longitude: "latitude"}
+    else:
+        names = {latitude: f"latitude{south}", longitude: f"longitude{west}"}
+        names = {header: name for header, name in names.items() if name not in COLUMNS}
+    return Fix(slip, {"map": names}, values)
+
+
+def _with_strays_checked(table: Table, coordinates: np.ndarray, findings: Findings) -> np.ndarray:
+    """Ask about the places that are far from all the others, and that a slip would have moved there."""
+    places, position = distinct_places(coordinates)
+    if len(places) < 2:
+        return coordinates
+    middle = np.quantile(places, 0.5, axis=0, method="lower")
+
+    def distances_km(others: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(in_space(others) - in_space(middle[None]), axis=1)
+
+    distance, limits = distances_km(places), threshold("stray-coordinates", "km")
+    reach = max(limits["near"], 3 * np.quantile(distance, 0.5, method="lower"))
+    is_far = distance > max(limits["far"], 3 * reach)
+    if not is_far.any():
+        return coordinates
+    mended = places.copy()
+    for other in (places[:, ::-1], places * (-1, 1), places * (1, -1), -places):
+        comes_near = is_far & (distances_km(other) <= reach)
+        mended[comes_near] = other[comes_near]
+    is_stray = np.append((mended != places).any(axis=1), False)[position]
+    if not is_stray.any():
+        return coordinates
+    findings.add("stray-coordinates", **table.at(is_stray, *COLUMNS), moves=is_stray.mean())
+    if "stray-coordinates" in table.answers.mend:
+        return np.where(is_stray[:, None], mended[position], coordinates)
+    return coordinates
 
 
 def parse_location(values: tuple[float, ...]) -> np.ndarray:

@@ -12,12 +12,22 @@ import pandas as pd
 import scipy  # it imports spatial on first use, which most runs never come to
 from scipy import sparse
 
-from ...findings import Findings, threshold
+from ...findings import Findings, Fix, threshold
 from ...labels import by_code, in_parts, kinds_of
 from ...model.atlas import Atlas
 from ...model.graph import Model
-from ...tables.coordinates import COLUMNS, distinct_places, in_space, read_coordinates
+from ...tables.coordinates import (
+    COLUMNS,
+    PROJECTED,
+    distinct_places,
+    has_coordinates,
+    in_space,
+    read_coordinates,
+    slip_fix,
+    slips,
+)
 from ...tables.table import Table
+from ...tables.units import split_unit
 from ...taxonomy.names import taxa
 from .groups import LOCAL
 from .sample import measured
@@ -26,6 +36,10 @@ SAME_SITE_KM = 5  # trees this close are of one site
 WIDE_KM = 50  # and trees this far apart can hardly be
 _NEAR = "near "  # starts the name of a site that was found from coordinates
 _ZONE = "in_tropics"  # the atlas's measure, from 0 to 1, of how tropical a place or a taxon is
+_LEVEL, _SPREAD = "map_level", "map_spread"  # what it adds to the log of a height, and the SD of that
+_TREES_JUDGED = 2000
+_ZONES_DIFFER = 0.1  # about the share by which the equations of the tropics differ from the others
+_HEIGHTS_WORTH_A_MAP = 3  # so many measured heights tell as much of a site as the map does
 
 
 def with_located_sites(table: Table, findings: Findings, held: Iterable[pd.DataFrame | None] = ()) -> Table:
@@ -55,9 +69,9 @@ def with_located_sites(table: Table, findings: Findings, held: Iterable[pd.DataF
 
 
 def warn_of_far_namesakes(
-    sites: pd.Categorical, coordinates: np.ndarray, felled: pd.DataFrame, findings: Findings
+    sites: pd.Categorical, coordinates: np.ndarray, felled: pd.DataFrame, findings: Findings, table: Table | None = None
 ) -> None:
-    """Warn of sites that are far from the fit's site of the same name. `felled` is from `located_rows`.
+    """Ask about sites that are far from the fit's site of the same name. `felled` is from `located_rows`.
 
     Sites are matched by name, and many a site is called 1.
     """
@@ -69,7 +83,8 @@ def warn_of_far_namesakes(
             if distances.min() > WIDE_KM:
                 far.append(site)
     if far:
-        findings.add("site-far-from-namesake", sites=far, km=WIDE_KM)
+        fixes = [Fix("new", {"map": {table.header("site"): "locality"}})] if table is not None else []
+        findings.add("site-far-from-namesake", sites=far, km=WIDE_KM, fixes=fixes, moves=sites.isin(far).mean())
 
 
 def located_rows(held: Iterable[pd.DataFrame | None]) -> pd.DataFrame:
@@ -99,10 +114,11 @@ def look_up(
     found = atlas.values(cells, taxon_rows)
 
     is_located = ~np.isnan(coordinates[:, 0])
-    _check_places(atlas, table, is_located, cells, findings)
-    _check_species_suit_place(atlas, table, cells, taxon_rows, found[_ZONE], findings)
+    _check_places(atlas, table, coordinates, taxon_rows, is_located & np.logical_not(is_settled), findings)
+    _check_climate(atlas, table, cells, findings)
     is_unplaced = ~is_located & np.logical_not(is_settled)
     if is_unplaced.any():
+        _ask_for_degrees(table, is_unplaced, found[_SPREAD], findings)
         has_one_zone = atlas.taxa[_ZONE].nunique() == 1
         nothing_is_known = (cells < 0).all() and (taxon_rows < 0).all() and not atlas.amid
         if nothing_is_known and not has_one_zone:
@@ -136,28 +152,87 @@ def _taxon_rows(atlas: Atlas, table: Table) -> np.ndarray:
     return by_code(rows.astype(np.int32), taxon)
 
 
-def _check_places(atlas: Atlas, table: Table, is_located: np.ndarray, cells: np.ndarray, findings: Findings) -> None:
-    is_at_sea = is_located & (cells < 0)
-    if is_at_sea.any():
-        findings.add("coordinates-at-sea", **_these_trees(table, is_at_sea))
+def _check_climate(atlas: Atlas, table: Table, cells: np.ndarray, findings: Findings) -> None:
     is_novel = (cells >= 0) & atlas.is_novel.ravel()[cells]
     if is_novel.any():
         level = "warning" if is_novel.mean() >= threshold("climate-outside-data", "share") else "note"
         findings.add("climate-outside-data", level=level, **_these_trees(table, is_novel))
 
 
-def _check_species_suit_place(
-    atlas: Atlas, table: Table, cells: np.ndarray, taxon_rows: np.ndarray, zone: np.ndarray, findings: Findings
+def _check_places(
+    atlas: Atlas, table: Table, coordinates: np.ndarray, taxon_rows: np.ndarray, rows: np.ndarray, findings: Findings
 ) -> None:
-    has_both = (cells >= 0) & (taxon_rows >= 0)
-    if not has_both.any():
+    """Ask about a place that does not suit its trees, if a swap or a lost sign would put them in one that does."""
+    judged = np.flatnonzero(rows)
+    if not len(judged):
         return
-    zone_of_name = atlas.taxa[_ZONE].to_numpy()[taxon_rows]
-    disagrees = np.abs(zone_of_name - zone)[has_both] > threshold("place-and-species-disagree", "difference")
-    if disagrees.mean() > threshold("place-and-species-disagree", "share"):
-        findings.add("place-and-species-disagree", table=table.name, is_tropical=zone[has_both].mean() > 0.5)
+    judged = judged[:: len(judged) // _TREES_JUDGED + 1]
+    places, taxon_rows = coordinates[judged], taxon_rows[judged]
+    cells = atlas.cells(places)
+    limits = threshold("place-and-species-disagree", "shares")
+    code = "coordinates-at-sea" if (cells < 0).mean() > limits["doubted"] else "place-and-species-disagree"
+    if _share_misplaced(atlas, cells, taxon_rows) <= limits["doubted"]:
+        if (cells < 0).any():
+            is_at_sea = rows & (_map_cells(atlas, coordinates) < 0)
+            findings.add("coordinates-at-sea", level="note", **_these_trees(table, is_at_sea))
+        return
+    as_written = atlas.values(cells, taxon_rows)
+    fixes, moves = [], []
+    others = slips(places)
+    misplaced = {slip: _share_misplaced(atlas, atlas.cells(other), taxon_rows) for slip, other in others.items()}
+    for slip in sorted(misplaced, key=lambda slip: round(misplaced[slip], 1)):
+        is_repeat = slip == "south_west" and any(np.array_equal(others[slip], others[one]) for one in ("south", "west"))
+        if misplaced[slip] <= limits["suited"] and not is_repeat:
+            fixes.append(slip_fix(table, slip, np.nanmedian(others[slip], axis=0)))
+            mended = atlas.values(atlas.cells(others[slip]), taxon_rows)
+            change = {name: np.abs(mended[name] - as_written[name]).mean() for name in (_LEVEL, _SPREAD, _ZONE)}
+            of_heights = _reliance_on_map(table) * max(change[_LEVEL], change[_SPREAD])
+            moves.append(rows.mean() * (of_heights + _ZONES_DIFFER * change[_ZONE]))
+    findings.add(
+        code,
+        level="question" if fixes else "note",
+        **_these_trees(table, rows, *(column for column in COLUMNS if column in table)),
+        fixes=fixes,
+        moves=max(moves, default=None),
+        place=np.median(places, axis=0),
+        is_tropical=as_written[_ZONE].mean() > 0.5,
+        is_harsh=_is_too_harsh(atlas, cells, taxon_rows).mean() > limits["doubted"],
+    )
 
 
-def _these_trees(table: Table, mask: np.ndarray) -> dict[str, Any]:
+def _share_misplaced(atlas: Atlas, cells: np.ndarray, taxon_rows: np.ndarray) -> float:
+    """The share of the trees that are at sea, in too harsh a climate, or in the wrong zone for their names."""
+    is_named = (cells >= 0) & (taxon_rows >= 0)
+    difference = np.abs(atlas.taxa[_ZONE].to_numpy()[taxon_rows] - atlas.maps[_ZONE].ravel()[cells])
+    is_in_wrong_zone = is_named & (difference > threshold("place-and-species-disagree", "zones"))
+    is_misplaced = (cells < 0) | is_in_wrong_zone | _is_too_harsh(atlas, cells, taxon_rows)
+    of_named = is_in_wrong_zone.sum() / max(is_named.sum(), 1)
+    return float(max(is_misplaced.mean(), of_named if is_named.mean() > 0.1 else 0))
+
+
+def _is_too_harsh(atlas: Atlas, cells: np.ndarray, taxon_rows: np.ndarray) -> np.ndarray:
+    """Mark the trees whose place is like none in the data, and has far shorter trees than where their names are from."""
+    usual = np.append(atlas.taxa[_LEVEL].to_numpy(), atlas.unknown[_LEVEL])[taxon_rows]
+    is_short = usual - atlas.maps[_LEVEL].ravel()[cells] > threshold("place-and-species-disagree", "heights")
+    return (cells >= 0) & is_short & atlas.is_novel.ravel()[cells]
+
+
+def _ask_for_degrees(table: Table, is_unplaced: np.ndarray, spread: np.ndarray, findings: Findings) -> None:
+    """Ask where the trees are, if the table says so in a way that cannot be read."""
+    is_unread = is_unplaced & has_coordinates(table)
+    if is_unread.any():
+        columns = COLUMNS if all(column in table for column in COLUMNS) else PROJECTED
+        moves = _reliance_on_map(table) * spread[is_unread].sum() / len(table)
+        findings.add("place-not-read", **_these_trees(table, is_unread, *columns), moves=moves)
+
+
+def _reliance_on_map(table: Table) -> float:
+    """About how much of an error in the map's heights would reach the answer, given those that were measured."""
+    keys = [key for key in table.columns if split_unit(key)[0] == "height" and key not in table.twins]
+    n_measured = max(((table.readable_numbers(key)[0] > 0).sum() for key in keys), default=0)
+    return float((1 - n_measured / len(table)) / (1 + n_measured / _HEIGHTS_WORTH_A_MAP))
+
+
+def _these_trees(table: Table, mask: np.ndarray, *columns: str) -> dict[str, Any]:
     """Return the place of a finding about some trees. It lists no rows if it is about them all."""
-    return {**table.at(None if mask.all() else mask), "n_trees": mask.sum()}
+    return {**table.at(None if mask.all() else mask, *columns), "n_trees": mask.sum()}

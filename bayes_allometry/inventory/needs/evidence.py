@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...findings import Finding, Fix
 from ...io.grid import looks_numeric
-from ...labels import combined
+from ...labels import combined, kinds_of
 from ...tables.table import Table
 from ...tables.units import Unit, split_unit
 from ...tables.vocabulary import Match, header_match, hints_at, is_named
@@ -132,6 +132,16 @@ class Sheet:
         """Whether most trees have tags. Then a second visit, or a second plot of one name, shows as repeats."""
         return "tree" not in self.table.twins and bool(self.sample.labels("tree").isna().mean() < 0.5)
 
+    @cached_property
+    def repeated_tags(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows whose tag an earlier row of their plot and visit has, and for each the first such row."""
+        tags = self.table.labels("tree") if self.is_tagged else None
+        if tags is None or len(tags.categories) == len(tags):
+            return np.empty(0, int), np.empty(0, int)
+        tree, first = kinds_of(self.plot, tags.codes)
+        later = np.flatnonzero((first[tree] != np.arange(len(tags))) & (tags.codes >= 0))
+        return later, first[tree[later]]
+
     def column(self, key: str) -> "Column":
         """Take one column for examination."""
         return self._columns.setdefault(key, Column(self, key))
@@ -144,6 +154,11 @@ class Sheet:
     def plot_sizes(self) -> list[str]:
         """The columns of either table that give plot sizes."""
         return [*plot_size_columns(self.table), *plot_size_columns(self.other)]
+
+    @property
+    def has_plot_size(self) -> bool:
+        """Whether a column or an option says how large the plots are."""
+        return bool(self.plot_sizes or self.purpose.choices.plot_area or self.purpose.choices.baf)
 
     def has(self, quantity: str) -> bool:
         """Say whether the table has a column for a quantity."""

@@ -1,72 +1,330 @@
-"""Examiners for columns that may say when and where a row was measured, and on how large an area."""
+"""The needs that say which plot, visit, subplot and stem a row is of.
+
+A plot's rows mostly lie in one block, and its trees are numbered anew. A visit lists the same trees again, a little
+thicker. A stand or a site brings the same plot numbers again, with other trees.
+"""
+
+import re
 
 import numpy as np
 import pandas as pd
 
-from ...findings import Finding, Fix, threshold
-from ...labels import combined
-from ...tables.table import SOURCE_FILE
-from ...tables.units import NO_UNIT
-from ...tables.vocabulary import PLOT_SIZES, is_ruled_out, meaning_of, words_in
-from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_repeats, group_columns
+from ...findings import Finding, Findings, Fix, InputError, threshold
+from ...labels import are_among, combined
+from ...tables.table import SOURCE_FILE, Table
+from ...tables.units import NO_UNIT, UNITS
+from ...tables.vocabulary import Match, is_ruled_out, squashed
+from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_repeats, group_columns, loose_numbers
 from ..design_columns import design_role
-from .evidence import Column, Sheet, Use, Verdict
+from ..expansion_factors import basal_area_m2, expansion_factors
+from ..steps import Step, UnreadWhileUniform
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
 
-_SUBPLOT_SIZES = {"area": "subplot_area", "length": "subplot_radius"}  # by the dimension of a column's unit
-_OF_FACTORS = {"per", "n", "trees", "stems", "factor", "expansion"}  # words that make 'ha' mean per hectare
-_OF_DEGREES = {"deg", "degree", "degrees", "grados", "graus", "degres", "grad"}
+_FIRST_ROWS = 5000  # in which numbers are seen to start anew
+_NEARLY_ALL = 0.9
+_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}\b.*")
 
 
-def as_visit(column: Column) -> Verdict:
-    """Look for a census, a year or a date."""
-    trees, purpose = column.sheet.trees, column.sheet.purpose
-    if purpose.is_per_row or column.key in purpose.conditioned:
+def _adds_up_plots(sheet: Sheet) -> bool:
+    return not sheet.purpose.is_per_row
+
+
+# The plot
+
+
+def _lacks_plot(sheet: Sheet) -> bool:
+    return _adds_up_plots(sheet) and "plot" not in sheet.table
+
+
+def _judge_plot(column: Column) -> Values:
+    """A plot's name is shared by several rows, which lie together or are of a plot that the plot table lists."""
+    header = _plot_header(column)
+    is_something_else = is_ruled_out(column.name, "plot") or column.hints_at("visit") or column.hints_at("subplot")
+    if column.is_mapped or (is_something_else and header is not Match.NAME) or column.unit is not NO_UNIT:
+        return Values.RULE_OUT
+    is_measured = column.numbers is not None and (column.holds_years or not column.is_whole)
+    if (is_measured or _holds_dates(column)) and header < Match.WORD:
+        return Values.RULE_OUT
+    n_rows, n_classes = len(column.sheet.table), len(column.labels.categories)
+    if _is_listed(column) and (header or column.key in (column.sheet.other or ())):
+        return Values.SHOW
+    if n_classes < 2 or n_classes == n_rows:
+        return Values.RULE_OUT
+    if _lies_in_blocks(column) and column.sizes_by_class is None and not _sorts_species(column):
+        return Values.SHOW
+    return Values.SHOW if header >= Match.WORD else Values.ALLOW
+
+
+def _plot_header(column: Column) -> Match:
+    is_glued = "plot" in squashed(column.name) and not is_ruled_out(column.name, "plot")
+    return max(column.match("plot"), Match.LOOSE if is_glued else Match.NONE)
+
+
+def _block_starts(column: Column) -> np.ndarray:
+    return np.diff(column.labels.codes, prepend=column.labels.codes[:1]) != 0
+
+
+def _lies_in_blocks(column: Column) -> bool:
+    """Whether its value changes from row to row far less often than it would by chance."""
+    codes, n_changes = column.labels.codes, _block_starts(column).sum()
+    by_chance = len(codes) * (1 - ((np.bincount(codes + 1) / len(codes)) ** 2).sum())
+    are_long = len(codes) >= threshold("possible-plots", "rows") * (n_changes + 1)
+    return bool(are_long and n_changes <= by_chance / 2 and (codes >= 0).mean() > _NEARLY_ALL)
+
+
+def _sorts_species(column: Column) -> bool:
+    return column.follows("species") and not _restarts_numbers(column)
+
+
+def _is_listed(column: Column) -> bool:
+    """Whether its cells are the names in the plot table, which has them as its plots or under the same header."""
+    plots = column.sheet.other
+    if plots is None or "plot" in plots.twins or not len(column.labels.categories):
+        return False
+    if "plot" not in plots and (column.key in plots.twins or plots.labels(column.key).value_counts().max() != 1):
+        return False
+    names = plots.labels("plot" if "plot" in plots else column.key).categories
+    return bool(are_among(column.labels.categories, names).mean() >= _NEARLY_ALL)
+
+
+def _restarts_numbers(column: Column) -> bool:
+    """Whether another column counts the rows, and starts anew where this one changes."""
+    sheet = column.sheet
+    first = sheet.table.take(np.arange(min(len(sheet.table), _FIRST_ROWS)))
+    starts = _block_starts(column)[1 : len(first)]
+    for key in first.headers:
+        if key != column.key and key not in first.twins and starts.any() and sheet.column(key).is_whole:
+            steps = np.diff(first.readable_numbers(key)[0])
+            is_counter = (steps[~starts] == 1).sum() > (~starts).sum() / 2
+            if is_counter and (steps[starts] <= 0).mean() > 0.7 and (steps[~starts] < 0).sum() <= starts.sum() / 10:
+                return True
+    return False
+
+
+def _plot_candidates(candidate: Candidate) -> list[Column]:
+    """The columns that part the rows in different ways, from the likeliest."""
+    columns = [each.column for each in (candidate, *candidate.rivals)]
+    columns.sort(key=lambda column: column.key)
+    columns.sort(
+        key=lambda column: (
+            _is_listed(column),
+            _plot_header(column) >= Match.WORD,
+            _restarts_numbers(column),
+            _plot_header(column),
+            column.hints_at("place"),
+            len(column.labels.categories),
+        ),
+        reverse=True,
+    )
+    distinct: dict[bytes, Column] = {}
+    for column in columns:
+        distinct.setdefault(combined(column.labels.codes).tobytes(), column)
+    return list(distinct.values())
+
+
+def _is_best(candidate: Candidate) -> bool:
+    return _plot_candidates(candidate)[0].key == candidate.column.key
+
+
+def _decide_plot(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    if candidate.values is not Values.SHOW or not _is_best(candidate):
         return None
-    if column.is_named("census") and CENSUS not in trees:
-        use = Use(CENSUS)
-    elif column.is_named("year") and "year" not in trees and column.holds_years:
-        use = Use("year")
-    elif column.is_named("date") and "date" not in trees and any(map(str.isdigit, "".join(column.texts[:9]))):
-        use = Use("date")
-    else:
+    if _is_listed(column):
+        return Use("plot", "the plot")
+    if sheet.other is not None and "plot" in sheet.other:
         return None
+    if _plot_header(column):
+        has_rival = any(_plot_header(other) >= Match.WORD for other in _plot_candidates(candidate)[1:])
+        return None if has_rival else Use("plot", "the plot")
+    restarts = _restarts_numbers(column)
+    if not (restarts or column.hints_at("place")) or _lists_trees_again(column):
+        return None
+    # The classes may also be parts of one plot. They are not if that would be denser than any forest.
+    basal_area, most = _basal_area_as_one_plot(sheet), threshold("possible-plots", "basal_area")[1]
+    is_too_dense = most < basal_area <= most * (_block_starts(column).sum() + 1)
+    has_no_area = not (sheet.purpose.choices.plot_area or any(key.startswith("plot_") for key in sheet.plot_sizes))
+    return Use("plot", "the plot") if is_too_dense or (restarts and has_no_area) else None
+
+
+def _doubt_of_plot(candidate: Candidate) -> Verdict:
+    """With no plot size, the trees add up to the same whether or not they are in plots."""
+    column, sheet = candidate.column, candidate.column.sheet
+    if not (sheet.has_plot_size or sheet.other is not None or _plot_header(column)) or not _is_best(candidate):
+        return None
+    return _question_of_plots(_plot_candidates(candidate)[:3])
+
+
+def _question_of_plots(columns: list[Column]) -> Finding:
+    return Finding.of(
+        "possible-plots",
+        table=columns[0].sheet.table.name,
+        columns=[column.header for column in columns],
+        fixes=[Fix("use", column.renamed("plot"), {"header": column.header}) for column in columns],
+        n_classes=len(columns[0].labels.categories),
+    )
+
+
+def _basal_area_as_one_plot(sheet: Sheet) -> float:
+    """In m2/ha, or NaN if the sizes that are read so far do not tell it. Diameters with no unit are taken in cm."""
+    trees, one_plot = sheet.table, Table(sheet.table.name, pd.DataFrame({"plot": ["all"]}))
+    try:
+        dbh = loose_numbers(trees, "dbh") if "dbh" in trees else trees.measure("dbh", UNITS["cm"])
+        rows = np.flatnonzero(dbh > 0)
+        per_ha, _ = expansion_factors(trees, one_plot, np.zeros(len(trees), int), rows, sheet.purpose.choices, Findings())
+    except InputError:
+        return np.nan
+    return np.nan if per_ha is None else float(np.nansum(basal_area_m2(dbh[rows]) * per_ha))
+
+
+def _judge_listed_plot(column: Column) -> Values:
+    """A plot table's names are those that the trees have. With no trees, it has each name once."""
+    trees, names = column.sheet.other, column.labels.categories
+    if column.is_mapped or column.key in column.sheet.purpose.totalled:
+        return Values.RULE_OUT
+    if trees is None:
+        return Values.ALLOW if len(names) == len(column.sheet.table) else Values.RULE_OUT
+    if "plot" not in trees or "plot" in trees.twins or not len(trees):
+        return Values.RULE_OUT
+    has_their_names = are_among(trees.labels("plot").categories, names).mean() >= _NEARLY_ALL
+    return Values.SHOW if has_their_names else Values.RULE_OUT
+
+
+def _decide_listed_plot(candidate: Candidate) -> Verdict:
+    trees = candidate.column.sheet.other
+    columns = [each.column for each in (candidate, *candidate.rivals)]
+    namesakes = [column for column in columns if trees is not None and column.key == trees.aliases.get("plot")]
+    if namesakes:
+        return Use("plot", "the plot") if namesakes[0].key == candidate.column.key else None
+    return Use("plot", "the plot")
+
+
+# The visit
+
+
+def _judge_visit(column: Column) -> Values:
+    if column.key in column.sheet.purpose.conditioned or column.unit.dimension not in ("ratio", "time"):
+        return Values.RULE_OUT
+    return Values.SHOW if _named_visit(column) or _lists_trees_again(column) else Values.RULE_OUT
+
+
+def _named_visit(column: Column) -> str | None:
+    """The standard name that its header and its values agree on."""
+    is_hinted = column.hints_at("visit")
+    if column.is_named("census"):
+        return CENSUS
+    if (column.is_named("year") or is_hinted) and column.holds_years:
+        return "year"
+    if column.is_named("date") and any(map(str.isdigit, "".join(column.cells.texts[:9]))):
+        return "date"
+    return "date" if column.hints_at("date", "visit") and _holds_dates(column) else None
+
+
+def _holds_dates(column: Column) -> bool:
+    texts = column.cells.texts[:9] if column.numbers is None else []
+    return bool(texts) and all(map(_DATE.fullmatch, texts))
+
+
+def _lists_trees_again(column: Column) -> bool:
+    """Whether the tags that repeat in a plot do so under another of its values, with diameters that have grown."""
+    sheet, limits = column.sheet, {name: threshold("possible-visit-or-group", name) for name in ("share", "alike")}
+    later, first = sheet.repeated_tags
+    if sheet.role != "trees" or len(later) < limits["share"] * len(sheet.table) or not _has_few_values(column):
+        return False
+    codes = column.labels.codes
+    if are_repeats(combined(first, codes[later])).mean() > 0.1 or (codes[later] == codes[first]).mean() > 0.1:
+        return False
+    is_free = not (column.is_named("stem") or is_ruled_out(column.name, "visit") or column.follows("date"))
+    dbh = loose_numbers(sheet.table, "dbh")
+    have_grown = (dbh[later] < dbh[first]).mean() < 1 - limits["alike"] and (dbh[later] > dbh[first]).any()
+    return is_free and bool(have_grown and rank_correlation(dbh[first], dbh[later]) > limits["alike"])
+
+
+def _has_few_values(column: Column) -> bool:
+    return column.has_classes and len(column.texts) <= threshold("possible-visit-or-group", "most_visits")
+
+
+def _decide_visit(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    name = _named_visit(column)
+    if name is None and not _lists_trees_again(column):  # another column has told those visits apart by now
+        return None
+    is_usual = any(map(column.is_named, ("census", "year", "date")))
+    name = name or ("year" if column.holds_years else CENSUS)
+    if name in column.sheet.table:
+        return None
+    use = Use(name, "" if is_usual else f"the {'visit' if name == CENSUS else f'{name} of the visit'}")
     if not column.is_taken_in_hand:
         return use
     return _doubt_of_lists(column, visit=use.public_name) if column.varies_within_plots else None
 
 
-def as_stem_or_subplot(column: Column) -> Verdict:
-    """Look for the number of a stem or of a subplot."""
-    for role, name in (("stem", STEM), ("subplot", SUBPLOT)):
-        if column.is_named(role) and column.unit is NO_UNIT and name not in column.sheet.trees:
-            return Use(name)
-    return None
+# Stems and subplots
 
 
-def may_group_plots(column: Column) -> bool:
-    """Say whether a column is named as a stand, a site or a cluster, in a run that tells plots apart."""
-    sheet = column.sheet
-    if "plot" not in sheet.trees or sheet.purpose.is_per_row or column.key in sheet.purpose.conditioned:
-        return False
+def _judge_part(column: Column) -> Values:
+    is_named = column.is_named("stem") or column.is_named("subplot")
+    is_hinted = column.hints_at("subplot", "subplot") and column.has_classes and not column.hints_at("area", "any")
+    return Values.SHOW if (is_named or is_hinted) and column.unit is NO_UNIT else Values.RULE_OUT
+
+
+def _decide_part(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    name = STEM if column.is_named("stem") else SUBPLOT
+    if name in sheet.table:
+        return None
+    if name == SUBPLOT and _lacks_plot(sheet) and sheet.has_plot_size and len(column.texts) > 1:
+        least, most = threshold("possible-plots", "basal_area")
+        if not least <= _basal_area_as_one_plot(sheet) <= most:
+            return Use(name, findings=(_question_of_plots([column]),))
+    return Use(name)
+
+
+# Groupings in which plots are numbered anew
+
+
+def _has_plots(sheet: Sheet) -> bool:
+    return _adds_up_plots(sheet) and "plot" in sheet.table
+
+
+def _is_named_group(column: Column) -> bool:
     return column.key.startswith("plot_group") or column.is_named("plot_group") or design_role(column.key) == "cluster"
 
 
-def as_plot_group(column: Column) -> Verdict:
-    """Look for a stand or a site, under which the same plot numbers come again."""
-    if not may_group_plots(column) or not column.varies_within_plots:
+def _judge_group(column: Column) -> Values:
+    is_hinted = column.hints_at("place", "plot") and column.unit is NO_UNIT
+    may_group = (_is_named_group(column) or is_hinted) and column.key not in column.sheet.purpose.conditioned
+    return Values.SHOW if may_group else Values.RULE_OUT
+
+
+def _guard_of_group(column: Column) -> Step | None:
+    return UnreadWhileUniform(column.key) if _judge_group(column) and not column.varies_within_plots else None
+
+
+def _decide_group(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    if not column.varies_within_plots:
         return None
-    sheet = column.sheet
-    name = f"{GROUP}{len(group_columns(sheet.trees))}"
+    name = f"{GROUP}{len(group_columns(sheet.table))}"
     if column.key.startswith("plot_group"):
         return Use(name)
     if column.labels.isna().any():
         return None
-    if sheet.plots is None:
-        may_be_canopy_layer = column.key == "stratum" and not sheet.has_strata
-        is_group = not may_be_canopy_layer and _parts_whole_plots(column)
+    if sheet.other is not None:
+        is_group = column.key in sheet.other and _plots_repeat(sheet.other, sheet.table)
+    elif _is_named_group(column):
+        is_group = not _may_be_canopy_layer(column) and _parts_whole_plots(column)
     else:
-        is_group = column.key in sheet.plots and sheet.plots.labels("plot").value_counts().max() > 1
-    return Use(name, "plot_group") if is_group else None
+        is_group = column.is_in_blocks
+    return Use(name, "a grouping in which plots are numbered anew, so their names are like 'A/1'") if is_group else None
+
+
+def _plots_repeat(plots: Table, trees: Table) -> bool:
+    return bool(plots.labels("plot" if "plot" in plots else trees.aliases.get("plot", "plot")).value_counts().max() > 1)
+
+
+def _may_be_canopy_layer(column: Column) -> bool:
+    return column.key == "stratum" and not column.sheet.has_strata
 
 
 def _parts_whole_plots(column: Column) -> bool:
@@ -77,165 +335,87 @@ def _parts_whole_plots(column: Column) -> bool:
     lists_one_class_after_another = (np.diff(combined(column.labels.codes)) >= 0).all()
     if lists_one_class_after_another and column.mixed_plots.sum() >= 2:
         return True
-    tags = sheet.trees.labels("tree").codes
-    repeats = are_repeats(combined(sheet.plot, tags)) & (tags >= 0)
-    repeats_within_classes = are_repeats(combined(sheet.plot, tags, column.labels.codes)) & (tags >= 0)
-    return sheet.is_tagged and bool(repeats_within_classes.sum() < repeats.sum())
+    later, first = sheet.repeated_tags
+    return bool((column.labels.codes[later] != column.labels.codes[first]).any())
 
 
-def as_second_list(column: Column) -> Verdict:
-    """Doubt a column that parts a plot's rows into what may be two visits, or two plots."""
-    sheet, trees = column.sheet, column.sheet.trees
-    if is_ruled_out(column.name) or column.key in sheet.purpose.conditioned or column.unit is not NO_UNIT:
-        return None
-    may_be_canopy_layer = column.key == "stratum" and "stratum" in trees.aliases and not sheet.has_strata
-    is_named_group = column.is_named("plot_group")
-    sounds_like_place = "plot" in trees and (is_named_group or column.hints_at("place", "size"))
-    sounds_like_place &= not may_be_canopy_layer
-    if not (column.has_classes or sounds_like_place) or not column.varies_within_plots:
-        return None
-    sounds_like_time = (column.hints_at("visit") or column.holds_years) and not is_ruled_out(column.name, "visit")
-    has_few_values = len(column.texts) <= threshold("possible-visit-or-group", "most_visits")
-    is_time = sounds_like_time and has_few_values and not sheet.is_tagged and not column.follows("date")
-    is_place = sounds_like_place and (is_named_group or column.is_in_blocks or not sheet.is_tagged)
-    has_unexplained_blocks = column.is_in_blocks and not column.follows("species") and not column.follows("date")
+# Any other column that parts a plot's rows into what may be two visits, or two plots
+
+
+def _judge_lists(column: Column) -> Values:
+    is_free = not is_ruled_out(column.name) and column.key not in column.sheet.purpose.conditioned
+    may_part = is_free and column.unit is NO_UNIT and (column.has_classes or _sounds_like_place(column))
+    return Values.SHOW if may_part and column.varies_within_plots else Values.RULE_OUT
+
+
+def _sounds_like_place(column: Column) -> bool:
+    sheet = column.sheet
+    is_hinted = column.is_named("plot_group") or column.hints_at("place", "plot") or column.hints_at("treatment")
+    return "plot" in sheet.table and is_hinted and not (_may_be_canopy_layer(column) and "stratum" in sheet.table.aliases)
+
+
+def _decide_lists(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    is_unexplained = not column.follows("species") and not column.follows("date")
+    is_in_blocks = column.is_in_blocks and is_unexplained
+    is_time = not sheet.is_tagged and _looks_like_visits(column)
+    is_place = _sounds_like_place(column) and (column.is_named("plot_group") or is_in_blocks or not sheet.is_tagged)
+    # Quadrats are read as plots by their name, but they may lie within the real ones.
+    is_plot = sheet.table.aliases.get("plot") == "quadrat" and _plot_header(column) >= Match.WORD
     parts_untagged_files = column.key == SOURCE_FILE and not sheet.is_tagged
-    if not (is_time or is_place or has_unexplained_blocks or parts_untagged_files):
+    if not (is_time or is_place or is_plot or is_in_blocks or parts_untagged_files):
         return None
     if not is_place and column.sizes_by_class is not None:
         return None
     visit = "year" if column.holds_years else "census"
-    n_groups = sum(key.startswith("plot_group") for key in trees.columns)
+    n_groups = sum(key.startswith("plot_group") for key in sheet.table.columns)
     group = f"plot_group{n_groups + 1}" if n_groups else "plot_group"
-    return _doubt_of_lists(column, None if is_place and not is_time else visit, None if is_time else group)
+    may_be_visit = is_time or not (is_place or is_plot) or column.hints_at("treatment")
+    may_be_group = not is_time and "plot" in sheet.table
+    return _doubt_of_lists(column, visit if may_be_visit else None, group if may_be_group else None, is_plot)
 
 
-def _doubt_of_lists(column: Column, visit: str | None = None, group: str | None = None) -> Finding:
+def _looks_like_visits(column: Column) -> bool:
+    """A visit's rows lie together, or else they are a good part of their plot's. A code for a method does neither."""
+    is_hinted = (column.hints_at("visit") or column.holds_years) and not is_ruled_out(column.name, "visit")
+    if not is_hinted or not _has_few_values(column) or column.follows("date"):
+        return False
+    lists = combined(column.sheet.plot, column.labels.codes)
+    lie_together = np.count_nonzero(np.diff(lists)) == lists.max()
+    are_full = _second_lists(column).mean() >= threshold("possible-visit-or-group", "share")
+    return bool(lie_together or (are_full and not column.hints_at("code")))
+
+
+def _second_lists(column: Column) -> np.ndarray:
+    """Mark the rows that are not in their plot's largest class."""
+    plot, codes = column.sheet.plot, column.labels.codes
+    lists = combined(plot, codes)
+    n_rows = np.bincount(lists, codes >= 0)[lists] - lists / (lists.max() + 1)  # of equal classes, the first
+    return (codes >= 0) & (n_rows < pd.Series(n_rows).groupby(plot).transform("max").to_numpy())
+
+
+def _doubt_of_lists(
+    column: Column, visit: str | None = None, group: str | None = None, is_plot: bool = False
+) -> Finding:
     """The column may be a visit or a grouping, if the name to map it to is given."""
-    fixes = [Fix("visit", column.renamed(visit))] if visit else []
-    fixes += [Fix("group", column.renamed(group))] if group else []
+    names = {"plot": "plot" if is_plot else None, "visit": visit, "group": group}
     return Finding.of(
         "possible-visit-or-group",
         **column.at(),
         may_be_visit=bool(visit),
         may_be_group=bool(group),
         n_plots=column.mixed_plots.sum(),
-        fixes=column.fixes(*fixes),
+        moves=column.sheet.share(_second_lists(column)),
+        fixes=column.fixes(*(Fix(kind, column.renamed(name)) for kind, name in names.items() if name)),
     )
 
 
-def as_missing_name(column: Column) -> Verdict:
-    """Doubt each of two columns with a usual name for the same thing, neither of which was taken."""
-    meaning = meaning_of(column.key)
-    if meaning is None or meaning.name not in ("plot", "species", "status") or meaning.name in column.sheet.trees:
-        return None
-    fixes = column.fixes(Fix("use", column.renamed(meaning.name)))
-    return Finding.of("rival-columns", **column.at(), role=meaning.name, fixes=fixes)
-
-
-def may_size_subplots(column: Column) -> bool:
-    """Say whether a column is named as a subplot's area or radius, in a run that has no other source for it."""
-    sheet, purpose = column.sheet, column.sheet.purpose
-    role = _SUBPLOT_SIZES.get(column.unit.dimension)
-    is_given = purpose.choices.plot_area or purpose.choices.baf
-    return role is not None and column.is_named(role) and not (sheet.has(role) or is_given or purpose.is_per_row)
-
-
-def as_subplot_size(column: Column) -> Verdict:
-    """Look for the size of the plot on which each tree was tallied."""
-    is_only_size = not column.sheet.plot_sizes and SUBPLOT not in column.sheet.trees
-    if may_size_subplots(column) and (column.varies_within_plots or is_only_size):
-        return Use(f"{_SUBPLOT_SIZES[column.unit.dimension]}_{column.unit.suffixes[0]}", "subplot_size")
-    return None
-
-
-def as_plot_size(column: Column) -> Verdict:
-    """Doubt a column that may give a plot size, or show that the plots are not all of the size that they are given."""
-    sheet, choices = column.sheet, column.sheet.purpose.choices
-    if choices.baf or ":" in (choices.plot_area or "") or is_ruled_out(column.name, "plot_size"):
-        return None
-    if any(not key.startswith("plot_") or _varies(sheet, key) for key in sheet.plot_sizes):
-        return None  # each tree has its own already
-    meaning = meaning_of(column.key)
-    is_hinted = column.hints_at("plot_size") or (meaning is not None and meaning.name in PLOT_SIZES)
-    is_positive = len(column.distinct) > 0 and column.distinct[-1] > 0 and column.distinct[0] >= 0
-    if not sheet.plot_sizes and not choices.plot_area:
-        return _doubt_of_size(column, "plot") if is_hinted and is_positive else None
-    classes = column.sizes_by_class if column.has_classes else None
-    if classes is not None and (column.hints_at("nest", "any") or column.hints_at("place", "size")):
-        return Finding.of("possible-nested-plots", **column.at(), fixes=column.fixes())
-    if column.is_named("subplot") and _sorts_plots_into_kinds(column):
-        return Finding.of("possible-plot-kinds", **column.at(), fixes=column.fixes())
-    if not is_positive:
-        return None
-    is_like_a_size = classes is not None and _are_areas_or_factors(classes["value"].to_numpy(float))
-    follows_dbh = classes is not None or _falls_with_dbh(column) or len(column.distinct) <= 6
-    if (is_like_a_size or (is_hinted and follows_dbh)) and column.varies_within_plots:
-        return _doubt_of_size(column, "subplot")
-    return None
-
-
-def _varies(sheet: Sheet, key: str) -> bool:
-    return key in sheet.trees and key not in sheet.trees.twins and sheet.column(key).varies_within_plots
-
-
-def _sorts_plots_into_kinds(column: Column) -> bool:
-    has_several_trees_a_plot = len(column.sheet.trees) >= 5 * len(column.mixed_plots)
-    return 2 <= len(column.texts) <= 4 and column.mixed_plots.mean() < 0.2 and has_several_trees_a_plot
-
-
-def _are_areas_or_factors(values: np.ndarray) -> bool:
-    """Over the classes of diameter, areas rise and factors fall. The numbers of size classes do neither by much."""
-    are_areas = values.max() >= 2 * values.min() > 0 and (values.min() >= 50 or values.max() <= 1)  # in m2 or ha
-    are_factors = (np.diff(values) < 0).all() and values.min() >= 4
-    return bool(are_areas or are_factors)
-
-
-def _falls_with_dbh(column: Column) -> bool:
-    ranks = pd.DataFrame({"value": column.numbers, "dbh": column.sheet.dbh}).rank()
-    return bool(ranks.corr().to_numpy()[0, 1] < threshold("possible-plot-size", "correlation"))
-
-
-def _doubt_of_size(column: Column, kind: str) -> Finding:
-    """The column may give the size of each plot, or of each tree's subplot."""
-    unit = column.unit.suffixes[0]
-    is_radius = column.unit.dimension == "length"
-    is_area = column.unit.dimension == "area" and not _OF_FACTORS & set(words_in(column.name))
-    if is_radius:
-        fixes = [Fix("radius", column.renamed(f"{kind}_radius_{unit}"))]
-    elif is_area:
-        fixes = [Fix("area", column.renamed(f"{kind}_area_{unit}"))]
-    else:
-        fixes = [Fix("per_ha", column.renamed("trees_per_ha")), Fix("per_acre", column.renamed("trees_per_acre"))]
-    has_unit = is_radius or is_area
-    return Finding.of("possible-plot-size", **column.at(), kind=kind, has_unit=has_unit, fixes=column.fixes(*fixes))
-
-
-def as_slope(column: Column) -> Verdict:
-    """Use a slope if plots were laid out along the ground, and otherwise doubt one that would matter."""
-    if not column.hints_at("slope") or not len(column.distinct) or column.unit.dimension != "ratio":
-        return None
-    name = None
-    if _OF_DEGREES & set(words_in(column.key)) or "°" in column.name:
-        name = "slope_deg"
-    elif column.unit is not NO_UNIT:
-        name = "slope_pct"
-    sizes, choices = column.sheet.plot_sizes, column.sheet.purpose.choices
-    if choices.along_slope:
-        return Use(name) if name and name != column.key else None
-    has_area = choices.plot_area or any("plot_" in key for key in sizes)
-    if not has_area or any(key.startswith("trees_per") for key in sizes):
-        return None
-    slope = np.abs(np.asarray(column.numbers))
-    angle = np.arctan(slope / 100) if name == "slope_pct" else np.radians(np.minimum(slope, 80))
-    increase = np.nanmean(1 / np.cos(angle)) - 1
-    if increase < threshold("possible-slope", "least_increase"):
-        return None
-    if name:
-        fixes = [Fix("project", {"along_slope": True})]
-    else:
-        fixes = [
-            Fix("degrees", {"along_slope": True, **column.renamed("slope_deg")}),
-            Fix("per_cent", {"along_slope": True, **column.renamed("slope_pct")}),
-        ]
-    return Finding.of("possible-slope", **column.at(), increase=increase if name else None, fixes=column.fixes(*fixes))
+NEEDS = (
+    Need("plot", _lacks_plot, _judge_plot, _decide_plot, Stage.ROWS),
+    Need("plot", _lacks_plot, _judge_listed_plot, _decide_listed_plot, Stage.ROWS, tables=("plots",)),
+    Need("census", _adds_up_plots, _judge_visit, _decide_visit, Stage.ROWS, tables=("trees", "plots")),
+    Need("subplot", lambda sheet: True, _judge_part, _decide_part, Stage.ROWS),
+    Need("plot_group", _has_plots, _judge_group, _decide_group, Stage.ROWS, guard=_guard_of_group),
+    Need("plot", _lacks_plot, _judge_plot, _doubt_of_plot, Stage.REST),
+    Need("plot_group", _adds_up_plots, _judge_lists, _decide_lists, Stage.REST),
+)

@@ -1,0 +1,450 @@
+"""The needs that say on how large an area a row was tallied: areas, radii, sides, prisms, factors and slopes.
+
+A plot's size is the same for all its trees. The areas of nested plots rise with the diameter in a few steps, and their
+expansion factors fall. A prism's factors fall as the square of the diameter.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...findings import Finding, Findings, Fix, InputError, threshold
+from ...labels import by_code
+from ...tables.table import Table, is_in_us_units
+from ...tables.units import NO_UNIT, UNITS, split_unit
+from ...tables.vocabulary import Match, hints_at, is_named, is_ruled_out, words_in
+from ..columns import SUBPLOT, is_text, key_of
+from ..expansion_factors import area_in_cell, plot_sizes
+from ..steps import Draft, ReadAs, Step, UnreadWhileUniform
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
+
+LENGTH, WIDTH = "_plot_length", "_plot_width"
+_BOTH_TABLES = ("trees", "plots")
+_SUBPLOT_SIZES = {"area": "subplot_area", "length": "subplot_radius"}  # by the dimension of a column's unit
+_M2_IN_HA = UNITS["ha"].size
+_LARGEST_UNASKED = 0.25  # ha. A larger area whose header names no plot may be a stand's
+_LEAST_FACTOR = 4  # trees a hectare. Smaller numbers are more often codes
+
+Pattern = Literal["uniform", "rising", "falling", "steps"]
+
+
+def _lacks_size(sheet: Sheet) -> bool:
+    return not sheet.purpose.is_per_row and not sheet.has_plot_size
+
+
+def _has_one_size(sheet: Sheet) -> bool:
+    """Whether all the trees of a plot are given the same area."""
+    choices = sheet.purpose.choices
+    if sheet.purpose.is_per_row or not sheet.has_plot_size or choices.baf or ":" in (choices.plot_area or ""):
+        return False
+    own = [key for key in sheet.plot_sizes if key in sheet.table and key not in sheet.table.twins]
+    are_areas = all(key.startswith("plot_") for key in sheet.plot_sizes)
+    return are_areas and not any(sheet.column(key).varies_within_plots for key in own)
+
+
+# Sizes in words, and sides
+
+
+@dataclass(frozen=True)
+class SizesInWords:
+    """A column of plot areas holds sides, radii or units, as in '20 x 25 m'. It is given as numbers under `name`."""
+
+    column: str
+    name: str
+    unit_of_sides: str
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels, unit = table.labels(self.column), split_unit(self.name)[1]
+        areas = np.array([*(area_in_cell(text, self.unit_of_sides) for text in labels.categories), np.nan])
+        areas = by_code(areas * UNITS["ha"].factor_to(unit), labels.codes)
+        if self.name == self.column:  # so a plain number has a unit
+            areas = np.where(np.isnan(areas), table.readable_numbers(self.column)[0], areas)
+        table = table.with_columns(**{self.column: areas, self.name: areas})
+        return replace(table, aliases={**table.aliases, self.name: table.aliases.get(self.column, self.column)})
+
+
+@dataclass(frozen=True)
+class AreaOfSides:
+    """A plot's area is the product of two columns, in a unit of this many metres."""
+
+    metres: float
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return table.with_columns(plot_area_m2=table.numbers(LENGTH) * table.numbers(WIDTH) * self.metres**2)
+
+
+def read_written_sizes(draft: Draft) -> None:
+    """Turn plot areas that are written in words into numbers, and give a prism's factors the unit that they show."""
+    table = draft.table
+    key = key_of(table, "plot_area")
+    if key is not None and is_text(table, key):
+        unit = split_unit(key)[1]
+        sides = "ft" if unit.symbol in ("ft2", "acre") else "m"
+        texts = [text for text in table.labels(key).categories[:20] if area_in_cell(text, sides) > 0]
+        if texts:
+            draft.take(SizesInWords(key, "plot_area_ha" if unit is NO_UNIT else key, sides))
+            lacks_unit = unit is NO_UNIT and area_in_cell(texts[0], "m") != area_in_cell(texts[0], "ft")
+            units = {"feet": "ft2", "metres": "m2"} if lacks_unit and is_in_us_units(table) else {}
+            fixes = [Fix(name, {"map": {table.header(key): f"plot_area_{unit}"}}) for name, unit in units.items()]
+            draft.findings.extend([_of_sides(table, [key], texts[0], area_in_cell(texts[0], sides), fixes)])
+    if "baf" in table and "baf" not in table.twins and not any(key.startswith("baf_") for key in table.columns):
+        factors = table.readable_numbers("baf")[0]
+        typical = np.median(factors[factors > 0]) if (factors > 0).any() else np.nan
+        least, most = threshold("baf-without-unit", "either")
+        if typical < least or typical >= most or (typical >= least and is_in_us_units(table)):
+            unit_of_baf = "m2_ha" if typical < least else "ft2_acre"
+            draft.take(ReadAs("baf", f"baf_{unit_of_baf}"))
+            role = f"a basal area factor in {unit_of_baf.replace('_', '/')}"
+            draft.findings.add("column-read-as", **table.at(None, "baf"), role=role)
+
+
+def _of_sides(table: Table, keys: list[str], example: str, area_ha: float, fixes: list[Fix]) -> Finding:
+    level: Literal["question", "note"] = "question" if fixes else "note"
+    place = table.at(None, *keys)
+    return Finding.of("plot-sizes-in-words", level=level, **place, example=example, area_ha=area_ha, fixes=fixes)
+
+
+def _judge_words(column: Column) -> Values:
+    """Small sides under a header that hints at nothing are more likely a plantation's spacing."""
+    if column.numbers is not None or is_ruled_out(column.name, "plot_size") or not column.cells.texts:
+        return Values.RULE_OUT
+    least = 0 if column.hints_at("area", "any") or _is_of_plots(column) else 0.01
+    are_sizes = all(area_in_cell(text, "m") >= least for text in column.cells.texts[:9])
+    return Values.SHOW if are_sizes else Values.RULE_OUT
+
+
+def _decide_words(candidate: Candidate) -> Verdict:
+    names = {"ft": "plot_area_ft2", "m": "plot_area_m2"}
+    return Use(names.get(candidate.column.unit.symbol, "plot_area"))
+
+
+def _is_side(column: Column, role: str) -> bool:
+    """A side is a whole number of decimetres, which a German longitude is not."""
+    sizes = column.distinct
+    if column.match(role, "plot_size") < Match.WORD or not len(sizes) or column.is_taken_in_hand:
+        return False
+    is_length = column.unit is NO_UNIT or column.unit.symbol in ("m", "ft")
+    return is_length and sizes[0] >= 1 and np.allclose(sizes, sizes.round(1)) and not column.varies_within_plots
+
+
+def _decide_sides(candidate: Candidate) -> Verdict:
+    length, table = candidate.column, candidate.column.sheet.table
+    others = [length.sheet.column(key) for key in table.headers if key not in (length.key, *table.ignored, *table.twins)]
+    width = next((column for column in others if _is_side(column, "width")), None)
+    if width is None and length.hints_at("side", "any"):
+        width = next((column for column in others if _is_side(column, "side")), length)
+    if width is None:
+        return None
+    unit = next((side.unit for side in (length, width) if side.unit is not NO_UNIT), None)
+    units = {"feet": "ft", "metres": "m"} if unit is None and is_in_us_units(table) else {}
+    fixes = [Fix(name, length.renamed(f"plot_side_{symbol}")) for name, symbol in units.items()]
+    metres = 1.0 if unit is None else unit.size
+    a, b = (np.nanmedian(np.asarray(side.numbers)) for side in (length, width))
+    keys = list(dict.fromkeys([length.key, width.key]))
+    said = _of_sides(table, keys, f"{a:g} by {b:g}", a * b * metres**2 / _M2_IN_HA, fixes)
+    return Use(LENGTH, findings=(said,), steps=(ReadAs(width.key, WIDTH), AreaOfSides(metres)))
+
+
+# Areas, radii and factors
+
+
+class _Size(NamedTuple):
+    """One way to read a column of numbers."""
+
+    kind: str  # 'area', 'radius', 'factor' or 'baf'
+    unit: str
+    name: str  # the standard one
+
+    def fix(self, column: Column) -> Fix:
+        return Fix(self.kind, column.renamed(self.name), {"unit": self.unit})
+
+
+def _is_of_plots(column: Column) -> bool:
+    return column.hints_at("plot", "any") or column.hints_at("subplot", "any") or "plot" in column.key
+
+
+def _pattern(column: Column) -> Pattern | None:
+    """How its numbers lie among plots and diameters, if that is as sizes or factors do."""
+    sizes, classes = column.distinct, None
+    most_classes = threshold("possible-plot-size", "most_classes")
+    if not len(sizes) or sizes[0] < 0 or sizes[-1] <= 0:
+        return None
+    is_hinted = any(column.hints_at(role, "any") for role in ("area", "radius", "factor", "prism"))
+    may_be_size = is_hinted or column.unit.dimension == "area"
+    if may_be_size and not column.varies_within_plots:
+        return "uniform"
+    if len(sizes) <= most_classes:
+        classes = column.sizes_by_class
+    if classes is not None:
+        steps = np.diff(classes["value"].to_numpy(float))
+        return "rising" if (steps > 0).all() else "falling" if (steps < 0).all() else None
+    if column.sheet.role == "trees" and column.rise_with_dbh < -0.7 and (is_hinted or _is_of_prism(column)):
+        return "falling"
+    has_steps = len(sizes) <= min(most_classes, len(column.sheet.sample) / 2) and sizes[-1] >= 2 * sizes[0]
+    return "steps" if may_be_size and has_steps else None
+
+
+def _is_of_prism(column: Column) -> bool:
+    products = np.asarray(column.numbers) * column.sheet.dbh**2
+    low, high = np.nanquantile(products[products > 0], [0.25, 0.75])
+    return bool(high < 1.02 * low)
+
+
+def _sizes_of(column: Column) -> list[_Size]:
+    """The readings that its header and its values allow, from the likeliest."""
+    words = set(words_in(column.name))
+    is_prism = column.hints_at("prism", "any") or ("basal" in words and bool(words & {"factor", "fator"}))
+    if column.is_taken_in_hand or (is_ruled_out(column.name, "plot_size") and not is_prism):
+        return []
+    pattern = _pattern(column)
+    if pattern is None:
+        return []
+    sizes, unit = column.distinct[column.distinct > 0], column.unit
+    is_us = bool(is_in_us_units(column.sheet.table))
+    baf = [_Size("baf", "m2/ha", "baf_m2_ha"), _Size("baf", "ft2/acre", "baf_ft2_acre")]
+    if is_prism:
+        return baf if pattern != "falling" else []
+    is_per_area = column.hints_at("factor", "any") and bool(words & {"per", "por", "par", "pro", "n", "trees", "stems"})
+    is_factor = is_per_area or hints_at(split_unit(column.key)[0], "factor", "any")
+    if pattern == "falling" or (is_factor and pattern != "rising"):
+        spans_enough = pattern != "falling" or is_factor or sizes[-1] >= 10
+        if column.sheet.role != "trees" or not spans_enough or np.median(sizes) < _LEAST_FACTOR:
+            return baf[:1] if pattern == "uniform" and words & {"factor", "fator", "facteur", "faktor"} else []
+        factors = [_Size("factor", "hectare", "trees_per_ha"), _Size("factor", "acre", "trees_per_acre")]
+        stated = {"ha": factors[:1], "acre": factors[1:]}.get(unit.symbol)
+        return stated or (factors[::-1] if is_us else factors) if unit.dimension in ("ratio", "area") else []
+    whole = "plot" if pattern == "uniform" else "subplot"
+    if column.hints_at("radius", "any"):
+        units = [unit] if unit.dimension == "length" else [UNITS["m"], UNITS["ft"]]
+        areas = {each: np.pi * (sizes * each.size) ** 2 / _M2_IN_HA for each in units}
+        kind = "radius"
+    elif unit.dimension == "area" or (unit is NO_UNIT and (column.hints_at("area", "any") or _are_nested(sizes, pattern))):
+        units = [unit] if unit is not NO_UNIT else [UNITS["m2"], UNITS["ha"], UNITS["acre"]]
+        areas = {each: sizes * each.factor_to(UNITS["ha"]) for each in units}
+        kind = "area"
+    else:
+        return []
+    least, most = threshold("possible-plot-size", "area_ha")
+    most = np.inf if _is_of_plots(column) and len(areas) == 1 else most
+    possible = [each for each, area in areas.items() if least <= area[0] and area[-1] <= most]
+    return [_Size(kind, each.spoken, f"{whole}_{kind}_{each.suffixes[0]}") for each in possible]
+
+
+def _are_nested(sizes: np.ndarray, pattern: Pattern) -> bool:
+    """Nested areas are in m2 or in ha, and differ by far more than the numbers of classes do."""
+    return pattern == "rising" and sizes[-1] >= 2 * sizes[0] and bool(sizes[0] >= 50 or sizes[-1] <= 1)
+
+
+def _judge_size(column: Column) -> Values:
+    return Values.SHOW if _sizes_of(column) else Values.RULE_OUT
+
+
+def _plain_use(column: Column) -> Use | None:
+    """The use that its header and its values leave no doubt of."""
+    sizes, pattern = _sizes_of(column), _pattern(column)
+    kind, _, name = sizes[0]
+    if kind == "baf":
+        return Use("baf") if len(sizes) > 1 else None
+    if kind == "factor":
+        is_metric = len(sizes) == 1 or is_in_us_units(column.sheet.table) is False
+        is_plain = pattern == "falling" and is_metric and (column.hints_at("factor", "any") or _are_of_round_plots(column))
+        return Use(name, f"the trees per {sizes[0].unit} that a row stands for") if is_plain else None
+    is_hinted = column.hints_at(kind, "any") or column.unit.dimension == "area"
+    largest = column.distinct[-1] * (column.unit.factor_to(UNITS["ha"]) if column.unit.dimension == "area" else 0)
+    is_small = largest <= _LARGEST_UNASKED and (column.unit is not NO_UNIT or 50 <= column.distinct[-1] <= 2500)
+    if not is_hinted or pattern == "steps" or not (_is_of_plots(column) or is_small):
+        return None
+    if len(sizes) > 1:  # its unit is settled later, with the other sizes
+        return Use(f"plot_{kind}", f"the plot's {kind}") if pattern == "uniform" else None
+    return Use(name, f"the {kind} of the plot on which a tree was tallied")
+
+
+def _are_of_round_plots(column: Column) -> bool:
+    """Whether most of its numbers are the trees a hectare of circles with a radius of whole half metres."""
+    factors = np.asarray(column.numbers)
+    half_metres = 2 * np.sqrt(_M2_IN_HA / np.pi / factors[factors > 0])
+    return bool((np.abs(half_metres - half_metres.round()) < 0.01).mean() > 0.5)
+
+
+def _decide_size(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    uses = [_plain_use(each.column) for each in candidate.rivals]
+    use = _plain_use(column)
+    if use is None:
+        return _doubt_of_size(column)
+    # What differs from tree to tree comes before the size of the whole plot.
+    gives_way = _pattern(column) == "uniform" and any(
+        other and _pattern(each.column) != "uniform" for other, each in zip(uses, candidate.rivals, strict=True)
+    )
+    return None if gives_way else use
+
+
+def _doubt_of_size(column: Column, moves: float | None = None) -> Finding:
+    return Finding.of(
+        "possible-plot-size",
+        **column.at(),
+        kind="plot" if _pattern(column) == "uniform" else "subplot",
+        has_size=column.sheet.has_plot_size,
+        moves=moves,
+        fixes=column.fixes(*(size.fix(column) for size in _sizes_of(column))),
+    )
+
+
+# Subplots, and other signs that the plots are not all of the size that they are given
+
+
+def _subplot_size(column: Column) -> str | None:
+    role = _SUBPLOT_SIZES.get(column.unit.dimension)
+    return role if role and column.is_named(role) and not column.sheet.has(role) else None
+
+
+def _may_take_subplots(sheet: Sheet) -> bool:
+    return not (sheet.purpose.choices.plot_area or sheet.purpose.choices.baf or sheet.purpose.is_per_row)
+
+
+def _decide_subplot_size(candidate: Candidate) -> Verdict:
+    column, role = candidate.column, _subplot_size(candidate.column)
+    is_only_size = not column.sheet.plot_sizes and SUBPLOT not in column.sheet.table
+    if role and (column.varies_within_plots or is_only_size):
+        return Use(f"{role}_{column.unit.suffixes[0]}", "the size of the plot on which a tree was tallied")
+    return None
+
+
+def _guard_of_subplot_size(column: Column) -> Step | None:
+    return UnreadWhileUniform(column.key) if _subplot_size(column) and not column.varies_within_plots else None
+
+
+def _doubt_of_one_size(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    if is_ruled_out(column.name, "plot_size") or column.is_taken_in_hand:
+        return None
+    if _sizes_of(column):
+        return _doubt_of_size(column) if _pattern(column) != "uniform" else _doubt_of_option(column)
+    if column.sheet.role != "trees" or not column.hints_at("nest", "any") or not column.has_classes:
+        return None
+    classes = column.sizes_by_class
+    if classes is not None and column.varies_within_plots:
+        is_in_cm = "dbh_cm" in column.sheet.table
+        start = round(classes["low"].iloc[-1] / 5) * 5 if is_in_cm else 20
+        return Finding.of("possible-nested-plots", **column.at(), start=start, fixes=column.fixes())
+    has_several_trees_a_plot = len(column.sheet.table) >= 5 * len(column.mixed_plots)
+    sorts_plots = 2 <= len(column.texts) <= 4 and column.mixed_plots.mean() < 0.2 and has_several_trees_a_plot
+    if column.is_named("subplot") and sorts_plots:
+        return Finding.of("possible-plot-kinds", **column.at(), fixes=column.fixes())
+    return None
+
+
+def _doubt_of_option(column: Column) -> Verdict:
+    """Doubt a plain plot size that is not the option's in any unit that it may have."""
+    sizes, choices = _sizes_of(column), column.sheet.purpose.choices
+    if not choices.plot_area or sizes[0].kind not in ("area", "radius") or _plain_use(column) is None:
+        return None
+    if column.hints_at("subplot", "any") or _subplot_size(column):
+        return None
+    given, values = plot_sizes(choices)[0].area_ha * _M2_IN_HA, np.asarray(column.numbers)
+    moves = []
+    for size in sizes:
+        written = values[values > 0] * split_unit(size.name)[1].size
+        moves.append(np.abs(given / (written if size.kind == "area" else np.pi * written**2) - 1).mean())
+    return _doubt_of_size(column, min(moves))
+
+
+# Slopes
+
+
+def _judge_slope(column: Column) -> Values:
+    is_angle = len(column.distinct) > 0 and column.unit.dimension == "ratio" and column.hints_at("slope")
+    return Values.SHOW if is_angle else Values.RULE_OUT
+
+
+def _decide_slope(candidate: Candidate) -> Verdict:
+    """Use a slope if plots were laid out along the ground, and otherwise doubt one that would matter."""
+    column, sheet = candidate.column, candidate.column.sheet
+    slope, name = np.abs(np.asarray(column.numbers)), None
+    if any(is_named(word, "degrees") for word in words_in(column.key)) or "°" in column.name:
+        name = "slope_deg"
+    elif column.unit is not NO_UNIT or np.nanmax(slope) > threshold("possible-slope", "most_degrees"):
+        name = "slope_pct"
+    units = [
+        Fix("degrees", {"along_slope": True, **column.renamed("slope_deg")}),
+        Fix("per_cent", {"along_slope": True, **column.renamed("slope_pct")}),
+    ]
+    if sheet.purpose.choices.along_slope:
+        return Use(name) if name and name != column.key else None
+    has_area = sheet.purpose.choices.plot_area or any("plot_" in key for key in sheet.plot_sizes)
+    has_factors = any(key.startswith("trees_per") for key in sheet.plot_sizes)
+    is_of_trees = "plot" in sheet.table and column.mixed_plots.mean() > 0.5  # as a stem's lean is
+    if not has_area or has_factors or is_of_trees or sheet.purpose.is_per_row or _is_corrected(sheet):
+        return None
+    angle = np.arctan(slope / 100) if name == "slope_pct" else np.radians(np.minimum(slope, 80))
+    increase = np.nanmean(1 / np.cos(angle)) - 1
+    if increase < threshold("possible-slope", "least_increase"):
+        return None
+    fixes = [Fix("project", {"along_slope": True})] if name else units
+    if increase < threshold("possible-slope", "asked_from"):
+        return Finding.of("possible-slope", level="note", **column.at(), moves=increase, fixes=fixes)
+    return Finding.of("possible-slope", **column.at(), moves=increase, fixes=column.fixes(*fixes)[::-1])
+
+
+def _is_corrected(sheet: Sheet) -> bool:
+    """Whether a header says that distances or areas are horizontal."""
+    tables = [table for table in (sheet.table, sheet.other) if table is not None]
+    return any(hints_at(header, "horizontal") for table in tables for header in table.headers.values())
+
+
+# Methods with no plots
+
+
+def refuse_plotless(sheet: Sheet) -> None:
+    """Stop if the table has distances, no plot size, and the same number of trees at each point."""
+    table = sheet.table
+    if not _lacks_size(sheet) or "plot" in table.twins:
+        return
+    columns = [sheet.column(key) for key in table.headers if key not in (*table.ignored, *table.twins)]
+    distance = next((each for each in columns if each.match("distance") and len(each.distinct) > 1), None)
+    if distance is None:
+        return
+    quarter = next((each for each in columns if each.match("quarter") and len(each.cells.texts) == 4), None)
+    point = next((each for each in columns if each.hints_at("plot")), None)
+    if "plot" in table:
+        points = sheet.plot
+    elif point is not None:
+        points = point.labels.codes
+    elif quarter is not None:  # a point ends where the quarters start anew
+        points = np.cumsum(quarter.labels.codes == 0)
+    else:
+        return
+    n_trees = pd.Series(points).value_counts()
+    usual = int(n_trees.mode().max())
+    is_fixed = len(n_trees) >= 3 and (n_trees == usual).mean() >= threshold("plotless-method", "share")
+    is_quartered = bool(n_trees.max() == 4 and (is_fixed or quarter is not None))
+    if is_fixed or is_quartered:
+        raise InputError(
+            "plotless-method", **distance.at(), n_trees=4 if is_quartered else usual, is_quartered=is_quartered
+        )
+
+
+NEEDS = (
+    Need(
+        "subplot_area",
+        _may_take_subplots,
+        lambda column: Values.SHOW if _subplot_size(column) else Values.RULE_OUT,
+        _decide_subplot_size,
+        Stage.AREAS,
+        guard=_guard_of_subplot_size,
+    ),
+    Need("area", _lacks_size, _judge_words, _decide_words, Stage.AREAS, _BOTH_TABLES, unless="any"),
+    Need(
+        "length",
+        _lacks_size,
+        lambda column: Values.SHOW if _is_side(column, "length") else Values.RULE_OUT,
+        _decide_sides,
+        Stage.AREAS,
+        _BOTH_TABLES,
+    ),
+    Need("area", _lacks_size, _judge_size, _decide_size, Stage.AREAS, _BOTH_TABLES, unless="any"),
+    Need("slope", lambda sheet: True, _judge_slope, _decide_slope, Stage.AREAS, _BOTH_TABLES),
+    Need("area", _has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, _BOTH_TABLES, also=(SUBPLOT,)),
+)

@@ -327,7 +327,10 @@ def _options_stand(trees: Table, plots: Table, sizes: list[PlotSize], choices: C
         is_one_area = len(sizes) == 1 and not sizes[0].from_dbh_cm and all(key.startswith("plot_") for key in keys)
         rounding = threshold("plot-size-twice", "rounding")
         if not is_one_area or not np.allclose(_area_ha(table, "plot"), sizes[0].area_ha, rtol=rounding, atol=0):
-            fixes = [Fix("table", {"map": {table.header(key): key for key in keys}}), Fix("options", {"ignore": headers})]
+            fixes = [
+                Fix("table", {"map": {table.header(key): key for key in keys}}),
+                Fix("options", {"ignore": headers}),
+            ]
             raise InputError("plot-size-twice", table=table.name, columns=headers, fixes=fixes)
     return True
 

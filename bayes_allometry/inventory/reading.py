@@ -16,10 +16,11 @@ import pandas as pd
 from ..findings import Findings, InputError
 from ..labels import distinct_rows, relabel, same_label
 from ..tables.cells import Spelling, decimal_mark
-from ..tables.exports import Caution
+from ..tables.coordinates import COLUMNS, PROJECTED
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, split_unit
 from ..tables.vocabulary import meaning_of
+from .column_units import settle_units
 from .columns import (
     CENSUS,
     GROUP,
@@ -34,8 +35,9 @@ from .columns import (
     plot_size_columns,
 )
 from .design_columns import design_role
-from .exports import find_cautions, read_exports, warn_of_values
+from .exports import read_exports
 from .needs.evidence import Sheet
+from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
 from .needs.search import account_for_columns, account_for_plot_columns
 from .screening import Tables
 from .side_by_side import find_unvisited_plots, read_classes, read_visits
@@ -57,6 +59,11 @@ _USES = {
     STEM: "stem's number",
     SUBPLOT: "subplot",
     GROUP: "grouping of plots",
+    **{name: name for name in COLUMNS},
+    **{name: f"{name}, for distances but not for the climate" for name in PROJECTED},
+    LENGTH: "side of the plot",
+    WIDTH: "side of the plot",
+    "_day": "day of the date",
     "area_ha": "area in ha",
     "cluster": "cluster of plots",
     "plot weight": "area that a plot stands for",
@@ -69,7 +76,6 @@ class Reading:
     """What a run's tables mean, as plain data. Each mapping is keyed by a table's role."""
 
     steps: Mapping[str, tuple[Step, ...]]  # the decisions, in the order in which they are applied
-    cautions: Mapping[str, tuple[Caution, ...]]  # values of a known export that are warned of wherever they occur
     column_uses: Mapping[str, Mapping[str, str]]  # what each column is read as, in words
 
 
@@ -104,7 +110,6 @@ def apply_reading(reading: Reading, tables: Mapping[str, Table]) -> tuple[Tables
     for role in tables:
         for step in reading.steps.get(role, ()):
             read[role] = step.apply(read[role], findings)
-    warn_of_values(reading.cautions, read, findings)
     return read, findings
 
 
@@ -117,10 +122,8 @@ def _worked_out(tables: Mapping[str, Table], purpose: Purpose) -> tuple[Sheets, 
     read = {**tables, **{role: draft.table for role, draft in drafts.items()}}
     reading = Reading(
         steps={role: tuple(draft.steps) for role, draft in drafts.items()},
-        cautions=find_cautions(read, purpose, findings),
         column_uses={role: column_uses(table, read[role], purpose.quantities) for role, table in tables.items()},
     )
-    warn_of_values(reading.cautions, read, row_findings)
     return Sheets(read, reading), findings, row_findings
 
 
@@ -133,18 +136,29 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
         # Status codes that were given for the inventory need no column here.
         choices = purpose.choices if status_column(heights.table) else replace(purpose.choices, status={})
         _decide_trees(heights, None, replace(purpose, choices=choices, is_per_row=True), has_strata=False)
-    if trees is None:
-        if plots is not None:
-            plots.take(_clusters_as_plots(plots.table))
-        return
-    _decide_trees(trees, None if plots is None else plots.table, purpose, has_strata)
+    if trees is not None:
+        _decide_trees(trees, None if plots is None else plots.table, purpose, has_strata)
     if plots is not None:
-        account_for_plot_columns(plots, trees.table, purpose)
-        plots.take(_full_plot_names(plots.table, trees.table))
-    if not purpose.is_per_row:
-        trees.take(_full_plot_names(trees.table, trees.table))
-        if plots is None:
-            trees.take(_one_plot(trees.table, purpose, trees.findings))
+        _decide_plots(plots, None if trees is None else trees.table, purpose, has_strata)
+    if trees is None or purpose.is_per_row:
+        return
+    refuse_plotless(Sheet(trees.table, None if plots is None else plots.table, purpose))
+    plot_column = trees.table.aliases.get("plot")
+    if heights is not None and plot_column and "plot" not in heights.table and plot_column in heights.table:
+        heights.take(ReadAs(plot_column, "plot"))
+    trees.take(_full_plot_names(trees.table, trees.table))
+    if plots is None:
+        trees.take(_one_plot(trees.table, purpose, trees.findings))
+
+
+def _decide_plots(draft: Draft, trees: Table | None, purpose: Purpose, has_strata: bool) -> None:
+    if trees is None:
+        draft.take(_clusters_as_plots(draft.table))
+    account_for_plot_columns(draft, trees, purpose, has_strata)
+    read_written_sizes(draft)
+    settle_units(draft, None, purpose, trees=trees)
+    if trees is not None:
+        draft.take(_full_plot_names(draft.table, trees))
 
 
 def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strata: bool) -> None:
@@ -160,6 +174,9 @@ def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strat
     is_lenient = account_for_columns(draft, Sheet(draft.table, plots, purpose, has_strata))
     draft.take(unvisited_plots)  # only now is it known whether plots are numbered anew in each stand
     read_statuses(draft, purpose, is_lenient)
+    if not purpose.is_per_row:
+        read_written_sizes(draft)
+    settle_units(draft, plots, purpose)
 
 
 def _fix_spellings(draft: Draft) -> None:
@@ -222,15 +239,17 @@ class OnePlot:
 
 
 def _one_plot(trees: Table, purpose: Purpose, findings: Findings) -> Step | None:
-    """With no plot sizes, the trees can still be added up. That is done unless the plots go by a usual name."""
+    """With no plot sizes, the trees can still be added up, unless their plots go by a usual name."""
     has_size = bool(plot_size_columns(trees) or purpose.choices.plot_area or purpose.choices.baf)
+    is_in_doubt = any(question.code in ("possible-plots", "possible-plot-size") for question in findings.questions)
     if "plot" in trees:
         meaning = meaning_of(trees.aliases.get("plot", "plot"))
-        has_usual_name = "plot" in trees.mapped or meaning is None or not meaning.rank
+        has_usual_name = "plot" in trees.mapped or (meaning is not None and not meaning.rank)
         if has_size or has_usual_name:
             return None
-        advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
-        findings.add("no-plot-size", level="warning", **trees.at(None, "plot"), layout_advice=advice)
+        if not is_in_doubt:
+            advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
+            findings.add("no-plot-size", level="question", **trees.at(None, "plot"), layout_advice=advice)
     elif has_size:
         findings.add("taken-as-one-plot", table=trees.name, n_rows=trees.frame.index.nunique())
     else:
@@ -253,7 +272,9 @@ def column_uses(written: Table, read: Table, quantities: Collection[str]) -> dic
         names = [name for name in columns if name not in read.ignored]
         names += [name for name, column in read.aliases.items() if column in columns]
         meanings = list(filter(None, (_in_words(name, read, quantities) for name in names)))
-        if meanings:
+        if set(COLUMNS) <= set(meanings):
+            uses[key] = "latitude and longitude"
+        elif meanings:
             uses[key] = meanings[-1] + suffix
         else:
             uses[key] = "ignored" if key in written.ignored and not written.layouts else NOT_USED

@@ -211,7 +211,7 @@ def _share_misplaced(atlas: Atlas, cells: np.ndarray, taxon_rows: np.ndarray) ->
 
 
 def _is_too_harsh(atlas: Atlas, cells: np.ndarray, taxon_rows: np.ndarray) -> np.ndarray:
-    """Mark the trees whose place is like none in the data, and has far shorter trees than where their names are from."""
+    """Mark the trees whose place is like none in the data, and has far shorter trees than their names suggest."""
     usual = np.append(atlas.taxa[_LEVEL].to_numpy(), atlas.unknown[_LEVEL])[taxon_rows]
     is_short = usual - atlas.maps[_LEVEL].ravel()[cells] > threshold("place-and-species-disagree", "heights")
     return (cells >= 0) & is_short & atlas.is_novel.ravel()[cells]

@@ -131,7 +131,9 @@ def _is_side(column: Column, role: str) -> bool:
 
 def _decide_sides(candidate: Candidate) -> Verdict:
     length, table = candidate.column, candidate.column.sheet.table
-    others = [length.sheet.column(key) for key in table.headers if key not in (length.key, *table.ignored, *table.twins)]
+    others = [
+        length.sheet.column(key) for key in table.headers if key not in (length.key, *table.ignored, *table.twins)
+    ]
     width = next((column for column in others if _is_side(column, "width")), None)
     if width is None and length.hints_at("side", "any"):
         width = next((column for column in others if _is_side(column, "side")), length)
@@ -220,7 +222,9 @@ def _sizes_of(column: Column) -> list[_Size]:
         units = [unit] if unit.dimension == "length" else [UNITS["m"], UNITS["ft"]]
         areas = {each: np.pi * (sizes * each.size) ** 2 / _M2_IN_HA for each in units}
         kind = "radius"
-    elif unit.dimension == "area" or (unit is NO_UNIT and (column.hints_at("area", "any") or _are_nested(sizes, pattern))):
+    elif unit.dimension == "area" or (
+        unit is NO_UNIT and (column.hints_at("area", "any") or _are_nested(sizes, pattern))
+    ):
         units = [unit] if unit is not NO_UNIT else [UNITS["m2"], UNITS["ha"], UNITS["acre"]]
         areas = {each: sizes * each.factor_to(UNITS["ha"]) for each in units}
         kind = "area"
@@ -249,7 +253,9 @@ def _plain_use(column: Column) -> Use | None:
         return Use("baf") if len(sizes) > 1 else None
     if kind == "factor":
         is_metric = len(sizes) == 1 or is_in_us_units(column.sheet.table) is False
-        is_plain = pattern == "falling" and is_metric and (column.hints_at("factor", "any") or _are_of_round_plots(column))
+        is_plain = (
+            pattern == "falling" and is_metric and (column.hints_at("factor", "any") or _are_of_round_plots(column))
+        )
         return Use(name, f"the trees per {sizes[0].unit} that a row stands for") if is_plain else None
     is_hinted = column.hints_at(kind, "any") or column.unit.dimension == "area"
     largest = column.distinct[-1] * (column.unit.factor_to(UNITS["ha"]) if column.unit.dimension == "area" else 0)
@@ -385,7 +391,7 @@ def _decide_slope(candidate: Candidate) -> Verdict:
     fixes = [Fix("project", {"along_slope": True})] if name else units
     if increase < threshold("possible-slope", "asked_from"):
         return Finding.of("possible-slope", level="note", **column.at(), moves=increase, fixes=fixes)
-    return Finding.of("possible-slope", **column.at(), moves=increase, fixes=column.fixes(*fixes)[::-1])
+    return Finding.of("possible-slope", **column.at(), moves=increase, fixes=[*column.fixes(), *fixes])
 
 
 def _is_corrected(sheet: Sheet) -> bool:
@@ -446,5 +452,7 @@ NEEDS = (
     ),
     Need("area", _lacks_size, _judge_size, _decide_size, Stage.AREAS, _BOTH_TABLES, unless="any"),
     Need("slope", lambda sheet: True, _judge_slope, _decide_slope, Stage.AREAS, _BOTH_TABLES),
-    Need("area", _has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, _BOTH_TABLES, also=(SUBPLOT,)),
+    Need(
+        "area", _has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, _BOTH_TABLES, also=(SUBPLOT,)
+    ),
 )

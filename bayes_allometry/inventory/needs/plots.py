@@ -171,7 +171,9 @@ def _basal_area_as_one_plot(sheet: Sheet) -> float:
     try:
         dbh = loose_numbers(trees, "dbh") if "dbh" in trees else trees.measure("dbh", UNITS["cm"])
         rows = np.flatnonzero(dbh > 0)
-        per_ha, _ = expansion_factors(trees, one_plot, np.zeros(len(trees), int), rows, sheet.purpose.choices, Findings())
+        per_ha, _ = expansion_factors(
+            trees, one_plot, np.zeros(len(trees), int), rows, sheet.purpose.choices, Findings()
+        )
     except InputError:
         return np.nan
     return np.nan if per_ha is None else float(np.nansum(basal_area_m2(dbh[rows]) * per_ha))
@@ -351,7 +353,9 @@ def _judge_lists(column: Column) -> Values:
 def _sounds_like_place(column: Column) -> bool:
     sheet = column.sheet
     is_hinted = column.is_named("plot_group") or column.hints_at("place", "plot") or column.hints_at("treatment")
-    return "plot" in sheet.table and is_hinted and not (_may_be_canopy_layer(column) and "stratum" in sheet.table.aliases)
+    return (
+        "plot" in sheet.table and is_hinted and not (_may_be_canopy_layer(column) and "stratum" in sheet.table.aliases)
+    )
 
 
 def _decide_lists(candidate: Candidate) -> Verdict:

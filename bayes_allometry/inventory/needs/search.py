@@ -9,8 +9,8 @@ from ...tables.units import split_unit
 from ...tables.vocabulary import DIAMETERS, Match
 from ..columns import SUBPLOT, TALLY, Purpose, plot_size_columns
 from ..statuses import plain_status, status_column
-from ..steps import Draft, ReadAs, Step, UnreadWhileUniform, UnreadWithValues
-from . import plots, trees
+from ..steps import Draft, ReadAs, Step, UnreadWithValues
+from . import places, plot_sizes, plots, trees
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
 
 _ALWAYS_READ = ("plot", "tree", "species", "genus", "family", "year", "date", "status")
@@ -28,11 +28,6 @@ def _examining(examiner: Callable[[Column], Verdict], stage: Stage, of_totals: b
     )
 
 
-def _guard_of_plots(column: Column) -> Step | None:
-    is_unread = (plots.may_group_plots(column) or plots.may_size_subplots(column)) and not column.varies_within_plots
-    return UnreadWhileUniform(column.key) if is_unread else None
-
-
 def _guard_of_trees(column: Column) -> Step | None:
     if not column.has_classes:
         return None
@@ -44,17 +39,6 @@ def _guard_of_trees(column: Column) -> Step | None:
     return None
 
 
-_OF_PLOTS = (
-    _examining(plots.as_visit, Stage.ROWS, tables=("trees", "plots")),
-    _examining(plots.as_stem_or_subplot, Stage.ROWS),
-    _examining(plots.as_plot_group, Stage.ROWS, guard=_guard_of_plots),
-    _examining(plots.as_subplot_size, Stage.AREAS),
-    _examining(plots.as_slope, Stage.AREAS, tables=("trees", "plots")),
-    _examining(plots.as_missing_name, Stage.REST),
-    _examining(plots.as_plot_size, Stage.REST, of_totals=True, also=(SUBPLOT,)),
-    _examining(plots.as_second_list, Stage.REST, of_totals=True),
-)
-
 _OF_TREES = (
     _examining(trees.as_status, Stage.TREES, guard=_guard_of_trees),
     _examining(trees.as_second_size, Stage.TREES),
@@ -64,7 +48,9 @@ _OF_TREES = (
 )
 
 NEEDS = (
-    *_OF_PLOTS,
+    *plots.NEEDS,
+    *places.NEEDS,
+    *plot_sizes.NEEDS,
     # Within a stage, the needs are searched for in this order.
     *_OF_TREES,
 )

@@ -218,9 +218,8 @@ def _is_settled(doubt: Doubt, sheets: Sequence[Table], purpose: Purpose) -> bool
 
 
 def _ask(doubt: Doubt, table: Table, findings: Findings) -> None:
-    fixes = [Fix("where", {"where": [doubt.where]})] if doubt.where else []
     if not doubt.when:
-        findings.add(doubt.code, table=table.name, fixes=fixes)
+        findings.add(doubt.code, table=table.name)
         return
     size: Any = np.ones(len(table))
     if key_of(table, "dbh"):
@@ -230,8 +229,11 @@ def _ask(doubt: Doubt, table: Table, findings: Findings) -> None:
             size = size * np.nan_to_num(table.readable_numbers(column)[0])
     rows = rows_of(table, doubt) & (size > 0)
     if rows.any():
-        place = table.at(rows, *columns_headed(table, list(doubt.when)))
-        findings.add(doubt.code, **place, fixes=fixes, moves=doubt.weight * size[rows].sum() / size.sum())
+        columns = columns_headed(table, list(doubt.when))
+        cells = ", ".join(map(repr, table.labels(columns[0])[rows].unique()))
+        fixes = [Fix("where", {"where": [doubt.where.format(cells=cells)]})] if doubt.where else []
+        moves = doubt.weight * size[rows].sum() / size.sum()
+        findings.add(doubt.code, **table.at(rows, *columns), fixes=fixes, moves=moves)
 
 
 def find_cautions(*_: Any) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Doubt(Rule):
     """These rows raise a question."""
 
     code: str
-    where: str = ""  # a condition that answers it
+    where: str = ""  # a condition that answers it, in which {cells} lists those of the first column that fit
     settled_by: str = ""  # columns, in either table, that leave no doubt
     needs_a_fit: bool = False  # whether totals of the export's own columns are free of it
     weight: float = 1  # how far the answer could move, for each share of the basal area or of the plots that fit

@@ -4,16 +4,24 @@ import numpy as np
 import pandas as pd
 import pytest
 from expect import finding, has
+from fakes import fake_fit
 from pytest import approx
-from sheets import basal_area, doubts, followed, sheet, stand
+from sheets import basal_area, doubts, sheet, stand
 
 import bayes_allometry as ba
 
 ACRE_HA = 0.40468564224
+FIT = fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1})
 
 
 def check(trees, **options):
-    return ba.check(trees=trees, column="dbh_cm", **options)
+    return ba.check(FIT, trees=trees, **options)
+
+
+def followed(trees, code, fix, **options):
+    """Check the trees again with a fix of this finding, which is chosen by its name or by its options."""
+    chosen = next(each for each in finding(check(trees, **options), code).fixes if fix in (each.name, each.options))
+    return check(trees, **chosen.added_to(options))
 
 
 def settled(found):
@@ -89,7 +97,7 @@ def test_fvs_input_and_output():
 def test_a_lone_fia_tree_table_gives_its_plots_sums(data):
     path = data / "inventory/fia_ri/RI_TREE.csv.gz"
     live = pd.read_csv(path, low_memory=False).query("INVYR == 2015 and STATUSCD == 1")
-    found = followed(path, "fia-tree-table-alone", "accept", year=2015, column="dbh_cm")
+    found = followed(path, "fia-tree-table-alone", "accept", year=2015)
     expected = basal_area(2.54 * live.DIA, live.TPA_UNADJ.fillna(0) / ACRE_HA)
     assert found.plots.basal_area_m2_ha.sum() == approx(expected)
 
@@ -126,7 +134,7 @@ def test_neon_leaves_out_unmeasured_plots_and_sizes_by_growth_form():
 def test_neon_asks_of_lianas_and_of_plots_whose_trees_are_lacking():
     trees = sheet(NEON_TREES + "\nP1,vst_X_2021,N.9,1,liana,Live,9,,")
     options = {"plots": sheet(NEON_PLOTS + "\nP5,vst_X_2021,OK,allGrowthForms,Present - sampled,800,100,400")}
-    options |= {"column": "dbh_cm", "mend": ["plots-lack-their-trees"]}
+    options |= {"mend": ["plots-lack-their-trees"]}
     assert finding(check(trees, plots=options["plots"]), "plots-lack-their-trees", level="question").rows
     without, counted = (followed(trees, "lianas-counted", fix, **options) for fix in ("where", "accept"))
     assert settled(without) == expected(2, [30, 8, 5], [12.5, 12.5, 100])
@@ -151,7 +159,7 @@ def test_fvs_runs_are_neither_plots_nor_added_up():
 
     assert settled(check(output(100))) == expected(2, [25.4] * 2, 100 / ACRE_HA)
     for fix, tpa in (("mend", 100), ("run", 60)):
-        found = followed(output(60), "fvs-several-runs", fix, column="dbh_cm")
+        found = followed(output(60), "fvs-several-runs", fix)
         assert settled(found) == expected(2, [25.4] * 2, tpa / ACRE_HA)
 
 
@@ -167,7 +175,7 @@ def test_heights_tell_metric_fvs_from_the_other(heights, unit):
 
 def test_fvs_with_no_heights_is_asked_of():
     for fix, unit in (("metric", 1), ("us", 2.54)):
-        found = followed(fvs_trees(), "fvs-units", fix, plot_area="0.05ha", column="dbh_cm")
+        found = followed(fvs_trees(), "fvs-units", fix, plot_area="0.05ha")
         assert settled(found) == expected(2, unit * np.array([20, 4, 30]), 20)
 
 

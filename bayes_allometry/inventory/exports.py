@@ -19,14 +19,20 @@ from .forms import read_parents, read_places, read_unit_columns
 from .fvs import read_runs, read_stands, read_unit_system
 from .steps import Draft
 
+# The constants of Lambert 93, in metres and degrees.
+_POLE, _MERIDIAN = (700_000, 12_655_612.05), 3
+_CONE, _CONE_RADIUS, _FLATTENING = 0.725607765, 11_754_255.426, 1 / 298.257
+
 
 def read_exports(drafts: Mapping[str, Draft], purpose: Purpose) -> None:
     """Take the steps that the tables' layouts call for. The drafts are keyed by their roles."""
     trees, plots = drafts.get("trees"), drafts.get("plots")
     for role, draft in drafts.items():
         for layout in draft.table.layouts:
-            for column in layout.zero_is_blank.split():
-                draft.take(ZeroIsBlank(column) if column in draft.table else None)
+            for column in filter(None, (key_of(draft.table, name) for name in layout.zero_is_blank.split())):
+                draft.take(ZeroIsBlank(column))
+            axes = columns_headed(draft.table, layout.lambert_93.split())
+            draft.take(FromLambert93(*axes) if axes and "latitude" not in draft.table else None)
             read_unit_columns(draft, layout)
             read_places(draft, layout)
             read_unit_system(draft, layout, plots, purpose)
@@ -60,6 +66,21 @@ class ZeroIsBlank:
     def apply(self, table: Table, findings: Findings) -> Table:
         is_zero = table.readable_numbers(self.column)[0] == 0
         return table.with_columns(**{self.column: table.frame[self.column].mask(is_zero)})
+
+
+@dataclass(frozen=True)
+class FromLambert93:
+    """These columns give the place in metres, in France's conformal conic projection."""
+
+    x: str
+    y: str
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        east, south = table.readable_numbers(self.x)[0] - _POLE[0], _POLE[1] - table.readable_numbers(self.y)[0]
+        conformal = 2 * np.arctan((_CONE_RADIUS / np.hypot(east, south)) ** (1 / _CONE)) - np.pi / 2
+        latitude = conformal + _FLATTENING * np.sin(2 * conformal)  # the next term is some ten metres
+        longitude = _MERIDIAN + np.degrees(np.arctan2(east, south) / _CONE)
+        return table.with_columns(latitude=np.degrees(latitude), longitude=longitude)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, threshold
+from ..findings.finding import HARDLY
 from ..labels import combined
 from ..tables.exports import Layout
 from ..tables.known_exports import column_headed
@@ -129,7 +130,7 @@ def read_runs(draft: Draft, layout: Layout, purpose: Purpose) -> None:
         by_year = pd.Series(table.labels("year").codes).groupby(stand_year).first()
         spread = (basal_area.max(axis=1) - basal_area.min(axis=1)).groupby(by_year).sum()
         moves = (spread / basal_area.mean(axis=1).groupby(by_year).sum()).max()
-        fixes = _fixes_for_runs(table, column, run)
+        fixes = [] if moves < HARDLY else _fixes_for_runs(table, column, run)
         draft.findings.add("fvs-several-runs", **table.at(None, column), n_runs=run.max() + 1, moves=moves, fixes=fixes)
     draft.take(FirstRun(column))
 

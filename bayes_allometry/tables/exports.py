@@ -71,6 +71,7 @@ class Layout:
     zero_is_blank: str = ""
     constants: Mapping[str, float] = field(default_factory=dict)
     stems_share_tags: bool = False
+    lambert_93: str = ""
     visit: str = ""
     parent: Mapping[str, str] = field(default_factory=dict)
     one_row_per: str = ""

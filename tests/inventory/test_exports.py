@@ -9,6 +9,9 @@ from pytest import approx
 from sheets import basal_area, doubts, sheet, stand
 
 import bayes_allometry as ba
+from bayes_allometry.findings import Findings
+from bayes_allometry.inventory.exports import FromLambert93
+from bayes_allometry.tables.table import Table
 
 ACRE_HA = 0.40468564224
 FIT = fake_fit(agb={"a": 0.1, "b": 2, "sigma": 0.1})
@@ -94,12 +97,15 @@ def test_fvs_input_and_output():
     assert stand(check(output))[:2] == approx((1, 15 / ACRE_HA))
 
 
-def test_a_lone_fia_tree_table_gives_its_plots_sums(data):
-    path = data / "inventory/fia_ri/RI_TREE.csv.gz"
-    live = pd.read_csv(path, low_memory=False).query("INVYR == 2015 and STATUSCD == 1")
-    found = followed(path, "fia-tree-table-alone", "accept", year=2015)
-    expected = basal_area(2.54 * live.DIA, live.TPA_UNADJ.fillna(0) / ACRE_HA)
-    assert found.plots.basal_area_m2_ha.sum() == approx(expected)
+def test_a_lone_fia_tree_table_is_asked_of_and_takes_each_plot_once():
+    trees = sheet("""PLT_CN,INVYR,STATECD,COUNTYCD,PLOT,SUBP,TREE,STATUSCD,DIA,TPA_UNADJ
+        101,2010,44,1,7,1,1,1,9,6
+        102,2015,44,1,7,1,1,1,10,6
+        102,2015,44,1,7,2,1,1,30,
+        103,2016,44,3,7,1,1,1,2,75
+        103,2016,44,3,7,1,2,2,12,6""")
+    found = followed(trees, "fia-tree-table-alone", "accept", visit="latest")
+    assert settled(found) == expected(2, [25.4, 5.08], np.array([6, 75]) / ACRE_HA)
 
 
 def test_paracou():
@@ -197,10 +203,16 @@ def test_france_counts_the_live_trees_of_first_visits():
         2022,11,1,,,0,0.66,,,,
         2022,11,3,09,0,,0.25,,,1,88.42
         2017,12,1,03,Z,,1.5,24,12,7,14.15""")
-    plots = sheet("CAMPAGNE,VISITE,IDP,XL,YL\n2017,1,11,1,1\n2022,2,11,1,1\n2017,1,12,2,2\n2017,1,13,3,3")
+    plots = sheet("CAMPAGNE,VISITE,IDP\n2017,1,11\n2022,2,11\n2017,1,12\n2017,1,13")
     live = np.array([60, 150]) / np.pi, [88.42, 14.15]
     assert settled(check(trees)) == expected(2, *live)
     assert settled(check(trees, plots=plots)) == expected(3, *live)
+
+
+def test_the_origin_of_lambert_93():
+    origin = Table("plots", pd.DataFrame({"xl": [700_000], "yl": [6_600_000]}))
+    place = FromLambert93("xl", "yl").apply(origin, Findings()).frame
+    assert (place.latitude[0], place.longitude[0]) == approx((46.5, 3), abs=1e-3)
 
 
 @pytest.mark.parametrize("orders", ["OrdenIf3,OrdenIf4", "OrdenIf2,OrdenIf3"])

@@ -52,6 +52,13 @@ def assert_gives(rows, expected=AGB, quantity="agb"):
         {"Total biomass": AGB + ROOT, "Stem": STEM, "Branches": BRANCH, "Leaves": LEAF, "Roots": ROOT},
         {"Fuste seco": STEM, "Ramas seco": BRANCH, "Hojas seco": LEAF, "Fuste fresco": 2 * STEM},
         {"AGB measured (kg)": AGB, "AGB predicted (kg)": 0.06 * DBH**2 * HEIGHT},
+        {
+            "Stemwood": 0.9 * STEM,
+            "Stem bark": 0.1 * STEM,
+            "Crown dry mass": BRANCH + LEAF,
+            "Crown mass": 2 * (BRANCH + LEAF),
+        },
+        {"TAGB": AGB, "Carbon": 0.47 * AGB},
         {"ln(AGB)": np.log(AGB)},
         {"log biomass": np.log10(AGB)},
     ],

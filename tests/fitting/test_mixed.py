@@ -78,10 +78,10 @@ def test_with_no_genus_effect_the_unnamed_trees_of_a_genus_are_one_species(model
 
 
 def test_an_update_is_the_fit_to_all_the_trees(model_file):
-    trees = balanced([0.1, -0.1, 0, 0.2])
-    first = ba.fit(model_file(BY_SITE), trees[:30], method="mixed", draws=400, quiet=True)
+    trees = balanced([0.1, -0.1, 0, 0.2, -0.2])
+    first = ba.fit(model_file(BY_SITE), trees[:40], method="mixed", draws=400, quiet=True)
     whole = ba.fit(model_file(BY_SITE), trees, method="mixed", draws=400, quiet=True)
-    updated = ba.fit(first, trees[30:], draws=400, quiet=True)
+    updated = ba.fit(first, trees[40:], draws=400, quiet=True)
     assert updated.summary().estimate.tolist() == approx(whole.summary().estimate.tolist(), rel=1e-3)
 
 

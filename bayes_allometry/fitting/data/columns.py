@@ -58,6 +58,7 @@ def with_needs_met(
     """
     if key_of(table, "section_height") or not len(table):
         return table
+    table = _without_bare_formulas(table, models)
     logs = _logarithms(table)
     plain = replace(table, ignored=table.ignored | (set(logs) - table.mapped))
     tries = [plain, *(_unlogged(table, logs, base) for base in (10.0, np.e) if logs)]
@@ -77,6 +78,19 @@ def with_needs_met(
     return read
 
 
+def _without_bare_formulas(table: Table, models: Sequence[Model]) -> Table:
+    """Pass over a column such as 'Carbon', which has no unit and the name of something that is only ever worked out."""
+    fitted = {name for model in models for name in (*model.predictors, *(each.observed for each in model.regressions))}
+    formulas = {name for model in models for name, q in model.quantities.items() if q.is_computed and q.unit.symbol}
+    keys = {key: f"ignored_{key}" for key in (formulas - fitted) & set(table.headers) if key not in KNOWN_RESPONSES}
+    return _rekeyed(table, keys) if keys else table
+
+
+def _rekeyed(table: Table, keys: dict[str, str]) -> Table:
+    headers = {keys.get(key, key): header for key, header in table.headers.items()}
+    return replace(table, frame=table.frame.rename(columns=keys), headers=headers)
+
+
 def _searched(
     table: Table, models: Sequence[Model], others: Sequence[Table], choices: Choices, findings: Findings
 ) -> Table:
@@ -86,7 +100,7 @@ def _searched(
     search(draft, Sheet(table, None, purpose, role="harvest"), (*NEEDS, _SITE))
     responses = _responses(models, [table, *others])
     table = settled_units(draft.table, {name: units[name] for name in units if name not in responses}, findings)
-    if "dbh" in units and not key_of(table, "dbh"):
+    if "dbh" in units and key_of(table, "dbh") in (None, "dbh"):
         return table
     trees = Trees(Sheet(table, None, purpose, role="harvest"))
     for quantity, unit in responses.items():
@@ -128,8 +142,7 @@ def _unlogged(table: Table, logs: dict[str, tuple[str, float | None]], base: flo
     keys = {
         key: bare for key, (bare, _) in logs.items() if key not in table.mapped and key not in table.aliases.values()
     }
-    headers = {keys.get(key, key): header for key, header in table.headers.items()}
-    table = with_standard_names(replace(table, frame=table.frame.rename(columns=keys), headers=headers))
+    table = with_standard_names(_rekeyed(table, keys))
     return replace(table, mapped=table.mapped | set(keys.values()))  # so that they are judged by their new keys
 
 

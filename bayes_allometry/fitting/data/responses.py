@@ -67,7 +67,7 @@ def with_response(table: Table, trees: Trees, quantity: str, unit: Unit, finding
     A quantity that only the model knows is sought as a whole tree's, and is always asked about.
     """
     found = weighed_columns(trees, unit.dimension)
-    dry = [each for each in found if not each.is_fresh]
+    dry = [each for each in found if not each.is_fresh and not _has_dry_twin(each, found)]
     sought = quantity if quantity in KNOWN_RESPONSES else {"mass": "agb", "volume": "stem_volume"}[unit.dimension]
     ways = _distinct(_ways_to(sought, dry))
     if not ways or not ways[0].added[0].is_named:
@@ -87,10 +87,17 @@ def with_response(table: Table, trees: Trees, quantity: str, unit: Unit, finding
         unknown=sought != quantity,
         computed=any(each.is_computed for each in best.columns) or bool(trees.sheet.plot_sizes),
         pounds=len(units) > 1,
-        fresh=len(found) == len(dry) and _may_be_fresh(best, dry, trees, units[0]),
+        fresh=_may_be_fresh(best, found, trees, units[0]),
     )
     _say(table, [best, *ways[1:]], units, quantity, findings)
     return _with_column(table, best, units[0], quantity)
+
+
+def _has_dry_twin(weighed: Weighed, columns: list[Weighed]) -> bool:
+    """Whether it is about twice another column of the same part that is called dry, and so is fresh."""
+    least, most = threshold("response-in-doubt", "fresh_over_twin")
+    twins = [each for each in columns if each.part == weighed.part and each.says("dry")]
+    return not weighed.says("dry") and any(least < median(weighed.values / twin.values) < most for twin in twins)
 
 
 def _ways_to(quantity: str, columns: list[Weighed]) -> list[_Way]:
@@ -125,7 +132,8 @@ def _ways_to_agb(columns: list[Weighed]) -> list[_Way]:
         return [_Way(wholes[:1], ("roots",), roots), *ways]
     if summed and wholes and wholes[0].is_computed:
         return summed
-    return [*ways, *summed]
+    woody = [_Way([each], ("part",)) for each in columns if each.part == "wood"]
+    return [*ways, *summed] or woody
 
 
 def _is_heavy_enough(whole: Weighed) -> bool:
@@ -186,7 +194,7 @@ def _best_of(columns: list[Weighed], is_ranked_only: bool = False) -> list[Weigh
     """Keep the columns that were weighed and are called dry, if any are, from the one of the most usual heaviness."""
 
     def merit(each: Weighed) -> tuple[bool, bool, bool]:
-        return not each.is_computed, each.is_named, each.says("dry") or each.says("with")
+        return not each.is_computed, each.is_named, each.says("dry")
 
     def oddness(each: Weighed) -> float:
         return abs(np.log(each.trees.heaviness(each.values, each.dimension)))
@@ -230,7 +238,11 @@ def _units_of(way: _Way, columns: list[Weighed], trees: Trees) -> list[Unit]:
 
 
 def _may_be_fresh(way: _Way, columns: list[Weighed], trees: Trees, unit: Unit) -> bool:
-    if way.added[0].dimension != "mass" or any(each.says("dry") or _is_standard(each) for each in columns):
+    """Whether the weights are heavy enough to be fresh, with no word that they or their parts are dry."""
+    related = [*way.columns, *terms_of(way.added[0], columns)]
+    is_called_dry = any(each.says("dry") or _is_standard(each) for each in related)
+    has_fresh_twin = any(each.is_fresh and each.part == way.added[0].part for each in columns)
+    if way.added[0].dimension != "mass" or is_called_dry or has_fresh_twin:
         return False
     dried = _heaviness_of_whole(way, columns, trees) * unit.size / threshold("response-in-doubt", "fresh_over_dry")
     return not dried < 1 / trees.spread

@@ -5,6 +5,7 @@ is its median ratio to such a rough equation. That tells its unit, and often whe
 """
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -135,7 +136,7 @@ class Weighed:
         if says("bark"):
             return "stem" if says("with") or says("wood") else "stem_bark"
         if says("stem"):
-            return "stem_wood" if says("wood") and "wood" in "".join(words_in(self.column.name)) else "stem"
+            return "stem_wood" if says("wood") else "stem"
         return next((part for part in ("wood", "agb", "total") if says(part)), "")
 
     @property
@@ -214,10 +215,15 @@ class Weighed:
         )
 
 
+def _telling_words(column: Column) -> str:
+    """The words of a header, with 'stemwood' as two, and without those that would pass for a remark."""
+    words = " ".join(word for word in words_in(column.name) if word not in _SAY_NOTHING)
+    return re.sub(r"(stem|bole)(?=wood|bark)", r"\1 ", words)
+
+
 def _says(column: Column, role: str) -> bool:
-    words = [word for word in words_in(column.name) if word not in _SAY_NOTHING]
     least = Match.WORD if role in ("with", "without", "computed") else Match.LOOSE
-    return header_match(" ".join(words), f"weighed_{role}") >= least
+    return header_match(_telling_words(column), f"weighed_{role}") >= least
 
 
 def weighed_columns(trees: Trees, dimension: str) -> list[Weighed]:
@@ -235,8 +241,7 @@ def weighed_columns(trees: Trees, dimension: str) -> list[Weighed]:
         is_volume = _says(column, "volume") or column.unit.dimension == "volume"
         is_mass = _says(column, "mass") or column.unit.dimension == "mass"
         is_other_kind = is_volume if dimension == "mass" else is_mass and not is_volume
-        name = " ".join(word for word in words_in(column.name) if word not in _SAY_NOTHING)
-        is_barred = dimension == "mass" and is_ruled_out(name, "weighed_mass")
+        is_barred = dimension == "mass" and is_ruled_out(_telling_words(column), "weighed_mass")
         weighed = Weighed(column, trees, dimension)
         if not (has_other_unit or is_other_kind or is_barred) and weighed.is_possible:
             found.append(weighed)

@@ -163,7 +163,7 @@ def equations(options: EquationsOptions) -> pd.DataFrame:
     findings = Findings(finding for finding in fitted.travelling_findings() if finding.level == "warning")
     with progress("Working out each equation", options.quiet):
         table = equation_table(fitted, findings)
-    table.attrs = table_attrs(findings)
+    table.attrs = table_attrs(answers_in(options).settle(findings))
     if options.output is not None:
         writers = {Path(options.output): csv_writer(table)}
         if options.model is not None:

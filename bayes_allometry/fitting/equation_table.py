@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, InputError
+from ..findings.phrases import spell
 from ..labels import same_label
 from ..model.algebra import as_values
 from ..model.graph import Regression, ancestors, curve, is_interaction, parts_of
@@ -47,7 +48,7 @@ class GroupEquations:
 
 
 def equation_table(fit: FittedModel, findings: Findings) -> pd.DataFrame:
-    """Return the table of a fit's equations. Its column 'warning' holds the warnings in `findings`, old and new."""
+    """Return the table of a fit's equations. Its column 'warning' holds the warnings and doubts in `findings`."""
     if all(equation.rows is None for equation in fit.equations.values()):
         raise InputError("fit-has-no-equations", model=fit.model.name)
     parts = []
@@ -65,7 +66,7 @@ def equation_table(fit: FittedModel, findings: Findings) -> pd.DataFrame:
     table = pd.concat(frames, ignore_index=True)[list(order)]
     numbers = table.select_dtypes(float).columns
     table[numbers] = table[numbers].map(lambda value: float(f"{value:.{_DIGITS}g}"))
-    warnings = findings.messages("warning")
+    warnings = [*findings.messages("warning"), *(question.statement(spell) for question in findings.questions)]
     if warnings:
         table.insert(list(table.columns).index("equation") + 1, "warning", " ".join(warnings))
     return table.mask(table == "")

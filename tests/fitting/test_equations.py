@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expect import answered, codes, finding, has, refused
+from expect import answered, asked, codes, finding, has, refused
 from fakes import cv, estimate, fake_fit, full_fit, lognormal_cv, row
 from pytest import approx
 
@@ -193,10 +193,12 @@ def test_an_update_with_trees_that_have_no_equation_is_refused(folder):
 
 
 @pytest.mark.parametrize(("sd", "is_bent"), [(0.05, False), (1.5, True)])
-def test_a_formula_that_bends_within_its_parameters_errors_is_warned_of(sd, is_bent):
+def test_a_formula_that_bends_within_its_parameters_errors_is_asked_about(sd, is_bent):
     """log(1 - exp(-b dbh)) is linear in log b for small b, and flat for large."""
     made = fake_fit(MEAN.replace("dbh**b", "(1 - exp(-exp(b) * dbh))"), agb={"a": 30, "b": (-2.5, sd), "sigma": 0.1})
     core, rows = unwrap_fit(made), pd.DataFrame({"dbh": [20.0, 30.0], "observed": 25.0, "weight": 1.0})
     fit = wrap_fit(replace(core, equations={"agb": replace(core.equations["agb"], rows=rows)}))
-    table = ba.equations(fit, quiet=True)
+    if is_bent:
+        asked(ba.equations, "equations-far-from-linear", fit, quiet=True)
+    table = ba.equations(fit, accept="equations-far-from-linear", quiet=True)
     assert ("warning" in table) == has(table, "equations-far-from-linear") == is_bent

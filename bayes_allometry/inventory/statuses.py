@@ -1,13 +1,16 @@
 """Each row's status, and so which trees count: the live ones, and those that a model has a pool for."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, RowError, threshold
+from ..findings.finding import HARDLY
 from ..labels import by_code, relabel, same_label
 from ..tables.table import NO_TREE, Table
 from ..tables.vocabulary import CODES, STATUS_WORDS, STATUSES, squashed, words_in
@@ -16,6 +19,7 @@ from .columns import (
     EARLIER,
     IS_ALIVE,
     IS_DEAD,
+    MARKS,
     TALLY,
     UNMEASURED,
     WRITTEN_STATUS,
@@ -26,12 +30,14 @@ from .columns import (
     key_of,
     loose_numbers,
 )
+from .needs.evidence import Sheet
 from .steps import Draft, not_covered
 
 BLANK, ANY_OTHER = "blank", "*"  # codes that the user may give a meaning
 REMOVALS = ("stump", "cut", "harvested", "removed")
 DEATHS = ("dead", "fallen", *REMOVALS)
 _BY_WORD = {word: status for status, words in STATUSES.items() for word in (status, *words)}
+_MOST_WAYS = 4  # codes that are each offered as the one for dead trees
 _OWN_TO_A_TREE = ("species", "genus", "tree", "height", "basal_diameter", WRITTEN_STATUS)
 
 
@@ -48,17 +54,100 @@ def read_statuses(draft: Draft, purpose: Purpose, is_lenient: bool) -> None:
     else:
         key = status_key(table, column, purpose, is_lenient)
         meanings = {text: key.meaning(text) for text in (*table.labels(column).categories, BLANK)}
+        unknown = [code for code, meaning in meanings.items() if meaning is None]
+        is_lenient = is_lenient or _hardly_matter(Sheet(table, None, purpose), column, unknown)
         is_of_last_visit = EARLIER in table and table.aliases.get(column, column) not in table.gathered
         draft.take(StatusCodes(key, meanings, is_lenient, is_of_last_visit))
         if is_of_last_visit:
             draft.findings.add("status-of-last-visit", **table.at(None, column))
+            _ask_when_they_died(draft, purpose)
     draft.take(RowsOfNoTree(by_zero_count=not purpose.is_per_row))
     diameter = key_of(table, "dbh")
-    has_plots = "plot" in table and "plot" not in table.twins and not purpose.is_per_row
+    has_plots = "plot" in table and "plot" not in table.twins
     if has_plots and diameter is not None and not is_unwritten(draft.table, diameter).all():
         draft.take(EmptyPlotRows(diameter))
     if column is not None and is_lenient:
-        draft.take(TakenAsLive(tuple(code for code, meaning in meanings.items() if meaning is None)))
+        _ask_of_unknown_codes(draft, purpose, unknown)
+    if TALLY in table:
+        _ask_of_blank_counts(draft, purpose)
+
+
+def _having(labels: pd.Categorical, codes: Collection[str]) -> np.ndarray:
+    return labels.isin(list(codes)) | (labels.isna() & (BLANK in codes))
+
+
+def _hardly_matter(sheet: Sheet, column: str, codes: Collection[str]) -> bool:
+    """Whether the trees with these codes are measured, and too few for their status to matter."""
+    rows = _having(sheet.table.labels(column), codes)
+    if not rows.any() or sheet.purpose.is_per_row:
+        return False
+    return bool((loose_numbers(sheet.table, "dbh")[rows] > 0).all() and sheet.loss(rows) < HARDLY)
+
+
+def _ask_of_unknown_codes(draft: Draft, purpose: Purpose, codes: Collection[str]) -> None:
+    """A lenient reading has taken these codes as live."""
+    table = draft.table
+    written = table.labels(WRITTEN_STATUS)
+    rows = _having(written, codes) & np.asarray(table.labels("status") == "live")
+    if rows.any():
+        codes = _codes_in(written[rows])
+        draft.findings.add(
+            "codes-taken-as-live",
+            **table.at(rows, WRITTEN_STATUS),
+            codes=codes,
+            moves=Sheet(table, None, purpose).loss(rows),
+            fixes=ways_to_read(written, codes),
+        )
+
+
+def _ask_when_they_died(draft: Draft, purpose: Purpose) -> None:
+    """One status beside several visits does not tell when a tree died that is still measured at the last."""
+    table = draft.table
+    rows = ~table.flags(EARLIER) & ~table.flags(UNMEASURED) & ~_is_live(table)
+    if rows.any():
+        moves = Sheet(table, None, purpose).loss(rows)
+        draft.findings.add("time-of-death-unknown", **table.at(rows, WRITTEN_STATUS), moves=moves)
+        if "time-of-death-unknown" in table.answers.mend:
+            draft.take(DeadThroughout())
+
+
+def _ask_of_blank_counts(draft: Draft, purpose: Purpose) -> None:
+    """Crews leave a count blank for one tree, or for none. A sheet that never writes 1 shows which."""
+    table = draft.table
+    if TALLY in table.twins or any("count" in layout.zero_is_blank for layout in table.layouts):
+        return
+    counts = table.readable_numbers(TALLY)[0]
+    rows = np.isnan(counts) & _is_live(table)
+    if rows.any():
+        level: Any = None if (counts == 1).any() else "note"
+        draft.findings.add(
+            "blank-count", level=level, **table.at(rows, TALLY), moves=None if level else Sheet(table, None, purpose).share(rows)
+        )
+        if "blank-count" in table.answers.mend:
+            draft.take(BlankCountIsNone())
+
+
+def ways_to_read(written: pd.Categorical, codes: Sequence[str]) -> list[Fix]:
+    """Give a fix for each likely meaning of these codes of a column, from the likeliest. Most trees are live."""
+    counts = {code: int(_having(written, [code]).sum()) for code in codes}
+    commonest = max(counts, key=lambda code: counts[code])
+    has_most_trees = counts[commonest] >= len(written) - sum(counts.values())
+
+    def likelihood(code: str) -> tuple[bool, ...]:
+        """The code for the dead is a letter for them, or an end of a scale, and is not the commonest."""
+        numbers = sorted(int(each) for each in codes if each.isdecimal())
+        is_last = bool(numbers) and code == str(numbers[-1])
+        return code != commonest or not has_most_trees, code.casefold() in ("d", "m", "0"), is_last
+
+    ways = [[code] for code in sorted(codes, key=likelihood, reverse=True)[:_MOST_WAYS]]
+    rest = [code for code in codes if code != commonest or not has_most_trees]
+    ways += [rest] if len(rest) > 1 else []
+    fixes = [
+        Fix("dead", {"status": {code: "dead" if code in dead else "live" for code in codes}}, {"dead": dead})
+        for dead in ways
+    ]
+    all_live = Fix("live", {"status": dict.fromkeys(codes, "live")})
+    return [all_live, *fixes] if not rest or list(codes) == [BLANK] else [*fixes, all_live]
 
 
 def counted_rows(trees: Table, statuses: Collection[str], findings: Findings, visit: str | None = None) -> np.ndarray:
@@ -87,7 +176,7 @@ def _unknown_status(trees: Table, unknown: np.ndarray) -> InputError:
         **trees.at(unknown, WRITTEN_STATUS),
         codes=codes,
         letters={code: status for code, status in read.items() if isinstance(code, str) and len(code) == 1},
-        fixes=[Fix("live", {"status": {BLANK: "live"}})] if codes == [BLANK] else [],
+        fixes=ways_to_read(written, codes),
     )
 
 
@@ -111,6 +200,7 @@ def marked(table: Table, rows: np.ndarray, status: str) -> Table:
 # What words and codes mean
 
 
+@lru_cache(maxsize=4096)
 def plain_status(text: str) -> str | None:
     """Read 'dead', 'Recently dead' or 'Live, physically damaged' as a status, but not 'dead top' or 'cut vine'.
 
@@ -136,9 +226,29 @@ def plain_status(text: str) -> str | None:
     return plain_status(lead) if lead != text and len(lead) > 1 and not is_doubtful else None
 
 
+def status_in_remark(text: str) -> str | None:
+    """Read a remark such as 'tree dead, no bark' as a status, but not 'dead top' or 'next to a dead tree'."""
+    words = set(words_in(text))
+    is_qualified = not words.isdisjoint([*STATUS_WORDS["doubtful"], *STATUS_WORDS["negation"], *STATUS_WORDS["near"]])
+    meant = {_BY_WORD.get(word) for word in words if len(word) > 3}
+    return plain_status(text) or ("dead" if "dead" in meant and "live" not in meant and not is_qualified else None)
+
+
+def status_in_header(header: str) -> str:
+    """Say what a flag with this header makes of a tree that is not live: 'Harvested' does not make it dead."""
+    meant = {_BY_WORD.get(word) for word in words_in(header) if len(word) > 2} - {None, "live"}
+    return str(meant.pop()) if len(meant) == 1 else "dead"
+
+
+def is_sound(text: str) -> bool:
+    """Say whether a text only grades a tree that is taken to be live, as 'good' and 'leaning' do."""
+    words = words_in(text)
+    return bool(words) and all(word in STATUS_WORDS["grades"] for word in words)
+
+
 def yes_or_no(text: str) -> bool | None:
     """Read a cell as yes or no, or give None if it is neither."""
-    word = squashed(text)
+    word = text if text in STATUS_WORDS["yes"] else squashed(text)
     if word in STATUS_WORDS["yes"]:
         return True
     return False if word in STATUS_WORDS["no"] else None
@@ -161,11 +271,14 @@ class StatusKey:
     pools: tuple[str, ...]  # the statuses of the model, which may have some of its own
     trusts_letters: bool  # whether L and D are live and dead
     blank_is_live: bool
+    flagged: str = "dead"  # what a column of yes and no makes of a tree that is not live
 
     def meaning(self, code: str) -> str | None:
         """Look up a code's status, which is None if it is not known."""
         plain = _plain(code, self.column, self.pools) if self.trusts_letters or len(code) > 1 else None
-        if code == BLANK and self.blank_is_live:
+        if self.column in (IS_ALIVE, IS_DEAD) and yes_or_no(code) is not None:
+            plain = "live" if yes_or_no(code) == (self.column == IS_ALIVE) else self.flagged
+        elif (code == BLANK and self.blank_is_live) or (plain is None and self.otherwise is None and is_sound(code)):
             plain = "live"
         return self.stated.get(code.casefold()) or self.stated.get(ANY_OTHER) or plain or self.otherwise
 
@@ -182,8 +295,10 @@ def status_key(table: Table, column: str, purpose: Purpose, is_lenient: bool = F
     plain = {text: _plain(text, column, pools) for text in table.labels(column).categories}
     trusts_letters = not is_lenient or all(plain.values())
     says_live = any(status == "live" and (trusts_letters or len(text) > 1) for text, status in plain.items())
-    only_dead_are_marked = column == IS_DEAD and not says_live
-    return StatusKey(column, listed | own, otherwise, pools, trusts_letters, only_dead_are_marked)
+    are_most_blank = bool(plain) and all(plain.values()) and table.labels(column).isna().mean() >= 0.5
+    only_dead_are_marked = (column == IS_DEAD or are_most_blank) and not says_live
+    flagged = status_in_header(table.header(column))
+    return StatusKey(column, listed | own, otherwise, pools, trusts_letters, only_dead_are_marked, flagged)
 
 
 def _plain(text: str, column: str, pools: Collection[str]) -> str | None:
@@ -242,26 +357,61 @@ class StatusCodes:
             return table
         earlier, unmeasured = table.flags(EARLIER), table.flags(UNMEASURED)
         if self.is_of_last_visit:
-            measured_dead = ~earlier & ~unmeasured & ~_is_live(table)
-            if measured_dead.any():
-                findings.add("time-of-death-unknown", **table.at(measured_dead, column))
             table, has_no_status = marked(table, earlier, "live"), has_no_status | earlier
         return marked(table, unmeasured & has_no_status, "absent")
+
+
+@dataclass(frozen=True)
+class DeadThroughout:
+    """A tree that is measured at the last visit, and is not live then, had that status at the earlier ones too."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        statuses = table.labels("status")
+        is_last = ~table.flags(EARLIER) & ~table.flags(UNMEASURED) & ~_is_live(table)
+        for status in statuses[is_last].unique():
+            rows = table.frame.index.isin(table.frame.index[is_last & np.asarray(statuses == status)])
+            table = marked(table, rows & _is_live(table), status)
+        return table
+
+
+@dataclass(frozen=True)
+class BlankCountIsNone:
+    """A row whose count is blank is no tree."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return marked(table, np.isnan(table.readable_numbers(TALLY)[0]) & _is_live(table), NO_TREE)
+
+
+@dataclass(frozen=True)
+class Marks:
+    """These cells of a column other than the status give their rows a status. The column then holds only those."""
+
+    column: str
+    statuses: Mapping[str, str]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels = table.labels(self.column)
+        statuses = relabel(labels.codes, pd.Series(labels.categories).map(dict(self.statuses)))
+        return table.with_columns(**{self.column: statuses})
 
 
 @dataclass(frozen=True)
 class RowsOfNoTree:
     """Cells other than the status may say that a row is no live tree. Such a row keeps its plot in the sample."""
 
-    by_zero_count: bool  # whether a count or an expansion factor of 0 says so
+    by_zero_count: bool  # whether a count or an expansion factor of 0 says so, even of a row with a diameter
 
     def apply(self, table: Table, findings: Findings) -> Table:
         table = _with_statuses_from_other_cells(table, findings)
+        for marks in [table.labels(key) for key in table.columns if key.startswith(MARKS)]:
+            for status in marks.categories:
+                is_then = ~table.flags(EARLIER) | (status == "absent")  # a death is noted at the last visit
+                table = marked(table, np.asarray(marks == status) & is_then & _is_live(table), status)
         for layout in table.layouts:
             for header, values in layout.no_tree.items():
                 if header in table:
                     table = marked(table, _has_one_of(table, header, values) & _is_live(table), "absent")
-        return _with_zero_counts_marked(table, findings) if self.by_zero_count else table
+        return _with_zero_counts_marked(table, self.by_zero_count, findings)
 
 
 def _with_statuses_from_other_cells(table: Table, findings: Findings) -> Table:
@@ -278,12 +428,14 @@ def _with_statuses_from_other_cells(table: Table, findings: Findings) -> Table:
     return table
 
 
-def _with_zero_counts_marked(table: Table, findings: Findings) -> Table:
+def _with_zero_counts_marked(table: Table, even_if_measured: bool, findings: Findings) -> Table:
     for column in (TALLY, "trees_per_ha", "trees_per_acre"):
         if column not in table or column in table.twins:
             continue
         is_zero = (table.readable_numbers(column)[0] == 0) & _is_live(table)
-        if column != TALLY and is_zero.any():
+        if not even_if_measured:
+            is_zero &= ~(loose_numbers(table, "dbh") > 0)
+        elif column != TALLY and is_zero.any():
             has_diameter = is_zero & (loose_numbers(table, "dbh") > 0)
             if has_diameter.any():
                 findings.add("zero-expansion-factor", **table.at(has_diameter, column))
@@ -321,24 +473,3 @@ class EmptyPlotRows:
         if is_marker.any() and not of_a_tree:
             findings.add("row-marks-empty-plot", **table.at(is_marker, self.diameter))
         return marked(table, is_marker, NO_TREE)
-
-
-@dataclass(frozen=True)
-class TakenAsLive:
-    """These codes are not known, and a lenient reading has taken them as live. The trees that have them are told."""
-
-    codes: tuple[str, ...]
-
-    def apply(self, table: Table, findings: Findings) -> Table:
-        written = table.labels(WRITTEN_STATUS)
-        is_unknown = written.isin(self.codes) | (written.isna() & (BLANK in self.codes))
-        rows = is_unknown & np.asarray(table.labels("status") == "live")
-        if rows.any():
-            findings.add(
-                "codes-taken-as-live",
-                **table.at(None, WRITTEN_STATUS),
-                n_rows=rows.sum(),
-                codes=_codes_in(written[rows]),
-                fixes=[Fix("live", {"status": {ANY_OTHER: "live"}})],
-            )
-        return table

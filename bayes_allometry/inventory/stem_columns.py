@@ -18,7 +18,7 @@ from ..tables.table import Table
 from ..tables.vocabulary import DIAMETERS, Meaning
 from .columns import PART, Purpose, is_text, is_unwritten, key_of
 from .needs.evidence import Sheet
-from .needs.trees import second_diameter
+from .needs.sizes import second_diameter
 from .side_by_side import Sources, gathered_into_rows, size_factor, size_of, sizes_in
 from .steps import Draft, not_covered
 
@@ -97,8 +97,7 @@ def read_stems(draft: Draft, purpose: Purpose) -> None:
     keys = sorted(numbered, key=lambda key: numbered[key].number or 0)
     if not keys or "dbh" not in purpose.quantities:
         return
-    has_plain_diameter = key_of(draft.table, "dbh") is not None
-    if not has_plain_diameter:
+    if key_of(draft.table, "dbh") is None:
         if numbered[keys[0]].number != 1:
             return
         draft.take(FirstStemIsMain(keys.pop(0)))
@@ -106,10 +105,6 @@ def read_stems(draft: Draft, purpose: Purpose) -> None:
     unclear = [key for key in keys if not numbered[key].is_stem]
     if unclear and _look_like_stems(table, {key: numbered[key] for key in unclear}):
         unclear = []
-    if unclear and not has_plain_diameter:
-        # With no plain diameter, there is no likeliest reading to go on with.
-        sheet = Sheet(table, None, purpose)
-        raise InputError([second_diameter(sheet.column(key), level="error") for key in unclear])
     main, further = key_of(table, "dbh"), [key for key in keys if key not in unclear]
     if main is not None and further:
         draft.take(StemsInRows(tuple(further), _sources_by_stem(table, main, further)))

@@ -38,6 +38,7 @@ CODES: Mapping[str, Mapping[str, str]] = _entries("codes")
 _ROLES = _lists("roles")
 _HINTS = _lists("hints")
 _UNLESS = _lists("unless")
+_FILLERS = _lists("fillers")
 
 GIRTH = "girth"
 DIAMETERS = ("dbh", GIRTH)
@@ -56,6 +57,7 @@ _USUAL = {other: name for name, others in NAMES.items() for other in others}
 _USUAL |= {name: name for name in (*NAMES, *OTHER_NAMES, *_DIMENSIONS)}
 # Shorter words are too often the start of an unrelated one, or one letter away from it.
 _SHORTEST_PART, _SHORTEST_MISSPELT = 4, 6
+_NO_VOWELS = str.maketrans("", "", "aeiou")
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 _GLUED_UNIT = re.compile(r"(\w{2,}?)(mm|cm|m2|ha|in|ft|kg|lb|m)")
 _SD = re.compile(r"sd_(\w+)|(\w+?)_?sd")
@@ -114,7 +116,8 @@ def is_ruled_out(header: str, role: str = "any") -> bool:
 
 @cache
 def _ruling_out(role: str) -> frozenset[str]:
-    return frozenset({*_UNLESS["any"], *_UNLESS.get(role, ())})
+    """Nothing rules out the role 'none', so that a list can be matched against any header."""
+    return frozenset() if role == "none" else frozenset({*_UNLESS["any"], *_UNLESS.get(role, ())})
 
 
 class Match(IntEnum):
@@ -133,14 +136,46 @@ def header_match(header: str, role: str, unless: str | None = None) -> Match:
     names = _all_names(role)
     if {"".join(words), squashed(split_unit("_".join(words))[0])} & names.keys():
         return Match.NAME
-    if is_ruled_out(header, unless or role):
+    if is_ruled_out(header, unless or role) and not says_only(header, role):
         return Match.NONE
     hints = _HINTS.get(role, [])
-    if set(words) & set(hints):
+    if set(words) & set(hints) or any(_glued(role).fullmatch(word) for word in words):
         return Match.WORD
     letters = [word for word in words if not word.isdigit() and word not in BY_SUFFIX]
     is_loose = any(_resembles(word, hints) for word in letters) or _resembles_a_name(letters, names)
     return Match.LOOSE if is_loose else Match.NONE
+
+
+@cache
+def says_only(header: str, role: str) -> bool:
+    """Whether a header names a role and adds nothing: 'TREE_HEIGHT_TOP' does, and 'height to fork' does not."""
+    words, names = _words_in(header), _all_names(role)
+    if {"".join(words), squashed(split_unit("_".join(words))[0])} & names.keys():
+        return True
+    hints, fillers = _HINTS.get(role, []), _fillers(role)
+    rest = [word for word in words if word not in fillers and not word.isdigit()]
+    return bool(rest) and all(
+        word in hints or _glued(role).fullmatch(word) or _is_start(word, hints) or _is_misspelt(word, hints)
+        for word in rest
+    )
+
+
+@cache
+def _fillers(role: str) -> frozenset[str]:
+    return frozenset({*_FILLERS["any"], *_FILLERS.get(role, ())})
+
+
+@cache
+def _glued(role: str) -> re.Pattern[str]:
+    """A hint with fillers and no space between them, as in 'treeheight' or 'Baumhoehe'."""
+    if role not in _FILLERS:
+        return re.compile("(?!)")
+    hints, fillers = ("|".join(word for word in words if len(word) > 1) for words in (_HINTS[role], _fillers(role)))
+    return re.compile(f"(?:{fillers}){{0,2}}(?:{hints})(?:{fillers}|m){{0,2}}")
+
+
+def _is_start(word: str, known: Collection[str]) -> bool:
+    return len(word) >= _SHORTEST_PART and any(other.startswith(word) for other in known)
 
 
 @cache
@@ -154,12 +189,11 @@ def _all_names(role: str) -> dict[str, list[str]]:
 def _resembles(word: str, known: Collection[str]) -> bool:
     """Whether a word is the start of a known one, is that without its vowels, holds it, or is a slip away from it."""
     for other in known:
-        is_start = len(word) >= _SHORTEST_PART and other.startswith(word)
-        is_contracted = len(word) >= _SHORTEST_PART - 1 and word == other[0] + re.sub("[aeiou]", "", other[1:])
+        is_contracted = len(word) >= _SHORTEST_PART - 1 and word == other[0] + other[1:].translate(_NO_VOWELS)
         is_compound = len(other) > _SHORTEST_PART and other in word
-        if is_start or is_contracted or is_compound:
+        if is_contracted or is_compound:
             return True
-    return _is_misspelt(word, known)
+    return _is_start(word, known) or _is_misspelt(word, known)
 
 
 def _resembles_a_name(words: list[str], names: Mapping[str, list[str]]) -> bool:

@@ -46,6 +46,16 @@ def form_named(text: str) -> str | None:
     return _WORDS.get("".join(words)) or (_TAXA.get(words[0].capitalize()) if words and not is_code else None)
 
 
+def is_a_form(text: str) -> bool:
+    """Whether a text is the word for a form other than a tree's, and no name of a taxon."""
+    return squashed(text) in _WORDS
+
+
+def is_a_tree(text: str) -> bool:
+    """Whether a text is the word for a tree or a shrub."""
+    return squashed(text).removesuffix("s") in _TREE_WORDS
+
+
 def form_of(stated: str = "", species: str = "", genus: str = "", family: str = "") -> str | None:
     """A plant's growth form, from what is stated or else from its names. It is None for a tree, and if nothing tells.
 

@@ -14,8 +14,10 @@ from ...io.grid import looks_numeric
 from ...labels import combined, kinds_of
 from ...tables.table import Table
 from ...tables.units import Unit, split_unit
-from ...tables.vocabulary import Match, header_match, hints_at, is_named
+from ...tables.vocabulary import Match, header_match, hints_at, is_named, says_only
 from ..columns import (
+    CENSUS,
+    EARLIER,
     IS_ALIVE,
     IS_DEAD,
     TALLY,
@@ -32,6 +34,7 @@ from ..steps import Step
 
 _ROWS_FOR_VALUES = 5000
 _MOST_CLASSES = 200
+_STOCK_OVER_CHANGE = 5  # a forest changes by about a fifth or less between two visits
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,20 @@ class Sheet:
         """Weigh a mask of rows: about how far the answer would move without them, as a share of it."""
         return float(self.basal_area[rows].sum())
 
+    def loss(self, rows: np.ndarray) -> float:
+        """Weigh the doubt whether these trees are live. It weighs far more on a change than on a stock."""
+        share = self.share(rows)
+        return max(share, min(share * _STOCK_OVER_CHANGE, 1)) if self.has_visits else share
+
+    @cached_property
+    def has_visits(self) -> bool:
+        """Whether some plot has more than one visit."""
+        table = self.table
+        if EARLIER in table or {"plot", "year"} & set(table.twins):
+            return EARLIER in table
+        plot = combined(table.labels("plot").codes)
+        return any(are_mixed(plot, table.labels(key).codes).any() for key in ("year", CENSUS) if key in table)
+
     @cached_property
     def plot(self) -> np.ndarray:
         """Each row's plot and visit, as far as they are known."""
@@ -210,6 +227,10 @@ class Column:
         """Say how closely its name matches the words for a role."""
         return header_match(self.name, role, unless)
 
+    def says_only(self, role: str) -> bool:
+        """Say whether its name has no word but those for a role, and such as add nothing."""
+        return says_only(self.name, role)
+
     @cached_property
     def cells(self) -> Cells:
         """Its cells in the sample."""
@@ -259,6 +280,19 @@ class Column:
     def mixed_plots(self) -> np.ndarray:
         """For each plot and visit, whether its rows have more than one value."""
         return are_mixed(self.sheet.plot, self.labels.codes)
+
+    @cached_property
+    def mixed_with_blanks(self) -> np.ndarray:
+        """The same, with a blank as a value."""
+        return are_mixed(self.sheet.plot, self.labels.codes.astype(np.int32) + 1)
+
+    @cached_property
+    def numbers_the_rows(self) -> bool:
+        """Whether it mostly goes up by one from row to row of a plot."""
+        if not self.is_whole:
+            return False
+        steps = np.diff(self.sheet.table.readable_numbers(self.key)[0])[np.diff(self.sheet.plot) == 0]
+        return len(steps) >= 3 and bool((steps == 1).mean() > 0.8)
 
     @property
     def varies_within_plots(self) -> bool:
@@ -407,5 +441,6 @@ class Need:
     tables: tuple[str, ...] = ("trees",)  # the roles of those in which it is searched for
     unless: str | None = None  # the list of words that rule a header out, if not that of its role
     also: tuple[str, ...] = ()  # standard names whose columns are searched too, although they are in use
+    strength: Callable[[Column], float] | None = None  # orders the candidates of equal rank
     # For a column that is left unread only because of the values that it has: the step that stops at other values.
     guard: Callable[[Column], Step | None] | None = None

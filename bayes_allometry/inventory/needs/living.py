@@ -1,0 +1,315 @@
+"""The needs of which rows count: the live trees that stand inside the plot."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from ...findings import Finding, Fix, threshold
+from ...tables.units import NO_UNIT
+from ...tables.vocabulary import CODES, Match, header_match, is_of_the_past, is_ruled_out, says_only, squashed
+from ..columns import IS_ALIVE, IS_DEAD, MARKS, is_text, loose_numbers
+from ..statuses import (
+    BLANK,
+    DEATHS,
+    REMOVALS,
+    Marks,
+    is_sound,
+    plain_status,
+    status_column,
+    status_in_header,
+    status_in_remark,
+    status_key,
+    ways_to_read,
+    yes_or_no,
+)
+from ..steps import Step, UnreadWithValues
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
+
+_LIVE_AND_DEAD = ({"l", "d"}, {"a", "d"}, {"v", "m"})  # letters that may be a status under any header
+_FLAGS = {"alive": IS_ALIVE, "dead": IS_DEAD}
+_MOST_REMARKS = 5000
+
+
+def _lacks_status(sheet: Sheet) -> bool:
+    return status_column(sheet.table) is None
+
+
+def _is_out_of_question(column: Column) -> bool:
+    """Whether the option `where` sees to it, or it is of an earlier visit or of a part of the tree."""
+    is_of_another = is_ruled_out(column.name, "status") and not is_ruled_out(column.name)
+    is_named = any(map(column.is_named, ("status", *_FLAGS)))
+    if column.key in column.sheet.purpose.conditioned or is_of_the_past(column.name):
+        return True
+    return (is_of_another and not is_named) or (column.numbers is not None and not column.has_classes)
+
+
+def _is_of_trees(column: Column) -> bool:
+    """Whether it tells apart the trees of a plot. Whole plots are 'thinned', 'logged' or 'dry' too."""
+    sheet = column.sheet
+    has_one_tree_a_plot = len(sheet.table) == sheet.plot.max() + 1
+    return has_one_tree_a_plot or bool(column.mixed_with_blanks.any())
+
+
+def _deaths(column: Column) -> dict[str, str]:
+    """Its cells that are words for a dead, fallen or felled tree, and the status of each."""
+    if not is_text(column.sheet.table, column.key):
+        return {}
+    read = status_in_remark if is_ruled_out(column.name) or not column.has_classes else plain_status
+    texts = column.texts if column.has_classes else _worded(column)
+    return {text: str(read(text)) for text in texts if len(text) >= 2 and read(text) in DEATHS}
+
+
+def _worded(column: Column) -> list[str]:
+    """The cells that could be remarks, which leaves out a long column of tags."""
+    texts = column.labels.categories
+    return texts[texts.str.contains(r"(?:^|\s)\D{3,}(?:\s|$)")][:_MOST_REMARKS].tolist()
+
+
+def _use(column: Column, name: str, role: str, is_lenient: bool) -> Verdict:
+    use = Use(name, role, is_lenient)
+    if not column.is_taken_in_hand:
+        return use
+    fixes = column.fixes(Fix("use", column.renamed(use.public_name)))
+    return Finding.of("possible-status", **column.at(), codes=column.texts, fixes=fixes)
+
+
+# A column of statuses in words
+
+
+def _judge_words(column: Column) -> Values:
+    if _is_out_of_question(column) or not column.has_classes or is_ruled_out(column.name):
+        return Values.RULE_OUT
+    if column.numbers is not None:
+        return Values.ALLOW
+    meanings = ["live" if is_sound(text) else plain_status(text) for text in column.texts]
+    says_live = any(plain_status(text) == "live" and len(text) > 1 for text in column.texts)
+    return Values.SHOW if says_live and _deaths(column) and None not in meanings else Values.ALLOW
+
+
+def _decide_words(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    given = {code.casefold() for code in column.sheet.purpose.choices.status}
+    has_given_codes = any(text.casefold() in given for text in column.texts)
+    if squashed(column.header) in CODES or (candidate.header and has_given_codes):
+        return _use(column, "status", "status", is_lenient=False)
+    meanings = {plain_status(text) for text in column.texts}
+    are_known = None not in meanings and bool(meanings - {"live"})
+    are_letters_plain = are_known and (candidate.header is Match.NAME or "live" in meanings)
+    is_hinted = bool(_deaths(column) or are_letters_plain) and (_is_of_trees(column) or "dead" in meanings)
+    return _use(column, "status", "status", is_lenient=True) if candidate.values is Values.SHOW or is_hinted else None
+
+
+# A column of yes and no, called 'alive', 'dead' or 'harvested'
+
+
+def _flagged(column: Column, role: str) -> dict[str, str] | None:
+    """The cells of a flag that say that a tree is not live, and their statuses. It is None for any other column."""
+    if not column.has_classes or not column.says_only(role) or not column.texts:
+        return None
+    answers = {text: yes_or_no(text) for text in column.texts}
+    if not all(answer is not None or plain_status(text) for text, answer in answers.items()):
+        return None
+    status = status_in_header(column.name)
+    return {text: status for text, answer in answers.items() if answer == (role == "dead")} | _deaths(column)
+
+
+def _judge_flag(role: str, column: Column) -> Values:
+    if column.is_mapped and column.is_named(role):
+        return Values.SHOW
+    is_flag = not _is_out_of_question(column) and column.match(role) and _flagged(column, role) is not None
+    return Values.ALLOW if is_flag else Values.RULE_OUT
+
+
+def _decide_flag(role: str, candidate: Candidate) -> Verdict:
+    """A flag that would make most trees dead may be the other way round, and is asked about with the unknown codes."""
+    column = candidate.column
+    if not column.is_mapped:
+        rows = column.labels.isin(list(_flagged(column, role) or ()))
+        if rows.mean() > threshold("possible-status", "most_dead") or _is_a_treatment(column, rows):
+            return None
+    has_unmarked_trees = role == "alive" and column.labels.isna().any() and not column.is_mapped
+    return _use(column, _FLAGS[role], role, is_lenient=bool(has_unmarked_trees))
+
+
+def _is_a_treatment(column: Column, rows: np.ndarray) -> bool:
+    """Whether it marks whole plots as thinned or logged, whose trees were then measured."""
+    if status_in_header(column.name) not in REMOVALS or _is_of_trees(column) or not rows.any():
+        return False
+    return bool((loose_numbers(column.sheet.table, "dbh")[rows] > 0).mean() > 0.5)
+
+
+# Any other column that marks some trees as dead
+
+
+def _marks_of_death(column: Column) -> dict[str, str]:
+    """The cells that may mark a tree as dead or cut: words, a second flag, a cause of death, or a crown of 0."""
+    if _is_out_of_question(column):
+        return {}
+    for role in _FLAGS:
+        if column.match(role) and not _lacks_status(column.sheet) and _flagged(column, role):
+            return _flagged(column, role) or {}
+    deaths = _deaths(column)
+    if deaths:
+        is_remark = is_ruled_out(column.name) or not column.has_classes
+        is_hinted = any(map(column.match, ("status", *_FLAGS)))
+        # Under a header that hints at nothing, 'stump' may be a tree's origin, 'log' a product and 'cut' a plan.
+        calls_others_trees = any(squashed(text) in ("tree", "trees") for text in column.cells.texts)
+        are_plain = is_remark or is_hinted or calls_others_trees
+        return {text: status for text, status in deaths.items() if are_plain or status == "dead"}
+    if not _lacks_status(column.sheet) or not column.has_classes or not column.hints_at("death"):
+        return {}
+    filled = [text for text in column.texts if yes_or_no(text) is not False]
+    # A year of death is written at the earlier visits too.
+    is_of_all_visits = column.holds_years and column.sheet.has_visits
+    is_of_few = column.labels.isin(filled).mean() <= threshold("possible-status", "most_dead")
+    return dict.fromkeys(filled, "dead") if is_of_few and not is_of_all_visits else {}
+
+
+def _has_no_live_crown(column: Column) -> dict[str, str]:
+    """The cells of a live crown in per cent that are 0."""
+    if column.is_taken_in_hand or not column.hints_at("live_crown") or column.unit.dimension != "ratio":
+        return {}
+    if len(column.distinct) < 4 or column.distinct[0] != 0 or not column.varies_within_plots:
+        return {}
+    is_per_cent = 50 <= np.nanquantile(np.asarray(column.numbers), 0.98) <= 100
+    zeros = column.labels[column.sheet.table.readable_numbers(column.key)[0] == 0].unique()
+    return dict.fromkeys(zeros, "dead") if is_per_cent else {}
+
+
+def _decide_marks(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    marks = _marks_of_death(column) or _has_no_live_crown(column)
+    rows = column.labels.isin(list(marks)) & _are_live(sheet)
+    if not rows.any() or not _is_of_trees(column):
+        return None
+    is_a_remark = is_ruled_out(column.name) and _lacks_status(sheet) and not sheet.has_visits
+    is_plain = is_a_remark and all(plain_status(text) == "dead" for text in marks)
+    return _marking(column, "possible-dead-trees", marks, rows, "marking dead trees" if is_plain else "")
+
+
+def _marking(column: Column, code: str, marks: Mapping[str, str], rows: np.ndarray, role: str = "") -> Verdict:
+    """Give the marked rows their statuses if the column has a plain role, or once the user has said so."""
+    sheet = column.sheet
+    name = f"{MARKS}{sum(key.startswith(MARKS) for key in sheet.table.columns)}"
+    if role:
+        return Use(name, role, steps=(Marks(name, marks),))
+    cells = list(column.labels[rows].unique())
+    place = {**sheet.table.at(rows), **column.at()}
+    question = Finding.of(code, **place, cells=cells, moves=sheet.loss(rows), fixes=column.fixes())
+    if code in sheet.table.answers.mend:
+        return Use(name, findings=(question,), steps=(Marks(name, marks),))
+    return question
+
+
+def _are_live(sheet: Sheet) -> np.ndarray:
+    column = status_column(sheet.table)
+    if column is None or column in sheet.table.twins:
+        return np.full(len(sheet.table), column is None)
+    key, statuses = status_key(sheet.table, column, sheet.purpose), sheet.table.labels(column)
+    return np.array([key.meaning(code) in ("live", None) for code in (*statuses.categories, BLANK)])[statuses.codes]
+
+
+# Codes that only may be a status
+
+
+def _codes(column: Column) -> list[str]:
+    return [*column.texts, BLANK] if column.labels.isna().any() else column.texts
+
+
+def _judge_codes(column: Column) -> Values:
+    """A status has a few codes, which differ within plots and follow neither the species nor the size."""
+    if _is_out_of_question(column) or is_ruled_out(column.name) or column.unit is not NO_UNIT:
+        return Values.RULE_OUT
+    is_whole_or_text = column.numbers is None or bool((column.distinct % 1 == 0).all())
+    if not is_whole_or_text or not column.has_classes or column.holds_years:
+        return Values.RULE_OUT
+    codes = _codes(column)
+    if not 2 <= len(codes) <= threshold("possible-status", "most_codes") or all(map(is_sound, column.texts)):
+        return Values.RULE_OUT
+    is_named = column.match("alive") or column.match("dead")
+    if is_named and _is_a_treatment(column, ~column.labels.isna()):
+        return Values.RULE_OUT
+    if is_named or column.match("status") is Match.NAME:
+        return Values.SHOW
+    if not _is_of_trees(column) or column.match("trait", "none"):
+        return Values.RULE_OUT
+    letters = {text.casefold() for text in column.texts}
+    marks_with_d = "d" in letters and column.hints_at("code", "any")
+    return Values.SHOW if letters in _LIVE_AND_DEAD or marks_with_d or _is_a_flag_of_few(column) else Values.ALLOW
+
+
+def _is_a_flag_of_few(column: Column) -> bool:
+    """Whether it holds yes and no, and one of them for as few trees as are usually dead."""
+    is_flag = len(_codes(column)) == 2 and all(yes_or_no(text) is not None for text in column.texts)
+    if not is_flag or len(column.labels) < 10 or column.match("other_measure", "none"):
+        return False
+    share = np.mean(column.labels.codes == column.labels.codes[0])
+    if min(share, 1 - share) > threshold("possible-status", "usually_dead") or column.sizes_by_class is not None:
+        return False
+    return not (column.follows("species") and not column.labels.isna().any())
+
+
+def _decide_codes(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    codes = _codes(column)
+    are_words = all(len(text) > 3 and text.isalpha() for text in column.texts)
+    is_named = candidate.header is Match.NAME or column.match("alive") or column.match("dead")
+    has_explicit_life = any(plain_status(text) == "live" or is_sound(text) for text in column.texts)
+    if are_words and has_explicit_life and not is_named:
+        return None  # a scale of health in words, none of which is a death
+    ways = ways_to_read(column.labels, codes)
+    fixes = [Fix(way.name, {**column.renamed("status"), **way.options}, way.values) for way in ways if way.name != "live"]
+    dead = [code for code, status in ways[0].options["status"].items() if status != "live"]
+    rows = column.labels.isin(dead) | (column.labels.isna() & (BLANK in dead))
+    return Finding.of("possible-status", **column.at(), codes=codes, moves=sheet.loss(rows), fixes=column.fixes(*fixes))
+
+
+def _guard(column: Column) -> Step | None:
+    """A column that says 'live' of all these trees, or marks none, may say more of others."""
+    is_named = column.hints_at("status") or any(map(column.is_named, ("status", *_FLAGS)))
+    is_in_words = column.numbers is None and bool(column.cells.texts) and all(map(plain_status, column.cells.texts))
+    return UnreadWithValues(column.key, frozenset(column.texts)) if (is_named or is_in_words) and column.has_classes else None
+
+
+# Trees that stand outside the plot, which crews also list
+
+
+def _marks_of_outside(column: Column) -> dict[str, str]:
+    if column.is_taken_in_hand or not column.has_classes:
+        return {}
+    roles = [role for role in ("outside", "inside") if column.match(role) and len(column.distinct) <= 2]
+    if roles:
+        return {text: "absent" for text in column.texts if yes_or_no(text) == (roles[0] == "outside") or _says_out(text)}
+    texts = column.texts if column.numbers is None else []
+    return {text: "absent" for text in texts if _says_out(text) and (len(text) > 3 or len(texts) == 2)}
+
+
+def _says_out(text: str) -> bool:
+    return len(text) < 40 and says_only(text, "outside") and header_match(text, "outside") >= Match.WORD
+
+
+def _decide_outside(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    marks = _marks_of_outside(column)
+    rows = column.labels.isin(list(marks)) & _are_live(column.sheet)
+    return _marking(column, "possible-trees-outside", marks, rows) if rows.any() and _is_of_trees(column) else None
+
+
+def _is_summed(sheet: Sheet) -> bool:
+    return not sheet.purpose.is_per_row
+
+
+def _may_mark_deaths(column: Column) -> Values:
+    marks = _marks_of_death(column) or (_lacks_status(column.sheet) and _has_no_live_crown(column))
+    return Values.SHOW if marks else Values.RULE_OUT
+
+
+NEEDS = (
+    Need("dead", _lacks_status, partial(_judge_flag, "dead"), partial(_decide_flag, "dead")),
+    Need("alive", _lacks_status, partial(_judge_flag, "alive"), partial(_decide_flag, "alive")),
+    Need("status", _lacks_status, _judge_words, _decide_words, guard=_guard),
+    Need("dead", _is_summed, _may_mark_deaths, _decide_marks),
+    Need("outside", _is_summed, lambda column: Values.SHOW if _marks_of_outside(column) else Values.RULE_OUT, _decide_outside),
+    Need("status", lambda sheet: _is_summed(sheet) and _lacks_status(sheet), _judge_codes, _decide_codes, Stage.REST),
+)

@@ -1,0 +1,212 @@
+"""The needs of what a tree is: its genus and species, its wood density and its growth form."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...findings import Finding, Fix, threshold
+from ...labels import combined
+from ...tables.units import NO_UNIT, UNITS, Unit, column_name
+from ...tables.vocabulary import Match, is_ruled_out
+from ...taxonomy.growth_forms import form_column, is_a_form, is_a_tree
+from ...taxonomy.latin import is_binomial, is_epithet, is_of_known_genus, sounds_latin
+from ..columns import are_mixed, is_text
+from ..statuses import DEATHS, plain_status
+from .evidence import Candidate, Column, Need, Sheet, Use, Values, Verdict
+from .sizes import OF_TREES, is_another_measure, lacks
+
+_MOST_NAMES = 60  # of a column, by which it is judged
+
+
+def _share(column: Column, test: Callable[[str], object]) -> float:
+    """The share of its commonest texts that pass a test."""
+    if not is_text(column.sheet.table, column.key) or not column.cells.texts:
+        return 0
+    codes = column.cells.labels.codes
+    commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_NAMES]
+    return float(np.mean([bool(test(column.cells.texts[code])) for code in commonest]))
+
+
+def _known_share(column: Column) -> float:
+    """The share of its names that begin with a known genus."""
+    genera = column.sheet.purpose.names.families
+    return _share(column, lambda text: is_of_known_genus(text, genera))
+
+
+def _has_latin_species(column: Column) -> bool:
+    is_known = _known_share(column) >= threshold("possible-species", "known")
+    return is_known and _share(column, is_binomial) >= threshold("possible-species", "known")
+
+
+def _wants_names(sheet: Sheet, rank: str) -> bool:
+    return rank not in sheet.table and not sheet.purpose.totalled
+
+
+# The genus and the species
+
+
+def _lacks_genus(sheet: Sheet) -> bool:
+    has_species = "species" in sheet.table and "species" not in sheet.table.twins
+    return _wants_names(sheet, "genus") and not (has_species and _share(sheet.column("species"), is_binomial) > 0.5)
+
+
+def _judge_genus(column: Column) -> Values:
+    """Genera are single words. Many common names are genera too, so most must be known."""
+    if is_ruled_out(column.name, "species") or column.numbers is not None or _share(column, str.isalpha) < 0.8:
+        return Values.RULE_OUT
+    return Values.SHOW if _known_share(column) >= threshold("possible-species", "known") else Values.RULE_OUT
+
+
+def _decide_genus(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    others = [sheet.column(key) for key in sheet.table.headers if key != column.key and key not in sheet.table.twins]
+    if any(map(_has_latin_species, others)):
+        return None
+    is_sure = candidate.header or _known_share(column) > 0.8 or any(_are_epithets(other) for other in others)
+    return Use("genus", "the genus") if is_sure else None
+
+
+def _are_epithets(column: Column) -> bool:
+    return _share(column, is_epithet) >= 0.7 and _share(column, sounds_latin) >= threshold("possible-species", "latin")
+
+
+def _judge_species(column: Column) -> Values:
+    """Species are Latin names, epithets beside a genus, or whatever the fit or the user's lists know."""
+    sheet, names = column.sheet, column.sheet.purpose.names
+    if is_ruled_out(column.name, "species") or not len(column.cells.distinct) + is_text(sheet.table, column.key):
+        return Values.RULE_OUT
+    if column.numbers is not None:
+        is_listed = names.lists and np.mean([bool(names.listed(text)) for text in column.cells.texts[:_MOST_NAMES]])
+        return Values.SHOW if is_listed and is_listed > 0.8 and column.match("species") else Values.ALLOW
+    is_latin_in_form = _share(column, is_binomial) >= 0.7 and len(column.cells.texts) >= 3
+    is_shown = (
+        _has_latin_species(column)
+        or (is_latin_in_form and _share(column, sounds_latin) >= threshold("possible-species", "latin"))
+        or ("genus" in sheet.table and _are_epithets(column))
+        or (names.lists and _share(column, names.listed) > 0.5)
+    )
+    return Values.SHOW if is_shown else Values.ALLOW
+
+
+def _decide_species(candidate: Candidate) -> Verdict:
+    """Codes and common names tell a fit nothing, so they are read only under a usual header, and for want of better."""
+    column, sheet = candidate.column, candidate.column.sheet
+    if candidate.values is not Values.SHOW:
+        has_better = any(rival.values is Values.SHOW for rival in candidate.rivals)
+        return Use("species", "the species") if candidate.header is Match.NAME and not has_better else None
+    if candidate.header or _has_latin_species(column) or sheet.purpose.names.lists or "genus" in sheet.table:
+        return Use("species", "the species")
+    fixes = column.fixes(Fix("use", column.renamed("species")))
+    return Finding.of("possible-species", **column.at(), names=column.cells.texts[:3], main=None, fixes=fixes)
+
+
+def _lacks_latin_names(sheet: Sheet) -> bool:
+    """Whether the species are codes or common names that nothing in the run knows or asks for."""
+    table, purpose = sheet.table, sheet.purpose
+    if "species" not in table or "species" in {*table.twins, *purpose.conditioned, *purpose.reported}:
+        return False
+    if purpose.totalled or purpose.names.lists or table.aliases.get("species", "species") in table.mapped:
+        return False
+    column, known = sheet.column("species"), {name.casefold() for name in purpose.names.species}
+    is_of_fit = _share(column, lambda text: text.casefold() in known) > 0.5
+    is_latin = _has_latin_species(column) or ("genus" in table and _are_epithets(column))
+    return not (is_of_fit or is_latin)
+
+
+def _decide_latin_names(candidate: Candidate) -> Verdict:
+    column, main = candidate.column, candidate.column.sheet.column("species")
+    marks_dead_trees = any(len(text) > 3 and plain_status(text) in DEATHS for text in main.cells.texts)
+    has_more_blanks = column.cells.labels.isna().mean() > main.cells.labels.isna().mean() + 0.5
+    if not marks_dead_trees and not has_more_blanks:
+        return Use("species", f"the species, in place of '{main.header}'")
+    fixes = column.fixes(Fix("use", {"map": {main.header: "local_name", column.header: "species"}}))
+    return Finding.of("possible-species", **column.at(), names=column.cells.texts[:3], main=main.header, fixes=fixes)
+
+
+# Wood density
+
+
+def _density_unit(column: Column) -> Unit | None:
+    """The unit in which nearly all its values are densities of wood. Their ranges in the two units lie far apart."""
+    values = np.asarray(column.numbers)[np.asarray(column.numbers) > 0]
+    lightest, heaviest = threshold("possible-wood-density", "g_cm3")
+    for unit in (UNITS["g/cm3"], UNITS["kg/m3"]) if column.unit is NO_UNIT else (column.unit,):
+        densities = values * unit.factor_to(UNITS["g/cm3"])
+        if len(values) and ((densities >= lightest) & (densities <= heaviest)).mean() >= 0.95:
+            return unit
+    return None
+
+
+def _judge_density(column: Column) -> Values:
+    """A density is mostly one for each species, and differs among them."""
+    has_other_unit = column.unit is not NO_UNIT and column.unit.dimension != "density"
+    if has_other_unit or is_another_measure(column, "wood_density") or column.numbers is None:
+        return Values.RULE_OUT
+    unit = _density_unit(column)
+    if unit is None:
+        return Values.RULE_OUT
+    if column.unit is not NO_UNIT:
+        return Values.SHOW
+    sample = column.sheet.sample
+    ranks = [sample.labels(rank).codes for rank in ("genus", "species") if rank not in sample.twins]
+    taxon, codes = combined(*ranks), column.cells.labels.codes
+    has_repeats = np.bincount(taxon, codes >= 0) >= 2
+    follows_taxon = has_repeats.sum() >= 2 and are_mixed(taxon, codes)[has_repeats].mean() <= 0.2
+    densities = column.distinct[column.distinct > 0] * unit.factor_to(UNITS["g/cm3"])
+    least, most = threshold("possible-wood-density", "carbon_fraction")
+    may_be_carbon = least <= densities[0] and densities[-1] <= most
+    may_be_codes = unit.symbol == "kg/m3" and (column.distinct % 5 != 0).any()  # FIA numbers its species so
+    is_shown = follows_taxon and len(densities) >= 2 and not column.rise_with_dbh > 0.9
+    return Values.SHOW if is_shown and (column.match("wood_density") or not (may_be_carbon or may_be_codes)) else Values.ALLOW
+
+
+def _decide_density(candidate: Candidate) -> Verdict:
+    column, unit = candidate.column, _density_unit(candidate.column) or NO_UNIT
+    name = column_name("wood_density", unit)
+    is_of_wood = candidate.header is Match.NAME or column.hints_at("wood", "none")
+    is_of_trees = candidate.values is Values.SHOW or is_of_wood or column.varies_within_plots
+    if candidate.header and column.says_only("wood_density") and is_of_trees:
+        return Use(name, f"the wood density, in {unit.symbol}")
+    if not is_of_trees and unit.symbol == "kg/m3":
+        return None  # a stand's density, in trees
+    fixes = column.fixes(Fix("use", column.renamed(name)))
+    follows_species = candidate.values is Values.SHOW and column.unit is NO_UNIT
+    return Finding.of("possible-wood-density", **column.at(), unit=unit.symbol, by_species=follows_species, fixes=fixes)
+
+
+# Growth forms
+
+
+def _judge_form(column: Column) -> Values:
+    """A column of growth forms calls some plants trees, and others palms, lianas or the like."""
+    if not is_text(column.sheet.table, column.key) or len(column.cells.texts) > 20 or is_ruled_out(column.name):
+        return Values.RULE_OUT
+    trees, others = _share(column, is_a_tree), _share(column, is_a_form)
+    return Values.SHOW if trees and others and trees + others > 0.5 else Values.RULE_OUT
+
+
+def _decide_form(candidate: Candidate) -> Verdict:
+    is_read = candidate.column.key == form_column(candidate.column.sheet.table)
+    return None if is_read else Use("growth_form", "the growth form")
+
+
+NEEDS = (
+    Need("genus", _lacks_genus, _judge_genus, _decide_genus, tables=OF_TREES),
+    Need(
+        "species",
+        lambda sheet: _wants_names(sheet, "species"),
+        _judge_species,
+        _decide_species,
+        tables=OF_TREES,
+        strength=_known_share,
+    ),
+    Need(
+        "species",
+        _lacks_latin_names,
+        lambda column: Values.SHOW if not is_ruled_out(column.name, "species") and _has_latin_species(column) else Values.RULE_OUT,
+        _decide_latin_names,
+        strength=_known_share,
+    ),
+    Need("wood_density", lambda sheet: lacks(sheet, "wood_density"), _judge_density, _decide_density, tables=OF_TREES),
+    Need("growth_form", lambda sheet: _wants_names(sheet, "growth_form"), _judge_form, _decide_form),
+)

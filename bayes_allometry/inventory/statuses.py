@@ -121,7 +121,10 @@ def _ask_of_blank_counts(draft: Draft, purpose: Purpose) -> None:
     if rows.any():
         level: Any = None if (counts == 1).any() else "note"
         draft.findings.add(
-            "blank-count", level=level, **table.at(rows, TALLY), moves=None if level else Sheet(table, None, purpose).share(rows)
+            "blank-count",
+            level=level,
+            **table.at(rows, TALLY),
+            moves=None if level else Sheet(table, None, purpose).share(rows),
         )
         if "blank-count" in table.answers.mend:
             draft.take(BlankCountIsNone())
@@ -407,10 +410,6 @@ class RowsOfNoTree:
             for status in marks.categories:
                 is_then = ~table.flags(EARLIER) | (status == "absent")  # a death is noted at the last visit
                 table = marked(table, np.asarray(marks == status) & is_then & _is_live(table), status)
-        for layout in table.layouts:
-            for header, values in layout.no_tree.items():
-                if header in table:
-                    table = marked(table, _has_one_of(table, header, values) & _is_live(table), "absent")
         return _with_zero_counts_marked(table, self.by_zero_count, findings)
 
 
@@ -441,12 +440,6 @@ def _with_zero_counts_marked(table: Table, even_if_measured: bool, findings: Fin
                 findings.add("zero-expansion-factor", **table.at(has_diameter, column))
         table = marked(table, is_zero, NO_TREE)
     return table
-
-
-def _has_one_of(table: Table, column: str, values: Collection[str]) -> np.ndarray:
-    numbers = table.readable_numbers(column)[0]
-    is_listed = np.isin(numbers, [float(value) for value in values if value != BLANK])
-    return is_listed | (np.isnan(numbers) & (BLANK in values))
 
 
 def _is_live(table: Table) -> np.ndarray:

@@ -11,14 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, threshold
+from ..findings import Findings, threshold
 from ..labels import relabel
 from ..tables.reader import with_standard_names
 from ..tables.table import Table
 from ..tables.vocabulary import DIAMETERS, Meaning
 from .columns import PART, Purpose, is_text, is_unwritten, key_of
-from .needs.evidence import Sheet
-from .needs.sizes import second_diameter
 from .side_by_side import Sources, gathered_into_rows, size_factor, size_of, sizes_in
 from .steps import Draft, not_covered
 

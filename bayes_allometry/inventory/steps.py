@@ -13,7 +13,8 @@ import numpy as np
 from ..findings import Findings, InputError
 from ..tables.cells import Spelling
 from ..tables.table import Table
-from .columns import are_mixed, plot_visits
+from ..tables.units import split_unit
+from .columns import USUAL, are_mixed, plot_visits
 
 
 class Step(Protocol):
@@ -66,6 +67,25 @@ class ReadAs:
     def apply(self, table: Table, findings: Findings) -> Table:
         table = table.with_aliases({self.name: self.column})
         return replace(table, mapped=table.mapped | {self.name}) if self.is_mapped else table
+
+
+@dataclass(frozen=True)
+class UsualSd:
+    """The median of a column of measurement SDs, which stands in for its blanks."""
+
+    name: str
+    median: float
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return table.with_columns(**{self.name: self.median})
+
+
+def usual_sds(table: Table) -> list[Step]:
+    """Make a step for each column of SDs that has both values and blanks."""
+    keys = [key for key in table.columns if split_unit(key)[0].endswith("_sd") and key not in table.twins]
+    sds = {split_unit(key)[0]: table.readable_numbers(key)[0] for key in keys}
+    partial = {name: values for name, values in sds.items() if 0 < np.isnan(values).sum() < len(values)}
+    return [UsualSd(USUAL + name, float(np.nanmedian(values))) for name, values in partial.items()]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from ..fitting.data.groups import ANONYMOUS, LOCAL
 from ..fitting.data.places import located_rows, look_up, warn_of_far_namesakes
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import SYNONYMS, families_of
+from ..inventory.columns import USUAL
 from ..inventory.expansion_factors import missing_size_error
 from ..labels import compacted, distinct_rows
 from ..model.conditions import rows_where
@@ -50,6 +51,7 @@ def match_trees(
         warn_of_far_namesakes(trees.groups["site"], coordinates, felled, findings)
         trees = with_sites_of_felled_trees(fit, trees, felled, findings)
     trees = _with_looked_up_inputs(fit, trees, coordinates, findings)
+    trees = _with_blank_sds_filled(fit, trees, findings)
     _check_inputs(fit, trees)
     _report_inputs(fit, trees, findings)
     _report_unknown_names(fit, trees, findings)
@@ -77,6 +79,20 @@ def _with_looked_up_inputs(fit: FittedModel, trees: TreeList, coordinates: np.nd
     found = look_up(fit.model, trees.table, coordinates, findings, is_fitted)
     needs = {name: np.broadcast_to(False, len(trees)) if name in found else rows for name, rows in trees.needs.items()}
     return replace(trees, measured={**trees.measured, **{name: compacted(found[name]) for name in found}}, needs=needs)
+
+
+def _with_blank_sds_filled(fit: FittedModel, trees: TreeList, findings: Findings) -> TreeList:
+    """A measurement with a blank SD is not exact. Unless the run has an error for all, it gets the usual SD."""
+    table, sds = trees.table, dict(trees.measurement_sds)
+    for name in [name for name in trees.measured if f"{USUAL}{name}_sd" in table and name not in fit.model.errors]:
+        unit = fit.model.quantities[name].unit
+        found = table.column_of(f"{name}_sd", unit)
+        own = sds.get(name, np.full(len(trees), np.nan))
+        is_blank = np.isnan(own) & ~np.isnan(trees.measured[name])
+        if found and is_blank.any():
+            sds[name] = np.where(is_blank, table.numbers(f"{USUAL}{name}_sd") * found[1].factor_to(unit), own)
+            findings.add("blank-sd", **table.at(is_blank, found[0]), quantity=name)
+    return replace(trees, measurement_sds=sds)
 
 
 def _coordinates_as_fitted(

@@ -46,10 +46,10 @@ def is_binomial(text: str) -> bool:
 
 
 def is_epithet(text: str) -> bool:
-    """Say whether a text is one word in lower case."""
-    return re.fullmatch(r"[a-z-]{3,}|spp?\.? ?\d*", text) is not None
+    """Say whether a text is one word in lower case, with an ending that Latin may have."""
+    return re.fullmatch(r"[a-z-]{2,}([aei]|[uie]s|um|[eou]r|[ae]ns|[aei]x|on)|spp?\.? ?\d*", text) is not None
 
 
 def sounds_latin(text: str) -> bool:
-    """Say whether the epithet of a name, or a lone word, has a Latin ending."""
+    """Say whether the epithet of a name has an ending that only Latin has."""
     return _ENDING.search(_words(text)[:2][-1].lower()) is not None

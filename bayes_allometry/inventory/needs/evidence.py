@@ -45,6 +45,11 @@ class Cells:
     key: str
 
     @cached_property
+    def is_text(self) -> bool:
+        """Whether they are text, as all those of a CSV file are, and not typed numbers."""
+        return is_text(self.sample, self.key)
+
+    @cached_property
     def labels(self) -> pd.Categorical:
         """The cells as text."""
         return self.sample.labels(self.key)
@@ -57,7 +62,7 @@ class Cells:
     @cached_property
     def numbers(self) -> np.ndarray | None:
         """The cells as numbers, or None unless they are that, but for a few slips or a word for 'not measured'."""
-        if is_text(self.sample, self.key) and not any(map(looks_numeric, self.texts[:20])):
+        if self.is_text and not any(map(looks_numeric, self.texts[:20])):
             return None
         values, problems = self.sample.readable_numbers(self.key)
         is_number = ~np.isnan(values)
@@ -167,7 +172,7 @@ class Sheet:
     def _columns(self) -> dict[str, "Column"]:
         return {}
 
-    @property
+    @cached_property
     def plot_sizes(self) -> list[str]:
         """The columns of either table that give plot sizes."""
         return [*plot_size_columns(self.table), *plot_size_columns(self.other)]
@@ -189,7 +194,7 @@ class Column:
     sheet: Sheet
     key: str
 
-    @property
+    @cached_property
     def header(self) -> str:
         """Its header as it was written."""
         return self.sheet.table.header(self.key) or self.key
@@ -205,7 +210,7 @@ class Column:
         purpose = self.sheet.purpose
         return not self.is_mapped and self.key in (*purpose.conditioned, *purpose.totalled, *purpose.reported)
 
-    @property
+    @cached_property
     def name(self) -> str:
         """The words by which it is judged."""
         return self.key if self.is_mapped else self.header
@@ -239,7 +244,7 @@ class Column:
     @property
     def has_classes(self) -> bool:
         """Whether it has few enough values to be codes or groups."""
-        return len(self.cells.texts if is_text(self.sheet.table, self.key) else self.distinct) <= _MOST_CLASSES
+        return len(self.cells.texts if self.cells.is_text else self.distinct) <= _MOST_CLASSES
 
     @property
     def labels(self) -> pd.Categorical:
@@ -266,7 +271,7 @@ class Column:
         """The correlation of its ranks with those of the diameters, or NaN if too few rows tell."""
         return np.nan if self.numbers is None else rank_correlation(self.numbers, self.sheet.dbh)
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         """Whether it holds whole numbers from 0 up."""
         return len(self.distinct) > 0 and bool((self.distinct % 1 == 0).all() and self.distinct[0] >= 0)
@@ -441,6 +446,6 @@ class Need:
     tables: tuple[str, ...] = ("trees",)  # the roles of those in which it is searched for
     unless: str | None = None  # the list of words that rule a header out, if not that of its role
     also: tuple[str, ...] = ()  # standard names whose columns are searched too, although they are in use
-    strength: Callable[[Column], float] | None = None  # orders the candidates of equal rank
+    strength: Callable[[Column], float] = lambda column: 0  # orders the candidates of equal rank
     # For a column that is left unread only because of the values that it has: the step that stops at other values.
     guard: Callable[[Column], Step | None] | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from ...findings import Finding, Fix, threshold
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import CODES, Match, header_match, is_of_the_past, is_ruled_out, says_only, squashed
-from ..columns import IS_ALIVE, IS_DEAD, MARKS, is_text, loose_numbers
+from ..columns import IS_ALIVE, IS_DEAD, MARKS, loose_numbers
 from ..statuses import (
     BLANK,
     DEATHS,
@@ -53,7 +53,7 @@ def _is_of_trees(column: Column) -> bool:
 
 def _deaths(column: Column) -> dict[str, str]:
     """Its cells that are words for a dead, fallen or felled tree, and the status of each."""
-    if not is_text(column.sheet.table, column.key):
+    if not column.cells.is_text:
         return {}
     read = status_in_remark if is_ruled_out(column.name) or not column.has_classes else plain_status
     texts = column.texts if column.has_classes else _worded(column)
@@ -253,13 +253,12 @@ def _is_a_flag_of_few(column: Column) -> bool:
 def _decide_codes(candidate: Candidate) -> Verdict:
     column, sheet = candidate.column, candidate.column.sheet
     codes = _codes(column)
-    are_words = all(len(text) > 3 and text.isalpha() for text in column.texts)
-    is_named = candidate.header is Match.NAME or column.match("alive") or column.match("dead")
-    has_explicit_life = any(plain_status(text) == "live" or is_sound(text) for text in column.texts)
-    if are_words and has_explicit_life and not is_named:
-        return None  # a scale of health in words, none of which is a death
-    ways = ways_to_read(column.labels, codes)
-    fixes = [Fix(way.name, {**column.renamed("status"), **way.options}, way.values) for way in ways if way.name != "live"]
+    unknown = [code for code in codes if len(code) == 1 or not (plain_status(code) or is_sound(code))]
+    if not unknown or (unknown == [BLANK] and not _deaths(column) and not column.match("alive")):
+        return None
+    ways = ways_to_read(column.labels, unknown)
+    ways = [way for way in ways if way.name != "live"]
+    fixes = [Fix(way.name, {**column.renamed("status"), **way.options}, way.values) for way in ways]
     dead = [code for code, status in ways[0].options["status"].items() if status != "live"]
     rows = column.labels.isin(dead) | (column.labels.isna() & (BLANK in dead))
     return Finding.of("possible-status", **column.at(), codes=codes, moves=sheet.loss(rows), fixes=column.fixes(*fixes))
@@ -269,7 +268,11 @@ def _guard(column: Column) -> Step | None:
     """A column that says 'live' of all these trees, or marks none, may say more of others."""
     is_named = column.hints_at("status") or any(map(column.is_named, ("status", *_FLAGS)))
     is_in_words = column.numbers is None and bool(column.cells.texts) and all(map(plain_status, column.cells.texts))
-    return UnreadWithValues(column.key, frozenset(column.texts)) if (is_named or is_in_words) and column.has_classes else None
+    return (
+        UnreadWithValues(column.key, frozenset(column.texts))
+        if (is_named or is_in_words) and column.has_classes
+        else None
+    )
 
 
 # Trees that stand outside the plot, which crews also list
@@ -280,7 +283,9 @@ def _marks_of_outside(column: Column) -> dict[str, str]:
         return {}
     roles = [role for role in ("outside", "inside") if column.match(role) and len(column.distinct) <= 2]
     if roles:
-        return {text: "absent" for text in column.texts if yes_or_no(text) == (roles[0] == "outside") or _says_out(text)}
+        return {
+            text: "absent" for text in column.texts if yes_or_no(text) == (roles[0] == "outside") or _says_out(text)
+        }
     texts = column.texts if column.numbers is None else []
     return {text: "absent" for text in texts if _says_out(text) and (len(text) > 3 or len(texts) == 2)}
 
@@ -310,6 +315,11 @@ NEEDS = (
     Need("alive", _lacks_status, partial(_judge_flag, "alive"), partial(_decide_flag, "alive")),
     Need("status", _lacks_status, _judge_words, _decide_words, guard=_guard),
     Need("dead", _is_summed, _may_mark_deaths, _decide_marks),
-    Need("outside", _is_summed, lambda column: Values.SHOW if _marks_of_outside(column) else Values.RULE_OUT, _decide_outside),
+    Need(
+        "outside",
+        _is_summed,
+        lambda column: Values.SHOW if _marks_of_outside(column) else Values.RULE_OUT,
+        _decide_outside,
+    ),
     Need("status", lambda sheet: _is_summed(sheet) and _lacks_status(sheet), _judge_codes, _decide_codes, Stage.REST),
 )

@@ -1,64 +1,34 @@
 """Searching a table's unused columns for each need in turn, and making the steps of a reading from what is found."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 from ...findings import Finding, Fix
 from ...tables.table import Table
 from ...tables.units import split_unit
 from ...tables.vocabulary import DIAMETERS, Match
-from ..columns import SUBPLOT, TALLY, Purpose, plot_size_columns
-from ..statuses import plain_status, status_column
-from ..steps import Draft, ReadAs, Step, UnreadWithValues
+from ..columns import SUBPLOT, Purpose, plot_size_columns
+from ..steps import Draft, ReadAs, usual_sds
 from . import places, plot_sizes, plots, trees
-from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
+from .evidence import Candidate, Column, Need, Sheet, Use, Values
 
 _ALWAYS_READ = ("plot", "tree", "species", "genus", "family", "year", "date", "status")
 _ALWAYS_MEASURED = (*DIAMETERS, "height", "dbh_cross", "subplot_below")
 
-
-def _examining(examiner: Callable[[Column], Verdict], stage: Stage, of_totals: bool = False, **more) -> Need:  # type: ignore[no-untyped-def]
-    return Need(
-        "",
-        lambda sheet: not (of_totals and sheet.purpose.is_per_row),
-        lambda column: Values.SHOW,
-        lambda candidate: examiner(candidate.column),
-        stage,
-        **more,
-    )
-
-
-def _guard_of_trees(column: Column) -> Step | None:
-    if not column.has_classes:
-        return None
-    is_count = column.is_named("count") and TALLY not in column.sheet.table and not column.sheet.purpose.is_per_row
-    is_named = column.hints_at("status") or any(map(column.is_named, ("status", "alive", "dead")))
-    is_status = is_named or (column.numbers is None and bool(column.texts) and all(map(plain_status, column.texts)))
-    if (is_count and (column.distinct == 1).all()) or (is_status and not status_column(column.sheet.table)):
-        return UnreadWithValues(column.key, frozenset(column.texts))
-    return None
-
-
-_OF_TREES = (
-    _examining(trees.as_status, Stage.TREES, guard=_guard_of_trees),
-    _examining(trees.as_second_size, Stage.TREES),
-    _examining(trees.as_inclusion, Stage.TREES, of_totals=True),
-    _examining(trees.as_live_crown, Stage.TREES, of_totals=True),
-    _examining(trees.as_count, Stage.AREAS),
-)
-
+# Within a stage, the needs are searched for in this order.
 NEEDS = (
     *plots.NEEDS,
     *places.NEEDS,
     *plot_sizes.NEEDS,
-    # Within a stage, the needs are searched for in this order.
-    *_OF_TREES,
+    *trees.NEEDS,
 )
 
 
 def account_for_columns(draft: Draft, sheet: Sheet) -> bool:
     """Search a tree table for all that the run lacks. The result says whether the status is to be read leniently."""
-    return any(use.is_lenient for use in search(draft, sheet, NEEDS))
+    for step in usual_sds(sheet.table):
+        draft.take(step)
+    return any(use.is_lenient for use in search(draft, replace(sheet, table=draft.table), NEEDS))
 
 
 def account_for_plot_columns(draft: Draft, trees: Table | None, purpose: Purpose, has_strata: bool = False) -> None:
@@ -106,7 +76,7 @@ def candidates(sheet: Sheet, need: Need) -> list[Candidate]:
             header = column.match(need.role, need.unless)
             if values is Values.SHOW or header is not Match.NONE:
                 found.append(Candidate(column, values, header))
-    found.sort(key=lambda candidate: candidate.rank, reverse=True)
+    found.sort(key=lambda candidate: (candidate.rank, need.strength(candidate.column)), reverse=True)
     return [replace(each, rivals=tuple(other for other in found if other is not each)) for each in found]
 
 

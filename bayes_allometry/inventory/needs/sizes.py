@@ -17,6 +17,7 @@ from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdic
 OF_TREES = ("trees", "harvest")
 # Between the units of length, and between girths and diameters.
 _SIZE_RATIOS = np.array([1, 10, 100, 1000, 2.54, 25.4, 1 / 0.3048, np.pi, np.pi * 10, 100 / np.pi, np.pi / 2.54])
+_ENOUGH_TO_RISE = 30  # heights, among which even a plantation's show that they rise with the diameter
 _MOST_OFFERED = 4  # other columns that may be the diameter
 
 
@@ -121,6 +122,9 @@ def _judge_second_diameter(column: Column) -> Values:
         return Values.RULE_OUT
     if meaning or column.match("diameter"):
         return Values.SHOW
+    is_unnamed = not column.sheet.table.header(column.key)
+    if is_unnamed and lacks(column.sheet, "height") and _judge_height(column) is Values.SHOW:
+        return Values.RULE_OUT
     ratios = _ratios_to_dbh(column)
     is_like_a_stem = len(ratios) < (column.sheet.dbh > 0).sum() and 0.2 < np.median(ratios) < 1.5
     return Values.SHOW if is_like_a_stem and not (column.is_whole and column.distinct[0] <= 1) else Values.RULE_OUT
@@ -185,7 +189,7 @@ def _in_place_of(column: Column, main: str, name: str) -> dict[str, object]:
 # The height
 
 
-def _height_units(sheet: Sheet, heights: np.ndarray, unit: Unit) -> list[Unit]:
+def _height_units(sheet: Sheet, heights: np.ndarray, unit: Unit, limits: str = "slenderness") -> list[Unit]:
     """The units in which these could be the total heights of the trees. The diameters' own unit may not be known."""
     heights = _positive(heights)
     key = key_of(sheet.table, "dbh")
@@ -193,7 +197,7 @@ def _height_units(sheet: Sheet, heights: np.ndarray, unit: Unit) -> list[Unit]:
     to_cm = [each.factor_to(UNITS["cm"]) for each in _or_usual(own, ("cm", "mm", "in"))]
     ratios = (heights / sheet.dbh)[(heights > 0) & (sheet.dbh > 0)]
     lowest, highest = threshold("possible-height", "median_m")
-    stoutest, slenderest = threshold("possible-height", "slenderness")
+    stoutest, slenderest = threshold("possible-height", limits)
 
     def is_possible(to_m: float) -> bool:
         if not (heights > 0).any() or not lowest < np.nanmedian(heights) * to_m < highest:
@@ -227,22 +231,27 @@ def _judge_height(column: Column) -> Values:
         return Values.RULE_OUT
     units = _units_as_height(column)
     n_filled = (np.asarray(column.numbers) > 0).sum()
-    is_constant = len(column.distinct) == 1 and n_filled >= 5 and column.match("height") < Match.NAME
+    has_several_a_plot = n_filled >= max(5, 3 * len(column.mixed_plots))
+    is_of_plots = has_several_a_plot and not column.varies_within_plots  # as an altitude is
+    is_constant = (is_of_plots or (len(column.distinct) == 1 and n_filled >= 5)) and column.match("height") < Match.NAME
     if not units or is_constant or (len(column.distinct) > 2 and _is_a_copy(column, "dbh")):
         return Values.RULE_OUT
     # An age in years is much like a height in feet, so feet must be the sheet's own unit.
-    is_like_an_age = units == [UNITS["ft"]] and column.unit is NO_UNIT and not is_in_us_units(column.sheet.table)
+    usual = _height_units(column.sheet, np.asarray(column.numbers), _length_unit(column), "usual_slenderness")
+    is_like_an_age = usual == [UNITS["ft"]] and column.unit is NO_UNIT and not is_in_us_units(column.sheet.table)
     is_a_class = len(column.distinct) <= 6 and column.is_whole and column.distinct[0] <= 2
-    if is_like_an_age or is_a_class or not _rises_as_heights_do(np.asarray(column.numbers), column.sheet.dbh):
-        return Values.ALLOW
-    return Values.SHOW
+    is_usual = bool(usual) and not is_like_an_age and not is_a_class
+    rises = is_usual and _rises_as_heights_do(np.asarray(column.numbers), column.sheet.dbh)
+    return Values.SHOW if rises else Values.ALLOW
 
 
 def _decide_height(candidate: Candidate) -> Verdict:
     """A header with a word that is not known may be that of a bole's height, so only a plain one is used unasked."""
     column = candidate.column
     plain_rivals = [rival for rival in candidate.rivals if rival.header and rival.column.says_only("height")]
-    if candidate.header and column.says_only("height") and all(rival.rank < candidate.rank for rival in plain_rivals):
+    is_best = all(rival.rank < candidate.rank for rival in plain_rivals)
+    fails_to_rise = (np.asarray(column.numbers) > 0).sum() >= _ENOUGH_TO_RISE and column.rise_with_dbh < 0.1
+    if candidate.header and column.says_only("height") and is_best and not fails_to_rise:
         return Use(column_name("height", _length_unit(column)), "the total height")
     if not candidate.header and any(rival.header for rival in candidate.rivals):
         return None
@@ -268,7 +277,9 @@ def _decide_other_height(candidate: Candidate) -> Verdict:
         if not candidate.header or column.match("modelled", "none"):
             return None
         # Each column's level, about a curve of the usual shape, and in the units that bring the two closest.
-        levels = [np.nanmedian(each / np.sqrt(sheet.dbh)) if (each * sheet.dbh > 0).any() else 1 for each in (other, read)]
+        levels = [
+            np.nanmedian(each / np.sqrt(sheet.dbh)) if (each * sheet.dbh > 0).any() else 1 for each in (other, read)
+        ]
         ratios = [levels[0] / levels[1] * unit.factor_to(own) for unit in units for own in read_units]
         moves = min(ratios, key=lambda ratio: abs(np.log(ratio))) - 1
         is_taller = moves > threshold("possible-height", "taller")

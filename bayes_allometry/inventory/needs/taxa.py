@@ -10,7 +10,7 @@ from ...tables.units import NO_UNIT, UNITS, Unit, column_name
 from ...tables.vocabulary import Match, is_ruled_out
 from ...taxonomy.growth_forms import form_column, is_a_form, is_a_tree
 from ...taxonomy.latin import is_binomial, is_epithet, is_of_known_genus, sounds_latin
-from ..columns import are_mixed, is_text
+from ..columns import are_mixed
 from ..statuses import DEATHS, plain_status
 from .evidence import Candidate, Column, Need, Sheet, Use, Values, Verdict
 from .sizes import OF_TREES, is_another_measure, lacks
@@ -20,7 +20,7 @@ _MOST_NAMES = 60  # of a column, by which it is judged
 
 def _share(column: Column, test: Callable[[str], object]) -> float:
     """The share of its commonest texts that pass a test."""
-    if not is_text(column.sheet.table, column.key) or not column.cells.texts:
+    if not column.cells.is_text or not column.cells.texts:
         return 0
     codes = column.cells.labels.codes
     commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_NAMES]
@@ -67,13 +67,21 @@ def _decide_genus(candidate: Candidate) -> Verdict:
 
 
 def _are_epithets(column: Column) -> bool:
-    return _share(column, is_epithet) >= 0.7 and _share(column, sounds_latin) >= threshold("possible-species", "latin")
+    return _share(column, is_epithet) >= 0.7
+
+
+def _goes_with_genus(column: Column) -> bool:
+    """Whether most of its words are each of one genus, as epithets are and habitats are not."""
+    sample = column.sheet.sample
+    return (
+        "genus" not in sample.twins and are_mixed(column.cells.labels.codes, sample.labels("genus").codes).mean() < 0.3
+    )
 
 
 def _judge_species(column: Column) -> Values:
     """Species are Latin names, epithets beside a genus, or whatever the fit or the user's lists know."""
     sheet, names = column.sheet, column.sheet.purpose.names
-    if is_ruled_out(column.name, "species") or not len(column.cells.distinct) + is_text(sheet.table, column.key):
+    if is_ruled_out(column.name, "species") or (column.numbers is not None and not column.is_whole):
         return Values.RULE_OUT
     if column.numbers is not None:
         is_listed = names.lists and np.mean([bool(names.listed(text)) for text in column.cells.texts[:_MOST_NAMES]])
@@ -82,7 +90,7 @@ def _judge_species(column: Column) -> Values:
     is_shown = (
         _has_latin_species(column)
         or (is_latin_in_form and _share(column, sounds_latin) >= threshold("possible-species", "latin"))
-        or ("genus" in sheet.table and _are_epithets(column))
+        or ("genus" in sheet.table and _are_epithets(column) and _goes_with_genus(column))
         or (names.lists and _share(column, names.listed) > 0.5)
     )
     return Values.SHOW if is_shown else Values.ALLOW
@@ -157,7 +165,11 @@ def _judge_density(column: Column) -> Values:
     may_be_carbon = least <= densities[0] and densities[-1] <= most
     may_be_codes = unit.symbol == "kg/m3" and (column.distinct % 5 != 0).any()  # FIA numbers its species so
     is_shown = follows_taxon and len(densities) >= 2 and not column.rise_with_dbh > 0.9
-    return Values.SHOW if is_shown and (column.match("wood_density") or not (may_be_carbon or may_be_codes)) else Values.ALLOW
+    return (
+        Values.SHOW
+        if is_shown and (column.match("wood_density") or not (may_be_carbon or may_be_codes))
+        else Values.ALLOW
+    )
 
 
 def _decide_density(candidate: Candidate) -> Verdict:
@@ -179,7 +191,7 @@ def _decide_density(candidate: Candidate) -> Verdict:
 
 def _judge_form(column: Column) -> Values:
     """A column of growth forms calls some plants trees, and others palms, lianas or the like."""
-    if not is_text(column.sheet.table, column.key) or len(column.cells.texts) > 20 or is_ruled_out(column.name):
+    if not column.cells.is_text or len(column.cells.texts) > 20 or is_ruled_out(column.name):
         return Values.RULE_OUT
     trees, others = _share(column, is_a_tree), _share(column, is_a_form)
     return Values.SHOW if trees and others and trees + others > 0.5 else Values.RULE_OUT
@@ -203,7 +215,9 @@ NEEDS = (
     Need(
         "species",
         _lacks_latin_names,
-        lambda column: Values.SHOW if not is_ruled_out(column.name, "species") and _has_latin_species(column) else Values.RULE_OUT,
+        lambda column: (
+            Values.SHOW if not is_ruled_out(column.name, "species") and _has_latin_species(column) else Values.RULE_OUT
+        ),
         _decide_latin_names,
         strength=_known_share,
     ),

@@ -27,7 +27,9 @@ def _judge_count(column: Column) -> Values:
         counts_stems = STEM in sheet.table or PART in sheet.table
         if not column.is_whole or counts_stems or is_ruled_out(column.name, "count"):
             return Values.RULE_OUT
-        if sizes.is_another_measure(column, "count") or column.match("trait", "none"):
+        if sizes.is_another_measure(column, "count") or (
+            column.match("trait", "none") and not column.says_only("count")
+        ):
             return Values.RULE_OUT
     is_tally = column.is_whole and _has_diameter_classes(sheet)
     is_mostly_one = np.mean(np.asarray(column.numbers) == 1) >= threshold("possible-count", "ones")
@@ -100,9 +102,9 @@ def _lacks_count(sheet: Sheet) -> bool:
 
 NEEDS = (
     sizes.DIAMETER,
-    sizes.OTHER_HEIGHT,  # before a height is found, so that it looks only at one which has a usual name
-    sizes.HEIGHT,
     sizes.SECOND_DIAMETER,
+    sizes.HEIGHT,
+    sizes.OTHER_HEIGHT,
     *taxa.NEEDS,
     *living.NEEDS,
     Need("count", _lacks_count, _judge_count, _decide_count, Stage.AREAS, guard=_guard_count),

@@ -21,7 +21,7 @@ from ..tables.units import ACRE_HA, UNITS, split_unit
 from ..tables.vocabulary import BAF_UNITS
 from .columns import Purpose, key_of, loose_numbers
 from .export_steps import FACTOR, Key, keys_of, lacks_plot_sizes, looked_up
-from .steps import Draft
+from .steps import Draft, ReadAs
 
 _METRIC_VARIANTS = ("BC", "ON")
 _MOST_RUNS_OFFERED = 6
@@ -36,18 +36,18 @@ _DESIGN = {
 
 @dataclass(frozen=True)
 class Renamed:
-    """Some of the names that a layout gave are replaced by others, or dropped where the new one is blank."""
+    """Some of the names that a layout gave are replaced by others."""
 
     names: Mapping[str, str]
 
     def apply(self, table: Table, findings: Findings) -> Table:
-        table = table.with_aliases({new: old for old, new in self.names.items() if new})
+        table = table.with_aliases({new: old for old, new in self.names.items()})
         gone = set(self.names) - set(self.names.values())
         return replace(
             table,
             frame=table.frame.drop(columns=list(gone)),
             aliases={name: key for name, key in table.aliases.items() if name not in gone},
-            mapped=(table.mapped - gone) | set(filter(None, self.names.values())),
+            mapped=(table.mapped - gone) | set(self.names.values()),
         )
 
 
@@ -199,6 +199,8 @@ def read_stands(trees: Draft, plots: Draft, purpose: Purpose) -> None:
         )
     elif stands_are_plots and point is not None:
         raise InputError("fvs-sizes-twice", table=table.name)
+    if stands_are_plots and len(set(np.nan_to_num(_stated(table, "Sam_Wt")))) > 1:
+        plots.take(ReadAs(str(column_headed(table, "Sam_Wt")), "sampling_weight", is_mapped=True))
     if point is None or len(headers) > 1:
         return
     if stands_are_plots:

@@ -15,7 +15,7 @@ from ..labels import by_code
 from .exports import LAYOUTS, Layout, Rule
 from .table import SOURCE_FILE, Table, column_key
 from .units import BY_SUFFIX, NO_UNIT, split_unit
-from .vocabulary import GIRTH, has_standard_name, meaning_of, squashed
+from .vocabulary import GIRTH, has_standard_name, is_named, meaning_of, squashed
 
 _BLANK = "blank"
 # Columns that a user may have added to an export, and that have no entry among the usual names.
@@ -63,8 +63,10 @@ def without_groups(headers: Sequence[str]) -> list[str]:
     def shortened(header: str, path: list[str]) -> str:
         is_of_a_form = bool(separators) or n_in_group[path[0]] >= _FEWEST_IN_A_GROUP
         is_a_choice = separator.join(path[:-1]) in headers  # of a question that allows several
-        if not is_of_a_form or is_a_choice:
+        if not is_of_a_form:
             return header
+        if is_a_choice:
+            return separator.join(path[-2:])
         ends = [separator.join(path[start:]) for start in range(len(path))]
         if column_key(path[-1]) in BY_SUFFIX:
             ends = ends[:-1] or ends
@@ -91,6 +93,10 @@ def harmless_columns(headers: Sequence[str], layouts: Iterable[Layout]) -> set[i
     for layout in layouts:
         patterns += layout.ignore.split()
         patterns += [codes + suffix for _, codes, _ in _spelt_out(headers, layout) for suffix in ("", "_code")]
+        for header in headers if layout.group_separator else ():
+            question, _, choice = header.rpartition(layout.group_separator)
+            if question and question in headers and not is_named(choice, "dead") and not is_named(choice, "alive"):
+                patterns.append(header)
     return _fitting(headers, patterns)
 
 

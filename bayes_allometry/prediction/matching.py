@@ -48,7 +48,7 @@ def match_trees(
     if has_places and site_column is None:
         trees = replace(trees, places={"coordinates": compacted(as_places(coordinates))})
         felled = located_rows(equation.rows for equation in fit.equations.values())
-        warn_of_far_namesakes(trees.groups["site"], coordinates, felled, findings)
+        warn_of_far_namesakes(trees.groups["site"], coordinates, felled, findings, table)
         trees = with_sites_of_felled_trees(fit, trees, felled, findings)
     trees = _with_looked_up_inputs(fit, trees, coordinates, findings)
     trees = _with_blank_sds_filled(fit, trees, findings)

@@ -148,8 +148,11 @@ def header_match(header: str, role: str, unless: str | None = None) -> Match:
 
 @cache
 def says_only(header: str, role: str) -> bool:
-    """Whether a header names a role and adds nothing: 'TREE_HEIGHT_TOP' does, and 'height to fork' does not."""
-    words, names = _words_in(header), _all_names(role)
+    """Whether a header names a role and adds nothing: 'TREE_HEIGHT_TOP' does, and 'height to fork' does not.
+
+    A field form puts the names of its groups first, as in 'plot_survey/trees/height'.
+    """
+    words, names = _words_in(re.sub(r"^(\w*[_/]\w*/)+(?=\w{3})", "", header)), _all_names(role)
     if {"".join(words), squashed(split_unit("_".join(words))[0])} & names.keys():
         return True
     hints, fillers = _HINTS.get(role, []), _fillers(role)

@@ -90,16 +90,6 @@ class Sheet:
     role: str = "trees"  # of the table: 'trees', 'plots' or 'harvest'
     cells: dict[str, Cells] = field(default_factory=dict)  # kept when the table gains a name for a column
 
-    @property
-    def trees(self) -> Table:
-        """The table that is searched."""
-        return self.table
-
-    @property
-    def plots(self) -> Table | None:
-        """The other table."""
-        return self.other
-
     @cached_property
     def sample(self) -> Table:
         """Enough rows, from all over the table, to tell what a column's values are like."""

@@ -28,6 +28,7 @@ from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdic
 
 _LIVE_AND_DEAD = ({"l", "d"}, {"a", "d"}, {"v", "m"})  # letters that may be a status under any header
 _FLAGS = {"alive": IS_ALIVE, "dead": IS_DEAD}
+_OF_MEASURES = ("other_measure", "other_size")
 _MOST_REMARKS = 5000
 
 
@@ -37,7 +38,7 @@ def _lacks_status(sheet: Sheet) -> bool:
 
 def _is_out_of_question(column: Column) -> bool:
     """Whether the option `where` sees to it, or it is of an earlier visit or of a part of the tree."""
-    is_of_another = is_ruled_out(column.name, "status") and not is_ruled_out(column.name)
+    is_of_another = is_ruled_out(column.name, "status") and not is_ruled_out(column.name) and "class" not in column.key
     is_named = any(map(column.is_named, ("status", *_FLAGS)))
     if column.key in column.sheet.purpose.conditioned or is_of_the_past(column.name):
         return True
@@ -242,7 +243,7 @@ def _judge_codes(column: Column) -> Values:
 def _is_a_flag_of_few(column: Column) -> bool:
     """Whether it holds yes and no, and one of them for as few trees as are usually dead."""
     is_flag = len(_codes(column)) == 2 and all(yes_or_no(text) is not None for text in column.texts)
-    if not is_flag or len(column.labels) < 10 or column.match("other_measure", "none"):
+    if not is_flag or len(column.labels) < 10 or any(column.match(role, "none") for role in _OF_MEASURES):
         return False
     share = np.mean(column.labels.codes == column.labels.codes[0])
     if min(share, 1 - share) > threshold("possible-status", "usually_dead") or column.sizes_by_class is not None:

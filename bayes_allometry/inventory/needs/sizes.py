@@ -11,7 +11,7 @@ from ...tables.reader import with_standard_names
 from ...tables.table import Table, is_in_us_units
 from ...tables.units import NO_UNIT, UNITS, Unit, column_name, split_unit
 from ...tables.vocabulary import DIAMETERS, GIRTH, Match, is_of_the_past, is_ruled_out, size_meaning
-from ..columns import key_of, loose_numbers
+from ..columns import is_point_of_measurement, key_of, loose_numbers
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
 
 OF_TREES = ("trees", "harvest")
@@ -30,10 +30,16 @@ def lacks(sheet: Sheet, quantity: str) -> bool:
 
 def is_another_measure(column: Column, role: str) -> bool:
     """Say whether a column is named as something else that crews measure, such as a distance or a crown's size."""
-    if column.says_only(role):
+    if column.says_only(role) or (role == "diameter" and column.says_only("stem")):
         return False
     is_a_class = re.search(r"\d\s*-\s*\d", column.header)  # whose cells count trees
-    return bool(is_a_class or is_ruled_out(column.name, role) or column.match("other_measure", "none"))
+    is_of_another = is_a_class or is_ruled_out(column.name, role) or column.match("other_size", "none")
+    return bool(is_of_another or (column.match("other_measure", "none") and not _is_hinted(column, role)))
+
+
+def _is_hinted(column: Column, role: str) -> bool:
+    """Whether a word names a size. The words for a count, such as 'no', go with any other."""
+    return role != "count" and column.match(role) >= Match.WORD
 
 
 def _length_unit(column: Column) -> Unit:
@@ -44,6 +50,8 @@ def _may_be_a_size(column: Column, role: str) -> bool:
     """Whether it holds lengths of single trees. The 't' of 'h.t' is no unit."""
     is_length = column.unit is NO_UNIT or column.unit.dimension == "length"
     if not (is_length or column.says_only(role)) or is_another_measure(column, role) or column.numbers is None:
+        return False
+    if is_point_of_measurement(column.key):
         return False
     n_positive, n_filled = (column.numbers > 0).sum(), (~np.isnan(column.numbers)).sum()
     n_negative = (column.numbers < 0).sum()
@@ -103,7 +111,8 @@ def _decide_diameter(candidate: Candidate) -> Verdict:
     column, name = candidate.column, _diameter_name(candidate.column)
     steps = (GirthAsDiameter(),) if name.startswith(GIRTH) else ()
     rivals = [rival for rival in candidate.rivals if rival.header or not candidate.header]
-    if candidate.header and column.says_only("diameter") and not rivals:
+    is_plain = column.says_only("diameter") or (column.match("dbh") >= Match.WORD and candidate.values is Values.SHOW)
+    if candidate.header and is_plain and not rivals:
         return Use(name, "the girth" if steps else "the diameter", steps=steps)
     others = [rival.column for rival in rivals[:_MOST_OFFERED]]
     fixes = [Fix("instead", other.renamed(_diameter_name(other)), {"other": other.header}) for other in others]

@@ -49,7 +49,7 @@ def _decide_count(candidate: Candidate) -> Verdict:
     if factors:
         return _count_beside_factor(column, factors[0]) if is_named else None
     is_of_species = sheet.is_tagged and column.follows("species")
-    is_of_rows = column.varies_within_plots or np.bincount(sheet.plot).max() <= 2  # and not a plot's own count
+    is_of_rows = column.mixed_with_blanks.any() or np.bincount(sheet.plot).max() <= 2  # and not a plot's own count
     is_plain = is_named or (candidate.is_plain and column.says_only("count"))
     if is_plain and is_of_rows and not is_of_species and not sheet.purpose.totalled:
         return Use(TALLY, "count")

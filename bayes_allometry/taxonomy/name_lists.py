@@ -60,7 +60,9 @@ _ROWS_TO_SEARCH = 20  # for the header
 _ROWS_TO_JUDGE = 500  # of a column, to tell what it holds
 # The words of a header, with no accents.
 _ACCEPTED = re.compile(r"accept|aceptado|aceito|\b(valid|current|new|correct|corrected|resolved|to)\b")
-_LATIN = re.compile(r"latin|scienti|cientifico|wissenschaftlich|botani|binomial|\b(sci|sciname|taxon|genus species)\b")
+_LATIN = re.compile(
+    r"latin|scienti|cientifico|wissenschaftlich|botani|binomial|\b(sci|sciname|taxon|lib cdref|genus species)\b"
+)
 _WRITTEN = re.compile(
     r"code|codigo|symbol|mnemonic|abbr|acronym|spcd|common|comun|comum|commun|vernac|vulgar|popular|english|synonym|"
     r"sinonimo|\b(local|trade|old|original|written|from)\b"

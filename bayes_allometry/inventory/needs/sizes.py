@@ -10,7 +10,16 @@ from ...findings import Finding, Findings, Fix, threshold
 from ...tables.reader import with_standard_names
 from ...tables.table import Table, is_in_us_units
 from ...tables.units import NO_UNIT, UNITS, Unit, column_name, split_unit
-from ...tables.vocabulary import DIAMETERS, GIRTH, Match, is_of_the_past, is_ruled_out, size_meaning
+from ...tables.vocabulary import (
+    DIAMETERS,
+    GIRTH,
+    Match,
+    header_match,
+    is_of_the_past,
+    is_ruled_out,
+    size_meaning,
+    squashed,
+)
 from ..columns import is_point_of_measurement, key_of, loose_numbers
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
 
@@ -49,7 +58,11 @@ def _length_unit(column: Column) -> Unit:
 def _may_be_a_size(column: Column, role: str) -> bool:
     """Whether it holds lengths of single trees. The 't' of 'h.t' is no unit."""
     is_length = column.unit is NO_UNIT or column.unit.dimension == "length"
-    if not (is_length or column.says_only(role)) or is_another_measure(column, role) or column.numbers is None:
+    if (
+        not (is_length or header_match(squashed(column.key), role) is Match.NAME)
+        or is_another_measure(column, role)
+        or column.numbers is None
+    ):
         return False
     if is_point_of_measurement(column.key):
         return False
@@ -92,7 +105,17 @@ def _judge_diameter(column: Column) -> Values:
     least, most = threshold("possible-diameter", "spread")
     varies = least < np.log(sizes).std() < most and len(column.distinct) >= min(len(sizes), 6)
     is_of_trees = column.varies_within_plots and not column.sheet.has("basal_diameter")
-    return Values.SHOW if is_filled and varies and is_of_trees else Values.ALLOW
+    is_shown = is_filled and varies and is_of_trees and (column.sheet.role != "harvest" or _goes_with_another(column))
+    return Values.SHOW if is_shown else Values.ALLOW
+
+
+def _goes_with_another(column: Column) -> bool:
+    """Whether some column rises steeply with it, as a felled tree's mass does. A table of traits has no diameters."""
+    sheet = column.sheet
+    keys = [key for key in sheet.table.headers if key != column.key and key not in sheet.table.twins]
+    others = [sheet.column(key).numbers for key in keys]
+    least = threshold("possible-diameter", "correlation")
+    return any(rank_correlation(np.asarray(column.numbers), other) > least for other in others if other is not None)
 
 
 def _likeness_to_diameters(column: Column) -> float:

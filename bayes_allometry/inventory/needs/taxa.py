@@ -151,7 +151,7 @@ def _judge_density(column: Column) -> Values:
     if has_other_unit or is_another_measure(column, "wood_density") or column.numbers is None:
         return Values.RULE_OUT
     unit = _density_unit(column)
-    if unit is None:
+    if unit is None or (unit.symbol == "g/cm3" and column.is_whole):
         return Values.RULE_OUT
     if column.unit is not NO_UNIT:
         return Values.SHOW

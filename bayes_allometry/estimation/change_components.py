@@ -27,15 +27,15 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings
-from ..inventory.carried_trees import FASTEST_GROWTH_CM_A_YEAR, MOST_SHRINKAGE, is_implausible
 from ..inventory.columns import IS_REMOVED, IS_STAND_IN, is_stand_in
 from ..inventory.inventory import BETWEEN_VISITS, STATED_FACTOR, VISIT, Inventory
+from ..inventory.like_with_like import IS_UNSPLIT
 from ..inventory.tagged_trees import row_with_same, rows_at_other_visit
 from ..inventory.tags import trees_per_row
 from ..labels import coded
 from ..prediction.tree_list import tree_keys
 from ..tables.table import Table
-from ..tables.units import ACRE_HA, STANDARD_UNITS, Unit, reported_unit
+from ..tables.units import ACRE_HA, Unit, reported_unit
 
 OUTSIDE = -1  # the class of a row that does not count
 Span = Literal["", "_per_year", "_over_period"]  # what a statistic's name ends with. A stock has none
@@ -161,6 +161,7 @@ def split_change(
     untagged = trees.labels("tree").isna() & inside
     if untagged.any():
         findings.add("untagged-trees", **trees.at(untagged), n_records=untagged.sum())
+    if untagged.any() or trees.flags(IS_UNSPLIT).any():
         return inventory.keep_trees(counted), classes[counted]
 
     visit = trees.numbers(VISIT)
@@ -195,7 +196,6 @@ def split_change(
         factors["_transfers_out"] = -share * leaves_as_it_was
 
     survivors = survives & later & inside
-    _warn_of_odd_sizes(inventory, survivors, later & live & (partner < 0) & inside, partner, findings)
     reweighted = survivors & ~np.isclose(per_ha / n, (per_ha / n)[partner])
     if reweighted.any():
         findings.add("survivors-reweighted", table=trees.name, n_trees=reweighted.sum())
@@ -248,31 +248,3 @@ def with_stated_transfers(inventory: Inventory, classes: np.ndarray) -> tuple[In
     split = inventory.keep_trees(rows)
     split = replace(split, trees=split.trees.with_columns(**columns))
     return split, np.append(classes[counted], later_class[stand_ins])
-
-
-def _warn_of_odd_sizes(
-    inventory: Inventory, survivors: np.ndarray, recruits: np.ndarray, partner: np.ndarray, findings: Findings
-) -> None:
-    """Warn of survivors that grew implausibly, and of recruits that are too large to have grown in.
-
-    Such recruits are not carried back, as a tree with a new tag is in the first stock already.
-    """
-    assert inventory.years_between is not None
-    trees = inventory.trees
-    dbh = trees.measure("dbh", STANDARD_UNITS["dbh"])
-    years = inventory.years_between[inventory.tree_plot]
-    odd = survivors & is_implausible(dbh[partner], dbh, years)
-    if odd.any():
-        findings.add(
-            "implausible-growth",
-            **trees.at(odd),
-            n_trees=odd.sum(),
-            cm_a_year=FASTEST_GROWTH_CM_A_YEAR,
-            shrinkage=MOST_SHRINKAGE,
-        )
-    if IS_REMOVED in trees:  # a field sheet, whose rows the user can mend
-        # The smallest tree with the same expansion factor bounds the size at which a tree enters that plot or subplot.
-        entry = pd.Series(np.where(dbh > 0, dbh, np.nan)).groupby(inventory.trees_per_ha).transform("min").to_numpy()
-        large = recruits & (dbh > entry + FASTEST_GROWTH_CM_A_YEAR * years)
-        if large.any():
-            findings.add("large-recruits", **trees.at(large), n_trees=large.sum())

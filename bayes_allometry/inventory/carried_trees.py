@@ -33,7 +33,7 @@ import pandas as pd
 from ..findings import Findings, Fix, InputError, threshold
 from ..labels import combined
 from ..tables.table import Table, is_in_us_units
-from ..tables.units import UNITS, split_unit
+from ..tables.units import UNITS, Unit, split_unit
 from ..tables.vocabulary import without_year
 from .columns import (
     IS_CARRIED,
@@ -41,18 +41,17 @@ from .columns import (
     STAND_FACTORS,
     TALLY,
     TREE_FACTORS,
-    UNMEASURED,
     are_mixed,
     is_point_of_measurement,
     is_unwritten,
     key_of,
     plot_size_columns,
 )
-from .statuses import DEATHS, mentioning
-from .tagged_trees import AFTER, BEFORE, FIRST, SECOND, PairedRows, row_with_same, with_lengths
+from .statuses import DEATHS, marked, mentioning
+from .suspect_growth import with_growth_judged
+from .suspects import IS_SUSPECT, WAS_MISSED
+from .tagged_trees import AFTER, BEFORE, FIRST, SECOND, PairedRows, row_with_same, with_lengths, without_trees
 
-FASTEST_GROWTH_CM_A_YEAR = 5.0
-MOST_SHRINKAGE = 0.25
 _FEWEST_REFERENCE_TREES = 10
 # With fewer, growth is not known. This is the root mean square for stems of 10 cm and more at SCBI, 2008 to 2013.
 _UNKNOWN_GROWTH_CM_A_YEAR = 0.5
@@ -62,10 +61,13 @@ _FEWEST_ON_A_SUBPLOT = 3  # on average. A prism gives nearly every tree a factor
 _ROUNDING = 0.03  # of a written expansion factor, as a share of it
 _FACTORS = ("trees_per_ha", "trees_per_acre", *TREE_FACTORS, *STAND_FACTORS)
 _IS_COPY = "_is_copy_of_other_visit"
+_POM = "_pom_in_metres"
 
 _BREAST_HEIGHT_M = 1.3
 _BREAST_HEIGHTS_M = (1.2, 1.5)  # the lowest and the highest in use
 _LEAST_MOVE_M = 0.005
+_USUAL_POM_M = (1, 12)  # the medians that a column of such heights can have, even if it lists only raised ones
+_MASS_LOST_A_METRE = 0.1  # about, as a share, when the point of measurement rises
 _TAPER = (0.156, -0.023, -0.021)
 # b stops changing beyond the range of the paper's trees.
 _DBH_OF_THE_DATA_CM = (19, 217)
@@ -90,21 +92,45 @@ class _Diameters:
 
 def with_diameters_estimated(rows: PairedRows, findings: Findings) -> PairedRows:
     """Estimate the diameters of missed trees, and of trees whose point of measurement moved."""
-    rows = _with_missed_trees_listed(rows)
+    rows = _without_doubtful_survivors(rows, findings)
     pom = _heights_of_measurement(rows, findings)
+    rows = with_growth_judged(rows, _is_moved(rows, pom), True, findings)
+    rows = _with_missed_trees_listed(rows.with_columns(**{_POM: pom}))
+    pom = rows.table.numbers(_POM)
     references = _reference_trees(rows, pom)
     rows = _with_lowered_diameters(rows, pom, references, findings)
     return _with_diameters_carried(rows, references, findings)
 
 
-def warn_of_unestimated(rows: PairedRows, findings: Findings) -> None:
-    """Warn of missed trees and of moved points of measurement, in a run that cannot estimate diameters."""
+def without_estimates(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Ask about missed trees and moved points of measurement, in a run that can only leave such trees out."""
+    pom = _heights_of_measurement(rows, findings)
+    rows = with_growth_judged(rows, _is_moved(rows, pom), False, findings)
     missed = _lack_a_live_row(rows)
-    if missed.any():
-        findings.add("missed-trees-not-carried", **rows.table.at(missed), n_trees=missed.sum())
-    higher = _is_higher(rows, _heights_of_measurement(rows, findings))
-    if higher.any():
-        findings.add("moved-pom-not-corrected", **rows.table.at(higher), n_trees=higher.sum())
+    left_out = missed & rows.table.flags(WAS_MISSED)  # the user has answered for these
+    doubts = {
+        "missed-trees-not-carried": (missed & ~left_out, rows.amount),
+        "moved-pom-not-corrected": (
+            _is_higher(rows, pom),
+            rows.amount * _MASS_LOST_A_METRE * (pom - pom[rows.partner]),
+        ),
+    }
+    for code, (doubted, shift) in doubts.items():
+        if doubted.any():
+            findings.add(code, **rows.table.at(doubted), n_trees=doubted.sum(), **rows.weighed(shift[doubted]))
+            left_out |= doubted & (code in rows.table.answers.mend)
+    return without_trees(rows, left_out)
+
+
+def _without_doubtful_survivors(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Ask about live trees with no later dbh whose status speaks of death, before they are carried."""
+    doubted = rows.is_survivor & (rows.visit == SECOND) & np.isnan(rows.dbh) & mentioning(rows.table, DEATHS)
+    if not doubted.any():
+        return rows
+    weight = rows.weighed(rows.amount[doubted])
+    findings.add("carried-may-be-dead", **rows.table.at(doubted), n_trees=doubted.sum(), **weight)
+    is_mended = "carried-may-be-dead" in rows.table.answers.mend
+    return replace(rows, table=marked(rows.table, doubted & is_mended, "dead"))
 
 
 def _with_missed_trees_listed(rows: PairedRows) -> PairedRows:
@@ -134,9 +160,6 @@ def _with_diameters_carried(rows: PairedRows, references: np.ndarray, findings: 
         n_references=len(references),
         fewest_references=_FEWEST_REFERENCE_TREES,
     )
-    may_be_dead = is_missed & mentioning(rows.table, DEATHS)
-    if may_be_dead.any():
-        findings.add("carried-may-be-dead", **rows.table.at(may_be_dead), n_trees=may_be_dead.sum())
     table = rows.table.with_columns(**_filled_cells(rows, missed, carried.dbh, findings), **{IS_CARRIED: is_missed})
     table = with_lengths(table, "dbh", missed, carried.dbh)
     table = table.with_columns(**_prism_factors(rows, missed, carried.dbh, findings))
@@ -150,19 +173,17 @@ def _lack_a_live_row(rows: PairedRows) -> np.ndarray:
     A stem was alive if it is live both before and after. One that is 'missing' at the first visit had a tag by then.
     A live tree of which no stem was measured may have one row for them all.
     """
-    is_missing = rows.has_status("missing")
-    says_nothing = is_missing | (rows.has_status("absent") & rows.table.flags(UNMEASURED))
-    was_alive = np.where(
+    was_alive = rows.table.flags(WAS_MISSED) | np.where(
         rows.visit == FIRST,
         rows.stem_has(rows.is_live, AFTER),
-        rows.stem_has(rows.is_live, BEFORE) | (rows.at_other_visit(is_missing) >= 0),
+        rows.stem_has(rows.is_live, BEFORE) | (rows.at_other_visit(rows.has_status("missing")) >= 0),
     )
     diameter = key_of(rows.table, "dbh")
     if diameter:
         tree_is_listed = rows.at_other_visit(rows.is_live, rows.tree) >= 0
         tree_is_measured = rows.at_other_visit(rows.is_live & ~is_unwritten(rows.table, diameter), rows.tree) >= 0
         was_alive |= tree_is_listed & ~tree_is_measured
-    return rows.is_compared & rows.is_live & was_alive & (rows.at_other_visit(~says_nothing) < 0)
+    return rows.is_compared & rows.is_live & was_alive & (rows.at_other_visit(~rows.says_nothing) < 0)
 
 
 def _columns_of_size(table: Table) -> list[str]:
@@ -171,17 +192,10 @@ def _columns_of_size(table: Table) -> list[str]:
     return [*table.names_of(diameter[0] if diameter else None), *table.names_of(key_of(table, "height"))]
 
 
-def is_implausible(first: np.ndarray, second: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Tell whether each pair of diameters, in cm, shows more growth or shrinkage than a tree can have."""
-    return ((second - first) / years > FASTEST_GROWTH_CM_A_YEAR) | (second < (1 - MOST_SHRINKAGE) * first)
-
-
 def _reference_trees(rows: PairedRows, pom: np.ndarray) -> np.ndarray:
-    """Find the later rows of the survivors that were measured twice at one height, with a plausible result."""
-    later = np.flatnonzero((rows.visit == SECOND) & rows.is_survivor & ~_is_moved(rows, pom))
-    first = rows.dbh[rows.partner[later]]
-    second = rows.dbh[later]
-    return later[(first > 0) & (second > 0) & ~is_implausible(first, second, rows.years[later])]
+    """Find the later rows of the survivors that were measured twice at one height, and are not suspect."""
+    is_sound = rows.is_measured & ~rows.table.flags(IS_SUSPECT) & ~_is_moved(rows, pom)
+    return np.flatnonzero((rows.visit == SECOND) & rows.is_survivor & is_sound & is_sound[rows.partner])
 
 
 def _carried_diameters(rows: PairedRows, wanted: np.ndarray, references: np.ndarray) -> _Diameters:
@@ -401,18 +415,18 @@ def _heights_of_measurement(rows: PairedRows, findings: Findings) -> np.ndarray:
     table = rows.table
     keys = [key for key in table.columns if is_point_of_measurement(key) and key not in table.ignored]
     keys.sort(key=lambda key: split_unit(key)[0] not in ("pom", "hom"))
-    with_unit = [key for key in keys if split_unit(key)[1].dimension == "length"]
-    if not with_unit:
-        for key in keys:
-            _warn_if_moved_without_unit(rows, key, findings)
+    units = {key: split_unit(key)[1] for key in keys if split_unit(key)[1].dimension == "length"}
+    if not units:
+        units = {key: unit for key in keys if (unit := _unit_by_values(rows, key, findings))}
+    if not units:
         return np.full(len(table), _BREAST_HEIGHT_M)
 
     highest_m = threshold("pom-out-of-range", "highest_m")
     pom = np.full(len(table), np.nan)
-    suspect = with_unit[0]
-    for key in with_unit:  # each visit's sheet may have its own name or unit
+    suspect = next(iter(units))
+    for key, unit in units.items():  # each visit's sheet may have its own name or unit
         blank = np.flatnonzero(rows.is_survivor & np.isnan(pom))
-        pom[blank] = table.take(blank).numbers(key) * split_unit(key)[1].factor_to(UNITS["m"])
+        pom[blank] = table.take(blank).numbers(key) * unit.factor_to(UNITS["m"])
         if (pom[blank] > highest_m).any():
             suspect = key
     usual = pom[_is_breast_height(pom)]
@@ -440,27 +454,36 @@ def _is_breast_height(metres: np.ndarray) -> np.ndarray:
     return (_BREAST_HEIGHTS_M[0] <= metres) & (metres <= _BREAST_HEIGHTS_M[1])
 
 
-def _warn_if_moved_without_unit(rows: PairedRows, key: str, findings: Findings) -> None:
+def _unit_by_values(rows: PairedRows, key: str, findings: Findings) -> Unit | None:
+    """Find the one unit in which a column that names none holds points of measurement, if any of them moved."""
     table = rows.table
-    values = table.readable_numbers(key)[0]
+    values, problems = table.readable_numbers(key)
     # A blank is breast height, so it differs from a value that is breast height in no likely unit.
-    units = ["m", "cm", "mm", "ft", "in"] if is_in_us_units(table) else ["m", "cm", "mm"]
-    is_usual = _is_breast_height(values[:, None] * [UNITS[unit].factor_to(UNITS["m"]) for unit in units]).any(axis=1)
-    is_above_a_blank = (values > 0) & ~is_usual & np.isnan(values[rows.partner])
+    symbols = np.array(["m", "cm", "mm", "ft", "in"] if is_in_us_units(table) else ["m", "cm", "mm"])
+    metres = values[:, None] * [UNITS[symbol].factor_to(UNITS["m"]) for symbol in symbols]
+    is_above_a_blank = (values > 0) & ~_is_breast_height(metres).any(axis=1) & np.isnan(values[rows.partner])
     higher = rows.is_survivor & ((values > values[rows.partner]) | is_above_a_blank)
     if not higher.any():
-        return
-    renamed = {table.header(key): "pom_UNIT"}
-    if key in table.gathered:  # side by side, each column keeps its year
-        years = {header: without_year(header)[1] for header in table.header(key).split("', '")}
-        renamed = {header: f"pom_{year}_UNIT" if year else "pom_UNIT" for header, year in years.items()}
-    findings.add(
-        "pom-without-unit",
-        **table.at(higher) | {"columns": list(renamed)},
-        fixes=[Fix("ignore", {"ignore": list(renamed)})],
-        n_trees=higher.sum(),
-        renamed=renamed,
-    )
+        return None
+    metres = metres[rows.is_survivor & ~np.isnan(values)]
+    median = np.median(metres, axis=0)
+    is_possible = (metres.min(axis=0) > 0) & (metres.max(axis=0) <= threshold("pom-out-of-range", "highest_m"))
+    fits = is_possible & (_USUAL_POM_M[0] < median) & (median <= _USUAL_POM_M[1])
+    if (fits & _is_breast_height(median)).any():
+        fits &= _is_breast_height(median)
+    headers = table.header(key).split("', '") if key in table.gathered else [table.header(key)]
+    about = {**table.at(higher), "columns": headers, "n_trees": higher.sum()}
+    fixes = [Fix("ignore", {"ignore": headers})]
+    if fits.sum() == 1 and not problems:
+        findings.add("pom-without-unit", level="note", **about, unit=symbols[fits][0], fixes=fixes)
+        return UNITS[symbols[fits][0]]
+    years = {header: without_year(header)[1] if key in table.gathered else None for header in headers}
+    for symbol in symbols[fits][::-1]:  # side by side, each column keeps its year
+        renamed = {header: f"pom_{year}_{symbol}" if year else f"pom_{symbol}" for header, year in years.items()}
+        fixes.insert(0, Fix("unit", {"map": renamed}, {"symbol": symbol}))
+    weight = rows.weighed(_MASS_LOST_A_METRE * rows.amount[higher])
+    findings.add("pom-without-unit", **about, unit=None, fixes=fixes, **weight)
+    return None
 
 
 def _by_taper(dbh: np.ndarray, pom: np.ndarray, lower: np.ndarray) -> _Diameters:

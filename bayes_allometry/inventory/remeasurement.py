@@ -10,53 +10,78 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Fix, InputError
-from ..tables.table import Table
-from .carried_trees import warn_of_unestimated, with_diameters_estimated, with_lowered_diameters_used
+from ..findings import Findings, Fix, InputError, threshold
+from ..tables.table import NO_TREE, Table
+from .carried_trees import with_diameters_estimated, with_lowered_diameters_used, without_estimates
 from .census import build_inventory
-from .columns import Purpose
+from .columns import CENSUS, Purpose, key_of
 from .inventory import Inventory, pair_visits
+from .like_with_like import RESCALED, with_areas_compared, with_one_least_diameter, without_new_tags
+from .statuses import marked
+from .suspects import WAS_MISSED
 from .tagged_trees import (
     AFTER,
     BEFORE,
     BETWEEN,
     FIRST,
+    PER_HA,
     SECOND,
+    TOTALLED,
     PairedRows,
-    warn_of_new_tags,
-    warn_of_odd_histories,
+    doubt_trees_missed_twice,
+    unexplained_losses,
+    with_false_deaths_undone,
     with_removals_marked,
     with_single_stems_numbered,
     with_tags_spelt_alike,
     without_skipped_trees,
 )
 from .tags import with_stems_told_apart
-from .visits import Visits, find_visits
+from .visits import Visits, doubt_lots, find_visits, without_stray_visits
+
+Period = tuple[int | None, int | None]
+_POSITION = "_position"  # of a row in the whole tree table
 
 
-def build_remeasurement(
-    tables: Mapping[str, Table], years: tuple[int | None, int | None], purpose: Purpose, findings: Findings
-) -> Inventory:
+def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Purpose, findings: Findings) -> Inventory:
     """Build the inventory of the visits in these two years or, with none given, of each plot's own two visits."""
     if "trees" not in tables:
         raise InputError("change-needs-trees")
-    visits = find_visits(tables, True, findings)
-    if visits is None or "trees" not in visits.of_row:
-        raise InputError("no-visit-column", table=tables["trees"].name)
+    visits, chosen = _chosen_visits(tables, years, purpose, findings)
+    lone = _lone_visits(visits, chosen)
+    may_be_empty = len(lone) > 0 and "plots" not in visits.of_row
+    if may_be_empty and "plot-with-one-visit" in purpose.choices.accept:
+        findings.add("plot-with-one-visit", table=visits.table.name, plots=lone["plot"], is_settled=False)
+        tables = {**tables, "trees": _with_empty_visits(tables["trees"], visits, chosen, lone)}
+        visits, chosen = _chosen_visits(tables, years, purpose, findings)
+        lone = _lone_visits(visits, chosen)
     trees = with_tags_spelt_alike(tables["trees"], visits.of_row["trees"], findings)
     trees = with_stems_told_apart(trees, visits.of_row["trees"], purpose, findings)
-    earlier, later = _two_visits(visits, years, findings)
+    ordered = visits.listed[chosen].drop(lone.index).sort_values(["plot", "year", "order"])
+    earlier, later = ordered[::2], ordered[1::2]
+
+    def inventory_of(trees: Table, visit: int, findings: Findings) -> Inventory:
+        own = visits.rows_of(tables, visits.listed.index.isin((earlier, later)[visit].index)) | {"trees": trees}
+        return build_inventory(own, purpose, findings, ("first", "second")[visit])
+
+    # A first look gives each row's weight.
+    numbered = trees.with_columns(**{_POSITION: np.arange(len(trees))})
+    looks = [
+        inventory_of(numbered.take(np.flatnonzero(np.isin(visits.of_row["trees"], own.index))), visit, Findings())
+        for visit, own in enumerate((earlier, later))
+    ]
+    trees = _with_weights(trees, looks, purpose)
+    del looks, numbered
+
     between = _years_between(earlier.set_index("plot"), later.set_index("plot"), findings)
-    rows = _reconciled(_paired_rows(trees, visits, earlier, later, between), purpose, findings)
-
-    def inventory_of(chosen: pd.DataFrame, visit: int, name: str) -> Inventory:
-        own = visits.rows_of(tables, visits.listed.index.isin(chosen.index))
-        own["trees"] = rows.table.take(np.flatnonzero(rows.visit == visit))
-        inventory = build_inventory(own, purpose, findings, name)
-        return replace(inventory, trees=with_lowered_diameters_used(inventory.trees))
-
-    first = inventory_of(earlier, FIRST, "first")
-    second = inventory_of(later, SECOND, "second")
+    rows = _paired_rows(trees, visits, earlier, later, between)
+    if len(lone):
+        _doubt_lone_visits(rows, visits, lone, findings)
+    rows = _reconciled(rows, purpose, findings)
+    first, second = (
+        _as_estimated(inventory_of(rows.table.take(np.flatnonzero(rows.visit == visit)), visit, findings))
+        for visit in (FIRST, SECOND)
+    )
     listed_once = sorted(set(first.plot_names) ^ set(second.plot_names))
     if listed_once:
         raise InputError("visit-not-in-plot-table", table=second.parts.name, plots=listed_once)
@@ -64,44 +89,118 @@ def build_remeasurement(
     return pair_visits(first, second, between.reindex(second.plot_names).fillna(1).to_numpy())
 
 
-def _two_visits(
-    visits: Visits, years: tuple[int | None, int | None], findings: Findings
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Choose the earlier and the later visit of each plot, as rows of `visits.listed`."""
-    table = visits.table.name
-    seen = visits.listed
+def _as_estimated(inventory: Inventory) -> Inventory:
+    """Use the lowered diameters and the areas that were settled on, now that the written ones have served."""
+    trees = with_lowered_diameters_used(inventory.trees)
+    scale = trees.numbers(RESCALED) if RESCALED in trees else 1
+    return replace(inventory, trees=trees, trees_per_ha=inventory.trees_per_ha * scale)
+
+
+def _with_weights(trees: Table, looks: list[Inventory], purpose: Purpose) -> Table:
+    """Add what doubts are weighed by. A row that neither stock counts gets the usual expansion factor."""
+    per_ha = np.zeros(len(trees))
+    for inventory in looks:
+        np.add.at(per_ha, inventory.trees.numbers(_POSITION).astype(int), inventory.trees_per_ha)
+    is_known = per_ha > 0
+    columns = {PER_HA: np.where(is_known, per_ha, np.median(per_ha[is_known]) if is_known.any() else 1)}
+    totalled = [name if name in trees else key_of(trees, name) for name in purpose.totalled]
+    if totalled and totalled[0]:
+        columns[TOTALLED] = trees.readable_numbers(totalled[0])[0]
+    return trees.with_columns(**columns)
+
+
+def _chosen_visits(
+    tables: Mapping[str, Table], years: Period, purpose: Purpose, findings: Findings
+) -> tuple[Visits, np.ndarray]:
+    """Find the visits, and mark the one or two of each plot that the period has, in `Visits.listed`."""
+    visits = find_visits(tables, True, findings)
+    if visits is not None and not visits.listed["plot"].duplicated().any():  # then doubtful lots are the two visits
+        visits = find_visits(tables, True, findings, splits_lots=True)
+    if visits is None or "trees" not in visits.of_row:
+        raise InputError("no-visit-column", table=tables["trees"].name)
+    table, listed = visits.table.name, visits.listed
     start, end = years
+    chosen = np.ones(len(listed), bool)
     if start is not None or end is not None:
-        if start is None or end is None or start >= end:
+        if start is None or end is None or start > end:
             raise InputError("invalid-period", table=table, fixes=_periods(visits), visits=visits.names)
-        seen = seen[visits.matching(start) | visits.matching(end)]
-    n_visits = seen.groupby("plot").size()
-    if (n_visits > 2).any():
+        chosen = visits.matching(start) | visits.matching(end)
+    by_plot = listed[chosen].groupby("plot")["order"]
+    n_visits = by_plot.size()
+    if n_visits.max() == 1:
+        if start is not None and start == end:
+            raise InputError("invalid-period", table=table, fixes=_periods(visits), visits=visits.names)
+        raise InputError("no-plot-revisited", table=table, visits=visits.names)
+    if listed["year"][chosen].isna().any():
+        raise InputError("visits-without-years", table=table, visits=visits.names)
+    if n_visits.max() > 2:
         plots = n_visits.index[n_visits > 2]
-        raise InputError("more-than-two-visits", table=table, fixes=_periods(visits), plots=plots, visits=visits.names)
-    if (n_visits == 1).any():
-        plots = n_visits.index[n_visits == 1]
-        raise InputError("plot-with-one-visit", table=table, plots=plots, plots_are_dated="plots" in visits.of_row)
-    n_left_out = visits.listed["plot"].nunique() - len(n_visits)
+        if start is None and "more-than-two-visits" not in purpose.choices.mend:
+            fixes = _periods(visits) or [Fix("ends", {"mend": ["more-than-two-visits"]})]
+            raise InputError("more-than-two-visits", table=table, fixes=fixes, plots=plots, visits=visits.names)
+        findings.add("first-and-last-visits", table=table, plots=plots)
+        chosen = listed.index.isin([*by_plot.idxmin(), *by_plot.idxmax()])
+        chosen = without_stray_visits(visits, chosen, findings, among=listed["plot"].isin(plots).to_numpy())
+    n_left_out = listed["plot"].nunique() - len(n_visits)
     if n_left_out:
         findings.add("plots-outside-period", table=table, n_plots=n_left_out)
-    if seen["year"].isna().any():
-        raise InputError("visits-without-years", table=table, visits=visits.names)
-    ordered = seen.sort_values(["plot", "year", "order"])
-    return ordered[::2], ordered[1::2]
+    doubt_lots(visits, chosen, findings)
+    return visits, chosen
 
 
 def _periods(visits: Visits) -> list[Fix]:
-    """Offer the whole period and the latest one, among the visits that all plots have."""
-    n_plots = visits.listed["name"].value_counts()
-    complete = n_plots.index[n_plots == visits.listed["plot"].nunique()]
-    years = sorted(int(name) for name in complete if name.isdigit())
+    """Offer the whole period and the latest one, among the years or the censuses that most plots have."""
+    listed = visits.listed
+    number = pd.to_numeric(listed["name"], errors="coerce").fillna(listed["year"])
+    n_plots = listed["plot"].groupby(number).nunique()
+    years = [int(year) for year in n_plots.index[n_plots > listed["plot"].nunique() / 2]]
     if len(years) < 2:
         return []
     return [
         Fix("period", {"from_year": start, "to_year": years[-1]}, {"start": start, "end": years[-1]})
         for start in sorted({years[0], years[-2]})
     ]
+
+
+def _lone_visits(visits: Visits, chosen: np.ndarray) -> pd.DataFrame:
+    """List the visits of plots that have only one, with whether each `is_later`: nearer to the others' second."""
+    seen = visits.listed[chosen]
+    is_lone = ~seen["plot"].duplicated(keep=False)
+    by_plot = seen[~is_lone].groupby("plot")["order"]
+    midway = (by_plot.min().median() + by_plot.max().median()) / 2
+    return seen.assign(is_later=seen["order"] > midway)[is_lone]
+
+
+def _with_empty_visits(trees: Table, visits: Visits, chosen: np.ndarray, lone: pd.DataFrame) -> Table:
+    """Give each plot with one visit a row with no tree on it, dated like a typical plot's other visit."""
+    numbers, first_rows = np.unique(visits.of_row["trees"], return_index=True)
+    row_of = pd.Series(first_rows, numbers)
+    ordered = visits.listed[chosen].drop(lone.index).sort_values(["plot", "order"])
+    first, second = (own.sort_values("order").index[len(own) // 2] for own in (ordered[::2], ordered[1::2]))
+    everything = np.arange(len(trees))
+    dated_like = np.append(everything, row_of[np.where(lone["is_later"], first, second)])
+    longer = trees.take(np.append(everything, row_of[lone.index]))
+    is_new = np.arange(len(longer)) >= len(trees)
+    columns = {key: trees.frame[key].array.take(dated_like) for key in (CENSUS, "year", "date") if key in trees}
+    if "tree" in trees:
+        columns["tree"] = pd.Series(longer.labels("tree")).mask(is_new).array
+    return marked(longer.with_columns(**columns), is_new, NO_TREE)
+
+
+def _doubt_lone_visits(rows: PairedRows, visits: Visits, lone: pd.DataFrame, findings: Findings) -> None:
+    """A plot with rows at one visit is left out. It may have been bare at the other, unless something rules that out.
+
+    A plot table that lists the visits does, and so does a later tree that is too large to have grown in between.
+    """
+    visit, table = visits.of_row["trees"], visits.table.name
+    is_large = rows.dbh > threshold("plot-with-one-visit", "cm_a_year") * np.nanmax(rows.years)
+    is_settled = ("plots" in visits.of_row) | (lone["is_later"] & lone.index.isin(visit[is_large]))
+    if is_settled.any():
+        findings.add("plot-with-one-visit", level="note", table=table, plots=lone["plot"][is_settled], is_settled=True)
+    doubted = lone[~is_settled]
+    if len(doubted):
+        weight = rows.weighed(rows.amount[rows.is_live & np.isin(visit, doubted.index)])
+        findings.add("plot-with-one-visit", table=table, plots=doubted["plot"], is_settled=False, **weight)
 
 
 def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, findings: Findings) -> pd.Series:
@@ -116,6 +215,7 @@ def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, findings: Finding
         longest=between.max(),
         n_plots=len(between),
         n_undated=by_dates.isna().sum(),
+        share_a_month=(by_dates.isna() / between).mean() / 12,
     )
     return between
 
@@ -144,14 +244,20 @@ def _paired_rows(
 
 def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> PairedRows:
     """Make each tagged tree's rows agree. Diameters are estimated only for a fit, which can carry their errors."""
-    if "tree" not in rows.table:
+    is_tagged = "tree" in rows.table
+    if is_tagged:
+        rows = with_single_stems_numbered(rows, findings)
+        rows = without_skipped_trees(rows, findings)
+        rows = without_new_tags(rows, findings)
+    rows = with_one_least_diameter(rows, findings)
+    rows = with_areas_compared(rows, findings)
+    if not is_tagged:
         return rows
-    rows = with_single_stems_numbered(rows, findings)
-    rows = without_skipped_trees(rows, findings)
-    warn_of_new_tags(rows, findings)
-    warn_of_odd_histories(rows, findings)
+    rows = with_false_deaths_undone(rows, findings)
+    doubt_trees_missed_twice(rows, findings)
+    rows = rows.with_flags(WAS_MISSED, unexplained_losses(rows, findings))
     if purpose.totalled or "dbh" not in purpose.quantities:
-        warn_of_unestimated(rows, findings)
+        rows = without_estimates(rows, findings)
     else:
         rows = with_diameters_estimated(rows, findings)
     return with_removals_marked(rows, findings)

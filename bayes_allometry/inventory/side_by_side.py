@@ -151,10 +151,16 @@ class ClassesInRows:
     is_open_ended: bool  # whether the last class has no upper end
 
     def apply(self, table: Table, findings: Findings) -> Table:
-        last = self.columns[-1]
-        if self.is_open_ended and (table.readable_numbers(last)[0] > 0).any():
-            findings.add("open-diameter-class", **table.at(None, last), diameter=self.midpoints[-1])
-        diameters = np.tile(self.midpoints, len(table))
+        midpoints = np.array(self.midpoints)
+        counts = np.array([np.nansum(table.readable_numbers(key)[0]) for key in self.columns])
+        if self.is_open_ended and counts[-1] > 0:
+            wider = np.append(midpoints[:-1], midpoints[-1] + (midpoints[-1] - midpoints[-2]) / 2)
+            moves = counts @ wider**2 / (counts @ midpoints**2) - 1
+            place = table.at(None, self.columns[-1])
+            findings.add("open-diameter-class", **place, diameter=midpoints[-1], thicker=wider[-1], moves=moves)
+            if "open-diameter-class" in table.answers.mend:
+                midpoints = wider
+        diameters = np.tile(midpoints, len(table))
         table = gathered_into_rows(table, {TALLY: self.columns}, len(self.columns))
         tally = table.labels(TALLY)
         if "0" not in tally.categories:

@@ -5,13 +5,16 @@ longer counted has either died or been cut.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Fix, threshold
+from ..findings import Findings, Fix, InputError, threshold
+from ..findings.finding import HARDLY
 from ..labels import combined
 from ..tables.table import NO_TREE, Table
 from ..tables.units import UNITS
@@ -22,6 +25,8 @@ from .columns import (
     SKIPPED,
     STEM,
     TALLY,
+    UNMEASURED,
+    WRITTEN_STATUS,
     are_mixed,
     is_unwritten,
     key_of,
@@ -31,6 +36,10 @@ from .design_columns import plain_spelling
 from .statuses import DEATHS, REMOVALS, marked, mentioning
 
 BEFORE, FIRST, BETWEEN, SECOND, AFTER = -1, 0, 0.5, 1, 2  # a row's visit, against the two that are compared
+PER_HA = "_per_ha"  # the trees on a hectare that a row stands for, as far as it takes to weigh a doubt
+TOTALLED = "_totalled"  # a row's value, in a run that adds up a column
+IS_UNLIKE = "_is_unlike"  # its plot was resized or tagged anew, so its trees come and go for no reason of their own
+_MASS_EXPONENT = 2.5  # of the diameter, to which a tree's mass is about proportional
 
 
 @dataclass(frozen=True)
@@ -74,8 +83,75 @@ class PairedRows:
 
     @cached_property
     def dbh(self) -> np.ndarray:
-        """Each row's diameter in cm."""
-        return self.table.measure("dbh", UNITS["cm"])
+        """Each row's diameter in cm, or NaN. A run that needs a cell which cannot be read stops for it elsewhere."""
+        with suppress(InputError):
+            return self.table.measure("dbh", UNITS["cm"])
+        return np.full(len(self.table), np.nan)
+
+    @cached_property
+    def is_tagged(self) -> np.ndarray:
+        """Whether each row has a tag."""
+        return ~self.table.labels("tree").isna()
+
+    @cached_property
+    def is_alike(self) -> np.ndarray:
+        """Whether each row's plot has the same edge and the same tags at both visits."""
+        return ~self.table.flags(IS_UNLIKE)
+
+    @cached_property
+    def is_recruit(self) -> np.ndarray:
+        """Whether each row is of a tagged stem that is live at the second visit, and was not listed before."""
+        was_listed = self.stem_has(~self.says_nothing | self.has_status("missing"), BEFORE, FIRST)
+        return self.is_live & (self.visit == SECOND) & self.is_tagged & self.is_alike & ~was_listed
+
+    @cached_property
+    def is_lost(self) -> np.ndarray:
+        """Whether each row is of a tagged stem that is live at the first visit, and not at the second."""
+        return self.is_live & (self.visit == FIRST) & self.is_tagged & self.is_alike & ~self.is_survivor
+
+    @cached_property
+    def says_nothing(self) -> np.ndarray:
+        """Whether each row leaves it open if its stem was alive."""
+        return self.has_status("missing") | (self.has_status("absent") & self.table.flags(UNMEASURED))
+
+    @cached_property
+    def per_ha(self) -> np.ndarray:
+        """About how many trees on a hectare each row stands for."""
+        return self.table.numbers(PER_HA) if PER_HA in self.table else np.ones(len(self.table))
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        """A stand-in for what each row's tree adds to the stock, or NaN if it was not measured."""
+        if TOTALLED in self.table:
+            return self.table.numbers(TOTALLED)
+        return np.where(self.dbh > 0, self.dbh, np.nan) ** _MASS_EXPONENT
+
+    @cached_property
+    def amount(self) -> np.ndarray:
+        """Each row's `size` on a hectare. A survivor with none has that of its other visit."""
+        is_missed = np.isnan(self.size) & self.is_survivor
+        return np.nan_to_num(np.where(is_missed, self.size[self.partner], self.size)) * self.per_ha
+
+    @cached_property
+    def signed_amount(self) -> np.ndarray:
+        """What each row adds to the net change."""
+        return self.amount * self.is_live * (1 * (self.visit == SECOND) - (self.visit == FIRST))
+
+    def weighed(self, shift: np.ndarray | float) -> dict[str, Any]:
+        """Give `moves` and `level` to a doubt that could shift the net change by the sum of these amounts.
+
+        A net change may be near zero. So a doubt is also slight if it hardly moves the survivors' growth, or if it is
+        under a tenth of the sampling interval and moves the stock by half as much as would matter to that.
+        """
+        plot = self.table.labels("plot").codes
+        changes = np.bincount(plot, self.signed_amount)[np.bincount(plot, self.is_compared) > 0]
+        net = abs(changes.sum())
+        growth = abs(self.signed_amount[self.is_survivor].sum())
+        width = 2 * 1.96 * changes.std() * np.sqrt(len(changes))
+        stock = np.abs(self.signed_amount).sum() / 2
+        shift = abs(float(np.sum(shift)))
+        is_slight = shift < max(HARDLY * net, HARDLY * growth, min(width / 10, HARDLY / 2 * stock))
+        return {"moves": shift / net if net > 1e-9 * stock else None, "level": "note" if is_slight else "question"}
 
     @cached_property
     def partner(self) -> np.ndarray:
@@ -101,6 +177,10 @@ class PairedRows:
     def with_columns(self, **columns: object) -> "PairedRows":
         """Add or replace columns of the table."""
         return replace(self, table=self.table.with_columns(**columns))
+
+    def with_flags(self, column: str, rows: np.ndarray) -> "PairedRows":
+        """Set a column of true and false on these rows too."""
+        return self.with_columns(**{column: self.table.flags(column) | rows}) if rows.any() else self
 
     def with_errors(self, rows: np.ndarray, dbh: np.ndarray, sds: Mapping[str, np.ndarray]) -> "PairedRows":
         """Record the SDs, by kind of error, of the diameters that were estimated for these rows."""
@@ -194,71 +274,106 @@ def without_skipped_trees(rows: PairedRows, findings: Findings) -> PairedRows:
     if not is_alone.any():
         return rows
     findings.add("other-visit-skipped", **rows.table.at(is_alone), n_trees=is_alone.sum())
-    return replace(rows, table=marked(rows.table, is_alone, NO_TREE))
+    return without_trees(rows, is_alone)
 
 
-def warn_of_new_tags(rows: PairedRows, findings: Findings) -> None:
-    """Warn of plots on which no tag is found again."""
-    plots = rows.table.labels("plot")
-    is_tagged = rows.is_live & ~rows.table.labels("tree").isna()
-    n_first = np.bincount(plots.codes, is_tagged & (rows.visit == FIRST))
-    n_second = np.bincount(plots.codes, is_tagged & (rows.visit == SECOND))
-    n_found_again = np.bincount(plots.codes, rows.at_other_visit(codes=rows.tree) >= 0)
-    has_enough_trees = np.minimum(n_first, n_second) >= threshold("plots-tagged-anew", "fewest_trees")
-    retagged = np.flatnonzero(has_enough_trees & (n_found_again == 0))
-    if len(retagged):
-        findings.add(
-            "plots-tagged-anew",
-            **rows.table.at(None, "tree"),
-            fixes=[Fix("ignore", {"ignore": [rows.table.header("tree")]})],
-            plots=plots.categories[retagged],
-        )
-
-
-def warn_of_odd_histories(rows: PairedRows, findings: Findings) -> None:
-    """Warn of trees that came back to life, and of trees that both visits missed.
-
-    The first are not mended, as the tree may have sprouted, or its tag may have gone to another.
-    """
-    lives_again = np.where(
-        rows.visit == FIRST,
-        ~rows.stem_has(rows.is_live, FIRST) & rows.stem_has(rows.is_live, SECOND),
-        ~rows.stem_has(rows.is_live, SECOND) & rows.stem_has(rows.is_live, AFTER),
+def without_trees(rows: PairedRows, which: np.ndarray) -> PairedRows:
+    """Leave the stems of these rows out of both visits. Their plots stay in the sample."""
+    return (
+        replace(rows, table=marked(rows.table, row_with_same(rows.stem, which) >= 0, NO_TREE)) if which.any() else rows
     )
-    revived = rows.is_compared & rows.has_status(*DEATHS) & lives_again
-    if revived.any():
-        findings.add("dead-then-live", **rows.table.at(revived), n_trees=revived.sum())
 
+
+def with_false_deaths_undone(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Take a tree that is live after it was recorded as dead as alive all along, unless it is now a thin sprout."""
+    is_dead = rows.is_compared & rows.has_status(*DEATHS)
+    if not is_dead.any():
+        return rows
+    before, first, second, after = (
+        row_with_same(rows.stem, rows.is_live & (rows.visit == visit)) for visit in (BEFORE, FIRST, SECOND, AFTER)
+    )
+    is_first = rows.visit == FIRST
+    is_dead &= np.where(is_first, first, second) < 0  # a tally may have a live row and a dead one
+    later = np.where(is_first & (second >= 0), second, after)
+    dbh = np.append(rows.dbh, np.nan)
+    earlier_dbh = np.fmax(rows.dbh, dbh[np.where(is_first, before, first)])
+    revived = is_dead & (later >= 0) & ~(dbh[later] < threshold("dead-then-live", "sprout") * earlier_dbh)
+    if not revived.any():
+        return rows
+    about = {**rows.table.at(revived), "n_trees": revived.sum()}
+    if "dead-then-live" in rows.table.answers.accept:
+        findings.add("dead-then-live", **about, is_undone=False)
+        return rows
+    fixes = [Fix("dead", {"accept": ["dead-then-live"]})]
+    findings.add("dead-then-live", level="note", **about, is_undone=True, fixes=fixes)
+    return replace(rows, table=marked(marked(rows.table, revived, "missing"), revived & (rows.size > 0), "live"))
+
+
+def doubt_trees_missed_twice(rows: PairedRows, findings: Findings) -> None:
+    """Ask about trees that both visits missed, if the stocks would feel them. The change lacks only their growth."""
     was_known = (rows.is_live & (rows.visit == BEFORE)) | (rows.has_status("missing") & (rows.visit == FIRST))
-    was_seen = rows.stem_has(rows.is_live | rows.has_status(*DEATHS), FIRST, SECOND)
-    missed = was_known & ~was_seen & rows.stem_has(rows.is_live, AFTER)
-    if missed.any():
-        findings.add("trees-missed-twice", **rows.table.at(missed), n_trees=len(np.unique(rows.stem[missed])))
+    is_missed = (rows.visit == AFTER) & rows.is_live & ~rows.stem_has(~rows.says_nothing, FIRST, SECOND)
+    is_missed &= rows.stem_has(was_known, BEFORE, FIRST)
+    if is_missed.any():
+        _, one_each = np.unique(rows.stem[is_missed], return_index=True)
+        amount = rows.amount[is_missed][one_each].sum()
+        moves = amount / (amount + rows.amount[rows.is_live & (rows.visit == SECOND)].sum()) if amount else 0
+        findings.add("trees-missed-twice", **rows.table.at(is_missed), n_trees=len(one_each), moves=moves)
+
+
+def unexplained_losses(rows: PairedRows, findings: Findings) -> np.ndarray:
+    """Report the trees that are lost with no word of their death, and mark those that the user says are still alive.
+
+    Many sheets list no dead trees. So those with no row are in doubt only if more went than die in most forests.
+    """
+    has_end = rows.stem_has(rows.has_status(*DEATHS), BETWEEN, SECOND) | _is_cut_whole(rows)
+    is_open = rows.is_lost & ~has_end & ~rows.stem_has(rows.is_live, AFTER)
+    missing = is_open & rows.stem_has(rows.has_status("missing"), SECOND)
+    unlisted = is_open & ~rows.stem_has(~rows.says_nothing, SECOND) & ~missing
+    doubted = missing
+    if missing.any():
+        about = {**rows.table.at(missing), **rows.weighed(rows.amount[missing])}
+        findings.add("lost-trees-as-dead", **about, n_trees=missing.sum(), has_row=True)
+    if unlisted.any():
+        plot = rows.table.labels("plot").codes
+        is_on_stocked_plot = (np.bincount(plot, rows.is_survivor) > 0)[plot]
+        exposed = (rows.amount * rows.years)[rows.is_live & (rows.visit == FIRST)].sum()
+        lost = rows.amount[unlisted & is_on_stocked_plot]
+        are_many = len(lost) >= threshold("lost-trees-as-dead", "fewest_trees")
+        is_unusual = are_many and lost.sum() > threshold("lost-trees-as-dead", "rate") * exposed
+        about = {**rows.table.at(unlisted), **(rows.weighed(lost) if is_unusual else {"level": "note"})}
+        findings.add("lost-trees-as-dead", **about, n_trees=unlisted.sum(), has_row=False)
+        doubted = missing | (unlisted & is_unusual)
+    return doubted & ("lost-trees-as-dead" in rows.table.answers.mend)
+
+
+def _is_cut(rows: PairedRows) -> np.ndarray:
+    return rows.has_status(*REMOVALS) & np.isin(rows.visit, (BETWEEN, SECOND))
+
+
+def _is_cut_whole(rows: PairedRows) -> np.ndarray:
+    """A tree that is cut as a whole often has one row for all its stems, so a stem with no row follows its tree."""
+    is_unlisted = ~rows.stem_has(True, SECOND) & ~rows.stem_has(rows.has_status(*DEATHS), BETWEEN)
+    return is_unlisted & (row_with_same(rows.tree, _is_cut(rows)) >= 0)
 
 
 def with_removals_marked(rows: PairedRows, findings: Findings) -> PairedRows:
-    """Add the column IS_REMOVED, and report the losses that count as mortality although they may not be.
-
-    A tree that is cut as a whole often has one row for all its stems, so a stem with no row follows its tree.
-    """
-    is_cut = rows.has_status(*REMOVALS) & np.isin(rows.visit, (BETWEEN, SECOND))
-    is_unlisted = ~rows.stem_has(True, SECOND) & ~rows.stem_has(rows.has_status(*DEATHS), BETWEEN)
-    tree_is_cut = row_with_same(rows.tree, is_cut) >= 0
-    is_cut_later = rows.stem_has(is_cut, BETWEEN, SECOND) | (is_unlisted & tree_is_cut)
-    is_removed = np.where(rows.visit == FIRST, is_cut_later, is_cut)
-
-    is_tagged = ~rows.table.labels("tree").isna()
-    died = (rows.visit == FIRST) & rows.is_live & is_tagged & ~rows.is_survivor & ~is_removed
-    missing = died & (rows.at_other_visit(rows.has_status("missing")) >= 0)
-    if missing.any():
-        findings.add("lost-trees-as-dead", **rows.table.at(missing), n_trees=missing.sum(), has_row=True)
-    unlisted = died & is_unlisted
-    if unlisted.any():
-        place = rows.table.at(unlisted)
-        findings.add("lost-trees-as-dead", level="note", **place, n_trees=unlisted.sum(), has_row=False)
-    may_be_cut = died & rows.stem_has(mentioning(rows.table, REMOVALS), BETWEEN, SECOND)
+    """Add the column IS_REMOVED, and ask about deaths whose status speaks of cutting."""
+    is_cut = _is_cut(rows)
+    is_cut_later = rows.stem_has(is_cut, BETWEEN, SECOND) | _is_cut_whole(rows)
+    speaks_of_cutting = mentioning(rows.table, REMOVALS) & np.isin(rows.visit, (BETWEEN, SECOND))
+    may_be_cut = rows.is_lost & ~is_cut_later & rows.stem_has(speaks_of_cutting, BETWEEN, SECOND)
     if may_be_cut.any():
-        findings.add("mortality-may-be-cut", **rows.table.at(may_be_cut), n_trees=may_be_cut.sum())
+        findings.add(
+            "mortality-may-be-cut",
+            **rows.table.at(may_be_cut),
+            n_trees=may_be_cut.sum(),
+            codes=rows.table.labels(WRITTEN_STATUS)[speaks_of_cutting & rows.stem_has(may_be_cut, FIRST)].unique(),
+            level=rows.weighed(rows.amount[may_be_cut])["level"],
+        )
+        if "mortality-may-be-cut" in rows.table.answers.mend:
+            is_cut_later |= may_be_cut
+    is_removed = np.where(rows.visit == FIRST, is_cut_later, is_cut)
     return rows.with_columns(**{IS_REMOVED: is_removed * _share_cut(rows, is_cut)})
 
 

@@ -1,41 +1,43 @@
 """Which visit of its plot each row is of, by a census's name, a year or a date.
 
 `find_visits` lists the visits that the tables hold. `one_visit` keeps the rows of one of them, and stops a run that
-would add up two.
+would add up two. Lots of rows within a year are judged in `lots`.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Fix, InputError, RowError, threshold
+from ..findings import Finding, Findings, Fix, InputError, RowError, threshold
+from ..findings.finding import HARDLY
 from ..labels import combined, kinds_of
 from ..tables.table import NO_TREE, Table
-from .columns import CENSUS, are_repeats
+from .columns import CENSUS, are_mixed, are_repeats
+from .date_parts import DAY, full_year
+from .lots import LONGEST_PAUSE, SHARE_OF_A_VISIT, judge_lots
 
 LATEST = "latest"
 # A large table may be given as a list of its plots and visits. This column then counts each entry's rows.
 N_ROWS = "_n_rows"
 _AXES = (CENSUS, "year", "date")  # the columns that can tell visits apart
-_LONGEST_PAUSE = 0.2  # years, within one visit
-_LONGEST_SEASON = 0.4  # years
 _LONGEST_CENSUS = 2  # years
-_SHARE_OF_A_VISIT = 0.3  # of the rows of a plot's fullest visit. Fewer may be stray dates
-_LAST_YEAR_OF_TWO_DIGITS = 68  # that is in this century, as in POSIX
+_MAY_BE_ONE = "visits-taken-as-one"
 
 
 @dataclass(frozen=True)
 class Visits:
     """The visits that some tables hold, and the rows of each."""
 
-    # A row for each visit of a plot: plot, name, year, first_year, last_year, date, order and n_rows.
+    # A row for each visit of a plot: plot, name, year, first_year, last_year, date, order and n_rows. `whole` is its
+    # name before any lots were told apart, and `n_doubted` counts the rows that may be a further visit.
     listed: pd.DataFrame
     of_row: Mapping[str, np.ndarray]  # by role: each row's position in `listed`, or -1
     axis: str  # the column that tells the visits apart
     table: Table  # that has this column
+    has_lots: bool = False  # whether some visits were told apart by their lots of rows
 
     @property
     def names(self) -> list[str]:
@@ -43,7 +45,7 @@ class Visits:
         return list(self.listed.sort_values("order")["name"].unique())
 
     def matching(self, wanted: int | str) -> np.ndarray:
-        """Find the visits with this name or year, as a mask of `listed` with at most one visit of each plot."""
+        """Find the visits with this name or year, as a mask of `listed`. A plot may have several in a year."""
         visits = self.listed
         if wanted == LATEST:
             if visits["order"].isna().any():
@@ -51,14 +53,12 @@ class Visits:
                     "latest-visit-unknown", table=self.table.name, fixes=self.fixes_that_choose(), visits=self.names
                 )
             return (visits["order"] == visits.groupby("plot")["order"].transform("max")).to_numpy()
-        found = visits["name"].str.casefold() == str(wanted).casefold()
+        text = str(wanted).casefold()
+        found = (visits["name"].str.casefold() == text) | (visits["whole"].str.casefold() == text)
         if not found.any() and str(wanted).isdigit():
             found = self._in_year(int(wanted))
         if not found.any():
             raise InputError("visit-not-found", table=self.table.name, wanted=wanted, visits=self.names)
-        if visits["plot"][found].duplicated().any():
-            names = visits["name"][found].unique()
-            raise InputError("several-visits-in-year", table=self.table.name, wanted=wanted, visits=names)
         return found.to_numpy()
 
     def _in_year(self, year: int) -> pd.Series:
@@ -70,16 +70,26 @@ class Visits:
             return visits["name"].isin(visits["name"][found])
         return found
 
-    def rows_of(self, tables: Mapping[str, Table], chosen: np.ndarray) -> dict[str, Table]:
-        """Keep the rows of the visits in this mask of `listed`. A table with no dates serves for every visit."""
+    def last_of(self, among: np.ndarray) -> np.ndarray:
+        """Keep each plot's latest in a mask of `listed`."""
+        return self.listed.index.isin(self.listed[among].sort_values("order").groupby("plot").tail(1).index)
+
+    def rows_of(self, tables: Mapping[str, Table], chosen: np.ndarray, empty: Collection[str] = ()) -> dict[str, Table]:
+        """Keep the rows of the visits in this mask of `listed`.
+
+        A table with no dates serves for every visit. But a plot that lacks the visit leaves it, unless it was `empty`.
+        """
         kept = {role: np.flatnonzero(np.append(chosen, False)[rows]) for role, rows in self.of_row.items()}
+        unvisited = set(self.listed["plot"]) - {*self.listed["plot"][chosen], *empty}
+        if unvisited and "plots" in tables and "plots" not in kept:
+            kept["plots"] = np.flatnonzero(~tables["plots"].labels("plot").isin(unvisited))
         return {role: table.take(kept[role]) if role in kept else table for role, table in tables.items()}
 
     def fixes_that_choose(self) -> list[Fix]:
         """Offer each visit, and each plot's latest if some visit lacks a plot."""
         fixes = []
         for name in self.names:
-            is_year = self.axis != CENSUS and name.isdigit()
+            is_year = self.axis != CENSUS and name.isdigit() and int(name) in self.listed["year"].to_numpy()
             fixes.append(Fix("visit", {"year": int(name)} if is_year else {"visit": name}, {"visit": name}))
         some_lack_plots = self.listed["name"].value_counts().min() < self.listed["plot"].nunique()
         if some_lack_plots and self.listed["order"].notna().all():
@@ -93,25 +103,47 @@ def one_visit(
     """Keep the rows of one visit of each plot. Also return its year or month, if all plots have the same."""
     if wanted is None and _are_dated_together(tables):
         return dict(tables), None
-    visits = find_visits(tables, False, findings)
+    visits = find_visits(tables, False, findings, splits_lots=bool(re.match(r"\d{4}-\d\d", str(wanted))))
     if visits is None:
         if wanted is not None:
             raise InputError("no-visit-column", name="year" if isinstance(wanted, int) else "visit", wanted=wanted)
         return dict(tables), None
-    if wanted is None:
+    listed = visits.listed
+    chosen = np.ones(len(listed), bool) if wanted is None else visits.matching(wanted)
+    if _MAY_BE_ONE in visits.table.answers.mend and (wanted is not None or listed["plot"].duplicated().any()):
+        chosen = visits.last_of(chosen)
+    elif wanted is None:
         _check_single(visits, tables, findings)
-        chosen = np.ones(len(visits.listed), bool)
-    else:
-        chosen = visits.matching(wanted)
-        _report_what_is_left_out(visits, chosen, tables, findings)
-    names = visits.listed["name"][chosen].unique()
-    return visits.rows_of(tables, chosen), names[0] if len(names) == 1 and visits.axis != CENSUS else None
+    elif listed["plot"][chosen].duplicated().any():
+        names = _names(visits, chosen)
+        fixes = _fixes_of_lots(names)
+        raise InputError("several-visits-in-year", table=visits.table.name, wanted=wanted, visits=names, fixes=fixes)
+    doubt_lots(visits, chosen, findings, tables)
+    empty: Collection[str] = ()
+    if wanted is not None or not chosen.all():
+        findings.add("visit-chosen", table=visits.table.name, visits=visits.names, chosen=_names(visits, chosen))
+        empty = _plots_without_visit(visits, chosen, tables, findings)
+        chosen = without_stray_visits(visits, chosen, findings)
+    names = _names(visits, chosen)
+    return visits.rows_of(tables, chosen, empty), names[0] if len(names) == 1 and visits.axis != CENSUS else None
 
 
-def find_visits(tables: Mapping[str, Table], is_for_change: bool, findings: Findings) -> Visits | None:
+def _names(visits: Visits, chosen: np.ndarray) -> list[str]:
+    return list(visits.listed[chosen].sort_values("order")["name"].unique())
+
+
+def _fixes_of_lots(names: list[str]) -> list[Fix]:
+    """Offer the lots of the year or the census that was asked for."""
+    return [Fix("visit", {"visit": name}, {"visit": name}) for name in names]
+
+
+def find_visits(
+    tables: Mapping[str, Table], is_for_change: bool, findings: Findings, splits_lots: bool = False
+) -> Visits | None:
     """List each plot's visits, or return None if no table tells any apart.
 
-    The work is done on stamps, which are the distinct combinations of plot, census, year and date.
+    The work is done on stamps, which are the distinct combinations of plot, census, year and date. Lots of rows that
+    only may be two visits are one, unless the user or `splits_lots` says otherwise.
     """
     dated = {
         role: table
@@ -124,6 +156,9 @@ def find_visits(tables: Mapping[str, Table], is_for_change: bool, findings: Find
     for role, table in dated.items():
         stamps_by_role[role], row_stamp[role] = _stamps(table, is_for_change, findings)
     axis, stamps = _with_names(pd.concat(stamps_by_role, names=["role", "own"]).reset_index())
+    lists_plots_once = len(dated) == 2 and stamps["plot"][stamps["role"] == "plots"].is_unique
+    if lists_plots_once and _gives_two_names(stamps["plot"], stamps["name"]):  # so its date is not that of every visit
+        return find_visits({"trees": tables["trees"]}, is_for_change, findings, splits_lots)
     dated = {role: table for role, table in dated.items() if stamps["name"][stamps["role"] == role].notna().any()}
     if not dated:
         return None
@@ -131,11 +166,21 @@ def find_visits(tables: Mapping[str, Table], is_for_change: bool, findings: Find
     if not _gives_two_names(stamps["plot"], stamps["name"]) and not _is_plain_year(table, axis):
         # Each plot has one visit, so its undated rows are of that visit.
         stamps["name"] = stamps["name"].fillna(stamps.groupby("plot")["name"].transform("first")).fillna("undated")
+    stamps = stamps.assign(whole=stamps["name"], n_doubted=0)
+    if stamps.dropna(subset=["name", "date"]).duplicated(["plot", "name"]).any():
+        tree_stamp = np.flatnonzero(stamps["role"] == "trees")[row_stamp["trees"]] if "trees" in dated else None
+        lots = judge_lots(stamps, dated.get("trees"), tree_stamp)
+        splits_lots |= _MAY_BE_ONE in table.answers.mend
+        stamps["name"] = _names_of_lots(stamps, lots, lots["surely"] | (lots["perhaps"] & splits_lots))
+        stamps.loc[lots.index, "n_doubted"] = lots["n_extra"] * (lots["perhaps"] & (not splits_lots))
+    has_lots = bool((stamps["name"] != stamps["whole"])[stamps["name"].notna()].any())
     stamps["visit"] = stamps.groupby(["plot", "name"]).ngroup().fillna(-1).astype(int)
     of_row = {role: stamps["visit"][stamps["role"] == role].to_numpy()[row_stamp[role]] for role in dated}
     for role, row_visit in of_row.items():
         _check_undated(dated[role], axis, row_visit < 0, findings)
-    return Visits(_listed(stamps[stamps["visit"] >= 0]), of_row, axis, table)
+    if has_lots:
+        axis, table = "date", next(table for table in dated.values() if "date" in table)
+    return Visits(_listed(stamps[stamps["visit"] >= 0]), of_row, axis, table, has_lots)
 
 
 def _tells_visits(table: Table, always: bool) -> bool:
@@ -172,13 +217,34 @@ def _dates(table: Table, is_strict: bool, findings: Findings) -> np.ndarray:
     except RowError:
         if is_strict:
             raise
+    except InputError as error:
+        return _in_likelier_order(table, error.findings[0], findings if is_strict else Findings())
     labels = table.labels("date")
-    years = np.array([*map(_year_in, labels.categories), np.nan])
-    if np.isnan(years).all() and len(labels.categories) > 1 and "year" not in table:
+    years = np.array([*map(_year_in, labels.categories), np.nan])[labels.codes]
+    year = table.labels("year").codes if "year" in table else pd.factorize(years)[0]
+    visit = combined(table.labels("plot").codes, table.labels(CENSUS).codes, year)
+    lots = combined(visit, labels.codes)
+    n_rows = np.bincount(lots, table.frame.get(N_ROWS))[lots]
+    is_extra = n_rows < pd.Series(n_rows).groupby(visit).transform("max").to_numpy()
+    is_extra |= are_repeats(combined(visit, n_rows.astype(int))[np.unique(lots, return_index=True)[1]])[lots]
+    if is_extra.any() and table.labels("tree").isna().mean() > 0.5:  # tags would show a second visit
         header = table.header("date")
         fixes = [Fix("census", {"map": {header: "census"}}), Fix("ignore", {"ignore": [header]})]
-        findings.add("unreadable-dates", **table.at(None, "date"), fixes=fixes)
-    return years[labels.codes] + 0.5
+        plots = table.labels("plot")[is_extra].unique()
+        findings.add("unreadable-dates", **table.at(None, "date"), plots=plots, fixes=fixes, moves=is_extra.mean())
+    return years + 0.5
+
+
+def _in_likelier_order(table: Table, question: Finding, findings: Findings) -> np.ndarray:
+    """Read dates that may have the day or the month first, and ask which if the plots' intervals depend on it."""
+    readings = [table.dates("date", fix.options["dates"]) for fix in question.fixes]
+    by_plot = pd.DataFrame(np.transpose(readings)).groupby(table.labels("plot").codes)
+    spans = by_plot.max() - by_plot.min()
+    moves = (spans[0] / spans[1] - 1).abs().mean()
+    if moves > 0:
+        place = table.at(np.asarray(table.labels("date") == question.values["text"]), "date")
+        findings.add(question.code, **place, text=question.values["text"], fixes=question.fixes, moves=moves)
+    return readings[0]
 
 
 def _year_in(text: str) -> float:
@@ -186,10 +252,7 @@ def _year_in(text: str) -> float:
     if four_digits:
         return float(four_digits[0])
     two_digits = re.fullmatch(r"\d\d?[-/. ]\w+[-/. ](\d\d)", text)
-    if not two_digits:
-        return np.nan
-    year = float(two_digits[1])
-    return year + (1900 if year > _LAST_YEAR_OF_TWO_DIGITS else 2000)
+    return full_year(float(two_digits[1])) if two_digits else np.nan
 
 
 def _gives_two_names(groups: pd.Series, names: pd.Series) -> bool:
@@ -229,24 +292,39 @@ def _as_names(years: pd.Series) -> pd.Series:
 def _by_date(stamps: pd.DataFrame) -> pd.DataFrame:
     """A plot's dates with no long pause between them are one visit. It is named for the year of its field season."""
     dated = stamps.dropna(subset="date").sort_values("date")
-    season = dated.groupby((dated["date"].diff() > _LONGEST_PAUSE).cumsum())["date"]
-    dated["spell"] = (dated.groupby("plot")["date"].diff() > _LONGEST_PAUSE).groupby(dated["plot"]).cumsum()
+    season = dated.groupby((dated["date"].diff() > LONGEST_PAUSE).cumsum())["date"]
+    dated["spell"] = (dated.groupby("plot")["date"].diff() > LONGEST_PAUSE).groupby(dated["plot"]).cumsum()
     spell = dated.groupby(["plot", "spell"])
     is_one_season = season.transform("max") - season.transform("min") < 1
     middle = spell["date"].transform("median")
     dated["name"] = _as_names(np.floor(season.transform("median").where(is_one_season, middle)))
-    # Two full visits in one year are told apart by their months.
-    n_rows = spell["n_rows"].transform("sum")
-    is_full = n_rows >= _SHARE_OF_A_VISIT * n_rows.groupby(dated["plot"]).transform("max")
-    twice = dated["spell"].where(is_full).groupby([dated["plot"], dated["name"]]).transform("nunique") > 1
-    dated.loc[twice, "name"] = [_month_of(date) for date in middle[twice]]
     return stamps.assign(name=dated["name"])
 
 
-def _month_of(date: float) -> str:
+def _names_of_lots(stamps: pd.DataFrame, lots: pd.DataFrame, starts: pd.Series) -> pd.Series:
+    """Name the plots' first lots of a year for their usual month, then their second lots, and so on.
+
+    A plot with one visit in that year joins the round that is nearest to it.
+    """
+    names = stamps["name"].copy()
+    is_split = starts.groupby(lots["visit"]).transform("any")
+    lots = lots.assign(round=starts.groupby(lots["visit"]).cumsum(), name=names[lots.index])[is_split]
+    for name, own in lots.groupby("name"):
+        dates = own.groupby("round")["date"].median().to_numpy()
+        days = [_day_of(date) for date in dates]
+        spellings = ([day[:7] for day in days], days, [f"{day}/{i + 1}" for i, day in enumerate(days)])
+        rounds = np.array(next(each for each in spellings if len(set(each)) == len(each)), object)
+        of_year = stamps[stamps["name"] == name]
+        start = of_year.groupby("plot")["date"].transform("min").fillna(dates[0]).to_numpy()
+        names.loc[of_year.index] = rounds[np.abs(start[:, None] - dates).argmin(axis=1)]
+        names.loc[own.index] = rounds[own["round"]]
+    return names
+
+
+def _day_of(date: float) -> str:
     start = pd.Timestamp(int(date), 1, 1)
     end = pd.Timestamp(int(date) + 1, 1, 1)
-    return (start + (end - start) * (date % 1)).round("D").strftime("%Y-%m")
+    return (start + (end - start) * (date % 1)).round("D").strftime("%Y-%m-%d")
 
 
 def _listed(stamps: pd.DataFrame) -> pd.DataFrame:
@@ -254,6 +332,8 @@ def _listed(stamps: pd.DataFrame) -> pd.DataFrame:
     listed = stamps.groupby("visit").agg(
         plot=("plot", "first"),
         name=("name", "first"),
+        whole=("whole", "first"),
+        n_doubted=("n_doubted", "sum"),
         year=("year", "median"),
         first_year=("year", "min"),
         last_year=("year", "max"),
@@ -286,44 +366,61 @@ def _check_undated(table: Table, axis: str, undated: np.ndarray, findings: Findi
 
 
 def _are_dated_together(tables: Mapping[str, Table]) -> bool:
-    """Test quickly for the usual case: the trees have dates only, and those of each plot are close."""
+    """Test quickly for the usual case: the trees have dates only, and each plot has one."""
     trees = tables.get("trees")
     axes = [axis for table in tables.values() for axis in _AXES if axis in table]
     if trees is None or not len(trees) or axes != ["date"]:
         return False
-    dates = _dates(trees, False, Findings())
-    if np.isnan(dates).all():
+    if are_mixed(trees.labels("plot").codes, trees.labels("date").codes).any():
         return False
-    plot = trees.labels("plot").codes
-    first, last = np.full((2, plot.max() + 2), np.nan)
-    np.fmin.at(first, plot, dates)
-    np.fmax.at(last, plot, dates)
-    return np.nanmax(last - first) <= _LONGEST_PAUSE and np.nanmax(last) - np.nanmin(first) <= _LONGEST_CENSUS
+    dates = _dates(trees, False, Findings())
+    return not np.isnan(dates).all() and np.nanmax(dates) - np.nanmin(dates) <= _LONGEST_CENSUS
 
 
 def _check_single(visits: Visits, tables: Mapping[str, Table], findings: Findings) -> None:
-    """No visit was chosen. Stop if the tables clearly hold several, and warn if they may."""
+    """No visit was chosen. Stop if the tables clearly hold several, and ask if they may."""
     listed = visits.listed
     if listed["name"].nunique() == 1:
         return
     plots_repeat = bool(listed["plot"].duplicated().any())
+    is_by_year = _is_plain_year(visits.table, visits.axis)
     tags_repeat = plots_repeat and _tags_repeat(visits, tables)
-    are_several = (
-        tags_repeat
-        or _is_plain_year(visits.table, visits.axis)
-        or (plots_repeat and ("trees" not in visits.of_row or _are_full_visits(visits, tables["trees"])))
-    )
-    are_years_apart = listed["year"].max() - listed["year"].min() > _LONGEST_CENSUS
-    may_be_several = plots_repeat or visits.axis == CENSUS or are_years_apart
-    if not are_several and not may_be_several:
-        return
-    place = visits.table.at(None, visits.axis)
-    fixes = visits.fixes_that_choose()
-    if not tags_repeat:
-        fixes.append(Fix("one", {"ignore": place["columns"]}))
+    if plots_repeat:
+        is_listed_twice = "trees" not in visits.of_row or visits.has_lots
+        are_several = tags_repeat or is_by_year or is_listed_twice or _are_far_apart(visits)
+    else:
+        # An inventory may take some years, each with other plots. Or the plots are named anew at each census.
+        pause = listed["year"].sort_values().diff().max()
+        are_named_by_year = all(name in plot for name, plot in zip(listed["name"], listed["plot"], strict=True))
+        is_rolling = visits.axis != CENSUS and pause <= (1 if is_by_year else _LONGEST_CENSUS) and not are_named_by_year
+        are_several = is_by_year and not is_rolling
+    place, fixes = visits.table.at(None, visits.axis), visits.fixes_that_choose()
     if are_several:
-        raise InputError("several-visits", **place, fixes=fixes, visits=visits.names)
-    findings.add("visits-taken-as-one", **place, fixes=fixes, visits=visits.names, plots_repeat=plots_repeat)
+        columns = [visits.axis, *((DAY, "year") if DAY in visits.table and visits.axis == "date" else ())]
+        one = Fix("one", {"ignore": list(dict.fromkeys(map(visits.table.header, columns)))})
+        raise InputError("several-visits", **place, fixes=fixes if tags_repeat else [*fixes, one], visits=visits.names)
+    about = {**place, "visits": visits.names, "plots": listed["plot"][listed["plot"].duplicated()].unique()}
+    if plots_repeat:
+        moves = 1 - listed.groupby("plot")["n_rows"].max().sum() / listed["n_rows"].sum()
+        findings.add(_MAY_BE_ONE, **about, fixes=fixes if moves >= HARDLY else (), moves=moves)
+    else:
+        fixes = [fix for fix in fixes if fix.name == "visit" and not is_rolling]
+        findings.add("plots-of-several-visits", level="note" if is_rolling else None, **about, fixes=fixes)
+
+
+def doubt_lots(
+    visits: Visits, chosen: np.ndarray, findings: Findings, tables: Mapping[str, Table] | None = None
+) -> None:
+    """Ask whether the chosen visits' lots of rows are one visit. With the `tables`, each lot is offered by its name."""
+    listed = visits.listed[chosen]
+    doubted = listed[listed["n_doubted"] > 0]
+    if not len(doubted):
+        return
+    moves = doubted["n_doubted"].sum() / listed["n_rows"].sum()
+    split = find_visits(tables, False, Findings(), splits_lots=True) if tables and moves >= HARDLY else None
+    names = [] if split is None else _names(split, split.listed["whole"].isin(doubted["whole"]).to_numpy())
+    about = {"visits": names, "plots": doubted["plot"].unique(), "fixes": _fixes_of_lots(names)}
+    findings.add(_MAY_BE_ONE, **visits.table.at(None, "date"), **about, moves=moves)
 
 
 def _tags_repeat(visits: Visits, tables: Mapping[str, Table]) -> bool:
@@ -335,39 +432,49 @@ def _tags_repeat(visits: Visits, tables: Mapping[str, Table]) -> bool:
     return bool(is_seen_again.mean() > threshold("several-visits", "share_seen_again"))
 
 
-def _are_full_visits(visits: Visits, trees: Table) -> bool:
-    """Tell whether a plot has two full visits, too far apart to be one season's work or, with tags, one census's."""
+def _are_far_apart(visits: Visits) -> bool:
+    """Tell whether a plot has two full visits that are named as censuses, or too far apart to be one census's work."""
     listed = visits.listed
-    full = listed[listed["n_rows"] >= _SHARE_OF_A_VISIT * listed.groupby("plot")["n_rows"].transform("max")]
-    full = full[full["plot"].duplicated(keep=False)]
-    span = full.groupby("plot")["order"].max() - full.groupby("plot")["order"].min()
-    is_tagged = trees.labels("tree").isna().mean() < 0.5
-    are_close = visits.axis != CENSUS and (span < (_LONGEST_CENSUS if is_tagged else _LONGEST_SEASON)).all()
-    return len(full) > 0 and not are_close
+    full = listed[listed["n_rows"] >= SHARE_OF_A_VISIT * listed.groupby("plot")["n_rows"].transform("max")]
+    by_plot = full[full["plot"].duplicated(keep=False)].groupby("plot")["order"]
+    return bool(((by_plot.max() - by_plot.min() >= _LONGEST_CENSUS) | (visits.axis == CENSUS)).any())
 
 
-def _report_what_is_left_out(
+def _plots_without_visit(
     visits: Visits, chosen: np.ndarray, tables: Mapping[str, Table], findings: Findings
-) -> None:
+) -> Collection[str]:
+    """Name the plots that lack the chosen visit, and return those that the user says were empty then.
+
+    Only a plot that the plot table lists with no dates, and that has few trees at any visit, may have been.
+    """
     listed = visits.listed
-    names = listed[chosen].sort_values("order")["name"].unique()
-    findings.add("visit-chosen", table=visits.table.name, visits=visits.names, chosen=names)
+    n_rows = listed[~listed["plot"].isin(listed["plot"][chosen])].groupby("plot")["n_rows"].max()
+    is_listed = "plots" in tables and "plots" not in visits.of_row
+    are_empty = is_listed and "plots-lack-visit" in visits.table.answers.accept
+    may_be_empty = are_empty | (is_listed & (n_rows <= threshold("plots-lack-visit", "most_rows")))
+    about = {"table": visits.table.name, "chosen": _names(visits, chosen)}
+    if not may_be_empty.all():
+        fixes = [Fix("empty", {"accept": ["plots-lack-visit"]})] if is_listed else []
+        plots = n_rows.index[~may_be_empty]
+        findings.add("plots-lack-visit", level="note", **about, plots=plots, fixes=fixes, is_settled=True)
+    plots = n_rows.index[may_be_empty]
+    if len(plots):
+        moves = len(plots) / (len(plots) + chosen.sum())
+        findings.add("plots-lack-visit", **about, plots=plots, moves=moves, is_settled=False)
+    return list(plots) if are_empty else []
 
-    unvisited = listed["plot"][~listed["plot"].isin(listed["plot"][chosen])].unique()
-    if len(unvisited):
-        plots_are_dated = "plots" in visits.of_row
-        findings.add(
-            "plots-lack-visit",
-            level="note" if plots_are_dated else "warning",
-            table=visits.table.name,
-            plots=unvisited,
-            chosen=names,
-            listed_in=tables["plots"].name if "plots" in tables and not plots_are_dated else None,
-        )
 
+def without_stray_visits(
+    visits: Visits, chosen: np.ndarray, findings: Findings, among: np.ndarray | bool = True
+) -> np.ndarray:
+    """Ask about chosen visits with so few rows that their dates may be slips, and leave their plots out if told to."""
+    listed = visits.listed
     fullest = listed.groupby("plot")["n_rows"].transform("max")
     can_be_judged = fullest >= threshold("visit-with-few-rows", "fewest_rows")
     has_few_rows = listed["n_rows"].between(1, threshold("visit-with-few-rows", "share") * fullest)
-    thin = listed["plot"][chosen & can_be_judged & has_few_rows]
-    if len(thin) and visits.axis == "date":
-        findings.add("visit-with-few-rows", **visits.table.at(None, "date"), plots=thin, chosen=names)
+    thin = listed["plot"][chosen & among & can_be_judged & has_few_rows].unique()
+    if not len(thin) or visits.axis != "date":
+        return chosen
+    moves = len(thin) / listed["plot"][chosen].nunique()
+    findings.add("visit-with-few-rows", **visits.table.at(None, "date"), plots=thin, moves=moves)
+    return chosen & ~(listed["plot"].isin(thin).to_numpy() & ("visit-with-few-rows" in visits.table.answers.mend))

@@ -1,0 +1,138 @@
+"""A date whose year, month and day are in columns of their own."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..findings import Findings, RowError
+from ..labels import distinct_rows, relabel
+from ..tables.cells import month_number
+from ..tables.table import Table
+from ..tables.vocabulary import hints_at, is_named, words_in
+from .steps import Draft
+
+DAY = "_day"
+_ROWS_FOR_VALUES = 5000
+_MOST_SLIPS = 0.1  # of a column's cells, that are no such part of a date
+_RANGES = {"date_year": (1850, 2200), "date_month": (1, 12), "date_day": (1, 31), "day_of_year": (1, 366)}
+_GLUED = re.compile("^(date|meas|mess|inv|obs|census|survey|sample|aufnahme|erhebungs)")  # as in MEASMON
+_ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
+_LAST_YEAR_OF_TWO_DIGITS = 68  # that is in this century, as in POSIX
+_MIDSUMMER, _MID_MONTH = 7, 15  # stand in for a blank month and a blank day
+
+
+def full_year(year: float) -> float:
+    """Give a year of two digits its century."""
+    return year if year >= 100 else year + (1900 if year > _LAST_YEAR_OF_TWO_DIGITS else 2000)
+
+
+@dataclass(frozen=True)
+class DateInParts:
+    """These columns give a date. With no month, the day is that of the year."""
+
+    year: str
+    month: str | None
+    day: str | None
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        keys = [key for key in (self.year, self.month, self.day) if key]
+        codes, rows = distinct_rows([table.labels(key or "") for key in (self.year, self.month, self.day)])
+        dates = pd.Series([self._date(*parts) for parts in rows], dtype="datetime64[s]")
+        is_bad = (dates.isna() & [bool(parts[0]) for parts in rows]).to_numpy()[codes]
+        if is_bad.any():
+            raise RowError("bad-date", **table.at(is_bad, *keys), text=" ".join(rows[codes[is_bad][0]]).strip())
+        names = {"year": self.year, DAY: self.day, "date": self.month or self.day}
+        table = table.with_aliases({name: key for name, key in names.items() if key and key != name})
+        texts = dates.dt.strftime("%Y-%m-%d")
+        table = table.with_columns(date=relabel(codes, texts), year=relabel(codes, texts.str[:4]))
+        return replace(table, ignored=table.ignored - {"date", "year"})
+
+    def _date(self, year: str, month: str, day: str) -> pd.Timestamp | None:
+        try:
+            start = pd.Timestamp(int(full_year(int(year))), 1, 1)
+            if self.month is None:
+                return start + pd.Timedelta(days=int(day) - 1) if day else start.replace(month=_MIDSUMMER)
+            if not month:
+                return start.replace(month=_MIDSUMMER)
+            return start.replace(month=_number(month, "date_month") or 0, day=int(day or _MID_MONTH))
+        except ValueError:
+            return None
+
+
+def read_date_parts(draft: Draft) -> None:
+    """Join a year and a month, with any day, that the headers name and the values bear out."""
+    table = draft.table
+    months, days_of_year = _columns_of(table, "date_month"), _columns_of(table, "day_of_year")
+    if not months and not days_of_year:
+        return
+    days = _columns_of(table, "date_day")
+    has_own_date = "date" in table and "date" not in days
+    years = [table.aliases.get("year", "year")] if "year" in table else _columns_of(table, "date_year")
+    if has_own_date or not years or years[0] in table.twins or years[0] not in table.headers:
+        return
+    # The parts of one date are named alike, and stand together.
+    position = {key: i for i, key in enumerate(table.headers)}
+
+    def distance(one: str, other: str) -> tuple[int, int]:
+        return len(_other_words(table, one) ^ _other_words(table, other)), abs(position[one] - position[other])
+
+    pairs = [(year, part) for year in years for part in months or days_of_year if part != year]
+    if not pairs:
+        return
+    year, part = min(pairs, key=lambda pair: distance(*pair))
+    # 'Tag' and 'D' are days only beside their month.
+    days = [key for key in days if key not in (year, part) and _is_day_beside(table, key, distance(key, part)[1])]
+    day = min(days, key=lambda key: distance(key, part), default=None)
+    step = DateInParts(year, part, day) if months else DateInParts(year, None, part)
+    draft.findings.add("date-in-parts", **table.at(None, *filter(None, (year, step.month, step.day))))
+    draft.take(step)
+
+
+def _is_day_beside(table: Table, key: str, n_columns: int) -> bool:
+    return n_columns == 1 or bool({"day", "dia", "jour"} & set(words_in(table.header(key))))
+
+
+def _other_words(table: Table, key: str) -> set[str]:
+    return {word for word in words_in(table.header(key)) if not any(hints_at(word, part) for part in _RANGES)}
+
+
+def _columns_of(table: Table, part: str) -> list[str]:
+    """List the unread columns that are named for this part of a date, and hold it."""
+    read = {*table.ignored, *table.twins, *table.aliases.values()}
+    keys = [
+        key
+        for key in table.headers
+        if key not in read and _is_named(key if key in table.mapped else table.header(key), part)
+    ]
+    if not keys:
+        return []
+    sample = table.take(np.arange(0, len(table), len(table) // _ROWS_FOR_VALUES + 1))
+    low, high = _RANGES[part]
+
+    def holds_part(key: str) -> bool:
+        counts = sample.labels(key).value_counts()
+        numbers = np.array([_number(text, part) or np.nan for text in counts.index], float)
+        n_fitting = counts[(low <= numbers) & (numbers <= high)].sum()
+        return bool(n_fitting > (1 - _MOST_SLIPS) * counts.sum())
+
+    return list(filter(holds_part, keys))
+
+
+def _is_named(header: str, part: str) -> bool:
+    """A word of one or two letters may be a unit, so it counts only alone or beside the word for a date."""
+    words = [word if word == "date" else _GLUED.sub("", word) for word in words_in(header)]
+    own = [word for word in (*words, "".join(words)) if hints_at(word, part)]
+    if not own or any(hints_at(word, "other_date") for word in words):
+        return False
+    is_of_date = all(word in ("", "date", *own) or is_named(word, "date") for word in words)
+    return is_of_date or any(len(word) > 2 or word in ("yr", "mo", "dd") for word in own)
+
+
+def _number(text: str, part: str) -> int | None:
+    if text.isdecimal():
+        return int(full_year(int(text))) if part == "date_year" else int(text)
+    if part != "date_month":
+        return None
+    return _ROMAN.index(text) + 1 if text in _ROMAN else month_number(text)

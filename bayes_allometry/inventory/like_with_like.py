@@ -1,0 +1,232 @@
+"""Two visits that did not sample alike: the least diameter moved, a plot's area changed, or the trees have new tags.
+
+A change is a small difference of two stocks, so whatever only one visit counted would pass for growth or for loss.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..findings import Findings, Fix, threshold
+from .columns import TALLY
+from .statuses import DEATHS, marked
+from .tagged_trees import FIRST, IS_UNLIKE, PER_HA, SECOND, PairedRows
+
+IS_UNSPLIT = "_is_unsplit"  # the change is not split into its components
+RESCALED = "_rescaled"  # what a row's expansion factor is multiplied by
+
+# The least diameters that inventories use, in cm: metric ones, then girths, then inches.
+_LIMITS = np.unique(
+    [1, 2, 2.5, 3, 4, 5, 6, 7, 7.5, 8, 9, 10, 12, 12.5, 15, 17.5, 20, 25, 30, 40]
+    + [round(girth / np.pi, 2) for girth in (10, 15, 20, 23.5, 30)]
+    + [round(2.54 * inches, 2) for inches in (1, 2, 3, 4, 5, 6)]
+)
+_CLASS = 0.25  # the width of the classes on either side of a limit, as a share of it
+_ROUNDING = 0.002  # of a diameter or an area, as a share of it
+
+
+# The least diameter
+
+
+@dataclass(frozen=True)
+class _Limit:
+    """A diameter under which one visit has no trees on some plots, though the other has."""
+
+    cm: float
+    plots: np.ndarray  # a mask
+    is_sharp: bool  # whether that visit has many trees right down to it, as no stand has by nature
+
+
+def with_one_least_diameter(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Where one visit measured smaller trees than the other, count both from the higher limit."""
+    if not all((rows.is_measured & (rows.visit == visit)).any() for visit in (FIRST, SECOND)):
+        return rows
+    code, answers = "least-diameter-moved", rows.table.answers
+    plots = rows.table.labels("plot")
+    left_out = np.zeros(len(plots), bool)
+    for visit in (FIRST, SECOND):
+        is_open = np.bincount(plots.codes, rows.is_compared) > 0
+        while (limit := _higher_limit(rows, visit, is_open)) is not None:
+            under = _under(rows, limit.cm) & limit.plots[plots.codes]
+            weight = rows.weighed(rows.signed_amount[under & rows.is_live])
+            is_on_all = bool(limit.plots[is_open].all())
+            is_open = is_open & ~limit.plots
+            is_slight = weight["level"] == "note"
+            if is_slight and not (is_on_all and limit.is_sharp):
+                continue
+            is_cut = code in answers.mend or (limit.is_sharp and code not in answers.accept)
+            is_settled = limit.is_sharp and is_cut
+            findings.add(
+                code,
+                **({"level": "note", "fixes": [Fix("all", {"accept": [code]})]} if is_settled else {}),
+                table=rows.table.name,
+                limit_cm=limit.cm,
+                visit="first" if visit == FIRST else "second",
+                n_trees=(under & rows.is_live).sum(),
+                plots=None if is_on_all else plots.categories[np.flatnonzero(limit.plots)],
+                is_settled=is_settled,
+                moves=None if limit.is_sharp else weight["moves"],
+            )
+            left_out |= under & is_cut
+    return replace(rows, table=marked(rows.table, left_out, "absent")) if left_out.any() else rows
+
+
+def _under(rows: PairedRows, cm: float) -> np.ndarray:
+    """Mark the rows under a limit. A survivor that shrank below it stays, and one with no dbh follows its other row."""
+    other = np.where(rows.is_survivor, rows.dbh[rows.partner], np.nan)
+    is_small = np.where(np.isnan(rows.dbh), other, rows.dbh) < cm * (1 - _ROUNDING)
+    return rows.is_compared & is_small & ~((rows.visit == SECOND) & (other >= cm))
+
+
+def _higher_limit(rows: PairedRows, visit: int, is_open: np.ndarray) -> _Limit | None:
+    """Find a limit of this visit that the other lacks, on all the open plots or else on some of them."""
+    plot, dbh = rows.table.labels("plot").codes, rows.dbh
+    is_here = (rows.visit == visit) & (dbh > 0) & (rows.is_live | ~rows.is_tagged) & is_open[plot]
+    is_there = rows.is_measured & (rows.visit != visit) & is_open[plot]
+    if not is_here.any() or not is_there.any():
+        return None
+    is_unseen = is_there & (rows.at_other_visit(rows.is_measured | rows.has_status(*DEATHS)) < 0)
+    usual_growth, fast_growth = _growth(rows)
+    size = dbh + usual_growth * (visit == SECOND)  # a tree that has outgrown a limit tells nothing of it
+    lowest = dbh[is_there].min()
+
+    def n_under(among: np.ndarray, sizes: np.ndarray, limits: np.ndarray = _LIMITS) -> np.ndarray:
+        """Count these rows under each limit, as (plots, limits)."""
+        width = len(limits) + 1
+        cells = plot[among].astype(int) * width + np.searchsorted(limits * (1 - _ROUNDING), sizes[among], "right")
+        return np.bincount(cells, minlength=len(is_open) * width).reshape(-1, width).cumsum(axis=1)[:, :-1]
+
+    def rule(name: str) -> float:
+        return threshold("least-diameter-moved", name)
+
+    seen, unseen = n_under(is_here, dbh), n_under(is_unseen, size)
+    just_below = unseen - n_under(is_unseen, size, _LIMITS * (1 - _CLASS))
+    just_above = n_under(is_here, dbh, _LIMITS * (1 + _CLASS)) - seen
+    next_above = n_under(is_here, dbh, _LIMITS * (1 + 2 * _CLASS)) - seen - just_above
+    # On a single plot, trees that could have grown in are no evidence.
+    telling = n_under(is_unseen & (dbh > lowest + fast_growth), size) if visit == FIRST else unseen
+    has_none = (seen <= rule("strays") * unseen) & (just_above > 0)
+    shows = has_none & (telling >= rule("fewest_trees"))
+    on_some = has_none & (unseen > 0) & (shows.sum(axis=0) >= max(1, rule("share_of_plots") * is_open.sum()))
+    n_more = np.bincount(plot, 1 * is_there - (is_here & rows.is_live), len(is_open))[:, None]
+
+    for plots in (np.broadcast_to(is_open[:, None], seen.shape), on_some):
+        n_seen, n_unseen, n_below, n_above, n_next, n_lost = (
+            (each * plots).sum(axis=0) for each in (seen, unseen, just_below, just_above, next_above, n_more)
+        )
+        fits = (n_unseen >= rule("fewest_trees")) & (n_seen <= rule("strays") * n_unseen)
+        fits &= (n_below >= rule("share_near") * n_unseen) & (n_above > 0) & (lowest < _LIMITS * (1 - _CLASS / 2))
+        if not rows.is_tagged[is_there].any():  # then only their number shows that trees are gone, and not grown
+            fits &= n_lost >= n_unseen / 2
+        if fits.any():
+            best = np.argmax(np.where(fits, n_unseen - n_seen / rule("strays"), -1))
+            is_sharp = n_above[best] >= max(rule("fewest_trees"), n_next[best] / 2)
+            return _Limit(float(_LIMITS[best]), plots[:, best], bool(is_sharp))
+    return None
+
+
+def _growth(rows: PairedRows) -> np.ndarray:
+    """Find the median and the upper decile of growth between the visits, in cm. With no tags, trees pair by rank."""
+    later = rows.is_measured & (rows.visit == SECOND)
+    grown = (rows.dbh - rows.dbh[rows.partner])[later & rows.is_survivor & rows.is_measured[rows.partner]]
+    if not len(grown):
+        first, second = (np.sort(rows.dbh[each])[::-1] for each in (rows.is_measured & ~later, later))
+        n = min(len(first), len(second)) // 2 + 1
+        grown = second[:n] - first[:n]
+    return np.quantile(grown, [0.5, 0.9]).clip(0)
+
+
+# Plot areas
+
+
+def with_areas_compared(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Where a plot's area differs between the visits, tell by the number of its trees whether the plot did.
+
+    If so each stock is right, but trees that the new edge took in or left out are no recruits or deaths. If not, one
+    area serves for both visits. Of nested plots, the largest is judged.
+    """
+    plots = rows.table.labels("plot")
+    tally = np.nan_to_num(rows.table.readable_numbers(TALLY)[0], nan=1) if TALLY in rows.table else 1
+    factor = rows.per_ha / np.fmax(tally, 1)
+    counted = rows.is_live & rows.is_compared
+    place = 2 * plots.codes.astype(int) + (rows.visit == SECOND)
+    least = np.full(2 * len(plots.categories), np.nan)
+    np.fmin.at(least, place[counted], factor[counted])
+    is_on_whole = factor < least[place] * (1 + _ROUNDING)
+    first, second = least.reshape(-1, 2).T
+    n_trees = np.bincount(place, counted & is_on_whole, len(least)).reshape(-1, 2)
+    # A plot with no large trees shows only its subplot, and a prism gives each tree a factor of its own.
+    can_tell = ~np.isin(np.fmax(first, second), factor[counted & ~is_on_whole]) & (n_trees.min(axis=1) >= 3)
+
+    for changed in (first > second * (1 + _ROUNDING), second > first * (1 + _ROUNDING)):
+        changed &= can_tell
+        is_on = changed[plots.codes]
+        earlier, later = (is_on & counted & is_on_whole & (rows.visit == visit) for visit in (FIRST, SECOND))
+        if not changed.any():
+            continue
+        smallest = max(np.nan_to_num(rows.dbh[each]).min() for each in (earlier, later))
+        n_first, n_second = ((tally * (each & ~(rows.dbh < smallest))).sum() for each in (earlier, later))
+        if min(n_first, n_second) < threshold("plot-area-changed", "fewest_trees"):
+            continue
+        ratio = float(np.exp(np.log(first / second)[changed].mean()))
+        about = {"table": rows.table.name, "plots": plots.categories[np.flatnonzero(changed)], "ratio": ratio}
+        is_resurveyed = abs(np.log(ratio)) < threshold("plot-area-changed", "resurveyed")
+        if not is_resurveyed and abs(np.log(n_second / n_first / ratio)) < abs(np.log(n_second / n_first)):
+            is_unsplit = rows.is_tagged.any() and _matters(rows, abs(1 - ratio) * rows.amount[earlier].sum())
+            findings.add("plot-area-changed", **about, is_unsplit=is_unsplit)
+            rows = rows.with_flags(IS_UNLIKE, is_on).with_flags(IS_UNSPLIT, is_on & is_unsplit)
+            continue
+        fixes = []
+        headers = [rows.table.header(key) for key in rows.table.columns if key.startswith("plot_area")]
+        if headers and is_on_whole[counted].all() and np.nanmax(first) < np.nanmin(first) * (1 + _ROUNDING):
+            area = f"{1 / np.nanmin(first):g}ha"
+            fixes.append(Fix("first", {"ignore": list(dict.fromkeys(headers)), "plot_area": area}))
+        share = rows.amount[earlier].sum() / rows.amount[counted & (rows.visit == FIRST)].sum()
+        findings.add("same-trees-other-area", **about, fixes=fixes, moves=(1 - ratio) * share)
+        if "same-trees-other-area" not in rows.table.answers.accept:
+            scale = np.where(is_on & is_on_whole & (rows.visit == FIRST), (second / first)[plots.codes], 1)
+            rescaled = scale * (rows.table.numbers(RESCALED) if RESCALED in rows.table else 1)
+            rows = rows.with_columns(**{RESCALED: rescaled, PER_HA: rows.per_ha * scale})
+    return rows
+
+
+def _matters(rows: PairedRows, shift: float) -> bool:
+    return rows.weighed(shift)["level"] != "note"
+
+
+# Tags
+
+
+def without_new_tags(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Drop the tags of plots whose trees were tagged anew, if the components of change would feel them.
+
+    On such a plot no tag is found again, though the trees are as large as before. Or the tags are found again on other
+    trees, as when they only number the rows.
+    """
+    plots = rows.table.labels("plot")
+    is_tagged = rows.is_live & rows.is_tagged
+    is_first, is_second = (is_tagged & (rows.visit == visit) for visit in (FIRST, SECOND))
+
+    def n_of(among: np.ndarray) -> np.ndarray:
+        return np.bincount(plots.codes, among, len(plots.categories))
+
+    def rule(name: str) -> float:
+        return threshold("plots-tagged-anew", name)
+
+    has_enough_trees = np.minimum(n_of(is_first), n_of(is_second)) >= rule("fewest_trees")
+    is_replanted = n_of(is_second * rows.amount) < rule("share_left") * n_of(is_first * rows.amount)
+    retagged = has_enough_trees & ~is_replanted & (n_of(rows.at_other_visit(codes=rows.tree) >= 0) == 0)
+
+    is_paired = is_second & rows.is_survivor & rows.is_measured & rows.is_measured[rows.partner]
+    ratio = np.where(is_paired, rows.dbh / np.where(is_paired, rows.dbh[rows.partner], 1), 1)
+    n_both_ways = np.minimum(n_of(ratio < 1 / rule("other_tree")), n_of(ratio > rule("other_tree")))
+    retagged |= n_both_ways >= np.maximum(rule("fewest_trees"), rule("share_of_others") * n_of(is_paired))
+    if not retagged.any():
+        return rows
+    is_on = retagged[plots.codes]
+    is_unsplit = _matters(rows, rows.amount[is_on & is_first].sum())
+    names = plots.categories[np.flatnonzero(retagged)]
+    findings.add("plots-tagged-anew", **rows.table.at(None, "tree"), plots=names, is_unsplit=is_unsplit)
+    rows = rows.with_flags(IS_UNLIKE, is_on)
+    return rows.with_columns(tree=pd.Series(rows.table.labels("tree")).mask(is_on).array) if is_unsplit else rows

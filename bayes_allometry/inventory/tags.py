@@ -173,10 +173,7 @@ def with_tallies_spread(inventory: Inventory, findings: Findings) -> Inventory:
     tally = trees.numbers(TALLY)
     if (tally < 0).any():
         raise RowError("negative-count", **trees.at(tally < 0, TALLY))
-    is_blank = np.isnan(tally)
-    if is_blank.any() and not any("count" in layout.zero_is_blank for layout in trees.layouts):
-        findings.add("blank-count", **trees.at(is_blank, TALLY))
-    tally = np.where(is_blank, 1, tally)
+    tally = np.nan_to_num(tally, nan=1)
     copies = _copies(tally)
     rows = np.repeat(np.arange(len(trees)), copies)
     spread = inventory.keep_trees(rows)

@@ -20,6 +20,7 @@ from ..model.conditions import columns_in, knows, labels_of, require_columns, ro
 from ..model.syntax import Node
 from ..prediction.carried_inputs import with_blanks_carried, with_names_carried
 from ..tables.table import Table
+from ..tables.vocabulary import is_ruled_out
 from .change_components import OUTSIDE, split_change, stated_factors, tree_codes, with_stated_transfers
 
 ALL = "all"
@@ -214,9 +215,9 @@ def _of_both_visits(
     """Return the domains of a remeasurement, and each row's domain, which is OUTSIDE if it does not count."""
     domains, kept = _of_rows(inventory, by, where, findings)
     for clause in _clauses(where) if where else ():
-        _warn_of_moved_area(inventory, columns_in(clause), clause, findings)
+        _ask_about_moved_area(inventory, columns_in(clause), clause, findings)
     if by:
-        _warn_of_moved_area(inventory, [by], None, findings)
+        _ask_about_moved_area(inventory, [by], None, findings)
     classes = np.full(len(kept), OUTSIDE)
     classes[kept] = 0 if domains.tree_domain is None else domains.tree_domain
     return domains, classes
@@ -240,8 +241,8 @@ def _is_measured(trees: Table, where: Node | None) -> np.ndarray:
     return found
 
 
-def _warn_of_moved_area(inventory: Inventory, columns: list[str], clause: Node | None, findings: Findings) -> None:
-    """Warn if much land changes class between the visits, by a clause of the condition or else by the one column.
+def _ask_about_moved_area(inventory: Inventory, columns: list[str], clause: Node | None, findings: Findings) -> None:
+    """Say if much land changes class between the visits, by a clause of the condition or else by the one column.
 
     Land that only one visit has, in whatever class, has not moved.
     """
@@ -258,7 +259,9 @@ def _warn_of_moved_area(inventory: Inventory, columns: list[str], clause: Node |
     moved = (seen_twice - stays.groupby("plot").sum()).sum()
     whole = moved + stays[stays.index.get_level_values("class") != OUTSIDE].sum()
     if moved > threshold("area-changes-domain", "much") * whole and not np.isclose(moved, 0):
-        findings.add("area-changes-domain", columns=columns, share=moved / whole)
+        is_of_fieldwork = any(is_ruled_out(name) or name.lower() in ("date", "year") for name in columns)
+        is_in_doubt = is_of_fieldwork or moved > threshold("area-changes-domain", "most") * whole
+        findings.add("area-changes-domain", level=None if is_in_doubt else "note", columns=columns, share=moved / whole)
 
 
 def _classes_of_parts(

@@ -13,9 +13,12 @@ from ..findings import Finding, Findings, Fix, InputError, RowError
 from ..tables.table import NO_TREE, Table
 from ..tables.units import Unit, split_unit
 from ..tables.vocabulary import STATUSES
-from .columns import SKIPPED
-from .plausibility import find_problems
+from .column_units import settled_units
+from .columns import SKIPPED, key_of
+from .plausibility import find_problems, with_alike_names_checked, with_felled_trees_checked
 from .statuses import marked
+from .suspect_sizes import with_suspects_marked
+from .suspects import report_suspects
 
 Tables = dict[str, Table]  # by role
 _NEVER_THINNED = ("plots", "strata", "cells")  # leaving their rows out would change the design
@@ -43,6 +46,10 @@ class Screening:
         skip_bad_rows: bool,
         statuses: Collection[str] = (),
     ) -> None:
+        self.findings = Findings()  # on how the tables were read, and on cells that are only odd
+        with self.findings:
+            tables = with_alike_names_checked(tables, self.findings)
+            tables = {role: _judged(table, role, quantities, self.findings) for role, table in tables.items()}
         self._written = dict(tables)
         self._left = dict(tables)
         self._quantities = quantities
@@ -50,7 +57,6 @@ class Screening:
         self._statuses = statuses
         self._questions: list[Finding] = []  # of the last try, if it failed
         self._problems: list[InputError] = []
-        self.findings = Findings()  # on how the tables were read, and on cells that are only odd
         for role, table in tables.items():
             self.findings.extend(table.findings)
             self._problems += find_problems(table, quantities, role.startswith("harvest"), self.findings)
@@ -125,6 +131,20 @@ class Screening:
         if problems and (none_went or all_went):
             raise self._stop() from None
         self._left = left
+
+
+def _judged(table: Table, role: str, quantities: Mapping[str, Unit], findings: Findings) -> Table:
+    """The table with its suspect values marked. An inventory's are reported once it is known which trees count."""
+    is_harvest = role.startswith("harvest")
+    if is_harvest or role == "repeats":
+        table = settled_units(table, quantities, findings)
+    if (not is_harvest and role not in ("trees", "heights")) or key_of(table, "section_height"):
+        return table
+    table = with_suspects_marked(table, quantities, is_harvest)
+    if is_harvest:
+        report_suspects(table, findings, use="harvest")
+        return with_felled_trees_checked(table, quantities, findings)
+    return table
 
 
 def _emptied(trees: Table, rows: np.ndarray, quantities: Collection[str]) -> Table:

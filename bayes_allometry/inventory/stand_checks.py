@@ -3,17 +3,21 @@
 A basal area that no forest has, or that few do, points to a wrong unit, plot size or layout.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, Findings, Fix, InputError, threshold
+from ..findings import Findings, Fix, threshold
 from ..labels import are_digits
+from ..tables.likely_units import evenly_thinned, judge, sizes_of, unit_fix
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import STATUS_WORDS, words_in
 from .columns import WRITTEN_STATUS, is_stand_in, is_text, key_of
 from .expansion_factors import basal_area_m2
-from .inventory import Inventory
+from .inventory import VISIT, Inventory
+from .suspects import are_suspects, has_mark, report_suspects
 
 _COLUMNS_OF_NAMES = ("site", "region", "plot", "stratum", "species")  # which may hold one such as Broken Creek
 
@@ -41,15 +45,25 @@ def stands(inventory: Inventory) -> pd.DataFrame:
     )
 
 
-def check_stands(inventory: Inventory, findings: Findings) -> None:
-    """Warn of plots that are implausibly dense or sparse, and stop if no forest could be so dense."""
+def check_stands(inventory: Inventory, findings: Findings, is_whole: bool = True) -> None:
+    """Ask about suspect trees, and about stands that are too dense or too sparse.
+
+    Unless the inventory `is_whole`, a condition has chosen its trees, and there may be any few of them.
+    """
     is_copy = is_stand_in(inventory.trees)
     if is_copy.any():
         inventory = inventory.keep_trees(np.flatnonzero(~is_copy))
-    trees = inventory.trees
+    trees, years = inventory.trees, inventory.years_between
+    if years is None:
+        report_suspects(trees, findings, inventory.trees_per_ha)
+    else:
+        report_suspects(trees, findings, inventory.trees_per_ha, trees.numbers(VISIT) == 1, years.mean())
     if not inventory.has_area or len(trees) < threshold("implausible-basal-area", "fewest_trees"):
         return
-    n_visits = 1 if inventory.years_between is None else 2
+    is_suspect = are_suspects(trees) | has_mark(trees, "dbh")  # which have their own question
+    if is_suspect.any():
+        inventory = inventory.keep_trees(np.flatnonzero(~is_suspect))
+    n_visits = 1 if years is None else 2
     n_plots = len(inventory.plot_names)
     plots = stands(inventory).query("n_trees > 0")
     basal_area = plots["basal_area_m2_ha"] / n_visits
@@ -58,46 +72,55 @@ def check_stands(inventory: Inventory, findings: Findings) -> None:
 
     is_high = mean > threshold("implausible-basal-area", "high_mean")
     if is_high or median > threshold("implausible-basal-area", "high_median"):
-        _report_high_basal_area(trees, mean, median, findings)
+        _ask_about_basal_area(inventory, max(mean, median), findings)
     else:
         limit = max(threshold("outlying-basal-area", "least"), threshold("outlying-basal-area", "medians") * median)
         outlying = basal_area > limit
         if outlying.any():
+            names = plots["plot"][outlying].tolist()
             findings.add(
-                "outlying-basal-area", table=trees.name, plots=plots["plot"][outlying], basal_areas=basal_area[outlying]
+                "outlying-basal-area",
+                table=trees.name,
+                moves=(basal_area[outlying] - median).sum() / basal_area.mask(outlying, median).sum(),
+                fixes=[Fix("leave_out", {"where": [f"plot != {name!r}" for name in names]})],
+                plots=names,
+                basal_areas=basal_area[outlying],
             )
-    _warn_of_divided_factors(trees, mean, n_plots, findings)
+    if is_whole:
+        _ask_about_divided_factors(trees, mean, n_plots, findings)
+        _ask_about_few_stems(inventory, plots, n_visits, findings)
 
+
+def _ask_about_basal_area(inventory: Inventory, basal_area: float, findings: Findings) -> None:
+    """A few large trees on small plots can have any basal area. Other units are offered if they would explain it."""
+    limit = partial(threshold, "implausible-basal-area")
+    trees = inventory.trees
+    amounts = inventory.trees_per_ha * basal_area_m2(np.nan_to_num(trees.measure("dbh", UNITS["cm"])))
+    sampling_cv = np.linalg.norm(amounts) / amounts.sum()  # as if trees fell in the plots independently
+    if basal_area * np.exp(-limit("standard_errors") * sampling_cv) < limit("high_mean"):
+        return
+    sizes = sizes_of(evenly_thinned(trees), among=("dbh", "height"))
+    size, fixes = sizes["dbh"], []
+    support = dict(zip(size.options, judge(sizes).support("dbh"), strict=True))
+    for option in sorted(size.options, key=lambda each: -each.factor("dbh")):
+        other = basal_area * (option.factor("dbh") / size.as_stated.factor("dbh")) ** 2
+        if limit("thin") < other < limit("high_mean") and support[option] > limit("support") * support[size.as_stated]:
+            fixes.append(unit_fix(trees, size.column, option.unit, option.is_girth))
+    findings.add("implausible-basal-area", **trees.at(None, size.column), fixes=fixes, basal_area=basal_area)
+
+
+def _ask_about_few_stems(inventory: Inventory, plots: pd.DataFrame, n_visits: int, findings: Findings) -> None:
+    """A census of timber trees has few, as it starts from a large diameter."""
+    limit = partial(threshold, "few-stems")
     stems_per_ha = plots["stems_per_ha"].median() / n_visits
-    has_enough_trees = plots["n_trees"].median() >= threshold("few-stems", "trees_on_a_plot")
-    if has_enough_trees and stems_per_ha < threshold("few-stems", "fewest_per_ha"):
-        findings.add("few-stems", table=trees.name, stems_per_ha=stems_per_ha)
+    has_enough_trees = plots["n_trees"].median() >= limit("trees_on_a_plot")
+    if has_enough_trees and stems_per_ha < limit("fewest_per_ha") and plots["dbh_min_cm"].median() < limit("timber"):
+        having = [table for table in (inventory.trees, inventory.parts) if table.has_own("plot_area_ha")]
+        fixes = [unit_fix(table, "plot_area_ha", UNITS["m2"]) for table in having[:1]]
+        findings.add("few-stems", table=inventory.trees.name, fixes=fixes, stems_per_ha=stems_per_ha)
 
 
-def _report_high_basal_area(trees: Table, mean: float, median: float, findings: Findings) -> None:
-    column = str(key_of(trees, "dbh"))
-    unit = split_unit(column)[1].suffixes[0]
-    fixes = []
-    if unit != "mm":
-        fixes.append(Fix("millimetres", trees.renaming(column, "mm")))
-    if column not in trees.girths:
-        fixes.append(Fix("girths", trees.renaming(column, unit, True)))
-    has_enough_trees = len(trees) >= threshold("implausible-basal-area", "fewest_trees_to_stop")
-    is_impossible = has_enough_trees and mean > threshold("implausible-basal-area", "impossible_mean")
-    found = Finding.of(
-        "implausible-basal-area",
-        level="error" if is_impossible else "warning",
-        **trees.at(None, column),
-        fixes=fixes,
-        basal_area=max(mean, median),
-        is_impossible=is_impossible,
-    )
-    if is_impossible:
-        raise InputError([found])
-    findings.extend([found])
-
-
-def _warn_of_divided_factors(trees: Table, basal_area: float, n_plots: int, findings: Findings) -> None:
+def _ask_about_divided_factors(trees: Table, basal_area: float, n_plots: int, findings: Findings) -> None:
     """Stand exams often give each tree's share of the stand's mean, so that the whole column adds up to that mean."""
     is_thin = basal_area < threshold("factors-already-divided", "thin")
     least, most = threshold("factors-already-divided", "usual")

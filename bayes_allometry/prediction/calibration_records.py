@@ -12,9 +12,11 @@ import pandas as pd
 from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..fitting.data.sample import Measurements
 from ..fitting.fitted_model import FittedModel
+from ..inventory.columns import loose_numbers
 from ..inventory.inventory import VISIT, Inventory
 from ..inventory.stand_checks import is_broken
 from ..inventory.statuses import counted_rows
+from ..inventory.suspects import are_suspects, has_mark, report_suspects
 from ..labels import combined
 from ..model.conditions import columns_in, knows, rows_where
 from ..model.graph import Regression
@@ -28,7 +30,6 @@ from .tree_list import TreeList
 
 MOST_RECORDS = 10_000
 UNCALIBRATED = Fix("uncalibrated", {"learn": False})
-_MAD_OF_A_NORMAL = 0.6745
 _SIZES = ("dbh", "height")  # what a separate table of heights must have
 
 
@@ -56,13 +57,15 @@ def can_calibrate(fit: FittedModel, regression: Regression) -> bool:
 
 
 def records_of(fit: FittedModel, trees: TreeList, regression: Regression, findings: Findings) -> Records:
-    """Choose the measured trees that calibrate a regression: live, whole, in its range, and each counted once."""
+    """Choose the trees that calibrate a regression: live, whole, not suspect, in its range, and each counted once."""
     values = trees.measured[regression.name]
     measurements = Measurements(fit.model, trees.table)
     inputs = {n: trees.measured[n] if n in fit.model.looked_up else measurements[n] for n in regression.inputs}
     usable = (values > regression.bounds.lower) & (values < regression.bounds.upper)
     usable &= np.all([np.isfinite(column) for column in (values, *inputs.values())], axis=0)
     usable &= trees.status.isna() | (trees.status == "live")  # a snag has lost its top
+    if not regression.is_trait:
+        usable &= ~are_suspects(trees.table)
     if regression.where is not None and all(knows(trees.table, name) for name in columns_in(regression.where)):
         usable &= rows_where(trees.table, regression.where)
     comparable = _comparable(fit, trees, regression, np.flatnonzero(usable), findings)
@@ -111,18 +114,6 @@ def _independent(trees: TreeList, regression: Regression, rows: np.ndarray) -> n
     frame = frame.sort_values(["visit", "dbh", "key"], ascending=False)
     frame = frame.drop_duplicates("key").drop_duplicates(["plot", "row"])
     return (frame.drop_duplicates(["species", "value"]) if regression.is_trait else frame).index.to_numpy()
-
-
-def warn_of_outliers(
-    regression: Regression, trees: TreeList, records: Records, residuals: np.ndarray, sd: np.ndarray, findings: Findings
-) -> None:
-    """Warn of far values, if they move the curve. Among many values, a few far ones move nothing."""
-    scores = residuals / sd
-    scores -= np.median(scores)
-    robust_sd = max(1, np.median(np.abs(scores)) / _MAD_OF_A_NORMAL)
-    is_far = np.abs(scores) > threshold("calibration-outlier", "sds") * robust_sd
-    if np.abs(residuals[is_far]).sum() > threshold("calibration-outlier", "shift") * len(residuals):
-        findings.add("calibration-outlier", **trees.table.at(np.sort(records.rows[is_far])), quantity=regression.name)
 
 
 def warn_of_selection(regression: Regression, trees: TreeList, records: Records, findings: Findings) -> None:
@@ -209,6 +200,9 @@ def with_height_sample(
     if is_left_out.any():
         findings.add("height-sample-broken", **sample.at(is_left_out))
         sample = sample.take(np.flatnonzero(~is_left_out))
+    report_suspects(sample, findings, use="heights")
+    is_unmeasured = has_mark(sample, "height") & np.isnan(loose_numbers(sample, "height"))
+    sample = sample.take(np.flatnonzero(~are_suspects(sample) & ~is_unmeasured))
     rows = _in_columns_of(trees.table, sample)
     rows = _placed(rows, sample, inventory, findings)
     table = replace(

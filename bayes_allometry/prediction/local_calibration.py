@@ -40,7 +40,6 @@ from .calibration_records import (
     regressions_to_calibrate,
     warn_of_bare_strata,
     warn_of_drift,
-    warn_of_outliers,
     warn_of_selection,
 )
 from .places import Levels, is_by_distance, levels_of, shared_by_distance
@@ -97,7 +96,6 @@ def calibrate_locally(
             n_measured=records.n_found,
             n_used=len(records.rows),
         )
-        warn_of_outliers(regression, tree_list, records, local.residuals, local.sd, findings)
         warn_of_selection(regression, tree_list, records, findings)
         warn_of_bare_strata(regression, tree_list, findings)
         warn_of_drift(regression, tree_list, records, findings)
@@ -264,7 +262,6 @@ class _Linearised:
 
     mixed: LinearMixedModel
     response: np.ndarray  # y - m
-    residuals: np.ndarray  # y - m - Z u, at the u about which it is linearised
     sd: np.ndarray  # s
     slopes: list[np.ndarray]  # of the location at each record: by the coefficients, then by each term's effect
 
@@ -289,8 +286,6 @@ class LocalCurve:
         self._directions = directions * np.sqrt(np.maximum(variances, 0))
         self._cuts = np.cumsum([len(self._varied), *(len(term.sd) for term in self.terms)])
         self._model, self._mode, self._covariance = self._posterior_mode()
-        self.residuals = self._model.residuals
-        self.sd = self._model.sd
 
     def conditioned(self, seed: int) -> Equation:
         """Move each draw by Matheron's rule. Every level that the records inform becomes one that the fit has seen."""
@@ -381,7 +376,7 @@ class LocalCurve:
         residuals = self.regression.link.sampled(self.records.values) - fitted.location
         response = residuals + design @ units
         sd = np.broadcast_to(fitted.sd.plain, len(response))
-        return _Linearised(LinearMixedModel(design, sd**-2, response, len(sd)), response, residuals, sd, slopes)
+        return _Linearised(LinearMixedModel(design, sd**-2, response, len(sd)), response, sd, slopes)
 
     def _sds(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Return phi, and tau for every unit, from log phi and the log of the SD between plots."""

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ..results.estimate import Estimate
     from ..results.evaluation import Comparison, Plan, Validation
 
-_MOST_ROWS = 60  # in each table of an emissions account
+_MOST_ROWS = 60  # in a table of suspects, and in each of an emissions account
 _REFERENCES = {
     "Fortin et al. 2018": "Fortin, Manso and Schneider (2018). Parametric bootstrap estimators for hybrid inference in "
     "forest inventories. Forestry 91, 354-365.",
@@ -95,6 +95,7 @@ def estimate_page(result: "Estimate") -> str:
         domain_chart=None if largest.empty else charts.interval_chart(largest),
         components=main_rows.parts_by_domain(estimates, largest["domain"]),
         extrapolation=main_rows.of_the_whole(result.extrapolation),
+        most_suspects=_MOST_ROWS,
         methods=methods,
         references=[entry for citation, entry in _REFERENCES.items() if citation in methods],
     )

@@ -1,6 +1,6 @@
 """The result of `estimate` and `change`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, get_args
 
@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..estimation import main_rows
 from ..findings import InputError, check_choice
+from ..inventory.suspects import suspects_table
 from ..reporting import pages, words
 from .base import Result
 
@@ -51,6 +52,9 @@ class Estimate(Result):
         The group ``posterior`` has draws with all uncertainty, and ``model`` those with the model's alone.
     names : DataFrame
         Each ``name`` as written: the ``name_used``, how it matched, its wood density and its ``share`` of the total.
+    suspects : DataFrame
+        Each ``value`` that may be a slip: where it is, the ``reason``, the ``action`` taken, and the ``share`` by which
+        it raises the answer if it is used as written.
 
     Examples
     --------
@@ -71,6 +75,10 @@ class Estimate(Result):
     to_fell: pd.DataFrame
     names: pd.DataFrame
     _plot_draws: "LabelledPlotDraws"
+    suspects: pd.DataFrame = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "suspects", suspects_table(self.findings))
 
     @cached_property
     def plot_draws(self) -> xr.DataArray:

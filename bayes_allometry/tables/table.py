@@ -1,15 +1,11 @@
-"""A user's table: its cells as they were read, and typed views of its columns that name the row of any bad cell.
+"""A user's table: its cells as they were read, and typed views of its columns that name the row of any bad cell."""
 
-For a column that names no unit, the units that fit its values and its neighbours are offered as fixes.
-"""
-
-import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,17 +17,14 @@ from ..io.grid import SPREADSHEET_ERROR, UNCALCULATED
 from ..labels import are_all_rows, are_digits, by_code, same_label
 from .cells import DateError, Spelling, as_text, one_per_cent, parse_dates, parse_numbers, spelling_of, tidy_labels
 from .exports import Layout
-from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, UNITS, Unit, split_unit
+from .likely_units import is_in_us_units, unit_fix, unit_fixes  # noqa: F401
+from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, Unit, split_unit
 from .vocabulary import DIAMETERS, GIRTH
 
 SOURCE_FILE = "source_file"  # the column that numbers stacked tables
 NO_TREE = "empty"  # the status of a row that only keeps its plot in the sample
 
-_US_UNITS = frozenset({"in", "ft", "ft2", "acre", "ft3", "lb", "lb/ft3"})
-_US_WORDS = re.compile(r"\b(acres?|tpa|inch|inches|feet|ft)\b")
-_USUAL_UNITS = {"dbh": ("cm", "mm", "in", "m"), "height": ("m", "ft", "dm", "cm"), "plot_area": ("m2", "ha", "acre")}
 _SIGNIFICANT_DIGITS = 13
-_MOST_UNJUDGED = 3  # units that are offered for a quantity whose values tell nothing
 
 
 def column_key(header: object) -> str:
@@ -128,6 +121,19 @@ class Table:
         table = replace(copied, aliases={**self.aliases, **aliases}, spellings={**copied.spellings, **spellings})
         table._labels.update(copied._labels)
         return table
+
+    def with_numbers(self, column: str, rows: np.ndarray, values: np.ndarray | float) -> "Table":
+        """The table with other numbers in these rows of a column, under each of its names. NaN makes a cell blank."""
+        numbers, problems = self.readable_numbers(column)
+        numbers = numbers.copy()
+        numbers[rows] = values
+        cells: Any = _round_significant(numbers * (np.pi if column in self.girths else 1))
+        if problems:  # their cells stay as they are, to be reported. Six decimals cannot be taken for thousands
+            is_kept = np.isnan(numbers)
+            is_kept[rows] = False
+            cells = np.where(is_kept, np.asarray(self.labels(column), object), np.char.mod("%.6f", cells))
+            cells[np.isnan(numbers) & ~is_kept] = None
+        return self.with_columns(**dict.fromkeys(self.names_of(column), cells))
 
     def find_spellings(self) -> dict[str, Spelling]:
         """The spelling that its cells show, for each of the user's columns of text that has none settled."""
@@ -359,8 +365,7 @@ class Table:
         is_stem_number = stem == "stem" and "tree" in self  # beside a tree's tag, it is no mass
         if stem in self.frame and not is_stem_number:
             fixes = unit_fixes(self, stem, stem, unit)
-            pattern = None if fixes else self.renaming(stem, "UNIT")["map"]
-            raise InputError("column-without-unit", **self.at(None, stem), pattern=pattern, fixes=fixes)
+            raise InputError("column-without-unit", **self.at(None, stem), fixes=fixes)
         return None
 
     def measure(self, quantity: str, unit: Unit) -> np.ndarray:
@@ -387,82 +392,3 @@ def _round_significant(values: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         scale = 10.0 ** (_SIGNIFICANT_DIGITS - np.ceil(np.log10(np.abs(values))))
         return np.where(np.isfinite(scale), np.round(values * scale) / scale, values)
-
-
-# The units that a column with none may be in
-
-
-class _Candidate(NamedTuple):
-    unit: Unit
-    is_girth: bool = False
-
-
-def unit_fixes(table: Table, column: str, quantity: str, unit: Unit) -> list[Fix]:
-    """A fix for each way in which the column can hold the quantity. There are none if too many units are possible."""
-    candidates = _candidates(table, column, quantity, unit)
-    return [unit_fix(table, column, each.unit, each.is_girth if quantity == "dbh" else None) for each in candidates]
-
-
-def unit_fix(table: Table, column: str, unit: Unit, is_girth: bool | None = None) -> Fix:
-    """The fix named 'unit', which reads a column in this unit. Its label sees `header`, `unit` and `is_girth`."""
-    options = table.renaming(column, unit.suffixes[0], is_girth)
-    return Fix("unit", options, {"header": table.header(column), "unit": unit.spoken, "is_girth": is_girth})
-
-
-def is_in_us_units(table: Table) -> bool | None:
-    """Whether the table's headers are in US units or in metric ones. None if they have both kinds, or neither."""
-    symbols = {split_unit(key)[1].symbol for key in table.columns} - {"", "%", "yr"}
-    has_us = bool(symbols & _US_UNITS) or any(_US_WORDS.search(key.replace("_", " ")) for key in table.columns)
-    has_metric = bool(symbols - _US_UNITS)
-    return has_us if has_us != has_metric else None
-
-
-def _candidates(table: Table, column: str, quantity: str, unit: Unit) -> list[_Candidate]:
-    if quantity not in _USUAL_UNITS:
-        alike = [_Candidate(other) for other in UNITS.values() if other.dimension == unit.dimension]
-        return alike if len(alike) <= _MOST_UNJUDGED else []
-    is_girth = column in table.girths
-    candidates = [_Candidate(UNITS[symbol], is_girth) for symbol in _USUAL_UNITS[quantity]]
-    if quantity == "dbh" and not is_girth:
-        candidates += [_Candidate(UNITS[symbol], True) for symbol in ("cm", "in")]
-    written = _median(table, column) * (math.pi if is_girth else 1)
-    possible = [each for each in candidates if _is_possible(table, quantity, written, each)]
-    # Metric sheets from the US often keep their inches and feet, so metric neighbours rule out less.
-    if is_in_us_units(table):
-        likely = [each for each in possible if each.unit.symbol in _US_UNITS and each.is_girth == is_girth]
-    else:
-        likely = [each for each in possible if not (each.is_girth and each.unit.symbol == "in")]
-    return likely or possible
-
-
-def _is_possible(table: Table, quantity: str, written: float, candidate: _Candidate) -> bool:
-    """Whether a forest can have this median, as it is written, if it is in the candidate's unit."""
-    size = written * candidate.unit.factor_to(STANDARD_UNITS.get(quantity, UNITS["ha"]))
-    if candidate.is_girth:
-        size /= math.pi
-    least, most = threshold("column-without-unit", "medians")[quantity]
-    if size < least or size > most:
-        return False
-    if quantity == "plot_area":
-        return True
-    sizes = {"dbh": _known_median(table, "dbh"), "height": _known_median(table, "height"), quantity: size}
-    slenderness = sizes["height"] / sizes["dbh"]
-    least, most = threshold("column-without-unit", "slenderness")
-    if sizes["dbh"] < 5:
-        most *= 2  # saplings are more slender
-    return not (slenderness < least or slenderness > most)  # so NaN rules nothing out
-
-
-def _known_median(table: Table, quantity: str) -> float:
-    """The quantity's median in its standard unit, or NaN unless the table has it with a unit."""
-    standard = STANDARD_UNITS[quantity]
-    for key in table.columns:
-        name, unit = split_unit(key)
-        if name == quantity and unit.dimension == standard.dimension and key not in table.twins:
-            return _median(table, key) * unit.factor_to(standard)
-    return np.nan
-
-
-def _median(table: Table, column: str) -> float:
-    values = table.readable_numbers(column)[0]
-    return float(np.median(values[values > 0])) if (values > 0).any() else np.nan

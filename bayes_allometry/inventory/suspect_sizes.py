@@ -1,0 +1,273 @@
+"""Sizes that stand out from those of a table's other trees, as slipped decimal points and codes do.
+
+A diameter is judged by the gap between it and the rest, and by the tree's height and its other visit if it has them.
+A height is judged by its distance from the table's own curve, on the log scale.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..findings import threshold
+from ..tables.likely_units import MOST_JUDGED, find_size, usual_height
+from ..tables.table import Table
+from ..tables.units import PHYSICAL_LIMITS
+from .column_units import are_whole_trees
+from .stand_checks import is_broken
+from .suspects import (
+    BELOW_BREAST_HEIGHT,
+    CODE,
+    IMPOSSIBLE,
+    MASS_POWER,
+    OUT_OF_PROPORTION,
+    SHORT,
+    TOO_LARGE,
+    TOO_SMALL,
+    has_mark,
+    with_marks,
+)
+
+NINES = (99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999)
+_MAD_OF_A_NORMAL = 0.6745
+_NO_ROWS = np.empty(0, int)
+_of_diameters = partial(threshold, "suspect-diameter")
+_of_heights = partial(threshold, "height-out-of-proportion")
+
+
+def with_suspects_marked(table: Table, quantities: Collection[str], is_harvest: bool) -> Table:
+    """Mark the suspect values of the quantities that a run uses, and blank those that no tree can have."""
+    if "dbh" not in quantities:
+        return table
+    for quantity in ("height", *PHYSICAL_LIMITS):
+        if quantity in quantities:
+            table = with_marks(table, quantity, _impossible(table, quantity), IMPOSSIBLE)
+    dbh, written = _values(table, "dbh")
+    height = _values(table, "height")[0] if "height" in quantities else np.broadcast_to(np.nan, len(table))
+    curve = _Curve.of(table, dbh, height)
+    table = _with_diameters_marked(table, dbh, written, height, curve, is_harvest)
+    return _with_heights_marked(table, np.where(has_mark(table, "dbh"), np.nan, dbh), height, curve, is_harvest)
+
+
+def _values(table: Table, quantity: str) -> tuple[np.ndarray, np.ndarray]:
+    """A quantity in its standard unit and as it is written, with NaN unless it is above zero."""
+    size = find_size(table, quantity)
+    if size is None or (size.stated is None and quantity != "carbon_fraction"):
+        return np.broadcast_to(np.nan, len(table)), np.broadcast_to(np.nan, len(table))
+    return size.written * (size.as_stated.factor(quantity) if size.stated else 1), size.written
+
+
+def _impossible(table: Table, quantity: str) -> np.ndarray:
+    """Find the zeros and the codes, and the values beyond any tree's unless they are too many to be slips."""
+    size = find_size(table, quantity)
+    if size is None:
+        return _NO_ROWS
+    values, written = _values(table, quantity)
+    highest = {**threshold("impossible-value", "highest"), **PHYSICAL_LIMITS}[quantity]
+    is_beyond, is_blank = values > highest, table.readable_numbers(size.column)[0] <= 0
+    if (written >= NINES[0]).any():
+        is_nines = np.isin(written, NINES)
+        largest_other = np.max(written[~is_nines & ~is_beyond & (written > 0)], initial=0)
+        is_far = (written > threshold("missing-value-code", "times_next") * largest_other) & (largest_other > 0)
+        is_blank |= is_nines & (is_beyond | is_far)
+    is_beyond &= ~is_blank
+    return np.flatnonzero(is_blank | (is_beyond & _are_few(is_beyond.sum(), np.count_nonzero(values > 0))))
+
+
+def _are_few(n: int, n_all: int) -> bool:
+    return bool(n <= threshold("value-taken-as-blank", "most_share") * n_all)
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """A table's own heights: log(height / usual height) = level + slope (log dbh - middle), with this SD."""
+
+    level: float = 0
+    slope: float = 0
+    middle: float = 0
+    sd: float = np.inf
+
+    @classmethod
+    def of(cls, table: Table, dbh: np.ndarray, height: np.ndarray) -> "_Curve":
+        """Fit it to the medians of the thinner and the thicker half, so that slips do not bend it."""
+        rows = np.flatnonzero((dbh > 0) & (height > 0))
+        rows = rows[:: 1 + len(rows) // MOST_JUDGED]
+        if len(rows) >= _of_heights("fewest_trees"):
+            rows = rows[are_whole_trees(table.take(rows))]
+        if len(rows) < _of_heights("fewest_trees"):
+            return cls()
+        x, y = np.log(dbh[rows]), np.log(height[rows] / usual_height(dbh[rows]))
+        thin, thick = np.array_split(np.argsort(x), 2)
+        run = np.median(x[thick]) - np.median(x[thin])
+        slope = (np.median(y[thick]) - np.median(y[thin])) * run / (run**2 + _of_heights("short_run") ** 2)
+        level = np.median(y - slope * (x - np.median(x)))
+        scatter = np.median(np.abs(y - level - slope * (x - np.median(x)))) / _MAD_OF_A_NORMAL
+        return cls(level, slope, np.median(x), scatter)
+
+    def residuals(self, dbh: np.ndarray, height: np.ndarray) -> np.ndarray:
+        """Each tree's log height less the curve's."""
+        bend = self.slope * np.clip(np.log(dbh) - self.middle, -1.5, 1.5)
+        return np.asarray(np.log(height / usual_height(dbh)) - self.level - bend)
+
+    @property
+    def far(self) -> float:
+        """The size from which a residual stands out."""
+        return float(np.clip(_of_heights("sds") * self.sd, *np.log(_of_heights("times"))))
+
+
+def _with_diameters_marked(
+    table: Table, dbh: np.ndarray, written: np.ndarray, height: np.ndarray, curve: _Curve, is_harvest: bool
+) -> Table:
+    known = dbh[dbh > 0]
+    if len(known) < _of_diameters("fewest_trees"):
+        return table
+    distinct = np.sort(pd.unique(known))
+    codes = _codes(table, dbh, written, distinct)
+    distinct = distinct[~np.isin(distinct, dbh[codes])]
+    typical = np.median(known[:: 1 + len(known) // MOST_JUDGED])
+    table = with_marks(table, "dbh", codes, CODE, (dbh[codes] / typical) ** MASS_POWER)
+    dbh = np.where(has_mark(table, "dbh"), np.nan, dbh) if len(codes) else dbh
+
+    for reason, rows, limit in (TOO_LARGE, *_large(dbh, distinct)), (TOO_SMALL, *_small(dbh, distinct)):
+        if not len(rows):
+            continue
+        shift = 10.0 ** np.ceil(np.log10(dbh[rows] / limit)).clip(1) if reason is TOO_LARGE else np.full(len(rows), 0.1)
+        mended = dbh[rows] / shift
+        as_written, if_mended = (np.abs(curve.residuals(each, height[rows])) for each in (dbh[rows], mended))
+        if reason is TOO_LARGE:
+            stands_out = _stand_out(table, rows, written, dbh, limit) & (
+                mended >= _of_diameters("near_least") * distinct[0]
+            )
+        else:
+            stands_out = mended <= distinct[-1] / _of_diameters("near_least")
+        # A height is the better witness. A felled tree has its weight for one, which the fit looks at.
+        is_slip = np.where(height[rows] > 0, if_mended < as_written / 2, stands_out & (not is_harvest))
+        is_slip &= ~_are_confirmed(table, rows, dbh)
+        rows, shift = rows[is_slip], shift[is_slip]
+        table = with_marks(table, "dbh", rows, reason, shift**MASS_POWER, 1 / shift)
+    return table
+
+
+def _codes(table: Table, dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    """Find the rows whose diameter is the largest by far, and is all nines or is shared by several trees."""
+    if len(distinct) < _of_diameters("fewest_trees") // 2:
+        return _NO_ROWS
+    rows, gap = np.flatnonzero(dbh == distinct[-1]), distinct[-1] / distinct[-2]
+    if gap < threshold("missing-value-code", "times_next"):
+        return _NO_ROWS
+    is_nines = np.isin(written[rows[0]].round(6), NINES)
+    is_shared = len(np.unique(_trees(table, rows))) > 1 and gap >= _of_diameters("gaps")["giant"]
+    is_beyond_classes = distinct[-1] >= _of_diameters("giant") or is_nines
+    return rows if (is_nines or is_shared) and is_beyond_classes else _NO_ROWS
+
+
+def _large(dbh: np.ndarray, distinct: np.ndarray) -> tuple[np.ndarray, float]:
+    """Find the few rows above the lowest clear gap among the largest diameters, and the diameter below that gap."""
+    top = distinct[-1 - _of_diameters("most_trees") :]
+    top = top[top >= distinct[len(distinct) // 2]]
+    for below in top[:-1][top[1:] >= _of_diameters("gap") * top[:-1]]:
+        rows = np.flatnonzero(dbh > below)
+        if len(rows) <= 2 * _of_diameters("most_trees") and _are_few(len(rows), np.count_nonzero(dbh > 0)):
+            return rows, below
+    return _NO_ROWS, np.nan
+
+
+def _stand_out(table: Table, rows: np.ndarray, written: np.ndarray, dbh: np.ndarray, below: float) -> np.ndarray:
+    """Tell which of the largest diameters are suspect with no height to judge by. Real forests have their giants.
+
+    The gap below a tree must be wider if it is of a genus of giants, and less wide if it has lost its last digit.
+    """
+    top = np.unique(np.append(dbh[rows], below))
+    widest_below = np.maximum.accumulate(top[1:] / top[:-1])[np.searchsorted(top, dbh[rows]) - 1]
+    gap = np.maximum(widest_below, dbh[rows] / below / _of_diameters("gap"))
+    own = table.take(rows)
+    names = [pd.Series(np.asarray(own.labels(key), object), dtype="str") for key in ("genus", "species")]
+    genera = _of_diameters("genera_of_giants").split()
+    may_be_huge = np.any([name.str.split(r"[ _]").str[0].str.capitalize().isin(genera) for name in names], axis=0)
+    gaps = _of_diameters("gaps")
+    needed = np.where(dbh[rows] >= _of_diameters("giant"), gaps["giant"], gaps["other"])
+    needed = np.where(may_be_huge, gaps["genus_of_giants"], needed)
+    return np.asarray(gap >= needed * np.where(_lack_last_digit(written, rows), gaps["if_digit_lost"], 1))
+
+
+def _lack_last_digit(written: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Tell which rows have a zero in the last place that the others use, as ten times a measurement has."""
+
+    def are_multiples(values: np.ndarray, step: float) -> np.ndarray:
+        return np.isclose(values / step, np.round(values / step), rtol=0, atol=1e-6)
+
+    sample = written[:: 1 + len(written) // MOST_JUDGED]
+    for step in (10, 1, 0.1):
+        if are_multiples(sample[sample > 0], step).mean() < 0.3:
+            return are_multiples(written[rows], step)
+    return np.zeros(len(rows), bool)
+
+
+def _small(dbh: np.ndarray, distinct: np.ndarray) -> tuple[np.ndarray, float]:
+    """Find the few rows that are far below the least diameter from which the others were measured."""
+    bottom = distinct[: 1 + _of_diameters("most_trees")]
+    n_trees = np.count_nonzero(dbh > 0)
+    for above in bottom[1:][bottom[1:] >= _of_diameters("gap") * bottom[:-1]][::-1]:
+        rows = np.flatnonzero(dbh < above)
+        are_few = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * n_trees)
+        if are_few and above >= _of_diameters("least_limit"):
+            return rows, above
+    return _NO_ROWS, np.nan
+
+
+def _trees(table: Table, rows: np.ndarray) -> np.ndarray:
+    """A number for the tree of each of these rows. One with no tag is known by its row."""
+    plot, tag = (table.labels(key).codes[rows].astype(np.int64) for key in ("plot", "tree"))
+    return np.where(tag >= 0, (plot + 1) * 2**32 + tag, -1 - pd.factorize(table.frame.index[rows])[0])
+
+
+def _are_confirmed(table: Table, rows: np.ndarray, dbh: np.ndarray) -> np.ndarray:
+    """Tell which of these rows have another of the same tree, with about the same diameter."""
+    tree = _trees(table, rows)
+    is_alike = (tree[:, None] == tree) & (np.abs(np.log(dbh[rows, None] / dbh[rows])) < np.log(_of_diameters("gap")))
+    return np.asarray(is_alike.sum(axis=1) > 1)
+
+
+def _with_heights_marked(table: Table, dbh: np.ndarray, height: np.ndarray, curve: _Curve, is_harvest: bool) -> Table:
+    measured = np.flatnonzero((dbh > 0) & (height > 0))
+    if not len(measured):
+        return table
+    residuals = curve.residuals(dbh[measured], height[measured])
+    is_low = height[measured] < threshold("below-breast-height", "height")
+    is_small = is_low & (dbh[measured] < threshold("below-breast-height", "thickest"))
+    if not is_harvest:
+        table = with_marks(table, "height", measured[is_small], BELOW_BREAST_HEIGHT, 1 + np.exp(residuals[is_small]))
+
+    far = np.flatnonzero((np.abs(residuals) > curve.far) & ~is_small)
+    if not len(far):
+        return table
+    own = table.take(measured[far])
+    far = far[are_whole_trees(own) & ~(is_broken(own) & (residuals[far] < 0))]
+    far = far[~_are_like_their_kind(table, measured, residuals, far, curve.far)]
+    rows, times = measured[far], np.exp(residuals[far])
+    tallest_other = np.max(np.delete(height[measured], far), initial=0)
+    is_towering = (height[rows] > _of_heights("times_tallest") * tallest_other) & (times > _of_heights("slip"))
+    is_towering &= np.isfinite(curve.sd) & _are_few(is_towering.sum(), len(measured))
+    is_short = (times < 1) & (times > 1 / _of_heights("slip"))
+    is_slip = ~is_towering & ~is_short
+    table = with_marks(table, "height", rows[is_towering], IMPOSSIBLE)
+    table = with_marks(table, "height", rows[is_slip], OUT_OF_PROPORTION, times[is_slip])
+    return table if is_harvest else with_marks(table, "height", rows[is_short], SHORT)
+
+
+def _are_like_their_kind(
+    table: Table, measured: np.ndarray, residuals: np.ndarray, far: np.ndarray, limit: float
+) -> np.ndarray:
+    """Tell which of the far heights are usual for their plot, site or species, as on a bog or among junipers."""
+    found = np.zeros(len(far), bool)
+    for key in ("plot", "stratum", "site", "species"):
+        if key in table and key not in table.twins:
+            codes = table.labels(key).codes[measured]
+            is_near = np.isin(codes, codes[far])
+            kinds = pd.Series(residuals[is_near]).groupby(codes[is_near]).agg(["median", "size"]).loc[codes[far]]
+            is_known = kinds["size"].to_numpy() >= _of_heights("fewest_of_a_kind")
+            is_usual = np.abs(residuals[far] - kinds["median"].to_numpy()) < limit
+            found |= is_known & is_usual & (residuals[far] < np.log(_of_heights("slip")))
+    return found

@@ -140,7 +140,7 @@ def ways_to_read(written: pd.Categorical, codes: Sequence[str]) -> list[Fix]:
         """The code for the dead is a letter for them, or an end of a scale, and is not the commonest."""
         numbers = sorted(int(each) for each in codes if each.isdecimal())
         is_last = bool(numbers) and code == str(numbers[-1])
-        return code != commonest or not has_most_trees, code.casefold() in ("d", "m", "0"), is_last
+        return code != commonest or not has_most_trees, code.casefold() in ("m", "0") or is_code_for_dead(code), is_last
 
     ways = [[code] for code in sorted(codes, key=likelihood, reverse=True)[:_MOST_WAYS]]
     rest = [code for code in codes if code != commonest or not has_most_trees]
@@ -234,6 +234,9 @@ def status_in_remark(text: str) -> str | None:
     words = set(words_in(text))
     is_qualified = not words.isdisjoint([*STATUS_WORDS["doubtful"], *STATUS_WORDS["negation"], *STATUS_WORDS["near"]])
     meant = {_BY_WORD.get(word) for word in words if len(word) > 3}
+    first, second, *_ = *words_in(text), "", ""
+    if _BY_WORD.get(first) in set(REMOVALS) - {"stump"} and (second in STATUS_WORDS["how"] or second.isdigit()):
+        return _BY_WORD[first]
     return plain_status(text) or ("dead" if "dead" in meant and "live" not in meant and not is_qualified else None)
 
 
@@ -241,6 +244,11 @@ def status_in_header(header: str) -> str:
     """Say what a flag with this header makes of a tree that is not live: 'Harvested' does not make it dead."""
     meant = {_BY_WORD.get(word) for word in words_in(header) if len(word) > 2} - {None, "live"}
     return str(meant.pop()) if len(meant) == 1 else "dead"
+
+
+def is_code_for_dead(code: str) -> bool:
+    """Say whether a code is like the usual ones for dead trees: D, or DS for 'dead standing'."""
+    return len(code) <= 2 and code.casefold().startswith("d")
 
 
 def is_sound(text: str) -> bool:

@@ -65,7 +65,7 @@ _LATIN = re.compile(
 )
 _WRITTEN = re.compile(
     r"code|codigo|symbol|mnemonic|abbr|acronym|spcd|common|comun|comum|commun|vernac|vulgar|popular|english|synonym|"
-    r"sinonimo|\b(local|trade|old|original|written|from)\b"
+    r"sinonimo|\b(espar|local|trade|old|original|written|from)\b"
 )
 _VAGUE = re.compile(r"(species |sp |tree )?(name|id|no|number)|species|spp?|especie|espece|essence|baumart|art")
 _GENUS = re.compile("genus|genero|genre|gattung")

@@ -14,6 +14,7 @@ from ..statuses import (
     DEATHS,
     REMOVALS,
     Marks,
+    is_code_for_dead,
     is_sound,
     plain_status,
     status_column,
@@ -236,7 +237,7 @@ def _judge_codes(column: Column) -> Values:
     if not _is_of_trees(column) or column.match("trait", "none"):
         return Values.RULE_OUT
     letters = {text.casefold() for text in column.texts}
-    marks_with_d = "d" in letters and column.hints_at("code", "any")
+    marks_with_d = any(map(is_code_for_dead, letters)) and column.hints_at("code", "any")
     return Values.SHOW if letters in _LIVE_AND_DEAD or marks_with_d or _is_a_flag_of_few(column) else Values.ALLOW
 
 

@@ -41,9 +41,17 @@ def is_another_measure(column: Column, role: str) -> bool:
     """Say whether a column is named as something else that crews measure, such as a distance or a crown's size."""
     if column.says_only(role) or (role == "diameter" and column.says_only("stem")):
         return False
+    if role == "height" and _may_be_total(column):
+        return False
     is_a_class = re.search(r"\d\s*-\s*\d", column.header)  # whose cells count trees
     is_of_another = is_a_class or is_ruled_out(column.name, role) or column.match("other_size", "none")
     return bool(is_of_another or (column.match("other_measure", "none") and not _is_hinted(column, role)))
+
+
+def _may_be_total(column: Column) -> bool:
+    """Whether it is called a height in words such as 'canopy height', which only its values can vouch for."""
+    is_named = column.hints_at("height") and column.hints_at("total_height")
+    return is_named and column.rise_with_dbh > threshold("possible-height", "correlation")
 
 
 def _is_hinted(column: Column, role: str) -> bool:

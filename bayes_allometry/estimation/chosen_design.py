@@ -1,7 +1,7 @@
 """Choosing a run's sampling design and estimator, from the inventory's columns and the options.
 
-`choose_design` settles the strata, clusters, weights and auxiliaries, and hands them to `survey`. It also warns of
-signs that the plots were not drawn as the run takes them to be.
+`choose_design` settles which plots were measured, and their strata, weights, clusters and auxiliaries, and hands them
+to `survey`. It also asks about signs that the plots were not drawn as the run takes them to be.
 """
 
 from collections.abc import Mapping
@@ -13,24 +13,18 @@ from scipy import special
 
 from ..findings import Finding, Findings, Fix, InputError, threshold
 from ..inventory.columns import are_mixed
-from ..inventory.design_columns import (
-    design_role,
-    field_plots,
-    plot_table,
-    read_clusters,
-    read_positions,
-    read_weights,
-    used_columns,
-)
+from ..inventory.design_columns import design_role, field_plots, ignoring, plot_table, read_positions
 from ..inventory.inventory import VISIT, Inventory, Strata
 from ..io.grid import looks_numeric
-from ..options.base import as_list
 from ..options.shared import DesignName, SurveyOptions
 from ..survey.estimators import Auxiliaries, Estimator, no_model
 from ..survey.named_designs import describe, one_phase, two_phase
 from ..survey.sampling import Plots, census, one_stratum
-from ..tables.table import Table
-from ..tables.vocabulary import is_named
+from ..tables.table import Table, column_key
+from .plot_clusters import find_clusters
+from .plot_evidence import Evidence
+from .plot_weights import Weighting, find_weighting, passed_on
+from .unmeasured_plots import measured_plots
 
 _WITHOUT_STRATA = ("srs", "census")
 
@@ -52,36 +46,71 @@ def choose_design(
 ) -> ChosenDesign:
     """Choose the design that the options name, or else the one that the tables imply."""
     has_auxiliaries = bool(options.auxiliary_means) or cells is not None
+    _check_options(
+        inventory, options.design or ("greg" if has_auxiliaries else inventory.default_design), options, has_auxiliaries
+    )
+    evidence, weighting = _measured_sample(Evidence(inventory, options), findings)
+    inventory, table = evidence.inventory, evidence.table
     name = options.design or ("greg" if has_auxiliaries else inventory.default_design)
-    _check_options(inventory, name, options, has_auxiliaries)
-    table = plot_table(inventory)
-    inventory = _with_strata(inventory, table, name, findings)
-    cluster = _clusters(inventory, table, name, findings)
+    inventory = _with_strata(inventory, table, name, weighting.weights is not None, findings)
+    evidence = _under_design(evidence, inventory, weighting.weights, name)
+    cluster = _clusters(evidence, name, findings)
     if options.merge_strata:
-        apart = inventory
         inventory = inventory.merge_strata({str(old): str(new) for old, new in options.merge_strata.items()})
-        if name not in ("poststratified", *_WITHOUT_STRATA) and options.fia is None:
-            _warn_of_unlike_strata(apart, inventory, table, findings)
-    plots = _plots(inventory, table, cluster, name, options.area_ha, findings)
-    if len(table) == len(cluster):
-        _warn_of_reused_cluster_names(table, plots, findings)
+        if name not in ("poststratified", *_WITHOUT_STRATA) and options.fia is None and weighting.weights is None:
+            weighting = replace(weighting, weights=_weights_once_merged(evidence, inventory, findings))
+    plots = _plots(inventory, weighting, cluster, name, options.area_ha, findings)
     if VISIT in inventory.parts:
-        _warn_of_changes_between_visits(inventory, plots, list(options.auxiliary_means), findings)
+        _ask_of_changes_between_visits(evidence, plots, weighting.weight_column, findings)
 
     if name == "twophase":
         is_field = _second_phase(inventory, table)
-        estimator = _two_phase_estimator(table, plots, is_field, options.auxiliary_means, findings)
-        inventory = _with_plots(inventory, is_field)
+        estimator = _two_phase_estimator(evidence, plots, is_field, weighting.weight_column, findings)
+        inventory = inventory.keep_plots(is_field)
+    elif name == "census":
+        design = census(plots, inventory.has_area, options.design is not None, findings)
+        estimator = Estimator(design, no_model(design))
     else:
-        if name == "census":
-            design = census(plots, inventory.has_area, findings)
-            estimator = Estimator(design, no_model(design))
-        else:
-            estimator = _one_phase_estimator(table, plots, name, options, cells, findings)
-        _warn_of_first_phase(table, findings)
-    if options.fpc:
-        _warn_of_nested_plots(inventory, findings)
+        estimator = _one_phase_estimator(evidence, plots, name, cells, findings)
     return ChosenDesign(inventory, name, describe(name, plots, estimator), estimator)
+
+
+def _measured_sample(listed: Evidence, findings: Findings) -> tuple[Evidence, Weighting]:
+    """Find what the listed plots stand for, and leave out those that were not measured. Their land stays in."""
+    inventory, table, options = listed.inventory, listed.table, listed.options
+    is_measured = measured_plots(listed, options.design == "twophase", findings)
+    if not is_measured.any():
+        raise InputError("no-plot-measured", table=table.name)
+    if "design-differs-between-visits" in table.answers.mend and inventory.strata is not None and "stratum" in table:
+        earlier = pd.Index(inventory.strata.names).get_indexer(np.asarray(table.labels("stratum")))
+        inventory = replace(inventory, plot_stratum=np.where(earlier < 0, inventory.plot_stratum, earlier))
+    evidence = (
+        listed if inventory is listed.inventory and is_measured.all() else Evidence(inventory, options, is_measured)
+    )
+    weighting = find_weighting(evidence, is_measured, options.design, findings)
+    if weighting.strata is not inventory.strata:
+        inventory = replace(
+            inventory, strata=weighting.strata, plot_stratum=weighting.plot_stratum, default_design="stratified"
+        )
+    if is_measured.all():
+        return evidence if inventory is evidence.inventory else Evidence(inventory, options), weighting
+    stratum = table.labels("stratum").codes if inventory.plot_stratum is None else inventory.plot_stratum
+    is_field = field_plots(table)
+    if is_field is not None and (is_field == is_measured).all() and not options.auxiliary_means:
+        _ask_of_uneven_second_phase(evidence, np.arange(len(table)), stratum + 1, is_field, findings)
+    if weighting.weights is not None:
+        weighting = replace(weighting, weights=passed_on(weighting.weights, is_measured, stratum))
+    return Evidence(inventory.keep_plots(is_measured), options), weighting
+
+
+def _under_design(evidence: Evidence, inventory: Inventory, weights: np.ndarray | None, name: DesignName) -> Evidence:
+    """The plots with their weights and strata, against which any other design is judged."""
+    strata, stratum = inventory.strata, inventory.plot_stratum
+    if strata is None or stratum is None or name in _WITHOUT_STRATA:
+        return evidence if weights is None else replace(evidence, weights=weights)
+    if weights is None and not np.isnan(strata.area_ha).any():
+        weights = strata.area_ha[stratum] / np.bincount(stratum)[stratum]
+    return replace(evidence, inventory=inventory, weights=weights, stratum=stratum)
 
 
 def _check_options(inventory: Inventory, name: DesignName, options: SurveyOptions, has_auxiliaries: bool) -> None:
@@ -99,11 +128,12 @@ def _check_options(inventory: Inventory, name: DesignName, options: SurveyOption
         raise InputError("design-needs-plot-size", plots=[], for_fpc=False)
 
 
-def _with_strata(inventory: Inventory, table: Table, name: DesignName, findings: Findings) -> Inventory:
+def _with_strata(
+    inventory: Inventory, table: Table, name: DesignName, has_weights: bool, findings: Findings
+) -> Inventory:
     """Without a table of strata, take them from the plots, if weights or a first phase can give their areas."""
     if inventory.strata is not None:
         return inventory
-    has_weights = read_weights(table, Findings()) is not None
     has_column = "stratum" in table and "stratum" not in table.ignored
     can_give_areas = name == "twophase" or (name == "stratified" and has_weights)
     if has_column and can_give_areas:
@@ -113,37 +143,44 @@ def _with_strata(inventory: Inventory, table: Table, name: DesignName, findings:
         return replace(inventory, strata=strata, plot_stratum=labels.codes.astype(int))
     if name in ("stratified", "poststratified"):
         raise InputError("design-needs-option", design=name, needed="strata")
-    if has_column and has_weights and table.frame["stratum"].nunique() > 1:
+    if (
+        has_column
+        and has_weights
+        and table.labels("stratum").value_counts().min() > 1 < table.frame["stratum"].nunique()
+    ):
         fix = Fix("stratified", {"design": "stratified"})
         findings.add("stratum-column-not-used", **table.at(None, "stratum"), fixes=[fix])
     return inventory
 
 
-def _clusters(inventory: Inventory, table: Table, name: DesignName, findings: Findings) -> np.ndarray:
+def _clusters(evidence: Evidence, name: DesignName, findings: Findings) -> np.ndarray:
     """Number each plot's cluster. A plot that is in none is a cluster of its own."""
-    each_alone = np.arange(len(inventory.plot_names))
+    each_alone, strata = np.arange(len(evidence.inventory.plot_names)), evidence.inventory.strata
     if name == "census":
         return each_alone
-    # Strata that the plots were drawn in hold whole clusters, whose names may then be used again in each.
-    strata = inventory.strata
     are_fixed = strata is not None and name != "poststratified" and (name != "twophase" or strata.area_ha.sum() > 0)
-    cluster = read_clusters(table, inventory.plot_stratum if are_fixed else None, findings)
+    cluster = find_clusters(evidence, are_fixed, findings)
     return each_alone if cluster is None else cluster
 
 
 def _plots(
-    inventory: Inventory, table: Table, cluster: np.ndarray, name: DesignName, area_ha: float | None, findings: Findings
+    inventory: Inventory,
+    weighting: Weighting,
+    cluster: np.ndarray,
+    name: DesignName,
+    area_ha: float | None,
+    findings: Findings,
 ) -> Plots:
     """Gather what a design needs to know of the plots, and settle the population's area."""
     strata, stratum = inventory.strata, inventory.plot_stratum
-    weights = read_weights(table, findings)
+    weights = weighting.weights
     if strata is not None:
         strata_ha = float(strata.area_ha.sum())
         if not np.isnan(strata_ha):
             tolerance = threshold("area-given-twice", "tolerance")
             if area_ha is not None and not np.isclose(area_ha, strata_ha, rtol=tolerance):
                 raise InputError("area-given-twice", area_ha=area_ha, strata_ha=strata_ha)
-            area_ha = strata_ha
+            area_ha = None if weighting.is_relative else strata_ha
         elif area_ha is not None and weights is not None and name != "twophase":
             raise InputError("area-given-twice", area_ha=area_ha)
         if name in _WITHOUT_STRATA:
@@ -151,22 +188,26 @@ def _plots(
     if strata is None or stratum is None or name in _WITHOUT_STRATA or len(strata.names) == 1:
         strata = one_stratum(area_ha)
         stratum = np.zeros(len(inventory.plot_names), int)
-    return Plots(inventory.plot_names, inventory.plot_area_ha, cluster, weights, stratum, strata, area_ha)
+    names, areas = inventory.plot_names, inventory.plot_area_ha
+    return Plots(names, areas, cluster, weights, stratum, strata, area_ha, weighting.is_relative)
 
 
 def _one_phase_estimator(
-    table: Table, plots: Plots, name: DesignName, options: SurveyOptions, cells: Table | None, findings: Findings
+    evidence: Evidence, plots: Plots, name: DesignName, cells: Table | None, findings: Findings
 ) -> Estimator:
+    table, options = evidence.table, evidence.options
     auxiliaries = _known_auxiliaries(table, options.auxiliary_means, cells, findings)
     if auxiliaries is not None and name != "ratio":
         _check_curve(auxiliaries, findings)
+        if "cells-beyond-plots" in table.answers.mend:
+            auxiliaries = replace(auxiliaries, cells=None)
     positions = None
     if name == "systematic":
-        totalled = getattr(options, "column", None) or ()  # `compare` totals no column
-        if isinstance(totalled, str):
-            totalled = as_list(totalled)
-        positions = read_positions(table, [*options.auxiliary_means, *totalled], findings)
-    return one_phase(name, plots, auxiliaries, positions, options.fpc, findings)
+        positions = read_positions(table, [*options.auxiliary_means, *evidence.totalled], findings)
+    estimator = one_phase(name, plots, auxiliaries, positions, options.fpc, findings)
+    if options.fpc and _ask_of_nested_plots(evidence.inventory, estimator, findings):
+        return one_phase(name, plots, auxiliaries, positions, False, findings)
+    return estimator
 
 
 def _known_auxiliaries(table: Table, stated: Stated, cells: Table | None, findings: Findings) -> Auxiliaries | None:
@@ -214,14 +255,13 @@ def _check_curve(auxiliaries: Auxiliaries, findings: Findings) -> None:
     is_out_of_reach = beyond.max() > threshold("cells-beyond-plots", "out_of_reach")
     found = Finding.of(
         "cells-beyond-plots",
-        level="error" if is_out_of_reach else "warning",
+        level="error" if is_out_of_reach else "question",
         columns=auxiliaries.names,
         low=low,
         high=high,
         n_far=is_far.sum(),
         n_cells=len(cells),
         farthest=cells[beyond.argmax()],
-        mean=cells.mean(),
     )
     if is_out_of_reach:
         raise InputError([found])
@@ -240,13 +280,15 @@ def _second_phase(inventory: Inventory, table: Table) -> np.ndarray:
 
 
 def _two_phase_estimator(
-    table: Table, plots: Plots, is_field: np.ndarray, stated: Stated, findings: Findings
+    evidence: Evidence, plots: Plots, is_field: np.ndarray, weight_column: str | None, findings: Findings
 ) -> Estimator:
+    table, stated = evidence.table, evidence.options.auxiliary_means
     auxiliaries = _first_phase_auxiliaries(table, stated, is_field) if stated else None
     if auxiliaries is None and len(plots.strata.names) == 1:
         findings.add("first-phase-adds-nothing")
-    _warn_of_uneven_second_phase(table, plots, is_field, findings)
-    _warn_of_field_weights(plots, is_field, findings)
+    _ask_of_uneven_second_phase(evidence, plots.cluster, plots.stratum, is_field, findings)
+    if weight_column is not None:
+        _ask_of_field_weights(plots, is_field, table.header(weight_column), findings)
     return two_phase(plots, is_field, auxiliaries, findings)
 
 
@@ -268,37 +310,8 @@ def _first_phase_auxiliaries(table: Table, stated: Stated, is_field: np.ndarray)
     return Auxiliaries(list(stated), np.column_stack(columns).astype(float), np.full(len(columns), np.nan))
 
 
-def _with_plots(inventory: Inventory, kept: np.ndarray) -> Inventory:
-    """Keep these plots only. The others must have no trees."""
-    kept_parts = kept[inventory.part_plot]
-    return replace(
-        inventory,
-        tree_part=(np.cumsum(kept_parts) - 1)[inventory.tree_part],
-        parts=inventory.parts.take(np.flatnonzero(kept_parts)),
-        part_plot=(np.cumsum(kept) - 1)[inventory.part_plot[kept_parts]],
-        part_share=inventory.part_share[kept_parts],
-        plot_names=inventory.plot_names[kept],
-        plot_area_ha=inventory.plot_area_ha[kept],
-        plot_stratum=None if inventory.plot_stratum is None else inventory.plot_stratum[kept],
-        years_between=None if inventory.years_between is None else inventory.years_between[kept],
-    )
-
-
-def _warn_of_first_phase(table: Table, findings: Findings) -> None:
-    """Warn of a column 'field' that marks plots as not measured, in a design that counts them all."""
-    is_field = field_plots(table, blank=False)
-    has_blanks = field_plots(table) is None
-    if is_field is None or is_field.all() or (has_blanks and not is_field.any()):
-        return
-    fixes = [Fix("ignore", {"ignore": ["field"]})]
-    if not has_blanks:
-        fixes.insert(0, Fix("twophase", {"design": "twophase"}))
-    place = table.at(None, "field")
-    findings.add("first-phase-not-declared", **place, fixes=fixes, n_plots=(~is_field).sum(), has_blanks=has_blanks)
-
-
-def _warn_of_field_weights(plots: Plots, is_field: np.ndarray, findings: Findings) -> None:
-    """Warn of weights that make up for the strata's rates of subsampling, which the estimator would do again."""
+def _ask_of_field_weights(plots: Plots, is_field: np.ndarray, header: str, findings: Findings) -> None:
+    """Ask about weights that make up for the strata's rates of subsampling, which the estimator would do again."""
     if plots.weight_ha is None or not np.isnan(plots.strata.area_ha).any():
         return
     n = np.bincount(plots.stratum)
@@ -307,81 +320,86 @@ def _warn_of_field_weights(plots: Plots, is_field: np.ndarray, findings: Finding
     all_differ = of_all.max() > threshold("weights-of-field-plots", "ratio") * of_all.min()
     field_plots_agree = np.allclose(of_field, of_field[0], rtol=threshold("weights-of-field-plots", "tolerance"))
     if all_differ and field_plots_agree:
-        findings.add("weights-of-field-plots")
+        findings.add(
+            "weights-of-field-plots",
+            fixes=[ignoring(header), Fix("first_phase", {"accept": ["weights-of-field-plots"]})],
+        )
 
 
-def _warn_of_uneven_second_phase(table: Table, plots: Plots, is_field: np.ndarray, findings: Findings) -> None:
+def _ask_of_uneven_second_phase(
+    evidence: Evidence, cluster: np.ndarray, stratum: np.ndarray, is_field: np.ndarray, findings: Findings
+) -> None:
     """Within strata, test the field units against each column's classes or quartiles, by chi-squared."""
     most_classes = threshold("field-plots-uneven", "most_classes")
-    first = np.unique(plots.cluster, return_index=True)[1]
-    is_drawn, stratum = is_field[first], plots.stratum[first]
+    table, first = evidence.table, np.unique(cluster, return_index=True)[1]
+    is_drawn, stratum = is_field[first], stratum[first]
     rate = (np.bincount(stratum, is_drawn) / np.maximum(np.bincount(stratum), 1))[stratum]
-    for key in used_columns(table):
-        if key == "plot" or design_role(key):
+    for key in [*evidence.columns, *map(column_key, evidence.options.auxiliary_means)]:
+        if design_role(key):
             continue
-        cells = table.frame[key].iloc[first]
-        if cells.nunique() > most_classes and pd.api.types.is_numeric_dtype(cells):
-            cells = pd.qcut(cells.rank(), 4, labels=False, duplicates="drop")
+        cells = pd.Series(table.labels(key)[first])
+        has_classes = cells.nunique() <= most_classes
+        if not has_classes:
+            cells = pd.qcut(pd.Series(table.readable_numbers(key)[0][first]).rank(), 4, labels=False, duplicates="drop")
         if cells.isna().any() or not 1 < cells.nunique() <= most_classes:
             continue
         codes = pd.factorize(cells)[0]
+        if not are_mixed(codes, is_drawn.astype(int)).any():  # it only repeats which plots were measured
+            continue
         excess = np.bincount(codes, is_drawn - rate)
         variance = np.bincount(codes, rate * (1 - rate))
         p_value = special.chdtrc(codes.max(), (excess**2 / np.maximum(variance, 1)).sum())
         if p_value < threshold("field-plots-uneven", "p_value"):
-            findings.add("field-plots-uneven", **table.at(None, key))
+            can_be_strata = has_classes and "stratum" not in table and np.bincount(codes, is_drawn).min() > 1
+            fixes = [Fix("strata", {"map": {table.header(key): "stratum"}, "design": "twophase"})] * can_be_strata
+            findings.add("field-plots-uneven", **table.at(None, key), fixes=fixes)
             return
 
 
-def _warn_of_unlike_strata(apart: Inventory, merged: Inventory, table: Table, findings: Findings) -> None:
-    """A merged stratum's plots weigh alike, which biases the estimate unless they were laid out equally densely."""
-    assert apart.strata is not None and apart.plot_stratum is not None and merged.plot_stratum is not None
-    if read_weights(table, Findings()) is not None:
-        return
-    n_plots = np.bincount(apart.plot_stratum, minlength=len(apart.strata.names))
-    stood_for = (apart.strata.area_ha / np.maximum(n_plots, 1))[apart.plot_stratum]
-    ranges = pd.Series(stood_for).groupby(merged.plot_stratum).agg(["min", "max"])
-    unlike = ranges[ranges["max"] > threshold("merged-strata-differ", "ratio") * ranges["min"]]
-    if len(unlike):
-        findings.add("merged-strata-differ", least_ha=unlike["min"].iloc[0], most_ha=unlike["max"].iloc[0])
+def _weights_once_merged(apart: Evidence, merged: Inventory, findings: Findings) -> np.ndarray | None:
+    """A merged stratum's plots weigh alike, unless the user has them keep the weights that they had."""
+    stratum, before = merged.plot_stratum, apart.weights
+    if merged.strata is None or stratum is None or before is None:
+        return None
+    ranges = pd.Series(before).groupby(stratum).agg(["min", "max"])
+    unlike = ranges[~np.isclose(ranges["min"], ranges["max"])]
+    if not len(unlike):
+        return None
+    area = merged.strata.area_ha[stratum]
+    kept = before * area / np.bincount(stratum, before)[stratum]
+    moves = replace(apart, weights=area / np.bincount(stratum)[stratum]).effect(weights=kept).moves
+    findings.add("merged-strata-differ", least_ha=unlike["min"].iloc[0], most_ha=unlike["max"].iloc[0], moves=moves)
+    return kept if "merged-strata-differ" in merged.parts.answers.mend else None
 
 
-def _warn_of_reused_cluster_names(table: Table, plots: Plots, findings: Findings) -> None:
-    """Few clusters lie across a border. Where most names do, they are numbered anew on each side."""
-    for key in used_columns(table):
-        if not is_named(key, "plot_group") or design_role(key):
-            continue
-        labels = table.labels(key)
-        groups_plots = 2 * len(labels.categories) <= len(labels)
-        if groups_plots and are_mixed(plots.cluster, labels.codes).mean() > threshold("cluster-names-reused", "share"):
-            findings.add("cluster-names-reused", **table.at(None, key))
-            return
-
-
-def _warn_of_changes_between_visits(
-    inventory: Inventory, plots: Plots, auxiliaries: list[str], findings: Findings
+def _ask_of_changes_between_visits(
+    evidence: Evidence, plots: Plots, weight_column: str | None, findings: Findings
 ) -> None:
-    """The design reads a plot's weight, stratum and auxiliaries once, from the later visit."""
-    parts = inventory.parts
-    if plots.weight_ha is not None:
-        earlier = np.flatnonzero(parts.numbers(VISIT) == 0)
-        before = read_weights(parts.take(earlier), Findings())
-        after = plots.weight_ha[inventory.part_plot[earlier]]
-        tolerance = threshold("weights-differ-between-visits", "tolerance")
-        if before is not None and not np.allclose(before, after, rtol=tolerance):
-            findings.add("weights-differ-between-visits")
+    """The design reads a plot's weight, stratum and auxiliaries once, from one visit."""
+    earlier, later = (plot_table(evidence.inventory, is_earlier) for is_earlier in (True, False))
     strata = ["stratum"] if len(plots.strata.names) > 1 else []
-    for column in [*strata, *auxiliaries]:
-        if column not in parts:
+    for column in [*strata, *filter(None, [weight_column]), *evidence.options.auxiliary_means]:
+        if column not in later:
             continue
-        n_changed = are_mixed(inventory.part_plot, parts.labels(column).codes).sum()
-        if n_changed:
-            findings.add("design-differs-between-visits", **parts.at(None, column), n_plots=n_changed)
+        before, after = (pd.Series(np.asarray(table.labels(column), object)) for table in (earlier, later))
+        has_changed = ((before != after) & before.notna() & after.notna()).to_numpy()
+        moves = has_changed.mean()
+        if column != "stratum":
+            before, after = (table.readable_numbers(column)[0] for table in (earlier, later))
+            moves = np.nansum(np.abs(after - before)) / np.nansum(np.abs(after))
+        if has_changed.any():
+            place = later.at(has_changed, column)
+            findings.add("design-differs-between-visits", **place, n_plots=has_changed.sum(), moves=moves)
 
 
-def _warn_of_nested_plots(inventory: Inventory, findings: Findings) -> None:
-    """Warn that the finite population correction is too large for trees that were sampled within their plot."""
+def _ask_of_nested_plots(inventory: Inventory, estimator: Estimator, findings: Findings) -> bool:
+    """The correction is too large for trees that were sampled within their plot. Return whether to leave it out."""
     stands_for = inventory.trees_per_ha * inventory.plot_area_ha[inventory.tree_plot]
     n_nested = (stands_for > threshold("fpc-with-nested-plots", "most_trees")).sum()
-    if n_nested:
-        findings.add("fpc-with-nested-plots", n_trees=n_nested)
+    fractions = estimator.design.fractions
+    if not n_nested or fractions is None:
+        return False
+    narrows = 1 - np.sqrt(1 - fractions.max())
+    matters = narrows >= threshold("plots-in-groups", "widens")
+    findings.add("fpc-with-nested-plots", n_trees=n_nested, narrows=narrows, moves=None if matters else 0)
+    return "fpc-with-nested-plots" in inventory.parts.answers.mend

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..findings import Findings, InputError, RowError, threshold
+from ..inventory.expansion_factors import above_zero
 from ..inventory.fia.reader import note_blanks
 from ..inventory.inventory import Inventory
 from ..options.shared import SurveyOptions
@@ -39,13 +40,19 @@ def expand_columns(
     per_tree = _are_of_trees(columns, population)
     table = inventory.trees if per_tree else inventory.parts
     counted = np.ones(len(table), bool) if per_tree else domains.part_share > 0
+    if not per_tree and not inventory.blank_is_zero and all(column in table for column in columns):
+        # A plot with no value at all is left in the sample only if it is empty.
+        counted &= ~np.all([np.isnan(table.numbers(column)) for column in columns], axis=0)
     values = np.stack([_values(inventory, table, column, counted, findings) for column in columns], axis=1)
     quantities = [
         Output(*_name_and_unit(inventory, column, per_tree), is_per_tree=per_tree, is_column=True) for column in columns
     ]
-    for column in columns:
+    for i, column in enumerate(columns):
         if not per_tree and _may_be_a_sum(inventory, column):
-            findings.add("column-taken-per-hectare", table=table.name, columns=[column])
+            areas = inventory.plot_area_ha[inventory.part_plot]
+            findings.add("column-taken-per-hectare", **table.at(None, column), moves=np.nanmean(np.abs(1 / areas - 1)))
+            if "column-taken-per-hectare" in table.answers.mend:
+                values[:, i] /= above_zero(table, areas, "plot_area_ha", complete=True)
     findings.add("values-taken-as-exact")
     components, roots = components_of(inventory), None
     if ratio is not None:

@@ -1,31 +1,32 @@
-"""One census of a user's trees, plots and strata, as an inventory.
-
-A plot with no trees counts as zero, so one that was never measured must not pass for it.
-"""
+"""One census of a user's trees, plots and strata, as an inventory."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from rapidfuzz import process
+from rapidfuzz.distance import OSA
 
-from ..findings import Findings, InputError, RowError
+from ..findings import Finding, Findings, Fix, InputError, RowError
 from ..labels import by_code, compacted, positions_among, relabel
-from ..tables.table import NO_TREE, Table
+from ..tables.table import Table
 from ..tables.units import UNITS
-from ..tables.vocabulary import STATUS_WORDS, is_named, words_in
+from ..tables.vocabulary import without_accents
 from ..taxonomy.names import with_species_tidied
-from .columns import Purpose
-from .design_columns import field_plots, with_design_columns
+from .columns import Purpose, plot_size_columns
+from .design_columns import design_role, own_columns, part_table, with_design_columns
 from .expansion_factors import above_zero, expansion_factors
 from .inventory import Inventory, Strata
-from .statuses import counted_rows, yes_or_no
+from .plot_marks import with_marks
+from .statuses import counted_rows
 from .tags import with_stems_told_apart, with_tallies_spread
 from .visits import one_visit
 
 _PLOT_ATTRIBUTES = ("stratum", "site", "region")
-_NOT_MEASURED = re.compile(rf"(^|_)({'|'.join(STATUS_WORDS['not_measured'])})(_|$)")
+_MOST_SLIPS = 20  # names that are mistyped. More are another list of plots
 
 
 def build_census(
@@ -60,8 +61,9 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
         raise InputError("no-inventory")
     plots_named = trees.complete_labels("plot")
     plots = tables["plots"] if "plots" in tables else _plots_of_trees(trees, plots_named, findings)
+    plots, trees, tree_plot = _joined(plots, trees, findings)
     plot_names = _distinct_names(plots, "plot")
-    tree_plot = _positions_in(trees, "plot", plot_names, plots.name)
+    plots, trees = with_marks(plots, trees, tree_plot, purpose)
     plots = _with_plot_attributes(plots, trees, tree_plot, "strata" in tables)
     plots = with_design_columns(plots, trees, tree_plot, findings)
 
@@ -70,7 +72,6 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     if per_ha is None and len(plots) > 1:
         layout_advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
         raise InputError("no-plot-size", table=trees.name, layout_advice=layout_advice)
-    _check_empty_plots(trees, plots, tree_plot, visit, findings)
     if "trees" in tables and not len(trees):
         findings.add("no-trees", level="warning", table=trees.name, has_plots=True)
 
@@ -89,9 +90,7 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
         digests={table.name: table.digest for table in tables.values()},
     )
     if "strata" in tables:
-        if "plots" not in tables and "stratum" not in trees:
-            raise InputError("no-stratum-column", table=trees.name)
-        inventory = _with_strata(inventory, tables["strata"])
+        inventory = _with_strata(inventory, tables["strata"], findings)
     return with_tallies_spread(inventory, findings)
 
 
@@ -102,18 +101,45 @@ def _plots_of_trees(trees: Table, plots_named: pd.Categorical, findings: Finding
     names = plots_named.categories.sort_values()
     if len(names) > 1:
         findings.add("plots-from-trees", table=trees.name)
-    return Table(trees.name, pd.DataFrame({"plot": names}).set_axis(names.tolist()), row_word="plot")
+    frame = pd.DataFrame({"plot": names}).set_axis(names.tolist())
+    return Table(trees.name, frame, decimal=trees.decimal, row_word="plot", answers=trees.answers)
 
 
-def _with_strata(inventory: Inventory, strata: Table) -> Inventory:
-    names = _distinct_names(strata, "stratum")
+def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inventory:
+    plots = part_table(inventory)
+    listed, named = _stratum_columns(strata, plots)
+    names = _distinct_names(strata, listed)
     area_ha = above_zero(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
+    if named != "stratum":
+        findings.add("strata-named-in", **plots.at(None, named), listed_in=strata.name)
+    plot_stratum = _positions_in(plots, named, names, strata.name, findings)
+    if (plot_stratum < 0).any():
+        raise RowError([_not_in_table(plots, named, plot_stratum < 0, names, strata.name)])
     return replace(
         inventory,
         strata=Strata(list(names), area_ha, np.zeros(len(names), int)),
-        plot_stratum=_positions_in(inventory.parts, "stratum", names, strata.name),
+        plot_stratum=plot_stratum,
         default_design="stratified",
     )
+
+
+def _stratum_columns(strata: Table, plots: Table) -> tuple[str, str]:
+    """Find the column that lists the strata, and the one that gives each plot's, by the names that they share."""
+    if "stratum" in strata and "stratum" in plots:
+        return "stratum", "stratum"
+    pairs = []
+    for listed in ["stratum"] if "stratum" in strata else own_columns(strata):
+        names = set(map(_spelt_plainly, strata.labels(listed).categories))
+        are_numbers = all(name.strip("-").isdigit() for name in names)  # which a crew or a class may have too
+        for named in own_columns(plots) if len(names) == len(strata) else ():
+            cells = plots.labels(named).categories
+            may_be = 0 < len(cells) <= len(names) and (not are_numbers or named in (listed, "stratum"))
+            if may_be and set(map(_spelt_plainly, cells)) <= names:
+                pairs.append((listed, named))
+    if len(pairs) == 1:
+        return pairs[0]
+    strata.require("stratum")
+    raise InputError("no-stratum-column", table=plots.name)
 
 
 def _distinct_names(table: Table, column: str) -> pd.Index:
@@ -127,21 +153,100 @@ def _distinct_names(table: Table, column: str) -> pd.Index:
     return names
 
 
-def _positions_in(table: Table, column: str, names: pd.Index, listed_in: str) -> np.ndarray:
-    """Find each row's plot or stratum among the names that another table lists."""
+def _spelt_plainly(name: str) -> str:
+    """Write a name so that 'P 07', 'p-7' and 'P7' are alike, and '1-1' and '11' are not."""
+    parts = re.findall(r"[^\W\d_]+|\d+", without_accents(name).lower())
+    return "".join(f"-{int(part)}-" if part.isdecimal() else part for part in parts)
+
+
+def _positions_in(table: Table, column: str, names: pd.Index, listed_in: str, findings: Findings) -> np.ndarray:
+    """Find each row's plot or stratum among the names that another table lists, however it is spelt, or else -1."""
     labels = table.complete_labels(column)
-    position = by_code(positions_among(labels.categories, names).astype(int), labels.codes)
-    unknown = position < 0
-    if unknown.any():
-        raise RowError(
-            "not-in-table",
-            **table.at(unknown, column),
-            kind=column,
-            names=labels[unknown].unique(),
-            listed_in=listed_in,
-            choices=names,
+    found = positions_among(labels.categories, names).astype(int)
+    position = by_code(found, labels.codes)
+    if (position >= 0).all():
+        return position
+    unknown = np.unique(labels.codes[position < 0])
+    own, listed = (pd.Index(map(_spelt_plainly, each)) for each in (labels.categories[unknown], names))
+    if not (found >= 0).any() and any(each.str.fullmatch(r"-\d+-").all() for each in (own, listed)):
+        # One table has 'Plot 7' throughout, where the other has 7.
+        own, listed = (
+            each.str.replace(r"^[^-]+", "", regex=True) if _share_a_word(each) else each for each in (own, listed)
         )
-    return position
+    known = pd.Series(np.arange(len(names)), listed)[~listed.duplicated(keep=False)]
+    found[unknown] = known.reindex(own, fill_value=-1)
+    respelt = unknown[found[unknown] >= 0]
+    if len(respelt):
+        _note_respelling(table, column, labels.categories[respelt], names[found[respelt]], listed_in, findings)
+    return by_code(found, labels.codes)
+
+
+def _share_a_word(plain: pd.Index) -> bool:
+    return bool(plain.str.replace(r"-.*", "", regex=True).nunique() == 1)
+
+
+def _note_respelling(
+    table: Table, column: str, written: pd.Index, listed: pd.Index, listed_in: str, findings: Findings
+) -> None:
+    findings.add("names-respelt", **table.at(None, column), written=written, listed=listed, listed_in=listed_in)
+
+
+def _not_in_table(
+    table: Table, column: str, unknown: np.ndarray, names: pd.Index, listed_in: str, **details: Any
+) -> Finding:
+    return Finding.of(
+        "not-in-table",
+        **table.at(unknown, column),
+        kind="plot" if column == "plot" else "stratum",
+        names=table.labels(column)[unknown].unique(),
+        listed_in=listed_in,
+        choices=names,
+        **details,
+    )
+
+
+def _joined(plots: Table, trees: Table, findings: Findings) -> tuple[Table, Table, np.ndarray]:
+    """Make the two tables agree on the plots, and find each tree's position among those."""
+    names, labels, answers = _distinct_names(plots, "plot"), trees.labels("plot"), trees.answers
+    tree_plot = _positions_in(trees, "plot", names, plots.name, findings)
+    unknown = tree_plot < 0
+    if unknown.any():
+        unlisted = pd.Index(np.asarray(labels[unknown].unique()))
+        meant = _mistyped(unlisted, names[np.bincount(tree_plot[~unknown], minlength=len(names)) == 0])
+        # A plot that is added has no cells of its own.
+        needs_cells = "stratum" in plots or any(map(design_role, plots.columns))
+        can_add = not needs_cells and (bool(plot_size_columns(trees)) or not plot_size_columns(plots))
+        if meant is not None and "names-respelt" in answers.mend:
+            _note_respelling(trees, "plot", unlisted, meant, plots.name, findings)
+            tree_plot[unknown] = names.get_indexer(meant)[unlisted.get_indexer(np.asarray(labels[unknown]))]
+        elif can_add and "not-in-table" in answers.accept:
+            findings.add("unlisted-plots-added", table=plots.name, plots=unlisted)
+            tree_plot[unknown] = len(names) + unlisted.get_indexer(np.asarray(labels[unknown]))
+            names = names.append(unlisted)
+            frame = plots.frame.reset_index(drop=True).reindex(range(len(names)))
+            numbers = [*plots.frame.index, *(plots.frame.index.max() + 1 + np.arange(len(unlisted)))]
+            flags = {key: frame[key].eq(True) for key in plots.columns if plots.frame[key].dtype == bool}
+            plots = replace(plots, frame=frame.assign(plot=list(names), **flags).set_axis(numbers))
+        elif "not-in-table" in answers.mend:
+            findings.add("unlisted-plots-left-out", table=plots.name, plots=unlisted)
+            trees, tree_plot = trees.take(np.flatnonzero(~unknown)), tree_plot[~unknown]
+        else:
+            fixes = [] if meant is None else [Fix("respell", {"mend": ["names-respelt"]}, {"meant": meant})]
+            fixes += [Fix("add", {"accept": ["not-in-table"]})] * can_add
+            fixes += [Fix("leave_out", {"mend": ["not-in-table"]})] * (not unknown.all())
+            level = "question" if fixes else "error"
+            raise RowError([_not_in_table(trees, "plot", unknown, names, plots.name, level=level, fixes=fixes)])
+    if (positions_among(labels.categories, names) < 0).any():
+        trees = trees.with_columns(plot=relabel(tree_plot, list(names)))
+    return plots, trees, tree_plot
+
+
+def _mistyped(unlisted: pd.Index, treeless: pd.Index) -> pd.Index | None:
+    """For each name that the plot table lacks, its one plot with no trees that is a slip away, if all have one."""
+    if len(unlisted) > _MOST_SLIPS:
+        return None
+    near = [process.extract(name, list(treeless), scorer=OSA.distance, score_cutoff=1) for name in unlisted]
+    return pd.Index([each[0][0] for each in near]) if all(len(each) == 1 for each in near) else None
 
 
 def _with_plot_attributes(plots: Table, trees: Table, tree_plot: np.ndarray, has_strata: bool) -> Table:
@@ -157,39 +262,3 @@ def _with_plot_attributes(plots: Table, trees: Table, tree_plot: np.ndarray, has
             elif column == "stratum" and has_strata:
                 raise RowError("plot-in-several-strata", **trees.at(mixed, column))
     return plots
-
-
-def _check_empty_plots(
-    trees: Table, plots: Table, tree_plot: np.ndarray, visit: str | None, findings: Findings
-) -> None:
-    """Name the plots that have no trees, and warn of any whose cells say that it was not measured."""
-    is_marker = np.asarray(trees.labels("status") == NO_TREE)
-    is_empty = np.bincount(tree_plot[~is_marker], minlength=len(plots)) == 0
-    is_field = field_plots(plots)
-    if is_field is not None:
-        is_empty &= is_field  # the design accounts for the others
-    if not len(trees) or not is_empty.any():
-        return
-    names = pd.Index(np.asarray(plots.labels("plot")))
-    findings.add("empty-plots", table=trees.name, plots=names[is_empty], visit=visit)
-    for table, row_plot in ((plots, np.arange(len(plots))), (trees, tree_plot)):
-        rows = np.flatnonzero(is_empty[row_plot])
-        empty = table.take(rows)
-        for column in table.headers:
-            if column in table.ignored or column in table.twins:
-                continue
-            labels = empty.labels(column)
-            doubted = labels.isin([text for text in labels.categories if _says_not_measured(text, column)])
-            if doubted.any():
-                findings.add(
-                    "plot-not-measured",
-                    **empty.at(doubted, column),
-                    cell=labels[doubted][0],
-                    plots=names[row_plot[rows][doubted]].unique(),
-                )
-
-
-def _says_not_measured(text: str, column: str) -> bool:
-    if is_named(column, "measured"):
-        return yes_or_no(text) is False
-    return _NOT_MEASURED.search("_".join(words_in(text))) is not None

@@ -17,6 +17,8 @@ BETWEEN_VISITS = 0.5  # for a row that is in neither stock, and only serves a co
 # Each component of change is a column of the trees, such as "_factor_growth". FIA states its own.
 # A component over the whole period is the sum over rows of factor x value x trees per hectare.
 STATED_FACTOR = "_factor"
+OF_TREES = "_of_trees_"  # starts the name of a column of the parts that the tree table gave
+_OF_PLACES = ("latitude", "longitude", "easting", "northing")
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,22 @@ class Inventory:
         trees = self.trees.take(rows) if trees is None else trees
         return replace(self, trees=trees, tree_part=self.tree_part[rows], trees_per_ha=taken(self.trees_per_ha, rows))
 
+    def keep_plots(self, kept: np.ndarray) -> "Inventory":
+        """Keep the plots of this mask, with their trees."""
+        kept_parts = kept[self.part_plot]
+        left = self.keep_trees(np.flatnonzero(kept_parts[self.tree_part]))
+        return replace(
+            left,
+            tree_part=(np.cumsum(kept_parts, dtype=np.int32) - 1)[left.tree_part],
+            parts=self.parts.take(np.flatnonzero(kept_parts)),
+            part_plot=(np.cumsum(kept) - 1)[self.part_plot[kept_parts]],
+            part_share=self.part_share[kept_parts],
+            plot_names=self.plot_names[kept],
+            plot_area_ha=self.plot_area_ha[kept],
+            plot_stratum=None if self.plot_stratum is None else self.plot_stratum[kept],
+            years_between=None if self.years_between is None else self.years_between[kept],
+        )
+
     def merge_strata(self, merges: Mapping[str, str]) -> "Inventory":
         """Merge each key's stratum into its value's."""
         if self.strata is None or self.plot_stratum is None:
@@ -107,12 +125,18 @@ class Inventory:
 
     def tree_table(self) -> Table:
         """Return the trees, with their plots' columns beside their own."""
-        shared = [column for column in self.parts.columns if column not in self.trees]
+        shared = [
+            column for column in self.parts.columns if column not in self.trees and not column.startswith(OF_TREES)
+        ]
+        places = {new: old for new, old in self.parts.aliases.items() if new in _OF_PLACES and new in shared}
+        spellings = {key: spelling for key, spelling in self.parts.spellings.items() if key in shared}
         inherited = self.parts.frame[shared].iloc[self.tree_part].set_axis(self.trees.frame.index)
         return replace(
             self.trees,
             frame=pd.concat([self.trees.frame, inherited], axis=1),
             headers={**self.parts.headers, **self.trees.headers},
+            spellings={**spellings, **self.trees.spellings},
+            aliases={**places, **self.trees.aliases},
             twins={**self.parts.twins, **self.trees.twins},
         )
 

@@ -55,7 +55,12 @@ def one_phase(
         design = poststratified(plots, findings)
     else:
         design = stratified(plots, findings, is_calibrated=auxiliaries is not None)
-    if auxiliaries is not None and plots.weight_ha is not None and plots.whole_area_ha is None:
+    if (
+        auxiliaries is not None
+        and plots.weight_ha is not None
+        and plots.whole_area_ha is None
+        and not plots.is_relative
+    ):
         findings.add("weights-give-area")
     if fpc:
         design = corrected_for_finite_population(design, plots)
@@ -104,8 +109,9 @@ def two_phase(plots: Plots, is_field: np.ndarray, auxiliaries: Auxiliaries | Non
         model = greg(design, field.stratum, replace(auxiliaries, values=on_field_plots, means=means))
         columns = auxiliaries.values - design.weights @ on_field_plots / design.area
         if model.inflation > threshold("many-auxiliaries", "inflation"):
-            findings.add("many-auxiliaries", n_slopes=model.n_slopes, shortfall=1 - 1 / model.inflation)
-        model = replace(model, inflation=1.0)
+            findings.add("many-auxiliaries", n_slopes=model.n_slopes, inflation=model.inflation)
+        else:
+            model = replace(model, inflation=1.0)
     if are_areas_estimated:
         model = with_stratum_means(model, design, field.stratum)
         columns = np.hstack([columns, plots.stratum[:, None] == np.arange(len(areas))])

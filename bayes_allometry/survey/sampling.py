@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, threshold
+from ..findings.catalogue import Level
 from ..inventory.inventory import Strata
 from ..labels import combined
 from .design import Design
@@ -33,6 +34,7 @@ class Plots:
     stratum: np.ndarray
     strata: Strata  # their areas are NaN if none is given
     whole_area_ha: float | None  # if it is given
+    is_relative: bool = False  # whether the areas and the weights are only shares
 
     def take(self, rows: np.ndarray) -> "Plots":
         """Select some of the plots."""
@@ -71,11 +73,13 @@ def stratified(plots: Plots, findings: Findings, is_calibrated: bool = False) ->
     n = plots.units_by_stratum
     weights, is_area_known = _weights(plots, is_calibrated, findings)
     statistics: tuple[str, ...] = ("per_ha", "total")
-    if plots.weight_ha is None and np.isnan(plots.strata.area_ha).any():
+    if plots.is_relative or (plots.weight_ha is None and np.isnan(plots.strata.area_ha).any()):
         findings.add("per-hectare-only")
         statistics = ("per_ha",)
     elif (1 + threshold("area-below-plot-area", "tolerance")) * weights.sum() < np.nansum(plots.area_ha):
-        findings.add("area-below-plot-area", area_ha=weights.sum(), plots_ha=np.nansum(plots.area_ha))
+        is_from_tables = plots.weight_ha is not None or len(n) > 1  # where shares may pass for hectares
+        level: Level = "question" if is_from_tables else "warning"
+        findings.add("area-below-plot-area", level=level, area_ha=weights.sum(), plots_ha=np.nansum(plots.area_ha))
     return Design(weights, plots.cluster, plots.stratum, (n / (n - 1))[plots.stratum], is_area_known, statistics)
 
 
@@ -101,8 +105,11 @@ def poststratified(plots: Plots, findings: Findings) -> Design:
     return replace(design, variance_factors=design.variance_factors * relative[plots.stratum])
 
 
-def census(plots: Plots, has_area: bool, findings: Findings) -> Design:
-    """The design of plots that tile the area, which has no sampling error."""
+def census(plots: Plots, has_area: bool, is_named: bool, findings: Findings) -> Design:
+    """The design of plots that tile the area, which has no sampling error.
+
+    Plots of unknown size are taken to cover the area only if the design `is_named` by the user.
+    """
     areas, area_ha = plots.area_ha, plots.whole_area_ha
     is_unknown = np.isnan(areas)
     statistics: tuple[str, ...] = ("per_ha", "total")
@@ -120,11 +127,22 @@ def census(plots: Plots, has_area: bool, findings: Findings) -> Design:
         raise InputError("design-needs-plot-size", plots=plots.names[is_unknown], for_fpc=False)
     weights = areas * (area_ha / areas.sum() if area_ha else 1)
     covered = plots.area_ha.sum()
-    is_covered = np.isclose(weights.sum(), covered, rtol=threshold("census-area-differs", "tolerance"))
-    if has_area and not is_unknown.any() and not is_covered:
-        findings.add("census-area-differs", area_ha=weights.sum(), plots_ha=covered)
+    is_expanded = area_ha is not None or plots.weight_ha is not None
+    if has_area and is_expanded and np.isnan(covered) and not is_named:
+        raise InputError("sample-of-one-plot", fixes=[Fix("census", {"design": "census"})])
+    if has_area and _is_beyond(weights.sum(), covered):
+        fixes = [Fix("sample", {"design": "srs"})] * (len(areas) > 1)
+        raise InputError(
+            "census-area-differs", area_ha=weights.sum(), plots_ha=covered, n_plots=len(areas), fixes=fixes
+        )
+    if has_area and (1 + threshold("area-below-plot-area", "tolerance")) * weights.sum() < covered:
+        findings.add("area-below-plot-area", area_ha=weights.sum(), plots_ha=covered)
     n = len(weights)
     return Design(weights, np.arange(n), np.zeros(n, int), np.zeros(n), statistics=statistics)
+
+
+def _is_beyond(area_ha: float, covered_ha: float) -> bool:
+    return bool(area_ha > (1 + threshold("census-area-differs", "tolerance")) * covered_ha)
 
 
 def corrected_for_finite_population(design: Design, plots: Plots) -> Design:
@@ -174,7 +192,8 @@ def _require_two_units(plots: Plots) -> None:
     if not len(small):
         return
     if len(n) == 1:
-        raise InputError("sample-of-one-plot", fixes=[Fix("census", {"design": "census"})])
+        can_be_census = not _is_beyond(plots.whole_area_ha or 0, plots.area_ha.sum())
+        raise InputError("sample-of-one-plot", fixes=[Fix("census", {"design": "census"})] * can_be_census)
     first = small[0]
     # The example merges within an estimation unit, where it can.
     other = min((h for h in range(len(n)) if h != first), key=lambda h: strata.unit[h] != strata.unit[first])

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, refused
+from expect import codes, refused
 from fakes import estimate, fake_fit, forest, full_fit, row
 from pytest import approx
 from scipy import optimize
+
+AS_DRAWN = ["strata-without-areas", "merged-strata-differ"]
 
 
 @pytest.fixture(scope="module", params=["norway", "grisons"])
@@ -28,13 +30,13 @@ def case(request, data, reference):
 
 
 def mean_and_se(plots, **options):
-    found = row(estimate(plots=plots, column="y", **options), "per_ha")
+    found = row(estimate(plots=plots, column="y", accept=AS_DRAWN, **options), "per_ha")
     return found.estimate, found.se_total
 
 
 def test_designs_match_r_survey(case):
     plots, strata, expected, stratified = case
-    assert mean_and_se(plots) == approx(tuple(expected["srs_mean"].values()), rel=1e-9)
+    assert mean_and_se(plots, design="srs") == approx(tuple(expected["srs_mean"].values()), rel=1e-9)
     assert mean_and_se(plots, **strata) == approx(tuple(stratified["stratified"].values()), rel=1e-9)
     post = stratified["post_stratified"]["estimate"], stratified["se_post_stratified_bechtold_patterson"]
     assert mean_and_se(plots, design="poststratified", **strata) == approx(post, rel=1e-9)
@@ -44,7 +46,7 @@ def test_designs_match_r_survey(case):
     )
     for key in (key for key in expected if key.startswith("greg_")):
         auxiliary, greg = {name: means[name] for name in key[5:].split("+")}, expected[key]
-        result = row(estimate(plots=plots, column="y", design="greg", auxiliary=auxiliary, area_ha=10))
+        result = row(estimate(plots=plots, column="y", design="greg", auxiliary=auxiliary, area_ha=10, accept=AS_DRAWN))
         assert (result.estimate / 10, result.se_total / 10) == approx(
             (greg["estimate"], greg["se_textbook_n_minus_p"]), rel=1e-9
         )
@@ -87,7 +89,8 @@ def test_a_curve_is_not_taken_far_from_its_plots_in_silence():
         return estimate(plots=plots, column="y", cells=pd.DataFrame({"x": [*range(34), last_cell]}))
 
     assert codes(run(34), "warning") == []
-    finding(run(-99), "cells-beyond-plots", level="warning", farthest=-99, n_far=1)
+    with refused("cells-beyond-plots", level="question", farthest=-99, n_far=1):
+        run(-99)
     with refused("cells-beyond-plots", level="error", farthest=65535):
         run(65535)
     with refused("curve-needs-three-values", columns=["x"]):

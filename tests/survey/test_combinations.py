@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, has, refused
+from expect import answered, asked, codes, has, refused
 from fakes import estimate, fake_fit, forest, full_fit, row
 from pytest import approx
 from scipy import stats
@@ -66,7 +66,10 @@ def test_clusters_across_post_strata():
     sums = (w * (plots.y - groups.transform("mean"))).groupby(plots.cluster).sum()
     found = row(estimate(plots=plots, strata=STRATA, column="y", design="poststratified"))
     assert (found.estimate, found.se_total**2) == approx((w @ plots.y, 24 * sums.var()))
-    assert has(estimate(plots=plots, strata=STRATA, column="y"), "cluster-in-several-strata")
+    assert has(
+        estimate(plots=plots, strata=STRATA, column="y", accept="cluster-in-several-strata"),
+        "cluster-in-several-strata",
+    )
 
 
 WHOLE = clustered(40).assign(
@@ -211,29 +214,32 @@ def test_a_design_that_lacks_what_it_needs_is_refused(columns, options, code, va
 @pytest.mark.parametrize(
     ("columns", "options", "code"),
     [
-        ({"field": [0, 1] * 4}, {}, "first-phase-not-declared"),
+        ({"field": [0, 1] * 4}, {}, "plot-not-measured"),
         ({"weight": range(1, 9)}, {}, "possible-weights"),
         ({"cluster": [1, 1, 2, 2] * 2, "region": list("nnnnssss")}, {}, "cluster-names-reused"),
-        ({"cluster": 1}, {}, "one-cluster"),
-        ({"cluster": [None, 1, 1, 1, 2, 2, 3, 3]}, {}, "plots-without-cluster"),
+        ({"cluster": 1}, {"area_ha": 40}, "one-cluster"),
+        ({"cluster": [1, None, 2, None, 3, None, 4, None]}, {}, "plots-without-cluster"),
         ({"weight_ha": 10}, {"area_ha": 40}, "weights-far-from-area"),
     ],
 )
 def test_a_column_that_may_change_the_design_is_raised(columns, options, code):
-    result = estimate(plots=pd.DataFrame({"plot": range(8), "y": range(8), **columns}), column="y", **options)
-    finding(result, code, level="warning")
+    options = {"plots": pd.DataFrame({"plot": range(8), "y": range(1, 9), **columns}), "column": "y", **options}
+    for fix in asked(estimate, code, **options).fixes:
+        assert codes(estimate(**fix.added_to(options)), "warning") == []
 
 
 def test_a_plots_own_sum_is_not_taken_per_hectare_in_silence():
     plots = pd.DataFrame({"plot": [1, 2], "plot_area_ha": 0.1, "volume_m3": [10, 20]})
-    assert has(estimate(plots=plots, column="volume_m3"), "column-taken-per-hectare")
+    mended = answered(estimate, "column-taken-per-hectare", "mend", plots=plots, column="volume_m3")
+    assert row(mended, "per_ha").estimate == approx(150)
     assert row(estimate(trees=plots, column="volume_m3"), "per_ha").estimate == approx(150)
 
 
 def test_clusters_that_are_numbered_anew_stay_apart_when_their_strata_merge():
     plots = clustered()
     anew = plots.assign(cluster=plots.groupby("stratum").cluster.rank(method="dense"))
-    found, same = (row(estimate(plots=p, strata=STRATA, merge_strata={"a": "b"}, column="y")) for p in (anew, plots))
+    options = {"strata": STRATA, "merge_strata": {"a": "b"}, "accept": "merged-strata-differ"}
+    found, same = (row(estimate(plots=each, column="y", **options)) for each in (anew, plots))
     assert (found.se_total, found.degrees_of_freedom) == approx((same.se_total, 23))
 
 
@@ -241,8 +247,10 @@ def test_field_plots_that_were_drawn_at_different_rates_are_raised():
     plots = pd.DataFrame({"plot": range(400), "kind": ["a", "b"] * 200, "y": 1.0 + np.arange(400) % 7})
     plots["field"] = ((plots["plot"] % 40 == 0) | (plots["plot"] % 8 == 1)).astype(int)
     options = {"plots": plots, "column": "y", "design": "twophase"}
-    finding(estimate(**options, auxiliary=["kind"]), "field-plots-uneven", columns=["kind"])
-    assert codes(estimate(**options, map={"kind": "stratum"}), "warning") == []
+    assert asked(estimate, "field-plots-uneven", **options, auxiliary=["kind"]).columns == ("kind",)
+    as_one_phase = answered(estimate, "field-plots-uneven", "strata", plots=plots, column="y")
+    by_kind = plots.query("field == 1").groupby("kind").y.mean()
+    assert row(as_one_phase, "per_ha").estimate == approx(by_kind.mean())
 
 
 def test_a_plan_corrects_each_stratum_by_its_own_sampling_fraction():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, has
+from expect import answered, asked, codes, finding
 from fakes import estimate, row
 from pytest import approx
 
@@ -24,35 +24,28 @@ def test_a_clusters_label_may_be_joined_to_its_name(header):
     ("columns", "code"),
     [
         ({"plot_cluster": GROUP}, "possible-clusters"),
-        ({"tract_id": GROUP}, "possible-clusters"),
-        ({"transect": GROUP}, "possible-clusters"),
         ({"SU_ID": GROUP}, "possible-clusters"),
         ({"expansion_factor_ha": GROUP + 1}, "possible-weights"),
         ({"cluster": np.arange(24) // 2, "psu": GROUP}, "two-cluster-columns"),
-        ({"cluster": [f"{'cC'[i % 2]}{g}" for i, g in enumerate(GROUP)]}, "cluster-spellings"),
-        ({"area_weight_ha": GROUP + 1}, "possible-weights"),
-        ({"inclusion_probability": 1 / (GROUP + 2)}, "possible-weights"),
     ],
 )
-def test_columns_that_may_give_another_design_are_raised(columns, code):
-    finding(estimate(plots=PLOTS.assign(**columns), column="v"), code, level="warning")
+def test_columns_that_may_give_another_design_are_asked_about(columns, code):
+    asked(estimate, code, plots=PLOTS.assign(**columns), column="v")
 
 
-def test_plots_that_may_be_a_first_phase_are_raised_and_each_fix_settles_it():
-    blank = estimate(plots=PLOTS.assign(field=np.where(GROUP < 3, 1, np.nan)), column="v")
-    finding(blank, "first-phase-not-declared", n_plots=12, has_blanks=True, fixes=[{"ignore": ["field"]}])
-    options = {"plots": PLOTS.assign(field=(GROUP < 3).astype(int)), "column": "v"}
-    fixes = [{"design": "twophase"}, {"ignore": ["field"]}]
-    finding(estimate(**options), "first-phase-not-declared", fixes=fixes)
-    for fix in fixes:
-        assert not has(estimate(**options, **fix), "first-phase-not-declared")
+def test_a_cluster_may_be_spelt_in_two_ways():
+    result = estimate(plots=PLOTS.assign(cluster=[f"{'cC'[i % 2]}{g}" for i, g in enumerate(GROUP)]), column="v")
+    finding(result, "plots-in-clusters", n_clusters=6)
 
 
 @pytest.mark.parametrize("header", ["cluster", "weight_ha"])
 def test_one_wrong_cell_of_the_tree_table_is_named(header):
     trees = pd.concat([PLOTS.assign(**{header: GROUP + 1}, plot_area_ha=0.1)] * 3).sort_values("plot", kind="stable")
     trees.iloc[4, 2] = 9
-    finding(estimate(trees=trees, column="v"), "varies-within-plot", rows=[4, 5, 6], columns=[header])
+    mended = answered(estimate, "varies-within-plot", "mend", trees=trees, column="v")
+    finding(mended, "varies-within-plot", rows=[4, 5, 6], columns=[header])
+    trees.iloc[4, 2] = 1
+    assert row(mended, "per_ha").se_total == approx(row(estimate(trees=trees, column="v"), "per_ha").se_total)
 
 
 def test_columns_that_agree_or_are_of_other_things_are_not_raised():
@@ -71,8 +64,7 @@ def test_the_totalled_column_is_no_axis_of_the_grid():
 def test_merged_strata_of_unlike_density_are_raised_and_weights_mend_them():
     plots = PLOTS.assign(stratum=np.where(GROUP < 3, "a", "b"))
     options = {"strata": STRATA, "merge_strata": {"a": "b"}, "column": "v"}
-    finding(estimate(plots=plots, **options), "merged-strata-differ", least_ha=approx(100 / 12), most_ha=900 / 12)
-    mended = estimate(plots=plots.assign(weight_ha=np.where(GROUP < 3, 100, 900) / 12), **options)
+    mended = answered(estimate, "merged-strata-differ", "mend", plots=plots, **options)
     assert row(mended).estimate == approx(100 * 11.5 + 900 * 41.5)
     assert codes(mended, "warning") == []
 
@@ -80,7 +72,7 @@ def test_merged_strata_of_unlike_density_are_raised_and_weights_mend_them():
 def test_the_field_plots_weights_are_not_those_of_the_first_phase():
     plots = PLOTS.assign(stratum=np.where(GROUP < 3, "a", "b"), field=np.isin(GROUP, [0, 1, 3]).astype(int))
     options = {"design": "twophase", "column": "v"}
-    assert has(estimate(plots=plots.assign(weight_ha=np.where(GROUP < 3, 15, 30)), **options), "weights-of-field-plots")
+    asked(estimate, "weights-of-field-plots", plots=plots.assign(weight_ha=np.where(GROUP < 3, 15, 30)), **options)
     assert codes(estimate(plots=plots.assign(weight_ha=10), **options), "warning") == []
 
 
@@ -89,6 +81,9 @@ def test_a_stratum_or_an_auxiliary_that_changes_between_visits_is_raised():
     second = first.assign(year=2015, v=first.v * 1.1, stratum=np.where(GROUP < 2, "a", "b"))
     trees = pd.concat([first, second])
     plots = trees[["plot", "year", "stratum"]].assign(lidar=np.arange(48))
-    result = ba.change(trees=trees, plots=plots, strata=STRATA, auxiliary={"lidar": 30}, column="v", quiet=True)
+    options = {"trees": trees, "plots": plots, "strata": STRATA, "column": "v", "quiet": True}
+    earlier = answered(ba.change, "design-differs-between-visits", "mend", **options)
+    assert row(earlier, "total_per_year").estimate == approx((100 * 11.5 + 900 * 41.5) / 50)
+    result = ba.change(**options, auxiliary={"lidar": 30}, accept="design-differs-between-visits")
     finding(result, "design-differs-between-visits", columns=["stratum"], n_plots=4)
     finding(result, "design-differs-between-visits", columns=["lidar"], n_plots=24)

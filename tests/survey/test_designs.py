@@ -41,7 +41,7 @@ def test_an_area_domain_is_a_ratio_to_its_own_area():
 
 
 def test_a_ratio_within_one_plot_has_no_variance_rather_than_zero():
-    result = estimate(plots=STRATIFIED, column="value", by="plot")
+    result = estimate(plots=STRATIFIED, column="value", by="plot", design="srs")
     assert np.isnan(row(result, "per_ha", "b").se_total)
     assert has(result, "domain-on-one-plot")
 
@@ -132,5 +132,6 @@ def test_dead_trees_are_reported_and_need_no_dbh():
 
 
 def test_merged_strata_pool_their_areas_and_plots():
-    merged = row(estimate(plots=STRATIFIED, strata=STRATA, column="value", merge_strata={"x": "y"}))
+    options = {"strata": STRATA, "merge_strata": {"x": "y"}, "accept": "merged-strata-differ"}
+    merged = row(estimate(plots=STRATIFIED, column="value", **options))
     assert (merged.estimate, merged.se_total) == approx((100 * STRATIFIED.value.mean(), 100 * STRATIFIED.value.sem()))

@@ -37,7 +37,12 @@ def test_clusters_of_unequal_size(read, expected):
 
 def test_prism_points_in_clusters_and_strata(read, expected):
     plots, trees = read("pref_plots"), read("pref_trees")
-    options = {"plots": plots, "column": ["basal_ft2_acre", "board_ft_acre"], "units": "us"}
+    options = {
+        "plots": plots,
+        "column": ["basal_ft2_acre", "board_ft_acre"],
+        "units": "us",
+        "accept": "strata-without-areas",
+    }
     assert_matches(estimate(**options), expected["cluster_equal"]["survey"])
     finite = estimate(**options, fpc=True, plot_area="0.2ha", area_ha=3124)
     assert_matches(finite, expected["cluster_equal"]["with_fpc"])

@@ -1,0 +1,211 @@
+"""Telling the plots that were not measured from those that have no trees. The first are left out, the second are zeros.
+
+Each column is read on the empty plots, beside what it holds on the others. Words and flags settle it. A blank where
+crews write something, or a code that only empty plots have, leaves a doubt.
+"""
+
+from collections.abc import Iterator
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..findings import Findings, Fix, threshold
+from ..findings.finding import HARDLY
+from ..inventory.columns import is_text
+from ..inventory.design_columns import field_plots, ignoring, own_columns, part_table
+from ..inventory.inventory import VISIT
+from ..inventory.plot_marks import IS_LEFT_OUT, ROWS, SAID, Rows, mark_in, mentions
+from ..inventory.statuses import yes_or_no
+from ..tables.table import Table
+from ..tables.vocabulary import Match, header_match, is_named, words_in
+from .plot_evidence import Evidence
+
+
+class Says(Enum):
+    """What a cell says of a plot that has no trees."""
+
+    UNMEASURED = "it was not measured"
+    DOUBTFUL = "it may not have been"
+    TREELESS = "it has none"
+
+
+class Sign(NamedTuple):
+    """Cells of one column that say the same of some plots at some visits."""
+
+    says: Says
+    parts: np.ndarray  # a mask
+    header: str
+    cell: str | None = None  # None for a blank
+
+
+def measured_plots(evidence: Evidence, is_two_phase: bool, findings: Findings) -> np.ndarray:
+    """Mark the plots that stay in the sample. One that was not measured at either of two visits is left out of both."""
+    inventory = evidence.inventory
+    parts, part_plot, n_plots = part_table(inventory), inventory.part_plot, len(inventory.plot_names)
+    if ROWS not in parts:  # FIADB says itself what was sampled
+        return np.ones(n_plots, bool)
+
+    def whole(mask: np.ndarray) -> np.ndarray:
+        return (np.bincount(part_plot, mask, n_plots) > 0)[part_plot]
+
+    is_blank, is_empty = _empty(parts, evidence)
+    is_field = field_plots(parts)
+    is_meant = is_field if is_two_phase and is_field is not None else np.ones(len(parts), bool)
+    is_empty &= is_meant  # the design accounts for the points of a first phase
+    signs = list(_signs(parts, evidence, is_blank & is_meant, is_empty, is_meant & ~whole(is_empty)))
+    is_treeless = np.any([is_empty & False, *(sign.parts for sign in signs if sign.says is Says.TREELESS)], axis=0)
+    is_out, is_asked = whole(parts.flags(IS_LEFT_OUT)), np.zeros(len(parts), bool)
+
+    def ask(code: str, mask: np.ndarray, **details: object) -> None:
+        mask = mask & ~is_out & ~is_asked & evidence.is_inside[part_plot]
+        if mask.any():
+            moves = _share(whole(mask), ~is_out, parts)
+            findings.add(code, **{**parts.at(mask), **details}, plots=_names(parts, mask), moves=moves)
+            is_asked[mask] = True
+            is_out[whole(mask)] |= code in parts.answers.mend
+
+    for sign in signs:
+        # Land that is known to have no forest is often not visited, and is a zero all the same.
+        mask = sign.parts & ~is_out & ~is_treeless
+        if sign.says is Says.UNMEASURED and mask.any():
+            is_first_phase = sign.header == parts.header("field") and is_field is not None
+            place = parts.at(mask) | {"columns": [sign.header]}
+            fixes = [Fix("twophase", {"design": "twophase"})] * is_first_phase
+            fixes += [ignoring(sign.header)] if sign.cell else []
+            findings.add("unmeasured-plots-left-out", **place, plots=_names(parts, mask), cell=sign.cell, fixes=fixes)
+            is_out |= whole(mask)
+    for sign in signs:
+        mask = {Says.UNMEASURED: sign.parts, Says.DOUBTFUL: sign.parts & ~is_treeless}.get(sign.says)
+        if mask is not None:
+            ask("plot-not-measured", mask, columns=[sign.header], cell=sign.cell)
+    is_unexplained = is_empty & ~is_treeless & ~is_asked & ~is_out & ~is_blank
+    if _are_too_many(evidence, is_unexplained, ~is_out & is_meant):
+        ask("many-empty-plots", is_unexplained, n_plots=n_plots)
+    if len(inventory.trees):
+        _name_empty_plots(parts, (parts.frame[ROWS] == Rows.NONE).to_numpy() & is_meant & ~is_out, evidence, findings)
+    return np.bincount(part_plot, is_out, n_plots) == 0
+
+
+def _empty(parts: Table, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the parts whose own values are all blank, and those that have no trees or no value above zero."""
+    keys = [key for key in evidence.totalled if key in parts and key not in evidence.inventory.trees]
+    if not keys:
+        return np.zeros(len(parts), bool), (parts.frame[ROWS] != Rows.TREES).to_numpy(copy=True)
+    values = np.array([parts.readable_numbers(key)[0] for key in keys])
+    return np.isnan(values).all(axis=0), ~np.nan_to_num(values).any(axis=0)
+
+
+def _signs(
+    parts: Table, evidence: Evidence, is_blank: np.ndarray, is_empty: np.ndarray, is_stocked: np.ndarray
+) -> Iterator[Sign]:
+    rows = parts.frame[ROWS].to_numpy()
+    if not is_stocked.any():
+        return
+    said = parts.frame[SAID]
+    for text in said.dropna().unique():
+        header, cell = text.split("\n", 1)
+        yield from _in_words((said == text).to_numpy(bool, na_value=False) & is_empty, header, cell)
+    for key in own_columns(parts):
+        is_read = is_empty.any() or is_named(key, "measured")
+        if is_read and key not in evidence.totalled and not mentions(parts.header(key), "not_the_plot"):
+            yield from _in_column(parts, key, is_empty, is_stocked)
+    if is_blank.any():
+        # Where zeros are written out, a blank is something else.
+        says = Says.UNMEASURED if (is_empty & ~is_blank).any() else Says.DOUBTFUL
+        yield Sign(says, is_blank, parts.header(evidence.totalled[0]))
+    yield Sign(
+        Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), evidence.inventory.trees.header("status"), "missing"
+    )
+
+
+def _in_words(mask: np.ndarray, header: str, cell: str) -> Iterator[Sign]:
+    for says, is_said in zip((Says.UNMEASURED, Says.TREELESS), mark_in(cell), strict=True):
+        if is_said:
+            yield Sign(says, mask, header, cell)
+
+
+def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndarray) -> Iterator[Sign]:
+    """Read the cells that the empty plots have."""
+    labels, header = parts.labels(key), parts.header(key)
+    usual = np.unique(labels.codes[is_stocked])
+    of_header = mark_in(header)
+    names_the_work = of_header.is_unmeasured or mentions(header, "visited")
+    names_the_land = not names_the_work and (of_header.is_treeless or header_match(header, "land_class") >= Match.WORD)
+    is_flag = names_the_work and len(labels.categories) <= 3 and None not in map(yes_or_no, labels.categories)
+    if is_flag:
+        yield from _in_flag(labels, header, of_header.is_unmeasured, is_empty, is_stocked)
+        return
+    may_be_codes = len(usual) == 1 or (_names_a_state(header) and len(usual) <= threshold("plot-not-measured", "codes"))
+    if not is_text(parts, key) and not may_be_codes and not names_the_land and not (labels.codes < 0).any():
+        return
+    own = np.setdiff1d(labels.codes[is_empty], usual)
+    is_unknown = np.zeros(len(parts), bool)
+    for code in own[: threshold("plot-not-measured", "most_texts")]:
+        mask, cell = is_empty & (labels.codes == code), None if code < 0 else labels.categories[code]
+        in_words = list(_in_words(mask, header, cell)) if cell else []
+        if in_words:
+            yield from in_words
+        elif cell is None:
+            if mentions(header, "fieldwork") or (names_the_work and not names_the_land) or _names_a_state(header):
+                yield Sign(Says.DOUBTFUL, mask, header)
+        elif names_the_land and not _names_a_state(header):
+            yield Sign(Says.TREELESS, mask, header, cell)
+        elif may_be_codes and not mentions(header, "fieldwork"):
+            is_unknown |= mask
+    by_chance = (is_empty.sum() / (is_empty | is_stocked).sum()) ** is_unknown.sum()
+    is_telling = _names_a_state(header) or names_the_work or by_chance <= threshold("plot-not-measured", "chance")
+    if is_unknown.any() and is_telling:
+        yield Sign(Says.DOUBTFUL, is_unknown, header, labels[is_unknown][0])
+
+
+def _names_a_state(header: str) -> bool:
+    return mentions(header, "plot_state") and not (mentions(header, "trees") and len(words_in(header)) > 1)
+
+
+def _in_flag(
+    labels: pd.Categorical, header: str, is_reversed: bool, is_empty: np.ndarray, is_stocked: np.ndarray
+) -> Iterator[Sign]:
+    """Read a column of yes and no, under a header such as 'measured' or, if `is_reversed`, 'inaccessible'."""
+    answers = np.array([*map(yes_or_no, labels.categories), False], bool)[labels.codes]
+    is_marked = answers == is_reversed
+    if is_marked.all():
+        return
+    for has_cell in (True, False):
+        mask = is_marked & (labels.isna() != has_cell)
+        is_contradicted = (mask & is_stocked).any()
+        if not (is_contradicted and has_cell and is_named(header, "measured")):
+            mask = mask & is_empty
+        if mask.any():
+            says = Says.DOUBTFUL if is_contradicted else Says.UNMEASURED
+            yield Sign(says, mask, header, labels[mask][0] if has_cell else None)
+
+
+def _share(mask: np.ndarray, is_in: np.ndarray, parts: Table) -> float:
+    """By how much a mean rises if these zeros go. Any stratum may hold most of the total, so the worst one counts."""
+    stratum = parts.labels("stratum").codes + 1
+    left = np.bincount(stratum, is_in & ~mask)
+    shares = np.bincount(stratum, mask) / np.maximum(left, 1)
+    return float(shares.max() if mask.sum() < HARDLY * left.sum() else mask.sum() / max(left.sum(), 1))
+
+
+def _are_too_many(evidence: Evidence, is_unexplained: np.ndarray, is_in: np.ndarray) -> bool:
+    """A plot table may list a whole network, beside the trees of some of its plots."""
+    inventory = evidence.inventory
+    if is_unexplained.sum() < threshold("many-empty-plots", "share") * is_in.sum() or not len(inventory.trees):
+        return False
+    n_trees = np.bincount(inventory.tree_part)
+    return bool(np.median(n_trees[n_trees > 0]) >= threshold("many-empty-plots", "trees_on_a_plot"))
+
+
+def _names(parts: Table, mask: np.ndarray) -> list[str]:
+    return list(parts.labels("plot")[mask].unique())
+
+
+def _name_empty_plots(parts: Table, is_empty: np.ndarray, evidence: Evidence, findings: Findings) -> None:
+    visit = parts.numbers(VISIT) if VISIT in parts else None
+    for name, mask in ({None: True} if visit is None else {"first": visit == 0, "second": visit == 1}).items():
+        if (is_empty & mask).any():
+            table = evidence.inventory.trees.name
+            findings.add("empty-plots", table=table, plots=_names(parts, is_empty & mask), visit=name)

@@ -1,0 +1,101 @@
+"""What the rows of a plot with no trees say of it: that it was not measured, or that it truly has none."""
+
+import re
+from enum import IntEnum
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..labels import relabel
+from ..tables.table import NO_TREE, Table
+from ..tables.vocabulary import STATUS_WORDS, words_in
+from .columns import WRITTEN_STATUS, Purpose, is_text, is_unwritten, key_of
+from .inventory import OF_TREES
+from .statuses import marked
+from .visits import N_ROWS
+
+IS_LEFT_OUT = "_is_left_out"  # the plot lacks the chosen visit, and is listed only for the land that it stands for
+ROWS = f"{OF_TREES}_rows"  # a plot's `Rows`
+SAID = f"{OF_TREES}_said"  # a telling cell of a plot's row with no tree, after its header and a line break
+
+
+class Rows(IntEnum):
+    """What the tree table has for a plot."""
+
+    TREES = 0
+    NONE = 1
+    ALL_MISSING = 2
+
+
+class Mark(NamedTuple):
+    """What a text says of a plot. 'Non-forest, not visited' says both."""
+
+    is_unmeasured: bool
+    is_treeless: bool
+
+
+@cache
+def _one_of(name: str) -> str:
+    return "(?:" + "|".join(word.replace("-", r"\w*") for word in STATUS_WORDS[name]) + ")"
+
+
+def mentions(text: str, name: str) -> bool:
+    """Say whether a text has a word of this list of status words."""
+    return re.search(rf"\b{_one_of(name)}\b", " ".join(words_in(text))) is not None
+
+
+def mark_in(text: str) -> Mark:
+    """Read a cell or a header. 'No measurable trees' is about the trees, and 'trees not measured' about the work."""
+    words = " ".join(words_in(text))
+    negated = rf"\b{_one_of('not')} (?:{_one_of('between')} )*"
+    rest, n_treeless = re.subn(rf"{negated}(?:{_one_of('visited')} )?{_one_of('trees')}\b(?! data)", "", words)
+    is_unmeasured = mentions(rest, "not_measured") or bool(re.search(rf"{negated}{_one_of('visited')}\b", rest))
+    return Mark(is_unmeasured, n_treeless > 0 or (not is_unmeasured and mentions(rest, "treeless")))
+
+
+def with_marks(plots: Table, trees: Table, tree_plot: np.ndarray, purpose: Purpose) -> tuple[Table, Table]:
+    """Give each plot its `ROWS` and what is `SAID` of it. A row that only says 'not measured' is then no tree."""
+    n_plots, status = len(plots), trees.labels("status")
+    n_rows = np.bincount(tree_plot, trees.frame.get(N_ROWS), n_plots)
+    is_bare = np.array(status == NO_TREE)
+    alone = np.flatnonzero((n_rows == 1)[tree_plot])
+    is_bare[alone] |= _hold_no_tree(trees.take(alone), purpose)
+    bare, said = np.flatnonzero(is_bare), np.full(n_plots, None, object)
+    if len(bare):
+        said[tree_plot[bare]] = _telling_cells(trees.take(bare))
+        unknown = [text for text in status[bare].dropna().unique() if mark_in(text).is_unmeasured]
+        trees = marked(trees, is_bare & status.isin(unknown), NO_TREE)
+
+    def count(rows: np.ndarray) -> np.ndarray:
+        return np.bincount(tree_plot[rows], minlength=n_plots)
+
+    cases = {
+        Rows.NONE: count(is_bare) >= n_rows,
+        Rows.ALL_MISSING: (count(np.asarray(status == "missing")) >= n_rows) & (n_rows > 2),
+    }
+    rows = np.select(list(cases.values()), list(cases), Rows.TREES).astype(np.int8)
+    codes, texts = pd.factorize(said)
+    return plots.with_columns(**{ROWS: rows, SAID: relabel(codes, list(texts))}), trees
+
+
+def _hold_no_tree(rows: Table, purpose: Purpose) -> np.ndarray:
+    """Mark the rows with no size and no tag."""
+    sizes = [key for key in (key_of(rows, "dbh"), *purpose.totalled) if key and key in rows and key not in rows.twins]
+    if not sizes or not len(rows) or "tree" in rows.twins:
+        return np.zeros(len(rows), bool)
+    return np.all([rows.labels("tree").isna(), *(is_unwritten(rows, key) for key in sizes)], axis=0)
+
+
+def _telling_cells(rows: Table) -> np.ndarray:
+    """For each row, a cell which says that its plot was not measured, or else one which says that it has no trees."""
+    found = np.full((2, len(rows)), None, object)
+    for key in (*rows.headers, WRITTEN_STATUS):
+        is_read = key in rows and key not in rows.ignored and key not in rows.twins and is_text(rows, key)
+        if not is_read or key in ("plot", rows.aliases.get("plot")) or mentions(key, "not_the_plot"):
+            continue
+        labels = rows.labels(key)
+        for text in labels.dropna().unique() if key != "status" else ():
+            found[np.ix_(mark_in(text), np.asarray(labels == text))] = f"{rows.header(key)}\n{text}"
+    return np.where(pd.isna(found[0]), found[1], found[0])

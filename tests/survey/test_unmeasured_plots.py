@@ -1,0 +1,114 @@
+"""A plot that was not measured is left out, and one that has no trees is a zero."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from expect import answered, asked, finding
+from fakes import estimate, row
+from pytest import approx
+
+import bayes_allometry as ba
+
+NAMES = [f"P{i}" for i in range(10)]
+TREES = pd.DataFrame({"plot": np.repeat(NAMES[:8], 5), "dbh_cm": 20, "plot_area_ha": 1})
+LEFT_OUT, AS_ZEROS = 100, 80
+
+
+def run(plots=None, trees=TREES, **options):
+    return estimate(trees=trees, plots=plots, column="dbh_cm", **options)
+
+
+def mean(result):
+    return row(result, "per_ha").estimate
+
+
+def listed(header, usual, on_empty):
+    return pd.DataFrame({"plot": NAMES, header: [usual] * 8 + [on_empty] * 2})
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (("field", 1, 0), LEFT_OUT),
+        (("PlotVisited", "x", None), LEFT_OUT),
+        (("Inaccessible", False, True), LEFT_OUT),
+        (("not_sampled", None, "Y"), LEFT_OUT),
+        (("Estado", "medida", "no se pudo medir"), LEFT_OUT),
+        (("Bemerkung", None, "nicht aufgenommen"), LEFT_OUT),
+        (("obs", None, "placette non retrouvée"), LEFT_OUT),
+        (("notes", "ok", "Owner refused entry"), LEFT_OUT),
+        (("notes", None, "no measurable trees"), AS_ZEROS),
+        (("remarks", None, "clear-cut in 2019"), AS_ZEROS),
+        (("status", "forest", "non-forest"), AS_ZEROS),
+        (("land_use", 1, 4), AS_ZEROS),
+        (("has_trees", "yes", "no"), AS_ZEROS),
+        (("top_height_m", 21.5, None), AS_ZEROS),
+        (("measured", "yes", "yes"), AS_ZEROS),
+    ],
+)
+def test_words_and_flags_settle_it(cells, expected):
+    assert mean(run(listed(*cells))) == approx(expected)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("date", "2021-05-14", None),
+        ("Crew", "B", None),
+        ("plot_status_cd", 1, 3),
+        ("Tila", "mitattu", "este"),
+        ("notes", None, "non-forest on the map, not visited"),
+    ],
+)
+def test_a_column_that_parts_the_empty_plots_from_the_others_is_asked_about(cells):
+    plots = listed(*cells)
+    assert asked(run, "plot-not-measured", plots).values["plots"] == NAMES[8:]
+    assert mean(run(plots, mend="plot-not-measured")) == approx(LEFT_OUT)
+    assert mean(run(plots, accept="plot-not-measured")) == approx(AS_ZEROS)
+
+
+@pytest.mark.parametrize("header", ["Remarks", "species"])
+def test_the_tree_table_may_mark_the_plot(header):
+    marks = pd.DataFrame({"plot": NAMES[8:], header: ["inaccessible", "no trees"], "plot_area_ha": 1})
+    trees = pd.concat([TREES.assign(**{header: np.resize(["Picea abies", "Abies alba"], 40)}), marks])
+    assert mean(run(trees=trees)) == approx(800 / 9)
+
+
+def test_a_blank_value_is_no_zero():
+    plots = listed("v", 100, None)
+    assert mean(answered(estimate, "plot-not-measured", "mend", plots=plots, column="v")) == approx(LEFT_OUT)
+    assert mean(estimate(plots=plots, column="v", accept="plot-not-measured")) == approx(AS_ZEROS)
+    assert mean(estimate(plots=plots.assign(v=[0, *plots.v[1:]]), column="v")) == approx(700 / 8)
+
+
+def test_the_land_of_a_plot_that_is_left_out_stays_in_the_total():
+    plots = listed("measured", "y", "n").assign(weight_ha=np.resize([10, 30], 10))
+    assert row(run(plots, TREES.assign(dbh_cm=np.resize(np.repeat([20, 40], 5), 40)))).estimate == approx(35_000)
+
+
+def test_a_plot_that_was_not_measured_again_has_not_lost_its_trees():
+    first = pd.DataFrame({"plot": NAMES, "tree": 1, "dbh_cm": 20, "plot_area_ha": 1, "year": 2010})
+    trees = pd.concat([first, first[:8].assign(dbh_cm=22, year=2020)])
+    plots = pd.concat(
+        [listed("access", "ok", "ok").assign(year=2010), listed("access", "ok", "denied").assign(year=2020)]
+    )
+    result = ba.change(trees=trees, plots=plots, column="dbh_cm", quiet=True)
+    assert row(result, "per_ha_per_year").estimate == approx(0.2)
+
+
+def test_a_plot_table_of_a_whole_network_is_asked_about():
+    plots = pd.DataFrame({"plot": [f"P{i}" for i in range(30)]})
+    assert mean(answered(run, "many-empty-plots", "mend", plots)) == approx(LEFT_OUT)
+
+
+@pytest.mark.parametrize("names", [[f"p-{i:02}" for i in range(10)], range(10)])
+def test_the_tables_may_spell_a_plot_differently(names):
+    result = run(pd.DataFrame({"plot": names}))
+    assert mean(result) == approx(AS_ZEROS)
+    finding(result, "names-respelt", level="note")
+
+
+def test_trees_of_a_plot_that_is_not_listed_are_asked_about():
+    plots = pd.DataFrame({"plot": [*NAMES[:7], "Q7"]})
+    means = {fix.name: mean(run(plots, **fix.options)) for fix in asked(run, "not-in-table", plots).fixes}
+    assert means == approx({"respell": 100, "add": 800 / 9, "leave_out": 700 / 8})

@@ -255,12 +255,3 @@ def _ask(doubt: Doubt, table: Table, findings: Findings) -> None:
         fixes = [Fix("where", {"where": [doubt.where.format(cells=cells)]})] if doubt.where else []
         moves = doubt.weight * size[rows].sum() / size.sum()
         findings.add(doubt.code, **table.at(rows, *columns), fixes=fixes, moves=moves)
-
-
-def find_cautions(*_: Any) -> dict[str, Any]:
-    """Doubts are raised by `read_exports`."""
-    return {}
-
-
-def warn_of_values(*_: Any) -> None:
-    """Doubts are raised by `read_exports`."""

@@ -120,7 +120,7 @@ def read_runs(draft: Draft, layout: Layout, purpose: Purpose) -> None:
     """The output holds a stand once for each time that it was simulated. Those are neither added up nor more plots."""
     table = draft.table
     column = column_headed(table, layout.runs) if layout.runs else None
-    if column is None or {column, "mgmtid", "runtitle"} & {*purpose.conditioned, *purpose.reported}:
+    if column is None or {column, "mgmtid", "runtitle"} & set(purpose.conditioned):
         return
     run = _run_numbers(table, column)
     if run.any():

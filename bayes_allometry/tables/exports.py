@@ -85,7 +85,6 @@ class Layout:
     left_out: tuple[LeftOut, ...] = ()
     areas: tuple[SampledArea, ...] = ()
     doubts: tuple[Doubt, ...] = ()
-    no_tree: Mapping[str, list[str]] = field(default_factory=dict)
 
 
 _RULES: dict[str, type[Rule]] = {"statuses": StatusRule, "left_out": LeftOut, "areas": SampledArea, "doubts": Doubt}
@@ -97,5 +96,3 @@ def _layout(entry: dict[str, Any]) -> Layout:
 
 
 LAYOUTS = [_layout(entry) for entry in tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))["layouts"]]
-
-Caution = Doubt

@@ -32,12 +32,14 @@ def _plain(header: str) -> str:
 def _fitting(headers: Sequence[str], patterns: Iterable[str]) -> set[int]:
     """The positions of the headers that fit any of these patterns."""
     patterns = list(patterns)
-    whole = {_plain(pattern) for pattern in patterns if "*" not in pattern}
+    whole = {_plain(pattern) for pattern in patterns if "*" not in pattern and not pattern.startswith("=")}
     loose = [pattern.lower() for pattern in patterns if "*" in pattern]
     return {
         i
         for i, header in enumerate(headers)
-        if _plain(header) in whole or any(fnmatchcase(header.lower(), pattern) for pattern in loose)
+        if _plain(header) in whole
+        or f"={header}" in patterns
+        or any(fnmatchcase(header.lower(), pattern) for pattern in loose)
     }
 
 

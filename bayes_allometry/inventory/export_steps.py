@@ -23,8 +23,10 @@ def columns_headed(table: Table, headers: Sequence[str]) -> tuple[str, ...]:
 
 def keys_of(table: Table, columns: Sequence[str]) -> list[Key]:
     """List each row's key."""
-    codes, keys = distinct_rows([table.labels(column) for column in columns]) if len(table) else (np.empty(0), [])
-    return list(map(keys.__getitem__, codes.tolist()))
+    if not len(table):
+        return []
+    codes, keys = distinct_rows([table.labels(column) for column in columns])
+    return [keys[code] for code in codes]
 
 
 def looked_up(table: Table, columns: Sequence[str], values: Mapping[Key, float]) -> np.ndarray:

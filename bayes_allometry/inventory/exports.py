@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, Fix
-from ..labels import combined, relabel
+from ..labels import combined, distinct_rows, relabel
 from ..tables.exports import Doubt, Layout, LeftOut, Rule, SampledArea, StatusRule
 from ..tables.known_exports import column_headed, rows_of
 from ..tables.table import Table
@@ -161,9 +161,9 @@ def _ask_of_plots_without_rows(trees: Table, plots: Draft) -> None:
     for layout in plots.table.layouts:
         table = plots.table
         of_trees, of_plots = _join(trees, table, layout)
-        if not layout.has_trees or not of_trees:
+        if not layout.has_trees or not of_trees or not len(trees):
             continue
-        with_rows = dict.fromkeys(keys_of(trees, of_trees), 1.0)
+        with_rows = dict.fromkeys(distinct_rows([trees.labels(key) for key in of_trees])[1], 1.0)
         lacking = rows_of(table, Rule(when=layout.has_trees)) & np.isnan(looked_up(table, of_plots, with_rows))
         if lacking.any():
             place = table.at(lacking, *columns_headed(table, list(layout.has_trees)))

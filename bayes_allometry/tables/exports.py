@@ -91,7 +91,7 @@ _RULES: dict[str, type[Rule]] = {"statuses": StatusRule, "left_out": LeftOut, "a
 
 
 def _layout(entry: dict[str, Any]) -> Layout:
-    rules = {name: tuple(kind(**rule) for rule in entry.get(name, ())) for name, kind in _RULES.items()}
+    rules: dict[str, Any] = {name: tuple(kind(**rule) for rule in entry.get(name, ())) for name, kind in _RULES.items()}
     return Layout(**(entry | rules))
 
 

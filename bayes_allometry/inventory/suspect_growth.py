@@ -44,6 +44,9 @@ def with_growth_judged(rows: PairedRows, is_moved: np.ndarray, can_carry: bool, 
     odd, slipped = later[is_odd], _slipped(rows, later[is_odd])
     giants = _giant_recruits(rows, threshold("large-recruits", "times_fastest") * fastest)
 
+    if not len(odd) and not len(giants):
+        return rows
+
     def say(code: str, named: np.ndarray, reasons: list[str] | str, shifts: np.ndarray, mending: str) -> bool:
         """Add the finding, and return whether to mend."""
         weight = rows.weighed(shifts)
@@ -71,11 +74,12 @@ def with_growth_judged(rows: PairedRows, is_moved: np.ndarray, can_carry: bool, 
     if len(giants) and say("large-recruits", giants, "too large for a recruit", rows.amount[giants], "carried back"):
         overlooked = giants
 
-    table = without_marks(rows.table, "dbh", mask(odd, rows.partner[odd], giants))
+    is_judged = mask(odd, rows.partner[odd], giants)
     flagged = np.empty(0, int) if "implausible-growth" in answers.accept else slipped
-    table = table.with_columns(**{IS_SUSPECT: are_suspects(table) | mask(flagged)})
+    table = without_marks(rows.table, "dbh", is_judged)
+    table = table.with_columns(**{IS_SUSPECT: (are_suspects(table) & ~is_judged) | mask(flagged)})
     if not len(unmeasured) + len(overlooked):
-        return replace(rows, table=table) if len(odd) + len(giants) else rows
+        return replace(rows, table=table)
     if not can_carry:
         return without_trees(replace(rows, table=table), mask(unmeasured, rows.partner[unmeasured], overlooked))
     table = table.with_numbers(column, unmeasured, np.nan).with_columns(**{WAS_MISSED: mask(overlooked)})

@@ -15,6 +15,7 @@ from ..findings import threshold
 from ..tables.likely_units import MOST_JUDGED, find_size, usual_height
 from ..tables.table import Table
 from ..tables.units import PHYSICAL_LIMITS
+from ..tables.vocabulary import words_in
 from .column_units import are_whole_trees
 from .stand_checks import is_broken
 from .suspects import (
@@ -183,9 +184,9 @@ def _stand_out(table: Table, rows: np.ndarray, written: np.ndarray, dbh: np.ndar
     widest_below = np.maximum.accumulate(top[1:] / top[:-1])[np.searchsorted(top, dbh[rows]) - 1]
     gap = np.maximum(widest_below, dbh[rows] / below / _of_diameters("gap"))
     own = table.take(rows)
-    names = [pd.Series(np.asarray(own.labels(key), object), dtype="str") for key in ("genus", "species")]
-    genera = _of_diameters("genera_of_giants").split()
-    may_be_huge = np.any([name.str.split(r"[ _]").str[0].str.capitalize().isin(genera) for name in names], axis=0)
+    genera = {genus.lower() for genus in _of_diameters("genera_of_giants").split()}
+    names = zip(own.labels("genus"), own.labels("species"), strict=True)
+    may_be_huge = [not genera.isdisjoint(words_in(f"{genus} {species}")) for genus, species in names]
     gaps = _of_diameters("gaps")
     needed = np.where(dbh[rows] >= _of_diameters("giant"), gaps["giant"], gaps["other"])
     needed = np.where(may_be_huge, gaps["genus_of_giants"], needed)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...findings import Finding, Findings, Fix, threshold
+from ...tables.likely_units import fitting_units
 from ...tables.reader import with_standard_names
 from ...tables.table import Table, is_in_us_units
 from ...tables.units import NO_UNIT, UNITS, Unit, column_name, split_unit
@@ -256,6 +257,13 @@ def _units_as_height(column: Column) -> list[Unit]:
     return _height_units(column.sheet, np.asarray(column.numbers), _length_unit(column))
 
 
+def _units_to_offer(column: Column) -> list[Unit]:
+    """Those that the reading would itself believe. That takes longer to tell, so it is left until there is a question."""
+    if _length_unit(column) is not NO_UNIT:
+        return [column.unit]
+    return fitting_units("height", np.asarray(column.numbers), column.sheet.sample) or _units_as_height(column)
+
+
 def _rises_as_heights_do(heights: np.ndarray, dbh: np.ndarray) -> bool:
     """Height rises with diameter, but more slowly, and with scatter. A volume or a basal area does neither."""
     both = (heights > 0) & (dbh > 0)
@@ -297,7 +305,7 @@ def _decide_height(candidate: Candidate) -> Verdict:
         return None
     fixes = [
         Fix("unit", column.renamed(column_name("height", unit)), {"unit": unit.spoken})
-        for unit in _units_as_height(column)
+        for unit in _units_to_offer(column)
     ]
     rises = candidate.values is Values.SHOW
     return Finding.of("possible-height", **column.at(), main=None, rises=rises, fixes=column.fixes(*fixes))
@@ -327,7 +335,8 @@ def _decide_other_height(candidate: Candidate) -> Verdict:
         if not (is_taller or has_far_more):
             return None
     fixes = [
-        Fix("unit", _in_place_of(column, main, column_name("height", unit)), {"unit": unit.spoken}) for unit in units
+        Fix("unit", _in_place_of(column, main, column_name("height", unit)), {"unit": unit.spoken})
+        for unit in _units_to_offer(column)
     ]
     counts = {"n": (other > 0).sum(), "n_main": (read > 0).sum(), "is_possible": bool(read_units)}
     details = {"main": sheet.table.header(main), "rises": candidate.values is Values.SHOW, **counts}

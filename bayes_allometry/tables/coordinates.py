@@ -158,9 +158,10 @@ def _with_strays_checked(table: Table, coordinates: np.ndarray, findings: Findin
     for other in (places[:, ::-1], places * (-1, 1), places * (1, -1), -places):
         comes_near = is_far & (distances_km(other) <= reach)
         mended[comes_near] = other[comes_near]
-    is_stray = np.append((mended != places).any(axis=1), False)[position]
-    if not is_stray.any():
+    is_moved = (mended != places).any(axis=1)
+    if is_moved.sum() < is_far.sum() * threshold("stray-coordinates", "share"):
         return coordinates
+    is_stray = np.append(is_moved, False)[position]
     findings.add("stray-coordinates", **table.at(is_stray, *COLUMNS), moves=is_stray.mean())
     if "stray-coordinates" in table.answers.mend:
         return np.where(is_stray[:, None], mended[position], coordinates)

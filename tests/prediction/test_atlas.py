@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expect import finding, findings_of, has
+from expect import answered, finding, findings_of, has
 from fakes import cv, estimate, fake_fit, lognormal_cv, row
 from pytest import approx
 
@@ -26,6 +26,8 @@ varies.v = ["site"]
 # Cells of 90 degrees: the north has factors 2, 3, 4 and 5 from west to east, and the south is sea but for a desert.
 FACTORS = np.array([[2, 3, 4, 5], [np.nan, np.nan, 7, np.nan]])
 WEST, EAST, DESERT, SEA = (45, -135), (45, 135), (-45, 45), (-45, -135)
+QUIET = {"sources": "none", "quiet": True}
+WORLD = ba.load_fit("world")
 NAMED = {"Fagaceae": 11, "Quercus": 13, "Quercus alba": 17, "Tectona": 19}
 
 
@@ -41,7 +43,7 @@ def fit(sites=(), rows=None):
 
 def factors(given=None, location=None, **columns):
     trees = pd.DataFrame(columns).assign(dbh_cm=10.0)
-    found = ba.predict(given or fit(), trees, location=location, sources="none", quiet=True)
+    found = ba.predict(given or fit(), trees, location=location, **QUIET)
     return (found.agb_kg_mean / 10).tolist(), [each for each in findings_of(found) if each.level == "warning"]
 
 
@@ -66,18 +68,46 @@ def test_a_place_wins_over_a_name_also_from_the_option_and_beside_a_column_of_si
     assert row(estimate(fit(), trees=trees, location=WEST, site="stand")).estimate == approx(0.04, rel=1e-4)
 
 
+def by_world(**options):
+    return estimate(WORLD, draws=20, budget="none", sources="none", **options)
+
+
+def rainforest(**columns):
+    return pd.DataFrame({"species": "Virola michelii", "dbh_cm": [20.0, 40], **columns})
+
+
 @pytest.mark.parametrize(
-    ("place", "species", "factor", "code", "values"),
+    ("written", "code", "fix", "right"),
     [
-        (SEA, "Quercus alba", 17, "coordinates-at-sea", {}),
-        (EAST, "Quercus alba", 5, "place-and-species-disagree", {"is_tropical": True}),
-        (WEST, "Tectona grandis", 2, "place-and-species-disagree", {"is_tropical": False}),
+        ({"Lat": 16.3, "Long": 2.2}, "place-and-species-disagree", "swap", (2.2, 16.3)),
+        ({"gps": "16.3000, 2.2000"}, "place-and-species-disagree", "swap", (2.2, 16.3)),
+        ({"Lat": -3.1, "Long": 60.2}, "coordinates-at-sea", "west", (-3.1, -60.2)),
+        ({"Lat": 3.1, "Long": 60.2}, "coordinates-at-sea", "south_west", (-3.1, -60.2)),
     ],
 )
-def test_coordinates_that_are_probably_wrong_are_a_warning(place, species, factor, code, values):
-    found, warnings = factors(location=place, species=[species])
-    assert found == approx([factor], rel=1e-4)
-    finding(warnings, code, **values)
+def test_a_slip_in_all_coordinates_is_asked_about(written, code, fix, right):
+    found = answered(by_world, code, fix, trees=rainforest(**written))
+    assert row(found).estimate == approx(row(by_world(trees=rainforest(), location=right)).estimate)
+
+
+def test_a_latitude_beyond_the_poles_is_a_longitude_and_a_header_may_give_the_sign():
+    right = row(by_world(trees=rainforest(), location=(-2, 114))).estimate
+    for written in ({"lat": 114, "lon": -2}, {"Lat (S)": 2, "Lon (E)": 114}):
+        assert row(by_world(trees=rainforest(**written))).estimate == approx(right)
+
+
+def test_projected_coordinates_are_asked_about_only_if_heights_rest_on_the_place():
+    trees = rainforest(UTM_E=313007, UTM_N=451717)
+    found = answered(by_world, "place-not-read", "accept", trees=trees)
+    assert row(found).estimate == approx(row(by_world(trees=rainforest())).estimate)
+    finding(by_world(trees=trees.assign(height_m=[20, 28])), "place-not-read", level="note")
+    assert not has(by_world(trees=trees, location=(4, -53)), "place-not-read")
+
+
+def test_at_sea_the_names_serve():
+    found = ba.predict(fit(), pd.DataFrame({"species": ["Quercus alba"], "dbh_cm": 10}), location=SEA, **QUIET)
+    assert found.agb_kg_mean.tolist() == approx([170], rel=1e-4)
+    finding(found, "coordinates-at-sea", level="note")
 
 
 def test_outside_the_climates_of_the_data_the_interval_widens_and_the_run_says_so():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, has
+from expect import answered, asked, codes, finding, has
 from fakes import cv, estimate, fake_fit, forest, lognormal_cv, row
 from pytest import approx
 
@@ -102,8 +102,10 @@ def test_felled_trees_speak_only_for_the_standing_trees_near_them():
 
 
 def test_felled_trees_of_no_place_are_not_stretched_over_a_country_in_silence():
-    found = estimate(by_site({"local": 0.4}, "local"), trees=plots_at((50, 10), (52, 10)))
-    finding(found, "felled-trees-cover-wide-area", level="warning", span_km=approx(222, abs=0.5))
+    fit, trees, code = by_site({"local": 0.4}, "local"), plots_at((50, 10), (52, 10)), "felled-trees-cover-wide-area"
+    assert asked(estimate, code, fit, trees=trees).values["span_km"] == approx(222, abs=0.5)
+    own, other = (row(answered(estimate, code, fix, fit, trees=trees), "per_ha") for fix in ("accept", "mend"))
+    assert own.estimate / other.estimate == approx(np.exp(0.4 - TAU**2 / 2), rel=0.02)
 
 
 def test_a_harvest_that_names_no_site_gives_the_figure_for_another_forest():
@@ -146,15 +148,23 @@ def test_the_residual_sd_stops_changing_beyond_the_sizes_of_the_data():
     assert list(sds) == approx(0.2 * (np.array([5, 20, 60]) / 20) ** -0.5, rel=0.03)
 
 
-def test_a_site_of_the_same_name_far_away_is_warned_of():
+def test_a_site_of_the_same_name_far_away_is_asked_about():
     fit = by_site({"1": 0.4}, rows=felled("1", latitude=50.0, longitude=10.0))
-    near, far = (estimate(fit, trees=plots_at((north, 10), (north, 10.01)).assign(site=1)) for north in (50.1, 40))
-    assert codes(near, "warning") == []
-    finding(far, "site-far-from-namesake", level="warning", sites=["1"], km=50)
+    near, far = (plots_at((north, 10), (north, 10.01)).assign(site=1) for north in (50.1, 40))
+    assert codes(estimate(fit, trees=near), "warning") == []
+    found = answered(estimate, "site-far-from-namesake", "new", fit, trees=far)
+    assert row(found, "per_ha").estimate == approx(0.01 * 20**2.4 * np.exp(TAU**2 / 2), rel=0.02)
 
 
-def test_a_lost_minus_sign_is_warned_of():
-    """On the equator, 120 degrees are a third of 40,030 km."""
-    right, wrong = (estimate(by_site(), trees=plots_at((0, -60), other)) for other in ((1, -60), (0, 60)))
-    finding(right, "site-error-by-distance", n_places=2, span_km=approx(111, abs=0.5))
-    finding(wrong, "coordinates-too-far-apart", level="warning", is_one_plot=False, span_km=approx(13_343, abs=0.5))
+@pytest.mark.parametrize("stray", [(4, 60), (-4, -60), (-60, 4)])
+def test_a_plot_that_a_slip_has_moved_is_put_among_the_others(stray):
+    """A degree of latitude is 111 km."""
+    trees = plots_at((4.5, -60), (5, -60), (4.6, -60), (4.2, -60), stray)
+    found = answered(estimate, "stray-coordinates", "mend", by_site(), trees=trees, draws=20)
+    finding(found, "site-error-by-distance", n_places=5, span_km=approx(111, abs=0.5))
+
+
+def test_only_a_named_plot_must_be_compact():
+    trees = plots_at((50, 10), (55, 10), (51, 10))
+    assert not has(estimate(by_site(), trees=trees[["latitude", "longitude", "dbh_cm"]]), "coordinates-too-far-apart")
+    asked(estimate, "coordinates-too-far-apart", by_site(), trees=trees.assign(plot=[1, 1, 2]))

@@ -26,6 +26,7 @@ from .columns import (
     GROUP,
     IS_ALIVE,
     IS_DEAD,
+    MARKS,
     STEM,
     SUBPLOT,
     TALLY,
@@ -34,6 +35,7 @@ from .columns import (
     is_point_of_measurement,
     plot_size_columns,
 )
+from .date_parts import read_date_parts
 from .design_columns import design_role
 from .exports import read_exports
 from .needs.evidence import Sheet
@@ -63,6 +65,8 @@ _USES = {
     **{name: f"{name}, for distances but not for the climate" for name in PROJECTED},
     LENGTH: "side of the plot",
     WIDTH: "side of the plot",
+    MARKS: "marks of trees that do not count",
+    "growth_form": "growth form",
     "_day": "day of the date",
     "area_ha": "area in ha",
     "cluster": "cluster of plots",
@@ -154,6 +158,7 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
 def _decide_plots(draft: Draft, trees: Table | None, purpose: Purpose, has_strata: bool) -> None:
     if trees is None:
         draft.take(_clusters_as_plots(draft.table))
+    read_date_parts(draft)
     account_for_plot_columns(draft, trees, purpose, has_strata)
     read_written_sizes(draft)
     settle_units(draft, None, purpose, trees=trees)
@@ -165,6 +170,7 @@ def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strat
     """First the table is given a row for each stem and visit, and then its other columns are given their meanings."""
     if not purpose.is_per_row:
         read_visits(draft)
+        read_date_parts(draft)
     unvisited_plots = find_unvisited_plots(draft.table)
     read_classes(draft, may_be_in_columns=not purpose.is_per_row)
     read_sums(draft)
@@ -282,7 +288,7 @@ def column_uses(written: Table, read: Table, quantities: Collection[str]) -> dic
 
 
 def _in_words(key: str, table: Table, quantities: Collection[str]) -> str | None:
-    role = GROUP if key.startswith(GROUP) else design_role(key) or key
+    role = next((start for start in (GROUP, MARKS) if key.startswith(start)), design_role(key) or key)
     if role in _USES:
         return _USES[role]
     name, unit = split_unit(key)

@@ -46,6 +46,7 @@ def expected(per_ha, n_plots=4):
         {"plot_id": PLOT, "plot_name": [f"p{plot}" for plot in PLOT]},
         {"UM": PLOT, "k": TAG},
         {"Transect": PLOT},
+        {"xq": np.resize([1, 2, 3, 4], 48), "lat": np.resize([5.1, 5.2, 5.3, 5.4], 48), "lon": 20},
     ],
 )
 def test_plots_are_found(columns):
@@ -74,6 +75,8 @@ def test_plots_that_are_numbered_anew():
 def test_a_visit_is_known_by_the_trees_that_come_again():
     trees = pd.concat([TREES.assign(tree=TAG, xq="a", dbh_cm=DBH - 1), TREES.assign(tree=TAG, xq="b")])
     assert unaided(trees, plot_area="0.04ha", visit="b") == expected(25)
+    untagged = trees.drop(columns="tree").sort_values("plot", kind="stable")
+    finding(check(untagged, plot_area="0.04ha"), "possible-visit-or-group", level="question", may_be_visit=True)
 
 
 @pytest.mark.parametrize(
@@ -87,11 +90,28 @@ def test_a_visit_is_known_by_the_trees_that_come_again():
         ({"Area of the plot (m2)": 400}, 25),
         ({"Rayon (m)": np.where(IS_SMALL, 6, 15)}, 1e4 / np.pi / np.where(IS_SMALL, 36, 225)),
         ({"K7": np.where(IS_SMALL, 88.42, 14.15)}, np.where(IS_SMALL, 88.42, 14.15)),
+        ({"TPA_adj": np.where(IS_SMALL, 20, 5)}, np.where(IS_SMALL, 20, 5) / 0.40468564224),
         ({"Prisma": 2}, 2 / (np.pi * (DBH / 200) ** 2)),
     ],
 )
 def test_plot_sizes_are_found(columns, per_ha):
     assert unaided(TREES.assign(**columns)) == expected(per_ha)
+
+
+@pytest.mark.parametrize(
+    ("options", "per_ha"),
+    [
+        ({"plot_area": "20 x 25 m"}, 20),
+        ({"plot_area": "r10m"}, 100 / np.pi),
+        ({"plot_area": "1/10acre"}, 10 / 0.40468564224),
+        ({"plot_area": "0.01ha,25cm:0.1ha"}, np.where(IS_SMALL, 100, 10)),
+        # With a 10-factor prism, a tree of D inches stands for 1833.465 / D² on an acre.
+        ({"baf": "10ft2/acre"}, 1833.465 / (DBH / 2.54) ** 2 / 0.40468564224),
+        ({"plot_area": "0.01ha", "baf": "25cm:2m2/ha"}, np.where(IS_SMALL, 100, 2 / (np.pi * (DBH / 200) ** 2))),
+    ],
+)
+def test_plot_sizes_as_options(options, per_ha):
+    assert unaided(TREES, **options) == expected(per_ha)
 
 
 def test_a_column_that_could_give_sizes_stops_a_sum_of_trees():
@@ -135,6 +155,7 @@ def test_harmless_columns_raise_nothing():
         "stand_area_ha": 46.8,
         "line": (TAG + 3) // 4,
         "slope_deg": 12,
+        "Year of stand": 1970 + 3 * PLOT,
         "x": DBH[::-1] / 3,
         "y": np.roll(DBH, 5) / 3,
     }

@@ -112,7 +112,8 @@ def test_at_sea_the_names_serve():
 
 def test_outside_the_climates_of_the_data_the_interval_widens_and_the_run_says_so():
     trees = pd.DataFrame({"species": "Quercus alba", "dbh_cm": [10.0] * 5})
-    usual, novel = (estimate(fit(), trees=trees, location=place) for place in (WEST, DESERT))
+    doubt = "place-and-species-disagree"
+    usual, novel = (estimate(fit(), trees=trees, location=place, accept=doubt) for place in (WEST, DESERT))
     assert cv(usual) < 1e-4
     assert cv(novel) == approx(lognormal_cv(0.3), rel=0.06)
     finding(novel, "climate-outside-data", level="warning")

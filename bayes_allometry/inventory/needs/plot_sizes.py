@@ -16,6 +16,7 @@ from ...tables.table import Table, is_in_us_units
 from ...tables.units import NO_UNIT, UNITS, split_unit
 from ...tables.vocabulary import Match, hints_at, is_named, is_ruled_out, words_in
 from ..columns import SUBPLOT, is_text, key_of
+from ..design_columns import design_role
 from ..expansion_factors import area_in_cell, plot_sizes
 from ..steps import Draft, ReadAs, Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
@@ -25,6 +26,7 @@ _BOTH_TABLES = ("trees", "plots")
 _SUBPLOT_SIZES = {"area": "subplot_area", "length": "subplot_radius"}  # by the dimension of a column's unit
 _M2_IN_HA = UNITS["ha"].size
 _LARGEST_UNASKED = 0.25  # ha. A larger area whose header names no plot may be a stand's
+_LARGEST_NAMED = 10  # ha, if its header does name a plot. A larger area is the land that the plot stands for
 _LEAST_FACTOR = 4  # trees a hectare. Smaller numbers are more often codes
 
 Pattern = Literal["uniform", "rising", "falling", "steps"]
@@ -32,6 +34,11 @@ Pattern = Literal["uniform", "rising", "falling", "steps"]
 
 def _lacks_size(sheet: Sheet) -> bool:
     return not sheet.purpose.is_per_row and not sheet.has_plot_size
+
+
+def _has_trees(sheet: Sheet) -> bool:
+    """A plot table alone may hold values per hectare, which need no size."""
+    return sheet.role == "trees" or sheet.other is not None
 
 
 def _has_one_size(sheet: Sheet) -> bool:
@@ -86,7 +93,7 @@ def read_written_sizes(draft: Draft) -> None:
         if texts:
             draft.take(SizesInWords(key, "plot_area_ha" if unit is NO_UNIT else key, sides))
             lacks_unit = unit is NO_UNIT and area_in_cell(texts[0], "m") != area_in_cell(texts[0], "ft")
-            units = {"feet": "ft2", "metres": "m2"} if lacks_unit and is_in_us_units(table) else {}
+            units = {"feet": "ft2", "metres": "m2"} if lacks_unit and _has_us_units(table) else {}
             fixes = [Fix(name, {"map": {table.header(key): f"plot_area_{unit}"}}) for name, unit in units.items()]
             draft.findings.extend([_of_sides(table, [key], texts[0], area_in_cell(texts[0], sides), fixes)])
     if "baf" in table and "baf" not in table.twins and not any(key.startswith("baf_") for key in table.columns):
@@ -98,6 +105,10 @@ def read_written_sizes(draft: Draft) -> None:
             draft.take(ReadAs("baf", f"baf_{unit_of_baf}"))
             role = f"a basal area factor in {unit_of_baf.replace('_', '/')}"
             draft.findings.add("column-read-as", **table.at(None, "baf"), role=role)
+
+
+def _has_us_units(table: Table) -> bool:
+    return any(split_unit(key)[1].symbol in ("in", "ft", "ft2", "acre") for key in table.columns)
 
 
 def _of_sides(table: Table, keys: list[str], example: str, area_ha: float, fixes: list[Fix]) -> Finding:
@@ -140,7 +151,7 @@ def _decide_sides(candidate: Candidate) -> Verdict:
     if width is None:
         return None
     unit = next((side.unit for side in (length, width) if side.unit is not NO_UNIT), None)
-    units = {"feet": "ft", "metres": "m"} if unit is None and is_in_us_units(table) else {}
+    units = {"feet": "ft", "metres": "m"} if unit is None and _has_us_units(table) else {}
     fixes = [Fix(name, length.renamed(f"plot_side_{symbol}")) for name, symbol in units.items()]
     metres = 1.0 if unit is None else unit.size
     a, b = (np.nanmedian(np.asarray(side.numbers)) for side in (length, width))
@@ -161,6 +172,10 @@ class _Size(NamedTuple):
 
     def fix(self, column: Column) -> Fix:
         return Fix(self.kind, column.renamed(self.name), {"unit": self.unit})
+
+
+_PRISMS = (_Size("baf", "m2/ha", "baf_m2_ha"), _Size("baf", "ft2/acre", "baf_ft2_acre"))
+_PER_HA, _PER_ACRE = _Size("factor", "hectare", "trees_per_ha"), _Size("factor", "acre", "trees_per_acre")
 
 
 def _is_of_plots(column: Column) -> bool:
@@ -196,43 +211,57 @@ def _is_of_prism(column: Column) -> bool:
 
 def _sizes_of(column: Column) -> list[_Size]:
     """The readings that its header and its values allow, from the likeliest."""
-    words = set(words_in(column.name))
-    is_prism = column.hints_at("prism", "any") or ("basal" in words and bool(words & {"factor", "fator"}))
+    words = words_in(column.name)
+    is_prism = column.hints_at("prism", "any") or ("basal" in words and _has_word(column, "factor_itself"))
     if column.is_taken_in_hand or (is_ruled_out(column.name, "plot_size") and not is_prism):
         return []
     pattern = _pattern(column)
-    if pattern is None:
+    is_flag = column.distinct.tolist() == [0, 1]
+    if pattern is None or is_flag or design_role(column.key) or column.match("stratum") >= Match.WORD:
         return []
-    sizes, unit = column.distinct[column.distinct > 0], column.unit
-    is_us = bool(is_in_us_units(column.sheet.table))
-    baf = [_Size("baf", "m2/ha", "baf_m2_ha"), _Size("baf", "ft2/acre", "baf_ft2_acre")]
     if is_prism:
-        return baf if pattern != "falling" else []
-    is_per_area = column.hints_at("factor", "any") and bool(words & {"per", "por", "par", "pro", "n", "trees", "stems"})
+        return list(_PRISMS) if pattern != "falling" else []
+    is_per_area = column.unit.dimension == "area" and _has_word(column, "per")
     is_factor = is_per_area or hints_at(split_unit(column.key)[0], "factor", "any")
     if pattern == "falling" or (is_factor and pattern != "rising"):
-        spans_enough = pattern != "falling" or is_factor or sizes[-1] >= 10
-        if column.sheet.role != "trees" or not spans_enough or np.median(sizes) < _LEAST_FACTOR:
-            return baf[:1] if pattern == "uniform" and words & {"factor", "fator", "facteur", "faktor"} else []
-        factors = [_Size("factor", "hectare", "trees_per_ha"), _Size("factor", "acre", "trees_per_acre")]
-        stated = {"ha": factors[:1], "acre": factors[1:]}.get(unit.symbol)
-        return stated or (factors[::-1] if is_us else factors) if unit.dimension in ("ratio", "area") else []
-    whole = "plot" if pattern == "uniform" else "subplot"
+        return _as_factors(column, pattern, is_factor)
+    return _as_areas(column, pattern)
+
+
+def _has_word(column: Column, role: str) -> bool:
+    return any(is_named(word, role) for word in words_in(column.name))
+
+
+def _as_factors(column: Column, pattern: Pattern, is_hinted: bool) -> list[_Size]:
+    factors = column.distinct[column.distinct > 0]
+    if np.median(factors) < _LEAST_FACTOR:
+        return [_PRISMS[0]] if pattern == "uniform" and _has_word(column, "factor_itself") else []
+    may_be_classes = not is_hinted and factors[-1] < 10
+    if column.sheet.role != "trees" or may_be_classes or column.unit.dimension not in ("ratio", "area"):
+        return []
+    if _has_word(column, "per_acre"):
+        return [_PER_ACRE]
+    if _has_word(column, "per_ha"):
+        return [_PER_HA]
+    return [_PER_ACRE, _PER_HA] if is_in_us_units(column.sheet.table) else [_PER_HA, _PER_ACRE]
+
+
+def _as_areas(column: Column, pattern: Pattern) -> list[_Size]:
+    sizes, unit = column.distinct[column.distinct > 0], column.unit
+    may_be_area = unit is NO_UNIT and (column.hints_at("area", "any") or _are_nested(sizes, pattern))
     if column.hints_at("radius", "any"):
-        units = [unit] if unit.dimension == "length" else [UNITS["m"], UNITS["ft"]]
+        kind, units = "radius", [unit] if unit.dimension == "length" else [UNITS["m"], UNITS["ft"]]
         areas = {each: np.pi * (sizes * each.size) ** 2 / _M2_IN_HA for each in units}
-        kind = "radius"
-    elif unit.dimension == "area" or (
-        unit is NO_UNIT and (column.hints_at("area", "any") or _are_nested(sizes, pattern))
-    ):
-        units = [unit] if unit is not NO_UNIT else [UNITS["m2"], UNITS["ha"], UNITS["acre"]]
-        areas = {each: sizes * each.factor_to(UNITS["ha"]) for each in units}
-        kind = "area"
+    elif unit.dimension == "area" or may_be_area:
+        kind, units = "area", [UNITS["m2"], UNITS["ha"], UNITS["acre"]] if unit is NO_UNIT else [unit]
+        areas = {each: sizes * each.size / _M2_IN_HA for each in units}
     else:
         return []
     least, most = threshold("possible-plot-size", "area_ha")
-    most = np.inf if _is_of_plots(column) and len(areas) == 1 else most
+    if _is_of_plots(column) and len(units) == 1:
+        most = _LARGEST_NAMED
     possible = [each for each, area in areas.items() if least <= area[0] and area[-1] <= most]
+    whole = "plot" if pattern == "uniform" else "subplot"
     return [_Size(kind, each.spoken, f"{whole}_{kind}_{each.suffixes[0]}") for each in possible]
 
 
@@ -279,7 +308,7 @@ def _decide_size(candidate: Candidate) -> Verdict:
     uses = [_plain_use(each.column) for each in candidate.rivals]
     use = _plain_use(column)
     if use is None:
-        return _doubt_of_size(column)
+        return _doubt_of_size(column) if _has_trees(column.sheet) else None
     # What differs from tree to tree comes before the size of the whole plot.
     gives_way = _pattern(column) == "uniform" and any(
         other and _pattern(each.column) != "uniform" for other, each in zip(uses, candidate.rivals, strict=True)
@@ -382,7 +411,14 @@ def _decide_slope(candidate: Candidate) -> Verdict:
     has_area = sheet.purpose.choices.plot_area or any("plot_" in key for key in sheet.plot_sizes)
     has_factors = any(key.startswith("trees_per") for key in sheet.plot_sizes)
     is_of_trees = "plot" in sheet.table and column.mixed_plots.mean() > 0.5  # as a stem's lean is
-    if not has_area or has_factors or is_of_trees or sheet.purpose.is_per_row or _is_corrected(sheet):
+    if (
+        not has_area
+        or not _has_trees(sheet)
+        or has_factors
+        or is_of_trees
+        or sheet.purpose.is_per_row
+        or _is_corrected(sheet)
+    ):
         return None
     angle = np.arctan(slope / 100) if name == "slope_pct" else np.radians(np.minimum(slope, 80))
     increase = np.nanmean(1 / np.cos(angle)) - 1

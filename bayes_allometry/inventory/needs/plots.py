@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding, Findings, Fix, InputError, threshold
-from ...labels import are_among, combined
+from ...labels import are_among, combined, kinds_of
 from ...tables.table import SOURCE_FILE, Table
 from ...tables.units import NO_UNIT, UNITS
-from ...tables.vocabulary import Match, is_ruled_out, squashed
+from ...tables.vocabulary import Match, hints_at, is_ruled_out, squashed, words_in
 from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_repeats, group_columns, loose_numbers
 from ..design_columns import design_role
 from ..expansion_factors import basal_area_m2, expansion_factors
@@ -50,7 +50,8 @@ def _judge_plot(column: Column) -> Values:
         return Values.SHOW
     if n_classes < 2 or n_classes == n_rows:
         return Values.RULE_OUT
-    if _lies_in_blocks(column) and column.sizes_by_class is None and not _sorts_species(column):
+    is_of_trees = column.sizes_by_class is not None or _sorts_species(column)
+    if (_lies_in_blocks(column) or _fixes_plot_facts(column)) and not is_of_trees:
         return Values.SHOW
     return Values.SHOW if header >= Match.WORD else Values.ALLOW
 
@@ -70,6 +71,28 @@ def _lies_in_blocks(column: Column) -> bool:
     by_chance = len(codes) * (1 - ((np.bincount(codes + 1) / len(codes)) ** 2).sum())
     are_long = len(codes) >= threshold("possible-plots", "rows") * (n_changes + 1)
     return bool(are_long and n_changes <= by_chance / 2 and (codes >= 0).mean() > _NEARLY_ALL)
+
+
+def _fixes_plot_facts(column: Column) -> bool:
+    """Whether coordinates or plot sizes differ between its classes, and never within one."""
+    table = column.sheet.table
+    if len(table) < threshold("possible-plots", "rows") * len(column.labels.categories):
+        return False
+    keys = [
+        key for key in ("latitude", "northing", *column.sheet.plot_sizes) if key in table and key not in table.twins
+    ]
+    facts = [column.sheet.column(key) for key in keys if key != column.key]
+    return any(len(fact.cells.texts) > 1 and fact.follows(column.key) for fact in facts)
+
+
+def _judge_doubtful_plot(column: Column) -> Values:
+    """If the trees are too many for one plot, its names may be in any column of codes, in any order."""
+    values = _judge_plot(column)
+    if values is not Values.ALLOW or column.sizes_by_class is not None or _sorts_species(column):
+        return values
+    has_several_trees = len(column.sheet.table) >= threshold("possible-plots", "rows") * len(column.texts)
+    is_too_dense = _basal_area_as_one_plot(column.sheet) > threshold("possible-plots", "basal_area")[1]
+    return Values.SHOW if has_several_trees and is_too_dense else values
 
 
 def _sorts_species(column: Column) -> bool:
@@ -104,7 +127,7 @@ def _restarts_numbers(column: Column) -> bool:
 def _plot_candidates(candidate: Candidate) -> list[Column]:
     """The columns that part the rows in different ways, from the likeliest."""
     columns = [each.column for each in (candidate, *candidate.rivals)]
-    columns.sort(key=lambda column: column.key)
+    columns.sort(key=lambda column: column.key)  # so that every candidate sees ties in one order
     columns.sort(
         key=lambda column: (
             _is_listed(column),
@@ -138,11 +161,12 @@ def _decide_plot(candidate: Candidate) -> Verdict:
         has_rival = any(_plot_header(other) >= Match.WORD for other in _plot_candidates(candidate)[1:])
         return None if has_rival else Use("plot", "the plot")
     restarts = _restarts_numbers(column)
-    if not (restarts or column.hints_at("place")) or _lists_trees_again(column):
+    if not (restarts or column.hints_at("place") or _fixes_plot_facts(column)) or _lists_trees_again(column):
         return None
     # The classes may also be parts of one plot. They are not if that would be denser than any forest.
     basal_area, most = _basal_area_as_one_plot(sheet), threshold("possible-plots", "basal_area")[1]
-    is_too_dense = most < basal_area <= most * (_block_starts(column).sum() + 1)
+    n_plots = _block_starts(column).sum() + 1 if restarts else len(column.texts)
+    is_too_dense = most < basal_area <= most * n_plots
     has_no_area = not (sheet.purpose.choices.plot_area or any(key.startswith("plot_") for key in sheet.plot_sizes))
     return Use("plot", "the plot") if is_too_dense or (restarts and has_no_area) else None
 
@@ -212,10 +236,14 @@ def _judge_visit(column: Column) -> Values:
 
 def _named_visit(column: Column) -> str | None:
     """The standard name that its header and its values agree on."""
-    is_hinted = column.hints_at("visit")
     if column.is_named("census"):
         return CENSUS
-    if (column.is_named("year") or is_hinted) and column.holds_years:
+    if column.hints_at("visit") and column.holds_years:
+        # A plot has one year of its own too, such as that of its planting.
+        n_hints = sum(hints_at(word, "visit") for word in words_in(column.name))
+        if n_hints > 1 or column.varies_within_plots:
+            return "year"
+    if column.is_named("year") and column.holds_years:
         return "year"
     if column.is_named("date") and any(map(str.isdigit, "".join(column.cells.texts[:9]))):
         return "date"
@@ -381,13 +409,25 @@ def _decide_lists(candidate: Candidate) -> Verdict:
 
 def _looks_like_visits(column: Column) -> bool:
     """A visit's rows lie together, or else they are a good part of their plot's. A code for a method does neither."""
-    is_hinted = (column.hints_at("visit") or column.holds_years) and not is_ruled_out(column.name, "visit")
-    if not is_hinted or not _has_few_values(column) or column.follows("date"):
+    is_time_of_day = all(re.fullmatch(r"\d\d?:\d\d.*", text) for text in column.cells.texts[:9])
+    if is_ruled_out(column.name, "visit") or is_time_of_day or not _has_few_values(column) or column.follows("date"):
         return False
     lists = combined(column.sheet.plot, column.labels.codes)
     lie_together = np.count_nonzero(np.diff(lists)) == lists.max()
+    if not (column.hints_at("visit") or column.holds_years):
+        return bool(lie_together) and _repeats_diameters(column, lists)
     are_full = _second_lists(column).mean() >= threshold("possible-visit-or-group", "share")
     return bool(lie_together or (are_full and not column.hints_at("code")))
+
+
+def _repeats_diameters(column: Column, lists: np.ndarray) -> bool:
+    """Whether the lists of a plot, each in one block of rows, have much the same diameters in the same order."""
+    position = np.arange(len(lists)) - np.searchsorted(lists, lists)
+    tree, first = kinds_of(column.sheet.plot, position)
+    later = np.flatnonzero(first[tree] != np.arange(len(lists)))
+    dbh = loose_numbers(column.sheet.table, "dbh")
+    correlation = rank_correlation(dbh[first[tree[later]]], dbh[later])
+    return len(later) >= 20 and correlation > threshold("possible-visit-or-group", "alike_untagged")
 
 
 def _second_lists(column: Column) -> np.ndarray:
@@ -420,6 +460,6 @@ NEEDS = (
     Need("census", _adds_up_plots, _judge_visit, _decide_visit, Stage.ROWS, tables=("trees", "plots")),
     Need("subplot", lambda sheet: True, _judge_part, _decide_part, Stage.ROWS),
     Need("plot_group", _has_plots, _judge_group, _decide_group, Stage.ROWS, guard=_guard_of_group),
-    Need("plot", _lacks_plot, _judge_plot, _doubt_of_plot, Stage.REST),
+    Need("plot", _lacks_plot, _judge_doubtful_plot, _doubt_of_plot, Stage.REST),
     Need("plot_group", _adds_up_plots, _judge_lists, _decide_lists, Stage.REST),
 )

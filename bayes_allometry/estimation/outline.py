@@ -140,8 +140,13 @@ def outline_of(
     if not len(entries):
         raise NeedsWholeTableError("no_trees")
     plot = positions_among(pd.Index(plot_of_row[entries["first"]], dtype="str"), population.inventory.plot_names)
+    names, plots = population.inventory.plot_names, chosen.get("plots")
+    if plots is not None:  # without those that were not measured
+        plots = plots.take(np.flatnonzero(plots.labels("plot").isin(list(names))))
+    if (plot < 0).any() or (plots is not None and len(plots) != len(names)):
+        raise NeedsWholeTableError("unlike_sample")
     layout = replace(layout, purpose=replace(purpose, told_apart_by=told_apart_by), visit=visit)
-    return Outline(layout, population, entries.assign(plot=plot), chosen.get("plots")), findings
+    return Outline(layout, population, entries.assign(plot=plot), plots), findings
 
 
 def _work_out_layout(
@@ -158,7 +163,7 @@ def _work_out_layout(
         raise NeedsWholeTableError("plot_sizes")
     if takes_families_from_rows(trees, purpose.names):
         raise NeedsWholeTableError("families")
-    keys = [key for key in ("plot", *group_columns(trees), CENSUS, "year", "date") if trees.has_own(key)]
+    keys = [key for key in ("plot", *group_columns(trees), CENSUS, "year", "date", "_day") if trees.has_own(key)]
     key_columns = list(dict.fromkeys(trees.header(key) for key in keys))
     (resolved,) = with_names_resolved([trees], purpose.names, Findings())
     genera = genera_in([*trees.labels("species").categories, *resolved.labels("species").categories])

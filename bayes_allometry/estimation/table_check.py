@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, InputError
+from ..fitting.data.harvest import check_harvest, is_harvest
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import load_fit
 from ..fitting.synonyms import read_names
@@ -30,7 +31,6 @@ from ..tables.reader import answers_in, read_tables
 from ..tables.table import Table
 from ..tables.units import STANDARD_UNITS
 from ..tables.vocabulary import STATUSES
-from ..taxonomy.resolver import with_names_resolved
 from .column_totals import expand_columns
 from .population import Population, build_population, purpose_of_totals
 from .predictions import match_population, prepare_prediction
@@ -63,11 +63,15 @@ def check_tables(
     harvests = {role: table for role, table in written.items() if role.startswith("harvest")}
     if harvests:
         with _recorded(errors):
-            _check_harvests(harvests, wanted, options, findings)
+            model = wanted.model if isinstance(wanted, FittedModel) else wanted
+            names = read_names(options, findings, wanted)
+            harvests = check_harvest(harvests, options, findings, names, model)
 
     # Until the sheets are read, only their headers say what their columns are.
     uses = {
-        role: column_uses(table, table, _OF_FELLED_TREES if role in harvests else _OF_STANDING_TREES)
+        role: column_uses(
+            table, harvests.get(role, table), _OF_FELLED_TREES if role in harvests else _OF_STANDING_TREES
+        )
         for role, table in written.items()
     }
     tables = {role: table for role, table in written.items() if role not in harvests}
@@ -117,7 +121,7 @@ def _tables_by_role(sources: Sequence[TableLike], options: CheckOptions) -> Tabl
 def _role_of(table: Table, has_trees: bool) -> str:
     is_weighed = any(key_of(table, name) for name in _OF_FELLED_TREES.keys() - _OF_STANDING_TREES.keys())
     is_of_densities = key_of(table, "wood_density") and not key_of(table, "dbh")
-    if (is_weighed and not plot_size_columns(table)) or is_of_densities:
+    if (is_weighed and not plot_size_columns(table)) or is_of_densities or is_harvest(table):
         return "harvest"
     if key_of(table, "dbh") or "tree" in table or sizes_in(table) or class_columns(table):
         return "trees"
@@ -127,17 +131,6 @@ def _role_of(table: Table, has_trees: bool) -> str:
         if has_trees or ("plot" in table and table.labels("plot").value_counts().max() == 1):
             return "plots"
     return "trees"
-
-
-def _check_harvests(
-    harvests: Tables, wanted: FittedModel | Model | None, options: CheckOptions, findings: Findings
-) -> None:
-    names = read_names(options, findings)
-    if any("species" in table for table in harvests.values()):
-        with_names_resolved(list(harvests.values()), names, findings)  # for its findings
-    screening = Screening(harvests, _OF_FELLED_TREES, options.skip_bad_rows)
-    findings.extend(screening.findings)
-    findings.extend(screening.conclude())
 
 
 @dataclass(frozen=True)

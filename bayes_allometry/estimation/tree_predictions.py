@@ -10,6 +10,7 @@ from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
 from ..inventory.screening import Tables
 from ..inventory.statuses import counted_rows
+from ..model.conditions import parse_condition, require_columns, rows_where, unmatched_texts
 from ..numerics import OpenSums
 from ..options.base import given
 from ..options.commands import PredictOptions
@@ -22,9 +23,10 @@ from ..prediction.tree_list import TreeList
 from ..progress import progress
 from ..survey.plot_sums import summarise
 from ..tables.reader import answers_in, read_tables, with_saved
+from ..tables.table import Table
 from ..tables.units import column_name, tree_unit
 from ..taxonomy.resolver import with_names_resolved
-from .population import screen_sheets
+from .population import conditioned_columns, screen_sheets
 from .predictions import adjusted
 
 _STATISTICS = ("mean", "sd", "lower", "upper")
@@ -61,7 +63,7 @@ def predict_trees(fit: FittedModel, options: PredictOptions) -> tuple[pd.DataFra
             keys, draws = unfinished.add(sums.keys, sums.values, row[done] if done < n else np.inf)
             values[keys] = (summarise(draws, options.level) * factors).reshape(len(keys), len(columns))
             report(done / len(tree_list))
-    rows = options.trees if isinstance(options.trees, pd.DataFrame) else table.as_written()
+    rows = options.trees.iloc[table.frame.index - 1] if isinstance(options.trees, pd.DataFrame) else table.as_written()
     return pd.concat([rows, pd.DataFrame(values, rows.index, columns)], axis=1), findings
 
 
@@ -70,7 +72,8 @@ def _matched(fit: FittedModel, tables: Tables, options: PredictOptions) -> tuple
     findings, statuses = Findings(), fit.model.statuses
     names = read_names(options, findings, fit)
     choices = with_saved(options.choices, options.reading)
-    purpose = Purpose(choices, fit.model.inventory_units, statuses, is_per_row=True)
+    conditioned = conditioned_columns(choices.condition)
+    purpose = Purpose(choices, fit.model.inventory_units, statuses, conditioned=conditioned, is_per_row=True)
     screening, of_reading = screen_sheets(tables, purpose, options.skip_bad_rows)
     findings.extend(of_reading)
     with findings:
@@ -81,6 +84,7 @@ def _matched(fit: FittedModel, tables: Tables, options: PredictOptions) -> tuple
                     changed = adjusted(fit, options, sheets.get("repeats"), of_matching)
                     counted = counted_rows(sheets["trees"], statuses, of_matching)
                     (trees,) = with_names_resolved([sheets["trees"].take(counted)], names, of_matching)
+                    trees = trees if choices.condition is None else _meeting(trees, choices.condition, of_matching)
                     tree_list = match_trees(changed, trees, options.site, of_matching, options.coordinates)
                 break
             except InputError as error:
@@ -88,3 +92,14 @@ def _matched(fit: FittedModel, tables: Tables, options: PredictOptions) -> tuple
         findings.extend([*screening.findings, *of_matching])
         findings.extend(screening.conclude())
     return changed, tree_list, findings
+
+
+def _meeting(trees: Table, text: str, findings: Findings) -> Table:
+    """The trees that meet a condition. The other rows get no prediction."""
+    condition = parse_condition(text)
+    require_columns([trees], condition, "where")
+    findings.extend(unmatched_texts([trees], condition, "where"))
+    is_met = rows_where(trees, condition)
+    if not is_met.any():
+        raise InputError("where-leaves-nothing", table=trees.name)
+    return trees.take(np.flatnonzero(is_met))

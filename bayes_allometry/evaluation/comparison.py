@@ -18,7 +18,7 @@ from ..estimation.extrapolation import amounts_of, shares_table
 from ..estimation.population import Population, build_population, purpose_of_model, screen_sheets
 from ..estimation.predictions import MatchedTrees, Prediction, match_population, prepare_prediction
 from ..estimation.tabulate import Tabulation
-from ..findings import Findings, InputError
+from ..findings import Finding, Findings, InputError
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.classical.bootstrap_and_mvn import FAILED_REFITS
 from ..fitting.data.harvest import read_harvest
@@ -36,7 +36,7 @@ from ..options.base import as_list
 from ..options.commands import ComparedMethod, CompareOptions, FitMethod
 from ..prediction.scenario import Drawn, DrawnEffect, Parameters
 from ..survey.plot_sums import SurveyEstimates
-from ..tables.reader import read_tables
+from ..tables.reader import answers_in, read_tables
 
 _H = 1 / 64  # leaves second-order terms under 1% of the first
 _DRAWS_SHOWN = 1000
@@ -141,6 +141,7 @@ class _Method:
             draws=max(options.draws, 4000 if is_bayes else 100),
             seed=options.seed,
             quiet=options.quiet,
+            answers=answers_in(options),
         )
 
 
@@ -154,7 +155,6 @@ _METHODS: Mapping[ComparedMethod, _Method] = {
     "sampling_only": _Method("mvn", sources=("none",)),
     "mixed": _Method("mixed"),
 }
-_MAY_BE_LEFT_OUT = ("mixed",)  # of the default methods, it asks the most of a harvest
 
 
 @dataclass(frozen=True)
@@ -188,31 +188,42 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
     coefficients = []
     for name, how in settings.items():
         own, is_new = Findings(), how not in fits
-        try:
-            if is_new:
-                started = time.perf_counter()
-                matched, of_matching = match_population(
-                    fit_model(model, harvest, how, own), population, options, repeats
-                )
-                own.extend(of_matching)
-                fits[how] = matched, time.perf_counter() - started
-            matched, seconds = fits[how]
-            table = _estimates_by(_METHODS[name], matched, options, seconds, own)
-            own = answers.settle(own)
-        except InputError as error:
-            is_about_tables = all(found.level == "question" and found.table for found in error.findings)
-            if name not in _MAY_BE_LEFT_OUT or as_list(options.methods) or is_about_tables:
-                raise
-            findings.add("method-left-out", method=name, causes=error.findings)
-            continue
+        if is_new:
+            started = time.perf_counter()
+            try:
+                fit = fit_model(model, harvest, how, own)
+            except InputError as error:
+                error = _without_other_methods(error)
+                if how.method == "bayes" or as_list(options.methods):
+                    raise error from None
+                findings.add("method-left-out", method=name, causes=error.findings)
+                continue
+            matched, of_matching = match_population(fit, population, options, repeats)
+            own.extend(of_matching)
+            fits[how] = matched, time.perf_counter() - started
+        matched, seconds = fits[how]
+        table = _estimates_by(_METHODS[name], matched, options, seconds, own)
+        own = answers.settle(own)
         if is_new:
             coefficients += _coefficients(name, matched.fit)
         # Most notes would be the same for every method.
-        findings.extend(note for note in own if not estimates or note.level == "warning" or note.code in FAILED_REFITS)
+        findings.extend(note for note in own if not estimates or _bears_on_one_method(note))
         estimates.append(pd.DataFrame({"method": name, **table}))
     parameters = pd.DataFrame(coefficients, columns=["method", "quantity", "parameter", "draw", "value"])
     digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)
     return Compared(population.design_record(), pd.concat(estimates, ignore_index=True), parameters, digests), findings
+
+
+def _without_other_methods(error: InputError) -> InputError:
+    """A fit's questions offer another method as a fix, which is no option here."""
+    return InputError(
+        replace(found, fixes=tuple(fix for fix in found.fixes if "method" not in fix.options))
+        for found in error.findings
+    )
+
+
+def _bears_on_one_method(finding: Finding) -> bool:
+    return finding.level == "warning" or finding.answer is not None or finding.code in FAILED_REFITS
 
 
 def _read_population(tables: Tables, purpose: Purpose, options: CompareOptions) -> tuple[Population, Findings]:

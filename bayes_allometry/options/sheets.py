@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -245,7 +246,9 @@ class OneVisitOptions(InventoryOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.year is not None and self.visit is not None:
+        # Beside a year, a visit's name can only say which of that year's visits is meant.
+        names_other_time = re.match(rf"latest|(?!{self.year})\d{{4}}", str(self.visit))
+        if self.year is not None and names_other_time:
             raise InputError("options-conflict", name="year", other="visit")
         if self.standing != "live" and self.fia is None:
             raise InputError("standing-needs-fia")

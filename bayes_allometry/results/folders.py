@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..accounting.held_result import HeldResult
 from ..findings import Findings, InputError
-from ..io.files import PathLike
+from ..io.files import PathLike, unguarded
 from ..io.migrations import migrated_result
 from .base import Result
 
@@ -48,11 +48,7 @@ class ResultFolder:
         if isinstance(source, Result):
             return {name: pd.DataFrame(getattr(source, name)) for name in _TABLES if hasattr(source, name)}
         paths = {name: Path(source, f"{name}.csv") for name in _TABLES}
-        return {
-            name: pd.read_csv(path, encoding="utf-8-sig", dtype=_TEXT_COLUMNS).fillna({"unit": ""})
-            for name, path in paths.items()
-            if path.exists()
-        }
+        return {name: _read_table(path) for name, path in paths.items() if path.exists()}
 
     def table(self, name: str) -> pd.DataFrame:
         """One of the result's tables, by the name of its file."""
@@ -88,6 +84,11 @@ class ResultFolder:
             raise
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise InputError("incomplete-result", path=self._path, commands=self._commands) from error
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    table = pd.read_csv(path, encoding="utf-8-sig", dtype=_TEXT_COLUMNS).fillna({"unit": ""})
+    return table.assign(**{name: unguarded(table[name]) for name in _TEXT_COLUMNS if name in table})
 
 
 def note_earlier_deductions(folder: PathLike, findings: Findings) -> None:

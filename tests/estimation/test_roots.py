@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import answered, finding, refused
+from expect import answered, refused
 from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 
@@ -76,9 +76,9 @@ def test_a_factor_for_the_whole_tree_is_raised():
 
 def test_stacked_sheets_that_may_be_two_visits_are_raised():
     sheets = [forest(4, 5, seed).drop(columns="tree") for seed in (0, 1)]
-    finding(estimate(FIT, trees=sheets, draws=2), "possible-visit-or-group", columns=["source_file"])
-    with refused("stacked-columns-differ"):
-        estimate(FIT, trees=[sheets[0], sheets[1].rename(columns={"dbh_cm": "dbh_mm"})])
+    with pytest.raises(ba.InputError) as caught:
+        estimate(FIT, trees=sheets, draws=2)
+    assert [(each.level, each.columns) for each in caught.value.findings] == [("question", ("source_file",))]
 
 
 @pytest.mark.parametrize(

@@ -306,7 +306,7 @@ def status_key(table: Table, column: str, purpose: Purpose, is_lenient: bool = F
     plain = {text: _plain(text, column, pools) for text in table.labels(column).categories}
     trusts_letters = not is_lenient or all(plain.values())
     says_live = any(status == "live" and (trusts_letters or len(text) > 1) for text, status in plain.items())
-    are_most_blank = bool(plain) and all(plain.values()) and table.labels(column).isna().mean() >= 0.5
+    are_most_blank = bool(plain and all(plain.values()) and table.labels(column).isna().mean() >= 0.5)
     only_dead_are_marked = (column == IS_DEAD or are_most_blank) and not says_live
     flagged = status_in_header(table.header(column))
     return StatusKey(column, listed | own, otherwise, pools, trusts_letters, only_dead_are_marked, flagged)

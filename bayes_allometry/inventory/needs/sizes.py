@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -200,7 +201,7 @@ def _decide_second_diameter(candidate: Candidate) -> Verdict:
     if is_repeat and not is_numbered and np.median(ratios) < 1:
         return None  # at an earlier visit, under the bark or higher up
     moves = (basal_area * (ratios**2 - is_repeat)).sum() / np.nansum(dbh**2)
-    return second_diameter(column, moves, is_repeat)
+    return second_diameter(column, moves, bool(is_repeat))
 
 
 def second_diameter(column: Column, moves: float | None = None, is_repeat: bool = False) -> Finding:
@@ -215,7 +216,7 @@ def second_diameter(column: Column, moves: float | None = None, is_repeat: bool 
     crosswise = [Fix("crosswise", column.renamed(column_name("dbh_cross", unit)))] if kind == "dbh" else []
     instead = Fix("instead", _in_place_of(column, main, column_name(kind, unit)))
     fixes = [*crosswise, instead, stem] if is_repeat else [stem, *crosswise, instead]
-    details = {"main": table.header(main), "kind": kind, "unit": unit.suffixes[0]}
+    details: dict[str, Any] = {"main": table.header(main), "kind": kind, "unit": unit.suffixes[0]}
     return Finding.of("possible-second-diameter", **column.at(), **details, moves=moves, fixes=column.fixes(*fixes))
 
 
@@ -258,7 +259,7 @@ def _units_as_height(column: Column) -> list[Unit]:
 
 
 def _units_to_offer(column: Column) -> list[Unit]:
-    """Those that the reading would itself believe. That takes longer to tell, so it is left until there is a question."""
+    """Those that the reading would itself believe. That is slow to tell, so it waits for a question."""
     if _length_unit(column) is not NO_UNIT:
         return [column.unit]
     return fitting_units("height", np.asarray(column.numbers), column.sheet.sample) or _units_as_height(column)
@@ -268,7 +269,7 @@ def _rises_as_heights_do(heights: np.ndarray, dbh: np.ndarray) -> bool:
     """Height rises with diameter, but more slowly, and with scatter. A volume or a basal area does neither."""
     both = (heights > 0) & (dbh > 0)
     rise = rank_correlation(heights, dbh)
-    if not rise > max(threshold("possible-height", "correlation"), 2 / np.sqrt(max(both.sum(), 1))):
+    if not rise > max(threshold("possible-height", "correlation"), 2 / np.sqrt(both.sum() or 1)):
         return False
     least, most = threshold("possible-height", "exponent")
     return bool(least < np.polyfit(np.log(dbh[both]), np.log(heights[both]), 1)[0] < most)
@@ -324,12 +325,9 @@ def _decide_other_height(candidate: Candidate) -> Verdict:
     if read_units:
         if not candidate.header or column.match("modelled", "none"):
             return None
-        # Each column's level, about a curve of the usual shape, and in the units that bring the two closest.
-        levels = [
-            np.nanmedian(each / np.sqrt(sheet.dbh)) if (each * sheet.dbh > 0).any() else 1 for each in (other, read)
-        ]
-        ratios = [levels[0] / levels[1] * unit.factor_to(own) for unit in units for own in read_units]
-        moves = min(ratios, key=lambda ratio: abs(np.log(ratio))) - 1
+        ratio = _level(other, sheet.dbh) / _level(read, sheet.dbh)
+        ratios = np.array([ratio * unit.factor_to(own) for unit in units for own in read_units])
+        moves = ratios[np.abs(np.log(ratios)).argmin()] - 1  # in the units that bring the two closest
         is_taller = moves > threshold("possible-height", "taller")
         has_far_more = column.says_only("height") and (other > 0).sum() > 2 * (read > 0).sum()
         if not (is_taller or has_far_more):
@@ -339,8 +337,14 @@ def _decide_other_height(candidate: Candidate) -> Verdict:
         for unit in _units_to_offer(column)
     ]
     counts = {"n": (other > 0).sum(), "n_main": (read > 0).sum(), "is_possible": bool(read_units)}
-    details = {"main": sheet.table.header(main), "rises": candidate.values is Values.SHOW, **counts}
+    details: dict[str, Any] = {"main": sheet.table.header(main), "rises": candidate.values is Values.SHOW, **counts}
     return Finding.of("possible-height", **column.at(), **details, moves=moves, fixes=column.fixes(*fixes))
+
+
+def _level(heights: np.ndarray, dbh: np.ndarray) -> float:
+    """How high a curve of the usual shape lies that runs through these heights."""
+    levels = heights / np.sqrt(dbh)
+    return float(np.nanmedian(levels if (levels > 0).any() else heights))
 
 
 def _has(sheet: Sheet, quantity: str) -> bool:

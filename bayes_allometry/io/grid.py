@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +29,11 @@ class Grid:
     has_header: bool = False  # True if the columns are already named, and typed
     separator: str = ""  # of delimited text
     findings: tuple[Finding, ...] = ()  # on how it was read
+    merged_rows: Sequence[int] = ()  # that are one cell of text across the table
+    hidden_rows: Sequence[int] = ()
+    short_rows: Sequence[int] = ()  # that have fewer cells than the header
+    is_cut_short: bool = False  # whether the last line has no end
+    sequels: "tuple[Sheet, ...]" = ()
 
 
 class Merge(NamedTuple):
@@ -46,6 +52,7 @@ class Sheet:
     merges: list[Merge]
     hidden_rows: set[int]
     findings: tuple[Finding, ...] = ()
+    sequels: "tuple[Sheet, ...]" = ()  # other sheets in which its table may go on
 
 
 class Percentage(str):

@@ -74,14 +74,16 @@ def as_frame(rows: pa.Table) -> pd.DataFrame:
 
 
 def files_of_folder(folder: Path, name: str) -> tuple[list[Path], list[Finding]]:
-    """A folder's Parquet files in the order of their paths, and a warning if it has other files."""
+    """A folder's Parquet files in the order of their paths, and a finding if it has other files."""
     parts, others = parquet_parts(folder)
     if not parts:
         raise InputError("folder-without-parquet", path=folder)
     if (folder / "_delta_log").exists() or (folder / ".hoodie").exists() or any(folder.glob("metadata/*.avro")):
         raise InputError("versioned-parquet-table", table=name)
     unread = [other.relative_to(folder).as_posix() for other in others]
-    return parts, [Finding.of("files-not-parquet", table=name, files=unread)] if unread else []
+    may_hold_rows = any(file.lower().endswith((".csv", ".tsv", ".gz", ".xlsx", ".xls", ".ods")) for file in unread)
+    finding = Finding.of("files-not-parquet", level="question" if may_hold_rows else "note", table=name, files=unread)
+    return parts, [finding] if unread else []
 
 
 def folder_digest(digests: Mapping[str, str]) -> str:

@@ -18,7 +18,7 @@ from .files import read_bytes
 from .grid import Grid, cells_from_rows, looks_numeric
 
 # What spreadsheets save. A table has too few accents to tell these from the many rarer code pages as well.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "mac-roman", "cp850")
+CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "mac-roman", "cp850")
 _CODE_PAGES_OF_EAST_ASIA = ("cp932", "gb18030", "cp949", "big5")
 _HEAD_START: dict[str | None, float] = {
     "cp1252": 0.02
@@ -57,7 +57,7 @@ def to_utf8(content: bytes, name: str, stated: str | None = None, is_table: bool
         # Rows of numbers would drown the evidence, so the guess is made from the distinct cells that have accents.
         cells = re.split(rb"[\r\n,;\t]", content[max(0, fault - 100) : fault + 1_000_000])
         accented = b" ".join(cell for cell in dict.fromkeys(cells) if not cell.isascii())
-        code_page = stated or _guess_encoding(accented, _CODE_PAGES + _CODE_PAGES_OF_EAST_ASIA)
+        code_page = stated or _guess_encoding(accented, CODE_PAGES + _CODE_PAGES_OF_EAST_ASIA)
         content = _decoded_as_stated(content, name, stated) if stated else _decoded(content, name, code_page, is_table)
     if b"\0" in content:
         raise InputError("not-text", table=name, can_be_stated=False)
@@ -131,15 +131,20 @@ def read_delimited(content: bytes, name: str, encoding: str | None = None) -> Gr
         findings.append(Finding.of("encoding-guessed", table=name, encoding=code_page, examples=_accented_cells(text)))
 
     separator, width = _find_separator(text[:200_000].decode(errors="ignore").splitlines()[:_LINES_TO_SNIFF])
+    short_rows: list[int] = []
     try:
         cells = _read_even_rows(text, separator, width)
     except pa.ArrowInvalid:
         cells, short_rows = _read_uneven_rows(text.decode(), separator, name)
-        if short_rows:
-            findings.append(Finding.of("rows-end-early", table=name, rows=short_rows))
     if b'"' in text:
         _check_quotes_are_closed(cells, separator, width, name)
-    return Grid(cells, separator=separator, findings=tuple(findings))
+    return Grid(
+        cells,
+        separator=separator,
+        findings=tuple(findings),
+        short_rows=short_rows,
+        is_cut_short=not text.endswith(b"\n"),
+    )
 
 
 def _accented_cells(text: bytes) -> list[str]:
@@ -210,10 +215,21 @@ def _read_even_rows(text: bytes, separator: str, width: int) -> pd.DataFrame:
 def _read_uneven_rows(text: str, separator: str, name: str) -> tuple[pd.DataFrame, list[int]]:
     """The cells of rows of different lengths, as under a title, and the numbers of the data rows that end early."""
     rows: list[list[str]] = []
+    lines = text.split("\n")
+
+    def is_prose(row: list[str], line: str) -> bool:
+        """In a sentence a space follows each comma. So it may in a table, but then in its other lines too."""
+        is_spaced = 0 < line.count(f"{separator} ") == len(row) - 1 and " " in row[0].strip()
+        return is_spaced and 2 * n_spaced < len(lines)
+
+    n_spaced = sum(0 < line.count(f"{separator} ") == line.count(separator) for line in lines)
     try:
         rows.extend(csv.reader(io.StringIO(text), delimiter=separator, strict=True, skipinitialspace=True))
     except csv.Error:
         raise InputError("unclosed-quote", table=name, rows=[len(rows) + 1]) from None
+    for i, (row, line) in enumerate(zip(rows, lines, strict=False)):
+        if is_prose(row, line):
+            rows[i] = [f"{separator} ".join(row)]
     top = rows[:_LINES_TO_SNIFF]
     worded = [row for row in top if not any(looks_numeric(cell.strip()) for cell in row)]
     header = max(worded or top, key=lambda row: sum(bool(cell.strip()) for cell in row))

@@ -10,7 +10,7 @@ import io
 import posixpath
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cache
 from typing import Literal
@@ -18,13 +18,15 @@ from xml.etree import ElementTree
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
-from python_calamine import CalamineError, CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
 
-from ..findings import Finding, InputError
+from ..findings import Finding, InputError, threshold
 from .grid import SPREADSHEET_ERROR, UNCALCULATED, Merge, Percentage, Sheet
 
 _ODS_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_OTHER_TABLES = ("trees", "plots", "strata", "harvest", "heights", "repeats", "areas", "stocks", "transitions")
+_ROWS_FOR_HEADER = 20
 _BUILT_IN_FORMATS = {"9": "0%", "10": "0.00%"}  # of xlsx, by their ids
 
 
@@ -49,21 +51,45 @@ def read_workbook(
         hidden = [tab.name for tab in filled if tab.visible != SheetVisibleEnum.Visible]
         chosen, findings = _choose_sheet([tab.name for tab in filled], hidden, name, title, role)
 
-        page = book.get_sheet_by_name(chosen, load_merged_cells=kind != "ods")
-        values = page.to_python(skip_empty_area=False, preserve_errors=True)
-        if kind == "ods":
-            markup = _ods_markup(ZipFile(io.BytesIO(content)), chosen)
-        else:
-            markup = _xlsx_markup(ZipFile(io.BytesIO(content)), chosen) if kind == "xlsx" else _Markup()
-            for (top, left), (bottom, right) in page.merged_cell_ranges:
-                markup.merges.append(Merge(range(top, bottom + 1), range(left, right + 1)))
+        sheet = _read_sheet(book, content, kind, chosen, name if title is None else f"{name}#{title}")
+        passed = [tab.name for tab in filled if tab.name not in (chosen, *hidden)] if title is None else []
+        titles = [other for other in passed if _may_continue(book, chosen, other)]
+        sequels = tuple(_read_sheet(book, content, kind, other, f"{name}#{other}") for other in titles)
     except (CalamineError, BadZipFile, ElementTree.ParseError, KeyError, StopIteration) as error:
         raise InputError("unreadable-workbook", table=name, reason=str(error)) from error
 
-    name = name if title is None else f"{name}#{title}"
+    if sequels:
+        findings.append(Finding.of("sheet-may-continue", table=name, sheet=chosen, sheets=titles))
     if kind == "xls":
-        findings.append(Finding.of("xls-formats-unread", table=name))
-    return Sheet(name, _rows_of_text(values, markup, name), markup.merges, markup.hidden_rows, tuple(findings))
+        findings.append(Finding.of("xls-formats-unread", table=sheet.name))
+    return replace(sheet, findings=tuple(findings), sequels=sequels)
+
+
+def _read_sheet(book: CalamineWorkbook, content: bytes, kind: str, title: str, name: str) -> Sheet:
+    page = book.get_sheet_by_name(title, load_merged_cells=kind != "ods")
+    values = page.to_python(skip_empty_area=False, preserve_errors=True)
+    if kind == "ods":
+        markup = _ods_markup(ZipFile(io.BytesIO(content)), title)
+    else:
+        markup = _xlsx_markup(ZipFile(io.BytesIO(content)), title) if kind == "xlsx" else _Markup()
+        for (top, left), (bottom, right) in page.merged_cell_ranges:
+            markup.merges.append(Merge(range(top, bottom + 1), range(left, right + 1)))
+    return Sheet(name, _rows_of_text(values, markup, name), markup.merges, markup.hidden_rows)
+
+
+def _may_continue(book: CalamineWorkbook, chosen: str, other: str) -> bool:
+    """Whether the other sheet has the chosen one's header, or has its title with a number and as many columns."""
+    pages = [book.get_sheet_by_name(title, load_merged_cells=False) for title in (chosen, other)]
+
+    def header(page: CalamineSheet) -> set[str]:
+        worded = [row for row in page.to_python(nrows=_ROWS_FOR_HEADER) if all(isinstance(cell, str) for cell in row)]
+        return max(({str(cell).strip().casefold() for cell in row if cell} for row in worded), key=len, default=set())
+
+    own, others = map(header, pages)
+    has_same_header = len(own & others) >= max(2, threshold("sheet-may-continue", "shared_headers") * len(own | others))
+    is_numbered = re.fullmatch(rf"{re.escape(chosen)}[\W_]*(\d+|cont\w*)\W*", other, re.IGNORECASE) is not None
+    is_other_table = other.strip().casefold() in _OTHER_TABLES
+    return (has_same_header and not is_other_table) or (is_numbered and pages[0].width == pages[1].width)
 
 
 def _choose_sheet(
@@ -87,9 +113,6 @@ def _choose_sheet(
     if len(titles) > 1 or hidden:
         passed = [title for title in hidden if title != chosen and wanted is None]
         findings.append(Finding.of("sheet-chosen", table=name, sheet=chosen, is_hidden=chosen in hidden, hidden=passed))
-    sequels = [title for title in visible if title.startswith(chosen) and title != chosen]
-    if sequels and wanted is None:
-        findings.append(Finding.of("sheet-may-continue", table=name, sheet=chosen, sheets=sequels))
     return chosen, findings
 
 

@@ -4,12 +4,16 @@ A condition compares a column with a number or with text. Text is compared witho
 name of a species without its author.
 """
 
+import difflib
+
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, InputError
+from ..findings import Finding, InputError, threshold
+from ..findings.catalogue import Level
 from ..labels import by_code
 from ..tables.table import Table, column_key
+from ..tables.vocabulary import STATUSES
 from ..taxonomy.growth_forms import KNOWN_FORM, known_forms
 from ..taxonomy.names import WRITTEN_SPECIES, parse_name, taxa, tidy_species
 from ..taxonomy.resolver import RESOLVED_BY
@@ -53,7 +57,7 @@ def require_columns(tables: list[Table], condition: Node, option: str) -> None:
 
 
 def unmatched_texts(tables: list[Table], condition: Node, option: str) -> list[Finding]:
-    """Warn of each text in the condition that no row has, which is most likely a slip of typing."""
+    """Report each text in the condition that no row has. It is a question if that looks like a slip of typing."""
     found = []
     for test in condition.walk():
         if test.op != "is":
@@ -61,11 +65,26 @@ def unmatched_texts(tables: list[Table], condition: Node, option: str) -> list[F
         column = str(test.value)
         held = [name for table in tables for labels in _spellings(table, column) for name in labels.categories]
         comparable = {_comparable(column, name) for name in held}
-        found += [
-            Finding.of("condition-text-unmatched", columns=[column], name=option, value=text.value, choices=set(held))
-            for text in test.args
-            if _comparable(column, str(text.value)) not in comparable
-        ]
+        wanted = {str(text.value): _comparable(column, str(text.value)) for text in test.args}
+        unwanted = comparable - set(wanted.values())
+        for text, name in wanted.items():
+            if name not in comparable:
+                is_slip = bool(
+                    difflib.get_close_matches(name, unwanted, 1, threshold("condition-text-unmatched", "similarity"))
+                )
+                # A list may well name more species than a forest has, and a status need not occur.
+                is_idle = unwanted == comparable and not (column == "status" and name in STATUSES)
+                level: Level = "question" if is_slip or is_idle else "note"
+                found.append(
+                    Finding.of(
+                        "condition-text-unmatched",
+                        level=level,
+                        columns=[column],
+                        name=option,
+                        value=text,
+                        choices=set(held),
+                    )
+                )
     return found
 
 

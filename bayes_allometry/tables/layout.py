@@ -24,7 +24,7 @@ _KNOWN_NAME_WEIGHT = 3  # a known column's name counts for this many other words
 def read_cells(source: TableLike | StoredTable, role: str, encoding: str | None = None) -> tuple[str, Grid, str]:
     """A table's name in messages, its cells with any merges undone, and a digest of its content."""
     name, cells, digest = open_table(source, role, encoding)
-    return name, _sheet_grid(cells) if isinstance(cells, Sheet) else cells, digest
+    return name, sheet_grid(cells) if isinstance(cells, Sheet) else cells, digest
 
 
 def split_header(cells: pd.DataFrame) -> tuple[list[str], list[str], pd.DataFrame, list[int]]:
@@ -69,8 +69,8 @@ def _unit_in(cell: str) -> str:
     return key if key in BY_SUFFIX else ""
 
 
-def _sheet_grid(sheet: Sheet) -> Grid:
-    """A workbook's sheet with one row of headers, no captions, and a value in each of its merged cells."""
+def sheet_grid(sheet: Sheet) -> Grid:
+    """A workbook's sheet with one row of headers, and a value in each of its merged cells but those of captions."""
     rows = sheet.rows
     merges = _clear_merges(rows, sheet.merges)
     # Which merges belong to the heading is not known until the header is found, so it is sought in a copy.
@@ -82,24 +82,25 @@ def _sheet_grid(sheet: Sheet) -> Grid:
 
     findings = Findings(sheet.findings)
     merges = [merge for merge in merges if merge.rows.start >= start]
-    captions = _remove_captions(rows, merges, sum(map(bool, headers)))
-    if captions:
-        findings.add("captions-skipped", table=sheet.name, rows=list(captions), captions=list(captions.values()))
-    filled = _fill_merges(rows, merges)
+    captions = [merge for merge in merges if _is_caption(rows, merge, sum(map(bool, headers)))]
+    filled = _fill_merges(rows, [merge for merge in merges if merge not in captions])
     if filled:
         findings.add("merged-cells-filled", table=sheet.name, columns=[headers[column] for column in filled])
-    hidden = [row + 1 for row in range(start, len(rows)) if row in sheet.hidden_rows and any(rows[row])]
-    if hidden:
-        findings.add("hidden-rows", table=sheet.name, rows=hidden)
     uncalculated = [header for i, header in enumerate(headers) if any(row[i] == UNCALCULATED for row in rows)]
     if uncalculated:
-        findings.add("formulas-not-calculated", level="warning", table=sheet.name, columns=uncalculated)
+        findings.add("formulas-not-calculated", level="note", table=sheet.name, columns=uncalculated)
 
     for column, (header, suffix) in enumerate(zip(headers, units, strict=True)):
         unit = BY_SUFFIX[suffix] if suffix else split_unit(column_key(header))[1]
         if unit.dimension != "ratio":
             _drop_per_cent_format(rows, column)
-    return Grid(cells_from_rows(rows), findings=tuple(findings))
+    return Grid(
+        cells_from_rows(rows),
+        findings=tuple(findings),
+        merged_rows=[merge.rows.start + 1 for merge in captions],
+        hidden_rows=[row + 1 for row in sheet.hidden_rows],
+        sequels=sheet.sequels,
+    )
 
 
 def _clear_merges(rows: list[list[str]], merges: list[Merge]) -> list[Merge]:
@@ -128,17 +129,11 @@ def _lower_headers(rows: list[list[str]], merges: list[Merge]) -> None:
             rows[top][left] = ""
 
 
-def _remove_captions(rows: list[list[str]], merges: list[Merge], n_columns: int) -> dict[int, str]:
-    """Blank each subtitle or footnote that has a row to itself. Return their texts by their rows' numbers."""
-    captions = {}
-    for merge in merges:
-        row, left = rows[merge.rows.start], merge.columns.start
-        is_wide = len(merge.columns) > max(1, n_columns / 2)
-        is_alone = sum(bool(cell) for i in merge.rows for cell in rows[i]) == 1
-        if is_wide and is_alone and any(map(str.isalpha, row[left])):
-            captions[merge.rows.start + 1] = row[left][:40]
-            row[left] = ""
-    return captions
+def _is_caption(rows: list[list[str]], merge: Merge, n_columns: int) -> bool:
+    """Whether the merge is a subtitle or a footnote that has a row to itself."""
+    is_wide = len(merge.columns) > max(1, n_columns / 2)
+    is_alone = is_wide and sum(bool(cell) for i in merge.rows for cell in rows[i]) == 1
+    return is_alone and any(map(str.isalpha, rows[merge.rows.start][merge.columns.start]))
 
 
 def _fill_merges(rows: list[list[str]], merges: list[Merge]) -> list[int]:

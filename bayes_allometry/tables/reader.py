@@ -1,18 +1,19 @@
 """The one reader of users' tables: from files and DataFrames to a `Table` for each role, with its columns named.
 
 A column is named by the user's choices, or else by a known layout, or else by the usual names for it. Naming needs
-only the headers. What takes the rows to decide is left to `inventory.reading`.
+only the headers. Then footnotes and totals are left out, and sheets are stacked. What the rows mean is left to
+`inventory.reading`.
 
 The user's choices come from the options, and from the reading file that `check` saves as TOML.
 """
 
-import hashlib
 import os
 import re
 import textwrap
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
@@ -25,18 +26,21 @@ from ..io.files import PathLike
 from ..io.grid import Grid, top_rows
 from ..io.parquet import StoredTable
 from ..io.sources import TableLike
-from ..io.text import read_text
-from ..labels import as_they_appear, by_code
+from ..io.text import CODE_PAGES, read_text
+from ..labels import as_they_appear, by_code, same_label
 from ..options.base import Options, flatten
 from ..options.sheets import AnswerOptions, Choices, DateOrder, ReadingOptions
-from .cells import decimal_mark
+from .cells import as_text, decimal_mark
 from .known_exports import harmless_columns, layouts_of, with_layout, without_groups
-from .layout import read_cells, split_header
+from .layout import read_cells, sheet_grid, split_header
+from .stacking import stacked
+from .stray_rows import CAPTION, without_stray_rows
 from .table import SOURCE_FILE, Table, column_key
 from .units import BY_SUFFIX, NO_UNIT, split_unit
-from .vocabulary import GIRTH, has_standard_name, standard_names
+from .vocabulary import GIRTH, has_standard_name, meaning_of, standard_names
 
 _ALSO_READ = ("year", "date", "region")  # by their names alone, though the vocabulary does not list them
+_COEFFICIENTS = "coefficients"  # the role of a table of equations, in which 'total' and 'all' are rows like any other
 _ROWS_FOR_DECIMAL_MARK = 2000
 _NOT_TEXT: dict[str, type] = {
     "map": dict,
@@ -129,11 +133,20 @@ def _from_folder(path: str, folder: Path) -> str:
 
 
 class _Unnamed(NamedTuple):
-    """A table whose columns are not named yet."""
+    """A sheet whose columns are not named yet."""
 
     table: Table
     headers: list[str]
     units: list[str]  # the suffix that a row of units gives each column, or ''
+    grid: Grid  # for what it says of the rows. Its cells are let go
+    titles: list[str]
+
+    def with_column(self, header: str, cells: np.ndarray | pd.Categorical) -> "_Unnamed":
+        """The sheet with one more column."""
+        frame = self.table.frame.assign(**{f"_{header}": cells})
+        return self._replace(
+            table=replace(self.table, frame=frame), headers=[*self.headers, header], units=[*self.units, ""]
+        )
 
 
 def read_tables(
@@ -145,34 +158,84 @@ def read_tables(
     """
     options = options or ReadingOptions()
     choices = with_saved(options.choices, options.reading)
-    tables: dict[str, Table] = {}
     fitted: set[str] = set()
-    for role, source in sources.items():
-        parts = [_read(each, role, choices.encoding) for each in flatten([source])]
-        tables[role], entries = name_columns(*_stacked(parts, role), role, choices)
-        fitted |= entries
+    headers: list[str] = []
+
+    def named(sheet: _Unnamed, role: str, captions: np.ndarray | None = None) -> Table:
+        if captions is not None:
+            sheet = sheet.with_column(CAPTION, captions)
+        table, entries = name_columns(sheet.table, sheet.headers, sheet.units, role, choices)
+        fitted.update(entries)
+        headers.extend(table.headers.values())
+        return table
+
+    unnamed = [(role, sheet) for role, source in sources.items() for sheet in _sheets(source, role, choices)]
+    written = [(role, named(sheet, role)) for role, sheet in unnamed]
+    sheets: dict[str, list[Table]] = {role: [] for role in sources}
+    for (role, sheet), (_, table) in zip(unnamed, written, strict=True):
+        if role != _COEFFICIENTS:
+            others = [other for own, other in written if own != role]
+            with_captions = partial(named, sheet, role)
+            table = without_stray_rows(
+                table, sheet.grid, sheet.titles, others, with_captions, role.startswith("harvest")
+            )
+        sheets[role].append(table)
     for option, names in (("map", options.choices.map), ("ignore", options.choices.ignore)):
         unknown = [name for name in names if name not in fitted]
         if unknown:
-            headers = [header for table in tables.values() for header in table.headers.values()]
-            raise InputError("column-in-no-table", option_name=option, name=unknown[0], headers=headers)
-    return tables
+            raise InputError("column-in-no-table", option_name=option, name=unknown[0], headers=_distinct(headers))
+    return {role: stacked(tables, role) for role, tables in sheets.items()}
 
 
-def _read(source: TableLike, role: str, encoding: str | None) -> _Unnamed:
-    name, grid, digest = read_cells(source, role, encoding)
-    findings = list(grid.findings)
+def _sheets(sources: TableLike | Sequence[TableLike] | StoredTable, role: str, choices: Choices) -> list[_Unnamed]:
+    """The sheets of one role. Several are numbered in a column, which may tell visits apart like any other."""
+    sheets = []
+    for source in flatten([sources]):
+        name, grid, digest = read_cells(source, role, choices.encoding)
+        sheet = _with_header(name, grid, digest)
+        likelier = _likelier_code_page(sheet)
+        if likelier:
+            name, grid, digest = read_cells(source, role, likelier)
+            sheet = _with_header(name, grid, digest)
+        sheets.append(sheet)
+        if "sheet-may-continue" in choices.mend:
+            sheets += [_with_header(each.name, sheet_grid(each), f"{digest}#{each.name}") for each in grid.sequels]
+    if len(sheets) == 1:
+        return sheets
+    return [sheet.with_column(SOURCE_FILE, same_label(str(i + 1), len(sheet.table))) for i, sheet in enumerate(sheets)]
+
+
+def _with_header(name: str, grid: Grid, digest: str) -> _Unnamed:
+    findings, titles = list(grid.findings), []
     if grid.has_header:
         headers = [str(header) for header in grid.cells]
         units = [""] * len(headers)
         cells = grid.cells
     else:
-        headers, units, cells, titles = split_header(grid.cells)
-        if titles:
-            findings.append(Finding.of("title-rows", table=name, rows=titles))
+        headers, units, cells, rows = split_header(grid.cells)
+        if rows:
+            findings.append(Finding.of("title-rows", table=name, rows=rows))
+            titles = [as_text(" ".join(row)) for row in top_rows(grid.cells, rows[-1]).loc[rows].to_numpy()]
         headers, units, cells = _without_empty(headers, units, cells)
     table = Table(name, cells, digest=digest, decimal=_usual_decimal_mark(cells, grid), findings=tuple(findings))
-    return _Unnamed(table, headers, units)
+    return _Unnamed(table, headers, units, replace(grid, cells=pd.DataFrame()), titles)
+
+
+def _likelier_code_page(sheet: _Unnamed) -> str | None:
+    """Another code page than the guessed one, if more of the headers are known names in it."""
+    guess = next((each.values["encoding"] for each in sheet.table.findings if each.code == "encoding-guessed"), None)
+    if guess is None:
+        return None
+    written = [header.encode(guess, "replace") for header in sheet.headers if not header.isascii()]
+
+    def n_known(code_page: str) -> int:
+        texts = (header.decode(code_page, "replace") for header in written)
+        return sum(
+            meaning_of(column_key(text)) is not None for text in texts if "\N{REPLACEMENT CHARACTER}" not in text
+        )
+
+    best = max((guess, *CODE_PAGES), key=n_known)
+    return None if best == guess else best
 
 
 def _without_empty(
@@ -200,56 +263,6 @@ def _usual_decimal_mark(cells: pd.DataFrame, grid: Grid) -> str:
     texts = pd.Series(top_rows(cells, _ROWS_FOR_DECIMAL_MARK).to_numpy(object).ravel(), dtype=str).str.strip()
     may_use_commas = grid.separator == ";" or texts.str.fullmatch(r"[+-]?\d+,\d+").any()
     return decimal_mark(texts) or ("" if may_use_commas else ".")
-
-
-def _stacked(parts: Sequence[_Unnamed], role: str) -> _Unnamed:
-    """Tables with the same columns as one. Row numbers run on from each to the next."""
-    first, *others = parts
-    if not others:
-        return first
-    tables = [part.table for part in parts]
-    frames, findings = [first.table.frame], list(first.table.findings)
-    sheets = {first.table.name: 0}
-    for part in others:
-        offset = max((frame.index.max() for frame in frames if len(frame)), default=0)
-        cells = _in_order_of(first, part)
-        frames.append(cells.set_axis(cells.index + offset))
-        findings += part.table.findings
-        name = part.table.name
-        sheets[f"{name} ({len(frames)})" if name in sheets else name] = offset
-    digests = {table.digest for table in tables}
-    if len(digests) < len(tables):
-        raise InputError("table-given-twice", role=role)
-    marks = {table.decimal for table in tables} - {""}
-    if len(marks) > 1:
-        raise InputError("decimal-marks-differ", role=role)
-    frame = pd.concat([frame.astype(object) for frame in frames]).infer_objects()
-    # As a column, the file is examined like any other that may tell visits apart.
-    file_numbers = np.repeat([str(i + 1) for i in range(len(frames))], [len(frame) for frame in frames])
-    frame.insert(len(first.headers), "_file", file_numbers)
-    table = replace(
-        first.table,
-        name=" + ".join(table.name for table in tables),
-        frame=frame,
-        digest=hashlib.sha256("".join(sorted(digests)).encode()).hexdigest(),
-        decimal=min(marks, default=""),
-        findings=tuple(findings),
-        sheets=sheets,
-    )
-    return _Unnamed(table, [*first.headers, SOURCE_FILE], [*first.units, ""])
-
-
-def _in_order_of(first: _Unnamed, part: _Unnamed) -> pd.DataFrame:
-    """A part's cells, in the columns of the first."""
-    wanted, own = (list(zip(map(column_key, each.headers), each.units, strict=True)) for each in (first, part))
-    cells = part.table.frame
-    if own != wanted:
-        has_twins = len(set(own)) < len(own)
-        if has_twins or sorted(own) != sorted(wanted):
-            unlike = sorted({key for key, _ in set(own) ^ set(wanted)})
-            raise InputError("stacked-columns-differ", table=part.table.name, columns=unlike, first=first.table.name)
-        cells = cells.iloc[:, [own.index(key) for key in wanted]]
-    return cells.set_axis(first.table.frame.columns, axis=1)
 
 
 def name_columns(

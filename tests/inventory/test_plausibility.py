@@ -56,8 +56,6 @@ def test_a_wrong_unit_stops_the_run_and_the_right_one_is_offered(trees, column, 
         (TREES.assign(dbh_cm=TREES.height_m, height_m=TREES.dbh_cm), "columns-swapped", {}),
         (changed(TREES, height_m=(4, -9999)), "missing-value-code", {"rows": [5], "fixes": [{"blank": ["-9999"]}]}),
         (changed(TREES, dbh_cm=(4, 999)), "missing-value-code", {"rows": [5], "columns": ["dbh_cm"], "value": 999}),
-        (changed(TREES, plot=(239, "Total")), "row-of-totals", {"rows": [240]}),
-        (pd.DataFrame({"dbh_cm": [10, 20, 30, 15, 75]}), "row-of-totals", {"rows": [5]}),
     ],
 )
 def test_slips_stop_the_run(trees, code, expected):

@@ -226,6 +226,7 @@ def test_merged_cells_fill_the_data_but_not_the_heading(book, read):
         "plot": ["1", "1", "2", "3"],
         "dbh_cm": ["20", "30", "40", "50"],
         "height_m": ["15", "18", "", "25"],
+        "caption": ["first block"] * 3 + ["Second day"],
     }
     assert table.frame.index.tolist() == [4, 5, 6, 8]
     finding(table, "captions-skipped", rows=[7], captions=["Second day"])
@@ -257,7 +258,10 @@ def test_hidden_rows_are_read_and_counted(book, read):
     if book is xls:
         assert has(table, "xls-formats-unread")
     else:
-        finding(table, "hidden-rows", rows=[3, 5])
+        finding(table, "hidden-rows", rows=[3, 5], level="question")
+        content = book({"a": sheet([["dbh_cm"], [20], [30], [2]], hidden_rows=[2])})
+        assert read(content, mend="hidden-rows").numbers("dbh_cm").tolist() == [20, 2]
+        finding(read(book({"a": sheet([["dbh_cm"], [20], [2]], hidden_rows=[2])})), "hidden-rows", level="note")
 
 
 @pytest.mark.parametrize("book", [xlsx, ods, lambda s: rewritten(xlsx(s), rb"<v ?/>|<v></v>", b"<v>0</v>")])
@@ -269,7 +273,7 @@ def test_formulas_never_calculated_stop_only_a_run_that_uses_them(book, saved):
             totals(path, skip_bad_rows=True)
     path = saved(book({"a": sheet(rows_of(TREES.assign(spare="=1+1")[["spare", *TREES]]))}))
     assert totals(path) == pytest.approx(totals(TREES), nan_ok=True)
-    finding(estimate(full_fit(), trees=path, draws=10), "formulas-not-calculated", columns=["spare"], level="warning")
+    finding(estimate(full_fit(), trees=path, draws=10), "formulas-not-calculated", columns=["spare"], level="note")
 
 
 def test_calculated_formulas_give_their_values(read):
@@ -435,7 +439,7 @@ def with_sites(sites, codec):
 def test_a_code_page_is_guessed_and_the_guess_is_shown(codec, sites, read):
     table = read(with_sites(sites, codec))
     assert list(table.labels("site")) == sites.split()
-    finding(table, "encoding-guessed", level="warning", examples=sites.split()[:3])
+    finding(table, "encoding-guessed", level="note", examples=sites.split()[:3])
 
 
 @pytest.mark.parametrize(
@@ -450,6 +454,11 @@ def test_a_code_page_is_guessed_and_the_guess_is_shown(codec, sites, read):
 def test_a_few_accents_among_many_numbers_are_read(codec, site, read):
     table = read(("dbh_cm;site\n" + f"20;{site}\n21;north\n" * 30).encode(codec))
     assert table.labels("site")[0] == site
+
+
+def test_known_headers_settle_the_code_page(read):
+    for codec in ("cp850", "mac_roman", "cp1252"):
+        assert read("dbh_cm;Höhe (m)\n20;15\n".encode(codec)).numbers("height_m").tolist() == [15]
 
 
 def test_an_accent_far_down_a_file_is_read(read):

@@ -116,13 +116,6 @@ def test_sheets_are_chosen_by_name_and_never_guessed(tmp_path, clean):
         results(trees=tmp_path / "all.xlsx")
 
 
-def test_a_sheet_that_goes_on_in_another_is_doubted(tmp_path):
-    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
-        for name in ("Trees", "Trees (2)"):
-            TREES.to_excel(book, sheet_name=name, index=False)
-    finding(ba.check(trees=tmp_path / "a.xlsx"), "sheet-may-continue", sheets=["Trees (2)"], level="warning")
-
-
 def test_a_tag_keeps_the_zeros_that_its_cell_shows(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["plot"]), book.active.append([104])

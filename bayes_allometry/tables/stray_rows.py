@@ -1,0 +1,128 @@
+"""Leaving out the rows of a sheet that are no trees, plots, strata, areas or stocks, and asking about those in doubt.
+
+`text_rows` finds footnotes, captions and repeated headers, and `summary_rows` finds totals and means. Here their
+verdicts are carried out, along with those on rows that a workbook hides or that a text file cuts short.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..findings import Findings, Fix
+from ..io.grid import Grid
+from .records import Records
+from .summary_rows import find_summaries
+from .table import Table
+from .text_rows import Captions, find_lines, read_captions
+
+CAPTION = "caption"  # the header of the column that captions become
+_MOST_ROWS_COMPARED = 2000
+
+
+def without_stray_rows(
+    table: Table,
+    grid: Grid,
+    titles: list[str],
+    others: Sequence[Table],
+    with_captions: Callable[[np.ndarray], Table],
+    is_harvest: bool = False,
+) -> Table:
+    """The table's records. `with_captions` gives the table again, with one more column named as the user chose."""
+    findings, records = Findings(), Records(table, others)
+    lines = find_lines(records, grid.merged_rows, findings)
+    captions = read_captions(records, lines, titles)
+    is_kept = ~lines.is_left_out
+    if captions and captions.are_plots:
+        table = _with_plots(table, captions)
+        is_kept |= captions.of_empty_plots
+        findings.add("captions-name-plots", table=table.name, plots=pd.unique(captions.texts[is_kept]))
+    elif captions:
+        table = with_captions(captions.texts)
+        if not is_harvest:
+            is_kept &= ~_ask_about_captions(records, table, captions, is_kept, findings)
+    if captions or not is_kept.all():
+        records = Records(table.take(np.flatnonzero(is_kept)), others)
+
+    is_left_out = find_summaries(records, findings)
+    is_hidden = records.table.frame.index.isin(grid.hidden_rows) & ~is_left_out
+    if is_hidden.any():
+        findings.add("hidden-rows", **records.table.at(is_hidden), moves=records.share(is_hidden))
+        is_left_out |= is_hidden & ("hidden-rows" in table.answers.mend)
+    is_short = records.table.frame.index.isin(grid.short_rows) & ~is_left_out
+    if is_short.any():
+        _judge_short_rows(records, is_short, grid.is_cut_short, findings)
+    table = records.table.take(np.flatnonzero(~is_left_out))
+    return replace(table, findings=(*table.findings, *findings)) if list(findings) else table
+
+
+def has_stray_rows(table: Table) -> bool:
+    """Whether some rows of a table with no layout, such as one in Parquet, would be left out or asked about."""
+    findings, records = Findings(), Records(table)
+    return bool(
+        find_lines(records, (), findings).is_left_out.any() or find_summaries(records, findings).any() or list(findings)
+    )
+
+
+def _with_plots(table: Table, captions: Captions) -> Table:
+    """The table with its captions as plots. A caption with no trees under it stays, as the row of an empty plot."""
+    own = {name for key in Records(table).own for name in table.names_of(key)}
+    columns = {key: cells.mask(captions.of_empty_plots) for key, cells in table.frame.items() if key in own}
+    columns |= dict.fromkeys({"plot", table.aliases.get("plot", "plot")}, captions.texts)
+    headers = table.headers if table.has_own("plot") else {**table.headers, "plot": "plot"}
+    return replace(table.with_columns(**{str(key): cells for key, cells in columns.items()}), headers=headers)
+
+
+def _ask_about_captions(
+    records: Records, captioned: Table, captions: Captions, is_kept: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """Ask what captions mean if they part trees that nothing else does. Mark the rows that the answer leaves out."""
+    table, key = records.table, list(captioned.headers)[-1]
+    is_later = is_kept & (captions.texts != captions.texts[is_kept][0])
+    is_of_trees = any(key.startswith("dbh") for key in records.own)
+    if "plot" in records.naming:
+        pairs = pd.DataFrame({"plot": table.labels("plot").codes, CAPTION: captions.texts})[is_kept].drop_duplicates()
+        matters, names = pairs["plot"].duplicated().any(), ["plot_group", "census", "status"]
+    else:
+        matters, names = is_of_trees, ["plot", "census", "status"]
+    if not matters or key in captioned.mapped | captioned.ignored:
+        return np.zeros(len(table), bool)
+    fixes = [Fix(name, {"map": {CAPTION: name}}) for name in names if name not in table]
+    findings.add(
+        "captions-part-rows",
+        table=table.name,
+        columns=[CAPTION],
+        captions=pd.unique(captions.texts[is_later]),
+        rows=table.frame.index[is_later][:1],
+        fixes=[*fixes, Fix("ignore", {"ignore": [CAPTION]})],
+    )
+    return is_later & ("captions-part-rows" in table.answers.mend)
+
+
+def _judge_short_rows(records: Records, is_short: np.ndarray, is_cut_short: bool, findings: Findings) -> None:
+    """Some programs leave out the blanks at a row's end. But a cell that is unlike its column has slipped into it."""
+    table = records.table
+    compared = np.union1d(
+        np.flatnonzero(is_short)[:_MOST_ROWS_COMPARED], np.flatnonzero(~is_short)[:_MOST_ROWS_COMPARED]
+    )
+    has_slipped = np.zeros(len(table), bool)
+    for column in records.own:
+        labels = table.labels(column)[compared]
+        texts = pd.Series(labels).astype("str")
+        is_number = texts.str.fullmatch(r"[+-]?[\d.,]*\d").to_numpy(bool)
+        has_decimals = is_number & texts.str.contains(r"[.,]\d").to_numpy(bool)
+        is_full = ~is_short[compared] & ~labels.isna()
+        if is_full.any():
+            is_unlike = is_number & ~is_number[is_full].any()
+            if column not in records.amounts or column == "year":
+                is_unlike |= has_decimals & ~has_decimals[is_full].any()
+                is_unlike |= ~is_number & ~labels.isna() & is_number[is_full].all() & (column != "plot")
+            has_slipped[compared] |= is_unlike & is_short[compared]
+    if has_slipped.any():
+        moves = has_slipped.mean()
+        findings.add("rows-end-early", level="question", **table.at(has_slipped), reason="slipped", moves=moves)
+    elif is_cut_short and is_short[-1] and is_short.sum() == 1:
+        findings.add("rows-end-early", level="question", **table.at(is_short), reason="cut")
+    else:
+        findings.add("rows-end-early", **table.at(is_short), reason="blank")

@@ -1,5 +1,6 @@
 """What the usual rows of a table are like, so that those which are no trees, plots or areas can be told from them."""
 
+import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyarrow import compute as pc
 
-from ..labels import are_among, are_digits, as_arrow, by_code
+from ..labels import are_among, as_arrow, by_code
 from .table import SOURCE_FILE, Table
 from .units import NO_UNIT, split_unit
 
@@ -19,7 +21,8 @@ WORDS = {kind: f"(?:{'|'.join(text.split()).replace('_', ' ')})" for kind, text 
 OF_LAND = ("stratum", "from", "to", "class", "land_use", "activity", "period")
 NAMING = ("plot", "tree", "species", "site", *OF_LAND)
 MOST_TYPED = 20_000  # rows. A longer table was written by a program, and is judged by fewer of its columns
-_MOST_AMOUNTS = 5
+_MOST_AMOUNTS = 4
+_MOST_IN_PYTHON = 1000  # labels. Arrow matches far faster, but compiles the pattern anew each time
 
 
 @dataclass(frozen=True)
@@ -82,15 +85,25 @@ class Records:
         return np.asarray((self.table.labels(column) if self.is_text(column) else self.table.frame[column]).isna())
 
     def matching(self, column: str, pattern: str) -> np.ndarray:
-        """The rows whose text has this pattern, in any case. Digits alone never have."""
+        """The rows whose text has this pattern, in any case. A number never has."""
         if not self.is_text(column):
             return np.zeros(len(self.table), bool)
         labels = self.table.labels(column)
-        worded = np.flatnonzero(~are_digits(labels.categories))
+        if column not in self._worded:
+            texts = as_arrow(labels.categories)
+            positions = np.flatnonzero(pc.binary_length(pc.ascii_trim(texts, "0123456789.,+-")))
+            self._worded[column] = positions, texts.take(positions)
+        positions, texts = self._worded[column]
         found = np.zeros(len(labels.categories) + 1, bool)
-        if len(worded):
-            found[worded] = pc.match_substring_regex(as_arrow(labels.categories).take(worded), f"(?i){pattern}")
-        return by_code(found, labels.codes)
+        if len(positions) > _MOST_IN_PYTHON:
+            found[positions] = pc.match_substring_regex(texts, f"(?i){pattern}")
+        else:
+            found[positions] = [bool(re.search(pattern, text, re.IGNORECASE)) for text in texts.to_pylist()]
+        return by_code(found, labels.codes) if found.any() else np.zeros(len(labels), bool)
+
+    @cached_property
+    def _worded(self) -> dict[str, tuple[np.ndarray, pa.Array]]:
+        return {}
 
     def are_named_elsewhere(self, column: str) -> np.ndarray:
         """The rows whose name another table has too, as a tree table has a plot's."""

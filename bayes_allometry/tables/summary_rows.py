@@ -50,7 +50,8 @@ def find_summaries(records: Records, findings: Findings) -> np.ndarray:
 
     is_lone_word = worded & (np.bincount(word + 1)[word + 1] == 1)
     is_unlikely = chance <= threshold(_CODE, "fitting_chance") / max((placed | nameless).sum(), 1)
-    may_be_sum = (placed | nameless) & is_sum & (is_unlikely | records.is_of_areas)
+    is_exception = (nameless.sum() < threshold(_CODE, "fewest_subtotals")) | (np.arange(len(table)) == len(table) - 1)
+    may_be_sum = (placed | (nameless & is_exception)) & is_sum & (is_unlikely | records.is_of_areas)
     in_doubt = (called_total | may_be_sum | (is_lone_word & np.isfinite(chance) & (fits | is_sum))) & ~is_summary
     if is_summary.any():
         findings.add("totals-left-out", **table.at(is_summary))

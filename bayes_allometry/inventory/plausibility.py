@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, RowError, threshold
-from ..labels import are_digits, by_code, relabel
+from ..labels import relabel
 from ..tables.likely_units import find_size
 from ..tables.table import Table
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
-from .columns import is_text
 from .suspect_sizes import NINES
 from .suspects import CODE, TOO_LARGE, blanking, has_mark
 
@@ -36,7 +35,6 @@ _PARTS = {
     "stem_volume": ("stem_wood_volume", "stem_bark_volume"),
 }
 _NINES_FROM = 999  # smaller ones are codes only if no tree can have them
-_TOTALS = r"((grand|sub|plot) ?)?(totals?|sum|mean|average)\b( .*|:)?|.* total"
 
 
 def find_problems(
@@ -71,10 +69,6 @@ def find_problems(
             )
             values[name][is_code] = np.nan
 
-    is_total = _are_totals(table, values)
-    if is_total.any():
-        problems.append(RowError("row-of-totals", **table.at(is_total), are_trees=False))
-        values = {name: np.where(is_total, np.nan, column) for name, column in values.items()}
     problems += _impossible(table, values, columns, is_harvest)
     _list_columns(table, columns, units, findings)
     return problems
@@ -97,27 +91,6 @@ def _are_missing_value_codes(written: np.ndarray, is_impossible: np.ndarray) -> 
     else:
         is_far = sizes >= 9999
     return is_nines & (is_impossible | (written <= -_NINES_FROM) | ((sizes >= _NINES_FROM) & is_far))
-
-
-def _are_totals(table: Table, values: Values) -> np.ndarray:
-    """Which rows are called a total or a mean. So is a last row with no name that is the sum of the rest."""
-    rows = np.zeros(len(table), bool)
-    named = [column for column in ("plot", "tree", "stratum", "species", "site") if table.has_own(column)]
-    for column in [*named, *table.columns[:1]]:
-        if is_text(table, column) and column not in table.twins:
-            labels = table.labels(column)
-            worded = np.flatnonzero(~are_digits(labels.categories))
-            is_total = np.zeros(len(labels.categories) + 1, bool)
-            is_total[worded] = labels.categories[worded].str.fullmatch(_TOTALS, case=False)
-            rows |= by_code(is_total, labels.codes)
-
-    def ends_in_sum(column: np.ndarray) -> bool:
-        is_sum = np.isclose(column[-1], np.nansum(column[:-1]), rtol=threshold("row-of-totals", "rounding"), atol=0)
-        return bool(is_sum and (column[:-1] > 0).sum() >= threshold("row-of-totals", "fewest_terms"))
-
-    if len(table) > 1 and all(pd.isna(table.labels(column)[-1]) for column in named):
-        rows[-1] |= any(map(ends_in_sum, values.values()))
-    return rows
 
 
 def _impossible(table: Table, values: Values, columns: Mapping[str, str], is_harvest: bool) -> Iterator[InputError]:

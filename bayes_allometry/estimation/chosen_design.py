@@ -350,7 +350,7 @@ def _ask_of_uneven_second_phase(
         variance = np.bincount(codes, rate * (1 - rate))
         p_value = special.chdtrc(codes.max(), (excess**2 / np.maximum(variance, 1)).sum())
         if p_value < threshold("field-plots-uneven", "p_value"):
-            can_be_strata = has_classes and "stratum" not in table and np.bincount(codes, is_drawn).min() > 1
+            can_be_strata = has_classes and "stratum" not in table and bool(np.bincount(codes, is_drawn).min() > 1)
             fixes = [Fix("strata", {"map": {table.header(key): "stratum"}, "design": "twophase"})] * can_be_strata
             findings.add("field-plots-uneven", **table.at(None, key), fixes=fixes)
             return

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..findings import Findings, InputError, RowError, threshold
+from ..inventory.columns import STAND_FACTORS, TREE_FACTORS
 from ..inventory.expansion_factors import above_zero
 from ..inventory.fia.reader import note_blanks
 from ..inventory.inventory import Inventory
@@ -83,6 +84,9 @@ def _are_of_trees(columns: list[str], population: Population) -> bool:
 def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray, findings: Findings) -> np.ndarray:
     if column not in table:
         (inventory.tree_table() if len(inventory.trees) else inventory.parts).require(column, option="column")
+    if table is inventory.trees and _is_expansion_factor(inventory, column):
+        findings.add("factor-totalled", **table.at(None, column))
+        return np.ones(len(table))
     values = table.numbers(column)
     blank = np.isnan(values) & counted
     if blank.any() and not inventory.blank_is_zero:
@@ -93,6 +97,13 @@ def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray
         note_blanks(table, column, blank, counted, findings)
     is_per_acre = table is inventory.parts and _is_per_acre(inventory, column_key(column))
     return np.nan_to_num(values) / (ACRE_HA if is_per_acre else 1)
+
+
+def _is_expansion_factor(inventory: Inventory, column: str) -> bool:
+    """Whether a column of the trees gives the number that each stands for, which the run applies in any case."""
+    trees, key = inventory.trees, column_key(column)
+    factors = {"trees_per_ha", "trees_per_acre", *TREE_FACTORS, *STAND_FACTORS}
+    return key in trees and not inventory.blank_is_zero and not factors.isdisjoint(trees.names_of(key))
 
 
 def _may_be_a_sum(inventory: Inventory, column: str) -> bool:
@@ -110,6 +121,8 @@ def _name_and_unit(inventory: Inventory, column: str, per_tree: bool) -> tuple[s
     key = column_key(column)
     if key in inventory.column_units:
         return column, inventory.column_units[key]
+    if per_tree and _is_expansion_factor(inventory, column):
+        return "trees", NO_UNIT
     if not per_tree:
         key = re.sub(r"(_per)?_(ha|ac|acre)$", "", key)
     name, unit = split_unit(key)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, threshold
+from ..findings.catalogue import Level
 from ..inventory.columns import are_mixed
 from ..inventory.design_columns import AXES, design_role, ignoring, plain_spelling, used_columns
 from ..labels import combined
@@ -85,12 +86,12 @@ def _within_strata(evidence: Evidence, key: str, codes: np.ndarray, findings: Fi
         return codes
     apart = combined(evidence.stratum, codes)
     # Few clusters lie across a border. Where most names do, they are numbered anew on each side.
-    is_anew = is_split.mean() > threshold("cluster-names-reused", "share")
-    details = (
-        {"level": "note"} if is_anew else {"moves": is_split.mean() * threshold("cluster-in-several-strata", "moves")}
+    is_in_doubt = (
+        threshold("cluster-in-several-strata", "share") <= is_split.mean() <= threshold("cluster-names-reused", "share")
     )
+    level: Level = "question" if is_in_doubt else "note"
     fixes = [Fix("across", {"design": "poststratified"})]
-    findings.add("cluster-in-several-strata", **evidence.table.at(None, key), fixes=fixes, **details)
+    findings.add("cluster-in-several-strata", **evidence.table.at(None, key), fixes=fixes, level=level)
     return apart
 
 

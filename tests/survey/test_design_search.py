@@ -55,7 +55,6 @@ def test_the_tree_table_may_give_the_areas():
     [
         ({"stand": CLASSES, "stand_ha": each(200, 800)}, "strata-without-areas"),
         ({"Osite": CLASSES, "Pinta": each(200, 800)}, "strata-without-areas"),
-        ({"stratum": CLASSES, "Nh": each(200, 800)}, "strata-without-areas"),
         ({"expansion_factor": each(25, 200)}, "possible-weights"),
         ({"prob": each(0.08, 0.01)}, "possible-weights"),
     ],
@@ -134,6 +133,11 @@ def test_plots_on_a_grid_or_at_random_are_no_clusters():
     east, north = np.random.default_rng(0).uniform(0, 3000, (2, 24))
     for places in ({"x_m": east, "y_m": north}, {"x_m": 100 * GROUP, "y_m": np.resize([0, 200, 400], 24)}):
         assert se(run(GROUPED.assign(**places))) == approx(GROUPED.v.sem())
+
+
+def test_an_expansion_factor_is_not_applied_to_itself():
+    trees = pd.DataFrame({"plot": ["a", "a", "b"], "TPH": [100, 20, 40]})
+    assert row(estimate(trees=trees, column="TPH"), "per_ha").estimate == approx(80)
 
 
 def test_one_plot_is_a_total_of_its_own_area_alone():

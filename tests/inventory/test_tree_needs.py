@@ -94,7 +94,7 @@ def test_a_mapped_height_gives_way_to_a_likelier_one(wrong):
 
 def test_a_diameter_is_found_by_its_values_and_confirmed():
     trees = TREES.drop(columns="dbh_cm").assign(u_cm=RANDOM.uniform(1, 30, N), koko_cm=DBH)
-    assert measured(first_answer(trees, "possible-diameter", "accept"), "dbh") == approx(DBH)
+    assert measured(first_answer(trees, "possible-diameter"), "dbh") == approx(DBH)
     assert measured(first_answer(trees, "possible-diameter", "instead"), "dbh") != approx(DBH)
 
 

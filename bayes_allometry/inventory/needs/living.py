@@ -1,6 +1,7 @@
 """The needs of which rows count: the live trees that stand inside the plot."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -199,6 +200,7 @@ def _marking(column: Column, code: str, marks: Mapping[str, str], rows: np.ndarr
     cells = list(column.labels[rows].unique())
     place = {**sheet.table.at(rows), **column.at()}
     question = Finding.of(code, **place, cells=cells, moves=sheet.loss(rows), fixes=column.fixes())
+    question = replace(question, fixes=question.fixes[::-1])  # the marks are likelier than not to be meant
     if code in sheet.table.answers.mend:
         return Use(name, findings=(question,), steps=(Marks(name, marks),))
     return question

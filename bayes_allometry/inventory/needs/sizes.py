@@ -149,7 +149,9 @@ def _decide_diameter(candidate: Candidate) -> Verdict:
         return Use(name, "the girth" if steps else "the diameter", steps=steps)
     others = [rival.column for rival in rivals[:_MOST_OFFERED]]
     fixes = [Fix("instead", other.renamed(_diameter_name(other)), {"other": other.header}) for other in others]
-    question = Finding.of("possible-diameter", **column.at(), is_girth=bool(steps), fixes=fixes)
+    question = Finding.of(
+        "possible-diameter", **column.at(), is_girth=bool(steps), fixes=[Fix("use", column.renamed(name)), *fixes]
+    )
     return Use(name, findings=(question,), steps=steps)
 
 

@@ -17,6 +17,7 @@ from ..inventory.columns import are_mixed
 from ..inventory.design_columns import design_role, field_plots, ignoring
 from ..inventory.expansion_factors import above_zero
 from ..inventory.inventory import Strata
+from ..inventory.plot_marks import mentions
 from ..labels import combined
 from ..options.shared import DesignName
 from ..tables.table import Table
@@ -166,16 +167,19 @@ def _plain_weights(
         sounds_so = _matches(table, key, "weight") or _names_an_area(table, key)
         sums = np.nansum(values), np.nansum(values * evidence.inventory.plot_area_ha)
         adds_up = sounds_so and any(_unit_that_adds_up(total, key, area_ha) for total in sums)
-        if not (is_chance or is_named(key, "sampling_weight") or adds_up):
+        labels = table.labels("stratum").remove_unused_categories()
+        are_by_stratum = not labels.isna().any() and not are_mixed(labels.codes, table.labels(key).codes).any()
+        # Beside plots of known size, a factor that goes by stratum is no number of trees per hectare.
+        is_of_design = are_by_stratum and mentions(key, "expansion") and evidence.inventory.plot_area_ha.min() > 0
+        is_of_design = is_of_design and _may_be_weights(evidence, values, is_measured)
+        if not (is_chance or is_named(key, "sampling_weight") or adds_up or is_of_design):
             continue
         if np.isnan(values[is_measured]).any() or not np.ptp(values[is_measured]):
             table.take(np.flatnonzero(is_measured)).complete_labels(key)
             continue
         findings.add("plot-weights", **table.at(None, key), is_relative=True, fixes=[ignoring(table.header(key))])
         weights = np.nan_to_num(1 / np.where(values > 0, values, np.nan) if is_chance else values)
-        labels = table.labels("stratum").remove_unused_categories()
         n_measured = np.bincount(labels.codes[is_measured] + 1, minlength=len(labels.categories) + 1)[1:]
-        are_by_stratum = not labels.isna().any() and not are_mixed(labels.codes, table.labels(key).codes).any()
         if are_by_stratum and (n_measured > 1).all():
             strata = Strata(list(labels.categories), np.bincount(labels.codes, weights), np.zeros(len(n_measured), int))
             return Weighting(strata, labels.codes.astype(int), is_relative=True)
@@ -233,6 +237,9 @@ def _areas(evidence: Evidence, positive: dict[str, np.ndarray], is_measured: np.
         are_strata = classes != key and _matches(table, classes, "stratum")
         adds_up = _unit_that_adds_up(own.sum(), key, evidence.options.area_ha)
         are_shares = not _area_unit(key) and np.isclose(own.sum(), [1, 100], rtol=threshold(_CODE, "rounding")).any()
+        are_shares = are_shares and (sounds_like_share or is_area or are_strata or len(own) > 2)
+        if header_match(table.header(key), "weight") >= Match.WORD and not (are_shares or adds_up or is_of_strata):
+            continue  # it is asked about as the weight of each plot
         are_large = _are_large(own, key, evidence)
         has_unit = is_area and are_large and _area_unit(key) is not None
         is_settled = bool(
@@ -242,9 +249,7 @@ def _areas(evidence: Evidence, positive: dict[str, np.ndarray], is_measured: np.
         )
         # Under a header that says nothing, numbers that are close together are more likely codes or climates.
         are_far_apart = own.max() >= threshold(_CODE, "spread") * own.min() and own.min() >= threshold(_CODE, "least")
-        stand_out = (
-            are_far_apart and len(own) <= threshold(_CODE, "most_classes") and not _matches(table, key, "weight")
-        )
+        stand_out = are_far_apart and len(own) <= threshold(_CODE, "most_classes")
         if is_settled or adds_up or are_shares or (are_large and (is_area or are_strata or stand_out)):
             unit = _area_unit(key) or adds_up or (NO_UNIT if are_shares else None)
             yield _Areas(key, classes, own, unit, is_settled)
@@ -330,12 +335,12 @@ def _ask_for_areas(evidence: Evidence, candidates: list[_Areas], is_measured: np
         for areas in own:
             header = table.header(areas.column)
             fixes += _readings(header, None if areas.unit is None else (areas.unit,))
-            if classes in named and areas.unit is None:
+            if areas.unit is not NO_UNIT and (areas.column == classes or (classes in named and areas.unit is None)):
                 fixes.append(Fix("weights", {"map": {header: "sampling_weight"}}, {"header": header}))
             n_plots = np.bincount(combined(codes), is_measured)[combined(codes)]
             moves.append(evidence.effect(weights=areas.values[codes] / np.maximum(n_plots, 1)).moves)
         is_field = field_plots(table)
         if classes == "stratum" and is_field is not None and not is_field.all():
             fixes.append(Fix("twophase", {"design": "twophase"}))
-        place = table.at(None, classes, *(each.column for each in own))
-        findings.add(_CODE, **place, fixes=fixes, moves=np.max(moves))
+        place = table.at(None, *dict.fromkeys([classes, *(each.column for each in own)]))
+        findings.add(_CODE, **place, fixes=fixes, moves=np.max(moves), has_own_areas=bool(own))

@@ -22,6 +22,8 @@ from ..tables.table import Table
 from ..tables.vocabulary import Match, header_match, is_named, words_in
 from .plot_evidence import Evidence
 
+_DATE = r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}\b"
+
 
 class Says(Enum):
     """What a cell says of a plot that has no trees."""
@@ -148,7 +150,8 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
         if in_words:
             yield from in_words
         elif cell is None:
-            if mentions(header, "fieldwork") or (names_the_work and not names_the_land) or _names_a_state(header):
+            holds_dates = len(labels.categories) and labels.categories[:5].str.match(_DATE).all()
+            if holds_dates or mentions(header, "fieldwork") or names_the_work or _names_a_state(header):
                 yield Sign(Says.DOUBTFUL, mask, header)
         elif names_the_land and not _names_a_state(header):
             yield Sign(Says.TREELESS, mask, header, cell)

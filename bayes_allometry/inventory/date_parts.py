@@ -40,7 +40,7 @@ class DateInParts:
         keys = [key for key in (self.year, self.month, self.day) if key]
         codes, rows = distinct_rows([table.labels(key or "") for key in (self.year, self.month, self.day)])
         dates = pd.Series([self._date(*parts) for parts in rows], dtype="datetime64[s]")
-        is_bad = (dates.isna() & [bool(parts[0]) for parts in rows]).to_numpy()[codes]
+        is_bad = (dates.isna().to_numpy() & [bool(parts[0]) for parts in rows])[codes]
         if is_bad.any():
             raise RowError("bad-date", **table.at(is_bad, *keys), text=" ".join(rows[codes[is_bad][0]]).strip())
         names = {"year": self.year, DAY: self.day, "date": self.month or self.day}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, threshold
+from ..findings.finding import HARDLY
 from .columns import TALLY
 from .statuses import DEATHS, marked
 from .tagged_trees import FIRST, IS_UNLIKE, PER_HA, SECOND, PairedRows
@@ -19,7 +20,7 @@ RESCALED = "_rescaled"  # what a row's expansion factor is multiplied by
 # The least diameters that inventories use, in cm: metric ones, then girths, then inches.
 _LIMITS = np.unique(
     [1, 2, 2.5, 3, 4, 5, 6, 7, 7.5, 8, 9, 10, 12, 12.5, 15, 17.5, 20, 25, 30, 40]
-    + [round(girth / np.pi, 2) for girth in (10, 15, 20, 23.5, 30)]
+    + [round(girth / np.pi, 2) for girth in (10, 15, 20, 30)]
     + [round(2.54 * inches, 2) for inches in (1, 2, 3, 4, 5, 6)]
 )
 _CLASS = 0.25  # the width of the classes on either side of a limit, as a share of it
@@ -83,7 +84,8 @@ def _higher_limit(rows: PairedRows, visit: int, is_open: np.ndarray) -> _Limit |
     """Find a limit of this visit that the other lacks, on all the open plots or else on some of them."""
     plot, dbh = rows.table.labels("plot").codes, rows.dbh
     is_here = (rows.visit == visit) & (dbh > 0) & (rows.is_live | ~rows.is_tagged) & is_open[plot]
-    is_there = rows.is_measured & (rows.visit != visit) & is_open[plot]
+    is_stocked = np.bincount(plot, is_here & rows.is_live) > 0  # a bare plot lacks its large trees too
+    is_there = rows.is_measured & (rows.visit != visit) & is_stocked[plot]
     if not is_here.any() or not is_there.any():
         return None
     is_unseen = is_there & (rows.at_other_visit(rows.is_measured | rows.has_status(*DEATHS)) < 0)
@@ -107,8 +109,12 @@ def _higher_limit(rows: PairedRows, visit: int, is_open: np.ndarray) -> _Limit |
     # On a single plot, trees that could have grown in are no evidence.
     telling = n_under(is_unseen & (dbh > lowest + fast_growth), size) if visit == FIRST else unseen
     has_none = (seen <= rule("strays") * unseen) & (just_above > 0)
-    shows = has_none & (telling >= rule("fewest_trees"))
-    on_some = has_none & (unseen > 0) & (shows.sum(axis=0) >= max(1, rule("share_of_plots") * is_open.sum()))
+    can_tell = telling >= rule("fewest_trees")
+    n_with_none = (can_tell & has_none).sum(axis=0)
+    # Where small trees dwindle by nature, more plots are left with one or two than with none.
+    n_with_few = (can_tell & ~has_none & (seen > 0) & (seen <= 2)).sum(axis=0)
+    is_shown = (n_with_none >= max(1, rule("share_of_plots") * is_open.sum())) & (n_with_none > 2 * n_with_few)
+    on_some = has_none & (unseen > 0) & is_shown
     n_more = np.bincount(plot, 1 * is_there - (is_here & rows.is_live), len(is_open))[:, None]
 
     for plots in (np.broadcast_to(is_open[:, None], seen.shape), on_some):
@@ -182,8 +188,10 @@ def with_areas_compared(rows: PairedRows, findings: Findings) -> PairedRows:
         if headers and is_on_whole[counted].all() and np.nanmax(first) < np.nanmin(first) * (1 + _ROUNDING):
             area = f"{1 / np.nanmin(first):g}ha"
             fixes.append(Fix("first", {"ignore": list(dict.fromkeys(headers)), "plot_area": area}))
+            fixes.append(Fix("own", {"accept": ["same-trees-other-area"]}))
         share = rows.amount[earlier].sum() / rows.amount[counted & (rows.visit == FIRST)].sum()
-        findings.add("same-trees-other-area", **about, fixes=fixes, moves=(1 - ratio) * share)
+        moves = abs(1 - ratio) * share
+        findings.add("same-trees-other-area", **about, fixes=fixes if moves >= HARDLY else [], moves=moves)
         if "same-trees-other-area" not in rows.table.answers.accept:
             scale = np.where(is_on & is_on_whole & (rows.visit == FIRST), (second / first)[plots.codes], 1)
             rescaled = scale * (rows.table.numbers(RESCALED) if RESCALED in rows.table else 1)

@@ -330,13 +330,14 @@ def unexplained_losses(rows: PairedRows, findings: Findings) -> np.ndarray:
     is_open = rows.is_lost & ~has_end & ~rows.stem_has(rows.is_live, AFTER)
     missing = is_open & rows.stem_has(rows.has_status("missing"), SECOND)
     unlisted = is_open & ~rows.stem_has(~rows.says_nothing, SECOND) & ~missing
+    plot = rows.table.labels("plot").codes
+    is_on_stocked_plot = (np.bincount(plot, rows.is_survivor) > 0)[plot]
+    missing &= is_on_stocked_plot | (np.bincount(plot, missing) <= 2)[plot]  # a missing plot has a question of its own
     doubted = missing
     if missing.any():
         about = {**rows.table.at(missing), **rows.weighed(rows.amount[missing])}
         findings.add("lost-trees-as-dead", **about, n_trees=missing.sum(), has_row=True)
     if unlisted.any():
-        plot = rows.table.labels("plot").codes
-        is_on_stocked_plot = (np.bincount(plot, rows.is_survivor) > 0)[plot]
         exposed = (rows.amount * rows.years)[rows.is_live & (rows.visit == FIRST)].sum()
         lost = rows.amount[unlisted & is_on_stocked_plot]
         are_many = len(lost) >= threshold("lost-trees-as-dead", "fewest_trees")

@@ -22,6 +22,7 @@ from .lots import LONGEST_PAUSE, SHARE_OF_A_VISIT, judge_lots
 LATEST = "latest"
 # A large table may be given as a list of its plots and visits. This column then counts each entry's rows.
 N_ROWS = "_n_rows"
+IS_LEFT_OUT = "_is_left_out"  # the plot lacks the chosen visit, and is listed only for the land that it stands for
 _AXES = (CENSUS, "year", "date")  # the columns that can tell visits apart
 _LONGEST_CENSUS = 2  # years
 _MAY_BE_ONE = "visits-taken-as-one"
@@ -77,12 +78,13 @@ class Visits:
     def rows_of(self, tables: Mapping[str, Table], chosen: np.ndarray, empty: Collection[str] = ()) -> dict[str, Table]:
         """Keep the rows of the visits in this mask of `listed`.
 
-        A table with no dates serves for every visit. But a plot that lacks the visit leaves it, unless it was `empty`.
+        A table with no dates serves for every visit. Its plots that lack the visit are flagged, unless `empty` then.
         """
         kept = {role: np.flatnonzero(np.append(chosen, False)[rows]) for role, rows in self.of_row.items()}
         unvisited = set(self.listed["plot"]) - {*self.listed["plot"][chosen], *empty}
         if unvisited and "plots" in tables and "plots" not in kept:
-            kept["plots"] = np.flatnonzero(~tables["plots"].labels("plot").isin(unvisited))
+            plots = tables["plots"]
+            tables = {**tables, "plots": plots.with_columns(**{IS_LEFT_OUT: plots.labels("plot").isin(unvisited)})}
         return {role: table.take(kept[role]) if role in kept else table for role, table in tables.items()}
 
     def fixes_that_choose(self) -> list[Fix]:
@@ -110,11 +112,13 @@ def one_visit(
         return dict(tables), None
     listed = visits.listed
     chosen = np.ones(len(listed), bool) if wanted is None else visits.matching(wanted)
-    if _MAY_BE_ONE in visits.table.answers.mend and (wanted is not None or listed["plot"].duplicated().any()):
+    seen_again = listed["plot"][chosen][listed["plot"][chosen].duplicated()].unique()
+    if len(seen_again) and _MAY_BE_ONE in visits.table.answers.mend:
+        findings.add(_MAY_BE_ONE, **visits.table.at(None, visits.axis), visits=visits.names, plots=seen_again)
         chosen = visits.last_of(chosen)
     elif wanted is None:
         _check_single(visits, tables, findings)
-    elif listed["plot"][chosen].duplicated().any():
+    elif len(seen_again):
         names = _names(visits, chosen)
         fixes = _fixes_of_lots(names)
         raise InputError("several-visits-in-year", table=visits.table.name, wanted=wanted, visits=names, fixes=fixes)
@@ -223,10 +227,9 @@ def _dates(table: Table, is_strict: bool, findings: Findings) -> np.ndarray:
     years = np.array([*map(_year_in, labels.categories), np.nan])[labels.codes]
     year = table.labels("year").codes if "year" in table else pd.factorize(years)[0]
     visit = combined(table.labels("plot").codes, table.labels(CENSUS).codes, year)
-    lots = combined(visit, labels.codes)
-    n_rows = np.bincount(lots, table.frame.get(N_ROWS))[lots]
-    is_extra = n_rows < pd.Series(n_rows).groupby(visit).transform("max").to_numpy()
-    is_extra |= are_repeats(combined(visit, n_rows.astype(int))[np.unique(lots, return_index=True)[1]])[lots]
+    lot, first = kinds_of(visit, labels.codes)
+    n_rows = pd.Series(np.bincount(lot, table.frame.get(N_ROWS)))
+    is_extra = ~np.isin(lot, n_rows.groupby(visit[first]).idxmax())  # beside the fullest lot of its plot and year
     if is_extra.any() and table.labels("tree").isna().mean() > 0.5:  # tags would show a second visit
         header = table.header("date")
         fixes = [Fix("census", {"map": {header: "census"}}), Fix("ignore", {"ignore": [header]})]
@@ -396,8 +399,8 @@ def _check_single(visits: Visits, tables: Mapping[str, Table], findings: Finding
         are_several = is_by_year and not is_rolling
     place, fixes = visits.table.at(None, visits.axis), visits.fixes_that_choose()
     if are_several:
-        columns = [visits.axis, *((DAY, "year") if DAY in visits.table and visits.axis == "date" else ())]
-        one = Fix("one", {"ignore": list(dict.fromkeys(map(visits.table.header, columns)))})
+        headers = [tables[role].header(key) for role in visits.of_row for key in (*_AXES, DAY) if key in tables[role]]
+        one = Fix("one", {"ignore": list(dict.fromkeys(headers))})
         raise InputError("several-visits", **place, fixes=fixes if tags_repeat else [*fixes, one], visits=visits.names)
     about = {**place, "visits": visits.names, "plots": listed["plot"][listed["plot"].duplicated()].unique()}
     if plots_repeat:

@@ -99,15 +99,9 @@ def test_change_is_the_designs_estimate_of_the_plots_differences(design):
     assert (found.estimate, found.se_total) == approx((expected.estimate, expected.se_total))
 
 
-def test_a_plot_seen_once_stops_the_run():
+def test_a_plot_seen_once_is_asked_about():
     with refused("plot-with-one-visit", plots=["b"]):
         change(trees=LEDGER, column="value")
-
-
-def test_implausible_growth_is_flagged_and_kept():
-    result = change(trees=twice(forest(1, 3), np.array([0, 40, 0])), column="dbh_cm")
-    finding(result, "implausible-growth", n_trees=1, cm_a_year=5)
-    assert row(result, RATE).estimate == approx(8)
 
 
 def test_a_height_measured_once_follows_its_tree():

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding
+from expect import answered, asked, codes, finding
 from fakes import fake_fit, row
 from pytest import approx
 
@@ -40,9 +40,9 @@ def test_cut_trees_are_removals_with_all_their_stems():
         *[(3, 2010, 1, "live", 100), (3, 2010, 2, "live", 200), (3, 2015, 1, "cut", 0), (3, 2015, 2, "dead", 0)],
         *[(4, 2010, 1, "live", 1000), (5, 2010, 1, "live", 3000), (5, 2015, 1, "missing", None)],
     )
-    result = change(trees)
+    result = change(trees, accept="lost-trees-as-dead")
     assert period(result) == approx([3, 0, -4200, -132])
-    finding(result, "lost-trees-as-dead", level="warning", has_row=True, n_trees=2)
+    finding(result, "lost-trees-as-dead", has_row=True, n_trees=2)
     finding(result, "lost-trees-as-dead", level="note", has_row=False, n_trees=2)
 
 
@@ -171,9 +171,9 @@ def test_a_tree_is_a_removal_however_and_whenever_it_was_cut():
     rows += [("tally", 2010, "live", 10, 100), ("tally", 2020, "live", 5, 101)]
     rows += [("tally", 2020, "dead", 4, None), ("tally", 2020, "cut", 1, None)]
     rows += [("unclear", 2010, "live", 1, 1000), ("unclear", 2020, "Dead, cut at the base", 1, None)]
-    result = change(ledger("status count y", *rows), map={"count": "count"}, from_year=2010, to_year=2020)
-    assert period(result) == approx([5, 0, -400 - 1000, -6 - 10 - 100])
-    finding(result, "mortality-may-be-cut", n_trees=2)
+    options = {"map": {"count": "count"}, "from_year": 2010, "to_year": 2020}
+    result = answered(change, "mortality-may-be-cut", "mend", ledger("status count y", *rows), **options)
+    assert period(result) == approx([5, 0, -400, -6 - 10 - 100 - 1000])
 
 
 def test_a_tree_survives_a_new_spelling_a_stem_number_and_a_blank_class():
@@ -189,14 +189,10 @@ def test_a_tree_survives_a_new_spelling_a_stem_number_and_a_blank_class():
     assert set(result.estimates.domain) == {"all", "top"}
 
 
-def test_histories_that_cannot_be_mended_are_raised():
-    rows = [("back", 2010, "live", 1), ("back", 2015, "dead", None), ("back", 2020, "live", 2)]
+def test_a_tree_that_both_visits_missed_is_asked_about():
+    rows = [("seen", 2010, "live", 1), ("seen", 2015, "live", 2)]
     rows += [("unseen", 2005, "live", 1), ("unseen", 2010, "missing", None), ("unseen", 2020, "live", 2)]
-    result = change(ledger("status y", *rows), from_year=2010, to_year=2015)
-    finding(result, "dead-then-live", level="warning", n_trees=2)
-    finding(result, "trees-missed-twice", level="warning", n_trees=2)
-    retagged = ledger("y", *[(f"{year}/{i}", year, 1) for year in (2010, 2015) for i in range(3)])
-    finding(change(retagged), "plots-tagged-anew", plots=["a", "b"], fixes=[{"ignore": ["tree"]}])
+    assert asked(change, "trees-missed-twice", ledger("status y", *rows), from_year=2010, to_year=2015).moves == 0.5
 
 
 def test_a_domain_of_one_visit_is_raised():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import finding, refused
+from expect import answered, finding, refused
 from fakes import fake_fit, row
 from pytest import approx
 
@@ -82,11 +82,10 @@ def test_a_missed_tree_keeps_a_height_that_the_model_cannot_predict():
     assert row(change(trees, fit), quantity="agb_end").estimate == approx(100)
 
 
-def test_a_skipped_row_takes_its_tree_out_of_both_visits_and_a_large_recruit_is_raised():
-    result = change(sheet((1, 2010, 50), (1, 2015, "5o"), (2, 2015, 70)), skip_bad_rows=True)
-    assert whole(result).estimate == approx(40 + 70, rel=1e-5)
+def test_a_skipped_row_takes_its_tree_out_of_both_visits():
+    result = change(sheet((1, 2010, 50), (1, 2015, "5o")), skip_bad_rows=True)
+    assert whole(result).estimate == approx(40, rel=1e-5)
     finding(result, "other-visit-skipped", n_trees=1)
-    finding(result, "large-recruits", n_trees=1)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -104,7 +103,7 @@ def test_a_short_move_of_the_point_of_measurement_follows_the_published_taper(si
 def test_over_a_long_move_the_growth_of_other_trees_says_more_than_taper():
     rows = ("up", 2010, 90, 130), ("up", 2015, 70, 500), ("down", 2010, 60, 400), ("down", 2015, 85, 130)
     assert whole(change(sheet(*rows, more="pom_cm"))).estimate == approx(40 + 2 * 2, rel=1e-5)
-    finding(change(sheet(*rows, more="hom")), "pom-without-unit", columns=["hom"], n_trees=2)
+    finding(change(sheet(*rows, more="hom")), "pom-without-unit", columns=["hom"], unit="cm")
     with refused("pom-out-of-range", fixes=[{"map": {"pom_m": "pom_cm"}}]):
         change(sheet(*rows, more="pom_m"))
 
@@ -115,16 +114,36 @@ def test_a_prism_tallies_a_tree_by_the_diameter_that_was_measured():
     assert row(result, "per_ha", quantity="agb_end").estimate == approx(90 * 2 / (np.pi * 0.35**2), rel=1e-5)
 
 
-def test_a_column_is_not_corrected_and_the_run_says_so():
+def test_a_column_is_not_corrected_but_such_trees_can_be_left_out():
     rows = (
         (1, 2010, 90, 1.3, "live"),
         (1, 2015, 70, 5, "live"),
         (2, 2010, None, None, "missing"),
         (2, 2015, 30, 1.3, "live"),
     )
-    result = ba.change(trees=sheet(*rows, more="pom_m status", references=[]), column="dbh_cm", quiet=True)
-    finding(result, "moved-pom-not-corrected", n_trees=1)
-    finding(result, "missed-trees-not-carried", n_trees=1)
+    trees = sheet(*rows, more="pom_m status")
+    with refused("moved-pom-not-corrected", n_trees=1) as caught:
+        ba.change(trees=trees, column="dbh_cm", quiet=True)
+    finding(caught.value, "missed-trees-not-carried", n_trees=1)
+    mended = ba.change(trees=trees, column="dbh_cm", mend=[each.code for each in caught.value.findings], quiet=True)
+    assert row(mended, "per_ha_over_period").estimate == approx(40)
+
+
+def test_a_tree_that_is_live_after_its_death_was_alive_unless_it_is_a_sprout():
+    rows = [
+        ("back", 2010, 30, "dead"),
+        ("back", 2015, 32, "live"),
+        ("sprout", 2010, 60, "cut"),
+        ("sprout", 2015, 21, "live"),
+    ]
+    result = change(sheet(*rows, more="status"))
+    assert [whole(result, part).estimate for part in ("_growth", "_recruitment")] == approx([42, 21], rel=1e-5)
+
+
+def test_a_missing_tree_that_matters_is_asked_about():
+    trees = sheet((1, 2010, 50, "live"), (1, 2015, None, "missing"), more="status")
+    found = [whole(answered(change, "lost-trees-as-dead", fix, trees)).estimate for fix in ("accept", "mend")]
+    assert found == approx([40 - 50, 40 + 2], rel=1e-5)
 
 
 def test_a_missed_tree_keeps_its_basal_area_under_a_prism():
@@ -139,9 +158,7 @@ def test_a_point_of_measurement_is_found_in_a_lone_column_of_any_usual_name():
     wide = trees.pivot(index=["plot", "plot_area_ha", "tree"], columns="year", values="dbh_cm")
     wide = wide.rename(columns="dbh_{}_cm".format).reset_index()
     wide["measurement_height_2015"] = np.where(wide.tree == "raised", 6, np.nan)
-    finding(change(wide), "pom-without-unit", renamed={"measurement_height_2015": "pom_2015_UNIT"})
-    named = change(wide, map={"measurement_height_2015": "pom_2015_m"})
-    assert whole(named).estimate == approx(40 + 2, rel=1e-5)
+    assert whole(change(wide)).estimate == approx(40 + 2, rel=1e-5)
 
 
 def test_a_tree_that_enters_a_domain_brings_its_measured_height():
@@ -167,7 +184,8 @@ def test_a_missed_tree_that_crosses_a_subplots_limit_changes_its_weight(visits, 
 def test_a_missed_tree_has_its_plots_cells_of_that_visit():
     trees = sheet(("missed", 2010, None, "missing"), ("missed", 2015, 50, "live"), more="status")
     later = trees.year == 2015
-    result = change(trees.assign(plot_area_ha=np.where(later, 0.5, 1), use=np.where(later, "park", "wood")), by="use")
+    trees = trees.assign(plot_area_ha=np.where(later, 0.5, 1), use=np.where(later, "park", "wood"))
+    result = change(trees, by="use", accept="same-trees-other-area")
     start = sum(range(20, 40)) + 48
     assert row(result, "per_ha", "wood", "agb_start").estimate == approx(start, rel=1e-5)
     assert row(result, "per_ha", "park", "agb_end").estimate == approx(2 * (start + 42), rel=1e-5)

@@ -1,7 +1,8 @@
+import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, refused
-from fakes import estimate, row
+from expect import answered, asked, codes, finding, has, refused
+from fakes import estimate, forest, row
 from pytest import approx
 from sheets import basal_area, sheet, stand
 
@@ -9,11 +10,23 @@ import bayes_allometry as ba
 
 TWICE = pd.DataFrame({"plot": [1, 1, 2, 2], "plot_area_ha": 0.05, "dbh_cm": [30.0, 31, 32, 35]})
 LATER = (2, 20, basal_area([31, 35], 10))
+STAND = forest(6, 24)
+UNTAGGED = STAND.drop(columns="tree")
+IS_HALF = np.arange(len(STAND)) % 2 == 0
 
 
 def growth(trees, **options):
     result = ba.change(trees=trees, column="dbh_cm", quiet=True, **options)
     return row(result, "per_ha_per_year").estimate
+
+
+def stock(trees, **options):
+    return row(estimate(trees=trees, column="dbh_cm", **options), "per_ha").estimate
+
+
+def mean_sum(trees):
+    """The sum of diameters on a hectare, with plots of 0.05 ha."""
+    return approx(20 * trees.dbh_cm.sum() / trees["plot"].nunique())
 
 
 @pytest.mark.parametrize(
@@ -34,9 +47,8 @@ def test_two_visits_are_never_added_up(header, values, choice):
     trees = TWICE.assign(**{header: values})
     with refused("several-visits", columns=[header]) as caught:
         estimate(trees=trees, column="dbh_cm")
-    assert stand(ba.check(trees=trees, **choice)) == approx(LATER)
-    for fix in finding(caught.value, "several-visits").fixes:
-        estimate(trees=trees, column="dbh_cm", **fix.options)
+    assert stand(ba.check(column="dbh_cm", trees=trees, **choice)) == approx(LATER)
+    assert finding(caught.value, "several-visits").fixes[-1].options == {"ignore": [header]}
 
 
 def test_each_visit_is_offered_and_tags_that_repeat_rule_out_one_census():
@@ -59,23 +71,111 @@ def test_a_change_among_three_visits_offers_the_whole_period_and_the_last():
     assert [growth(trees, **fix.options) for fix in fixes] == approx([15 / 10, 5 / 5])
 
 
-def test_dates_some_weeks_apart_are_one_visit_even_over_new_year():
-    trees = TWICE.assign(date=["2010-12-20", "2011-01-25", "2011-02-01", "2011-02-01"])
-    for table in (trees, trees.assign(year=[2010, 2011, 2011, 2011])):
-        found = ba.check(trees=table)
-        assert (codes(found, "warning"), stand(found)[1]) == ([], 40)
+@pytest.mark.parametrize(
+    ("date", "name", "tags"),
+    [("2021-05-05", "2021-05-05", None), ("2021-06-20", "2021-06", 1000), ("2021-06-20", "2021-06", 0)],
+)
+def test_the_same_trees_days_or_weeks_later_are_a_second_visit(date, name, tags):
+    again = STAND.assign(date=date, dbh_cm=STAND.dbh_cm + 0.1, tree=STAND.tree + (tags or 0)).sample(
+        frac=1, random_state=0
+    )
+    trees = pd.concat([STAND.assign(date="2021-05-03"), again]).drop(columns="tree" if tags is None else [])
+    assert answered(stock, "several-visits", {"visit": name}, trees) == mean_sum(again)
 
 
-def test_a_stray_date_is_doubted_and_its_tree_counted():
-    trees = pd.DataFrame({"plot": 1, "plot_area_ha": 1, "dbh_cm": 20.0, "date": ["2020-05-01"] * 9 + ["2002-05-01"]})
-    found = ba.check(trees=trees)
-    assert stand(found)[1] == 10
-    finding(found, "visits-taken-as-one", level="warning", plots_repeat=True)
+def test_a_year_may_hold_two_visits():
+    dates = {"2015-05-01": 0, "2020-03-01": 5, "2020-05-01": 5.1}
+    trees = pd.concat(
+        STAND.assign(date=date, year=date[:4], dbh_cm=STAND.dbh_cm + grown) for date, grown in dates.items()
+    )
+    later = answered(stock, "several-visits-in-year", {"visit": "2020-05"}, trees, year=2020)
+    assert later == mean_sum(trees[-len(STAND) :])
+    assert growth(trees, from_year=2015, to_year=2020) == approx(20 * 24 * 5.1 / 5, rel=1e-3)
 
 
-def test_a_plot_that_lacks_the_chosen_visit_is_named():
-    found = ba.check(trees=TWICE.assign(year=[2015, 2020, 2015, 2015]), year=2020)
-    finding(found, "plots-lack-visit", level="warning", plots=["2"], chosen=["2020"], listed_in=None)
+@pytest.mark.parametrize(
+    ("trees", "is_later", "date"),
+    [
+        (UNTAGGED, IS_HALF, "2010-12-22"),  # the next days
+        (STAND, IS_HALF, "2011-01-25"),  # other tags
+        (UNTAGGED, STAND.dbh_cm < 20, "2011-01-25"),  # the small trees
+        (UNTAGGED, IS_HALF & (STAND["plot"] < "p2"), "2011-01-25"),  # as many together as on the other plots
+    ],
+)
+def test_the_parts_of_one_visit_are_added_up_even_over_new_year(trees, is_later, date):
+    assert stock(trees.assign(date=np.where(is_later, date, "2010-12-20"))) == mean_sum(STAND)
+
+
+def test_untagged_lots_weeks_apart_that_nothing_explains_are_asked_about():
+    trees = UNTAGGED.assign(date=np.where(IS_HALF, "2021-05-03", "2021-06-20"))
+    readings = [stock(trees, **fix.options) for fix in asked(stock, "visits-taken-as-one", trees).fixes]
+    assert readings == [mean_sum(rows) for rows in (STAND[IS_HALF], STAND[~IS_HALF], STAND[~IS_HALF], STAND)]
+
+
+def test_a_stray_date_hardly_matters_and_plots_of_successive_years_are_one_inventory():
+    result = estimate(trees=UNTAGGED.assign(date=["2002-05-01"] + ["2020-05-01"] * 143), column="dbh_cm")
+    finding(result, "visits-taken-as-one", level="note", plots=["p0"])
+    assert row(result, "per_ha").estimate == stock(STAND.assign(year=2018 + STAND.tree // 48)) == mean_sum(STAND)
+
+
+def test_dates_that_cannot_be_read_do_not_hide_a_second_visit():
+    trees = pd.concat(UNTAGGED.assign(date=date) for date in ("wet season 2020", "dry season 2020"))
+    census = asked(stock, "unreadable-dates", trees).fixes[0].options
+    assert stock(trees, visit="dry season 2020", **census) == mean_sum(STAND)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"Año": (2017, 2019), "Mes": ("enero", "Julio"), "Día": (1, 2), "mes_plantio": (3, 3)},
+        {"MEASYEAR": (2017, 2019), "MEASMON": (1, 7), "MEASDAY": (1, 2)},
+        {"AA": (17, 19), "MM": ("I", "VII"), "JJ": (1, 2)},
+        {"year": (2017, 2019), "doy": (1, 183)},
+    ],
+)
+def test_a_date_in_parts_gives_the_interval(parts):
+    trees = TWICE.assign(**{header: values * 2 for header, values in parts.items()})
+    assert growth(trees) == approx(40 / (2 + 182 / 365))
+
+
+def test_the_order_of_day_and_month_is_asked_only_if_it_moves_the_interval():
+    trees = TWICE.assign(date=["1/1/2017", "2/7/2019"] * 2)
+    assert answered(growth, "ambiguous-date", {"dates": "day-first"}, trees) == approx(40 / (2 + 182 / 365))
+    assert growth(TWICE.assign(date=["2/7/2017", "2/7/2019"] * 2)) == approx(20)
+
+
+def test_a_plot_that_lacks_the_chosen_visit_is_no_zero_unless_the_user_says_so():
+    plots = pd.DataFrame({"plot": STAND["plot"].unique(), "year": 2015})
+    revisited = STAND[STAND["plot"] < "p4"].assign(year=2020)
+    revisited = revisited.assign(dbh_cm=revisited.dbh_cm + 1)
+    trees = pd.concat([STAND.assign(year=2015), revisited])
+    assert stock(trees, plots=plots, year=2020) == mean_sum(revisited)
+    assert answered(growth, "plot-with-one-visit", "mend", trees, plots=plots) == approx(20 * 24 / 5)
+    cleared = 20 * (len(revisited) - STAND.dbh_cm[STAND["plot"] >= "p4"].sum()) / 6 / 5
+    assert growth(trees, accept="plot-with-one-visit") == approx(cleared)
+    sparse = {"plots": pd.DataFrame({"plot": [1, 2]}), "year": 2020}
+    assert answered(stock, "plots-lack-visit", "accept", TWICE[:3].assign(year=[2015, 2020, 2015]), **sparse) == 310
+
+
+def test_rows_that_repeat_a_tag_are_vouchers_or_stems_by_their_sizes():
+    vouchers = pd.concat([STAND.assign(voucher="a"), STAND[::3].assign(voucher="b")])
+    assert stock(vouchers) == mean_sum(STAND)
+    stems = pd.concat([STAND, STAND[::3].assign(dbh_cm=5.0)]).sort_values("tree", kind="stable")
+    result = estimate(trees=stems, column="dbh_cm")
+    assert (row(result, "per_ha").estimate, codes(result, "warning")) == (mean_sum(stems), [])
+    assert not has(result, "tree-listed-again")
+
+
+def test_the_advice_on_plots_that_are_numbered_anew_names_every_grouping():
+    trees = forest(8, 12).assign(tree=np.arange(96) % 12, plot=np.arange(96) // 12 % 2)
+    trees = trees.assign(xa=np.arange(96) // 48, xb=np.arange(96) // 24 % 2)
+    assert answered(stock, "repeated-tag", "group", trees) == approx(20 * trees.dbh_cm.sum() / 8)
+
+
+def test_a_stand_table_with_a_column_for_each_class():
+    trees = sheet("plot,DBH 10-20 cm,DBH 20-30 cm,DBH >30 cm\n1,3,,1\n2,0,0,0")
+    sums = [answered(stock, "open-diameter-class", fix, trees, plot_area="0.1ha") for fix in ("accept", "mend")]
+    assert sums == approx([5 * (45 + 35), 5 * (45 + 40)])
 
 
 def test_change_over_new_year_and_by_census():
@@ -102,8 +202,8 @@ def test_visits_side_by_side():
         1,0.1,60,620
         1,0.1,20,
         1,0.1,,110""")
-    assert stand(ba.check(trees=trees, year=2020)) == approx((1, 20, basal_area([62, 11], 10)))
+    assert stand(ba.check(column="dbh_cm", trees=trees, year=2020)) == approx((1, 20, basal_area([62, 11], 10)))
     parts = ba.change(trees=trees, column="dbh_cm", quiet=True).estimates.query("statistic == 'per_ha_per_year'")
     assert parts.estimate.tolist() == approx([-14, 4, 22, -40, 0])
     dead = trees.assign(status_2015="live", status_2020=["dead", "dead", "live"])
-    assert stand(ba.check(trees=dead, year=2020)) == approx((1, 10, basal_area(11, 10)))
+    assert stand(ba.check(column="dbh_cm", trees=dead, year=2020)) == approx((1, 10, basal_area(11, 10)))

@@ -1,0 +1,71 @@
+"""Each change is that of the sum of diameters on a hectare, over the period."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from expect import answered, finding, has
+from fakes import row
+from pytest import approx
+
+import bayes_allometry as ba
+
+RANDOM = np.random.default_rng(0)
+FIRST = pd.DataFrame(
+    {"plot": np.repeat(range(8), 50), "tree": range(400), "dbh_cm": (4 + RANDOM.exponential(9, 400)).round(1)}
+).assign(plot_area_ha=0.05, year=2010)
+SECOND = FIRST.assign(year=2015, dbh_cm=FIRST.dbh_cm + 1)
+
+
+def change(first, second, **options):
+    return ba.change(trees=pd.concat([first, second]), column="dbh_cm", quiet=True, **options)
+
+
+def net(result):
+    return row(result, "per_ha_over_period").estimate
+
+
+def difference(first, second):
+    return approx(((second.dbh_cm / second.plot_area_ha).sum() - (first.dbh_cm / first.plot_area_ha).sum()) / 8)
+
+
+@pytest.mark.parametrize(
+    ("visit", "n_plots", "ignore"), [(0, 8, None), (1, 8, "tree"), (0, 3, "tree"), (1, 3, None)], ids=str
+)
+def test_the_higher_of_two_least_diameters_serves_for_both_visits(visit, n_plots, ignore):
+    alike = [rows[(rows.dbh_cm >= 10) | (rows["plot"] >= n_plots)] for rows in (FIRST, SECOND)]
+    written = [FIRST, SECOND]
+    written[visit] = alike[visit]
+    result = change(*written, ignore=ignore)
+    finding(result, "least-diameter-moved", level="note", limit_cm=10)
+    assert net(result) == difference(*alike)
+
+
+def test_small_trees_that_really_came_or_went_are_counted():
+    large = FIRST[FIRST.dbh_cm >= 10]
+    assert net(change(large, SECOND, accept="least-diameter-moved")) == difference(large, SECOND)
+    thinned = change(FIRST.assign(status="live"), SECOND.assign(status=np.where(SECOND.dbh_cm < 10, "cut", "live")))
+    assert not has(thinned, "least-diameter-moved")
+    planted = FIRST.assign(dbh_cm=RANDOM.normal(9, 2, 400).round(1))
+    assert net(change(planted, SECOND.assign(dbh_cm=planted.dbh_cm + 6), ignore="tree")) == approx(6 * 50 * 20)
+
+
+def test_the_same_trees_have_one_area():
+    assert net(change(FIRST, SECOND.assign(plot_area_ha=0.0495))) == approx(50 / 0.0495)
+    halved = SECOND.assign(plot_area_ha=0.025)
+    found = [net(answered(change, "same-trees-other-area", fix, FIRST, halved)) for fix in ("mend", "first")]
+    assert found == approx([50 / 0.025, 50 / 0.05])
+
+
+@pytest.mark.parametrize(
+    ("second", "code"),
+    [
+        (SECOND[::2].assign(plot_area_ha=0.025), "plot-area-changed"),
+        (SECOND.assign(tree=SECOND.tree + 1000), "plots-tagged-anew"),
+        (SECOND.assign(tree=SECOND.tree ^ 1), "plots-tagged-anew"),  # each tag is on its neighbour
+    ],
+)
+def test_a_new_edge_or_new_tags_leave_the_net_change_and_no_components(second, code):
+    result = change(FIRST, second)
+    finding(result, code, is_unsplit=True)
+    assert net(result) == difference(FIRST, second)
+    assert "dbh_mortality" not in set(result.estimates.quantity.str.replace("_cm", ""))

@@ -9,21 +9,22 @@ skewed, and the classes add up to the whole area in every draw.
 """
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError, threshold
+from ..findings import Findings, Fix, InputError, threshold
+from ..findings.catalogue import Level
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
-from ..tables.vocabulary import words_in
-from .inputs import Formula, Inputs, amounts, first_of, texts, warn_of_unread
+from ..tables.vocabulary import Match, header_match, squashed, words_in
+from .inputs import Formula, Inputs, amounts, first_of, may_be_amount, numbers_in, report_unread, texts, unread_columns
 
-_A_TOTAL = r"(?i)\s*(grand |sub-?)?totals?\s*"
 _COLUMNS_BESIDE_AREA = ("from", "to", "years", "period", "activity")
 _NAMES_A_POINT = {"point", "plot", "sample", "pixel", "id", "plotid", "sampleid", "fid"}
-_DESCRIBES_A_POINT = _NAMES_A_POINT | {"x", "y", "lat", "lon", "long", "latitude", "longitude", "map", "class"}
+_PLACES_A_POINT = _NAMES_A_POINT | {"x", "y", "lat", "lon", "long", "latitude", "longitude", "map", "class", "year"}
+_OF_THE_DESIGN = {"weight", "weights", "wt", "probability", "prob", "cluster", "psu", "block", "fraction", "proportion"}
 
 
 @dataclass(frozen=True)
@@ -38,29 +39,32 @@ def stated_areas(
     transitions: Table, names: list[str], periods: np.ndarray, inputs: Inputs, findings: Findings
 ) -> Areas:
     """Read each transition's area and its SE from the table of transitions itself."""
-    _warn_of_copies_and_totals(transitions, findings)
     area, se = _hectares(transitions, "area"), _hectares(transitions, "area_se")
     sizes = [_area_column(transitions, name) for name in ("area", "area_se")]
-    warn_of_unread(transitions, [*_COLUMNS_BESIDE_AREA, *sizes, "distribution"], findings)
+
+    def could_matter(key: str) -> bool:
+        is_per_year = np.allclose(transitions.readable_numbers(key)[0] * amounts(transitions, "years"), area, rtol=0.02)
+        return may_be_amount(transitions, key, area) and not is_per_year
+
+    report_unread(transitions, [*_COLUMNS_BESIDE_AREA, *sizes, "distribution"], findings, could_matter)
+    # Rows of one transition may be of different regions, so only whole copies count.
+    is_copy = transitions.frame.astype(str).duplicated().to_numpy() & (area > 0)
+    if is_copy.any():
+        moves = max(area[is_copy & (periods == each)].sum() / area[periods == each].sum() for each in periods[is_copy])
+        findings.add("area-counted-twice", **transitions.at(is_copy), from_points=False, moves=moves)
+        if "area-counted-twice" in transitions.answers.mend:
+            area, se = area * ~is_copy, se * ~is_copy
     is_wide = (se > threshold("area-may-draw-negative", "share") * area) & transitions.labels("distribution").isna()
+    is_wide &= area > 0
     if is_wide.any():
         findings.add("area-may-draw-negative", **transitions.at(is_wide, sizes[1]))
     formulas = [
-        inputs.add_row(f"area of {name}, {period}", transitions, row, area[row], se[row])
+        inputs.add_row(
+            f"area of {name}, {period}", transitions, row, area[row], se[row], "gamma" if is_wide[row] else "normal"
+        )
         for row, (name, period) in enumerate(zip(names, periods, strict=True))
     ]
     return Areas(formulas, pd.DataFrame({"period": periods, "class": names, "area_ha": area, "area_se_ha": se}))
-
-
-def _warn_of_copies_and_totals(transitions: Table, findings: Findings) -> None:
-    cells = transitions.frame.astype(str)
-    # Rows of one transition may be of different regions, so only whole copies count.
-    is_copy = cells.duplicated().to_numpy()
-    if is_copy.any():
-        findings.add("area-counted-twice", **transitions.at(is_copy), from_points=False)
-    is_total = cells.apply(lambda column: column.str.fullmatch(_A_TOTAL)).any(axis=1).to_numpy()
-    if is_total.any():
-        findings.add("total-counted-as-area", **transitions.at(is_total))
 
 
 def sampled_areas(
@@ -72,12 +76,16 @@ def sampled_areas(
     """
     column = first_of(transitions, "class", "reference_class")
     wanted = texts(transitions, column)
-    warn_of_unread(transitions, [column, *_COLUMNS_BESIDE_AREA], findings)
-    _check_sample(points, strata, findings)
+    years = amounts(transitions, "years")
+    report_unread(
+        transitions, [column, *_COLUMNS_BESIDE_AREA], findings, lambda key: may_be_amount(transitions, key, years)
+    )
+    points = _with_classes_spelt_alike(_checked_sample(points, strata, findings), set(wanted), findings)
     point_sample, transition_sample = _samples(points, strata, periods)
     is_repeat = pd.DataFrame({"class": wanted, "sample": transition_sample}).duplicated().to_numpy()
     if is_repeat.any():
         findings.add("area-counted-twice", **transitions.at(is_repeat, column), from_points=True)
+    is_left_out = is_repeat & ("area-counted-twice" in transitions.answers.mend)
 
     formulas: dict[int, Formula] = {}
     tables = []
@@ -93,12 +101,18 @@ def sampled_areas(
         tables.append(pd.DataFrame({"period": sample, "class": classes, "area_ha": area, "area_se_ha": se}))
         used = np.flatnonzero(transition_sample == sample)
         for row, position in zip(used, classes.get_indexer(pd.Index(wanted[used])), strict=True):
-            formulas[int(row)] = _area_of_class(name, int(position))
+            formulas[int(row)] = _area_of_class(name, -1 if is_left_out[row] else int(position))
         _compare_classes(points, classes, set(wanted[used]), findings)
 
     sizes = [table["area_ha"].sum() for table in tables]
     if min(sizes) < (1 - threshold("sample-areas-differ", "tolerance")) * max(sizes):
-        findings.add("sample-areas-differ", table=strata.name, least_ha=min(sizes), most_ha=max(sizes))
+        findings.add(
+            "sample-areas-differ",
+            table=strata.name,
+            least_ha=min(sizes),
+            most_ha=max(sizes),
+            moves=max(sizes) / min(sizes) - 1,
+        )
     return Areas([formulas[row] for row in range(len(transitions))], pd.concat(tables, ignore_index=True))
 
 
@@ -118,21 +132,91 @@ def _samples(points: Table, strata: Table, periods: np.ndarray) -> tuple[np.ndar
     return of_points, periods
 
 
-def _check_sample(points: Table, strata: Table, findings: Findings) -> None:
-    """Every row is taken as a point of its own, drawn at random in its stratum. Warn if columns say otherwise."""
+def _checked_sample(points: Table, strata: Table, findings: Findings) -> Table:
+    """Every row is taken as a point of its own, drawn at random in its stratum. Ask if columns say otherwise."""
+    sizes = _hectares(strata, "area")
+    report_unread(
+        strata,
+        ["stratum", _area_column(strata, "area"), "period"],
+        findings,
+        lambda key: split_unit(key)[1].dimension == "area" and may_be_amount(strata, key, sizes),
+    )
     read = ["stratum", first_of(points, "reference_class", "class"), "count", "period"]
-    warn_of_unread(points, read, findings, _DESCRIBES_A_POINT)
-    warn_of_unread(strata, ["stratum", _area_column(strata, "area"), "period"], findings)
+    counts = _ask_about_counts(points, read, findings)
+
+    def could_matter(key: str) -> bool:
+        if not set(words_in(key)) & _OF_THE_DESIGN:
+            return False
+        # Weights that are equal within each stratum are those that its area gives.
+        values = pd.Series(points.labels(key).codes).groupby(points.labels("stratum").codes)
+        return bool((values.nunique() > 1).any())
+
+    report_unread(replace(points, ignored=points.ignored | set(counts)), read, findings, could_matter)
     within = [key for key in ("period", "stratum") if key in points]
     ids = [key for key in points.headers if key not in points.ignored and set(words_in(key)) <= _NAMES_A_POINT]
+    is_left_out = np.zeros(len(points), bool)
     for key in ids:
         is_repeat = (points.frame[[*within, key]].duplicated() & points.labels(key).notna()).to_numpy()
         if is_repeat.any():
-            findings.add("point-repeated", **points.at(is_repeat, key))
-    # A table that has each stratum's class once is a summary, whatever its counts are called.
-    keys = [key for key in ("period", "stratum", "reference_class", "class") if key in points]
-    if "count" not in points and keys and not points.frame[keys].duplicated().any():
-        findings.add("points-not-counted", table=points.name)
+            findings.add("point-repeated", **points.at(is_repeat, key), moves=_share_of_classes(points, is_repeat))
+            is_left_out |= is_repeat & ("point-repeated" in points.answers.mend)
+    return points.take(np.flatnonzero(~is_left_out))
+
+
+def _share_of_classes(points: Table, rows: np.ndarray) -> float:
+    """The largest share that these rows have of any class's points."""
+    classes = points.labels(first_of(points, "reference_class", "class")).codes
+    return float(pd.Series(rows).groupby(classes).mean().max())
+
+
+def _ask_about_counts(points: Table, read: list[str], findings: Findings) -> list[str]:
+    """Find the columns that may count points. A table that has each stratum's class once is a summary."""
+    if "count" in points:
+        return []
+    is_summary = not points.frame[[key for key in read if key in points]].duplicated().any()
+    counts = []
+    for key in unread_columns(points, read):
+        values = numbers_in(points, key)
+        is_whole = values is not None and bool((values % 1 == 0).all() and (values > 1).any())
+        is_called_count = header_match(points.header(key), "count") >= Match.WORD
+        is_row_number = values is not None and len(values) > 2 and bool((np.diff(values) == 1).all())
+        if (
+            is_whole
+            and not is_row_number
+            and (is_summary or (is_called_count and not set(words_in(key)) & _PLACES_A_POINT))
+        ):
+            counts.append(key)
+    if counts or is_summary:
+        fixes = [Fix("count", {"map": {header: "count"}}, {"header": header}) for header in map(points.header, counts)]
+        findings.add("points-not-counted", **points.at(None, *counts), fixes=fixes)
+    return counts
+
+
+def _with_classes_spelt_alike(points: Table, wanted: set[str], findings: Findings) -> Table:
+    """Ask about each class of points that is in no transition, and is a slip of typing away from one that is."""
+    column = first_of(points, "reference_class", "class")
+    written = texts(points, column)
+    spellings = {}
+    for name in sorted(set(written) - wanted):
+        alike = [other for other in sorted(wanted) if _may_be_slip(name, other)]
+        for likely in difflib.get_close_matches(name, alike, 1, threshold("point-class-misspelt", "similarity")):
+            spellings[name] = likely
+            each = amounts(points, "count") if "count" in points else np.ones(len(points))
+            moves = each[written == name].sum() / max(each[written == likely].sum(), 1)
+            findings.add(
+                "point-class-misspelt", **points.at(written == name, column), written=name, likely=likely, moves=moves
+            )
+    if "point-class-misspelt" not in points.answers.mend:
+        return points
+    return points.with_columns(**{column: [spellings.get(name, name) for name in written]})
+
+
+def _may_be_slip(name: str, other: str) -> bool:
+    """Classes that differ in a code, a year, a word or a prefix are not: 'reforestation' is no 'deforestation'."""
+    words, others = words_in(name), words_in(other)
+    codes = [[word for word in each if word.isdigit() or len(word) == 1] for each in (words, others)]
+    starts_alike = [word[0] for word in words] == [word[0] for word in others]
+    return squashed(name) == squashed(other) or (starts_alike and codes[0] == codes[1])
 
 
 def _count_points(points: Table, strata: Table) -> tuple[pd.DataFrame, np.ndarray]:
@@ -179,20 +263,11 @@ def _compare_classes(points: Table, classes: pd.Index, wanted: set[str], finding
     """Report the transitions' classes that no point has, and the points' classes that no transition has."""
     absent = sorted(wanted - set(classes))
     if absent:
-        findings.add("class-without-points", table=points.name, classes=absent, choices=classes)
+        level: Level = "question" if len(absent) == len(wanted) else "warning"
+        findings.add("class-without-points", level=level, table=points.name, classes=absent, choices=classes)
     unused = [name for name in classes if name not in wanted]
     if unused:
         findings.add("points-without-transition", table=points.name, classes=unused)
-    for name in unused:
-        # Classes that differ in a code or a year are no misspellings.
-        alike = [other for other in sorted(wanted) if _digits(other) == _digits(name)]
-        close = difflib.get_close_matches(name, alike, n=1, cutoff=threshold("point-class-misspelt", "similarity"))
-        if close:
-            findings.add("point-class-misspelt", table=points.name, written=name, likely=close[0])
-
-
-def _digits(name: str) -> list[str]:
-    return [word for word in words_in(name) if word.isdigit()]
 
 
 def _area_column(table: Table, name: str) -> str:

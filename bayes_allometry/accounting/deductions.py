@@ -150,7 +150,7 @@ def _describe_rules(rules: dict[str, Rule], row: pd.Series, findings: Findings) 
     for name, rule in rules.items():
         limits = [limit for step in rule.steps for limit in (step.up_to, step.below, step.less) if limit]
         if limits and max(limits) <= 1:
-            findings.add("rule-limits-not-per-cent", rule=name)
+            raise InputError("rule-limits-not-per-cent", rule=name)
         if rule.written_for not in (None, _kind_of(row)):
             findings.add("rule-meant-for-other-kind", subjects=[name], quantity=row["quantity"], kind=_kind_of(row))
         if rule.errors == "sampling" and pd.isna(row["se_sampling_only"]):

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from ..estimation.domains import ALL
-from ..findings import Findings, InputError, threshold
+from ..findings import Answers, Findings, InputError, threshold
 from ..model.sources import INTERACTION
 from ..options.commands import EmissionsOptions
 from ..tables.table import Table
@@ -50,14 +50,14 @@ def account_for(
     before, after = texts(transitions, "from"), texts(transitions, "to")
     names = [f"{old} to {new}" for old, new in zip(before, after, strict=True)]
     periods, years = _read_periods(transitions)
-    per_year = _yearly_factors(periods, years, findings)
-    _warn_of_lone_transitions(names, per_year, findings)
+    answers = transitions.answers
+    per_year = _yearly_factors(periods, years, answers, findings)
 
     inputs = Inputs(options.draws, np.random.default_rng(options.seed))
     stock_tables = [table for role, table in tables.items() if role.startswith("stocks")]
     known = Stocks(stock_tables, result_stocks(results, options.quantity, inputs, findings), inputs, findings)
     stocks = {name: known.of(name) for name in dict.fromkeys([*before, *after])}
-    _warn_of_unlike_pools(known, set(zip(before, after, strict=True)), findings)
+    losses = {pair: known.loss(*pair, answers) for pair in sorted(set(zip(before, after, strict=True)))}
     if "transitions" in tables:
         areas = sampled_areas(transitions, periods, tables["areas"], tables["strata"], inputs, findings)
     else:
@@ -65,13 +65,14 @@ def account_for(
 
     def of_transitions(values: Values) -> np.ndarray:
         """Each transition's emissions over its period, as (transitions, draws) in tCO2e."""
-        carbon = {name: formula(values) for name, formula in stocks.items()}
+        carbon = {name: formula(values) for name, formula in losses.items()}
         lost = [
-            area(values) * (carbon[old] - carbon[new])
-            for area, old, new in zip(areas.of_transitions, before, after, strict=True)
+            area(values) * carbon[old, new] for area, old, new in zip(areas.of_transitions, before, after, strict=True)
         ]
         return CO2_PER_CARBON * np.array(np.broadcast_arrays(*lost))
 
+    at_means = of_transitions(inputs.means)[:, 0]
+    per_year = _with_lone_transitions_settled(transitions, names, per_year, at_means, findings)
     activities = texts(transitions, "activity") if "activity" in transitions else np.array(names)
     domains = {ALL: np.ones(len(names))}
     for activity in activities:
@@ -119,7 +120,9 @@ def _read_periods(transitions: Table) -> tuple[np.ndarray, pd.Series]:
     return periods, years
 
 
-def _yearly_factors(periods: np.ndarray, years: pd.Series, findings: Findings) -> dict[str, np.ndarray]:
+def _yearly_factors(
+    periods: np.ndarray, years: pd.Series, answers: Answers, findings: Findings
+) -> dict[str, np.ndarray]:
     """For each reported quantity, the factors that turn the rows' emissions into its emissions per year."""
     factors = {}
     for kind in (REFERENCE, MONITORING):
@@ -131,25 +134,30 @@ def _yearly_factors(periods: np.ndarray, years: pd.Series, findings: Findings) -
         numbers = {tuple(re.findall(r"\d+", name)) for name in lengths.index}
         if len(numbers) < len(lengths):
             findings.add("period-parts-not-numbered", period=kind, parts=lengths.index)
+            if "period-parts-not-numbered" in answers.mend:
+                factors[kind] = rows / years.to_numpy()
+                continue
         findings.add("length-of-period", period=kind, years=lengths.sum(), n_parts=len(lengths))
     if len(factors) == 2:
         factors[REDUCTION] = factors[REFERENCE] - factors[MONITORING]
     return factors
 
 
-def _warn_of_lone_transitions(names: list[str], per_year: Mapping[str, np.ndarray], findings: Findings) -> None:
+def _with_lone_transitions_settled(
+    transitions: Table, names: list[str], per_year: dict[str, np.ndarray], emitted: np.ndarray, findings: Findings
+) -> dict[str, np.ndarray]:
+    """A transition that one period lacks either had no area in it, or was not assessed."""
     if REDUCTION not in per_year:
-        return
+        return per_year
     before, after = (set(np.array(names, object)[per_year[kind] > 0]) for kind in (REFERENCE, MONITORING))
-    if before != after:
-        findings.add("transition-in-one-period", transitions=before ^ after)
-
-
-def _warn_of_unlike_pools(stocks: Stocks, pairs: set[tuple[str, str]], findings: Findings) -> None:
-    for before, after in sorted(pairs):
-        lone = set(stocks.other_pools(before)) ^ set(stocks.other_pools(after))
-        if lone:
-            findings.add("pool-in-one-class", before=before, after=after, pools=lone)
+    is_lone = pd.Index(names).isin(before ^ after)
+    if not is_lone.any():
+        return per_year
+    parts = per_year[REDUCTION] * emitted
+    moves = parts[is_lone].sum() / parts.sum() if parts.sum() else None
+    findings.add("transition-in-one-period", **transitions.at(is_lone), transitions=before ^ after, moves=moves)
+    is_left_out = is_lone & ("transition-in-one-period" in transitions.answers.mend)
+    return {quantity: factors * ~is_left_out for quantity, factors in per_year.items()}
 
 
 def _summary(

@@ -14,6 +14,7 @@ from scipy import special
 
 from ..findings import Findings, Fix, InputError, RowError
 from ..numerics import even_shares
+from ..tables.records import Records
 from ..tables.table import Table, column_key
 from ..tables.vocabulary import is_ruled_out, words_in
 
@@ -38,8 +39,15 @@ _WORDS_OF_UNITS = {
     "months": {"month", "months"},
     "days": {"day", "days"},
 }
-# The parameters a and b of a beta distribution follow from its SE.
-_HARMLESS = {"source", "reference", "description", "id", "name", "label", "a", "b"}
+_UNIT = {"unit", "units", "unidad", "unidade", "unite", "einheit"}
+_A_PERIOD = r"(?i)r[eé]f[eé]r|monitor|base|histor|pro[jy]e[ck]?t|suivi|(?:19|20)\d\d"
+# Words of headers whose numbers say how a value was got, or how well it is known.
+_DESCRIBING = {
+    *("source", "reference", "description", "id", "code", "name", "label", "tier", "year", "start", "end", "date"),
+    *("n", "plots", "samples", "pixels", "ci", "sd", "cv", "lower", "upper", "min", "max", "uncertainty", "mapped"),
+}
+_PARAMETERS = {"a", "b"}  # of a beta distribution, which follow from its SE
+_YEARS = (1950, 2100)
 
 
 def first_of(table: Table, *columns: str) -> str:
@@ -117,19 +125,51 @@ def _check_renaming(table: Table, column: str) -> None:
         raise InputError("renamed-to-other-unit", **table.at(None, column), unit=units[0], read_as=column)
 
 
-def warn_of_unread(
-    table: Table, read: Collection[str], findings: Findings, harmless: Collection[str] = _HARMLESS
-) -> None:
-    """Warn of the columns that are not read, unless all the words of their names are harmless."""
+def unread_columns(table: Table, read: Collection[str]) -> list[str]:
+    """The columns that have something in them, and are neither read nor ignored."""
     known = {*read, *(table.aliases.get(key, key) for key in read), *table.ignored}
-    unread = [
-        header
-        for key, header in table.headers.items()
-        if key not in known and not set(words_in(key)) <= set(harmless) and not is_ruled_out(header)
+    return [
+        key
+        for key in table.headers
+        if key not in known and key not in table.twins and len(table.labels(key).categories)
     ]
-    if unread:
-        fix = Fix("ignore", {"ignore": unread})
-        findings.add("account-columns-not-used", table=table.name, columns=unread, fixes=[fix], read=read)
+
+
+def numbers_in(table: Table, column: str) -> np.ndarray | None:
+    """The column's values, if it is one of numbers."""
+    return table.readable_numbers(column)[0] if Records(table).has_numbers(column) else None
+
+
+def report_unread(table: Table, read: Collection[str], findings: Findings, could_matter: Callable[[str], bool]) -> None:
+    """Ask about each unread column that could change the account, and note the others."""
+    unread = [key for key in unread_columns(table, read) if not is_ruled_out(table.header(key))]
+    harmless = []
+    for key in unread:
+        header, texts = table.header(key), table.labels(key).categories
+        names_periods = (
+            "period" in read and "period" not in table and len(texts) > 1 and texts.str.contains(_A_PERIOD).all()
+        )
+        gives_unit = bool(set(words_in(key)) & _UNIT) and not texts.str.fullmatch(r"(?i)ha|hect\w+").all()
+        if names_periods or gives_unit or could_matter(key):
+            is_readable = names_periods and texts.str.match("(?i)reference|monitoring").all()
+            fixes = [Fix("period", {"map": {header: "period"}})] if is_readable else []
+            fixes.append(Fix("ignore", {"ignore": [header]}))
+            findings.add("account-columns-not-used", **table.at(None, key), fixes=fixes, read=read)
+        else:
+            harmless.append(key)
+    if harmless:
+        findings.add("account-columns-not-used", level="note", **table.at(None, *harmless), read=read)
+
+
+def may_be_amount(table: Table, column: str, read: np.ndarray) -> bool:
+    """Whether a column's numbers could add to those that are read, and do not only describe, date or rescale them."""
+    values, words = numbers_in(table, column), set(words_in(table.header(column)))
+    if values is None or words & _DESCRIBING or words <= _PARAMETERS:
+        return False
+    is_year = (values >= _YEARS[0]) & (values <= _YEARS[1]) & (values % 1 == 0)
+    is_row_number = len(values) > 2 and bool((np.diff(values) == 1).all())
+    is_rescaled = len(set(read)) > 1 and np.allclose(values * read.sum(), read * values.sum(), rtol=0.02)
+    return not (is_year.all() or is_row_number or is_rescaled)
 
 
 def _lognormal(shares: np.ndarray, mean: float, se: float) -> np.ndarray:
@@ -167,10 +207,10 @@ class Inputs:
         self.means[name], self.drawn[name] = means[:, None], means[:, None] + deviations
         return name
 
-    def add_row(self, name: str, table: Table, row: int, mean: float, se: float) -> Formula:
-        """Add one value, drawn as evenly spaced quantiles of the row's `distribution`, in a random order."""
+    def add_row(self, name: str, table: Table, row: int, mean: float, se: float, usual: str = "normal") -> Formula:
+        """Add one value, drawn as shuffled, evenly spaced quantiles of its `distribution`, or else of the `usual`."""
         written = table.labels("distribution")[row]
-        kind = written.lower() if isinstance(written, str) else "normal"
+        kind = written.lower() if isinstance(written, str) else usual
         place = table.at(np.array([row]), "distribution")
         if kind not in _DISTRIBUTIONS:
             raise InputError(

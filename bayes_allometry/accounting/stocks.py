@@ -17,20 +17,35 @@ import pandas as pd
 
 from ..estimation.domains import ALL
 from ..estimation.population import conditioned_columns
-from ..findings import Findings, InputError, check_choice, threshold
+from ..findings import Answers, Findings, InputError, check_choice, threshold
+from ..options.base import flatten
 from ..tables.table import Table, column_key
 from ..tables.units import ACRE_HA, UNITS
 from ..tables.vocabulary import words_in
 from .deductions import repeat_caveats
 from .held_result import HeldResult, is_carbon
-from .inputs import Formula, Inputs, Values, amounts, first_of, in_per_cent, other_meaning, texts, warn_of_unread
+from .inputs import (
+    Formula,
+    Inputs,
+    Values,
+    amounts,
+    first_of,
+    in_per_cent,
+    may_be_amount,
+    numbers_in,
+    other_meaning,
+    report_unread,
+    texts,
+)
 
 _IN_MG_HA = {"Mg/ha": 1, "short ton/acre": UNITS["short ton"].factor_to(UNITS["Mg"]) / ACRE_HA}
 _OF_TREES = ("carbon", "AGB", "DG_ratio")
+_OF_A_TREE = ("dbh", "girth", "height", "species", "genus", "family", "status", "tree")  # and so of no class of land
 _RATIOS = ("RS", "CF", "DG_ratio")
 _OTHER_POOLS = ("DW", "LI", "SOC")
 _ELEMENTS = {name.lower(): name for name in ("carbon", "AGB", "BGB", *_RATIOS, *_OTHER_POOLS)}
 _ELEMENTS |= {"all": "carbon", "total_carbon": "carbon"}
+_WORDS_OF_POOLS = {"bgb", "rs", "root", "roots", "below", "dw", "dead", "deadwood", "li", "litter", "soc", "soil"}
 _CARBON_COLUMNS = [f"{name}_{unit}_ha" for name in ("carbon", "total_carbon") for unit in ("mg", "t", "tc")]
 _TONNES_A_HECTARE = re.compile(r"(metric_)?(mg|t|tonnes?|megagrams?)(c|dm)?_([a-z]+_)*(ha|hectare)_?1?(_[a-z]+)*")
 _SAYS_CARBON = re.compile(r"(^|_)(c|tc|mgc|carbon)(_|$)")
@@ -78,6 +93,29 @@ class Stocks:
         """The whole stock of a class."""
         parts = [self._trees(name), *self.other_pools(name).values()]
         return lambda values: sum((part(values) for part in parts), np.zeros(1))
+
+    def loss(self, before: str, after: str, answers: Answers) -> Formula:
+        """The carbon that a hectare loses. A pool that only one class has may be absent from the other, or unknown."""
+        ends = [{"trees": self._trees(name), **self.other_pools(name)} for name in (before, after)]
+        means = [{pool: part(self._inputs.means).item() for pool, part in end.items()} for end in ends]
+        lone = set(ends[0]) ^ set(ends[1])
+        # As in the IPCC's Tier 1, land with next to no trees has no dead wood or litter.
+        bare, wooded = sorted(means, key=lambda end: end["trees"])
+        if bare["trees"] < threshold("pool-in-one-class", "bare_share") * wooded["trees"] and lone & {"DW", "LI"} - set(
+            bare
+        ):
+            absent = lone & {"DW", "LI"} - set(bare)
+            self._findings.add("pool-in-one-class", level="note", before=before, after=after, pools=absent)
+            lone -= absent
+        if lone:
+            lost = sum(means[0].values()) - sum(means[1].values())
+            moves = sum(end.get(pool, 0) for end in means for pool in lone) / lost if lost else None
+            self._findings.add("pool-in-one-class", before=before, after=after, pools=lone, moves=moves)
+        left_out = lone if "pool-in-one-class" in answers.mend else set()
+        terms = [
+            (sign, end[pool]) for sign, end in zip((1, -1), ends, strict=True) for pool in end if pool not in left_out
+        ]
+        return lambda values: sum((sign * part(values) for sign, part in terms), np.zeros(1))
 
     def other_pools(self, name: str) -> dict[str, Formula]:
         """A class's pools beside its trees. A degraded class has those of the intact one, unless it has its own."""
@@ -132,7 +170,10 @@ class Stocks:
         if is_carbon_already and fraction(self._inputs.means).item() != 1:
             raise InputError("carbon-fraction-twice", name=name)
         if not (below or ratio) and any(element in ("RS", "BGB") for _, element in self._elements):
-            self._findings.add("class-without-roots", name=name)
+            means = self._inputs.means
+            largest = max(part(means).item() for (_, element), part in self._elements.items() if element == "AGB")
+            moves = threshold("class-without-roots", "usual_ratio") * above(means).item() / (largest or 1)
+            self._findings.add("class-without-roots", name=name, moves=moves)
 
         def carbon(values: Values) -> np.ndarray:
             biomass = above(values)
@@ -177,7 +218,14 @@ class Stocks:
                     is_stock=True,
                 )
         read = [class_column, "element", column, error_column, "distribution", "of", "unit"]
-        warn_of_unread(table, read, self._findings)
+
+        def could_matter(key: str) -> bool:
+            names_a_pool = (
+                bool(set(words_in(table.header(key))) & _WORDS_OF_POOLS) and numbers_in(table, key) is not None
+            )
+            return names_a_pool or may_be_amount(table, key, values)
+
+        report_unread(table, read, self._findings, could_matter)
 
         for row, (name, text) in enumerate(zip(classes, written, strict=True)):
             element, at = _ELEMENTS.get(text.lower()), np.array([row])
@@ -278,10 +326,10 @@ def _carbon_rows(result: HeldResult, quantity: str | None, findings: Findings) -
     if warnings:
         findings.add("result-has-warnings", result=result.name, causes=warnings)
     repeat_caveats(result, "emissions", findings)
-    condition = result.run["options"].get("where")
+    condition = " and ".join(flatten([result.run["options"].get("where")]))
     if condition and rows["area_basis"].iloc[0] == "whole":
-        is_by_size = all(key.startswith(("dbh", "height")) for key in conditioned_columns(condition))
-        if not is_by_size:
+        is_of_trees = all(key.startswith(_OF_A_TREE) for key in conditioned_columns(condition))
+        if not is_of_trees:
             findings.add("stock-of-some-trees", result=result.name, condition=condition)
     # The table's names may have been made safe for spreadsheets, and those of the draws have not.
     return rows[rows["quantity"] == quantity].assign(domain=result.draws["posterior"]["domain"].to_numpy())

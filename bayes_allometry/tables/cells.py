@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyarrow import compute as pc
 
 from ..io.files import GUARD
-from ..labels import are_digits, are_plain, as_they_appear, coded, relabel
+from ..labels import are_digits, are_plain, as_arrow, as_they_appear, coded, relabel
 from .units import UNITS, split_unit
 from .vocabulary import without_accents
 
@@ -92,6 +93,8 @@ def tidy_labels(cells: pd.Series, is_whole: bool | None = None) -> pd.Categorica
         codes, found = written.codes, written.categories
     else:
         codes, found = pd.factorize(cells)
+    if found.dtype == "str" and not is_whole and _are_bare_numbers(found):
+        return coded(codes, found)
     distinct = pd.Series(found)
     if pd.api.types.is_integer_dtype(distinct):
         digits = distinct.astype("int64[pyarrow]" if distinct.dtype.kind == "i" else object).astype("str")
@@ -113,6 +116,15 @@ def tidy_labels(cells: pd.Series, is_whole: bool | None = None) -> pd.Categorica
         if is_whole or is_whole_number[distinct.notna()].all():
             distinct = distinct.mask(is_whole_number, distinct.str.removesuffix(".0"))
     return relabel(codes, distinct)
+
+
+def _are_bare_numbers(texts: pd.Index) -> bool:
+    """Whether the texts are all digits, or all numbers of which some have decimals. Most columns are, and are tidy."""
+    cells = as_arrow(texts)
+    if pc.all(pc.ascii_is_decimal(cells)).as_py():
+        return True
+    are_numbers = pc.all(pc.match_substring_regex(cells, r"^-?[0-9]+([.,][0-9]+)?$")).as_py()
+    return bool(are_numbers and pc.any(pc.match_substring_regex(cells, "[.,]0*[1-9]")).as_py())
 
 
 def spelling_of(labels: pd.Index, usual_mark: str) -> Spelling:

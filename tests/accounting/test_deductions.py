@@ -229,7 +229,8 @@ def test_what_is_no_credit_does_not_pass_for_one(gain, tmp_path):
         'document = "Ours"\nversion = "1"\nclause = "2"\nread = "text"\nerrors = "all"\nlevel = 0.9\n'
         'interval = "z"\nraises_baseline = true\nsteps = [{ up_to = 0.1 }, { times = 1 }]'
     )
-    finding(ba.deduct(reduced, rule=mine), "rule-limits-not-per-cent", rule="mine.toml")
+    with refused("rule-limits-not-per-cent", rule="mine.toml"):
+        ba.deduct(reduced, rule=mine)
     with refused("reduction-is-no-baseline"):
         ba.deduct(reduced, rule=mine, baseline=True)
 

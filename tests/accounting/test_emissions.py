@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, refused
+from expect import answered, asked, codes, finding, refused
 from fakes import estimate, fake_fit, forest, row
 from pytest import approx
 
@@ -120,8 +120,9 @@ def test_a_class_of_trees_is_no_class_of_land():
     with refused("domain-of-trees", name="wet"):
         ba.emissions(stocks=estimate(trees=trees, column="carbon_kg", by="kind"), areas=ONE_HECTARE)
     diluted = estimate(trees=trees, column="carbon_kg", where="kind == 'wet'")
-    found = ba.emissions(stocks=[diluted, STOCKS], areas=AREAS.assign(**{"from": "all"}), draws=10)
-    finding(found, "stock-of-some-trees", condition="kind == 'wet'")
+    asked(
+        ba.emissions, "stock-of-some-trees", stocks=[diluted, STOCKS], areas=AREAS.assign(**{"from": "all"}), draws=10
+    )
 
 
 def elements(*rows):
@@ -212,8 +213,14 @@ def test_what_would_give_a_wrong_figure_is_refused(tables, code, values):
             {"name": "wood"},
         ),
         (POINTS, "points-not-counted", {}),
-        (POINTS | {"areas": EACH_POINT.assign(n=[4, 6, 40, 50])}, "account-columns-not-used", {"columns": ["n"]}),
-        (POINTS | {"areas": EACH_POINT.assign(reference=1)}, "account-columns-not-used", {"columns": ["reference"]}),
+        (POINTS | {"areas": EACH_POINT.assign(n=[4, 6, 40, 50])}, "points-not-counted", {"columns": ["n"]}),
+        (POINTS | {"areas": EACH_POINT.assign(psu=[1, 1, 2, 2])}, "account-columns-not-used", {"columns": ["psu"]}),
+        (POINTS | {"areas": EACH_POINT.assign(reference_class=list("aabb"))}, "class-without-points", {}),
+        (
+            {"areas": AREAS.rename(columns={"period": "phase"}).assign(years=5)},
+            "account-columns-not-used",
+            {"columns": ["phase"]},
+        ),
         (POINTS | {"areas": EACH_POINT.assign(point=[1, 1, 2, 2])}, "point-repeated", {"columns": ["point"]}),
         (
             POINTS | {"areas": EACH_POINT.assign(reference_class=["loss", "los", "a", "a"])},
@@ -237,8 +244,63 @@ def test_what_would_give_a_wrong_figure_is_refused(tables, code, values):
         ({"areas": AREAS.assign(to=["crop", "wood"])}, "transition-in-one-period", {}),
     ],
 )
-def test_what_may_change_the_figure_is_raised(tables, code, values):
-    finding(ba.emissions(**{"stocks": STOCKS, "areas": AREAS, "draws": 10} | tables), code, level="warning", **values)
+def test_what_may_change_the_figure_is_asked_and_each_answer_settles_it(tables, code, values):
+    options = {"stocks": STOCKS, "areas": AREAS, "draws": 10} | tables
+    question = finding([asked(ba.emissions, code, **options)], code, **values)
+    for fix in question.fixes:
+        try:
+            left = ba.emissions(**fix.added_to(options))
+        except ba.InputError as error:
+            left = error
+        assert code not in codes(left, "question")
+
+
+@pytest.mark.parametrize(
+    ("tables", "code", "hectares", "carbon"),
+    [
+        ({"areas": AREAS.iloc[[0, 0]]}, "area-counted-twice", 200, 90),
+        ({"areas": AREAS.assign(period=["reference north", "reference south"])}, "period-parts-not-numbered", 250, 90),
+        (
+            {"areas": pd.concat([AREAS, AREAS[:1].assign(**{"from": "crop", "to": "wood"})])},
+            "transition-in-one-period",
+            200,
+            90,
+        ),
+        (
+            {"stocks": elements(("wood", "carbon", 90), ("wood", "SOC", 60), ("wood", "LI", 3))},
+            "pool-in-one-class",
+            200,
+            88,
+        ),
+        (
+            POINTS | {"areas": EACH_POINT.assign(reference_class=["loss", "los", "a", "a"])},
+            "point-class-misspelt",
+            50,
+            90,
+        ),
+        (POINTS | {"areas": EACH_POINT.assign(point=[1, 1, 2, 3])}, "point-repeated", 100 / 3, 90),
+    ],
+)
+def test_mending_gives_the_other_reading(tables, code, hectares, carbon):
+    found = answered(ba.emissions, code, "mend", **{"stocks": STOCKS, "areas": AREAS, "draws": 10} | tables)
+    assert whole(found).estimate == approx(hectares * carbon * 44 / 12)
+
+
+def test_harmless_columns_and_classes_raise_no_question():
+    stocks = STOCKS.assign(n_plots=[40, 9], survey=2019, co2e=STOCKS.carbon_Mg_ha * 3.67, zone=["wet", "dry"])
+    ba.emissions(stocks=stocks, areas=AREAS.assign(province="north", annual=[200, 50], unit="ha"), draws=10)
+    points = EACH_POINT.assign(
+        reference_class=["deforestation", "reforestation"] * 2, confidence=[3, 1, 2, 3], weight=25
+    )
+    transitions = POINTS["transitions"].assign(**{"class": "deforestation"})
+    ba.emissions(
+        stocks=STOCKS, areas=points, strata=POINTS["strata"].assign(pixels=1111), transitions=transitions, draws=10
+    )
+
+
+def test_a_very_uncertain_area_is_never_drawn_negative():
+    found = whole(ba.emissions(stocks=STOCKS.assign(se=0), areas=AREAS[:1].assign(area_se_ha=1000), draws=2000))
+    assert found.lower == approx(-np.log(0.975) * found.estimate, rel=0.05)  # a gamma of shape 1 is exponential
 
 
 @pytest.mark.parametrize(
@@ -273,11 +335,14 @@ def test_other_inventories_with_the_same_plot_names_are_independent(tmp_path):
     assert found.se_total == approx(2**0.5 * plots.carbon_Mg_ha.sem(), rel=0.08)
 
 
-def test_a_row_of_totals_and_a_whole_tree_factor_are_raised():
-    areas = pd.concat([AREAS[:1].assign(activity="clearing"), AREAS[:1].assign(activity="Total")])
-    finding(ba.emissions(stocks=STOCKS, areas=areas), "total-counted-as-area", rows=[2])
+def test_a_row_of_totals_is_no_area():
+    areas = AREAS.iloc[[0, 0, 0]].assign(activity=["fire", "mining", "Total"], area_ha=[700, 300, 1000])
+    assert whole(ba.emissions(stocks=STOCKS, areas=areas, draws=10)).estimate == approx(200 * 90 * 44 / 12)
+
+
+def test_a_whole_tree_factor_is_asked_about():
     rows = [("wood", "AGB", 200), ("wood", "RS", 1.24), ("all", "CF", 0.47), ("crop", "carbon", 5)]
     stocks = pd.DataFrame(rows, columns=["class", "element", "value"]).assign(se=0)
-    finding(ba.emissions(stocks=stocks, areas=AREAS), "root-ratio-above-one", rows=[2], ratio=1.24)
+    assert asked(ba.emissions, "root-ratio-above-one", stocks=stocks, areas=AREAS).rows == (2,)
     with refused("degraded-ratio-for-all", rows=[3]):
         ba.emissions(stocks=stocks.replace({"element": {"CF": "DG_ratio"}}), areas=AREAS)

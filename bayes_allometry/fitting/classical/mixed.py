@@ -254,7 +254,11 @@ def _describe_estimates(fit: Reml, findings: Findings) -> None:
         if term.parameter in of_level and is_of_place(term.grouping) and term.grouping != "region"
     ]
     if between_sites and not any(between_sites):
-        findings.add("site-sd-zero", subjects=[regression.name], fixes=[BY_BAYES])
+        # Heights and traits only fill gaps, and a forest's own measurements set their level.
+        if regression.is_trait or regression.name == "height":
+            findings.add("site-sd-zero", level="note", subjects=[regression.name])
+        else:
+            findings.add("site-sd-zero", subjects=[regression.name], fixes=[BY_BAYES])
 
 
 def _describe_terms_left_out(fit: Reml, findings: Findings) -> None:

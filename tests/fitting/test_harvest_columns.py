@@ -88,6 +88,21 @@ def test_two_plausible_readings_are_asked_about_and_the_right_answer_gives_the_m
     assert_gives(answered(read, code, fix, SIZES | columns)[0])
 
 
+def test_baads_headers_need_no_option():
+    assert_gives(read({"d.bh": DBH / 100, "h.t": HEIGHT, "m.so": AGB})[0])
+
+
+def test_with_no_telling_header_one_stop_asks_all_and_its_first_answers_are_right():
+    columns, options = {"col1": HEIGHT, "col2": DBH, "col3": AGB}, {}
+    with refused("diameter-by-weights") as caught:
+        read(columns)
+    for question in caught.value.findings:
+        options = question.fixes[0].added_to(options)
+    rows, _ = read(columns, **options)
+    assert_gives(rows)
+    assert rows["agb"]["height"].to_numpy() == approx(HEIGHT)
+
+
 def test_fresh_weights_are_never_fitted_as_dry():
     assert_gives(read(SIZES | {"Peso": 0.8 * AGB})[0], 0.8 * AGB)  # too light for green wood
     assert asked(read, "response-in-doubt", SIZES | {"Peso": 1.6 * AGB}).values["doubts"] == ["fresh"]

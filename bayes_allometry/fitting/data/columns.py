@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...findings import Findings, InputError
+from ...findings import Findings, Fix, InputError
 from ...inventory.column_units import settled_units
 from ...inventory.columns import Purpose, key_of
 from ...inventory.needs.evidence import Candidate, Column, Need, Sheet, Stage, Use, Values
 from ...inventory.needs.search import NEEDS, search
-from ...inventory.steps import Draft
+from ...inventory.steps import Draft, ReadAs
 from ...model.graph import Model
 from ...options.sheets import Choices
 from ...tables.coordinates import COLUMNS as COORDINATES
@@ -98,8 +98,15 @@ def _searched(
     purpose = Purpose(choices, units, is_per_row=True)
     draft = Draft(table, findings, findings)
     search(draft, Sheet(table, None, purpose, role="harvest"), (*NEEDS, _SITE))
+    if "dbh" in units and not any(key_of(each, "dbh") for each in (draft.table, *others)):
+        _guess_diameter(draft, purpose)
     responses = _responses(models, [table, *others])
-    table = settled_units(draft.table, {name: units[name] for name in units if name not in responses}, findings)
+    sizes = {name: unit for name, unit in units.items() if name not in responses}
+    table = settled_units(draft.table, sizes, findings)
+    if key_of(table, "dbh") != key_of(draft.table, "dbh") and not key_of(table, "height"):
+        draft.table = table  # heights show better once the diameters have their unit, which may be metres
+        search(draft, Sheet(table, None, purpose, role="harvest"), NEEDS)
+        table = settled_units(draft.table, sizes, findings)
     if "dbh" in units and key_of(table, "dbh") in (None, "dbh"):
         return table
     trees = Trees(Sheet(table, None, purpose, role="harvest"))
@@ -107,6 +114,20 @@ def _searched(
         if key_of(table, quantity) in (None, quantity):  # or it has no unit
             table = with_response(table, trees, quantity, unit, findings)
     return table
+
+
+def _guess_diameter(draft: Draft, purpose: Purpose) -> None:
+    """With no header to go by, ask about the columns beside which, as diameters in cm, another has usual weights."""
+    table = draft.table
+    sheet = Sheet(table, None, purpose, role="harvest")
+    free = [key for key in table.headers if key not in table.ignored | table.mapped and key not in table.twins]
+    numbers = [key for key in free if sheet.column(key).numbers is not None]
+    keys = [key for key in numbers if _has_usual_trees(table.with_aliases({"dbh_cm": key}), purpose.choices, False)]
+    if keys:
+        fixes = [Fix("read", {"map": {table.header(key): "dbh_cm"}}, {"header": table.header(key)}) for key in keys]
+        draft.findings.add("diameter-by-weights", **table.at(None, *keys), fixes=fixes)
+        draft.take(ReadAs(keys[0], "dbh_cm"))
+        search(draft, Sheet(draft.table, None, purpose, role="harvest"), (*NEEDS, _SITE))
 
 
 def _responses(models: Sequence[Model], tables: Sequence[Table]) -> dict[str, Unit]:
@@ -146,11 +167,14 @@ def _unlogged(table: Table, logs: dict[str, tuple[str, float | None]], base: flo
     return replace(table, mapped=table.mapped | set(keys.values()))  # so that they are judged by their new keys
 
 
-def _has_usual_trees(table: Table, choices: Choices) -> bool:
-    """Whether some column goes with the diameters as a mass or a volume does, and is about as large."""
+def _has_usual_trees(table: Table, choices: Choices, is_named: bool = True) -> bool:
+    """Whether some column goes with the diameters as a mass or a volume does, and is about as large.
+
+    If `is_named`, its header must agree.
+    """
     trees = Trees(Sheet(table, None, Purpose(choices), role="harvest"))
     columns = [each for dimension in ("mass", "volume") for each in weighed_columns(trees, dimension)]
-    return any(each.is_shown and each.is_named and each.has_usual_size for each in columns)
+    return any(each.is_shown and (each.is_named or not is_named) and each.has_usual_size for each in columns)
 
 
 def first_suited(table: Table, models: Sequence[Model], choices: Choices, is_named: bool = False) -> Model | None:

@@ -133,7 +133,7 @@ def _ways_to_agb(columns: list[Weighed]) -> list[_Way]:
     if summed and wholes and wholes[0].is_computed:
         return summed
     woody = [_Way([each], ("part",)) for each in columns if each.part == "wood"]
-    return [*ways, *summed] or woody
+    return [*summed, *ways] or woody
 
 
 def _is_heavy_enough(whole: Weighed) -> bool:
@@ -284,7 +284,7 @@ def _say(table: Table, ways: list[_Way], units: list[Unit], quantity: str, findi
             replace(_ignoring([_Way([each])]), name="within", values={"header": each.column.header}) for each in inner
         ]
     first = best.added[0]
-    doubts = {"doubts": best.doubts, "quantity": quantity, "heaviness": first.trees.heaviness(best.values)}
+    doubts: dict[str, Any] = {"doubts": best.doubts, "quantity": quantity}
     fixes = [*fixes[:_MOST_FIXES], _ignoring(ways)]
     if summed:
         causes = [Finding.of("response-in-doubt", level="note", **_at(table, best), **doubts)] if best.doubts else []

@@ -151,8 +151,9 @@ def measured(table: Table, quantity: Quantity) -> np.ndarray:
         place = table.at(too_low, _column_key(table, quantity))
         codes = np.unique(table.numbers(_column_key(table, quantity))[too_low])
         fixes = [Fix("blank", {"blank": [f"{codes[0]:g}"]}, {"code": codes[0]})] if len(codes) == 1 else []
-        details = {"quantity": quantity.name, "must_be_positive": must_be_positive, "fixes": fixes}
-        raise RowError("value-outside-model-range", **place, **details)
+        raise RowError(
+            "value-outside-model-range", **place, quantity=quantity.name, must_be_positive=must_be_positive, fixes=fixes
+        )
     if isinstance(quantity, Regression) and (values > quantity.bounds.upper).any():
         most = quantity.bounds.upper
         place = table.at(values > most, _column_key(table, quantity))

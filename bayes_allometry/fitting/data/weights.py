@@ -93,7 +93,7 @@ class Trees:
     def scatter(self, values: np.ndarray) -> float:
         """The SD of the logarithms about a power law of the sizes, or NaN if too few trees tell."""
         sizes = [self.size(name) for name in ("dbh", "height", "wood_density") if self._has(name)]
-        logs = np.log([np.where(values > 0, values, np.nan), *sizes, np.full(len(values), np.e)])
+        logs = np.vstack([np.log([np.where(values > 0, values, np.nan), *sizes]), np.ones(len(values))])
         logs = logs[:, np.isfinite(logs).all(axis=0)]
         if logs.shape[1] < 2 * len(logs):
             return np.nan

@@ -248,3 +248,8 @@ def test_a_blank_sd_is_the_common_error_or_else_the_usual_sd():
 def test_predict_passes_over_the_row_of_an_empty_plot():
     trees = pd.DataFrame({"plot": [1, 1, 2], "dbh_cm": [20, 30, None]})
     assert ba.predict(LINEAR, trees, draws=10, quiet=True).agb_kg_mean.isna().tolist() == [False, False, True]
+
+
+def test_a_lower_height_is_not_taken_for_a_greater_one_in_other_units():
+    trees = TREES.drop(columns="dbh_cm").assign(**{"d.bh": DBH / 100, "h.t": HEIGHT, "h.c": HEIGHT / 2})
+    assert measured(unasked(trees), "height") == approx(HEIGHT)

@@ -238,7 +238,8 @@ def _height_units(sheet: Sheet, heights: np.ndarray, unit: Unit, limits: str = "
     heights = _positive(heights)
     key = key_of(sheet.table, "dbh")
     own = NO_UNIT if key is None else split_unit(key)[1]
-    to_cm = [each.factor_to(UNITS["cm"]) for each in _or_usual(own, ("cm", "mm", "in"))]
+    may_be_in_metres = not (sheet.dbh > 5).any()
+    to_cm = [each.factor_to(UNITS["cm"]) for each in _or_usual(own, ("cm", "mm", "in") + ("m",) * may_be_in_metres)]
     ratios = (heights / sheet.dbh)[(heights > 0) & (sheet.dbh > 0)]
     lowest, highest = threshold("possible-height", "median_m")
     stoutest, slenderest = threshold("possible-height", limits)
@@ -328,8 +329,10 @@ def _decide_other_height(candidate: Candidate) -> Verdict:
         if not candidate.header or column.match("modelled", "none"):
             return None
         ratio = _level(other, sheet.dbh) / _level(read, sheet.dbh)
-        ratios = np.array([ratio * unit.factor_to(own) for unit in units for own in read_units])
-        moves = ratios[np.abs(np.log(ratios)).argmin()] - 1  # in the units that bring the two closest
+        pairs = [(unit, own) for unit in units for own in read_units]
+        same = [(unit, own) for unit, own in pairs if unit == own]
+        ratios = np.array([ratio * unit.factor_to(own) for unit, own in same or pairs])
+        moves = ratios[np.abs(np.log(ratios)).argmin()] - 1  # in one unit, or else in those that bring them closest
         is_taller = moves > threshold("possible-height", "taller")
         has_far_more = column.says_only("height") and (other > 0).sum() > 2 * (read > 0).sum()
         if not (is_taller or has_far_more):

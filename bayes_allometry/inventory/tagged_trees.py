@@ -373,6 +373,7 @@ def with_removals_marked(rows: PairedRows, findings: Findings) -> PairedRows:
             level=rows.weighed(rows.amount[may_be_cut])["level"],
         )
         if "mortality-may-be-cut" in rows.table.answers.mend:
+            is_cut |= speaks_of_cutting & rows.stem_has(may_be_cut, FIRST)
             is_cut_later |= may_be_cut
     is_removed = np.where(rows.visit == FIRST, is_cut_later, is_cut)
     return rows.with_columns(**{IS_REMOVED: is_removed * _share_cut(rows, is_cut)})

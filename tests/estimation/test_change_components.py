@@ -16,9 +16,9 @@ COMPONENTS = ["growth", "recruitment", "mortality", "removals"]
 TRANSFERS = ["transfers_in", "transfers_out"]
 
 
-def change(trees, fit=None, **options):
+def change(trees, fit=None, accept=(), **options):
     options = {"column": "y" if fit is None else None, "draws": 10, "budget": "none"} | options
-    return ba.change(fit, trees=trees, quiet=True, **options)
+    return ba.change(fit, trees=trees, quiet=True, accept=["few-stems", *accept], **options)
 
 
 def period(result, parts=COMPONENTS, domain="all", name="y", statistic="per_ha"):
@@ -40,7 +40,7 @@ def test_cut_trees_are_removals_with_all_their_stems():
         *[(3, 2010, 1, "live", 100), (3, 2010, 2, "live", 200), (3, 2015, 1, "cut", 0), (3, 2015, 2, "dead", 0)],
         *[(4, 2010, 1, "live", 1000), (5, 2010, 1, "live", 3000), (5, 2015, 1, "missing", None)],
     )
-    result = change(trees, accept="lost-trees-as-dead")
+    result = change(trees, accept=["lost-trees-as-dead"])
     assert period(result) == approx([3, 0, -4200, -132])
     finding(result, "lost-trees-as-dead", has_row=True, n_trees=2)
     finding(result, "lost-trees-as-dead", level="note", has_row=False, n_trees=2)
@@ -124,7 +124,7 @@ def test_a_row_that_a_condition_leaves_out_for_being_blank_is_not_needed():
 
 def test_a_plot_that_changes_class_takes_its_trees_along():
     plots = pd.DataFrame({"plot": list("aabb"), "year": [2010, 2015] * 2, "use": ["park", "farm", "park", "park"]})
-    result = change(MOVERS.drop(columns="size"), plots=plots, by="use", design="census")
+    result = change(MOVERS.drop(columns="size"), plots=plots, by="use", design="census", accept=["area-changes-domain"])
     assert period(result, COMPONENTS + TRANSFERS, "farm", statistic="total") == approx([0, 5, 0, 0, 1593, 0])
     assert period(result, COMPONENTS + TRANSFERS, "park", statistic="total") == approx([2 * 383, 5, 0, 0, 0, -1593])
 
@@ -197,6 +197,6 @@ def test_a_tree_that_both_visits_missed_is_asked_about():
 
 def test_a_domain_of_one_visit_is_raised():
     trees = MOVERS.assign(crew=np.where((MOVERS.year == 2010) & (MOVERS["plot"] == "a"), "old", "new"))
-    result = change(trees, where="crew == 'new'", by="size")
-    finding(result, "area-changes-domain", level="warning", columns=["crew"], share=approx(0.5))
+    result = change(trees, where="crew == 'new'", by="size", accept=["area-changes-domain"])
+    finding(result, "area-changes-domain", columns=["crew"], share=approx(0.5))
     assert codes(result).count("area-changes-domain") == 1

@@ -185,7 +185,7 @@ def test_a_missed_tree_has_its_plots_cells_of_that_visit():
     trees = sheet(("missed", 2010, None, "missing"), ("missed", 2015, 50, "live"), more="status")
     later = trees.year == 2015
     trees = trees.assign(plot_area_ha=np.where(later, 0.5, 1), use=np.where(later, "park", "wood"))
-    result = change(trees, by="use", accept="same-trees-other-area")
+    result = change(trees, by="use", accept=["same-trees-other-area", "area-changes-domain"])
     start = sum(range(20, 40)) + 48
     assert row(result, "per_ha", "wood", "agb_start").estimate == approx(start, rel=1e-5)
     assert row(result, "per_ha", "park", "agb_end").estimate == approx(2 * (start + 42), rel=1e-5)

@@ -158,7 +158,7 @@ def test_a_plot_that_lacks_the_chosen_visit_is_no_zero_unless_the_user_says_so()
 
 
 def test_rows_that_repeat_a_tag_are_vouchers_or_stems_by_their_sizes():
-    vouchers = pd.concat([STAND.assign(voucher="a"), STAND[::3].assign(voucher="b")])
+    vouchers = pd.concat([STAND.assign(voucher="a"), STAND[::3].assign(voucher="b")]).sort_values("tree")
     assert stock(vouchers) == mean_sum(STAND)
     stems = pd.concat([STAND, STAND[::3].assign(dbh_cm=5.0)]).sort_values("tree", kind="stable")
     result = estimate(trees=stems, column="dbh_cm")

@@ -121,7 +121,10 @@ def _flags(name: str, default: Any) -> list[str]:
 
 
 def _pairs(name: str, items: list[str], declared: Declaration) -> dict[str, str | None]:
-    """The mapping that a repeated flag of NAME=VALUE gives. With the metavar NAME[=VALUE], names may stand alone."""
+    """The mapping that a repeated flag of NAME=VALUE gives. With the metavar NAME[=VALUE], names may stand alone.
+
+    Of two values for one name the later counts, so that a fix can be added to the end of any command.
+    """
     may_lack_value = "[=" in str(declared.metavar)
     pairs: dict[str, str | None] = {}
     for item in items:
@@ -129,7 +132,7 @@ def _pairs(name: str, items: list[str], declared: Declaration) -> dict[str, str 
             pairs |= dict.fromkeys(as_list(item))
             continue
         key, _, value = (part.strip() for part in item.rpartition("="))
-        if not key or not value or key in pairs:
+        if not key or not value:
             raise InputError("option-not-pairs", name=name, value=item)
         pairs[key] = value
     return pairs

@@ -154,6 +154,7 @@ def show_check(found: "Check", path: Output, unsaved: Mapping[str, Any], quiet: 
         if len(found.plots):
             for visit, plots in found.plots.groupby("visit", sort=False):
                 _stands(plots, f"plot, in {visit!s}" if visit else "plot", verbose)
+        _suspects(found.suspects, verbose)
     last = ""
     if path:
         last = f"Saved the choices. To use them: --reading {shlex.quote(str(path))}"
@@ -163,6 +164,18 @@ def show_check(found: "Check", path: Output, unsaved: Mapping[str, Any], quiet: 
     _close(found._before_problems(), last, quiet, verbose)
     for finding in dropwhile(lambda finding: not finding.is_stop, found.findings):
         show_stop(finding)
+
+
+def _suspects(suspects: "pd.DataFrame", verbose: bool) -> None:
+    """Print the suspect trees that move the answer most, or all if `verbose`."""
+    if not len(suspects):
+        return
+    shown = suspects if verbose else suspects[:_MOST_ROWS]
+    places = {"suspect in": "{sheet}", "row": "{row}", "plot": "{plot}", "tree": "{tree}"}
+    print()
+    _frame(shown.fillna(""), places | {"column": "{column}", "value": "{value}", "why": "{reason}"}, n_text=7)
+    if len(shown) < len(suspects):
+        say(f"  and {len(suspects) - len(shown):,} more, which --verbose prints")
 
 
 def _stands(plots: "pd.DataFrame", title: str, verbose: bool) -> None:

@@ -22,7 +22,7 @@ from ..engine.workers import map_in_order
 from ..findings import Finding, Findings
 from ..inventory.census import build_chosen_census
 from ..inventory.columns import CENSUS, Purpose, group_columns, key_of
-from ..inventory.plausibility import find_problems
+from ..inventory.plausibility import with_alike_names_checked
 from ..inventory.reading import Reading, apply_reading, work_out_reading
 from ..inventory.screening import Tables
 from ..inventory.visits import N_ROWS, one_visit
@@ -31,6 +31,7 @@ from ..labels import positions_among
 from ..model.conditions import parse_condition
 from ..options.commands import TotalsOptions
 from ..tables.reader import name_columns
+from ..tables.stray_rows import has_stray_rows
 from ..tables.table import Table
 from ..taxonomy.names import genera_in
 from ..taxonomy.resolver import takes_families_from_rows, with_names_resolved
@@ -128,6 +129,9 @@ def outline_of(
 
     first_rows, entries = _first_rows(list(on_workers(_list_entries, layout.key_columns)))
     rows = _united(first_rows, sample)
+    # Partitions go by the plots as they are spelt, and workers take every row for a tree.
+    if "names-nearly-equal" in purpose.choices.mend or has_stray_rows(layout.as_table(rows)):
+        raise NeedsWholeTableError("unlike_sample")
     read, _ = apply_reading(layout.reading, {**tables, "trees": layout.as_table(rows)})
     n_rows = entries.set_index("first")["n"].reindex(rows.index, fill_value=0)
     sheets = {role: table for role, table in read.items() if role in ("trees", "plots", "strata")}
@@ -207,7 +211,7 @@ def _population(
     chosen = choose_design(replace(inventory, trees=named), options, cells, findings)
     condition = parse_condition(purpose.choices.condition) if purpose.choices.condition else None
     domains = find_domains(chosen.inventory, options.by, condition, of_trees, may_be_empty=True)
-    find_problems(sheets["trees"], {}, False, of_trees)
+    with_alike_names_checked(sheets, of_trees)
     findings.extend(found for found in of_trees if found.code in OF_ALL_NAMES)
     return Population(domains, chosen.name, chosen.description, chosen.estimator), inventory.trees.told_apart_by
 

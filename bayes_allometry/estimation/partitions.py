@@ -301,12 +301,19 @@ def _said_once(by_partition: Sequence[Sequence[Finding]], n_partitions: int) -> 
         if n_partitions > 1 and (has_counts or not is_everywhere):
             scope = Finding.of("in-one-partition", n_partitions=n_partitions, n_others=len(others))
             first = replace(first, values={**first.values, "n_partitions": len(same)}, scope=scope)
+        if "suspects" in first.values:
+            suspects = [_in_the_whole(own, n_partitions) for each in same for own in each.values["suspects"]]
+            first = replace(first, values={**first.values, "suspects": suspects})
         if all(each.moves is not None for each in same):  # partitions are about equal shares of the whole
             first = replace(first, moves=sum(each.moves or 0 for each in same) / n_partitions)
             if first.level == "question" and (first.moves or 0) < HARDLY:
                 first = replace(first, level="note", fixes=())
         said.append(first)
     return said
+
+
+def _in_the_whole(suspect: dict[str, Any], n_partitions: int) -> dict[str, Any]:
+    return {**suspect, "share": suspect["share"] and suspect["share"] / n_partitions}
 
 
 class _PartitionedPlots(PlotDraws):

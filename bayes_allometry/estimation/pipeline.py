@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ..findings import Findings, InputError, threshold
+from ..findings import Findings, InputError
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import Purpose
 from ..inventory.screening import Tables
@@ -241,10 +241,6 @@ def _remarks_on(estimates: pd.DataFrame) -> Findings:
     if efficiency > 0:
         findings.add("relative-efficiency", efficiency=efficiency)
     stocks = of_the_whole(stocks)
-    biomass, highest = stocks[stocks["quantity"].isin(["agb", "agb_end"])], threshold("stock-too-high", "highest")
-    for stock, unit in zip(biomass["estimate"], biomass["unit"], strict=True):
-        if unit in highest and stock > highest[unit]:
-            findings.add("stock-too-high", stock=stock, unit=unit)
     # A stock is positive, so a model error as large as itself means draws that are very skewed.
     is_skewed = (stocks["se_model"] > stocks["estimate"]) & (stocks["estimate"] > 0)
     if is_skewed.any():

@@ -218,7 +218,7 @@ def checked_domains(
         raise
     check_expansion(domains.inventory.trees, domains.inventory.trees_per_ha, purpose.choices)
     if not is_fia:  # FIADB has been checked by those who keep it
-        check_stands(domains.inventory, findings)
+        check_stands(domains.inventory, findings, is_whole=condition is None)
     elif not any(column in inventory.parts for column in purpose.totalled):
         note_odd_trees(domains.inventory, not purpose.totalled, findings)
     return domains

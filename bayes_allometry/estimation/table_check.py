@@ -68,12 +68,8 @@ def check_tables(
             harvests = check_harvest(harvests, options, findings, names, model)
 
     # Until the sheets are read, only their headers say what their columns are.
-    uses = {
-        role: column_uses(
-            table, harvests.get(role, table), _OF_FELLED_TREES if role in harvests else _OF_STANDING_TREES
-        )
-        for role, table in written.items()
-    }
+    uses = {role: column_uses(table, table, _OF_STANDING_TREES) for role, table in written.items()}
+    uses |= {role: column_uses(written[role], table, _OF_FELLED_TREES) for role, table in harvests.items()}
     tables = {role: table for role, table in written.items() if role not in harvests}
     plots = pd.DataFrame()
     if "trees" in tables or "plots" in tables or options.fia is not None:

@@ -10,6 +10,7 @@ from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
 from ..inventory.screening import Tables
 from ..inventory.statuses import counted_rows
+from ..inventory.suspects import report_suspects
 from ..model.conditions import parse_condition, require_columns, rows_where, unmatched_texts
 from ..numerics import OpenSums
 from ..options.base import given
@@ -86,6 +87,7 @@ def _matched(fit: FittedModel, tables: Tables, options: PredictOptions) -> tuple
                     (trees,) = with_names_resolved([sheets["trees"].take(counted)], names, of_matching)
                     trees = trees if choices.condition is None else _meeting(trees, choices.condition, of_matching)
                     tree_list = match_trees(changed, trees, options.site, of_matching, options.coordinates)
+                    report_suspects(trees, of_matching, use="rows")
                 break
             except InputError as error:
                 screening.set_aside(error)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..estimation import main_rows
 from ..findings import Finding, Findings
+from ..inventory.suspects import suspects_table
 from ..options.commands import ValidateOptions
 from ..reporting import pages, words
 from .base import Result
@@ -43,6 +44,11 @@ class Check:
     codes: pd.DataFrame
     plots: pd.DataFrame
     findings: list[Finding]
+
+    @property
+    def suspects(self) -> pd.DataFrame:
+        """The trees whose values look like slips, as in `Estimate.suspects`."""
+        return suspects_table(self.findings).drop_duplicates(["sheet", "row", "column"], ignore_index=True)
 
     @property
     def problems(self) -> list[str]:

@@ -82,7 +82,8 @@ def _measured_sample(listed: Evidence, findings: Findings) -> tuple[Evidence, We
     if not is_measured.any():
         raise InputError("no-plot-measured", table=table.name)
     if "design-differs-between-visits" in table.answers.mend and inventory.strata is not None and "stratum" in table:
-        earlier = pd.Index(inventory.strata.names).get_indexer(np.asarray(table.labels("stratum")))
+        earlier = pd.Index(inventory.strata.names).get_indexer(pd.Index(np.asarray(table.labels("stratum"))))
+        assert inventory.plot_stratum is not None
         inventory = replace(inventory, plot_stratum=np.where(earlier < 0, inventory.plot_stratum, earlier))
     evidence = (
         listed if inventory is listed.inventory and is_measured.all() else Evidence(inventory, options, is_measured)
@@ -385,8 +386,8 @@ def _ask_of_changes_between_visits(
         has_changed = ((before != after) & before.notna() & after.notna()).to_numpy()
         moves = has_changed.mean()
         if column != "stratum":
-            before, after = (table.readable_numbers(column)[0] for table in (earlier, later))
-            moves = np.nansum(np.abs(after - before)) / np.nansum(np.abs(after))
+            first, second = (table.readable_numbers(column)[0] for table in (earlier, later))
+            moves = np.nansum(np.abs(second - first)) / (np.nansum(np.abs(second)) or np.nan)
         if has_changed.any():
             place = later.at(has_changed, column)
             findings.add("design-differs-between-visits", **place, n_plots=has_changed.sum(), moves=moves)

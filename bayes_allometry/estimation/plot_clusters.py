@@ -85,10 +85,9 @@ def _within_strata(evidence: Evidence, key: str, codes: np.ndarray, findings: Fi
     if not is_split.any():
         return codes
     apart = combined(evidence.stratum, codes)
-    # Few clusters lie across a border. Where most names do, they are numbered anew on each side.
-    is_in_doubt = (
-        threshold("cluster-in-several-strata", "share") <= is_split.mean() <= threshold("cluster-names-reused", "share")
-    )
+    # If clusters are numbered anew, the fullest stratum has all the names.
+    is_anew = pd.Series(codes).groupby(evidence.stratum).nunique().max() == len(is_split)
+    is_in_doubt = not is_anew and is_split.mean() >= threshold("cluster-in-several-strata", "share")
     level: Level = "question" if is_in_doubt else "note"
     fixes = [Fix("across", {"design": "poststratified"})]
     findings.add("cluster-in-several-strata", **evidence.table.at(None, key), fixes=fixes, level=level)

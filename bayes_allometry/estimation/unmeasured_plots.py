@@ -145,7 +145,7 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
     own = np.setdiff1d(labels.codes[is_empty], usual)
     is_unknown = np.zeros(len(parts), bool)
     for code in own[: threshold("plot-not-measured", "most_texts")]:
-        mask, cell = is_empty & (labels.codes == code), None if code < 0 else labels.categories[code]
+        mask, cell = is_empty & (labels.codes == code), None if code < 0 else str(labels.categories[code])
         in_words = list(_in_words(mask, header, cell)) if cell else []
         if in_words:
             yield from in_words
@@ -160,7 +160,7 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
     by_chance = (is_empty.sum() / (is_empty | is_stocked).sum()) ** is_unknown.sum()
     is_telling = _names_a_state(header) or names_the_work or by_chance <= threshold("plot-not-measured", "chance")
     if is_unknown.any() and is_telling:
-        yield Sign(Says.DOUBTFUL, is_unknown, header, labels[is_unknown][0])
+        yield Sign(Says.DOUBTFUL, is_unknown, header, str(labels[is_unknown][0]))
 
 
 def _names_a_state(header: str) -> bool:

@@ -246,6 +246,7 @@ def test_clusters_that_are_numbered_anew_stay_apart_when_their_strata_merge():
 def test_field_plots_that_were_drawn_at_different_rates_are_raised():
     plots = pd.DataFrame({"plot": range(400), "kind": ["a", "b"] * 200, "y": 1.0 + np.arange(400) % 7})
     plots["field"] = ((plots["plot"] % 40 == 0) | (plots["plot"] % 8 == 1)).astype(int)
+    plots["y"] = plots.y.where(plots.field == 1)
     options = {"plots": plots, "column": "y", "design": "twophase"}
     assert asked(estimate, "field-plots-uneven", **options, auxiliary=["kind"]).columns == ("kind",)
     as_one_phase = answered(estimate, "field-plots-uneven", "strata", plots=plots, column="y")

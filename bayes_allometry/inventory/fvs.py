@@ -67,7 +67,10 @@ def read_unit_system(draft: Draft, layout: Layout, plots: Draft | None, purpose:
             Fix("us", {"map": {table.header(old): old for old in names}}),
         ]
         median = np.nanmedian(loose_numbers(table, "dbh"))
+        seems_metric = median > threshold("fvs-units", "usual_inches")
+        fixes = fixes if seems_metric else fixes[::-1]
         draft.findings.add("fvs-units", **table.at(None, *names), fixes=fixes, median=median)
+        draft.take(Renamed(names) if seems_metric else None)
     elif is_metric:
         draft.findings.add("fvs-metric", **table.at(None, *names))
         draft.take(Renamed(names))

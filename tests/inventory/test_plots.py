@@ -69,6 +69,8 @@ def test_two_tables_are_joined_by_the_names_that_they_share():
 def test_plots_that_are_numbered_anew():
     trees = TREES.assign(plot=PLOT % 2)
     assert unaided(trees.assign(Bloque=PLOT > 12), plot_area="0.04ha") == expected(25)
+    in_two_years = check(trees.assign(site=PLOT > 12, year=2015 + (PLOT > 12)), plot_area="0.04ha")
+    assert in_two_years.plots["plot"].nunique() == 4
     assert answered(trees.assign(xq=PLOT > 12), "possible-visit-or-group", "group", plot_area="0.04ha") == expected(25)
 
 

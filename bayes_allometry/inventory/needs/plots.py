@@ -14,7 +14,7 @@ from ...labels import are_among, combined, kinds_of
 from ...tables.table import SOURCE_FILE, Table
 from ...tables.units import NO_UNIT, UNITS
 from ...tables.vocabulary import Match, hints_at, is_ruled_out, squashed, words_in
-from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_repeats, group_columns, loose_numbers
+from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_mixed, are_repeats, group_columns, loose_numbers
 from ..design_columns import design_role
 from ..expansion_factors import basal_area_m2, expansion_factors
 from ..steps import Step, UnreadWhileUniform
@@ -333,20 +333,37 @@ def _guard_of_group(column: Column) -> Step | None:
 
 def _decide_group(candidate: Candidate) -> Verdict:
     column, sheet = candidate.column, candidate.column.sheet
-    if not column.varies_within_plots:
-        return None
     name = f"{GROUP}{len(group_columns(sheet.table))}"
     if column.key.startswith("plot_group"):
-        return Use(name)
+        return Use(name) if are_mixed(_plot_names(sheet), column.labels.codes).any() else None
     if column.labels.isna().any():
         return None
-    if sheet.other is not None:
+    if not column.varies_within_plots:
+        is_group = sheet.other is None and _changes_with_every_visit(column)
+    elif sheet.other is not None:
         is_group = column.key in sheet.other and _plots_repeat(sheet.other, sheet.table)
     elif _is_named_group(column):
         is_group = not _may_be_canopy_layer(column) and _parts_whole_plots(column)
     else:
         is_group = column.is_in_blocks
     return Use(name, "a grouping in which plots are numbered anew, so their names are like 'A/1'") if is_group else None
+
+
+def _plot_names(sheet: Sheet) -> np.ndarray:
+    """Number each row's plot, whatever its visit."""
+    return combined(*(sheet.table.labels(key).codes for key in ("plot", *group_columns(sheet.table))))
+
+
+def _changes_with_every_visit(column: Column) -> bool:
+    """Sites that were measured in different years would pass for visits. A stratum or a forest's type may change."""
+    sheet = column.sheet
+    if not column.hints_at("place", "plot") or not any(key in sheet.table for key in ("year", CENSUS)):
+        return False
+    names = _plot_names(sheet)
+    is_revisited = are_mixed(names, sheet.plot)
+    has_moved = are_mixed(names, column.labels.codes)
+    is_visit_itself = column.hints_at("visit")
+    return bool(has_moved.sum() >= 2 and (has_moved == is_revisited).all() and not is_visit_itself)
 
 
 def _plots_repeat(plots: Table, trees: Table) -> bool:
@@ -397,7 +414,7 @@ def _decide_lists(candidate: Candidate) -> Verdict:
     parts_untagged_files = column.key == SOURCE_FILE and not sheet.is_tagged
     if not (is_time or is_place or is_plot or is_in_blocks or parts_untagged_files):
         return None
-    if not is_place and column.sizes_by_class is not None:
+    if (not is_place and column.sizes_by_class is not None) or _parts_copies(column):
         return None
     visit = "year" if column.holds_years else "census"
     n_groups = sum(key.startswith("plot_group") for key in sheet.table.columns)
@@ -405,6 +422,14 @@ def _decide_lists(candidate: Candidate) -> Verdict:
     may_be_visit = is_time or not (is_place or is_plot) or column.hints_at("treatment")
     may_be_group = not is_time and "plot" in sheet.table
     return _doubt_of_lists(column, visit if may_be_visit else None, group if may_be_group else None, is_plot)
+
+
+def _parts_copies(column: Column) -> bool:
+    """Whether all that it parts are rows with the same tag and diameter, as a tree's vouchers are."""
+    later, first = column.sheet.repeated_tags
+    dbh = loose_numbers(column.sheet.table, "dbh")
+    n_copies = ((dbh[later] == dbh[first]) & (column.labels.codes[later] != column.labels.codes[first])).sum()
+    return bool(n_copies and n_copies >= _NEARLY_ALL * _second_lists(column).sum())
 
 
 def _looks_like_visits(column: Column) -> bool:

@@ -13,7 +13,8 @@ import pandas as pd
 
 from ..findings import Finding, Findings, Fix, InputError, threshold
 from ..model.graph import PARENTS, Model, Regression, ancestors, is_interaction, parts_of
-from ..tables.table import Table, unit_fix
+from ..tables.likely_units import unit_fix
+from ..tables.table import Table
 from ..tables.units import UNITS
 from ..taxonomy.names import RANKS
 from .assemble import CHAINS, FitSettings, by_posterior, by_restricted_likelihood, finished

@@ -32,7 +32,8 @@ import pandas as pd
 
 from ..findings import Findings, Fix, InputError, threshold
 from ..labels import combined
-from ..tables.table import Table, is_in_us_units
+from ..tables.likely_units import is_in_us_units
+from ..tables.table import Table
 from ..tables.units import UNITS, Unit, split_unit
 from ..tables.vocabulary import without_year
 from .columns import (

@@ -91,8 +91,8 @@ def settle_units(draft: Draft, plots: Table | None, purpose: Purpose, trees: Tab
     wanted = [*wanted, *of_plots] if trees is None else list(of_plots)
     among = {"dbh", "height", *wanted, *(("agb", "stem_volume") if purpose.is_per_row else ())}
     if trees is None:
-        _read_swapped(draft, wanted)
         read_mixed_units(draft, wanted, among)
+        _read_swapped(draft, wanted)
     stand = _Stand(draft.table, plots, purpose, among) if trees is None else _Stand(trees, draft.table, purpose, among)
     own = stand.sample if trees is None else draft.table
     before = draft.table
@@ -235,7 +235,7 @@ def _give_unit(draft: Draft, size: Size, readings: Readings, is_wanted: bool) ->
     """A column that the run does not use is not asked about, unless some later stage needs it."""
     table, options = draft.table, readings.possible(size.quantity)
     place, likeliest = table.at(None, size.column), options[0]
-    is_blank = np.isnan(size.written).all() and np.isnan(table.readable_numbers(size.column)[0]).all()
+    is_blank = np.isnan(size.written).all() and not (table.readable_numbers(size.column)[0] > 0).any()
     is_settled = len(options) == 1 and not size.is_contrary(likeliest)
     if is_blank:
         likeliest = size.options[0]
@@ -311,12 +311,12 @@ def _read_swapped(draft: Draft, wanted: Collection[str]) -> None:
         return
     dbh, height = sizes["dbh"].written[has_both], sizes["height"].written[has_both]
     is_tall = height >= np.quantile(height, 0.8)
-    shoots_up = np.log(height).std() > limit("spread") * np.log(dbh).std()
+    shoots_up = np.log(height).std() > limit("spread") * np.log(dbh).std() > 0
     are_thin = np.median((height / dbh)[is_tall]) > limit("slenderness") and np.median(height[is_tall]) > limit(
         "height"
     )
     would_fit = np.median(dbh / usual_height(height)) > threshold("trees-very-stout", "least") * 2
-    if shoots_up and are_thin and would_fit:
+    if shoots_up and are_thin and would_fit and np.corrcoef(np.log([dbh, height]))[0, 1] > limit("correlation"):
         first, second = sizes["dbh"].column, sizes["height"].column
         fix = Fix("swap", {"map": {table.header(first): names["height"], table.header(second): names["dbh"]}})
         draft.findings.add("columns-swapped", **table.at(None, first, second), fixes=[fix])

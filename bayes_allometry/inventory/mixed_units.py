@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..findings import Findings, threshold
-from ..tables.likely_units import MOST_JUDGED, ColumnUnit, Size, find_size, judge, sizes_of
+from ..tables.likely_units import MOST_JUDGED, ColumnUnit, Size, find_size, is_cut_off, judge, sizes_of
 from ..tables.table import SOURCE_FILE, Table
 from ..tables.vocabulary import is_ruled_out
 from .columns import CENSUS, are_mixed, plot_visits
@@ -122,7 +122,6 @@ def _in_other_unit(
     lots = [np.flatnonzero(side[groups] & ~np.isnan(logs)) for side in (means < limit, means > limit)]
     samples = [rows[:: 1 + len(rows) // MOST_JUDGED] for rows in lots]
     apart = np.median(logs[samples[1]]) - np.median(logs[samples[0]])
-    ends = [np.quantile(logs[rows], 0.02 if size.quantity == "dbh" else 0.5) for rows in samples]
 
     # Below, axis 0 is the unit of the lower lot, and axis 1 that of the upper.
     sizes = [sizes_of(table.take(rows), among=among) for rows in samples]
@@ -131,7 +130,7 @@ def _in_other_unit(
     prior = lower.chances(size.quantity, lower.prior)
     factors = np.log([option.factor(size.quantity) for option in size.options])
     gaps = factors[:, None] - factors
-    is_aligned = np.abs(gaps - (ends[1] - ends[0])) < np.log(_limit("aligned")[size.quantity])
+    is_aligned = _are_aligned(size.quantity, sizes, gaps, apart)
     fits = (gaps > 0) & (np.abs(gaps - apart) < np.log(_limit("tolerance")))
     usual = np.array([size.frequency(option) for option in size.options]) ** 0.5
     of_pair = np.maximum(np.outer(prior, usual), np.outer(usual, prior))
@@ -146,6 +145,22 @@ def _in_other_unit(
     classes = () if by is None else tuple(table.labels(by).categories[np.flatnonzero(is_odd[1:])])
     step = InOtherUnit(size.quantity, float(np.exp(factors[other] - factors[own])), by, classes, float(limit))
     return replace(step, by=None, classes=()) if by and is_odd[0] else step, size.options[other]
+
+
+def _are_aligned(quantity: str, lots: list[dict[str, Size]], gaps: np.ndarray, apart: float) -> np.ndarray:
+    """Tell for each log factor between two lots whether they agree closely once it is taken out."""
+    close = {name: np.log(times) for name, times in _limit("aligned").items()}
+    if quantity == "height":
+        return np.asarray(np.abs(gaps - apart) < close["height"])
+    found = np.zeros(gaps.shape, bool)
+    diameters = [lot["dbh"].written for lot in lots]
+    if is_cut_off(max(diameters, key=len)):
+        lower, upper = (np.log(np.quantile(each, 0.02)) for each in diameters)
+        found |= np.abs(gaps - (upper - lower)) < close["dbh"]
+    if all("height" in lot for lot in lots):
+        lower, upper = (np.log(np.nanmedian(lot["height"].written)) for lot in lots)
+        found |= abs(upper - lower) < close["height"]
+    return found
 
 
 def _share_moved(table: Table, size: Size, rows: np.ndarray, factor: float) -> float | None:

@@ -13,7 +13,7 @@ from ..labels import relabel
 from ..tables.likely_units import find_size
 from ..tables.table import Table
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
-from .suspect_sizes import NINES
+from .suspect_sizes import are_codes
 from .suspects import CODE, TOO_LARGE, blanking, has_mark
 
 Values = Mapping[str, np.ndarray]  # of each quantity that a table has, in its standard unit
@@ -34,7 +34,6 @@ _PARTS = {
     "stem": ("stem_wood", "stem_bark"),
     "stem_volume": ("stem_wood_volume", "stem_bark_volume"),
 }
-_NINES_FROM = 999  # smaller ones are codes only if no tree can have them
 
 
 def find_problems(
@@ -59,7 +58,7 @@ def find_problems(
         columns[name], units[name] = found
         values[name] = numbers * units[name].factor_to(STANDARD_UNITS.get(name, unit))
         written = np.round(numbers * np.pi, 6) if columns[name] in table.girths else numbers
-        is_code = _are_missing_value_codes(written, values[name] > _highest().get(name, np.inf))
+        is_code = are_codes(written, values[name] > _highest().get(name, np.inf))
         is_code &= ~has_mark(table, name, CODE) | (values[name] > _highest().get(name, np.inf))  # or it is a question
         if is_code.any():
             fixes = [blanking(written[is_code], columns[name] if name == "dbh" and not is_harvest else None)]
@@ -77,20 +76,6 @@ def find_problems(
 def _highest() -> dict[str, float]:
     """The largest value that each quantity can have, in its standard unit."""
     return {**threshold("impossible-value", "highest"), **PHYSICAL_LIMITS}
-
-
-def _are_missing_value_codes(written: np.ndarray, is_impossible: np.ndarray) -> np.ndarray:
-    """Which values are all nines, and are also impossible, negative or far above the others."""
-    if not (is_impossible | (np.abs(written) >= _NINES_FROM)).any():
-        return is_impossible
-    sizes = np.abs(written)
-    is_nines = np.isin(sizes, NINES)
-    others = sizes[~is_nines & ~np.isnan(sizes)]
-    if len(others) > 2:
-        is_far = sizes > threshold("missing-value-code", "times_largest") * others.max()
-    else:
-        is_far = sizes >= 9999
-    return is_nines & (is_impossible | (written <= -_NINES_FROM) | ((sizes >= _NINES_FROM) & is_far))
 
 
 def _impossible(table: Table, values: Values, columns: Mapping[str, str], is_harvest: bool) -> Iterator[InputError]:
@@ -154,6 +139,7 @@ def with_alike_names_checked(tables: Mapping[str, Table], findings: Findings) ->
             is_alike = plain.duplicated(keep=False) & ~names.isin(listed).groupby(plain).transform("all")
             if is_alike.any():
                 moves = plain[is_alike].duplicated().sum() / len(names)
+                moves *= threshold("felled-trees-repeated", "effect") if column == "site" else 1  # only on the interval
                 findings.add("names-nearly-equal", **table.at(None, column), moves=moves, names=names[is_alike])
             if "names-nearly-equal" in table.answers.mend:
                 spellings = pd.concat([listed, names.sort_values()], ignore_index=True)

@@ -14,7 +14,7 @@ import pandas as pd
 from ..findings import threshold
 from ..tables.likely_units import MOST_JUDGED, find_size, usual_height
 from ..tables.table import Table
-from ..tables.units import PHYSICAL_LIMITS
+from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS
 from ..tables.vocabulary import words_in
 from .column_units import are_whole_trees
 from .stand_checks import is_broken
@@ -31,7 +31,8 @@ from .suspects import (
     with_marks,
 )
 
-NINES = (99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999)
+_NINES_FROM = 999  # smaller ones are codes in any column only if no tree can have them
+_NINES = (99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999)
 _MAD_OF_A_NORMAL = 0.6745
 _NO_ROWS = np.empty(0, int)
 _of_diameters = partial(threshold, "suspect-diameter")
@@ -45,6 +46,11 @@ def with_suspects_marked(table: Table, quantities: Collection[str], is_harvest: 
     for quantity in ("height", *PHYSICAL_LIMITS):
         if quantity in quantities:
             table = with_marks(table, quantity, _impossible(table, quantity), IMPOSSIBLE)
+    for quantity in quantities if is_harvest else ():
+        if quantity in STANDARD_UNITS and STANDARD_UNITS[quantity].dimension in ("mass", "volume"):
+            size = find_size(table, quantity)
+            is_code = size and are_codes(table.readable_numbers(size.column)[0], np.zeros(len(table), bool))
+            table = with_marks(table, quantity, np.flatnonzero(is_code), IMPOSSIBLE) if size else table
     dbh, written = _values(table, "dbh")
     height = _values(table, "height")[0] if "height" in quantities else np.broadcast_to(np.nan, len(table))
     curve = _Curve.of(table, dbh, height)
@@ -68,13 +74,27 @@ def _impossible(table: Table, quantity: str) -> np.ndarray:
     values, written = _values(table, quantity)
     highest = {**threshold("impossible-value", "highest"), **PHYSICAL_LIMITS}[quantity]
     is_beyond, is_blank = values > highest, table.readable_numbers(size.column)[0] <= 0
-    if (written >= NINES[0]).any():
-        is_nines = np.isin(written, NINES)
+    if (written >= _NINES[0]).any():
+        is_nines = np.isin(written, _NINES)
         largest_other = np.max(written[~is_nines & ~is_beyond & (written > 0)], initial=0)
         is_far = (written > threshold("missing-value-code", "times_next") * largest_other) & (largest_other > 0)
         is_blank |= is_nines & (is_beyond | is_far)
     is_beyond &= ~is_blank
     return np.flatnonzero(is_blank | (is_beyond & _are_few(is_beyond.sum(), np.count_nonzero(values > 0))))
+
+
+def are_codes(written: np.ndarray, is_impossible: np.ndarray) -> np.ndarray:
+    """Which values are all nines, and are also impossible, negative or far above the others."""
+    if not (is_impossible | (np.abs(written) >= _NINES_FROM)).any():
+        return is_impossible
+    sizes = np.abs(written)
+    is_nines = np.isin(sizes, _NINES)
+    others = sizes[~is_nines & ~np.isnan(sizes)]
+    if len(others) > 2:
+        is_far = sizes > threshold("missing-value-code", "times_largest") * others.max()
+    else:
+        is_far = sizes >= 9999
+    return is_nines & (is_impossible | (written <= -_NINES_FROM) | ((sizes >= _NINES_FROM) & is_far))
 
 
 def _are_few(n: int, n_all: int) -> bool:
@@ -131,24 +151,30 @@ def _with_diameters_marked(
     table = with_marks(table, "dbh", codes, CODE, (dbh[codes] / typical) ** MASS_POWER)
     dbh = np.where(has_mark(table, "dbh"), np.nan, dbh) if len(codes) else dbh
 
-    for reason, rows, limit in (TOO_LARGE, *_large(dbh, distinct)), (TOO_SMALL, *_small(dbh, distinct)):
-        if not len(rows):
-            continue
-        shift = 10.0 ** np.ceil(np.log10(dbh[rows] / limit)).clip(1) if reason is TOO_LARGE else np.full(len(rows), 0.1)
-        mended = dbh[rows] / shift
-        as_written, if_mended = (np.abs(curve.residuals(each, height[rows])) for each in (dbh[rows], mended))
-        if reason is TOO_LARGE:
-            stands_out = _stand_out(table, rows, written, dbh, limit) & (
-                mended >= _of_diameters("near_least") * distinct[0]
-            )
-        else:
-            stands_out = mended <= distinct[-1] / _of_diameters("near_least")
-        # A height is the better witness. A felled tree has its weight for one, which the fit looks at.
-        is_slip = np.where(height[rows] > 0, if_mended < as_written / 2, stands_out & (not is_harvest))
-        is_slip &= ~_are_confirmed(table, rows, dbh)
-        rows, shift = rows[is_slip], shift[is_slip]
-        table = with_marks(table, "dbh", rows, reason, shift**MASS_POWER, 1 / shift)
-    return table
+    def misfits(rows: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
+        """Tell whether each tree's height fits its diameter far better once that is divided by this."""
+        as_written, mended = (np.abs(curve.residuals(dbh[rows] / each, height[rows])) for each in (1, shift))
+        return np.asarray(mended < as_written / 2)
+
+    # A height is the better witness. A felled tree has its weight for one, which the fit looks at.
+    near = _of_diameters("near_least")
+    rows, below = _large(dbh, distinct)
+    stands_out = (
+        _stand_out(table, rows, written, dbh, below) if len(rows) and not is_harvest else np.zeros(len(rows), bool)
+    )
+    many, below_many = _many_large(dbh, written, distinct, height, curve)
+    if len(many) > len(rows):
+        rows, below, stands_out = many, below_many, np.full(len(many), not is_harvest)
+    shift = 10.0 ** np.ceil(np.log10(dbh[rows] / below / _of_diameters("gaps")["giant"])).clip(1)
+    shift = np.where(misfits(rows, shift), shift, np.where(height[rows] > 0, 10, shift))
+    is_slip = np.where(height[rows] > 0, misfits(rows, shift), stands_out & (dbh[rows] / shift >= near * distinct[0]))
+    is_slip &= ~_are_confirmed(table, rows, dbh)
+    table = with_marks(table, "dbh", rows[is_slip], TOO_LARGE, shift[is_slip] ** MASS_POWER, 1 / shift[is_slip])
+
+    rows = _small(dbh, distinct)
+    is_slip = np.where(height[rows] > 0, misfits(rows, 0.1), (10 * dbh[rows] <= distinct[-1] / near) & (not is_harvest))
+    is_slip &= ~_are_confirmed(table, rows, dbh)
+    return with_marks(table, "dbh", rows[is_slip], TOO_SMALL, 0.1**MASS_POWER, 10)
 
 
 def _codes(table: Table, dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray) -> np.ndarray:
@@ -158,7 +184,7 @@ def _codes(table: Table, dbh: np.ndarray, written: np.ndarray, distinct: np.ndar
     rows, gap = np.flatnonzero(dbh == distinct[-1]), distinct[-1] / distinct[-2]
     if gap < threshold("missing-value-code", "times_next"):
         return _NO_ROWS
-    is_nines = np.isin(written[rows[0]].round(6), NINES)
+    is_nines = np.isin(written[rows[0]].round(6), _NINES)
     is_shared = len(np.unique(_trees(table, rows))) > 1 and gap >= _of_diameters("gaps")["giant"]
     is_beyond_classes = distinct[-1] >= _of_diameters("giant") or is_nines
     return rows if (is_nines or is_shared) and is_beyond_classes else _NO_ROWS
@@ -173,6 +199,25 @@ def _large(dbh: np.ndarray, distinct: np.ndarray) -> tuple[np.ndarray, float]:
         if len(rows) <= 2 * _of_diameters("most_trees") and _are_few(len(rows), np.count_nonzero(dbh > 0)):
             return rows, below
     return _NO_ROWS, np.nan
+
+
+def _many_large(
+    dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray, height: np.ndarray, curve: _Curve
+) -> tuple[np.ndarray, float]:
+    """Find the largest trees that have all lost their last digit, and the diameter below them.
+
+    They count if they are all far too short, or are too many for chance and stand clear of the rest.
+    """
+    tenfold = np.flatnonzero(dbh >= 10 * _of_diameters("near_least") * distinct[0])
+    tenfold = tenfold[np.argsort(-dbh[tenfold], kind="stable")[:MOST_JUDGED]]
+    rows = tenfold[np.logical_and.accumulate(_lack_last_digit(written, tenfold))]
+    if not len(rows):
+        return _NO_ROWS, np.nan
+    below = distinct[np.maximum(np.searchsorted(distinct, dbh[rows]) - 1, 0)]
+    are_short = np.logical_and.accumulate(curve.residuals(dbh[rows], height[rows]) < -curve.far)
+    is_clear = (dbh[rows] >= _of_diameters("gap") * below) & (np.arange(len(rows)) >= _of_diameters("most_trees"))
+    n = np.max(np.flatnonzero(are_short | is_clear), initial=-1) + 1
+    return (np.sort(rows[:n]), below[n - 1]) if n and _are_few(n, np.count_nonzero(dbh > 0)) else (_NO_ROWS, np.nan)
 
 
 def _stand_out(table: Table, rows: np.ndarray, written: np.ndarray, dbh: np.ndarray, below: float) -> np.ndarray:
@@ -200,13 +245,13 @@ def _lack_last_digit(written: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.isclose(values / step, np.round(values / step), rtol=0, atol=1e-6)
 
     sample = written[:: 1 + len(written) // MOST_JUDGED]
-    for step in (10, 1, 0.1):
+    for step in (0.1, 1, 10) if len(rows) and (sample > 0).any() else ():
         if are_multiples(sample[sample > 0], step).mean() < 0.3:
             return are_multiples(written[rows], step)
     return np.zeros(len(rows), bool)
 
 
-def _small(dbh: np.ndarray, distinct: np.ndarray) -> tuple[np.ndarray, float]:
+def _small(dbh: np.ndarray, distinct: np.ndarray) -> np.ndarray:
     """Find the few rows that are far below the least diameter from which the others were measured."""
     bottom = distinct[: 1 + _of_diameters("most_trees")]
     n_trees = np.count_nonzero(dbh > 0)
@@ -214,8 +259,8 @@ def _small(dbh: np.ndarray, distinct: np.ndarray) -> tuple[np.ndarray, float]:
         rows = np.flatnonzero(dbh < above)
         are_few = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * n_trees)
         if are_few and above >= _of_diameters("least_limit"):
-            return rows, above
-    return _NO_ROWS, np.nan
+            return rows
+    return _NO_ROWS
 
 
 def _trees(table: Table, rows: np.ndarray) -> np.ndarray:

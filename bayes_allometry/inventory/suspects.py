@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..findings import Finding, Findings, Fix, threshold
 from ..tables.table import Table
+from ..tables.units import STANDARD_UNITS
 from .columns import key_of, loose_numbers
 
 IS_SUSPECT = "_is_suspect"  # its sizes inform no other tree
@@ -23,7 +24,6 @@ MASS_POWER = 2.5  # a tree's mass goes roughly as this power of its diameter
 
 AS_WRITTEN, ACCEPTED, NOT_MEASURED = "used, and informs no other tree", "confirmed", "taken as not measured"
 _UNANSWERED = {"harvest": "fitted as it is", "heights": "left out"}
-_MARKED = ("dbh", "height", "wood_density", "carbon_fraction")
 
 
 class Reason(NamedTuple):
@@ -108,7 +108,7 @@ def report_suspects(
     are `is_later`. The `use` may also be 'rows', which are not added up, or a 'harvest', in which each counts alike.
     The suspects of a sample of 'heights' are left out of it, and so move nothing.
     """
-    marked = [quantity for quantity in _MARKED if _marks(quantity)[0] in trees]
+    marked = [quantity for quantity in STANDARD_UNITS if _marks(quantity)[0] in trees.frame]
     if not marked:
         return
     shares = _shares(trees, marked, per_ha, is_later, years, use)
@@ -171,7 +171,8 @@ def _fixes(
     if reasons[0] is CODE:
         return [blanking(written, column if is_of_stock else None)]
     if is_of_stock and set(reasons) == {TOO_LARGE}:
-        return [Fix("leave_out", {"where": [f"{column} < {0.99 * trees.numbers(column)[rows].min():.3g}"]})]
+        limit = float(f"{0.99 * trees.numbers(column)[rows].min():.3g}")
+        return [Fix("leave_out", {"where": [f"{column} < {limit:g}"]})]
     if is_of_stock and reasons[0] is BELOW_BREAST_HEIGHT:
         least = threshold("below-breast-height", "height")
         return [Fix("leave_out", {"where": [f"height_m >= {least} or missing(height_m)"]})]

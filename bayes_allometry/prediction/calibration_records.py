@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Fix, InputError, RowError, threshold
+from ..findings import Findings, Fix, InputError, threshold
 from ..fitting.data.sample import Measurements
 from ..fitting.fitted_model import FittedModel
-from ..inventory.columns import loose_numbers
 from ..inventory.inventory import VISIT, Inventory
 from ..inventory.stand_checks import is_broken
 from ..inventory.statuses import counted_rows
-from ..inventory.suspects import are_suspects, has_mark, report_suspects
+from ..inventory.suspects import are_suspects, report_suspects
 from ..labels import combined
 from ..model.conditions import columns_in, knows, rows_where
 from ..model.graph import Regression
@@ -201,8 +200,13 @@ def with_height_sample(
         findings.add("height-sample-broken", **sample.at(is_left_out))
         sample = sample.take(np.flatnonzero(~is_left_out))
     report_suspects(sample, findings, use="heights")
-    is_unmeasured = has_mark(sample, "height") & np.isnan(loose_numbers(sample, "height"))
-    sample = sample.take(np.flatnonzero(~are_suspects(sample) & ~is_unmeasured))
+    for size in _SIZES:
+        if sample.column_of(size, STANDARD_UNITS[size]) is None:
+            sample.require(column_name(size, STANDARD_UNITS[size]), option="heights")
+    is_blank = np.isnan([sample.measure(size, STANDARD_UNITS[size]) for size in _SIZES]).any(axis=0)
+    if is_blank.any():
+        findings.add("height-sample-blank", **sample.at(is_blank))
+    sample = sample.take(np.flatnonzero(~are_suspects(sample) & ~is_blank))
     rows = _in_columns_of(trees.table, sample)
     rows = _placed(rows, sample, inventory, findings)
     table = replace(
@@ -226,13 +230,8 @@ def _in_columns_of(trees: Table, sample: Table) -> pd.DataFrame:
     rows = sample.frame[others].set_axis([f"{row} (heights)" for row in sample.frame.index])
     for size in _SIZES:
         usual = column_name(size, STANDARD_UNITS[size])
-        if sample.column_of(size, STANDARD_UNITS[size]) is None:
-            sample.require(usual, option="heights")
         key, unit = trees.column_of(size, STANDARD_UNITS[size]) or (usual, STANDARD_UNITS[size])
-        values = sample.measure(size, unit)
-        if np.isnan(values).any():
-            raise RowError("height-sample-blank", **sample.at(np.isnan(values)), quantity=size)
-        rows[key] = values * (np.pi if key in trees.girths else 1)
+        rows[key] = sample.measure(size, unit) * (np.pi if key in trees.girths else 1)
     return rows.assign(**{VISIT: 1}) if VISIT in trees else rows
 
 

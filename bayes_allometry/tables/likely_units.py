@@ -279,10 +279,16 @@ def _of_diameters(size: Size, sizes: Mapping[str, Size]) -> np.ndarray:
     if len(values) < _known("fewest_trees"):
         return np.sqrt(common)  # a few trees may have been picked for their size
     common = np.minimum(common, _how_common("least_dbh", least * factor))  # which say much the same
-    n_near_least = np.count_nonzero(values <= 1.2 * least)
-    if n_near_least >= max(_known("fewest_trees"), _known("share_near_limit") * len(values)):
+    if is_cut_off(values):
         common = common * np.where(_along(sizes, "dbh", partial(_is_usual_limit, least)), 1, _known("unusual_limit"))
     return np.asarray(common * _of_digits(size, sizes))
+
+
+def is_cut_off(dbh: np.ndarray) -> bool:
+    """Whether trees were measured from a least diameter: they are then about as frequent there as in the middle."""
+    least, middle = np.quantile(dbh, [0.01, 0.5], method="lower")
+    n_least, n_middle = (np.count_nonzero((dbh >= start) & (dbh <= 1.15 * start)) for start in (least, middle))
+    return bool(n_least >= max(_known("fewest_trees"), _known("at_limit") * n_middle))
 
 
 def _is_usual_limit(least: float, option: ColumnUnit) -> bool:

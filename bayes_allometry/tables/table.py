@@ -17,7 +17,7 @@ from ..io.grid import SPREADSHEET_ERROR, UNCALCULATED
 from ..labels import are_all_rows, are_digits, by_code, same_label
 from .cells import DateError, Spelling, as_text, one_per_cent, parse_dates, parse_numbers, spelling_of, tidy_labels
 from .exports import Layout
-from .likely_units import is_in_us_units, unit_fix, unit_fixes  # noqa: F401
+from .likely_units import unit_fixes
 from .units import BY_SUFFIX, NO_UNIT, STANDARD_UNITS, Unit, split_unit
 from .vocabulary import DIAMETERS, GIRTH
 

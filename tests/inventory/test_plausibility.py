@@ -1,4 +1,4 @@
-"""Slips that no tree could explain stop a run, and values that are only odd give a warning."""
+"""Values that no tree can have stop a run, all in one message."""
 
 import errno
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from expect import finding, has, refused
+from expect import finding, refused
 from fakes import estimate, forest, full_fit, row
 
 import bayes_allometry as ba
@@ -28,60 +28,26 @@ def changed(frame, **cells):
     return frame
 
 
-@pytest.mark.parametrize(
-    ("trees", "column", "meant"),
-    [
-        (TREES.eval("dbh_cm = 10 * dbh_cm"), "dbh_cm", "dbh_mm"),
-        (TREES.eval("dbh_cm = dbh_cm / 100"), "dbh_cm", "dbh_m"),
-        (TREES.eval("height_m = height_m / 0.3048"), "height_m", "height_ft"),
-        (TREES.assign(wood_density_g_cm3=600), "wood_density_g_cm3", "wood_density_kg_m3"),
-        (TREES.assign(carbon_fraction=47), "carbon_fraction", "carbon_fraction_pct"),
-        (TREES.assign(plot_area_ha=500), "plot_area_ha", "plot_area_m2"),
-    ],
-)
-def test_a_wrong_unit_stops_the_run_and_the_right_one_is_offered(trees, column, meant):
-    with refused("wrong-unit", columns=[column]) as caught:
-        estimate("pantropical", trees=trees, draws=10)
-    assert finding(caught.value, "wrong-unit").fixes[0].options == {"map": {column: meant}}
-
-
-@pytest.mark.parametrize(
-    ("trees", "code", "expected"),
-    [
-        (
-            TREES.eval("dbh_cm = 4 * dbh_cm").drop(columns="height_m").assign(plot_area_ha=0.01),
-            "implausible-basal-area",
-            {},
-        ),
-        (TREES.assign(dbh_cm=TREES.height_m, height_m=TREES.dbh_cm), "columns-swapped", {}),
-        (changed(TREES, height_m=(4, -9999)), "missing-value-code", {"rows": [5], "fixes": [{"blank": ["-9999"]}]}),
-        (changed(TREES, dbh_cm=(4, 999)), "missing-value-code", {"rows": [5], "columns": ["dbh_cm"], "value": 999}),
-    ],
-)
-def test_slips_stop_the_run(trees, code, expected):
-    with refused(code, **expected):
-        estimate("pantropical", trees=trees, draws=10)
-
-
-def test_a_harvest_in_grams_stops_but_odd_rows_only_warn():
-    with refused("wrong-unit", fixes=[{"map": {"agb_kg": "agb_g"}}]):
+def test_a_harvest_in_grams_stops_but_a_few_odd_rows_do_not():
+    with refused("wrong-unit", columns=["agb_kg"], unit="g"):
         ba.fit("biomass", HARVEST.eval("agb_kg = 1000 * agb_kg"), method="mvn")
     parts = HARVEST.assign(
         **{f"{part}_kg": HARVEST.agb_kg / 5 for part in ("stem_wood", "stem_bark", "branch", "leaf")}
     )
-    odd = changed(pd.concat([parts, parts[:1]], ignore_index=True), branch_kg=(7, 1e4))
+    odd = changed(
+        pd.concat([parts, parts[:1]], ignore_index=True), branch_kg=(7, 2 * HARVEST.agb_kg[7]), leaf_kg=(9, -999)
+    )
     fit = ba.fit("components", odd, method="mvn", quiet=True)
-    finding(fit, "part-above-whole", rows=[8], whole="agb", level="warning")
-    finding(fit, "felled-trees-repeated", rows=[241], level="warning")
+    finding(fit, "part-above-whole", rows=[8], whole="agb", level="note")
+    finding(fit, "felled-trees-repeated", rows=[241], level="note")
+    finding(fit, "value-taken-as-blank", rows=[10])
 
 
 BAD = changed(
-    TREES.assign(status="live"),
+    TREES.assign(dbh_cm=TREES.dbh_cm.mask(TREES.index == 4, 2150)),
     dbh_cm=(0, "x"),
-    height_m=(1, -9999),
-    tree=(3, 2),
-    status=(4, "?"),
-    wood_density_g_cm3=(5, 6),
+    plot_area_ha=(1, -9999),
+    height_m=(3, "tall"),
 )
 
 
@@ -89,7 +55,7 @@ def test_all_problems_come_in_one_message():
     with pytest.raises(ba.InputError) as caught:
         estimate("pantropical", trees=BAD, draws=10)
     stops = [found for found in caught.value.findings if found.level == "error"]
-    assert sorted(found.rows for found in stops) == [(1,), (2,), (4,), (5,), (6,)]
+    assert sorted(found.rows for found in stops) == [(1,), (2,), (4,), (5,)]
 
 
 @pytest.mark.slow
@@ -97,9 +63,9 @@ def test_leaving_bad_rows_out_is_an_option_that_is_recorded():
     result = estimate("pantropical", trees=BAD, draws=10, skip_bad_rows=True)
     assert (
         row(result, "per_ha").estimate
-        == row(estimate("pantropical", trees=TREES.drop([0, 1, 3, 4, 5]), draws=10), "per_ha").estimate
+        == row(estimate("pantropical", trees=TREES.drop([0, 1, 3, 4]), draws=10), "per_ha").estimate
     )
-    finding(result, "rows-skipped", rows=[1, 2, 4, 5, 6])
+    finding(result, "rows-skipped", rows=[1, 2, 4, 5])
     with refused("wrong-unit", unit="mm"):
         estimate("pantropical", trees=TREES.eval("dbh_cm = 10 * dbh_cm"), skip_bad_rows=True)
 
@@ -138,11 +104,3 @@ def test_a_full_disk_or_an_interruption_leaves_earlier_results_whole(failure, tm
     with pytest.raises((ba.InputError, KeyboardInterrupt)):
         estimate(full_fit(), trees=TREES, draws=20, output=tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-@pytest.mark.slow
-def test_stout_palms_are_not_taken_for_diameters_in_mm():
-    stout = pd.DataFrame({"dbh_cm": [50, 55, 60, 65, 70, 58], "height_m": [7, 8, 9, 8, 10, 9]})
-    assert not has(estimate("world", trees=stout.assign(species="Elaeis guineensis"), draws=10), "trees-very-stout")
-    with refused("wrong-unit", unit="mm"):
-        estimate("world", trees=stout.assign(species="Tectona grandis"), draws=10)

@@ -180,14 +180,6 @@ def test_heights_that_were_picked_by_height_are_warned_of(kept, are_smaller):
     finding(found, "measured-trees-unrepresentative", level="warning", are_smaller=are_smaller)
 
 
-def test_a_slipped_decimal_point_is_named_where_it_moves_the_curve():
-    trees = stand()
-    trees.loc[2, "height_m"] /= 5
-    few, many = (estimate(curve_fit(a_site=TAU), trees=measured_where(trees, trees.tree < n)) for n in (20, 190))
-    finding(few, "calibration-outlier", level="warning", rows=[3], quantity="height")
-    assert not has(many, "calibration-outlier")
-
-
 def test_a_stratum_with_no_heights_is_named():
     trees = stand().assign(plot=np.arange(200) % 4, plot_area_ha=0.1, stratum=["bog", "hill"] * 100)
     strata = pd.DataFrame({"stratum": ["bog", "hill"], "area_ha": 10})

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...findings import InputError, threshold
 from ...inventory.needs.evidence import Column, Sheet
-from ...tables.table import is_in_us_units
+from ...tables.likely_units import is_in_us_units
 from ...tables.units import NO_UNIT, STANDARD_UNITS, UNITS, Unit, split_unit
 from ...tables.vocabulary import Match, header_match, is_ruled_out, meaning_of, words_in
 

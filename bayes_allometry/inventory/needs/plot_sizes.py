@@ -12,7 +12,8 @@ import pandas as pd
 
 from ...findings import Finding, Findings, Fix, InputError, threshold
 from ...labels import by_code
-from ...tables.table import Table, is_in_us_units
+from ...tables.likely_units import is_in_us_units
+from ...tables.table import Table
 from ...tables.units import NO_UNIT, UNITS, split_unit
 from ...tables.vocabulary import Match, hints_at, is_named, is_ruled_out, words_in
 from ..columns import SUBPLOT, is_text, key_of

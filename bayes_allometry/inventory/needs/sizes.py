@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...findings import Finding, Findings, Fix, threshold
-from ...tables.likely_units import fitting_units
+from ...tables.likely_units import fitting_units, is_in_us_units
 from ...tables.reader import with_standard_names
-from ...tables.table import Table, is_in_us_units
+from ...tables.table import Table
 from ...tables.units import NO_UNIT, UNITS, Unit, column_name, split_unit
 from ...tables.vocabulary import (
     DIAMETERS,

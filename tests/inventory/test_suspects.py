@@ -1,0 +1,139 @@
+"""Suspect trees are listed, inform no other tree, and are asked about if they move the answer."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from expect import answered, asked, codes, finding, has, refused
+from fakes import fake_fit, forest
+from pytest import approx
+
+import bayes_allometry as ba
+
+MODEL = """
+outputs = ["agb"]
+[height]
+mean = "a * dbh**b"
+[agb]
+mean = "c * dbh**2 * height"
+"""
+FIT = fake_fit(MODEL, height={"a": (2.5, 0.1), "b": 0.6, "sigma": 0.1}, agb={"c": 0.03, "sigma": 0.1})
+QUICK = {"draws": 2, "sources": "none", "budget": "none", "quiet": True}
+estimate, change = partial(ba.estimate, FIT, **QUICK), partial(ba.change, FIT, **QUICK)
+
+TREES = forest(4, 20).drop(columns="species").eval("dbh_cm = dbh_cm + 5").round(2)
+TREES.loc[3, "dbh_cm"] = 24.5
+MEASURED = TREES.assign(height_m=(2.5 * TREES.dbh_cm**0.6 * np.resize([0.95, 1, 1.05], 80)).round(1))
+VISITS = pd.concat([TREES.assign(year=2015), TREES.assign(year=2020, dbh_cm=TREES.dbh_cm + 2)], ignore_index=True)
+
+
+def changed(trees, rows, **cells):
+    trees = trees.copy()
+    for column, value in cells.items():
+        trees.loc[rows, column] = value
+    return trees
+
+
+def answer(result):
+    return result.estimates.estimate[0]
+
+
+@pytest.mark.parametrize("trees", [TREES, MEASURED])
+def test_a_slipped_diameter_is_asked_about_and_mended(trees):
+    result = answered(estimate, "suspect-diameter", "mend", trees=changed(trees, 3, dbh_cm=245))
+    assert answer(result) == approx(answer(estimate(trees=trees)))
+    assert result.suspects[["row", "plot", "tree", "value"]].values.tolist() == [[4, "p0", "3", 245]]
+
+
+def test_many_slipped_diameters_are_one_question():
+    rows = list(range(0, 80, 10))
+    slipped = changed(MEASURED, rows, dbh_cm=(MEASURED.dbh_cm[rows] * 10).round())
+    assert list(asked(estimate, "suspect-diameter", trees=slipped).rows) == [row + 1 for row in rows]
+
+
+@pytest.mark.parametrize(
+    "trees",
+    [
+        changed(MEASURED, 3, dbh_cm=245, height_m=58),
+        changed(TREES.assign(species="Inga alba"), 3, dbh_cm=185.3, species="Ceiba pentandra"),
+        changed(TREES.assign(status="live"), 3, dbh_cm=245, status="dead"),
+    ],
+)
+def test_a_giant_that_its_height_or_genus_bears_out_or_that_does_not_count_passes(trees):
+    assert estimate(trees=trees).suspects.empty
+
+
+@pytest.mark.parametrize(("code", "level"), [(444, "question"), (999, "question"), (-999, "error"), (9999, "error")])
+def test_a_code_for_a_diameter_is_left_out_in_one_step(code, level):
+    trees = changed(TREES, [3, 30], dbh_cm=code)
+    with refused("missing-value-code", level=level, rows=[4, 31]) as caught:
+        estimate(trees=trees)
+    (stop,) = (each for each in caught.value.findings if each.is_stop)
+    assert answer(estimate(trees=trees, **stop.fixes[0].options)) == approx(answer(estimate(trees=TREES.drop([3, 30]))))
+
+
+@pytest.mark.parametrize("height", [0, -9, 99, 171])
+def test_a_height_that_is_beyond_doubt_no_measurement_is_imputed(height):
+    result = estimate(trees=changed(MEASURED, 3, height_m=height))
+    finding(result, "value-taken-as-blank", level="note", rows=[4])
+    assert answer(result) == answer(estimate(trees=changed(MEASURED, 3, height_m=np.nan)))
+
+
+def test_a_suspect_height_informs_no_other_tree_unless_it_is_confirmed(tmp_path):
+    trees = changed(MEASURED, MEASURED.index >= 15, height_m=np.nan)
+    slipped = changed(trees, 3, height_m=1.7)
+    result = estimate(trees=slipped, output=tmp_path)
+    finding(result, "height-out-of-proportion", level="note", rows=[4])
+    finding(result, "calibrated-locally", n_used=14)
+    finding(estimate(trees=slipped, accept="height-out-of-proportion"), "calibrated-locally", n_used=15)
+    share = 0.9 * 24.5**2.5 / (TREES.dbh_cm**2.5).sum()
+    assert pd.read_csv(tmp_path / "suspects.csv").share.tolist() == [approx(-share, rel=0.05)]
+
+
+def test_the_height_of_a_large_tree_is_asked_about_unless_it_is_broken():
+    largest = MEASURED.dbh_cm.idxmax()
+    trees = changed(MEASURED, largest, height_m=3)
+    asked(estimate, "height-out-of-proportion", trees=trees)
+    assert estimate(trees=changed(trees.assign(notes=""), largest, notes="broken top")).suspects.empty
+
+
+def test_plants_below_breast_height_are_named():
+    result = estimate(trees=changed(MEASURED, [3, 9], dbh_cm=2, height_m=0.9))
+    finding(result, "below-breast-height", level="note", rows=[4, 10])
+
+
+@pytest.mark.parametrize(("row", "dbh"), [(83, 265), (3, 2.45), (83, 8)])
+def test_impossible_growth_is_carried_from_the_other_visit(row, dbh):
+    result = answered(change, "implausible-growth", "mend", trees=changed(VISITS, row, dbh_cm=dbh))
+    assert answer(result) == approx(answer(change(trees=VISITS)), rel=0.01)
+    assert result.suspects["row"].tolist() == [row + 1]
+
+
+def test_a_giant_recruit_was_overlooked_unless_it_entered_a_larger_plot():
+    largest = TREES.dbh_cm.idxmax()
+    result = answered(change, "large-recruits", "mend", trees=VISITS.drop(largest))
+    assert answer(result) == approx(answer(change(trees=VISITS)), rel=0.01)
+    nested = f"0.05ha,{TREES.dbh_cm.max() + 1:.1f}cm:0.2ha"
+    assert not has(change(trees=VISITS.drop(largest).drop(columns="plot_area_ha"), plot_area=nested), "large-recruits")
+
+
+@pytest.mark.parametrize(
+    ("trees", "code"),
+    [
+        (MEASURED.assign(plot_area_ha=0.005), "implausible-basal-area"),
+        (MEASURED.assign(plot_area_ha=20), "few-stems"),
+        (
+            MEASURED.assign(plot=MEASURED.tree // 4, plot_area_ha=np.where(MEASURED.tree < 4, 5e-4, 0.02)),
+            "outlying-basal-area",
+        ),
+        (changed(MEASURED, [0, 1], plot="P0"), "names-nearly-equal"),
+    ],
+)
+def test_an_unlikely_stand_is_asked_about_and_can_be_confirmed(trees, code):
+    assert code in codes(answered(estimate, code, "accept", trees=trees), "note")
+
+
+def test_names_that_differ_in_case_can_be_merged():
+    result = estimate(trees=changed(MEASURED, [0, 1], plot="P0"), mend="names-nearly-equal")
+    assert result.estimates.n_plots[0] == 4

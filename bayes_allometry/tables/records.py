@@ -21,8 +21,14 @@ WORDS = {kind: f"(?:{'|'.join(text.split()).replace('_', ' ')})" for kind, text 
 OF_LAND = ("stratum", "from", "to", "class", "land_use", "activity", "period")
 NAMING = ("plot", "tree", "species", "site", *OF_LAND)
 MOST_TYPED = 20_000  # rows. A longer table was written by a program, and is judged by fewer of its columns
+MOST_FOOTER_ROWS = 10
 _MOST_AMOUNTS = 4
 _MOST_IN_PYTHON = 1000  # labels. Arrow matches far faster, but compiles the pattern anew each time
+
+
+def shape_of(name: str) -> str:
+    """What a name looks like: 'North ridge 12' and 'Swamp 3' are both 'a9'."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d_](?:[^\W\d_]|[ '])*", "a", name))
 
 
 @dataclass(frozen=True)

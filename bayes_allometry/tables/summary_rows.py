@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..findings import Findings, threshold
 from ..labels import combined
-from .records import MOST_TYPED, WORDS, Records
+from .records import MOST_FOOTER_ROWS, MOST_TYPED, WORDS, Records, shape_of
 
 _CODE = "row-of-totals"
 _CALLED_TOTAL = rf"^\W*{WORDS['total']}( {WORDS['qualifier']})?\W*$"
@@ -30,15 +30,16 @@ def find_summaries(records: Records, findings: Findings) -> np.ndarray:
         return np.zeros(len(table), bool)
     nameless = _nameless(records, worded) & (records.has_amount | worded)
     nameless &= worded | ~_are_amid_a_plot(records, nameless)
-    placed = _placed_as_sums(records, worded | nameless)
-    suspect = worded | nameless | placed
+    closing = _closing_rows(records, worded, nameless)
+    placed = _placed_as_sums(records, worded | nameless | closing)
+    suspect = worded | nameless | closing | placed
     if not suspect.any() or (not (records.has_amount & ~suspect).any() and records.amounts):
         return np.zeros(len(table), bool)
     chance, is_sum = _chances(records, suspect)
     fits = chance <= threshold(_CODE, "fitting_chance")
 
     # Among many suspects some fit by chance, unless most of them do.
-    is_summary = called_total & (nameless | np.isfinite(chance))
+    is_summary = (called_total & (nameless | np.isfinite(chance))) | (nameless & is_sum & records.is_of_areas)
     for kind, limit in ((nameless & ~worded, "nameless_chance"), (placed, "usual_chance")):
         n_fitting = int((kind & fits).sum())
         if n_fitting >= max(threshold(_CODE, "fewest_subtotals"), kind.sum() / 2):
@@ -47,6 +48,9 @@ def find_summaries(records: Records, findings: Findings) -> np.ndarray:
     # A word is a name or a summary's wherever it stands.
     seems_summary = nameless | (chance <= threshold(_CODE, "nameless_chance"))
     is_summary |= worded & (pd.Series(seems_summary).groupby(word).transform("mean").to_numpy() > 0.5)
+    # The statistics under a table go together: an SD follows a mean, and a maximum a minimum.
+    if (is_summary & closing).any() or len(set(word[closing & worded])) > 1:
+        is_summary |= closing
 
     is_lone_word = worded & (np.bincount(word + 1)[word + 1] == 1)
     is_unlikely = chance <= threshold(_CODE, "fitting_chance") / max((placed | nameless).sum(), 1)
@@ -114,6 +118,23 @@ def _nameless(records: Records, worded: np.ndarray) -> np.ndarray:
         return found
     # A tree may lack its tag or its species. A total lacks both, or has its word in place of one.
     return found | np.all(of_a_tree, axis=0) | (worded & np.any(of_a_tree, axis=0))
+
+
+def _closing_rows(records: Records, worded: np.ndarray, nameless: np.ndarray) -> np.ndarray:
+    """The last few rows from a word for a summary on, as long as none of them has a name like those above."""
+    n, closing = len(worded), np.zeros(len(worded), bool)
+    first = max(n - MOST_FOOTER_ROWS, 1)
+    if not worded[first:].any():
+        return closing
+    labels = records.table.labels((records.naming or records.own)[0])
+    for start in first + np.flatnonzero(worded[first:]):
+        usual = {shape_of(name) for name in labels[max(start - 200, 0) : start].dropna()}
+        is_odd = [pd.isna(name) or shape_of(name) not in usual for name in labels[start:]]
+        is_lone = _are_lone(records, (records.naming or records.own)[0])[start:]
+        if (worded[start:] | nameless[start:] | (np.array(is_odd) & is_lone & (not records.is_of_areas))).all():
+            closing[start:] = True
+            break
+    return closing
 
 
 def _are_amid_a_plot(records: Records, nameless: np.ndarray) -> np.ndarray:
@@ -190,6 +211,8 @@ def _groups(records: Records, suspect: np.ndarray) -> Iterator[np.ndarray]:
     is_apart = np.diff(table.frame.index, prepend=0) > 1
     yield np.cumsum(~suspect & (is_apart | np.roll(suspect, 1)))
     yield np.cumsum(suspect & ~np.roll(suspect, 1))
+    if "plot" in records.naming:  # a subtotal may have its own name in place of that of the plot above it
+        yield pd.Series(table.labels("plot").codes).mask(suspect).ffill().fillna(-1).to_numpy(int) + 1
     for keys in (["plot"], ["stratum"], ["period"], ["period", "from", "to"]):
         codes = [table.labels(key).codes for key in keys if key in records.naming]
         if codes:

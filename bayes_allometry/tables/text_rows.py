@@ -16,7 +16,7 @@ from ..findings import Findings, threshold
 from ..io.grid import looks_numeric
 from ..labels import are_plain, are_used
 from .cells import MISSING, as_text
-from .records import OF_LAND, WORDS, Records
+from .records import MOST_FOOTER_ROWS, OF_LAND, WORDS, Records, shape_of
 from .summary_rows import MAY_BE_SUMMARY
 from .table import column_key
 from .vocabulary import meaning_of, words_in
@@ -27,15 +27,13 @@ _COLON = "[:\N{FULLWIDTH COLON}]"
 _NUMBER_SIGN = r"(?:\s*(?:n[or]?\.?|n[°º]|number|id|#)(?![a-z]))?"
 _STARTS_NOTE = rf"^\W*{WORDS['note']}($|[ .(]|{_COLON})"
 _LABELS_A_VALUE = rf"{_COLON}$|{_STARTS_NOTE}|^{WORDS['plot']}( n[or°º]?\.?)?$"
-_IS_MARKED = (
-    rf"{_COLON}(\s|$)|^\W*{WORDS['note']}{_COLON}|^[*†‡#©]+\s*\S+\s|^\W+$|^\d+[-/.]\d+[-/.]\d{{4}}$|^\d{{4}}-\d\d-\d\d$"
-)
+_A_DATE = r"^\d+[-/.]\d+[-/.]\d{4}$|^\d{4}-\d\d-\d\d$"
+_IS_MARKED = rf"{_COLON}(\s|$|//)|^\W*{WORDS['note']}{_COLON}|^[*†‡#©]+\s*\S+\s|^\W+$|^\(\D*\d?\D+\)$|\w@\w|{_A_DATE}"
 _NAMES_A_PLOT = (
     rf"(?<![a-z]){WORDS['plot']}{_NUMBER_SIGN}[\s:#]*(?P<name>[a-z]{{0,3}}[-_]?\d[\w-]*|(?<=[\s:#])[a-z](?!\w))"
 )
 _IS_OF_A_PAGE = rf"^\W*{WORDS['page']}\b"
 _MOST_NAMES = 500  # that show what a column's names are like
-_MOST_FOOTER_ROWS = 10
 
 
 def _has(pattern: str, text: str) -> re.Match[str] | None:
@@ -70,7 +68,7 @@ class _Names:
         names = pd.Series(
             (labels.categories[used] if used.any() else labels.categories)[:_MOST_NAMES].tolist(), dtype=object
         )
-        shapes, n_words = names.map(_shape), names.map(lambda name: len(name.split()))
+        shapes, n_words = names.map(shape_of), names.map(lambda name: len(name.split()))
         if not used.any() and len(names) > 2:  # the lines are among them
             is_usual = shapes.duplicated(keep=False) & (n_words <= n_words.median() + 1)
             is_usual = is_usual if is_usual.any() else n_words <= n_words.median()
@@ -85,7 +83,7 @@ class _Names:
         """Whether the text could be one more of these names."""
         is_code = len(text.split()) == 1 and any(map(str.isdigit, text))
         return is_code or (
-            _shape(text) in self.shapes and len(text.split()) <= self.most_words and not self.links(text)
+            shape_of(text) in self.shapes and len(text.split()) <= self.most_words and not self.links(text)
         )
 
     def links(self, text: str) -> bool:
@@ -96,11 +94,6 @@ class _Names:
         """Whether the text is too wordy to be one more of these names."""
         n_more = len(text.split()) - self.most_words
         return n_more >= 3 or (n_more > 0 and self.links(text)) or len(text) > 2 * self.longest + 20
-
-
-def _shape(name: str) -> str:
-    """'North ridge 12' and 'Swamp 3' are both 'a9'."""
-    return re.sub(r"\d+", "9", re.sub(r"[^\W\d_](?:[^\W\d_]|[ '])*", "a", name))
 
 
 def find_lines(records: Records, merged: Collection[int], findings: Findings) -> Lines:
@@ -129,8 +122,9 @@ def find_lines(records: Records, merged: Collection[int], findings: Findings) ->
             kinds[position] = "text"
         else:
             column = "plot" if "plot" in cells else next(iter(cells))
-            is_apart = bool(is_footer[position])
-            kinds[position] = _as_header(records, cells) or _kind(records, position, cells, names(column), is_apart)
+            examined = _Row(records, position, cells, column, names(column), bool(is_footer[position]))
+            kinds[position] = _as_header(records, cells) or _kind(examined)
+
     if kinds.get(0) == "doubtful" and _is_akin(texts[0], (texts[i] for i in kinds if kinds[i] == "text")):
         kinds[0] = "text"
 
@@ -168,7 +162,7 @@ def _footer(records: Records) -> np.ndarray:
     """The last few rows, if empty rows part them from a table that has no other gap."""
     gaps = np.flatnonzero(np.diff(records.table.frame.index) > 1) + 1
     n = len(records.table)
-    is_footer = len(gaps) > 0 and n - gaps[0] <= min(_MOST_FOOTER_ROWS, gaps[0])
+    is_footer = len(gaps) > 0 and n - gaps[0] <= min(MOST_FOOTER_ROWS, gaps[0])
     return np.arange(n) >= (gaps[0] if is_footer else n)
 
 
@@ -207,80 +201,105 @@ def _as_header(records: Records, cells: dict[str, str]) -> Kind | None:
         return "header"
     n_known = sum(name in headers.values() or meaning_of(name) is not None for name in written.values())
     is_labelled = any(_has(_COLON, text) for text in cells.values())
-    return "other header" if n_known >= 2 and not is_labelled else None
+    return "other header" if n_known >= 2 and 2 * len(cells) > len(headers) and not is_labelled else None
 
 
-def _kind(records: Records, position: int, cells: dict[str, str], names: _Names, is_apart: bool) -> Kind:
-    """What a row with these filled cells is. The `names` are those of the plots, or else of its first cell's column."""
+@dataclass(frozen=True)
+class _Row:
+    """A row that may be a line of text. Its name is its plot, or else its first cell."""
+
+    records: Records
+    position: int
+    cells: dict[str, str]  # the filled ones
+    column: str  # of its name
+    names: _Names  # of that column
+    is_apart: bool
+
+    @property
+    def name(self) -> str:
+        return self.cells[self.column]
+
+    @property
+    def text(self) -> str:
+        return " ".join(self.cells.values())
+
+    @property
+    def may_be_plot(self) -> bool:
+        """A column of plots may go by a header that is not known yet."""
+        records = self.records
+        is_unnamed = "plot" not in records.naming and self.column not in (*records.naming, *records.amounts)
+        return (self.column == "plot" or is_unnamed) and not records.is_of_areas
+
+    def is_known(self, column: str) -> bool:
+        """Whether its cell in this column is also on another row with an amount, or in another table."""
+        codes, has_amount = self.records.table.labels(column).codes, self.records.has_amount
+        n_rows = (has_amount & (codes == codes[self.position])).sum() - int(has_amount[self.position])
+        return bool(n_rows or self.records.are_named_elsewhere(column)[self.position])
+
+
+def _kind(row: _Row) -> Kind:
+    records, cells, name, names = row.records, row.cells, row.name, row.names
     first, lead = next(iter(cells.items()))
-    column = "plot" if "plot" in cells else first
-    text, name = " ".join(cells.values()), cells[column]
-    labels = records.table.labels(column)
-    rows = labels.codes == labels.codes[position]
-    is_known = (rows & records.has_amount).sum() > records.has_amount[position]
-    is_known = is_known or bool(records.are_named_elsewhere(column)[position])
-    has_number = any(map(looks_numeric, cells.values()))
-    may_be_plot = column == "plot" or (
-        "plot" not in records.naming and column not in (*records.naming, *records.amounts)
-    )
-    may_be_plot &= not records.is_of_areas
-    as_text: Kind = "doubtful" if may_be_plot and _has_word("no_trees", text) else "text"
-
-    if _has(f"{_COLON}$", lead):
+    is_known, is_like, has_amount = row.is_known(row.column), names.are_like(name), records.has_amount[row.position]
+    labels_a_value = _has(f"{_COLON}$", lead) and not (is_known and has_amount and row.column != first)
+    if labels_a_value or _heads_a_plot(row):
         return "text"
-    has_own_plots = "plot" in records.naming and not records.is_blank("plot")[records.has_amount].all()
-    if (
-        _has(f"^{_NAMES_A_PLOT}", text)
-        and not has_own_plots
-        and not (lead == name and names.are_like(name) and is_known)
-    ):
-        is_bare_label = not any(map(str.isdigit, lead)) and len(cells) == 2
-        if is_bare_label or (len(cells) <= 2 and not names.are_like(name)):
-            return "text"
-    if column == "plot" and records.amounts and not has_own_plots and records.has_amount.any():
-        return "text"  # the plots' names stand over their trees
-    if records.has_amount[position] or (looks_numeric(lead) and not _has(_IS_MARKED, lead)):
-        if is_known or names.are_like(name) or len(cells) > 2:
+    if has_amount or (looks_numeric(lead) and not _has(_A_DATE, lead)):
+        if is_known or is_like or len(cells) > 2 or _has(MAY_BE_SUMMARY, lead):
             return "record"
-        if _has(_STARTS_NOTE, lead):
-            return "text"
-        return "doubtful" if column == "plot" and not _has(MAY_BE_SUMMARY, lead) else "record"
-    if _has(_IS_MARKED, lead) and not (is_known and _shape(name) in names.shapes):
-        return as_text
-    if is_known and (column == "plot" or len(cells) > 1 or "plot" not in records.naming):
+        return "text" if _has(_STARTS_NOTE, lead) else "doubtful" if row.column == "plot" else "record"
+
+    is_marked = _has(_IS_MARKED, name) and shape_of(name) not in names.shapes
+    if is_known and not is_marked and (row.column == "plot" or len(cells) > 1 or "plot" not in records.naming):
         return "record"
-    is_note = _has(_STARTS_NOTE, lead) or _has(_IS_OF_A_PAGE, lead) or _has(MAY_BE_SUMMARY, lead)
-    is_sparse = not has_number or len(cells) <= 2
-    if is_sparse and (names.is_prose(name if column == first else text) or (is_note and not names.are_like(name))):
-        return as_text
-    if "plot" in records.naming and column != "plot":
-        return "record" if has_number or (len(cells) > 2 and not is_apart) else "text"
-    if may_be_plot:
-        return _plot_or_text(records, position, cells, names.are_like(name), is_apart, bool(is_note))
-    is_alone = len(cells) == 1 and column not in records.amounts
-    is_of_land = column in OF_LAND or records.is_of_areas
-    is_unlike = len(records.own) > 2 or not names.are_like(name)
-    return "text" if is_alone and (is_apart or (is_of_land and is_unlike and bool(records.amounts))) else "record"
+    has_number = any(map(looks_numeric, cells.values()))
+    is_note = (
+        bool(_has(f"{_STARTS_NOTE}|{_IS_OF_A_PAGE}|{MAY_BE_SUMMARY}", name)) or meaning_of(column_key(name)) is not None
+    )
+    is_prose = names.is_prose(name) or (is_note and not is_like)
+    if is_marked or (is_prose and (not has_number or len(cells) <= 2)):
+        return "doubtful" if row.may_be_plot and _has_word("no_trees", row.text) else "text"
+    if "plot" in records.naming and row.column != "plot":
+        return "record" if has_number or (len(cells) > 2 and not row.is_apart) else "text"
+    if row.may_be_plot:
+        return _plot_or_text(row, is_note)
+    is_alone = len(cells) == 1 and row.column not in records.amounts
+    is_of_land = (row.column in OF_LAND or records.is_of_areas) and bool(records.amounts)
+    return "text" if is_alone and (row.is_apart or (is_of_land and (len(records.own) > 2 or not is_like))) else "record"
 
 
-def _plot_or_text(
-    records: Records, position: int, cells: dict[str, str], is_like: bool, is_apart: bool, is_note: bool
-) -> Kind:
+def _heads_a_plot(row: _Row) -> bool:
+    """Whether the row names the plot of the trees below it, in a table whose trees name none."""
+    records = row.records
+    if "plot" in records.naming:
+        if not records.is_blank("plot")[records.has_amount].all():
+            return False
+        if row.column == "plot" and records.has_amount.any():
+            return True
+    if not _has(f"^{_NAMES_A_PLOT}", row.text) or len(row.cells) > 2:
+        return False
+    is_label_and_number = len(row.cells) == 2 and not any(map(str.isdigit, row.name))
+    return is_label_and_number or not row.names.are_like(row.name)
+
+
+def _plot_or_text(row: _Row, is_note: bool) -> Kind:
     """Tell an empty plot from a short remark in the column of plots."""
-    column = "plot" if "plot" in cells else next(iter(cells))
-    name = cells[column]
-    others = [text for key, text in cells.items() if key != column]
-    if len(others) > 1 or any(looks_numeric(text) or _has_word("no_trees", text) for text in others):
+    name, labels = row.name, row.records.table.labels(row.column)
+    others = {key: text for key, text in row.cells.items() if key != row.column}
+    if len(others) > 1 or any(
+        looks_numeric(text) or _has_word("no_trees", text) or row.is_known(key) for key, text in others.items()
+    ):
         return "record"
-    if is_like:
+    if row.names.are_like(name):
         is_word = not any(map(str.isdigit, name))
-        return "doubtful" if is_word and (is_apart or (is_note and len(name) > 3)) else "record"
+        is_odd_code = shape_of(name) not in row.names.shapes and sum(map(str.isalpha, name)) > 2
+        is_suspect = (is_word and is_note and len(name) > 3) or (row.is_apart and (is_word or is_odd_code))
+        return "doubtful" if is_suspect else "record"
     if _has_word("no_trees", name):
         return "doubtful"
-    labels = records.table.labels(column)
-    following = labels[position + 1] if position + 1 < len(labels) else None
-    is_caption = isinstance(following, str) and (following in name.split() or following in labels[:position])
-    return "text" if is_caption or is_apart else "doubtful"
+    following = labels[row.position + 1] if row.position + 1 < len(labels) else None
+    is_caption = isinstance(following, str) and (following in name.split() or following in labels[: row.position])
+    return "text" if is_caption or row.is_apart else "doubtful"
 
 
 def _is_akin(text: str, others: Iterable[str]) -> bool:

@@ -70,7 +70,13 @@ SETTLED = {
     "stocks": ["class,carbon_Mg_ha,se", "wood,120,9", "crop,6,1", "~Mean,63,", "~Fuente: IPCC 2019,,"],
     "plot means": ["plot,agb_Mg_ha", "1,210.4", "2,95.7", "3,160.2", "4,301.9", "~Project,192.05"],
     "names alone": ["plot", "North ridge", "Swamp", "Old mill", "~Prepared by the district forest office"],
+    "closing statistics": ["plot,agb_Mg_ha", "A,100.2", "B,140.1", "C,90.7", "D,130.3", "~Mean,115.3", "~CI 95%,37.5"],
+    "range": ["species,dbh_cm", "Pinus,10.2", "Pinus,15.8", "Pinus,22.1", "~Minimum,10.2", "~Maximum,22.1"],
+    "sum with no name": ["stratum,area_ha", "Dense,400", "Open,600", "~,1000"],
     # These only look alike.
+    "points of the compass": ["plot,agb_Mg_ha", "N,100", "S,140", "E,90", "W,130", "SE,115"],
+    "names with colons": ["plot,dbh_cm", "T1: 1,20", "T1: 2,", "T2: 1,25", "T2: 1,28"],
+    "empty plot after a date": ["date,plot,dbh_cm", "2020-01-01,1,20", "2020-01-03,3,25", "2020-01-03,Swamp,"],
     "empty plot": [*TREES, "P3,,,,", "", "P4b,,,,"],
     "empty plot that says so": [*TREES, "Control,,no trees,,"],
     "empty plot in words": [*NAMED, "South slope,"],

@@ -49,8 +49,8 @@ def find_summaries(records: Records, findings: Findings) -> np.ndarray:
     seems_summary = nameless | (chance <= threshold(_CODE, "nameless_chance"))
     is_summary |= worded & (pd.Series(seems_summary).groupby(word).transform("mean").to_numpy() > 0.5)
     # The statistics under a table go together: an SD follows a mean, and a maximum a minimum.
-    if (is_summary & closing).any() or len(set(word[closing & worded])) > 1:
-        is_summary |= closing
+    if (is_summary & closing).any() or (len(set(word[closing & worded])) > 1 and _are_words(records, closing)):
+        is_summary |= closing & (records.has_amount | worded)
 
     is_lone_word = worded & (np.bincount(word + 1)[word + 1] == 1)
     is_unlikely = chance <= threshold(_CODE, "fitting_chance") / max((placed | nameless).sum(), 1)
@@ -118,6 +118,11 @@ def _nameless(records: Records, worded: np.ndarray) -> np.ndarray:
         return found
     # A tree may lack its tag or its species. A total lacks both, or has its word in place of one.
     return found | np.all(of_a_tree, axis=0) | (worded & np.any(of_a_tree, axis=0))
+
+
+def _are_words(records: Records, rows: np.ndarray) -> bool:
+    """Whether these rows are named in words, and not in codes such as N and SE."""
+    return any(records.matching(key, "(?-i:[a-z]{3})")[rows].all() for key in records.naming or records.own[:1])
 
 
 def _closing_rows(records: Records, worded: np.ndarray, nameless: np.ndarray) -> np.ndarray:

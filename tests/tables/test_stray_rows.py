@@ -74,7 +74,7 @@ SETTLED = {
     "range": ["species,dbh_cm", "Pinus,10.2", "Pinus,15.8", "Pinus,22.1", "~Minimum,10.2", "~Maximum,22.1"],
     "sum with no name": ["stratum,area_ha", "Dense,400", "Open,600", "~,1000"],
     # These only look alike.
-    "points of the compass": ["plot,agb_Mg_ha", "N,100", "S,140", "E,90", "W,130", "SE,115"],
+    "points of the compass": ["plot,agb_Mg_ha", "S,140", "E,90", "W,130", "N,100", "SE,117"],
     "names with colons": ["plot,dbh_cm", "T1: 1,20", "T1: 2,", "T2: 1,25", "T2: 1,28"],
     "empty plot after a date": ["date,plot,dbh_cm", "2020-01-01,1,20", "2020-01-03,3,25", "2020-01-03,Swamp,"],
     "empty plot": [*TREES, "P3,,,,", "", "P4b,,,,"],

@@ -57,6 +57,8 @@ def test_blocks_of_rows_may_be_plots_or_parts_of_one():
     trees = TREES.rename(columns={"plot": "station"})
     assert answered(trees, "possible-plots", "use", plot_area="0.2ha") == expected(5)
     assert answered(trees, "possible-plots", "accept", plot_area="0.2ha") == expected(5, n_plots=1)
+    in_sites = trees.assign(site=PLOT > 12, station=PLOT % 2)
+    assert answered(in_sites, "possible-plots", "use", plot_area="0.04ha") == expected(25)
     assert unaided(TREES.rename(columns={"plot": "subplot"}), plot_area="0.2ha") == expected(5, n_plots=1)
 
 

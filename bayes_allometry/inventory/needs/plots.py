@@ -134,8 +134,8 @@ def _plot_candidates(candidate: Candidate) -> list[Column]:
             _plot_header(column) >= Match.WORD,
             _restarts_numbers(column),
             _plot_header(column),
+            _block_starts(column).sum() if _lies_in_blocks(column) else 0,
             column.hints_at("place"),
-            len(column.labels.categories),
         ),
         reverse=True,
     )
@@ -160,6 +160,9 @@ def _decide_plot(candidate: Candidate) -> Verdict:
     if _plot_header(column):
         has_rival = any(_plot_header(other) >= Match.WORD for other in _plot_candidates(candidate)[1:])
         return None if has_rival else Use("plot", "the plot")
+    others = [other for other in _plot_candidates(candidate)[1:] if _lies_in_blocks(other)]
+    if any(_block_starts(other).sum() > _block_starts(column).sum() for other in others):
+        return None  # it may be a stand, with the plots inside it
     restarts = _restarts_numbers(column)
     if not (restarts or column.hints_at("place") or _fixes_plot_facts(column)) or _lists_trees_again(column):
         return None

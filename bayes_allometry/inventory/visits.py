@@ -84,7 +84,10 @@ class Visits:
         unvisited = set(self.listed["plot"]) - {*self.listed["plot"][chosen], *empty}
         if unvisited and "plots" in tables and "plots" not in kept:
             plots = tables["plots"]
-            tables = {**tables, "plots": plots.with_columns(**{IS_LEFT_OUT: plots.labels("plot").isin(unvisited)})}
+            tables = {
+                **tables,
+                "plots": plots.with_columns(**{IS_LEFT_OUT: plots.labels("plot").isin(list(unvisited))}),
+            }
         return {role: table.take(kept[role]) if role in kept else table for role, table in tables.items()}
 
     def fixes_that_choose(self) -> list[Fix]:

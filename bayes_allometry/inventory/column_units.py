@@ -100,7 +100,9 @@ def settle_units(draft: Draft, plots: Table | None, purpose: Purpose, trees: Tab
     for quantity in dict.fromkeys(["dbh", "height", *wanted] if trees is None else wanted):
         size = find_size(own, quantity)
         is_wanted = quantity in wanted
-        if size is None or (size.stated is not None and not is_wanted):
+        if size is None:
+            continue
+        if size.stated is not None and (not is_wanted or quantity not in stand.sizes(size)):
             continue
         readings = stand.readings(size)
         if size.stated is None:
@@ -137,7 +139,7 @@ class _Stand:
             of_trees = np.where(self._is_unlike, np.nan, sizes[name].written)
             if sizes[name].stated is not None or not np.isnan(of_trees).all():
                 sizes[name] = replace(sizes[name], written=of_trees)
-        return sizes
+        return {name: size for name, size in sizes.items() if size.stated is None or not np.isnan(size.written).all()}
 
     def readings(self, size: Size) -> Readings:
         """The readings of a size and the others.
@@ -270,7 +272,7 @@ def _ask_about_header(draft: Draft, table: Table, size: Size, readings: Readings
 
     def median(name: str) -> float | None:
         other = readings.sizes.get(name)
-        is_known = other is not None and other.stated is not None and not np.isnan(other.written).all()
+        is_known = other is not None and other.stated is not None
         return float(np.nanmedian(other.written)) * other.as_stated.factor(name) if other and is_known else None
 
     standard = PLOT_SIZE_UNITS.get(quantity) or STANDARD_UNITS[quantity]

@@ -97,6 +97,12 @@ def test_a_header_that_the_values_contradict_is_one_question(trees, code, meant)
     assert_is_the_stand(*read(trees, **question.fixes[0].options))
 
 
+def test_a_blank_column_is_not_asked_about():
+    (question,) = read(TREES.assign(dbh_cm=TREES.dbh_cm * 10, height_m=np.nan))[1].questions
+    assert question.columns == ("dbh_cm",)
+    assert question.message
+
+
 def test_giants_pass_by_their_heights_and_can_be_confirmed_without():
     giants = stand(np.linspace(150, 600, 30).round(), 0.8).drop(columns="plot_area_ha")
     assert not read(giants)[1].questions

@@ -35,9 +35,9 @@ def test_a_harvest_in_grams_stops_but_a_few_odd_rows_do_not():
         **{f"{part}_kg": HARVEST.agb_kg / 5 for part in ("stem_wood", "stem_bark", "branch", "leaf")}
     )
     odd = changed(
-        pd.concat([parts, parts[:1]], ignore_index=True), branch_kg=(7, 2 * HARVEST.agb_kg[7]), leaf_kg=(9, -999)
+        pd.concat([parts, parts[:1]], ignore_index=True), branch_kg=(7, 1.1 * HARVEST.agb_kg[7]), leaf_kg=(9, -999)
     )
-    fit = ba.fit("components", odd, method="mvn", quiet=True)
+    fit = ba.fit("components", odd, method="mvn", accept="weight-out-of-proportion", quiet=True)
     finding(fit, "part-above-whole", rows=[8], whole="agb", level="note")
     finding(fit, "felled-trees-repeated", rows=[241], level="note")
     finding(fit, "value-taken-as-blank", rows=[10])

@@ -16,8 +16,9 @@ from ..findings.finding import HARDLY
 from ..inventory.columns import is_text
 from ..inventory.design_columns import field_plots, ignoring, own_columns, part_table
 from ..inventory.inventory import VISIT
-from ..inventory.plot_marks import IS_LEFT_OUT, ROWS, SAID, Rows, mark_in, mentions
+from ..inventory.plot_marks import ROWS, SAID, Rows, mark_in, mentions
 from ..inventory.statuses import yes_or_no
+from ..inventory.visits import IS_LEFT_OUT
 from ..tables.table import Table
 from ..tables.vocabulary import Match, header_match, is_named, words_in
 from .plot_evidence import Evidence

@@ -16,7 +16,6 @@ from .inventory import OF_TREES
 from .statuses import marked
 from .visits import N_ROWS
 
-IS_LEFT_OUT = "_is_left_out"  # the plot lacks the chosen visit, and is listed only for the land that it stands for
 ROWS = f"{OF_TREES}_rows"  # a plot's `Rows`
 SAID = f"{OF_TREES}_said"  # a telling cell of a plot's row with no tree, after its header and a line break
 

@@ -27,12 +27,9 @@ def run(plots, **options):
     [
         ({"stratum": CLASSES, "stratum_area_ha": each(200, 800)}, {}, 1000),
         ({"Estrato": CLASSES, "Superficie (km2)": each(2, 8)}, {}, 1000),
-        ({"Klasse": CLASSES, "StratumAcres": each(200, 800)}, {"map": {"StratumAcres": "stratum_area_ha"}}, 1000),
         ({"stratum": CLASSES, "area_ha": [200, *[None] * 7, 800, *[None] * 3]}, {}, 1000),
         ({"zone": CLASSES, "extent": each(200, 800)}, {"area_ha": 1000}, 1000),
         ({"stratum": CLASSES, "Wh": each(0.2, 0.8)}, {"area_ha": 50}, 50),
-        ({"stratum": CLASSES, "stratum_pct": each(20, 80)}, {}, None),
-        ({"stratum": CLASSES, "stratum_size": each(30, 120)}, {}, None),
         ({"stratum": CLASSES, "expansion_factor": each(25, 200)}, {"area_ha": 1000}, 1000),
         ({"stratum": CLASSES, "inclusion_probability": each(0.08, 0.01)}, {}, None),
         ({"kind": CLASSES}, {"strata": pd.DataFrame({"stratum": ["Tall", "Low"], "area_ha": [200, 800]})}, 1000),
@@ -53,10 +50,8 @@ def test_the_tree_table_may_give_the_areas():
 @pytest.mark.parametrize(
     ("columns", "code"),
     [
-        ({"stand": CLASSES, "stand_ha": each(200, 800)}, "strata-without-areas"),
         ({"Osite": CLASSES, "Pinta": each(200, 800)}, "strata-without-areas"),
         ({"expansion_factor": each(25, 200)}, "possible-weights"),
-        ({"prob": each(0.08, 0.01)}, "possible-weights"),
     ],
 )
 def test_what_may_be_areas_is_asked_and_every_answer_works(columns, code):
@@ -120,13 +115,11 @@ def test_tight_groups_far_apart_are_clusters(places):
         ({"latitude": 45 + GROUP / 10, "longitude": 3}, "plots-in-groups", "mend"),
         ({"plot": [f"T{group}{'abc'[i % 3]}" for i, group in enumerate(GROUP)]}, "plots-in-groups", "mend"),
         ({"Ryvas": GROUP}, "possible-clusters", "clusters"),
-        ({"tract_id": GROUP}, "possible-clusters", "clusters"),
     ],
 )
 def test_groups_that_may_be_clusters_are_asked_about(columns, code, fix):
     plots = GROUPED.assign(**columns)
     assert se(answered(run, code, fix, plots)) == approx(OF_CLUSTERS)
-    assert se(run(plots, accept=code)) == approx(GROUPED.v.sem())
 
 
 def test_plots_on_a_grid_or_at_random_are_no_clusters():

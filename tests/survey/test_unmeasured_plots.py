@@ -26,45 +26,48 @@ def listed(header, usual, on_empty):
     return pd.DataFrame({"plot": NAMES, header: [usual] * 8 + [on_empty] * 2})
 
 
-@pytest.mark.parametrize(
-    ("cells", "expected"),
-    [
-        (("field", 1, 0), LEFT_OUT),
-        (("PlotVisited", "x", None), LEFT_OUT),
-        (("Inaccessible", False, True), LEFT_OUT),
-        (("not_sampled", None, "Y"), LEFT_OUT),
-        (("Estado", "medida", "no se pudo medir"), LEFT_OUT),
-        (("Bemerkung", None, "nicht aufgenommen"), LEFT_OUT),
-        (("obs", None, "placette non retrouvée"), LEFT_OUT),
-        (("notes", "ok", "Owner refused entry"), LEFT_OUT),
-        (("notes", None, "no measurable trees"), AS_ZEROS),
-        (("remarks", None, "clear-cut in 2019"), AS_ZEROS),
-        (("status", "forest", "non-forest"), AS_ZEROS),
-        (("land_use", 1, 4), AS_ZEROS),
-        (("has_trees", "yes", "no"), AS_ZEROS),
-        (("top_height_m", 21.5, None), AS_ZEROS),
-        (("measured", "yes", "yes"), AS_ZEROS),
-    ],
-)
-def test_words_and_flags_settle_it(cells, expected):
-    assert mean(run(listed(*cells))) == approx(expected)
+def with_one_empty_plot_each(*columns):
+    """A plot table in which each column has its usual value everywhere but on an empty plot of its own."""
+    plots = pd.DataFrame({"plot": [*NAMES[:8], *(header for header, _, _ in columns)]})
+    return plots.assign(
+        **{header: [own if name == header else usual for name in plots["plot"]] for header, usual, own in columns}
+    )
 
 
-@pytest.mark.parametrize(
-    "cells",
-    [
-        ("date", "2021-05-14", None),
+def test_words_and_flags_settle_it():
+    unmeasured = [
+        ("field", 1, 0),
+        ("PlotVisited", "x", None),
+        ("Inaccessible", False, True),
+        ("not_sampled", None, "Y"),
+        ("Estado", "medida", "no se pudo medir"),
+        ("Bemerkung", None, "nicht aufgenommen"),
+        ("obs", None, "placette non retrouvée"),
+        ("comment", "ok", "Owner refused entry"),
+    ]
+    empty = [
+        ("notes", None, "no measurable trees"),
+        ("remarks", None, "clear-cut in 2019"),
+        ("cover", "forest", "non-forest"),
+        ("land_use", 1, 4),
+        ("has_trees", "yes", "no"),
+        ("top_height_m", 21.5, None),
+    ]
+    result = run(with_one_empty_plot_each(*unmeasured, *empty))
+    assert set(result.plots["plot"]) == {*NAMES[:8], *(header for header, _, _ in empty)}
+    assert mean(result) == approx(800 / 14)
+
+
+def test_a_column_that_parts_empty_plots_from_the_others_is_asked_about():
+    plots = with_one_empty_plot_each(
+        ("Aufnahme", "14.5.2021", None),
         ("Crew", "B", None),
         ("plot_status_cd", 1, 3),
-        ("Tila", "mitattu", "este"),
         ("notes", None, "non-forest on the map, not visited"),
-    ],
-)
-def test_a_column_that_parts_the_empty_plots_from_the_others_is_asked_about(cells):
-    plots = listed(*cells)
-    assert asked(run, "plot-not-measured", plots).values["plots"] == NAMES[8:]
-    assert mean(run(plots, mend="plot-not-measured")) == approx(LEFT_OUT)
-    assert mean(run(plots, accept="plot-not-measured")) == approx(AS_ZEROS)
+    )
+    assert mean(answered(run, "plot-not-measured", "mend", plots)) == approx(LEFT_OUT)
+    assert mean(run(plots, accept="plot-not-measured")) == approx(800 / 12)
+    assert asked(run, "plot-not-measured", listed("Tila", "mitattu", "este")).values["plots"] == NAMES[8:]
 
 
 @pytest.mark.parametrize("header", ["Remarks", "species"])

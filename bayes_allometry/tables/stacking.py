@@ -17,7 +17,7 @@ from ..findings import Findings, Fix, InputError, RowError
 from .records import NAMING, Records
 from .table import Table
 from .units import NO_UNIT, split_unit
-from .vocabulary import GIRTH, PLOT_SIZES, Match, header_match, meaning_of, size_meaning
+from .vocabulary import GIRTH, PLOT_SIZES, STATUSES, Match, header_match, meaning_of, size_meaning, squashed
 
 _OF_A_TREE = ("species", "genus", "family", "wood_density")
 _OF_A_PLOT = (
@@ -46,6 +46,11 @@ def stacked(sheets: Sequence[Table], role: str) -> Table:
     are_copies = any(cells.equals(other) for cells, other in itertools.combinations(written, 2))
     if len(digests) < len(sheets) or are_copies:
         raise InputError("table-given-twice", role=role)
+    names = [sheet.name for sheet in sheets]
+    sheets = [
+        replace(sheet, name=f"{sheet.name} ({i + 1})") if sheet.name in names[:i] else sheet
+        for i, sheet in enumerate(sheets)
+    ]
     marks = {sheet.decimal for sheet in sheets} - {""}
     if len(marks) == 1:
         sheets = [replace(sheet, decimal=min(marks)) for sheet in sheets]
@@ -55,10 +60,11 @@ def stacked(sheets: Sequence[Table], role: str) -> Table:
     for sheet in sheets:
         for thing, key in _things(sheet).items():
             holders.setdefault(thing, (sheet, key))
-    frames, offsets = [], {}
+    frames: list[pd.DataFrame] = []
+    offsets = {}
     for sheet in sheets:
         offset = max((frame.index.max() for frame in frames if len(frame)), default=0)
-        offsets[f"{sheet.name} ({len(frames) + 1})" if sheet.name in offsets else sheet.name] = offset
+        offsets[sheet.name] = offset
         cells = {thing: _cells_as(sheet, key, *holders[thing], findings) for thing, key in _things(sheet).items()}
         frames.append(pd.DataFrame(cells).set_axis(sheet.frame.index + offset))
     frame = pd.concat(frames)
@@ -81,7 +87,7 @@ def stacked(sheets: Sequence[Table], role: str) -> Table:
     frame = frame.rename(columns=keys).infer_objects()
     table = replace(
         first,
-        name=" + ".join(sheet.name for sheet in sheets),
+        name=" + ".join(names),
         frame=frame,
         headers=headers,
         aliases={},
@@ -151,10 +157,19 @@ def _cells_as(sheet: Table, key: str, holder: Table, held: str, findings: Findin
     return cells.mask(is_number, pd.Series([f"{value:.13g}" for value in values * factor], cells.index, object))
 
 
+def _word_for_live(sheet: Table, key: str) -> str | None:
+    """How a column of statuses marks a live tree, or None if it is no such column."""
+    if _name(sheet, key) == "status":
+        return "live"
+    texts = sheet.labels(key).categories[:20] if key not in sheet.twins else ()
+    return next((text for text in texts if len(text) > 1 and squashed(text) in ("live", *STATUSES["live"])), None)
+
+
 def _fill(frame: pd.DataFrame, thing: str, rows: np.ndarray, holder: tuple[Table, str]) -> bool:
     """Give these rows the values that other sheets have for their plot or tree. Say whether most of them got one."""
-    if thing == "status":
-        frame.loc[rows, thing] = "live"  # as the sheet would be read alone
+    live = _word_for_live(*holder)
+    if live:
+        frame.loc[rows, thing] = live  # as the sheet would be read alone
         return False
     by = ["plot", "tree"] if thing in _OF_A_TREE else ["plot"]
     if thing not in (*_OF_A_TREE, *_OF_A_PLOT) or not set(by) <= set(frame) or not rows.any():
@@ -176,20 +191,21 @@ def _report_lacking(sheet: Table, lacking: dict[str, tuple[Table, str]], spare: 
         if key in holder.ignored or key not in holder.headers or not len(sheet):
             continue
         name, header = _name(holder, key), holder.header(key)
-        says_what_counts = any(header_match(header, role) >= Match.WORD for role in _SAYING_WHAT_COUNTS)
+        is_status = _word_for_live(holder, key) is not None
+        says_what_counts = is_status or any(header_match(header, role) >= Match.WORD for role in _SAYING_WHAT_COUNTS)
         size = size_meaning(name)
         is_known = meaning_of(name) is not None or thing in _NEEDED or says_what_counts
         alike = [other for other in spare if is_known and _may_be(sheet, other, holder, key)]
         is_needed = thing in _NEEDED or says_what_counts or (size is not None and size.year is not None)
         is_needed &= not (thing in ("year", "date") and ("year" in sheet or "date" in sheet))
-        is_needed &= not (says_what_counts and thing != "status" and len(holder.labels(key).unique()) == 1)
+        is_needed &= not (says_what_counts and len(holder.labels(key).unique()) == 1)
         findings.add(
             "stacked-columns-differ",
             level="question" if is_needed or alike else "note",
             table=sheet.name,
             columns=[header],
             first=holder.name,
-            is_status=thing == "status",
+            is_status=is_status,
             fixes=[_as_same(sheet, other, name, name in holder.girths) for other in alike],
         )
 

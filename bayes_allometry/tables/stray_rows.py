@@ -4,8 +4,9 @@
 verdicts are carried out, along with those on rows that a workbook hides or that a text file cuts short.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from .records import Records
 from .summary_rows import find_summaries
 from .table import Table
 from .text_rows import Captions, find_lines, read_captions
+from .vocabulary import STATUSES, words_in
 
 CAPTION = "caption"  # the header of the column that captions become
 _MOST_ROWS_COMPARED = 2000
@@ -68,7 +70,9 @@ def has_stray_rows(table: Table) -> bool:
 def _with_plots(table: Table, captions: Captions) -> Table:
     """The table with its captions as plots. A caption with no trees under it stays, as the row of an empty plot."""
     own = {name for key in Records(table).own for name in table.names_of(key)}
-    columns = {key: cells.mask(captions.of_empty_plots) for key, cells in table.frame.items() if key in own}
+    columns: dict[Hashable, Any] = {
+        key: cells.mask(captions.of_empty_plots) for key, cells in table.frame.items() if key in own
+    }
     columns |= dict.fromkeys({"plot", table.aliases.get("plot", "plot")}, captions.texts)
     headers = table.headers if table.has_own("plot") else {**table.headers, "plot": "plot"}
     return replace(table.with_columns(**{str(key): cells for key, cells in columns.items()}), headers=headers)
@@ -83,12 +87,16 @@ def _ask_about_captions(
     is_of_trees = any(key.startswith("dbh") for key in records.own)
     if "plot" in records.naming:
         pairs = pd.DataFrame({"plot": table.labels("plot").codes, CAPTION: captions.texts})[is_kept].drop_duplicates()
-        matters, names = pairs["plot"].duplicated().any(), ["plot_group", "census", "status"]
+        matters, names = bool(pairs["plot"].duplicated().any()), ["plot_group", "census"]
     else:
-        matters, names = is_of_trees, ["plot", "census", "status"]
+        matters, names = is_of_trees, ["plot", "census"]
     if not matters or key in captioned.mapped | captioned.ignored:
         return np.zeros(len(table), bool)
     fixes = [Fix(name, {"map": {CAPTION: name}}) for name in names if name not in table]
+    dead = {"dead", *(word for word in STATUSES["dead"] if len(word) > 3)}
+    statuses = {text: "dead" if dead & set(words_in(text)) else "live" for text in pd.unique(captions.texts[is_kept])}
+    if "dead" in statuses.values() and "status" not in table:
+        fixes.insert(0, Fix("status", {"map": {CAPTION: "status"}, "status": statuses}))
     findings.add(
         "captions-part-rows",
         table=table.name,

@@ -145,7 +145,7 @@ def find_lines(records: Records, merged: Collection[int], findings: Findings) ->
         findings.add(
             "plot-or-remark",
             **table.at(in_doubt),
-            texts=[texts[position][:60] for position in np.flatnonzero(in_doubt)],
+            texts=[texts[position][:60] for position in np.flatnonzero(in_doubt).tolist()],
             moves=in_doubt.sum() / n_plots,
         )
         is_left_out |= in_doubt & ("plot-or-remark" in table.answers.mend)

@@ -14,7 +14,7 @@ from ...inventory.column_units import settled_units
 from ...inventory.columns import Purpose, key_of
 from ...inventory.needs.evidence import Candidate, Column, Need, Sheet, Stage, Use, Values
 from ...inventory.needs.search import NEEDS, search
-from ...inventory.steps import Draft, ReadAs
+from ...inventory.steps import Draft
 from ...model.graph import Model
 from ...options.sheets import Choices
 from ...tables.coordinates import COLUMNS as COORDINATES
@@ -96,16 +96,17 @@ def _searched(
 ) -> Table:
     units = {name: unit for model in models for name, unit in model.harvest_units.items()}
     purpose = Purpose(choices, units, is_per_row=True)
-    draft = Draft(table, findings, findings)
-    search(draft, Sheet(table, None, purpose, role="harvest"), (*NEEDS, _SITE))
-    if "dbh" in units and not any(key_of(each, "dbh") for each in (draft.table, *others)):
-        _guess_diameter(draft, purpose)
+    draft = _with_sizes(table, purpose)
+    is_unsure = any(found.code == "possible-diameter" for found in draft.findings)
+    if "dbh" in units and (is_unsure or not any(key_of(each, "dbh") for each in (draft.table, *others))):
+        draft = _with_diameter_by_weights(table, purpose) or draft
+    findings.extend(draft.findings)
     responses = _responses(models, [table, *others])
     sizes = {name: unit for name, unit in units.items() if name not in responses}
     table = settled_units(draft.table, sizes, findings)
     if key_of(table, "dbh") != key_of(draft.table, "dbh") and not key_of(table, "height"):
-        draft.table = table  # heights show better once the diameters have their unit, which may be metres
-        search(draft, Sheet(table, None, purpose, role="harvest"), NEEDS)
+        draft = _with_sizes(table, purpose)  # heights show better once the diameters have their unit
+        findings.extend(draft.findings)
         table = settled_units(draft.table, sizes, findings)
     if "dbh" in units and key_of(table, "dbh") in (None, "dbh"):
         return table
@@ -116,18 +117,25 @@ def _searched(
     return table
 
 
-def _guess_diameter(draft: Draft, purpose: Purpose) -> None:
+def _with_sizes(table: Table, purpose: Purpose) -> Draft:
+    findings = Findings()
+    draft = Draft(table, findings, findings)
+    search(draft, Sheet(table, None, purpose, role="harvest"), (*NEEDS, _SITE))
+    return draft
+
+
+def _with_diameter_by_weights(table: Table, purpose: Purpose) -> Draft | None:
     """With no header to go by, ask about the columns beside which, as diameters in cm, another has usual weights."""
-    table = draft.table
     sheet = Sheet(table, None, purpose, role="harvest")
     free = [key for key in table.headers if key not in table.ignored | table.mapped and key not in table.twins]
     numbers = [key for key in free if sheet.column(key).numbers is not None]
     keys = [key for key in numbers if _has_usual_trees(table.with_aliases({"dbh_cm": key}), purpose.choices, False)]
-    if keys:
-        fixes = [Fix("read", {"map": {table.header(key): "dbh_cm"}}, {"header": table.header(key)}) for key in keys]
-        draft.findings.add("diameter-by-weights", **table.at(None, *keys), fixes=fixes)
-        draft.take(ReadAs(keys[0], "dbh_cm"))
-        search(draft, Sheet(draft.table, None, purpose, role="harvest"), (*NEEDS, _SITE))
+    if not keys:
+        return None
+    draft = _with_sizes(table.with_aliases({"dbh_cm": keys[0]}), purpose)
+    fixes = [Fix("read", {"map": {table.header(key): "dbh_cm"}}, {"header": table.header(key)}) for key in keys]
+    draft.findings.add("diameter-by-weights", **table.at(None, *keys), fixes=fixes)
+    return draft
 
 
 def _responses(models: Sequence[Model], tables: Sequence[Table]) -> dict[str, Unit]:

@@ -41,11 +41,11 @@ def simulate(random: np.random.Generator) -> tuple[dict[str, pd.DataFrame], floa
         truth += forest.pop("agb_kg").sum() / 1000
         forest.insert(0, "tree", forest.groupby(plot).cumcount() + 1)
         trees.append(forest[plot < sampled].assign(plot=[f"{stratum}-{i + 1}" for i in plot[plot < sampled]]))
-        plots += [(f"{stratum}-{i + 1}", stratum, _PLOT_AREA_HA) for i in range(sampled)]
+        plots += [(f"{stratum}-{i + 1}", stratum, area, _PLOT_AREA_HA) for i in range(sampled)]
     tables = {
         "harvest": harvest,
         "trees": pd.concat(trees)[["plot", "tree", "species", "dbh_cm", "height_m"]],
-        "plots": pd.DataFrame(plots, columns=["plot", "stratum", "plot_area_ha"]),
+        "plots": pd.DataFrame(plots, columns=["plot", "stratum", "stratum_area_ha", "plot_area_ha"]),
         "strata": pd.DataFrame([(name, values[0]) for name, values in _STRATA.items()], columns=["stratum", "area_ha"]),
     }
     return tables, truth

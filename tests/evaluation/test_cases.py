@@ -88,6 +88,7 @@ def test_a_fit_gives_each_tree_what_estimate_would():
 def test_distant_places_average_their_errors_and_one_site_does_not():
     trees = stand(32).assign(dbh_cm=30, height_m=25, agb_kg=450, latitude=0.5, longitude=np.arange(32) // 2 * 10.0)
     chosen = {"hold_out": "province", "cases": "coordinates_alone,one_site", "draws": 2000, "quiet": True}
+    chosen |= {"accept": "felled-trees-repeated"}
     widths = ba.validate(fit(), trees.assign(province="p"), **chosen).cases.set_index("case").median_half_width_pct
     # Sixteen independent sites in place of one, beside 32 residuals.
     assert widths["one_site"] == approx(196 * np.sqrt(0.05**2 + 0.02**2 / 32), rel=0.1)

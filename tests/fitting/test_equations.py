@@ -23,7 +23,7 @@ SLOPES = {"Acer rubrum": 0.1, "Pinus strobus": -0.2}
 TREES = pd.DataFrame(
     [(site, species, dbh) for site in SITES for species in LEVELS for dbh in (10.0, 40.0)],
     columns=["site", "species", "dbh_cm"],
-).assign(plot=1, plot_area_ha=1)
+)
 
 
 def median(trees):

@@ -89,7 +89,7 @@ def test_two_plausible_readings_are_asked_about_and_the_right_answer_gives_the_m
 
 
 def test_baads_headers_need_no_option():
-    assert_gives(read({"d.bh": DBH / 100, "h.t": HEIGHT, "m.so": AGB})[0])
+    assert_gives(read({"d.bh": DBH / 100, "h.t": HEIGHT, "h.c": HEIGHT / 2, "m.so": AGB})[0])
 
 
 def test_with_no_telling_header_one_stop_asks_all_and_its_first_answers_are_right():

@@ -104,10 +104,6 @@ def _searched(
     responses = _responses(models, [table, *others])
     sizes = {name: unit for name, unit in units.items() if name not in responses}
     table = settled_units(draft.table, sizes, findings)
-    if key_of(table, "dbh") != key_of(draft.table, "dbh") and not key_of(table, "height"):
-        draft = _with_sizes(table, purpose)  # heights show better once the diameters have their unit
-        findings.extend(draft.findings)
-        table = settled_units(draft.table, sizes, findings)
     if "dbh" in units and key_of(table, "dbh") in (None, "dbh"):
         return table
     trees = Trees(Sheet(table, None, purpose, role="harvest"))

@@ -14,9 +14,10 @@ from ..findings import Findings, threshold
 from ..tables.likely_units import MOST_JUDGED, ColumnUnit, Size, find_size, is_cut_off, judge, sizes_of
 from ..tables.table import SOURCE_FILE, Table
 from ..tables.vocabulary import is_ruled_out
-from .columns import CENSUS, are_mixed, plot_visits
+from .columns import CENSUS, are_mixed, key_of, plot_visits
 from .steps import Draft
 
+_MOST_ROWS = 200_000  # a larger table is judged by some of its plots
 _SLOPE = 0.6  # of log height on log dbh, in a typical stand
 _FIRST_CODE = 999  # nines from here up may stand for a missing value, and are left for the screening
 _limit = partial(threshold, "mixed-units")
@@ -56,16 +57,23 @@ class InOtherUnit:
 def read_mixed_units(draft: Draft, wanted: Collection[str], among: Collection[str]) -> None:
     """Ask about diameters or heights that are in two units, and convert them unless the user confirms them."""
     for quantity in ("dbh", "height"):
-        table = draft.table
-        groupings = list(_groupings(table)) if quantity in wanted else []
-        size = find_size(table, quantity) if groupings else None
+        if quantity not in wanted or key_of(draft.table, quantity) is None:
+            continue
+        table = sample = draft.table
+        if len(table) > _MOST_ROWS and "plot" in table and "plot" not in table.twins:
+            sample = table.take(
+                np.flatnonzero(table.labels("plot").codes % np.int32(1 + len(table) // _MOST_ROWS) == 0)
+            )
+        groupings = list(_groupings(sample))
+        size = find_size(sample, quantity) if groupings else None
         if size is None:
             continue
-        logs = _log_sizes(table, quantity)
+        logs = _log_sizes(sample, quantity)
         for by, groups in groupings:
-            found = _in_other_unit(table, size, among, logs, by, groups)
+            found = _in_other_unit(sample, size, among, logs, by, groups)
             if found is not None:
                 step, option = found
+                size = find_size(table, quantity) or size
                 rows = step.rows(table) & ~np.isnan(size.written)
                 draft.findings.add(
                     "mixed-units",

@@ -87,8 +87,8 @@ def _impossible(table: Table, values: Values, columns: Mapping[str, str], is_har
             fixes = [Fix("decimal", {"mend": [TOO_LARGE.code]})] if has_mark(table, name, TOO_LARGE)[rows].all() else []
             if len(np.unique(written)) <= threshold("suspect-diameter", "most_trees"):
                 fixes.append(blanking(written, column if name == "dbh" and not is_harvest else None))
-            details = {"quantity": name, "limit": limit, "unit": STANDARD_UNITS[name].symbol}
-            yield RowError("impossible-value", **table.at(rows, column), fixes=fixes, **details)
+            place, unit = table.at(rows, column), STANDARD_UNITS[name].symbol
+            yield RowError("impossible-value", **place, fixes=fixes, quantity=name, limit=limit, unit=unit)
 
 
 def with_felled_trees_checked(table: Table, quantities: Mapping[str, Unit], findings: Findings) -> Table:

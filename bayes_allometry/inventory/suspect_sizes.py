@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import threshold
-from ..tables.likely_units import MOST_JUDGED, find_size, usual_height
+from ..tables.likely_units import MOST_JUDGED, Size, find_size, usual_height
 from ..tables.table import Table
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS
 from ..tables.vocabulary import words_in
@@ -49,8 +49,9 @@ def with_suspects_marked(table: Table, quantities: Collection[str], is_harvest: 
     for quantity in quantities if is_harvest else ():
         if quantity in STANDARD_UNITS and STANDARD_UNITS[quantity].dimension in ("mass", "volume"):
             size = find_size(table, quantity)
-            is_code = size and are_codes(table.readable_numbers(size.column)[0], np.zeros(len(table), bool))
-            table = with_marks(table, quantity, np.flatnonzero(is_code), IMPOSSIBLE) if size else table
+            if size is not None:
+                is_code = are_codes(table.readable_numbers(size.column)[0], np.zeros(len(table), bool))
+                table = with_marks(table, quantity, np.flatnonzero(is_code), IMPOSSIBLE)
     dbh, written = _values(table, "dbh")
     height = _values(table, "height")[0] if "height" in quantities else np.broadcast_to(np.nan, len(table))
     curve = _Curve.of(table, dbh, height)
@@ -61,9 +62,16 @@ def with_suspects_marked(table: Table, quantities: Collection[str], is_harvest: 
 def _values(table: Table, quantity: str) -> tuple[np.ndarray, np.ndarray]:
     """A quantity in its standard unit and as it is written, with NaN unless it is above zero."""
     size = find_size(table, quantity)
-    if size is None or (size.stated is None and quantity != "carbon_fraction"):
+    if size is None:
         return np.broadcast_to(np.nan, len(table)), np.broadcast_to(np.nan, len(table))
-    return size.written * (size.as_stated.factor(quantity) if size.stated else 1), size.written
+    return size.written if _factor(size) == 1 else size.written * _factor(size), size.written
+
+
+def _factor(size: Size) -> float:
+    """What turns a size into its standard unit. That is NaN if it lacks a unit that it needs."""
+    if size.stated is None:
+        return 1 if size.quantity == "carbon_fraction" else np.nan
+    return size.as_stated.factor(size.quantity)
 
 
 def _impossible(table: Table, quantity: str) -> np.ndarray:
@@ -71,16 +79,16 @@ def _impossible(table: Table, quantity: str) -> np.ndarray:
     size = find_size(table, quantity)
     if size is None:
         return _NO_ROWS
-    values, written = _values(table, quantity)
+    written = table.readable_numbers(size.column)[0]
     highest = {**threshold("impossible-value", "highest"), **PHYSICAL_LIMITS}[quantity]
-    is_beyond, is_blank = values > highest, table.readable_numbers(size.column)[0] <= 0
+    is_beyond, is_blank = written > highest / _factor(size), written <= 0
     if (written >= _NINES[0]).any():
         is_nines = np.isin(written, _NINES)
         largest_other = np.max(written[~is_nines & ~is_beyond & (written > 0)], initial=0)
         is_far = (written > threshold("missing-value-code", "times_next") * largest_other) & (largest_other > 0)
         is_blank |= is_nines & (is_beyond | is_far)
     is_beyond &= ~is_blank
-    return np.flatnonzero(is_blank | (is_beyond & _are_few(is_beyond.sum(), np.count_nonzero(values > 0))))
+    return np.flatnonzero(is_blank | (is_beyond & _are_few(is_beyond.sum(), np.count_nonzero(written > 0))))
 
 
 def are_codes(written: np.ndarray, is_impossible: np.ndarray) -> np.ndarray:
@@ -97,7 +105,7 @@ def are_codes(written: np.ndarray, is_impossible: np.ndarray) -> np.ndarray:
     return is_nines & (is_impossible | (written <= -_NINES_FROM) | ((sizes >= _NINES_FROM) & is_far))
 
 
-def _are_few(n: int, n_all: int) -> bool:
+def _are_few(n: int | np.integer, n_all: int | np.integer) -> bool:
     return bool(n <= threshold("value-taken-as-blank", "most_share") * n_all)
 
 

@@ -202,8 +202,8 @@ def suspects_finding(
     names = {key: np.asarray(own.labels(key), object) if own.has_own(key) else None for key in ("plot", "tree")}
     values = [float(f"{value:.6g}") for value in written]
     records = pd.DataFrame({"sheet": sheets, "row": numbers, **names, "value": values, "reason": reasons})
-    records = records.assign(share=shares).groupby(list(records.columns), dropna=False)["share"].sum(min_count=1)
-    listed = records.reset_index().assign(column=table.header(column), action=action, code=code)[COLUMNS]
+    summed = records.assign(share=shares).groupby(list(records.columns), dropna=False)["share"].sum(min_count=1)
+    listed = summed.reset_index().assign(column=table.header(column), action=action, code=code)[COLUMNS]
     suspects = listed.astype(object).where(listed.notna(), None).to_dict("records")
     return Finding.of(code, **table.at(rows, column), suspects=suspects, action=action, **details)
 

@@ -1,6 +1,7 @@
 """Suspect trees are listed, inform no other tree, and are asked about if they move the answer."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,14 @@ from fakes import fake_fit, forest
 from pytest import approx
 
 import bayes_allometry as ba
+from bayes_allometry.estimation.population import build_population, screen_sheets
+from bayes_allometry.inventory.columns import Purpose
+from bayes_allometry.inventory.inventory import VISIT
+from bayes_allometry.inventory.suspects import suspects_table
+from bayes_allometry.options.commands import ChangeOptions, EstimateOptions
+from bayes_allometry.tables.reader import read_tables
+from bayes_allometry.tables.table import Table
+from bayes_allometry.tables.units import STANDARD_UNITS
 
 MODEL = """
 outputs = ["agb"]
@@ -19,8 +28,31 @@ mean = "a * dbh**b"
 mean = "c * dbh**2 * height"
 """
 FIT = fake_fit(MODEL, height={"a": (2.5, 0.1), "b": 0.6, "sigma": 0.1}, agb={"c": 0.03, "sigma": 0.1})
-QUICK = {"draws": 2, "sources": "none", "budget": "none", "quiet": True}
-estimate, change = partial(ba.estimate, FIT, **QUICK), partial(ba.change, FIT, **QUICK)
+SIZES = {name: STANDARD_UNITS[name] for name in ("dbh", "height")}
+
+
+class Found(NamedTuple):
+    """What a run has once its inventory is built. The answer is the basal area, or its change."""
+
+    findings: list
+    suspects: pd.DataFrame
+    answer: float
+    trees: Table
+
+
+def inventory_of(kind, **options):
+    options = kind(fit=FIT, **options)
+    purpose = Purpose(options.choices, SIZES)
+    screening, findings = screen_sheets(read_tables(options.survey_tables, options), purpose, False)
+    population, found = build_population(screening.tables, options, purpose)
+    findings = list(options.choices.answers.settle([*findings, *screening.conclude(), *found]))
+    trees = population.inventory.trees
+    signs = 2 * trees.numbers(VISIT) - 1 if VISIT in trees else 1
+    total = np.sum(signs * population.inventory.trees_per_ha * trees.numbers("dbh_cm") ** 2)
+    return Found(findings, suspects_table(findings), total, trees)
+
+
+estimate, change = partial(inventory_of, EstimateOptions), partial(inventory_of, ChangeOptions)
 
 TREES = forest(4, 20).drop(columns="species").eval("dbh_cm = dbh_cm + 5").round(2)
 TREES.loc[3, "dbh_cm"] = 24.5
@@ -35,14 +67,10 @@ def changed(trees, rows, **cells):
     return trees
 
 
-def answer(result):
-    return result.estimates.estimate[0]
-
-
 @pytest.mark.parametrize("trees", [TREES, MEASURED])
 def test_a_slipped_diameter_is_asked_about_and_mended(trees):
     result = answered(estimate, "suspect-diameter", "mend", trees=changed(trees, 3, dbh_cm=245))
-    assert answer(result) == approx(answer(estimate(trees=trees)))
+    assert result.answer == approx(estimate(trees=trees).answer)
     assert result.suspects[["row", "plot", "tree", "value"]].values.tolist() == [[4, "p0", "3", 245]]
 
 
@@ -70,23 +98,24 @@ def test_a_code_for_a_diameter_is_left_out_in_one_step(code, level):
     with refused("missing-value-code", level=level, rows=[4, 31]) as caught:
         estimate(trees=trees)
     (stop,) = (each for each in caught.value.findings if each.is_stop)
-    assert answer(estimate(trees=trees, **stop.fixes[0].options)) == approx(answer(estimate(trees=TREES.drop([3, 30]))))
+    assert estimate(trees=trees, **stop.fixes[0].options).answer == approx(estimate(trees=TREES.drop([3, 30])).answer)
 
 
 @pytest.mark.parametrize("height", [0, -9, 99, 171])
 def test_a_height_that_is_beyond_doubt_no_measurement_is_imputed(height):
     result = estimate(trees=changed(MEASURED, 3, height_m=height))
     finding(result, "value-taken-as-blank", level="note", rows=[4])
-    assert answer(result) == answer(estimate(trees=changed(MEASURED, 3, height_m=np.nan)))
+    assert np.flatnonzero(np.isnan(result.trees.numbers("height_m"))).tolist() == [3]
 
 
 def test_a_suspect_height_informs_no_other_tree_unless_it_is_confirmed(tmp_path):
     trees = changed(MEASURED, MEASURED.index >= 15, height_m=np.nan)
     slipped = changed(trees, 3, height_m=1.7)
-    result = estimate(trees=slipped, output=tmp_path)
+    run = partial(ba.estimate, FIT, trees=slipped, draws=2, budget="none", quiet=True)
+    result = run(output=tmp_path)
     finding(result, "height-out-of-proportion", level="note", rows=[4])
     finding(result, "calibrated-locally", n_used=14)
-    finding(estimate(trees=slipped, accept="height-out-of-proportion"), "calibrated-locally", n_used=15)
+    finding(run(accept="height-out-of-proportion"), "calibrated-locally", n_used=15)
     share = 0.9 * 24.5**2.5 / (TREES.dbh_cm**2.5).sum()
     assert pd.read_csv(tmp_path / "suspects.csv").share.tolist() == [approx(-share, rel=0.05)]
 
@@ -106,14 +135,14 @@ def test_plants_below_breast_height_are_named():
 @pytest.mark.parametrize(("row", "dbh"), [(83, 265), (3, 2.45), (83, 8)])
 def test_impossible_growth_is_carried_from_the_other_visit(row, dbh):
     result = answered(change, "implausible-growth", "mend", trees=changed(VISITS, row, dbh_cm=dbh))
-    assert answer(result) == approx(answer(change(trees=VISITS)), rel=0.01)
+    assert result.answer == approx(change(trees=VISITS).answer, rel=0.01)
     assert result.suspects["row"].tolist() == [row + 1]
 
 
 def test_a_giant_recruit_was_overlooked_unless_it_entered_a_larger_plot():
     largest = TREES.dbh_cm.idxmax()
     result = answered(change, "large-recruits", "mend", trees=VISITS.drop(largest))
-    assert answer(result) == approx(answer(change(trees=VISITS)), rel=0.01)
+    assert result.answer == approx(change(trees=VISITS).answer, rel=0.01)
     nested = f"0.05ha,{TREES.dbh_cm.max() + 1:.1f}cm:0.2ha"
     assert not has(change(trees=VISITS.drop(largest).drop(columns="plot_area_ha"), plot_area=nested), "large-recruits")
 
@@ -136,4 +165,4 @@ def test_an_unlikely_stand_is_asked_about_and_can_be_confirmed(trees, code):
 
 def test_names_that_differ_in_case_can_be_merged():
     result = estimate(trees=changed(MEASURED, [0, 1], plot="P0"), mend="names-nearly-equal")
-    assert result.estimates.n_plots[0] == 4
+    assert len(result.trees.labels("plot").categories) == 4

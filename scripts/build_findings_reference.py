@@ -15,12 +15,13 @@ All that a run says is a finding. They are in `result.findings`, in `InputError.
 |---|---|
 | `code`, `level`, `message` | its kind, how much it matters, and its sentence |
 | `table`, `columns`, `rows` | what it is about. `run.json` lists the first 1,000 rows, and counts all in `n_rows` |
+| `places`, `moves` | the `sheet`, `row`, `plot` and `tree` of its first rows; the share by which a doubt could move the answer |
 | `values` | the numbers and names in the message |
 | `fixes` | the ways to settle it: each has a `label`, and `options` to add to the call |
 
-An `error` stops the run, and a `warning` is always printed. A `note` is printed unless it is routine, which
-`--verbose` adds. The level below is the usual one: a few findings are raised at another when they touch much or little
-of the result.
+An `error` stops the run, and so does a [`question`](questions.md) until it is answered. A `warning` is always printed.
+A `note` is printed unless it is routine, which `--verbose` adds. The level below is the usual one: a question that is
+answered, or that hardly moves the answer, is a note.
 """
 
 

@@ -62,7 +62,7 @@ def _ask(stop: Finding, n_open: int) -> Fix | None:
     if typed.isdecimal() and 1 <= int(typed) <= len(fixes):
         return fixes[int(typed) - 1]
     try:
-        return Fix("typed", typed_options(CheckOptions, shlex.split(typed)))
+        return Fix("", typed_options(CheckOptions, shlex.split(typed)))
     except ValueError:
         raise InputError("answer-not-understood", typed=typed) from None
 

@@ -160,7 +160,8 @@ def show_check(found: "Check", path: Output, unsaved: Mapping[str, Any], quiet: 
         last = f"Saved the choices. To use them: --reading {shlex.quote(str(path))}"
         last = " ".join([last, *(spell(name, value) for name, value in unsaved.items())])
     elif not found.problems:
-        last = "Nothing would stop a run."
+        is_left_open = any(finding.code in ("left-to-the-run", "change-not-checked") for finding in found.findings)
+        last = "The tables are read with no doubt." if is_left_open else "Nothing would stop a run."
     _close(found._before_problems(), last, quiet, verbose)
     for finding in dropwhile(lambda finding: not finding.is_stop, found.findings):
         show_stop(finding)

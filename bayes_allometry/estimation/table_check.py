@@ -179,7 +179,7 @@ class _DryRun:
             several = error.findings[0]
             if several.code != "several-visits":
                 raise
-            findings.add("each-visit-checked", causes=[several])
+            findings.add("left-to-the-run", causes=[several])
             by_visit = {
                 name: self._population(tables, replace(estimate, visit=name), findings)
                 for name in several.values["visits"]
@@ -210,8 +210,19 @@ class _DryRun:
                 matched, of_matching = match_population(self.fit, population, run, tables.get("repeats"))
                 own.extend(self._of_interest(of_matching))
                 own.extend(self._of_interest(prepare_prediction(matched, run, None)[1]))
-        findings.extend(own)
+        findings.extend(map(self._as_far_as_given, own))
         return population
+
+    def _as_far_as_given(self, finding: Finding) -> Finding:
+        """Tables that are checked by themselves may yet be run with a table of strata, which no reading holds."""
+        is_whole_run = self.is_fit_chosen or bool(self.options.column) or self.options.area_ha is not None
+        lacks_strata = finding.code == "strata-without-areas" and finding.is_stop and len(finding.columns) == 1
+        is_open = finding.code not in self.purpose.choices.accept
+        return (
+            Finding.of("left-to-the-run", causes=[finding])
+            if lacks_strata and is_open and not is_whole_run
+            else finding
+        )
 
     def _of_interest(self, of_fit: Findings) -> list[Finding]:
         """Of a fit that the user has not named, only what it says of the tables is told."""

@@ -15,7 +15,7 @@ All that a run says is a finding. They are in `result.findings`, in `InputError.
 |---|---|
 | `code`, `level`, `message` | its kind, how much it matters, and its sentence |
 | `table`, `columns`, `rows` | what it is about. `run.json` lists the first 1,000 rows, and counts all in `n_rows` |
-| `places`, `moves` | the `sheet`, `row`, `plot` and `tree` of its first rows; the share by which a doubt could move the answer |
+| `places`, `moves` | the sheet, row, plot and tree of its first rows; the share by which it could move the answer |
 | `values` | the numbers and names in the message |
 | `fixes` | the ways to settle it: each has a `label`, and `options` to add to the call |
 

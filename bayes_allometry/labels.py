@@ -202,7 +202,8 @@ def distinct_rows(columns: Collection[pd.Categorical]) -> tuple[np.ndarray, list
 
 def as_arrow(texts: pd.Index | pd.Series) -> pa.Array:
     """The texts as one Arrow array, which shares their memory where it can."""
-    found = pa.array(texts.astype("str").array, pa.large_string())
+    is_text = isinstance(texts.dtype, pd.StringDtype)  # even a needless conversion is slow
+    found = pa.array((texts if is_text else texts.astype("str")).array, pa.large_string())
     if isinstance(found, pa.ChunkedArray):
         return found.chunk(0) if found.num_chunks == 1 else found.combine_chunks()  # which always copies
     return found
@@ -218,7 +219,12 @@ def are_digits(texts: pd.Index | pd.Series) -> np.ndarray:
     return np.asarray(pc.ascii_is_decimal(as_arrow(texts)))
 
 
-def are_plain(texts: pd.Series) -> np.ndarray:
+def are_matched(texts: pd.Index | pd.Series, pattern: str) -> np.ndarray:
+    """Whether the pattern is found in each text. pandas' methods parse it anew in Python, which takes far longer."""
+    return np.asarray(pc.match_substring_regex(as_arrow(texts), pattern).fill_null(False))
+
+
+def are_plain(texts: pd.Index | pd.Series) -> np.ndarray:
     """Whether each text is made of letters and digits, with a digit among them, and so needs no tidying."""
     own = as_arrow(texts)
     return np.asarray(pc.and_not(pc.ascii_is_alnum(own), pc.ascii_is_alpha(own)))

@@ -21,6 +21,7 @@ The text and the labels are Jinja templates. They see the finding's values and t
 - the filters in `_FILTERS`.
 """
 
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field
@@ -60,16 +61,21 @@ def kinds_in(topic: Path) -> dict[str, Kind]:
 
 @cache
 def kind_of(code: str) -> Kind:
-    """A code's entry. Only the file that holds it is parsed, as a run uses few of them."""
-    for topic in WORDING.glob("*.toml"):
-        if f"\n[{code}]" in topic.read_text("utf-8"):
-            return kinds_in(topic)[code]
-    raise KeyError(code)
+    """A code's entry. It alone is parsed, as a run uses few of them."""
+    return Kind(**tomllib.loads(f"[{code}]{_entries()[code]}")[code])
+
+
+@cache
+def _entries() -> dict[str, str]:
+    """The text of each code's entry."""
+    texts = "\n".join(topic.read_text("utf-8") for topic in WORDING.glob("*.toml"))
+    _, *parts = re.split(r"\n\[([a-z0-9-]+)\]", texts)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
 
 
 def is_code(code: str) -> bool:
     """Whether the catalogue has this code."""
-    return any(f"\n[{code}]" in topic.read_text("utf-8") for topic in WORDING.glob("*.toml"))
+    return code in _entries()
 
 
 def all_codes() -> dict[str, Kind]:

@@ -14,12 +14,14 @@ import pandas as pd
 from pyarrow import compute as pc
 
 from ..io.files import GUARD
-from ..labels import are_digits, are_plain, as_arrow, as_they_appear, coded, relabel
+from ..labels import are_digits, are_matched, are_plain, as_arrow, as_they_appear, coded, relabel
 from .units import UNITS, split_unit
 from .vocabulary import without_accents
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "."})
 
+_ILL_SPACED = r"[^!-~ ]|^[ '=]| $|  "
+_UNTIDY = rf"{_ILL_SPACED}|\.0$|^(?i:{'|'.join(map(re.escape, MISSING))})$"
 _PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _SPACED = "[+-]?[0-9]{1,3}([ '\N{RIGHT SINGLE QUOTATION MARK}][0-9]{3})+([.,][0-9]+)?"
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is a thousand or so, or one and a bit
@@ -95,6 +97,8 @@ def tidy_labels(cells: pd.Series, is_whole: bool | None = None) -> pd.Categorica
         codes, found = pd.factorize(cells)
     if found.dtype == "str" and not is_whole and _are_bare_numbers(found):
         return coded(codes, found)
+    if found.dtype == "str" and not are_matched(found[~are_plain(found)], _UNTIDY).any():
+        return coded(codes, found)
     distinct = pd.Series(found)
     if pd.api.types.is_integer_dtype(distinct):
         digits = distinct.astype("int64[pyarrow]" if distinct.dtype.kind == "i" else object).astype("str")
@@ -102,13 +106,9 @@ def tidy_labels(cells: pd.Series, is_whole: bool | None = None) -> pd.Categorica
     if distinct.dtype != "str":
         distinct = pd.Series([as_text(cell) for cell in distinct], dtype="str")
     else:
-        doubtful = distinct[~are_plain(distinct)]
-        untidy = doubtful[doubtful.str.contains(r"[^!-~ ]|^[ '=]| $|  ")]
-        if len(untidy):
-            distinct = distinct.copy()
-            distinct[untidy.index] = untidy.map(as_text)
-        elif not (doubtful.str.lower().isin(MISSING) | doubtful.str.endswith(".0")).any():
-            return coded(codes, pd.Index(distinct))
+        untidy = distinct[are_matched(distinct, _ILL_SPACED)]
+        distinct = distinct.copy()
+        distinct[untidy.index] = untidy.map(as_text)
 
     distinct = distinct.mask(distinct.str.lower().isin(MISSING))
     if is_whole is not False and distinct.str.endswith(".0").any():
@@ -131,11 +131,10 @@ def spelling_of(labels: pd.Index, usual_mark: str) -> Spelling:
     """The spelling of a column with these tidy labels, in a file whose usual decimal mark is given."""
     if are_digits(labels).all():
         return Spelling(usual_mark, is_whole=True)
-    texts = pd.Series(labels)
-    texts = texts[~are_plain(texts)]  # the others show no mark
-    if usual_mark == "." and not texts.str.contains(r"[^ -~]|,|\..*\.").any():
-        return Spelling(".", is_whole=False)
-    return Spelling(decimal_mark(_bare_numbers(texts)[0]) or usual_mark, is_whole=False)
+    texts = labels[~are_plain(labels)]  # the others show no mark
+    if not are_matched(texts, r"[^ -~]|,|\..*\." if usual_mark == "." else r"\pN").any():
+        return Spelling(usual_mark, is_whole=False)
+    return Spelling(decimal_mark(_bare_numbers(pd.Series(texts))[0]) or usual_mark, is_whole=False)
 
 
 def decimal_mark(texts: pd.Series) -> str:
@@ -150,16 +149,16 @@ def decimal_mark(texts: pd.Series) -> str:
 
 
 def parse_numbers(
-    texts: pd.Series, usual_mark: str, column: str = "", is_settled: bool = False
+    texts: pd.Index | pd.Series, usual_mark: str, column: str = "", is_settled: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values, with NaN for what is no number, and which texts could be read in two ways.
 
     The texts' own decimal mark decides those, or else `usual_mark`. If that `is_settled` and the texts show the other,
     nothing decides them. The `column`'s key decides what '47%' is, and may rule out thousands.
     """
-    if usual_mark == "." and texts.str.fullmatch(_PLAIN).all():
-        return texts.astype("float64[pyarrow]").to_numpy(float), np.zeros(len(texts), bool)
-    texts, is_per_cent = _bare_numbers(texts)
+    if usual_mark == "." and are_matched(texts, f"^{_PLAIN}$").all():
+        return np.array(as_arrow(texts).cast("float64")), np.zeros(len(texts), bool)
+    texts, is_per_cent = _bare_numbers(pd.Series(texts))
     mark = decimal_mark(texts) or usual_mark
     if is_settled and mark != usual_mark:
         mark = ""
@@ -168,7 +167,7 @@ def parse_numbers(
     values = np.full(len(texts), np.nan)
     for decimal, thousands in ((".", ","), (",", ".")):
         has_mark = texts.str.contains(decimal, regex=False).to_numpy(bool) if is_small else mark == decimal
-        readable = _is_written_with(texts, decimal).to_numpy(bool) & (~is_either | has_mark)
+        readable = _is_written_with(texts, decimal) & (~is_either | has_mark)
         values[readable] = texts[readable].str.replace(thousands, "").str.replace(decimal, ".").astype(float)
     # Rounding makes 47.3% the very number that 0.473 is.
     values[is_per_cent] = [float(f"{value:.15g}") for value in values[is_per_cent] * one_per_cent(column)]
@@ -196,11 +195,12 @@ def _bare_numbers(texts: pd.Series) -> tuple[pd.Series, np.ndarray]:
     return texts.mask(texts.str.fullmatch(_SPACED), texts.str.replace(r"[^\d.,+-]", "", regex=True)), is_per_cent
 
 
-def _is_written_with(texts: pd.Series, decimal: str) -> pd.Series:
+def _is_written_with(texts: pd.Series, decimal: str) -> np.ndarray:
     point = re.escape(decimal)
     thousands = re.escape("," if decimal == "." else ".")
     grouped = rf"[+-]?[1-9]\d{{0,2}}({thousands}\d{{3}})+({point}\d+)?"
-    return texts.str.fullmatch(_PLAIN.replace(r"\.", point)) | texts.str.fullmatch(grouped)
+    plain = _PLAIN.replace(r"\.", point)
+    return are_matched(texts, f"^({plain}|{grouped})$")
 
 
 def month_number(text: str) -> int | None:

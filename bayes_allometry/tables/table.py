@@ -4,17 +4,18 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyarrow import compute as pc
 
 from ..findings import Answers, Finding, Fix, InputError, RowError, threshold
 from ..findings.finding import MOST_PLACES, Origin, Place
 from ..io.grid import SPREADSHEET_ERROR, UNCALCULATED
-from ..labels import are_all_rows, are_digits, by_code, same_label
+from ..labels import are_all_rows, are_digits, as_arrow, by_code, same_label
 from .cells import DateError, Spelling, as_text, one_per_cent, parse_dates, parse_numbers, spelling_of, tidy_labels
 from .exports import Layout
 from .likely_units import unit_fixes
@@ -33,6 +34,7 @@ def column_key(header: object) -> str:
     return re.sub(r"[\W_]+", "_", text).strip("_")
 
 
+@lru_cache(maxsize=4096)
 def _key(name: str) -> str:
     """The key for a name that the user or the package gives. The package's own columns keep their underscore."""
     return name if re.fullmatch(r"_[a-z_]+\d*", name) else column_key(name)
@@ -77,7 +79,7 @@ class Table:
     @property
     def columns(self) -> list[str]:
         """The keys of all columns, with those that the package has added."""
-        return list(self.frame.columns)
+        return self.frame.columns.tolist()
 
     def has_own(self, column: str) -> bool:
         """Whether the user wrote this column, under any name."""
@@ -269,7 +271,7 @@ class Table:
     def _uncalculated(self, column: str) -> list[InputError]:
         """The error for any formulas with no result. Leaving their rows out is no remedy, as the rows are sound."""
         labels = self.labels(column)
-        if not (labels.categories == UNCALCULATED).any():
+        if not pc.any(pc.equal(as_arrow(labels.categories), UNCALCULATED)).as_py():
             return []
         return [InputError("formulas-not-calculated", **self.at(np.asarray(labels == UNCALCULATED), column))]
 
@@ -307,7 +309,7 @@ class Table:
         """Each row's number, whether its text is no number at all, and the errors for numbers that are in doubt."""
         labels = self.labels(key)
         mark = self.spellings[key].decimal if key in self.spellings else self.decimal
-        parsed, is_ambiguous = parse_numbers(pd.Series(labels.categories), mark, key, key in self.spellings)
+        parsed, is_ambiguous = parse_numbers(labels.categories, mark, key, key in self.spellings)
         is_unreadable = ~np.isfinite(parsed) & ~is_ambiguous
         if self.blanks:
             is_filled = ~(self._is_blank_code(parsed) | labels.categories.isin(self.blanks))

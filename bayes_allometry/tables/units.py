@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..findings import InputError
 
@@ -119,6 +120,7 @@ def column_name(quantity: str, unit: Unit) -> str:
     return f"{quantity}_{unit.suffixes[0]}".rstrip("_")
 
 
+@lru_cache(maxsize=4096)
 def split_unit(column: str) -> tuple[str, Unit]:
     """A column's quantity and unit: 'agb_kg' gives ('agb', kg). A name with no unit comes back whole."""
     words = column.split("_")

@@ -29,6 +29,7 @@ _COMMON_NAME_WORDS = frozenset(
     """alder american ash aspen beech birch black cedar cherry common eastern elm european fir gum hemlock
     hickory larch maple northern oak pine poplar red southern spruce western white willow yellow""".split()  # noqa: SIM905
 )
+_NOT_LATIN = _UNNAMED | _QUALIFIERS | _COMMON_NAME_WORDS
 _SHORTEST = 5  # one letter apart, shorter words are as likely to be different words: alba and alta
 _SHORTEST_GENUS = 7  # with neither an epithet nor a family to go by
 _ENDING = re.compile(r"(iae|ae|ii|us|um|is|a|e|i)$")
@@ -95,6 +96,8 @@ def parse_name(
     A code or a common name is a species that is also its own genus.
     """
     genus = _higher_taxon(genus)
+    if name and _PLAIN.fullmatch(name) and _NOT_LATIN.isdisjoint(name.lower().split()):  # as nearly all are
+        return genus or name.partition(" ")[0], name
     written = [word for word in re.split(r"[\s_]+|(?<=[a-z]{3})\.", name or "") if word.strip(".?")]
     written = [word for word in written if word.lower().strip(".") not in _QUALIFIERS]
     words = [word.lower().strip(".,?\N{MULTIPLICATION SIGN}") for word in written]
@@ -124,7 +127,7 @@ def _is_unnamed(word: str) -> bool:
 
 
 def _higher_taxon(name: str | None) -> str | None:
-    words = (name or "").replace("_", " ").lower().split()
+    words = name.replace("_", " ").lower().split() if name else []
     return None if not words or _is_unnamed(words[0]) else words[0].capitalize()
 
 

@@ -311,8 +311,8 @@ def _decide_height(candidate: Candidate) -> Verdict:
         Fix("unit", column.renamed(column_name("height", unit)), {"unit": unit.spoken})
         for unit in _units_to_offer(column)
     ]
-    rises = candidate.values is Values.SHOW
-    return Finding.of("possible-height", **column.at(), main=None, rises=rises, fixes=column.fixes(*fixes))
+    details: dict[str, Any] = {"main": None, "rises": candidate.values is Values.SHOW}
+    return Finding.of("possible-height", **column.at(), **details, fixes=column.fixes(*fixes))
 
 
 def _decide_other_height(candidate: Candidate) -> Verdict:

@@ -15,6 +15,7 @@ from ..findings import Finding, Findings, Fix, InputError, threshold
 from ..inventory.columns import are_mixed
 from ..inventory.design_columns import design_role, field_plots, ignoring, plot_table, read_positions
 from ..inventory.inventory import VISIT, Inventory, Strata
+from ..inventory.unmeasured_plots import measured_plots
 from ..io.grid import looks_numeric
 from ..options.shared import DesignName, SurveyOptions
 from ..survey.estimators import Auxiliaries, Estimator, no_model
@@ -24,7 +25,6 @@ from ..tables.table import Table, column_key
 from .plot_clusters import find_clusters
 from .plot_evidence import Evidence
 from .plot_weights import Weighting, find_weighting, passed_on
-from .unmeasured_plots import measured_plots
 
 _WITHOUT_STRATA = ("srs", "census")
 
@@ -78,9 +78,12 @@ def choose_design(
 def _measured_sample(listed: Evidence, findings: Findings) -> tuple[Evidence, Weighting]:
     """Find what the listed plots stand for, and leave out those that were not measured. Their land stays in."""
     inventory, table, options = listed.inventory, listed.table, listed.options
-    is_measured = measured_plots(listed, options.design == "twophase", findings)
+    is_measured = measured_plots(inventory, listed.totalled, findings, listed.is_inside, options.design == "twophase")
     if not is_measured.any():
         raise InputError("no-plot-measured", table=table.name)
+    lacks_stratum = is_measured & (inventory.plot_stratum is not None and inventory.plot_stratum < 0)
+    if lacks_stratum.any():
+        raise InputError("no-stratum-column", **table.at(lacks_stratum))
     if "design-differs-between-visits" in table.answers.mend and inventory.strata is not None and "stratum" in table:
         earlier = pd.Index(inventory.strata.names).get_indexer(pd.Index(np.asarray(table.labels("stratum"))))
         assert inventory.plot_stratum is not None

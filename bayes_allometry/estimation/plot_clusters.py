@@ -6,6 +6,7 @@ size whose plots are alike. Taking such plots as independent would make the inte
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from ..findings.catalogue import Level
 from ..inventory.columns import are_mixed
 from ..inventory.design_columns import AXES, design_role, ignoring, plain_spelling, used_columns
 from ..labels import combined
-from ..tables.coordinates import in_space, read_coordinates
+from ..tables.coordinates import in_metres, in_space, linked
 from ..tables.table import Table
 from ..tables.vocabulary import Match, header_match, is_named, is_ruled_out
 from .plot_evidence import Effect, Evidence
@@ -132,14 +133,16 @@ def _search(evidence: Evidence, findings: Findings) -> np.ndarray | None:
     table = evidence.table
     if len(table) < 2 * threshold(_CODE, "fewest"):
         return None
-    on_the_ground, reach_m, gap = _groups_on_the_ground(table)
-    if on_the_ground is not None:
-        codes = _usable(on_the_ground, evidence.stratum)
-        if codes is not None:
-            effect = evidence.effect(cluster=codes)
-            is_laid_out = reach_m > 0 and gap >= threshold(_CODE, "plain_gap") and _are_regular(on_the_ground)
-            if is_laid_out or _narrows(effect):
-                return _taken_or_asked(table, codes, effect, is_laid_out, reach_m, findings)
+    layout = _layout(_in_metres(table))
+    if layout.is_grid:
+        return None
+    codes = None if layout.groups is None else _usable(layout.groups, evidence.stratum)
+    if layout.groups is not None and codes is not None:
+        effect = evidence.effect(cluster=codes)
+        is_laid_out = layout.reach_m > 0 and layout.gap >= threshold(_CODE, "plain_gap") and _are_regular(layout.groups)
+        nearly_touch = layout.gap < threshold(_CODE, "gap")
+        if is_laid_out or (_are_alike(effect, codes) if nearly_touch else _narrows(effect)):
+            return _taken_or_asked(table, codes, effect, is_laid_out, layout.reach_m, findings)
     for key, groups, is_hinted in _classes(evidence):
         codes = _usable(groups, evidence.stratum)
         if codes is None:
@@ -225,15 +228,23 @@ def _classes(evidence: Evidence) -> Iterator[tuple[str, np.ndarray, bool]]:
             yield "plot", starts, False
 
 
-def _groups_on_the_ground(table: Table) -> tuple[np.ndarray | None, float, float]:
-    """Find tight groups of plots, the longest step within one in metres, and how many such steps lie between them.
+# How the plots lie on the ground
 
-    The shortest network that joins some neighbouring plots then has short links and long ones, with a gap between.
-    """
-    points = _in_metres(table)
+
+class _Layout(NamedTuple):
+    """The groups in which the plots lie, or that they lie on a grid, or neither."""
+
+    groups: np.ndarray | None = None
+    reach_m: float = 0  # the longest step within a group
+    gap: float = 0  # how many such steps lie between groups
+    is_grid: bool = False
+
+
+def _layout(points: np.ndarray) -> _Layout:
+    """Read the shortest network that joins some neighbouring plots. Groups give it short links and long ones."""
     is_placed = np.isfinite(points).all(axis=1)
     if is_placed.mean() < threshold(_CODE, "regular"):
-        return None, 0, 0
+        return _Layout()
     places, place = np.unique(points[is_placed], axis=0, return_inverse=True)
     near = np.argsort(np.linalg.norm(places - places[len(places) // 2], axis=1))[:_WINDOW]
     links = np.append(0, np.sort(_links(places[near])))
@@ -242,30 +253,50 @@ def _groups_on_the_ground(table: Table) -> tuple[np.ndarray | None, float, float
     # A few groups may lie close together by chance.
     between = links[np.minimum(np.arange(len(links)) + 1 + n_groups // 10, len(links) - 1)]
     gaps = between / np.maximum(links, threshold(_CODE, "least_m"))
-    is_cut = (gaps >= threshold(_CODE, "gap")) & (links <= threshold(_CODE, "most_m"))
-    is_cut &= (n_groups >= threshold(_CODE, "fewest")) & (n_groups <= n_plots / threshold(_CODE, "plots_in_each"))
-    if not is_cut.any():
-        return None, 0, 0
-    cut = np.flatnonzero(is_cut)[-1]
-    first = np.flatnonzero(is_cut & (np.arange(len(links)) >= cut - n_groups[cut] // 10))
-    cut = first[gaps[first].argmax()] if links[first].min() > 0 else cut
-    of_place = _joined(places, 1.5 * links[cut]) if links[cut] else np.arange(len(places))
-    groups = np.full(len(table), -1)
+    may_be_cut = (links <= threshold(_CODE, "most_m")) & (n_groups >= threshold(_CODE, "fewest"))
+    may_be_cut &= n_groups <= n_plots / threshold(_CODE, "plots_in_each")
+    cuts = np.flatnonzero(may_be_cut & (gaps >= threshold(_CODE, "gap")))
+    if len(cuts):
+        last = cuts[cuts >= cuts[-1] - n_groups[cuts[-1]] // 10]
+        cut = last[gaps[last].argmax()] if links[last].min() > 0 else cuts[-1]
+    else:
+        cut = (gaps * may_be_cut).argmax()
+    if not may_be_cut[cut] or gaps[cut] < threshold(_CODE, "least_gap"):
+        return _Layout(is_grid=len(places) == is_placed.sum() and _are_even(links[1:]))
+    of_place = linked(places, min(1.5, np.sqrt(gaps[cut])) * links[cut]) if links[cut] else np.arange(len(places))
+    groups = np.full(len(points), -1)
     groups[is_placed] = of_place[place.ravel()]
-    return _each_blank_alone(groups), float(links[cut]), float(gaps[cut])
+    groups = _each_blank_alone(groups)
+    if links[cut] and _are_even(links[1 : cut + 1]):
+        fullest = places[of_place == np.bincount(of_place).argmax()]
+        axes = np.linalg.svd(fullest - fullest.mean(axis=0), full_matrices=False)[2]
+        length, width = np.ptp(fullest @ axes[:2].T, axis=0)
+        # A grid's plots may lie closer along its lines than across them, and it may be cut up into patches of forest.
+        are_lines = width < links[cut] / 2 and length >= 0.9 * between[cut] and _are_even(links[cut + 1 :])
+        are_patches = len(fullest) > threshold(_CODE, "most_plots") and np.ptp(np.bincount(of_place)) > 0
+        if (are_lines and gaps[cut] < threshold(_CODE, "plain_gap")) or (are_patches and not _are_regular(groups)):
+            return _Layout(is_grid=True)
+    # Groups that nearly touch are known by a figure that repeats. Pairs come about by chance.
+    is_figure = _are_regular(groups) and np.median(np.bincount(groups)[groups]) > 2
+    return _Layout(groups, float(links[cut]), float(gaps[cut])) if len(cuts) or is_figure else _Layout()
+
+
+def _are_even(links: np.ndarray) -> bool:
+    """Whether nearly all are of one length, but for the error of a GPS."""
+    return len(links) > 0 and bool(np.isclose(links, np.median(links), rtol=0.15).mean() >= threshold(_CODE, "even"))
 
 
 def _in_metres(table: Table) -> np.ndarray:
-    coordinates = read_coordinates(table, Findings())
-    used = used_columns(table)
-    for pair in AXES[2:] if np.isnan(coordinates).all() else ():
+    """The plots' places. A plain x and y serve if there are no others."""
+    points, used = in_metres(table), used_columns(table)
+    for pair in AXES[2:] if np.isnan(points).all() else ():
         if all(axis in used and axis not in table.twins for axis in pair):
             x, y = (table.readable_numbers(axis)[0] for axis in pair)
             are_degrees = pair == ("x", "y") and not (np.abs(x) > 180).any() and not (np.abs(y) > 90).any()
-            if not are_degrees or not np.nansum(x % 1):
-                return np.column_stack([x, y])
-            coordinates = np.column_stack([y, x])
-    return 1000 * in_space(coordinates)
+            if are_degrees and np.nansum(x % 1):
+                return 1000 * in_space(np.column_stack([y, x]))
+            return np.column_stack([x, y])
+    return points
 
 
 def _links(points: np.ndarray) -> np.ndarray:
@@ -279,12 +310,3 @@ def _links(points: np.ndarray) -> np.ndarray:
         last = int(nearest.argmin())
         lengths[i] = nearest[last]
     return lengths
-
-
-def _joined(points: np.ndarray, step: float) -> np.ndarray:
-    """Number the groups of points that steps of this length join."""
-    from scipy import sparse, spatial  # slow to import, and most runs never come here
-
-    one, other = spatial.KDTree(points).query_pairs(step, output_type="ndarray").T
-    graph = sparse.coo_array((np.ones(len(one)), (one, other)), shape=(len(points), len(points)))
-    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1])

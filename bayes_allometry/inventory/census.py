@@ -20,7 +20,7 @@ from .columns import Purpose, plot_size_columns
 from .design_columns import design_role, own_columns, part_table, with_design_columns
 from .expansion_factors import above_zero, expansion_factors
 from .inventory import Inventory, Strata
-from .plot_marks import with_marks
+from .plot_marks import ROWS, Rows, with_marks
 from .statuses import counted_rows
 from .tags import with_stems_told_apart, with_tallies_spread
 from .visits import one_visit
@@ -112,9 +112,12 @@ def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inv
     area_ha = above_zero(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
     if named != "stratum":
         findings.add("strata-named-in", **plots.at(None, named), listed_in=strata.name)
-    plot_stratum = _positions_in(plots, named, names, strata.name, findings)
-    if (plot_stratum < 0).any():
-        raise RowError([_not_in_table(plots, named, plot_stratum < 0, names, strata.name)])
+    # A plot that was not measured needs no stratum. Which those are is settled with the design.
+    placed = np.flatnonzero(~plots.labels(named).isna() | (plots.frame[ROWS] == Rows.TREES))
+    plots, plot_stratum = plots.take(placed), np.full(len(plots), -1)
+    found = plot_stratum[placed] = _positions_in(plots, named, names, strata.name, findings)
+    if (found < 0).any():
+        raise RowError([_not_in_table(plots, named, found < 0, names, strata.name)])
     return replace(
         inventory,
         strata=Strata(list(names), area_ha, np.zeros(len(names), int)),

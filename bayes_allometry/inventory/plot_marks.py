@@ -1,6 +1,7 @@
 """What the rows of a plot with no trees say of it: that it was not measured, or that it truly has none."""
 
 import re
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache
 from typing import NamedTuple
@@ -8,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..findings import Findings
 from ..labels import relabel
 from ..tables.table import NO_TREE, Table
 from ..tables.vocabulary import STATUS_WORDS, words_in
-from .columns import WRITTEN_STATUS, Purpose, is_text, is_unwritten, key_of
+from .columns import WRITTEN_STATUS, Purpose, is_text, is_unwritten, key_of, plot_visits
 from .inventory import OF_TREES
 from .statuses import marked
 from .visits import N_ROWS
@@ -52,6 +54,23 @@ def mark_in(text: str) -> Mark:
     rest, n_treeless = re.subn(rf"{negated}(?:{_one_of('visited')} )?{_one_of('trees')}\b(?! data)", "", words)
     is_unmeasured = mentions(rest, "not_measured") or bool(re.search(rf"{negated}{_one_of('visited')}\b", rest))
     return Mark(is_unmeasured, n_treeless > 0 or (not is_unmeasured and mentions(rest, "treeless")))
+
+
+@dataclass(frozen=True)
+class RemarksAsDiameters:
+    """A plot's only row may say 'inaccessible' or 'no trees' in place of a diameter. That cell holds no number."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        key = key_of(table, "dbh")
+        if key is None or not is_text(table, key):
+            return table
+        labels = table.labels(key)
+        in_words = labels.isin(labels.categories[labels.categories.str.fullmatch(r"\D{4,}")])
+        if not in_words.any():
+            return table
+        plot = plot_visits(table)
+        remarks = labels[in_words & (np.bincount(plot) == 1)[plot]].unique()
+        return replace(table, blanks=table.blanks | {text for text in remarks if any(mark_in(text))})
 
 
 def with_marks(plots: Table, trees: Table, tree_plot: np.ndarray, purpose: Purpose) -> tuple[Table, Table]:

@@ -39,8 +39,10 @@ from .date_parts import read_date_parts
 from .design_columns import design_role
 from .exports import read_exports
 from .needs.evidence import Sheet
+from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
 from .needs.search import account_for_columns, account_for_plot_columns
+from .plot_marks import RemarksAsDiameters
 from .screening import Tables
 from .side_by_side import find_unvisited_plots, read_classes, read_visits
 from .statuses import read_statuses, status_column
@@ -151,6 +153,7 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
     if heights is not None and plot_column and "plot" not in heights.table and plot_column in heights.table:
         heights.take(ReadAs(plot_column, "plot"))
     trees.take(_full_plot_names(trees.table, trees.table))
+    read_plots_at_places(trees, Sheet(trees.table, None if plots is None else plots.table, purpose))
     if plots is None:
         trees.take(_one_plot(trees.table, purpose, trees.findings))
 
@@ -179,6 +182,7 @@ def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strat
     read_crosswise(draft)
     is_lenient = account_for_columns(draft, Sheet(draft.table, plots, purpose, has_strata))
     draft.take(unvisited_plots)  # only now is it known whether plots are numbered anew in each stand
+    draft.take(None if purpose.is_per_row else RemarksAsDiameters())
     read_statuses(draft, purpose, is_lenient)
     if not purpose.is_per_row:
         read_written_sizes(draft)

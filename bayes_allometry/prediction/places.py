@@ -79,8 +79,6 @@ def shared_by_distance(
         position[lacking] = len(places) - 1
         findings.add("trees-without-coordinates", **trees.table.at(), n_trees=lacking.sum())
     describe_places(among, findings)
-    if trees.table.has_own("plot"):
-        _check_plots_are_compact(trees, findings)
     # Places in the same cell of every grid are one level.
     alike = _positions_among_distinct(cell_keys(places))
     codes, first = kinds_of(by_code(alike.astype(np.int32), position), sites.codes)
@@ -108,19 +106,6 @@ def as_one_site(fit: FittedModel, trees: TreeList, rows: np.ndarray) -> TreeList
 def describe_places(places: np.ndarray, findings: Findings) -> None:
     """Say how far the places spread."""
     findings.add("site-error-by-distance", n_places=len(places), span_km=span_km(places))
-
-
-def _check_plots_are_compact(trees: TreeList, findings: Findings) -> None:
-    """Ask about a plot whose trees are far apart. It may be several of one name, or its coordinates may be wrong."""
-    coordinates, plots = trees.places["coordinates"], trees.plots.codes
-    # Rows of one plot and place mostly follow each other, so only the first of each run is converted.
-    is_other = np.append(True, np.any([column[1:] != column[:-1] for column in (plots, *coordinates.T)], axis=0))
-    points = pd.DataFrame(in_space(coordinates[is_other])).groupby(plots[is_other])
-    spans = ((points.max() - points.min()) ** 2).sum(axis=1) ** 0.5
-    if spans.max() > WIDE_KM and len(spans) > 1:
-        is_wide = np.isin(plots, spans.index[spans > WIDE_KM])
-        place = trees.table.at(is_wide & is_other, *COLUMNS)
-        findings.add("coordinates-too-far-apart", **place, span_km=spans.max(), moves=is_wide.mean())
 
 
 def _positions_among_distinct(rows: np.ndarray) -> np.ndarray:

@@ -186,6 +186,24 @@ def in_space(coordinates: np.ndarray) -> np.ndarray:
     return _EARTH_RADIUS_KM * np.column_stack(axes)
 
 
+def in_metres(table: Table) -> np.ndarray:
+    """Each row's place as a point, (rows, axes), from its degrees or its projected coordinates. It is NaN with neither."""
+    coordinates = read_coordinates(table, Findings())
+    is_projected = all(axis in table and axis not in (*table.twins, *table.ignored) for axis in PROJECTED)
+    if is_projected and np.isnan(coordinates).all():
+        return np.column_stack([table.readable_numbers(axis)[0] for axis in PROJECTED])
+    return 1000 * in_space(coordinates)
+
+
+def linked(points: np.ndarray, step: float) -> np.ndarray:
+    """Number the groups of points that steps of this length join."""
+    from scipy import sparse, spatial  # slow to import, and most runs never come here
+
+    one, other = spatial.KDTree(points).query_pairs(step, output_type="ndarray").T
+    graph = sparse.coo_array((np.ones(len(one)), (one, other)), shape=(len(points), len(points)))
+    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1])
+
+
 def span_km(places: np.ndarray) -> float:
     """The distance along the ground from the place furthest from the middle to the place furthest from that one."""
     points = in_space(places)

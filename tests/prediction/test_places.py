@@ -162,9 +162,3 @@ def test_a_plot_that_a_slip_has_moved_is_put_among_the_others(stray):
     trees = plots_at((4.5, -60), (5, -60), (4.6, -60), (4.2, -60), stray)
     found = answered(estimate, "stray-coordinates", "mend", by_site(), trees=trees, draws=20)
     finding(found, "site-error-by-distance", n_places=5, span_km=approx(111, abs=0.5))
-
-
-def test_only_a_named_plot_must_be_compact():
-    trees = plots_at((50, 10), (55, 10), (51, 10))
-    assert not has(estimate(by_site(), trees=trees[["latitude", "longitude", "dbh_cm"]]), "coordinates-too-far-apart")
-    asked(estimate, "coordinates-too-far-apart", by_site(), trees=trees.assign(plot=[1, 1, 2]))

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy  # it imports spatial on first use, which most runs never come to
-from scipy import sparse
 
 from ...findings import Findings, Fix, threshold
 from ...labels import by_code, in_parts, kinds_of
@@ -22,6 +21,7 @@ from ...tables.coordinates import (
     distinct_places,
     has_coordinates,
     in_space,
+    linked,
     read_coordinates,
     slip_fix,
     slips,
@@ -55,9 +55,8 @@ def with_located_sites(table: Table, findings: Findings, held: Iterable[pd.DataF
         return table
     earlier = located_rows(held).loc[is_unnamed]
     every = np.concatenate([earlier[list(COLUMNS)].to_numpy(float), places])
-    links = scipy.spatial.KDTree(in_space(every)).query_pairs(SAME_SITE_KM, output_type="ndarray")
-    graph = sparse.csr_array((np.ones(len(links)), tuple(links.T)), (len(every), len(every)))
-    n_sites, site = sparse.csgraph.connected_components(graph, directed=False)
+    site = linked(in_space(every), SAME_SITE_KM)
+    n_sites = site.max() + 1
     if n_sites < 2 and set(earlier["site"]) <= {LOCAL}:
         return table
     own = [*earlier["site"], *(f"{_NEAR}{latitude:.2f}, {longitude:.2f}" for latitude, longitude in places)]

@@ -1,17 +1,26 @@
-"""The need for coordinates: angles under any header, and x and y that are degrees or the metres of a projection."""
+"""The need for coordinates: angles under any header, and x and y that are degrees or the metres of a projection.
+
+Once they are read, they may tell apart plots that have no names, or one name.
+"""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from ...tables.coordinates import COLUMNS, PROJECTED, pair_in, parse_angles
+from ...findings import Findings, Fix, threshold
+from ...labels import combined, distinct_rows, relabel
+from ...tables.coordinates import COLUMNS, PROJECTED, in_metres, linked, pair_in, parse_angles
+from ...tables.table import Table
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import Match
-from ..columns import is_text
-from ..steps import ReadAs
+from ..columns import SUBPLOT, is_text, plot_visits
+from ..steps import Draft, ReadAs
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
 
 _TABLES = ("trees", "plots", "harvest")
+_APART = "coordinates-too-far-apart"
 _CELLS_JUDGED = 5
 _HEMISPHERES = (re.compile(r"[NS] ?\d.*°.*|\d.*°.*[NS]"), re.compile(r"[EWO] ?\d.*°.*|\d.*°.*[EWO]"))
 _LEAST_PROJECTED = 1e4  # metres. A map of stems, or a forest's own grid, has smaller numbers
@@ -88,6 +97,65 @@ def _are_degrees(*axes: Column) -> bool:
         return False
     are_fine = all((np.round(each, 2) != each).mean() > 0.5 for each in values)
     return are_fine and any(np.abs(each).min() > np.ptp(each) for each in values)
+
+
+@dataclass(frozen=True)
+class PlotsAtPlaces:
+    """Each group of a plot's trees that steps of this length join is a plot. Those of plot A are 'A/1', 'A/2'..."""
+
+    step_m: float
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        plots = table.labels("plot")
+        place = pd.Series(_places_within(plots.codes, in_metres(table), self.step_m))
+        number = place.groupby(plots.codes).rank(method="dense").astype(int).astype(str)
+        codes, parts = distinct_rows([plots, pd.Categorical(number)])
+        return table.with_columns(plot=relabel(codes, ["/".join(filter(None, each)) for each in parts]))
+
+
+def _places_within(plot: np.ndarray, points: np.ndarray, step_m: float) -> np.ndarray:
+    """Number the places of each plot. A row with no coordinates is at the place of the row above."""
+    points = pd.DataFrame(points).groupby(plot).ffill().groupby(plot).bfill().fillna(0).to_numpy()
+    cell_m = max(step_m / 5, 1)  # so that a dense plot has few pairs of points
+    cells, cell = np.unique(np.column_stack([np.rint(points / cell_m), 10.0 * plot]), axis=0, return_inverse=True)
+    return combined(linked(cells, step_m / cell_m)[cell.ravel()])
+
+
+def read_plots_at_places(draft: Draft, sheet: Sheet) -> None:
+    """Look for trees that would be added up as one plot, and that do not stand together."""
+    table = sheet.table
+    keys = next((pair for pair in (COLUMNS, PROJECTED) if all(key in table for key in pair)), None)
+    is_in_doubt = any(each.code in ("possible-plots", "possible-visit-or-group") for each in draft.findings.questions)
+    if keys is None or is_in_doubt or not sheet.has_plot_size or not len(table) or "plot" in table.twins:
+        return
+    points, plot = in_metres(sheet.sample), plot_visits(sheet.sample)
+    by_plot = pd.DataFrame(points).groupby(plot)
+    spans_km = np.linalg.norm(np.nan_to_num(by_plot.max() - by_plot.min()), axis=1) / 1000
+    is_far, is_unnamed = spans_km > threshold(_APART, "km"), "plot" not in table
+    if not is_far.any() and not (is_unnamed and spans_km.any() and SUBPLOT not in table):
+        return
+
+    def are_full(place: np.ndarray) -> bool:
+        return bool(len(table) >= threshold("possible-plots", "rows") * (place.max() + 1))
+
+    step_m = 0 if are_full(_places_within(plot, points, 0)) else threshold(_APART, "step_m")
+    if step_m and not is_far.any():
+        return
+    place = _places_within(plot, points, step_m)
+    n_rows = pd.Series(place).groupby([plot, place]).size()
+    can_be_parted = sheet.other is None and are_full(place)
+    is_settled = can_be_parted and is_unnamed and not step_m and is_far.all() and _APART not in table.answers.accept
+    is_parted = is_settled or (can_be_parted and _APART in table.answers.mend)
+    draft.findings.add(
+        _APART,
+        level="note" if is_parted else None,
+        **table.at(None, *keys),
+        span_km=spans_km.max(),
+        is_settled=is_parted,
+        moves=None if is_parted else n_rows.sum() / n_rows.groupby(level=0).max().sum() - 1,
+        fixes=[Fix("places", {"mend": [_APART]})] * (can_be_parted and not is_parted),
+    )
+    draft.take(PlotsAtPlaces(step_m) if is_parted else None)
 
 
 NEEDS = (

@@ -426,8 +426,6 @@ def _decide_slope(candidate: Candidate) -> Verdict:
     if increase < threshold("possible-slope", "least_increase"):
         return None
     fixes = [Fix("project", {"along_slope": True})] if name else units
-    if increase < threshold("possible-slope", "asked_from"):
-        return Finding.of("possible-slope", level="note", **column.at(), moves=increase, fixes=fixes)
     return Finding.of("possible-slope", **column.at(), moves=increase, fixes=[*column.fixes(), *fixes])
 
 

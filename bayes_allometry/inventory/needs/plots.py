@@ -428,10 +428,11 @@ def _decide_lists(candidate: Candidate) -> Verdict:
 
 
 def _parts_copies(column: Column) -> bool:
-    """Whether all that it parts are rows with the same tag and diameter, as a tree's vouchers are."""
+    """Whether all that it parts are rows that repeat a tag with its diameter or with none, as a tree's vouchers do."""
     later, first = column.sheet.repeated_tags
     dbh = loose_numbers(column.sheet.table, "dbh")
-    n_copies = ((dbh[later] == dbh[first]) & (column.labels.codes[later] != column.labels.codes[first])).sum()
+    adds_nothing = (dbh[later] == dbh[first]) | np.isnan(dbh[later])
+    n_copies = (adds_nothing & (column.labels.codes[later] != column.labels.codes[first])).sum()
     return bool(n_copies and n_copies >= _NEARLY_ALL * _second_lists(column).sum())
 
 

@@ -1,10 +1,10 @@
 """Telling the plots that were not measured from those that have no trees. The first are left out, the second are zeros.
 
-Each column is read on the empty plots, beside what it holds on the others. Words and flags settle it. A blank where
-crews write something, or a code that only empty plots have, leaves a doubt.
+Each column is read on the empty plots, beside what it holds on the others. Words and flags settle it. A blank or a
+code that only empty plots have leaves a doubt, unless the column describes the trees.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -13,17 +13,14 @@ import pandas as pd
 
 from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
-from ..inventory.columns import is_text
-from ..inventory.design_columns import field_plots, ignoring, own_columns, part_table
-from ..inventory.inventory import VISIT
-from ..inventory.plot_marks import ROWS, SAID, Rows, mark_in, mentions
-from ..inventory.statuses import yes_or_no
-from ..inventory.visits import IS_LEFT_OUT
 from ..tables.table import Table
 from ..tables.vocabulary import Match, header_match, is_named, words_in
-from .plot_evidence import Evidence
-
-_DATE = r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}\b"
+from .columns import is_text
+from .design_columns import field_plots, ignoring, own_columns, part_table
+from .inventory import VISIT, Inventory
+from .plot_marks import ROWS, SAID, Rows, mark_in, mentions
+from .statuses import yes_or_no
+from .visits import IS_LEFT_OUT
 
 
 class Says(Enum):
@@ -43,9 +40,17 @@ class Sign(NamedTuple):
     cell: str | None = None  # None for a blank
 
 
-def measured_plots(evidence: Evidence, is_two_phase: bool, findings: Findings) -> np.ndarray:
-    """Mark the plots that stay in the sample. One that was not measured at either of two visits is left out of both."""
-    inventory = evidence.inventory
+def measured_plots(
+    inventory: Inventory,
+    totalled: Sequence[str],
+    findings: Findings,
+    is_inside: np.ndarray | bool = True,
+    is_two_phase: bool = False,
+) -> np.ndarray:
+    """Mark the plots that stay in the sample. One that was not measured at either of two visits is left out of both.
+
+    Only the plots that are `is_inside` the run's conditions are asked about.
+    """
     parts, part_plot, n_plots = part_table(inventory), inventory.part_plot, len(inventory.plot_names)
     if ROWS not in parts:  # FIADB says itself what was sampled
         return np.ones(n_plots, bool)
@@ -53,16 +58,16 @@ def measured_plots(evidence: Evidence, is_two_phase: bool, findings: Findings) -
     def whole(mask: np.ndarray) -> np.ndarray:
         return (np.bincount(part_plot, mask, n_plots) > 0)[part_plot]
 
-    is_blank, is_empty = _empty(parts, evidence)
+    is_blank, is_empty = _empty(parts, inventory, totalled)
     is_field = field_plots(parts)
     is_meant = is_field if is_two_phase and is_field is not None else np.ones(len(parts), bool)
     is_empty &= is_meant  # the design accounts for the points of a first phase
-    signs = list(_signs(parts, evidence, is_blank & is_meant, is_empty, is_meant & ~whole(is_empty)))
+    signs = list(_signs(parts, inventory, totalled, is_blank & is_meant, is_empty, is_meant & ~whole(is_empty)))
     is_treeless = np.any([is_empty & False, *(sign.parts for sign in signs if sign.says is Says.TREELESS)], axis=0)
     is_out, is_asked = whole(parts.flags(IS_LEFT_OUT)), np.zeros(len(parts), bool)
 
     def ask(code: str, mask: np.ndarray, **details: object) -> None:
-        mask = mask & ~is_out & ~is_asked & evidence.is_inside[part_plot]
+        mask = mask & ~is_out & ~is_asked & np.broadcast_to(is_inside, n_plots)[part_plot]
         if mask.any():
             moves = _share(whole(mask), ~is_out, parts)
             findings.add(code, **{**parts.at(mask), **details}, plots=_names(parts, mask), moves=moves)
@@ -84,16 +89,16 @@ def measured_plots(evidence: Evidence, is_two_phase: bool, findings: Findings) -
         if mask is not None:
             ask("plot-not-measured", mask, columns=[sign.header], cell=sign.cell)
     is_unexplained = is_empty & ~is_treeless & ~is_asked & ~is_out & ~is_blank
-    if _are_too_many(evidence, is_unexplained, ~is_out & is_meant):
+    if _are_too_many(inventory, is_unexplained, ~is_out & is_meant):
         ask("many-empty-plots", is_unexplained, n_plots=n_plots)
     if len(inventory.trees):
-        _name_empty_plots(parts, (parts.frame[ROWS] == Rows.NONE).to_numpy() & is_meant & ~is_out, evidence, findings)
+        _name_empty_plots(parts, (parts.frame[ROWS] == Rows.NONE).to_numpy() & is_meant & ~is_out, inventory, findings)
     return np.bincount(part_plot, is_out, n_plots) == 0
 
 
-def _empty(parts: Table, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def _empty(parts: Table, inventory: Inventory, totalled: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Mark the parts whose own values are all blank, and those that have no trees or no value above zero."""
-    keys = [key for key in evidence.totalled if key in parts and key not in evidence.inventory.trees]
+    keys = [key for key in totalled if key in parts and key not in inventory.trees]
     if not keys:
         return np.zeros(len(parts), bool), (parts.frame[ROWS] != Rows.TREES).to_numpy(copy=True)
     values = np.array([parts.readable_numbers(key)[0] for key in keys])
@@ -101,7 +106,12 @@ def _empty(parts: Table, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _signs(
-    parts: Table, evidence: Evidence, is_blank: np.ndarray, is_empty: np.ndarray, is_stocked: np.ndarray
+    parts: Table,
+    inventory: Inventory,
+    totalled: Sequence[str],
+    is_blank: np.ndarray,
+    is_empty: np.ndarray,
+    is_stocked: np.ndarray,
 ) -> Iterator[Sign]:
     rows = parts.frame[ROWS].to_numpy()
     if not is_stocked.any():
@@ -112,15 +122,15 @@ def _signs(
         yield from _in_words((said == text).to_numpy(bool, na_value=False) & is_empty, header, cell)
     for key in own_columns(parts):
         is_read = is_empty.any() or is_named(key, "measured")
-        if is_read and key not in evidence.totalled and not mentions(parts.header(key), "not_the_plot"):
-            yield from _in_column(parts, key, is_empty, is_stocked)
+        if is_read and key not in totalled:
+            signs = _in_column(parts, key, is_empty, is_stocked)
+            # A plot with no rows in the tree table has none of its cells, whether or not it was measured.
+            yield from (sign for sign in signs if sign.cell or key in inventory.parts)
     if is_blank.any():
         # Where zeros are written out, a blank is something else.
         says = Says.UNMEASURED if (is_empty & ~is_blank).any() else Says.DOUBTFUL
-        yield Sign(says, is_blank, parts.header(evidence.totalled[0]))
-    yield Sign(
-        Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), evidence.inventory.trees.header("status"), "missing"
-    )
+        yield Sign(says, is_blank, parts.header(totalled[0]))
+    yield Sign(Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), inventory.trees.header("status"), "missing")
 
 
 def _in_words(mask: np.ndarray, header: str, cell: str) -> Iterator[Sign]:
@@ -133,35 +143,38 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
     """Read the cells that the empty plots have."""
     labels, header = parts.labels(key), parts.header(key)
     usual = np.unique(labels.codes[is_stocked])
-    of_header = mark_in(header)
-    names_the_work = of_header.is_unmeasured or mentions(header, "visited")
+    of_header, is_of_a_part = mark_in(header), mentions(header, "not_the_plot")
+    names_the_work = not is_of_a_part and (of_header.is_unmeasured or mentions(header, "visited"))
     names_the_land = not names_the_work and (of_header.is_treeless or header_match(header, "land_class") >= Match.WORD)
     is_flag = names_the_work and len(labels.categories) <= 3 and None not in map(yes_or_no, labels.categories)
     if is_flag:
         yield from _in_flag(labels, header, of_header.is_unmeasured, is_empty, is_stocked)
         return
-    may_be_codes = len(usual) == 1 or (_names_a_state(header) and len(usual) <= threshold("plot-not-measured", "codes"))
-    if not is_text(parts, key) and not may_be_codes and not names_the_land and not (labels.codes < 0).any():
-        return
+    names_a_state = _names_a_state(header) and not is_of_a_part
+    is_of_fieldwork = mentions(header, "fieldwork")
+    is_of_stand = names_the_land or mentions(header, "of_the_stand") or len(header) <= 2  # such as N, G or Dg
+    has_few_codes = len(usual) <= threshold("plot-not-measured", "codes") and (
+        names_a_state or 3 * len(usual) <= is_stocked.sum()
+    )
+    may_be_codes = has_few_codes and not is_of_fieldwork and (names_a_state or not (is_of_stand or is_of_a_part))
     own = np.setdiff1d(labels.codes[is_empty], usual)
-    is_unknown = np.zeros(len(parts), bool)
+    is_blank, is_unknown = np.zeros((2, len(parts)), bool)
     for code in own[: threshold("plot-not-measured", "most_texts")]:
         mask, cell = is_empty & (labels.codes == code), None if code < 0 else str(labels.categories[code])
-        in_words = list(_in_words(mask, header, cell)) if cell else []
+        in_words = list(_in_words(mask, header, cell)) if cell and is_text(parts, key) and not is_of_a_part else []
         if in_words:
             yield from in_words
         elif cell is None:
-            holds_dates = len(labels.categories) and labels.categories[:5].str.match(_DATE).all()
-            if holds_dates or mentions(header, "fieldwork") or names_the_work or _names_a_state(header):
-                yield Sign(Says.DOUBTFUL, mask, header)
-        elif names_the_land and not _names_a_state(header):
+            is_blank = mask & (is_of_fieldwork or names_a_state or not is_of_stand)
+        elif names_the_land and not names_a_state and not is_of_a_part:
             yield Sign(Says.TREELESS, mask, header, cell)
-        elif may_be_codes and not mentions(header, "fieldwork"):
+        elif may_be_codes:
             is_unknown |= mask
-    by_chance = (is_empty.sum() / (is_empty | is_stocked).sum()) ** is_unknown.sum()
-    is_telling = _names_a_state(header) or names_the_work or by_chance <= threshold("plot-not-measured", "chance")
-    if is_unknown.any() and is_telling:
-        yield Sign(Says.DOUBTFUL, is_unknown, header, str(labels[is_unknown][0]))
+    for mask in (is_blank, is_unknown):
+        by_chance = (is_empty.sum() / (is_empty | is_stocked).sum()) ** mask.sum()
+        is_telling = names_a_state or names_the_work or is_of_fieldwork
+        if mask.any() and (is_telling or by_chance <= threshold("plot-not-measured", "chance")):
+            yield Sign(Says.DOUBTFUL, mask, header, None if mask is is_blank else str(labels[mask][0]))
 
 
 def _names_a_state(header: str) -> bool:
@@ -194,9 +207,8 @@ def _share(mask: np.ndarray, is_in: np.ndarray, parts: Table) -> float:
     return float(shares.max() if mask.sum() < HARDLY * left.sum() else mask.sum() / max(left.sum(), 1))
 
 
-def _are_too_many(evidence: Evidence, is_unexplained: np.ndarray, is_in: np.ndarray) -> bool:
+def _are_too_many(inventory: Inventory, is_unexplained: np.ndarray, is_in: np.ndarray) -> bool:
     """A plot table may list a whole network, beside the trees of some of its plots."""
-    inventory = evidence.inventory
     if is_unexplained.sum() < threshold("many-empty-plots", "share") * is_in.sum() or not len(inventory.trees):
         return False
     n_trees = np.bincount(inventory.tree_part)
@@ -207,9 +219,9 @@ def _names(parts: Table, mask: np.ndarray) -> list[str]:
     return list(parts.labels("plot")[mask].unique())
 
 
-def _name_empty_plots(parts: Table, is_empty: np.ndarray, evidence: Evidence, findings: Findings) -> None:
+def _name_empty_plots(parts: Table, is_empty: np.ndarray, inventory: Inventory, findings: Findings) -> None:
     visit = parts.numbers(VISIT) if VISIT in parts else None
     for name, mask in ({None: True} if visit is None else {"first": visit == 0, "second": visit == 1}).items():
         if (is_empty & mask).any():
-            table = evidence.inventory.trees.name
+            table = inventory.trees.name
             findings.add("empty-plots", table=table, plots=_names(parts, is_empty & mask), visit=name)

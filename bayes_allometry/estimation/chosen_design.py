@@ -59,7 +59,10 @@ def choose_design(
         inventory = inventory.merge_strata({str(old): str(new) for old, new in options.merge_strata.items()})
         if name not in ("poststratified", *_WITHOUT_STRATA) and options.fia is None and weighting.weights is None:
             weighting = replace(weighting, weights=_weights_once_merged(evidence, inventory, findings))
-    plots = _plots(inventory, weighting, cluster, name, options.area_ha, findings)
+    area_ha = options.area_ha
+    if options.fia is None and name not in ("twophase", *_WITHOUT_STRATA):
+        inventory, area_ha = _without_bare_strata(inventory, area_ha, findings)
+    plots = _plots(inventory, weighting, cluster, name, area_ha, findings)
     if VISIT in inventory.parts:
         _ask_of_changes_between_visits(evidence, plots, weighting.weight_column, findings)
 
@@ -155,6 +158,26 @@ def _with_strata(
         fix = Fix("stratified", {"design": "stratified"})
         findings.add("stratum-column-not-used", **table.at(None, "stratum"), fixes=[fix])
     return inventory
+
+
+def _without_bare_strata(
+    inventory: Inventory, area_ha: float | None, findings: Findings
+) -> tuple[Inventory, float | None]:
+    """Ask about strata with no plots, and go on without them. Their land then leaves the forest's area too."""
+    strata, stratum = inventory.strata, inventory.plot_stratum
+    if strata is None or stratum is None:
+        return inventory, area_ha
+    has_plots, names = np.bincount(stratum, minlength=len(strata.names)) > 0, np.array(strata.names)
+    if has_plots.all():
+        return inventory, area_ha
+    bare = names[~has_plots]
+    findings.add("stratum-without-plots", strata=bare, example={bare[0]: names[has_plots][0]})
+    left = Strata(names[has_plots].tolist(), strata.area_ha[has_plots], strata.unit[has_plots])
+    if area_ha is not None and np.isclose(
+        area_ha, strata.area_ha.sum(), rtol=threshold("area-given-twice", "tolerance")
+    ):
+        area_ha = float(left.area_ha.sum())
+    return replace(inventory, strata=left, plot_stratum=(np.cumsum(has_plots) - 1)[stratum]), area_ha
 
 
 def _clusters(evidence: Evidence, name: DesignName, findings: Findings) -> np.ndarray:

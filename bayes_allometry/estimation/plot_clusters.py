@@ -201,7 +201,7 @@ def _are_regular(groups: np.ndarray) -> bool:
 
 
 def _classes(evidence: Evidence) -> Iterator[tuple[str, np.ndarray, bool]]:
-    """Yield the columns that may name clusters, with their codes and whether the header says so. Last come names."""
+    """Yield the columns that may name clusters, with their codes and whether more than the values says so. Last come names."""
     table = evidence.table
     hinted = [key for key in evidence.columns if header_match(table.header(key), "cluster") > Match.NONE]
     for key in dict.fromkeys([*hinted, *evidence.columns]):
@@ -218,14 +218,22 @@ def _classes(evidence: Evidence) -> Iterator[tuple[str, np.ndarray, bool]]:
             labels = table.labels(key)
             is_a_measure = labels.categories[:20].str.fullmatch(r"-?\d*[.,]\d+").any()
             if not labels.isna().any() and (key in hinted or (_are_regular(labels.codes) and not is_a_measure)):
-                yield key, labels.codes, key in hinted
+                yield key, labels.codes, key in hinted or _are_counted_off(evidence, labels.codes)
     # As in 12-3, 12.3, 12_N or 12b.
     pattern = r"^(.*\d)(?:[-_./ ]+[A-Za-z]{0,3}\d{0,2}|[A-Za-z]{1,2}\d?)$"
     names = pd.Series(evidence.inventory.plot_names, dtype="str")
     if names[:_WINDOW].str.fullmatch(pattern).all():
         starts = pd.factorize(names.str.extract(pattern)[0])[0]
         if starts.min() >= 0 and _are_regular(starts):
-            yield "plot", starts, False
+            yield "plot", starts, True
+
+
+def _are_counted_off(evidence: Evidence, groups: np.ndarray) -> bool:
+    """Whether another column gives each plot of a group one of the same few places, as a tract's corners are."""
+    size = np.bincount(groups).max()
+    others = (evidence.table.frame[key] for key in evidence.columns)
+    places = (pd.factorize(cells)[0] for cells in others if cells.iloc[:_WINDOW].nunique() == size)
+    return size > 2 and any(combined(groups, codes).max() + 1 == len(groups) for codes in places)
 
 
 # How the plots lie on the ground

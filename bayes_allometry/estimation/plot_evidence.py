@@ -107,7 +107,7 @@ class Evidence:
     def numbers(self, key: str) -> np.ndarray | None:
         """Read a column, or return None unless all that it holds are numbers above zero."""
         table = self.table
-        if is_text(table, key) and not any(map(looks_numeric, table.labels(key).categories[:5])):
+        if is_text(table, key) and not any(map(looks_numeric, table.labels(key).categories[:5].str.rstrip("% "))):
             return None
         values, problems = table.readable_numbers(key)
         return None if problems or np.isnan(values).all() or (values[self._measured] <= 0).any() else values

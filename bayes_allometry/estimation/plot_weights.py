@@ -5,6 +5,7 @@ A stratum's area is the same on all its plots, differs between strata, and is fa
 header agree. If only one of them speaks for it, and the answer would move, the run asks.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from ..labels import combined
 from ..options.shared import DesignName
 from ..tables.table import Table
 from ..tables.units import BY_SUFFIX, NO_UNIT, UNITS, Unit, split_unit
-from ..tables.vocabulary import Match, header_match, is_named, is_ruled_out
+from ..tables.vocabulary import Match, header_match, hints_at, is_named, is_ruled_out, words_in
 from .plot_evidence import Evidence
 
 _AREA_UNITS = [UNITS[symbol] for symbol in ("ha", "acre", "km2", "m2")]
@@ -238,6 +239,11 @@ def _areas(evidence: Evidence, positive: dict[str, np.ndarray], is_measured: np.
         adds_up = _unit_that_adds_up(own.sum(), key, evidence.options.area_ha)
         are_shares = not _area_unit(key) and np.isclose(own.sum(), [1, 100], rtol=threshold(_CODE, "rounding")).any()
         are_shares = are_shares and (sounds_like_share or is_area or are_strata or len(own) > 2)
+        # Textbooks give each stratum's size as the number of plots that it would hold.
+        plot_ha = evidence.inventory.plot_area_ha.max()
+        are_shares |= (
+            not adds_up and _unit_that_adds_up(own.sum() * plot_ha, "_ha", evidence.options.area_ha) is not None
+        )
         if header_match(table.header(key), "weight") >= Match.WORD and not (are_shares or adds_up or is_of_strata):
             continue  # it is asked about as the weight of each plot
         are_large = _are_large(own, key, evidence)
@@ -322,10 +328,20 @@ def _readings(header: str, units: tuple[Unit, ...] | None) -> list[Fix]:
     ]
 
 
+def _tells_of_density(table: Table, key: str) -> bool:
+    """Whether a column's few classes are grids of their own, or each has an area in its name, as in 'young (800 ha)'."""
+    cells = table.frame[key].iloc[:1000].dropna().astype(str).unique()
+    if not 2 <= len(cells) <= min(threshold(_CODE, "most_classes"), len(table) / 2):
+        return False
+    have_areas = all(re.search(r"[^\W\d]{2}.*[1-9][\d.,]+ ?(ha|acres?|km2|km²)\b", cell) for cell in cells)
+    is_spacing = split_unit(key)[1].dimension == "length" or len(words_in(key)) == 1 or "intens" in key
+    return have_areas or (is_spacing and hints_at(table.header(key), "density_of_plots", "cluster"))
+
+
 def _ask_for_areas(evidence: Evidence, candidates: list[_Areas], is_measured: np.ndarray, findings: Findings) -> None:
     """Ask of classes that are called strata, or that have what may be areas."""
     table = evidence.table
-    named = [key for key in evidence.columns if _is_stratum(evidence, key)]
+    named = [key for key in evidence.columns if _is_stratum(evidence, key) or _tells_of_density(table, key)]
     for classes in dict.fromkeys([*(each.classes for each in candidates), *named[:1]]):
         codes = table.labels(classes).remove_unused_categories().codes
         if len(np.unique(codes[is_measured])) < 2:

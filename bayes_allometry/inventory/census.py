@@ -10,13 +10,14 @@ import pandas as pd
 from rapidfuzz import process
 from rapidfuzz.distance import OSA
 
-from ..findings import Finding, Findings, Fix, InputError, RowError
+from ..findings import Finding, Findings, Fix, InputError, RowError, threshold
+from ..findings.finding import HARDLY
 from ..labels import by_code, compacted, positions_among, relabel
 from ..tables.table import Table
-from ..tables.units import UNITS
-from ..tables.vocabulary import without_accents
+from ..tables.units import NO_UNIT, UNITS, split_unit
+from ..tables.vocabulary import hints_at, without_accents
 from ..taxonomy.names import with_species_tidied
-from .columns import Purpose, plot_size_columns
+from .columns import Purpose, key_of, plot_size_columns
 from .design_columns import design_role, own_columns, part_table, with_design_columns
 from .expansion_factors import above_zero, expansion_factors
 from .inventory import Inventory, Strata
@@ -110,6 +111,7 @@ def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inv
     listed, named = _stratum_columns(strata, plots)
     names = _distinct_names(strata, listed)
     area_ha = above_zero(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
+    area_ha = _chosen_areas(strata, area_ha, findings)
     if named != "stratum":
         findings.add("strata-named-in", **plots.at(None, named), listed_in=strata.name)
     # A plot that was not measured needs no stratum. Which those are is settled with the design.
@@ -124,6 +126,21 @@ def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inv
         plot_stratum=plot_stratum,
         default_design="stratified",
     )
+
+
+def _chosen_areas(strata: Table, area_ha: np.ndarray, findings: Findings) -> np.ndarray:
+    """Ask about another column of areas, unless it gives the same ones in another unit."""
+    for key in own_columns(strata):
+        name, unit = split_unit(key)
+        if unit.dimension != "area" or split_unit(name)[1] is not NO_UNIT or not hints_at(name, "land_area"):
+            continue
+        other = strata.readable_numbers(key)[0] * unit.factor_to(UNITS["ha"])
+        moves = np.abs(other - area_ha).sum() / area_ha.sum()
+        is_like_them = (other > 0).all() and other.sum() >= threshold("strata-with-two-areas", "least") * area_ha.sum()
+        if is_like_them and moves >= HARDLY:
+            findings.add("strata-with-two-areas", **strata.at(None, str(key_of(strata, "area")), key), moves=moves)
+            return other if "strata-with-two-areas" in strata.answers.mend else area_ha
+    return area_ha
 
 
 def _stratum_columns(strata: Table, plots: Table) -> tuple[str, str]:

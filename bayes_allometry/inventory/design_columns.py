@@ -13,6 +13,7 @@ from ..tables.table import Table, column_key
 from ..tables.units import STANDARD_UNITS, split_unit
 from ..tables.vocabulary import is_named, words_in
 from .columns import are_mixed, plot_size_columns
+from .expansion_factors import SHARE_MEASURED
 from .inventory import OF_TREES, Inventory
 from .statuses import yes_or_no
 
@@ -109,13 +110,14 @@ def used_columns(table: Table) -> list[str]:
 def own_columns(table: Table) -> list[str]:
     """List each used column once, under its standard name if it has one, but for the plots' names and sizes."""
     renamed = {old for new, old in table.aliases.items() if not new.startswith(("_", "plot_group"))}
-    passed_over = {"plot", *renamed, *table.twins, *plot_size_columns(table)}
+    passed_over = {"plot", *renamed, *table.twins, *plot_size_columns(table), SHARE_MEASURED, f"{SHARE_MEASURED}_pct"}
     return [key for key in used_columns(table) if key not in passed_over]
 
 
 def plain_spelling(names: pd.Index) -> pd.Index:
-    """Write names without capitals, spaces and leading zeros, so that 'A 07' and 'a7' are alike."""
-    return names.str.lower().str.replace(" ", "").str.replace(r"(^|[^\d.])0+(\d)", r"\1\2", regex=True)
+    """Write names without capitals, spaces and leading zeros, so that 'A 07', 'A-7' and 'a7' are alike."""
+    plain = names.str.lower().str.replace(" ", "").str.replace(r"([a-z])[-_.]+(\d)", r"\1\2", regex=True)
+    return plain.str.replace(r"(^|[^\d.])0+(\d)", r"\1\2", regex=True)
 
 
 def field_plots(plots: Table) -> np.ndarray | None:

@@ -25,6 +25,8 @@ _PER_HA = {"trees_per_ha": 1, "trees_per_acre": 1 / ACRE_HA}
 _PER_HA_AND_TREE = dict(zip(TREE_FACTORS, _PER_HA.values(), strict=True))
 _PER_HA_OF_THE_STAND = dict(zip(STAND_FACTORS, _PER_HA.values(), strict=True))
 
+SHARE_MEASURED = "plot_share_measured"  # a column of fractions, or with '_pct' of per cents
+
 _NUMBER = r"\d*\.?\d+"
 _PLOT_AREA = re.compile(
     rf"(?P<radius>r)?=?(?P<first>{_NUMBER})(?:[a-z]*(?P<sign>[x/])(?P<second>{_NUMBER}))?(?P<unit>[a-z]\w*)"
@@ -49,8 +51,8 @@ def expansion_factors(
     """
     trees = rows.take(counted)
     tree_plot = row_plot[counted]
-    stated = above_zero(plots, _area_ha(plots, "plot"), "plot_area_ha")
-    row_area = _area_ha(rows, "plot")
+    stated = above_zero(plots, read_area_ha(plots, "plot"), "plot_area_ha")
+    row_area = read_area_ha(rows, "plot")
     largest = np.full(len(plots), np.nan)
     np.fmax.at(largest, row_plot, np.where(row_area > 0, row_area, np.nan))
     too_small = largest > stated * (1 + threshold("plot-areas-disagree", "rounding"))
@@ -69,10 +71,13 @@ def expansion_factors(
         needs_no_size = not len(rows) or (not len(trees) and plot_size_columns(rows))
         if has_no_size and not needs_no_size:
             return None, plot_area
+    share = _share_measured(rows, plots, row_plot)
     if choices.along_slope:
         cosine = _cosine_of_slope(rows, plots, row_plot, np.isin(np.arange(len(plots)), tree_plot))
         findings.add("areas-projected", shrinkage=1 - cosine.mean())
-        return per_ha / cosine[tree_plot], plot_area * cosine
+        share *= cosine
+    if (share != 1).any():
+        return per_ha / share[tree_plot], plot_area * share
     return per_ha, plot_area
 
 
@@ -131,7 +136,7 @@ def _first_known(values: np.ndarray, *others: np.ndarray) -> np.ndarray:
     return values
 
 
-def _area_ha(table: Table, kind: str) -> np.ndarray:
+def read_area_ha(table: Table, kind: str) -> np.ndarray:
     """Read the area of each row's 'plot' or 'subplot', or else its radius. A negative radius stays negative."""
     area = table.measure(f"{kind}_area", UNITS["ha"])
     if table.column_of(f"{kind}_radius", UNITS["m"]) is None:
@@ -157,7 +162,7 @@ def _from_columns(
     for table, row in ((trees, slice(None)), (plots, tree_plot)):
         if table.column_of("subplot_below", UNITS["cm"]):
             is_small = trees.measure("dbh", UNITS["cm"]) < table.measure("subplot_below", UNITS["cm"])[row]
-            nested = np.where(is_small, _area_ha(table, "subplot")[row], nested if table is plots else np.nan)
+            nested = np.where(is_small, read_area_ha(table, "subplot")[row], nested if table is plots else np.nan)
             whole = np.where(is_small, np.nan, whole)
     per_ha = own if np.isnan(nested).all() else _first_known(own, 1 / nested)
     baf = _first_known(_baf_m2_ha(trees), taken(_baf_m2_ha(plots), tree_plot))
@@ -186,9 +191,9 @@ def _own_subplots(
     A size that is the same for all of a plot's trees does not say which of them were tallied on it, so it is used only
     where the `whole` plot's is unknown.
     """
-    nested = above_zero(trees, _area_ha(trees, "subplot"), "subplot_area_ha")
+    nested = above_zero(trees, read_area_ha(trees, "subplot"), "subplot_area_ha")
     table = plots if np.isnan(nested).all() else trees
-    size = nested if table is trees else _area_ha(plots, "subplot")[tree_plot]
+    size = nested if table is trees else read_area_ha(plots, "subplot")[tree_plot]
     if np.isnan(size).all() or np.isnan(whole).all() or table.column_of("subplot_below", UNITS["cm"]):
         return nested
     if are_mixed(tree_plot, pd.factorize(size, use_na_sentinel=False)[0]).any():
@@ -225,6 +230,17 @@ def _ask_of_area_and_prism(trees: Table, plots: Table, has_both: np.ndarray, fin
     area = next(header for key, header in headers.items() if key.startswith("plot_"))
     prism = next(header for key, header in headers.items() if key.startswith("baf"))
     findings.add("area-and-prism", table=trees.name, columns=[area, prism], n_trees=has_both.sum())
+
+
+def _share_measured(rows: Table, plots: Table, row_plot: np.ndarray) -> np.ndarray:
+    """Read the share of each plot on which trees were tallied. A blank stands for all of it."""
+    share = np.ones(len(plots))
+    for table, plot in ((rows, row_plot), (plots, np.arange(len(plots)))):
+        for key, whole in ((SHARE_MEASURED, 1), (f"{SHARE_MEASURED}_pct", 100)):
+            if key in table and key not in table.ignored:
+                written = table.numbers(key) / whole
+                share[plot[written > 0]] = written[written > 0]
+    return share
 
 
 def _cosine_of_slope(rows: Table, plots: Table, row_plot: np.ndarray, has_trees: np.ndarray) -> np.ndarray:
@@ -321,14 +337,14 @@ def _options_stand(trees: Table, plots: Table, sizes: list[PlotSize], choices: C
         headers = list(dict.fromkeys(map(table.header, keys)))
         if not headers:
             continue
-        if mapped & set(keys):
+        if mapped & set(keys) or "plot-size-twice" in table.answers.mend:
             findings.add("plot-size-mapped", table=table.name, columns=headers)
             return False
         is_one_area = len(sizes) == 1 and not sizes[0].from_dbh_cm and all(key.startswith("plot_") for key in keys)
         rounding = threshold("plot-size-twice", "rounding")
-        if not is_one_area or not np.allclose(_area_ha(table, "plot"), sizes[0].area_ha, rtol=rounding, atol=0):
+        if not is_one_area or not np.allclose(read_area_ha(table, "plot"), sizes[0].area_ha, rtol=rounding, atol=0):
             fixes = [
-                Fix("table", {"map": {table.header(key): key for key in keys}}),
+                Fix("table", {"mend": ["plot-size-twice"]}),
                 Fix("options", {"ignore": headers}),
             ]
             raise InputError("plot-size-twice", table=table.name, columns=headers, fixes=fixes)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, InputError
+from ..findings import Findings, Fix, InputError
 from ..labels import distinct_rows, relabel, same_label
 from ..tables.cells import Spelling, decimal_mark
 from ..tables.coordinates import COLUMNS, PROJECTED
@@ -36,11 +36,13 @@ from .columns import (
     plot_size_columns,
 )
 from .date_parts import read_date_parts
-from .design_columns import design_role
+from .design_columns import design_role, plain_spelling
+from .expansion_factors import SHARE_MEASURED
 from .exports import read_exports
 from .needs.evidence import Sheet
 from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
+from .needs.sampled_ground import read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
 from .plot_marks import RemarksAsDiameters
 from .screening import Tables
@@ -68,6 +70,7 @@ _USES = {
     LENGTH: "side of the plot",
     WIDTH: "side of the plot",
     MARKS: "marks of trees that do not count",
+    **dict.fromkeys((SHARE_MEASURED, f"{SHARE_MEASURED}_pct"), "share of the plot that was measured"),
     "growth_form": "growth form",
     "_day": "day of the date",
     "area_ha": "area in ha",
@@ -153,7 +156,10 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
     if heights is not None and plot_column and "plot" not in heights.table and plot_column in heights.table:
         heights.take(ReadAs(plot_column, "plot"))
     trees.take(_full_plot_names(trees.table, trees.table))
-    read_plots_at_places(trees, Sheet(trees.table, None if plots is None else plots.table, purpose))
+    listed = None if plots is None else plots.table
+    trees.take(_plots_spelt_alike(trees) if listed is None else None)
+    read_plots_at_places(trees, Sheet(trees.table, listed, purpose))
+    read_equal_subplots(trees, Sheet(trees.table, listed, purpose))
     if plots is None:
         trees.take(_one_plot(trees.table, purpose, trees.findings))
 
@@ -236,6 +242,34 @@ def _full_plot_names(table: Table, trees: Table) -> Step | None:
             raise InputError("plot-group-missing", **trees.at(None, group), plot_table=table.name)
         columns.append([*by_header, *by_standard_name][0])
     return FullPlotNames(tuple(columns))
+
+
+@dataclass(frozen=True)
+class PlotsRespelt:
+    """Each of these names is another spelling of a plot's."""
+
+    names: Mapping[str, str]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        plots = table.labels("plot")
+        return table.with_columns(plot=relabel(plots.codes, [self.names.get(name, name) for name in plots.categories]))
+
+
+def _plots_spelt_alike(draft: Draft) -> Step | None:
+    table = draft.table
+    if "plot" not in table or "plot" in table.twins or "names-respelt" in table.answers.accept:
+        return None
+    names = table.labels("plot").categories
+    plain = plain_spelling(names)
+    if plain.is_unique:
+        return None
+    is_other = plain.duplicated()
+    written, first = names[is_other], pd.Series(names, plain)[~is_other][plain[is_other]]
+    fixes = [Fix("apart", {"accept": ["names-respelt"]})]
+    draft.findings.add(
+        "names-respelt", **table.at(None, "plot"), written=written, listed=first, listed_in=None, fixes=fixes
+    )
+    return PlotsRespelt(dict(zip(written, first, strict=True)))
 
 
 @dataclass(frozen=True)

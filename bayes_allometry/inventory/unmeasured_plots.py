@@ -15,7 +15,7 @@ from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
 from ..tables.table import Table
 from ..tables.vocabulary import Match, header_match, is_named, words_in
-from .columns import is_text
+from .columns import is_text, plot_size_columns
 from .design_columns import field_plots, ignoring, own_columns, part_table
 from .inventory import VISIT, Inventory
 from .plot_marks import ROWS, SAID, Rows, mark_in, mentions
@@ -120,17 +120,29 @@ def _signs(
     for text in said.dropna().unique():
         header, cell = text.split("\n", 1)
         yield from _in_words((said == text).to_numpy(bool, na_value=False) & is_empty, header, cell)
-    for key in own_columns(parts):
+    for key in (*own_columns(parts), *plot_size_columns(parts)):
         is_read = is_empty.any() or is_named(key, "measured")
         if is_read and key not in totalled:
             signs = _in_column(parts, key, is_empty, is_stocked)
             # A plot with no rows in the tree table has none of its cells, whether or not it was measured.
             yield from (sign for sign in signs if sign.cell or key in inventory.parts)
+        if key not in totalled and is_empty.any() and _counts_trees(parts, key, inventory, is_stocked):
+            has_trees = is_empty & (parts.readable_numbers(key)[0] > 0)
+            if has_trees.any():
+                yield Sign(Says.DOUBTFUL, has_trees, parts.header(key), parts.labels(key)[has_trees][0])
     if is_blank.any():
         # Where zeros are written out, a blank is something else.
         says = Says.UNMEASURED if (is_empty & ~is_blank).any() else Says.DOUBTFUL
         yield Sign(says, is_blank, parts.header(totalled[0]))
     yield Sign(Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), inventory.trees.header("status"), "missing")
+
+
+def _counts_trees(parts: Table, key: str, inventory: Inventory, is_stocked: np.ndarray) -> bool:
+    """Whether a column goes with the number of trees that the tree table has for each plot."""
+    n_trees = np.bincount(inventory.tree_part, minlength=len(parts))[is_stocked]
+    if not np.ptp(n_trees) or key in parts.twins or not parts.labels(key).categories[:5].str.isdigit().all():
+        return False
+    return bool(np.isclose(parts.readable_numbers(key)[0][is_stocked], n_trees, rtol=0.1).mean() >= 0.8)
 
 
 def _in_words(mask: np.ndarray, header: str, cell: str) -> Iterator[Sign]:
@@ -153,6 +165,7 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
     names_a_state = _names_a_state(header) and not is_of_a_part
     is_of_fieldwork = mentions(header, "fieldwork")
     is_of_stand = names_the_land or mentions(header, "of_the_stand") or len(header) <= 2  # such as N, G or Dg
+    is_of_stand &= key not in plot_size_columns(parts)
     has_few_codes = len(usual) <= threshold("plot-not-measured", "codes") and (
         names_a_state or 3 * len(usual) <= is_stocked.sum()
     )

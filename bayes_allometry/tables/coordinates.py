@@ -187,7 +187,7 @@ def in_space(coordinates: np.ndarray) -> np.ndarray:
 
 
 def in_metres(table: Table) -> np.ndarray:
-    """Each row's place as a point, (rows, axes), from its degrees or its projected coordinates. It is NaN with neither."""
+    """Each row's place as a point, (rows, axes), from its degrees or its projected coordinates, or else NaN."""
     coordinates = read_coordinates(table, Findings())
     is_projected = all(axis in table and axis not in (*table.twins, *table.ignored) for axis in PROJECTED)
     if is_projected and np.isnan(coordinates).all():

@@ -1,4 +1,4 @@
-"""The needs that say on how large an area a row was tallied: areas, radii, sides, prisms, factors and slopes.
+"""The needs that say on how large an area a row was tallied: areas, radii, sides, prisms and factors.
 
 A plot's size is the same for all its trees. The areas of nested plots rise with the diameter in a few steps, and their
 expansion factors fall. A prism's factors fall as the square of the diameter.
@@ -15,7 +15,7 @@ from ...labels import by_code
 from ...tables.likely_units import is_in_us_units
 from ...tables.table import Table
 from ...tables.units import NO_UNIT, UNITS, split_unit
-from ...tables.vocabulary import Match, hints_at, is_named, is_ruled_out, words_in
+from ...tables.vocabulary import BAF_UNITS, Match, hints_at, is_named, is_ruled_out, words_in
 from ..columns import SUBPLOT, is_text, key_of
 from ..design_columns import design_role
 from ..expansion_factors import area_in_cell, plot_sizes
@@ -23,7 +23,7 @@ from ..steps import Draft, ReadAs, Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
 
 LENGTH, WIDTH = "_plot_length", "_plot_width"
-_BOTH_TABLES = ("trees", "plots")
+BOTH_TABLES = ("trees", "plots")
 _SUBPLOT_SIZES = {"area": "subplot_area", "length": "subplot_radius"}  # by the dimension of a column's unit
 _M2_IN_HA = UNITS["ha"].size
 _LARGEST_UNASKED = 0.25  # ha. A larger area whose header names no plot may be a stand's
@@ -37,9 +37,18 @@ def _lacks_size(sheet: Sheet) -> bool:
     return not sheet.purpose.is_per_row and not sheet.has_plot_size
 
 
-def _has_trees(sheet: Sheet) -> bool:
+def _lacks_column(sheet: Sheet) -> bool:
+    """Sizes that a table spells out are read even beside an option of one area, so that the two are compared."""
+    return _lacks_size(sheet) or (not sheet.plot_sizes and _has_one_size(sheet))
+
+
+def has_trees(sheet: Sheet) -> bool:
     """A plot table alone may hold values per hectare, which need no size."""
     return sheet.role == "trees" or sheet.other is not None
+
+
+def _has_option_alone(sheet: Sheet) -> bool:
+    return sheet.has_plot_size and not sheet.plot_sizes and not sheet.purpose.is_per_row
 
 
 def _has_one_size(sheet: Sheet) -> bool:
@@ -80,7 +89,8 @@ class AreaOfSides:
     metres: float
 
     def apply(self, table: Table, findings: Findings) -> Table:
-        return table.with_columns(plot_area_m2=table.numbers(LENGTH) * table.numbers(WIDTH) * self.metres**2)
+        table = table.with_columns(plot_area_m2=table.numbers(LENGTH) * table.numbers(WIDTH) * self.metres**2)
+        return replace(table, aliases={**table.aliases, "plot_area_m2": table.aliases[LENGTH]})
 
 
 def read_written_sizes(draft: Draft) -> None:
@@ -122,6 +132,8 @@ def _judge_words(column: Column) -> Values:
     """Small sides under a header that hints at nothing are more likely a plantation's spacing."""
     if column.numbers is not None or is_ruled_out(column.name, "plot_size") or not column.cells.texts:
         return Values.RULE_OUT
+    if column.sheet.has_plot_size and column.hints_at("subplot", "any"):
+        return Values.RULE_OUT
     least = 0 if column.hints_at("area", "any") or _is_of_plots(column) else 0.01
     are_sizes = all(area_in_cell(text, "m") >= least for text in column.cells.texts[:9])
     return Values.SHOW if are_sizes else Values.RULE_OUT
@@ -159,6 +171,19 @@ def _decide_sides(candidate: Candidate) -> Verdict:
     keys = list(dict.fromkeys([length.key, width.key]))
     said = _of_sides(table, keys, f"{a:g} by {b:g}", a * b * metres**2 / _M2_IN_HA, fixes)
     return Use(LENGTH, findings=(said,), steps=(ReadAs(width.key, WIDTH), AreaOfSides(metres)))
+
+
+def _judge_diameter(column: Column) -> Values:
+    is_of_circle = _is_of_plots(column) and column.hints_at("across", "any") and not column.hints_at("limit", "any")
+    may_be = is_of_circle and column.unit.symbol in ("m", "ft") and len(column.distinct) and column.distinct[0] >= 2
+    return Values.SHOW if may_be and not column.varies_within_plots else Values.RULE_OUT
+
+
+def _decide_diameter(candidate: Candidate) -> Verdict:
+    """A circle has the area of a square whose side is shorter than its diameter by this factor."""
+    column = candidate.column
+    steps = ReadAs(column.key, WIDTH), AreaOfSides(column.unit.size * np.sqrt(np.pi / 4))
+    return Use(LENGTH, "the plot's diameter", steps=steps)
 
 
 # Areas, radii and factors
@@ -309,7 +334,7 @@ def _decide_size(candidate: Candidate) -> Verdict:
     uses = [_plain_use(each.column) for each in candidate.rivals]
     use = _plain_use(column)
     if use is None:
-        return _doubt_of_size(column) if _has_trees(column.sheet) else None
+        return _doubt_of_size(column) if has_trees(column.sheet) else None
     # What differs from tree to tree comes before the size of the whole plot.
     gives_way = _pattern(column) == "uniform" and any(
         other and _pattern(each.column) != "uniform" for other, each in zip(uses, candidate.rivals, strict=True)
@@ -356,9 +381,13 @@ def _doubt_of_one_size(candidate: Candidate) -> Verdict:
     column = candidate.column
     if is_ruled_out(column.name, "plot_size") or column.is_taken_in_hand:
         return None
+    if _sizes_of(column) and _pattern(column) != "uniform":
+        return _doubt_of_size(column)
     if _sizes_of(column):
-        return _doubt_of_size(column) if _pattern(column) != "uniform" else _doubt_of_option(column)
-    if column.sheet.role != "trees" or not column.hints_at("nest", "any") or not column.has_classes:
+        return _doubt_of_option(column) or _doubt_of_inner_plot(column)
+    if column.sheet.role != "trees" or not column.has_classes:
+        return None
+    if not column.hints_at("nest", "any") and not any(hints_at(text, "stage") for text in column.cells.texts[:9]):
         return None
     classes = column.sizes_by_class
     if classes is not None and column.varies_within_plots:
@@ -387,52 +416,49 @@ def _doubt_of_option(column: Column) -> Verdict:
     return _doubt_of_size(column, min(moves))
 
 
-# Slopes
-
-
-def _judge_slope(column: Column) -> Values:
-    is_angle = len(column.distinct) > 0 and column.unit.dimension == "ratio" and column.hints_at("slope")
-    return Values.SHOW if is_angle else Values.RULE_OUT
-
-
-def _decide_slope(candidate: Candidate) -> Verdict:
-    """Use a slope if plots were laid out along the ground, and otherwise doubt one that would matter."""
-    column, sheet = candidate.column, candidate.column.sheet
-    slope, name = np.abs(np.asarray(column.numbers)), None
-    if any(is_named(word, "degrees") for word in words_in(column.key)) or "°" in column.name:
-        name = "slope_deg"
-    elif column.unit is not NO_UNIT or np.nanmax(slope) > threshold("possible-slope", "most_degrees"):
-        name = "slope_pct"
-    units = [
-        Fix("degrees", {"along_slope": True, **column.renamed("slope_deg")}),
-        Fix("per_cent", {"along_slope": True, **column.renamed("slope_pct")}),
-    ]
-    if sheet.purpose.choices.along_slope:
-        return Use(name) if name and name != column.key else None
-    has_area = sheet.purpose.choices.plot_area or any("plot_" in key for key in sheet.plot_sizes)
-    has_factors = any(key.startswith("trees_per") for key in sheet.plot_sizes)
-    is_of_trees = "plot" in sheet.table and column.mixed_plots.mean() > 0.5  # as a stem's lean is
-    if (
-        not has_area
-        or not _has_trees(sheet)
-        or has_factors
-        or is_of_trees
-        or sheet.purpose.is_per_row
-        or _is_corrected(sheet)
-    ):
+def _doubt_of_inner_plot(column: Column) -> Verdict:
+    """Doubt a second size, beside a diameter that is the same for all of a plot's trees."""
+    sheet, size = column.sheet, _sizes_of(column)[0]
+    limits = [sheet.column(key) for key in sheet.table.headers if key not in (*sheet.table.ignored, *sheet.table.twins)]
+    limits = [each for each in limits if each.unit.symbol in ("cm", "in") and each.hints_at("limit", "any")]
+    limits = [each for each in limits if len(each.distinct) and not each.varies_within_plots]
+    if size.kind not in ("area", "radius") or not limits or not sheet.plot_sizes or sheet.has("subplot_below"):
         return None
-    angle = np.arctan(slope / 100) if name == "slope_pct" else np.radians(np.minimum(slope, 80))
-    increase = np.nanmean(1 / np.cos(angle)) - 1
-    if increase < threshold("possible-slope", "least_increase"):
+    limit = max(limits, key=lambda each: each.distinct[-1])
+    names = {column.header: f"sub{size.name}", limit.header: f"subplot_below_{limit.unit.symbol}"}
+    fixes = column.fixes(Fix("inner", {"map": names}, {"limit": limit.header}))
+    return Finding.of("possible-plot-size", **column.at(), kind="plot", has_size=True, fixes=fixes)
+
+
+def _option_among(column: Column) -> _Size | None:
+    """The reading by which one of a column's few values is the size that an option gives to all plots."""
+    values, sizes = column.distinct, plot_sizes(column.sheet.purpose.choices)
+    are_codes = column.is_whole and len(values) > 0 and values[-1] <= len(values) + 1
+    if len(sizes) != 1 or not 2 <= len(values) <= 3 or are_codes or values[0] <= 0 or column.varies_within_plots:
         return None
-    fixes = [Fix("project", {"along_slope": True})] if name else units
-    return Finding.of("possible-slope", **column.at(), moves=increase, fixes=[*column.fixes(), *fixes])
+    area_m2 = sizes[0].area_ha * _M2_IN_HA
+    readings = {
+        _Size("area", "m2", "plot_area_m2"): area_m2,
+        _Size("area", "ha", "plot_area_ha"): sizes[0].area_ha,
+        _Size("radius", "m", "plot_radius_m"): np.sqrt(area_m2 / np.pi),
+        _Size("radius", "ft", "plot_radius_ft"): np.sqrt(area_m2 / np.pi) / UNITS["ft"].size,
+        **{prism: sizes[0].baf_m2_ha / factor for prism, factor in zip(_PRISMS, BAF_UNITS.values(), strict=True)},
+    }
+    return next((size for size, value in readings.items() if np.isclose(values, value, rtol=0.005).any()), None)
 
 
-def _is_corrected(sheet: Sheet) -> bool:
-    """Whether a header says that distances or areas are horizontal."""
-    tables = [table for table in (sheet.table, sheet.other) if table is not None]
-    return any(hints_at(header, "horizontal") for table in tables for header in table.headers.values())
+def _judge_other_sizes(column: Column) -> Values:
+    is_free = not any(is_ruled_out(column.name, role) for role in ("plot_size", "of_the_land"))
+    has_room = len(column.sheet.table) > 3 and not column.is_taken_in_hand
+    return Values.SHOW if is_free and has_room and _option_among(column) else Values.RULE_OUT
+
+
+def _doubt_of_other_sizes(candidate: Candidate) -> Verdict:
+    column, size = candidate.column, _option_among(candidate.column)
+    assert size is not None
+    return Finding.of(
+        "possible-plot-size", **column.at(), kind="plot", has_size=True, fixes=column.fixes(size.fix(column))
+    )
 
 
 # Methods with no plots
@@ -476,18 +502,19 @@ NEEDS = (
         Stage.AREAS,
         guard=_guard_of_subplot_size,
     ),
-    Need("area", _lacks_size, _judge_words, _decide_words, Stage.AREAS, _BOTH_TABLES, unless="any"),
+    Need("area", _lacks_column, _judge_words, _decide_words, Stage.AREAS, BOTH_TABLES, unless="any"),
     Need(
         "length",
-        _lacks_size,
+        _lacks_column,
         lambda column: Values.SHOW if _is_side(column, "length") else Values.RULE_OUT,
         _decide_sides,
         Stage.AREAS,
-        _BOTH_TABLES,
+        BOTH_TABLES,
     ),
-    Need("area", _lacks_size, _judge_size, _decide_size, Stage.AREAS, _BOTH_TABLES, unless="any"),
-    Need("slope", lambda sheet: True, _judge_slope, _decide_slope, Stage.AREAS, _BOTH_TABLES),
+    Need("across", _lacks_column, _judge_diameter, _decide_diameter, Stage.AREAS, BOTH_TABLES),
+    Need("area", _lacks_size, _judge_size, _decide_size, Stage.AREAS, BOTH_TABLES, unless="any"),
     Need(
-        "area", _has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, _BOTH_TABLES, also=(SUBPLOT,)
+        "area", _has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, BOTH_TABLES, also=(SUBPLOT,)
     ),
+    Need("area", _has_option_alone, _judge_other_sizes, _doubt_of_other_sizes, Stage.REST, BOTH_TABLES),
 )

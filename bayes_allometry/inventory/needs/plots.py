@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...findings import Finding, Findings, Fix, InputError, threshold
 from ...labels import are_among, combined, kinds_of
+from ...tables.coordinates import COLUMNS, PROJECTED
 from ...tables.table import SOURCE_FILE, Table
 from ...tables.units import NO_UNIT, UNITS
 from ...tables.vocabulary import Match, hints_at, is_ruled_out, squashed, words_in
@@ -393,7 +394,11 @@ def _parts_whole_plots(column: Column) -> bool:
 
 
 def _judge_lists(column: Column) -> Values:
-    is_free = not is_ruled_out(column.name) and column.key not in column.sheet.purpose.conditioned
+    is_free = not is_ruled_out(column.name) and column.key not in (
+        *column.sheet.purpose.conditioned,
+        *COLUMNS,
+        *PROJECTED,
+    )
     may_part = is_free and column.unit is NO_UNIT and (column.has_classes or _sounds_like_place(column))
     return Values.SHOW if may_part and column.varies_within_plots else Values.RULE_OUT
 

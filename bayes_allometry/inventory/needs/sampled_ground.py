@@ -1,0 +1,127 @@
+"""The needs that make the ground on which trees were tallied differ from a size that the table states.
+
+A plot may lie on a slope, may have been measured only in part, or may be made of several subplots of that size.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...findings import Finding, Findings, Fix, threshold
+from ...tables.table import Table
+from ...tables.units import NO_UNIT
+from ...tables.vocabulary import hints_at, is_named, is_ruled_out, words_in
+from ..columns import SUBPLOT, are_mixed, key_of
+from ..expansion_factors import SHARE_MEASURED, read_area_ha
+from ..steps import Draft
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
+from .plot_sizes import BOTH_TABLES, has_trees
+
+# Slopes
+
+
+def _judge_slope(column: Column) -> Values:
+    is_angle = len(column.distinct) > 0 and column.unit.dimension == "ratio" and column.hints_at("slope")
+    return Values.SHOW if is_angle else Values.RULE_OUT
+
+
+def _decide_slope(candidate: Candidate) -> Verdict:
+    """Use a slope if plots were laid out along the ground, and otherwise doubt one that would matter."""
+    column, sheet = candidate.column, candidate.column.sheet
+    slope, name = np.abs(np.asarray(column.numbers)), None
+    if any(is_named(word, "degrees") for word in words_in(column.key)) or "°" in column.name:
+        name = "slope_deg"
+    elif column.unit is not NO_UNIT or np.nanmax(slope) > threshold("possible-slope", "most_degrees"):
+        name = "slope_pct"
+    units = [
+        Fix("degrees", {"along_slope": True, **column.renamed("slope_deg")}),
+        Fix("per_cent", {"along_slope": True, **column.renamed("slope_pct")}),
+    ]
+    if sheet.purpose.choices.along_slope:
+        return Use(name) if name and name != column.key else None
+    has_area = sheet.purpose.choices.plot_area or any("plot_" in key for key in sheet.plot_sizes)
+    is_of_trees = "plot" in sheet.table and column.mixed_plots.mean() > 0.5  # as a stem's lean is
+    if not has_area or not _has_areas(sheet) or is_of_trees or _is_corrected(sheet):
+        return None
+    angle = np.arctan(slope / 100) if name == "slope_pct" else np.radians(np.minimum(slope, 80))
+    increase = np.nanmean(1 / np.cos(angle)) - 1
+    if increase < threshold("possible-slope", "least_increase"):
+        return None
+    fixes = [Fix("project", {"along_slope": True})] if name else units
+    return Finding.of("possible-slope", **column.at(), moves=increase, fixes=[*column.fixes(), *fixes])
+
+
+def _is_corrected(sheet: Sheet) -> bool:
+    """Whether a header says that distances or areas are horizontal."""
+    tables = [table for table in (sheet.table, sheet.other) if table is not None]
+    return any(hints_at(header, "horizontal") for table in tables for header in table.headers.values())
+
+
+# Plots that were measured in part
+
+
+def _has_areas(sheet: Sheet) -> bool:
+    has_factors = any(key.startswith("trees_per") for key in sheet.plot_sizes)
+    return sheet.has_plot_size and has_trees(sheet) and not has_factors and not sheet.purpose.is_per_row
+
+
+def _judge_share(column: Column) -> Values:
+    """Most plots are whole, and have 1 or 100."""
+    shares = column.distinct
+    is_hinted = column.hints_at("share", "none") and column.hints_at("measured_part", "none")
+    if not is_hinted or is_ruled_out(column.name, "measured_part") or len(shares) < 2 or shares[-1] not in (1, 100):
+        return Values.RULE_OUT
+    are_most_whole = (column.numbers == shares[-1]).mean() >= 0.5
+    is_flag = shares.tolist() == [0, 1]
+    return Values.SHOW if are_most_whole and not is_flag and not column.varies_within_plots else Values.RULE_OUT
+
+
+def _doubt_of_share(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    if column.key.removesuffix("_pct") == SHARE_MEASURED or column.is_taken_in_hand:
+        return None
+    whole, shares = column.distinct[-1], np.asarray(column.numbers)
+    fix = Fix("part", column.renamed(SHARE_MEASURED + "_pct" * bool(whole == 100)))
+    moves = np.mean(whole / shares[shares > 0]) - 1
+    return Finding.of("possible-partial-plots", **column.at(), moves=moves, fixes=column.fixes(fix))
+
+
+# Plots that are made of subplots
+
+
+@dataclass(frozen=True)
+class AreaOfSubplots:
+    """A plot's area is that of this many subplots or, with None, of those that its rows name."""
+
+    n_subplots: int | None
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        n_subplots = self.n_subplots or _subplots_named(table).clip(lower=1).to_numpy()
+        return table.with_columns(plot_area_ha=n_subplots * read_area_ha(table, "subplot"))
+
+
+def _subplots_named(table: Table) -> pd.Series:
+    """For each row, the number of subplots that its plot names."""
+    return pd.Series(table.labels(SUBPLOT)).groupby(table.labels("plot").codes).transform("nunique")
+
+
+def read_equal_subplots(draft: Draft, sheet: Sheet) -> None:
+    """Add up a plot's subplots, if they are of one size and that is all that the tables give."""
+    table = sheet.table
+    key = key_of(table, "subplot_area") or key_of(table, "subplot_radius")
+    if key is None or sheet.plot_sizes != [key] or SUBPLOT not in table or "plot" in table.twins:
+        return
+    n_named = _subplots_named(table)
+    if are_mixed(sheet.plot, table.labels(key).codes).any() or not n_named.max() > 1:
+        return
+    most = int(n_named.max())
+    by_plot = n_named.groupby(table.labels("plot").codes).first().clip(lower=1)
+    draft.findings.add("subplots-added-up", **table.at(None, SUBPLOT, key), n=most, moves=(most / by_plot).mean() - 1)
+    draft.take(AreaOfSubplots(None if "subplots-added-up" in table.answers.mend else most))
+
+
+NEEDS = (
+    Need("slope", lambda sheet: True, _judge_slope, _decide_slope, Stage.AREAS, BOTH_TABLES),
+    Need("share", _has_areas, _judge_share, _doubt_of_share, Stage.REST, BOTH_TABLES),
+)

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, Findings, InputError
+from ..findings import Answers, Finding, Findings, InputError
 from ..fitting.data.harvest import check_harvest, is_harvest
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import load_fit
@@ -81,7 +81,7 @@ def check_tables(
             tables = sheets.tables
             uses |= {role: dict(each) for role, each in sheets.reading.column_uses.items()}
             plots = run.screened_stands(tables, findings)
-    findings = _with_stops_last(answers_in(options).applied(findings), answers_in(options).applied(errors))
+    findings = _with_stops_last(findings, errors, answers_in(options))
     return Checked(_columns(written, uses, findings), _codes(tables.get("trees")), plots), findings
 
 
@@ -93,11 +93,11 @@ def _recorded(errors: Findings) -> Iterator[None]:
         errors.extend(error.findings)
 
 
-def _with_stops_last(findings: Findings, errors: Findings) -> Findings:
-    """The notes that come with an error are advice on it, and stay after it."""
-    answered = [finding for finding in errors if finding.answer]
-    others = [finding for finding in findings if not finding.is_stop]
-    return Findings([*others, *answered, *errors, *findings])
+def _with_stops_last(findings: Findings, errors: Findings, answers: Answers) -> Findings:
+    """The notes that come with an error are advice on it, and stay after it. Visits may say the same thing."""
+    every = {(each.code, each.message): each for each in answers.applied([*errors, *findings])}.values()
+    advice = [each for each in errors if not each.is_stop]
+    return Findings(sorted(every, key=lambda each: each.is_stop or each in advice))
 
 
 def _tables_by_role(sources: Sequence[TableLike], options: CheckOptions) -> Tables:

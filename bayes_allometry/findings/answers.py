@@ -7,6 +7,7 @@ all its questions. Before any long work, and before any number is shown, `Answer
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
+from .catalogue import kind_of
 from .finding import Finding, Findings, InputError
 
 
@@ -18,8 +19,14 @@ class Answers:
     mend: Collection[str] = ()
 
     def applied(self, findings: Iterable[Finding]) -> Findings:
-        """The findings, with each question that is answered as a note."""
-        return Findings(map(self._answered, findings))
+        """The findings, with each question that is answered as a note, and with one stop for one cause."""
+        answered = list(map(self._answered, findings))
+        open_codes = {finding.code for finding in answered if finding.level == "question"}
+        return Findings(
+            finding
+            for finding in answered
+            if not (finding.is_stop and open_codes.intersection(kind_of(finding.code).follows_from))
+        )
 
     def settle(self, findings: Iterable[Finding]) -> Findings:
         """The findings with the answers applied. It stops the run if a question is left."""

@@ -9,6 +9,7 @@ An entry looks like this::
     fixes.skip = "leave them out"    # a label for each fix that the code may offer, as an order
     accept = "count them as empty"   # of a question: what the option `accept` confirms, if it can be confirmed
     mend = "leave them out"          # and what the option `mend` has the run do, if the code can do that
+    follows_from = ["possible-plots"]  # questions that may be its cause. While one is open, only that is told
     thresholds.share = 0.05          # what decides whether it is raised, with a comment on where that comes from
     routine = true                   # a note that cannot change the answer, which only --verbose prints
     travels = true                   # a fit's note that every result built on the fit repeats, as warnings always are
@@ -23,7 +24,7 @@ The text and the labels are Jinja templates. They see the finding's values and t
 
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -48,6 +49,7 @@ class Kind:
     fixes: Mapping[str, str] = field(default_factory=dict)
     accept: str = ""
     mend: str = ""
+    follows_from: Sequence[str] = ()
     thresholds: Mapping[str, Any] = field(default_factory=dict)
     routine: bool = False
     travels: bool = False

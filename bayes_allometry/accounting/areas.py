@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..findings import Findings, Fix, InputError, threshold
 from ..findings.catalogue import Level
+from ..tables.records import WORDS, Records
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import Match, header_match, squashed, words_in
@@ -47,8 +48,10 @@ def stated_areas(
         return may_be_amount(transitions, key, area) and not is_per_year
 
     report_unread(transitions, [*_COLUMNS_BESIDE_AREA, *sizes, "distribution"], findings, could_matter)
-    # Rows of one transition may be of different regions, so only whole copies count.
-    is_copy = transitions.frame.astype(str).duplicated().to_numpy() & (area > 0)
+    # Rows of one transition may be of different regions, so only whole copies count, and rows such as 'of which'.
+    records = Records(transitions)
+    are_parts = [records.matching(key, rf"^\W*{WORDS['part']}(\W|$)") for key in records.own]
+    is_copy = np.any([transitions.frame.astype(str).duplicated(), *are_parts], axis=0) & (area > 0)
     if is_copy.any():
         moves = max(area[is_copy & (periods == each)].sum() / area[periods == each].sum() for each in periods[is_copy])
         findings.add("area-counted-twice", **transitions.at(is_copy), from_points=False, moves=moves)
@@ -81,6 +84,7 @@ def sampled_areas(
         transitions, [column, *_COLUMNS_BESIDE_AREA], findings, lambda key: may_be_amount(transitions, key, years)
     )
     points = _with_classes_spelt_alike(_checked_sample(points, strata, findings), set(wanted), findings)
+    points = _without_unseen(points, set(wanted), findings)
     point_sample, transition_sample = _samples(points, strata, periods)
     is_repeat = pd.DataFrame({"class": wanted, "sample": transition_sample}).duplicated().to_numpy()
     if is_repeat.any():
@@ -209,6 +213,21 @@ def _with_classes_spelt_alike(points: Table, wanted: set[str], findings: Finding
     if "point-class-misspelt" not in points.answers.mend:
         return points
     return points.with_columns(**{column: [spellings.get(name, name) for name in written]})
+
+
+def _without_unseen(points: Table, wanted: set[str], findings: Findings) -> Table:
+    """Ask about points under cloud and the like. They would count as land that has not changed."""
+    column = first_of(points, "reference_class", "class")
+    is_unseen = Records(points).matching(column, rf"(^|[^a-z]){WORDS['unseen']}($|[^a-z])")
+    is_unseen &= ~points.labels(column).isin(list(wanted)) & ~Records(points).matching(column, "forest|bosque")
+    if not is_unseen.any():
+        return points
+    each = pd.Series(amounts(points, "count") if "count" in points else np.ones(len(points)))
+    by_stratum = points.labels("stratum").codes
+    moves = ((each * is_unseen).groupby(by_stratum).sum() / each.groupby(by_stratum).sum()).max()
+    classes = points.labels(column)[is_unseen].unique()
+    findings.add("points-not-interpreted", **points.at(is_unseen, column), classes=classes, moves=moves)
+    return points.take(np.flatnonzero(~is_unseen)) if "points-not-interpreted" in points.answers.mend else points
 
 
 def _may_be_slip(name: str, other: str) -> bool:

@@ -5,7 +5,7 @@ A population is an inventory, from field sheets or from FIADB, with its domains,
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +26,7 @@ from ..inventory.reading import read_sheets
 from ..inventory.remeasurement import build_remeasurement
 from ..inventory.screening import Screening, Tables
 from ..inventory.stand_checks import check_stands
-from ..model.conditions import columns_in, parse_condition
+from ..model.conditions import columns_in, parse_condition, rows_meeting
 from ..model.graph import Model
 from ..numerics import even_shares
 from ..options.base import as_list, flatten
@@ -154,6 +154,7 @@ def _purpose(
         statuses,
         totalled=[column_key(name) for name in totalled],
         conditioned=conditioned_columns(choices.condition),
+        meeting=partial(rows_meeting, choices.condition),
         reported=[name for name in reported if name != "plot"],
         names=names,
     )

@@ -1,6 +1,6 @@
 """The columns that reading a sheet adds to it, and what the modules that read one share."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,6 +48,8 @@ class Purpose:
     statuses: Collection[str] = ("live",)  # that count
     totalled: Collection[str] = ()  # columns, with no fit
     conditioned: Collection[str] = ()  # columns of the option `where`, which the user has taken in hand
+    # Marks a table's rows that meet what that option says of some columns.
+    meeting: Callable[[Table, Collection[str]], np.ndarray] | None = None
     reported: Collection[str] = ()  # columns whose classes are reported or share an effect
     is_per_row: bool = False  # each row is predicted, and nothing is added up
     names: NameResolver = field(default_factory=NameResolver)

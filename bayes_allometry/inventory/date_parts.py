@@ -1,20 +1,26 @@
-"""A date whose year, month and day are in columns of their own."""
+"""Dates that are in no plain column: in parts, in a field season or a plot's name, or under an unknown header."""
 
 import re
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, RowError
+from ..findings import Findings, InputError, RowError
 from ..labels import distinct_rows, relabel
 from ..tables.cells import month_number
 from ..tables.table import Table
 from ..tables.vocabulary import hints_at, is_named, words_in
+from .columns import is_text
 from .steps import Draft
 
 DAY = "_day"
 _ROWS_FOR_VALUES = 5000
+_ROWS_FOR_DATES = 200
+_SEASON = r"^(\d{4}) ?[-/] ?(?:\d\d|\d{4})$"
+_MAY_BE_DATE = re.compile(r"\d{5}|\w[-/. ]\w+[-/., ]+\d\d|[a-z][-/ ]\d\d|^\d{4}[-./]\d")
 _MOST_SLIPS = 0.1  # of a column's cells, that are no such part of a date
 _RANGES = {"date_year": (1850, 2200), "date_month": (1, 12), "date_day": (1, 31), "day_of_year": (1, 366)}
 _GLUED = re.compile("^(date|meas|mess|inv|obs|census|survey|sample|aufnahme|erhebungs)")  # as in MEASMON
@@ -61,8 +67,101 @@ class DateInParts:
             return None
 
 
+@dataclass(frozen=True)
+class YearOfSeason:
+    """A year such as 2015/16 is that in which the field season starts."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        years = table.labels("year")
+        starts = pd.Series(years.categories).str.replace(_SEASON, r"\1", regex=True)
+        return table.with_columns(year=relabel(years.codes, starts))
+
+
+@dataclass(frozen=True)
+class YearInPlotName:
+    """A name such as P1_2015 is that of plot P1 at its visit of 2015."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        plots = table.labels("plot")
+        names, years = _without_years(plots.categories)
+        return table.with_columns(plot=relabel(plots.codes, names), year=relabel(plots.codes, years))
+
+
+def _without_years(names: pd.Index) -> tuple[pd.Series, pd.Series]:
+    parts = pd.Series(names).str.extract(r"^(|.*\D)((?:19|20)\d\d)(|\D.*)$")
+    return (parts[0] + parts[2]).str.strip(" _-/.()").fillna(pd.Series(names)), parts[1]
+
+
+def _read_years(draft: Draft) -> None:
+    table = draft.table
+    if {"year", "plot"} & set(table.twins):
+        return
+    if "year" in table:
+        is_season = is_text(table, "year") and table.labels("year").categories.str.fullmatch(_SEASON).any()
+        draft.take(YearOfSeason() if is_season else None)
+    elif "date" not in table and _without_years(table.labels("plot").categories[:1])[1].notna().any():
+        names, years = _without_years(table.labels("plot").categories)
+        is_again = names.duplicated() & (names != "")
+        if years.notna().all() and years.nunique() > 1 and is_again.any():
+            alike = table.labels("plot").categories[names == names[is_again].iloc[0]]
+            draft.findings.add("plots-named-by-year", **table.at(None, "plot"), plots=alike, moves=is_again.mean())
+            draft.take(YearInPlotName() if "plots-named-by-year" in table.answers.mend else None)
+
+
+def with_dates_of_visits(tables: Mapping[str, Table], findings: Findings) -> Mapping[str, Table]:
+    """Where visits have only years, find their dates in any unread column whose dates fall in those years."""
+    for role, table in tables.items():
+        if role not in ("trees", "plots") or "year" not in table or "date" in table or not len(table):
+            continue
+        sample = table.take(np.linspace(0, len(table) - 1, min(len(table), _ROWS_FOR_DATES)).astype(int))
+        years = sample.readable_numbers("year")[0]
+        lags = {key: dates - years for key, dates in _dates_by_column(sample).items()}
+        fitting = {key: np.nanmean(lag) for key, lag in lags.items() if _are_in_year(lag)}
+        if fitting:
+            key = min(fitting, key=fitting.__getitem__)  # trees are measured before they are typed in or checked
+            findings.add("dates-of-visits", **table.at(None, key))
+            return {**tables, role: table.with_aliases({"date": key})}
+    trees, plots = tables["trees"], tables.get("plots")
+    if plots is None or "year" in plots or "year" not in trees or "date" in trees:
+        return tables
+    # A plot table may have a column of dates for each visit.
+    years = trees.readable_numbers("year")[0]
+    row_of = dict(zip(plots.labels("plot"), range(len(plots)), strict=True))
+    row = np.array([row_of.get(name, -1) for name in (*trees.labels("plot").categories, None)])
+    row = row[trees.labels("plot").codes]
+    texts, keys = np.full(len(trees), None, object), []
+    for key, dates in _dates_by_column(plots).items():
+        is_then = (row >= 0) & (years == np.floor(np.nanmedian(dates)))
+        if _are_in_year(dates[row[is_then]] - years[is_then]):
+            texts[is_then] = np.asarray(plots.labels(key), object)[row[is_then]]
+            keys.append(key)
+    if len(keys) < 2:
+        return tables
+    findings.add("dates-of-visits", **plots.at(None, *keys))
+    return {**tables, "trees": trees.with_columns(date=texts)}
+
+
+def _are_in_year(lags: np.ndarray) -> bool:
+    """Whether dates that are so long after the start of their visits' years fall in them, but for a long season."""
+    lags = lags[~np.isnan(lags)]
+    return bool(lags.any() and (np.abs(lags - 0.5) < 1).all() and (np.floor(lags) == 0).mean() > 0.5)
+
+
+def _dates_by_column(table: Table) -> dict[str, np.ndarray]:
+    """Read each column that holds dates, unless it is set aside or is named for something else than a visit."""
+    found = {}
+    for key, header in table.headers.items():
+        if key in (*table.ignored, *table.twins) or any(hints_at(word, "other_date") for word in words_in(header)):
+            continue
+        if any(_MAY_BE_DATE.search(text) for text in table.labels(key).categories[:1]):
+            with suppress(InputError):
+                found[key] = table.dates(key, table.date_order or "day-first")
+    return found
+
+
 def read_date_parts(draft: Draft) -> None:
     """Join a year and a month, with any day, that the headers name and the values bear out."""
+    _read_years(draft)
     table = draft.table
     months, days_of_year = _columns_of(table, "date_month"), _columns_of(table, "day_of_year")
     if not months and not days_of_year:

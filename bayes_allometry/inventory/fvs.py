@@ -18,9 +18,9 @@ from ..tables.exports import Layout
 from ..tables.known_exports import column_headed
 from ..tables.table import Table
 from ..tables.units import ACRE_HA, UNITS, split_unit
-from ..tables.vocabulary import BAF_UNITS
-from .columns import Purpose, key_of, loose_numbers
-from .export_steps import FACTOR, Key, keys_of, lacks_plot_sizes, looked_up
+from ..tables.vocabulary import BAF_UNITS, squashed
+from .columns import Purpose, are_mixed, key_of, loose_numbers
+from .export_steps import FACTOR, Key, WithoutKeys, keys_of, lacks_plot_sizes, looked_up
 from .steps import Draft, ReadAs
 
 _METRIC_VARIANTS = ("BC", "ON")
@@ -123,8 +123,14 @@ def read_runs(draft: Draft, layout: Layout, purpose: Purpose) -> None:
     """The output holds a stand once for each time that it was simulated. Those are neither added up nor more plots."""
     table = draft.table
     column = column_headed(table, layout.runs) if layout.runs else None
-    if column is None or {column, "mgmtid", "runtitle"} & set(purpose.conditioned):
+    if column is None:
         return
+    _ask_if_cut_list(table, draft.findings)
+    naming = [key for key in (column, "mgmtid", "runtitle") if key in table]
+    is_unwanted = ~purpose.meeting(table, naming) if purpose.meeting else np.zeros(len(table), bool)
+    if is_unwanted.any() and not is_unwanted.all():  # a stand with no run left is not known, rather than bare
+        draft.take(WithoutKeys((column,), frozenset(keys_of(table.take(np.flatnonzero(is_unwanted)), [column]))))
+        table = draft.table
     run = _run_numbers(table, column)
     if run.any():
         per_area = next(table.readable_numbers(key)[0] for key in table.columns if key in ("tpa", "tph"))
@@ -136,6 +142,14 @@ def read_runs(draft: Draft, layout: Layout, purpose: Purpose) -> None:
         fixes = [] if moves < HARDLY else _fixes_for_runs(table, column, run)
         draft.findings.add("fvs-several-runs", **table.at(None, column), n_runs=run.max() + 1, moves=moves, fixes=fixes)
     draft.take(FirstRun(column))
+
+
+def _ask_if_cut_list(table: Table, findings: Findings) -> None:
+    """FVS_CutList has a tree list's headers. Only its name, or years that pass with no deaths, can tell it."""
+    deaths = next(table.readable_numbers(key)[0] for key in table.columns if key in ("mortpa", "mortph"))
+    has_years = are_mixed(table.labels("plot").codes, table.labels("year").codes).any()
+    if not (deaths > 0).any() and (has_years or "cutlist" in squashed(table.name)):
+        findings.add("fvs-cut-list", table=table.name)
 
 
 def _fixes_for_runs(table: Table, column: str, run: np.ndarray) -> list[Fix]:

@@ -12,7 +12,7 @@ from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
 from .columns import TALLY
 from .statuses import DEATHS, marked
-from .tagged_trees import FIRST, IS_UNLIKE, PER_HA, SECOND, PairedRows
+from .tagged_trees import BETWEEN, FIRST, IS_UNLIKE, PER_HA, SECOND, PairedRows
 
 IS_UNSPLIT = "_is_unsplit"  # the change is not split into its components
 RESCALED = "_rescaled"  # what a row's expansion factor is multiplied by
@@ -24,6 +24,7 @@ _LIMITS = np.unique(
     + [round(2.54 * inches, 2) for inches in (1, 2, 3, 4, 5, 6)]
 )
 _CLASS = 0.25  # the width of the classes on either side of a limit, as a share of it
+_FASTEST = 2  # hardly any tree grows more than this many times the upper decile
 _ROUNDING = 0.002  # of a diameter or an area, as a share of it
 
 
@@ -180,7 +181,11 @@ def with_areas_compared(rows: PairedRows, findings: Findings) -> PairedRows:
         is_resurveyed = abs(np.log(ratio)) < threshold("plot-area-changed", "resurveyed")
         if not is_resurveyed and abs(np.log(n_second / n_first / ratio)) < abs(np.log(n_second / n_first)):
             is_unsplit = rows.is_tagged.any() and _matters(rows, abs(1 - ratio) * rows.amount[earlier].sum())
-            findings.add("plot-area-changed", **about, is_unsplit=is_unsplit)
+            scale = _to_shared_ground(rows, earlier, later, (first / second)[plots.codes])
+            weight = {"level": "note"} if scale is None else rows.weighed(rows.signed_amount * (scale - 1))
+            findings.add("plot-area-changed", **about, **weight, is_unsplit=is_unsplit)
+            if scale is not None and "plot-area-changed" in rows.table.answers.mend:
+                rows = _rescaled(rows, scale)
             rows = rows.with_flags(IS_UNLIKE, is_on).with_flags(IS_UNSPLIT, is_on & is_unsplit)
             continue
         fixes = []
@@ -193,10 +198,33 @@ def with_areas_compared(rows: PairedRows, findings: Findings) -> PairedRows:
         moves = abs(1 - ratio) * share
         findings.add("same-trees-other-area", **about, fixes=fixes if moves >= HARDLY else [], moves=moves)
         if "same-trees-other-area" not in rows.table.answers.accept:
-            scale = np.where(is_on & is_on_whole & (rows.visit == FIRST), (second / first)[plots.codes], 1)
-            rescaled = scale * (rows.table.numbers(RESCALED) if RESCALED in rows.table else 1)
-            rows = rows.with_columns(**{RESCALED: rescaled, PER_HA: rows.per_ha * scale})
+            is_rescaled = is_on & is_on_whole & (rows.visit == FIRST)
+            rows = _rescaled(rows, np.where(is_rescaled, (second / first)[plots.codes], 1))
     return rows
+
+
+def _to_shared_ground(rows: PairedRows, earlier: np.ndarray, later: np.ndarray, ratio: np.ndarray) -> np.ndarray | None:
+    """Find what to multiply each row's factor by, so that both visits count the part of the plot that both covered.
+
+    `ratio` is the later area over the earlier. On an enlarged plot, new trees that are too large to have grown in stand
+    on the new ground. Smaller ones may stand anywhere, so all of that size keep the later area. On a shrunk plot, the
+    trees that are not listed again stand outside, which can be told only if the sheet lists the dead.
+    """
+    if not (rows.is_tagged & rows.is_alike)[earlier | later].all():
+        return None
+    if (ratio[later] > 1).all():
+        largest_recruit = np.nan_to_num(rows.dbh[earlier]).min() + _FASTEST * _growth(rows)[1]
+        is_placed = later & ~(rows.dbh <= largest_recruit)
+        return np.where(is_placed, ratio * rows.is_survivor, 1) if rows.is_measured.any() else None
+    has_died = rows.stem_has(rows.has_status(*DEATHS), BETWEEN, SECOND)
+    return np.where(earlier, (rows.is_survivor | has_died) / ratio, 1) if has_died.any() else None
+
+
+def _rescaled(rows: PairedRows, scale: np.ndarray) -> PairedRows:
+    """Multiply the rows' expansion factors. Those that come to nothing are left out."""
+    rows = replace(rows, table=marked(rows.table, scale == 0, "absent")) if (scale == 0).any() else rows
+    so_far = rows.table.numbers(RESCALED) if RESCALED in rows.table else 1
+    return rows.with_columns(**{RESCALED: so_far * scale, PER_HA: rows.per_ha * scale})
 
 
 def _matters(rows: PairedRows, shift: float) -> bool:

@@ -15,6 +15,7 @@ from ..tables.table import NO_TREE, Table
 from .carried_trees import with_diameters_estimated, with_lowered_diameters_used, without_estimates
 from .census import build_inventory
 from .columns import CENSUS, Purpose, key_of
+from .date_parts import with_dates_of_visits
 from .inventory import Inventory, pair_visits
 from .like_with_like import RESCALED, with_areas_compared, with_one_least_diameter, without_new_tags
 from .statuses import marked
@@ -47,6 +48,7 @@ def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Pur
     """Build the inventory of the visits in these two years or, with none given, of each plot's own two visits."""
     if "trees" not in tables:
         raise InputError("change-needs-trees")
+    tables = with_dates_of_visits(tables, findings)
     visits, chosen = _chosen_visits(tables, years, purpose, findings)
     lone = _lone_visits(visits, chosen)
     may_be_empty = len(lone) > 0 and "plots" not in visits.of_row
@@ -75,6 +77,7 @@ def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Pur
 
     between = _years_between(earlier.set_index("plot"), later.set_index("plot"), findings)
     rows = _paired_rows(trees, visits, earlier, later, between)
+    between, rows = _with_intervals_checked(between, rows, findings)
     if len(lone):
         _doubt_lone_visits(rows, visits, lone, findings)
     rows = _reconciled(rows, purpose, findings)
@@ -218,6 +221,28 @@ def _years_between(earlier: pd.DataFrame, later: pd.DataFrame, findings: Finding
         share_a_month=(by_dates.isna() / between).mean() / 12,
     )
     return between
+
+
+def _with_intervals_checked(between: pd.Series, rows: PairedRows, findings: Findings) -> tuple[pd.Series, PairedRows]:
+    """Ask about plots whose interval is far from that which most have, unless their trees' growth bears it out."""
+    code, plots = "odd-interval", rows.table.labels("plot")
+    usual = between.median()
+    departure = np.log(between / usual)
+    is_odd = departure.abs() > np.log(threshold(code, "odd"))
+    if not is_odd.any() or (departure.abs() < np.log(threshold(code, "alike"))).mean() < threshold(code, "share"):
+        return between, rows
+    is_later = rows.is_survivor & (rows.visit == SECOND)
+    grown = pd.Series((rows.dbh - rows.dbh[rows.partner])[is_later]).groupby(np.asarray(plots[is_later])).median()
+    shown = np.log(grown.where(grown > 0) / grown[grown > 0].median()).reindex(between.index)
+    is_odd &= ~((shown - departure).abs() < shown.abs())
+    if not is_odd.any():
+        return between, rows
+    is_on = np.asarray(plots.isin(between.index[is_odd])) & rows.is_compared
+    weight = rows.weighed(rows.signed_amount[is_on] * (usual / rows.years[is_on] - 1))
+    findings.add(code, plots=between.index[is_odd], years=between[is_odd].iloc[0], usual=usual, **weight)
+    if code not in rows.table.answers.mend:
+        return between, rows
+    return between.mask(is_odd, usual), replace(rows, years=np.where(is_on, usual, rows.years))
 
 
 def _paired_rows(

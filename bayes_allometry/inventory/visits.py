@@ -14,7 +14,7 @@ import pandas as pd
 from ..findings import Finding, Findings, Fix, InputError, RowError, threshold
 from ..findings.finding import HARDLY
 from ..labels import combined, kinds_of
-from ..tables.table import NO_TREE, Table
+from ..tables.table import NO_TREE, SOURCE_FILE, Table
 from .columns import CENSUS, are_mixed, are_repeats
 from .date_parts import DAY, full_year
 from .lots import LONGEST_PAUSE, SHARE_OF_A_VISIT, judge_lots
@@ -95,7 +95,8 @@ class Visits:
         fixes = []
         for name in self.names:
             is_year = self.axis != CENSUS and name.isdigit() and int(name) in self.listed["year"].to_numpy()
-            fixes.append(Fix("visit", {"year": int(name)} if is_year else {"visit": name}, {"visit": name}))
+            shown = {"visit": _sheet_names(self.table).get(name, name)}
+            fixes.append(Fix("visit", {"year": int(name)} if is_year else {"visit": name}, shown))
         some_lack_plots = self.listed["name"].value_counts().min() < self.listed["plot"].nunique()
         if some_lack_plots and self.listed["order"].notna().all():
             fixes.append(Fix("latest", {"visit": LATEST}))
@@ -210,11 +211,24 @@ def _stamps(table: Table, is_strict: bool, findings: Findings) -> tuple[pd.DataF
     columns = {
         "plot": np.asarray(plots[first], object),
         CENSUS: np.asarray(table.labels(CENSUS)[first], object),
-        "year": (table.numbers("year") if "year" in table else blank)[first],
+        "year": (table.numbers("year")[first] if "year" in table else _years_of_sheets(table, first)),
         "date": (_dates(table, is_strict, findings) if "date" in table else blank)[first],
         "n_rows": np.bincount(row_stamp, table.frame.get(N_ROWS)).astype(int),
     }
     return pd.DataFrame(columns), row_stamp
+
+
+def _sheet_names(table: Table) -> dict[str, str]:
+    """Give the name of each census's sheet, if the censuses are the stacked sheets."""
+    are_sheets = table.aliases.get(CENSUS) == SOURCE_FILE
+    return {str(i + 1): name for i, name in enumerate(table.sheets)} if are_sheets else {}
+
+
+def _years_of_sheets(table: Table, rows: np.ndarray) -> np.ndarray:
+    """With no dates, sheets such as inv2015.csv and inv2020.csv are of the years in their names."""
+    years = {census: _year_in(name.rpartition("#")[2]) for census, name in _sheet_names(table).items()}
+    are_telling = "date" not in table and pd.Series(years, dtype=float).nunique() == len(years)
+    return np.array([years.get(census, np.nan) if are_telling else np.nan for census in table.labels(CENSUS)[rows]])
 
 
 def _dates(table: Table, is_strict: bool, findings: Findings) -> np.ndarray:
@@ -399,6 +413,7 @@ def _check_single(visits: Visits, tables: Mapping[str, Table], findings: Finding
         pause = listed["year"].sort_values().diff().max()
         are_named_by_year = all(name in plot for name, plot in zip(listed["name"], listed["plot"], strict=True))
         is_rolling = visits.axis != CENSUS and pause <= (1 if is_by_year else _LONGEST_CENSUS) and not are_named_by_year
+        is_rolling |= bool(np.ptp(listed["date"].to_numpy()) < 1)  # the campaigns of one field season
         are_several = is_by_year and not is_rolling
     place, fixes = visits.table.at(None, visits.axis), visits.fixes_that_choose()
     if are_several:

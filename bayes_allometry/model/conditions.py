@@ -5,6 +5,7 @@ name of a species without its author.
 """
 
 import difflib
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,20 @@ def rows_where(table: Table, condition: Node) -> np.ndarray:
     """Return a mask of the rows that meet the condition. A comparison with a blank is false."""
     with np.errstate(all="ignore"):
         return np.broadcast_to(RowScope(table)(condition).plain, len(table)).astype(bool)
+
+
+def clauses(condition: Node) -> list[Node]:
+    """Split a condition at each 'and'."""
+    return [clause for arg in condition.args for clause in clauses(arg)] if condition.op == "and" else [condition]
+
+
+def rows_meeting(text: str | None, table: Table, columns: Collection[str]) -> np.ndarray:
+    """Return a mask of the rows that meet those clauses of a condition that read only these columns."""
+    rows = np.ones(len(table), bool)
+    for clause in clauses(parse_condition(text)) if text else ():
+        if set(map(column_key, columns_in(clause))) <= set(columns):
+            rows &= rows_where(table, clause)
+    return rows
 
 
 def columns_in(condition: Node) -> list[str]:

@@ -223,6 +223,8 @@ def parse_dates(texts: list[str], order: str | None = None) -> np.ndarray:
     if days.str.fullmatch(r"\d{5}(\.\d+)?").all():
         return _years(_SPREADSHEET_EPOCH + pd.to_timedelta(days.astype(float), "D"))
 
+    # Spreadsheets show a month as Nov-18.
+    days = days.str.replace(r"^([^\W\d_]{3,})\.?[-/'](\d\d)$", lambda found: f"1 {found[1]} {found[2]}", regex=True)
     words = days.str.replace(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|del|of)\b", "", regex=True)
     words = words.str.replace(r"[^\W\d_]{3,}", _in_english, regex=True)
     words = words.str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()

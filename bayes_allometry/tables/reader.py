@@ -12,6 +12,7 @@ import re
 import textwrap
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, fields, replace
 from functools import partial
 from pathlib import Path
@@ -34,10 +35,10 @@ from .cells import as_text, decimal_mark
 from .known_exports import harmless_columns, layouts_of, with_layout, without_groups
 from .layout import read_cells, sheet_grid, split_header
 from .stacking import stacked
-from .stray_rows import CAPTION, without_stray_rows
+from .stray_rows import CAPTION, with_plots_filled_down, without_stray_rows
 from .table import SOURCE_FILE, Table, column_key
 from .units import BY_SUFFIX, NO_UNIT, split_unit
-from .vocabulary import GIRTH, has_standard_name, meaning_of, standard_names
+from .vocabulary import DIAMETERS, GIRTH, has_standard_name, meaning_of, size_meaning, standard_names
 
 _ALSO_READ = ("year", "date", "region")  # by their names alone, though the vocabulary does not list them
 _COEFFICIENTS = "coefficients"  # the role of a table of equations, in which 'total' and 'all' are rows like any other
@@ -179,7 +180,7 @@ def read_tables(
             table = without_stray_rows(
                 table, sheet.grid, sheet.titles, others, with_captions, role.startswith("harvest")
             )
-        sheets[role].append(table)
+        sheets[role].append(with_plots_filled_down(table) if role in ("trees", "heights") else table)
     for option, names in (("map", options.choices.map), ("ignore", options.choices.ignore)):
         unknown = [name for name in names if name not in fitted]
         if unknown:
@@ -191,7 +192,10 @@ def _sheets(sources: TableLike | Sequence[TableLike] | StoredTable, role: str, c
     """The sheets of one role. Several are numbered in a column, which may tell visits apart like any other."""
     sheets = []
     for source in flatten([sources]):
-        name, grid, digest = read_cells(source, role, choices.encoding)
+        try:
+            name, grid, digest = read_cells(source, role, choices.encoding)
+        except InputError as error:
+            name, grid, digest = _only_fitting_sheet(source, role, choices, error)
         sheet = _with_header(name, grid, digest)
         likelier = _likelier_code_page(sheet)
         if likelier:
@@ -203,6 +207,27 @@ def _sheets(sources: TableLike | Sequence[TableLike] | StoredTable, role: str, c
     if len(sheets) == 1:
         return sheets
     return [sheet.with_column(SOURCE_FILE, same_label(str(i + 1), len(sheet.table))) for i, sheet in enumerate(sheets)]
+
+
+def _only_fitting_sheet(source: object, role: str, choices: Choices, error: InputError) -> tuple[str, Grid, str]:
+    """Of a workbook's several sheets, the only one whose headers are those of trees, or of plots. Else the error."""
+    stop = error.findings[0]
+    if stop.code != "several-sheets" or role not in ("trees", "harvest", "plots") or "#" in str(source):
+        raise error
+    fitting = {}
+    for title in stop.values["sheets"]:
+        with suppress(InputError):
+            name, grid, digest = read_cells(f"{source}#{title}", role, choices.encoding)
+            sheet = _with_header(name, grid, digest)
+            table = name_columns(sheet.table, sheet.headers, sheet.units, role, choices)[0]
+            has_trees = any(size.name in DIAMETERS for size in map(size_meaning, table.columns) if size)
+            if ("plot" in table and not has_trees) if role == "plots" else has_trees:
+                note = Finding.of("sheet-chosen", table=stop.table, sheet=title, is_hidden=False, hidden=[])
+                fitting[title] = name, replace(grid, findings=(*grid.findings, note)), digest
+    if len(fitting) != 1:
+        titles = _distinct([*fitting, *stop.values["sheets"]])
+        raise InputError("several-sheets", table=stop.table, sheets=titles) from None
+    return next(iter(fitting.values()))
 
 
 def _with_header(name: str, grid: Grid, digest: str) -> _Unnamed:

@@ -18,8 +18,10 @@ from .units import NO_UNIT, split_unit
 
 _LISTS = tomllib.loads(Path(__file__).with_name("words").joinpath("rows.toml").read_text("utf-8"))["rows"]
 WORDS = {kind: f"(?:{'|'.join(text.split()).replace('_', ' ')})" for kind, text in _LISTS.items()}
-OF_LAND = ("stratum", "from", "to", "class", "land_use", "activity", "period")
+OF_LAND = ("stratum", "from", "to", "class", "reference_class", "land_use", "activity", "period")
 NAMING = ("plot", "tree", "species", "site", *OF_LAND)
+_OF_PLACE = ("stratum", "site", "region", "latitude", "longitude")
+OF_A_PLOT = ("plot_area", "plot_radius", "baf", "baf_m2_ha", "baf_ft2_acre", *_OF_PLACE)
 MOST_TYPED = 20_000  # rows. A longer table was written by a program, and is judged by fewer of its columns
 MOST_FOOTER_ROWS = 10
 _MOST_AMOUNTS = 4

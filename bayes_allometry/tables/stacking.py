@@ -14,26 +14,16 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, RowError
-from .records import NAMING, Records
-from .table import Table
-from .units import NO_UNIT, split_unit
+from .likely_units import is_judged, possible_units
+from .records import NAMING, OF_A_PLOT, Records
+from .table import Table, column_key
+from .units import NO_UNIT, column_name, split_unit
 from .vocabulary import GIRTH, PLOT_SIZES, STATUSES, Match, header_match, meaning_of, size_meaning, squashed
 
 _OF_A_TREE = ("species", "genus", "family", "wood_density")
-_OF_A_PLOT = (
-    "plot_area",
-    "plot_radius",
-    "baf",
-    "baf_m2_ha",
-    "baf_ft2_acre",
-    "stratum",
-    "site",
-    "region",
-    "latitude",
-    "longitude",
-)
 _NEEDED = ("dbh", "plot", "status", "year", "date", "species", "wood_density", *PLOT_SIZES)
 _SAYING_WHAT_COUNTS = ("status", "alive", "dead", "count")
+_ALIKE = 1.4  # the most by which the medians of like sheets differ. The nearest units, cm and inches, are 2.54 apart
 
 
 def stacked(sheets: Sequence[Table], role: str) -> Table:
@@ -56,6 +46,7 @@ def stacked(sheets: Sequence[Table], role: str) -> Table:
         sheets = [replace(sheet, decimal=min(marks)) for sheet in sheets]
 
     findings = Findings(finding for sheet in sheets for finding in sheet.findings)
+    sheets = [_with_units_settled(sheet, sheets, findings) for sheet in sheets]
     holders: dict[str, tuple[Table, str]] = {}  # for each thing that is recorded, the first sheet and column with it
     for sheet in sheets:
         for thing, key in _things(sheet).items():
@@ -123,6 +114,33 @@ def _things(sheet: Table) -> dict[str, str]:
     return things
 
 
+def _with_units_settled(sheet: Table, sheets: Sequence[Table], findings: Findings) -> Table:
+    """Where only other sheets state a column's unit, give it the one that its values show, alone or beside theirs."""
+    for thing, key in _things(sheet).items():
+        name = _name(sheet, key)
+        stating = [(other, own) for other in sheets if (own := _things(other).get(thing)) and own not in other.twins]
+        stating = [(other, own) for other, own in stating if split_unit(_name(other, own))[1] is not NO_UNIT]
+        if name != thing or not stating or not is_judged(thing) or key in sheet.twins:
+            continue
+        other, own = stating[0]
+        possible = possible_units(sheet, name, thing)
+        options = [each.unit for each in possible if each.is_girth == (name in sheet.girths)]
+        wanted = split_unit(_name(other, own))[1]
+        if len(possible) > 1:
+            ratio = _median(sheet, name) / _median(other, _name(other, own))
+            options = [unit for unit in options if 1 / _ALIKE < ratio * unit.factor_to(wanted) < _ALIKE]
+        if len(options) == 1:
+            new = column_key(column_name(thing, options[0]))
+            findings.add("unit-from-values", **sheet.at(None, key), unit=options[0].spoken, is_girth=False)
+            girths = sheet.girths | ({new} if name in sheet.girths else set())
+            sheet = replace(sheet.with_aliases({new: name}), girths=girths)
+    return sheet
+
+
+def _median(sheet: Table, column: str) -> float:
+    return float(pd.Series(sheet.readable_numbers(column)[0]).where(lambda values: values > 0).median())
+
+
 def _cells_as(sheet: Table, key: str, holder: Table, held: str, findings: Findings) -> pd.Series:
     """A column's cells with decimal points, in the unit of the holder's column for the same thing."""
     name, wanted = _name(sheet, key), _name(holder, held)
@@ -172,7 +190,7 @@ def _fill(frame: pd.DataFrame, thing: str, rows: np.ndarray, holder: tuple[Table
         frame.loc[rows, thing] = live  # as the sheet would be read alone
         return False
     by = ["plot", "tree"] if thing in _OF_A_TREE else ["plot"]
-    if thing not in (*_OF_A_TREE, *_OF_A_PLOT) or not set(by) <= set(frame) or not rows.any():
+    if thing not in (*_OF_A_TREE, *OF_A_PLOT) or not set(by) <= set(frame) or not rows.any():
         return False
     table = Table("", frame[[*by, thing]])
     codes = pd.DataFrame({key: table.labels(key).codes for key in table.columns})
@@ -219,11 +237,8 @@ def _may_be(sheet: Table, spare: str, holder: Table, key: str) -> bool:
     unit, wanted = split_unit(spare)[1], split_unit(_name(holder, key))[1]
     if not Records(sheet).has_numbers(spare) or unit.dimension not in (wanted.dimension, NO_UNIT.dimension):
         return False
-    medians = [
-        pd.Series(table.readable_numbers(column)[0]).median() for table, column in ((sheet, spare), (holder, key))
-    ]
     factor = 1 if unit is NO_UNIT else unit.factor_to(wanted)
-    return bool(medians[1] / 2 <= medians[0] * factor <= medians[1] * 2)  # as far as a stand changes between visits
+    return 1 / 2 <= _median(sheet, spare) * factor / _median(holder, key) <= 2  # as far as a stand changes
 
 
 def _as_same(sheet: Table, spare: str, name: str, is_girth: bool) -> Fix:

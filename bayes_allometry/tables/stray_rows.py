@@ -4,6 +4,7 @@
 verdicts are carried out, along with those on rows that a workbook hides or that a text file cuts short.
 """
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,16 +12,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Fix
+from ..findings import Finding, Findings, Fix, threshold
 from ..io.grid import Grid
-from .records import Records
+from .records import MOST_TYPED, OF_A_PLOT, WORDS, Records
 from .summary_rows import find_summaries
 from .table import Table
 from .text_rows import Captions, find_lines, read_captions
-from .vocabulary import STATUSES, words_in
+from .units import split_unit
+from .vocabulary import STATUSES, is_named, words_in
 
 CAPTION = "caption"  # the header of the column that captions become
 _MOST_ROWS_COMPARED = 2000
+_IN_THOUSANDS = rf"(\b(in|en|em|x|units?:)\s+|[(\[]){WORDS['thousands']}(?![\w,.]\w)"
+_OF_A_VISIT = ("plot", "plot_group", "census", "year", "date")
 
 
 def without_stray_rows(
@@ -33,6 +37,9 @@ def without_stray_rows(
 ) -> Table:
     """The table's records. `with_captions` gives the table again, with one more column named as the user chose."""
     findings, records = Findings(), Records(table, others)
+    has_marked_rows = any(map(len, (grid.merged_rows, grid.hidden_rows, grid.short_rows)))
+    if len(table) > MOST_TYPED and not has_marked_rows and not any(map(has_stray_rows, _likely_places(records))):
+        return table
     lines = find_lines(records, grid.merged_rows, findings)
     captions = read_captions(records, lines, titles)
     is_kept = ~lines.is_left_out
@@ -56,6 +63,8 @@ def without_stray_rows(
     if is_short.any():
         _judge_short_rows(records, is_short, grid.is_cut_short, findings)
     table = records.table.take(np.flatnonzero(~is_left_out))
+    if records.is_of_areas:
+        table = _in_stated_scale(table, [*titles, *lines.texts.values()], findings)
     return replace(table, findings=(*table.findings, *findings)) if list(findings) else table
 
 
@@ -65,6 +74,51 @@ def has_stray_rows(table: Table) -> bool:
     return bool(
         find_lines(records, (), findings).is_left_out.any() or find_summaries(records, findings).any() or list(findings)
     )
+
+
+def with_plots_filled_down(table: Table) -> Table:
+    """Carry down a plot's name that is written on its first tree only, and any facts of the plot beside it."""
+    records = Records(table)
+    if "plot" not in records.naming or not len(table):
+        return table
+    is_start = ~records.is_blank("plot")
+    is_mostly_blank = is_start.mean() < 1 - threshold("blank-cells", "most_share")
+    if not is_start[0] or not is_mostly_blank or not np.diff(table.labels("plot").codes[is_start]).all():
+        return table
+    keys = []
+    for key in records.own:
+        is_of_plot = split_unit(key)[0] in (*OF_A_PLOT, *_OF_A_VISIT) or any(is_named(key, x) for x in _OF_A_VISIT)
+        if is_of_plot and not records.is_blank(key)[0] and records.is_blank(key)[~is_start].all():
+            keys.append(key)
+    columns = {}
+    for key in keys:
+        # Only a visit or a grouping runs on into the next plot. A blank size or place there is not known.
+        is_source = is_start if split_unit(key)[0] in OF_A_PLOT else ~records.is_blank(key)
+        source = np.maximum.accumulate(np.where(is_source, np.arange(len(table)), 0))
+        columns |= dict.fromkeys(table.names_of(key), table.frame[key].array.take(source))
+    note = Finding.of("plots-filled-down", **table.at(None, *keys))
+    return replace(table.with_columns(**columns), findings=(*table.findings, note))
+
+
+def _in_stated_scale(table: Table, texts: list[str], findings: Findings) -> Table:
+    """Ask about a title or a footnote which says that the areas are in thousands."""
+    text = next((text for text in texts if re.search(_IN_THOUSANDS, text, re.IGNORECASE)), None)
+    keys = [key for key in Records(table).own if split_unit(key)[1].dimension == "area"]
+    if text is None or not keys:
+        return table
+    findings.add("areas-in-thousands", **table.at(None, *keys), text=text[:80])
+    for key in keys if "areas-in-thousands" in table.answers.mend else ():
+        values = table.readable_numbers(key)[0]
+        table = table.with_numbers(key, np.isfinite(values), 1000 * values[np.isfinite(values)])
+    return table
+
+
+def _likely_places(records: Records) -> list[Table]:
+    """Where a long table's stray rows would show: at its start, among the rows with no amount, and at its end."""
+    n = len(records.table)
+    is_early = np.arange(n) < _MOST_ROWS_COMPARED
+    parts = np.flatnonzero(is_early | ~records.has_amount), np.arange(n - _MOST_ROWS_COMPARED, n)
+    return [records.table.take(rows) for rows in parts]
 
 
 def _with_plots(table: Table, captions: Captions) -> Table:

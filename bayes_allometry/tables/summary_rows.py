@@ -53,10 +53,13 @@ def find_summaries(records: Records, findings: Findings) -> np.ndarray:
         is_summary |= closing & (records.has_amount | worded)
 
     is_lone_word = worded & (np.bincount(word + 1)[word + 1] == 1)
+    is_statistic = _are_statistics(records, is_lone_word & closing, suspect)
+    is_summary |= is_statistic & _are_words(records, closing)
     is_unlikely = chance <= threshold(_CODE, "fitting_chance") / max((placed | nameless).sum(), 1)
     is_exception = (nameless.sum() < threshold(_CODE, "fewest_subtotals")) | (np.arange(len(table)) == len(table) - 1)
     may_be_sum = (placed | (nameless & is_exception)) & is_sum & (is_unlikely | records.is_of_areas)
-    in_doubt = (called_total | may_be_sum | (is_lone_word & np.isfinite(chance) & (fits | is_sum))) & ~is_summary
+    may_be_mean = is_lone_word & np.isfinite(chance) & (fits | is_sum)
+    in_doubt = (called_total | may_be_sum | may_be_mean | is_statistic) & ~is_summary
     if is_summary.any():
         findings.add("totals-left-out", **table.at(is_summary))
     if in_doubt.any():
@@ -65,7 +68,8 @@ def find_summaries(records: Records, findings: Findings) -> np.ndarray:
         if "plot" in records.naming:  # a total that passes for a plot also adds to their number
             plots = table.labels("plot")
             moves += len(set(plots[in_doubt]) - set(plots[~in_doubt])) / max(len(plots.categories), 1)
-        findings.add(_CODE, **table.at(in_doubt), moves=moves, adds_up=bool(np.isfinite(chance[in_doubt]).all()))
+        adds_up = bool((np.isfinite(chance) | is_statistic)[in_doubt].all())
+        findings.add(_CODE, **table.at(in_doubt), moves=moves, adds_up=adds_up)
     return is_summary | (in_doubt & (_CODE in table.answers.mend))
 
 
@@ -118,6 +122,19 @@ def _nameless(records: Records, worded: np.ndarray) -> np.ndarray:
         return found
     # A tree may lack its tag or its species. A total lacks both, or has its word in place of one.
     return found | np.all(of_a_tree, axis=0) | (worded & np.any(of_a_tree, axis=0))
+
+
+def _are_statistics(records: Records, rows: np.ndarray, suspect: np.ndarray) -> np.ndarray:
+    """Those of these rows whose first amount is an extreme, the median or a measure of spread of the usual rows'."""
+    if not rows.any() or not records.amounts or records.is_of_areas:
+        return np.zeros(len(rows), bool)
+    values = next(iter(records.amounts.values()))
+    terms = pd.Series(values[~suspect])
+    if terms.nunique() < threshold(_CODE, "fewest_terms"):
+        return np.zeros(len(rows), bool)
+    statistics = [*terms.agg(["min", "max", "median", "std", "sem", "var"]), terms.std(ddof=0)]
+    is_near = np.abs(values[rows, None] - statistics) <= np.minimum(_steps(values[rows]), 1)[:, None] / 2
+    return np.isin(np.arange(len(rows)), np.flatnonzero(rows)[is_near.any(axis=1)])
 
 
 def _are_words(records: Records, rows: np.ndarray) -> bool:
@@ -173,6 +190,8 @@ def _placed_as_sums(records: Records, suspect: np.ndarray) -> np.ndarray:
         for values, starts in itertools.product(records.amounts.values(), blocks):
             may_be_mean = is_lone | (len(starts) >= threshold(_CODE, "fewest_subtotals"))
             found[rows[_ends_that_summarise(np.nan_to_num(values[rows]), starts, may_be_mean)]] = True
+    if found.any() and "tree" in records.naming:  # a row with a tag is a tree
+        found &= records.is_blank("tree") | records.matching("tree", "^[^0-9]+$")
     key = next((key for key in ("plot", "stratum", "from", "class") if key in records.naming), None)
     if found.any() and key:
         found &= ~(_are_lone(records, key) & records.are_named_elsewhere(key))
@@ -200,9 +219,9 @@ def _ends_that_summarise(values: np.ndarray, starts: np.ndarray, may_be_mean: np
     ends = np.append(starts[1:], len(values)) - 1
     sums, n_terms = np.add.reduceat(values, starts), np.maximum(ends - starts, 1)
     varies = np.maximum.reduceat(values, starts) > np.minimum.reduceat(values, starts)
-    for edge in (ends, starts):
+    for edge, can_be_mean in ((ends, may_be_mean[ends]), (starts, may_be_mean[starts] & (len(starts) == 1))):
         own, rest = values[edge], sums - values[edge]
-        gap = np.minimum(np.abs(own - rest), np.where(may_be_mean[edge], np.abs(own - rest / n_terms), np.inf))
+        gap = np.minimum(np.abs(own - rest), np.where(can_be_mean, np.abs(own - rest / n_terms), np.inf))
         is_near = varies & (gap < threshold(_CODE, "rounding") * own)
         if 2 * is_near.sum() > len(starts):
             return np.asarray(edge[is_near])

@@ -310,6 +310,10 @@ class Table:
         labels = self.labels(key)
         mark = self.spellings[key].decimal if key in self.spellings else self.decimal
         parsed, is_ambiguous = parse_numbers(labels.categories, mark, key, key in self.spellings)
+        if is_ambiguous.any() and "ambiguous-number" in (*self.answers.accept, *self.answers.mend):
+            point = "" if "ambiguous-number" in self.answers.mend else "."
+            texts = labels.categories[is_ambiguous].str.replace("[.,]", point, regex=True)
+            parsed[is_ambiguous], is_ambiguous = parse_numbers(texts, ".", key)[0], np.zeros_like(is_ambiguous)
         is_unreadable = ~np.isfinite(parsed) & ~is_ambiguous
         if self.blanks:
             is_filled = ~(self._is_blank_code(parsed) | labels.categories.isin(self.blanks))

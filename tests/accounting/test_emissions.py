@@ -346,3 +346,15 @@ def test_a_whole_tree_factor_is_asked_about():
     assert asked(ba.emissions, "root-ratio-above-one", stocks=stocks, areas=AREAS).rows == (2,)
     with refused("degraded-ratio-for-all", rows=[3]):
         ba.emissions(stocks=stocks.replace({"element": {"CF": "DG_ratio"}}), areas=AREAS)
+
+
+def test_a_part_of_the_row_above_is_not_added():
+    areas = AREAS.drop(columns="period").assign(activity=["clearing", "dont palmier"], years=5)
+    found = answered(ba.emissions, "area-counted-twice", "mend", stocks=STOCKS, areas=areas)
+    assert whole(found).estimate == approx(200 * 90 * 44 / 12)
+
+
+def test_points_under_cloud_are_no_unchanged_land():
+    points = pd.DataFrame({"stratum": 1, "reference_class": ["loss", "stable", "Nubes"], "count": [10, 90, 25]})
+    found = answered(ba.emissions, "points-not-interpreted", "mend", stocks=STOCKS, **POINTS | {"areas": points})
+    assert whole(found).estimate == approx(10 * 90 * 44 / 12)

@@ -167,6 +167,8 @@ def test_fvs_runs_are_neither_plots_nor_added_up():
     for fix, tpa in (("mend", 100), ("run", 60)):
         found = followed(output(60), "fvs-several-runs", fix)
         assert settled(found) == expected(2, [25.4] * 2, tpa / ACRE_HA)
+    assert settled(check(output(60), where="CaseID == 'B1' and DBH > 5")) == expected(1, [25.4], 60 / ACRE_HA)
+    finding(check(pd.concat([output(100), output(100).assign(Year=2040)])), "fvs-cut-list", level="question")
 
 
 def fvs_trees(heights=(0, 0, 0, 0), stands="AAAA"):

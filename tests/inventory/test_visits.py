@@ -207,3 +207,32 @@ def test_visits_side_by_side():
     assert parts.estimate.tolist() == approx([-14, 4, 22, -40, 0])
     dead = trees.assign(status_2015="live", status_2020=["dead", "dead", "live"])
     assert stand(ba.check(column="dbh_cm", trees=dead, year=2020)) == approx((1, 10, basal_area(11, 10)))
+
+
+BOTH_YEARS = TWICE.assign(year=[2018, 2020] * 2)
+DAYS = ["2018-11-01", "2020-03-02"]  # a year and a third apart
+
+
+@pytest.mark.parametrize(
+    ("trees", "options", "years"),
+    [
+        (BOTH_YEARS.assign(Tanggal=[43405, 43892] * 2, entered=["2018-12-30", "2020-12-30"] * 2), {}, 4 / 3),
+        (BOTH_YEARS, {"plots": pd.DataFrame({"plot": [1, 2], "first": DAYS[0], "again": DAYS[1]})}, 4 / 3),
+        (TWICE.assign(date=["Nov-18", "Mar-20"] * 2), {}, 4 / 3),
+        (TWICE.assign(year=["2018/19", "2020/21"] * 2), {}, 2),
+        (TWICE.assign(plot=["A_2018", "A_2020", "B_2018", "B_2020"]), {"mend": "plots-named-by-year"}, 2),
+    ],
+)
+def test_the_interval_is_found_wherever_it_is_written(trees, options, years):
+    assert growth(trees, **options) == approx(40 / years, rel=0.005)
+
+
+def test_stacked_files_are_of_the_years_in_their_names(tmp_path):
+    for year, trees in BOTH_YEARS.groupby("year"):
+        trees.drop(columns="year").assign(tree=1).to_csv(tmp_path / f"inv{year}.csv", index=False)
+    assert growth(sorted(tmp_path.iterdir()), map={"source_file": "census"}) == approx(20)
+
+
+def test_an_interval_that_the_growth_belies_is_asked_about():
+    later = STAND.assign(dbh_cm=STAND.dbh_cm + 1, year=np.where(STAND["plot"] == STAND["plot"].iloc[0], 2011, 2014))
+    assert answered(growth, "odd-interval", "mend", pd.concat([STAND.assign(year=2010), later])) == approx(24 * 20 / 4)

@@ -6,6 +6,7 @@ import pytest
 from expect import refused
 
 from bayes_allometry import labels
+from bayes_allometry.findings import Answers
 from bayes_allometry.fitting.data.groups import crossed
 from bayes_allometry.labels import are_among, compacted, taken
 from bayes_allometry.tables.cells import Spelling
@@ -92,3 +93,10 @@ def test_places_are_sorted_and_rounded(small_parts):
     assert places.tolist() == np.unique(coordinates.round(3), axis=0).tolist()
     assert (places[position[among]] == coordinates[among].round(3)).all()
     assert (position[~among] == -1).all()
+
+
+@pytest.mark.parametrize(("answer", "value"), [("mend", 1234), ("accept", 1.234)])
+def test_the_user_settles_a_number_that_may_have_either_mark(answer, value):
+    answers = Answers(**{answer: ["ambiguous-number"]})
+    table = Table("t", pd.DataFrame({"area_ha": ["1,234", "567"]}), decimal="", answers=answers)
+    assert table.numbers("area_ha").tolist() == [value, 567]

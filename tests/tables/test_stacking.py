@@ -36,9 +36,16 @@ def test_each_sheet_has_its_own_decimal_mark_and_choices(tmp_path):
     np.testing.assert_array_equal(table.numbers("dbh_cm"), [*BOTH[:5], np.nan])
 
 
-def test_a_unit_is_not_taken_from_another_sheet():
+@pytest.mark.parametrize(("header", "factor"), [("dbh", 1), ("Diameter", 10), ("girth", np.pi)])
+def test_a_unit_that_one_sheet_lacks_is_told_by_the_values(header, factor):
+    second = SECOND.assign(**{header: SECOND.dbh_cm * factor}).drop(columns="dbh_cm")
+    for sheets, expected in (((FIRST, second), BOTH), ((second, FIRST), BOTH[3:] + BOTH[:3])):
+        assert read(*sheets).measure("dbh", UNITS["cm"]) == approx(expected)
+
+
+def test_a_unit_is_not_taken_from_a_sheet_of_other_trees():
     with refused("column-without-unit", columns=["dbh"]):
-        read(FIRST, SECOND.rename(columns={"dbh_cm": "dbh"}))
+        read(FIRST, SECOND.assign(dbh=SECOND.dbh_cm * 0.6).drop(columns=["dbh_cm", "height_m"]))
 
 
 def test_what_is_known_of_a_tree_or_a_plot_serves_the_other_sheet():
@@ -72,3 +79,11 @@ def test_a_workbook_that_goes_on_is_stacked_on_request_and_keeps_its_row_numbers
         assert table.at(np.array([2, 3]))["places"][1] == ("a.xlsx#South", 5, "1", "1")
     with refused("table-given-twice"):
         read(tmp_path / "a.xlsx", f"{tmp_path}/a.xlsx#Trees")
+
+
+def test_the_only_sheet_with_diameters_has_the_trees(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        FIRST[["plot"]].assign(slope=5).to_excel(book, sheet_name="Parcelas", index=False)
+        FIRST.to_excel(book, sheet_name="Pies", index=False)
+    tables = read_tables({"trees": tmp_path / "a.xlsx", "plots": tmp_path / "a.xlsx"})
+    assert [table.name for table in tables.values()] == ["a.xlsx#Pies", "a.xlsx#Parcelas"]

@@ -72,6 +72,9 @@ SETTLED = {
     "names alone": ["plot", "North ridge", "Swamp", "Old mill", "~Prepared by the district forest office"],
     "closing statistics": ["plot,agb_Mg_ha", "A,100.2", "B,140.1", "C,90.7", "D,130.3", "~Mean,115.3", "~CI 95%,37.5"],
     "range": ["species,dbh_cm", "Pinus,10.2", "Pinus,15.8", "Pinus,22.1", "~Minimum,10.2", "~Maximum,22.1"],
+    "key": ["plot,area_ha,soil", "1,0.04,C", "2,0.04,S", "3,0.05,S", "4,0.04,C", "", "~Key", "~S,sand", "~C,clay"],
+    "points": ["stratum,reference_class,count", "a,loss,7", "a,none,3", "b,none,29", "~a,Total,10", "~b,Total,29"],
+    "lone minimum": [*NAMED, "~Minimum,12.2"],
     "sum with no name": ["stratum,area_ha", "Dense,400", "Open,600", "~,1000"],
     # These only look alike.
     "points of the compass": ["plot,agb_Mg_ha", "S,140", "E,90", "W,130", "N,100", "SE,117"],
@@ -87,6 +90,7 @@ SETTLED = {
     "clear felling": ["activity,from,to,area_ha", "Corte total,wood,crop,320", "Raleo,wood,thin,75"],
     "only totals": ["activity,from,to,area_ha", "Total,wood,crop,320", "Total,wood,thin,75"],
     "damage": ["damage,plot,dbh_cm", "total,1,21.4", "none,1,33.9", "average,2,12.2"],
+    "classes in order": ["plot,tree,dbh_cm", *(f"{p},{i},{d}" for p in "ABC" for i, d in enumerate((10, 30, 20)))],
     "small trees": ["plot,dbh_cm", "1,10", "1,20", "1,30"],
     "class all": ["class,element,value", "F1,AGB,200", "F2,AGB,90", "F3,AGB,50", "all,CF,0.47"],
 }
@@ -105,6 +109,7 @@ def test_what_the_rows_show_is_settled_without_a_question(case, read):
         ([*TREES, "~A. Okafor,,,,"], "plot-or-remark"),
         ([*TREES, "~Plots 3 and 4 had no trees,,,,"], "plot-or-remark"),
         ([*NAMED, "", "~Draft copy,"], "plot-or-remark"),
+        ([*NAMED, "~SD,13.2"], "row-of-totals"),
         (["stratum,area_ha", "A,100", "B,200", "~C,300"], "row-of-totals"),
         ([*STRATA, "~Total,2000"], "row-of-totals"),
         (["dbh_cm", "10", "20", "30", "15", "~75"], "row-of-totals"),
@@ -162,3 +167,21 @@ def test_no_tree_of_a_random_table_is_taken_for_a_total():
         trees["species"] = random.choice(["a", "b", None], 40)
         table = read_tables({"trees": trees})["trees"]
         assert (len(table), codes(table)) == (40, [])
+
+
+def test_a_long_table_is_searched_if_its_ends_or_its_bare_rows_are_amiss(read):
+    trees = [f"P{i // 20},{10 + i % 37}" for i in range(21_000)]
+    assert len(read(["plot,dbh_cm", *trees[:9000], "plot,dbh_cm", *trees[9000:]])) == len(trees)
+    assert len(read(["plot,dbh_cm", *trees, "Total,587734"])) == len(trees)
+
+
+def test_a_plot_that_is_named_on_its_first_tree_holds_for_the_rest(read):
+    table = read(["year,plot,dbh_cm,height_m", "2020,A,20,18", ",,30,", ",,25,", ",B,12,9", ",,14,"])
+    assert (list(table.labels("plot")), set(table.numbers("year"))) == (list("AAABB"), {2020})
+    assert np.isnan(table.numbers("height_m")).sum() == 3
+
+
+def test_a_footnote_may_put_areas_in_thousands(read):
+    lines = [*STRATA, "Note: areas are in thousands of hectares,"]
+    finding(read(lines), "areas-in-thousands", level="question")
+    assert read(lines, mend="areas-in-thousands").numbers("area_ha").tolist() == [1_240_500, 386_200, 95_100]

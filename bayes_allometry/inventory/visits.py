@@ -220,7 +220,7 @@ def _stamps(table: Table, is_strict: bool, findings: Findings) -> tuple[pd.DataF
 
 def _sheet_names(table: Table) -> dict[str, str]:
     """Give the name of each census's sheet, if the censuses are the stacked sheets."""
-    are_sheets = table.aliases.get(CENSUS) == SOURCE_FILE
+    are_sheets = table.header(CENSUS) == SOURCE_FILE
     return {str(i + 1): name for i, name in enumerate(table.sheets)} if are_sheets else {}
 
 

@@ -24,7 +24,7 @@ from .vocabulary import STATUSES, is_named, words_in
 CAPTION = "caption"  # the header of the column that captions become
 _MOST_ROWS_COMPARED = 2000
 _IN_THOUSANDS = rf"(\b(in|en|em|x|units?:)\s+|[(\[]){WORDS['thousands']}(?![\w,.]\w)"
-_OF_A_VISIT = ("plot", "plot_group", "census", "year", "date")
+_OF_A_VISIT = ("plot_group", "census", "year", "date")
 
 
 def without_stray_rows(
@@ -87,7 +87,9 @@ def with_plots_filled_down(table: Table) -> Table:
         return table
     keys = []
     for key in records.own:
-        is_of_plot = split_unit(key)[0] in (*OF_A_PLOT, *_OF_A_VISIT) or any(is_named(key, x) for x in _OF_A_VISIT)
+        is_of_plot = split_unit(key)[0] in ("plot", *OF_A_PLOT, *_OF_A_VISIT) or any(
+            is_named(key, x) for x in _OF_A_VISIT
+        )
         if is_of_plot and not records.is_blank(key)[0] and records.is_blank(key)[~is_start].all():
             keys.append(key)
     columns = {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..findings import Findings, InputError, RowError, threshold
+from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..inventory.columns import STAND_FACTORS, TREE_FACTORS
 from ..inventory.expansion_factors import above_zero
 from ..inventory.fia.reader import note_blanks
@@ -95,6 +95,12 @@ def _values(inventory: Inventory, table: Table, column: str, counted: np.ndarray
         )
     if blank.any():
         note_blanks(table, column, blank, counted, findings)
+    negative = np.unique(values[counted & (values < 0)])
+    if len(negative) == 1 and negative[0] % 1 == 0 and not inventory.blank_is_zero and (values > 0).mean() > 0.5:
+        place, code = table.at(values < 0, column), f"{negative[0]:g}"
+        findings.add(
+            "negative-code", **place, value=code, fixes=[Fix("blank", {"blank": [code]})], moves=(values < 0).mean()
+        )
     is_per_acre = table is inventory.parts and _is_per_acre(inventory, column_key(column))
     return np.nan_to_num(values) / (ACRE_HA if is_per_acre else 1)
 

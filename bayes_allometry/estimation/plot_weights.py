@@ -19,6 +19,7 @@ from ..inventory.design_columns import design_role, field_plots, ignoring
 from ..inventory.expansion_factors import above_zero
 from ..inventory.inventory import Strata
 from ..inventory.plot_marks import mentions
+from ..io.grid import looks_numeric
 from ..labels import combined
 from ..options.shared import DesignName
 from ..tables.table import Table
@@ -118,7 +119,8 @@ def _scaled(found: Weighting, area_ha: float | None) -> Weighting:
 
 
 def _area_unit(key: str) -> Unit | None:
-    units = split_unit(key)[1], BY_SUFFIX.get(key.split("_")[0], NO_UNIT)
+    starts = (key.split("_")[0], *words_in(key)[:1])
+    units = split_unit(key)[1], *(BY_SUFFIX.get(start, NO_UNIT) for start in starts)
     return next((unit for unit in units if unit.dimension == "area"), None)
 
 
@@ -228,7 +230,10 @@ def _areas(evidence: Evidence, positive: dict[str, np.ndarray], is_measured: np.
         is_of_strata = _matches(table, key, "stratum") and (is_area or sounds_like_share)
         if not is_area and not sounds_like_share and is_ruled_out(table.header(key), "of_the_land"):
             continue
-        classes = _classes_of(evidence, key, values, is_measured, is_of_strata, is_area)
+        # Textbooks give each stratum's size as the number of plots that it would hold.
+        in_plots = np.nansum(np.unique(values)) * evidence.inventory.plot_area_ha.max()
+        counts_plots = _unit_that_adds_up(in_plots, "ha", evidence.options.area_ha) is not None
+        classes = _classes_of(evidence, key, values, is_measured, is_of_strata, is_area or counts_plots)
         if classes is None:
             continue
         codes = table.labels(classes).remove_unused_categories().codes
@@ -239,11 +244,7 @@ def _areas(evidence: Evidence, positive: dict[str, np.ndarray], is_measured: np.
         adds_up = _unit_that_adds_up(own.sum(), key, evidence.options.area_ha)
         are_shares = not _area_unit(key) and np.isclose(own.sum(), [1, 100], rtol=threshold(_CODE, "rounding")).any()
         are_shares = are_shares and (sounds_like_share or is_area or are_strata or len(own) > 2)
-        # Textbooks give each stratum's size as the number of plots that it would hold.
-        plot_ha = evidence.inventory.plot_area_ha.max()
-        are_shares |= (
-            not adds_up and _unit_that_adds_up(own.sum() * plot_ha, "_ha", evidence.options.area_ha) is not None
-        )
+        are_shares |= counts_plots and not adds_up
         if header_match(table.header(key), "weight") >= Match.WORD and not (are_shares or adds_up or is_of_strata):
             continue  # it is asked about as the weight of each plot
         are_large = _are_large(own, key, evidence)
@@ -255,7 +256,9 @@ def _areas(evidence: Evidence, positive: dict[str, np.ndarray], is_measured: np.
         )
         # Under a header that says nothing, numbers that are close together are more likely codes or climates.
         are_far_apart = own.max() >= threshold(_CODE, "spread") * own.min() and own.min() >= threshold(_CODE, "least")
+        are_names = is_named(key, "plot_group") or hints_at(key, "place", "plot")
         stand_out = are_far_apart and len(own) <= threshold(_CODE, "most_classes")
+        stand_out = stand_out and not are_names and not any(map(looks_numeric, table.labels(classes).categories[:5]))
         if is_settled or adds_up or are_shares or (are_large and (is_area or are_strata or stand_out)):
             unit = _area_unit(key) or adds_up or (NO_UNIT if are_shares else None)
             yield _Areas(key, classes, own, unit, is_settled)
@@ -329,7 +332,7 @@ def _readings(header: str, units: tuple[Unit, ...] | None) -> list[Fix]:
 
 
 def _tells_of_density(table: Table, key: str) -> bool:
-    """Whether a column's few classes are grids of their own, or each has an area in its name, as in 'young (800 ha)'."""
+    """Whether a column's classes are grids of their own, or have areas in their names, as in 'young (800 ha)'."""
     cells = table.frame[key].iloc[:1000].dropna().astype(str).unique()
     if not 2 <= len(cells) <= min(threshold(_CODE, "most_classes"), len(table) / 2):
         return False

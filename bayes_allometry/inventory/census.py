@@ -1,6 +1,5 @@
 """One census of a user's trees, plots and strata, as an inventory."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,10 +14,10 @@ from ..findings.finding import HARDLY
 from ..labels import by_code, compacted, positions_among, relabel
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, UNITS, split_unit
-from ..tables.vocabulary import hints_at, without_accents
+from ..tables.vocabulary import hints_at
 from ..taxonomy.names import with_species_tidied
 from .columns import Purpose, key_of, plot_size_columns
-from .design_columns import design_role, own_columns, part_table, with_design_columns
+from .design_columns import design_role, own_columns, part_table, spelt_plainly, with_design_columns
 from .expansion_factors import above_zero, expansion_factors
 from .inventory import Inventory, Strata
 from .plot_marks import ROWS, Rows, with_marks
@@ -149,12 +148,12 @@ def _stratum_columns(strata: Table, plots: Table) -> tuple[str, str]:
         return "stratum", "stratum"
     pairs = []
     for listed in ["stratum"] if "stratum" in strata else own_columns(strata):
-        names = set(map(_spelt_plainly, strata.labels(listed).categories))
+        names = set(map(spelt_plainly, strata.labels(listed).categories))
         are_numbers = all(name.strip("-").isdigit() for name in names)  # which a crew or a class may have too
         for named in own_columns(plots) if len(names) == len(strata) else ():
             cells = plots.labels(named).categories
             may_be = 0 < len(cells) <= len(names) and (not are_numbers or named in (listed, "stratum"))
-            if may_be and set(map(_spelt_plainly, cells)) <= names:
+            if may_be and set(map(spelt_plainly, cells)) <= names:
                 pairs.append((listed, named))
     if len(pairs) == 1:
         return pairs[0]
@@ -173,12 +172,6 @@ def _distinct_names(table: Table, column: str) -> pd.Index:
     return names
 
 
-def _spelt_plainly(name: str) -> str:
-    """Write a name so that 'P 07', 'p-7' and 'P7' are alike, and '1-1' and '11' are not."""
-    parts = re.findall(r"[^\W\d_]+|\d+", without_accents(name).lower())
-    return "".join(f"-{int(part)}-" if part.isdecimal() else part for part in parts)
-
-
 def _positions_in(table: Table, column: str, names: pd.Index, listed_in: str, findings: Findings) -> np.ndarray:
     """Find each row's plot or stratum among the names that another table lists, however it is spelt, or else -1."""
     labels = table.complete_labels(column)
@@ -187,7 +180,7 @@ def _positions_in(table: Table, column: str, names: pd.Index, listed_in: str, fi
     if (position >= 0).all():
         return position
     unknown = np.unique(labels.codes[position < 0])
-    own, listed = (pd.Index(map(_spelt_plainly, each)) for each in (labels.categories[unknown], names))
+    own, listed = (pd.Index(map(spelt_plainly, each)) for each in (labels.categories[unknown], names))
     if not (found >= 0).any() and any(each.str.fullmatch(r"-\d+-").all() for each in (own, listed)):
         # One table has 'Plot 7' throughout, where the other has 7.
         own, listed = (

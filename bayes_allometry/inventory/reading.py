@@ -36,13 +36,13 @@ from .columns import (
     plot_size_columns,
 )
 from .date_parts import read_date_parts
-from .design_columns import design_role, plain_spelling
+from .design_columns import design_role, lists_full_names, plain_spelling
 from .expansion_factors import SHARE_MEASURED
 from .exports import read_exports
 from .needs.evidence import Sheet
 from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
-from .needs.sampled_ground import read_equal_subplots
+from .needs.sampled_ground import ask_of_jump_in_diameters, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
 from .plot_marks import RemarksAsDiameters
 from .screening import Tables
@@ -160,6 +160,7 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
     trees.take(_plots_spelt_alike(trees) if listed is None else None)
     read_plots_at_places(trees, Sheet(trees.table, listed, purpose))
     read_equal_subplots(trees, Sheet(trees.table, listed, purpose))
+    ask_of_jump_in_diameters(Sheet(trees.table, listed, purpose), trees.findings)
     if plots is None:
         trees.take(_one_plot(trees.table, purpose, trees.findings))
 
@@ -233,6 +234,8 @@ def _full_plot_names(table: Table, trees: Table) -> Step | None:
     """Find, in a table of trees or of plots, each column by which the trees' plots are grouped."""
     groups = [trees.aliases[key] for key in group_columns(trees)]
     if not groups or "plot" not in table:
+        return None
+    if table is not trees and lists_full_names(table, trees, groups):
         return None
     columns = []
     for group in groups:

@@ -181,7 +181,9 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
             is_blank = mask & (is_of_fieldwork or names_a_state or not is_of_stand)
         elif names_the_land and not names_a_state and not is_of_a_part:
             yield Sign(Says.TREELESS, mask, header, cell)
-        elif may_be_codes:
+        elif may_be_codes or (
+            mask.sum() >= max(is_empty.sum() / 2, threshold("plot-not-measured", "sharing")) and not is_of_stand
+        ):
             is_unknown |= mask
     for mask in (is_blank, is_unknown):
         by_chance = (is_empty.sum() / (is_empty | is_stocked).sum()) ** mask.sum()

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...findings import Findings, Fix, threshold
+from ...findings import Finding, Findings, Fix, threshold
 from ...labels import combined, distinct_rows, relabel
 from ...tables.coordinates import COLUMNS, PROJECTED, in_metres, linked, pair_in, parse_angles
 from ...tables.table import Table
 from ...tables.units import NO_UNIT
-from ...tables.vocabulary import Match
+from ...tables.vocabulary import Match, is_ruled_out
 from ..columns import SUBPLOT, is_text, plot_visits
 from ..steps import Draft, ReadAs
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
@@ -71,6 +71,10 @@ def _lacks_place(sheet: Sheet) -> bool:
     return not any(all(column in sheet.table for column in pair) for pair in (COLUMNS, PROJECTED))
 
 
+def _lacks_any_place(sheet: Sheet) -> bool:
+    return not any(table is not None and "latitude" in table for table in (sheet.table, sheet.other))
+
+
 def _judge_northing(column: Column) -> Values:
     return Values.ALLOW if column.match("northing", "any") and len(column.distinct) else Values.RULE_OUT
 
@@ -97,6 +101,34 @@ def _are_degrees(*axes: Column) -> bool:
         return False
     are_fine = all((np.round(each, 2) != each).mean() > 0.5 for each in values)
     return are_fine and any(np.abs(each).min() > np.ptp(each) for each in values)
+
+
+def _judge_degrees(column: Column) -> Values:
+    """A GPS gives five to eight decimals, and an inventory mostly spans less than a degree."""
+    angles = np.abs(column.distinct)
+    if (
+        not len(angles)
+        or column.unit is not NO_UNIT
+        or column.sheet.purpose.totalled
+        or is_ruled_out(column.name, "plot_size")
+    ):
+        return Values.RULE_OUT
+    are_fine = (np.round(angles, 4) != angles).mean() > 0.5 and (np.round(angles, 8) == angles).all()
+    return Values.SHOW if are_fine and np.ptp(angles) < 1 < angles.min() <= 180 else Values.RULE_OUT
+
+
+def _doubt_of_degrees(candidate: Candidate) -> Verdict:
+    if len(candidate.rivals) != 1 or candidate.column.key > candidate.rivals[0].column.key:
+        return None
+    pair = candidate.column, candidate.rivals[0].column
+    fixes = [
+        Fix("latitude", {"map": {north.header: "latitude", east.header: "longitude"}}, {"header": north.header})
+        for north, east in (pair, pair[::-1])
+        if np.abs(north.distinct).max() <= 90
+    ]
+    headers = [column.header for column in pair]
+    ignore = Fix("ignore", {"ignore": headers})
+    return Finding.of("possible-coordinates", table=pair[0].sheet.table.name, columns=headers, fixes=[*fixes, ignore])
 
 
 @dataclass(frozen=True)
@@ -163,4 +195,5 @@ NEEDS = (
     _angle_need(0),
     _angle_need(1),
     Need("northing", _lacks_place, _judge_northing, _decide_axes, Stage.ROWS, _TABLES, unless="any"),
+    Need("latitude", _lacks_any_place, _judge_degrees, _doubt_of_degrees, Stage.REST, _TABLES[:2]),
 )

@@ -39,7 +39,7 @@ def _lacks_size(sheet: Sheet) -> bool:
 
 def _lacks_column(sheet: Sheet) -> bool:
     """Sizes that a table spells out are read even beside an option of one area, so that the two are compared."""
-    return _lacks_size(sheet) or (not sheet.plot_sizes and _has_one_size(sheet))
+    return _lacks_size(sheet) or (not sheet.plot_sizes and has_one_size(sheet))
 
 
 def has_trees(sheet: Sheet) -> bool:
@@ -51,7 +51,7 @@ def _has_option_alone(sheet: Sheet) -> bool:
     return sheet.has_plot_size and not sheet.plot_sizes and not sheet.purpose.is_per_row
 
 
-def _has_one_size(sheet: Sheet) -> bool:
+def has_one_size(sheet: Sheet) -> bool:
     """Whether all the trees of a plot are given the same area."""
     choices = sheet.purpose.choices
     if sheet.purpose.is_per_row or not sheet.has_plot_size or choices.baf or ":" in (choices.plot_area or ""):
@@ -205,7 +205,25 @@ _PER_HA, _PER_ACRE = _Size("factor", "hectare", "trees_per_ha"), _Size("factor",
 
 
 def _is_of_plots(column: Column) -> bool:
-    return column.hints_at("plot", "any") or column.hints_at("subplot", "any") or "plot" in column.key
+    return _names_the_plot(column) or column.hints_at("subplot", "any") or "plot" in column.key
+
+
+def _names_the_plot(column: Column) -> bool:
+    return column.hints_at("plot", "any") or column.match("plot_area") is Match.NAME
+
+
+def _sounds_like(column: Column, role: str) -> bool:
+    """A word of its name hints at the role, or the words run together, as in 'areaparc', or 'radius' is misspelt."""
+    is_misspelt = role == "radius" and column.unit.dimension == "length" and column.match(role, "any") > Match.NONE
+    return column.hints_at(role, "any") or column.match(f"plot_{role}") is Match.NAME or is_misspelt
+
+
+def _is_ruled_out(column: Column) -> bool:
+    """A 'tree radius' that all of a plot's trees share is that of the plot for trees."""
+    words = [word for word in words_in(column.name) if word != "tree"]
+    if is_ruled_out(" ".join(words), "plot_size"):
+        return True
+    return is_ruled_out(column.name, "plot_size") and (column.varies_within_plots or not _sounds_like(column, "radius"))
 
 
 def _pattern(column: Column) -> Pattern | None:
@@ -214,7 +232,7 @@ def _pattern(column: Column) -> Pattern | None:
     most_classes = threshold("possible-plot-size", "most_classes")
     if not len(sizes) or sizes[0] < 0 or sizes[-1] <= 0:
         return None
-    is_hinted = any(column.hints_at(role, "any") for role in ("area", "radius", "factor", "prism"))
+    is_hinted = any(_sounds_like(column, role) for role in ("area", "radius", "factor", "prism"))
     may_be_size = is_hinted or column.unit.dimension == "area"
     if may_be_size and not column.varies_within_plots:
         return "uniform"
@@ -225,6 +243,8 @@ def _pattern(column: Column) -> Pattern | None:
         return "rising" if (steps > 0).all() else "falling" if (steps < 0).all() else None
     if column.sheet.role == "trees" and column.rise_with_dbh < -0.7 and (is_hinted or _is_of_prism(column)):
         return "falling"
+    if may_be_size and column.hints_at("sampled", "any") and column.rise_with_dbh > 0.7:
+        return "rising"
     has_steps = len(sizes) <= min(most_classes, len(column.sheet.sample) / 2) and sizes[-1] >= 2 * sizes[0]
     return "steps" if may_be_size and has_steps else None
 
@@ -239,7 +259,7 @@ def _sizes_of(column: Column) -> list[_Size]:
     """The readings that its header and its values allow, from the likeliest."""
     words = words_in(column.name)
     is_prism = column.hints_at("prism", "any") or ("basal" in words and _has_word(column, "factor_itself"))
-    if column.is_taken_in_hand or (is_ruled_out(column.name, "plot_size") and not is_prism):
+    if column.is_taken_in_hand or (_is_ruled_out(column) and not is_prism):
         return []
     pattern = _pattern(column)
     is_flag = column.distinct.tolist() == [0, 1]
@@ -274,8 +294,8 @@ def _as_factors(column: Column, pattern: Pattern, is_hinted: bool) -> list[_Size
 
 def _as_areas(column: Column, pattern: Pattern) -> list[_Size]:
     sizes, unit = column.distinct[column.distinct > 0], column.unit
-    may_be_area = unit is NO_UNIT and (column.hints_at("area", "any") or _are_nested(sizes, pattern))
-    if column.hints_at("radius", "any"):
+    may_be_area = unit is NO_UNIT and (_sounds_like(column, "area") or _are_nested(sizes, pattern))
+    if _sounds_like(column, "radius"):
         kind, units = "radius", [unit] if unit.dimension == "length" else [UNITS["m"], UNITS["ft"]]
         areas = {each: np.pi * (sizes * each.size) ** 2 / _M2_IN_HA for each in units}
     elif unit.dimension == "area" or may_be_area:
@@ -312,7 +332,7 @@ def _plain_use(column: Column) -> Use | None:
             pattern == "falling" and is_metric and (column.hints_at("factor", "any") or _are_of_round_plots(column))
         )
         return Use(name, f"the trees per {sizes[0].unit} that a row stands for") if is_plain else None
-    is_hinted = column.hints_at(kind, "any") or column.unit.dimension == "area"
+    is_hinted = _sounds_like(column, kind) or column.unit.dimension == "area"
     largest = column.distinct[-1] * (column.unit.factor_to(UNITS["ha"]) if column.unit.dimension == "area" else 0)
     is_small = largest <= _LARGEST_UNASKED and (column.unit is not NO_UNIT or 50 <= column.distinct[-1] <= 2500)
     if not is_hinted or pattern == "steps" or not (_is_of_plots(column) or is_small):
@@ -335,6 +355,13 @@ def _decide_size(candidate: Candidate) -> Verdict:
     use = _plain_use(column)
     if use is None:
         return _doubt_of_size(column) if has_trees(column.sheet) else None
+    kind = _sizes_of(column)[0].kind
+    has_like_rival = any(
+        _sizes_of(each.column)[0].kind == kind and _pattern(each.column) == _pattern(column)
+        for each in candidate.rivals
+    )
+    if has_like_rival and not _names_the_plot(column):
+        return _doubt_of_size(column)
     # What differs from tree to tree comes before the size of the whole plot.
     gives_way = _pattern(column) == "uniform" and any(
         other and _pattern(each.column) != "uniform" for other, each in zip(uses, candidate.rivals, strict=True)
@@ -384,7 +411,7 @@ def _doubt_of_one_size(candidate: Candidate) -> Verdict:
     if _sizes_of(column) and _pattern(column) != "uniform":
         return _doubt_of_size(column)
     if _sizes_of(column):
-        return _doubt_of_option(column) or _doubt_of_inner_plot(column)
+        return _doubt_of_option(column) or _doubt_of_parts(column) or _doubt_of_inner_plot(column)
     if column.sheet.role != "trees" or not column.has_classes:
         return None
     if not column.hints_at("nest", "any") and not any(hints_at(text, "stage") for text in column.cells.texts[:9]):
@@ -414,6 +441,24 @@ def _doubt_of_option(column: Column) -> Verdict:
         written = values[values > 0] * split_unit(size.name)[1].size
         moves.append(np.abs(given / (written if size.kind == "area" else np.pi * written**2) - 1).mean())
     return _doubt_of_size(column, min(moves))
+
+
+def _doubt_of_parts(column: Column) -> Verdict:
+    """Doubt an area that is the plot's own on most plots, and less on those that were measured in part."""
+    table, size = column.sheet.sample, _sizes_of(column)[0]
+    key = key_of(table, "plot_area")
+    if key is None or size.kind != "area" or split_unit(key)[1] is NO_UNIT:
+        return None
+    whole = table.readable_numbers(key)[0] * split_unit(key)[1].factor_to(split_unit(size.name)[1])
+    shares = np.asarray(column.numbers) / np.where(whole > 0, whole, np.nan)
+    shares = shares[shares > 0]
+    if not len(shares) or not 0.5 <= np.isclose(shares, 1).mean() < 1:
+        return None
+    fix = Fix("area", {**column.renamed(size.name), "ignore": [table.header(key)]}, {"unit": size.unit})
+    moves = np.abs(1 / shares - 1).mean()
+    return Finding.of(
+        "possible-plot-size", **column.at(), kind="plot", has_size=True, moves=moves, fixes=column.fixes(fix)
+    )
 
 
 def _doubt_of_inner_plot(column: Column) -> Verdict:
@@ -514,7 +559,7 @@ NEEDS = (
     Need("across", _lacks_column, _judge_diameter, _decide_diameter, Stage.AREAS, BOTH_TABLES),
     Need("area", _lacks_size, _judge_size, _decide_size, Stage.AREAS, BOTH_TABLES, unless="any"),
     Need(
-        "area", _has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, BOTH_TABLES, also=(SUBPLOT,)
+        "area", has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, BOTH_TABLES, also=(SUBPLOT,)
     ),
     Need("area", _has_option_alone, _judge_other_sizes, _doubt_of_other_sizes, Stage.REST, BOTH_TABLES),
 )

@@ -16,7 +16,7 @@ from ...tables.table import SOURCE_FILE, Table
 from ...tables.units import NO_UNIT, UNITS
 from ...tables.vocabulary import Match, hints_at, is_ruled_out, squashed, words_in
 from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_mixed, are_repeats, group_columns, loose_numbers
-from ..design_columns import design_role
+from ..design_columns import design_role, lists_full_names
 from ..expansion_factors import basal_area_m2, expansion_factors
 from ..steps import Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
@@ -49,7 +49,8 @@ def _judge_plot(column: Column) -> Values:
     n_rows, n_classes = len(column.sheet.table), len(column.labels.categories)
     if _is_listed(column) and (header or column.key in (column.sheet.other or ())):
         return Values.SHOW
-    if n_classes < 2 or n_classes == n_rows:
+    is_flag = column.distinct.tolist() == [0, 1] or np.bincount(column.labels.codes + 1).max() > _NEARLY_ALL * n_rows
+    if n_classes < 2 or n_classes == n_rows or (is_flag and not header):
         return Values.RULE_OUT
     is_of_trees = column.sizes_by_class is not None or _sorts_species(column)
     if (_lies_in_blocks(column) or _fixes_plot_facts(column)) and not is_of_trees:
@@ -346,6 +347,7 @@ def _decide_group(candidate: Candidate) -> Verdict:
         is_group = sheet.other is None and _changes_with_every_visit(column)
     elif sheet.other is not None:
         is_group = column.key in sheet.other and _plots_repeat(sheet.other, sheet.table)
+        is_group = is_group or lists_full_names(sheet.other, sheet.table, [column.key])
     elif _is_named_group(column):
         is_group = not _may_be_canopy_layer(column) and _parts_whole_plots(column)
     else:

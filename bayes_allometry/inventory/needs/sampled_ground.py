@@ -1,6 +1,7 @@
 """The needs that make the ground on which trees were tallied differ from a size that the table states.
 
-A plot may lie on a slope, may have been measured only in part, or may be made of several subplots of that size.
+A plot may lie on a slope, may have been measured only in part, may be made of several subplots of that size, or may
+hold a smaller plot for the small trees.
 """
 
 from dataclasses import dataclass
@@ -11,12 +12,14 @@ import pandas as pd
 from ...findings import Finding, Findings, Fix, threshold
 from ...tables.table import Table
 from ...tables.units import NO_UNIT
-from ...tables.vocabulary import hints_at, is_named, is_ruled_out, words_in
-from ..columns import SUBPLOT, are_mixed, key_of
+from ...tables.vocabulary import hints_at, is_named, words_in
+from ..columns import SUBPLOT, TALLY, are_mixed, key_of, loose_numbers
 from ..expansion_factors import SHARE_MEASURED, read_area_ha
 from ..steps import Draft
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
-from .plot_sizes import BOTH_TABLES, has_trees
+from .plot_sizes import BOTH_TABLES, has_one_size, has_trees
+
+_JUMP = "jump-in-diameters"
 
 # Slopes
 
@@ -49,6 +52,8 @@ def _decide_slope(candidate: Candidate) -> Verdict:
     if increase < threshold("possible-slope", "least_increase"):
         return None
     fixes = [Fix("project", {"along_slope": True})] if name else units
+    if increase < threshold("possible-slope", "asked_from"):
+        return Finding.of("possible-slope", level="note", **column.at(), moves=increase, fixes=fixes)
     return Finding.of("possible-slope", **column.at(), moves=increase, fixes=[*column.fixes(), *fixes])
 
 
@@ -70,7 +75,7 @@ def _judge_share(column: Column) -> Values:
     """Most plots are whole, and have 1 or 100."""
     shares = column.distinct
     is_hinted = column.hints_at("share", "none") and column.hints_at("measured_part", "none")
-    if not is_hinted or is_ruled_out(column.name, "measured_part") or len(shares) < 2 or shares[-1] not in (1, 100):
+    if not is_hinted or column.hints_at("not_the_ground", "none") or len(shares) < 2 or shares[-1] not in (1, 100):
         return Values.RULE_OUT
     are_most_whole = (column.numbers == shares[-1]).mean() >= 0.5
     is_flag = shares.tolist() == [0, 1]
@@ -119,6 +124,30 @@ def read_equal_subplots(draft: Draft, sheet: Sheet) -> None:
     by_plot = n_named.groupby(table.labels("plot").codes).first().clip(lower=1)
     draft.findings.add("subplots-added-up", **table.at(None, SUBPLOT, key), n=most, moves=(most / by_plot).mean() - 1)
     draft.take(AreaOfSubplots(None if "subplots-added-up" in table.answers.mend else most))
+
+
+# Nested plots that only the diameters show
+
+
+def ask_of_jump_in_diameters(sheet: Sheet, findings: Findings) -> None:
+    """Stands thin out with size, or peak smoothly. A step up at a round diameter is where a larger plot starts."""
+    is_asked = any(each.code in ("possible-nested-plots", "possible-plot-size") for each in findings.questions)
+    if is_asked or not has_one_size(sheet) or "dbh_cm" not in sheet.table or TALLY in sheet.table:
+        return
+    dbh = loose_numbers(sheet.sample, "dbh")
+    for start in range(10, 55, 5):
+        lower, near_below, near_above, upper = np.histogram(dbh, start + np.arange(-5, 6, 2.5) - 0.01)[0]
+        below, above = lower + near_below, near_above + upper
+        n_smaller = ((dbh >= start - 10) & (dbh < start - 5)).sum() if start > 10 else 2 * lower
+        thins_out = n_smaller >= max(below, threshold(_JUMP, "fewest") / 2) and near_below <= 1.5 * lower + 2
+        is_step = (
+            above >= max(threshold(_JUMP, "times") * below, threshold(_JUMP, "fewest"))
+            and near_above >= 0.75 * upper > 0
+        )
+        if thins_out and is_step:
+            moves = np.nansum(dbh[dbh < start] ** 2) / np.nansum(dbh**2) * (above / max(below, 1) - 1)
+            findings.add(_JUMP, **sheet.table.at(None, "dbh_cm"), start=start, below=below, above=above, moves=moves)
+            return
 
 
 NEEDS = (

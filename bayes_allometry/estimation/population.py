@@ -40,6 +40,7 @@ from ..survey.totals import Denominator
 from ..tables.reader import with_saved
 from ..tables.table import Table, column_key
 from ..tables.units import Unit, split_unit
+from ..taxonomy.growth_forms import form_named
 from ..taxonomy.resolver import NameResolver, with_names_resolved
 from .chosen_design import choose_design
 from .domains import Domains, find_domains
@@ -136,7 +137,10 @@ def purpose_of_totals(fit: FittedModel | None, options: TotalsOptions) -> tuple[
 
 def purpose_of_model(model: Model, options: SurveyOptions, names: NameResolver) -> Purpose:
     """What a model wants of the sheets."""
-    return _purpose(options, model.inventory_units, model.statuses, (), names)
+    conditions = [*model.pools, *(node for each in model.regressions for node in each.substitutes.values())]
+    texts = [text for each in conditions for test in each.walk() if test.op == "is" for text in test.args]
+    forms = {form for text in texts if (form := form_named(str(text.value)))}
+    return replace(_purpose(options, model.inventory_units, model.statuses, (), names), forms=forms)
 
 
 def _purpose(

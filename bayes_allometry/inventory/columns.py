@@ -51,6 +51,7 @@ class Purpose:
     # Marks a table's rows that meet what that option says of some columns.
     meeting: Callable[[Table, Collection[str]], np.ndarray] | None = None
     reported: Collection[str] = ()  # columns whose classes are reported or share an effect
+    forms: Collection[str] = ()  # of growth, such as palms, that the model treats apart
     is_per_row: bool = False  # each row is predicted, and nothing is added up
     names: NameResolver = field(default_factory=NameResolver)
     # The columns that tell apart the rows that share a tag, if that was decided on other plots of the same table.

@@ -44,6 +44,7 @@ from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
 from .needs.sampled_ground import ask_of_jump_in_diameters, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
+from .needs.taxa import read_dittos
 from .plot_marks import RemarksAsDiameters
 from .screening import Tables
 from .side_by_side import find_unvisited_plots, read_classes, read_visits
@@ -190,6 +191,7 @@ def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strat
     is_lenient = account_for_columns(draft, Sheet(draft.table, plots, purpose, has_strata))
     draft.take(unvisited_plots)  # only now is it known whether plots are numbered anew in each stand
     draft.take(None if purpose.is_per_row else RemarksAsDiameters())
+    read_dittos(draft, purpose)
     read_statuses(draft, purpose, is_lenient)
     if not purpose.is_per_row:
         read_written_sizes(draft)
@@ -329,7 +331,7 @@ def column_uses(written: Table, read: Table, quantities: Collection[str]) -> dic
 
 
 def _in_words(key: str, table: Table, quantities: Collection[str]) -> str | None:
-    role = next((start for start in (GROUP, MARKS) if key.startswith(start)), design_role(key) or key)
+    role = next((start for start in (GROUP, MARKS, TALLY) if key.startswith(start)), design_role(key) or key)
     if role in _USES:
         return _USES[role]
     name, unit = split_unit(key)

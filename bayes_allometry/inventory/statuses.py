@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..findings.finding import HARDLY
-from ..labels import by_code, relabel, same_label
+from ..labels import are_matched, by_code, relabel, same_label
 from ..tables.table import NO_TREE, Table
+from ..tables.units import split_unit
 from ..tables.vocabulary import CODES, STATUS_WORDS, STATUSES, squashed, words_in
 from .columns import (
     CENSUS,
@@ -37,7 +38,9 @@ BLANK, ANY_OTHER = "blank", "*"  # codes that the user may give a meaning
 REMOVALS = ("stump", "cut", "harvested", "removed")
 DEATHS = ("dead", "fallen", *REMOVALS)
 _BY_WORD = {word: status for status, words in STATUSES.items() for word in (status, *words)}
+_ASIDE = re.compile(r"(?:[(\[,;]| - |\d ) ?([^(\[,;\d]{4,}?)[)\]]?$|\b([Dd]ead|[Ss]nag)$")
 _MOST_WAYS = 4  # codes that are each offered as the one for dead trees
+_LONG_SCALE = 5
 _OWN_TO_A_TREE = ("species", "genus", "tree", "height", "basal_diameter", WRITTEN_STATUS)
 
 
@@ -61,11 +64,15 @@ def read_statuses(draft: Draft, purpose: Purpose, is_lenient: bool) -> None:
         if is_of_last_visit:
             draft.findings.add("status-of-last-visit", **table.at(None, column))
             _ask_when_they_died(draft, purpose)
+        elif EARLIER not in table and not purpose.is_per_row:
+            _ask_if_it_is_a_fate(draft, purpose)
     draft.take(RowsOfNoTree(by_zero_count=not purpose.is_per_row))
     diameter = key_of(table, "dbh")
     has_plots = "plot" in table and "plot" not in table.twins
     if has_plots and diameter is not None and not is_unwritten(draft.table, diameter).all():
         draft.take(EmptyPlotRows(diameter))
+    if diameter is not None:
+        _leave_out_seedlings(draft, purpose, diameter)
     if column is not None and is_lenient:
         _ask_of_unknown_codes(draft, purpose, unknown)
     if TALLY in table:
@@ -111,6 +118,38 @@ def _ask_when_they_died(draft: Draft, purpose: Purpose) -> None:
             draft.take(DeadThroughout())
 
 
+def _ask_if_it_is_a_fate(draft: Draft, purpose: Purpose) -> None:
+    """Where some trees were dead at first, others die later. If none does, each row may have the tree's last state."""
+    table, is_live = draft.table, _is_live(draft.table)
+    sheet = Sheet(table, None, purpose)
+    later, first = sheet.revisits if not is_live.all() else (np.empty(0, int),) * 2
+    if len(later) and (is_live[later] == is_live[first]).all():
+        rows = LiveUntilLastVisit().rows(table)
+        if rows.any():
+            draft.findings.add("status-same-at-all-visits", **table.at(rows, WRITTEN_STATUS), moves=sheet.loss(rows))
+        if "status-same-at-all-visits" in table.answers.mend:
+            draft.take(LiveUntilLastVisit())
+
+
+def _leave_out_seedlings(draft: Draft, purpose: Purpose, diameter: str) -> None:
+    """A tagged tree with no diameter at one of its visits may only have been missed, which a change allows for."""
+    sheet = Sheet(draft.table, None, purpose)
+    needs_dbh = "dbh" in purpose.quantities and not purpose.totalled and not sheet.has("basal_diameter")
+    if not needs_dbh or purpose.is_per_row or not (is_unwritten(sheet.table, diameter) & _is_live(sheet.table)).any():
+        return
+    if sheet.is_tagged and sheet.has_visits:
+        return
+    step = NoStemAtBreastHeight(diameter)
+    seedlings, zeros = step.rows(sheet.table)
+    if seedlings.any():
+        draft.findings.add("seedlings-left-out", **sheet.table.at(seedlings, diameter))
+    if zeros.any() and not {diameter, "dbh"} & {*purpose.conditioned}:
+        sizes = loose_numbers(sheet.table, "dbh")
+        moves = zeros.sum() / (sizes > 0).sum() if (sizes > 0).any() else None
+        draft.findings.add("zero-diameter", **sheet.table.at(zeros, diameter), moves=moves)
+    draft.take(step)
+
+
 def _ask_of_blank_counts(draft: Draft, purpose: Purpose) -> None:
     """Crews leave a count blank for one tree, or for none. A sheet that never writes 1 shows which."""
     table = draft.table
@@ -136,15 +175,19 @@ def ways_to_read(written: pd.Categorical, codes: Sequence[str]) -> list[Fix]:
     commonest = max(counts, key=lambda code: counts[code])
     has_most_trees = counts[commonest] >= len(written) - sum(counts.values())
 
-    def likelihood(code: str) -> tuple[bool, ...]:
+    scale = sorted(filter(str.isdecimal, codes), key=int)
+
+    def likelihood(code: str) -> tuple[int, ...]:
         """The code for the dead is a letter for them, or an end of a scale, and is not the commonest."""
-        numbers = sorted(int(each) for each in codes if each.isdecimal())
-        is_last = bool(numbers) and code == str(numbers[-1])
-        return code != commonest or not has_most_trees, code.casefold() in ("m", "0") or is_code_for_dead(code), is_last
+        is_usual = code.casefold() in ("m", "0") or is_code_for_dead(code)
+        return code != commonest or not has_most_trees, is_usual, scale.index(code) if code in scale else -1
 
     ways = [[code] for code in sorted(codes, key=likelihood, reverse=True)[:_MOST_WAYS]]
     rest = [code for code in codes if code != commonest or not has_most_trees]
-    ways += [rest] if len(rest) > 1 else []
+    ways.insert(1, scale[-2:] if len(scale) >= _LONG_SCALE else [])  # the newly and the long dead
+    ways.insert(2, scale[2:] if len(scale) >= _LONG_SCALE else [])  # classes of decay, after two of live trees
+    ways.insert(0, list(filter(is_code_for_dead, codes)))
+    ways = [list(way) for way in dict.fromkeys(tuple(way) for way in (*ways, rest) if way)]
     fixes = [
         Fix("dead", {"status": {code: "dead" if code in dead else "live" for code in codes}}, {"dead": dead})
         for dead in ways
@@ -231,7 +274,8 @@ def plain_status(text: str) -> str | None:
 
 def status_in_remark(text: str) -> str | None:
     """Read a remark such as 'tree dead, no bark' as a status, but not 'dead top' or 'next to a dead tree'."""
-    words = set(words_in(text))
+    first_clause = re.split("[,;]", text)[0]
+    words = set(words_in(first_clause if "dead" in words_in(first_clause) and "?" not in text else text))
     is_qualified = not words.isdisjoint([*STATUS_WORDS["doubtful"], *STATUS_WORDS["negation"], *STATUS_WORDS["near"]])
     meant = {_BY_WORD.get(word) for word in words if len(word) > 3}
     first, second, *_ = *words_in(text), "", ""
@@ -248,7 +292,7 @@ def status_in_header(header: str) -> str:
 
 def is_code_for_dead(code: str) -> bool:
     """Say whether a code is like the usual ones for dead trees: D, or DS for 'dead standing'."""
-    return len(code) <= 2 and code.casefold().startswith("d")
+    return len(re.split("[,; ]", code)[0]) <= 2 and code.casefold().startswith("d")
 
 
 def is_sound(text: str) -> bool:
@@ -386,6 +430,22 @@ class DeadThroughout:
 
 
 @dataclass(frozen=True)
+class LiveUntilLastVisit:
+    """A tree is live wherever it has a diameter before its plot's last visit."""
+
+    def rows(self, table: Table) -> np.ndarray:
+        """Mark the rows that this changes. Visits with no numbers are in the order of the rows."""
+        key = "year" if "year" in table else CENSUS
+        numbers, problems = table.readable_numbers(key)
+        visit = pd.Series(table.labels(key).codes if problems else numbers)
+        last = visit.groupby([table.labels(name).codes for name in ("plot", *group_columns(table))]).transform("max")
+        return (visit < last).to_numpy() & table.labels("status").isin(DEATHS) & (loose_numbers(table, "dbh") > 0)
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return marked(table, self.rows(table), "live")
+
+
+@dataclass(frozen=True)
 class BlankCountIsNone:
     """A row whose count is blank is no tree."""
 
@@ -407,6 +467,23 @@ class Marks:
 
 
 @dataclass(frozen=True)
+class MarksFromYear:
+    """This column has the year from which a tree has this status. It then holds that status, at those visits."""
+
+    column: str
+    status: str
+
+    def rows(self, table: Table) -> np.ndarray:
+        """Mark the rows of those visits. With no year for a visit, any that is written counts."""
+        visit = table.dates("date") if "date" in table and "year" not in table else loose_numbers(table, "year")
+        since = table.readable_numbers(self.column)[0]
+        return (since > 0) & ~(since > visit)
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return table.with_columns(**{self.column: relabel(self.rows(table) - 1, [self.status])})
+
+
+@dataclass(frozen=True)
 class RowsOfNoTree:
     """Cells other than the status may say that a row is no live tree. Such a row keeps its plot in the sample."""
 
@@ -422,13 +499,14 @@ class RowsOfNoTree:
 
 
 def _with_statuses_from_other_cells(table: Table, findings: Findings) -> Table:
-    """Crews write 'dead' in place of a species or a diameter."""
-    for column in (key_of(table, "species"), key_of(table, "dbh")):
+    """Crews write 'dead' in place of a species or a diameter, or after a name or a tag."""
+    for column in (key_of(table, name) for name in ("species", "dbh", "tree")):
         if column is None or not is_text(table, column):
             continue
         labels = table.labels(column)
-        for text in labels.categories[labels.categories.str.fullmatch(r"\D{4,30}")]:
-            status = plain_status(text)
+        for text in labels.categories[are_matched(labels.categories, r"^\D{4,60}$|\d[ (]+\pL{4,}\)?$")]:
+            aside = _ASIDE.search(text)
+            status = plain_status(text) or (plain_status(aside[1] or aside[2]) if aside else None)
             if status is not None and status != "live":
                 table = replace(marked(table, np.asarray(labels == text), status), blanks=table.blanks | {text})
                 findings.add("status-in-other-column", **table.at(None, column), subjects=[text])
@@ -453,6 +531,24 @@ def _with_zero_counts_marked(table: Table, even_if_measured: bool, findings: Fin
 def _is_live(table: Table) -> np.ndarray:
     status = table.labels("status")
     return np.asarray(status == "live") | status.isna()
+
+
+@dataclass(frozen=True)
+class NoStemAtBreastHeight:
+    """A short plant with no diameter is no tree, and nor is a row with a diameter of 0 and no height."""
+
+    diameter: str
+
+    def rows(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the rows of each of the two kinds. A height with no unit is at most in metres."""
+        unit = split_unit(key_of(table, "height") or "")[1]
+        height = loose_numbers(table, "height") * unit.size
+        is_bare = is_unwritten(table, self.diameter) & _is_live(table)
+        is_short = (height > 0) & (height < threshold("seedlings-left-out", "height_m"))
+        return is_bare & is_short, is_bare & ~(height > 0) & (table.readable_numbers(self.diameter)[0] == 0)
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return marked(table, np.logical_or(*self.rows(table)), NO_TREE)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ be visits or second readings, so their values decide. Each stem gets a row, and 
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,28 +13,31 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, threshold
-from ..labels import relabel
+from ..labels import are_matched, distinct_rows, relabel
 from ..tables.reader import with_standard_names
 from ..tables.table import Table
-from ..tables.vocabulary import DIAMETERS, Meaning
+from ..tables.units import NO_UNIT, column_name, split_unit
+from ..tables.vocabulary import DIAMETERS, Meaning, says_only, size_meaning
 from .columns import PART, Purpose, is_text, is_unwritten, key_of
 from .side_by_side import Sources, gathered_into_rows, size_factor, size_of, sizes_in
 from .steps import Draft, not_covered
 
-_SUM = r"[\d.,]+( ?\+ ?[\d.,]+)+"
+_BETWEEN = r" ?[+/;&x] ?|, "
+_SUM = rf"\d+([.,]\d+)?(({_BETWEEN})\d+([.,]\d+)?)+"
 
 
 @dataclass(frozen=True)
 class SumsSplit:
-    """A cell of this column such as 20+19+18 lists stems, which each get a column."""
+    """A cell of this column such as 20+19+18 or 20/19 lists stems or calliper readings, which each get a column."""
 
     column: str
     most_stems: int
+    is_crosswise: bool = False
 
     def apply(self, table: Table, findings: Findings) -> Table:
         labels = table.labels(self.column)
         texts = pd.Series(labels.categories)
-        terms = texts.str.split("+").where(texts.str.fullmatch(_SUM), texts.map(lambda text: [text]))
+        terms = texts.str.split(_BETWEEN, regex=True).where(texts.str.fullmatch(_SUM), texts.map(lambda text: [text]))
         too_long = texts[terms.map(len) > self.most_stems]
         if len(too_long):
             raise not_covered(table, labels.isin(too_long), self.column)
@@ -43,6 +47,8 @@ class SumsSplit:
         )
         size, header = size_of(table, self.column), table.header(self.column)
         stems = {replace(size, number=i, is_stem=True).spelling: cells for i, cells in enumerate(further, start=2)}
+        if self.is_crosswise:
+            stems = {column_name("dbh_cross", size.unit): further[0]}
         return replace(
             table.with_columns(**{self.column: first}, **stems),
             headers={**table.headers, **dict.fromkeys(stems, header)},
@@ -50,14 +56,34 @@ class SumsSplit:
         )
 
 
+@dataclass(frozen=True)
+class StemsAppended:
+    """The cells of another column list further stems, which are added to those of the diameter."""
+
+    column: str
+    further: str
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        codes, pairs = distinct_rows([table.labels(self.column), table.labels(self.further)])
+        cells = relabel(codes, ["+".join(text for text in pair if text not in ("", "0")) or None for pair in pairs])
+        return replace(table.with_columns(**{self.column: cells}), ignored=table.ignored | {self.further})
+
+
 def read_sums(draft: Draft) -> None:
-    """Read diameters such as 20+19+18 as numbered columns."""
-    column = key_of(draft.table, "dbh")
+    """Read diameters such as 20+19+18 as numbered columns, and likewise such a list of further stems."""
+    table, column = draft.table, key_of(draft.table, "dbh")
+    for key in table.headers.keys() - {*table.ignored, *table.twins, *table.aliases.values(), column}:
+        is_named = says_only(table.header(key), "stem") and split_unit(key)[1] in (NO_UNIT, split_unit(column or "")[1])
+        if column and is_named and are_matched(table.labels(key).categories, rf"^{_SUM}$").any():
+            draft.take(StemsAppended(column, key))
     if column is not None and is_text(draft.table, column):
-        texts = draft.table.labels(column).categories
-        sums = texts[texts.str.fullmatch(_SUM)]
+        labels = draft.table.labels(column)
+        sums = labels.categories[are_matched(labels.categories, f"^{_SUM}$")]
         if len(sums):
-            draft.take(SumsSplit(column, 1 + max(text.count("+") for text in sums)))
+            most = max(len(re.split(_BETWEEN, text)) for text in sums)
+            are_most_pairs = most == 2 and labels.isin(sums).mean() > threshold("stems-in-columns", "with_last")
+            is_crosswise = are_most_pairs and "+" not in sums[0] and column not in draft.table.girths
+            draft.take(SumsSplit(column, most, is_crosswise or (all("x" in text for text in sums) and most == 2)))
 
 
 @dataclass(frozen=True)
@@ -107,7 +133,8 @@ def read_stems(draft: Draft, purpose: Purpose) -> None:
     if main is not None and further:
         draft.take(StemsInRows(tuple(further), _sources_by_stem(table, main, further)))
         headers = list(dict.fromkeys(map(table.header, further)))
-        draft.findings.add("stems-in-columns", table=table.name, columns=headers, n=len(draft.table) - len(table))
+        if len(draft.table) > len(table):
+            draft.findings.add("stems-in-columns", table=table.name, columns=headers, n=len(draft.table) - len(table))
 
 
 def _look_like_stems(trees: Table, columns: Mapping[str, Meaning]) -> bool:
@@ -171,3 +198,18 @@ def read_crosswise(draft: Draft) -> None:
         source, target = size_of(table, crosswise.replace("_cross", "")), replace(size_of(table, main), name="dbh")
         draft.take(CrosswiseMean(main, crosswise, size_factor(source, target)))
         draft.findings.add("diameters-averaged", **table.at(None, main, crosswise))
+    elif main is not None and split_unit(main)[1] is not NO_UNIT:
+        _fill_from_other_column(draft, main)
+
+
+def _fill_from_other_column(draft: Draft, main: str) -> None:
+    """Crews take the girth of a tree that is too thick for their callipers."""
+    table = draft.table
+    for key in sorted(table.headers.keys() - {*table.ignored, *table.twins, *table.names_of(main)}):
+        size = size_meaning(key)
+        if size and size.name in DIAMETERS and size.unit is not NO_UNIT and not size.year and size.number is None:
+            is_filled = ~is_unwritten(table, key)
+            if is_filled.any() and is_unwritten(table, main)[is_filled].all():
+                target = replace(size_of(table, main), name="dbh")
+                draft.take(CrosswiseMean(main, key, size_factor(size, target)))
+                draft.findings.add("diameters-in-two-columns", **table.at(None, main, key))

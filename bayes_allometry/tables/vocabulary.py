@@ -22,12 +22,20 @@ from .units import ACRE_HA, BY_SUFFIX, FOOT_M, NO_UNIT, STANDARD_UNITS, Unit, sp
 _TOPICS = [tomllib.loads(path.read_text("utf-8")) for path in sorted(Path(__file__).with_name("words").glob("*.toml"))]
 
 
+def without_accents(text: str) -> str:
+    """The text in plain letters: 'Höhe' gives 'Hohe'."""
+    if text.isascii():
+        return text
+    plain = unicodedata.normalize("NFKD", text.replace("ß", "ss").replace("º", ""))
+    return "".join(letter for letter in plain if not unicodedata.combining(letter))
+
+
 def _entries(section: str) -> dict[str, Any]:
     return {name: entry for topic in _TOPICS for name, entry in topic.get(section, {}).items()}
 
 
 def _lists(section: str) -> dict[str, list[str]]:
-    return {name: text.split() for name, text in _entries(section).items()}
+    return {name: [without_accents(word) for word in text.split()] for name, text in _entries(section).items()}
 
 
 NAMES = _lists("names")
@@ -62,14 +70,6 @@ _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 _GLUED_UNIT = re.compile(r"(\w{2,}?)(mm|cm|m2|ha|in|ft|kg|lb|m)")
 _SD = re.compile(r"sd_(\w+)|(\w+?)_?sd")
 _NUMBER = re.compile(r"(stem|fuste|tallo|tige|stamm)?_?(?<!\d)(\d\d?)(?!\d)")
-
-
-def without_accents(text: str) -> str:
-    """The text in plain letters: 'Höhe' gives 'Hohe'."""
-    if text.isascii():
-        return text
-    plain = unicodedata.normalize("NFKD", text.replace("ß", "ss").replace("º", ""))
-    return "".join(letter for letter in plain if not unicodedata.combining(letter))
 
 
 def words_in(text: str) -> list[str]:

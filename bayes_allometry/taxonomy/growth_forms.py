@@ -23,6 +23,7 @@ _WORDS = {squashed(word) + plural: form for word, form in _forms_by("words").ite
 _ENDINGS = {word: _WORDS[word] for word in _LISTS["endings"].split()}
 _COLUMNS = [squashed(word) for word in _LISTS["columns"].split()]
 _TREE_WORDS = [squashed(word) for word in _LISTS["tree_words"].split()]
+_SHRUB_WORDS = [squashed(word) for word in _LISTS["shrub_words"].split()]
 _FILLERS = frozenset({"sp", "spp", "indet", "unknown", "unidentified", "other"})
 
 
@@ -46,9 +47,10 @@ def form_named(text: str) -> str | None:
     return _WORDS.get("".join(words)) or (_TAXA.get(words[0].capitalize()) if words and not is_code else None)
 
 
-def is_a_form(text: str) -> bool:
-    """Whether a text is the word for a form other than a tree's, and no name of a taxon."""
-    return squashed(text) in _WORDS
+def is_no_tree(text: str) -> bool:
+    """Whether a text is the word for a shrub or for any of FORMS, as 'Liana sp. 2' is."""
+    word = "".join(word for word in words_in(text) if word not in _FILLERS and not word.isdigit())
+    return word in _WORDS or word.removesuffix("s") in _SHRUB_WORDS
 
 
 def is_a_tree(text: str) -> bool:

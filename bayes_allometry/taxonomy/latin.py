@@ -26,6 +26,7 @@ _COMMON_GENERA = frozenset(
     Weinmannia Xylocarpus Xylopia Zanthoxylum Ziziphus""".split()  # noqa: SIM905
 )
 _BINOMIAL = re.compile(r"[A-Z][a-z]{2,}[ _.]+[a-z]{2,}|[A-Z]{3,}[ _.]+[A-Z]{2,}|[a-z]{3,}[ _.]+[a-z]{2,}")
+_ABBREVIATED = re.compile(r"[A-Z](\. ?| )[a-z]{4,}")
 # Endings of epithets that Spanish and Portuguese words seldom have.
 _ENDING = re.compile(r"(us|um|is|ii|ae|ens|ans|ex|oides|folia|flora|phylla|carpa|ata|ifera|iana|ica)$")
 
@@ -35,14 +36,25 @@ def _words(text: str) -> list[str]:
 
 
 def is_of_known_genus(text: str, genera: Collection[str] = ()) -> bool:
-    """Say whether a name begins with a common genus, or with one of these."""
+    """Say whether a name begins with a common genus, or with one of these. Only Latin ones are cut to an initial."""
+    if _ABBREVIATED.match(text):
+        return True
     genus = _words(text)[0].capitalize()
     return genus in _COMMON_GENERA or genus in genera or (" " in text and form_named(genus) is not None)
 
 
 def is_binomial(text: str) -> bool:
     """Say whether a text begins with two words as a species' name does. A person's name has two capitals."""
-    return _BINOMIAL.match(text) is not None
+    return bool(_BINOMIAL.match(text) or _ABBREVIATED.match(text))
+
+
+def latin_part(text: str) -> str:
+    """Find the Latin name in a text such as 'Bakau (Rhizophora mucronata)'. Any other text stays whole."""
+    first, *others = (part.strip() for part in re.split(r"[()/,;:]| - ", text))
+    if not others or (is_binomial(first) and (is_of_known_genus(first) or sounds_latin(first))):
+        return text
+    binomials = (part for part in others if re.match(r"[A-Z][a-z]+ [a-z]{4,}", part))
+    return next((part for part in binomials if is_of_known_genus(part) or sounds_latin(part)), text)
 
 
 def is_epithet(text: str) -> bool:

@@ -16,6 +16,7 @@ from rapidfuzz.distance import OSA, Indel
 
 from ..labels import distinct_rows, relabel
 from ..tables.table import Table
+from .latin import latin_part
 
 RANKS = ("family", "genus", "species")
 WRITTEN_SPECIES = "_written_species"  # the column that keeps the names once `species` is tidied or resolved
@@ -98,12 +99,16 @@ def parse_name(
     genus = _higher_taxon(genus)
     if name and _PLAIN.fullmatch(name) and _NOT_LATIN.isdisjoint(name.lower().split()):  # as nearly all are
         return genus or name.partition(" ")[0], name
-    written = [word for word in re.split(r"[\s_]+|(?<=[a-z]{3})\.", name or "") if word.strip(".?")]
+    written = [
+        word for word in re.split(r"[\s_]+|(?<=[a-z]{3})\.|(?<=^[A-Z])\.", latin_part(name or "")) if word.strip(".?")
+    ]
     written = [word for word in written if word.lower().strip(".") not in _QUALIFIERS]
     words = [word.lower().strip(".,?\N{MULTIPLICATION SIGN}") for word in written]
     if not words or _is_unnamed(words[0]):
         return genus, None
     first = words[0].capitalize()
+    if genus and len(first) == 1 < len(words) and genus.startswith(first):
+        first = genus
     if len(words) == 1:
         if first == genus or (genus is None and first in known_genera):
             return first, None

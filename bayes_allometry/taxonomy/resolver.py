@@ -1,6 +1,7 @@
 """From a name as it is written to the name that is used.
 
-1. A name that the fit knows stays, and one that its tables used becomes the fit's name for it.
+1. A name that the fit knows stays, and one that its tables used becomes the fit's name for it. So does
+   one such as 'Q. robur', if it can be only one of the fit's species.
 2. Any other follows the lists, each at most once, until the fit knows it or it is accepted.
 3. If the fit has that taxon only under another synonym, that is used.
 
@@ -19,6 +20,7 @@ import pandas as pd
 from ..findings import Findings
 from ..labels import distinct_rows, relabel
 from ..tables.table import Table
+from .latin import is_of_known_genus
 from .names import WRITTEN_SPECIES, NameList, keys_of, parse_name, taxa, tidy_name
 
 RESOLVED_BY = "_resolved_by"  # the column that says how each row's name was settled, by one of these
@@ -115,7 +117,18 @@ class NameResolver:
                 return targets[0]
         # To the fit 'pau brasil falso' is 'Pau brasil', but a list that has all of it knows better.
         is_cut = keys[-1] != str(species).casefold() and any(keys[0] in each.targets for each in self.lists)
-        return species if species in self._known and not is_cut else None
+        if species in self._known:
+            return None if is_cut else species
+        return self._unabbreviated(species or "")
+
+    def _unabbreviated(self, species: str) -> str | None:
+        """The one species that 'Q robur' can be: of a genus that is common in inventories, or else of any."""
+        if species[1:2] != " ":
+            return None
+        names = [name for name in (*self.species, *self.synonyms) if name.endswith(species[1:])]
+        names = [name for name in names if name[0] == species[0]]
+        meant = {self.synonyms.get(name, name) for name in list(filter(is_of_known_genus, names)) or names}
+        return meant.pop() if len(meant) == 1 else None
 
     @cached_property
     def _known(self) -> frozenset[str]:

@@ -8,13 +8,15 @@ from fakes import estimate, fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
-from bayes_allometry.inventory.columns import Purpose
+from bayes_allometry.inventory.columns import TALLY, Purpose
 from bayes_allometry.inventory.reading import read_sheets
 from bayes_allometry.inventory.statuses import status_in_remark
 from bayes_allometry.options.sheets import TreeSheetOptions
 from bayes_allometry.tables.reader import read_tables
 from bayes_allometry.tables.units import STANDARD_UNITS
 from bayes_allometry.tables.vocabulary import Match, header_match
+from bayes_allometry.taxonomy.names import parse_name
+from bayes_allometry.taxonomy.resolver import NameResolver
 
 QUANTITIES = {name: STANDARD_UNITS[name] for name in ("dbh", "height", "wood_density")}
 LINEAR = fake_fit(agb={"a": 1000, "b": 1, "sigma": 1e-9})
@@ -124,6 +126,8 @@ def test_a_second_diameter_is_weighed_by_what_it_would_change():
         ("condition", "good", "dead", "dead"),
         ("stan", "żywe", "martwe", "dead"),
         ("status", "", "dead", "dead"),
+        ("Примечание", "", "сухостой", "dead"),
+        ("species", "Picea abies", "Picea abies (dead)", "dead"),
         ("Notes", "forked", "standing dead", "dead"),
     ],
 )
@@ -138,6 +142,7 @@ def test_a_plain_status_is_used(header, live, dead, status):
         ("dead_or_alive", 1, 2, "possible-status", None),
         ("Mortality", 1, 0, "possible-status", None),
         ("q9", "", "x", "possible-status", None),
+        ("kode7", 1, 2, "possible-status", None),
         ("vigor", 1, 5, "possible-status", None),
         ("Estado", "V", "M", "possible-status", None),
         ("Notes", "", "long since dead and hollow", "possible-dead-trees", "mend"),
@@ -202,14 +207,78 @@ def test_names_and_densities_are_known_by_their_values(columns):
 def test_values_alone_raise_a_question_on_a_density_or_on_rare_names():
     table = first_answer(TREES.assign(species=SPECIES, tiheys=DENSITY), "possible-wood-density")
     assert measured(table, "wood_density") == approx(DENSITY)
+    own = RANDOM.uniform(0.3, 0.8, N).round(3)
+    assert measured(first_answer(TREES.assign(tiheys=own), "possible-wood-density"), "wood_density") == approx(own)
     rare = np.array(["Bocoa prouacensis", "Iryanthera hostmannii", "Goupia glabra", "Sextonia rubra"])[TAXON]
     assert list(first_answer(TREES.assign(laji=rare), "possible-species").labels("species")) == list(rare)
 
 
-def test_growth_forms_are_known_by_their_words():
-    assert list(unasked(TREES.assign(kind=marks("Tree", "Liana"))).labels("growth_form")) == list(
-        marks("Tree", "Liana")
-    )
+@pytest.mark.parametrize(("header", "tree", "other"), [("kind", "Tree", "Liana"), ("species", SPECIES[0], "Cipó")])
+def test_plants_that_are_no_trees_are_asked_about(header, tree, other):
+    trees = TREES.assign(**{header: marks(tree, other)})
+    assert are_live(first_answer(trees, "other-plants-counted")) == list(~IS_DEAD)
+    assert all(are_live(first_answer(trees, "other-plants-counted", "accept")))
+
+
+def test_each_doubt_of_a_column_is_raised():
+    seasons = pd.concat([TREES.assign(epoca="lluvia"), TREES.assign(epoca="seca", dbh_cm=DBH + 0.2)])
+    findings = read(seasons.drop(columns="tree"))[1]
+    assert {"possible-dead-trees", "possible-visit-or-group"} <= set(codes(findings, "question"))
+
+
+@pytest.mark.parametrize(
+    ("columns", "code"),
+    [
+        ({"status": marks("survived", "died")}, "status-same-at-all-visits"),
+        ({"year_died": marks("", 2018)}, "possible-dead-trees"),
+    ],
+)
+def test_a_fate_that_is_written_at_every_visit_holds_from_the_later(columns, code):
+    trees = pd.concat([TREES.assign(year=year, dbh_cm=DBH + year % 4, **columns) for year in (2016, 2021)])
+    assert are_live(first_answer(trees, code, "mend")) == [True] * N + list(~IS_DEAD)
+
+
+def test_a_diameter_of_zero_is_no_tree():
+    trees = TREES.assign(dbh_cm=np.where(IS_DEAD, 0, DBH))
+    assert are_live(first_answer(trees, "zero-diameter")) == list(~IS_DEAD)
+    assert are_live(unasked(trees.assign(height_m=np.where(IS_DEAD, 0.8, HEIGHT)))) == list(~IS_DEAD)
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"dbh_cm": ["12.5/11/9", "20", "30"]}, [12.5, 11, 9, 20, 30]),
+        ({"dbh_cm": ["12/14", "20/22", "30"]}, [13, 21, 30]),
+        ({"dbh_cm": [12, 20, 30], "Other stems": ["11; 9", "8", ""]}, [12, 11, 9, 20, 8, 30]),
+        ({"dbh_cm": [12, 20, None], "Girth (cm)": [None, None, 100 * np.pi]}, [12, 20, 100]),
+    ],
+)
+def test_diameters_are_gathered_from_cells_and_columns(columns, expected):
+    assert measured(unasked(pd.DataFrame(columns)), "dbh") == approx(expected)
+
+
+def test_counts_may_be_strokes_words_or_a_sum():
+    classes = pd.DataFrame({"dbh_cm": [12, 16, 20, 28]})
+    for table in (
+        unasked(classes.assign(tally=["|||", "||", "|||| |", "||"])),
+        first_answer(classes.assign(notes=["x3", "x2", "5x", "x2"]), "counts-in-columns"),
+        first_answer(classes.assign(saw=[0, 1, 5, 2], pulp=[3, 1, 0, 0]), "counts-in-columns"),
+    ):
+        assert table.numbers(TALLY).tolist() == [3, 2, 5, 2]
+
+
+def test_a_species_may_be_written_once_for_a_run_of_rows():
+    is_first = (np.diff(TAXON, prepend=-1) != 0) | (np.arange(N) % 20 == 0)
+    dittos, blanks = (TREES.assign(species=np.where(is_first, SPECIES, mark)) for mark in ('"', ""))
+    for table in (unasked(dittos), first_answer(blanks, "species-written-once")):
+        assert list(table.labels("species")) == list(SPECIES)
+
+
+def test_a_latin_name_is_found_beside_another_or_from_its_initial():
+    assert parse_name("Bakau (Rhizophora mucronata)") == ("Rhizophora", "Rhizophora mucronata")
+    assert parse_name("Quercus robur (English oak)") == parse_name("Q.robur", "Quercus") == ("Quercus", "Quercus robur")
+    resolver = NameResolver(species=["Quercus robur", "Pinus nigra", "Populus nigra"])
+    assert [resolver.resolve(name).name for name in ("Q. robur", "P. nigra")] == ["Quercus robur", "P. nigra"]
 
 
 def test_harmless_look_alikes_are_left_alone():
@@ -227,6 +296,7 @@ def test_harmless_look_alikes_are_left_alone():
         "Density": TREES["plot"] * 50 + 400,
         "Treatment": np.where(is_thinned, "Thinned", "Control"),
         "Thinned": np.where(is_thinned, "Y", "N"),
+        "Girdled": marks(0, 1),
         "hollow": marks("", "x"),
         "dead_branches": marks(0, 1),
         "Product": marks("pulp", "log"),

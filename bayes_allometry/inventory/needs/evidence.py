@@ -1,5 +1,6 @@
 """What the name and the values of a column show, beside the columns that are already read, and what a need is."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -20,10 +21,13 @@ from ..columns import (
     EARLIER,
     IS_ALIVE,
     IS_DEAD,
+    PART,
+    STEM,
     TALLY,
     Purpose,
     are_mixed,
     are_repeats,
+    group_columns,
     is_text,
     key_of,
     loose_numbers,
@@ -154,6 +158,16 @@ class Sheet:
         later = np.flatnonzero((first[tree] != np.arange(len(tags))) & (tags.codes >= 0))
         return later, first[tree[later]]
 
+    @cached_property
+    def revisits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of tagged trees that have a row further up at another visit, and for each the first such row."""
+        if not (self.has_visits and self.is_tagged):
+            return np.empty(0, int), np.empty(0, int)
+        keys = [key for key in ("plot", *group_columns(self.table), STEM, PART, "tree") if key in self.table]
+        tree, first = kinds_of(*(self.table.labels(key).codes for key in keys))
+        later = np.flatnonzero((self.plot[first[tree]] != self.plot) & ~self.table.labels("tree").isna())
+        return later, first[tree[later]]
+
     def column(self, key: str) -> "Column":
         """Take one column for examination."""
         return self._columns.setdefault(key, Column(self, key))
@@ -207,8 +221,8 @@ class Column:
 
     @cached_property
     def unit(self) -> Unit:
-        """The unit that its name ends in."""
-        return split_unit(self.key)[1]
+        """The unit that its name ends in, or has before a last number."""
+        return split_unit(re.sub(r"_\d+$", "", self.key))[1]
 
     def is_named(self, role: str) -> bool:
         """Say whether its whole name is one that the vocabulary lists for a role."""
@@ -436,6 +450,7 @@ class Need:
     tables: tuple[str, ...] = ("trees",)  # the roles of those in which it is searched for
     unless: str | None = None  # the list of words that rule a header out, if not that of its role
     also: tuple[str, ...] = ()  # standard names whose columns are searched too, although they are in use
+    topic: str = ""  # shared by the needs that would raise one and the same doubt of a column. By default, the role
     strength: Callable[[Column], float] = lambda column: 0  # orders the candidates of equal rank
     # For a column that is left unread only because of the values that it has: the step that stops at other values.
     guard: Callable[[Column], Step | None] | None = None

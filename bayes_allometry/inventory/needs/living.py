@@ -1,6 +1,7 @@
 """The needs of which rows count: the live trees that stand inside the plot."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -8,13 +9,15 @@ import numpy as np
 
 from ...findings import Finding, Fix, threshold
 from ...tables.units import NO_UNIT
-from ...tables.vocabulary import CODES, Match, header_match, is_of_the_past, is_ruled_out, says_only, squashed
+from ...tables.vocabulary import CODES, Match, header_match, is_of_the_past, is_ruled_out, says_only, squashed, words_in
+from ...taxonomy.growth_forms import KNOWN_FORM, form_column, form_named, is_no_tree, known_forms
 from ..columns import IS_ALIVE, IS_DEAD, MARKS, loose_numbers
 from ..statuses import (
     BLANK,
     DEATHS,
     REMOVALS,
     Marks,
+    MarksFromYear,
     is_code_for_dead,
     is_sound,
     plain_status,
@@ -69,9 +72,11 @@ def _worded(column: Column) -> list[str]:
     return texts[texts.str.contains(r"(?:^|\s)\D{3,}(?:\s|$)")][:_MOST_REMARKS].tolist()
 
 
-def _use(column: Column, name: str, role: str, is_lenient: bool) -> Verdict:
-    use = Use(name, role, is_lenient)
-    if not column.is_taken_in_hand:
+def _use(candidate: Candidate, name: str, role: str, is_lenient: bool) -> Verdict:
+    """Of two columns whose headers differ only in a number, as those of two visits do, neither is used unasked."""
+    column, use = candidate.column, Use(name, role, is_lenient)
+    stems = [re.sub(r"\d+", "", each.column.key) for each in (candidate, *candidate.rivals)]
+    if column.is_mapped or not (column.is_taken_in_hand or stems[0] in stems[1:]):
         return use
     fixes = column.fixes(Fix("use", column.renamed(use.public_name)))
     return Finding.of("possible-status", **column.at(), codes=column.texts, fixes=fixes)
@@ -95,12 +100,14 @@ def _decide_words(candidate: Candidate) -> Verdict:
     given = {code.casefold() for code in column.sheet.purpose.choices.status}
     has_given_codes = any(text.casefold() in given for text in column.texts)
     if squashed(column.header) in CODES or (candidate.header and has_given_codes):
-        return _use(column, "status", "status", is_lenient=False)
+        return _use(candidate, "status", "status", is_lenient=False)
     meanings = {plain_status(text) for text in column.texts}
     are_known = None not in meanings and bool(meanings - {"live"})
     are_letters_plain = are_known and (candidate.header is Match.NAME or "live" in meanings)
     is_hinted = bool(_deaths(column) or are_letters_plain) and (_is_of_trees(column) or "dead" in meanings)
-    return _use(column, "status", "status", is_lenient=True) if candidate.values is Values.SHOW or is_hinted else None
+    return (
+        _use(candidate, "status", "status", is_lenient=True) if candidate.values is Values.SHOW or is_hinted else None
+    )
 
 
 # A column of yes and no, called 'alive', 'dead' or 'harvested'
@@ -114,7 +121,8 @@ def _flagged(column: Column, role: str) -> dict[str, str] | None:
     if not all(answer is not None or plain_status(text) for text, answer in answers.items()):
         return None
     status = status_in_header(column.name)
-    return {text: status for text, answer in answers.items() if answer == (role == "dead")} | _deaths(column)
+    in_words = {text: str(plain_status(text)) for text in column.texts if plain_status(text) in DEATHS}
+    return {text: status for text, answer in answers.items() if answer == (role == "dead")} | in_words
 
 
 def _judge_flag(role: str, column: Column) -> Values:
@@ -132,7 +140,7 @@ def _decide_flag(role: str, candidate: Candidate) -> Verdict:
         if rows.mean() > threshold("possible-status", "most_dead") or _is_a_treatment(column, rows):
             return None
     has_unmarked_trees = role == "alive" and column.labels.isna().any() and not column.is_mapped
-    return _use(column, _FLAGS[role], role, is_lenient=bool(has_unmarked_trees))
+    return _use(candidate, _FLAGS[role], role, is_lenient=bool(has_unmarked_trees))
 
 
 def _is_a_treatment(column: Column, rows: np.ndarray) -> bool:
@@ -158,52 +166,92 @@ def _marks_of_death(column: Column) -> dict[str, str]:
         is_hinted = any(map(column.match, ("status", *_FLAGS)))
         # Under a header that hints at nothing, 'stump' may be a tree's origin, 'log' a product and 'cut' a plan.
         calls_others_trees = any(squashed(text) in ("tree", "trees") for text in column.cells.texts)
-        are_plain = is_remark or is_hinted or calls_others_trees
+        are_plain = is_remark or is_hinted or calls_others_trees or "dead" in deaths.values()
+        if not _lacks_status(column.sheet):  # beside which 'SEC' or 'TOT' is a code for something else
+            deaths = {text: status for text, status in deaths.items() if not re.match(r"(?!CUT)[A-Z]{3}\b", text)}
         return {text: status for text, status in deaths.items() if are_plain or status == "dead"}
-    if not _lacks_status(column.sheet) or not column.has_classes or not column.hints_at("death"):
+    if not _lacks_status(column.sheet) or not column.has_classes or not column.hints_at("death") or column.holds_years:
         return {}
     filled = [text for text in column.texts if yes_or_no(text) is not False]
-    # A year of death is written at the earlier visits too.
-    is_of_all_visits = column.holds_years and column.sheet.has_visits
     is_of_few = column.labels.isin(filled).mean() <= threshold("possible-status", "most_dead")
-    return dict.fromkeys(filled, "dead") if is_of_few and not is_of_all_visits else {}
+    return dict.fromkeys(filled, "dead") if is_of_few else {}
 
 
 def _has_no_live_crown(column: Column) -> dict[str, str]:
-    """The cells of a live crown in per cent that are 0."""
-    if column.is_taken_in_hand or not column.hints_at("live_crown") or column.unit.dimension != "ratio":
+    """The cells of a live crown in per cent that are 0, or those of its loss that are 100."""
+    is_loss = column.hints_at("lost_crown")
+    if column.is_taken_in_hand or not (is_loss or column.hints_at("live_crown")) or column.unit.dimension != "ratio":
         return {}
-    if len(column.distinct) < 4 or column.distinct[0] != 0 or not column.varies_within_plots:
+    if not _lacks_status(column.sheet) or len(column.distinct) < 4 or not column.varies_within_plots:
         return {}
-    is_per_cent = 50 <= np.nanquantile(np.asarray(column.numbers), 0.98) <= 100
-    zeros = column.labels[column.sheet.table.readable_numbers(column.key)[0] == 0].unique()
-    return dict.fromkeys(zeros, "dead") if is_per_cent else {}
+    is_per_cent = 50 <= np.nanquantile(np.asarray(column.numbers), 0.98) <= 100 or column.distinct[-1] == 100
+    bare = column.labels[column.sheet.table.readable_numbers(column.key)[0] == 100 * is_loss].unique()
+    return dict.fromkeys(bare, "dead") if is_per_cent else {}
+
+
+def _has_stopped_growing(column: Column) -> dict[str, str]:
+    """The one mark of a column, if its trees have just the diameter of their other visit, and others have grown."""
+    is_one_mark = len(column.cells.texts) == 1 and column.cells.labels.isna().mean() > 0.5
+    if not is_one_mark or _is_out_of_question(column) or _is_a_trait(column) or not column.sheet.has_visits:
+        return {}
+    (later, first), is_marked = column.sheet.revisits, ~column.labels.isna()
+    dbh = loose_numbers(column.sheet.table, "dbh")
+    is_same, is_marked = dbh[later] == dbh[first], is_marked[later] != is_marked[first]
+    is_shown = 3 <= is_marked.sum() < len(later) and is_same[is_marked].mean() > 0.9 > 2 * is_same[~is_marked].mean()
+    return dict.fromkeys(column.texts, "cut") if is_shown else {}
+
+
+def _possible_deaths(column: Column) -> dict[str, str]:
+    return _marks_of_death(column) or _has_no_live_crown(column) or _has_stopped_growing(column)
 
 
 def _decide_marks(candidate: Candidate) -> Verdict:
     column, sheet = candidate.column, candidate.column.sheet
-    marks = _marks_of_death(column) or _has_no_live_crown(column)
+    marks = _possible_deaths(column)
     rows = column.labels.isin(list(marks)) & _are_live(sheet)
     if not rows.any() or not _is_of_trees(column):
         return None
     is_a_remark = is_ruled_out(column.name) and _lacks_status(sheet) and not sheet.has_visits
     is_plain = is_a_remark and all(plain_status(text) == "dead" for text in marks)
-    return _marking(column, "possible-dead-trees", marks, rows, "marking dead trees" if is_plain else "")
+    if is_plain:
+        return Use(_next_marks(sheet), "marking dead trees", steps=(Marks(_next_marks(sheet), marks),))
+    others = [text for text in column.texts if text not in marks and plain_status(text) is None and not is_sound(text)]
+    fixes = column.fixes()
+    if 0 < len(others) <= 2 and _lacks_status(sheet) and column.labels.isna().mean() > 0.5:
+        meanings = {BLANK: "live", **dict.fromkeys(column.texts, "live"), **marks, **dict.fromkeys(others, "cut")}
+        fixes.insert(0, Fix("others", {**column.renamed("status"), "status": meanings}, {"others": others}))
+    return _marking(column, "possible-dead-trees", Marks(_next_marks(sheet), marks), rows, fixes)
 
 
-def _marking(column: Column, code: str, marks: Mapping[str, str], rows: np.ndarray, role: str = "") -> Verdict:
-    """Give the marked rows their statuses if the column has a plain role, or once the user has said so."""
+def _has_years_of_loss(column: Column) -> bool:
+    """Whether it has the year in which some trees died or were cut. Whole stands have a year of logging too."""
+    is_named = column.hints_at("death") or any(
+        plain_status(word) in DEATHS for word in words_in(column.name) if word[2:]
+    )
+    return is_named and column.holds_years and not _is_out_of_question(column) and _is_of_trees(column)
+
+
+def _decide_years_of_loss(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    step = MarksFromYear(column.key, status_in_header(column.name))
+    rows = step.rows(sheet.table) & _are_live(sheet)
+    step = replace(step, column=_next_marks(sheet))
+    return _marking(column, "possible-dead-trees", step, rows, column.fixes()) if rows.any() else None
+
+
+def _next_marks(sheet: Sheet) -> str:
+    return f"{MARKS}{sum(key.startswith(MARKS) for key in sheet.table.columns)}"
+
+
+def _marking(column: Column, code: str, step: Marks | MarksFromYear, rows: np.ndarray, fixes: list[Fix]) -> Verdict:
+    """Ask about the marked rows, and give them their statuses once the user has said so."""
     sheet = column.sheet
-    name = f"{MARKS}{sum(key.startswith(MARKS) for key in sheet.table.columns)}"
-    if role:
-        return Use(name, role, steps=(Marks(name, marks),))
-    cells = list(column.labels[rows].unique())
+    moves = sheet.loss(rows) if code == "possible-dead-trees" else sheet.share(rows)
     place = {**sheet.table.at(rows), **column.at()}
-    question = Finding.of(code, **place, cells=cells, moves=sheet.loss(rows), fixes=column.fixes())
-    question = replace(question, fixes=question.fixes[::-1])  # the marks are likelier than not to be meant
-    if code in sheet.table.answers.mend:
-        return Use(name, findings=(question,), steps=(Marks(name, marks),))
-    return question
+    question = Finding.of(code, **place, cells=list(column.labels[rows].unique()), moves=moves, fixes=fixes)
+    # The marks are likelier than not to be meant.
+    question = replace(question, fixes=tuple(sorted(question.fixes, key=lambda fix: fix.name != "mend")))
+    return Use(step.column, findings=(question,), steps=(step,)) if code in sheet.table.answers.mend else question
 
 
 def _are_live(sheet: Sheet) -> np.ndarray:
@@ -236,20 +284,28 @@ def _judge_codes(column: Column) -> Values:
         return Values.RULE_OUT
     if is_named or column.match("status") is Match.NAME:
         return Values.SHOW
-    if not _is_of_trees(column) or column.match("trait", "none"):
+    if not _is_of_trees(column) or _is_a_trait(column):
         return Values.RULE_OUT
     letters = {text.casefold() for text in column.texts}
     marks_with_d = any(map(is_code_for_dead, letters)) and column.hints_at("code", "any")
     return Values.SHOW if letters in _LIVE_AND_DEAD or marks_with_d or _is_a_flag_of_few(column) else Values.ALLOW
 
 
+def _is_a_trait(column: Column) -> bool:
+    """Whether it is named as something that crews note of live trees. English has few such forms that mean dead."""
+    words = [word for word in words_in(column.name) if word not in ("standing", "existing", "remaining")]
+    is_participle = any(len(word) > 5 and word.endswith(("ing", "ed")) for word in words)
+    return bool(column.match("trait", "none")) or (is_participle and not column.match("status"))
+
+
 def _is_a_flag_of_few(column: Column) -> bool:
-    """Whether it holds yes and no, and one of them for as few trees as are usually dead."""
-    is_flag = len(_codes(column)) == 2 and all(yes_or_no(text) is not None for text in column.texts)
+    """Whether it holds yes and no, or a few short codes, and all but one for as few trees as are usually dead."""
+    are_short = all(len(text) == 1 or yes_or_no(text) is not None for text in column.texts)
+    is_flag = are_short and len(_codes(column)) <= threshold("possible-status", "fewest_codes")
     if not is_flag or len(column.labels) < 10 or any(column.match(role, "none") for role in _OF_MEASURES):
         return False
-    share = np.mean(column.labels.codes == column.labels.codes[0])
-    if min(share, 1 - share) > threshold("possible-status", "usually_dead") or column.sizes_by_class is not None:
+    share = np.bincount(column.labels.codes + 1).max() / len(column.labels)
+    if 1 - share > threshold("possible-status", "usually_dead") or column.sizes_by_class is not None:
         return False
     return not (column.follows("species") and not column.labels.isna().any())
 
@@ -302,28 +358,65 @@ def _decide_outside(candidate: Candidate) -> Verdict:
     column = candidate.column
     marks = _marks_of_outside(column)
     rows = column.labels.isin(list(marks)) & _are_live(column.sheet)
-    return _marking(column, "possible-trees-outside", marks, rows) if rows.any() and _is_of_trees(column) else None
+    if not rows.any() or not _is_of_trees(column):
+        return None
+    return _marking(column, "possible-trees-outside", Marks(_next_marks(column.sheet), marks), rows, column.fixes())
+
+
+# Plants that are no trees
+
+
+def _marks_of_other_plants(column: Column) -> dict[str, str]:
+    """The cells that call a plant a liana, a shrub or the like, or that say yes under such a header."""
+    sheet = column.sheet
+    named = {*sheet.purpose.conditioned, *sheet.purpose.reported} & {*sheet.table.names_of(column.key)}
+    if named - {"species"} or {"species", KNOWN_FORM} & {*sheet.purpose.conditioned}:
+        return {}
+    if column.has_classes and is_no_tree(column.header):
+        return {text: "absent" for text in column.texts if yes_or_no(text)}
+    may_name_plants = column.numbers is None and (column.has_classes or column.key == "species")
+    return {text: "absent" for text in column.texts if is_no_tree(text)} if may_name_plants else {}
+
+
+def _decide_other_plants(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    marks, table = _marks_of_other_plants(column), sheet.table
+    if {"species", "genus", "family"} & set(table.twins):
+        return None
+    rows = column.labels.isin(list(marks)) & _are_live(sheet) & ~known_forms(table).isin(list(sheet.purpose.forms))
+    if not rows.any() or not _is_of_trees(column) or rows.all():
+        return None
+    # Lianas are thin. A flag or a remark on stems of the usual size is of those that climb on them.
+    is_aside = not {"species", form_column(table)} & {*table.names_of(column.key)}
+    are_lianas = all(form_named(text) == "lianas" for text in ([column.header] if is_no_tree(column.header) else marks))
+    if is_aside and are_lianas and sheet.share(rows) > rows.mean() * 2 / 3:
+        return None
+    step = Marks(_next_marks(sheet), dict.fromkeys(column.labels[rows].unique(), "absent"))
+    return _marking(column, "other-plants-counted", step, rows, [])
 
 
 def _is_summed(sheet: Sheet) -> bool:
     return not sheet.purpose.is_per_row
 
 
-def _may_mark_deaths(column: Column) -> Values:
-    marks = _marks_of_death(column) or (_lacks_status(column.sheet) and _has_no_live_crown(column))
-    return Values.SHOW if marks else Values.RULE_OUT
+def _shown_by(marks: Callable[[Column], object]) -> Callable[[Column], Values]:
+    return lambda column: Values.SHOW if marks(column) else Values.RULE_OUT
 
 
 NEEDS = (
-    Need("dead", _lacks_status, partial(_judge_flag, "dead"), partial(_decide_flag, "dead")),
-    Need("alive", _lacks_status, partial(_judge_flag, "alive"), partial(_decide_flag, "alive")),
+    Need("dead", _lacks_status, partial(_judge_flag, "dead"), partial(_decide_flag, "dead"), topic="status"),
+    Need("alive", _lacks_status, partial(_judge_flag, "alive"), partial(_decide_flag, "alive"), topic="status"),
     Need("status", _lacks_status, _judge_words, _decide_words, guard=_guard),
-    Need("dead", _is_summed, _may_mark_deaths, _decide_marks),
+    Need("dead", _is_summed, _shown_by(_possible_deaths), _decide_marks, topic="status"),
+    Need("dead", _is_summed, _shown_by(_has_years_of_loss), _decide_years_of_loss, topic="status"),
+    Need("outside", _is_summed, _shown_by(_marks_of_outside), _decide_outside, topic="status"),
     Need(
-        "outside",
-        _is_summed,
-        lambda column: Values.SHOW if _marks_of_outside(column) else Values.RULE_OUT,
-        _decide_outside,
+        "growth_form",
+        lambda sheet: _is_summed(sheet) and not sheet.purpose.totalled,
+        _shown_by(_marks_of_other_plants),
+        _decide_other_plants,
+        also=("species",),
+        topic="status",
     ),
     Need("status", lambda sheet: _is_summed(sheet) and _lacks_status(sheet), _judge_codes, _decide_codes, Stage.REST),
 )

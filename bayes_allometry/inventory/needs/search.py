@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 from ...findings import Finding, Fix
 from ...tables.table import Table
@@ -25,6 +26,13 @@ NEEDS = (
 )
 
 
+class _Doubt(NamedTuple):
+    key: str  # of its column
+    topic: str
+    header: Match
+    finding: Finding
+
+
 def account_for_columns(draft: Draft, sheet: Sheet) -> bool:
     """Search a tree table for all that the run lacks. The result says whether the status is to be read leniently."""
     for step in usual_sds(sheet.table):
@@ -40,30 +48,31 @@ def account_for_plot_columns(draft: Draft, trees: Table | None, purpose: Purpose
 def search(draft: Draft, sheet: Sheet, needs: Iterable[Need]) -> list[Use]:
     """Put to use the columns that plainly supply a need, and ask about those that may.
 
-    A column that is used is in no doubt, and nor are its rivals. Any other is raised once, for its first question.
+    A column that is used is in no doubt, and nor are its rivals. Any other is raised for each thing that it may be, the
+    best supported first, as an answer to one question must not silence another.
     """
     uses: list[Use] = []
-    doubts: dict[str, Finding] = {}
+    doubts: list[_Doubt] = []
     needs = sorted((need for need in needs if sheet.role in need.tables), key=lambda need: need.stage)
     if not len(sheet.table):
         return uses
     for need in needs:
-        found: dict[str, Finding] = {}
+        found: list[_Doubt] = []
         for candidate in candidates(sheet, need) if need.is_lacking(sheet) else ():
             column = sheet.column(candidate.column.key)
             verdict = need.decide(replace(candidate, column=column))
             if isinstance(verdict, Finding):
-                found[column.key] = verdict
+                found.append(_Doubt(column.key, need.topic or need.role, candidate.header, verdict))
             elif verdict is not None:
                 _take(draft, column, verdict)
                 uses.append(verdict)
-                doubts.pop(column.key, None)
+                doubts = [doubt for doubt in doubts if doubt.key != column.key]
                 sheet = replace(sheet, table=draft.table)
                 if not need.is_lacking(sheet):
-                    found = {}
+                    found = []
                     break
-        doubts |= {key: doubt for key, doubt in found.items() if key not in doubts or _outweighs(doubt, doubts[key])}
-    draft.findings.extend(doubts.values())
+        doubts += found
+    draft.findings.extend(_to_raise(doubts))
     _guard(draft, sheet, needs)
     return uses
 
@@ -90,8 +99,18 @@ def _take(draft: Draft, column: Column, use: Use) -> None:
     draft.findings.extend(use.findings)
 
 
-def _outweighs(doubt: Finding, earlier: Finding) -> bool:
-    return earlier.level == "note" and doubt.level != "note"
+def _to_raise(doubts: list[_Doubt]) -> list[Finding]:
+    """One doubt for each column and topic. A question goes before a note, and then the header decides."""
+    best: dict[tuple[str, str], Finding] = {}
+    for doubt in sorted(doubts, key=lambda doubt: not doubt.finding.is_stop):
+        best.setdefault((doubt.key, doubt.topic), doubt.finding)
+    asked = {doubt.key for doubt in doubts if doubt.finding.is_stop}
+    keys = [doubt.key for doubt in doubts]
+    return [
+        doubt.finding
+        for doubt in sorted(doubts, key=lambda doubt: (keys.index(doubt.key), -doubt.header))
+        if best[doubt.key, doubt.topic] is doubt.finding and (doubt.finding.is_stop or doubt.key not in asked)
+    ]
 
 
 def _guard(draft: Draft, sheet: Sheet, needs: Iterable[Need]) -> None:
@@ -107,7 +126,8 @@ def _unused(sheet: Sheet, also: Iterable[str] = ()) -> list[str]:
     table = sheet.table
     aliases = {new: old for new, old in table.aliases.items() if new not in also}
     already_found = {old for new, old in aliases.items() if new.startswith("_") and new != SUBPLOT}
-    settled = {*aliases.values(), *table.ignored, *table.twins, *plot_size_columns(table), *_ALWAYS_READ}
+    settled = {*aliases.values(), *table.ignored, *table.twins, *plot_size_columns(table)}
+    settled |= set(_ALWAYS_READ).difference(also)
     return [
         key
         for key in table.columns

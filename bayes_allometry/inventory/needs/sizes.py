@@ -22,7 +22,7 @@ from ...tables.vocabulary import (
     size_meaning,
     squashed,
 )
-from ..columns import is_point_of_measurement, key_of, loose_numbers
+from ..columns import PART, is_point_of_measurement, key_of, loose_numbers
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
 
 OF_TREES = ("trees", "harvest")
@@ -160,10 +160,12 @@ def _judge_second_diameter(column: Column) -> Values:
     is_high_on_the_stem = meaning is not None and (meaning.number or 0) > 5  # as d7, at 7 m
     is_named_stem = column.hints_at("stem") or not column.sheet.table.header(column.key)
     is_named = meaning.name in DIAMETERS if meaning else column.match("diameter") or is_named_stem
-    if not is_named or is_high_on_the_stem or column.match("height") > column.match("diameter"):
+    if is_high_on_the_stem or column.match("height") > column.match("diameter"):
         return Values.RULE_OUT
     if not _may_be_a_size(column, "diameter") or _is_a_copy(column, "dbh") or not len(_ratios_to_dbh(column)):
         return Values.RULE_OUT
+    if not is_named:
+        return Values.SHOW if not meaning and _is_like_another_diameter(column) else Values.RULE_OUT
     if meaning or column.match("diameter"):
         return Values.SHOW
     is_unnamed = not column.sheet.table.header(column.key)
@@ -172,6 +174,16 @@ def _judge_second_diameter(column: Column) -> Values:
     ratios = _ratios_to_dbh(column)
     is_like_a_stem = len(ratios) < (column.sheet.dbh > 0).sum() and 0.2 < np.median(ratios) < 1.5
     return Values.SHOW if is_like_a_stem and not (column.is_whole and column.distinct[0] <= 1) else Values.RULE_OUT
+
+
+def _is_like_another_diameter(column: Column) -> bool:
+    """Whether it stays closer to the diameter than a height does, or is a lesser size of a minority of trees."""
+    ratios, sheet = _ratios_to_dbh(column), column.sheet
+    if column.rise_with_dbh > 0.97 and (np.abs(ratios - 1.1) < 0.25).mean() > 0.9:
+        return True
+    is_sparse = len(ratios) <= threshold("stems-in-columns", "with_last") * (sheet.dbh > 0).sum()
+    is_lesser = (ratios <= 1).mean() > 0.9 and np.median(ratios) > 0.4 and column.rise_with_dbh > 0.6
+    return bool(is_sparse and is_lesser and not lacks(sheet, "height"))
 
 
 def _ratios_to_dbh(column: Column) -> np.ndarray:
@@ -194,7 +206,7 @@ def _decide_second_diameter(candidate: Candidate) -> Verdict:
     """Weigh it as a second reading if it is filled for most trees and is close to the first, and else as a stem."""
     column, dbh = candidate.column, candidate.column.sheet.dbh
     ratios, meaning = _ratios_to_dbh(column), size_meaning(column.key)
-    if not 0.1 < np.median(ratios) < 2:
+    if not 0.25 < np.median(ratios) < 2:
         return None
     basal_area = dbh[(dbh > 0) & (np.asarray(column.numbers) > 0)] ** 2
     is_close = np.quantile(np.abs(np.log(ratios / np.median(ratios))), 0.8) < 0.15
@@ -203,21 +215,28 @@ def _decide_second_diameter(candidate: Candidate) -> Verdict:
     if is_repeat and not is_numbered and np.median(ratios) < 1:
         return None  # at an earlier visit, under the bark or higher up
     moves = (basal_area * (ratios**2 - is_repeat)).sum() / np.nansum(dbh**2)
-    return second_diameter(column, moves, bool(is_repeat))
+    order = column.sheet.table.columns.index
+    n_before = sum(order(rival.column.key) < order(column.key) for rival in candidate.rivals)
+    return second_diameter(column, moves, bool(is_repeat), n_before)
 
 
-def second_diameter(column: Column, moves: float | None = None, is_repeat: bool = False) -> Finding:
-    """Make the question on a column that may be a further stem, a second reading, or another visit."""
+def second_diameter(column: Column, moves: float | None = None, is_repeat: bool = False, n_before: int = 0) -> Finding:
+    """Make the question on a column that may be a further stem, a second reading, or another visit.
+
+    The `n_before` such columns to its left are offered the lower numbers.
+    """
     table = column.sheet.table
     main, meaning = str(key_of(table, "dbh")), size_meaning(column.key)
     kind = DIAMETERS[_is_girth(column)]
     unit = split_unit(main)[1] if _length_unit(column) is NO_UNIT else column.unit
     stems = [size.number or 0 for size in map(size_meaning, table.columns) if size and size.is_stem]
-    number = max((meaning and meaning.number) or 2, max(stems, default=1) + 1)
+    stems += [int(part) for part in table.labels(PART).categories if part.isdecimal()]
+    number = max((meaning and meaning.number) or 2, max(stems, default=1) + 1 + n_before)
     stem = Fix("stem", column.renamed(column_name(f"{kind}_stem{number}", unit)))
     crosswise = [Fix("crosswise", column.renamed(column_name("dbh_cross", unit)))] if kind == "dbh" else []
-    instead = Fix("instead", _in_place_of(column, main, column_name(kind, unit)))
-    fixes = [*crosswise, instead, stem] if is_repeat else [stem, *crosswise, instead]
+    is_one_column = "', '" not in table.header(main)  # and not gathered from several
+    instead = [Fix("instead", _in_place_of(column, main, column_name(kind, unit)))] if is_one_column else []
+    fixes = [*crosswise, *instead, stem] if is_repeat else [stem, *crosswise, *instead]
     details: dict[str, Any] = {"main": table.header(main), "kind": kind, "unit": unit.suffixes[0]}
     return Finding.of("possible-second-diameter", **column.at(), **details, moves=moves, fixes=column.fixes(*fixes))
 
@@ -326,7 +345,9 @@ def _decide_other_height(candidate: Candidate) -> Verdict:
     read_units, units = _height_units(sheet, read, split_unit(main)[1]), _units_as_height(column)
     moves = None
     if read_units:
-        if not candidate.header or column.match("modelled", "none"):
+        tops_it = candidate.values is Values.SHOW and _tops(other, read) and set(units) & set(read_units)
+        fills_gaps = not ((other > 0) & (read > 0)).any()  # as heights that were judged by eye do
+        if not (candidate.header or tops_it) or (column.match("modelled", "none") and not fills_gaps):
             return None
         ratio = _level(other, sheet.dbh) / _level(read, sheet.dbh)
         pairs = [(unit, own) for unit in units for own in read_units]
@@ -344,6 +365,12 @@ def _decide_other_height(candidate: Candidate) -> Verdict:
     counts = {"n": (other > 0).sum(), "n_main": (read > 0).sum(), "is_possible": bool(read_units)}
     details: dict[str, Any] = {"main": sheet.table.header(main), "rises": candidate.values is Values.SHOW, **counts}
     return Finding.of("possible-height", **column.at(), **details, moves=moves, fixes=column.fixes(*fixes))
+
+
+def _tops(heights: np.ndarray, lower: np.ndarray) -> bool:
+    """Whether they stand to the lower ones as trees do to their boles."""
+    ratios = (heights / lower)[(heights > 0) & (lower > 0)]
+    return rank_correlation(heights, lower) > 0.6 and bool((ratios >= 1).mean() > 0.95 and np.median(ratios) < 2.5)
 
 
 def _level(heights: np.ndarray, dbh: np.ndarray) -> float:

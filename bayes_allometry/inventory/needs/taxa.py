@@ -1,20 +1,26 @@
 """The needs of what a tree is: its genus and species, its wood density and its growth form."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from ...findings import Finding, Fix, threshold
-from ...labels import combined
+from ...findings import Finding, Findings, Fix, threshold
+from ...labels import combined, relabel
+from ...tables.table import Table
 from ...tables.units import NO_UNIT, UNITS, Unit, column_name
 from ...tables.vocabulary import Match, is_ruled_out
-from ...taxonomy.growth_forms import form_column, is_a_form, is_a_tree
-from ...taxonomy.latin import is_binomial, is_epithet, is_of_known_genus, sounds_latin
-from ..columns import are_mixed
+from ...taxonomy.growth_forms import form_column, is_a_tree, is_no_tree
+from ...taxonomy.latin import is_binomial, is_epithet, is_of_known_genus, latin_part, sounds_latin
+from ..columns import Purpose, are_mixed, loose_numbers, plot_visits
 from ..statuses import DEATHS, plain_status
+from ..steps import Draft
 from .evidence import Candidate, Column, Need, Sheet, Use, Values, Verdict
 from .sizes import OF_TREES, is_another_measure, lacks
 
+_DITTOS = ('"', "''", "\N{DITTO MARK}", "\N{RIGHT DOUBLE QUOTATION MARK}", ",,", "ditto", "do.", "idem", "Idem", "id.")
+_EFFECT_OF_NAMES = 0.2  # share by which a species' mass differs from that of an unnamed tree of its size
 _MOST_NAMES = 60  # of a column, by which it is judged
 
 
@@ -24,7 +30,7 @@ def _share(column: Column, test: Callable[[str], object]) -> float:
         return 0
     codes = column.cells.labels.codes
     commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_NAMES]
-    return float(np.mean([bool(test(column.cells.texts[code])) for code in commonest]))
+    return float(np.mean([bool(test(latin_part(column.cells.texts[code]))) for code in commonest]))
 
 
 def _known_share(column: Column) -> float:
@@ -131,6 +137,37 @@ def _decide_latin_names(candidate: Candidate) -> Verdict:
     return Finding.of("possible-species", **column.at(), names=column.cells.texts[:3], main=main.header, fixes=fixes)
 
 
+@dataclass(frozen=True)
+class SpeciesAsAbove:
+    """A ditto mark stands for the species above it in its plot. So may a blank beside a diameter."""
+
+    blanks_too: bool
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels = table.labels("species")
+        is_gap = labels.isin(_DITTOS) | (labels.isna() & self.blanks_too & (loose_numbers(table, "dbh") > 0))
+        codes = pd.Series(labels.codes).mask(is_gap).groupby(plot_visits(table)).ffill().fillna(-1).to_numpy(int)
+        return table.with_columns(species=relabel(codes, list(labels.categories)).remove_unused_categories())
+
+
+def read_dittos(draft: Draft, purpose: Purpose) -> None:
+    """Fill in a species that is written once for a run of rows."""
+    table, code = draft.table, "species-written-once"
+    if "species" not in table or "species" in table.twins or purpose.totalled:
+        return
+    labels = table.labels("species")
+    is_in_doubt = False
+    if labels.isna().mean() > 0.1:
+        sheet, is_named = Sheet(table, None, purpose), ~labels.isna()
+        rows, written = ~is_named & (loose_numbers(table, "dbh") > 0), combined(sheet.plot, labels.codes)[is_named]
+        is_in_doubt = rows.any() and len(written) >= threshold(code, "names") and np.diff(written).all()
+        if is_in_doubt:
+            draft.findings.add(code, **table.at(rows, "species"), moves=sheet.share(rows) * _EFFECT_OF_NAMES)
+    blanks_too = is_in_doubt and code in table.answers.mend
+    if blanks_too or not set(_DITTOS).isdisjoint(labels.categories):
+        draft.take(SpeciesAsAbove(bool(blanks_too)))
+
+
 # Wood density
 
 
@@ -146,7 +183,7 @@ def _density_unit(column: Column) -> Unit | None:
 
 
 def _judge_density(column: Column) -> Values:
-    """A density is mostly one for each species, and differs among them."""
+    """A density is one for each species, and differs among them, or else is measured on each tree."""
     has_other_unit = column.unit is not NO_UNIT and column.unit.dimension != "density"
     if has_other_unit or is_another_measure(column, "wood_density") or column.numbers is None:
         return Values.RULE_OUT
@@ -164,12 +201,22 @@ def _judge_density(column: Column) -> Values:
     least, most = threshold("possible-wood-density", "carbon_fraction")
     may_be_carbon = least <= densities[0] and densities[-1] <= most
     may_be_codes = unit.symbol == "kg/m3" and (column.distinct % 5 != 0).any()  # FIA numbers its species so
-    is_shown = follows_taxon and len(densities) >= 2 and not column.rise_with_dbh > 0.9
-    return (
-        Values.SHOW
-        if is_shown and (column.match("wood_density") or not (may_be_carbon or may_be_codes))
-        else Values.ALLOW
-    )
+    if follows_taxon:
+        is_shown = len(densities) >= 2 and not column.rise_with_dbh > 0.9
+        is_shown &= bool(column.match("wood_density")) or not (may_be_carbon or may_be_codes)
+    else:
+        is_shown = not may_be_carbon and _varies_as_densities_do(column, densities)
+    return Values.SHOW if is_shown else Values.ALLOW
+
+
+def _varies_as_densities_do(column: Column, densities: np.ndarray) -> bool:
+    """Whether it lies where most woods do, whatever the tree's size, and is finer than a ratio judged by eye."""
+    lightest, heaviest = threshold("possible-wood-density", "usual_g_cm3")
+    is_usual = lightest <= densities[0] and densities[-1] <= heaviest and 0.35 < np.median(densities) < 0.85
+    is_fine = len(densities) >= 4 and ((densities * 20).round(3) % 1 != 0).any()
+    is_a_tag = column.is_whole and len(densities) > 0.9 * (np.asarray(column.numbers) > 0).sum()
+    is_free = column.varies_within_plots and not abs(column.rise_with_dbh) > 0.5
+    return bool(is_usual and is_fine and is_free and not is_a_tag)
 
 
 def _decide_density(candidate: Candidate) -> Verdict:
@@ -182,7 +229,7 @@ def _decide_density(candidate: Candidate) -> Verdict:
     if not is_of_trees and unit.symbol == "kg/m3":
         return None  # a stand's density, in trees
     fixes = column.fixes(Fix("use", column.renamed(name)))
-    follows_species = candidate.values is Values.SHOW and column.unit is NO_UNIT
+    follows_species = candidate.values is Values.SHOW and column.unit is NO_UNIT and column.follows("species")
     return Finding.of("possible-wood-density", **column.at(), unit=unit.symbol, by_species=follows_species, fixes=fixes)
 
 
@@ -193,7 +240,7 @@ def _judge_form(column: Column) -> Values:
     """A column of growth forms calls some plants trees, and others palms, lianas or the like."""
     if not column.cells.is_text or len(column.cells.texts) > 20 or is_ruled_out(column.name):
         return Values.RULE_OUT
-    trees, others = _share(column, is_a_tree), _share(column, is_a_form)
+    trees, others = _share(column, is_a_tree), _share(column, lambda text: is_no_tree(text) and not is_a_tree(text))
     return Values.SHOW if trees and others and trees + others > 0.5 else Values.RULE_OUT
 
 

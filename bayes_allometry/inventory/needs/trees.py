@@ -1,16 +1,23 @@
 """All the needs of a tree table's trees in their order, and that of the number of trees which a row stands for."""
 
+import re
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
-from ...findings import Finding, Fix, threshold
-from ...labels import combined
+from ...findings import Finding, Findings, Fix, threshold
+from ...labels import combined, relabel
+from ...tables.table import Table
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import Match, is_ruled_out
 from ..columns import PART, STEM, TALLY, TREE_FACTORS, key_of
-from ..steps import Step, UnreadWithValues
+from ..steps import ReadAs, Step, UnreadWithValues
 from . import living, sizes, taxa
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
+
+_STROKES = re.compile(r"[|/Il ]+")
+_TIMES = re.compile(r"[xX\N{MULTIPLICATION SIGN}] ?([1-9]\d?)|([1-9]\d?) ?(?:[x\N{MULTIPLICATION SIGN}]|trees)")
 
 
 def _judge_count(column: Column) -> Values:
@@ -25,14 +32,16 @@ def _judge_count(column: Column) -> Values:
         return Values.RULE_OUT
     if not is_named:
         counts_stems = STEM in sheet.table or PART in sheet.table
-        if not column.is_whole or counts_stems or is_ruled_out(column.name, "count"):
+        if not (column.is_whole or column.says_only("count")) or counts_stems or is_ruled_out(column.name, "count"):
             return Values.RULE_OUT
-        if sizes.is_another_measure(column, "count") or (
-            column.match("trait", "none") and not column.says_only("count")
+        if (
+            column.rise_with_dbh > 0.5
+            or sizes.is_another_measure(column, "count")
+            or (column.match("trait", "none") and not column.says_only("count"))
         ):
             return Values.RULE_OUT
     is_tally = column.is_whole and _has_diameter_classes(sheet)
-    is_mostly_one = np.mean(np.asarray(column.numbers) == 1) >= threshold("possible-count", "ones")
+    is_mostly_one = np.mean(np.ceil(np.asarray(column.numbers)) == 1) >= threshold("possible-count", "ones")
     if not (is_named or is_tally or (column.match("count") and is_mostly_one)):
         return Values.RULE_OUT
     if column.numbers_the_rows or _counts_rows(column) or not (is_named or column.varies_within_plots):
@@ -91,6 +100,69 @@ def _count_beside_factor(column: Column, factor: str) -> Verdict:
     return _doubt_of_count(column, Fix("multiply", {"map": {header: of_one_tree, column.header: "count"}}), header)
 
 
+@dataclass(frozen=True)
+class CountsAdded:
+    """A row stands for the sum of these columns, such as its trees for sawlogs and those for pulp."""
+
+    columns: tuple[str, ...]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return table.with_columns(**{TALLY: np.nansum([table.numbers(key) for key in self.columns], axis=0)})
+
+
+def _judge_part_of_count(column: Column) -> Values:
+    """Such a column has a few trees on most rows, or none."""
+    is_count = column.is_whole and column.unit is NO_UNIT and not column.is_taken_in_hand and not column.match("dead")
+    is_part = is_count and column.distinct[0] <= 1 and not column.numbers_the_rows
+    is_part = is_part and _has_diameter_classes(column.sheet)
+    return Values.SHOW if is_part else Values.RULE_OUT
+
+
+def _decide_parts_of_count(candidate: Candidate) -> Verdict:
+    sheet = candidate.column.sheet
+    keys = sorted((each.column.key for each in (candidate, *candidate.rivals)), key=sheet.table.columns.index)
+    counts = np.nansum([sheet.table.readable_numbers(key)[0] for key in keys], axis=0)
+    have_gaps = any((~(np.asarray(sheet.column(key).numbers) > 0)).any() for key in keys)
+    if len(keys) < 2 or keys[0] != candidate.column.key or not have_gaps or (counts > 0).mean() < 0.95:
+        return None
+    question = Finding.of("counts-in-columns", **sheet.table.at(None, *keys), moves=sheet.basal_area @ counts - 1)
+    if "counts-in-columns" in sheet.table.answers.mend:
+        steps = (*(ReadAs(key, f"{TALLY}{i}") for i, key in enumerate(keys)), CountsAdded(tuple(keys)))
+        return Use(TALLY, findings=(question,), steps=steps)
+    return question
+
+
+@dataclass(frozen=True)
+class CountsInWords:
+    """The count is written in strokes, or as 'x3'."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels = table.labels(TALLY)
+        return table.with_columns(**{TALLY: relabel(labels.codes, list(map(_count_in, labels.categories)))})
+
+
+def _count_in(text: str) -> str | None:
+    times = _TIMES.fullmatch(text)
+    return (times[1] or times[2]) if times else str(len(text.replace(" ", ""))) if _STROKES.fullmatch(text) else None
+
+
+def _judge_count_in_words(column: Column) -> Values:
+    if column.numbers is not None or not column.has_classes or column.is_taken_in_hand:
+        return Values.RULE_OUT
+    are_strokes = column.match("count") and column.texts and all(map(_STROKES.fullmatch, column.texts))
+    return Values.SHOW if are_strokes or any(map(_TIMES.fullmatch, column.texts)) else Values.RULE_OUT
+
+
+def _decide_count_in_words(candidate: Candidate) -> Verdict:
+    column, sheet = candidate.column, candidate.column.sheet
+    if candidate.header is Match.NAME:
+        return Use(TALLY, "count", steps=(CountsInWords(),))
+    counts = np.array([float(_count_in(text) or 1) for text in (*column.texts, "")])[column.labels.codes]
+    question = Finding.of("counts-in-columns", **column.at(), moves=sheet.basal_area @ counts - 1)
+    is_mended = "counts-in-columns" in sheet.table.answers.mend
+    return Use(TALLY, findings=(question,), steps=(CountsInWords(),)) if is_mended else question
+
+
 def _guard_count(column: Column) -> Step | None:
     is_always_one = column.is_named("count") and column.has_classes and (column.distinct == 1).all()
     return UnreadWithValues(column.key, frozenset(column.texts)) if is_always_one else None
@@ -107,5 +179,7 @@ NEEDS = (
     sizes.OTHER_HEIGHT,
     *taxa.NEEDS,
     *living.NEEDS,
+    Need("count", _lacks_count, _judge_part_of_count, _decide_parts_of_count),
+    Need("count", _lacks_count, _judge_count_in_words, _decide_count_in_words),
     Need("count", _lacks_count, _judge_count, _decide_count, Stage.AREAS, guard=_guard_count),
 )

@@ -201,7 +201,7 @@ def _are_regular(groups: np.ndarray) -> bool:
 
 
 def _classes(evidence: Evidence) -> Iterator[tuple[str, np.ndarray, bool]]:
-    """Yield the columns that may name clusters, their codes, and whether more than likeness says so. Names come last."""
+    """Yield the columns that may name clusters, their codes, and whether more than likeness says so. Then names."""
     table = evidence.table
     hinted = [key for key in evidence.columns if header_match(table.header(key), "cluster") > Match.NONE]
     for key in dict.fromkeys([*hinted, *evidence.columns]):

@@ -38,9 +38,11 @@ from .tagged_trees import (
     without_skipped_trees,
 )
 from .tags import with_stems_told_apart
+from .unmeasured_plots import measured_plots
 from .visits import Visits, doubt_lots, find_visits, without_stray_visits
 
 Period = tuple[int | None, int | None]
+_WAITING = "_waiting"  # the visit of a row whose plot was not measured
 _POSITION = "_position"  # of a row in the whole tree table
 
 
@@ -73,6 +75,9 @@ def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Pur
         for visit, own in enumerate((earlier, later))
     ]
     trees = _with_weights(trees, looks, purpose)
+    unmeasured = [
+        name for look in looks for name in look.plot_names[~measured_plots(look, purpose.totalled, Findings())]
+    ]
     del looks, numbered
 
     between = _years_between(earlier.set_index("plot"), later.set_index("plot"), findings)
@@ -80,7 +85,7 @@ def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Pur
     between, rows = _with_intervals_checked(between, rows, findings)
     if len(lone):
         _doubt_lone_visits(rows, visits, lone, findings)
-    rows = _reconciled(rows, purpose, findings)
+    rows = _reconciled_where_measured(rows, unmeasured, purpose, findings)
     first, second = (
         _as_estimated(inventory_of(rows.table.take(np.flatnonzero(rows.visit == visit)), visit, findings))
         for visit in (FIRST, SECOND)
@@ -265,6 +270,18 @@ def _paired_rows(
 
     visit = np.select(list(cases.values()), list(cases), np.nan)
     return PairedRows(trees, by_row(visit), by_row(listed["plot"].map(between).to_numpy(float)))
+
+
+def _reconciled_where_measured(
+    rows: PairedRows, unmeasured: list[str], purpose: Purpose, findings: Findings
+) -> PairedRows:
+    """A plot that was not measured has lost no trees. Its rows wait as they are, until the design leaves it out."""
+    if not unmeasured:
+        return _reconciled(rows, purpose, findings)
+    waits = rows.table.labels("plot").isin(unmeasured)
+    rows = rows.with_columns(**{_WAITING: np.where(waits, rows.visit, np.nan)})
+    rows = _reconciled(replace(rows, visit=np.where(waits, np.nan, rows.visit)), purpose, findings)
+    return replace(rows, visit=np.fmax(rows.visit, rows.table.numbers(_WAITING)))
 
 
 def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> PairedRows:

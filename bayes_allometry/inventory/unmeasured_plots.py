@@ -14,7 +14,7 @@ import pandas as pd
 from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
 from ..tables.table import Table
-from ..tables.vocabulary import Match, header_match, is_named, words_in
+from ..tables.vocabulary import Match, header_match, hints_at, is_named, words_in
 from .columns import is_text, plot_size_columns
 from .design_columns import field_plots, ignoring, own_columns, part_table
 from .inventory import VISIT, Inventory
@@ -163,7 +163,7 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
         yield from _in_flag(labels, header, of_header.is_unmeasured, is_empty, is_stocked)
         return
     names_a_state = _names_a_state(header) and not is_of_a_part
-    is_of_fieldwork = mentions(header, "fieldwork")
+    is_of_fieldwork = mentions(header, "fieldwork") or hints_at(header, "visit")
     is_of_stand = names_the_land or mentions(header, "of_the_stand") or len(header) <= 2  # such as N, G or Dg
     is_of_stand &= key not in plot_size_columns(parts)
     has_few_codes = len(usual) <= threshold("plot-not-measured", "codes") and (

@@ -92,6 +92,8 @@ def test_a_visit_is_known_by_the_trees_that_come_again():
         ({"Tamaño": "radio 10 m"}, 100 / np.pi),
         ({"Largo (m)": 50, "Ancho (m)": 10}, 20),
         ({"Area of the plot (m2)": 400}, 25),
+        ({"areaparc": 400}, 25),
+        ({"plot_diameter_m": 20}, 100 / np.pi),
         ({"Rayon (m)": np.where(IS_SMALL, 6, 15)}, 1e4 / np.pi / np.where(IS_SMALL, 36, 225)),
         ({"K7": np.where(IS_SMALL, 88.42, 14.15)}, np.where(IS_SMALL, 88.42, 14.15)),
         ({"TPA_adj": np.where(IS_SMALL, 20, 5)}, np.where(IS_SMALL, 20, 5) / 0.40468564224),
@@ -121,6 +123,7 @@ def test_plot_sizes_as_options(options, per_ha):
 def test_a_column_that_could_give_sizes_stops_a_sum_of_trees():
     trees = pd.DataFrame({"dbh_cm": DBH, "EF": 5})
     assert answered(trees, "possible-plot-size", {"map": {"EF": "trees_per_ha"}}) == expected(5, n_plots=1)
+    assert doubts(check(TREES.assign(EF=5))) == ["possible-plot-size"]
     finding(check(TREES.rename(columns={"plot": "Parcela"})), "no-plot-size", level="question")
 
 
@@ -142,11 +145,58 @@ def test_two_kinds_of_size_are_asked_about():
     assert answered(trees.assign(Circle=1 + IS_SMALL), "possible-nested-plots", "ignore") == expected(25)
 
 
-@pytest.mark.parametrize(("header", "slope"), [("slope_deg", 45), ("Pendiente", 100)])
-def test_a_steep_slope_is_asked_about(header, slope):
-    trees = TREES.assign(plot_area_ha=0.04, **{header: slope})
-    assert answered(trees, "possible-slope", "project") == expected(25 * 2**0.5)
-    assert answered(trees, "possible-slope", "ignore") == expected(25)
+def test_a_slope_is_asked_about_only_if_it_may_not_have_been_corrected_for():
+    trees = TREES.assign(plot_area_ha=0.04, Pendiente=100)
+    assert unaided(trees) == expected(25)
+    for said in ({"slope_corrected": "no"}, {"notes": "tape laid along the slope"}):
+        assert answered(trees.assign(**said), "possible-slope", "project") == expected(25 * 2**0.5)
+
+
+def test_places_tell_plots_apart():
+    trees = TREES.drop(columns="plot").assign(lon=20, plot_area_ha=0.04)
+    assert unaided(trees.assign(lat=PLOT / 10)) == expected(25)
+    assert answered(trees.assign(lat=PLOT / 1000), "coordinates-too-far-apart", "places") == expected(25)
+    assert answered(trees.assign(lat=PLOT, plot=PLOT % 2), "coordinates-too-far-apart", "places") == expected(25)
+    assert unaided(trees.assign(lat=5 + DBH / 1e6, plot_area_ha=0.2)) == expected(5, n_plots=1)
+
+
+def test_one_plot_in_two_spellings():
+    names = [f"P{plot}" if tag % 2 else f"p-0{plot}" for plot, tag in zip(PLOT, TAG, strict=True)]
+    assert unaided(TREES.assign(plot=names), plot_area="0.04ha") == expected(25)
+
+
+def test_a_plot_table_may_join_the_stand_to_the_number():
+    plots = pd.DataFrame({"plot": ["7-0", "7-1", "8-0", "8-1"], "plot_area_ha": 0.04})
+    assert unaided(TREES.assign(plot=PLOT % 2, stand=7 + (PLOT > 12)), plots=plots) == expected(25)
+
+
+def test_equal_subplots_add_up_to_their_plot():
+    trees = TREES.assign(subplot=TAG % 4, subplot_area_m2=100)
+    assert unaided(trees) == expected(25)
+    fewer = trees.assign(subplot=np.where(PLOT == 11, TAG % 2, TAG % 4))
+    assert answered(fewer, "subplots-added-up", "mend") == expected(np.where(PLOT == 11, 50, 25))
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "code", "fix"),
+    [
+        ({"xq": np.where(PLOT == 11, 200, 400)}, {"plot_area": "0.04ha"}, "possible-plot-size", "area"),
+        ({"shape": np.where(PLOT == 11, "10x20", "20x20")}, {"plot_area": "0.04ha"}, "plot-size-twice", "table"),
+        ({"pct_in_forest": np.where(PLOT == 11, 50, 100)}, {"plot_area": "0.04ha"}, "possible-partial-plots", "part"),
+        ({"plot_area_m2": 400, "net_m2": np.where(PLOT == 11, 200, 400)}, {}, "possible-plot-size", "area"),
+    ],
+)
+def test_a_plot_that_is_smaller_than_the_others(columns, options, code, fix):
+    assert answered(TREES.assign(**columns), code, fix, **options) == expected(np.where(PLOT == 11, 50, 25))
+
+
+def test_an_inner_plot_shows_in_the_plot_table_or_in_the_diameters():
+    plots = pd.DataFrame({"plot": np.unique(PLOT), "plot_area_m2": 400, "inner_m2": 100, "inner_max_dbh_cm": 25})
+    assert answered(TREES, "possible-plot-size", "inner", plots=plots) == expected(np.where(IS_SMALL, 100, 25))
+    dbh = 10 + np.random.default_rng(1).exponential(10, 1500)
+    stand = pd.DataFrame({"plot": np.arange(1500) // 100, "dbh_cm": dbh, "plot_area_ha": 0.2})
+    assert not has(check(stand), "jump-in-diameters")
+    finding(check(stand[(dbh >= 25) | (stand.index % 10 == 0)]), "jump-in-diameters", level="question", start=25)
 
 
 def test_harmless_columns_raise_nothing():

@@ -128,6 +128,31 @@ def test_plots_on_a_grid_or_at_random_are_no_clusters():
         assert se(run(GROUPED.assign(**places))) == approx(GROUPED.v.sem())
 
 
+def test_a_grid_is_not_asked_about_whatever_its_trend():
+    line, step = np.divmod(np.arange(48), 8)
+    plots = pd.DataFrame({"plot": [f"{a}-{b}" for a, b in zip(line, step, strict=True)], "v": 100 + 20 * line + step})
+    for across in (50, 200):
+        assert se(run(plots.assign(line=line, x_m=across * line, y_m=50 * step))) == approx(plots.v.sem())
+
+
+def test_a_figure_that_repeats_is_a_cluster_even_if_they_nearly_touch():
+    east, north = 110 * (GROUP % 3) + np.resize([0, 40, 0], 24), 110 * (GROUP // 3) + np.resize([0, 0, 40], 24)
+    assert se(answered(run, "plots-in-groups", "mend", GROUPED.assign(x_m=east, y_m=north))) == approx(OF_CLUSTERS)
+
+
+def test_land_that_the_plots_do_not_stand_for():
+    plots, strata = PLOTS.assign(stratum=CLASSES), pd.DataFrame({"stratum": ["tall", "low"], "area_ha": [200, 800]})
+    gross = strata.assign(area_ha=[300, 900], net_area_ha=[200, 800])
+    with_lake = pd.concat([strata, pd.DataFrame({"stratum": ["lake"], "area_ha": [50]})])
+    for code, table in {"strata-with-two-areas": gross, "stratum-without-plots": with_lake}.items():
+        assert row(answered(run, code, "mend", plots, strata=table)).estimate == approx(1000 * MEAN)
+
+
+def test_a_negative_code_is_no_value():
+    plots = PLOTS.assign(v=[0, *PLOTS.v[1:11], -1])
+    assert row(answered(run, "negative-code", "blank", plots), "per_ha").estimate == approx(plots.v[:11].mean())
+
+
 def test_an_expansion_factor_is_not_applied_to_itself():
     trees = pd.DataFrame({"plot": ["a", "a", "b"], "TPH": [100, 20, 40]})
     assert row(estimate(trees=trees, column="TPH"), "per_ha").estimate == approx(80)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import answered, asked, finding
+from expect import answered, asked, finding, refused
 from fakes import estimate, row
 from pytest import approx
 
@@ -70,10 +70,26 @@ def test_a_column_that_parts_empty_plots_from_the_others_is_asked_about():
     assert asked(run, "plot-not-measured", listed("Tila", "mitattu", "este")).values["plots"] == NAMES[8:]
 
 
-@pytest.mark.parametrize("header", ["Remarks", "species"])
+@pytest.mark.parametrize(
+    "cells", [[3, 1, 4, 1, 5, 9, 2, 6, None, None], ["a", "b"] * 4 + ["c", "c"], [5, 5, 5, 5, 5, 5, 5, 5, 0, 0]]
+)
+def test_any_column_may_part_them_unless_it_describes_the_trees(cells):
+    assert asked(run, "plot-not-measured", pd.DataFrame({"plot": NAMES, "xyz": cells})).values["plots"] == NAMES[8:]
+    assert mean(run(pd.DataFrame({"plot": NAMES, "basal_area": cells}))) == approx(AS_ZEROS)
+
+
+def test_a_plot_that_was_not_measured_needs_no_stratum():
+    plots = listed("measured", "y", "n").assign(stratum=[*"aaaabbbb", None, None])
+    strata = pd.DataFrame({"stratum": ["a", "b"], "area_ha": [10, 30]})
+    assert row(run(plots, strata=strata)).estimate == approx(40 * LEFT_OUT)
+    with refused("no-stratum-column"):
+        run(plots.drop(columns="measured"), strata=strata)
+
+
+@pytest.mark.parametrize("header", ["Remarks", "species", "dbh_cm"])
 def test_the_tree_table_may_mark_the_plot(header):
     marks = pd.DataFrame({"plot": NAMES[8:], header: ["inaccessible", "no trees"], "plot_area_ha": 1})
-    trees = pd.concat([TREES.assign(**{header: np.resize(["Picea abies", "Abies alba"], 40)}), marks])
+    trees = pd.concat([TREES.assign(species="Picea abies"), marks])
     assert mean(run(trees=trees)) == approx(800 / 9)
 
 
@@ -97,6 +113,7 @@ def test_a_plot_that_was_not_measured_again_has_not_lost_its_trees():
     )
     result = ba.change(trees=trees, plots=plots, column="dbh_cm", quiet=True)
     assert row(result, "per_ha_per_year").estimate == approx(0.2)
+    assert not any("P9" in str(each.places) and each.table == "the trees table" for each in result.findings)
 
 
 def test_a_plot_table_of_a_whole_network_is_asked_about():

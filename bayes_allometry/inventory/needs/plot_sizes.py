@@ -304,7 +304,7 @@ def _as_areas(column: Column, pattern: Pattern) -> list[_Size]:
     else:
         return []
     least, most = threshold("possible-plot-size", "area_ha")
-    if _is_of_plots(column) and len(units) == 1:
+    if (_is_of_plots(column) and len(units) == 1) or column.hints_at("sampled", "any"):
         most = _LARGEST_NAMED
     possible = [each for each, area in areas.items() if least <= area[0] and area[-1] <= most]
     whole = "plot" if pattern == "uniform" else "subplot"

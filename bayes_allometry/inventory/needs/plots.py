@@ -49,7 +49,8 @@ def _judge_plot(column: Column) -> Values:
     n_rows, n_classes = len(column.sheet.table), len(column.labels.categories)
     if _is_listed(column) and (header or column.key in (column.sheet.other or ())):
         return Values.SHOW
-    is_flag = column.distinct.tolist() == [0, 1] or np.bincount(column.labels.codes + 1).max() > _NEARLY_ALL * n_rows
+    is_lopsided = np.bincount(column.labels.codes + 1).max() > _NEARLY_ALL * n_rows
+    is_flag = is_lopsided or (column.distinct.tolist() == [0, 1] and not _lies_in_blocks(column))
     if n_classes < 2 or n_classes == n_rows or (is_flag and not header):
         return Values.RULE_OUT
     is_of_trees = column.sizes_by_class is not None or _sorts_species(column)

@@ -13,12 +13,15 @@ from ...findings import Finding, Findings, Fix, threshold
 from ...tables.table import Table
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import hints_at, is_named, words_in
-from ..columns import SUBPLOT, TALLY, are_mixed, key_of, loose_numbers
+from ..columns import SUBPLOT, TALLY, are_mixed, is_text, key_of, loose_numbers
 from ..expansion_factors import SHARE_MEASURED, read_area_ha
+from ..plot_marks import mentions
+from ..statuses import yes_or_no
 from ..steps import Draft
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
 from .plot_sizes import BOTH_TABLES, has_one_size, has_trees
 
+_FIRST_ROWS, _FIRST_CELLS = 1000, 20  # in which remarks are read
 _JUMP = "jump-in-diameters"
 
 # Slopes
@@ -30,7 +33,10 @@ def _judge_slope(column: Column) -> Values:
 
 
 def _decide_slope(candidate: Candidate) -> Verdict:
-    """Use a slope if plots were laid out along the ground, and otherwise doubt one that would matter."""
+    """Use a slope if plots were laid out along the ground, or ask if a table hints at that.
+
+    Crews nearly always correct for slope, and most plot tables have one. So by itself it is only noted.
+    """
     column, sheet = candidate.column, candidate.column.sheet
     slope, name = np.abs(np.asarray(column.numbers)), None
     if any(is_named(word, "degrees") for word in words_in(column.key)) or "°" in column.name:
@@ -45,22 +51,34 @@ def _decide_slope(candidate: Candidate) -> Verdict:
         return Use(name) if name and name != column.key else None
     has_area = sheet.purpose.choices.plot_area or any("plot_" in key for key in sheet.plot_sizes)
     is_of_trees = "plot" in sheet.table and column.mixed_plots.mean() > 0.5  # as a stem's lean is
-    if not has_area or not _has_areas(sheet) or is_of_trees or _is_corrected(sheet):
+    if not has_area or not _has_areas(sheet) or is_of_trees:
         return None
+    is_corrected = _says_corrected(sheet)
     angle = np.arctan(slope / 100) if name == "slope_pct" else np.radians(np.minimum(slope, 80))
     increase = np.nanmean(1 / np.cos(angle)) - 1
-    if increase < threshold("possible-slope", "least_increase"):
+    if increase < threshold("possible-slope", "least_increase") or is_corrected:
         return None
     fixes = [Fix("project", {"along_slope": True})] if name else units
-    if increase < threshold("possible-slope", "asked_from"):
+    if is_corrected is None:
         return Finding.of("possible-slope", level="note", **column.at(), moves=increase, fixes=fixes)
-    return Finding.of("possible-slope", **column.at(), moves=increase, fixes=[*column.fixes(), *fixes])
+    return Finding.of("possible-slope", **column.at(), moves=increase, fixes=column.fixes(*fixes))
 
 
-def _is_corrected(sheet: Sheet) -> bool:
-    """Whether a header says that distances or areas are horizontal."""
-    tables = [table for table in (sheet.table, sheet.other) if table is not None]
-    return any(hints_at(header, "horizontal") for table in tables for header in table.headers.values())
+def _says_corrected(sheet: Sheet) -> bool | None:
+    """Whether a header or a remark says that areas are horizontal, or that they are not. None if nothing does."""
+    said = []
+    for table in filter(None, (sheet.table, sheet.other)):
+        first = table.take(np.arange(min(len(table), _FIRST_ROWS)))
+        for key in (key for key in table.headers if key not in (*table.ignored, *table.twins)):
+            cells = list(first.labels(key).categories[:_FIRST_CELLS]) if is_text(table, key) else []
+            header = table.header(key)
+            if hints_at(header, "horizontal", "none"):
+                said.append(not any(yes_or_no(cell) is False for cell in first.labels(key).categories[:3]))
+            for text in (header, *cells):
+                is_denied = mentions(text, "not") and hints_at(text, "horizontal", "none")
+                is_along = hints_at(text, "along", "none") and hints_at(text, "slope", "none")
+                said += [False] * (is_denied or is_along)
+    return all(said) if said else None
 
 
 # Plots that were measured in part

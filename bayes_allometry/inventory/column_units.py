@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, Fix, InputError, threshold
-from ..labels import positions_among
+from ..labels import distinct_rows, positions_among
 from ..options.sheets import Choices
 from ..tables.likely_units import (
     MOST_JUDGED,
@@ -30,7 +30,8 @@ from ..tables.likely_units import (
     usual_height,
 )
 from ..tables.table import Table, column_key
-from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, Unit, column_name
+from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit, column_name
+from ..tables.vocabulary import words_in
 from ..taxonomy.growth_forms import known_forms
 from .columns import TALLY, Purpose, plot_size_columns, plot_visits
 from .expansion_factors import basal_area_m2, expansion_factors
@@ -38,6 +39,7 @@ from .mixed_units import read_mixed_units, rescaled
 from .steps import Draft
 
 _PLOT_SIZES = ("plot_area", "plot_radius")
+_CM, _MM = ColumnUnit(UNITS["cm"]), ColumnUnit(UNITS["mm"])
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,20 @@ class Swapped:
         return table.with_columns(**{self.first: second, self.second: first})
 
 
+@dataclass(frozen=True)
+class NotMeasured:
+    """These cells of a column stand for no measurement."""
+
+    column: str
+    texts: tuple[str, ...]
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        rows = np.asarray(table.labels(self.column).isin(self.texts))
+        if rows.any():
+            findings.add("value-taken-as-blank", **table.at(rows, self.column), texts=self.texts)
+        return table.with_numbers(self.column, rows, np.nan)
+
+
 def settled_units(table: Table, quantities: Mapping[str, Unit], findings: Findings) -> Table:
     """Settle the units of a table that has no reading, such as a harvest."""
     draft = Draft(table, findings, findings)
@@ -91,6 +107,7 @@ def settle_units(draft: Draft, plots: Table | None, purpose: Purpose, trees: Tab
     wanted = [*wanted, *of_plots] if trees is None else list(of_plots)
     among = {"dbh", "height", *wanted, *(("agb", "stem_volume") if purpose.is_per_row else ())}
     if trees is None:
+        draft.take(_unmeasured_heights(draft.table) if "height" in wanted else None)
         read_mixed_units(draft, wanted, among)
         _read_swapped(draft, wanted)
     stand = _Stand(draft.table, plots, purpose, among) if trees is None else _Stand(trees, draft.table, purpose, among)
@@ -106,12 +123,34 @@ def settle_units(draft: Draft, plots: Table | None, purpose: Purpose, trees: Tab
             continue
         readings = stand.readings(size)
         if size.stated is None:
-            _give_unit(draft, size, readings, is_wanted)
+            _give_unit(draft, stand, size, readings, is_wanted)
         elif readings.doubt(quantity) >= threshold("wrong-unit", "doubt"):
             is_explained |= quantity in ("dbh", "height")
             _ask_about_header(draft, before, size, readings)
     if "height" in wanted and not is_explained:
         _ask_if_stout(draft, stand)
+
+
+def _unmeasured_heights(table: Table) -> NotMeasured | None:
+    """Find a few words among the heights, and a filler such as 1.3 that trees of every thickness share."""
+    sample = evenly_thinned(table)
+    sizes = sizes_of(sample, among=("dbh", "height"))
+    if len(sizes) < 2:
+        return None
+    limit = partial(threshold, "value-taken-as-blank")
+    column, dbh, height = sizes["height"].column, sizes["dbh"].written, sizes["height"].written
+    unread = [found for error in sample.readable_numbers(column)[1] for found in error.findings]
+    unread = [found for found in unread if found.code == "not-a-number"]
+    are_few = sum(len(found.rows) for found in unread) <= limit("most_share") * np.count_nonzero(height > 0)
+    texts = [text for found in unread for text in found.values["texts"] if text.isalpha() and are_few]
+
+    is_least, is_other = (height == np.nanmin(height)) & (dbh > 0), (height > np.nanmin(height)) & (dbh > 0)
+    if min(is_least.sum(), is_other.sum()) >= limit("fewest_filled"):
+        is_far_below = np.quantile(height[is_other], 0.1) > limit("times_filler") * np.nanmin(height)
+        are_as_thick = np.median(dbh[is_least]) > np.median(dbh[is_other]) / 2
+        if is_far_below and are_as_thick and are_whole_trees(sample)[is_least].mean() > 0.5:
+            texts += sample.labels(column)[is_least].unique().tolist()
+    return NotMeasured(column, tuple(texts)) if texts else None
 
 
 def _is_usual(quantity: str, unit: Unit) -> bool:
@@ -155,10 +194,28 @@ class _Stand:
         in_us_units = next(iter(set(hints) - {None})) if len(set(hints) - {None}) == 1 else None
         judged = partial(judge, self.sizes(size), tables, in_us_units)
         plain = judged()
-        is_believed = size.stated is not None and plain.doubt(size.quantity) < threshold("wrong-unit", "doubt")
+        is_believed = size.stated is not None and plain.doubt(size.quantity) < threshold("wrong-unit", "suspicion")
         if is_believed or self.purpose.is_per_row or "dbh" not in self._sizes:
             return plain
         return judged(lambda reading: self._basal_area(reading["dbh"], *(reading.get(name) for name in _PLOT_SIZES)))
+
+    def may_be_of_giants(self, readings: Readings) -> bool:
+        """Whether diameters that look like millimetres could be centimetres, with no height or weight to tell.
+
+        Such stands are too rare for the frequencies to allow, but the species, plots or digits may hint at one.
+        """
+        dbh = readings.sizes["dbh"].written
+        if (
+            readings.sizes.keys() - {"dbh", *_PLOT_SIZES}
+            or np.nanmax(dbh) > threshold("impossible-value", "highest")["dbh"]
+        ):
+            return False
+        is_named = may_be_huge(self.sample)[dbh >= np.nanmedian(dbh)].mean() > 0.25
+        has_decimals = np.nanmean(np.ceil(dbh % 1)) > 0.5
+        of_plots = map(readings.likeliest().get, _PLOT_SIZES)
+        basal_area = np.nan if self.purpose.is_per_row else self._basal_area(_CM, *of_plots)
+        has_room = basal_area < threshold("column-without-unit", "densest")
+        return bool(is_named or has_room or (has_decimals and np.isnan(basal_area)))
 
     def _mean_basal_area(self, dbh: ColumnUnit, area: ColumnUnit | None, radius: ColumnUnit | None) -> float:
         """The mean over some plots and visits in m2/ha, if the sizes are read so, or NaN if the plots have no size."""
@@ -229,13 +286,25 @@ def are_whole_trees(table: Table) -> np.ndarray:
         return np.ones(len(table), bool)
 
 
+def may_be_huge(table: Table) -> np.ndarray:
+    """Mark the rows whose names are those of the giants among trees."""
+    giants = set(threshold("suspect-diameter", "genera_of_giants").lower().split())
+    try:
+        kind, names = distinct_rows([table.labels("genus"), table.labels("species")])
+    except InputError:  # as above
+        return np.zeros(len(table), bool)
+    return np.array([not giants.isdisjoint(words_in(" ".join(name))) for name in names], bool)[kind]
+
+
 def _fix(table: Table, size: Size, option: ColumnUnit) -> Fix:
     return unit_fix(table, size.column, option.unit, option.is_girth if size.quantity == "dbh" else None)
 
 
-def _give_unit(draft: Draft, size: Size, readings: Readings, is_wanted: bool) -> None:
+def _give_unit(draft: Draft, stand: _Stand, size: Size, readings: Readings, is_wanted: bool) -> None:
     """A column that the run does not use is not asked about, unless some later stage needs it."""
     table, options = draft.table, readings.possible(size.quantity)
+    if size.quantity == "dbh" and options == [_MM] and stand.may_be_of_giants(readings):
+        options.append(_CM)
     place, likeliest = table.at(None, size.column), options[0]
     is_blank = np.isnan(size.written).all() and not (table.readable_numbers(size.column)[0] > 0).any()
     is_settled = len(options) == 1 and not size.is_contrary(likeliest)
@@ -287,6 +356,7 @@ def _ask_about_header(draft: Draft, table: Table, size: Size, readings: Readings
         standard=standard.symbol,
         dbh=median("dbh") if is_of_stems and quantity != "dbh" else None,
         height=median("height") if quantity == "dbh" else None,
+        weight=median("agb") if quantity == "dbh" else None,
     )
     highest = {**threshold("impossible-value", "highest"), **PHYSICAL_LIMITS}
     if (median(quantity) or 0) > highest.get(quantity, np.inf):
@@ -337,6 +407,9 @@ def _ask_if_stout(draft: Draft, stand: _Stand) -> None:
     if are_enough and np.median(tallness) < threshold("trees-very-stout", "least"):
         column = sizes["height"].column
         fixes = [Fix("ignore", {"ignore": draft.table.header(column).split("', '")})]
+        would_fit = np.nanmedian(height / usual_height(dbh / 10)) > 2 * threshold("trees-very-stout", "least")
+        if would_fit and reading["dbh"] == _CM:
+            fixes.insert(0, _fix(draft.table, sizes["dbh"], _MM))
         found = Finding.of(
             "trees-very-stout", **draft.table.at(None, column), fixes=fixes, tallness=np.median(tallness)
         )

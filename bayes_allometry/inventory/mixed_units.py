@@ -131,6 +131,11 @@ def _in_other_unit(
     samples = [rows[:: 1 + len(rows) // MOST_JUDGED] for rows in lots]
     apart = np.median(logs[samples[1]]) - np.median(logs[samples[0]])
 
+    # A plot of large trees has few of them, unlike one whose trees only seem large.
+    n_lower, n_upper = (len(rows) / len(np.unique(plot_visits(table)[rows])) for rows in lots)
+    if size.quantity == "dbh" and "plot" in table and n_lower / n_upper > np.exp(apart):
+        return None
+
     # Below, axis 0 is the unit of the lower lot, and axis 1 that of the upper.
     sizes = [sizes_of(table.take(rows), among=among) for rows in samples]
     lower, upper = (judge(each, [table]) for each in sizes)

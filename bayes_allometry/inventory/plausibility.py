@@ -13,6 +13,7 @@ from ..labels import relabel
 from ..tables.likely_units import find_size
 from ..tables.table import Table
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
+from .column_units import are_whole_trees
 from .suspect_sizes import are_codes
 from .suspects import CODE, TOO_LARGE, blanking, has_mark
 
@@ -34,6 +35,7 @@ _PARTS = {
     "stem": ("stem_wood", "stem_bark"),
     "stem_volume": ("stem_wood_volume", "stem_bark_volume"),
 }
+_WEIGHED_WITH = {"branch": "leaf", "stem_bark": "stem_wood"}  # the part that holds another that was not taken off
 
 
 def find_problems(
@@ -92,10 +94,23 @@ def _impossible(table: Table, values: Values, columns: Mapping[str, str], is_har
 
 
 def with_felled_trees_checked(table: Table, quantities: Mapping[str, Unit], findings: Findings) -> Table:
-    """Ask about parts that outweigh their whole, and about trees that are listed twice. Mend them if that is chosen."""
+    """Ask about parts that outweigh their whole, and about trees that are listed twice. Mend them if that is chosen.
+
+    A tree whose branches or bark weigh nothing was not taken apart.
+    """
     sizes = [size for name in quantities if name in STANDARD_UNITS and (size := find_size(table, name)) and size.stated]
     columns = {size.quantity: size.column for size in sizes}
     values = {size.quantity: size.written * size.as_stated.factor(size.quantity) for size in sizes}
+    for part, other in _WEIGHED_WITH.items():
+        if part in columns and "dbh" in values and not np.isnan(values[part]).all():
+            is_zero = table.readable_numbers(columns[part])[0] == 0
+            is_zero &= (values["dbh"] >= threshold("parts-not-separated", "least_dbh")) & are_whole_trees(table)
+            keys = [columns[name] for name in (part, other) if name in columns and is_zero.any()]
+            for key in keys:
+                table = table.with_numbers(key, is_zero, np.nan)
+            if keys:
+                findings.add("parts-not-separated", **table.at(is_zero, *keys))
+
     for whole, all_parts in _PARTS.items():
         parts = [part for part in all_parts if part in values and whole in values]
         times = np.fmax.reduce([np.zeros(len(table)), *(values[part] / values[whole] for part in parts)])

@@ -97,9 +97,14 @@ def _ask_about_basal_area(inventory: Inventory, basal_area: float, findings: Fin
     trees = inventory.trees
     amounts = inventory.trees_per_ha * basal_area_m2(np.nan_to_num(trees.measure("dbh", UNITS["cm"])))
     sampling_cv = np.linalg.norm(amounts) / amounts.sum()  # as if trees fell in the plots independently
-    if basal_area * np.exp(-limit("standard_errors") * sampling_cv) < limit("high_mean"):
-        return
     sizes = sizes_of(evenly_thinned(trees), among=("dbh", "height"))
+    height = sizes.get("height")
+    top_height = (
+        np.nanquantile(height.written, 0.9) * height.as_stated.factor("height") if height and height.stated else 0
+    )
+    highest = max(limit("high_mean"), limit("for_each_metre") * top_height)
+    if basal_area * np.exp(-limit("standard_errors") * sampling_cv) < highest:
+        return
     size, fixes = sizes["dbh"], []
     support = dict(zip(size.options, judge(sizes).support("dbh"), strict=True))
     for option in sorted(size.options, key=lambda each: -each.factor("dbh")):

@@ -16,6 +16,7 @@ from .suspects import (
     ACCEPTED,
     AS_WRITTEN,
     IS_SUSPECT,
+    TOO_LARGE,
     WAS_MISSED,
     are_suspects,
     suspects_finding,
@@ -24,7 +25,7 @@ from .suspects import (
 from .tagged_trees import FIRST, SECOND, PairedRows, row_with_same, without_trees
 
 _LEFT_OUT = "left out of both visits"
-_limit = partial(threshold, "implausible-growth")
+_limit = partial(threshold, TOO_LARGE.code)
 
 
 def with_growth_judged(rows: PairedRows, is_moved: np.ndarray, can_carry: bool, findings: Findings) -> PairedRows:
@@ -69,13 +70,13 @@ def with_growth_judged(rows: PairedRows, is_moved: np.ndarray, can_carry: bool, 
     if len(odd):
         reasons = [f"from {a:.4g} to {b:.4g} cm" for a, b in zip(first[is_odd], second[is_odd], strict=True)]
         shifts = rows.amount[odd] - rows.amount[rows.partner[odd]]
-        if say("implausible-growth", slipped, reasons, shifts, "carried from the other visit"):
+        if say(TOO_LARGE.code, slipped, reasons, shifts, "carried from the other visit"):
             unmeasured = slipped
     if len(giants) and say("large-recruits", giants, "too large for a recruit", rows.amount[giants], "carried back"):
         overlooked = giants
 
     is_judged = mask(odd, rows.partner[odd], giants)
-    flagged = np.empty(0, int) if "implausible-growth" in answers.accept else slipped
+    flagged = np.empty(0, int) if TOO_LARGE.code in answers.accept else slipped
     table = without_marks(rows.table, "dbh", is_judged)
     table = table.with_columns(**{IS_SUSPECT: (are_suspects(table) & ~is_judged) | mask(flagged)})
     if not len(unmeasured) + len(overlooked):

@@ -15,8 +15,7 @@ from ..findings import threshold
 from ..tables.likely_units import MOST_JUDGED, Size, find_size, usual_height
 from ..tables.table import Table
 from ..tables.units import PHYSICAL_LIMITS, STANDARD_UNITS
-from ..tables.vocabulary import words_in
-from .column_units import are_whole_trees
+from .column_units import are_whole_trees, may_be_huge
 from .stand_checks import is_broken
 from .suspects import (
     BELOW_BREAST_HEIGHT,
@@ -27,6 +26,7 @@ from .suspects import (
     SHORT,
     TOO_LARGE,
     TOO_SMALL,
+    TOO_THICK,
     has_mark,
     with_marks,
 )
@@ -50,7 +50,8 @@ def with_suspects_marked(table: Table, quantities: Collection[str], is_harvest: 
         if quantity in STANDARD_UNITS and STANDARD_UNITS[quantity].dimension in ("mass", "volume"):
             size = find_size(table, quantity)
             if size is not None:
-                is_code = are_codes(table.readable_numbers(size.column)[0], np.zeros(len(table), bool))
+                weights = table.readable_numbers(size.column)[0]
+                is_code = (weights < 0) | are_codes(weights, np.zeros(len(table), bool))
                 table = with_marks(table, quantity, np.flatnonzero(is_code), IMPOSSIBLE)
     dbh, written = _values(table, "dbh")
     height = _values(table, "height")[0] if "height" in quantities else np.broadcast_to(np.nan, len(table))
@@ -133,10 +134,11 @@ class _Curve:
         slope = (np.median(y[thick]) - np.median(y[thin])) * run / (run**2 + _of_heights("short_run") ** 2)
         level = np.median(y - slope * (x - np.median(x)))
         scatter = np.median(np.abs(y - level - slope * (x - np.median(x)))) / _MAD_OF_A_NORMAL
-        return cls(level, slope, np.median(x), scatter)
+        return cls(*map(float, (level, slope, np.median(x), scatter)))
 
     def residuals(self, dbh: np.ndarray, height: np.ndarray) -> np.ndarray:
         """Each tree's log height less the curve's."""
+        dbh, height = dbh.astype(np.float32), height.astype(np.float32)  # which is faster
         bend = self.slope * np.clip(np.log(dbh) - self.middle, -1.5, 1.5)
         return np.asarray(np.log(height / usual_height(dbh)) - self.level - bend)
 
@@ -153,9 +155,9 @@ def _with_diameters_marked(
     if len(known) < _of_diameters("fewest_trees"):
         return table
     distinct = np.sort(pd.unique(known))
-    codes = _codes(table, dbh, written, distinct)
+    typical = float(np.median(known[:: 1 + len(known) // MOST_JUDGED]))
+    codes = _codes(table, dbh, written, distinct, typical)
     distinct = distinct[~np.isin(distinct, dbh[codes])]
-    typical = np.median(known[:: 1 + len(known) // MOST_JUDGED])
     table = with_marks(table, "dbh", codes, CODE, (dbh[codes] / typical) ** MASS_POWER)
     dbh = np.where(has_mark(table, "dbh"), np.nan, dbh) if len(codes) else dbh
 
@@ -170,7 +172,8 @@ def _with_diameters_marked(
     stands_out = (
         _stand_out(table, rows, written, dbh, below) if len(rows) and not is_harvest else np.zeros(len(rows), bool)
     )
-    many, below_many = _many_large(dbh, written, distinct, height, curve)
+    tenfold = np.flatnonzero(dbh >= 10 * near * distinct[0])
+    many, below_many = _many_large(dbh, written, distinct, tenfold)
     if len(many) > len(rows):
         rows, below, stands_out = many, below_many, np.full(len(many), not is_harvest)
     shift = 10.0 ** np.ceil(np.log10(dbh[rows] / below / _of_diameters("gaps")["giant"])).clip(1)
@@ -179,16 +182,34 @@ def _with_diameters_marked(
     is_slip &= ~_are_confirmed(table, rows, dbh)
     table = with_marks(table, "dbh", rows[is_slip], TOO_LARGE, shift[is_slip] ** MASS_POWER, 1 / shift[is_slip])
 
-    rows = _small(dbh, distinct)
-    is_slip = np.where(height[rows] > 0, misfits(rows, 0.1), (10 * dbh[rows] <= distinct[-1] / near) & (not is_harvest))
-    is_slip &= ~_are_confirmed(table, rows, dbh)
-    return with_marks(table, "dbh", rows[is_slip], TOO_SMALL, 0.1**MASS_POWER, 10)
+    # A slip may leave a tree among the others. Its height shows it, unless that has slipped or the top is lost.
+    rows = tenfold[_lack_last_digit(written, tenfold) & ~has_mark(table, "dbh")[tenfold]]
+    residuals = curve.residuals(dbh[rows], height[rows])
+    is_nearer = np.abs(curve.residuals(dbh[rows] / 10, height[rows])) < np.abs(residuals + np.log(10))
+    rows = rows[(residuals < -curve.far) & is_nearer & misfits(rows, 10)]
+    if len(rows):
+        rows = rows[_are_intact(table, rows) & ~_are_confirmed(table, rows, dbh)]
+        table = with_marks(table, "dbh", rows, TOO_THICK, 10**MASS_POWER, 0.1)
+
+    rows, above = _small(dbh, distinct)
+    shift = np.where(10 * dbh[rows] < near * above, 100.0, 10.0)  # the first are in metres
+    are_rare = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * len(known))
+    would_fit = (shift * dbh[rows] <= np.where(shift > 10, 2, 1 / near) * distinct[-1]) & are_rare & (not is_harvest)
+    is_slip = np.where(height[rows] > 0, misfits(rows, 1 / shift), would_fit) & ~_are_confirmed(table, rows, dbh)
+    return with_marks(table, "dbh", rows[is_slip], TOO_SMALL, shift[is_slip] ** -MASS_POWER, shift[is_slip])
 
 
-def _codes(table: Table, dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """Find the rows whose diameter is the largest by far, and is all nines or is shared by several trees."""
+def _codes(table: Table, dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray, typical: float) -> np.ndarray:
+    """Find the rows of a heap at a diameter of all nines, or of the largest by far if it is such or is shared."""
     if len(distinct) < _of_diameters("fewest_trees") // 2:
         return _NO_ROWS
+    first = np.argmax(dbh > 0)
+    for nines in np.array(_NINES) * dbh[first] / written[first]:
+        if np.isclose(distinct, nines).any() and nines > 2 * typical:
+            rows = np.flatnonzero(np.isclose(dbh, nines))
+            n_near = np.isclose(dbh, nines, rtol=0.1).sum() - len(rows)
+            if len(np.unique(_trees(table, rows))) >= max(threshold("missing-value-code", "fewest_in_a_heap"), n_near):
+                return rows
     rows, gap = np.flatnonzero(dbh == distinct[-1]), distinct[-1] / distinct[-2]
     if gap < threshold("missing-value-code", "times_next"):
         return _NO_ROWS
@@ -210,21 +231,21 @@ def _large(dbh: np.ndarray, distinct: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _many_large(
-    dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray, height: np.ndarray, curve: _Curve
+    dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray, tenfold: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Find the largest trees that have all lost their last digit, and the diameter below them.
 
-    They count if they are all far too short, or are too many for chance and stand clear of the rest.
+    They count if they are too many for chance, and stand clear of the rest or reach far beyond them.
     """
-    tenfold = np.flatnonzero(dbh >= 10 * _of_diameters("near_least") * distinct[0])
-    tenfold = tenfold[np.argsort(-dbh[tenfold], kind="stable")[:MOST_JUDGED]]
-    rows = tenfold[np.logical_and.accumulate(_lack_last_digit(written, tenfold))]
-    if not len(rows):
+    is_whole = _lack_last_digit(written, tenfold)
+    rows = tenfold[is_whole & (dbh[tenfold] > np.max(dbh[tenfold[~is_whole]], initial=0))]
+    if len(rows) <= _of_diameters("most_trees"):
         return _NO_ROWS, np.nan
+    rows = rows[np.argsort(-dbh[rows], kind="stable")]
     below = distinct[np.maximum(np.searchsorted(distinct, dbh[rows]) - 1, 0)]
-    are_short = np.logical_and.accumulate(curve.residuals(dbh[rows], height[rows]) < -curve.far)
     is_clear = (dbh[rows] >= _of_diameters("gap") * below) & (np.arange(len(rows)) >= _of_diameters("most_trees"))
-    n = np.max(np.flatnonzero(are_short | is_clear), initial=-1) + 1
+    is_clear[-1] |= dbh[rows[0]] >= _of_diameters("gaps")["other"] * below[-1]
+    n = np.max(np.flatnonzero(is_clear), initial=-1) + 1
     return (np.sort(rows[:n]), below[n - 1]) if n and _are_few(n, np.count_nonzero(dbh > 0)) else (_NO_ROWS, np.nan)
 
 
@@ -236,13 +257,9 @@ def _stand_out(table: Table, rows: np.ndarray, written: np.ndarray, dbh: np.ndar
     top = np.unique(np.append(dbh[rows], below))
     widest_below = np.maximum.accumulate(top[1:] / top[:-1])[np.searchsorted(top, dbh[rows]) - 1]
     gap = np.maximum(widest_below, dbh[rows] / below / _of_diameters("gap"))
-    own = table.take(rows)
-    genera = {genus.lower() for genus in _of_diameters("genera_of_giants").split()}
-    names = zip(own.labels("genus"), own.labels("species"), strict=True)
-    may_be_huge = [not genera.isdisjoint(words_in(f"{genus} {species}")) for genus, species in names]
     gaps = _of_diameters("gaps")
     needed = np.where(dbh[rows] >= _of_diameters("giant"), gaps["giant"], gaps["other"])
-    needed = np.where(may_be_huge, gaps["genus_of_giants"], needed)
+    needed = np.where(may_be_huge(table.take(rows)), gaps["genus_of_giants"], needed)
     return np.asarray(gap >= needed * np.where(_lack_last_digit(written, rows), gaps["if_digit_lost"], 1))
 
 
@@ -259,16 +276,15 @@ def _lack_last_digit(written: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.zeros(len(rows), bool)
 
 
-def _small(dbh: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """Find the few rows that are far below the least diameter from which the others were measured."""
-    bottom = distinct[: 1 + _of_diameters("most_trees")]
-    n_trees = np.count_nonzero(dbh > 0)
-    for above in bottom[1:][bottom[1:] >= _of_diameters("gap") * bottom[:-1]][::-1]:
+def _small(dbh: np.ndarray, distinct: np.ndarray) -> tuple[np.ndarray, float]:
+    """Find the few rows that are far below the diameter from which the others were measured, and that diameter."""
+    bottom = distinct[: 1 + len(distinct) // 2]
+    is_least = (bottom[1:] >= _of_diameters("gap") * bottom[:-1]) & (bottom[1:] >= _of_diameters("least_limit"))
+    for above in bottom[1:][is_least][::-1]:
         rows = np.flatnonzero(dbh < above)
-        are_few = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * n_trees)
-        if are_few and above >= _of_diameters("least_limit"):
-            return rows
-    return _NO_ROWS
+        if _are_few(len(rows), np.count_nonzero(dbh > 0)):
+            return rows, above
+    return _NO_ROWS, np.nan
 
 
 def _trees(table: Table, rows: np.ndarray) -> np.ndarray:
@@ -279,9 +295,17 @@ def _trees(table: Table, rows: np.ndarray) -> np.ndarray:
 
 def _are_confirmed(table: Table, rows: np.ndarray, dbh: np.ndarray) -> np.ndarray:
     """Tell which of these rows have another of the same tree, with about the same diameter."""
-    tree = _trees(table, rows)
-    is_alike = (tree[:, None] == tree) & (np.abs(np.log(dbh[rows, None] / dbh[rows])) < np.log(_of_diameters("gap")))
-    return np.asarray(is_alike.sum(axis=1) > 1)
+    if not len(rows):
+        return np.zeros(0, bool)
+    of_tree = pd.Series(dbh[rows]).groupby(_trees(table, rows))
+    is_alike = of_tree.transform("max") < _of_diameters("gap") * of_tree.transform("min")
+    return np.asarray(is_alike & (of_tree.transform("size") > 1))
+
+
+def _are_intact(table: Table, rows: np.ndarray, is_short: np.ndarray | bool = True) -> np.ndarray:
+    """Tell which of these rows are of live trees that, if they are short, are not said to be broken."""
+    own = table.take(rows)
+    return np.asarray(are_whole_trees(own) & ~(is_broken(own) & is_short))
 
 
 def _with_heights_marked(table: Table, dbh: np.ndarray, height: np.ndarray, curve: _Curve, is_harvest: bool) -> Table:
@@ -297,8 +321,7 @@ def _with_heights_marked(table: Table, dbh: np.ndarray, height: np.ndarray, curv
     far = np.flatnonzero((np.abs(residuals) > curve.far) & ~is_small)
     if not len(far):
         return table
-    own = table.take(measured[far])
-    far = far[are_whole_trees(own) & ~(is_broken(own) & (residuals[far] < 0))]
+    far = far[_are_intact(table, measured[far], residuals[far] < 0)]
     far = far[~_are_like_their_kind(table, measured, residuals, far, curve.far)]
     rows, times = measured[far], np.exp(residuals[far])
     tallest_other = np.max(np.delete(height[measured], far), initial=0)
@@ -319,7 +342,7 @@ def _are_like_their_kind(
     for key in ("plot", "stratum", "site", "species"):
         if key in table and key not in table.twins:
             codes = table.labels(key).codes[measured]
-            is_near = np.isin(codes, codes[far])
+            is_near = np.isin(codes, codes[far], kind="table")
             kinds = pd.Series(residuals[is_near]).groupby(codes[is_near]).agg(["median", "size"]).loc[codes[far]]
             is_known = kinds["size"].to_numpy() >= _of_heights("fewest_of_a_kind")
             is_usual = np.abs(residuals[far] - kinds["median"].to_numpy()) < limit

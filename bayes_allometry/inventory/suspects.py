@@ -37,11 +37,12 @@ class Reason(NamedTuple):
 IMPOSSIBLE = Reason("no tree has it", "value-taken-as-blank")
 CODE = Reason("like a code for a missing value", "missing-value-code")
 TOO_LARGE = Reason("far above the other trees", "suspect-diameter", "decimal point moved")
+TOO_THICK = Reason("far too thick for its height", "suspect-diameter", "decimal point moved")
 TOO_SMALL = Reason("far below the other trees", "suspect-diameter", "decimal point moved")
 OUT_OF_PROPORTION = Reason("out of proportion to the diameter", "height-out-of-proportion")
 SHORT = Reason("short for the diameter, as if broken", "calibration-outlier")
 BELOW_BREAST_HEIGHT = Reason("below breast height", "below-breast-height")
-_REASONS = (IMPOSSIBLE, CODE, TOO_LARGE, TOO_SMALL, OUT_OF_PROPORTION, SHORT, BELOW_BREAST_HEIGHT)
+_REASONS = (IMPOSSIBLE, CODE, TOO_LARGE, TOO_THICK, TOO_SMALL, OUT_OF_PROPORTION, SHORT, BELOW_BREAST_HEIGHT)
 
 
 def _marks(quantity: str) -> tuple[str, str, str]:
@@ -81,7 +82,8 @@ def has_mark(table: Table, quantity: str, *reasons: Reason) -> np.ndarray:
     column = _marks(quantity)[0]
     if column not in table:
         return np.zeros(len(table), bool)
-    return table.frame[column].isin([_REASONS.index(reason) + 1 for reason in reasons or _REASONS]).to_numpy()
+    marks = table.frame[column].to_numpy()
+    return np.isin(marks, [_REASONS.index(reason) + 1 for reason in reasons]) if reasons else marks > 0
 
 
 def are_suspects(table: Table) -> np.ndarray:
@@ -90,7 +92,7 @@ def are_suspects(table: Table) -> np.ndarray:
 
 
 def _is_mended(reason: Reason, table: Table) -> bool:
-    can_be_mended = reason in (TOO_LARGE, TOO_SMALL, OUT_OF_PROPORTION)
+    can_be_mended = reason.code in (TOO_LARGE.code, OUT_OF_PROPORTION.code)
     return reason is IMPOSSIBLE or (can_be_mended and reason.code in table.answers.mend)
 
 
@@ -114,10 +116,10 @@ def report_suspects(
     shares = _shares(trees, marked, per_ha, is_later, years, use)
     for quantity in marked:
         reason, written, _ = (trees.frame[name].to_numpy() for name in _marks(quantity))
-        for code in dict.fromkeys(each.code for each in _REASONS):
-            rows = np.flatnonzero(has_mark(trees, quantity, *(each for each in _REASONS if each.code == code)))
-            if not len(rows):
-                continue
+        with_mark = np.flatnonzero(reason > 0)
+        codes = np.array([each.code for each in _REASONS])[reason[with_mark].astype(int) - 1]
+        for code in np.unique(codes).tolist():
+            rows = with_mark[codes == code]
             reasons = [_REASONS[int(number) - 1] for number in reason[rows]]
             own, column = shares[quantity][rows], str(key_of(trees, quantity))
             is_of_stock = use == "stock" and is_later is None
@@ -197,9 +199,10 @@ def suspects_finding(
     **details: Any,
 ) -> Finding:
     """Make a finding that holds a record of each suspect. The trees of one tally, or a row's stems, have one record."""
-    own = table.take(rows)
-    sheets, numbers = table.sheet_rows(own.frame.index)
-    names = {key: np.asarray(own.labels(key), object) if own.has_own(key) else None for key in ("plot", "tree")}
+    sheets, numbers = table.sheet_rows(table.frame.index[rows])
+    names = {
+        key: np.asarray(table.labels(key)[rows], object) if table.has_own(key) else None for key in ("plot", "tree")
+    }
     values = [float(f"{value:.6g}") for value in written]
     records = pd.DataFrame({"sheet": sheets, "row": numbers, **names, "value": values, "reason": reasons})
     summed = records.assign(share=shares).groupby(list(records.columns), dropna=False)["share"].sum(min_count=1)

@@ -243,6 +243,9 @@ def _prior(sizes: Mapping[str, Size], in_us_units: bool | None, is_foreign: bool
     if len(in_other_system) == 2:  # inches and feet under metric headers are one slip
         prior /= np.where(in_other_system[0] & in_other_system[1], slip, 1)
     mixed = np.where(has_us_tapes, odds["us_tapes_among_metric"], odds["mixed"])
+    if "height" in sizes:
+        in_feet = _along(sizes, "height", lambda option: (sizes["height"].stated or option.unit).symbol == "ft")
+        mixed = np.maximum(mixed, in_feet * odds["feet_among_metric"])
     return np.asarray(prior * np.where(has_us & has_metric, mixed, np.where(has_us, odds["us"], 1)))
 
 

@@ -113,6 +113,7 @@ class Table:
         spellings = {key: spelling for key, spelling in self.spellings.items() if key not in columns}
         table = replace(self, frame=self.frame.assign(**columns), spellings=spellings)
         table._labels.update({key: labels for key, labels in self._labels.items() if key not in columns})
+        table._parsed.update({key: numbers for key, numbers in self._parsed.items() if key not in columns})
         return table
 
     def with_aliases(self, sources: Mapping[str, str]) -> "Table":
@@ -262,6 +263,10 @@ class Table:
     def _labels(self) -> dict[str, pd.Categorical]:
         return {}
 
+    @cached_property
+    def _parsed(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {}
+
     def _cells(self, column: str) -> pd.Series:
         key = _key(column)
         if self.twins.get(key):
@@ -308,12 +313,9 @@ class Table:
     def _numbers_in_text(self, key: str) -> tuple[np.ndarray, np.ndarray, list[InputError]]:
         """Each row's number, whether its text is no number at all, and the errors for numbers that are in doubt."""
         labels = self.labels(key)
-        mark = self.spellings[key].decimal if key in self.spellings else self.decimal
-        parsed, is_ambiguous = parse_numbers(labels.categories, mark, key, key in self.spellings)
-        if is_ambiguous.any() and "ambiguous-number" in (*self.answers.accept, *self.answers.mend):
-            point = "" if "ambiguous-number" in self.answers.mend else "."
-            texts = labels.categories[is_ambiguous].str.replace("[.,]", point, regex=True)
-            parsed[is_ambiguous], is_ambiguous = parse_numbers(texts, ".", key)[0], np.zeros_like(is_ambiguous)
+        if key not in self._parsed:
+            self._parsed[key] = self._parse(key)
+        parsed, is_ambiguous = self._parsed[key]
         is_unreadable = ~np.isfinite(parsed) & ~is_ambiguous
         if self.blanks:
             is_filled = ~(self._is_blank_code(parsed) | labels.categories.isin(self.blanks))
@@ -328,7 +330,20 @@ class Table:
         if self._may_hide_per_cent(key, parsed):
             problems.append(InputError("per-cent-or-fraction", **self.at(None, key)))
         values = by_code(np.append(parsed, np.nan), labels.codes)
+        if not is_unreadable.any():
+            return values, np.zeros(len(self), bool), problems
         return values, by_code(np.append(is_unreadable, False), labels.codes), problems
+
+    def _parse(self, key: str) -> tuple[np.ndarray, np.ndarray]:
+        """The number of each of a column's labels, and whether it could be read in two ways."""
+        texts = self.labels(key).categories
+        mark = self.spellings[key].decimal if key in self.spellings else self.decimal
+        parsed, is_ambiguous = parse_numbers(texts, mark, key, key in self.spellings)
+        if is_ambiguous.any() and "ambiguous-number" in (*self.answers.accept, *self.answers.mend):
+            point = "" if "ambiguous-number" in self.answers.mend else "."
+            texts = texts[is_ambiguous].str.replace("[.,]", point, regex=True)
+            parsed[is_ambiguous], is_ambiguous = parse_numbers(texts, ".", key)[0], np.zeros_like(is_ambiguous)
+        return parsed, is_ambiguous
 
     def _may_hide_per_cent(self, key: str, values: np.ndarray) -> bool:
         """Whether a column of an xls file may show 47% where it stores 0.47, and would then be read as 0.47%."""

@@ -41,6 +41,10 @@ _UNITS = (
     Unit("cm2", "area", 1e-4, ("cm2",)),
     Unit("m2", "area", 1, ("m2", "sqm")),
     Unit("ha", "area", 1e4, ("ha", "hectares")),
+    Unit(
+        "kha", "area", 1e7, ("kha", "000_ha", "1000_ha", "x1000_ha", "thousand_ha", "000_hectares", "thousand_hectares")
+    ),
+    Unit("Mha", "area", 1e10, ("mha", "million_ha", "million_hectares")),
     Unit("km2", "area", 1e6, ("km2",)),
     Unit("ft2", "area", FOOT_M**2, ("ft2",)),
     Unit("acre", "area", ACRE_HA * 1e4, ("acre", "acres", "ac")),

@@ -81,6 +81,12 @@ def test_the_mass_above_ground_is_found_where_the_evidence_settles_it(columns):
             "response-from-parts",
             "within",
         ),
+        ({"Biomasa strzały (kg)": STEM, "Gałęzie (kg)": BRANCH, "Igliwie (kg)": LEAF}, "response-from-parts", "mend"),
+        (
+            {"总 (kg)": AGB + ROOT, "干 (kg)": STEM, "冠 (kg)": BRANCH + LEAF, "根 (kg)": ROOT},
+            "response-in-doubt",
+            {"map": {"根 (kg)": "root_kg"}},
+        ),
         ({"stem_kg": STEM + LEAF, "branch_kg": BRANCH}, "response-from-parts", "mend"),
     ],
 )
@@ -106,6 +112,7 @@ def test_with_no_telling_header_one_stop_asks_all_and_its_first_answers_are_righ
 def test_fresh_weights_are_never_fitted_as_dry():
     assert_gives(read(SIZES | {"Peso": 0.8 * AGB})[0], 0.8 * AGB)  # too light for green wood
     assert asked(read, "response-in-doubt", SIZES | {"Peso": 1.6 * AGB}).values["doubts"] == ["fresh"]
+    asked(read, "wrong-unit", SIZES | {"agb_kg": 1.9 * AGB})
     asked(read, "weights-are-fresh", SIZES | {"Fresh weight (kg)": 2 * AGB})
 
 
@@ -142,5 +149,22 @@ def test_zeros_and_codes_are_not_measured_unless_a_tree_can_have_them():
     assert len(rows["agb"]) == (DBH <= 40).sum()
     assert not codes(findings, "warning")
     asked(read, "response-at-bound", SIZES | {"leaf_kg": np.where(DBH > 40, 0, LEAF)}, "components")
-    with refused("value-outside-model-range", fixes=[{"blank": ["-9"]}]):
-        read(SIZES | {"agb_kg": np.where(DBH > 40, -9, AGB)})
+    for header, code in (("agb_kg", -9), ("agb_kg", -999), ("Dry weight (kg)", -999)):
+        assert len(read(SIZES | {header: np.where(DBH > 40, code, AGB)})[0]["agb"]) == (DBH <= 40).sum()
+
+
+def test_a_total_that_lacks_a_blank_part_is_asked_about():
+    parts = {"stem_kg": STEM, "branch_kg": np.where(DBH > 30, np.nan, BRANCH), "leaf_kg": LEAF}
+    rows, _ = answered(read, "whole-lacks-part", "mend", SIZES | parts | {"agb_kg": pd.DataFrame(parts).sum(axis=1)})
+    assert rows["agb"]["observed"].to_numpy() == approx(AGB[DBH <= 30])
+
+
+def test_leaves_that_were_weighed_with_their_branches_are_not_fitted_as_leaves():
+    is_lumped = np.arange(24) % 3 == 0
+    crown = {"branch_kg": BRANCH * ~is_lumped, "leaf_kg": LEAF + BRANCH * is_lumped}
+    assert read(SIZES | crown, "components")[0]["leaf"]["observed"].to_numpy() == approx(LEAF[~is_lumped])
+
+
+@pytest.mark.parametrize(("unit", "times"), [("lb", 1 / POUND), ("g", 1000), ("Mg", 0.001)])
+def test_kilograms_that_are_in_another_unit_are_asked_about(unit, times):
+    assert_gives(answered(read, "wrong-unit", {"map": {"agb_kg": f"agb_{unit}"}}, SIZES | {"agb_kg": AGB * times})[0])

@@ -25,6 +25,7 @@ def stand(dbh, tallness=1.0, first_plot=0):
 RANDOM = np.random.default_rng(0)
 TREES = stand(10 + RANDOM.exponential(10, 150))
 IN_US_UNITS = TREES.assign(dbh_cm=TREES.dbh_cm / 2.54, height_m=TREES.height_m / 0.3048)
+DIAMETERS = np.linspace(150, 550, 30).round()
 IS_ODD = TREES["plot"] < 2
 
 
@@ -111,6 +112,16 @@ def test_giants_pass_by_their_heights_and_can_be_confirmed_without():
     assert read(bare, accept="wrong-unit")[0].measure("dbh", UNITS["cm"]).max() == 600
 
 
+@pytest.mark.parametrize(
+    "hint", [{"species": "Sequoia sempervirens"}, {"plot_area_ha": 0.25}, {"dbh": DIAMETERS + 0.3}]
+)
+def test_bare_diameters_are_not_taken_for_millimetres_if_they_may_be_of_giants(hint):
+    bare = pd.DataFrame({"plot": np.arange(30) % 6, "dbh": DIAMETERS})
+    fixes = finding(read(bare.assign(**hint))[1], "column-without-unit", level="question").fixes
+    assert [fix.options["map"]["dbh"] for fix in fixes] == ["dbh_mm", "dbh_cm"]
+    finding(read(bare.assign(plot_area_ha=0.02))[1], "unit-from-values", unit="mm")
+
+
 def test_heights_of_stumps_are_asked_about_but_not_those_of_palms():
     stumps = TREES.assign(height_m=1.5)
     assert has(read(stumps)[1].questions, "trees-very-stout")
@@ -123,6 +134,11 @@ def test_plots_in_another_unit_are_converted_if_that_is_chosen(column, factor):
     trees = TREES.assign(**{column: TREES[column].mask(IS_ODD, TREES[column] * factor)})
     finding(read(trees)[1], "mixed-units", level="question", rows=list(TREES.index[IS_ODD] + 1))
     assert_is_the_stand(*read(trees, mend="mixed-units"))
+
+
+def test_a_plot_of_a_few_old_trees_is_in_the_same_unit():
+    old = stand(np.linspace(50, 65, 6), 0.55).assign(plot=9)
+    assert not read(pd.concat([TREES, old], ignore_index=True))[1].questions
 
 
 def test_a_young_plantation_beside_an_old_one_is_in_one_unit():

@@ -47,7 +47,7 @@ BAD = changed(
     TREES.assign(dbh_cm=TREES.dbh_cm.mask(TREES.index == 4, 2150)),
     dbh_cm=(0, "x"),
     plot_area_ha=(1, -9999),
-    height_m=(3, "tall"),
+    height_m=(3, "1..5"),
 )
 
 

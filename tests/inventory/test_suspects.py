@@ -74,10 +74,23 @@ def test_a_slipped_diameter_is_asked_about_and_mended(trees):
     assert result.suspects[["row", "plot", "tree", "value"]].values.tolist() == [[4, "p0", "3", 245]]
 
 
-def test_many_slipped_diameters_are_one_question():
-    rows = list(range(0, 80, 10))
-    slipped = changed(MEASURED, rows, dbh_cm=(MEASURED.dbh_cm[rows] * 10).round())
-    assert list(asked(estimate, "suspect-diameter", trees=slipped).rows) == [row + 1 for row in rows]
+@pytest.mark.parametrize(
+    ("trees", "rows"),
+    [
+        (MEASURED, list(range(0, 80, 10))),
+        (changed(TREES, 1, dbh_cm=95.3), [TREES.dbh_cm.idxmin(), *range(10, 60, 10)]),
+        (changed(MEASURED, [1, 2], dbh_cm=[190.3, 230.7], height_m=60), [TREES.dbh_cm.idxmin()]),
+    ],
+)
+def test_slips_are_all_found_though_they_overlap_the_others(trees, rows):
+    trees = trees.round(1).assign(plot_area_ha=0.1)
+    slipped = changed(trees, rows, dbh_cm=trees.dbh_cm[rows] * 10)
+    assert answered(estimate, "suspect-diameter", "mend", trees=slipped).answer == approx(estimate(trees=trees).answer)
+
+
+def test_a_heap_of_nines_is_a_code_though_other_trees_are_larger():
+    trees = changed(TREES.assign(plot_area_ha=0.1), [3, 30, 50, 1], dbh_cm=[99.9, 99.9, 99.9, 112.4])
+    assert asked(estimate, "missing-value-code", trees=trees).rows == (4, 31, 51)
 
 
 @pytest.mark.parametrize(
@@ -108,6 +121,18 @@ def test_a_height_that_is_beyond_doubt_no_measurement_is_imputed(height):
     assert np.flatnonzero(np.isnan(result.trees.numbers("height_m"))).tolist() == [3]
 
 
+@pytest.mark.parametrize(("rows", "cell"), [([3], "A"), (list(range(25, 80)), 1.3)])
+def test_a_word_or_a_filler_among_the_heights_is_imputed(rows, cell):
+    result = estimate(trees=changed(MEASURED.astype({"height_m": object}), rows, height_m=cell))
+    assert np.flatnonzero(np.isnan(result.trees.numbers("height_m"))).tolist() == rows
+
+
+def test_large_trees_in_metres_are_mended():
+    rows = MEASURED.dbh_cm.nlargest(8).index
+    result = answered(estimate, "suspect-diameter", "mend", trees=changed(MEASURED, rows, dbh_cm=MEASURED.dbh_cm / 100))
+    assert result.answer == approx(estimate(trees=MEASURED).answer)
+
+
 def test_a_suspect_height_informs_no_other_tree_unless_it_is_confirmed(tmp_path):
     trees = changed(MEASURED, MEASURED.index >= 15, height_m=np.nan)
     slipped = changed(trees, 3, height_m=1.7)
@@ -134,9 +159,15 @@ def test_plants_below_breast_height_are_named():
 
 @pytest.mark.parametrize(("row", "dbh"), [(83, 265), (3, 2.45), (83, 8)])
 def test_impossible_growth_is_carried_from_the_other_visit(row, dbh):
-    result = answered(change, "implausible-growth", "mend", trees=changed(VISITS, row, dbh_cm=dbh))
+    result = answered(change, "suspect-diameter", "mend", trees=changed(VISITS, row, dbh_cm=dbh))
     assert result.answer == approx(change(trees=VISITS).answer, rel=0.01)
     assert result.suspects["row"].tolist() == [row + 1]
+
+
+def test_one_answer_serves_a_stock_and_a_change():
+    slipped = changed(VISITS, 83, dbh_cm=265)
+    for run in (change, partial(estimate, year=2020)):
+        assert answered(run, "suspect-diameter", "mend", trees=slipped).answer == approx(run(trees=VISITS).answer)
 
 
 def test_a_giant_recruit_was_overlooked_unless_it_entered_a_larger_plot():

@@ -44,7 +44,7 @@ from .groups import (
 )
 from .places import look_up, with_located_sites
 from .sample import Measurements, Responses, Sample, read_responses, stated_summary
-from .slips import without_slips
+from .slips import doubt_heavy_trees, without_partial_sums, without_slips
 
 _NEVER_ZERO = ("agb", "stem", "stem_wood", "stem_volume", "stem_wood_volume")  # unlike leaves, in winter
 
@@ -148,11 +148,16 @@ def _screened(
                     role: table if is_profile(table) else without_slips(table, models, on_weights)
                     for role, table in screening.tables.items()
                 }
+                if "agb" in units:
+                    sound = {role: without_partial_sums(table, on_weights) for role, table in sound.items()}
                 for model in models:
                     gather(model, list(sound.values()), False, on_rows)
             break
         except InputError as error:
             screening.set_aside(error)
+    is_asked_already = any(found.code in ("response-in-doubt", "response-from-parts") for found in findings.questions)
+    for table in sound.values() if "agb" in units and not is_asked_already else ():
+        doubt_heavy_trees(table, findings)
     findings.extend([*on_weights, *on_rows.questions])
     findings.extend(screening.conclude())
     return sound

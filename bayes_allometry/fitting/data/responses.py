@@ -32,6 +32,7 @@ _PARTS = {
     "stem_bark_volume": (("stem_bark",), ()),
 }
 _MOST_FIXES = 6
+_MOST_OF_A_CROWN = 0.8  # against its stem
 KNOWN_RESPONSES = ("agb", *_PARTS)
 
 
@@ -42,6 +43,7 @@ class _Way:
     added: Sequence[Weighed]
     doubts: tuple[str, ...] = ()  # as the wording of 'response-in-doubt' names them
     less: Sequence[Weighed] = ()
+    may_be_roots: Sequence[Weighed] = ()  # among the columns that add up to it
 
     @property
     def columns(self) -> list[Weighed]:
@@ -116,8 +118,11 @@ def _ways_to_agb(columns: list[Weighed]) -> list[_Way]:
         terms = terms_of(whole, columns)
         above = [each for each in terms if each.part != "root"]
         kinds = {each.part for each in above}
-        if above and len(above) < len(terms) and (len(above) == 1 or kinds & _CROWNS):
+        if above and len(above) < len(terms) and (len(above) == 1 or kinds & {*_CROWNS, ""}):
             return [_Way(above)]
+        unknown = [each for each in terms[1:] if each.part in ("", "piece")]
+        if unknown and whole.part != "agb" and len(above) == len(terms):
+            return [_Way([whole], ("roots",), may_be_roots=unknown)]
         if (kinds & (_STEMS | {""}) and kinds & {"leaf", "crown"}) or (kinds & _STEMS and _is_all(above, columns)):
             return [_Way([whole])]
 
@@ -130,6 +135,12 @@ def _ways_to_agb(columns: list[Weighed]) -> list[_Way]:
     ]
     if roots and ways and not summed and wholes[0].part != "agb":
         return [_Way(wholes[:1], ("roots",), roots), *ways]
+    # Beside lighter columns of unknown parts, which do not add up to it, a mass may be only the stem's.
+    if wholes and not wholes[0].part and not summed and not terms_of(wholes[0], columns):
+        named = [each for each in columns if each.is_named >= wholes[0].is_named and each.part != "root"]
+        lighter = [each for each in named if median(each.values / wholes[0].values) < _MOST_OF_A_CROWN]
+        if any(not each.part for each in lighter):
+            return [_Way([wholes[0], *_without_subtotals(lighter)], ("part", "overlap")), *ways]
     if summed and wholes and wholes[0].is_computed:
         return summed
     woody = [_Way([each], ("part",)) for each in columns if each.part == "wood"]
@@ -279,10 +290,13 @@ def _say(table: Table, ways: list[_Way], units: list[Unit], quantity: str, findi
         renaming = {"map": {each.column.header: column_name(each.column.key, units[1]) for each in summed.columns}}
         fixes.append(Fix("unit", renaming, {"unit": units[1].symbol}))
     if summed and "overlap" in summed.doubts and quantity == "agb":
-        inner = [each for each in summed.added if each.part in ("stem_bark", "piece")]
+        inner = [each for each in summed.added[1:] if each.part in ("stem_bark", "piece", "")]
         fixes += [
             replace(_ignoring([_Way([each])]), name="within", values={"header": each.column.header}) for each in inner
         ]
+    for each in best.may_be_roots:
+        renaming = {"map": {each.column.header: column_name("root", each.unit)}}
+        fixes.append(Fix("roots", renaming, {"header": each.column.header}))
     first = best.added[0]
     doubts: dict[str, Any] = {"doubts": best.doubts, "quantity": quantity}
     fixes = [*fixes[:_MOST_FIXES], _ignoring(ways)]

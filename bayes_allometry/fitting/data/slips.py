@@ -11,10 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Findings, threshold
+from ...inventory.columns import Purpose
+from ...inventory.needs.evidence import Sheet
 from ...model.graph import Model
+from ...options.sheets import Choices
+from ...tables.likely_units import find_size, unit_fix
 from ...tables.table import Table
-from ...tables.units import STANDARD_UNITS
+from ...tables.units import STANDARD_UNITS, UNITS
 from .responses import KNOWN_RESPONSES
+from .weights import Trees, median, terms_of, weighed_columns
 
 SLIP = "weight-out-of-proportion"
 _limit = partial(threshold, SLIP)
@@ -56,6 +61,42 @@ def without_slips(table: Table, models: Iterable[Model], findings: Findings) -> 
             )
             is_left_out[rows[is_far]] = SLIP in table.answers.mend
     return table.take(np.flatnonzero(~is_left_out))
+
+
+def doubt_heavy_trees(table: Table, findings: Findings) -> None:
+    """Ask if all the trees are as heavy as fresh ones, or as pounds make them, unless the user named the column."""
+    size = find_size(table, "agb")
+    if size is None or size.column in table.mapped | table.predictors_only or not table.has_own(size.column):
+        return
+    trees = Trees(Sheet(table, None, Purpose(Choices()), role="harvest"))
+    heaviness = trees.heaviness(trees.size("agb"))
+    are_saplings = median(trees.dbh) < 2 * _limit("sapling_dbh")
+    if heaviness > threshold("wrong-unit", "heaviest")[trees.n_sizes - 1] and not are_saplings:
+        fixes = [unit_fix(table, size.column, UNITS["lb"])] if size.stated is UNITS["kg"] else []
+        findings.add("wrong-unit", **table.at(None, size.column), fixes=fixes, heaviness=heaviness)
+
+
+def without_partial_sums(table: Table, findings: Findings) -> Table:
+    """Ask about the trees whose mass is the sum of their parts though one is blank, and blank it if that is chosen."""
+    size = find_size(table, "agb")
+    numbers = [table.readable_numbers(key)[0] for key in table.headers if key not in table.twins]
+    if size is None or not any(0 < np.isnan(each).mean() < 1 for each in numbers):
+        return table
+    columns = weighed_columns(Trees(Sheet(table, None, Purpose(Choices()), role="harvest")), "mass")
+    wholes = [each for each in columns if each.column.key in table.names_of(size.column)]
+    terms = terms_of(wholes[0], columns) if wholes else []
+    if not terms:
+        return table
+    parts = [table.readable_numbers(each.column.key)[0] * each.unit.factor_to(wholes[0].unit) for each in terms]
+    shares = np.array(parts) / size.written
+    is_sum = np.abs(np.nansum(shares, axis=0) - 1) < threshold("response-in-doubt", "rounding")
+    lacking = np.nan_to_num([median(each) for each in shares]) @ np.isnan(shares) * is_sum
+    if not lacking.any():
+        return table
+    blank = [each.column.key for each, share in zip(terms, shares, strict=True) if np.isnan(share[lacking > 0]).any()]
+    moves = np.nansum(lacking * size.written) / np.nansum(size.written)
+    findings.add("whole-lacks-part", **table.at(lacking > 0, size.column, *blank), moves=moves)
+    return table.with_numbers(size.column, lacking > 0, np.nan) if "whole-lacks-part" in table.answers.mend else table
 
 
 def _far_off(x: np.ndarray, y: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

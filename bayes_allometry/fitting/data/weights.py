@@ -67,7 +67,12 @@ class Trees:
     @cached_property
     def spread(self) -> float:
         """The factor by which the heaviness of a dry harvest can differ from one."""
-        return _limit("spread_with_density" if self._has("height") and self._has("wood_density") else "spread")
+        return _limit("spread_with_density" if self.n_sizes == 3 else "spread")
+
+    @property
+    def n_sizes(self) -> int:
+        """How many of dbh, height and density the usual mass rests on."""
+        return 1 + self._has("height") + (self._has("height") and self._has("wood_density"))
 
     def _has(self, quantity: str) -> bool:
         return bool(np.isfinite(self.size(quantity)).mean() > 0.5)

@@ -13,6 +13,17 @@ import pandas as pd
 from bayes_allometry.results.fit import unwrap_fit
 
 DATA = Path(os.environ.get("BAYES_ALLOMETRY_DATA", Path(__file__).parents[2] / "shared")) / "data"
+# The benchmarks take the published harvests as they are, however few trees they draw from them.
+AS_PUBLISHED = [
+    "felled-trees-repeated",
+    "new-value-outlying",
+    "new-values-unexpected",
+    "part-above-whole",
+    "response-at-bound",
+    "weight-out-of-proportion",
+    "whole-lacks-part",
+    "wrong-unit",
+]
 
 
 def best_of(repeats, function):

@@ -186,6 +186,10 @@ class Finding:
         label = getattr(kind_of(self.code), option)
         return Fix(option, {option: [self.code]}, label=self._filled(label, spell)) if label else None
 
+    def with_first(self, name: str) -> Self:
+        """The finding with the fix of this name before the others, as the likeliest."""
+        return replace(self, fixes=tuple(sorted(self.fixes, key=lambda fix: fix.name != name)))
+
     @property
     def is_stop(self) -> bool:
         """Whether it stops a run, as errors and questions do."""

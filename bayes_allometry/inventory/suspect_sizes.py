@@ -192,9 +192,10 @@ def _with_diameters_marked(
         table = with_marks(table, "dbh", rows, TOO_THICK, 10**MASS_POWER, 0.1)
 
     rows, above = _small(dbh, distinct)
-    shift = np.where(10 * dbh[rows] < near * above, 100.0, 10.0)  # the first are in metres
+    are_in_metres = 10 * np.min(dbh[rows], initial=np.inf) < near * above
+    shift = np.full(len(rows), 100.0 if are_in_metres else 10.0)
     are_rare = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * len(known))
-    would_fit = (shift * dbh[rows] <= np.where(shift > 10, 2, 1 / near) * distinct[-1]) & are_rare & (not is_harvest)
+    would_fit = (shift * dbh[rows] <= (3 if are_in_metres else 1 / near) * distinct[-1]) & are_rare & (not is_harvest)
     is_slip = np.where(height[rows] > 0, misfits(rows, 1 / shift), would_fit) & ~_are_confirmed(table, rows, dbh)
     return with_marks(table, "dbh", rows[is_slip], TOO_SMALL, shift[is_slip] ** -MASS_POWER, shift[is_slip])
 

@@ -6,7 +6,6 @@ Each finding holds a record of its suspects, and those records make the result's
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -136,7 +135,7 @@ def report_suspects(
                 fixes=_fixes(reasons, trees, column, rows, written[rows], is_of_stock),
             )
             # A slip is likelier than a tree that should be left out.
-            findings.extend([replace(found, fixes=tuple(sorted(found.fixes, key=lambda fix: fix.name != "mend")))])
+            findings.extend([found.with_first("mend")])
 
 
 def _action(code: str, table: Table, use: str) -> str:

@@ -246,7 +246,7 @@ def _prior(sizes: Mapping[str, Size], in_us_units: bool | None, is_foreign: bool
     if "height" in sizes:
         in_feet = _along(sizes, "height", lambda option: (sizes["height"].stated or option.unit).symbol == "ft")
         mixed = np.maximum(mixed, in_feet * odds["feet_among_metric"])
-    return np.asarray(prior * np.where(has_us & has_metric, mixed, np.where(has_us, odds["us"], 1)))
+    return np.asarray(prior * np.where(has_us & has_metric, mixed, np.where(has_us & (not in_us_units), odds["us"], 1)))
 
 
 def _how_common(feature: str, values: np.ndarray) -> np.ndarray:

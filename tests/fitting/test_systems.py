@@ -44,14 +44,13 @@ def test_correlations_are_recovered_with_half_the_values_blank(model_file, tmp_p
     text = f"outputs = {PARTS}\ncorrelated.quantities = {PARTS}\n"
     for part, errors in zip(PARTS, ["lognormal", "gamma", "normal"], strict=True):
         text += f'[{part}]\nmean = "a * dbh**b"\nerrors = "{errors}"\nvaries.a = ["site"]\n'
-    ba.fit(model_file(text), trees, draws=2000, quiet=True, output=tmp_path / "fit.nc")
+    options = {"draws": 2000, "quiet": True, "accept": ["wrong-unit", "weight-out-of-proportion"]}  # made-up masses
+    ba.fit(model_file(text), trees, output=tmp_path / "fit.nc", **options)
     found = ba.load_fit(tmp_path / "fit.nc")._core.correlations
     for source, truth in {"residual": R, "site": np.corrcoef(shifts.T)}.items():
         assert (abs(found[source].draws.mean(axis=2) - truth) <= 3 * found[source].draws.std(axis=2) + 1e-9).all()
     assert found["residual"].draws.std(axis=2).max() < 0.07
-    assert not ba.fit(
-        model_file(text), trees[:60], independent=True, pooled=True, draws=2000, quiet=True
-    )._core.correlations
+    assert not ba.fit(model_file(text), trees[:60], independent=True, pooled=True, **options)._core.correlations
 
 
 @pytest.mark.slow
@@ -118,7 +117,7 @@ def test_the_shear_of_crossed_effects_leaves_the_posterior_as_it_is(model_file, 
 @pytest.mark.slow
 def test_westfall2025_gives_the_papers_kind_of_table(data):
     tables = data / "simulated/white_pine_trees.csv", data / "simulated/white_pine_profiles.csv.gz"
-    fit = ba.fit("westfall2025", tables, draws=2000, quiet=True)
+    fit = ba.fit("westfall2025", tables, draws=2000, accept="weight-out-of-proportion", quiet=True)
     result = estimate(fit, fia=data / "inventory/fia_ri", where="species == 'Pinus strobus'", draws=1500, budget="none")
     # Thousands of m3 or Mg, and the model SE in per cent, from a weighted bootstrap of the same data.
     bootstrap = {

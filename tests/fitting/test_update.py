@@ -111,7 +111,9 @@ def test_a_small_fit_is_refitted_and_counts_the_rows_that_it_holds_once(small_fi
 
 def test_a_fit_that_named_no_site_gains_sites_from_an_update(small_fit):
     other = harvest()[:8].drop(columns="species").assign(site="hill")
-    updated = ba.fit(small_fit[1], other.eval("agb_kg = 1.6 * agb_kg"), draws=2000, quiet=True)
+    updated = ba.fit(
+        small_fit[1], other.eval("agb_kg = 1.6 * agb_kg"), accept="new-values-unexpected", draws=2000, quiet=True
+    )
     trees = pd.DataFrame({"site": ["hill", None], "dbh_cm": 20.0})
     assert has(small_fit[1], "harvest-without-sites")
     assert not has(updated, "harvest-without-sites")

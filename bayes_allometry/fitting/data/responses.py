@@ -136,11 +136,12 @@ def _ways_to_agb(columns: list[Weighed]) -> list[_Way]:
     if roots and ways and not summed and wholes[0].part != "agb":
         return [_Way(wholes[:1], ("roots",), roots), *ways]
     # Beside lighter columns of unknown parts, which do not add up to it, a mass may be only the stem's.
-    if wholes and not wholes[0].part and not summed and not terms_of(wholes[0], columns):
-        named = [each for each in columns if each.is_named >= wholes[0].is_named and each.part != "root"]
-        lighter = [each for each in named if median(each.values / wholes[0].values) < _MOST_OF_A_CROWN]
-        if any(not each.part for each in lighter):
-            return [_Way([wholes[0], *_without_subtotals(lighter)], ("part", "overlap")), *ways]
+    for head in [] if summed else (wholes or [each for each in columns if each.part in _STEMS])[:1]:
+        others = [each for each in columns if each.is_named >= head.is_named and each.part != "root"]
+        lighter = [each for each in others if median(each.values / head.values) < _MOST_OF_A_CROWN]
+        may_be_stem = head.part in ("", *_STEMS) and not terms_of(head, columns)
+        if may_be_stem and any(not each.part for each in lighter):
+            return [_Way([head, *_without_subtotals(lighter)], ("part", "overlap")), *ways]
     if summed and wholes and wholes[0].is_computed:
         return summed
     woody = [_Way([each], ("part",)) for each in columns if each.part == "wood"]
@@ -302,7 +303,7 @@ def _say(table: Table, ways: list[_Way], units: list[Unit], quantity: str, findi
     fixes = [*fixes[:_MOST_FIXES], _ignoring(ways)]
     if summed:
         causes = [Finding.of("response-in-doubt", level="note", **_at(table, best), **doubts)] if best.doubts else []
-        findings.add(
+        found = Finding.of(
             "response-from-parts",
             **_at(table, summed),
             level="question" if best.doubts else "note",
@@ -312,6 +313,7 @@ def _say(table: Table, ways: list[_Way], units: list[Unit], quantity: str, findi
             n_added=len(summed.added),
             causes=causes,
         )
+        findings.extend([found.with_first("mend") if summed is best else found])
     elif best.doubts:
         findings.add("response-in-doubt", **_at(table, best), fixes=fixes, **doubts)
     else:

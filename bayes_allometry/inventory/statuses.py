@@ -352,6 +352,9 @@ def status_key(table: Table, column: str, purpose: Purpose, is_lenient: bool = F
     says_live = any(status == "live" and (trusts_letters or len(text) > 1) for text, status in plain.items())
     are_most_blank = bool(plain and all(plain.values()) and table.labels(column).isna().mean() >= 0.5)
     only_dead_are_marked = (column == IS_DEAD or are_most_blank) and not says_live
+    if column == IS_DEAD and not only_dead_are_marked:  # a tree that is measured, and is not said to be dead
+        is_blank = table.labels(column).isna() & ~table.flags(UNMEASURED)
+        only_dead_are_marked = bool(is_blank.any() and (loose_numbers(table, "dbh")[is_blank] > 0).all())
     flagged = status_in_header(table.header(column))
     return StatusKey(column, listed | own, otherwise, pools, trusts_letters, only_dead_are_marked, flagged)
 

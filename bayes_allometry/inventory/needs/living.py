@@ -11,7 +11,7 @@ from ...findings import Finding, Fix, threshold
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import CODES, Match, header_match, is_of_the_past, is_ruled_out, says_only, squashed, words_in
 from ...taxonomy.growth_forms import KNOWN_FORM, form_column, form_named, is_no_tree, known_forms
-from ..columns import IS_ALIVE, IS_DEAD, MARKS, loose_numbers
+from ..columns import EARLIER, IS_ALIVE, IS_DEAD, MARKS, loose_numbers
 from ..statuses import (
     BLANK,
     DEATHS,
@@ -208,7 +208,7 @@ def _possible_deaths(column: Column) -> dict[str, str]:
 def _decide_marks(candidate: Candidate) -> Verdict:
     column, sheet = candidate.column, candidate.column.sheet
     marks = _possible_deaths(column)
-    rows = column.labels.isin(list(marks)) & _are_live(sheet)
+    rows = column.labels.isin(list(marks)) & _are_live(sheet) & ~sheet.table.flags(EARLIER)
     if not rows.any() or not _is_of_trees(column):
         return None
     is_a_remark = is_ruled_out(column.name) and _lacks_status(sheet) and not sheet.has_visits

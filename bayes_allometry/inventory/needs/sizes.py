@@ -144,6 +144,7 @@ def _decide_diameter(candidate: Candidate) -> Verdict:
     column, name = candidate.column, _diameter_name(candidate.column)
     steps = (GirthAsDiameter(),) if name.startswith(GIRTH) else ()
     rivals = [rival for rival in candidate.rivals if rival.header or not candidate.header]
+    rivals = [rival for rival in rivals if not (rival.header and _is_a_copy(rival.column, column.key))]
     is_plain = column.says_only("diameter") or (column.match("dbh") >= Match.WORD and candidate.values is Values.SHOW)
     if candidate.header and is_plain and not rivals:
         return Use(name, "the girth" if steps else "the diameter", steps=steps)

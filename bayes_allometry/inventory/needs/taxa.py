@@ -150,19 +150,27 @@ class SpeciesAsAbove:
         return table.with_columns(species=relabel(codes, list(labels.categories)).remove_unused_categories())
 
 
+def _never_follow_themselves(codes: np.ndarray, plot: np.ndarray) -> bool:
+    """Whether no name is written twice running in a plot, although by chance several would be."""
+    order = np.argsort(plot, kind="stable")
+    order = order[codes[order] >= 0]
+    by_chance = (np.bincount(codes[order]) ** 2).sum() / max(len(order), 1)
+    return bool(
+        by_chance >= threshold("species-written-once", "repeats") and np.diff(combined(plot, codes)[order]).all()
+    )
+
+
 def read_dittos(draft: Draft, purpose: Purpose) -> None:
     """Fill in a species that is written once for a run of rows."""
     table, code = draft.table, "species-written-once"
     if "species" not in table or "species" in table.twins or purpose.totalled:
         return
     labels = table.labels("species")
-    is_in_doubt = False
-    if labels.isna().mean() > 0.1:
-        sheet, is_named = Sheet(table, None, purpose), ~labels.isna()
-        rows, written = ~is_named & (loose_numbers(table, "dbh") > 0), combined(sheet.plot, labels.codes)[is_named]
-        is_in_doubt = rows.any() and len(written) >= threshold(code, "names") and np.diff(written).all()
-        if is_in_doubt:
-            draft.findings.add(code, **table.at(rows, "species"), moves=sheet.share(rows) * _EFFECT_OF_NAMES)
+    rows = labels.isna() & (loose_numbers(table, "dbh") > 0) if labels.isna().mean() > 0.1 else np.zeros(1, bool)
+    is_in_doubt = rows.any() and _never_follow_themselves(labels.codes, plot_visits(table))
+    if is_in_doubt:
+        moves = Sheet(table, None, purpose).share(rows) * _EFFECT_OF_NAMES
+        draft.findings.add(code, **table.at(rows, "species"), moves=moves)
     blanks_too = is_in_doubt and code in table.answers.mend
     if blanks_too or not set(_DITTOS).isdisjoint(labels.categories):
         draft.take(SpeciesAsAbove(bool(blanks_too)))

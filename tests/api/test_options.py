@@ -136,7 +136,7 @@ def test_an_example_in_the_help_is_spelt_for_its_reader():
         ("estimate", {"fit": "world", "level": np.nan}, "option-out-of-range", {"name": "level"}),
         ("estimate", {"fit": "world", "threads": 0}, "option-out-of-range", {"name": "threads", "most": 1024}),
         ("estimate", {"fit": "world", "design": "random"}, "unknown-choice", {"name": "design"}),
-        ("estimate", {"fit": "world", "year": 2010, "visit": 1}, "options-conflict", {"name": "year"}),
+        ("estimate", {"fit": "world", "year": 2010, "visit": 2015}, "options-conflict", {"name": "year"}),
         ("estimate", {"fit": "world", "standing": "dead"}, "standing-needs-fia", {}),
         ("estimate", {}, "fit-or-column", {}),
         ("estimate", {"column": "agb", "site": "plot"}, "options-need-a-fit", {"names": ["site"]}),

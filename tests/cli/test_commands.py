@@ -149,11 +149,11 @@ def test_routine_notes_wait_for_the_verbose_flag(run_here, tmp_path):
 
 
 def test_check_shows_the_columns_even_when_a_run_would_stop(run_here, tmp_path):
-    (tmp_path / "t.csv").write_text("plot,DBH,trees_per_acre\n1,12,10\n")
+    (tmp_path / "t.csv").write_text("plot,DBH (in),trees_per_acre,status\n1,12,10,Q\n")
     done = run_here("check", "t.csv")
     assert done.returncode == 2
-    assert "dbh, with no unit" in done.stdout
-    assert '--map "DBH=dbh_in"' in done.stderr
+    assert "dbh in inches" in done.stdout
+    assert '--status "Q=dead"' in done.stderr
 
 
 @pytest.mark.slow

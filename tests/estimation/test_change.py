@@ -91,6 +91,7 @@ def test_change_is_the_designs_estimate_of_the_plots_differences(design):
     sums = trees.pivot_table("dbh_cm", "plot", "year", "sum")
     options = {"design": design, "auxiliary": {"x": 6} if design in ("ratio", "greg") else None}
     options["strata"] = pd.DataFrame({"stratum": [1, 2], "area_ha": [3, 7]}) if "stratified" in design else None
+    plots = plots if "stratified" in design else plots.drop(columns="stratum")
     found = row(change(trees=trees, plots=plots, column="dbh_cm", **options), "per_ha_per_year")
     expected = row(
         estimate(plots=plots.assign(y=plots["plot"].map(sums[2015] - sums[2010]) / 0.25), column="y", **options),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from expect import codes, finding, has, refused
+from expect import asked, codes, finding, has, refused
 from fakes import estimate, fake_fit, forest, full_fit
 from pytest import approx
 
@@ -175,8 +175,18 @@ def test_doubts_that_only_rows_outside_the_sample_show_are_raised(stored, monkey
     monkeypatch.setattr(outline, "_MOST_NAMES", 8)
     table = trees().assign(remarks=lambda t: np.where(t["tree"] == 77, "dead", "note " + t["tree"].astype(str)))
     table["plot"] = table["plot"].replace({"p11": "P1"})
-    found, expected = both_ways(stored(table))
+    path = stored(table)
+    assert asked(on_workers, "names-nearly-equal", path).columns == ("plot",)
+    found, expected = both_ways(path, accept=["names-nearly-equal", "possible-dead-trees"])
     assert {"possible-dead-trees", "names-nearly-equal"} <= set(codes(expected)) & set(codes(found))
+
+
+def test_a_slip_is_weighed_against_the_whole_table(stored):
+    table = trees()
+    table.loc[54, "dbh_cm"] = 304
+    path = stored(table)
+    assert asked(on_workers, "suspect-diameter", path).rows == (55,)
+    assert same(path, mend="suspect-diameter").suspects["row"].tolist() == [55]
 
 
 def test_errors_name_the_rows_of_the_whole_table(stored):
@@ -194,11 +204,17 @@ def test_errors_name_the_rows_of_the_whole_table(stored):
         ({"kind": lambda t: in_first_partition(t, "cut", "live")}, {}),
         ({"kind": lambda t: np.where(t["tree"] == 77, "dead", "live")}, {}),
         ({"count": lambda t: np.where(t["tree"] == 77, 3, 1)}, {}),
-        ({"condition": lambda t: np.where(t["tree"] % 9, "L", in_first_partition(t, "D", "X"))}, {}),
+        (
+            {"condition": lambda t: np.where(t["tree"] % 9, "L", in_first_partition(t, "D", "X"))},
+            {"map": {"condition": "status"}, "status": {"X": "cut"}},
+        ),
         ({"stem": lambda t: t["tree"] % 2, "tree": lambda t: in_first_partition(t, t["tree"] // 2, t["tree"])}, {}),
         ({"latitude": lambda t: in_first_partition(t, 500, number(t)), "longitude": 9.0}, {}),
         ({"block": lambda t: in_first_partition(t, "1.0", "b")}, {"by": "block"}),
-        ({"site": lambda t: in_first_partition(t, t["tree"] % 2, 0)}, {"by": "site"}),
+        (
+            {"site": lambda t: in_first_partition(t, t["tree"] % 2, 0)},
+            {"by": "site", "accept": "possible-visit-or-group"},
+        ),
         ({"dbh_cm": lambda t: t["dbh_cm"].mask(t["tree"] == 3, -1)}, {"skip_bad_rows": True}),
         ({"dbh_cm": lambda t: t["dbh_cm"].astype(str).str.replace(".", ",")}, {}),
         ({"dbh2_cm": lambda t: t["dbh_cm"].where(t["tree"] == 77) / 2}, {}),

@@ -77,5 +77,7 @@ def test_a_tree_that_holds_most_of_the_residual_error_has_it_from_all_draws(tree
     trees = trees[:5100].assign(dbh_cm=lambda t: t.dbh_cm.mask(t.tree == 7, 450))
     truth = (masses(trees) ** 2).sum() * np.expm1(SIGMA**2)
     for seed in range(5):
-        result = estimate(FIT, trees=trees, design="census", error=error, seed=seed, threads=1)
+        result = estimate(
+            FIT, trees=trees, design="census", error=error, seed=seed, threads=1, accept="suspect-diameter"
+        )
         assert variances(result)["residual"] == approx(truth, rel=0.11)

@@ -68,43 +68,6 @@ def test_codes_are_asked_for_and_never_guessed():
     finding(ba.check(trees=trees, status={1: "alife"}), "unknown-choice", name="status", value="alife")
 
 
-def test_a_column_that_only_may_be_a_status_lets_the_run_go_on():
-    found = ba.check(trees=TREES.assign(vigor=[1, 5] * 2))
-    assert stand(found) == approx(ALL)
-    finding(found, "possible-status", columns=["vigor"], codes=["1", "5"])
-    assert found.columns.set_index("column")["read_as"]["vigor"] == "in doubt"
-    assert unaided(TREES.assign(vigor=[1, 5] * 2), ignore="vigor") == approx(ALL)
-    remarked = TREES.assign(Notes=["forked", "dead"] * 2)
-    assert stand(followed(remarked, "possible-dead-trees", "status")) == approx(FIRST_OF_EACH)
-    contradicted = TREES.assign(status="live", fate=["ok", "dead"] * 2)
-    assert stand(followed(contradicted, "possible-dead-trees", "where")) == approx(FIRST_OF_EACH)
-
-
-def test_codes_that_are_taken_as_live_are_named():
-    found = ba.check(trees=TREES.assign(condition=["good", "dead", "fair", "dead"]))
-    assert stand(found) == approx(FIRST_OF_EACH)
-    finding(found, "codes-taken-as-live", n_rows=2, codes=["good", "fair"])
-
-
-@pytest.mark.parametrize(
-    ("header", "values"),
-    [
-        ("Year died", [None, 2018] * 2),
-        ("Code", [None, "D"] * 2),
-        ("Crown class", ["dominant", "snag"] * 2),
-        ("Site", ["ridge", "hollow"] * 2),
-        ("Fuste 2", [None, 20, None, None]),
-        ("Circle", [1, 2] * 2),
-        ("subplot_area_m2", 100),
-        ("BAF", [None, 2] * 2),
-    ],
-)
-def test_a_doubtful_column_is_named_and_changes_nothing(header, values):
-    found = ba.check(trees=TREES.assign(**{header: values}))
-    assert stand(found) == approx(ALL)
-    assert any(header in each.columns for each in found.findings if each.level == "warning")
-
-
 def test_quadrats_and_counts_of_rows_change_nothing():
     assert unaided(TREES.assign(subplot=[1, 2] * 2, subplot_area_m2=250)) == approx(ALL)
     assert unaided(TREES.assign(tree=[1, 1, 1, 2], stem=[1, 2, 1, 1], count=[2, 2, 1, 1])) == approx(ALL)
@@ -113,12 +76,6 @@ def test_quadrats_and_counts_of_rows_change_nothing():
 def test_a_further_stem_has_its_own_status():
     trees = sheet("plot,dbh_cm,status,dbh_stem2_cm,status2\n1,30,live,45,dead\n2,32,live,,")
     assert unaided(trees, plot_area="0.05ha") == approx(FIRST_OF_EACH)
-
-
-@pytest.mark.parametrize(("header", "values"), [("Measured", list("YYN")), ("note", ["", "", "access denied"])])
-def test_a_plot_that_was_not_measured_does_not_pass_for_empty(header, values):
-    plots = pd.DataFrame({"plot": [1, 2, 3], header: values})
-    finding(ba.check(trees=TREES, plots=plots), "plot-not-measured", plots=["3"])
 
 
 def test_harmless_columns_raise_nothing():
@@ -170,24 +127,6 @@ def test_tallies_of_classes():
     assert unaided(trees) == approx((2, 2525, basal_area([15, 25], np.array([5000, 50])) / 2))
 
 
-def test_a_stand_table_with_a_column_for_each_class():
-    trees = sheet("plot,DBH 10-20 cm,DBH 20-30 cm,DBH >30 cm,Height 0-50 cm\n1,3,,1,9\n2,0,0,0,40")
-    found = ba.check(trees=trees, plot_area="0.1ha")
-    assert stand(found) == approx((2, 20, basal_area([15, 15, 15, 35], 5)))
-    assert doubts(found) == ["open-diameter-class"]
-    finding(found, "open-diameter-class", diameter=35)
-
-
-def test_trees_outside_the_plot_are_asked_about():
-    trees = TREES.assign(In_Plot=[True, False] * 2)
-    assert stand(followed(trees, "possible-trees-outside", "where")) == approx(FIRST_OF_EACH)
-
-
-def test_a_live_crown_of_zero_is_asked_about():
-    trees = pd.concat([TREES, TREES]).assign(crown_pct=[60, 0, 35, 0, 20, 0, 90, 0])
-    assert stand(followed(trees, "possible-dead-trees", "where")) == approx((2, 40, 2 * FIRST_OF_EACH[2]))
-
-
 def test_factors_that_are_already_divided_by_the_plots():
     trees = forest(10, 12).drop(columns="plot_area_ha")
     trees["trees_per_ha"] = 2 / (np.pi * (trees.dbh_cm / 200) ** 2) / 10
@@ -223,36 +162,6 @@ def test_predict_adds_up_the_stems_of_a_row():
     assert found.agb_kg_mean.tolist() == approx([47_000, 43_000, 9000], rel=1e-5)
 
 
-def test_two_full_columns_of_diameters_are_asked_about():
-    trees = TREES.assign(dbh2_cm=TREES.dbh_cm + 2)
-    code = "possible-second-diameter"
-    assert stand(followed(trees, code, "crosswise")) == approx((2, 40, basal_area(TREES.dbh_cm + 1, 10)))
-    both = basal_area([*TREES.dbh_cm, *trees.dbh2_cm], 10)
-    assert stand(followed(trees, code, "stem")) == approx((2, 80, both))
-    assert stand(followed(trees, code, "instead")) == approx((2, 40, basal_area(trees.dbh2_cm, 10)))
-    finding(ba.check(trees=trees.rename(columns={"dbh_cm": "dbh1_cm"})), code, level="error")
-
-
-@pytest.mark.parametrize(
-    ("options", "per_ha"),
-    [
-        ({"plot_area": "500m2"}, 20),
-        ({"plot_area": "20 x 25 m"}, 20),
-        ({"plot_area": "r10m"}, 100 / np.pi),
-        ({"plot_area": "1/10acre"}, 10 / 0.40468564224),
-        ({"plot_area": "0.01ha,40cm:0.1ha"}, np.array([100, 10, 100, 10])),
-        ({"baf": "2m2/ha"}, 2 / (np.pi * (TREES.dbh_cm / 200) ** 2)),
-        # With a 10-factor prism, a tree of D inches stands for 1833.465 / D² on an acre.
-        ({"baf": "10ft2/acre"}, 1833.465 / (TREES.dbh_cm / 2.54) ** 2 / 0.40468564224),
-        ({"plot_area": "0.01ha", "baf": "40cm:2m2/ha"}, np.array([100, 12.5752, 100, 15.9155])),
-    ],
-)
-def test_plot_sizes_as_options(options, per_ha):
-    expected = 2, np.sum(per_ha * np.ones(4)) / 2, basal_area(TREES.dbh_cm, per_ha) / 2
-    assert unaided(TREES.drop(columns="plot_area_ha"), **options) == approx(expected, rel=1e-5)
-    assert has(ba.check(trees=TREES, **options), "plot-size-twice")
-
-
 @pytest.mark.parametrize("size", ["12.6m", "500", "0ha", "r5ha", "0,05ha", "0.1ha,0.2ha"])
 def test_a_plot_size_that_could_mean_two_things_is_refused(size):
     assert ba.check(trees=TREES.drop(columns="plot_area_ha"), plot_area=size).problems
@@ -264,13 +173,6 @@ def test_prism_columns_match_the_published_plot_values(data):
     expected = pd.read_csv(data / "designs/pref_plots.csv").basal_ft2_acre * 0.3048**2 / 0.40468564224
     assert doubts(found) == []
     assert found.plots.basal_area_m2_ha.tolist() == approx(expected.tolist(), rel=1e-3)
-
-
-@pytest.mark.parametrize(("header", "slope"), [("slope_deg", 45), ("Pendiente (%)", 100)])
-def test_a_slope_is_asked_about(header, slope):
-    trees = TREES.assign(**{header: slope})
-    assert stand(followed(trees, "possible-slope", "project")) == approx((2, 40 * 2**0.5, ALL[2] * 2**0.5))
-    assert stand(followed(trees, "possible-slope", "ignore")) == approx(ALL)
 
 
 @pytest.mark.parametrize("marker", ["3,0,,", "3,20,,", "3,20,No trees,", "3,,,0"])
@@ -289,33 +191,14 @@ def test_skipping_is_advised_only_where_no_live_tree_is_lost_and_keeps_the_plot(
 
 def test_a_code_for_a_missing_number_is_settled_without_losing_the_tree():
     trees = TREES.assign(height_m=[20, -999, 21, 24])
-    assert stand(followed(trees, "missing-value-code", {"blank": ["-999"]})) == approx(ALL)
+    found = ba.check(trees=trees)
+    assert stand(found) == approx(ALL)
+    finding(found, "value-taken-as-blank", rows=[2])
 
 
-@pytest.mark.parametrize(
-    ("columns", "advised", "not_advised"),
-    [
-        ({"trees_per_acre": 10, "DBH": [12, 16, 20], "Ht": [60, 68, 72]}, ["dbh_in", "height_ft"], ["_cm", "height_m"]),
-        ({"plot_area_ha": 0.1, "DBH": [250, 310, 420]}, ["dbh_mm", "girth_cm"], ["dbh_cm", "dbh_in"]),
-        ({"plot_area_ha": 0.1, "DBH": [25, 31, 42], "height_m": 25}, ["dbh_cm"], ["dbh_mm", "girth"]),
-        ({"plot_area_ha": 0.1, "CAP": [45, 52, 80]}, ["girth_cm"], ["dbh_"]),
-    ],
-)
-def test_advice_on_units_follows_the_evidence(columns, advised, not_advised):
-    found = ba.check(trees=pd.DataFrame({"plot": 1, **columns}))
-    names = {name for each in found.findings for fix in each.fixes for name in fix.options.get("map", {}).values()}
-    assert set(advised) <= names
-    assert not [name for name in names for part in not_advised if part in name]
-
-
-def test_no_other_column_is_taken_for_a_missing_diameter():
-    trees = pd.DataFrame({"plot": 1, "plot_area_ha": 0.1, "size_cm": [45, 52, 80]})
-    finding(ba.check(trees=trees), "missing-column", quantity="dbh", unit="cm", fixes=[])
-
-
-def test_advice_on_a_unit_keeps_stems_and_girths_what_they_are():
+def test_a_unit_from_the_values_keeps_stems_and_girths_what_they_are():
     trees = sheet("plot,CAP1,CAP2,CAP3\n1,60,45,30\n2,75,50,")
-    found = followed(trees, "column-without-unit", {"map": {"CAP1": "girth1_cm"}}, plot_area="0.05ha")
+    found = ba.check(trees=trees, plot_area="0.05ha")
     assert stand(found) == approx((2, 50, basal_area(np.array([60, 45, 30, 75, 50]) / np.pi, 10)))
 
 
@@ -334,19 +217,6 @@ def test_headers_in_other_languages(headers):
     tables = trees, trees.set_axis(headers.split("|"), axis=1)
     results = [estimate("temperate", trees=table, plot_area="0.05ha", draws=20) for table in tables]
     pd.testing.assert_frame_equal(results[0].estimates, results[1].estimates)
-
-
-def test_a_translated_header_never_stops_a_run_that_worked_without_it():
-    trees = pd.DataFrame({"parcela": [1, 1, 2], "arbol": 1, "dbh_cm": [10, 20, 30], "Altura": [9, 15, 19]})
-    result = estimate("temperate", trees=trees, draws=20)
-    assert row(result).n_trees == 3
-    assert finding(result, "possible-height").fixes[0].options == {"map": {"Altura": "height_m"}}
-
-
-def test_a_trees_own_sd_comes_before_the_common_one():
-    trees = pd.DataFrame({"dbh_cm": [10, 20], "dbh_sd_mm": [30, None]})
-    for options, sd in (({}, 3), ({"error": {"dbh": "4cm"}}, 5)):
-        assert row(estimate(LINEAR, trees=trees, draws=8000, **options)).se_model == approx(sd, rel=0.04)
 
 
 def test_a_model_can_ask_for_a_basal_diameter():

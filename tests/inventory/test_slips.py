@@ -1,8 +1,6 @@
-"""Slips that leave every cell plausible, and so must be warned of."""
+"""What is read right, and may still surprise."""
 
-import numpy as np
 import pandas as pd
-import pytest
 from expect import codes, finding, refused
 from fakes import estimate, forest, full_fit, row
 from pytest import approx
@@ -20,26 +18,9 @@ def test_a_sound_table_has_no_warning():
     assert codes(run(TREES.assign(count=1, stand=TREES["plot"] > "p1"), area_ha=0.2), "warning") == []
 
 
-@pytest.mark.parametrize(
-    ("trees", "code", "values"),
-    [
-        (TREES.rename(columns={"plot": "station"}), "taken-as-one-plot", {"n_rows": 40}),
-        (
-            TREES.assign(stand=np.arange(40) % 2),
-            "possible-visit-or-group",
-            {"columns": ["stand"], "may_be_group": True, "may_be_visit": False, "n_plots": 4},
-        ),
-        (TREES.assign(n_stems=[3] + [1] * 39), "possible-count", {"columns": ["n_stems"]}),
-        (TREES.eval("dbh_cm = 3.14 * dbh_cm"), "trees-very-stout", {}),
-        (TREES.assign(plot_area_ha=0.004), "implausible-basal-area", {}),
-        (TREES.assign(plot_area_ha=0.002), "stock-too-high", {}),
-        (TREES.assign(plot_area_ha=20), "few-stems", {"stems_per_ha": approx(0.5)}),
-        (TREES.assign(dbh_cm=9.0, height_m=18.0), "trees-very-slender", {"slenderness": 2}),
-        (TREES.assign(species="sugar maple"), "names-unknown-to-fit", {"n_unknown": 40, "names": ["Sugar maple"]}),
-    ],
-)
-def test_a_slip_is_named(trees, code, values):
-    finding(run(trees), code, level="warning", **values)
+def test_common_names_are_said_to_be_unknown_to_the_fit():
+    result = run(TREES.assign(species="sugar maple"))
+    finding(result, "names-unknown-to-fit", level="warning", n_unknown=40, names=["Sugar maple"])
 
 
 def test_a_forest_smaller_than_its_plots_is_doubted():

@@ -45,6 +45,8 @@ def read_exports(drafts: Mapping[str, Draft], purpose: Purpose) -> None:
     for layout in trees.table.layouts:
         read_runs(trees, layout, purpose)
         read_parents(trees, plots, layout)
+        if layout.has_views:
+            _read_views(trees, plots)
         if lacks_plot_sizes(trees.table, purpose):
             _read_sampled_areas(trees, plots, layout)
     if plots is not None:
@@ -171,6 +173,21 @@ def _ask_of_plots_without_rows(trees: Table, plots: Draft) -> None:
             plots.findings.extend([finding])
             if is_mended(finding, table):
                 plots.take(WithoutKeys(of_plots, frozenset(keys_of(table.take(np.flatnonzero(lacking)), of_plots))))
+
+
+def _read_views(trees: Draft, plots: Draft | None) -> None:
+    """Plots that share trees are views of one plot. The one with the most rows is kept."""
+    table = trees.table
+    rows = pd.DataFrame({key: table.labels(key).codes for key in ("plot", "tree")}).query("plot >= 0 and tree >= 0")
+    rows = rows.assign(n=rows.groupby("plot").transform("size")).drop_duplicates()
+    is_again = rows.sort_values(["n", "plot"], ascending=[False, True]).duplicated("tree")
+    shares = is_again.groupby(rows["plot"]).mean()
+    names = table.labels("plot").categories[shares.index[shares > 0.5]]
+    if len(names):
+        finding = Finding.of("plot-in-several-views", table=table.name, plots=names, moves=len(names) / len(shares))
+        trees.findings.extend([finding])
+        for draft in filter(None, (trees, plots)) if is_mended(finding, table) else ():
+            draft.take(WithoutKeys(("plot",), frozenset((name,) for name in names)))
 
 
 # The area on which each tree was tallied

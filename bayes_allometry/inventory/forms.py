@@ -1,13 +1,14 @@
 """The exports of forms: rows that name their plot by its submission, and cells whose unit is in the next column."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError
-from ..labels import by_code, relabel
+from ..labels import by_code, combined, relabel
 from ..tables.exports import Layout
 from ..tables.known_exports import column_headed
 from ..tables.reader import with_standard_names
@@ -15,6 +16,8 @@ from ..tables.table import Table, column_key
 from ..tables.units import BY_SUFFIX, UNITS, Unit, column_name
 from ..tables.vocabulary import is_named, meaning_of
 from .columns import are_mixed
+from .export_steps import WithoutKeys, keys_of
+from .lots import FORTNIGHT
 from .steps import Draft, ReadAs
 
 _UNIT_WORDS = {
@@ -54,7 +57,9 @@ def read_parents(trees: Draft, plots: Draft | None, layout: Layout) -> None:
         other = None if plots is None else column_headed(plots.table, layout.parent[header])
         if plots is not None and other is not None:
             plots.take(None if "plot" in plots.table else ReadAs(other, "plot", is_mapped=True))
+            _read_day_of_form(plots)
             trees.take(FromParent(key, _cells_by_parent(plots.table, other)))
+            _read_repeated_forms(trees, key, plots, other)
             break
     else:
         trees.take(ReadAs(list(own.values())[-1], "plot", is_mapped=True))
@@ -64,11 +69,41 @@ def read_parents(trees: Draft, plots: Draft | None, layout: Layout) -> None:
             trees.findings.add("form-has-two-levels", **trees.table.at(None, *own.values()), fixes=fixes)
 
 
+def _visit_columns(plots: Table) -> list[str]:
+    """The columns that tell a plot's visits apart. None are needed if each plot is listed once."""
+    if not pd.Series(plots.labels("plot")).duplicated().any():
+        return []
+    roles = ("census", "year", "date")
+    return [name for name in plots.columns if name in roles or any(is_named(name, role) for role in roles)]
+
+
+def _read_day_of_form(plots: Draft) -> None:
+    """If a plot comes again and no question asks when, the day on which the form was filled in tells its visits."""
+    table = plots.table
+    day = column_headed(table, "today") or column_headed(table, "start")
+    if day and pd.Series(table.labels("plot")).duplicated().any() and not _visit_columns(table):
+        plots.take(ReadAs(day, "date", is_mapped=True))
+
+
+def _read_repeated_forms(trees: Draft, of_trees: str, plots: Draft, of_plots: str) -> None:
+    """Two submissions of one visit are a form and its correction, or else parts of the plot."""
+    table = plots.table
+    keys = ["plot", *(key for key in table.columns if key.startswith("plot_group") or is_named(key, "plot_group"))]
+    keys += [key for key in _visit_columns(table) if "date" not in table or key not in table.names_of("date")]
+    visit = combined(*(table.labels(key).codes for key in keys))
+    dates = pd.Series(np.zeros(len(table)))
+    with suppress(InputError):
+        dates = pd.Series(table.dates("date", table.date_order or "day-first")).fillna(0)
+    is_earlier = (dates.sort_values(kind="stable").groupby(pd.Series(visit)).diff(-1).abs() < FORTNIGHT).sort_index()
+    if is_earlier.any():
+        plots.findings.add("plot-sent-twice", **table.at(is_earlier.to_numpy()))
+        gone = frozenset(keys_of(table.take(np.flatnonzero(is_earlier)), [of_plots]))
+        plots.take(WithoutKeys((of_plots,), gone))
+        trees.take(None if "plot-sent-twice" in table.answers.accept else WithoutKeys((of_trees,), gone))
+
+
 def _cells_by_parent(plots: Table, key: str) -> dict[str, dict[str, str | None]]:
-    columns = ["plot"]
-    if pd.Series(plots.labels("plot")).duplicated().any():
-        roles = ("census", "year", "date")
-        columns += [name for name in plots.columns if name in roles or any(is_named(name, role) for role in roles)]
+    columns = ["plot", *_visit_columns(plots)]
     parents = list(plots.labels(key))
     return {
         name: {

@@ -1,4 +1,4 @@
-"""Two visits that did not sample alike: the least diameter moved, a plot's area changed, or the trees have new tags.
+"""Two visits that did not sample alike: the least diameter moved, a plot's area changed, or heights or tags did.
 
 A change is a small difference of two stocks, so whatever only one visit counted would pass for growth or for loss.
 """
@@ -10,9 +10,11 @@ import pandas as pd
 
 from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
-from .columns import TALLY
+from ..labels import combined, positions_among
+from ..tables.units import NO_UNIT, split_unit
+from .columns import TALLY, key_of, loose_numbers
 from .statuses import DEATHS, marked
-from .tagged_trees import BETWEEN, FIRST, IS_UNLIKE, PER_HA, SECOND, PairedRows
+from .tagged_trees import BETWEEN, FIRST, IS_UNLIKE, PER_HA, SECOND, PairedRows, row_with_same
 
 IS_UNSPLIT = "_is_unsplit"  # the change is not split into its components
 RESCALED = "_rescaled"  # what a row's expansion factor is multiplied by
@@ -24,6 +26,7 @@ _LIMITS = np.unique(
     + [round(2.54 * inches, 2) for inches in (1, 2, 3, 4, 5, 6)]
 )
 _CLASS = 0.25  # the width of the classes on either side of a limit, as a share of it
+_SAME_TREE = 0.5  # the most that a tree's diameter changes between visits, on the scale of logarithms
 _FASTEST = 2  # hardly any tree grows more than this many times the upper decile
 _ROUNDING = 0.002  # of a diameter or an area, as a share of it
 
@@ -231,7 +234,51 @@ def _matters(rows: PairedRows, shift: float) -> bool:
     return rows.weighed(shift)["level"] != "note"
 
 
+# Heights
+
+
+def with_heights_compared(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Ask if the survivors' heights changed as no stand's do. One visit may have measured boles, and not whole trees."""
+    code, column = "heights-unlike", key_of(rows.table, "height")
+    height = loose_numbers(rows.table, "height")
+    is_known = rows.is_survivor & rows.is_measured & (height > 0)
+    later = np.flatnonzero(is_known & is_known[rows.partner] & (rows.visit == SECOND))
+    if column is None or len(later) < threshold(code, "fewest_trees"):
+        return rows
+    taller, thicker = (np.median(size[later] / size[rows.partner[later]]) for size in (height, rows.dbh))
+    if threshold(code, "least") <= taller <= threshold(code, "most") * max(thicker, 1) ** 2:
+        return rows
+    visit = SECOND if taller < 1 else FIRST
+    findings.add(code, **rows.table.at(None, column), ratio=taller, visit="first" if visit == FIRST else "second")
+    if code not in rows.table.answers.mend:
+        return rows
+    return replace(rows, table=rows.table.with_numbers(column, rows.visit == visit, np.nan))
+
+
 # Tags
+
+
+def with_former_tags_followed(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Match trees with new tags by any column that names, for nearly each of them, a lost tree of about its size."""
+    table, tags = rows.table, rows.table.labels("tree")
+    is_gone = (rows.visit == FIRST) & rows.is_measured & (rows.at_other_visit(codes=rows.tree) < 0)
+    if not is_gone.any():
+        return rows
+    read = {*table.ignored, *table.twins, *table.aliases.values(), "tree", "plot"}
+    for key in (key for key in table.headers if key not in read and split_unit(key)[1] is NO_UNIT):
+        cells = table.labels(key)
+        former = np.append(positions_among(cells.categories, tags.categories), -1)[cells.codes]
+        is_renamed = (rows.visit == SECOND) & ~cells.isna() & (former != tags.codes)
+        if not is_renamed.any() or (is_renamed & rows.is_survivor).any():
+            continue
+        named = np.where(is_renamed, former, tags.codes)
+        source = row_with_same(combined(table.labels("plot").codes, named), is_gone & rows.is_tagged)
+        fits = is_renamed & (source >= 0) & ~(np.abs(np.log(rows.dbh.clip(0.1) / rows.dbh[source])) > _SAME_TREE)
+        if fits.sum() >= threshold("former-tags", "share") * is_renamed.sum():
+            findings.add("former-tags", **table.at(fits, key), n_trees=fits.sum())
+            renamed = row_with_same(rows.tree, fits)
+            return rows.with_columns(tree=tags[np.where(renamed < 0, np.arange(len(tags)), source[renamed])])
+    return rows
 
 
 def without_new_tags(rows: PairedRows, findings: Findings) -> PairedRows:

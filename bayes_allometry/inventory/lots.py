@@ -15,7 +15,7 @@ from .columns import STEM, SUBPLOT, loose_numbers
 
 LONGEST_PAUSE = 0.2  # years, within one visit
 SHARE_OF_A_VISIT = 0.3  # of the rows of a plot's fullest visit. Fewer may be stray dates
-_FORTNIGHT = 14 / 366  # years. Work on a plot often pauses for less
+FORTNIGHT = 14 / 366  # years. Work on a plot often pauses for less
 _LONGEST_SEASON = 0.4  # years
 _SAME_DIAMETER = 0.05  # two readings of one tree differ by less, on the scale of logarithms
 
@@ -30,7 +30,7 @@ def judge_lots(stamps: pd.DataFrame, trees: Table | None, row_stamp: np.ndarray 
     dated = dated.assign(visit=dated.groupby(["plot", "name"]).ngroup()).sort_values(["visit", "date"])
     pause = dated.groupby("visit")["date"].diff()
     longest = pause.groupby(dated["visit"]).transform("max")
-    starts = (pause > 0) & (pause >= np.minimum(0.9 * longest, _FORTNIGHT))
+    starts = (pause > 0) & (pause >= np.minimum(0.9 * longest, FORTNIGHT))
     lot = (starts | pause.isna()).cumsum() - 1
     is_of_trees = dated["role"] == "trees"
     lots = pd.DataFrame({"n": dated["n_rows"] * is_of_trees, "is_listed": ~is_of_trees, "pause": pause.where(starts)})
@@ -39,7 +39,7 @@ def judge_lots(stamps: pd.DataFrame, trees: Table | None, row_stamp: np.ndarray 
     # Each lot is compared with the one before it.
     n, gap, is_listed = (lots[key].to_numpy() for key in ("n", "pause", "is_listed"))
     n_extra = np.minimum(n, np.roll(n, 1)) * (gap > 0)
-    surely = is_listed & np.roll(is_listed, 1) & (gap >= _FORTNIGHT)
+    surely = is_listed & np.roll(is_listed, 1) & (gap >= FORTNIGHT)
     perhaps = np.zeros(len(lots), bool)
     if n_extra.any() and trees is not None and row_stamp is not None:
         rows = _rows_of_pairs(trees, lot.reindex(stamps.index, fill_value=-1).to_numpy()[row_stamp], n_extra > 0)
@@ -47,7 +47,7 @@ def judge_lots(stamps: pd.DataFrame, trees: Table | None, row_stamp: np.ndarray 
         is_again = _tags_repeat(rows, gap) | _trees_repeat(rows, is_full, gap)
         are_slips = n_extra[is_again & ~is_full].sum() < threshold("several-visits", "share_of_slips") * n.sum()
         is_tagged = (rows["tag"] >= 0).mean() > 0.5
-        perhaps = is_full & (gap >= (LONGEST_PAUSE if is_tagged else _FORTNIGHT)) & ~_are_parts(rows, n, gap)
+        perhaps = is_full & (gap >= (LONGEST_PAUSE if is_tagged else FORTNIGHT)) & ~_are_parts(rows, n, gap)
         surely |= (is_again & (is_full | (not are_slips))) | (perhaps & (gap >= _LONGEST_SEASON) & (not is_tagged))
     verdicts = {"surely": surely, "perhaps": perhaps & ~surely, "n_extra": n_extra}
     return dated[["visit", "date"]].assign(**{key: each[lot] * starts for key, each in verdicts.items()})[longest > 0]
@@ -85,7 +85,7 @@ def _tags_repeat(rows: pd.DataFrame, gap: np.ndarray) -> np.ndarray:
     is_same = ~(np.abs(both[0] - both[1]).to_numpy() > _SAME_DIAMETER) | (gap[pair] >= LONGEST_PAUSE)
     n_same = np.bincount(pair, is_same, len(gap))
     n_tags = [np.bincount(each.index.get_level_values("pair"), minlength=len(gap)) for each in (earlier, later)]
-    return (n_same > np.minimum(*n_tags) / 2) & ((n_same >= 3) | (gap >= _FORTNIGHT))
+    return (n_same > np.minimum(*n_tags) / 2) & ((n_same >= 3) | (gap >= FORTNIGHT))
 
 
 def _trees_repeat(rows: pd.DataFrame, is_full: np.ndarray, gap: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ def _trees_repeat(rows: pd.DataFrame, is_full: np.ndarray, gap: np.ndarray) -> n
         return chance * n_tests < threshold("several-visits", "chance")
 
     found = are_mostly_split & is_beyond_chance(n_split, n_couples, is_full.sum())
-    for like in (is_full & (gap >= _FORTNIGHT), is_full & (gap < _FORTNIGHT)):
+    for like in (is_full & (gap >= FORTNIGHT), is_full & (gap < FORTNIGHT)):
         split, couples = n_split[like].sum(), n_couples[like].sum()
         if split >= threshold("several-visits", "share_split") * couples and is_beyond_chance(split, couples, 1):
             found |= like & (n_split >= n_couples / 2)
@@ -120,7 +120,7 @@ def _are_parts(rows: pd.DataFrame, n: np.ndarray, gap: np.ndarray) -> np.ndarray
     found = (sizes_differ | ~is_in_both.groupby("pair").any()).reindex(range(len(n)), fill_value=False).to_numpy()
 
     is_whole = np.isnan(gap) & np.isnan(np.roll(gap, -1)) & (n > 0)
-    is_paused = gap >= _FORTNIGHT
+    is_paused = gap >= FORTNIGHT
     if is_whole.sum() < threshold("visits-taken-as-one", "fewest_plots") or not is_paused.any():
         return found
     together = (n + np.roll(n, 1))[is_paused].mean()

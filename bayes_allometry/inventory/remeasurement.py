@@ -14,10 +14,17 @@ from ..findings import Findings, Fix, InputError, threshold
 from ..tables.table import NO_TREE, Table
 from .carried_trees import with_diameters_estimated, with_lowered_diameters_used, without_estimates
 from .census import build_inventory
-from .columns import CENSUS, Purpose, key_of
+from .columns import CENSUS, Purpose, key_of, loose_numbers
 from .date_parts import with_dates_of_visits
 from .inventory import Inventory, pair_visits
-from .like_with_like import RESCALED, with_areas_compared, with_one_least_diameter, without_new_tags
+from .like_with_like import (
+    RESCALED,
+    with_areas_compared,
+    with_former_tags_followed,
+    with_heights_compared,
+    with_one_least_diameter,
+    without_new_tags,
+)
 from .statuses import marked
 from .suspects import WAS_MISSED
 from .tagged_trees import (
@@ -32,6 +39,7 @@ from .tagged_trees import (
     doubt_trees_missed_twice,
     unexplained_losses,
     with_false_deaths_undone,
+    with_fates_at_second_visit,
     with_removals_marked,
     with_single_stems_numbered,
     with_tags_spelt_alike,
@@ -138,7 +146,8 @@ def _chosen_visits(
     if n_visits.max() == 1:
         if start is not None and start == end:
             raise InputError("invalid-period", table=table, fixes=_periods(visits), visits=visits.names)
-        raise InputError("no-plot-revisited", table=table, visits=visits.names)
+        rules = [rule for layout in visits.table.layouts for rule in layout.left_out if rule.visit_share == 0]
+        raise InputError("no-plot-revisited", table=table, visits=visits.names, reasons=[rule.reason for rule in rules])
     if listed["year"][chosen].isna().any():
         raise InputError("visits-without-years", table=table, visits=visits.names)
     if n_visits.max() > 2:
@@ -153,7 +162,26 @@ def _chosen_visits(
     if n_left_out:
         findings.add("plots-outside-period", table=table, n_plots=n_left_out)
     doubt_lots(visits, chosen, findings)
-    return visits, chosen
+    return visits, _without_plots_not_remeasured(tables["trees"], visits, chosen, findings)
+
+
+def _without_plots_not_remeasured(trees: Table, visits: Visits, chosen: np.ndarray, findings: Findings) -> np.ndarray:
+    """Ask about plots whose later rows are a copy of the earlier, or a list of live trees with nothing filled in."""
+    code = "plots-not-remeasured"
+    dbh = pd.Series(loose_numbers(trees, "dbh")).where(lambda dbh: dbh > 0)
+    rows = {"n": dbh.notna(), "sum": dbh, "squares": dbh**2, "n_live": np.asarray(trees.labels("status") == "live")}
+    seen = visits.listed[chosen].join(pd.DataFrame(rows).groupby(visits.of_row["trees"]).sum()).sort_values("order")
+    seen = seen[seen["plot"].duplicated(keep=False)].set_index("plot")[list(rows)].astype(float)
+    first = seen[~seen.index.duplicated()]
+    second = seen[seen.index.duplicated()].reindex(first.index)
+    is_copy = np.isclose(first, second, rtol=1e-9).all(axis=1)
+    is_blank = (second["n"] == 0) & (second["n_live"] > first["n_live"] / 2)
+    is_skipped = (is_copy | is_blank) & (first["n"] >= threshold(code, "fewest_trees"))
+    if not is_skipped.any() or (is_copy | is_blank).all():
+        return chosen
+    plots = first.index[is_skipped]
+    findings.add(code, table=trees.name, plots=plots, moves=is_skipped.mean())
+    return chosen if code in trees.answers.accept else chosen & ~visits.listed["plot"].isin(plots).to_numpy()
 
 
 def _periods(visits: Visits) -> list[Fix]:
@@ -290,12 +318,16 @@ def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> Paire
     if is_tagged:
         rows = with_single_stems_numbered(rows, findings)
         rows = without_skipped_trees(rows, findings)
+        rows = with_former_tags_followed(rows, findings)
         rows = without_new_tags(rows, findings)
+        rows = with_fates_at_second_visit(rows, findings)
     rows = with_one_least_diameter(rows, findings)
     rows = with_areas_compared(rows, findings)
     if not is_tagged:
         return rows
     rows = with_false_deaths_undone(rows, findings)
+    if "height" in purpose.quantities:
+        rows = with_heights_compared(rows, findings)
     doubt_trees_missed_twice(rows, findings)
     rows = rows.with_flags(WAS_MISSED, unexplained_losses(rows, findings))
     if purpose.totalled or "dbh" not in purpose.quantities:

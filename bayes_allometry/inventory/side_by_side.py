@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..findings import Findings, InputError, threshold
 from ..labels import combined, relabel
+from ..tables.cells import month_number
 from ..tables.reader import with_standard_names
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, split_unit
@@ -43,8 +44,15 @@ _FIRST_YEAR = 1800  # a range that ends later is a span of years, and no diamete
 def sizes_in(table: Table) -> dict[str, Meaning]:
     """Find the columns of diameters and heights that have a year or a number, and are not otherwise read."""
     taken = table.ignored | set(table.aliases) | set(table.aliases.values()) | set(table.twins)
-    meanings = {key: size_meaning(key) for key in table.columns if key not in taken}
+    meanings = {key: size_meaning(_without_month(key)[0]) for key in table.columns if key not in taken}
     return {key: size for key, size in meanings.items() if size and (size.year or size.number is not None)}
+
+
+def _without_month(key: str) -> tuple[str, int | None]:
+    """A key without the month that is named before its year, and that month: 'dbh_nov_2015' gives ('dbh_2015', 11)."""
+    found = re.search(r"(?<=_)([a-z]+)_(?=(?:19|20)\d\d)", key)
+    month = month_number(found[1]) if found else None
+    return (key[: found.start()] + key[found.end() :], month) if found and month else (key, None)
 
 
 # Visits
@@ -56,6 +64,7 @@ class VisitsInRows:
 
     years: tuple[int, ...]
     sources: Mapping[str, Sources]
+    dates: tuple[str, ...] = ()  # of each visit, if the headers name its month
 
     def apply(self, table: Table, findings: Findings) -> Table:
         if "tree" not in table:
@@ -64,6 +73,8 @@ class VisitsInRows:
         year = np.resize(self.years, len(table))
         aliases = {name: key for name, key in table.aliases.items() if name != "year"}
         table = replace(table.with_columns(year=year), aliases=aliases)
+        if self.dates and "date" not in table:
+            table = table.with_columns(date=relabel(np.resize(range(len(self.dates)), len(table)), list(self.dates)))
         if len(self.years) == 1:
             return table
         unmeasured = is_unwritten(table, key_of(table, "dbh") or next(iter(self.sources)))
@@ -79,7 +90,7 @@ def read_visits(draft: Draft) -> None:
         return
     families: dict[str, dict[int, str]] = {}  # for each thing that is recorded, its column in each year
     for key in table.headers:
-        name, year = without_year(key)
+        name, year = without_year(_without_month(key)[0])
         if key in table.ignored or year not in years or not name or (key not in sizes and name in table):
             continue
         if key in sizes:
@@ -87,7 +98,9 @@ def read_visits(draft: Draft) -> None:
         if year in families.setdefault(name, {}):
             return  # two diameters of one year, which the user must choose between
         families[name][year] = key
-    draft.take(VisitsInRows(tuple(years), _sources_by_visit(families, sizes, years)))
+    months = {size.year: _without_month(key)[1] for key, size in sizes.items() if size.name in DIAMETERS}
+    dates = tuple(f"{year}-{months[year]:02}" for year in years) if all(months.values()) else ()
+    draft.take(VisitsInRows(tuple(years), _sources_by_visit(families, sizes, years), dates))
     if len(years) > 1:
         draft.findings.add("visits-side-by-side", table=table.name, years=years)
 
@@ -287,7 +300,7 @@ def _interleaved(table: Table, keys: Sources, target: Meaning | None) -> pd.Cate
 
 def size_of(table: Table, column: str) -> Meaning:
     """Say what the cells of a column of sizes hold. Those of a diameter may be girths."""
-    meaning = size_meaning(column)
+    meaning = size_meaning(_without_month(column)[0])
     assert meaning is not None
     return replace(meaning, name=GIRTH) if column in table.girths else meaning
 

@@ -76,6 +76,7 @@ class Layout:
     parent: Mapping[str, str] = field(default_factory=dict)
     one_row_per: str = ""
     runs: str = ""
+    has_views: bool = False
     has_trees: Mapping[str, list[str]] = field(default_factory=dict)
     radii: list[list[float]] = field(default_factory=list)
     sizes_stands: bool = False

@@ -216,7 +216,7 @@ def _report_lacking(sheet: Table, lacking: dict[str, tuple[Table, str]], spare: 
         alike = [other for other in spare if is_known and _may_be(sheet, other, holder, key)]
         is_needed = thing in _NEEDED or says_what_counts or (size is not None and size.year is not None)
         is_needed &= not (thing in ("year", "date") and ("year" in sheet or "date" in sheet))
-        is_needed &= not (says_what_counts and len(holder.labels(key).unique()) == 1)
+        is_needed &= not is_status and not (says_what_counts and len(holder.labels(key).unique()) == 1)
         findings.add(
             "stacked-columns-differ",
             level="question" if is_needed or alike else "note",

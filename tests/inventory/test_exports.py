@@ -269,3 +269,16 @@ def test_a_slash_in_a_plain_sheet_is_no_group():
     found = check(sheet("plot,dbh (cm),trees/ha,live/dead\n1,20,50,live\n2,30,25,live\n2,30,25,dead"))
     assert settled(found) == expected(2, [20, 30], [50, 25])
     assert not has(found, "known-export")
+
+
+def test_a_form_that_was_sent_again_is_another_visit_or_is_asked_of():
+    trees = sheet("dbh_cm,_index,_parent_index\n18,1,1\n20,2,2\n30,3,3\n25,4,4")
+    plots = sheet("today,plot,_index,_uuid\n2015-06-01,N,1,a\n2020-06-01,N,2,b\n2020-06-02,N,3,c\n2020-06-03,S,4,d")
+    for fix, dbh in (("mend", [30, 25]), ("accept", [20, 30, 25])):
+        found = followed(trees, "plot-sent-twice", fix, plots=plots, year=2020, plot_area="0.1ha")
+        assert settled(found) == expected(2, dbh, 10)
+
+
+def test_two_views_of_a_plot_count_once():
+    trees = sheet("PlotViewID,TreeID,D4,F2\n7,1,200,1\n8,1,200,1\n8,2,300,1\n9,3,250,1")
+    assert settled(followed(trees, "plot-in-several-views", "mend", plot_area="0.1ha")) == expected(2, [20, 30, 25], 10)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import answered, finding, has
-from fakes import row
+from expect import answered, asked, finding, has
+from fakes import fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
@@ -82,3 +82,28 @@ def test_a_resized_plot_is_compared_on_the_ground_that_both_visits_covered():
     after = second.assign(plot_area_ha=0.025, status=np.where(dies, "dead", "live"))[inner]
     shrunk = answered(change, "plot-area-changed", "mend", first.assign(status="live"), after)
     assert net(shrunk) == approx((inner.sum() - 1 - first.dbh_cm[dies].sum()) / 0.025 / 8)
+
+
+def test_plots_that_were_copied_forward_are_left_out():
+    copied = SECOND.assign(dbh_cm=SECOND.dbh_cm.where(SECOND["plot"] > 1, FIRST.dbh_cm))
+    assert net(answered(change, "plots-not-remeasured", "mend", FIRST, copied)) == approx(50 / 0.05)
+
+
+def test_a_column_of_former_tags_is_followed():
+    is_new = SECOND.tree % 9 == 0
+    result = change(FIRST, SECOND.assign(tree=SECOND.tree + 900 * is_new, before=SECOND.tree.where(is_new)))
+    finding(result, "former-tags", n_trees=is_new.sum())
+    assert not has(result, "lost-trees-as-dead")
+
+
+def test_a_fate_on_both_rows_is_that_of_the_second_visit():
+    status = np.where(FIRST.tree % 10 == 0, "cut", "live")
+    result = answered(change, "fate-at-both-visits", "mend", FIRST.assign(status=status), SECOND.assign(status=status))
+    assert net(result) == difference(FIRST, SECOND[status == "live"])
+
+
+def test_heights_that_fall_throughout_are_asked_about():
+    height = 1.3 + 1.8 * FIRST.dbh_cm**0.68
+    trees = pd.concat([FIRST.assign(height_m=height), SECOND.assign(height_m=0.65 * height)]).query("plot < 2")
+    fit = fake_fit('agb = "a * dbh**b * height"', agb={"a": 0.05, "b": 2, "sigma": 0.1})
+    assert asked(ba.change, "heights-unlike", fit, trees=trees, draws=20, quiet=True).values["visit"] == "second"

@@ -60,7 +60,7 @@ def test_what_is_known_of_a_tree_or_a_plot_serves_the_other_sheet():
 def test_a_column_that_one_sheet_lacks_is_asked_about_if_it_matters():
     finding(read(FIRST, SECOND.drop(columns="height_m")), "stacked-columns-differ", level="note")
     table = read(FIRST, SECOND.assign(status=["live", "dead", "live"]))
-    finding(table, "stacked-columns-differ", level="question", columns=["status"])
+    finding(table, "stacked-columns-differ", level="note", columns=["status"])
     assert list(table.labels("status")) == ["live"] * 4 + ["dead", "live"]
     sheets = FIRST, SECOND.rename(columns={"height_m": "korkeus"})
     table = read(*sheets, **finding(read(*sheets), "stacked-columns-differ", level="question").fixes[0].options)

@@ -83,8 +83,8 @@ def sampled_areas(
     report_unread(
         transitions, [column, *_COLUMNS_BESIDE_AREA], findings, lambda key: may_be_amount(transitions, key, years)
     )
-    points = _with_classes_spelt_alike(_checked_sample(points, strata, findings), set(wanted), findings)
-    points = _without_unseen(points, set(wanted), findings)
+    points = _without_unseen(_checked_sample(points, strata, findings), set(wanted), findings)
+    points = _with_classes_spelt_alike(points, set(wanted), findings)
     point_sample, transition_sample = _samples(points, strata, periods)
     is_repeat = pd.DataFrame({"class": wanted, "sample": transition_sample}).duplicated().to_numpy()
     if is_repeat.any():
@@ -218,16 +218,21 @@ def _with_classes_spelt_alike(points: Table, wanted: set[str], findings: Finding
 def _without_unseen(points: Table, wanted: set[str], findings: Findings) -> Table:
     """Ask about points under cloud and the like. They would count as land that has not changed."""
     column = first_of(points, "reference_class", "class")
-    is_unseen = Records(points).matching(column, rf"(^|[^a-z]){WORDS['unseen']}($|[^a-z])")
+    is_unseen = Records(points).matching(column, rf"(^|[^a-z]){WORDS['unseen']}($|[^a-z])|^\W+$")
+    points.require(column)
+    is_blank = points.labels(column).isna()
     is_unseen &= ~points.labels(column).isin(list(wanted)) & ~Records(points).matching(column, "forest|bosque")
+    is_unseen |= is_blank
     if not is_unseen.any():
         return points
     each = pd.Series(amounts(points, "count") if "count" in points else np.ones(len(points)))
     by_stratum = points.labels("stratum").codes
     moves = ((each * is_unseen).groupby(by_stratum).sum() / each.groupby(by_stratum).sum()).max()
-    classes = points.labels(column)[is_unseen].unique()
+    classes = pd.Series(points.labels(column)[is_unseen], dtype=object).fillna("").unique()
     findings.add("points-not-interpreted", **points.at(is_unseen, column), classes=classes, moves=moves)
-    return points.take(np.flatnonzero(~is_unseen)) if "points-not-interpreted" in points.answers.mend else points
+    if "points-not-interpreted" in points.answers.mend:
+        return points.take(np.flatnonzero(~is_unseen))
+    return points.with_columns(**{column: np.where(is_blank, "blank", np.asarray(points.labels(column), object))})
 
 
 def _may_be_slip(name: str, other: str) -> bool:

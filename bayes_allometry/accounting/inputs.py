@@ -5,6 +5,7 @@ input is drawn once, and serves every transition and period.
 """
 
 import itertools
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
@@ -40,6 +41,8 @@ _WORDS_OF_UNITS = {
     "days": {"day", "days"},
 }
 _UNIT = {"unit", "units", "unidad", "unidade", "unite", "einheit"}
+_OF_CO2 = r"(?i)(\b(in|en|em) |\b(t|mg) ?)co[2₂]"
+_PER_YEAR = r"(?i)per (year|annum)|/ ?(y(ea)?r|a[nñ]o?)\b|por a[nñ]o|par an\b|pro jahr"
 _A_PERIOD = r"(?i)r[eé]f[eé]r|monitor|base|histor|pro[jy]e[ck]?t|suivi|(?:19|20)\d\d"
 # Words of headers whose numbers say how a value was got, or how well it is known.
 _DESCRIBING = {
@@ -143,6 +146,7 @@ def numbers_in(table: Table, column: str) -> np.ndarray | None:
 def report_unread(table: Table, read: Collection[str], findings: Findings, could_matter: Callable[[str], bool]) -> None:
     """Ask about each unread column that could change the account, and note the others."""
     unread = [key for key in unread_columns(table, read) if not is_ruled_out(table.header(key))]
+    _ask_about_remarks(table, read, findings)
     harmless = []
     for key in unread:
         header, texts = table.header(key), table.labels(key).categories
@@ -159,6 +163,16 @@ def report_unread(table: Table, read: Collection[str], findings: Findings, could
             harmless.append(key)
     if harmless:
         findings.add("account-columns-not-used", level="note", **table.at(None, *harmless), read=read)
+
+
+def _ask_about_remarks(table: Table, read: Collection[str], findings: Findings) -> None:
+    """A footnote or a column of remarks may say that stocks are of CO2, or that areas are per year."""
+    remarks = [text for found in table.findings for text in found.values.get("captions", ())]
+    remarks += [text for key in unread_columns(table, read) for text in table.labels(key).categories[:20]]
+    is_stock = "element" in read
+    text = next((text for text in remarks if re.search(_OF_CO2 if is_stock else _PER_YEAR, text)), None)
+    if text:
+        findings.add("remark-gives-other-unit", table=table.name, text=text, is_stock=is_stock)
 
 
 def may_be_amount(table: Table, column: str, read: np.ndarray) -> bool:

@@ -238,7 +238,7 @@ def _matters(rows: PairedRows, shift: float) -> bool:
 
 
 def with_heights_compared(rows: PairedRows, findings: Findings) -> PairedRows:
-    """Ask if the survivors' heights changed as no stand's do. One visit may have measured boles, and not whole trees."""
+    """Ask if the survivors' heights changed as no stand's do. One visit may have measured only boles."""
     code, column = "heights-unlike", key_of(rows.table, "height")
     height = loose_numbers(rows.table, "height")
     is_known = rows.is_survivor & rows.is_measured & (height > 0)

@@ -417,9 +417,10 @@ def _check_single(visits: Visits, tables: Mapping[str, Table], findings: Finding
         are_several = is_by_year and not is_rolling
     place, fixes = visits.table.at(None, visits.axis), visits.fixes_that_choose()
     if are_several:
-        headers = [tables[role].header(key) for role in visits.of_row for key in (*_AXES, DAY) if key in tables[role]]
-        one = Fix("one", {"ignore": list(dict.fromkeys(headers))})
-        raise InputError("several-visits", **place, fixes=fixes if tags_repeat else [*fixes, one], visits=visits.names)
+        axes = [(tables[role], key) for role in visits.of_row for key in (*_AXES, DAY) if key in tables[role]]
+        if not tags_repeat and all(table.has_own(key) for table, key in axes):
+            fixes.append(Fix("one", {"ignore": list(dict.fromkeys(table.header(key) for table, key in axes))}))
+        raise InputError("several-visits", **place, fixes=fixes, visits=visits.names)
     about = {**place, "visits": visits.names, "plots": listed["plot"][listed["plot"].duplicated()].unique()}
     if plots_repeat:
         moves = 1 - listed.groupby("plot")["n_rows"].max().sum() / listed["n_rows"].sum()

@@ -4,7 +4,6 @@
 verdicts are carried out, along with those on rows that a workbook hides or that a text file cuts short.
 """
 
-import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,8 @@ import pandas as pd
 
 from ..findings import Finding, Findings, Fix, threshold
 from ..io.grid import Grid
-from .records import MOST_TYPED, OF_A_PLOT, WORDS, Records
+from .footnotes import in_stated_scale, with_footnotes_on_plots
+from .records import MOST_TYPED, OF_A_PLOT, Records
 from .summary_rows import find_summaries
 from .table import Table
 from .text_rows import Captions, find_lines, read_captions
@@ -23,7 +23,6 @@ from .vocabulary import STATUSES, is_named, words_in
 
 CAPTION = "caption"  # the header of the column that captions become
 _MOST_ROWS_COMPARED = 2000
-_IN_THOUSANDS = rf"(\b(in|en|em|x|units?:)\s+|[(\[]){WORDS['thousands']}(?![\w,.]\w)"
 _OF_A_VISIT = ("plot_group", "census", "year", "date")
 
 
@@ -64,7 +63,9 @@ def without_stray_rows(
         _judge_short_rows(records, is_short, grid.is_cut_short, findings)
     table = records.table.take(np.flatnonzero(~is_left_out))
     if records.is_of_areas:
-        table = _in_stated_scale(table, [*titles, *lines.texts.values()], findings)
+        table = in_stated_scale(table, [*titles, *lines.texts.values()], findings)
+    elif lines.texts and not captions and not is_harvest:
+        table = with_footnotes_on_plots(table, list(lines.texts.values()), others)
     return replace(table, findings=(*table.findings, *findings)) if list(findings) else table
 
 
@@ -100,19 +101,6 @@ def with_plots_filled_down(table: Table) -> Table:
         columns |= dict.fromkeys(table.names_of(key), table.frame[key].array.take(source))
     note = Finding.of("plots-filled-down", **table.at(None, *keys))
     return replace(table.with_columns(**columns), findings=(*table.findings, note))
-
-
-def _in_stated_scale(table: Table, texts: list[str], findings: Findings) -> Table:
-    """Ask about a title or a footnote which says that the areas are in thousands."""
-    text = next((text for text in texts if re.search(_IN_THOUSANDS, text, re.IGNORECASE)), None)
-    keys = [key for key in Records(table).own if split_unit(key)[1].dimension == "area"]
-    if text is None or not keys:
-        return table
-    findings.add("areas-in-thousands", **table.at(None, *keys), text=text[:80])
-    for key in keys if "areas-in-thousands" in table.answers.mend else ():
-        values = table.readable_numbers(key)[0]
-        table = table.with_numbers(key, np.isfinite(values), 1000 * values[np.isfinite(values)])
-    return table
 
 
 def _likely_places(records: Records) -> list[Table]:

@@ -53,6 +53,7 @@ def find_summaries(records: Records, findings: Findings) -> np.ndarray:
         is_summary |= closing & (records.has_amount | worded)
 
     is_lone_word = worded & (np.bincount(word + 1)[word + 1] == 1)
+    is_summary |= is_lone_word & closing & is_sum & records.is_of_areas
     is_statistic = _are_statistics(records, is_lone_word & closing, suspect)
     is_summary |= is_statistic & _are_words(records, closing)
     is_unlikely = chance <= threshold(_CODE, "fitting_chance") / max((placed | nameless).sum(), 1)

@@ -16,6 +16,7 @@ from ..findings import Findings, threshold
 from ..io.grid import looks_numeric
 from ..labels import are_plain, are_used
 from .cells import MISSING, as_text
+from .footnotes import numbers_listed
 from .records import MOST_FOOTER_ROWS, OF_LAND, WORDS, Records, shape_of
 from .summary_rows import MAY_BE_SUMMARY
 from .table import column_key
@@ -154,7 +155,7 @@ def find_lines(records: Records, merged: Collection[int], findings: Findings) ->
         is_left_out |= in_doubt & ("plot-or-remark" in table.answers.mend)
     worded = {position: text for position, text in texts.items() if kinds[position] == "text" and text}
     if worded:
-        captions = [text[:40] for text in worded.values()]
+        captions = [text[:80] for text in worded.values()]
         findings.add("captions-skipped", **table.at(np.array(list(worded))) | {"places": []}, captions=captions)
     if rows("header").any():
         findings.add("header-repeated", **table.at(rows("header")) | {"places": []})
@@ -260,6 +261,8 @@ def _kind(row: _Row) -> Kind:
         bool(_has(f"{_STARTS_NOTE}|{_IS_OF_A_PAGE}|{MAY_BE_SUMMARY}", name)) or meaning_of(column_key(name)) is not None
     )
     is_prose = names.is_prose(name) or (is_note and not is_like)
+    if numbers_listed(name) and len(name.split()) > names.most_words + 2 and not has_number:
+        return "text"
     if is_marked or (is_prose and (not has_number or len(cells) <= 2)):
         return "doubtful" if row.may_be_plot and _has_word("no_trees", row.text) else "text"
     if "plot" in records.naming and row.column != "plot":

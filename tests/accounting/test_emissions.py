@@ -358,3 +358,7 @@ def test_points_under_cloud_are_no_unchanged_land():
     points = pd.DataFrame({"stratum": 1, "reference_class": ["loss", "stable", "Nubes"], "count": [10, 90, 25]})
     found = answered(ba.emissions, "points-not-interpreted", "mend", stocks=STOCKS, **POINTS | {"areas": points})
     assert whole(found).estimate == approx(10 * 90 * 44 / 12)
+
+
+def test_a_remark_that_gives_another_unit_is_asked_about():
+    asked(ba.emissions, "remark-gives-other-unit", stocks=STOCKS, areas=AREAS.assign(note="ha per year"))

@@ -105,5 +105,5 @@ def test_a_fate_on_both_rows_is_that_of_the_second_visit():
 def test_heights_that_fall_throughout_are_asked_about():
     height = 1.3 + 1.8 * FIRST.dbh_cm**0.68
     trees = pd.concat([FIRST.assign(height_m=height), SECOND.assign(height_m=0.65 * height)]).query("plot < 2")
-    fit = fake_fit('agb = "a * dbh**b * height"', agb={"a": 0.05, "b": 2, "sigma": 0.1})
+    fit = fake_fit('outputs = ["agb"]\n[agb]\nmean = "a * dbh**b * height"', agb={"a": 0.05, "b": 2, "sigma": 0.1})
     assert asked(ba.change, "heights-unlike", fit, trees=trees, draws=20, quiet=True).values["visit"] == "second"

@@ -107,7 +107,7 @@ def test_what_the_rows_show_is_settled_without_a_question(case, read):
     ("lines", "code"),
     [
         ([*TREES, "~A. Okafor,,,,"], "plot-or-remark"),
-        ([*TREES, "~Plots 3 and 4 had no trees,,,,"], "plot-or-remark"),
+        ([*TREES, "~The last two had no trees,,,,"], "plot-or-remark"),
         ([*NAMED, "", "~Draft copy,"], "plot-or-remark"),
         ([*NAMED, "~SD,13.2"], "row-of-totals"),
         (["stratum,area_ha", "A,100", "B,200", "~C,300"], "row-of-totals"),
@@ -185,3 +185,10 @@ def test_a_footnote_may_put_areas_in_thousands(read):
     lines = [*STRATA, "Note: areas are in thousands of hectares,"]
     finding(read(lines), "areas-in-thousands", level="question")
     assert read(lines, mend="areas-in-thousands").numbers("area_ha").tolist() == [1_240_500, 386_200, 95_100]
+
+
+def test_a_footnote_goes_to_the_plots_that_it_names(read):
+    table = read([*TREES, "Plots 3 and 5-6 had no trees in 2020,,,,"])
+    assert (list(table.labels("plot")[5:]), codes(table, "question")) == (["P2", "P3", "P5", "P6"], [])
+    table = read(["plot,plot_area_ha", "1,0.1", "2*,0.1", "3,0.1", "* not visited,"])
+    assert table.labels("footnote").isna().tolist() == [True, False, True]

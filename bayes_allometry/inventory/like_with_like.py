@@ -234,7 +234,30 @@ def _matters(rows: PairedRows, shift: float) -> bool:
     return rows.weighed(shift)["level"] != "note"
 
 
-# Heights
+# Diameters and heights
+
+
+def with_diameters_compared(rows: PairedRows, findings: Findings) -> PairedRows:
+    """Ask if only one visit has diameters in classes, or if the survivors shrank as they would with time reversed."""
+    column, written = key_of(rows.table, "dbh"), loose_numbers(rows.table, "dbh")
+    visits = [rows.is_measured & (rows.visit == visit) for visit in (FIRST, SECOND)]
+    if column is None or min(map(np.sum, visits)) < threshold("classes-at-one-visit", "fewest_trees"):
+        return rows
+    steps = [np.gcd.reduce(np.rint(10 * rows.dbh[each]).astype(int)) / 10 for each in visits]
+    coarse = int(np.argmax(steps))
+    if steps[coarse] >= threshold("classes-at-one-visit", "width_cm") > min(steps) and np.ptp(rows.dbh[visits[coarse]]):
+        half = steps[coarse] / 2 / rows.dbh[visits[coarse]]
+        about = {"width_cm": steps[coarse], "visit": ("first", "second")[coarse]}
+        findings.add("classes-at-one-visit", **rows.table.at(None, column), **about)
+        if "classes-at-one-visit" in rows.table.answers.mend:
+            table = rows.table.with_numbers(column, visits[coarse], written[visits[coarse]] * (1 + half))
+            return replace(rows, table=table)
+        return rows
+    grown = (rows.dbh - rows.dbh[rows.partner])[visits[1] & rows.is_survivor & rows.is_alike]
+    n_shrunk, code = (grown < 0).sum(), "survivors-shrank"
+    if n_shrunk >= max(threshold(code, "share") * len(grown), threshold(code, "fewest_trees")):
+        findings.add(code, **rows.table.at(None, column), n_shrunk=n_shrunk, n_trees=len(grown))
+    return rows
 
 
 def with_heights_compared(rows: PairedRows, findings: Findings) -> PairedRows:
@@ -246,9 +269,10 @@ def with_heights_compared(rows: PairedRows, findings: Findings) -> PairedRows:
     if column is None or len(later) < threshold(code, "fewest_trees"):
         return rows
     taller, thicker = (np.median(size[later] / size[rows.partner[later]]) for size in (height, rows.dbh))
-    if threshold(code, "least") <= taller <= threshold(code, "most") * max(thicker, 1) ** 2:
+    are_copied = (height[later] == height[rows.partner[later]]).mean() > 0.95 and thicker > 1 + HARDLY
+    if threshold(code, "least") <= taller <= threshold(code, "most") * max(thicker, 1) ** 2 and not are_copied:
         return rows
-    visit = SECOND if taller < 1 else FIRST
+    visit = SECOND if taller <= 1 else FIRST
     findings.add(code, **rows.table.at(None, column), ratio=taller, visit="first" if visit == FIRST else "second")
     if code not in rows.table.answers.mend:
         return rows

@@ -8,7 +8,7 @@ two of a couple are in different lots at most half the time. If they are the sam
 import numpy as np
 import pandas as pd
 
-from ..findings import threshold
+from ..findings import Findings, threshold
 from ..labels import combined
 from ..tables.table import Table
 from .columns import STEM, SUBPLOT, loose_numbers
@@ -17,6 +17,7 @@ LONGEST_PAUSE = 0.2  # years, within one visit
 SHARE_OF_A_VISIT = 0.3  # of the rows of a plot's fullest visit. Fewer may be stray dates
 FORTNIGHT = 14 / 366  # years. Work on a plot often pauses for less
 _LONGEST_SEASON = 0.4  # years
+_FIRST_TREES = 4  # of a list, that are compared with another's. Further down, deaths have shifted the rows
 _SAME_DIAMETER = 0.05  # two readings of one tree differ by less, on the scale of logarithms
 
 
@@ -51,6 +52,30 @@ def judge_lots(stamps: pd.DataFrame, trees: Table | None, row_stamp: np.ndarray 
         surely |= (is_again & (is_full | (not are_slips))) | (perhaps & (gap >= _LONGEST_SEASON) & (not is_tagged))
     verdicts = {"surely": surely, "perhaps": perhaps & ~surely, "n_extra": n_extra}
     return dated[["visit", "date"]].assign(**{key: each[lot] * starts for key, each in verdicts.items()})[longest > 0]
+
+
+def without_earlier_lists(trees: Table, findings: Findings) -> Table:
+    """Ask about plots that come again further down a sheet with no tags or dates, and start with the same trees."""
+    plot = trees.labels("plot").codes
+    starts = np.flatnonzero(np.diff(plot, prepend=-2))
+    n_rows = np.diff(starts, append=len(plot))
+    if "tree" in trees or len(starts) <= len(trees.labels("plot").categories) or np.median(n_rows) < _FIRST_TREES:
+        return trees
+    before = pd.Series(starts).groupby(plot[starts]).shift().dropna().astype(int)
+    first, again = (each[:, None] + np.arange(_FIRST_TREES) for each in (before.to_numpy(), starts[before.index]))
+    dbh = np.append(loose_numbers(trees, "dbh"), np.full(_FIRST_TREES, np.nan))
+    least, most = threshold("plots-listed-again", "growth")
+    is_same = (dbh[again] >= least * dbh[first]) & (dbh[again] <= most * dbh[first])
+    is_other = (dbh[again] >= least * dbh[first[:, ::-1]]) & (dbh[again] <= most * dbh[first[:, ::-1]])
+    if is_same.size < threshold("plots-listed-again", "fewest_trees") or is_same.mean() < (1 + is_other.mean()) / 2:
+        return trees
+    for key in set(trees.headers) - {*trees.twins, *trees.ignored}:  # which has a question of its own
+        codes = trees.labels(key).codes
+        if (codes[first[:, 0]] != codes[again[:, 0]]).all() and (codes[first[:, 0]] == codes[first[:, 1]]).all():
+            return trees
+    is_earlier = np.repeat(np.isin(starts, before), n_rows)
+    findings.add("plots-listed-again", **trees.at(again[:, 0], "plot"), moves=is_earlier.mean())
+    return trees.take(np.flatnonzero(~is_earlier)) if "plots-listed-again" in trees.answers.mend else trees
 
 
 def _rows_of_pairs(trees: Table, lot: np.ndarray, is_paired: np.ndarray) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, threshold
-from ..tables.table import NO_TREE, Table
+from ..tables.table import NO_TREE, SOURCE_FILE, Table
 from .carried_trees import with_diameters_estimated, with_lowered_diameters_used, without_estimates
 from .census import build_inventory
 from .columns import CENSUS, Purpose, key_of, loose_numbers
@@ -20,6 +20,7 @@ from .inventory import Inventory, pair_visits
 from .like_with_like import (
     RESCALED,
     with_areas_compared,
+    with_diameters_compared,
     with_former_tags_followed,
     with_heights_compared,
     with_one_least_diameter,
@@ -133,7 +134,8 @@ def _chosen_visits(
     if visits is not None and not visits.listed["plot"].duplicated().any():  # then doubtful lots are the two visits
         visits = find_visits(tables, True, findings, splits_lots=True)
     if visits is None or "trees" not in visits.of_row:
-        raise InputError("no-visit-column", table=tables["trees"].name)
+        fixes = [Fix("files", {"map": {SOURCE_FILE: "census"}})] if SOURCE_FILE in tables["trees"] else []
+        raise InputError("no-visit-column", table=tables["trees"].name, fixes=fixes)
     table, listed = visits.table.name, visits.listed
     start, end = years
     chosen = np.ones(len(listed), bool)
@@ -322,6 +324,7 @@ def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> Paire
         rows = without_new_tags(rows, findings)
         rows = with_fates_at_second_visit(rows, findings)
     rows = with_one_least_diameter(rows, findings)
+    rows = with_diameters_compared(rows, findings)
     rows = with_areas_compared(rows, findings)
     if not is_tagged:
         return rows

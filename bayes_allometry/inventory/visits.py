@@ -17,7 +17,7 @@ from ..labels import combined, kinds_of
 from ..tables.table import NO_TREE, SOURCE_FILE, Table
 from .columns import CENSUS, are_mixed, are_repeats
 from .date_parts import DAY, full_year
-from .lots import LONGEST_PAUSE, SHARE_OF_A_VISIT, judge_lots
+from .lots import LONGEST_PAUSE, SHARE_OF_A_VISIT, judge_lots, without_earlier_lists
 
 LATEST = "latest"
 # A large table may be given as a list of its plots and visits. This column then counts each entry's rows.
@@ -113,7 +113,8 @@ def one_visit(
     if visits is None:
         if wanted is not None:
             raise InputError("no-visit-column", name="year" if isinstance(wanted, int) else "visit", wanted=wanted)
-        return dict(tables), None
+        is_whole = "trees" in tables and N_ROWS not in tables["trees"]
+        return {**tables, **({"trees": without_earlier_lists(tables["trees"], findings)} if is_whole else {})}, None
     listed = visits.listed
     chosen = np.ones(len(listed), bool) if wanted is None else visits.matching(wanted)
     seen_again = listed["plot"][chosen][listed["plot"][chosen].duplicated()].unique()
@@ -211,11 +212,18 @@ def _stamps(table: Table, is_strict: bool, findings: Findings) -> tuple[pd.DataF
     columns = {
         "plot": np.asarray(plots[first], object),
         CENSUS: np.asarray(table.labels(CENSUS)[first], object),
-        "year": (table.numbers("year")[first] if "year" in table else _years_of_sheets(table, first)),
+        "year": (_in_full(table.numbers("year")[first]) if "year" in table else _years_of_sheets(table, first)),
         "date": (_dates(table, is_strict, findings) if "date" in table else blank)[first],
         "n_rows": np.bincount(row_stamp, table.frame.get(N_ROWS)).astype(int),
     }
     return pd.DataFrame(columns), row_stamp
+
+
+def _in_full(years: np.ndarray) -> np.ndarray:
+    """Years of two digits that lie over half a century apart, such as 98 and 3, are of two centuries."""
+    known = years[~np.isnan(years)]
+    spans_2000 = len(known) and known.max() < 100 and np.diff(np.unique(known), prepend=known.min()).max() > 50
+    return np.vectorize(full_year, otypes=[float])(years) if spans_2000 else years
 
 
 def _sheet_names(table: Table) -> dict[str, str]:

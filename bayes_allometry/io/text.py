@@ -170,7 +170,7 @@ def _find_separator(lines: list[str]) -> tuple[str, int]:
 
     # R's write.table parts cells by spaces. Names have spaces too, so this needs every line to agree.
     n_agreeing, width = _split_by(" ", lines)
-    if len(lines) > 1 and n_agreeing == len(lines) and width >= 3:
+    if len(lines) > 1 and n_agreeing >= len(lines) - lines[0].startswith('"') and width >= 3:
         return " ", width
 
     # Most lines have one cell, so only the header can tell.
@@ -236,6 +236,10 @@ def _read_uneven_rows(text: str, separator: str, name: str) -> tuple[pd.DataFram
     below = list(enumerate(rows, start=1))[rows.index(header) + 1 :]
 
     long_rows = [number for number, row in below if any(map(str.strip, row[len(header) :]))]
+    names = {row[0] for _, row in below if len(row) == len(header) + 1}
+    # R's write.table gives no header to its row names. With commas, a decimal mark looks the same but for their quotes.
+    if long_rows and len(names) == len(below) and (separator != "," or lines[long_rows[0] - 1].startswith('"')):
+        return cells_from_rows([row[-len(header) :] for row in rows]), []
     if long_rows:
         raise InputError("too-many-cells", table=name, rows=long_rows, separator=separator)
     n_headed = max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)

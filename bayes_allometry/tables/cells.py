@@ -36,20 +36,20 @@ _UNDER_A_THOUSAND = re.compile(
 _UNAMBIGUOUS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%d%b%Y", "%Y %b %d")
 _MONTHS = ("%Y %m", "%m %Y", "%b %Y")
 _ORDERED = {"day-first": ("%d %m %Y", "%d %m %y"), "month-first": ("%m %d %Y", "%m %d %y")}
-# How the months' names start in English, Spanish, Portuguese, French and German.
+# How the months' names start in English, Spanish, Portuguese, French, German, Italian, Dutch, Polish and Indonesian.
 _MONTH_NAMES = {
-    "Jan": "jan|ene",
-    "Feb": "fe[bv]",
-    "Mar": "mar|mrz|maerz",
-    "Apr": "a[pbv]r",
-    "May": "ma[yi]",
-    "Jun": "jui?n",
-    "Jul": "jui?l",
-    "Aug": "aug|ago|aou",
-    "Sep": "se[pt]",
-    "Oct": "o[cku]t",
-    "Nov": "nov",
-    "Dec": "de[cz]|dic",
+    "Jan": "jan|ene|genn|stycz",
+    "Feb": "fe[bv]|lut[ye]",
+    "Mar": "mar|mrz|maerz|maart",
+    "Apr": "a[pbv]r|kwie",
+    "May": "ma[yij]|magg|mei",
+    "Jun": "jui?n|giu|czerw",
+    "Jul": "jui?l|lug|lip[ic]",
+    "Aug": "aug|ag[ou]|aou|sierp",
+    "Sep": "se[pt]|wrze",
+    "Oct": "o[ckut]t|pazdz",
+    "Nov": "nov|listop",
+    "Dec": "de[cz]|desemb|dic|grud",
 }
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 _EARLIEST_YEAR = 1800
@@ -220,6 +220,9 @@ def parse_dates(texts: list[str], order: str | None = None) -> np.ndarray:
     days = pd.Series([re.sub(r"[T ]\d{1,2}:\d\d.*", "", text) for text in texts])
     if days.str.fullmatch(r"(18|19|20)\d\d([.,]\d+)?").all():
         return days.str.replace(",", ".").to_numpy(float)
+    if days.str.fullmatch(r"1\d{12}").all():  # milliseconds since 1970, as field apps write them
+        return _years(pd.to_datetime(days.astype(float), unit="ms"))
+    days = days.str.replace("[年月日년월일]", " ", regex=True)
     if days.str.fullmatch(r"\d{5}(\.\d+)?").all():
         return _years(_SPREADSHEET_EPOCH + pd.to_timedelta(days.astype(float), "D"))
 

@@ -78,21 +78,24 @@ def has_stray_rows(table: Table) -> bool:
 
 
 def with_plots_filled_down(table: Table) -> Table:
-    """Carry down a plot's name that is written on its first tree only, and any facts of the plot beside it."""
+    """Carry down a plot's name that is written on its first tree only, with any facts beside it, or a visit's."""
     records = Records(table)
     if "plot" not in records.naming or not len(table):
         return table
+
+    def is_written_once(key: str) -> bool:
+        is_blank = records.is_blank(key)
+        return bool(not is_blank[0] and is_blank.mean() > threshold("blank-cells", "most_share"))
+
     is_start = ~records.is_blank("plot")
-    is_mostly_blank = is_start.mean() < 1 - threshold("blank-cells", "most_share")
-    if not is_start[0] or not is_mostly_blank or not np.diff(table.labels("plot").codes[is_start]).all():
+    keys = [key for key in records.own if key == "year" or is_named(key, "census")]
+    if is_written_once("plot") and np.diff(table.labels("plot").codes[is_start]).all():
+        facts = ("plot", *OF_A_PLOT, *_OF_A_VISIT)
+        keys = [key for key in records.own if split_unit(key)[0] in facts or any(is_named(key, x) for x in _OF_A_VISIT)]
+        keys = [key for key in keys if records.is_blank(key)[~is_start].all()]
+    keys = list(filter(is_written_once, keys))
+    if not keys:
         return table
-    keys = []
-    for key in records.own:
-        is_of_plot = split_unit(key)[0] in ("plot", *OF_A_PLOT, *_OF_A_VISIT) or any(
-            is_named(key, x) for x in _OF_A_VISIT
-        )
-        if is_of_plot and not records.is_blank(key)[0] and records.is_blank(key)[~is_start].all():
-            keys.append(key)
     columns = {}
     for key in keys:
         # Only a visit or a grouping runs on into the next plot. A blank size or place there is not known.

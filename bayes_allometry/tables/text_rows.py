@@ -126,9 +126,10 @@ def find_lines(records: Records, merged: Collection[int], findings: Findings) ->
             examined = _Row(records, position, cells, column, names(column), bool(is_footer[position]))
             kinds[position] = _as_header(records, cells) or _kind(examined)
 
-    footer = np.flatnonzero(is_footer).tolist()
-    if footer and kinds[footer[0]] == "text" and _has(rf"^\W*{WORDS['note']}\W*$", texts[footer[0]]):  # as of a key
-        kinds |= {position: "text" for position in footer if not records.has_amount[position]}
+    last = [position for position in kinds if position >= max(len(table) - MOST_FOOTER_ROWS, 1)]
+    key = next((position for position in last if _has(rf"^{WORDS['key']}\W*$", texts[position])), len(table))
+    if not records.has_amount[key:].any():
+        kinds |= {position: "text" for position in last if position >= key}
     if kinds.get(0) == "doubtful" and _is_akin(texts[0], (texts[i] for i in kinds if kinds[i] == "text")):
         kinds[0] = "text"
 

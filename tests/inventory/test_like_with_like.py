@@ -107,3 +107,11 @@ def test_heights_that_fall_throughout_are_asked_about():
     trees = pd.concat([FIRST.assign(height_m=height), SECOND.assign(height_m=0.65 * height)]).query("plot < 2")
     fit = fake_fit('outputs = ["agb"]\n[agb]\nmean = "a * dbh**b * height"', agb={"a": 0.05, "b": 2, "sigma": 0.1})
     assert asked(ba.change, "heights-unlike", fit, trees=trees, draws=20, quiet=True).values["visit"] == "second"
+
+
+def test_classes_at_one_visit_and_reversed_visits_are_asked_about():
+    first, second = FIRST[FIRST.dbh_cm >= 5], SECOND[FIRST.dbh_cm >= 5]
+    floors = first.assign(dbh_cm=first.dbh_cm // 5 * 5)
+    result = answered(change, "classes-at-one-visit", "mend", floors, second, accept="suspect-diameter")
+    assert net(result) == difference(floors.assign(dbh_cm=floors.dbh_cm + 2.5), second)
+    asked(change, "survivors-shrank", first.assign(year=2020), second)

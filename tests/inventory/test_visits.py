@@ -219,6 +219,8 @@ DAYS = ["2018-11-01", "2020-03-02"]  # a year and a third apart
         (BOTH_YEARS.assign(Tanggal=[43405, 43892] * 2, entered=["2018-12-30", "2020-12-30"] * 2), {}, 4 / 3),
         (BOTH_YEARS, {"plots": pd.DataFrame({"plot": [1, 2], "first": DAYS[0], "again": DAYS[1]})}, 4 / 3),
         (TWICE.assign(date=["Nov-18", "Mar-20"] * 2), {}, 4 / 3),
+        (TWICE.assign(date=["2018年11月1日", "2020年3月2日"] * 2), {}, 4 / 3),
+        (TWICE.assign(year=[98, 3] * 2), {}, 5),
         (TWICE.assign(year=["2018/19", "2020/21"] * 2), {}, 2),
         (TWICE.assign(plot=["A_2018", "A_2020", "B_2018", "B_2020"]), {"mend": "plots-named-by-year"}, 2),
     ],
@@ -236,3 +238,9 @@ def test_stacked_files_are_of_the_years_in_their_names(tmp_path):
 def test_an_interval_that_the_growth_belies_is_asked_about():
     later = STAND.assign(dbh_cm=STAND.dbh_cm + 1, year=np.where(STAND["plot"] == STAND["plot"].iloc[0], 2011, 2014))
     assert answered(growth, "odd-interval", "mend", pd.concat([STAND.assign(year=2010), later])) == approx(24 * 20 / 4)
+
+
+def test_plots_that_are_listed_again_with_no_tag_or_date_are_asked_about():
+    later = UNTAGGED.assign(dbh_cm=UNTAGGED.dbh_cm + 1)
+    assert answered(stock, "plots-listed-again", "mend", pd.concat([UNTAGGED, later])) == mean_sum(later)
+    assert stock(pd.concat([UNTAGGED[IS_HALF], UNTAGGED[~IS_HALF]])) == mean_sum(UNTAGGED)

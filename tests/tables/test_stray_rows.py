@@ -192,3 +192,9 @@ def test_a_footnote_goes_to_the_plots_that_it_names(read):
     assert (list(table.labels("plot")[5:]), codes(table, "question")) == (["P2", "P3", "P5", "P6"], [])
     table = read(["plot,plot_area_ha", "1,0.1", "2*,0.1", "3,0.1", "* not visited,"])
     assert table.labels("footnote").isna().tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("separator", " \t")
+def test_the_row_names_of_r_are_left_out(read, separator):
+    table = read([line.replace(" ", separator) for line in ('"plot" "dbh_cm" "x"', '"1" "A" 20 1', '"2" "A" 30 2')])
+    assert table.numbers("dbh_cm").tolist() == [20, 30]

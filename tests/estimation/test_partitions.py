@@ -174,11 +174,14 @@ def test_a_finding_is_said_once_and_is_marked_as_one_partitions(stored):
 def test_doubts_that_only_rows_outside_the_sample_show_are_raised(stored, monkeypatch):
     monkeypatch.setattr(outline, "_MOST_NAMES", 8)
     table = trees().assign(remarks=lambda t: np.where(t["tree"] == 77, "dead", "note " + t["tree"].astype(str)))
-    table["plot"] = table["plot"].replace({"p11": "P1"})
-    path = stored(table)
-    assert asked(on_workers, "names-nearly-equal", path).columns == ("plot",)
-    found, expected = both_ways(path, accept=["names-nearly-equal", "possible-dead-trees"])
-    assert {"possible-dead-trees", "names-nearly-equal"} <= set(codes(expected)) & set(codes(found))
+    found, expected = both_ways(stored(table), accept="possible-dead-trees")
+    assert has(found, "possible-dead-trees")
+    assert has(expected, "possible-dead-trees")
+
+
+def test_a_plot_that_is_spelt_in_two_ways_is_one_plot(stored):
+    found, _ = both_ways(stored(trees().replace({"plot": {"p11": "P1"}})))
+    assert len(found.plots["plot"].unique()) == 11
 
 
 def test_a_slip_is_weighed_against_the_whole_table(stored):
@@ -212,8 +215,8 @@ def test_errors_name_the_rows_of_the_whole_table(stored):
         ({"latitude": lambda t: in_first_partition(t, 500, number(t)), "longitude": 9.0}, {}),
         ({"block": lambda t: in_first_partition(t, "1.0", "b")}, {"by": "block"}),
         (
-            {"site": lambda t: in_first_partition(t, t["tree"] % 2, 0)},
-            {"by": "site", "accept": "possible-visit-or-group"},
+            {"subplot": lambda t: in_first_partition(t, t["tree"] % 2, 0)},
+            {"by": "subplot"},
         ),
         ({"dbh_cm": lambda t: t["dbh_cm"].mask(t["tree"] == 3, -1)}, {"skip_bad_rows": True}),
         ({"dbh_cm": lambda t: t["dbh_cm"].astype(str).str.replace(".", ",")}, {}),

@@ -1,7 +1,7 @@
 """What is read right, and may still surprise."""
 
 import pandas as pd
-from expect import codes, finding, refused
+from expect import codes, finding
 from fakes import estimate, forest, full_fit, row
 from pytest import approx
 
@@ -35,10 +35,9 @@ def test_usual_headers_of_plot_and_status_are_read():
     assert found.se_total == expected.se_total
 
 
-def test_plot_names_on_first_rows_only_are_not_skipped():
+def test_plot_names_on_first_rows_only_hold_for_the_rows_below():
     trees = TREES.assign(plot=TREES["plot"].mask(TREES["plot"].duplicated()))
-    with refused("blank-cells", columns=["plot"], is_mostly_blank=True):
-        estimate(full_fit(), trees=trees, skip_bad_rows=True)
+    assert row(estimate(trees=trees, column="dbh_cm"), "per_ha").estimate == approx(TREES.dbh_cm.sum() / 0.2)
 
 
 def test_the_tree_furthest_outside_the_harvest_is_named():

@@ -4,9 +4,10 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ..findings import Findings, Fix, InputError, RowError, threshold
-from ..inventory.columns import STAND_FACTORS, TREE_FACTORS
+from ..inventory.columns import STAND_FACTORS, TREE_FACTORS, are_mixed
 from ..inventory.expansion_factors import above_zero
 from ..inventory.fia.reader import note_blanks
 from ..inventory.inventory import Inventory
@@ -18,6 +19,8 @@ from .change_components import Output, components_of
 from .expansion import Expansion
 from .population import Population
 from .roots import RootRatio, roots_for
+
+_PER_AREA_END = r"(_per)?_(ha|ac|acre)$"
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ def expand_columns(
             findings.add("column-taken-per-hectare", **table.at(None, column), moves=np.nanmean(np.abs(1 / areas - 1)))
             if "column-taken-per-hectare" in table.answers.mend:
                 values[:, i] /= above_zero(table, areas, "plot_area_ha", complete=True)
+        if per_tree and _may_be_per_area(inventory, column):
+            values[:, i] = _asked_if_per_area(inventory, column, values[:, i], findings)
     findings.add("values-taken-as-exact")
     components, roots = components_of(inventory), None
     if ratio is not None:
@@ -119,6 +124,24 @@ def _may_be_a_sum(inventory: Inventory, column: str) -> bool:
     return is_amount and bool((np.abs(areas - 1) > threshold("column-taken-per-hectare", "off_one_hectare")).any())
 
 
+def _may_be_per_area(inventory: Inventory, column: str) -> bool:
+    """Whether a column of the trees is named as an amount on a hectare or an acre, as agb_Mg_ha is."""
+    key = column_key(column)
+    is_named = bool(re.search(_PER_AREA_END, key)) and split_unit(re.sub(_PER_AREA_END, "", key))[1] is not NO_UNIT
+    return is_named and not inventory.blank_is_zero and not _is_expansion_factor(inventory, column)
+
+
+def _asked_if_per_area(inventory: Inventory, column: str, values: np.ndarray, findings: Findings) -> np.ndarray:
+    """It may be each tree's share of its plot's value or, if all the plot's trees have the same, that value itself."""
+    part, per_ha = inventory.tree_part, inventory.trees_per_ha
+    is_of_plots = not are_mixed(part, pd.factorize(values)[0]).any()
+    factor = np.bincount(part, per_ha)[part] if is_of_plots else per_ha
+    factor = factor * (ACRE_HA if _is_per_acre(inventory, column_key(column)) else 1)
+    place = inventory.trees.at(None, column)
+    findings.add("tree-column-per-area", **place, is_of_plots=is_of_plots, moves=np.mean(np.abs(factor - 1)))
+    return values / factor if "tree-column-per-area" in inventory.trees.answers.mend else values
+
+
 def _is_per_acre(inventory: Inventory, key: str) -> bool:
     return key in inventory.per_acre_columns or key.endswith(("_ac", "_acre"))
 
@@ -129,7 +152,7 @@ def _name_and_unit(inventory: Inventory, column: str, per_tree: bool) -> tuple[s
         return column, inventory.column_units[key]
     if per_tree and _is_expansion_factor(inventory, column):
         return "trees", NO_UNIT
-    if not per_tree:
-        key = re.sub(r"(_per)?_(ha|ac|acre)$", "", key)
+    if not per_tree or _may_be_per_area(inventory, column):
+        key = re.sub(_PER_AREA_END, "", key)
     name, unit = split_unit(key)
     return (column, NO_UNIT) if unit is NO_UNIT else (name, unit)

@@ -222,6 +222,8 @@ def _classes(evidence: Evidence) -> Iterator[tuple[str, np.ndarray, bool]]:
     # As in 12-3, 12.3, 12_N or 12b.
     pattern = r"^(.*\d)(?:[-_./ ]+[A-Za-z]{0,3}\d{0,2}|[A-Za-z]{1,2}\d?)$"
     names = pd.Series(evidence.inventory.plot_names, dtype="str")
+    if names[:_WINDOW].str.fullmatch(r"\d{2,}[1-8]").all():  # as in 2311 to 2314, then 2321
+        pattern = r"^(\d+)\d$"
     if names[:_WINDOW].str.fullmatch(pattern).all():
         starts = pd.factorize(names.str.extract(pattern)[0])[0]
         if starts.min() >= 0 and _are_regular(starts):

@@ -132,7 +132,8 @@ def _names_an_area(table: Table, key: str) -> bool:
 
 
 def _matches(table: Table, key: str, role: str) -> bool:
-    return max(header_match(key, role), header_match(table.header(key), role)) > Match.NONE
+    names = [key] if key in table.mapped else [key, table.header(key)]
+    return any(header_match(name, role) for name in names)
 
 
 def _unit_that_adds_up(total: float, key: str, area_ha: float | None) -> Unit | None:
@@ -251,16 +252,24 @@ def _areas(evidence: Evidence, positive: dict[str, np.ndarray], is_measured: np.
         has_unit = is_area and are_large and _area_unit(key) is not None
         is_settled = bool(
             (is_of_strata and (is_area or are_shares or key == "stratum_share"))
-            or (are_strata and (has_unit or adds_up or (are_shares and (sounds_like_share or is_area))))
+            or (
+                are_strata
+                and (
+                    (has_unit and not _parts_of(evidence, classes, key))
+                    or adds_up
+                    or (are_shares and (sounds_like_share or is_area))
+                )
+            )
             or (is_area and adds_up)
         )
         # Under a header that says nothing, numbers that are close together are more likely codes or climates.
         are_far_apart = own.max() >= threshold(_CODE, "spread") * own.min() and own.min() >= threshold(_CODE, "least")
         are_names = is_named(key, "plot_group") or hints_at(key, "place", "plot")
-        stand_out = are_far_apart and len(own) <= threshold(_CODE, "most_classes")
+        stand_out = are_far_apart and split_unit(key)[1] is NO_UNIT and len(own) <= threshold(_CODE, "most_classes")
         stand_out = stand_out and not are_names and not any(map(looks_numeric, table.labels(classes).categories[:5]))
         if is_settled or adds_up or are_shares or (are_large and (is_area or are_strata or stand_out)):
-            unit = _area_unit(key) or adds_up or (NO_UNIT if are_shares else None)
+            may_be_shares = are_shares or (evidence.options.area_ha is not None and not is_settled)
+            unit = _area_unit(key) or adds_up or (NO_UNIT if may_be_shares else None)
             yield _Areas(key, classes, own, unit, is_settled)
 
 
@@ -287,6 +296,20 @@ def _classes_of(
         raise InputError("stratum-areas-differ", **table.at(mixed, key), fixes=[ignoring(table.header(key))])
     repeats = n_values <= len(table) / 2 and not np.isnan(values[is_measured]).any()
     return key if (is_of_strata or is_area) and repeats else None
+
+
+def _parts_of(evidence: Evidence, classes: str, key: str) -> str | None:
+    """Find stands within these classes, each with one value in this column. The areas may then be theirs."""
+    table = evidence.table
+    for other in (other for other in evidence.columns if is_named(other, "plot_group") and other != classes):
+        codes = table.labels(other).codes
+        is_finer = (
+            are_mixed(table.labels(classes).codes, codes).any()
+            and not are_mixed(codes, table.labels(classes).codes).any()
+        )
+        if is_finer and not are_mixed(codes, table.labels(key).codes).any():
+            return other
+    return None
 
 
 def _is_stratum(evidence: Evidence, key: str) -> bool:
@@ -356,6 +379,10 @@ def _ask_for_areas(evidence: Evidence, candidates: list[_Areas], is_measured: np
             fixes += _readings(header, None if areas.unit is None else (areas.unit,))
             if areas.unit is not NO_UNIT and (areas.column == classes or (classes in named and areas.unit is None)):
                 fixes.append(Fix("weights", {"map": {header: "sampling_weight"}}, {"header": header}))
+            stands = _parts_of(evidence, classes, areas.column)
+            if stands and areas.unit:
+                names = {table.header(classes): "class", table.header(stands): "stratum"}
+                fixes.append(Fix("stands", {"map": names}, {"header": header, "stands": table.header(stands)}))
             n_plots = np.bincount(combined(codes), is_measured)[combined(codes)]
             moves.append(evidence.effect(weights=areas.values[codes] / np.maximum(n_plots, 1)).moves)
         is_field = field_plots(table)

@@ -109,6 +109,9 @@ def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inv
     plots = part_table(inventory)
     listed, named = _stratum_columns(strata, plots)
     names = _distinct_names(strata, listed)
+    with_unit = [key for key in own_columns(strata) if _names_land(key)]
+    if key_of(strata, "area") is None and with_unit:
+        strata = strata.with_aliases({f"area_{split_unit(with_unit[0])[1].suffixes[0]}": with_unit[0]})
     area_ha = above_zero(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
     area_ha = _chosen_areas(strata, area_ha, findings)
     if named != "stratum":
@@ -127,13 +130,16 @@ def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inv
     )
 
 
+def _names_land(key: str) -> bool:
+    """Whether a column is named as an area of land, with its unit. A basal area in m2_ha is not."""
+    name, unit = split_unit(key)
+    return unit.dimension == "area" and split_unit(name)[1] is NO_UNIT and hints_at(name, "land_area")
+
+
 def _chosen_areas(strata: Table, area_ha: np.ndarray, findings: Findings) -> np.ndarray:
     """Ask about another column of areas, unless it gives the same ones in another unit."""
-    for key in own_columns(strata):
-        name, unit = split_unit(key)
-        if unit.dimension != "area" or split_unit(name)[1] is not NO_UNIT or not hints_at(name, "land_area"):
-            continue
-        other = strata.readable_numbers(key)[0] * unit.factor_to(UNITS["ha"])
+    for key in filter(_names_land, own_columns(strata)):
+        other = strata.readable_numbers(key)[0] * split_unit(key)[1].factor_to(UNITS["ha"])
         moves = np.abs(other - area_ha).sum() / area_ha.sum()
         is_like_them = (other > 0).all() and other.sum() >= threshold("strata-with-two-areas", "least") * area_ha.sum()
         if is_like_them and moves >= HARDLY:

@@ -15,7 +15,7 @@ from ..tables.units import STANDARD_UNITS, split_unit
 from ..tables.vocabulary import is_named, without_accents, words_in
 from .columns import are_mixed, plot_size_columns
 from .expansion_factors import SHARE_MEASURED
-from .inventory import OF_TREES, Inventory
+from .inventory import OF_TREES, VISIT, Inventory
 from .statuses import yes_or_no
 
 AXES = (("row", "col"), ("row", "column"), ("x_m", "y_m"), ("easting", "northing"), ("x", "y"))
@@ -93,6 +93,7 @@ def part_table(inventory: Inventory) -> Table:
     names = {key: _as_written(parts, key).removeprefix(OF_TREES) for key in parts.columns}
     copied = {name: key for key, name in names.items() if name not in parts}
     of_trees = [key for key in (*parts.columns, *copied) if not parts.has_own(key) and trees.has_own(key)]
+    of_trees = [key for key in of_trees if key != "plot"]  # which names the row of a plot table that was made
     spellings = {key: trees.spellings[key] for key in of_trees if key in trees.spellings}
     return replace(
         parts.with_columns(**{name: parts.frame[key] for name, key in copied.items()}),
@@ -111,7 +112,15 @@ def used_columns(table: Table) -> list[str]:
 def own_columns(table: Table) -> list[str]:
     """List each used column once, under its standard name if it has one, but for the plots' names and sizes."""
     renamed = {old for new, old in table.aliases.items() if not new.startswith(("_", "plot_group"))}
-    passed_over = {"plot", *renamed, *table.twins, *plot_size_columns(table), SHARE_MEASURED, f"{SHARE_MEASURED}_pct"}
+    passed_over = {
+        "plot",
+        VISIT,
+        *renamed,
+        *table.twins,
+        *plot_size_columns(table),
+        SHARE_MEASURED,
+        f"{SHARE_MEASURED}_pct",
+    }
     return [key for key in used_columns(table) if key not in passed_over]
 
 

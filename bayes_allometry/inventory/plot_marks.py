@@ -53,6 +53,7 @@ def mark_in(text: str) -> Mark:
     negated = rf"\b{_one_of('not')} (?:{_one_of('between')} )*"
     rest, n_treeless = re.subn(rf"{negated}(?:{_one_of('visited')} )?{_one_of('trees')}\b(?! data)", "", words)
     is_unmeasured = mentions(rest, "not_measured") or bool(re.search(rf"{negated}{_one_of('visited')}\b", rest))
+    is_unmeasured |= n_treeless > 0 and "trees measured" in words  # which may be for want of time
     return Mark(is_unmeasured, n_treeless > 0 or mentions(rest, "too_small" if is_unmeasured else "treeless"))
 
 

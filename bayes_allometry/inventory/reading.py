@@ -42,7 +42,8 @@ from .exports import read_exports
 from .needs.evidence import Sheet
 from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
-from .needs.sampled_ground import ask_of_jump_in_diameters, read_equal_subplots
+from .needs.plots import ask_of_plots_listed_again
+from .needs.sampled_ground import ask_of_jump_in_diameters, ask_of_odd_areas, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
 from .needs.taxa import read_dittos
 from .plot_marks import RemarksAsDiameters
@@ -53,6 +54,7 @@ from .stem_columns import read_crosswise, read_stems, read_sums
 from .steps import Draft, ReadAs, Spellings, Step
 
 NOT_USED = "not used"
+_CONTINUED = r"(?i)(\d)\W*(cont|contd|cont'd|continued|continuaci.n|continua..o|suite|forts|fortsetzung)\W*$"
 _FIRST_ROWS = 1000
 _SHEET_ROLES = ("heights", "trees", "plots")
 _USES = {
@@ -161,7 +163,11 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
     trees.take(_plots_spelt_alike(trees) if listed is None else None)
     read_plots_at_places(trees, Sheet(trees.table, listed, purpose))
     read_equal_subplots(trees, Sheet(trees.table, listed, purpose))
-    ask_of_jump_in_diameters(Sheet(trees.table, listed, purpose), trees.findings)
+    sheet = Sheet(trees.table, listed, purpose)
+    ask_of_jump_in_diameters(sheet, trees.findings)
+    ask_of_plots_listed_again(sheet, trees.findings)
+    for draft in filter(None, (trees, plots)):
+        ask_of_odd_areas(draft.table, draft.findings)
     if plots is None:
         trees.take(_one_plot(trees.table, purpose, trees.findings))
 
@@ -265,7 +271,7 @@ def _plots_spelt_alike(draft: Draft) -> Step | None:
     if "plot" not in table or "plot" in table.twins or "names-respelt" in table.answers.accept:
         return None
     names = table.labels("plot").categories
-    plain = plain_spelling(names)
+    plain = plain_spelling(names.str.replace(_CONTINUED, r"\1", regex=True))
     if plain.is_unique:
         return None
     is_other = plain.duplicated()

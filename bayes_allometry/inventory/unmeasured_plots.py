@@ -126,10 +126,8 @@ def _signs(
             signs = _in_column(parts, key, is_empty, is_stocked)
             # A plot with no rows in the tree table has none of its cells, whether or not it was measured.
             yield from (sign for sign in signs if sign.cell or key in inventory.parts)
-        if key not in totalled and is_empty.any() and _counts_trees(parts, key, inventory, is_stocked):
-            has_trees = is_empty & (parts.readable_numbers(key)[0] > 0)
-            if has_trees.any():
-                yield Sign(Says.DOUBTFUL, has_trees, parts.header(key), parts.labels(key)[has_trees][0])
+        if key not in totalled and is_empty.any() and mentions(parts.header(key), "stock"):
+            yield from _in_stock(parts, key, is_empty, is_stocked)
     if is_blank.any():
         # Where zeros are written out, a blank is something else.
         says = Says.UNMEASURED if (is_empty & ~is_blank).any() else Says.DOUBTFUL
@@ -137,12 +135,13 @@ def _signs(
     yield Sign(Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), inventory.trees.header("status"), "missing")
 
 
-def _counts_trees(parts: Table, key: str, inventory: Inventory, is_stocked: np.ndarray) -> bool:
-    """Whether a column goes with the number of trees that the tree table has for each plot."""
-    n_trees = np.bincount(inventory.tree_part, minlength=len(parts))[is_stocked]
-    if not np.ptp(n_trees) or key in parts.twins or not parts.labels(key).categories[:5].str.isdigit().all():
-        return False
-    return bool(np.isclose(parts.readable_numbers(key)[0][is_stocked], n_trees, rtol=0.1).mean() >= 0.8)
+def _in_stock(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndarray) -> Iterator[Sign]:
+    """A plot table may give an empty plot as many trees, or as much basal area, as the others have."""
+    values = parts.readable_numbers(key)[0]
+    if (values[is_stocked] > 0).all() and key not in plot_size_columns(parts) and np.ptp(values[is_stocked]):
+        has_trees = is_empty & (values >= values[is_stocked].min() / 2)
+        if has_trees.any():
+            yield Sign(Says.DOUBTFUL, has_trees, parts.header(key), parts.labels(key)[has_trees][0])
 
 
 def _in_words(mask: np.ndarray, header: str, cell: str) -> Iterator[Sign]:

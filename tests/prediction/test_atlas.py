@@ -98,7 +98,8 @@ def test_a_latitude_beyond_the_poles_is_a_longitude_and_a_header_may_give_the_si
 
 def test_projected_coordinates_are_asked_about_only_if_heights_rest_on_the_place():
     trees = rainforest(UTM_E=313007, UTM_N=451717)
-    found = answered(by_world, "place-not-read", "accept", trees=trees)
+    found = by_world(trees=trees)
+    finding(found, "place-not-read", level="warning")
     assert row(found).estimate == approx(row(by_world(trees=rainforest())).estimate)
     finding(by_world(trees=trees.assign(height_m=[20, 28])), "place-not-read", level="note")
     assert not has(by_world(trees=trees, location=(4, -53)), "place-not-read")

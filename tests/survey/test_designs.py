@@ -101,8 +101,8 @@ TREES = pd.DataFrame({"plot": ["a", "e"], "dbh_cm": [20.0, 30]})
         ),
         (
             {"plots": STRATIFIED.assign(stratum="y")},
-            "stratum-with-one-plot",
-            {"strata": ["x"], "counts": [0], "example": {"x": "y"}},
+            "stratum-without-plots",
+            {"strata": ["x"], "example": {"x": "y"}},
         ),
         ({"plots": STRATIFIED.assign(stratum=list("xxxxyyyyyz"))}, "not-in-table", {"names": ["z"], "rows": [10]}),
         ({"trees": TREES.assign(plot=["a", "zz"])}, "not-in-table", {"names": ["zz"], "rows": [2]}),

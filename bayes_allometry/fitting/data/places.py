@@ -12,6 +12,8 @@ import pandas as pd
 import scipy  # it imports spatial on first use, which most runs never come to
 
 from ...findings import Findings, Fix, threshold
+from ...findings.catalogue import Level
+from ...findings.finding import HARDLY
 from ...labels import by_code, in_parts, kinds_of
 from ...model.atlas import Atlas
 from ...model.graph import Model
@@ -117,7 +119,7 @@ def look_up(
     _check_climate(atlas, table, cells, findings)
     is_unplaced = ~is_located & np.logical_not(is_settled)
     if is_unplaced.any():
-        _ask_for_degrees(table, is_unplaced, found[_SPREAD], findings)
+        _warn_of_unread_place(table, is_unplaced, found[_SPREAD], findings)
         has_one_zone = atlas.taxa[_ZONE].nunique() == 1
         nothing_is_known = (cells < 0).all() and (taxon_rows < 0).all() and not atlas.amid
         if nothing_is_known and not has_one_zone:
@@ -216,13 +218,14 @@ def _is_too_harsh(atlas: Atlas, cells: np.ndarray, taxon_rows: np.ndarray) -> np
     return (cells >= 0) & is_short & atlas.is_novel.ravel()[cells]
 
 
-def _ask_for_degrees(table: Table, is_unplaced: np.ndarray, spread: np.ndarray, findings: Findings) -> None:
-    """Ask where the trees are, if the table says so in a way that cannot be read."""
+def _warn_of_unread_place(table: Table, is_unplaced: np.ndarray, spread: np.ndarray, findings: Findings) -> None:
+    """Say so if the place is given in a way that cannot be read. The interval is then that of a table with none."""
     is_unread = is_unplaced & has_coordinates(table)
     if is_unread.any():
         columns = COLUMNS if all(column in table for column in COLUMNS) else PROJECTED
         moves = _reliance_on_map(table) * spread[is_unread].sum() / len(table)
-        findings.add("place-not-read", **_these_trees(table, is_unread, *columns), moves=moves)
+        level: Level = "warning" if moves >= HARDLY else "note"
+        findings.add("place-not-read", level=level, **_these_trees(table, is_unread, *columns))
 
 
 def _reliance_on_map(table: Table) -> float:

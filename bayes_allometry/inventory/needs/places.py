@@ -164,7 +164,11 @@ def read_plots_at_places(draft: Draft, sheet: Sheet) -> None:
     by_plot = pd.DataFrame(points).groupby(plot)
     spans_km = np.linalg.norm(np.nan_to_num(by_plot.max() - by_plot.min()), axis=1) / 1000
     is_far, is_unnamed = spans_km > threshold(_APART, "km"), "plot" not in table
-    may_be_plots = spans_km.any() and SUBPLOT not in table and (is_unnamed or sheet.column(keys[0]).is_in_blocks)
+    may_be_plots = (
+        spans_km.max() > threshold(_APART, "least_km")
+        and SUBPLOT not in table
+        and (is_unnamed or sheet.column(keys[0]).is_in_blocks)
+    )
     if not is_far.any() and not may_be_plots:
         return
 

@@ -15,17 +15,17 @@ from ...labels import by_code
 from ...tables.likely_units import is_in_us_units
 from ...tables.table import Table
 from ...tables.units import NO_UNIT, UNITS, split_unit
-from ...tables.vocabulary import BAF_UNITS, Match, hints_at, is_named, is_ruled_out, words_in
+from ...tables.vocabulary import Match, hints_at, is_named, is_ruled_out, words_in
 from ..columns import SUBPLOT, is_text, key_of
 from ..design_columns import design_role
-from ..expansion_factors import area_in_cell, plot_sizes
+from ..expansion_factors import area_in_cell
 from ..steps import Draft, ReadAs, Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
 
 LENGTH, WIDTH = "_plot_length", "_plot_width"
 BOTH_TABLES = ("trees", "plots")
 _SUBPLOT_SIZES = {"area": "subplot_area", "length": "subplot_radius"}  # by the dimension of a column's unit
-_M2_IN_HA = UNITS["ha"].size
+M2_IN_HA = UNITS["ha"].size
 _LARGEST_UNASKED = 0.25  # ha. A larger area whose header names no plot may be a stand's
 _LARGEST_NAMED = 10  # ha, if its header does name a plot. A larger area is the land that the plot stands for
 _LEAST_FACTOR = 4  # trees a hectare. Smaller numbers are more often codes
@@ -45,10 +45,6 @@ def _lacks_column(sheet: Sheet) -> bool:
 def has_trees(sheet: Sheet) -> bool:
     """A plot table alone may hold values per hectare, which need no size."""
     return sheet.role == "trees" or sheet.other is not None
-
-
-def _has_option_alone(sheet: Sheet) -> bool:
-    return sheet.has_plot_size and not sheet.plot_sizes and not sheet.purpose.is_per_row
 
 
 def has_one_size(sheet: Sheet) -> bool:
@@ -169,7 +165,7 @@ def _decide_sides(candidate: Candidate) -> Verdict:
     metres = 1.0 if unit is None else unit.size
     a, b = (np.nanmedian(np.asarray(side.numbers)) for side in (length, width))
     keys = list(dict.fromkeys([length.key, width.key]))
-    said = _of_sides(table, keys, f"{a:g} by {b:g}", a * b * metres**2 / _M2_IN_HA, fixes)
+    said = _of_sides(table, keys, f"{a:g} by {b:g}", a * b * metres**2 / M2_IN_HA, fixes)
     return Use(LENGTH, findings=(said,), steps=(ReadAs(width.key, WIDTH), AreaOfSides(metres)))
 
 
@@ -189,7 +185,7 @@ def _decide_diameter(candidate: Candidate) -> Verdict:
 # Areas, radii and factors
 
 
-class _Size(NamedTuple):
+class Size(NamedTuple):
     """One way to read a column of numbers."""
 
     kind: str  # 'area', 'radius', 'factor' or 'baf'
@@ -197,11 +193,12 @@ class _Size(NamedTuple):
     name: str  # the standard one
 
     def fix(self, column: Column) -> Fix:
+        """Offer to read a column in this way."""
         return Fix(self.kind, column.renamed(self.name), {"unit": self.unit})
 
 
-_PRISMS = (_Size("baf", "m2/ha", "baf_m2_ha"), _Size("baf", "ft2/acre", "baf_ft2_acre"))
-_PER_HA, _PER_ACRE = _Size("factor", "hectare", "trees_per_ha"), _Size("factor", "acre", "trees_per_acre")
+PRISMS = (Size("baf", "m2/ha", "baf_m2_ha"), Size("baf", "ft2/acre", "baf_ft2_acre"))
+_PER_HA, _PER_ACRE = Size("factor", "hectare", "trees_per_ha"), Size("factor", "acre", "trees_per_acre")
 
 
 def _is_of_plots(column: Column) -> bool:
@@ -218,15 +215,16 @@ def _sounds_like(column: Column, role: str) -> bool:
     return column.hints_at(role, "any") or column.match(f"plot_{role}") is Match.NAME or is_misspelt
 
 
-def _is_ruled_out(column: Column) -> bool:
-    """A 'tree radius' that all of a plot's trees share is that of the plot for trees."""
+def is_no_size(column: Column) -> bool:
+    """A 'tree radius' or a 'small tree area' that all of a plot's trees share is a plot's."""
     words = [word for word in words_in(column.name) if word != "tree"]
+    is_size = _sounds_like(column, "radius") or column.unit.dimension == "area"
     if is_ruled_out(" ".join(words), "plot_size"):
         return True
-    return is_ruled_out(column.name, "plot_size") and (column.varies_within_plots or not _sounds_like(column, "radius"))
+    return is_ruled_out(column.name, "plot_size") and (column.varies_within_plots or not is_size)
 
 
-def _pattern(column: Column) -> Pattern | None:
+def pattern_of(column: Column) -> Pattern | None:
     """How its numbers lie among plots and diameters, if that is as sizes or factors do."""
     sizes, classes = column.distinct, None
     most_classes = threshold("possible-plot-size", "most_classes")
@@ -255,18 +253,18 @@ def _is_of_prism(column: Column) -> bool:
     return bool(high < 1.02 * low)
 
 
-def _sizes_of(column: Column) -> list[_Size]:
+def sizes_of(column: Column) -> list[Size]:
     """The readings that its header and its values allow, from the likeliest."""
     words = words_in(column.name)
     is_prism = column.hints_at("prism", "any") or ("basal" in words and _has_word(column, "factor_itself"))
-    if column.is_taken_in_hand or (_is_ruled_out(column) and not is_prism):
+    if column.is_taken_in_hand or (is_no_size(column) and not is_prism):
         return []
-    pattern = _pattern(column)
+    pattern = pattern_of(column)
     is_flag = column.distinct.tolist() == [0, 1]
     if pattern is None or is_flag or design_role(column.key) or column.match("stratum") >= Match.WORD:
         return []
     if is_prism:
-        return list(_PRISMS) if pattern != "falling" else []
+        return list(PRISMS) if pattern != "falling" else []
     is_per_area = column.unit.dimension == "area" and _has_word(column, "per")
     is_factor = is_per_area or hints_at(split_unit(column.key)[0], "factor", "any")
     if pattern == "falling" or (is_factor and pattern != "rising"):
@@ -278,10 +276,10 @@ def _has_word(column: Column, role: str) -> bool:
     return any(is_named(word, role) for word in words_in(column.name))
 
 
-def _as_factors(column: Column, pattern: Pattern, is_hinted: bool) -> list[_Size]:
+def _as_factors(column: Column, pattern: Pattern, is_hinted: bool) -> list[Size]:
     factors = column.distinct[column.distinct > 0]
     if np.median(factors) < _LEAST_FACTOR:
-        return [_PRISMS[0]] if pattern == "uniform" and _has_word(column, "factor_itself") else []
+        return [PRISMS[0]] if pattern == "uniform" and _has_word(column, "factor_itself") else []
     may_be_classes = not is_hinted and factors[-1] < 10
     if column.sheet.role != "trees" or may_be_classes or column.unit.dimension not in ("ratio", "area"):
         return []
@@ -292,23 +290,24 @@ def _as_factors(column: Column, pattern: Pattern, is_hinted: bool) -> list[_Size
     return [_PER_ACRE, _PER_HA] if is_in_us_units(column.sheet.table) else [_PER_HA, _PER_ACRE]
 
 
-def _as_areas(column: Column, pattern: Pattern) -> list[_Size]:
+def _as_areas(column: Column, pattern: Pattern) -> list[Size]:
     sizes, unit = column.distinct[column.distinct > 0], column.unit
     may_be_area = unit is NO_UNIT and (_sounds_like(column, "area") or _are_nested(sizes, pattern))
     if _sounds_like(column, "radius"):
         kind, units = "radius", [unit] if unit.dimension == "length" else [UNITS["m"], UNITS["ft"]]
-        areas = {each: np.pi * (sizes * each.size) ** 2 / _M2_IN_HA for each in units}
+        areas = {each: np.pi * (sizes * each.size) ** 2 / M2_IN_HA for each in units}
     elif unit.dimension == "area" or may_be_area:
         kind, units = "area", [UNITS["m2"], UNITS["ha"], UNITS["acre"]] if unit is NO_UNIT else [unit]
-        areas = {each: sizes * each.size / _M2_IN_HA for each in units}
+        areas = {each: sizes * each.size / M2_IN_HA for each in units}
     else:
         return []
     least, most = threshold("possible-plot-size", "area_ha")
     if (_is_of_plots(column) and len(units) == 1) or column.hints_at("sampled", "any"):
         most = _LARGEST_NAMED
     possible = [each for each, area in areas.items() if least <= area[0] and area[-1] <= most]
-    whole = "plot" if pattern == "uniform" else "subplot"
-    return [_Size(kind, each.spoken, f"{whole}_{kind}_{each.suffixes[0]}") for each in possible]
+    is_of_quadrats = SUBPLOT in column.sheet.table and column.hints_at("subplot", "any")
+    whole = "plot" if pattern == "uniform" and not is_of_quadrats else "subplot"
+    return [Size(kind, each.spoken, f"{whole}_{kind}_{each.suffixes[0]}") for each in possible]
 
 
 def _are_nested(sizes: np.ndarray, pattern: Pattern) -> bool:
@@ -317,12 +316,12 @@ def _are_nested(sizes: np.ndarray, pattern: Pattern) -> bool:
 
 
 def _judge_size(column: Column) -> Values:
-    return Values.SHOW if _sizes_of(column) else Values.RULE_OUT
+    return Values.SHOW if sizes_of(column) else Values.RULE_OUT
 
 
-def _plain_use(column: Column) -> Use | None:
+def plain_use(column: Column) -> Use | None:
     """The use that its header and its values leave no doubt of."""
-    sizes, pattern = _sizes_of(column), _pattern(column)
+    sizes, pattern = sizes_of(column), pattern_of(column)
     kind, _, name = sizes[0]
     if kind == "baf":
         return Use("baf") if len(sizes) > 1 else None
@@ -345,45 +344,47 @@ def _plain_use(column: Column) -> Use | None:
 def _are_of_round_plots(column: Column) -> bool:
     """Whether most of its numbers are the trees a hectare of circles with a radius of whole half metres."""
     factors = np.asarray(column.numbers)
-    half_metres = 2 * np.sqrt(_M2_IN_HA / np.pi / factors[factors > 0])
+    half_metres = 2 * np.sqrt(M2_IN_HA / np.pi / factors[factors > 0])
     return bool((np.abs(half_metres - half_metres.round()) < 0.01).mean() > 0.5)
 
 
 def _decide_size(candidate: Candidate) -> Verdict:
     column = candidate.column
-    uses = [_plain_use(each.column) for each in candidate.rivals]
-    use = _plain_use(column)
+    uses = [plain_use(each.column) for each in candidate.rivals]
+    use = plain_use(column)
     if use is None:
-        return _doubt_of_size(column) if has_trees(column.sheet) else None
-    kind = _sizes_of(column)[0].kind
+        return doubt_of_size(column) if has_trees(column.sheet) else None
+    kind = sizes_of(column)[0].kind
     has_like_rival = any(
-        _sizes_of(each.column)[0].kind == kind and _pattern(each.column) == _pattern(column)
+        sizes_of(each.column)[0].kind == kind and pattern_of(each.column) == pattern_of(column)
         for each in candidate.rivals
     )
     if has_like_rival and not _names_the_plot(column):
-        return _doubt_of_size(column)
+        return doubt_of_size(column)
     # What differs from tree to tree comes before the size of the whole plot.
-    gives_way = _pattern(column) == "uniform" and any(
-        other and _pattern(each.column) != "uniform" for other, each in zip(uses, candidate.rivals, strict=True)
+    gives_way = pattern_of(column) == "uniform" and any(
+        other and pattern_of(each.column) != "uniform" for other, each in zip(uses, candidate.rivals, strict=True)
     )
     return None if gives_way else use
 
 
-def _doubt_of_size(column: Column, moves: float | None = None) -> Finding:
+def doubt_of_size(column: Column, *fixes: Fix, moves: float | None = None) -> Finding:
+    """Ask about a column, with these fixes or else with one for each way to read it."""
     return Finding.of(
         "possible-plot-size",
         **column.at(),
-        kind="plot" if _pattern(column) == "uniform" else "subplot",
+        kind="plot" if fixes or pattern_of(column) == "uniform" else "subplot",
         has_size=column.sheet.has_plot_size,
         moves=moves,
-        fixes=column.fixes(*(size.fix(column) for size in _sizes_of(column))),
+        fixes=column.fixes(*(fixes or (size.fix(column) for size in sizes_of(column)))),
     )
 
 
-# Subplots, and other signs that the plots are not all of the size that they are given
+# Subplots
 
 
-def _subplot_size(column: Column) -> str | None:
+def subplot_size(column: Column) -> str | None:
+    """The quantity that it is named as, if that is the size of a subplot and the table has none yet."""
     role = _SUBPLOT_SIZES.get(column.unit.dimension)
     return role if role and column.is_named(role) and not column.sheet.has(role) else None
 
@@ -393,7 +394,7 @@ def _may_take_subplots(sheet: Sheet) -> bool:
 
 
 def _decide_subplot_size(candidate: Candidate) -> Verdict:
-    column, role = candidate.column, _subplot_size(candidate.column)
+    column, role = candidate.column, subplot_size(candidate.column)
     is_only_size = not column.sheet.plot_sizes and SUBPLOT not in column.sheet.table
     if role and (column.varies_within_plots or is_only_size):
         return Use(f"{role}_{column.unit.suffixes[0]}", "the size of the plot on which a tree was tallied")
@@ -401,109 +402,7 @@ def _decide_subplot_size(candidate: Candidate) -> Verdict:
 
 
 def _guard_of_subplot_size(column: Column) -> Step | None:
-    return UnreadWhileUniform(column.key) if _subplot_size(column) and not column.varies_within_plots else None
-
-
-def _doubt_of_one_size(candidate: Candidate) -> Verdict:
-    column = candidate.column
-    if is_ruled_out(column.name, "plot_size") or column.is_taken_in_hand:
-        return None
-    if _sizes_of(column) and _pattern(column) != "uniform":
-        return _doubt_of_size(column)
-    if _sizes_of(column):
-        return _doubt_of_option(column) or _doubt_of_parts(column) or _doubt_of_inner_plot(column)
-    if column.sheet.role != "trees" or not column.has_classes:
-        return None
-    if not column.hints_at("nest", "any") and not any(hints_at(text, "stage") for text in column.cells.texts[:9]):
-        return None
-    classes = column.sizes_by_class
-    if classes is not None and column.varies_within_plots:
-        is_in_cm = "dbh_cm" in column.sheet.table
-        start = round(classes["low"].iloc[-1] / 5) * 5 if is_in_cm else 20
-        return Finding.of("possible-nested-plots", **column.at(), start=start, fixes=column.fixes())
-    has_several_trees_a_plot = len(column.sheet.table) >= 5 * len(column.mixed_plots)
-    sorts_plots = 2 <= len(column.texts) <= 4 and column.mixed_plots.mean() < 0.2 and has_several_trees_a_plot
-    if column.is_named("subplot") and sorts_plots:
-        return Finding.of("possible-plot-kinds", **column.at(), fixes=column.fixes())
-    return None
-
-
-def _doubt_of_option(column: Column) -> Verdict:
-    """Doubt a plain plot size that is not the option's in any unit that it may have."""
-    sizes, choices = _sizes_of(column), column.sheet.purpose.choices
-    if not choices.plot_area or sizes[0].kind not in ("area", "radius") or _plain_use(column) is None:
-        return None
-    if column.hints_at("subplot", "any") or _subplot_size(column):
-        return None
-    given, values = plot_sizes(choices)[0].area_ha * _M2_IN_HA, np.asarray(column.numbers)
-    moves = []
-    for size in sizes:
-        written = values[values > 0] * split_unit(size.name)[1].size
-        moves.append(np.abs(given / (written if size.kind == "area" else np.pi * written**2) - 1).mean())
-    return _doubt_of_size(column, min(moves))
-
-
-def _doubt_of_parts(column: Column) -> Verdict:
-    """Doubt an area that is the plot's own on most plots, and less on those that were measured in part."""
-    table, size = column.sheet.sample, _sizes_of(column)[0]
-    key = key_of(table, "plot_area")
-    if key is None or size.kind != "area" or split_unit(key)[1] is NO_UNIT:
-        return None
-    whole = table.readable_numbers(key)[0] * split_unit(key)[1].factor_to(split_unit(size.name)[1])
-    shares = np.asarray(column.numbers) / np.where(whole > 0, whole, np.nan)
-    shares = shares[shares > 0]
-    if not len(shares) or not 0.5 <= np.isclose(shares, 1).mean() < 1:
-        return None
-    fix = Fix("area", {**column.renamed(size.name), "ignore": [table.header(key)]}, {"unit": size.unit})
-    moves = np.abs(1 / shares - 1).mean()
-    return Finding.of(
-        "possible-plot-size", **column.at(), kind="plot", has_size=True, moves=moves, fixes=column.fixes(fix)
-    )
-
-
-def _doubt_of_inner_plot(column: Column) -> Verdict:
-    """Doubt a second size, beside a diameter that is the same for all of a plot's trees."""
-    sheet, size = column.sheet, _sizes_of(column)[0]
-    limits = [sheet.column(key) for key in sheet.table.headers if key not in (*sheet.table.ignored, *sheet.table.twins)]
-    limits = [each for each in limits if each.unit.symbol in ("cm", "in") and each.hints_at("limit", "any")]
-    limits = [each for each in limits if len(each.distinct) and not each.varies_within_plots]
-    if size.kind not in ("area", "radius") or not limits or not sheet.plot_sizes or sheet.has("subplot_below"):
-        return None
-    limit = max(limits, key=lambda each: each.distinct[-1])
-    names = {column.header: f"sub{size.name}", limit.header: f"subplot_below_{limit.unit.symbol}"}
-    fixes = column.fixes(Fix("inner", {"map": names}, {"limit": limit.header}))
-    return Finding.of("possible-plot-size", **column.at(), kind="plot", has_size=True, fixes=fixes)
-
-
-def _option_among(column: Column) -> _Size | None:
-    """The reading by which one of a column's few values is the size that an option gives to all plots."""
-    values, sizes = column.distinct, plot_sizes(column.sheet.purpose.choices)
-    are_codes = column.is_whole and len(values) > 0 and values[-1] <= len(values) + 1
-    if len(sizes) != 1 or not 2 <= len(values) <= 3 or are_codes or values[0] <= 0 or column.varies_within_plots:
-        return None
-    area_m2 = sizes[0].area_ha * _M2_IN_HA
-    readings = {
-        _Size("area", "m2", "plot_area_m2"): area_m2,
-        _Size("area", "ha", "plot_area_ha"): sizes[0].area_ha,
-        _Size("radius", "m", "plot_radius_m"): np.sqrt(area_m2 / np.pi),
-        _Size("radius", "ft", "plot_radius_ft"): np.sqrt(area_m2 / np.pi) / UNITS["ft"].size,
-        **{prism: sizes[0].baf_m2_ha / factor for prism, factor in zip(_PRISMS, BAF_UNITS.values(), strict=True)},
-    }
-    return next((size for size, value in readings.items() if np.isclose(values, value, rtol=0.005).any()), None)
-
-
-def _judge_other_sizes(column: Column) -> Values:
-    is_free = not any(is_ruled_out(column.name, role) for role in ("plot_size", "of_the_land"))
-    has_room = len(column.sheet.table) > 3 and not column.is_taken_in_hand
-    return Values.SHOW if is_free and has_room and _option_among(column) else Values.RULE_OUT
-
-
-def _doubt_of_other_sizes(candidate: Candidate) -> Verdict:
-    column, size = candidate.column, _option_among(candidate.column)
-    assert size is not None
-    return Finding.of(
-        "possible-plot-size", **column.at(), kind="plot", has_size=True, fixes=column.fixes(size.fix(column))
-    )
+    return UnreadWhileUniform(column.key) if subplot_size(column) and not column.varies_within_plots else None
 
 
 # Methods with no plots
@@ -515,7 +414,8 @@ def refuse_plotless(sheet: Sheet) -> None:
     if not _lacks_size(sheet) or "plot" in table.twins:
         return
     columns = [sheet.column(key) for key in table.headers if key not in (*table.ignored, *table.twins)]
-    distance = next((each for each in columns if each.match("distance") and len(each.distinct) > 1), None)
+    distances = [each for each in columns if each.match("distance") and len(each.distinct) > 1]
+    distance = max(distances, key=lambda each: len(each.distinct), default=None)
     if distance is None:
         return
     quarter = next((each for each in columns if each.match("quarter") and len(each.cells.texts) == 4), None)
@@ -531,7 +431,8 @@ def refuse_plotless(sheet: Sheet) -> None:
     n_trees = pd.Series(points).value_counts()
     usual = int(n_trees.mode().max())
     is_fixed = len(n_trees) >= 3 and (n_trees == usual).mean() >= threshold("plotless-method", "share")
-    is_quartered = bool(n_trees.max() == 4 and (is_fixed or quarter is not None))
+    has_quarters = quarter is not None and np.ptp(quarter.labels.value_counts()) <= len(table) / 50
+    is_quartered = bool(has_quarters or (n_trees.max() == 4 and (is_fixed or quarter is not None)))
     if is_fixed or is_quartered:
         raise InputError(
             "plotless-method", **distance.at(), n_trees=4 if is_quartered else usual, is_quartered=is_quartered
@@ -542,7 +443,7 @@ NEEDS = (
     Need(
         "subplot_area",
         _may_take_subplots,
-        lambda column: Values.SHOW if _subplot_size(column) else Values.RULE_OUT,
+        lambda column: Values.SHOW if subplot_size(column) else Values.RULE_OUT,
         _decide_subplot_size,
         Stage.AREAS,
         guard=_guard_of_subplot_size,
@@ -558,8 +459,4 @@ NEEDS = (
     ),
     Need("across", _lacks_column, _judge_diameter, _decide_diameter, Stage.AREAS, BOTH_TABLES),
     Need("area", _lacks_size, _judge_size, _decide_size, Stage.AREAS, BOTH_TABLES, unless="any"),
-    Need(
-        "area", has_one_size, lambda column: Values.SHOW, _doubt_of_one_size, Stage.REST, BOTH_TABLES, also=(SUBPLOT,)
-    ),
-    Need("area", _has_option_alone, _judge_other_sizes, _doubt_of_other_sizes, Stage.REST, BOTH_TABLES),
 )

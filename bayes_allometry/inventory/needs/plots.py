@@ -18,6 +18,7 @@ from ...tables.vocabulary import Match, hints_at, is_ruled_out, squashed, words_
 from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_mixed, are_repeats, group_columns, loose_numbers
 from ..design_columns import design_role, lists_full_names
 from ..expansion_factors import basal_area_m2, expansion_factors
+from ..statuses import yes_or_no
 from ..steps import Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
 
@@ -49,8 +50,9 @@ def _judge_plot(column: Column) -> Values:
     n_rows, n_classes = len(column.sheet.table), len(column.labels.categories)
     if _is_listed(column) and (header or column.key in (column.sheet.other or ())):
         return Values.SHOW
+    is_yes_or_no = n_classes == 2 and None not in map(yes_or_no, column.texts)
     is_lopsided = np.bincount(column.labels.codes + 1).max() > _NEARLY_ALL * n_rows
-    is_flag = is_lopsided or (column.distinct.tolist() == [0, 1] and not _lies_in_blocks(column))
+    is_flag = is_lopsided or (is_yes_or_no and not (column.is_whole and _lies_in_blocks(column)))
     if n_classes < 2 or n_classes == n_rows or (is_flag and not header):
         return Values.RULE_OUT
     is_of_trees = column.sizes_by_class is not None or _sorts_species(column)
@@ -242,6 +244,8 @@ def _judge_visit(column: Column) -> Values:
 
 def _named_visit(column: Column) -> str | None:
     """The standard name that its header and its values agree on."""
+    if column.hints_at("other_date", "none"):
+        return None
     if column.is_named("census"):
         return CENSUS
     if column.hints_at("visit") and column.holds_years:
@@ -489,6 +493,27 @@ def _doubt_of_lists(
         moves=column.sheet.share(_second_lists(column)),
         fixes=column.fixes(*(Fix(kind, column.renamed(name)) for kind, name in names.items() if name)),
     )
+
+
+def ask_of_plots_listed_again(sheet: Sheet, findings: Findings) -> None:
+    """Ask about a second run through the plots that is like the first in every column."""
+    table, plot = sheet.table, sheet.plot
+    is_start = np.diff(plot, prepend=-1) != 0
+    comes_again = are_repeats(plot[is_start])
+    is_second_run = max(3, plot.max(initial=0) / 2) <= comes_again.sum() <= plot.max(initial=0) + 1
+    are_long = len(plot) >= threshold("possible-plots", "rows") * len(comes_again)
+    if not is_second_run or not are_long or sheet.is_tagged:
+        return
+    is_again, dbh = comes_again[np.cumsum(is_start) - 1], loose_numbers(table, "dbh")
+    columns = (sheet.column(key) for key in table.headers if key in table and key not in table.twins)
+    is_explained = any(not are_mixed(each.labels.codes.astype(int) + 1, is_again.astype(int)).any() for each in columns)
+    if not is_explained and np.isclose(np.nanmedian(dbh[is_again]), np.nanmedian(dbh[~is_again]), rtol=0.3):
+        findings.add(
+            "plots-listed-again",
+            **table.at(is_again & is_start, "plot"),
+            n_plots=comes_again.sum(),
+            moves=sheet.share(is_again),
+        )
 
 
 NEEDS = (

@@ -13,7 +13,7 @@ from ...findings import Finding, Findings, Fix, threshold
 from ...tables.table import Table
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import hints_at, is_named, words_in
-from ..columns import SUBPLOT, TALLY, are_mixed, is_text, key_of, loose_numbers
+from ..columns import SUBPLOT, TALLY, are_mixed, is_text, key_of, loose_numbers, plot_visits
 from ..expansion_factors import SHARE_MEASURED, read_area_ha
 from ..plot_marks import mentions
 from ..statuses import yes_or_no
@@ -153,7 +153,20 @@ def ask_of_jump_in_diameters(sheet: Sheet, findings: Findings) -> None:
     if is_asked or not has_one_size(sheet) or "dbh_cm" not in sheet.table or TALLY in sheet.table:
         return
     dbh = loose_numbers(sheet.sample, "dbh")
-    for start in range(10, 55, 5):
+    distances = [
+        sheet.column(key) for key in sheet.table.headers if key not in (*sheet.table.ignored, *sheet.table.twins)
+    ]
+    distances = [
+        each for each in distances if each.match("distance") and len(each.distinct) > 1 and each.varies_within_plots
+    ]
+    for start in range(50, 5, -5):
+        for distance in distances:
+            reach = np.asarray(distance.numbers)
+            inner = reach[(dbh < start) & (reach >= 0)]
+            are_enough = len(inner) >= threshold(_JUMP, "fewest") / 2
+            if are_enough and inner.max() < threshold(_JUMP, "reach") * np.nanquantile(reach, 0.95):
+                findings.add(_JUMP, **sheet.table.at(None, "dbh_cm", distance.key), start=start)
+                return
         lower, near_below, near_above, upper = np.histogram(dbh, start + np.arange(-5, 6, 2.5) - 0.01)[0]
         below, above = lower + near_below, near_above + upper
         n_smaller = ((dbh >= start - 10) & (dbh < start - 5)).sum() if start > 10 else 2 * lower
@@ -166,6 +179,18 @@ def ask_of_jump_in_diameters(sheet: Sheet, findings: Findings) -> None:
             moves = np.nansum(dbh[dbh < start] ** 2) / np.nansum(dbh**2) * (above / max(below, 1) - 1)
             findings.add(_JUMP, **sheet.table.at(None, "dbh_cm"), start=start, below=below, above=above, moves=moves)
             return
+
+
+def ask_of_odd_areas(table: Table, findings: Findings) -> None:
+    """Ask about plot areas that a spreadsheet has counted up, or that are in two units."""
+    key = key_of(table, "plot_area")
+    areas = loose_numbers(table, "plot_area")
+    if key is None or (areas > 0).sum() < 4:
+        return
+    is_next = np.diff(areas, prepend=np.nan) == 1
+    is_series, is_vast = is_next.mean() > 0.5, areas > threshold("odd-plot-areas", "times") * areas[areas > 0].min()
+    if is_series or (is_vast.any() and not are_mixed(plot_visits(table), is_vast.astype(int)).all()):
+        findings.add("odd-plot-areas", **table.at(is_next if is_series else is_vast, key), is_series=is_series)
 
 
 NEEDS = (

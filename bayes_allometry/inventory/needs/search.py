@@ -10,7 +10,7 @@ from ...tables.units import split_unit
 from ...tables.vocabulary import DIAMETERS, Match
 from ..columns import SUBPLOT, Purpose, plot_size_columns
 from ..steps import Draft, ReadAs, usual_sds
-from . import places, plot_sizes, plots, sampled_ground, trees
+from . import other_sizes, places, plot_sizes, plots, sampled_ground, trees
 from .evidence import Candidate, Column, Need, Sheet, Use, Values
 
 _ALWAYS_READ = ("plot", "tree", "species", "genus", "family", "year", "date", "status")
@@ -21,6 +21,7 @@ NEEDS = (
     *plots.NEEDS,
     *places.NEEDS,
     *plot_sizes.NEEDS,
+    *other_sizes.NEEDS,
     *sampled_ground.NEEDS,
     *trees.NEEDS,
 )

@@ -28,6 +28,7 @@ class Rows(IntEnum):
     TREES = 0
     NONE = 1
     ALL_MISSING = 2
+    NO_TREE = 3  # only rows that hold none
 
 
 class Mark(NamedTuple):
@@ -91,7 +92,8 @@ def with_marks(plots: Table, trees: Table, tree_plot: np.ndarray, purpose: Purpo
         return np.bincount(tree_plot[rows], minlength=n_plots)
 
     cases = {
-        Rows.NONE: count(is_bare) >= n_rows,
+        Rows.NONE: n_rows == 0,
+        Rows.NO_TREE: count(is_bare) >= n_rows,
         Rows.ALL_MISSING: (count(np.asarray(status == "missing")) >= n_rows) & (n_rows > 2),
     }
     rows = np.select(list(cases.values()), list(cases), Rows.TREES).astype(np.int8)

@@ -88,11 +88,18 @@ def measured_plots(
         mask = {Says.UNMEASURED: sign.parts, Says.DOUBTFUL: sign.parts & ~is_treeless}.get(sign.says)
         if mask is not None:
             ask("plot-not-measured", mask, columns=[sign.header], cell=sign.cell)
-    is_unexplained = is_empty & ~is_treeless & ~is_asked & ~is_out & ~is_blank
+    is_unexplained = (
+        is_empty & (parts.frame[ROWS] == Rows.NONE).to_numpy() & ~is_treeless & ~is_asked & ~is_out & ~is_blank
+    )
     if _are_too_many(inventory, is_unexplained, ~is_out & is_meant):
         ask("many-empty-plots", is_unexplained, n_plots=n_plots)
     if len(inventory.trees):
-        _name_empty_plots(parts, (parts.frame[ROWS] == Rows.NONE).to_numpy() & is_meant & ~is_out, inventory, findings)
+        _name_empty_plots(
+            parts,
+            parts.frame[ROWS].isin([Rows.NONE, Rows.NO_TREE]).to_numpy() & is_meant & ~is_out,
+            inventory,
+            findings,
+        )
     return np.bincount(part_plot, is_out, n_plots) == 0
 
 
@@ -139,8 +146,8 @@ def _in_stock(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndarr
     """A plot table may give an empty plot as many trees, or as much basal area, as the others have."""
     values = parts.readable_numbers(key)[0]
     if (values[is_stocked] > 0).all() and key not in plot_size_columns(parts) and np.ptp(values[is_stocked]):
-        has_trees = is_empty & (values >= values[is_stocked].min() / 2)
-        if has_trees.any():
+        has_trees = is_empty & (values > 0)
+        if (values[has_trees] >= values[is_stocked].min()).any():
             yield Sign(Says.DOUBTFUL, has_trees, parts.header(key), parts.labels(key)[has_trees][0])
 
 
@@ -223,7 +230,7 @@ def _share(mask: np.ndarray, is_in: np.ndarray, parts: Table) -> float:
 
 def _are_too_many(inventory: Inventory, is_unexplained: np.ndarray, is_in: np.ndarray) -> bool:
     """A plot table may list a whole network, beside the trees of some of its plots."""
-    if is_unexplained.sum() < threshold("many-empty-plots", "share") * is_in.sum() or not len(inventory.trees):
+    if is_unexplained.sum() < max(2, threshold("many-empty-plots", "share") * is_in.sum()) or not len(inventory.trees):
         return False
     n_trees = np.bincount(inventory.tree_part)
     return bool(np.median(n_trees[n_trees > 0]) >= threshold("many-empty-plots", "trees_on_a_plot"))

@@ -148,6 +148,13 @@ def test_land_that_the_plots_do_not_stand_for():
         assert row(answered(run, code, "mend", plots, strata=table)).estimate == approx(1000 * MEAN)
 
 
+@pytest.mark.parametrize("values", [[10, 10, 30], [4, 6, 30]])
+def test_a_column_of_the_trees_may_be_per_hectare_already(values):
+    trees = pd.DataFrame({"plot": ["a", "a", "b"], "plot_area_ha": 0.1, "agb_Mg_ha": values})
+    found = row(answered(estimate, "tree-column-per-area", "mend", trees=trees, column="agb_Mg_ha"), "per_ha")
+    assert (found.estimate, found.unit) == (approx(20), "Mg/ha")
+
+
 def test_a_negative_code_is_no_value():
     plots = PLOTS.assign(v=[0, *PLOTS.v[1:11], -1])
     assert row(answered(run, "negative-code", "blank", plots), "per_ha").estimate == approx(plots.v[:11].mean())

@@ -172,6 +172,12 @@ class Sheet:
         """Take one column for examination."""
         return self._columns.setdefault(key, Column(self, key))
 
+    @property
+    def written(self) -> list["Column"]:
+        """The user's columns, used or not, but for those that are ignored or share a name."""
+        table = self.table
+        return [self.column(key) for key in table.headers if key in table and key not in (*table.ignored, *table.twins)]
+
     @cached_property
     def _columns(self) -> dict[str, "Column"]:
         return {}

@@ -63,7 +63,7 @@ def _doubt_of_option(column: Column) -> Verdict:
     for size in sizes:
         written = values[values > 0] * split_unit(size.name)[1].size
         moves.append(np.abs(given / (written if size.kind == "area" else np.pi * written**2) - 1).mean())
-    return doubt_of_size(column, min(moves))
+    return doubt_of_size(column, moves=min(moves))
 
 
 def _doubt_of_parts(column: Column) -> Verdict:
@@ -78,29 +78,22 @@ def _doubt_of_parts(column: Column) -> Verdict:
     if not len(shares) or not 0.5 <= np.isclose(shares, 1).mean() < 1:
         return None
     fix = Fix("area", {**column.renamed(size.name), "ignore": [table.header(key)]}, {"unit": size.unit})
-    moves = np.abs(1 / shares - 1).mean()
-    return Finding.of(
-        "possible-plot-size", **column.at(), kind="plot", has_size=True, moves=moves, fixes=column.fixes(fix)
-    )
+    return doubt_of_size(column, fix, moves=np.abs(1 / shares - 1).mean())
 
 
 def _doubt_of_inner_plot(column: Column) -> Verdict:
     """Doubt a second size that is called an inner one, or is beside a diameter that all of a plot's trees share."""
     sheet, size = column.sheet, sizes_of(column)[0]
-    limits = [sheet.column(key) for key in sheet.table.headers if key not in (*sheet.table.ignored, *sheet.table.twins)]
-    limits = [each for each in limits if each.unit.symbol in ("cm", "in") and each.hints_at("limit", "any")]
+    limits = [each for each in sheet.written if each.unit.symbol in ("cm", "in") and each.hints_at("limit", "any")]
     limits = [each for each in limits if len(each.distinct) and not each.varies_within_plots]
     if size.kind not in ("area", "radius") or not sheet.plot_sizes or sheet.has("subplot_below"):
         return None
     inner = f"sub{size.name.removeprefix('sub')}"
     if not limits:
-        fixes = column.fixes(size._replace(name=inner).fix(column))
-        doubt = Finding.of("possible-plot-size", **column.at(), kind="plot", has_size=True, fixes=fixes)
-        return doubt if column.hints_at("inner", "any") else None
+        return doubt_of_size(column, size._replace(name=inner).fix(column)) if column.hints_at("inner", "any") else None
     limit = max(limits, key=lambda each: each.distinct[-1])
     names = {column.header: inner, limit.header: f"subplot_below_{limit.unit.symbol}"}
-    fixes = column.fixes(Fix("inner", {"map": names}, {"limit": limit.header}))
-    return Finding.of("possible-plot-size", **column.at(), kind="plot", has_size=True, fixes=fixes)
+    return doubt_of_size(column, Fix("inner", {"map": names}, {"limit": limit.header}))
 
 
 def _option_among(column: Column) -> Size | None:
@@ -128,10 +121,7 @@ def _judge_other_sizes(column: Column) -> Values:
 
 def _doubt_of_other_sizes(candidate: Candidate) -> Verdict:
     column, size = candidate.column, _option_among(candidate.column)
-    assert size is not None
-    return Finding.of(
-        "possible-plot-size", **column.at(), kind="plot", has_size=True, fixes=column.fixes(size.fix(column))
-    )
+    return size and doubt_of_size(column, size.fix(column))
 
 
 NEEDS = (

@@ -81,9 +81,8 @@ def _judge_northing(column: Column) -> Values:
 
 def _decide_axes(candidate: Candidate) -> Verdict:
     north, sheet = candidate.column, candidate.column.sheet
-    others = (sheet.column(key) for key in sheet.table.headers if key not in (north.key, *sheet.table.twins))
-    for east in others:
-        if east.key in sheet.table.ignored or not east.match("easting", "any") or not len(east.distinct):
+    for east in sheet.written:
+        if east.key == north.key or not east.match("easting", "any") or not len(east.distinct):
             continue
         if _are_degrees(north, east):
             role = f"the latitude, and '{east.header}' as the longitude"

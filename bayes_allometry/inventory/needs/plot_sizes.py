@@ -151,9 +151,7 @@ def _is_side(column: Column, role: str) -> bool:
 
 def _decide_sides(candidate: Candidate) -> Verdict:
     length, table = candidate.column, candidate.column.sheet.table
-    others = [
-        length.sheet.column(key) for key in table.headers if key not in (length.key, *table.ignored, *table.twins)
-    ]
+    others = [column for column in length.sheet.written if column.key != length.key]
     width = next((column for column in others if _is_side(column, "width")), None)
     if width is None and length.hints_at("side", "any"):
         width = next((column for column in others if _is_side(column, "side")), length)
@@ -413,7 +411,7 @@ def refuse_plotless(sheet: Sheet) -> None:
     table = sheet.table
     if not _lacks_size(sheet) or "plot" in table.twins:
         return
-    columns = [sheet.column(key) for key in table.headers if key not in (*table.ignored, *table.twins)]
+    columns = sheet.written
     distances = [each for each in columns if each.match("distance") and len(each.distinct) > 1]
     distance = max(distances, key=lambda each: len(each.distinct), default=None)
     if distance is None:

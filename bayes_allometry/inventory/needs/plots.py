@@ -244,7 +244,9 @@ def _judge_visit(column: Column) -> Values:
 
 def _named_visit(column: Column) -> str | None:
     """The standard name that its header and its values agree on."""
-    if column.hints_at("other_date", "none"):
+    if column.hints_at("other_date", "none") or (
+        column.cells.labels.isna().mean() > 0.5 and not _has_usual_name(column)
+    ):
         return None
     if column.is_named("census"):
         return CENSUS
@@ -258,6 +260,10 @@ def _named_visit(column: Column) -> str | None:
     if column.is_named("date") and any(map(str.isdigit, "".join(column.cells.texts[:9]))):
         return "date"
     return "date" if column.hints_at("date", "visit") and _holds_dates(column) else None
+
+
+def _has_usual_name(column: Column) -> bool:
+    return any(map(column.is_named, ("census", "year", "date")))
 
 
 def _holds_dates(column: Column) -> bool:
@@ -289,11 +295,10 @@ def _decide_visit(candidate: Candidate) -> Verdict:
     name = _named_visit(column)
     if name is None and not _lists_trees_again(column):  # another column has told those visits apart by now
         return None
-    is_usual = any(map(column.is_named, ("census", "year", "date")))
     name = name or ("year" if column.holds_years else CENSUS)
     if name in column.sheet.table:
         return None
-    use = Use(name, "" if is_usual else f"the {'visit' if name == CENSUS else f'{name} of the visit'}")
+    use = Use(name, "" if _has_usual_name(column) else f"the {'visit' if name == CENSUS else f'{name} of the visit'}")
     if not column.is_taken_in_hand:
         return use
     return _doubt_of_lists(column, visit=use.public_name) if column.varies_within_plots else None
@@ -505,8 +510,8 @@ def ask_of_plots_listed_again(sheet: Sheet, findings: Findings) -> None:
     if not is_second_run or not are_long or sheet.is_tagged:
         return
     is_again, dbh = comes_again[np.cumsum(is_start) - 1], loose_numbers(table, "dbh")
-    columns = (sheet.column(key) for key in table.headers if key in table and key not in table.twins)
-    is_explained = any(not are_mixed(each.labels.codes.astype(int) + 1, is_again.astype(int)).any() for each in columns)
+    run = is_again.astype(int)
+    is_explained = any(not are_mixed(each.labels.codes.astype(int) + 1, run).any() for each in sheet.written)
     if not is_explained and np.isclose(np.nanmedian(dbh[is_again]), np.nanmedian(dbh[~is_again]), rtol=0.3):
         findings.add(
             "plots-listed-again",

@@ -154,10 +154,7 @@ def ask_of_jump_in_diameters(sheet: Sheet, findings: Findings) -> None:
         return
     dbh = loose_numbers(sheet.sample, "dbh")
     distances = [
-        sheet.column(key) for key in sheet.table.headers if key not in (*sheet.table.ignored, *sheet.table.twins)
-    ]
-    distances = [
-        each for each in distances if each.match("distance") and len(each.distinct) > 1 and each.varies_within_plots
+        each for each in sheet.written if each.match("distance") and len(each.distinct) and each.varies_within_plots
     ]
     for start in range(50, 5, -5):
         for distance in distances:

@@ -11,14 +11,13 @@ import pandas as pd
 from ..findings import Findings, InputError, RowError
 from ..labels import distinct_rows, relabel
 from ..tables.cells import month_number
+from ..tables.likely_units import evenly_thinned
 from ..tables.table import Table
 from ..tables.vocabulary import hints_at, is_named, words_in
 from .columns import is_text
 from .steps import Draft
 
 DAY = "_day"
-_ROWS_FOR_VALUES = 5000
-_ROWS_FOR_DATES = 200
 _SEASON = r"^(\d{4}) ?[-/] ?(?:\d\d|\d{4})$"
 _MAY_BE_DATE = re.compile(r"\d{5}|\w[-/. ]\w+[-/., ]+\d\d|[a-z][-/ ]\d\d|^\d{4}[-./]\d")
 _MOST_SLIPS = 0.1  # of a column's cells, that are no such part of a date
@@ -113,7 +112,7 @@ def with_dates_of_visits(tables: Mapping[str, Table], findings: Findings) -> Map
     for role, table in tables.items():
         if role not in ("trees", "plots") or "year" not in table or "date" in table or not len(table):
             continue
-        sample = table.take(np.linspace(0, len(table) - 1, min(len(table), _ROWS_FOR_DATES)).astype(int))
+        sample = evenly_thinned(table)
         years = sample.readable_numbers("year")[0]
         lags = {key: dates - years for key, dates in _dates_by_column(sample).items()}
         fitting = {key: np.nanmean(lag) for key, lag in lags.items() if _are_in_year(lag)}
@@ -207,7 +206,7 @@ def _columns_of(table: Table, part: str) -> list[str]:
     ]
     if not keys:
         return []
-    sample = table.take(np.arange(0, len(table), len(table) // _ROWS_FOR_VALUES + 1))
+    sample = evenly_thinned(table)
     low, high = _RANGES[part]
 
     def holds_part(key: str) -> bool:

@@ -17,7 +17,6 @@ from ..tables.table import Table, column_key
 from ..tables.vocabulary import STATUSES
 from ..taxonomy.growth_forms import KNOWN_FORM, known_forms
 from ..taxonomy.names import WRITTEN_SPECIES, parse_name, taxa, tidy_species
-from ..taxonomy.resolver import RESOLVED_BY
 from .algebra import Scope, Value
 from .syntax import GRAPH_OPERATIONS, Node, as_condition, parse
 
@@ -144,15 +143,15 @@ class RowScope(Scope):
 
 
 def _spellings(table: Table, column: str) -> list[pd.Categorical]:
-    """Return a column's labels in each spelling. A renamed species still answers to the name in its file."""
+    """Return a column's labels in each spelling. A species always answers to the name in its file."""
     spellings = [labels_of(table, column)]
-    if column_key(column) == "species" and RESOLVED_BY in table:
-        spellings.append(table.labels(WRITTEN_SPECIES))
+    if column_key(column) == "species":
+        spellings.append(table.labels(WRITTEN_SPECIES if WRITTEN_SPECIES in table else column))
     return spellings
 
 
 def _comparable(column: str, text: str) -> str:
     if column_key(column) == "species":
         genus, species = parse_name(text)
-        text = species or f"{genus} sp."
+        text = species or (f"{genus} sp." if genus else text)
     return " ".join(text.split()).casefold()

@@ -219,7 +219,9 @@ def _ends_that_summarise(values: np.ndarray, starts: np.ndarray, may_be_mean: np
     """The positions of the blocks' last or first values that are near the sum or the mean of the rest, if most are."""
     ends = np.append(starts[1:], len(values)) - 1
     sums, n_terms = np.add.reduceat(values, starts), np.maximum(ends - starts, 1)
-    varies = np.maximum.reduceat(values, starts) > np.minimum.reduceat(values, starts)
+    # Where values are as alike as coordinates are, any of them is near the mean.
+    highest = np.maximum.reduceat(values, starts)
+    varies = highest - np.minimum.reduceat(values, starts) > 10 * threshold(_CODE, "rounding") * np.abs(highest)
     for edge, can_be_mean in ((ends, may_be_mean[ends]), (starts, may_be_mean[starts] & (len(starts) == 1))):
         own, rest = values[edge], sums - values[edge]
         gap = np.minimum(np.abs(own - rest), np.where(can_be_mean, np.abs(own - rest / n_terms), np.inf))

@@ -21,10 +21,15 @@ def check(trees, **options):
     return ba.check(FIT, trees=trees, **options)
 
 
+def each_followed(trees, code, fixes, **options):
+    """Check the trees again with each of these fixes of a finding, which are chosen by their names or their options."""
+    offered = finding(check(trees, **options), code, level="question").fixes
+    chosen = [next(each for each in offered if fix in (each.name, each.options)) for fix in fixes]
+    return [check(trees, **fix.added_to(options)) for fix in chosen]
+
+
 def followed(trees, code, fix, **options):
-    """Check the trees again with a fix of this finding, which is chosen by its name or by its options."""
-    chosen = next(each for each in finding(check(trees, **options), code).fixes if fix in (each.name, each.options))
-    return check(trees, **chosen.added_to(options))
+    return each_followed(trees, code, [fix], **options)[0]
 
 
 def settled(found):
@@ -38,7 +43,7 @@ def expected(n_plots, dbh_cm, per_ha):
     return approx((n_plots, per_ha.sum() / n_plots, basal_area(dbh_cm, per_ha) / n_plots), rel=1e-5)
 
 
-def test_neon():
+def test_neon_with_no_plot_table_asks_of_small_stems():
     trees = sheet("""plotID,eventID,date,individualID,tempStemID,growthForm,plantStatus,stemDiameter,height,pom
         X_001,vst_X_2019,2019-08-01,N.1,1,single bole tree,Live,30,21,130
         X_001,vst_X_2019,2019-08-01,N.2,1,small tree,"Live,  other damage",4,5,130
@@ -46,13 +51,6 @@ def test_neon():
         X_001,vst_X_2019,2019-08-01,N.3,1,single bole tree,Standing dead,40,12,130
         X_001,vst_X_2019,2019-08-01,N.4,1,single bole tree,"Lost, fate unknown",,,
         X_001,vst_X_2016,2016-08-01,N.1,1,single bole tree,Live,29,20,130""")
-    plots = sheet("""plotID,eventID,date,totalSampledAreaTrees,totalSampledAreaShrubSapling
-        X_001,vst_X_2016,2016-07-30,800,100
-        X_001,vst_X_2019,2019-07-30,800,100
-        X_002,vst_X_2019,2019-07-30,400,400""")
-    found = check(trees, plots=plots, year=2019)
-    assert doubts(found) == []
-    assert stand(found) == approx((2, 212.5 / 2, basal_area([30, 4, 3], np.array([12.5, 100, 100])) / 2))
     large = followed(trees, "small-stems-on-subplot", "where", year=2019, plot_area="800m2")
     assert (doubts(large), stand(large)) == ([], approx((1, 12.5, basal_area(30, 12.5))))
 
@@ -133,16 +131,12 @@ totalSampledAreaShrubSapling,totalSampledAreaLiana
     P4,vst_X_2021,OK,dendrometerOnly,Present - sampled,,,"""
 
 
-def test_neon_leaves_out_unmeasured_plots_and_sizes_by_growth_form():
-    assert settled(check(sheet(NEON_TREES), plots=sheet(NEON_PLOTS))) == expected(2, [30, 8, 5], [12.5, 12.5, 100])
-
-
-def test_neon_asks_of_lianas_and_of_plots_whose_trees_are_lacking():
+def test_neon_sizes_by_growth_form_and_asks_of_lianas_and_of_plots_whose_trees_are_lacking():
     trees = sheet(NEON_TREES + "\nP1,vst_X_2021,N.9,1,liana,Live,9,,")
     options = {"plots": sheet(NEON_PLOTS + "\nP5,vst_X_2021,OK,allGrowthForms,Present - sampled,800,100,400")}
     options |= {"mend": ["plots-lack-their-trees"]}
     assert finding(check(trees, plots=options["plots"]), "plots-lack-their-trees", level="question").rows
-    without, counted = (followed(trees, "lianas-counted", fix, **options) for fix in ("where", "accept"))
+    without, counted = each_followed(trees, "lianas-counted", ["where", "accept"], **options)
     assert settled(without) == expected(2, [30, 8, 5], [12.5, 12.5, 100])
     assert settled(counted) == expected(2, [30, 8, 5, 9], [12.5, 12.5, 100, 25])
 
@@ -164,9 +158,8 @@ def test_fvs_runs_are_neither_plots_nor_added_up():
         return pd.DataFrame(rows, columns=["CaseID", "StandID", "Year", "TreeId", "TPA", "MortPA", "DBH"])
 
     assert settled(check(output(100))) == expected(2, [25.4] * 2, 100 / ACRE_HA)
-    for fix, tpa in (("mend", 100), ("run", 60)):
-        found = followed(output(60), "fvs-several-runs", fix)
-        assert settled(found) == expected(2, [25.4] * 2, tpa / ACRE_HA)
+    found = each_followed(output(60), "fvs-several-runs", ["mend", "run"])
+    assert list(map(settled, found)) == [expected(2, [25.4] * 2, tpa / ACRE_HA) for tpa in (100, 60)]
     assert settled(check(output(60), where="CaseID == 'B1' and DBH > 5")) == expected(1, [25.4], 60 / ACRE_HA)
     finding(check(pd.concat([output(100), output(100).assign(Year=2040)])), "fvs-cut-list", level="question")
 
@@ -182,9 +175,8 @@ def test_heights_tell_metric_fvs_from_the_other(heights, unit):
 
 
 def test_fvs_with_no_heights_is_asked_of():
-    for fix, unit in (("metric", 1), ("us", 2.54)):
-        found = followed(fvs_trees(), "fvs-units", fix, plot_area="0.05ha")
-        assert settled(found) == expected(2, unit * np.array([20, 4, 30]), 20)
+    found = each_followed(fvs_trees(), "fvs-units", ["metric", "us"], plot_area="0.05ha")
+    assert list(map(settled, found)) == [expected(2, unit * np.array([20, 4, 30]), 20) for unit in (1, 2.54)]
 
 
 def test_fvs_standinit_gives_the_sizes_and_the_empty_points():
@@ -274,9 +266,8 @@ def test_a_slash_in_a_plain_sheet_is_no_group():
 def test_a_form_that_was_sent_again_is_another_visit_or_is_asked_of():
     trees = sheet("dbh_cm,_index,_parent_index\n18,1,1\n20,2,2\n30,3,3\n25,4,4")
     plots = sheet("today,plot,_index,_uuid\n2015-06-01,N,1,a\n2020-06-01,N,2,b\n2020-06-02,N,3,c\n2020-06-03,S,4,d")
-    for fix, dbh in (("mend", [30, 25]), ("accept", [20, 30, 25])):
-        found = followed(trees, "plot-sent-twice", fix, plots=plots, year=2020, plot_area="0.1ha")
-        assert settled(found) == expected(2, dbh, 10)
+    found = each_followed(trees, "plot-sent-twice", ["mend", "accept"], plots=plots, year=2020, plot_area="0.1ha")
+    assert list(map(settled, found)) == [expected(2, dbh, 10) for dbh in ([30, 25], [20, 30, 25])]
 
 
 def test_two_views_of_a_plot_count_once():

@@ -14,3 +14,8 @@ def test_a_name_that_no_row_has_is_asked_about_if_it_looks_like_a_slip(name, lev
     options = {"trees": TREES, "plot_area": "0.1ha", "where": f"species in ('Acer rubrum', '{name}')"}
     finding(ba.check(**options), "condition-text-unmatched", level=level, value=name)
     assert stand(ba.check(**options, accept="condition-text-unmatched"))[:2] == (2, 10)
+
+
+def test_a_word_for_an_unknown_species_is_matched_as_it_is_written():
+    trees = TREES.assign(species=["indet", "unknown", "Picea abies", "indet"])
+    assert stand(ba.check(trees=trees, plot_area="0.1ha", where="species != 'indet'"))[:2] == (2, 10)

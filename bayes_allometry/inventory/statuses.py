@@ -79,13 +79,14 @@ def read_statuses(draft: Draft, purpose: Purpose, is_lenient: bool) -> None:
         _ask_of_blank_counts(draft, purpose)
 
 
-def _having(labels: pd.Categorical, codes: Collection[str]) -> np.ndarray:
+def having(labels: pd.Categorical, codes: Collection[str]) -> np.ndarray:
+    """Mark the rows with these codes, of which BLANK is an empty cell."""
     return labels.isin(list(codes)) | (labels.isna() & (BLANK in codes))
 
 
 def _hardly_matter(sheet: Sheet, column: str, codes: Collection[str]) -> bool:
     """Whether the trees with these codes are measured, and too few for their status to matter."""
-    rows = _having(sheet.table.labels(column), codes)
+    rows = having(sheet.table.labels(column), codes)
     if not rows.any() or sheet.purpose.is_per_row:
         return False
     return bool((loose_numbers(sheet.table, "dbh")[rows] > 0).all() and sheet.loss(rows) < HARDLY)
@@ -95,7 +96,7 @@ def _ask_of_unknown_codes(draft: Draft, purpose: Purpose, codes: Collection[str]
     """A lenient reading has taken these codes as live."""
     table = draft.table
     written = table.labels(WRITTEN_STATUS)
-    rows = _having(written, codes) & np.asarray(table.labels("status") == "live")
+    rows = having(written, codes) & np.asarray(table.labels("status") == "live")
     if rows.any():
         codes = _codes_in(written[rows])
         draft.findings.add(
@@ -171,7 +172,7 @@ def _ask_of_blank_counts(draft: Draft, purpose: Purpose) -> None:
 
 def ways_to_read(written: pd.Categorical, codes: Sequence[str]) -> list[Fix]:
     """Give a fix for each likely meaning of these codes of a column, from the likeliest. Most trees are live."""
-    counts = {code: int(_having(written, [code]).sum()) for code in codes}
+    counts = {code: int(having(written, [code]).sum()) for code in codes}
     commonest = max(counts, key=lambda code: counts[code])
     has_most_trees = counts[commonest] >= len(written) - sum(counts.values())
 

@@ -10,7 +10,6 @@ import gzip
 import hashlib
 import lzma
 import re
-import unicodedata
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -35,6 +34,7 @@ from ..options.sheets import Choices, ReadingOptions
 from ..tables.cells import MISSING, as_text
 from ..tables.layout import read_cells
 from ..tables.reader import with_saved
+from ..tables.vocabulary import words_in
 from .names import INFRASPECIFIC_RANKS, NameList, parse_name
 
 # Darwin Core's headers, then those of wcvp_names.csv. WCVP's Darwin Core file does misspell 'scientific'.
@@ -325,8 +325,7 @@ def _joined(genus: pd.Series, epithet: pd.Series) -> pd.Series:
 
 
 def _words(header: str) -> str:
-    plain = unicodedata.normalize("NFKD", header).encode("ascii", "ignore").decode()
-    return " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", plain).lower()))
+    return " ".join(word for word in words_in(header) if not word.isdigit())
 
 
 def _is_known(words: str) -> bool:

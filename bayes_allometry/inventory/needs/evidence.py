@@ -374,12 +374,7 @@ def rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
     both = (first > 0) & (second > 0)
     if both.sum() < 5 or not np.ptp(first[both]) or not np.ptp(second[both]):
         return np.nan
-    return float(np.corrcoef(_ranks(first[both]), _ranks(second[both]))[0, 1])
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    _, position, ties = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(ties) - ties / 2)[position]
+    return float(np.corrcoef(pd.Series(first[both]).rank(), pd.Series(second[both]).rank())[0, 1])
 
 
 # What a need is
@@ -391,6 +386,11 @@ class Values(IntEnum):
     RULE_OUT = 0
     ALLOW = 1  # they could be that, as they could be much else. It takes a header to make the column a candidate
     SHOW = 2  # they have its marks, so the column is a candidate under any header
+
+
+def shown_by(test: Callable[[Column], object]) -> Callable[[Column], Values]:
+    """Make a judge for which a column's values either show the thing or rule it out."""
+    return lambda column: Values.SHOW if test(column) else Values.RULE_OUT
 
 
 class Stage(IntEnum):

@@ -1,7 +1,6 @@
 """The needs of which rows count: the live trees that stand inside the plot."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +17,7 @@ from ..statuses import (
     REMOVALS,
     Marks,
     MarksFromYear,
+    having,
     is_code_for_dead,
     is_sound,
     plain_status,
@@ -29,7 +29,7 @@ from ..statuses import (
     yes_or_no,
 )
 from ..steps import Step, UnreadWithValues
-from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, shown_by
 
 _LIVE_AND_DEAD = ({"l", "d"}, {"a", "d"}, {"v", "m"})  # letters that may be a status under any header
 _FLAGS = {"alive": IS_ALIVE, "dead": IS_DEAD}
@@ -320,7 +320,7 @@ def _decide_codes(candidate: Candidate) -> Verdict:
     ways = [way for way in ways if way.name != "live"]
     fixes = [Fix(way.name, {**column.renamed("status"), **way.options}, way.values) for way in ways]
     dead = [code for code, status in ways[0].options["status"].items() if status != "live"]
-    rows = column.labels.isin(dead) | (column.labels.isna() & (BLANK in dead))
+    rows = having(column.labels, dead)
     return Finding.of("possible-status", **column.at(), codes=codes, moves=sheet.loss(rows), fixes=column.fixes(*fixes))
 
 
@@ -399,21 +399,17 @@ def _is_summed(sheet: Sheet) -> bool:
     return not sheet.purpose.is_per_row
 
 
-def _shown_by(marks: Callable[[Column], object]) -> Callable[[Column], Values]:
-    return lambda column: Values.SHOW if marks(column) else Values.RULE_OUT
-
-
 NEEDS = (
     Need("dead", _lacks_status, partial(_judge_flag, "dead"), partial(_decide_flag, "dead"), topic="status"),
     Need("alive", _lacks_status, partial(_judge_flag, "alive"), partial(_decide_flag, "alive"), topic="status"),
     Need("status", _lacks_status, _judge_words, _decide_words, guard=_guard),
-    Need("dead", _is_summed, _shown_by(_possible_deaths), _decide_marks, topic="status"),
-    Need("dead", _is_summed, _shown_by(_has_years_of_loss), _decide_years_of_loss, topic="status"),
-    Need("outside", _is_summed, _shown_by(_marks_of_outside), _decide_outside, topic="status"),
+    Need("dead", _is_summed, shown_by(_possible_deaths), _decide_marks, topic="status"),
+    Need("dead", _is_summed, shown_by(_has_years_of_loss), _decide_years_of_loss, topic="status"),
+    Need("outside", _is_summed, shown_by(_marks_of_outside), _decide_outside, topic="status"),
     Need(
         "growth_form",
         lambda sheet: _is_summed(sheet) and not sheet.purpose.totalled,
-        _shown_by(_marks_of_other_plants),
+        shown_by(_marks_of_other_plants),
         _decide_other_plants,
         also=("species",),
         topic="status",

@@ -16,7 +16,7 @@ from ...taxonomy.latin import is_binomial, is_epithet, is_of_known_genus, latin_
 from ..columns import Purpose, are_mixed, loose_numbers, plot_visits
 from ..statuses import DEATHS, plain_status
 from ..steps import Draft
-from .evidence import Candidate, Column, Need, Sheet, Use, Values, Verdict
+from .evidence import Candidate, Column, Need, Sheet, Use, Values, Verdict, shown_by
 from .sizes import OF_TREES, is_another_measure, lacks
 
 _DITTOS = ('"', "''", "\N{DITTO MARK}", "\N{RIGHT DOUBLE QUOTATION MARK}", ",,", "ditto", "do.", "idem", "Idem", "id.")
@@ -270,9 +270,7 @@ NEEDS = (
     Need(
         "species",
         _lacks_latin_names,
-        lambda column: (
-            Values.SHOW if not is_ruled_out(column.name, "species") and _has_latin_species(column) else Values.RULE_OUT
-        ),
+        shown_by(lambda column: not is_ruled_out(column.name, "species") and _has_latin_species(column)),
         _decide_latin_names,
         strength=_known_share,
     ),

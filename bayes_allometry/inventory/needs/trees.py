@@ -30,16 +30,8 @@ def _judge_count(column: Column) -> Values:
         return Values.SHOW
     if column.unit is not NO_UNIT or not len(values) or values[0] < 0 or (values == 1).all() or column.holds_years:
         return Values.RULE_OUT
-    if not is_named:
-        counts_stems = STEM in sheet.table or PART in sheet.table
-        if not (column.is_whole or column.says_only("count")) or counts_stems or is_ruled_out(column.name, "count"):
-            return Values.RULE_OUT
-        if (
-            column.rise_with_dbh > 0.5
-            or sizes.is_another_measure(column, "count")
-            or (column.match("trait", "none") and not column.says_only("count"))
-        ):
-            return Values.RULE_OUT
+    if not is_named and _counts_something_else(column):
+        return Values.RULE_OUT
     is_tally = column.is_whole and _has_diameter_classes(sheet)
     is_mostly_one = np.mean(np.ceil(np.asarray(column.numbers)) == 1) >= threshold("possible-count", "ones")
     if not (is_named or is_tally or (column.match("count") and is_mostly_one)):
@@ -47,6 +39,16 @@ def _judge_count(column: Column) -> Values:
     if column.numbers_the_rows or _counts_rows(column) or not (is_named or column.varies_within_plots):
         return Values.RULE_OUT
     return Values.SHOW if is_tally else Values.ALLOW
+
+
+def _counts_something_else(column: Column) -> bool:
+    """Such as a tree's logs, which rise with its size, or its stems, which have rows of their own."""
+    if STEM in column.sheet.table or PART in column.sheet.table or is_ruled_out(column.name, "count"):
+        return True
+    if column.says_only("count"):
+        return False
+    is_of_a_tree = column.match("trait", "none") or column.rise_with_dbh > 0.5
+    return bool(not column.is_whole or is_of_a_tree or sizes.is_another_measure(column, "count"))
 
 
 def _decide_count(candidate: Candidate) -> Verdict:

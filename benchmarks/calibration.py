@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from held_out import biomass_only
 from scipy import stats
+from timing import ACCEPTED
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.fitted_model import published_draws
@@ -57,7 +58,7 @@ def main(harvest_seed=0):
     for seed in range(REPEATS):
         truth = {name: prior.rvs(random_state=random) for name, prior in (PRIORS | SPREADS).items()}
         trees, effects = simulated(truth, random)
-        fit = ba.fit(model, trees, draws=2000, seed=seed, quiet=True)
+        fit = ba.fit(model, trees, draws=2000, accept=ACCEPTED, seed=seed, quiet=True)
         rank = {name: np.mean(draws < truth[name]) for name, draws in published_draws(fit._core, "mass").items()}
         for effect in (effect for effect in fit._core.equations["mass"].effects if effect.grouping == "site"):
             rank[f"{effect.parameter} of one site"] = np.mean(effect.values[0] < effects[effect.spread_name][0])

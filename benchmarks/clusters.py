@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from timing import ACCEPTED
 
 import bayes_allometry as ba
 
@@ -74,7 +75,7 @@ def main():
         model.write_text('outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"')
         for seed in range(REPEATS):
             felled = trees.query("year == 2020").sample(N_FELLED, random_state=random)[["dbh_cm", "agb_kg"]]
-            fit = ba.fit(model, felled, draws=2000, seed=seed, quiet=True)
+            fit = ba.fit(model, felled, draws=2000, accept=ACCEPTED, seed=seed, quiet=True)
             clusters = plots.groupby("stratum").cluster.unique()
             chosen = np.concatenate([random.choice(clusters[name], n, False) for name, (_, n, *_) in STRATA.items()])
             sample = plots[plots.cluster.isin(chosen)]

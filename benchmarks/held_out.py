@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import DATA
+from timing import ACCEPTED, DATA
 
 import bayes_allometry as ba
 
@@ -109,7 +109,9 @@ def one_site():
             .filter(lambda rows: len(rows) >= 10)
         )
         if len(rest):
-            fit = ba.fit(biomass_only("enfor_canada"), local.drop(columns="region"), draws=2000, quiet=True)
+            fit = ba.fit(
+                biomass_only("enfor_canada"), local.drop(columns="region"), draws=2000, accept=ACCEPTED, quiet=True
+            )
             found = ba.estimate(fit, trees=rest, by="site", budget="none", quiet=True).estimates[1:].set_index("domain")
             held.append((rest.groupby("site").agb_kg.sum() / 1000)[found.index].between(found.lower, found.upper))
     print(

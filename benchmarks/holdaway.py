@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from timing import ACCEPTED
 
 import bayes_allometry as ba
 
@@ -73,7 +74,7 @@ def ten_more_trees():
         felled = trees.loc[random.choice(1500, 10, replace=False, p=dbh**2 / (dbh**2).sum())]
         felled = felled.assign(agb_kg=expected * random.lognormal(0, 0.12) * random.lognormal(0, 0.18, 1500))
         row = ba.estimate(
-            ba.fit("temperate", felled, draws=2000, quiet=True), trees=trees, budget="none", quiet=True
+            ba.fit("temperate", felled, draws=2000, accept=ACCEPTED, quiet=True), trees=trees, budget="none", quiet=True
         ).estimates.iloc[0]
         found.append(row.se_total / row.estimate)
     print(

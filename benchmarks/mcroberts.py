@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import DATA, best_of
+from timing import ACCEPTED, DATA, best_of
 
 import bayes_allometry as ba
 
@@ -66,7 +66,7 @@ def table(folder):
     harvest, inventory, cells = county(np.random.default_rng(0))
     averaging = folder / "averaging.toml"
     averaging.write_text(ba.models("mcroberts2016").replace("shared = true", ""))
-    options = {"method": "bootstrap", "dbh_classes": [12.7, 22.86, 33.02, 43.18], "quiet": True}
+    options = {"method": "bootstrap", "dbh_classes": [12.7, 22.86, 33.02, 43.18], "accept": ACCEPTED, "quiet": True}
     print("| Sources | specific, SRS | specific, GREG | non-specific, SRS | non-specific, GREG | (SE in Mg/ha)")
     for model, rows in {"mcroberts2016": SOURCES, averaging: {"all six, with traits that average away": None}}.items():
         fits = [ba.fit(model, harvest, TRAITS, pooled=pooled, **options) for pooled in (False, True)]
@@ -87,7 +87,7 @@ def speed(folder):
     model.write_text(
         'outputs = ["stem_wood_volume"]\n[stem_wood_volume]\nmean = "a * dbh**b * height**c"\nerrors = "normal"'
     )
-    options = {"where": "species == 'Pinus taeda'", "draws": 2500, "quiet": True}
+    options = {"where": "species == 'Pinus taeda'", "draws": 2500, "accept": ACCEPTED, "quiet": True}
     for method in ("bayes", "bootstrap"):
         seconds, fit = best_of(
             2, lambda m=method: ba.fit(model, DATA / "harvest/legacy_pine_stems.csv", method=m, **options)

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
-from timing import DATA
+from timing import ACCEPTED, DATA
 
 import bayes_allometry as ba
 
@@ -37,7 +37,7 @@ def compare(model, tables, trees):
     fits = {}
     for sampler in ("fast", "pymc"):
         start = time.perf_counter()
-        fits[sampler] = fit = ba.fit(model, tables, sampler=sampler, quiet=True)
+        fits[sampler] = fit = ba.fit(model, tables, sampler=sampler, accept=ACCEPTED, quiet=True)
         print(f"{model}, {sampler}: {time.perf_counter() - start:.0f} s, converged {fit.converged}", flush=True)
         print(*(f"  {found}" for found in fit.findings if found.code == "not-converged"), sep="\n")
     show_agreement(fits, trees)

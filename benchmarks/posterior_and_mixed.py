@@ -18,12 +18,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from held_out import MODELS, REPORTING_SEED, biomass_only, harvest
+from timing import ACCEPTED
 
 import bayes_allometry as ba
 
 METHODS = "bayes", "mixed", "bootstrap"
 CELLS = [("sites", n) for n in (2, 3, 5, 10, 30)] + [("trees", n) for n in (10, 30, 100, 300, 1000)]
 TREES_A_SITE, SITES_FOR_TREES, LARGE_SITE, SITES_SCORED = 15, 10, 60, 30
+# What the classical methods do with a few sites is what is measured here.
+OF_FEW_SITES = ["circular-test", "grouping-not-estimable", "refits-replaced", "site-sd-zero", "too-few-groups-for-sds"]
 
 
 def subsample(trees, kind, n, random):
@@ -50,9 +53,10 @@ def totals(name, trees, kind, n, repeat, method):
     random = np.random.default_rng([repeat, n, *f"{name} {kind}".encode()])
     felled = subsample(trees, kind, n, random)
     tested, started = new_sites(trees, felled, random), time.perf_counter()
-    fit = ba.fit(biomass_only(name), felled, method=method, pooled=method == "bootstrap", seed=repeat, quiet=True)
+    options = {"accept": [*ACCEPTED, *OF_FEW_SITES], "seed": repeat, "quiet": True}
+    fit = ba.fit(biomass_only(name), felled, method=method, pooled=method == "bootstrap", **options)
     seconds = time.perf_counter() - started
-    found = ba.validate(fit, tested, min_trees=10, seed=repeat, threads=1, quiet=True).validation
+    found = ba.validate(fit, tested, min_trees=10, threads=1, **options).validation
     found = found[["group", "observed", "estimate", "lower", "upper"]]
     return found.assign(converged=fit.converged, seconds=seconds)
 

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from timing import DATA, best_of, machine, simulate
+from timing import ACCEPTED, DATA, best_of, machine, simulate
 
 import bayes_allometry as ba
 from bayes_allometry.estimation.forest_sums import sum_forest
@@ -149,7 +149,7 @@ def main():
     fit = adjusted(fit, errors, None, Findings())
     compare("Carbon with five noise terms, 20,000 trees", fit, trees, plain_carbon)
     tables = DATA / "simulated/white_pine_trees.csv", DATA / "simulated/white_pine_profiles.csv.gz"
-    fit = unwrap_fit(ba.fit("westfall2025", tables, method="mvn", pooled=True, quiet=True))
+    fit = unwrap_fit(ba.fit("westfall2025", tables, method="mvn", pooled=True, accept=ACCEPTED, quiet=True))
     compare(
         "westfall2025, 22 outputs, 8,192 trees",
         fit,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from timing import ACCEPTED
 
 import bayes_allometry as ba
 
@@ -30,7 +31,14 @@ def main():
         for n_felled, n_plots in CASES:
             held = np.zeros(len(RULES))
             for seed in range(REPEATS):
-                fit = ba.fit(model, forest.sample(n_felled, random_state=random), draws=2000, seed=seed, quiet=True)
+                fit = ba.fit(
+                    model,
+                    forest.sample(n_felled, random_state=random),
+                    draws=2000,
+                    seed=seed,
+                    accept=ACCEPTED,
+                    quiet=True,
+                )
                 plots = pd.DataFrame(
                     {"plot": random.choice(N_PLOTS, n_plots, replace=False), "plot_area_ha": PLOT_AREA_HA}
                 )

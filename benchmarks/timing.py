@@ -13,8 +13,8 @@ import pandas as pd
 from bayes_allometry.results.fit import unwrap_fit
 
 DATA = Path(os.environ.get("BAYES_ALLOMETRY_DATA", Path(__file__).parents[2] / "shared")) / "data"
-# The benchmarks take the published harvests as they are, however few trees they draw from them.
-AS_PUBLISHED = [
+# The benchmarks take their harvests as they are, however few trees they draw from them.
+ACCEPTED = [
     "felled-trees-repeated",
     "new-value-outlying",
     "new-values-unexpected",

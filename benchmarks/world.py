@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
-from timing import DATA, best_of
+from timing import ACCEPTED, DATA, best_of
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.assemble import FitSettings
@@ -62,7 +62,7 @@ def scores(fit, trees):
     totals, singles = [], []
     for case, hidden in CASES.items():
         own = "few_heights" if "eight" in case.split() else "as_given"
-        result = ba.validate(fit, trees.drop(columns=hidden), cases=own, min_trees=10, quiet=True)
+        result = ba.validate(fit, trees.drop(columns=hidden), cases=own, min_trees=10, accept=ACCEPTED, quiet=True)
         totals.append(result.case_totals.query("case == @own and quantity == 'agb'").assign(case=case))
         singles += [result.single_trees.assign(case=case)] if own == "as_given" else []
     return pd.concat(totals), pd.concat(singles)
@@ -71,7 +71,7 @@ def scores(fit, trees):
 def whole_studies(fit, trees, hidden):
     """The totals of studies of several places, whose errors partly cancel by distance."""
     options = {"hold_out": "study", "cases": "coordinates_alone", "min_trees": 10, "draws": 1000, "quiet": True}
-    totals = ba.validate(fit, trees.drop(columns=hidden), **options).case_totals
+    totals = ba.validate(fit, trees.drop(columns=hidden), accept=ACCEPTED, **options).case_totals
     return totals.query("case == 'coordinates_alone' and quantity == 'agb'").assign(
         hidden=" ".join(hidden) or "nothing"
     )

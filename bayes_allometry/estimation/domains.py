@@ -16,7 +16,7 @@ from ..findings import Finding, Findings, InputError, threshold
 from ..inventory.columns import are_mixed, key_of, loose_numbers
 from ..inventory.inventory import VISIT, Inventory
 from ..inventory.tagged_trees import rows_at_other_visit
-from ..model.conditions import columns_in, knows, labels_of, require_columns, rows_where, unmatched_texts
+from ..model.conditions import clauses, columns_in, knows, labels_of, require_columns, rows_where, unmatched_texts
 from ..model.syntax import Node
 from ..prediction.carried_inputs import with_blanks_carried, with_names_carried
 from ..tables.table import Table
@@ -135,7 +135,7 @@ def _of_rows(
     if where is not None:
         table = inventory.tree_table()
         require_columns([table], where, "where")
-        for clause in _clauses(where):
+        for clause in clauses(where):
             if all(_is_of_area(inventory, name) for name in columns_in(clause)):
                 inside &= rows_where(inventory.parts, clause)
                 area_restricted = True
@@ -169,11 +169,6 @@ def _divided(whole: Domains, by: str, inside: np.ndarray, findings: Findings) ->
     names, tree_domain = _classes(labels_of(inventory.trees, by), np.ones(len(inventory.trees), bool))
     findings.add("domain-basis", table=inventory.trees.name, columns=[by], is_of_area=False)
     return replace(whole, names=names, tree_domain=tree_domain)
-
-
-def _clauses(condition: Node) -> list[Node]:
-    """Split a condition at each 'and'."""
-    return [clause for arg in condition.args for clause in _clauses(arg)] if condition.op == "and" else [condition]
 
 
 def _is_of_area(inventory: Inventory, column: str) -> bool:
@@ -214,7 +209,7 @@ def _of_both_visits(
 ) -> tuple[Domains, np.ndarray]:
     """Return the domains of a remeasurement, and each row's domain, which is OUTSIDE if it does not count."""
     domains, kept = _of_rows(inventory, by, where, findings)
-    for clause in _clauses(where) if where else ():
+    for clause in clauses(where) if where else ():
         _ask_about_moved_area(inventory, columns_in(clause), clause, findings)
     if by:
         _ask_about_moved_area(inventory, [by], None, findings)

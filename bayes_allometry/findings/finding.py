@@ -186,6 +186,11 @@ class Finding:
         label = getattr(kind_of(self.code), option)
         return Fix(option, {option: [self.code]}, label=self._filled(label, spell)) if label else None
 
+    def with_accept(self) -> Self:
+        """The finding with the answer `accept` last, even if it has a fix that ignores a column."""
+        fixes = [*(fix for fix in self.fixes if fix.name != "accept"), self.answer_by("accept")]
+        return replace(self, fixes=tuple(filter(None, fixes)))
+
     def with_first(self, name: str) -> Self:
         """The finding with the fix of this name before the others, as the likeliest."""
         return replace(self, fixes=tuple(sorted(self.fixes, key=lambda fix: fix.name != name)))

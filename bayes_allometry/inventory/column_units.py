@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, Fix, InputError, threshold
-from ..labels import distinct_rows, positions_among
+from ..labels import distinct_rows, positions_among, relabel
 from ..options.sheets import Choices
 from ..tables.likely_units import (
     MOST_JUDGED,
@@ -39,6 +39,8 @@ from .mixed_units import read_mixed_units, rescaled
 from .steps import Draft
 
 _PLOT_SIZES = ("plot_area", "plot_radius")
+_WITH_UNIT = r"""^([0-9][0-9.,]*)[\s_]*(mm|cm|m|in|ft|'|")\.?$"""
+_MARKS = {"'": "ft", '"': "in"}
 _CM, _MM = ColumnUnit(UNITS["cm"]), ColumnUnit(UNITS["mm"])
 
 
@@ -80,6 +82,20 @@ class Swapped:
 
 
 @dataclass(frozen=True)
+class UnitInCells:
+    """A column's cells have this unit after their numbers, as in '22.9 cm'."""
+
+    column: str
+    unit: Unit
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels = table.labels(self.column)
+        numbers, units = _numbers_and_units(labels.categories)
+        bare = relabel(labels.codes, numbers.where(units == self.unit.symbol, pd.Series(labels.categories)))
+        return table.with_columns(**dict.fromkeys(table.names_of(self.column), bare))
+
+
+@dataclass(frozen=True)
 class NotMeasured:
     """These cells of a column stand for no measurement."""
 
@@ -107,6 +123,8 @@ def settle_units(draft: Draft, plots: Table | None, purpose: Purpose, trees: Tab
     wanted = [*wanted, *of_plots] if trees is None else list(of_plots)
     among = {"dbh", "height", *wanted, *(("agb", "stem_volume") if purpose.is_per_row else ())}
     if trees is None:
+        for quantity in ("dbh", "height"):
+            _read_unit_in_cells(draft, quantity)
         draft.take(_unmeasured_heights(draft.table) if "height" in wanted else None)
         read_mixed_units(draft, wanted, among)
         _read_swapped(draft, wanted)
@@ -129,6 +147,22 @@ def settle_units(draft: Draft, plots: Table | None, purpose: Purpose, trees: Tab
             _ask_about_header(draft, before, size, readings)
     if "height" in wanted and not is_explained:
         _ask_if_stout(draft, stand)
+
+
+def _numbers_and_units(texts: pd.Index) -> tuple[pd.Series, pd.Series]:
+    parts = pd.Series(texts).str.lower().str.extract(_WITH_UNIT)
+    return parts[0], parts[1].replace(_MARKS)
+
+
+def _read_unit_in_cells(draft: Draft, quantity: str) -> None:
+    """Cells in several units, or in another than their header's, are left to be reported."""
+    size = find_size(draft.table, quantity)
+    if size is None or not draft.table.readable_numbers(size.column)[1]:
+        return
+    symbols = _numbers_and_units(draft.table.labels(size.column).categories)[1].dropna().unique()
+    if len(symbols) == 1 and size.stated in (None, UNITS[symbols[0]]):
+        draft.take(UnitInCells(size.column, UNITS[symbols[0]]))
+        draft.take(None if size.stated else InUnit(size.column, quantity, ColumnUnit(UNITS[symbols[0]], size.is_girth)))
 
 
 def _unmeasured_heights(table: Table) -> NotMeasured | None:
@@ -413,4 +447,4 @@ def _ask_if_stout(draft: Draft, stand: _Stand) -> None:
         found = Finding.of(
             "trees-very-stout", **draft.table.at(None, column), fixes=fixes, tallness=np.median(tallness)
         )
-        draft.findings.extend([replace(found, fixes=(*found.fixes, *filter(None, [found.answer_by("accept")])))])
+        draft.findings.extend([found.with_accept()])

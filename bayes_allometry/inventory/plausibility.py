@@ -139,10 +139,10 @@ def with_felled_trees_checked(table: Table, quantities: Mapping[str, Unit], find
 def with_alike_names_checked(tables: Mapping[str, Table], findings: Findings) -> dict[str, Table]:
     """Ask about names that differ only in case or leading zeros, and spell them alike if that is chosen.
 
-    Two plots or strata that their own table lists are two.
+    Two strata that their own table lists are two.
     """
     found = dict(tables)
-    for column, listing in (("plot", "plots"), ("site", None), ("stratum", "strata")):
+    for column, listing in (("site", None), ("stratum", "strata")):
         having = {role: table for role, table in found.items() if column in table and column not in table.twins}
         listed = pd.Series(having[listing].labels(column).categories if listing in having else [], dtype="str")
         for role, table in having.items():

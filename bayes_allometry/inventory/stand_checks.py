@@ -8,17 +8,18 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..findings import Findings, Fix, threshold
+from ..findings import Finding, Findings, Fix, threshold
 from ..labels import are_digits
 from ..tables.likely_units import evenly_thinned, judge, sizes_of, unit_fix
 from ..tables.table import Table
 from ..tables.units import UNITS, split_unit
 from ..tables.vocabulary import STATUS_WORDS, words_in
-from .columns import WRITTEN_STATUS, is_stand_in, is_text, key_of
+from .columns import WRITTEN_STATUS, is_stand_in, is_text, key_of, plot_size_columns
 from .expansion_factors import basal_area_m2
 from .inventory import VISIT, Inventory
 from .suspects import are_suspects, has_mark, report_suspects
 
+_FACTORS = ("trees_per_ha", "trees_per_acre")
 _COLUMNS_OF_NAMES = ("site", "region", "plot", "stratum", "species")  # which may hold one such as Broken Creek
 
 
@@ -111,7 +112,11 @@ def _ask_about_basal_area(inventory: Inventory, basal_area: float, findings: Fin
         other = basal_area * (option.factor("dbh") / size.as_stated.factor("dbh")) ** 2
         if limit("thin") < other < limit("high_mean") and support[option] > limit("support") * support[size.as_stated]:
             fixes.append(unit_fix(trees, size.column, option.unit, option.is_girth))
-    findings.add("implausible-basal-area", **trees.at(None, size.column), fixes=fixes, basal_area=basal_area)
+    has_two_sizes = len({*plot_size_columns(trees), *plot_size_columns(inventory.parts)}) > 1
+    for header in (trees.header(key) for key in _FACTORS if has_two_sizes and trees.has_own(key)):
+        fixes.insert(0, Fix("ignore", {"ignore": [header]}, {"header": header}))
+    found = Finding.of("implausible-basal-area", **trees.at(None, size.column), fixes=fixes, basal_area=basal_area)
+    findings.extend([found.with_accept()])
 
 
 def _ask_about_few_stems(inventory: Inventory, plots: pd.DataFrame, n_visits: int, findings: Findings) -> None:
@@ -130,7 +135,7 @@ def _ask_about_divided_factors(trees: Table, basal_area: float, n_plots: int, fi
     is_thin = basal_area < threshold("factors-already-divided", "thin")
     least, most = threshold("factors-already-divided", "usual")
     sum_is_usual = least <= basal_area * n_plots < most
-    for column in ("trees_per_ha", "trees_per_acre"):
+    for column in _FACTORS:
         if is_thin and sum_is_usual and column in trees:
             factors = trees.numbers(column)
             if not np.allclose(factors, factors.round()):

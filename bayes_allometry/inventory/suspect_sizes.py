@@ -27,6 +27,7 @@ from .suspects import (
     TOO_LARGE,
     TOO_SMALL,
     TOO_THICK,
+    TOO_THIN,
     has_mark,
     with_marks,
 )
@@ -118,6 +119,7 @@ class _Curve:
     slope: float = 0
     middle: float = 0
     sd: float = np.inf
+    tall: tuple[float, float] = (np.inf, np.inf)  # the range of heights that its largest trees may have
 
     @classmethod
     def of(cls, table: Table, dbh: np.ndarray, height: np.ndarray) -> "_Curve":
@@ -134,7 +136,8 @@ class _Curve:
         slope = (np.median(y[thick]) - np.median(y[thin])) * run / (run**2 + _of_heights("short_run") ** 2)
         level = np.median(y - slope * (x - np.median(x)))
         scatter = np.median(np.abs(y - level - slope * (x - np.median(x)))) / _MAD_OF_A_NORMAL
-        return cls(*map(float, (level, slope, np.median(x), scatter)))
+        tall = float(np.quantile(height[rows], 0.9))
+        return cls(float(level), float(slope), float(np.median(x)), float(scatter), (tall, 2.5 * tall))
 
     def residuals(self, dbh: np.ndarray, height: np.ndarray) -> np.ndarray:
         """Each tree's log height less the curve's."""
@@ -183,15 +186,20 @@ def _with_diameters_marked(
     table = with_marks(table, "dbh", rows[is_slip], TOO_LARGE, shift[is_slip] ** MASS_POWER, 1 / shift[is_slip])
 
     # A slip may leave a tree among the others. Its height shows it, unless that has slipped or the top is lost.
-    rows = tenfold[_lack_last_digit(written, tenfold) & ~has_mark(table, "dbh")[tenfold]]
-    residuals = curve.residuals(dbh[rows], height[rows])
-    is_nearer = np.abs(curve.residuals(dbh[rows] / 10, height[rows])) < np.abs(residuals + np.log(10))
-    rows = rows[(residuals < -curve.far) & is_nearer & misfits(rows, 10)]
-    if len(rows):
-        rows = rows[_are_intact(table, rows) & ~_are_confirmed(table, rows, dbh)]
-        table = with_marks(table, "dbh", rows, TOO_THICK, 10**MASS_POWER, 0.1)
+    small, above = _small(dbh, distinct)
+    thick = tenfold[_lack_last_digit(written, tenfold) & ~has_mark(table, "dbh")[tenfold]]
+    low, high = curve.tall
+    thin = np.flatnonzero((height >= low) & (height <= high) & (10 * dbh <= 2 * distinct[-1]))
+    thin = np.setdiff1d(thin, small)
+    for reason, rows, times in ((TOO_THICK, thick, 10), (TOO_THIN, thin, 0.1)):
+        residuals = curve.residuals(dbh[rows], height[rows])
+        is_nearer = np.abs(curve.residuals(dbh[rows] / times, height[rows])) < np.abs(residuals + np.log(times))
+        rows = rows[(np.abs(residuals) > curve.far) & is_nearer & misfits(rows, times)]
+        if len(rows):
+            rows = rows[_are_intact(table, rows) & ~_are_confirmed(table, rows, dbh)]
+            table = with_marks(table, "dbh", rows, reason, times**MASS_POWER, 1 / times)
 
-    rows, above = _small(dbh, distinct)
+    rows = small
     are_in_metres = 10 * np.min(dbh[rows], initial=np.inf) < near * above
     shift = np.full(len(rows), 100.0 if are_in_metres else 10.0)
     are_rare = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * len(known))

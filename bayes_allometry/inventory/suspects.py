@@ -37,11 +37,12 @@ IMPOSSIBLE = Reason("no tree has it", "value-taken-as-blank")
 CODE = Reason("like a code for a missing value", "missing-value-code")
 TOO_LARGE = Reason("far above the other trees", "suspect-diameter", "decimal point moved")
 TOO_THICK = Reason("far too thick for its height", "suspect-diameter", "decimal point moved")
+TOO_THIN = Reason("far too thin for its height", "suspect-diameter", "decimal point moved")
 TOO_SMALL = Reason("far below the other trees", "suspect-diameter", "decimal point moved")
 OUT_OF_PROPORTION = Reason("out of proportion to the diameter", "height-out-of-proportion")
 SHORT = Reason("short for the diameter, as if broken", "calibration-outlier")
 BELOW_BREAST_HEIGHT = Reason("below breast height", "below-breast-height")
-_REASONS = (IMPOSSIBLE, CODE, TOO_LARGE, TOO_THICK, TOO_SMALL, OUT_OF_PROPORTION, SHORT, BELOW_BREAST_HEIGHT)
+_REASONS = (IMPOSSIBLE, CODE, TOO_LARGE, TOO_THICK, TOO_THIN, TOO_SMALL, OUT_OF_PROPORTION, SHORT, BELOW_BREAST_HEIGHT)
 
 
 def _marks(quantity: str) -> tuple[str, str, str]:

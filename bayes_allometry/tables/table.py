@@ -378,6 +378,7 @@ class Table:
             f"{stem}_{end}".rstrip("_"): other for end, other in BY_SUFFIX.items() if other.dimension == unit.dimension
         }
         columns = [column for column in alike if column in self.frame]
+        columns = [column for column in columns if column not in self.ignored] or columns
         if len(columns) > 1:
             fixes = [Fix("ignore", {"ignore": [self.header(column) for column in columns[1:]]})]
             raise InputError("quantity-given-twice", **self.at(None, *columns), quantity=quantity, fixes=fixes)

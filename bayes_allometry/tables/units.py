@@ -44,6 +44,9 @@ _UNITS = (
     Unit(
         "kha", "area", 1e7, ("kha", "000_ha", "1000_ha", "x1000_ha", "thousand_ha", "000_hectares", "thousand_hectares")
     ),
+    Unit("are", "area", 100, ("are", "ares")),
+    Unit("mu", "area", 1e4 / 15, ("mu",)),
+    Unit("rai", "area", 1600, ("rai",)),
     Unit("Mha", "area", 1e10, ("mha", "million_ha", "million_hectares")),
     Unit("km2", "area", 1e6, ("km2",)),
     Unit("ft2", "area", FOOT_M**2, ("ft2",)),

@@ -62,6 +62,11 @@ def test_the_only_units_that_fit_are_taken(trees):
     finding(findings, "unit-from-values", level="note")
 
 
+def test_units_in_the_cells_are_the_columns():
+    cells = {"dbh_cm": TREES.dbh_cm.astype(str) + " cm", "height_m": IN_US_UNITS.height_m.astype(str) + "'"}
+    assert_is_the_stand(*read(headed(TREES.assign(**cells), "plot_area_ha", "dbh_cm", "Height")))
+
+
 def test_a_unit_is_a_step_that_a_few_rows_could_not_decide():
     written = read_tables({"trees": headed(IN_US_UNITS, "plot_area_ha", "DBH", "Height")})
     sheets, _ = read_sheets(written, Purpose(ReadingOptions().choices, SIZES))

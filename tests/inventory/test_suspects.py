@@ -187,7 +187,6 @@ def test_a_giant_recruit_was_overlooked_unless_it_entered_a_larger_plot():
             MEASURED.assign(plot=MEASURED.tree // 4, plot_area_ha=np.where(MEASURED.tree < 4, 5e-4, 0.02)),
             "outlying-basal-area",
         ),
-        (changed(MEASURED, [0, 1], plot="P0"), "names-nearly-equal"),
     ],
 )
 def test_an_unlikely_stand_is_asked_about_and_can_be_confirmed(trees, code):
@@ -195,5 +194,13 @@ def test_an_unlikely_stand_is_asked_about_and_can_be_confirmed(trees, code):
 
 
 def test_names_that_differ_in_case_can_be_merged():
-    result = estimate(trees=changed(MEASURED, [0, 1], plot="P0"), mend="names-nearly-equal")
-    assert len(result.trees.labels("plot").categories) == 4
+    result = estimate(
+        trees=MEASURED.assign(site=np.where(MEASURED["plot"] == "p0", "a", "A")), mend="names-nearly-equal"
+    )
+    assert len(result.trees.labels("site").categories) == 1
+
+
+def test_a_tall_tree_whose_diameter_slipped_down_among_the_saplings_is_mended():
+    trees, largest = changed(MEASURED, [1, 2], dbh_cm=[2, 4], height_m=[3.8, 5.7]), MEASURED.dbh_cm.idxmax()
+    slipped = changed(trees, largest, dbh_cm=trees.dbh_cm[largest] / 10)
+    assert answered(estimate, "suspect-diameter", "mend", trees=slipped).answer == approx(estimate(trees=trees).answer)

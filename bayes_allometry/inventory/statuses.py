@@ -124,7 +124,8 @@ def _ask_if_it_is_a_fate(draft: Draft, purpose: Purpose) -> None:
     table, is_live = draft.table, _is_live(draft.table)
     sheet = Sheet(table, None, purpose)
     later, first = sheet.revisits if not is_live.all() else (np.empty(0, int),) * 2
-    if len(later) and (is_live[later] == is_live[first]).all():
+    are_enough = (~is_live[later]).sum() >= threshold("status-same-at-all-visits", "trees")
+    if are_enough and (is_live[later] == is_live[first]).all():
         rows = LiveUntilLastVisit().rows(table)
         if rows.any():
             draft.findings.add("status-same-at-all-visits", **table.at(rows, WRITTEN_STATUS), moves=sheet.loss(rows))
@@ -138,7 +139,7 @@ def _leave_out_seedlings(draft: Draft, purpose: Purpose, diameter: str) -> None:
     needs_dbh = "dbh" in purpose.quantities and not purpose.totalled and not sheet.has("basal_diameter")
     if not needs_dbh or purpose.is_per_row or not (is_unwritten(sheet.table, diameter) & _is_live(sheet.table)).any():
         return
-    if sheet.is_tagged and sheet.has_visits:
+    if sheet.is_tagged and (sheet.has_visits or len(sheet.repeated_tags[0])):
         return
     step = NoStemAtBreastHeight(diameter)
     seedlings, zeros = step.rows(sheet.table)
@@ -253,7 +254,7 @@ def plain_status(text: str) -> str | None:
 
     In 'Live, cut' or 'dead (harvested)' the first word says only what the tree was when it was felled.
     """
-    words = words_in(text)
+    words = words_in(text.replace("\N{DAGGER}", " dead "))
     if not words or "_".join(words) in _BY_WORD:
         return _BY_WORD.get("_".join(words))
     meant = [_BY_WORD.get(word) if len(word) > 1 else None for word in words if word not in STATUS_WORDS["neutral"]]
@@ -509,7 +510,7 @@ def _with_statuses_from_other_cells(table: Table, findings: Findings) -> Table:
             continue
         labels = table.labels(column)
         for text in labels.categories[are_matched(labels.categories, r"^\D{4,60}$|\d[ (]+\pL{4,}\)?$")]:
-            aside = _ASIDE.search(text)
+            aside = _ASIDE.search(text.replace("\N{DAGGER}", "(dead)"))
             status = plain_status(text) or (plain_status(aside[1] or aside[2]) if aside else None)
             if status is not None and status != "live":
                 table = replace(marked(table, np.asarray(labels == text), status), blanks=table.blanks | {text})

@@ -50,6 +50,7 @@ def is_binomial(text: str) -> bool:
 
 def latin_part(text: str) -> str:
     """Find the Latin name in a text such as 'Bakau (Rhizophora mucronata)'. Any other text stays whole."""
+    text = re.sub(r"(?i)^[a-z]+aceae\W+(?=[a-z]{3,} [a-z]{2,})", "", text)  # a family, before its species
     first, *others = (part.strip() for part in re.split(r"[()/,;:]| - ", text))
     if not others or (is_binomial(first) and (is_of_known_genus(first) or sounds_latin(first))):
         return text

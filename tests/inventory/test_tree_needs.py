@@ -94,6 +94,11 @@ def test_a_mapped_height_gives_way_to_a_likelier_one(wrong):
     assert measured(table, "height") == approx(HEIGHT)
 
 
+def test_heights_that_are_marked_as_those_of_boles_are_not_used():
+    trees = TREES.assign(height_m=HEIGHT, height_type=marks("total", "merchantable"))
+    assert list(np.isnan(measured(first_answer(trees, "heights-of-boles"), "height"))) == list(IS_DEAD)
+
+
 def test_a_diameter_is_found_by_its_values_and_confirmed():
     trees = TREES.drop(columns="dbh_cm").assign(u_cm=RANDOM.uniform(1, 30, N), koko_cm=DBH)
     assert measured(first_answer(trees, "possible-diameter"), "dbh") == approx(DBH)

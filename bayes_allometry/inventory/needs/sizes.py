@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...findings import Finding, Findings, Fix, threshold
 from ...tables.likely_units import fitting_units, is_in_us_units
@@ -17,18 +18,20 @@ from ...tables.vocabulary import (
     GIRTH,
     Match,
     header_match,
+    hints_at,
     is_of_the_past,
     is_ruled_out,
     size_meaning,
     squashed,
 )
 from ..columns import PART, is_point_of_measurement, key_of, loose_numbers
-from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation, shown_by
 
 OF_TREES = ("trees", "harvest")
 # Between the units of length, and between girths and diameters.
 _SIZE_RATIOS = np.array([1, 10, 100, 1000, 2.54, 25.4, 1 / 0.3048, np.pi, np.pi * 10, 100 / np.pi, np.pi / 2.54])
 _ENOUGH_TO_RISE = 30  # heights, among which even a plantation's show that they rise with the diameter
+_KIND_OF_HEIGHT = "_kind_of_height"
 _MOST_OFFERED = 4  # other columns that may be the diameter
 
 
@@ -181,7 +184,7 @@ def _is_like_another_diameter(column: Column) -> bool:
     """Whether it stays closer to the diameter than a height does, or is a lesser size of a minority of trees."""
     ratios, sheet = _ratios_to_dbh(column), column.sheet
     if column.rise_with_dbh > 0.97 and (np.abs(ratios - 1.1) < 0.25).mean() > 0.9:
-        return True
+        return bool(np.median(ratios) < 1.12)  # a diameter at the base is greater
     is_sparse = len(ratios) <= threshold("stems-in-columns", "with_last") * (sheet.dbh > 0).sum()
     is_lesser = (ratios <= 1).mean() > 0.9 and np.median(ratios) > 0.4 and column.rise_with_dbh > 0.6
     return bool(is_sparse and is_lesser and not lacks(sheet, "height"))
@@ -380,6 +383,32 @@ def _level(heights: np.ndarray, dbh: np.ndarray) -> float:
     return float(np.nanmedian(levels if (levels > 0).any() else heights))
 
 
+@dataclass(frozen=True)
+class BoleHeightsBlanked:
+    """The height is taken as not measured where this column says that it is of the bole."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return table.with_numbers(str(key_of(table, "height")), _are_of_boles(table.labels(_KIND_OF_HEIGHT)), np.nan)
+
+
+def _are_of_boles(kinds: pd.Categorical) -> np.ndarray:
+    return kinds.isin([text for text in kinds.categories if hints_at(text, "bole")])
+
+
+def _tells_kind_of_height(column: Column) -> bool:
+    return column.hints_at("height", "none") and column.numbers is None and column.has_classes
+
+
+def _decide_kind_of_height(candidate: Candidate) -> Verdict:
+    column, table = candidate.column, candidate.column.sheet.table
+    rows = _are_of_boles(column.labels) & (loose_numbers(table, "height") > 0)
+    if not rows.any():
+        return None
+    question = Finding.of("heights-of-boles", **table.at(rows, column.key), moves=column.sheet.share(rows))
+    is_mended = "heights-of-boles" in table.answers.mend
+    return Use(_KIND_OF_HEIGHT, findings=(question,), steps=(BoleHeightsBlanked(),)) if is_mended else question
+
+
 def _has(sheet: Sheet, quantity: str) -> bool:
     return quantity in sheet.purpose.quantities and sheet.has(quantity) and not sheet.purpose.totalled
 
@@ -395,4 +424,5 @@ DIAMETER = Need(
 )
 HEIGHT = Need("height", lambda sheet: lacks(sheet, "height"), _judge_height, _decide_height, tables=OF_TREES)
 OTHER_HEIGHT = replace(HEIGHT, is_lacking=lambda sheet: _has(sheet, "height"), decide=_decide_other_height)
+KIND_OF_HEIGHT = replace(OTHER_HEIGHT, judge=shown_by(_tells_kind_of_height), decide=_decide_kind_of_height)
 SECOND_DIAMETER = Need("diameter", lambda sheet: _has(sheet, "dbh"), _judge_second_diameter, _decide_second_diameter)

@@ -129,8 +129,8 @@ def _decide_parts_of_count(candidate: Candidate) -> Verdict:
         return None
     question = Finding.of("counts-in-columns", **sheet.table.at(None, *keys), moves=sheet.basal_area @ counts - 1)
     if "counts-in-columns" in sheet.table.answers.mend:
-        steps = (*(ReadAs(key, f"{TALLY}{i}") for i, key in enumerate(keys)), CountsAdded(tuple(keys)))
-        return Use(TALLY, findings=(question,), steps=steps)
+        names: list[Step] = [ReadAs(key, f"{TALLY}{i}") for i, key in enumerate(keys)]
+        return Use(TALLY, findings=(question,), steps=(*names, CountsAdded(tuple(keys))))
     return question
 
 
@@ -179,6 +179,7 @@ NEEDS = (
     sizes.SECOND_DIAMETER,
     sizes.HEIGHT,
     sizes.OTHER_HEIGHT,
+    sizes.KIND_OF_HEIGHT,
     *taxa.NEEDS,
     *living.NEEDS,
     Need("count", _lacks_count, _judge_part_of_count, _decide_parts_of_count),

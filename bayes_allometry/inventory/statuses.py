@@ -39,6 +39,7 @@ REMOVALS = ("stump", "cut", "harvested", "removed")
 DEATHS = ("dead", "fallen", *REMOVALS)
 _BY_WORD = {word: status for status, words in STATUSES.items() for word in (status, *words)}
 _ASIDE = re.compile(r"(?:[(\[,;]| - |\d ) ?([^(\[,;\d]{4,}?)[)\]]?$|\b([Dd]ead|[Ss]nag)$")
+_AFTER_NUMBER = r"\d[ (]+\pL{4,}\)?$"
 _MOST_WAYS = 4  # codes that are each offered as the one for dead trees
 _LONG_SCALE = 5
 _OWN_TO_A_TREE = ("species", "genus", "tree", "height", "basal_diameter", WRITTEN_STATUS)
@@ -509,7 +510,8 @@ def _with_statuses_from_other_cells(table: Table, findings: Findings) -> Table:
         if column is None or not is_text(table, column):
             continue
         labels = table.labels(column)
-        for text in labels.categories[are_matched(labels.categories, r"^\D{4,60}$|\d[ (]+\pL{4,}\)?$")]:
+        pattern = _AFTER_NUMBER if column == "tree" else rf"^\D{{4,60}}$|{_AFTER_NUMBER}"
+        for text in labels.categories[are_matched(labels.categories, pattern)]:
             aside = _ASIDE.search(text.replace("\N{DAGGER}", "(dead)"))
             status = plain_status(text) or (plain_status(aside[1] or aside[2]) if aside else None)
             if status is not None and status != "live":

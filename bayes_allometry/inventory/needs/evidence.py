@@ -37,6 +37,7 @@ from ..columns import (
 from ..steps import Step
 
 _ROWS_FOR_VALUES = 5000
+_WITH_UNIT = re.compile(r"(\d+(?:\.\d+)?)[ _]?[cm]m")
 _MOST_CLASSES = 200
 _STOCK_OVER_CHANGE = 5  # a forest changes by about a fifth or less between two visits
 
@@ -66,6 +67,9 @@ class Cells:
     @cached_property
     def numbers(self) -> np.ndarray | None:
         """The cells as numbers, or None unless they are that, but for a few slips or a word for 'not measured'."""
+        if self.is_text and self.texts and all(map(_WITH_UNIT.fullmatch, self.texts[:20])):
+            sizes = pd.Series(self.texts).str.extract(_WITH_UNIT)[0].astype(float)
+            return np.append(sizes, np.nan)[self.labels.codes]
         if self.is_text and not any(map(looks_numeric, self.texts[:20])):
             return None
         values, problems = self.sample.readable_numbers(self.key)

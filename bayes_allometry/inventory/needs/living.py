@@ -403,8 +403,8 @@ NEEDS = (
     Need("dead", _lacks_status, partial(_judge_flag, "dead"), partial(_decide_flag, "dead"), topic="status"),
     Need("alive", _lacks_status, partial(_judge_flag, "alive"), partial(_decide_flag, "alive"), topic="status"),
     Need("status", _lacks_status, _judge_words, _decide_words, guard=_guard),
-    Need("dead", _is_summed, shown_by(_possible_deaths), _decide_marks, topic="status"),
     Need("dead", _is_summed, shown_by(_has_years_of_loss), _decide_years_of_loss, topic="status"),
+    Need("dead", _is_summed, shown_by(_possible_deaths), _decide_marks, topic="status"),
     Need("outside", _is_summed, shown_by(_marks_of_outside), _decide_outside, topic="status"),
     Need(
         "growth_form",

@@ -26,7 +26,7 @@ from ..fitting.data.groups import LOCAL
 from ..fitting.fitted_model import FittedModel
 from ..inventory.census import build_chosen_census
 from ..inventory.columns import Purpose, are_mixed
-from ..inventory.reading import apply_reading, work_out_reading
+from ..inventory.reading import NOT_USED, apply_reading, work_out_reading
 from ..inventory.screening import Screening
 from ..io.parquet import StoredTable, open_stored
 from ..model.atlas import Atlas, amid_others
@@ -412,7 +412,10 @@ def _examine(job: _Job, partition: Partition) -> tuple[Facts, Findings]:
     )
     doubts = Findings(finding for finding in findings if finding.is_stop or finding.moves is not None)
     with suppress(InputError):  # the partition alone may be too little to read, but the sample has been read
-        _, of_reading = work_out_reading(given(trees=written, plots=partition.plots), job.layout.purpose)
+        own, of_reading = work_out_reading(given(trees=written, plots=partition.plots), job.layout.purpose)
+        by_sample = job.layout.reading.column_uses["trees"]
+        if any(by_sample[key] == NOT_USED != use for key, use in own.column_uses["trees"].items()):
+            raise NeedsWholeTableError("unlike_sample")
         doubts.extend(doubts_on_columns(of_reading))
     return facts, doubts
 

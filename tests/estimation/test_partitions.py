@@ -171,12 +171,11 @@ def test_a_finding_is_said_once_and_is_marked_as_one_partitions(stored):
     finding(found, "where-applied", n_trees=40, n_partitions=3)
 
 
-def test_doubts_that_only_rows_outside_the_sample_show_are_raised(stored, monkeypatch):
+def test_a_death_that_only_a_row_outside_the_sample_shows_is_not_missed(stored, monkeypatch):
     monkeypatch.setattr(outline, "_MOST_NAMES", 8)
     table = trees().assign(remarks=lambda t: np.where(t["tree"] == 77, "dead", "note " + t["tree"].astype(str)))
-    found, expected = both_ways(stored(table), accept="possible-dead-trees")
-    assert has(found, "possible-dead-trees")
-    assert has(expected, "possible-dead-trees")
+    found, _ = both_ways(stored(table))
+    assert found.estimates["n_trees"].iloc[0] == 119
 
 
 def test_a_plot_that_is_spelt_in_two_ways_is_one_plot(stored):

@@ -144,6 +144,8 @@ def _diameter_name(column: Column) -> str:
 
 def _decide_diameter(candidate: Candidate) -> Verdict:
     """A run cannot go on without diameters, so the likeliest column is read, and is asked about unless it is plain."""
+    if not candidate.header and any(rival.header and rival.column.says_only("diameter") for rival in candidate.rivals):
+        return None
     column, name = candidate.column, _diameter_name(candidate.column)
     steps = (GirthAsDiameter(),) if name.startswith(GIRTH) else ()
     rivals = [rival for rival in candidate.rivals if rival.header or not candidate.header]

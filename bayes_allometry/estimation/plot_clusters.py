@@ -232,7 +232,7 @@ def _classes(evidence: Evidence) -> Iterator[tuple[str, np.ndarray, bool]]:
 
 def _are_counted_off(evidence: Evidence, groups: np.ndarray) -> bool:
     """Whether another column gives each plot of a group one of the same few places, as a tract's corners are."""
-    size = np.bincount(groups).max()
+    size = int(np.bincount(groups).max())
     others = (evidence.table.frame[key] for key in evidence.columns)
     places = (pd.factorize(cells)[0] for cells in others if cells.iloc[:_WINDOW].nunique() == size)
     return size > 2 and any(combined(groups, codes).max() + 1 == len(groups) for codes in places)

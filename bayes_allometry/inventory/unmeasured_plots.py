@@ -4,7 +4,7 @@ Each column is read on the empty plots, beside what it holds on the others. Word
 code that only empty plots have leaves a doubt, unless the column describes the trees.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from enum import Enum
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
+from ..io.grid import looks_numeric
 from ..tables.table import Table
 from ..tables.vocabulary import Match, header_match, hints_at, is_named, words_in
 from .columns import is_text, plot_size_columns
@@ -42,7 +43,7 @@ class Sign(NamedTuple):
 
 def measured_plots(
     inventory: Inventory,
-    totalled: Sequence[str],
+    totalled: Collection[str],
     findings: Findings,
     is_inside: np.ndarray | bool = True,
     is_two_phase: bool = False,
@@ -103,7 +104,7 @@ def measured_plots(
     return np.bincount(part_plot, is_out, n_plots) == 0
 
 
-def _empty(parts: Table, inventory: Inventory, totalled: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def _empty(parts: Table, inventory: Inventory, totalled: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
     """Mark the parts whose own values are all blank, and those that have no trees or no value above zero."""
     keys = [key for key in totalled if key in parts and key not in inventory.trees]
     if not keys:
@@ -115,7 +116,7 @@ def _empty(parts: Table, inventory: Inventory, totalled: Sequence[str]) -> tuple
 def _signs(
     parts: Table,
     inventory: Inventory,
-    totalled: Sequence[str],
+    totalled: Collection[str],
     is_blank: np.ndarray,
     is_empty: np.ndarray,
     is_stocked: np.ndarray,
@@ -138,7 +139,7 @@ def _signs(
     if is_blank.any():
         # Where zeros are written out, a blank is something else.
         says = Says.UNMEASURED if (is_empty & ~is_blank).any() else Says.DOUBTFUL
-        yield Sign(says, is_blank, parts.header(totalled[0]))
+        yield Sign(says, is_blank, parts.header(next(iter(totalled))))
     yield Sign(Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), inventory.trees.header("status"), "missing")
 
 
@@ -186,7 +187,10 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
         elif cell is None:
             is_blank = mask & (is_of_fieldwork or names_a_state or not is_of_stand)
         elif names_the_land and not names_a_state and not is_of_a_part:
-            yield Sign(Says.TREELESS, mask, header, cell)
+            is_a_measure = (
+                not has_few_codes and looks_numeric(cell) and cell.strip("0.,") != ""
+            )  # such as a cover of 80
+            yield from [] if is_a_measure else [Sign(Says.TREELESS, mask, header, cell)]
         elif may_be_codes or (
             mask.sum() >= max(is_empty.sum() / 2, threshold("plot-not-measured", "sharing")) and not is_of_stand
         ):

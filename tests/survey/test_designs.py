@@ -108,11 +108,7 @@ TREES = pd.DataFrame({"plot": ["a", "e"], "dbh_cm": [20.0, 30]})
         ({"trees": TREES.assign(plot=["a", "zz"])}, "not-in-table", {"names": ["zz"], "rows": [2]}),
         ({"plots": pd.concat([STRATIFIED, STRATIFIED[:1]])}, "listed-twice", {"names": ["a"], "rows": [1, 11]}),
         ({"trees": TREES.assign(plot="a", dbh_cm=[20, None])}, "trees-without-size", {"rows": [2]}),
-        (
-            {"trees": TREES.assign(plot="a", dbh_cm=[20, 0])},
-            "value-outside-model-range",
-            {"quantity": "dbh", "rows": [2]},
-        ),
+        ({"trees": TREES.assign(plot="a", dbh_cm=[20, 0])}, "zero-diameter", {"rows": [2]}),
         ({"trees": TREES.assign(status=["live", "poorly"])}, "unknown-status", {"rows": [2]}),
         ({"trees": TREES.assign(year=[2010, 2015])}, "several-visits", {"columns": ["year"]}),
         ({"trees": TREES.assign(plot="a", tree=7)}, "repeated-tag", {"rows": [2]}),

@@ -165,7 +165,7 @@ def ask_of_jump_in_diameters(sheet: Sheet, findings: Findings) -> None:
                 findings.add(_JUMP, **sheet.table.at(None, "dbh_cm", distance.key), start=start)
                 return
         lower, near_below, near_above, upper = np.histogram(dbh, start + np.arange(-5, 6, 2.5) - 0.01)[0]
-        below, above = lower + near_below, near_above + upper
+        below, above = int(lower + near_below), int(near_above + upper)
         n_smaller = ((dbh >= start - 10) & (dbh < start - 5)).sum() if start > 10 else 2 * lower
         thins_out = n_smaller >= max(below, threshold(_JUMP, "fewest") / 2) and near_below <= 1.5 * lower + 2
         is_step = (

@@ -55,7 +55,10 @@ def judge_lots(stamps: pd.DataFrame, trees: Table | None, row_stamp: np.ndarray 
 
 
 def without_earlier_lists(trees: Table, findings: Findings) -> Table:
-    """Ask about plots that come again further down a sheet with no tags or dates, and start with the same trees."""
+    """Ask about plots that come again further down a sheet with no tags or dates.
+
+    They may start with the same trees, as at another visit. Or most come a second time, as when numbered anew.
+    """
     plot = trees.labels("plot").codes
     starts = np.flatnonzero(np.diff(plot, prepend=-2))
     n_rows = np.diff(starts, append=len(plot))
@@ -67,14 +70,19 @@ def without_earlier_lists(trees: Table, findings: Findings) -> Table:
     least, most = threshold("plots-listed-again", "growth")
     is_same = (dbh[again] >= least * dbh[first]) & (dbh[again] <= most * dbh[first])
     is_other = (dbh[again] >= least * dbh[first[:, ::-1]]) & (dbh[again] <= most * dbh[first[:, ::-1]])
-    if is_same.size < threshold("plots-listed-again", "fewest_trees") or is_same.mean() < (1 + is_other.mean()) / 2:
+    are_enough = is_same.size >= threshold("plots-listed-again", "fewest_trees")
+    are_alike = is_same.mean() >= (1 + is_other.mean()) / 2
+    n_plots = len(starts) - len(before)
+    have_like_sizes = np.isclose(np.median(np.nan_to_num(dbh[again])), np.median(np.nan_to_num(dbh[first])), rtol=0.3)
+    is_second_run = max(3, n_plots / 2) <= len(before) <= n_plots and have_like_sizes
+    if not are_enough or not (are_alike or is_second_run):
         return trees
     for key in set(trees.headers) - {*trees.twins, *trees.ignored}:  # which has a question of its own
         codes = trees.labels(key).codes
         if (codes[first[:, 0]] != codes[again[:, 0]]).all() and (codes[first[:, 0]] == codes[first[:, 1]]).all():
             return trees
     is_earlier = np.repeat(np.isin(starts, before), n_rows)
-    findings.add("plots-listed-again", **trees.at(again[:, 0], "plot"), moves=is_earlier.mean())
+    findings.add("plots-listed-again", **trees.at(again[:, 0], "plot"), moves=is_earlier.mean(), are_alike=are_alike)
     return trees.take(np.flatnonzero(~is_earlier)) if "plots-listed-again" in trees.answers.mend else trees
 
 

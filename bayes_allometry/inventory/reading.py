@@ -42,7 +42,6 @@ from .exports import read_exports
 from .needs.evidence import Sheet
 from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
-from .needs.plots import ask_of_plots_listed_again
 from .needs.sampled_ground import ask_of_jump_in_diameters, ask_of_odd_areas, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
 from .needs.taxa import read_dittos
@@ -165,7 +164,6 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
     read_equal_subplots(trees, Sheet(trees.table, listed, purpose))
     sheet = Sheet(trees.table, listed, purpose)
     ask_of_jump_in_diameters(sheet, trees.findings)
-    ask_of_plots_listed_again(sheet, trees.findings)
     for draft in filter(None, (trees, plots)):
         ask_of_odd_areas(draft.table, draft.findings)
     if plots is None:

@@ -203,7 +203,7 @@ def test_slips_in_a_sheet_of_plots_are_asked_about():
     for areas in (400 + TAG - 1, np.where(PLOT == 11, 0.04, 400)):
         finding(check(TREES.assign(plot_area_m2=areas)), "odd-plot-areas", level="question")
     twice = pd.concat([TREES, TREES.assign(dbh_cm=DBH[::-1])]).assign(plot_area_ha=0.08)
-    finding(check(twice), "plots-listed-again", level="question", n_plots=4)
+    finding(check(twice), "plots-listed-again", level="question")
 
 
 def test_harmless_columns_raise_nothing():

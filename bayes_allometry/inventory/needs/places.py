@@ -140,7 +140,7 @@ class PlotsAtPlaces:
         plots = table.labels("plot")
         place = pd.Series(_places_within(plots.codes, in_metres(table), self.step_m))
         number = place.groupby(plots.codes).rank(method="dense").astype(int).astype(str)
-        codes, parts = distinct_rows([plots, pd.Categorical(number)])
+        codes, parts = distinct_rows([plots, relabel(np.arange(len(table)), number)])
         return table.with_columns(plot=relabel(codes, ["/".join(filter(None, each)) for each in parts]))
 
 

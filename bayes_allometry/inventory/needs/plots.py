@@ -500,27 +500,6 @@ def _doubt_of_lists(
     )
 
 
-def ask_of_plots_listed_again(sheet: Sheet, findings: Findings) -> None:
-    """Ask about a second run through the plots that is like the first in every column."""
-    table, plot = sheet.table, sheet.plot
-    is_start = np.diff(plot, prepend=-1) != 0
-    comes_again = are_repeats(plot[is_start])
-    is_second_run = max(3, plot.max(initial=0) / 2) <= comes_again.sum() <= plot.max(initial=0) + 1
-    are_long = len(plot) >= threshold("possible-plots", "rows") * len(comes_again)
-    if not is_second_run or not are_long or sheet.is_tagged:
-        return
-    is_again, dbh = comes_again[np.cumsum(is_start) - 1], loose_numbers(table, "dbh")
-    run = is_again.astype(int)
-    is_explained = any(not are_mixed(each.labels.codes.astype(int) + 1, run).any() for each in sheet.written)
-    if not is_explained and np.isclose(np.nanmedian(dbh[is_again]), np.nanmedian(dbh[~is_again]), rtol=0.3):
-        findings.add(
-            "plots-listed-again",
-            **table.at(is_again & is_start, "plot"),
-            n_plots=comes_again.sum(),
-            moves=sheet.share(is_again),
-        )
-
-
 NEEDS = (
     Need("plot", _lacks_plot, _judge_plot, _decide_plot, Stage.ROWS),
     Need("plot", _lacks_plot, _judge_listed_plot, _decide_listed_plot, Stage.ROWS, tables=("plots",)),

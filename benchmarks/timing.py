@@ -21,6 +21,7 @@ ACCEPTED = [
     "part-above-whole",
     "response-at-bound",
     "weight-out-of-proportion",
+    "weights-too-heavy",
     "whole-lacks-part",
     "wrong-unit",
 ]

@@ -69,7 +69,7 @@ def fit(options: FitOptions) -> Fit:
     findings = Findings()
     tables = read_tables(options.harvest_tables, options)
     resolver = read_names(options, findings, earlier or model)
-    harvest = read_harvest(tables, [model], options, findings, resolver)
+    harvest = read_harvest(tables, [model], options, findings, resolver, is_update=earlier is not None)
     if earlier is None:
         fitted = fit_model(model, harvest, settings, findings)
     else:

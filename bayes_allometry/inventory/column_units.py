@@ -105,7 +105,7 @@ class NotMeasured:
     def apply(self, table: Table, findings: Findings) -> Table:
         rows = np.asarray(table.labels(self.column).isin(self.texts))
         if rows.any():
-            findings.add("value-taken-as-blank", **table.at(rows, self.column), texts=self.texts)
+            findings.add("value-taken-as-blank", **table.at(rows, self.column), texts=self.texts, suspects=())
         return table.with_numbers(self.column, rows, np.nan)
 
 

@@ -112,7 +112,7 @@ def test_with_no_telling_header_one_stop_asks_all_and_its_first_answers_are_righ
 def test_fresh_weights_are_never_fitted_as_dry():
     assert_gives(read(SIZES | {"Peso": 0.8 * AGB})[0], 0.8 * AGB)  # too light for green wood
     assert asked(read, "response-in-doubt", SIZES | {"Peso": 1.6 * AGB}).values["doubts"] == ["fresh"]
-    asked(read, "wrong-unit", SIZES | {"agb_kg": 1.9 * AGB})
+    asked(read, "weights-too-heavy", SIZES | {"agb_kg": 1.9 * AGB})
     asked(read, "weights-are-fresh", SIZES | {"Fresh weight (kg)": 2 * AGB})
 
 
@@ -167,4 +167,5 @@ def test_leaves_that_were_weighed_with_their_branches_are_not_fitted_as_leaves()
 
 @pytest.mark.parametrize(("unit", "times"), [("lb", 1 / POUND), ("g", 1000), ("Mg", 0.001)])
 def test_kilograms_that_are_in_another_unit_are_asked_about(unit, times):
-    assert_gives(answered(read, "wrong-unit", {"map": {"agb_kg": f"agb_{unit}"}}, SIZES | {"agb_kg": AGB * times})[0])
+    code = "weights-too-heavy" if unit == "lb" else "wrong-unit"
+    assert_gives(answered(read, code, {"map": {"agb_kg": f"agb_{unit}"}}, SIZES | {"agb_kg": AGB * times})[0])

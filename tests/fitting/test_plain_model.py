@@ -24,7 +24,7 @@ priors.a = { dist = "LogNormal", mu = 0, sigma = 1 }
 """
 SITE = np.arange(24) % 3
 LOGS = np.array([-0.2, 0, 0.2])[SITE] + stats.norm.ppf((np.arange(24) + 0.5) / 24) * 0.1
-TREES = pd.DataFrame({"site": np.array(["x", "y", "z"])[SITE], "dbh_cm": 10.0 + np.arange(24)})
+TREES = pd.DataFrame({"site": np.array(["x", "y", "z"])[SITE], "dbh_cm": 80.0 + 2 * np.arange(24)})
 TREES["agb_kg"] = TREES.dbh_cm**2 * np.exp(LOGS)
 
 

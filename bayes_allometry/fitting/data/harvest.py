@@ -84,8 +84,12 @@ def read_harvest(
     options: HarvestOptions,
     findings: Findings,
     names: NameResolver,
+    is_update: bool = False,
 ) -> list[Table]:
-    """Return the rows that meet the options' conditions, with their names resolved, once every model can use them."""
+    """Return the rows that meet the options' conditions, with their names resolved, once every model can use them.
+
+    An update judges the weights by the fit that it starts from, and not by a rough equation.
+    """
     tables = _with_columns_found(tables, models, options, findings, names)
     with findings:
         for condition in options.harvest_conditions:
@@ -93,7 +97,8 @@ def read_harvest(
         for column in as_list(options.predictor_only):
             tables = _with_predictor_only(tables, column)
         tables = _screened(tables, models, options.skip_bad_rows, findings)
-    findings.replace(answers_in(options).settle(findings))
+    kept = (found for found in findings if not (is_update and found.code == "weights-too-heavy"))
+    findings.replace(answers_in(options).settle(kept))
     return list(tables.values())
 
 
@@ -156,8 +161,9 @@ def _screened(
         except InputError as error:
             screening.set_aside(error)
     is_asked_already = any(found.code in ("response-in-doubt", "response-from-parts") for found in findings.questions)
-    for table in sound.values() if "agb" in units and not is_asked_already else ():
-        doubt_heavy_trees(table, findings)
+    for table in sound.values():
+        if "agb" in units and not is_asked_already and "wrong-unit" not in table.answers.accept:
+            doubt_heavy_trees(table, findings)
     findings.extend([*on_weights, *on_rows.questions])
     findings.extend(screening.conclude())
     return sound

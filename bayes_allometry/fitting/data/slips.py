@@ -71,9 +71,10 @@ def doubt_heavy_trees(table: Table, findings: Findings) -> None:
     trees = Trees(Sheet(table, None, Purpose(Choices()), role="harvest"))
     heaviness = trees.heaviness(trees.size("agb"))
     are_saplings = median(trees.dbh) < 2 * _limit("sapling_dbh")
-    if heaviness > threshold("wrong-unit", "heaviest")[trees.n_sizes - 1] and not are_saplings:
+    can_tell = len(table) >= _limit("fewest_trees") and not are_saplings
+    if can_tell and heaviness > threshold("weights-too-heavy", "heaviest")[trees.n_sizes - 1]:
         fixes = [unit_fix(table, size.column, UNITS["lb"])] if size.stated is UNITS["kg"] else []
-        findings.add("wrong-unit", **table.at(None, size.column), fixes=fixes, heaviness=heaviness)
+        findings.add("weights-too-heavy", **table.at(None, size.column), fixes=fixes, heaviness=heaviness)
 
 
 def without_partial_sums(table: Table, findings: Findings) -> Table:

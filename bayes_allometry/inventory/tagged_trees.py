@@ -335,7 +335,8 @@ def doubt_trees_missed_twice(rows: PairedRows, findings: Findings) -> None:
 def unexplained_losses(rows: PairedRows, findings: Findings) -> np.ndarray:
     """Report the trees that are lost with no word of their death, and mark those that the user says are still alive.
 
-    Many sheets list no dead trees. So those with no row are in doubt only if more went than die in most forests.
+    Many sheets list no dead trees. So those with no row are in doubt only if more went than die in most forests, or than
+    the sheet lists as dead.
     """
     has_end = rows.stem_has(rows.has_status(*DEATHS), BETWEEN, SECOND) | _is_cut_whole(rows)
     is_open = rows.is_lost & ~has_end & ~rows.stem_has(rows.is_live, AFTER)
@@ -353,7 +354,10 @@ def unexplained_losses(rows: PairedRows, findings: Findings) -> np.ndarray:
         lost = rows.amount[unlisted & is_on_stocked_plot]
         are_many = len(lost) >= threshold("lost-trees-as-dead", "fewest_trees")
         is_unusual = are_many and lost.sum() > threshold("lost-trees-as-dead", "rate") * exposed
+        is_unusual |= are_many and 0 < rows.amount[rows.is_lost & has_end].sum() < lost.sum()
         about = {**rows.table.at(unlisted), **(rows.weighed(lost) if is_unusual else {"level": "note"})}
+        if about["level"] == "question":
+            about["fixes"] = [Fix("cut", {"accept": ["lost-trees-as-dead"], "mend": ["lost-trees-as-cut"]})]
         findings.add("lost-trees-as-dead", **about, n_trees=unlisted.sum(), has_row=False)
         doubted = missing | (unlisted & is_unusual)
     return doubted & ("lost-trees-as-dead" in rows.table.answers.mend)
@@ -373,6 +377,10 @@ def with_removals_marked(rows: PairedRows, findings: Findings) -> PairedRows:
     """Add the column IS_REMOVED, and ask about deaths whose status speaks of cutting."""
     is_cut = _is_cut(rows)
     is_cut_later = rows.stem_has(is_cut, BETWEEN, SECOND) | _is_cut_whole(rows)
+    if "lost-trees-as-cut" in rows.table.answers.mend:
+        unlisted = rows.is_lost & ~rows.stem_has(True, BETWEEN, SECOND)
+        findings.add("lost-trees-as-cut", table=rows.table.name, n_trees=unlisted.sum())
+        is_cut_later |= unlisted
     speaks_of_cutting = mentioning(rows.table, REMOVALS) & np.isin(rows.visit, (BETWEEN, SECOND))
     may_be_cut = rows.is_lost & ~is_cut_later & rows.stem_has(speaks_of_cutting, BETWEEN, SECOND)
     if may_be_cut.any():

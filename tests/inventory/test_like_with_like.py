@@ -115,3 +115,10 @@ def test_classes_at_one_visit_and_reversed_visits_are_asked_about():
     result = answered(change, "classes-at-one-visit", "mend", floors, second, accept="suspect-diameter")
     assert net(result) == difference(floors.assign(dbh_cm=floors.dbh_cm + 2.5), second)
     asked(change, "survivors-shrank", first.assign(year=2020), second)
+
+
+def test_trees_that_vanish_where_deaths_are_listed_may_have_been_cut():
+    second = SECOND.assign(status=np.where(SECOND.tree == 1, "dead", "live"))[SECOND.tree % 10 > 0]
+    result = answered(change, "lost-trees-as-dead", "cut", FIRST.assign(status="live"), second)
+    removals = result.estimates.query("quantity.str.endswith('removals') and statistic == 'per_ha_per_year'")
+    assert removals.estimate.iloc[0] == approx(-FIRST.dbh_cm[::10].sum() / 0.05 / 8 / 5)

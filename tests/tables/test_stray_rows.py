@@ -91,7 +91,7 @@ SETTLED = {
     "only totals": ["activity,from,to,area_ha", "Total,wood,crop,320", "Total,wood,thin,75"],
     "damage": ["damage,plot,dbh_cm", "total,1,21.4", "none,1,33.9", "average,2,12.2"],
     "classes in order": ["plot,tree,dbh_cm", *(f"{p},{i},{d}" for p in "ABC" for i, d in enumerate((10, 30, 20)))],
-    "alike values": [
+    "alike": [
         "plot,x,dbh_cm",
         *(f"{p},99.31{i}{p},{d}" for p in range(4) for i, d in ((1, 9), (3, 31), (2, 14))),
     ],

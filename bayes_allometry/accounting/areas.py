@@ -51,7 +51,7 @@ def stated_areas(
     # Rows of one transition may be of different regions, so only whole copies count, and rows such as 'of which'.
     records = Records(transitions)
     are_parts = [records.matching(key, rf"^\W*{WORDS['part']}(\W|$)") for key in records.own]
-    is_copy = np.any([transitions.frame.astype(str).duplicated(), *are_parts], axis=0) & (area > 0)
+    is_copy = np.any([transitions.frame.astype(str).duplicated().to_numpy(), *are_parts], axis=0) & (area > 0)
     if is_copy.any():
         moves = max(area[is_copy & (periods == each)].sum() / area[periods == each].sum() for each in periods[is_copy])
         findings.add("area-counted-twice", **transitions.at(is_copy), from_points=False, moves=moves)

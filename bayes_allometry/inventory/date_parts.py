@@ -118,8 +118,8 @@ def with_dates_of_visits(tables: Mapping[str, Table], findings: Findings) -> Map
         fitting = {key: np.nanmean(lag) for key, lag in lags.items() if _are_in_year(lag)}
         if fitting:
             key = min(fitting, key=fitting.__getitem__)  # trees are measured before they are typed in or checked
-            findings.add("dates-of-visits", **table.at(None, key))
-            return {**tables, role: table.with_aliases({"date": key})}
+            is_used = _are_believed(table, [key], pd.Series(lags[key]).groupby(years).mean(), findings)
+            return {**tables, role: table.with_aliases({"date": key})} if is_used else tables
     trees, plots = tables["trees"], tables.get("plots")
     if plots is None or "year" in plots or "year" not in trees or "date" in trees:
         return tables
@@ -128,16 +128,28 @@ def with_dates_of_visits(tables: Mapping[str, Table], findings: Findings) -> Map
     row_of = dict(zip(plots.labels("plot"), range(len(plots)), strict=True))
     row = np.array([row_of.get(name, -1) for name in (*trees.labels("plot").categories, None)])
     row = row[trees.labels("plot").codes]
-    texts, keys = np.full(len(trees), None, object), []
+    texts, keys, lag_by_year = np.full(len(trees), None, object), [], {}
     for key, dates in _dates_by_column(plots).items():
         is_then = (row >= 0) & (years == np.floor(np.nanmedian(dates)))
         if _are_in_year(dates[row[is_then]] - years[is_then]):
             texts[is_then] = np.asarray(plots.labels(key), object)[row[is_then]]
             keys.append(key)
-    if len(keys) < 2:
+            lag_by_year[years[is_then][0]] = np.nanmean(dates) - years[is_then][0]
+    if len(keys) < 2 or not _are_believed(plots, keys, pd.Series(lag_by_year).sort_index(), findings):
         return tables
-    findings.add("dates-of-visits", **plots.at(None, *keys))
     return {**tables, "trees": trees.with_columns(date=texts)}
+
+
+def _are_believed(table: Table, keys: list[str], lag_by_year: pd.Series, findings: Findings) -> bool:
+    """Ask if the headers do not say that these are the dates of visits, as 'Last modified' does not."""
+    code, lags = "dates-of-visits", lag_by_year.dropna()
+    words = [word for key in keys for word in words_in(table.header(key)) if len(word) > 2 and not word.isdigit()]
+    if words and all(any(hints_at(word, role) for role in ("date", "date_day", "of_measuring")) for word in words):
+        findings.add(code, level="note", **table.at(None, *keys), is_settled=True)
+        return code not in table.answers.accept
+    moves = (lags.iloc[-1] - lags.iloc[0]) / max(lags.index[-1] - lags.index[0], 1)
+    findings.add(code, **table.at(None, *keys), is_settled=False, moves=moves)
+    return code in table.answers.mend
 
 
 def _are_in_year(lags: np.ndarray) -> bool:

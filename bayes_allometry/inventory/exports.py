@@ -179,7 +179,7 @@ def _read_views(trees: Draft, plots: Draft | None) -> None:
     """Plots that share trees are views of one plot. The one with the most rows is kept."""
     table = trees.table
     rows = pd.DataFrame({key: table.labels(key).codes for key in ("plot", "tree")}).query("plot >= 0 and tree >= 0")
-    rows = rows.assign(n=rows.groupby("plot").transform("size")).drop_duplicates()
+    rows = rows.assign(n=rows.groupby("plot")["tree"].transform("size")).drop_duplicates()
     is_again = rows.sort_values(["n", "plot"], ascending=[False, True]).duplicated("tree")
     shares = is_again.groupby(rows["plot"]).mean()
     names = table.labels("plot").categories[shares.index[shares > 0.5]]

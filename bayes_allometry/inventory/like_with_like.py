@@ -253,10 +253,16 @@ def with_diameters_compared(rows: PairedRows, findings: Findings) -> PairedRows:
             table = rows.table.with_numbers(column, visits[coarse], written[visits[coarse]] * (1 + half))
             return replace(rows, table=table)
         return rows
-    grown = (rows.dbh - rows.dbh[rows.partner])[visits[1] & rows.is_survivor & rows.is_alike]
-    n_shrunk, code = (grown < 0).sum(), "survivors-shrank"
-    if n_shrunk >= max(threshold(code, "share") * len(grown), threshold(code, "fewest_trees")):
-        findings.add(code, **rows.table.at(None, column), n_shrunk=n_shrunk, n_trees=len(grown))
+    code, plot = "survivors-shrank", rows.table.labels("plot").codes
+    is_paired = visits[1] & rows.is_survivor & rows.is_alike
+    has_shrunk = is_paired & (rows.dbh < rows.dbh[rows.partner])
+    for group in (np.zeros_like(plot), plot):
+        least = np.maximum(threshold(code, "share") * np.bincount(group, is_paired), threshold(code, "fewest_trees"))
+        doubted = has_shrunk & (np.bincount(group, has_shrunk) >= least)[group]
+        if doubted.any():
+            weight = rows.weighed(2 * (rows.amount[doubted] - rows.amount[rows.partner[doubted]]))
+            findings.add(code, **rows.table.at(doubted, column), **weight)
+            break
     return rows
 
 

@@ -85,7 +85,7 @@ def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Pur
     ]
     trees = _with_weights(trees, looks, purpose)
     unmeasured = [
-        name for look in looks for name in look.plot_names[~measured_plots(look, purpose.totalled, Findings())]
+        name for look in looks for name in look.plot_names[~measured_plots(look, list(purpose.totalled), Findings())]
     ]
     del looks, numbered
 

@@ -335,8 +335,8 @@ def doubt_trees_missed_twice(rows: PairedRows, findings: Findings) -> None:
 def unexplained_losses(rows: PairedRows, findings: Findings) -> np.ndarray:
     """Report the trees that are lost with no word of their death, and mark those that the user says are still alive.
 
-    Many sheets list no dead trees. So those with no row are in doubt only if more went than die in most forests, or than
-    the sheet lists as dead.
+    Many sheets list no dead trees. So those with no row are in doubt only if more went than die in most forests, or
+    than the sheet lists as dead.
     """
     has_end = rows.stem_has(rows.has_status(*DEATHS), BETWEEN, SECOND) | _is_cut_whole(rows)
     is_open = rows.is_lost & ~has_end & ~rows.stem_has(rows.is_live, AFTER)

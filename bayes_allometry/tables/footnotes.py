@@ -16,13 +16,15 @@ FOOTNOTE = "footnote"  # the header of the column that footnotes become
 _NAME = r"[a-z]{0,3}[-_]?\d+"
 _TO = r"\s*(?:[-\N{EN DASH}]|to|through|al?|à|bis)\s*"
 _NAMES = rf"{_NAME}(?:(?:{_TO}|[\s,&]+|\s(?:and|y|et?|und)\s){_NAME})*"
-_LISTS_PLOTS = rf"\b{WORDS['plot']}[sn]?\s+(?:nos?\.?\s*)?(?P<names>{_NAMES})"
+_LISTS_PLOTS = (
+    rf"^\W*(?:\w+:\s*)?(?:(?:the|las|les|as|die)\s)?{WORDS['plot']}[sn]?\s+(?:nos?\.?\s*)?(?P<names>{_NAMES})"
+)
 _IN_THOUSANDS = rf"(\b(in|en|em|x|units?:)\s+|[(\[]){WORDS['thousands']}(?![\w,.]\w)"
 _MOST_IN_RANGE = 1000
 
 
 def numbers_listed(text: str) -> list[int]:
-    """The numbers of the plots that a text lists, as in 'Plots 3, 5 and 8-12 had no trees'."""
+    """The numbers of the plots that a text is about, as in 'Plots 3, 5 and 8-12 had no trees'."""
     found = re.search(_LISTS_PLOTS, text, re.IGNORECASE)
     names = found["names"] if found else ""
     numbers: list[int] = []

@@ -96,7 +96,7 @@ def with_plots_filled_down(table: Table) -> Table:
     keys = list(filter(is_written_once, keys))
     if not keys:
         return table
-    columns = {}
+    columns: dict[str, Any] = {}
     for key in keys:
         # Only a visit or a grouping runs on into the next plot. A blank size or place there is not known.
         is_source = is_start if split_unit(key)[0] in OF_A_PLOT else ~records.is_blank(key)

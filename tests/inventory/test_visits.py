@@ -244,4 +244,5 @@ def test_an_interval_that_the_growth_belies_is_asked_about():
 def test_plots_that_are_listed_again_with_no_tag_or_date_are_asked_about():
     later = UNTAGGED.assign(dbh_cm=UNTAGGED.dbh_cm + 1)
     assert answered(stock, "plots-listed-again", "mend", pd.concat([UNTAGGED, later])) == mean_sum(later)
-    assert stock(pd.concat([UNTAGGED[IS_HALF], UNTAGGED[~IS_HALF]])) == mean_sum(UNTAGGED)
+    halves = pd.concat([UNTAGGED[IS_HALF], UNTAGGED[~IS_HALF]])  # which look the same as plots numbered anew
+    assert answered(stock, "plots-listed-again", "accept", halves) == mean_sum(UNTAGGED)

@@ -93,6 +93,8 @@ def test_a_visit_is_known_by_the_trees_that_come_again():
         ({"Largo (m)": 50, "Ancho (m)": 10}, 20),
         ({"Area of the plot (m2)": 400}, 25),
         ({"areaparc": 400}, 25),
+        ({"Sup_PE": 0.04}, 25),
+        ({"exp_factor": 25}, 25),
         ({"plot_diameter_m": 20}, 100 / np.pi),
         ({"Rayon (m)": np.where(IS_SMALL, 6, 15)}, 1e4 / np.pi / np.where(IS_SMALL, 36, 225)),
         ({"K7": np.where(IS_SMALL, 88.42, 14.15)}, np.where(IS_SMALL, 88.42, 14.15)),

@@ -18,7 +18,7 @@ from ...tables.units import NO_UNIT, UNITS, split_unit
 from ...tables.vocabulary import Match, hints_at, is_named, is_ruled_out, words_in
 from ..columns import SUBPLOT, is_text, key_of
 from ..design_columns import design_role
-from ..expansion_factors import area_in_cell
+from ..expansion_factors import area_in_cell, basal_area_m2
 from ..steps import Draft, ReadAs, Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
 
@@ -346,10 +346,30 @@ def _are_of_round_plots(column: Column) -> bool:
     return bool((np.abs(half_metres - half_metres.round()) < 0.01).mean() > 0.5)
 
 
+def _use_in_hectares(column: Column) -> Use | None:
+    """Read a named factor or a small area in hectares, if that gives a usual stand.
+
+    Inches and acres that were taken for centimetres and hectares would give a sixteenth of the basal area.
+    """
+    sheet, values = column.sheet, np.asarray(column.numbers)
+    if sheet.role != "trees" or "plot" not in sheet.table or is_in_us_units(sheet.table):
+        return None
+    names = [size.name for size in sizes_of(column)]
+    if _PER_HA.name in names and (_has_word(column, "factor_itself") or _has_word(column, "expansion")):
+        per_ha, use = values, Use(_PER_HA.name, "the trees per hectare that a row stands for")
+    elif "plot_area_ha" in names and column.distinct[-1] <= _LARGEST_UNASKED and _sounds_like(column, "area"):
+        per_ha, use = 1 / np.where(values > 0, values, np.nan), Use("plot_area_ha", "the plot's area in ha")
+    else:
+        return None
+    rows_a_plot = len(sheet.table) / (sheet.plot.max() + 1)
+    least, most = threshold("possible-plots", "basal_area")
+    return use if least <= np.nan_to_num(basal_area_m2(sheet.dbh) * per_ha).mean() * rows_a_plot <= most else None
+
+
 def _decide_size(candidate: Candidate) -> Verdict:
     column = candidate.column
     uses = [plain_use(each.column) for each in candidate.rivals]
-    use = plain_use(column)
+    use = plain_use(column) or (None if candidate.rivals else _use_in_hectares(column))
     if use is None:
         return doubt_of_size(column) if has_trees(column.sheet) else None
     kind = sizes_of(column)[0].kind

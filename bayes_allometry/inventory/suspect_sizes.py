@@ -190,7 +190,9 @@ def _with_diameters_marked(
     thick = tenfold[_lack_last_digit(written, tenfold) & ~has_mark(table, "dbh")[tenfold]]
     low, high = curve.tall
     thin = np.flatnonzero((height >= low) & (height <= high) & (10 * dbh <= 2 * distinct[-1]))
-    thin = np.setdiff1d(thin, small)
+    beside = height[thin - 1], height[(thin + 1) % len(height)]
+    is_minor_stem = (height[thin] == beside[0]) | (height[thin] == beside[1])  # which has its whole tree's height
+    thin = np.setdiff1d(thin[~is_minor_stem], small)
     for reason, rows, times in ((TOO_THICK, thick, 10), (TOO_THIN, thin, 0.1)):
         residuals = curve.residuals(dbh[rows], height[rows])
         is_nearer = np.abs(curve.residuals(dbh[rows] / times, height[rows])) < np.abs(residuals + np.log(times))

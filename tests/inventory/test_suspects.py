@@ -200,6 +200,11 @@ def test_names_that_differ_in_case_can_be_merged():
     assert len(result.trees.labels("site").categories) == 1
 
 
+def test_a_minor_stem_with_its_trees_height_is_no_slipped_diameter():
+    trees = changed(MEASURED, [1, 2], dbh_cm=[2, 4], height_m=[3.8, 5.7])
+    assert not has(estimate(trees=changed(trees, [4, 5], dbh_cm=[45, 5], height_m=26)), "suspect-diameter")
+
+
 def test_a_tall_tree_whose_diameter_slipped_down_among_the_saplings_is_mended():
     trees, largest = changed(MEASURED, [1, 2], dbh_cm=[2, 4], height_m=[3.8, 5.7]), MEASURED.dbh_cm.idxmax()
     slipped = changed(trees, largest, dbh_cm=trees.dbh_cm[largest] / 10)

@@ -31,7 +31,7 @@ class Command(TyperCommand):
         """Refuse repeated flags, and then parse as usual."""
         _, _, given = self.make_parser(ctx).parse_args(list(args))
         for flag in given:
-            if given.count(flag) > 1 and not flag.multiple and not flag.is_flag:
+            if given.count(flag) > 1 and not flag.multiple and not getattr(flag, "is_flag", False):
                 raise InputError("flag-repeated", name=flag.name, takes=flag.metavar)
         return super().parse_args(ctx, args)
 

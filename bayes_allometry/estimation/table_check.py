@@ -239,7 +239,8 @@ def _run_of(kind: type[Run], options: CheckOptions, fit: FittedModel | Model | N
     """The options of a command, from those of `check`. The stages get the fit apart, so here it is only a name."""
     shared = {field.name: getattr(options, field.name) for field in fields(kind) if hasattr(options, field.name)}
     fit_name = None if options.column and fit is None else _USUAL_FIT
-    return kind(**shared | {"fit": fit_name, "output": None, "scheduler": None, "quiet": True})
+    shared.update(fit=fit_name, output=None, scheduler=None, quiet=True)
+    return kind(**shared)
 
 
 def _stands(population: Population) -> pd.DataFrame:

@@ -190,9 +190,7 @@ def _with_diameters_marked(
     thick = tenfold[_lack_last_digit(written, tenfold) & ~has_mark(table, "dbh")[tenfold]]
     low, high = curve.tall
     thin = np.flatnonzero((height >= low) & (height <= high) & (10 * dbh <= 2 * distinct[-1]))
-    beside = height[thin - 1], height[(thin + 1) % len(height)]
-    is_minor_stem = (height[thin] == beside[0]) | (height[thin] == beside[1])  # which has its whole tree's height
-    thin = np.setdiff1d(thin[~is_minor_stem], small)
+    thin = np.setdiff1d(thin[~_are_minor_stems(height, thin)], small)
     for reason, rows, times in ((TOO_THICK, thick, 10), (TOO_THIN, thin, 0.1)):
         residuals = curve.residuals(dbh[rows], height[rows])
         is_nearer = np.abs(curve.residuals(dbh[rows] / times, height[rows])) < np.abs(residuals + np.log(times))
@@ -207,7 +205,13 @@ def _with_diameters_marked(
     are_rare = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * len(known))
     would_fit = (shift * dbh[rows] <= (3 if are_in_metres else 1 / near) * distinct[-1]) & are_rare & (not is_harvest)
     is_slip = np.where(height[rows] > 0, misfits(rows, 1 / shift), would_fit) & ~_are_confirmed(table, rows, dbh)
+    is_slip &= are_in_metres | ~_are_minor_stems(height, rows)
     return with_marks(table, "dbh", rows[is_slip], TOO_SMALL, shift[is_slip] ** -MASS_POWER, shift[is_slip])
+
+
+def _are_minor_stems(height: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Tell which rows have the height of the one above or below, as a tree's stems are often all given its height."""
+    return np.asarray((height[rows] == height[rows - 1]) | (height[rows] == height[(rows + 1) % len(height)]))
 
 
 def _codes(table: Table, dbh: np.ndarray, written: np.ndarray, distinct: np.ndarray, typical: float) -> np.ndarray:

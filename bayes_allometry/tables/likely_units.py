@@ -245,7 +245,8 @@ def _prior(sizes: Mapping[str, Size], in_us_units: bool | None, is_foreign: bool
     mixed = np.where(has_us_tapes, odds["us_tapes_among_metric"], odds["mixed"])
     if "height" in sizes:
         in_feet = _along(sizes, "height", lambda option: (sizes["height"].stated or option.unit).symbol == "ft")
-        mixed = np.maximum(mixed, in_feet * odds["feet_among_metric"])
+        of_feet = odds["feet_among_metric"]["whole" if _are_whole(sizes["height"].written) else "decimal"]
+        mixed = np.where(in_feet & ~has_us_tapes, of_feet, mixed)
     return np.asarray(prior * np.where(has_us & has_metric, mixed, np.where(has_us & (not in_us_units), odds["us"], 1)))
 
 
@@ -313,7 +314,11 @@ def _of_digits(size: Size, sizes: Mapping[str, Size]) -> np.ndarray:
     whole = _along(sizes, size.quantity, lambda option: shares.get(option.unit.symbol, 0.5))
     if len(values) < 2 * _known("fewest_trees"):
         return np.ones(whole.shape)
-    return whole if np.isclose(values, values.round()).mean() > 0.9 else 1 - whole
+    return whole if _are_whole(values) else 1 - whole
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(np.isclose(values, values.round()).sum() > 0.9 * np.isfinite(values).sum())
 
 
 def _of_basal_area(sizes: Mapping[str, Size], basal_area: Callable[[Mapping[str, ColumnUnit]], float]) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
 from ..labels import combined, positions_among
 from ..tables.units import NO_UNIT, split_unit
-from .columns import TALLY, key_of, loose_numbers
+from .columns import TALLY, is_point_of_measurement, key_of, loose_numbers
 from .statuses import DEATHS, marked
 from .tagged_trees import BETWEEN, FIRST, IS_UNLIKE, PER_HA, SECOND, PairedRows, row_with_same
 
@@ -245,7 +245,8 @@ def with_diameters_compared(rows: PairedRows, findings: Findings) -> PairedRows:
         return rows
     steps = [np.gcd.reduce(np.rint(10 * rows.dbh[each]).astype(int)) / 10 for each in visits]
     coarse = int(np.argmax(steps))
-    if steps[coarse] >= threshold("classes-at-one-visit", "width_cm") > min(steps) and np.ptp(rows.dbh[visits[coarse]]):
+    has_classes = len(np.unique(rows.dbh[visits[coarse]])) >= threshold("classes-at-one-visit", "fewest_classes")
+    if has_classes and steps[coarse] >= threshold("classes-at-one-visit", "width_cm") > min(steps):
         half = steps[coarse] / 2 / rows.dbh[visits[coarse]]
         about = {"width_cm": steps[coarse], "visit": ("first", "second")[coarse]}
         findings.add("classes-at-one-visit", **rows.table.at(None, column), **about)
@@ -255,6 +256,8 @@ def with_diameters_compared(rows: PairedRows, findings: Findings) -> PairedRows:
         return rows
     code, plot = "survivors-shrank", rows.table.labels("plot").codes
     is_paired = visits[1] & rows.is_survivor & rows.is_alike
+    for key in filter(is_point_of_measurement, set(rows.table.columns) - set(rows.table.twins)):
+        is_paired &= rows.table.labels(key).codes == rows.table.labels(key).codes[rows.partner]  # stems taper
     has_shrunk = is_paired & (rows.dbh < rows.dbh[rows.partner])
     for group in (np.zeros_like(plot), plot):
         least = np.maximum(threshold(code, "share") * np.bincount(group, is_paired), threshold(code, "fewest_trees"))

@@ -6,7 +6,7 @@ would add up two. Lots of rows within a year are judged in `lots`.
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ N_ROWS = "_n_rows"
 IS_LEFT_OUT = "_is_left_out"  # the plot lacks the chosen visit, and is listed only for the land that it stands for
 _AXES = (CENSUS, "year", "date")  # the columns that can tell visits apart
 _LONGEST_CENSUS = 2  # years
+_A_DAY = r"\d+\D+\d+\D+\d+.*"
 _MAY_BE_ONE = "visits-taken-as-one"
 
 
@@ -155,7 +156,7 @@ def find_visits(
     only may be two visits are one, unless the user or `splits_lots` says otherwise.
     """
     dated = {
-        role: table
+        role: _with_census_as_date(table)
         for role, table in tables.items()
         if len(table) and role in ("trees", "plots") and _tells_visits(table, role == "trees" or is_for_change)
     }
@@ -190,6 +191,19 @@ def find_visits(
     if has_lots:
         axis, table = "date", next(table for table in dated.values() if "date" in table)
     return Visits(_listed(stamps[stamps["visit"] >= 0]), of_row, axis, table, has_lots)
+
+
+def _with_census_as_date(table: Table) -> Table:
+    """A column that is headed as a census may hold the days of the work, of which a census has many."""
+    texts = table.labels(CENSUS).categories
+    if "date" in table or "census" in table.mapped or not len(texts) or not texts.str.fullmatch(_A_DAY).all():
+        return table
+    try:
+        table.dates(CENSUS, table.date_order or "day-first")
+    except InputError:
+        return table
+    table = table.with_aliases({"date": CENSUS})
+    return replace(table, frame=table.frame.drop(columns=CENSUS))
 
 
 def _tells_visits(table: Table, always: bool) -> bool:

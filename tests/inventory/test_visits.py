@@ -219,6 +219,7 @@ DAYS = ["2018-11-01", "2020-03-02"]  # a year and a third apart
         (BOTH_YEARS.assign(Tanggal=[43405, 43892] * 2, entered=["2018-12-30", "2020-12-30"] * 2), {}, 4 / 3),
         (BOTH_YEARS, {"plots": pd.DataFrame({"plot": [1, 2], "date_2018": DAYS[0], "date_2020": DAYS[1]})}, 4 / 3),
         (BOTH_YEARS.assign(modified=DAYS * 2), {"mend": "dates-of-visits"}, 4 / 3),
+        (TWICE.assign(census=DAYS * 2), {}, 4 / 3),
         (TWICE.assign(date=["Nov-18", "Mar-20"] * 2), {}, 4 / 3),
         (TWICE.assign(date=["2018年11月1日", "2020年3月2日"] * 2), {}, 4 / 3),
         (TWICE.assign(year=[98, 3] * 2), {}, 5),

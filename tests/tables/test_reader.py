@@ -113,7 +113,7 @@ def test_sheets_are_chosen_by_name_and_never_guessed(tmp_path, clean):
         for name, frame in {"Plots": PLOTS, "Standing": TREES, "Felled": HARVEST}.items():
             frame.to_excel(book, sheet_name=name, index=False)
     assert results(f"{tmp_path}/all.xlsx#standing", tmp_path / "all.xlsx", f"{tmp_path}/all.xlsx#Felled") == clean
-    with refused("several-sheets", sheets=["Plots", "Standing", "Felled"]):
+    with refused("several-sheets", sheets=["Standing", "Felled", "Plots"]):
         results(trees=tmp_path / "all.xlsx")
 
 

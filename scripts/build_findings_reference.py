@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bayes_allometry.findings.catalogue import WORDING, kinds_in
+from bayes_allometry.findings.catalogue import WORDING, Kind, kinds_in
 
 INTRODUCTION = """# Findings
 
@@ -25,6 +25,11 @@ answered, or that hardly moves the answer, is a note.
 """
 
 
+def _level(kind: Kind) -> str:
+    answers = " or ".join(f"`--{name}`" for name in ("mend", "accept") if getattr(kind, name))
+    return "routine note" if kind.routine else ", ".join(filter(None, [kind.level, answers]))
+
+
 def reference() -> str:
     """The page, with a table for each file of the catalogue."""
     lines = [INTRODUCTION]
@@ -34,7 +39,7 @@ def reference() -> str:
         lines += [f"## {title}\n", f"{subject}\n", "| Code | Level | Meaning | Thresholds |", "|---|---|---|---|"]
         for code, kind in sorted(kinds_in(topic).items()):
             thresholds = ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in kind.thresholds.items())
-            cells = f"`{code}`", "routine note" if kind.routine else kind.level, kind.about, thresholds
+            cells = f"`{code}`", _level(kind), kind.about, thresholds
             lines.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
         lines.append("")
     return "\n".join(lines)

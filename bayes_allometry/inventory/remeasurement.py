@@ -40,7 +40,6 @@ from .tagged_trees import (
     doubt_trees_missed_twice,
     unexplained_losses,
     with_false_deaths_undone,
-    with_fates_at_second_visit,
     with_removals_marked,
     with_single_stems_numbered,
     with_tags_spelt_alike,
@@ -322,7 +321,6 @@ def _reconciled(rows: PairedRows, purpose: Purpose, findings: Findings) -> Paire
         rows = without_skipped_trees(rows, findings)
         rows = with_former_tags_followed(rows, findings)
         rows = without_new_tags(rows, findings)
-        rows = with_fates_at_second_visit(rows, findings)
     rows = with_one_least_diameter(rows, findings)
     rows = with_diameters_compared(rows, findings)
     rows = with_areas_compared(rows, findings)

@@ -284,17 +284,6 @@ def without_trees(rows: PairedRows, which: np.ndarray) -> PairedRows:
     )
 
 
-def with_fates_at_second_visit(rows: PairedRows, findings: Findings) -> PairedRows:
-    """Ask whether a status is the tree's fate, written on all its rows. Then no tree's status ever changes."""
-    has_ended = rows.stem_has(rows.has_status(*DEATHS), SECOND) & (rows.visit == FIRST)
-    is_early = has_ended & rows.has_status(*DEATHS) & (rows.size > 0)
-    if is_early.sum() < threshold("fate-at-both-visits", "fewest_trees") or (has_ended & rows.is_live).any():
-        return rows
-    findings.add("fate-at-both-visits", **rows.table.at(is_early), **rows.weighed(rows.amount[is_early]))
-    is_mended = "fate-at-both-visits" in rows.table.answers.mend
-    return replace(rows, table=marked(rows.table, is_early, "live")) if is_mended else rows
-
-
 def with_false_deaths_undone(rows: PairedRows, findings: Findings) -> PairedRows:
     """Take a tree that is live after it was recorded as dead as alive all along, unless it is now a thin sprout."""
     is_dead = rows.is_compared & rows.has_status(*DEATHS)

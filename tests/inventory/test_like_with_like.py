@@ -98,7 +98,9 @@ def test_a_column_of_former_tags_is_followed():
 
 def test_a_fate_on_both_rows_is_that_of_the_second_visit():
     status = np.where(FIRST.tree % 10 == 0, "cut", "live")
-    result = answered(change, "fate-at-both-visits", "mend", FIRST.assign(status=status), SECOND.assign(status=status))
+    result = answered(
+        change, "status-same-at-all-visits", "mend", FIRST.assign(status=status), SECOND.assign(status=status)
+    )
     assert net(result) == difference(FIRST, SECOND[status == "live"])
 
 

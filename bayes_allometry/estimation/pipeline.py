@@ -123,8 +123,8 @@ def _sum_here(
             findings.extend(screening.conclude())
     digests = _digests(tables)
     del tables, screening, population  # `matched` has its own copy of the trees
-    with findings:
-        prediction, of_prediction = prepare_prediction(matched, options, options.chosen_sources, ratio)
+    findings = purpose.choices.answers.settle(findings)  # before the local calibration, which may be long
+    prediction, of_prediction = prepare_prediction(matched, options, options.chosen_sources, ratio)
     findings = purpose.choices.answers.settle([*findings, *of_prediction])
     sums, denominators = sum_forest(prediction, matched, options), prediction.expansion.denominators
     # This second stream of plot draws runs only if the user asks for it.

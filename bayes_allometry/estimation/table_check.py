@@ -33,7 +33,7 @@ from ..tables.units import STANDARD_UNITS
 from ..tables.vocabulary import STATUSES
 from .column_totals import expand_columns
 from .population import Population, build_population, purpose_of_totals
-from .predictions import match_population, prepare_prediction
+from .predictions import match_population
 
 Run = TypeVar("Run", bound=TotalsOptions)
 _USUAL_FIT = "world"
@@ -200,16 +200,15 @@ class _DryRun:
             findings.add("change-not-checked", causes=[each for each in error.findings if each.level == "error"])
 
     def _population(self, tables: Tables, run: TotalsOptions, findings: Findings) -> Population:
-        """Take one run as far as it goes before any tree is predicted."""
+        """Take one run as far as its questions: its trees are matched to the fit, and none is predicted."""
         with Findings() as own:
             population, of_inventory = build_population(tables, run, self.purpose)
             own.extend(of_inventory)
             if run.column:
                 own.extend(expand_columns(as_list(run.column), population, None, run)[1])
             elif self.fit is not None:
-                matched, of_matching = match_population(self.fit, population, run, tables.get("repeats"))
+                _, of_matching = match_population(self.fit, population, run, tables.get("repeats"))
                 own.extend(self._of_interest(of_matching))
-                own.extend(self._of_interest(prepare_prediction(matched, run, None)[1]))
         findings.extend(map(self._as_far_as_given, own))
         return population
 

@@ -125,7 +125,7 @@ def test_plots_that_are_numbered_anew_in_each_cluster(stored):
 
 def test_the_visit_is_chosen_once(stored):
     first = trees().assign(year=lambda t: 2010 + number(t) // 4)
-    path = stored(pd.concat([first, first[number(first) > 7].assign(year=2015, dbh_cm=30.0)]))
+    path = stored(pd.concat([first, first[number(first) > 7].assign(year=2015).eval("dbh_cm = dbh_cm + 2")]))
     same(path, visit="latest")
     both_ways(path, year=2011)
     with refused("several-visits", visits=["2010", "2011", "2012", "2015"]):

@@ -140,7 +140,7 @@ def test_a_pool_of_its_own_settles_a_form():
 
 def test_compare_judges_a_pooled_equation_by_its_harvest():
     dbh = np.arange(10.0, 40)
-    harvest = pd.DataFrame({"species": MAPLE, "dbh_cm": dbh, "agb_kg": dbh**2 * np.resize([0.9, 1, 1.1], 30)})
+    harvest = pd.DataFrame({"species": MAPLE, "dbh_cm": dbh, "agb_kg": 0.1 * dbh**2.4 * np.resize([0.9, 1, 1.1], 30)})
     trees = pd.DataFrame({"species": ["Licania alba"] * 3 + [PALM], "dbh_cm": 20})
     result = ba.compare("biomass_dbh", harvest, trees=trees, methods="mvn", draws=100, quiet=True)
     finding(result, "unseen-genera", level="warning", share=share(0.75))

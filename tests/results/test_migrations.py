@@ -43,7 +43,13 @@ def test_an_update_drops_the_uncoded_findings_that_it_mends_and_keeps_the_others
     tree.attrs |= {"bayes_allometry_format": 2, "description": json.dumps(description | {"notes": NOTES})}
     tree.to_netcdf(path, engine="h5netcdf")
     assert codes(ba.load_fit(path)) == ["harvest-without-sites", "stored-mixed-fit-warning", "stored-message"]
-    updated = ba.fit(path, felled(1, 0.2).assign(site="hill"), accept="new-values-unexpected", draws=100, quiet=True)
+    updated = ba.fit(
+        path,
+        felled(1, 0.2).assign(site="hill"),
+        accept=["new-values-unexpected", "too-few-groups-for-sds"],
+        draws=100,
+        quiet=True,
+    )
     assert not has(updated, "harvest-without-sites")
     assert not has(updated, "stored-mixed-fit-warning")
     assert NOTES[2]["text"] in updated.warnings

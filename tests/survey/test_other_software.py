@@ -31,7 +31,8 @@ def test_clusters_of_unequal_size(read, expected):
     result = estimate(plots=plots, column=columns)
     assert_matches(result, wanted["survey"])
     assert (result.estimates.degrees_of_freedom == wanted["df"]).all()
-    assert_matches(estimate(plots=plots, column=columns, ignore="cluster"), wanted["wrongly_as_srs"])
+    as_random = estimate(plots=plots, column=columns, ignore="cluster", accept="plots-in-groups")
+    assert_matches(as_random, wanted["wrongly_as_srs"])
     assert_matches(estimate(plots=plots, column=columns[0], by="stage"), wanted["by_domain"], by_domain=True)
 
 

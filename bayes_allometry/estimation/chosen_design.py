@@ -131,7 +131,8 @@ def _check_options(inventory: Inventory, name: DesignName, options: SurveyOption
         raise InputError("fia-design-is-fixed")
     if options.area_ha is not None and not 0 < options.area_ha < np.inf:
         raise InputError("option-out-of-range", name="area_ha", above=0)
-    if not inventory.has_area and (name != "census" or options.area_ha is not None):
+    is_asked = len(inventory.plot_names) > 1  # by 'no-plot-size', so the design goes on to its own questions
+    if not (inventory.has_area or is_asked) and (name != "census" or options.area_ha is not None):
         raise InputError("design-needs-plot-size", plots=[], for_fpc=False)
 
 

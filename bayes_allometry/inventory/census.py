@@ -70,8 +70,10 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     counted = counted_rows(trees, purpose.statuses, findings, visit)
     per_ha, plot_area_ha = expansion_factors(trees, plots, tree_plot, counted, purpose.choices, findings)
     if per_ha is None and len(plots) > 1:
-        layout_advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
-        raise InputError("no-plot-size", table=trees.name, layout_advice=layout_advice)
+        question = question_of_plot_size(trees)
+        if "plots" in tables or question.code in trees.answers.accept:
+            raise InputError(question.code, table=trees.name, layout_advice=question.values["layout_advice"])
+        findings.extend([question])
     if "trees" in tables and not len(trees):
         findings.add("no-trees", level="warning", table=trees.name, has_plots=True)
 
@@ -92,6 +94,12 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     if "strata" in tables:
         inventory = _with_strata(inventory, tables["strata"], findings)
     return with_tallies_spread(inventory, findings)
+
+
+def question_of_plot_size(trees: Table) -> Finding:
+    """Ask how large the plots are that a tree table names."""
+    advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
+    return Finding.of("no-plot-size", level="question", **trees.at(None, "plot"), layout_advice=advice)
 
 
 def _plots_of_trees(trees: Table, plots_named: pd.Categorical, findings: Findings) -> Table:

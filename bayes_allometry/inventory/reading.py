@@ -19,7 +19,7 @@ from ..tables.cells import Spelling, decimal_mark
 from ..tables.coordinates import COLUMNS, PROJECTED
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, split_unit
-from ..tables.vocabulary import meaning_of
+from .census import question_of_plot_size
 from .column_units import settle_units
 from .columns import (
     CENSUS,
@@ -42,6 +42,7 @@ from .exports import read_exports
 from .needs.evidence import Sheet
 from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
+from .needs.plots import ask_of_places_in_one_plot
 from .needs.sampled_ground import ask_of_jump_in_diameters, ask_of_odd_areas, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
 from .needs.taxa import read_dittos
@@ -167,6 +168,7 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
     for draft in filter(None, (trees, plots)):
         ask_of_odd_areas(draft.table, draft.findings)
     if plots is None:
+        ask_of_places_in_one_plot(sheet, trees.findings)
         trees.take(_one_plot(trees.table, purpose, trees.findings))
 
 
@@ -292,17 +294,14 @@ class OnePlot:
 
 
 def _one_plot(trees: Table, purpose: Purpose, findings: Findings) -> Step | None:
-    """With no plot sizes, the trees can still be added up, unless their plots go by a usual name."""
+    """With no plot sizes, the trees can still be added up. If they are in several plots, the user must say so."""
     has_size = bool(plot_size_columns(trees) or purpose.choices.plot_area or purpose.choices.baf)
-    is_in_doubt = any(question.code in ("possible-plots", "possible-plot-size") for question in findings.questions)
     if "plot" in trees:
-        meaning = meaning_of(trees.aliases.get("plot", "plot"))
-        has_usual_name = "plot" in trees.mapped or (meaning is not None and not meaning.rank)
-        if has_size or has_usual_name:
+        if has_size or "plot" in trees.twins or len(trees.labels("plot").categories) < 2:
             return None
-        if not is_in_doubt:
-            advice = [layout.plot_size for layout in trees.layouts if layout.plot_size]
-            findings.add("no-plot-size", level="question", **trees.at(None, "plot"), layout_advice=advice)
+        findings.extend([question_of_plot_size(trees)])
+        if "no-plot-size" not in trees.answers.accept:
+            return None
     elif has_size:
         findings.add("taken-as-one-plot", table=trees.name, n_rows=trees.frame.index.nunique())
     else:

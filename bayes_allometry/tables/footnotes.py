@@ -20,6 +20,7 @@ _LISTS_PLOTS = (
     rf"^\W*(?:\w+:\s*)?(?:(?:the|las|les|as|die)\s)?{WORDS['plot']}[sn]?\s+(?:nos?\.?\s*)?(?P<names>{_NAMES})"
 )
 _IN_THOUSANDS = rf"(\b(in|en|em|x|units?:)\s+|[(\[]){WORDS['thousands']}(?![\w,.]\w)"
+_SIZE = r"\d[\d.,]*\s*(?:[cm]?m|in|inch|inches)\b"
 _MOST_IN_RANGE = 1000
 
 
@@ -31,6 +32,20 @@ def numbers_listed(text: str) -> list[int]:
     for first, last in re.findall(rf"(\d+)(?:{_TO}[a-z]{{0,3}}(\d+))?", names, re.IGNORECASE):
         numbers += range(int(first), int(last or first) + 1)[:_MOST_IN_RANGE]
     return numbers
+
+
+def n_empty_plots(text: str, n_named: int) -> int:
+    """The plots that a text adds to those with trees, as 'Of the 30 plots 6 had no trees' does to 24."""
+    numbers = sorted(map(int, re.findall(r"\d+", re.sub(_SIZE, "", text))))
+    is_of_plots = all(re.search(rf"\b{WORDS[word]}", text, re.IGNORECASE) for word in ("plot", "no_trees"))
+    is_count = is_of_plots and len(numbers) == 2 and not numbers_listed(text)
+    return numbers[0] if is_count and numbers[1] - numbers[0] == n_named else 0
+
+
+def is_of_sizes(text: str) -> bool:
+    """Whether a text says that a size of tree was not found, and names no plot."""
+    rest, n_sizes = re.subn(_SIZE, "", text)
+    return bool(n_sizes and re.match(rf"\W*{WORDS['no_trees']}", rest, re.IGNORECASE) and not re.search(r"\d", rest))
 
 
 def with_footnotes_on_plots(table: Table, texts: Sequence[str], others: Sequence[Table]) -> Table:
@@ -49,6 +64,8 @@ def with_footnotes_on_plots(table: Table, texts: Sequence[str], others: Sequence
         mark = re.match(r"[*†‡]+", text)
         said |= {name: text for name in names if mark and re.search(rf"\w\s*{re.escape(mark[0])}$", name)}
         are_empty = is_of_trees and re.search(rf"\b{WORDS['no_trees']}\b", text, re.IGNORECASE)
+        n_empty = n_empty_plots(text, len(names)) if are_empty and not listed else 0
+        said |= {f"empty {number + 1}": text for number in range(n_empty)}
         for number in numbers_listed(text):
             if number in by_number or are_empty:
                 said[by_number.get(number) or re.sub(r"\d+\D*$|$", str(number), names[-1], count=1)] = text

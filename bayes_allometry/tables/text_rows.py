@@ -16,7 +16,7 @@ from ..findings import Findings, threshold
 from ..io.grid import looks_numeric
 from ..labels import are_plain, are_used
 from .cells import MISSING, as_text
-from .footnotes import numbers_listed
+from .footnotes import is_of_sizes, n_empty_plots, numbers_listed
 from .records import MOST_FOOTER_ROWS, OF_LAND, WORDS, Records, shape_of
 from .summary_rows import MAY_BE_SUMMARY
 from .table import column_key
@@ -265,7 +265,10 @@ def _kind(row: _Row) -> Kind:
     if numbers_listed(name) and len(name.split()) > names.most_words + 2 and not has_number:
         return "text"
     if is_marked or (is_prose and (not has_number or len(cells) <= 2)):
-        return "doubtful" if row.may_be_plot and _has_word("no_trees", row.text) else "text"
+        if not (row.may_be_plot and _has_word("no_trees", row.text)) or is_of_sizes(row.text):
+            return "text"
+        n_named = len(records.table.labels(row.column)[records.has_amount].dropna().unique())
+        return "text" if n_empty_plots(row.text, n_named) else "doubtful"
     if "plot" in records.naming and row.column != "plot":
         return "record" if has_number or (len(cells) > 2 and not row.is_apart) else "text"
     if row.may_be_plot:

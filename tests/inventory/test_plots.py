@@ -59,7 +59,36 @@ def test_blocks_of_rows_may_be_plots_or_parts_of_one():
     assert answered(trees, "possible-plots", "accept", plot_area="0.2ha") == expected(5, n_plots=1)
     in_sites = trees.assign(site=PLOT > 12, station=PLOT % 2)
     assert answered(in_sites, "possible-plots", "use", plot_area="0.04ha") == expected(25)
-    assert unaided(TREES.rename(columns={"plot": "subplot"}), plot_area="0.2ha") == expected(5, n_plots=1)
+
+
+@pytest.mark.parametrize("header", ["Subplot", "Bloque", "quad"])
+def test_parts_of_one_plot_are_asked_about_unless_a_map_shows_them(header):
+    trees = pd.DataFrame({header: np.resize([1, 2, 3, 4], 48), "dbh_cm": DBH, "y": np.linspace(0, 50, 48)})
+    each_its_own = trees.assign(x=np.resize([0, 20.5, 40], 48))
+    assert answered(each_its_own, "possible-plots", "use", plot_area="0.2ha") == expected(5)
+    side_by_side = trees.assign(x=10 * trees[header] - np.resize([0, 4.5, 10], 48))
+    assert unaided(side_by_side, plot_area="0.2ha") == expected(5, n_plots=1)
+
+
+def test_codes_of_common_and_rare_species_are_no_plots():
+    codes = np.repeat(list("ABCDEFGHIJ"), [24, 12, 3, 2, 2, 1, 1, 1, 1, 1])
+    assert unaided(pd.DataFrame({"Cd": codes, "dbh_cm": DBH}), plot_area="0.2ha") == expected(5, n_plots=1)
+
+
+def test_a_missing_plot_size_is_asked_beside_other_stops():
+    trees = pd.concat([TREES.assign(year=2015), TREES.assign(year=2021)])
+    with pytest.raises(ba.InputError) as stop:
+        ba.estimate(trees=trees, column="dbh_cm")
+    assert sorted(each.code for each in stop.value.findings) == ["no-plot-size", "several-visits"]
+
+
+@pytest.mark.parametrize(
+    ("footnote", "n_plots"), [("No trees over 100 cm were found", 4), ("Of the 6 plots 2 had no trees", 6)]
+)
+def test_a_footnote_on_no_trees_is_no_plot(footnote, n_plots, tmp_path):
+    path = tmp_path / "trees.csv"
+    path.write_text(TREES.to_csv(index=False) + f"{footnote},\n")
+    assert unaided(path, plot_area="0.04ha") == expected(25, n_plots)
 
 
 def test_two_tables_are_joined_by_the_names_that_they_share():

@@ -363,6 +363,7 @@ def _use_in_hectares(column: Column) -> Use | None:
         return None
     rows_a_plot = len(sheet.table) / (sheet.plot.max() + 1)
     least, most = threshold("possible-plots", "basal_area")
+    most = most if pattern_of(column) == "uniform" else np.inf  # visits may be mixed, and acres would be denser still
     return use if least <= np.nan_to_num(basal_area_m2(sheet.dbh) * per_ha).mean() * rows_a_plot <= most else None
 
 

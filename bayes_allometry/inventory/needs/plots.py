@@ -13,11 +13,11 @@ from ...findings import Finding, Findings, Fix, InputError, threshold
 from ...labels import are_among, combined, kinds_of
 from ...tables.coordinates import COLUMNS, PROJECTED
 from ...tables.table import SOURCE_FILE, Table
-from ...tables.units import NO_UNIT, UNITS
+from ...tables.units import NO_UNIT, UNITS, split_unit
 from ...tables.vocabulary import Match, hints_at, is_ruled_out, squashed, words_in
-from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_mixed, are_repeats, group_columns, loose_numbers
+from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_mixed, are_repeats, group_columns, key_of, loose_numbers
 from ..design_columns import design_role, lists_full_names
-from ..expansion_factors import basal_area_m2, expansion_factors
+from ..expansion_factors import basal_area_m2, expansion_factors, plot_sizes
 from ..statuses import yes_or_no
 from ..steps import Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
@@ -93,11 +93,65 @@ def _fixes_plot_facts(column: Column) -> bool:
 def _judge_doubtful_plot(column: Column) -> Values:
     """If the trees are too many for one plot, its names may be in any column of codes, in any order."""
     values = _judge_plot(column)
+    if values is not Values.RULE_OUT and column.sheet.other is None and (_is_on_map(column) or _are_kinds(column)):
+        return Values.RULE_OUT
     if values is not Values.ALLOW or column.sizes_by_class is not None or _sorts_species(column):
         return values
     has_several_trees = len(column.sheet.table) >= threshold("possible-plots", "rows") * len(column.texts)
     is_too_dense = _basal_area_as_one_plot(column.sheet) > threshold("possible-plots", "basal_area")[1]
     return Values.SHOW if has_several_trees and is_too_dense else values
+
+
+def _are_kinds(column: Column) -> bool:
+    """Whether its classes are like species in one usual stand: a few common and many rare, or each with its wood."""
+    sheet, n_rows = column.sheet, column.labels.value_counts().to_numpy()
+    if _plot_header(column) or _names_places(column) or len(n_rows) < threshold("possible-plots", "many"):
+        return False
+    woods = [each for each in sheet.written if each.unit.dimension == "density" and len(each.distinct) > 1]
+    are_unequal = n_rows.mean() >= threshold("possible-plots", "unequal") * np.median(n_rows)
+    if not (are_unequal or any(wood.follows(column.key) for wood in woods)) or _restarts_numbers(column):
+        return False
+    return not _basal_area_as_one_plot(sheet) > threshold("possible-plots", "basal_area")[1]
+
+
+def _names_places(column: Column) -> bool:
+    is_group = _is_named_group(column) and (not _may_be_canopy_layer(column) or _lies_in_blocks(column))
+    is_part = column.is_named("subplot") or column.hints_at("subplot", "subplot")
+    return (is_group or is_part or column.hints_at("place", "plot")) and column.unit is NO_UNIT
+
+
+def _is_on_map(column: Column) -> bool:
+    """Whether the trees' positions span just the plot's area, and each of its classes only a part of that."""
+    sheet = column.sheet
+    given = [size.area_ha * UNITS["ha"].size for size in plot_sizes(sheet.purpose.choices)]
+    unit = split_unit(key_of(sheet.table, "plot_area") or "area")[1]
+    area_m2 = np.fmax.reduce(given or loose_numbers(sheet.sample, "plot_area") * unit.size)
+    least, most = threshold("possible-plots", "mapped")
+    xs, ys = ([each for each in sheet.written if _is_axis(each, axis)] for axis in ("easting", "northing"))
+    for x, y in zip(xs, ys, strict=False):
+        points = pd.DataFrame({"x": x.numbers, "y": y.numbers})
+        by_class, whole = points.groupby(column.cells.labels.codes), (points.max() - points.min()).prod()
+        parts = (by_class.max() - by_class.min()).prod(axis=1).sum()
+        if least * area_m2 <= whole <= most * area_m2 and parts <= most * whole:
+            return True
+    return False
+
+
+def _is_axis(column: Column, axis: str) -> bool:
+    is_global = column.key in {"easting": ("gx", "px"), "northing": ("gy", "py")}[axis]
+    return bool(is_global or column.match(axis, "any")) and len(column.distinct) > 1
+
+
+def ask_of_places_in_one_plot(sheet: Sheet, findings: Findings) -> None:
+    """A size that is given may be that of each subplot, block or transect, and not of them all together."""
+    is_asked = any(question.code == "possible-plots" for question in findings.questions)
+    has_subplot_sizes = any(key.startswith("subplot") for key in sheet.plot_sizes)
+    if "plot" in sheet.table or not sheet.has_plot_size or is_asked or has_subplot_sizes:
+        return
+    named = [each for each in sheet.written if _names_places(each) and not each.is_mapped]
+    parting = [each for each in named if 1 < len(each.texts) < len(sheet.table) and each.sizes_by_class is None]
+    if columns := [each for each in parting if not _is_on_map(each)]:
+        findings.extend([_question_of_plots(columns[:3])])
 
 
 def _sorts_species(column: Column) -> bool:
@@ -319,8 +373,8 @@ def _decide_part(candidate: Candidate) -> Verdict:
     if name in sheet.table:
         return None
     if name == SUBPLOT and _lacks_plot(sheet) and sheet.has_plot_size and len(column.texts) > 1:
-        least, most = threshold("possible-plots", "basal_area")
-        if not least <= _basal_area_as_one_plot(sheet) <= most:
+        is_too_dense = _basal_area_as_one_plot(sheet) > threshold("possible-plots", "basal_area")[1]
+        if is_too_dense:
             return Use(name, findings=(_question_of_plots([column]),))
     return Use(name)
 

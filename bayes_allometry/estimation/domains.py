@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..findings import Finding, Findings, InputError, threshold
 from ..inventory.columns import are_mixed, key_of, loose_numbers
+from ..inventory.expansion_factors import share_without_dbh
 from ..inventory.inventory import VISIT, Inventory
 from ..inventory.tagged_trees import rows_at_other_visit
 from ..model.conditions import clauses, columns_in, knows, labels_of, require_columns, rows_where, unmatched_texts
@@ -101,7 +102,13 @@ def find_domains(
     `may_be_empty` is for some of a census's plots, on which no tree need meet the condition.
     """
     if inventory.years_between is None:
-        return _of_rows(inventory, by, where, findings, may_be_empty)[0]
+        domains = _of_rows(inventory, by, where, findings, may_be_empty)[0]
+        has_no_factor = np.isnan(domains.inventory.trees_per_ha)  # on nested plots, or with a prism
+        if totalled or not has_no_factor.any():
+            return domains
+        return without_unsized(
+            domains, has_no_factor & np.isnan(loose_numbers(domains.inventory.trees, "dbh")), findings
+        )
     if stated_factors(inventory.trees):
         domains, classes = _of_both_visits(inventory, by, where, findings)
         split, classes = with_stated_transfers(inventory, classes)
@@ -123,6 +130,27 @@ def find_domains(
             domains = replace(domains, before_entry=inventory.keep_trees(np.flatnonzero(enters)).tree_table())
         split, classes = split_change(inventory, classes, is_measured, findings)
     return replace(domains, inventory=split, tree_domain=None if domains.tree_domain is None else classes)
+
+
+def without_unsized(domains: Domains, lacking: np.ndarray, findings: Findings) -> Domains:
+    """Leave out of a stock these trees, which have no dbh, and ask if that matters. Their plots stay."""
+    inventory, classes = domains.inventory, domains.tree_domain
+    trees, column = inventory.trees, key_of(inventory.trees, "dbh")
+    if column is None or not lacking.any() or np.isnan(inventory.trees_per_ha[~lacking]).all():
+        return domains
+    findings.add(
+        "trees-without-size",
+        **trees.at(lacking, column),
+        moves=share_without_dbh(trees, inventory.trees_per_ha, lacking, classes),
+        n_trees=lacking.sum(),
+        quantity="dbh",
+        is_change=False,
+        is_left_out=True,
+    )
+    kept = np.flatnonzero(~lacking)
+    return replace(
+        domains, inventory=inventory.keep_trees(kept), tree_domain=None if classes is None else classes[kept]
+    )
 
 
 def _of_rows(

@@ -25,13 +25,14 @@ from ..prediction.carried_inputs import (
     with_rows_before_entry,
 )
 from ..prediction.local_calibration import calibrate_locally
-from ..prediction.matching import match_trees
+from ..prediction.matching import lacking_dbh, match_trees
 from ..prediction.plot_draws import PlotDraws, PredictedPlots
 from ..prediction.scenario import Parameters, Scenario, Switch, choose_scenario, select_parameters, switches
 from ..prediction.sums import Blocks, expected_values
 from ..prediction.tree_list import TreeList
 from ..tables.table import Table
 from .change_components import Components, Output, components_of
+from .domains import without_unsized
 from .expansion import Expansion, survey_order
 from .population import Population
 from .roots import RootRatio, roots_for, split_sources
@@ -111,6 +112,9 @@ def match_population(
     fit = adjusted(fit, options, repeats, findings)
     if not inventory.trees.headers:
         raise InputError("fit-needs-trees")
+    if inventory.years_between is None and not options.skip_bad_rows:
+        domains = without_unsized(population.domains, lacking_dbh(fit, inventory.tree_table()), findings)
+        population, inventory = replace(population, domains=domains), domains.inventory
     components = components_of(inventory)
     table, other_visit = inventory.tree_table(), components.other_visit
     if other_visit is not None:

@@ -14,6 +14,7 @@ import pandas as pd
 from ..findings import Findings, Fix, InputError, RowError, threshold
 from ..labels import taken
 from ..options.sheets import Choices
+from ..tables.likely_units import usual_height
 from ..tables.table import Table, column_key
 from ..tables.units import ACRE_HA, BY_SUFFIX, UNITS
 from ..tables.vocabulary import BAF_UNITS
@@ -102,12 +103,29 @@ def missing_size_error(trees: Table, lacking: np.ndarray, quantity: str, column:
     may_be_too_small = quantity in ("dbh", "basal_diameter") and not is_change
     return RowError(
         "trees-without-size",
+        level="error",
         **trees.at(lacking, key_of(trees, quantity) or column),
         fixes=[Fix("smaller", {"where": [f"{column} > 0"]})] if may_be_too_small else [],
         n_trees=lacking.sum(),
         quantity=quantity,
         is_change=is_change,
     )
+
+
+def share_without_dbh(trees: Table, per_ha: np.ndarray, lacking: np.ndarray, classes: np.ndarray | None) -> float:
+    """Guess the share of the basal area that the `lacking` trees have, in the class of trees where it is greatest.
+
+    Each is taken as an average tree, unless its height shows it to be larger.
+    """
+    squares = np.nan_to_num(trees.measure("dbh", UNITS["cm"])) ** 2
+    per_ha = np.nan_to_num(per_ha, nan=np.nanmean(per_ha))
+    average = np.average(squares[~lacking], weights=per_ha[~lacking])
+    height = np.nan_to_num(trees.measure("height", UNITS["m"])[lacking])
+    sizes = np.geomspace(1, 500)
+    squares[lacking] = np.maximum(average, np.interp(height, usual_height(sizes), sizes, left=0) ** 2)
+    classes = np.zeros(len(trees), int) if classes is None else classes
+    whole = np.bincount(classes, squares * per_ha)
+    return float(np.max(np.bincount(classes, squares * per_ha * lacking)[whole > 0] / whole[whole > 0], initial=0))
 
 
 def above_zero(table: Table, values: np.ndarray, column: str, complete: bool = False) -> np.ndarray:

@@ -65,6 +65,23 @@ def match_trees(
     return trees
 
 
+def lacking_dbh(fit: FittedModel, table: Table) -> np.ndarray:
+    """Mark the trees with a blank dbh that the fit needs, and cannot predict."""
+    dbh = fit.model.quantities.get("dbh")
+    if dbh is None or dbh.is_computed or not np.isnan(table.measure("dbh", dbh.unit)).any():
+        return np.zeros(len(table), bool)
+    return np.asarray(bind_trees(fit, table, None).needs.get("dbh", np.zeros(len(table), bool)))
+
+
+def trees_with_dbh(fit: FittedModel, table: Table, findings: Findings) -> Table:
+    """Pass over the rows with no dbh, where each tree is predicted by itself."""
+    lacking = lacking_dbh(fit, table)
+    if lacking.all() or not lacking.any():
+        return table
+    findings.add("rows-without-dbh", **table.at(lacking))
+    return table.take(np.flatnonzero(~lacking))
+
+
 def _with_looked_up_inputs(fit: FittedModel, trees: TreeList, coordinates: np.ndarray, findings: Findings) -> TreeList:
     """Give the trees the inputs that the model's atlas has for their places or taxa."""
     if fit.model.atlas is None:

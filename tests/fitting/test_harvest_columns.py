@@ -113,6 +113,8 @@ def test_fresh_weights_are_never_fitted_as_dry():
     assert_gives(read(SIZES | {"Peso": 0.8 * AGB})[0], 0.8 * AGB)  # too light for green wood
     assert asked(read, "response-in-doubt", SIZES | {"Peso": 1.6 * AGB}).values["doubts"] == ["fresh"]
     asked(read, "weights-too-heavy", SIZES | {"agb_kg": 1.9 * AGB})
+    parts = {"dry_stem_kg": 1.9 * STEM, "dry_branch_kg": 1.9 * BRANCH, "dry_leaf_kg": 1.9 * LEAF}
+    asked(read, "weights-too-heavy", SIZES | parts, mend=["response-from-parts"])
     asked(read, "weights-are-fresh", SIZES | {"Fresh weight (kg)": 2 * AGB})
 
 

@@ -160,7 +160,9 @@ def _screened(
             break
         except InputError as error:
             screening.set_aside(error)
-    is_asked_already = any(found.code in ("response-in-doubt", "response-from-parts") for found in findings.questions)
+    causes = [cause for found in findings.questions for cause in found.values.get("causes", ())]
+    is_asked_already = any(found.code == "response-in-doubt" for found in findings.questions)
+    is_asked_already |= any("fresh" in cause.values.get("doubts", ()) for cause in causes)
     for table in sound.values():
         if "agb" in units and not is_asked_already and "wrong-unit" not in table.answers.accept:
             doubt_heavy_trees(table, findings)

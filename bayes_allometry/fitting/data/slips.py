@@ -66,14 +66,18 @@ def without_slips(table: Table, models: Iterable[Model], findings: Findings) -> 
 def doubt_heavy_trees(table: Table, findings: Findings) -> None:
     """Ask if all the trees are as heavy as fresh ones, or as pounds make them, unless the user named the column."""
     size = find_size(table, "agb")
-    if size is None or size.column in table.mapped | table.predictors_only or not table.has_own(size.column):
+    if size is None or size.column in table.mapped | table.predictors_only:
         return
     trees = Trees(Sheet(table, None, Purpose(Choices()), role="harvest"))
     heaviness = trees.heaviness(trees.size("agb"))
     are_saplings = median(trees.dbh) < 2 * _limit("sapling_dbh")
     can_tell = len(table) >= _limit("fewest_trees") and not are_saplings
     if can_tell and heaviness > threshold("weights-too-heavy", "heaviest")[trees.n_sizes - 1]:
-        fixes = [unit_fix(table, size.column, UNITS["lb"])] if size.stated is UNITS["kg"] else []
+        fixes = (
+            [unit_fix(table, size.column, UNITS["lb"])]
+            if size.stated is UNITS["kg"] and table.has_own(size.column)
+            else []
+        )
         findings.add("weights-too-heavy", **table.at(None, size.column), fixes=fixes, heaviness=heaviness)
 
 

@@ -348,6 +348,8 @@ def _give_unit(draft: Draft, stand: _Stand, size: Size, readings: Readings, is_w
         draft.findings.add("unit-from-values", **place, unit=likeliest.unit.spoken, is_girth=likeliest.is_girth)
     elif is_wanted:
         as_headed = max(size.options, key=lambda each: not size.is_contrary(each) and _chance(readings, size, each))
+        if size.quantity == "dbh" and any(fix.name == "girth" for found in draft.findings for fix in found.fixes):
+            options.append(ColumnUnit(UNITS["cm"], is_girth=True))  # as no header says that it is a diameter
         fixes = [_fix(table, size, option) for option in dict.fromkeys([*options, as_headed])]
         draft.findings.add("column-without-unit", **place, fixes=fixes)
     else:
@@ -386,6 +388,7 @@ def _ask_about_header(draft: Draft, table: Table, size: Size, readings: Readings
         fixes=fixes,
         unit=options[0].unit.spoken,
         is_girth=options[0].is_girth,
+        rivals=[(option.unit.spoken, option.is_girth) for option in options[1:]],
         median=median(quantity),
         standard=standard.symbol,
         dbh=median("dbh") if is_of_stems and quantity != "dbh" else None,

@@ -309,7 +309,8 @@ def yes_or_no(text: str) -> bool | None:
     word = text if text in STATUS_WORDS["yes"] else squashed(text)
     if word in STATUS_WORDS["yes"]:
         return True
-    return False if word in STATUS_WORDS["no"] else None
+    is_padding = set(text) <= {",", ";"}  # of a file that was saved again with another separator
+    return False if word in STATUS_WORDS["no"] or is_padding else None
 
 
 def mentioning(table: Table, statuses: Collection[str]) -> np.ndarray:
@@ -351,7 +352,7 @@ def status_key(table: Table, column: str, purpose: Purpose, is_lenient: bool = F
         if header == "status" or any(squashed(old) == header and new == column for old, new in layout.map.items()):
             listed |= {code.casefold(): status for code, status in layout.status.items()}
     plain = {text: _plain(text, column, pools) for text in table.labels(column).categories}
-    trusts_letters = not is_lenient or all(plain.values())
+    trusts_letters = not is_lenient or all(plain.values()) or has_plain_letters(table.labels(column))
     says_live = any(status == "live" and (trusts_letters or len(text) > 1) for text, status in plain.items())
     are_most_blank = bool(plain and all(plain.values()) and table.labels(column).isna().mean() >= 0.5)
     only_dead_are_marked = (column == IS_DEAD or are_most_blank) and not says_live
@@ -359,7 +360,26 @@ def status_key(table: Table, column: str, purpose: Purpose, is_lenient: bool = F
         is_blank = table.labels(column).isna() & ~table.flags(UNMEASURED)
         only_dead_are_marked = bool(is_blank.any() and (loose_numbers(table, "dbh")[is_blank] > 0).all())
     flagged = status_in_header(table.header(column))
-    return StatusKey(column, listed | own, otherwise, pools, trusts_letters, only_dead_are_marked, flagged)
+    key = StatusKey(column, listed | own, otherwise, pools, trusts_letters, only_dead_are_marked, flagged)
+    return _with_live_code(key, table.labels(column)) if (own or otherwise) and pools == ("live",) else key
+
+
+def _with_live_code(key: StatusKey, written: pd.Categorical) -> StatusKey:
+    """Some trees are live. If the user names only the others, those are the one code left, or the many blanks."""
+    codes = [*written.categories, *[BLANK] * bool(written.isna().any())]
+    left = [code for code in codes if replace(key, otherwise=None).meaning(code) is None]
+    if "live" in map(key.meaning, codes):
+        return key
+    live = [BLANK] * (BLANK in left) if key.otherwise else left
+    has_most_trees = len(live) == 1 and having(written, live).mean() > 0.5
+    return replace(key, stated={**key.stated, live[0].casefold(): "live"}) if has_most_trees else key
+
+
+def has_plain_letters(written: pd.Categorical) -> bool:
+    """Say whether most trees are L or A, and nearly all the rest D, with no B or C to make a scale of them."""
+    shares = pd.Series(written).value_counts(normalize=True).groupby(str.casefold).sum()
+    live, dead = max(shares.get("l", 0), shares.get("a", 0)), shares.get("d", 0)
+    return bool(live > 0.5 and dead > 3 * (1 - live - dead) and not {"b", "c"} & set(shares.index))
 
 
 def _plain(text: str, column: str, pools: Collection[str]) -> str | None:

@@ -187,7 +187,7 @@ def judge(
     tables = list(tables)
     hints = {in_us_units} if in_us_units is not None else {is_in_us_units(table) for table in tables} - {None}
     words = {word for table in tables for header in table.headers.values() for word in words_in(header)}
-    is_foreign = bool(words & set(_known("foreign_words").split()))
+    is_foreign = bool(words & set(_known("foreign_words").split())) or any(map(_is_from_abroad, tables))
     prior = _prior(sizes, hints.pop() if len(hints) == 1 else None, is_foreign)
     likelihood = np.ones(prior.shape)
     for size in sizes.values():
@@ -196,6 +196,16 @@ def judge(
     if basal_area is not None and "dbh" in sizes:
         likelihood *= _of_basal_area(sizes, basal_area)
     return Readings(sizes, prior, likelihood)
+
+
+def _is_from_abroad(table: "Table") -> bool:
+    """Whether its decimal commas or its coordinates show that it is not from the US."""
+
+    def is_within(key: str, least: float, most: float) -> bool:
+        degrees = table.readable_numbers(key)[0] if key in table and key not in table.twins else np.empty(0)
+        return bool(degrees[~np.isnan(degrees)].any() and not ((degrees < least) | (degrees > most)).any())
+
+    return table.decimal == "," or all(is_within(key, *ends) for key, ends in _known("foreign_degrees").items())
 
 
 def usual_height(dbh_cm: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding
+from expect import asked, codes, finding
 from fakes import estimate, fake_fit, row
 from pytest import approx
 
@@ -328,3 +328,46 @@ def test_predict_passes_over_the_row_of_an_empty_plot():
 def test_a_lower_height_is_not_taken_for_a_greater_one_in_other_units():
     trees = TREES.drop(columns="dbh_cm").assign(**{"d.bh": DBH / 100, "h.t": HEIGHT, "h.c": HEIGHT / 2})
     assert measured(unasked(trees), "height") == approx(HEIGHT)
+
+
+@pytest.mark.parametrize("sizes", [{"plot_area": "0.05ha"}, {"plot_area": "0.05ha,900cm:1ha"}])
+def test_trees_with_no_dbh_are_weighed_and_their_plots_stay(sizes):
+    trees = TREES.drop(columns="plot_area_ha")
+    trees.loc[N] = [3, N, np.nan]
+    result = estimate(LINEAR, trees=trees, **sizes)
+    finding(result, "trees-without-size", level="note", rows=[N + 1])
+    assert result.estimates.estimate[0] == approx(DBH.sum() / 0.2, rel=1e-4)
+    tall = trees.assign(height_m=[*HEIGHT, 35])
+    asked(estimate, "trees-without-size", LINEAR, trees=tall, **sizes)
+    result = estimate(LINEAR, trees=tall, accept=["trees-without-size"], **sizes)
+    assert result.estimates.estimate[0] == approx(DBH.sum() / 0.2, rel=1e-4)
+
+
+def test_a_column_that_may_be_the_diameter_may_be_a_girth():
+    trees = TREES.drop(columns="dbh_cm").assign(LC=(DBH * np.pi).round(1))
+    table = unasked(trees, map={"LC": "girth_cm"})
+    assert table.numbers("dbh_cm") == approx(DBH, abs=0.02)
+    assert {"map": {"LC": "girth"}} in [fix.options for fix in finding(read(trees)[1], "possible-diameter").fixes]
+
+
+def test_commas_that_pad_a_line_mark_no_tree():
+    table = read(TREES.assign(Deadwood=marks(",,", "1,,,")), mend=["possible-dead-trees"])[0]
+    assert list(table.labels("status") == "dead") == list(IS_DEAD)
+
+
+@pytest.mark.parametrize(
+    ("column", "options"),
+    [
+        ({"health_status": np.where(np.arange(N) == DBH.argmin(), "M", marks("L", "D"))}, {}),
+        ({"status": marks(1, 2)}, {"status": {"2": "dead"}}),
+        ({"status": np.where(IS_DEAD, (1 + TAXON).astype(str), None)}, {"status": {"*": "dead"}}),
+    ],
+)
+def test_the_code_of_live_trees_needs_no_option_of_its_own(column, options):
+    assert list(unasked(TREES.assign(**column), **options).labels("status") == "live") == list(~IS_DEAD)
+
+
+def test_a_bare_dbh_from_europe_is_not_in_inches():
+    trees = TREES.drop(columns=["dbh_cm", "plot_area_ha"]).assign(DBH=(DBH / 2).round(1))
+    assert "column-without-unit" in codes(read(trees.assign(latitude=44.1, longitude=-72.3))[1], "question")
+    assert "dbh_cm" in unasked(trees.assign(latitude=48.2, longitude=7.9))

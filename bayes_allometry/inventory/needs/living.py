@@ -17,6 +17,7 @@ from ..statuses import (
     REMOVALS,
     Marks,
     MarksFromYear,
+    has_plain_letters,
     having,
     is_code_for_dead,
     is_sound,
@@ -104,6 +105,7 @@ def _decide_words(candidate: Candidate) -> Verdict:
     meanings = {plain_status(text) for text in column.texts}
     are_known = None not in meanings and bool(meanings - {"live"})
     are_letters_plain = are_known and (candidate.header is Match.NAME or "live" in meanings)
+    are_letters_plain |= candidate.header >= Match.WORD and has_plain_letters(column.labels)
     is_hinted = bool(_deaths(column) or are_letters_plain) and (_is_of_trees(column) or "dead" in meanings)
     return (
         _use(candidate, "status", "status", is_lenient=True) if candidate.values is Values.SHOW or is_hinted else None

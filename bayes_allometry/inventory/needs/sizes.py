@@ -155,6 +155,8 @@ def _decide_diameter(candidate: Candidate) -> Verdict:
         return Use(name, "the girth" if steps else "the diameter", steps=steps)
     others = [rival.column for rival in rivals[:_MOST_OFFERED]]
     fixes = [Fix("instead", other.renamed(_diameter_name(other)), {"other": other.header}) for other in others]
+    if not candidate.header and not steps:
+        fixes.insert(0, Fix("girth", column.renamed(column_name(GIRTH, _length_unit(column)))))
     question = Finding.of(
         "possible-diameter", **column.at(), is_girth=bool(steps), fixes=[Fix("use", column.renamed(name)), *fixes]
     )

@@ -42,7 +42,7 @@ from .exports import read_exports
 from .needs.evidence import Sheet
 from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
-from .needs.plots import ask_of_places_in_one_plot
+from .needs.plots import ask_of_places_in_one_plot, read_visits_in_plot_names
 from .needs.sampled_ground import ask_of_jump_in_diameters, ask_of_odd_areas, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
 from .needs.taxa import read_dittos
@@ -169,6 +169,7 @@ def _decide(drafts: Mapping[str, Draft], purpose: Purpose, has_strata: bool) -> 
         ask_of_odd_areas(draft.table, draft.findings)
     if plots is None:
         ask_of_places_in_one_plot(sheet, trees.findings)
+        read_visits_in_plot_names(trees, sheet)
         trees.take(_one_plot(trees.table, purpose, trees.findings))
 
 

@@ -286,3 +286,20 @@ def test_angles_as_people_write_them(text, angle):
 def test_coordinates_are_found(columns, uses):
     found = check(TREES.assign(**columns), plot_area="0.04ha").columns.set_index("column")["read_as"]
     assert [found[header].split(",")[0] for header in columns] == uses
+
+
+def test_half_plots_and_half_trees_are_asked_about():
+    halves = TREES.assign(Edge=np.where(PLOT == 11, "half plot", "full"))
+    assert answered(halves, "half-plots", "mend", plot_area="0.04ha") == expected(np.where(PLOT == 11, 50, 25))
+    weights = np.where(TAG % 3, 1, 0.5)
+    assert answered(TREES.assign(Grenzbaum=weights), "possible-count", "use", plot_area="0.04ha") == expected(
+        25 * weights
+    )
+
+
+def test_the_endings_of_plots_names_may_be_visits():
+    visits = [
+        pd.DataFrame({"plot": [f"P{plot}-T{i}" for plot in PLOT], "tree": TAG, "dbh_cm": DBH - 1 + i}) for i in (0, 1)
+    ]
+    finding(check(pd.concat(visits), plot_area="0.04ha"), "visits-in-plot-names", level="question")
+    assert unaided(pd.concat(visits), plot_area="0.04ha", mend=["visits-in-plot-names"], visit="T1") == expected(25)

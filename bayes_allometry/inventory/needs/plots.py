@@ -5,12 +5,13 @@ thicker. A stand or a site brings the same plot numbers again, with other trees.
 """
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ...findings import Finding, Findings, Fix, InputError, threshold
-from ...labels import are_among, combined, kinds_of
+from ...labels import are_among, combined, kinds_of, relabel
 from ...tables.coordinates import COLUMNS, PROJECTED
 from ...tables.table import SOURCE_FILE, Table
 from ...tables.units import NO_UNIT, UNITS, split_unit
@@ -19,11 +20,12 @@ from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_mixed, are_repeats, grou
 from ..design_columns import design_role, lists_full_names
 from ..expansion_factors import basal_area_m2, expansion_factors, plot_sizes
 from ..statuses import yes_or_no
-from ..steps import Step, UnreadWhileUniform
+from ..steps import Draft, Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
 
 _FIRST_ROWS = 5000  # in which numbers are seen to start anew
 _NEARLY_ALL = 0.9
+_ENDING = re.compile(r"(.+)[-_ .](\w+)")
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}\b.*")
 
 
@@ -356,6 +358,37 @@ def _decide_visit(candidate: Candidate) -> Verdict:
     if not column.is_taken_in_hand:
         return use
     return _doubt_of_lists(column, visit=use.public_name) if column.varies_within_plots else None
+
+
+@dataclass(frozen=True)
+class VisitsInPlotNames:
+    """A name such as 'P1-T0' is that of a plot and of a visit."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        plots = table.labels("plot")
+        parts = [found.groups() if (found := _ENDING.fullmatch(name)) else (name, None) for name in plots.categories]
+        plot, visit = (relabel(plots.codes, [each[i] for each in parts]) for i in (0, 1))
+        return table.with_columns(**{"plot": plot, CENSUS: visit})
+
+
+def read_visits_in_plot_names(draft: Draft, sheet: Sheet) -> None:
+    """Ask whether plots that list the same trees, under names with other endings, are one plot's visits."""
+    table = sheet.table
+    if "plot" not in table or "plot" in table.twins or CENSUS in table or not len(table) or not sheet.is_tagged:
+        return
+    if not all(map(_ENDING.fullmatch, table.labels("plot").categories)):
+        return
+    parted = VisitsInPlotNames().apply(table, Findings())
+    endings, tags = parted.labels(CENSUS), table.labels("tree").codes
+    tree, first = kinds_of(parted.labels("plot").codes, tags)
+    later = np.flatnonzero((endings.codes[first[tree]] != endings.codes) & (tags >= 0))
+    dbh, alike = loose_numbers(table, "dbh"), threshold("possible-visit-or-group", "alike")
+    before, after = dbh[first[tree[later]]], dbh[later]
+    go_one_way = max((after < before).sum(), (after > before).sum()) >= alike * (np.abs(after - before) > 0).sum()
+    is_full = len(later) >= threshold("possible-visit-or-group", "share") * len(table)
+    if is_full and go_one_way and rank_correlation(before, after) > alike:
+        draft.findings.add("visits-in-plot-names", **table.at(None, "plot"), endings=list(endings.categories))
+        draft.take(VisitsInPlotNames() if "visits-in-plot-names" in table.answers.mend else None)
 
 
 # Stems and subplots

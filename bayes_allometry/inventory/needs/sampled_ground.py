@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding, Findings, Fix, threshold
+from ...labels import relabel
 from ...tables.table import Table
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import hints_at, is_named, words_in
@@ -18,7 +19,7 @@ from ..expansion_factors import SHARE_MEASURED, read_area_ha
 from ..plot_marks import mentions
 from ..statuses import yes_or_no
 from ..steps import Draft
-from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict
+from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, shown_by
 from .plot_sizes import BOTH_TABLES, has_one_size, has_trees
 
 _FIRST_ROWS, _FIRST_CELLS = 1000, 20  # in which remarks are read
@@ -110,6 +111,49 @@ def _doubt_of_share(candidate: Candidate) -> Verdict:
     return Finding.of("possible-partial-plots", **column.at(), moves=moves, fixes=column.fixes(fix))
 
 
+def _is_half(text: str) -> bool:
+    return hints_at(text, "half", "none") and (len(words_in(text)) == 1 or hints_at(text, "plot", "none"))
+
+
+@dataclass(frozen=True)
+class HalfPlots:
+    """A cell such as 'half plot' says that half of the plot was measured."""
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        labels = table.labels(SHARE_MEASURED)
+        shares = ["0.5" if _is_half(text) else "1" for text in labels.categories]
+        return table.with_columns(**{SHARE_MEASURED: relabel(labels.codes, shares)})
+
+
+def _says_half(column: Column) -> bool:
+    if not column.cells.is_text or column.numbers is not None or not column.has_classes:
+        return False
+    said = [text for text in column.cells.texts if _is_half(text)]
+    is_of_plots = column.hints_at("plot", "none") or any(hints_at(text, "plot", "none") for text in said)
+    return bool(said) and is_of_plots and not column.varies_within_plots and SHARE_MEASURED not in column.sheet.table
+
+
+def _decide_halves(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    question = Finding.of("half-plots", **column.at())
+    is_mended = question.code in column.sheet.table.answers.mend
+    return Use(SHARE_MEASURED, findings=(question,), steps=(HalfPlots(),)) if is_mended else question
+
+
+def _weighs_trees(column: Column) -> bool:
+    """A tree on the plot's edge may count as half."""
+    is_free = TALLY not in column.sheet.table and column.unit is NO_UNIT and not column.is_taken_in_hand
+    is_weight = is_free and column.distinct.tolist() == [0.5, 1] and not column.sheet.purpose.is_per_row
+    return bool(is_weight and (column.numbers == 0.5).mean() < 0.5 and column.varies_within_plots)
+
+
+def _doubt_of_weights(candidate: Candidate) -> Verdict:
+    column = candidate.column
+    moves = column.sheet.share(column.sheet.table.readable_numbers(column.key)[0] == 0.5) / 2
+    fixes = column.fixes(Fix("use", column.renamed("count")))
+    return Finding.of("possible-count", **column.at(), factor=None, moves=moves, fixes=fixes)
+
+
 # Plots that are made of subplots
 
 
@@ -193,4 +237,6 @@ def ask_of_odd_areas(table: Table, findings: Findings) -> None:
 NEEDS = (
     Need("slope", lambda sheet: True, _judge_slope, _decide_slope, Stage.AREAS, BOTH_TABLES),
     Need("share", _has_areas, _judge_share, _doubt_of_share, Stage.REST, BOTH_TABLES),
+    Need("share", _has_areas, shown_by(_says_half), _decide_halves, Stage.REST, BOTH_TABLES),
+    Need("count", lambda sheet: sheet.has_plot_size, shown_by(_weighs_trees), _doubt_of_weights, Stage.REST),
 )

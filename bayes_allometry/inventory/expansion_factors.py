@@ -109,6 +109,7 @@ def missing_size_error(trees: Table, lacking: np.ndarray, quantity: str, column:
         n_trees=lacking.sum(),
         quantity=quantity,
         is_change=is_change,
+        is_left_out=False,
     )
 
 

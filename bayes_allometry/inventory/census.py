@@ -120,6 +120,7 @@ def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inv
     with_unit = [key for key in own_columns(strata) if _names_land(key)]
     if key_of(strata, "area") is None and with_unit:
         strata = strata.with_aliases({f"area_{split_unit(with_unit[0])[1].suffixes[0]}": with_unit[0]})
+    strata = _without_converted_areas(strata)
     area_ha = above_zero(strata, strata.measure("area", UNITS["ha"]), "area_ha", complete=True)
     area_ha = _chosen_areas(strata, area_ha, findings)
     if named != "stratum":
@@ -136,6 +137,14 @@ def _with_strata(inventory: Inventory, strata: Table, findings: Findings) -> Inv
         plot_stratum=plot_stratum,
         default_design="stratified",
     )
+
+
+def _without_converted_areas(strata: Table) -> Table:
+    """Of columns 'area' that agree, in several units, only the first is read."""
+    keys = [key for key in own_columns(strata) if split_unit(key)[0] == "area" and _names_land(key)]
+    areas = [strata.readable_numbers(key)[0] * split_unit(key)[1].size for key in keys]
+    agree = len(keys) > 1 and all(np.allclose(other, areas[0], rtol=HARDLY) for other in areas[1:])
+    return replace(strata, ignored=strata.ignored | set(keys[1:])) if agree else strata
 
 
 def _names_land(key: str) -> bool:

@@ -303,3 +303,10 @@ def test_the_endings_of_plots_names_may_be_visits():
     ]
     finding(check(pd.concat(visits), plot_area="0.04ha"), "visits-in-plot-names", level="question")
     assert unaided(pd.concat(visits), plot_area="0.04ha", mend=["visits-in-plot-names"], visit="T1") == expected(25)
+
+
+def test_strata_may_have_their_areas_in_two_units():
+    strata = pd.DataFrame({"stratum": ["a", "b"], "area_ha": [100, 300], "area_acres": [247, 741]})
+    trees = TREES.assign(stratum=np.where(PLOT > 12, "a", "b"))
+    assert doubts(check(trees, strata=strata, plot_area="0.04ha")) == []
+    assert has(check(trees, strata=strata.assign(area_acres=500), plot_area="0.04ha"), "quantity-given-twice")

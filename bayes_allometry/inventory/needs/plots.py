@@ -368,7 +368,7 @@ class VisitsInPlotNames:
         plots = table.labels("plot")
         parts = [found.groups() if (found := _ENDING.fullmatch(name)) else (name, None) for name in plots.categories]
         plot, visit = (relabel(plots.codes, [each[i] for each in parts]) for i in (0, 1))
-        return table.with_columns(**{"plot": plot, CENSUS: visit})
+        return table.with_aliases({CENSUS: "plot"}).with_columns(**{"plot": plot, CENSUS: visit})
 
 
 def read_visits_in_plot_names(draft: Draft, sheet: Sheet) -> None:

@@ -121,7 +121,7 @@ class HalfPlots:
 
     def apply(self, table: Table, findings: Findings) -> Table:
         labels = table.labels(SHARE_MEASURED)
-        shares = ["0.5" if _is_half(text) else "1" for text in labels.categories]
+        shares: list[str | None] = ["0.5" if _is_half(text) else "1" for text in labels.categories]
         return table.with_columns(**{SHARE_MEASURED: relabel(labels.codes, shares)})
 
 
@@ -144,7 +144,7 @@ def _weighs_trees(column: Column) -> bool:
     """A tree on the plot's edge may count as half."""
     is_free = TALLY not in column.sheet.table and column.unit is NO_UNIT and not column.is_taken_in_hand
     is_weight = is_free and column.distinct.tolist() == [0.5, 1] and not column.sheet.purpose.is_per_row
-    return bool(is_weight and (column.numbers == 0.5).mean() < 0.5 and column.varies_within_plots)
+    return bool(is_weight and np.mean(column.numbers == 0.5) < 0.5 and column.varies_within_plots)
 
 
 def _doubt_of_weights(candidate: Candidate) -> Verdict:

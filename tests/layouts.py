@@ -29,7 +29,8 @@ def height_of(dbh):
 class Writer:
     """Each step picks a way, and may give a column a header that means nothing in any language."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, made_up=0.25):
+        self.made_up = made_up
         self.random = np.random.default_rng(seed)
         self.rows, self.options = simulate(self.random), {}
         self.sizing = self.pick("area", "m2", "radius", "option", "nested", "nested option", "prism", "factor", "odd")
@@ -46,8 +47,8 @@ class Writer:
         return ways[self.random.integers(len(ways))]
 
     def header(self, *usual):
-        """A usual header, or one time in four a made-up one, which is in no word list."""
-        return self.pick(*usual) if self.random.random() < 0.75 else "".join(self.random.choice(LETTERS, 5))
+        """A usual header, or with the chance `made_up` one that is in no word list."""
+        return self.pick(*usual) if self.random.random() >= self.made_up else "".join(self.random.choice(LETTERS, 5))
 
     def write(self):
         steps = self.tally, self.sizes, self.empty_plot, self.visits, self.statuses, self.heights, self.diameters

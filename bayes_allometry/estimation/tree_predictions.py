@@ -17,7 +17,7 @@ from ..options.base import given
 from ..options.commands import PredictOptions
 from ..prediction.applicability import describe_trees
 from ..prediction.local_calibration import calibrate_locally
-from ..prediction.matching import match_trees
+from ..prediction.matching import match_trees, trees_with_dbh
 from ..prediction.scenario import choose_scenario, select_parameters
 from ..prediction.sums import Blocks, Request, propagate
 from ..prediction.tree_list import TreeList
@@ -86,6 +86,7 @@ def _matched(fit: FittedModel, tables: Tables, options: PredictOptions) -> tuple
                     counted = counted_rows(sheets["trees"], statuses, of_matching)
                     (trees,) = with_names_resolved([sheets["trees"].take(counted)], names, of_matching)
                     trees = trees if choices.condition is None else _meeting(trees, choices.condition, of_matching)
+                    trees = trees_with_dbh(changed, trees, of_matching)
                     tree_list = match_trees(changed, trees, options.site, of_matching, options.coordinates)
                     report_suspects(trees, of_matching, use="rows")
                 break

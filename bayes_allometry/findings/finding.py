@@ -51,7 +51,7 @@ class Fix:
     Examples
     --------
     >>> try:
-    ...     ba.estimate("world", trees="trees.csv", plots="plots.csv", map={"dbh_cm": "dbh"}, quiet=True)
+    ...     ba.estimate("world", trees="trees.csv", plots="plots.csv", map={"dbh_cm": "dbh_in"}, quiet=True)
     ... except ba.InputError as error:
     ...     print(error.findings[0].fixes[0].options)
     {'map': {'dbh_cm': 'dbh_cm'}}

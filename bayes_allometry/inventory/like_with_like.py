@@ -282,6 +282,10 @@ def with_heights_compared(rows: PairedRows, findings: Findings) -> PairedRows:
     if threshold(code, "least") <= taller <= threshold(code, "most") * max(thicker, 1) ** 2 and not are_copied:
         return rows
     visit = SECOND if taller <= 1 else FIRST
+    if are_copied and code not in rows.table.answers.mend:
+        fixes = [Fix("carry", {"mend": [code]})]
+        findings.add("heights-unchanged", **rows.table.at(None, column), fixes=fixes)
+        return rows
     findings.add(code, **rows.table.at(None, column), ratio=taller, visit="first" if visit == FIRST else "second")
     if code not in rows.table.answers.mend:
         return rows

@@ -203,9 +203,10 @@ def _with_diameters_marked(
     are_in_metres = 10 * np.min(dbh[rows], initial=np.inf) < near * above
     shift = np.full(len(rows), 100.0 if are_in_metres else 10.0)
     are_rare = len(rows) <= min(_of_diameters("most_trees"), _of_diameters("share_below_least") * len(known))
-    would_fit = (shift * dbh[rows] <= (3 if are_in_metres else 1 / near) * distinct[-1]) & are_rare & (not is_harvest)
+    would_fit = (shift * dbh[rows] <= (3 if are_in_metres else 1 / near) * distinct[-1]) & are_rare
     is_slip = np.where(height[rows] > 0, misfits(rows, 1 / shift), would_fit) & ~_are_confirmed(table, rows, dbh)
     is_slip &= are_in_metres | ~_are_minor_stems(height, rows)
+    is_slip &= not is_harvest  # a few small trees are felled on purpose, and their weights show any slip
     return with_marks(table, "dbh", rows[is_slip], TOO_SMALL, shift[is_slip] ** -MASS_POWER, shift[is_slip])
 
 

@@ -59,8 +59,8 @@ class Estimate(Result):
     Examples
     --------
     >>> result = ba.estimate("fit.nc", trees="trees.csv", plots="plots.csv", quiet=True)
-    >>> result.estimates[["quantity", "statistic", "unit"]].values.tolist()
-    [['agb', 'per_ha', 'Mg/ha'], ['carbon', 'per_ha', 'Mg/ha']]
+    >>> result.estimates[["quantity", "statistic", "unit"]].values.tolist()[:2]
+    [['agb', 'per_ha', 'Mg/ha'], ['agb', 'total', 'Mg']]
     >>> result.plot("budget").savefig("budget.png")
     """
 

@@ -85,6 +85,11 @@ def test_predict_leaves_blank_the_rows_that_fail_a_condition():
     pd.testing.assert_series_equal(found["agb_kg_mean"].notna(), CLEAN["dbh_cm"] > 20, check_names=False)
 
 
+def test_predict_leaves_blank_a_row_with_no_diameter():
+    found = ba.predict(full_fit(), CLEAN.assign(dbh_cm=CLEAN["dbh_cm"].mask(CLEAN.index == 3)), draws=2, quiet=True)
+    assert np.flatnonzero(found["agb_kg_mean"].isna()).tolist() == [3]
+
+
 def test_check_asks_one_by_one_and_its_reading_serves_a_run(tmp_path, monkeypatch):
     right, trees = in_doubt()
     monkeypatch.chdir(tmp_path)

@@ -11,12 +11,11 @@ MODEL = 'outputs = ["agb"]\n[height]\nmean = "a * dbh**b"\n[agb]\nmean = "a * db
 FIT = fake_fit(MODEL, height={"a": 1.5, "b": 0.7, "sigma": 1e-9}, agb={"a": 0.03, "sigma": 1e-9})
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("first_seed", [0, 50])
-def test_every_layout_gives_the_total_or_stops(first_seed):
+def n_right_of(seeds, made_up):
+    """How many layouts give the total. All the others must stop."""
     n_right = 0
-    for seed in range(first_seed, first_seed + 50):
-        writer = Writer(seed)
+    for seed in seeds:
+        writer = Writer(seed, made_up)
         trees = writer.write()
         try:
             result = estimate(FIT, trees=trees, sources="none", budget="none", draws=2, **writer.options)
@@ -25,4 +24,14 @@ def test_every_layout_gives_the_total_or_stops(first_seed):
         else:
             assert row(result, "per_ha").estimate == approx(writer.truth, rel=1e-4), seed
             n_right += 1
-    assert n_right >= 10
+    return n_right
+
+
+@pytest.mark.slow
+def test_layouts_under_usual_headers_give_the_total_or_stop():
+    assert n_right_of(range(50), made_up=0) >= 10
+
+
+@pytest.mark.slow
+def test_layouts_under_made_up_headers_give_the_total_or_stop():
+    assert n_right_of(range(50, 150), made_up=0.25) >= 10

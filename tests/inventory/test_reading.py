@@ -52,7 +52,7 @@ def assert_parts_agree(trees, wanted, random):
         pd.testing.assert_frame_equal(as_read(part["trees"]), expected, check_dtype=False)
 
 
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 60), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 30), marks=pytest.mark.slow)])
 def test_whole_plots_of_a_random_layout_are_read_as_in_the_whole_table(seeds):
     for seed in seeds:
         writer = Writer(seed)

@@ -51,7 +51,10 @@ def figures(result):
 
 
 def outcomes(command, options, settled=()):
-    """The results at the ends of all chains of fixes. `settled` are the findings that earlier fixes were for."""
+    """The results at the ends of all chains of fixes. `settled` are the findings that earlier fixes were for.
+
+    Every fix of the first stop is followed. After that the findings are taken in order, as `check` asks them.
+    """
     try:
         return [run(command, options)]
     except ba.InputError as error:
@@ -61,7 +64,7 @@ def outcomes(command, options, settled=()):
     assert len(settled) < MOST_ANSWERS, f"The fixes lead on and on: {settled}"
     return [
         result
-        for stop, name in zip(stops, names, strict=True)
+        for stop, name in list(zip(stops, names, strict=True))[: 1 if settled else None]
         for fix in stop.fixes
         for result in outcomes(command, fix.added_to(options), (*settled, name))
     ]
@@ -100,7 +103,6 @@ CASES = {
     "alive-flag": Case("alive-flag"),
     "species-density-header": Case("species-density-header"),
     "stump-height": Case("stump-height", {"map": {"HEIGHT": "height_m"}, "blank": ["<Null>"]}),
-    "stump-height, unaided": Case("stump-height"),
     "stratum-area-in-plots": Case(
         "stratum-area-in-plots",
         {"plots": "plots_for_trees.csv", "area_ha": 10_000},

@@ -85,7 +85,7 @@ def test_every_report_loads_offline_with_no_error(fit, model, harvest, tmp_path)
 def test_the_fit_report_names_a_mistyped_tree(model, harvest):
     slipped = harvest[:15].drop(columns="site").copy()
     slipped.loc[7, "agb_kg"] *= 5
-    page = ba.report(ba.fit(model, slipped, draws=2000, quiet=True), quiet=True)
+    page = ba.report(ba.fit(model, slipped, draws=2000, accept="weight-out-of-proportion", quiet=True), quiet=True)
     assert "rests on 15 trees" in page
     assert "How much the priors matter" in page
     assert "<tr><td>the harvest table</td><td>8</td>" in page.partition("Pareto k</th></tr>")[2][:70]

@@ -153,7 +153,8 @@ def test_units_girths_and_two_column_names_change_nothing():
 
 @pytest.mark.slow
 def test_shuffling_a_harvest_changes_no_draw(model_file):
-    fits = [ba.fit(model_file(POWER_LAW), rows, draws=400, quiet=True) for rows in (HARVEST, HARVEST[::-1])]
+    options = {"draws": 400, "quiet": True, "accept": ["names-nearly-equal", "wrong-unit"]}
+    fits = [ba.fit(model_file(POWER_LAW), rows, **options) for rows in (HARVEST, HARVEST[::-1])]
     pd.testing.assert_frame_equal(fits[0].summary(), fits[1].summary())
 
 

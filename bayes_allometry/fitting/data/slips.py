@@ -51,6 +51,8 @@ def without_slips(table: Table, models: Iterable[Model], findings: Findings) -> 
             continue
         groups = [table.labels(grouping).codes[rows] for grouping in ("site", "species")]
         residuals, is_far = _far_off(dbh[rows], response[rows], groups)
+        if not regression.family.on_link:  # a mass near zero is far only on the log scale
+            is_far &= residuals > 0
         if is_far.any():
             findings.add(
                 SLIP,

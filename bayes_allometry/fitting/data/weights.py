@@ -255,7 +255,8 @@ def weighed_columns(trees: Trees, dimension: str) -> list[Weighed]:
 
 def terms_of(whole: Weighed, columns: Sequence[Weighed]) -> list[Weighed]:
     """Find the fewest columns, two or more, that add up to another in most rows. There may be none."""
-    smaller = [each for each in columns if median(each.values / whole.values) < 1 - _limit("rounding")][:_MOST_TERMS]
+    wholes = np.where(whole.values > 0, whole.values, np.nan)
+    smaller = [each for each in columns if median(each.values / wholes) < 1 - _limit("rounding")][:_MOST_TERMS]
     rows = np.flatnonzero(whole.values > 0)[:200]
     subsets = np.array([each for each in itertools.product((0, 1), repeat=len(smaller)) if sum(each) > 1])
     if not len(subsets) or not len(rows):

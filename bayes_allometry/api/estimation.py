@@ -79,7 +79,7 @@ def change(options: ChangeOptions) -> Estimate:
     >>> first = pd.read_csv("trees.csv").assign(year=2015)
     >>> both = pd.concat([first, first.assign(year=2020, dbh_cm=first["dbh_cm"] + 1.5)])
     >>> result = ba.change("fit.nc", trees=both, plots="plots.csv", draws=200, quiet=True)
-    >>> result.estimates["quantity"].tolist()[:4]
+    >>> result.estimates["quantity"].unique().tolist()[:4]
     ['agb', 'agb_growth', 'agb_recruitment', 'agb_mortality']
     """
     return _estimate_totals(options)

@@ -13,7 +13,7 @@ from ..findings import Findings
 from ..labels import relabel
 from ..tables.table import NO_TREE, Table
 from ..tables.vocabulary import STATUS_WORDS, words_in
-from .columns import WRITTEN_STATUS, Purpose, is_text, is_unwritten, key_of, plot_visits
+from .columns import SKIPPED, WRITTEN_STATUS, Purpose, is_text, is_unwritten, key_of, plot_visits
 from .inventory import OF_TREES
 from .statuses import marked
 from .visits import N_ROWS
@@ -91,9 +91,11 @@ def with_marks(plots: Table, trees: Table, tree_plot: np.ndarray, purpose: Purpo
     def count(rows: np.ndarray) -> np.ndarray:
         return np.bincount(tree_plot[rows], minlength=n_plots)
 
+    # Trees that are set aside for a fault were measured all the same. A lone row at fault may be a remark.
+    is_set_aside = trees.flags(SKIPPED) & (n_rows > 1)[tree_plot]
     cases = {
         Rows.NONE: n_rows == 0,
-        Rows.NO_TREE: count(is_bare) >= n_rows,
+        Rows.NO_TREE: count(is_bare & ~is_set_aside) >= n_rows,
         Rows.ALL_MISSING: (count(np.asarray(status == "missing")) >= n_rows) & (n_rows > 2),
     }
     rows = np.select(list(cases.values()), list(cases), Rows.TREES).astype(np.int8)

@@ -42,10 +42,11 @@ from .exports import read_exports
 from .needs.evidence import Sheet
 from .needs.places import read_plots_at_places
 from .needs.plot_sizes import LENGTH, WIDTH, read_written_sizes, refuse_plotless
-from .needs.plots import ask_of_places_in_one_plot, read_visits_in_plot_names
+from .needs.plots import ask_of_places_in_one_plot
 from .needs.sampled_ground import ask_of_jump_in_diameters, ask_of_odd_areas, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
 from .needs.taxa import read_dittos
+from .needs.visit_names import read_visits_in_plot_names
 from .plot_marks import RemarksAsDiameters
 from .screening import Tables
 from .side_by_side import find_unvisited_plots, read_classes, read_visits

@@ -310,3 +310,18 @@ def test_strata_may_have_their_areas_in_two_units():
     trees = TREES.assign(stratum=np.where(PLOT > 12, "a", "b"))
     assert doubts(check(trees, strata=strata, plot_area="0.04ha")) == []
     assert has(check(trees, strata=strata.assign(area_acres=500), plot_area="0.04ha"), "quantity-given-twice")
+
+
+@pytest.mark.parametrize("names", [[1, 1, 2, 3], [1, 2, 3, 2]])
+def test_one_name_that_comes_again_may_be_of_another_plot(names):
+    forests = np.repeat(list("abbb" if names[1] == 1 else "aabb"), 12)
+    trees = TREES.assign(plot=np.repeat(names, 12), xq=forests)
+    assert answered(trees, "possible-visit-or-group", "group", plot_area="0.1ha") == expected(10)
+    assert unaided(TREES.assign(xq=np.repeat(["a", "b"], [18, 30])), plot_area="0.1ha") == expected(10)
+
+
+@pytest.mark.parametrize("header", ["SITIO", "xq"])
+def test_a_name_on_the_first_row_of_each_plot_is_offered(header, tmp_path):
+    trees = pd.DataFrame({header: np.where(TAG == 1, PLOT.astype(str), ""), "k": TAG, "dbh_cm": DBH})
+    trees.to_csv(tmp_path / "trees.csv", index=False)
+    assert answered(tmp_path / "trees.csv", "possible-plots", "use", plot_area="0.1ha") == expected(10)

@@ -132,3 +132,10 @@ def test_trees_of_a_plot_that_is_not_listed_are_asked_about():
     plots = pd.DataFrame({"plot": [*NAMES[:7], "Q7"]})
     means = {fix.name: mean(run(plots, **fix.options)) for fix in asked(run, "not-in-table", plots).fixes}
     assert means == approx({"respell": 100, "add": 800 / 9, "leave_out": 700 / 8})
+
+
+def test_a_plot_whose_trees_are_at_fault_was_measured():
+    trees = pd.DataFrame({"plot": np.repeat(NAMES, 5), "dbh_cm": 20, "plot_area_ha": [1] * 40 + [None] * 10})
+    with pytest.raises(ba.InputError) as stop:
+        run(listed("Crew", "B", None), trees)
+    assert [each.code for each in stop.value.findings] == ["trees-without-plot-size"]

@@ -5,13 +5,12 @@ thicker. A stand or a site brings the same plot numbers again, with other trees.
 """
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ...findings import Finding, Findings, Fix, InputError, threshold
-from ...labels import are_among, combined, kinds_of, relabel
+from ...labels import are_among, combined, kinds_of
 from ...tables.coordinates import COLUMNS, PROJECTED
 from ...tables.table import SOURCE_FILE, Table
 from ...tables.units import NO_UNIT, UNITS, split_unit
@@ -20,12 +19,11 @@ from ..columns import CENSUS, GROUP, STEM, SUBPLOT, are_mixed, are_repeats, grou
 from ..design_columns import design_role, lists_full_names
 from ..expansion_factors import basal_area_m2, expansion_factors, plot_sizes
 from ..statuses import yes_or_no
-from ..steps import Draft, Step, UnreadWhileUniform
+from ..steps import Step, UnreadWhileUniform
 from .evidence import Candidate, Column, Need, Sheet, Stage, Use, Values, Verdict, rank_correlation
 
 _FIRST_ROWS = 5000  # in which numbers are seen to start anew
 _NEARLY_ALL = 0.9
-_ENDING = re.compile(r"(.+)[-_ .](\w+)")
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}\b.*")
 
 
@@ -72,6 +70,16 @@ def _block_starts(column: Column) -> np.ndarray:
     return np.diff(column.labels.codes, prepend=column.labels.codes[:1]) != 0
 
 
+def _heads_blocks(column: Column) -> bool:
+    """Whether it names a place on the first of its rows only."""
+    codes = column.labels.codes
+    n_written = (codes >= 0).sum()
+    is_sparse = codes[0] >= 0 and 2 <= n_written <= len(codes) / threshold("possible-plots", "rows")
+    if not is_sparse or len(column.texts) < _NEARLY_ALL * n_written or column.is_mapped:
+        return False
+    return _names_places(column) or _restarts_numbers(column, codes >= 0)
+
+
 def _lies_in_blocks(column: Column) -> bool:
     """Whether its value changes from row to row far less often than it would by chance."""
     codes, n_changes = column.labels.codes, _block_starts(column).sum()
@@ -94,6 +102,8 @@ def _fixes_plot_facts(column: Column) -> bool:
 
 def _judge_doubtful_plot(column: Column) -> Values:
     """If the trees are too many for one plot, its names may be in any column of codes, in any order."""
+    if _heads_blocks(column):
+        return Values.SHOW
     values = _judge_plot(column)
     if values is not Values.RULE_OUT and column.sheet.other is None and (_is_on_map(column) or _are_kinds(column)):
         return Values.RULE_OUT
@@ -171,11 +181,11 @@ def _is_listed(column: Column) -> bool:
     return bool(are_among(column.labels.categories, names).mean() >= _NEARLY_ALL)
 
 
-def _restarts_numbers(column: Column) -> bool:
-    """Whether another column counts the rows, and starts anew where this one changes."""
+def _restarts_numbers(column: Column, is_start: np.ndarray | None = None) -> bool:
+    """Whether another column counts the rows, and starts anew where this one changes, or at the marked rows."""
     sheet = column.sheet
     first = sheet.table.take(np.arange(min(len(sheet.table), _FIRST_ROWS)))
-    starts = _block_starts(column)[1 : len(first)]
+    starts = (_block_starts(column) if is_start is None else is_start)[1 : len(first)]
     for key in first.headers:
         if key != column.key and key not in first.twins and starts.any() and sheet.column(key).is_whole:
             steps = np.diff(first.readable_numbers(key)[0])
@@ -193,7 +203,7 @@ def _plot_candidates(candidate: Candidate) -> list[Column]:
         key=lambda column: (
             _is_listed(column),
             _plot_header(column) >= Match.WORD,
-            _restarts_numbers(column),
+            _heads_blocks(column) or _restarts_numbers(column),
             _plot_header(column),
             _block_starts(column).sum() if _lies_in_blocks(column) else 0,
             column.hints_at("place"),
@@ -240,7 +250,10 @@ def _doubt_of_plot(candidate: Candidate) -> Verdict:
     column, sheet = candidate.column, candidate.column.sheet
     if not (sheet.has_plot_size or sheet.other is not None or _plot_header(column)) or not _is_best(candidate):
         return None
-    return _question_of_plots(_plot_candidates(candidate)[:3])
+    best, *others = _plot_candidates(candidate)
+    if _heads_blocks(best):
+        others = [other for other in others if _plot_header(other) or _lies_in_blocks(other)]
+    return _question_of_plots([best, *others[:2]])
 
 
 def _question_of_plots(columns: list[Column]) -> Finding:
@@ -358,37 +371,6 @@ def _decide_visit(candidate: Candidate) -> Verdict:
     if not column.is_taken_in_hand:
         return use
     return _doubt_of_lists(column, visit=use.public_name) if column.varies_within_plots else None
-
-
-@dataclass(frozen=True)
-class VisitsInPlotNames:
-    """A name such as 'P1-T0' is that of a plot and of a visit."""
-
-    def apply(self, table: Table, findings: Findings) -> Table:
-        plots = table.labels("plot")
-        parts = [found.groups() if (found := _ENDING.fullmatch(name)) else (name, None) for name in plots.categories]
-        plot, visit = (relabel(plots.codes, [each[i] for each in parts]) for i in (0, 1))
-        return table.with_aliases({CENSUS: "plot"}).with_columns(**{"plot": plot, CENSUS: visit})
-
-
-def read_visits_in_plot_names(draft: Draft, sheet: Sheet) -> None:
-    """Ask whether plots that list the same trees, under names with other endings, are one plot's visits."""
-    table = sheet.table
-    if "plot" not in table or "plot" in table.twins or CENSUS in table or not len(table) or not sheet.is_tagged:
-        return
-    if not all(map(_ENDING.fullmatch, table.labels("plot").categories)):
-        return
-    parted = VisitsInPlotNames().apply(table, Findings())
-    endings, tags = parted.labels(CENSUS), table.labels("tree").codes
-    tree, first = kinds_of(parted.labels("plot").codes, tags)
-    later = np.flatnonzero((endings.codes[first[tree]] != endings.codes) & (tags >= 0))
-    dbh, alike = loose_numbers(table, "dbh"), threshold("possible-visit-or-group", "alike")
-    before, after = dbh[first[tree[later]]], dbh[later]
-    go_one_way = max((after < before).sum(), (after > before).sum()) >= alike * (np.abs(after - before) > 0).sum()
-    is_full = len(later) >= threshold("possible-visit-or-group", "share") * len(table)
-    if is_full and go_one_way and rank_correlation(before, after) > alike:
-        draft.findings.add("visits-in-plot-names", **table.at(None, "plot"), endings=list(endings.categories))
-        draft.take(VisitsInPlotNames() if "visits-in-plot-names" in table.answers.mend else None)
 
 
 # Stems and subplots
@@ -516,6 +498,7 @@ def _decide_lists(candidate: Candidate) -> Verdict:
     is_in_blocks = column.is_in_blocks and is_unexplained
     is_time = not sheet.is_tagged and _looks_like_visits(column)
     is_place = _sounds_like_place(column) and (column.is_named("plot_group") or is_in_blocks or not sheet.is_tagged)
+    is_place = is_place or (not is_in_blocks and _brings_plots_again(column))
     # Quadrats are read as plots by their name, but they may lie within the real ones.
     is_plot = sheet.table.aliases.get("plot") == "quadrat" and _plot_header(column) >= Match.WORD
     parts_untagged_files = column.key == SOURCE_FILE and not sheet.is_tagged
@@ -529,6 +512,23 @@ def _decide_lists(candidate: Candidate) -> Verdict:
     may_be_visit = is_time or not (is_place or is_plot) or column.hints_at("treatment")
     may_be_group = not is_time and "plot" in sheet.table
     return _doubt_of_lists(column, visit if may_be_visit else None, group if may_be_group else None, is_plot)
+
+
+def _brings_plots_again(column: Column) -> bool:
+    """Whether each class is one run of rows, and a plot's name comes again in another, be it only one name."""
+    sheet, starts = column.sheet, np.append(0, np.flatnonzero(_block_starts(column)))
+    if len(starts) != len(column.texts) or column.labels.isna().any() or not np.ptp(sheet.plot):
+        return False
+    are_long = np.diff(starts, append=len(sheet.plot)).min() >= threshold("possible-plots", "rows")
+    are_tags_unique = sheet.is_tagged and not len(sheet.repeated_tags[0])
+    if not are_long or are_tags_unique or column.follows("date") or column.sizes_by_class is not None:
+        return False
+    # A page or a crew may change within a plot, but the plots and the trees are then numbered on.
+    comes_again = are_repeats(sheet.plot[np.diff(sheet.plot, prepend=-1) != 0]).any()
+    goes_on = (sheet.plot[starts[1:]] == sheet.plot[starts[1:] - 1]).any()
+    starts_anew = are_repeats(sheet.plot[starts]).any() or (comes_again and not goes_on)
+    is_sorted_by_species = column.follows("species") and (comes_again or column.match("species"))
+    return bool(starts_anew and not is_sorted_by_species) or _restarts_numbers(column)
 
 
 def _parts_copies(column: Column) -> bool:

@@ -30,6 +30,9 @@ def stands(inventory: Inventory) -> pd.DataFrame:
     dbh = inventory.trees.measure("dbh", UNITS["cm"]) if has_dbh else np.full(len(inventory.trees), np.nan)
     per_ha = inventory.trees_per_ha if inventory.has_area else np.full(len(dbh), np.nan)
     plot = inventory.tree_plot
+    is_sized = ~np.isnan(dbh)
+    if is_sized.any() and key_of(inventory.trees, "basal_diameter") is None:  # a run leaves the others out
+        dbh, per_ha, plot = dbh[is_sized], per_ha[is_sized], plot[is_sized]
     n_plots = len(inventory.plot_names)
     smallest, largest = np.full((2, n_plots), np.nan)
     np.fmin.at(smallest, plot, dbh)

@@ -371,3 +371,25 @@ def test_a_bare_dbh_from_europe_is_not_in_inches():
     trees = TREES.drop(columns=["dbh_cm", "plot_area_ha"]).assign(DBH=(DBH / 2).round(1))
     assert "column-without-unit" in codes(read(trees.assign(latitude=44.1, longitude=-72.3))[1], "question")
     assert "dbh_cm" in unasked(trees.assign(latitude=48.2, longitude=7.9))
+
+
+@pytest.mark.parametrize("low", [0, 0.5])
+def test_codes_of_trees_with_no_height_may_be_of_the_dead(low):
+    trees = TREES.assign(xq=np.where(IS_DEAD, 7, 1 + TAXON), height_m=np.where(IS_DEAD, low, HEIGHT))
+    fix = finding(read(trees)[1], "possible-status", level="question").fixes[0]
+    assert fix.options["status"] == {**dict.fromkeys("1234", "live"), "7": "dead"}
+    unasked(trees, **fix.added_to({}))
+    unasked(trees.assign(height_m=np.where(IS_DEAD, np.nan, HEIGHT)))
+
+
+def test_saplings_of_a_class_of_their_own_may_not_be_of_the_prism():
+    trees = TREES.drop(columns="plot_area_ha").assign(xq=np.where(IS_DEAD, 2, 0), dbh_cm=np.where(IS_DEAD, 3, DBH))
+    fix = asked(ba.estimate, "possible-nested-plots", "world", trees=trees, baf="4m2/ha").fixes[0]
+    plots = ba.check(trees=trees, **fix.added_to({"baf": "4m2/ha"})).plots
+    assert plots["stems_per_ha"].sum() == approx((4 / (np.pi * (DBH[~IS_DEAD] / 200) ** 2)).sum())
+
+
+def test_rows_with_no_diameter_are_no_stems_of_the_stand():
+    trees = TREES.assign(dbh_cm=np.where(IS_DEAD, np.nan, DBH))
+    plots = ba.check(trees=trees, accept=["trees-without-size"]).plots
+    assert plots["stems_per_ha"].sum() == approx((~IS_DEAD).sum() / 0.05)

@@ -5,8 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ...findings import Finding, Fix, threshold
+from ...tables.likely_units import usual_height
 from ...tables.units import NO_UNIT
 from ...tables.vocabulary import CODES, Match, header_match, is_of_the_past, is_ruled_out, says_only, squashed, words_in
 from ...taxonomy.growth_forms import KNOWN_FORM, form_column, form_named, is_no_tree, known_forms
@@ -271,6 +273,24 @@ def _codes(column: Column) -> list[str]:
     return [*column.texts, BLANK] if column.labels.isna().any() else column.texts
 
 
+def _codes_of_stumps(column: Column) -> list[str]:
+    """The codes of a minority whose heights are 0, or far too low for their diameters. A blank height says nothing."""
+    sheet, limit = column.sheet, partial(threshold, "possible-status")
+    height, labels = loose_numbers(sheet.sample, "height"), column.cells.labels
+    is_measured = (height >= 0) & (sheet.dbh > 0)
+    if not (height[is_measured] > 0).any() or not _is_of_trees(column) or column.sizes_by_class is not None:
+        return []
+    stature = height[is_measured] / usual_height(sheet.dbh[is_measured])
+    is_low = stature < limit("stump_height") * np.median(stature)
+    shares = pd.Series(is_low).groupby(labels.codes[is_measured]).mean()
+    low = shares.index[shares >= limit("stumps_in_class")]
+    is_marked = np.isin(labels.codes[is_measured], low)
+    if is_marked.sum() < limit("fewest_stumps") or is_marked.mean() > limit("usually_dead"):
+        return []
+    are_others_tall = is_low[~is_marked].mean() < 1 - limit("stumps_in_class")
+    return [BLANK if code < 0 else labels.categories[code] for code in low] if are_others_tall else []
+
+
 def _judge_codes(column: Column) -> Values:
     """A status has a few codes, which differ within plots and follow neither the species nor the size."""
     if _is_out_of_question(column) or is_ruled_out(column.name) or column.unit is not NO_UNIT:
@@ -284,7 +304,7 @@ def _judge_codes(column: Column) -> Values:
     is_named = column.match("alive") or column.match("dead")
     if is_named and _is_a_treatment(column, ~column.labels.isna()):
         return Values.RULE_OUT
-    if is_named or column.match("status") is Match.NAME:
+    if is_named or column.match("status") is Match.NAME or _codes_of_stumps(column):
         return Values.SHOW
     if not _is_of_trees(column) or _is_a_trait(column):
         return Values.RULE_OUT
@@ -320,6 +340,11 @@ def _decide_codes(candidate: Candidate) -> Verdict:
         return None
     ways = ways_to_read(column.labels, unknown)
     ways = [way for way in ways if way.name != "live"]
+    if stumps := _codes_of_stumps(column):
+        meanings = {
+            "status": {code: "dead" if code in stumps else "live" for code in codes if code in (*unknown, *stumps)}
+        }
+        ways = [Fix("dead", meanings, {"dead": stumps}), *(way for way in ways if way.options != meanings)]
     fixes = [Fix(way.name, {**column.renamed("status"), **way.options}, way.values) for way in ways]
     dead = [code for code, status in ways[0].options["status"].items() if status != "live"]
     rows = having(column.labels, dead)

@@ -5,6 +5,8 @@ expansion factors fall. A prism's factors fall as the square of the diameter.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from keyword import iskeyword
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -424,6 +426,45 @@ def _guard_of_subplot_size(column: Column) -> Step | None:
     return UnreadWhileUniform(column.key) if subplot_size(column) and not column.varies_within_plots else None
 
 
+# Saplings beside a prism
+
+
+def _has_prism_alone(sheet: Sheet) -> bool:
+    """Whether a prism gives every tree its factor, and no condition sets a least diameter."""
+    choices, key = sheet.purpose.choices, key_of(sheet.table, "dbh")
+    if key is None or sheet.purpose.is_per_row or choices.plot_area or ":" in (choices.baf or ""):
+        return False
+    is_limited = any(name.startswith("dbh") for name in sheet.purpose.conditioned)
+    return sheet.has_plot_size and all(name.startswith("baf") for name in sheet.plot_sizes) and not is_limited
+
+
+def _doubt_of_saplings(candidate: Candidate) -> Verdict:
+    """Doubt a class that holds just the smallest trees, if the prism would make them most of the stems."""
+    column, limit = candidate.column, partial(threshold, "possible-nested-plots")
+    dbh, labels = column.sheet.dbh, column.cells.labels
+    unit = split_unit(str(key_of(column.sheet.table, "dbh")))[1]
+    to_cm = unit.factor_to(UNITS["cm"]) if unit.dimension == "length" else 1  # a missing unit is settled later
+    if np.isnan(dbh).all() or (code := labels.codes[np.nanargmin(dbh)]) < 0:
+        return None
+    small, others = dbh[(labels.codes == code) & (dbh > 0)], dbh[(labels.codes != code) & (dbh > 0)]
+    if not 3 <= len(small) < len(others) or small.max() * to_cm > limit("sapling_cm"):
+        return None
+    if small.max() > np.quantile(others, 0.03) or (small**-2).sum() < limit("stems") * np.nansum(dbh**-2):
+        return None
+    cell = labels.categories[code]
+    value = repr(cell) if column.numbers is None else f"{column.numbers[np.nanargmin(dbh)]:g}"
+    condition = f"{column.key} != {value}" + f" or missing({column.key})" * bool(column.labels.isna().any())
+    if not column.key.isidentifier() or iskeyword(column.key):
+        condition = f"dbh_cm > {small.max() * to_cm:g}"
+    fixes = column.fixes(Fix("leave_out", {"where": [condition]}))
+    return Finding.of("possible-nested-plots", **column.at(), start=None, cell=cell, fixes=fixes)
+
+
+def _judge_classes(column: Column) -> Values:
+    has_few = column.has_classes and 1 <= len(column.cells.texts) <= threshold("possible-plot-size", "most_classes")
+    return Values.SHOW if has_few and not column.is_taken_in_hand else Values.RULE_OUT
+
+
 # Methods with no plots
 
 
@@ -478,4 +519,5 @@ NEEDS = (
     ),
     Need("across", _lacks_column, _judge_diameter, _decide_diameter, Stage.AREAS, BOTH_TABLES),
     Need("area", _lacks_size, _judge_size, _decide_size, Stage.AREAS, BOTH_TABLES, unless="any"),
+    Need("area", _has_prism_alone, _judge_classes, _doubt_of_saplings, Stage.REST, also=(SUBPLOT,)),
 )

@@ -457,7 +457,7 @@ def _doubt_of_saplings(candidate: Candidate) -> Verdict:
     if not column.key.isidentifier() or iskeyword(column.key):
         condition = f"dbh_cm > {small.max() * to_cm:g}"
     fixes = column.fixes(Fix("leave_out", {"where": [condition]}))
-    return Finding.of("possible-nested-plots", **column.at(), start=None, cell=cell, fixes=fixes)
+    return Finding.of("possible-nested-plots", **column.at(), start=None, fixes=fixes)
 
 
 def _judge_classes(column: Column) -> Values:

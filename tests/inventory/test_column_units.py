@@ -111,7 +111,7 @@ def test_a_blank_column_is_not_asked_about():
 
 def test_giants_pass_by_their_heights_and_can_be_confirmed_without():
     giants = stand(np.linspace(150, 600, 30).round(), 0.8).drop(columns="plot_area_ha")
-    assert not read(giants)[1].questions
+    assert not read(giants, accept="no-plot-size")[1].questions
     bare = giants.drop(columns="height_m")
     assert has(read(bare)[1].questions, "wrong-unit")
     assert read(bare, accept="wrong-unit")[0].measure("dbh", UNITS["cm"]).max() == 600

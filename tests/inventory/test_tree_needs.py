@@ -370,7 +370,7 @@ def test_the_code_of_live_trees_needs_no_option_of_its_own(column, options):
 def test_a_bare_dbh_from_europe_is_not_in_inches():
     trees = TREES.drop(columns=["dbh_cm", "plot_area_ha"]).assign(DBH=(DBH / 2).round(1))
     assert "column-without-unit" in codes(read(trees.assign(latitude=44.1, longitude=-72.3))[1], "question")
-    assert "dbh_cm" in unasked(trees.assign(latitude=48.2, longitude=7.9))
+    assert "dbh_cm" in unasked(trees.assign(latitude=48.2, longitude=7.9), accept="no-plot-size")
 
 
 @pytest.mark.parametrize("low", [0, 0.5])

@@ -11,7 +11,7 @@ from ..findings import Finding, Fix, InputError, spell
 from ..options.commands import CheckOptions
 from ..options.sheets import Choices
 from .arguments import typed_options
-from .printing import say, show_error
+from .printing import as_flags, say, show_error
 
 if TYPE_CHECKING:
     from ..results.evaluation import Check
@@ -54,8 +54,7 @@ def _ask(stop: Finding, n_open: int) -> Fix | None:
     fixes = [fix for fix in stop.fixes if names.issuperset(fix.options)]
     say(f"\n{stop.level.capitalize()} ({n_open} open): {stop.statement(spell)}")
     for number, fix in enumerate(fixes, start=1):
-        flags = " ".join(spell(name, value) for name, value in fix.options.items())
-        say(f"  {number}. {fix.label[:1].upper()}{fix.label[1:]}: {flags}")
+        say(f"  {number}. {fix.label[:1].upper()}{fix.label[1:]}: {as_flags(fix.options)}")
     typed = input(f"Type {'a number or ' if fixes else ''}options, or press Enter to leave it open: ").strip()
     if not typed:
         return None

@@ -158,7 +158,7 @@ def show_check(found: "Check", path: Output, unsaved: Mapping[str, Any], quiet: 
     last = ""
     if path:
         last = f"Saved the choices. To use them: --reading {shlex.quote(str(path))}"
-        last = " ".join([last, *(spell(name, value) for name, value in unsaved.items())])
+        last += f" {as_flags(unsaved)}" if unsaved else ""
     elif not found.problems:
         is_left_open = any(finding.code in ("left-to-the-run", "change-not-checked") for finding in found.findings)
         last = "The tables are read with no doubt." if is_left_open else "Nothing would stop a run."
@@ -312,8 +312,13 @@ def show_stop(finding: Finding) -> None:
         return
     say(f"\n{title}{finding.statement(spell)}", to_errors=True)
     for fix in finding.fixes:
-        flags = " ".join(spell(name, value) for name, value in fix.options.items())
-        print(_printable(f"  To {fix.label}, add {flags}"), file=sys.stderr)  # not wrapped, so that it can be copied
+        # It is not wrapped, so that it can be copied.
+        print(_printable(f"  To {fix.label}, add {as_flags(fix.options)}"), file=sys.stderr)
+
+
+def as_flags(options: Mapping[str, Any]) -> str:
+    """The options as they are added to a command."""
+    return " ".join(spell(name, value) for name, value in options.items())
 
 
 def show_error(text: str) -> None:

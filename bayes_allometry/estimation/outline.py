@@ -22,6 +22,7 @@ from ..engine.workers import map_in_order
 from ..findings import Finding, Findings
 from ..inventory.census import build_chosen_census
 from ..inventory.columns import CENSUS, Purpose, group_columns, key_of
+from ..inventory.date_parts import DAY
 from ..inventory.design_columns import plain_spelling
 from ..inventory.plausibility import with_alike_names_checked
 from ..inventory.reading import Reading, apply_reading, work_out_reading
@@ -170,7 +171,7 @@ def _work_out_layout(
         raise NeedsWholeTableError("plot_sizes")
     if takes_families_from_rows(trees, purpose.names):
         raise NeedsWholeTableError("families")
-    keys = [key for key in ("plot", *group_columns(trees), CENSUS, "year", "date", "_day") if trees.has_own(key)]
+    keys = [key for key in ("plot", *group_columns(trees), CENSUS, "year", "date", DAY) if trees.has_own(key)]
     key_columns = list(dict.fromkeys(trees.header(key) for key in keys))
     (resolved,) = with_names_resolved([trees], purpose.names, Findings())
     genera = genera_in([*trees.labels("species").categories, *resolved.labels("species").categories])

@@ -35,7 +35,7 @@ from .columns import (
     is_point_of_measurement,
     plot_size_columns,
 )
-from .date_parts import read_date_parts
+from .date_parts import DAY, read_date_parts
 from .design_columns import design_role, lists_full_names, plain_spelling
 from .expansion_factors import SHARE_MEASURED
 from .exports import read_exports
@@ -76,7 +76,7 @@ _USES = {
     MARKS: "marks of trees that do not count",
     **dict.fromkeys((SHARE_MEASURED, f"{SHARE_MEASURED}_pct"), "share of the plot that was measured"),
     "growth_form": "growth form",
-    "_day": "day of the date",
+    DAY: "day of the date",
     "area_ha": "area in ha",
     "cluster": "cluster of plots",
     "plot weight": "area that a plot stands for",

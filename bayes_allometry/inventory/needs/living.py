@@ -254,7 +254,7 @@ def _marking(column: Column, code: str, step: Marks | MarksFromYear, rows: np.nd
     place = {**sheet.table.at(rows), **column.at()}
     question = Finding.of(code, **place, cells=list(column.labels[rows].unique()), moves=moves, fixes=fixes)
     # The marks are likelier than not to be meant.
-    question = replace(question, fixes=tuple(sorted(question.fixes, key=lambda fix: fix.name != "mend")))
+    question = question.with_first("mend")
     return Use(step.column, findings=(question,), steps=(step,)) if code in sheet.table.answers.mend else question
 
 

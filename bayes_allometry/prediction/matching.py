@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..findings import Findings, Fix, RowError, threshold
 from ..fitting.data.groups import ANONYMOUS, LOCAL
-from ..fitting.data.places import located_rows, look_up, warn_of_far_namesakes
+from ..fitting.data.places import LACKS_ZONE, located_rows, look_up, warn_of_far_namesakes
 from ..fitting.fitted_model import FittedModel
 from ..fitting.pooled_sites import THIS_FOREST
 from ..fitting.synonyms import SYNONYMS, families_of
@@ -114,6 +114,8 @@ def _with_looked_up_inputs(fit: FittedModel, trees: TreeList, coordinates: np.nd
     if is_fitted.any():
         coordinates = _coordinates_as_fitted(fit, trees.groups["site"], is_fitted, coordinates, findings)
     found = look_up(fit.model, trees.table, coordinates, findings, is_fitted)
+    if LACKS_ZONE in found:
+        trees = replace(trees, table=trees.table.with_columns(**{LACKS_ZONE: found.pop(LACKS_ZONE)}))
     needs = {name: np.broadcast_to(False, len(trees)) if name in found else rows for name, rows in trees.needs.items()}
     return replace(trees, measured={**trees.measured, **{name: compacted(found[name]) for name in found}}, needs=needs)
 

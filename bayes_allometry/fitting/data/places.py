@@ -40,7 +40,8 @@ from .sample import measured
 SAME_SITE_KM = 5  # trees this close are of one site
 WIDE_KM = 50  # and trees this far apart can hardly be
 _NEAR = "near "  # starts the name of a site that was found from coordinates
-_ZONE = "in_tropics"  # the atlas's measure, from 0 to 1, of how tropical a place or a taxon is
+ZONE = "in_tropics"  # the atlas's measure, from 0 to 1, of how tropical a place or a taxon is
+LACKS_ZONE = "_lacks_zone"  # marks the trees whose zone each draw picks, at even odds and for all of them at once
 _LEVEL, _SPREAD = "map_level", "map_spread"  # what it adds to the log of a height, and the SD of that
 _DOUBT = "place-in-doubt"
 _TREES_JUDGED = 2000
@@ -116,25 +117,30 @@ def look_up(
 
     `coordinates` is (trees, 2), with NaN where they are not known. None are asked for the trees that are `is_settled`.
     Felled trees have no such mask. The effects of their sites make up for a climate that is not known.
+    If standing trees could be in either zone, the result also has the mask `LACKS_ZONE`.
     """
     atlas = model.atlas
     if atlas is None or not len(table):
         return {}
     cells = _map_cells(atlas, coordinates)
     taxon_rows = _taxon_rows(atlas, table)
-    found = atlas.values(cells, taxon_rows)
+    found, marks = atlas.values(cells, taxon_rows), {}
 
     is_located, is_open = ~np.isnan(coordinates[:, 0]), True if is_settled is None else ~is_settled
     _check_places(atlas, table, coordinates, taxon_rows, is_located & is_open, findings)
     _check_climate(atlas, table, cells, findings)
     if (is_unplaced := ~is_located & is_open).any():
         _warn_of_unread_place(table, is_unplaced, found[_SPREAD], findings)
-        has_one_zone = atlas.taxa[_ZONE].nunique() == 1
+        has_one_zone = atlas.taxa[ZONE].nunique() == 1
         if has_one_zone or (cells >= 0).any() or (taxon_rows >= 0).any() or atlas.amid:
-            share = None if has_one_zone else found[_ZONE][is_unplaced].mean()
+            share = None if has_one_zone else found[ZONE][is_unplaced].mean()
             findings.add("climate-from-names", **_these_trees(table, is_unplaced), tropical_share=share)
         elif _is_outside_the_tropics(table, is_settled is not None, findings):
             for name, value in _outside_the_tropics(atlas).items():
+                found[name][is_unplaced] = value
+        elif is_settled is not None and ZONE in model.looked_up and ZONE not in table:
+            marks[LACKS_ZONE] = is_unplaced
+            for name, value in _in_either_zone(atlas).items():
                 found[name][is_unplaced] = value
 
     if set(STAND_INPUTS) & set(model.looked_up):
@@ -147,7 +153,7 @@ def look_up(
             given = measured(table, model.quantities[name])
             found[name] = np.where(np.isnan(given), found[name], given)
             findings.add("column-replaces-atlas", **table.at(None, name))
-    return {name: found[name] for name in model.looked_up}
+    return {name: found[name] for name in model.looked_up} | marks
 
 
 def _is_outside_the_tropics(table: Table, are_standing: bool, findings: Findings) -> bool:
@@ -162,9 +168,19 @@ def _is_outside_the_tropics(table: Table, are_standing: bool, findings: Findings
 
 
 def _outside_the_tropics(atlas: Atlas) -> dict[str, float]:
-    """The mean over the places outside the tropics where taxa were recorded. Their variance adds to the spread."""
-    taxa = atlas.taxa.loc[atlas.taxa[_ZONE] == 0, list(atlas.maps)]
-    return {**taxa.mean(), _SPREAD: np.sqrt((taxa[_SPREAD] ** 2).mean() + taxa[_LEVEL].var(ddof=0))}
+    """The mean over the places outside the tropics where taxa were recorded."""
+    return _mixture(atlas.taxa.loc[atlas.taxa[ZONE] == 0, list(atlas.maps)])
+
+
+def _in_either_zone(atlas: Atlas) -> dict[str, float]:
+    """The even mixture of the places outside the tropics, and of those within, which `atlas.unknown` describes."""
+    zones = pd.DataFrame([_outside_the_tropics(atlas), {name: atlas.unknown[name] for name in atlas.maps}])
+    return _mixture(zones)
+
+
+def _mixture(places: pd.DataFrame) -> dict[str, float]:
+    """The mean over some places. The variance of their levels adds to the spread."""
+    return {**places.mean(), _SPREAD: np.sqrt((places[_SPREAD] ** 2).mean() + places[_LEVEL].var(ddof=0))}
 
 
 def _map_cells(atlas: Atlas, coordinates: np.ndarray) -> np.ndarray:
@@ -206,10 +222,10 @@ def _check_places(
     offers = []
     for slip, other in slips(places).items() if is_misplaced or has_bare_axes(table) else ():
         mended = atlas.values(atlas.cells(other), taxon_rows)
-        change = {name: np.abs(mended[name] - as_written[name]).mean() for name in (_LEVEL, _SPREAD, _ZONE)}
+        change = {name: np.abs(mended[name] - as_written[name]).mean() for name in (_LEVEL, _SPREAD, ZONE)}
         misplaced = _share_misplaced(atlas, atlas.cells(other), taxon_rows)
-        if misplaced <= limits["suited"] and (is_misplaced or (slip == "swap" and change[_ZONE] > 0.5)):
-            moves = _reliance_on_map(table) * max(change[_LEVEL], change[_SPREAD]) + _ZONES_DIFFER * change[_ZONE]
+        if misplaced <= limits["suited"] and (is_misplaced or (slip == "swap" and change[ZONE] > 0.5)):
+            moves = _reliance_on_map(table) * max(change[_LEVEL], change[_SPREAD]) + _ZONES_DIFFER * change[ZONE]
             offers.append(
                 (
                     round(misplaced, 1),
@@ -229,14 +245,14 @@ def _check_places(
             moves=max((moves for _, moves, _ in offers), default=None),
             reason="sea" if is_at_sea else "climate" if is_harsh else "names" if is_misplaced else "axes",
             place=np.median(places, axis=0),
-            is_tropical=as_written[_ZONE].mean() > 0.5,
+            is_tropical=as_written[ZONE].mean() > 0.5,
         )
 
 
 def _share_misplaced(atlas: Atlas, cells: np.ndarray, taxon_rows: np.ndarray) -> float:
     """The share of the trees that are at sea, in too harsh a climate, or in the wrong zone for their names."""
     is_named = (cells >= 0) & (taxon_rows >= 0)
-    difference = np.abs(atlas.taxa[_ZONE].to_numpy()[taxon_rows] - atlas.maps[_ZONE].ravel()[cells])
+    difference = np.abs(atlas.taxa[ZONE].to_numpy()[taxon_rows] - atlas.maps[ZONE].ravel()[cells])
     is_in_wrong_zone = is_named & (difference > threshold(_DOUBT, "zones"))
     is_misplaced = (cells < 0) | is_in_wrong_zone | _is_too_harsh(atlas, cells, taxon_rows)
     of_named = is_in_wrong_zone.sum() / max(is_named.sum(), 1)

@@ -36,7 +36,7 @@ from ..model.sources import (
 from ..model.syntax import Node
 from ..model.syntax import name as name_node
 from .program_inputs import Flag, RunNoise, where
-from .scenario import CARRIED, SHIFT, DrawnEffect, Scenario
+from .scenario import CARRIED, SHIFT, SHIFT_SLOPE, DrawnEffect, Scenario
 
 _ROUNDING = 4e-6  # relative: a few units in the last place of a log of about 10
 _UNIFORM = Prior.of("Uniform", lower=0, upper=1)
@@ -200,7 +200,11 @@ class _Pass(TracedScope):
         is_carried = self.trees.flag((CARRIED, name), lambda: self.trees.tree_list.table.flags(f"{CARRIED}{name}"))
         if is_carried is False:
             return measured
-        shift = self.evaluator.coefficients(self.model.regression(name), self.scenario).sampled[SHIFT]
+        regression = self.model.regression(name)
+        sampled = self.evaluator.coefficients(regression, self.scenario).sampled
+        shift = sampled[SHIFT]
+        if SHIFT_SLOPE in sampled:
+            shift = shift + sampled[SHIFT_SLOPE] * self.lookup(str(regression.size)).log
         return Value(measured.plain * np.exp(where(is_carried, shift, 0)), positive=measured.positive)
 
     def with_substitutes(self, regression: Regression, in_logs: bool) -> Value:

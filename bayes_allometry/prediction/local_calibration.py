@@ -36,7 +36,7 @@ from ..model.syntax import name as name_node
 from .calibration_records import IS_ASIDE, UNCALIBRATED, Records, ask_of_selection, records_of, regressions_to_calibrate
 from .places import Levels, is_by_distance, levels_of, shared_by_distance
 from .plot_groupings import Grouping, Stands
-from .scenario import SHIFT
+from .scenario import SHIFT, SHIFT_SLOPE
 from .size_range import largest_calibrated
 from .tree_list import TreeList
 from .variance_components import FEW_UNITS, Component, SpreadPrior, VarianceComponents
@@ -127,7 +127,8 @@ def _with_calibrated(fit: FittedModel, regression: Regression, equation: Equatio
     }
     # The sizes that a site's felled trees had are no longer all that is known there.
     rows = None if equation.rows is None else equation.rows.drop(columns="site", errors="ignore")
-    added = {name: Parameter(name, LOG, None) for name in (RESIDUAL_FACTOR, SHIFT) if name in equation.coefficients}
+    local = (RESIDUAL_FACTOR, SHIFT, SHIFT_SLOPE)
+    added = {name: Parameter(name, LOG, None) for name in local if name in equation.coefficients}
     scaled = replace(
         regression,
         sd=Node("multiply", (regression.sd, name_node(RESIDUAL_FACTOR))),
@@ -346,21 +347,32 @@ class LocalCurve:
         effects = [term.as_seen(values) for term, values in zip(terms, kept, strict=True)]
         effects += self._effects_of_stands(of_stands)
         if np.ptp(self._stands.visit) and self._ways[0].steps and not self.regression.is_trait:
-            coefficients[SHIFT] = np.zeros(n_draws)
-            effects.append(self._error_of_shift(of_stands[0]))
+            errors = self._errors_of_shift(of_stands)
+            coefficients |= {effect.parameter: np.zeros(n_draws) for effect in errors}
+            effects += errors
         return replace(self.equation, coefficients=coefficients | {RESIDUAL_FACTOR: factor}, effects=tuple(effects))
 
-    def _error_of_shift(self, levels: np.ndarray) -> Effect:
+    def _errors_of_shift(self, by_way: np.ndarray) -> list[Effect]:
         """Return how far each draw's shift from the other visit is from the mean shift, in logs of the value.
 
-        `levels` is (kept stands, draws). A value that is carried between visits has the mean shift already.
+        `by_way` is (ways, kept stands, draws). A value that is carried between visits has the mean shift already.
+        Its error is SHIFT + SHIFT_SLOPE log(size).
         """
         link, values = self.regression.link, self.records.values
         on_link = (link.sampled(values * (1 + _STEP)) - link.sampled(values)) / _STEP  # for each unit of log value
         other = (np.cumsum(self._is_kept) - 1)[self._stands.other[self._is_kept]]
-        shifts = (levels - levels[other]) * np.float32(np.median(self._ways[0].of_records / on_link))
+        levels, turns = by_way - by_way[:, other]
+        shifts = levels * np.median(self._ways[0].of_records / on_link)
         shifts -= np.log(np.exp(shifts).mean(axis=1, keepdims=True))  # so that a value keeps its mean
-        return Effect(SHIFT, _STAND, self._stands.names[self._is_kept], shifts, np.zeros(levels.shape[1]))
+        errors = {SHIFT: shifts}
+        if turns.any():
+            log_sizes = np.log(self.records.inputs[str(self.regression.size)])
+            line = np.column_stack([np.ones(len(values)), log_sizes])
+            level, slope = np.linalg.lstsq(line, self._ways[1].of_records / on_link)[0]
+            turns = turns - turns.mean(axis=1, keepdims=True)
+            errors = {SHIFT: shifts + level * turns, SHIFT_SLOPE: slope * turns}
+        names, no_spread = self._stands.names[self._is_kept], np.zeros(by_way.shape[2])
+        return [Effect(name, _STAND, names, own.astype(np.float32), no_spread) for name, own in errors.items()]
 
     def _stands_so_far(self, seed: int, draws: range, few_sds: np.ndarray, few_units: np.ndarray) -> np.ndarray:
         """Return each way's effects, (ways, stands, draws). Only the `few` groupings know of the records yet."""

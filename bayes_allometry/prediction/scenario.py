@@ -31,6 +31,7 @@ from .size_range import Edge, edges_of
 from .tree_list import TreeList
 
 SHIFT = "local shift"  # a coefficient of a calibrated curve: the error of its shift from a tree's other visit, in logs
+SHIFT_SLOPE = "local shift in slope"  # and what that error gains for each unit of log size
 CARRIED = "_carried_input_"  # and a quantity's name: a column that marks the values which came from the other visit
 
 

@@ -79,7 +79,7 @@ def run_estimation(fit: FittedModel | None, options: TotalsOptions) -> tuple[Est
             estimation, found = _total_columns(purpose, ratio, options)
         else:
             estimation, found = _apply_fit(fit, purpose, ratio, options)
-    findings = purpose.choices.answers.settle([*findings, *found, *_remarks_on(estimation.estimates)])
+    findings = purpose.choices.answers.settle([*findings, *found, *remarks_on(estimation.estimates)])
     if options.budget == "none":
         estimation = replace(estimation, budget=estimation.budget[:0])
     digests = {**(fit.digests if fit else {}), **estimation.digests, **purpose.names.digests}
@@ -218,7 +218,7 @@ def _read(
     return made, digests, purpose.choices.answers.settle(findings)
 
 
-def _remarks_on(estimates: pd.DataFrame) -> Findings:
+def remarks_on(estimates: pd.DataFrame) -> Findings:
     """What a reader of these estimates must be told: which are imprecise, and which are hard to believe."""
     findings, stocks = Findings(), stock_rows(estimates)
     has_no_variance = estimates["se_sampling"].isna() & estimates["estimate"].notna()

@@ -21,11 +21,11 @@ from ..options.shared import PredictionOptions, SurveyOptions
 from ..prediction.calibration_records import measured_inputs, with_other_visit, with_unfiltered
 from ..prediction.carried_inputs import (
     other_visits,
-    with_heights_kept,
     with_inputs_carried,
     with_names_carried,
     with_rows_before_entry,
 )
+from ..prediction.grown_heights import with_heights_grown
 from ..prediction.height_sample import with_height_sample
 from ..prediction.local_calibration import calibrate_locally
 from ..prediction.matching import lacking_dbh, match_trees
@@ -137,7 +137,7 @@ def match_population(
     table, other_visit = inventory.tree_table(), components.other_visit
     if other_visit is not None:
         table, other_visit = with_rows_before_entry(fit, table, other_visit, population.domains.before_entry)
-        table = with_heights_kept(fit, with_names_carried(table, other_visit, findings), other_visit, findings)
+        table = with_heights_grown(fit, with_names_carried(table, other_visit, findings), other_visit)
     tree_list = match_trees(fit, table, options.site, findings, options.coordinates)
     unfiltered, unfiltered_rows = _unfiltered_if_needed(fit, population, tree_list, options), None
     if unfiltered is not None:

@@ -13,13 +13,12 @@ from scipy import sparse
 from ..findings import Findings
 from ..fitting.data.sample import measured as measured_values
 from ..fitting.fitted_model import FittedModel
-from ..inventory.columns import IS_CARRIED, key_of, loose_numbers
+from ..inventory.columns import key_of, loose_numbers
 from ..inventory.inventory import VISIT
-from ..inventory.like_with_like import HAD_COPIED_HEIGHT
-from ..inventory.tagged_trees import rows_at_other_visit, with_lengths
+from ..inventory.tagged_trees import rows_at_other_visit
 from ..model.graph import Regression
 from ..tables.table import Table, column_key
-from ..tables.units import UNITS, split_unit
+from ..tables.units import split_unit
 from ..taxonomy.growth_forms import KNOWN_FORM, form_column, known_forms
 from ..taxonomy.names import RANKS, WRITTEN_SPECIES, taxa
 from ..taxonomy.resolver import RESOLVED_BY
@@ -102,21 +101,6 @@ def with_rows(table: Table, rows: pd.DataFrame) -> Table:
 def other_visits(table: Table) -> np.ndarray:
     """Return `other_visit` for a table's rows."""
     return rows_at_other_visit(pd.factorize(tree_keys(table, table.labels("plot")))[0], table.numbers(VISIT))
-
-
-def with_heights_kept(fit: FittedModel, table: Table, other_visit: np.ndarray, findings: Findings) -> Table:
-    """Give a missed or copied height the value of the other visit, where the model has no curve to carry it along."""
-    height = fit.model.quantities.get("height")
-    if height is None or isinstance(height, Regression):
-        return table
-    is_copied = table.flags(HAD_COPIED_HEIGHT)
-    if is_copied.any():
-        findings.add("copied-heights-cannot-grow", table=table.name)
-    elif IS_CARRIED not in table:
-        return table
-    cm = table.measure("height", UNITS["cm"])
-    rows = np.flatnonzero((is_copied | table.flags(IS_CARRIED)) & np.isnan(cm) & (other_visit >= 0))
-    return with_lengths(table, "height", rows, cm[other_visit[rows]])
 
 
 def with_inputs_carried(fit: FittedModel, tree_list: TreeList, other_visit: np.ndarray, findings: Findings) -> TreeList:

@@ -21,6 +21,7 @@ import numpy as np
 
 from ..engine.operations import Op
 from ..engine.program import Traced
+from ..fitting.data.places import LACKS_ZONE, ZONE
 from ..model.algebra import Array, Bindings, Scope, Value, log_slope
 from ..model.graph import POSITIVE, Derived, Regression
 from ..model.priors import LOG, Prior, Scale
@@ -30,11 +31,13 @@ from ..model.sources import (
     MEASUREMENT,
     MISTAKEN_SPECIES,
     PARAMETERS,
+    SITE,
     MeasurementError,
     source_of,
 )
 from ..model.syntax import Node
 from ..model.syntax import name as name_node
+from .grown_heights import HEIGHT_GROWTH_SD
 from .program_inputs import Flag, RunNoise, where
 from .scenario import CARRIED, SHIFT, SHIFT_SLOPE, DrawnEffect, Scenario
 
@@ -177,6 +180,7 @@ class _Pass(TracedScope):
         measured = Value(values, positive=name in POSITIVE)
         if is_blank is not True and self.scenario.has(name, MEASUREMENT):
             measured = with_error(self.noise, name, measured)
+        measured = self._with_shared_doubt(name, measured)
         if not quantity.is_computed:
             return measured
         if SHIFT in self.noise.parameters.coefficients.get(name, ()) and self.scenario.has(name, PARAMETERS):
@@ -206,6 +210,19 @@ class _Pass(TracedScope):
         if SHIFT_SLOPE in sampled:
             shift = shift + sampled[SHIFT_SLOPE] * self.lookup(str(regression.size)).log
         return Value(measured.plain * np.exp(where(is_carried, shift, 0)), positive=measured.positive)
+
+    def _with_shared_doubt(self, name: str, given: Value) -> Value:
+        """Draw what no table says, once for all trees: which zone they are in, and how fast their heights grew."""
+        trees, table = self.trees, self.trees.tree_list.table
+        if name == ZONE and self.scenario.has(name, SITE):
+            is_tropical = self.noise.shared(trees.same_key, name, SITE.name) > 0
+            lacks_zone = trees.flag(LACKS_ZONE, lambda: table.flags(LACKS_ZONE))
+            return Value(where(lacks_zone, np.where(is_tropical, 1.0, 0.0), given.plain))
+        if name == "height" and HEIGHT_GROWTH_SD in table and self.scenario.has(name, PARAMETERS):
+            sd = trees.number(HEIGHT_GROWTH_SD, table.numbers(HEIGHT_GROWTH_SD))
+            z = self.noise.shared(trees.same_key, name, "growth")
+            return Value(given.plain * np.exp(sd * z - sd * sd / 2), positive=True)
+        return given
 
     def with_substitutes(self, regression: Regression, in_logs: bool) -> Value:
         """Evaluate a regression, or the first of its substitutes that applies to a plant."""

@@ -10,6 +10,7 @@ import pandas as pd
 from ..engine.noise import shuffled, stream
 from ..findings import InputError
 from ..fitting.data.groups import AT_SITE
+from ..fitting.data.places import LACKS_ZONE, ZONE
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import FittedModel
 from ..labels import are_among
@@ -22,11 +23,13 @@ from ..model.sources import (
     MODEL_SOURCES,
     PARAMETERS,
     RESIDUAL,
+    SITE,
     BudgetLine,
     Source,
     source_named,
     source_of,
 )
+from .grown_heights import HEIGHT_GROWTH_SD
 from .size_range import Edge, edges_of
 from .tree_list import TreeList
 
@@ -102,6 +105,10 @@ def _sources_of(fit: FittedModel, tree_list: TreeList, name: str) -> set[Source]
         if any(edge.is_passed_by(tree_list, name) for edge in edges_of(fit, name)):
             sources.add(EXTRAPOLATION)
     if name in fit.equations and SHIFT in fit.equations[name].coefficients and f"{CARRIED}{name}" in tree_list.table:
+        sources.add(PARAMETERS)
+    if name == ZONE and tree_list.table.flags(LACKS_ZONE).any():
+        sources.add(SITE)
+    if name == "height" and HEIGHT_GROWTH_SD in tree_list.table:
         sources.add(PARAMETERS)
     has_stated_error = name in fit.model.errors and name in tree_list.measured
     is_carried = name == "dbh" and any(errors.any() for errors in tree_list.carried_errors.values())

@@ -18,6 +18,7 @@ import pandas as pd
 from ..estimation.domains import ALL
 from ..estimation.population import conditioned_columns
 from ..findings import Answers, Findings, InputError, check_choice, threshold
+from ..findings.catalogue import Level
 from ..options.base import flatten
 from ..tables.table import Table, column_key
 from ..tables.units import ACRE_HA, UNITS
@@ -367,8 +368,9 @@ def _split_errors(
     if not result.run["sampling_errors_by_design"]:
         findings.add("sampling-errors-independent", result=result.name)
         sampling = inputs.random.permuted(sampling, axis=1)
-    if whole.shape[1] < threshold("result-has-few-draws", "least"):
-        findings.add("result-has-few-draws", result=result.name, n_draws=whole.shape[1])
+    if whole.shape[1] < threshold("result-has-few-draws", "ample"):
+        level: Level = "question" if whole.shape[1] < threshold("result-has-few-draws", "least") else "warning"
+        findings.add("result-has-few-draws", level=level, result=result.name, n_draws=whole.shape[1])
     scale = _IN_MG_HA[first["unit"]]
     return scale * sampling, scale * np.broadcast_to(model, whole.shape)
 

@@ -14,6 +14,7 @@ from ..evaluation.planning import Survey, next_steps
 from ..evaluation.simulated_forest import simulate
 from ..findings import Finding, InputError
 from ..fitting.another_forest import for_forest
+from ..fitting.fitted_model import FittedModel
 from ..io.files import check_outputs, csv_writer, text_writer, write_whole
 from ..options.commands import ChangeOptions, DemoOptions, EstimateOptions, PredictOptions, TotalsOptions
 from ..progress import progress
@@ -86,11 +87,18 @@ def change(options: ChangeOptions) -> Estimate:
     return _estimate_totals(options)
 
 
+def _for_this_forest(fit: FittedModel, felled_here: bool) -> FittedModel:
+    is_ready_made = fit.model.atlas is not None and all(equation.rows is None for equation in fit.equations.values())
+    if felled_here and is_ready_made:
+        raise InputError("ready-made-not-felled-here")
+    return for_forest(fit, felled_here)
+
+
 def _estimate_totals(options: TotalsOptions) -> Estimate:
     """Run the pipeline on one visit or two, record the run, and save the result if there is an output."""
     if options.output is not None:
         check_folder(Estimate, options.output, [options.fit, *options.survey_inputs, *name_sources(options)])
-    fit = None if options.fit is None else for_forest(unwrap_fit(options.fit), options.felled_here)
+    fit = None if options.fit is None else _for_this_forest(unwrap_fit(options.fit), options.felled_here)
     found, findings = run_estimation(fit, options)
     if options.output is not None:
         note_earlier_deductions(options.output, findings)
@@ -169,7 +177,7 @@ def predict(options: PredictOptions) -> pd.DataFrame:
     if options.output is not None:
         inputs = [options.fit, options.trees, options.repeats, options.reading, *name_sources(options)]
         check_outputs([options.output], inputs)
-    trees, findings = predict_trees(for_forest(unwrap_fit(options.fit), options.felled_here), options)
+    trees, findings = predict_trees(_for_this_forest(unwrap_fit(options.fit), options.felled_here), options)
     trees.attrs = table_attrs(findings)
     if options.output is not None:
         write_whole({Path(options.output): csv_writer(trees)})

@@ -53,6 +53,8 @@ def choose_design(
     name = named or inventory.default_design
     inventory = _with_strata(inventory, table, name, weighting.weights is not None, findings)
     evidence = _under_design(evidence, inventory, weighting.weights, name)
+    if inventory.strata is not None and name in _WITHOUT_STRATA:
+        _report_ignored_strata(evidence, inventory, name, findings)
     cluster = _clusters(evidence, name, findings)
     if options.merge_strata:
         inventory = inventory.merge_strata({str(old): str(new) for old, new in options.merge_strata.items()})
@@ -118,6 +120,21 @@ def _under_design(evidence: Evidence, inventory: Inventory, weights: np.ndarray 
     if weights is None and not np.isnan(strata.area_ha).any():
         weights = strata.area_ha[stratum] / np.bincount(stratum)[stratum]
     return replace(evidence, inventory=inventory, weights=weights, stratum=stratum)
+
+
+def _report_ignored_strata(evidence: Evidence, inventory: Inventory, name: DesignName, findings: Findings) -> None:
+    """Ask if the plots are spread over the strata too unevenly for a simple random sample, by Pearson's test."""
+    code, by_area = "design-ignores-strata", _under_design(evidence, inventory, None, "stratified")
+    if name == "srs" and evidence.weights is None and by_area.weights is not None and by_area.stratum is not None:
+        assert inventory.strata is not None
+        areas = inventory.strata.area_ha
+        counts = np.bincount(by_area.stratum, minlength=len(areas))[areas > 0]
+        expected = counts.sum() * areas[areas > 0] / areas.sum()
+        if special.chdtrc(len(counts) - 1, ((counts - expected) ** 2 / expected).sum()) < threshold(code, "chance"):
+            moves, fixes = evidence.effect(weights=by_area.weights).moves, [Fix("strata", {"design": "stratified"})]
+            findings.add(code, design=name, is_uneven=True, moves=moves, fixes=fixes)
+            return
+    findings.add(code, level="note", design=name, is_uneven=False)
 
 
 def _check_options(inventory: Inventory, name: DesignName, options: SurveyOptions, has_auxiliaries: bool) -> None:
@@ -206,8 +223,6 @@ def _plots(
             area_ha = None if weighting.is_relative else strata_ha
         elif area_ha is not None and weights is not None and name != "twophase":
             raise InputError("area-given-twice", area_ha=area_ha)
-        if name in _WITHOUT_STRATA:
-            findings.add("design-ignores-strata", design=name, has_weights=weights is not None)
     if strata is None or stratum is None or name in _WITHOUT_STRATA or len(strata.names) == 1:
         strata = one_stratum(area_ha)
         stratum = np.zeros(len(inventory.plot_names), int)

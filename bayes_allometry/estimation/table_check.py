@@ -32,9 +32,12 @@ from ..tables.reader import answers_in, read_tables
 from ..tables.table import Table
 from ..tables.units import STANDARD_UNITS
 from ..tables.vocabulary import STATUSES
-from .column_totals import expand_columns
+from .column_totals import ColumnValues, expand_columns
+from .extrapolation import amounts_of, shares_table
+from .pipeline import remarks_on
 from .population import Population, build_population, purpose_of_totals
-from .predictions import match_population
+from .predictions import MatchedTrees, match_population, prepare_prediction
+from .tabulate import Tabulation
 
 Run = TypeVar("Run", bound=TotalsOptions)
 _USUAL_FIT = "world"
@@ -192,15 +195,19 @@ class _DryRun:
             findings.add("change-not-checked", causes=[each for each in error.findings if each.level == "error"])
 
     def _population(self, tables: Tables, run: TotalsOptions, findings: Findings) -> Population:
-        """Take one run as far as its questions: its trees are matched to the fit, and none is predicted."""
+        """Take one run as far as its questions: its trees are matched to the fit, and then taken at their means."""
         with Findings() as own:
             population = build_population(tables, run, self.purpose, own)
+            made: ColumnValues | MatchedTrees | None = None
             if run.column:
-                own.extend(expand_columns(as_list(run.column), population, None, run)[1])
+                made, of_columns = expand_columns(as_list(run.column), population, None, run)
+                own.extend(of_columns)
             elif self.fit is not None:
                 with Findings() as of_matching:
-                    match_population(self.fit, population, run, of_matching, tables.get("repeats"))
+                    made = match_population(self.fit, population, run, of_matching, tables.get("repeats"))
                 own.extend(self._of_interest(of_matching))
+            if made is not None and not self.purpose.choices.answers.applied([*findings, *own]).questions:
+                own.extend(_questions_of_values(made, run))
         findings.extend(map(self._as_far_as_given, own))
         return population
 
@@ -218,6 +225,19 @@ class _DryRun:
     def _of_interest(self, of_fit: Findings) -> list[Finding]:
         """Of a fit that the user has not named, only what it says of the tables is told."""
         return [each for each in of_fit if self.is_fit_chosen or each.level == "question" or each.rows]
+
+
+def _questions_of_values(made: ColumnValues | MatchedTrees, run: TotalsOptions) -> list[Finding]:
+    """Those that a run meets only once it has the plots' values. Expected values serve, so nothing is drawn."""
+    if isinstance(made, ColumnValues):
+        findings, expansion, outputs, plots = Findings(), made.expansion, made.outputs, made.plot_draws(None)
+    else:
+        prediction, findings = prepare_prediction(made, run, ["none"])
+        expansion, outputs, plots = prediction.expansion, prediction.outputs, prediction.expected_plots()
+        findings.extend(shares_table(amounts_of(prediction), made.fit.model.outputs, made.population.domains.names)[1])
+    survey = expansion.survey(plots, run.level).finish(expansion.population.estimator, expansion.denominators)
+    exact = Tabulation(survey, outputs, expansion.n_trees, expansion.population, run)
+    return Findings([*findings, *remarks_on(exact.estimates(exact))]).questions
 
 
 @cache

@@ -69,6 +69,8 @@ def equation_table(fit: FittedModel, findings: Findings) -> pd.DataFrame:
     warnings = [*findings.messages("warning"), *(question.statement(spell) for question in findings.questions)]
     if warnings:
         table.insert(list(table.columns).index("equation") + 1, "warning", " ".join(warnings))
+    if joint:
+        table["fitted_with"] = [" ".join(sorted(joint - {name})) if name in joint else "" for name in table["quantity"]]
     return table.mask(table == "")
 
 

@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..findings import Findings, InputError
+from ..findings import Findings, InputError, threshold
 from ..tables.table import Table
 from .census import build_chosen_census
 from .columns import Purpose
 from .date_parts import with_dates_of_visits
 from .inventory import Inventory
 from .visits import find_visits
+
+_UNUSABLE = "other-visit-unusable"
 
 
 def other_visit_of(
@@ -50,5 +52,13 @@ def other_visit_of(
         nearest = others.sort_values(["n_lacking", "gap", "order", "name"]).drop_duplicates("plot")
         return build_chosen_census(visits.rows_of(tables, listed.index.isin(nearest.index)), None, purpose, Findings())
     except InputError as error:  # the visits that were asked for are sound
-        findings.add("other-visit-unusable", table=tables["trees"].name, reason=error.findings[0].message)
+        moves = max(_worth_of_measuring(own.trees.measure(name, unit)) for name, unit in lacking.items())
+        findings.add(_UNUSABLE, table=tables["trees"].name, causes=error.findings[:1], moves=moves)
         return None
+
+
+def _worth_of_measuring(values: np.ndarray) -> float:
+    """About how far another visit's measurements could move the answer, given this visit's own."""
+    is_blank = np.isnan(values)
+    left_to_learn = 1 / np.sqrt(1 + (~is_blank).sum() / threshold(_UNUSABLE, "worth_of_prior"))
+    return float(threshold(_UNUSABLE, "between_sites") * is_blank.mean() * left_to_learn)

@@ -212,8 +212,8 @@ def test_t_times_the_se_is_not_the_skewed_limits():
 
 
 def test_the_warnings_of_a_folder_are_repeated_with_their_codes(tmp_path):
-    stock(60, 5, area_ha=2, output=tmp_path)
-    finding(ba.deduct(tmp_path, rule="cdm"), "area-below-plot-area", level="warning", area_ha=2, plots_ha=10)
+    stock(60, 5, by="plot", output=tmp_path)
+    finding(ba.deduct(tmp_path, rule="cdm"), "domain-on-one-plot", level="warning")
 
 
 def test_co2e_is_in_tonnes_whatever_the_units_and_level():

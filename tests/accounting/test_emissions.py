@@ -392,3 +392,9 @@ def test_points_under_cloud_are_no_unchanged_land():
 
 def test_a_remark_that_gives_another_unit_is_asked_about():
     asked(ba.emissions, "remark-gives-other-unit", stocks=STOCKS, areas=AREAS.assign(note="ha per year"))
+
+
+def test_a_result_with_too_few_draws_for_an_interval_is_asked_about():
+    plots = pd.DataFrame({"plot": range(8), "kind": ["wet", "dry"] * 4, "carbon_Mg_ha": [90, 20, 110, 30] * 2})
+    result = estimate(plots=plots, column="carbon_Mg_ha", by="kind", draws=20)
+    answered(ba.emissions, "result-has-few-draws", "accept", stocks=result, areas=ONE_HECTARE)

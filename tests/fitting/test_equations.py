@@ -11,6 +11,7 @@ from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.equation_table import commonest_equations
+from bayes_allometry.fitting.fitted_model import Correlation
 from bayes_allometry.fitting.published.shared_errors import classes_of, draw_errors, find_loadings
 from bayes_allometry.reporting.fit_figures import curve_figure, new_site_figure
 from bayes_allometry.results.fit import unwrap_fit, wrap_fit
@@ -202,3 +203,16 @@ def test_a_formula_that_bends_within_its_parameters_errors_is_asked_about(sd, is
         asked(ba.equations, "equations-far-from-linear", fit, quiet=True)
     table = ba.equations(fit, accept="equations-far-from-linear", quiet=True)
     assert ("warning" in table) == has(table, "equations-far-from-linear") == is_bent
+
+
+def test_equations_that_were_fitted_together_are_asked_about_when_both_are_read_back(fit, tmp_path):
+    parts = {name: f'[{name}]\nunit = "kg"\nmean = "a * dbh**b"\n' for name in ("stem", "crown")}
+    values = {"a": (0.1, 0.04), "b": 2.4, "sigma": 0.3}
+    core = unwrap_fit(fake_fit('outputs = ["stem", "crown"]\n' + "".join(parts.values()), stem=values, crown=values))
+    rows = unwrap_fit(fit).equations["agb"].rows
+    equations = {name: replace(equation, rows=rows) for name, equation in core.equations.items()}
+    together = Correlation(tuple(parts), np.repeat(np.array([[1, 0.5], [0.5, 1]])[..., None], core.n_draws, axis=2))
+    joint = wrap_fit(replace(core, equations=equations, correlations={"residual": together}))
+    ba.equations(joint, output=tmp_path / "table.csv", model=tmp_path / "both.toml", quiet=True)
+    answered(ba.fit, "equation-table-omits-correlations", "accept", tmp_path / "both.toml", quiet=True)
+    assert not has(read_back(tmp_path, 'outputs = ["stem"]\n' + parts["stem"]), "equation-table-omits-correlations")

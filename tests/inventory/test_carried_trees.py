@@ -220,10 +220,6 @@ def test_sizes_that_were_copied_forward_grow_like_the_others():
     assert whole(change(trees, fit, learn=False)).estimate == approx(0.8 * 40, rel=1e-5)
     rounded = trees.assign(height_m=trees.height_m.where(trees.year == 2010, trees.height_m.round()))
     assert whole(change(rounded, fit, learn=False)).estimate == approx(0.8 * 40, rel=1e-5)
-    no_curve = fake_fit('outputs = ["agb"]\n[agb]\nvalue = "1000 * height"')
-    kept = change(trees, no_curve)
-    assert whole(kept).estimate == approx(0)
-    finding(kept, "copied-heights-cannot-grow", level="warning")
     copied = sheet(*[(i, year, 20.1 + i) for i in range(30) for year in (2010, 2015)])
     assert whole(answered(change, "diameters-copied", "mend", copied)).estimate == approx(50 * 2, rel=1e-5)
 

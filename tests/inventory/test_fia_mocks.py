@@ -292,7 +292,7 @@ def test_double_sampling_is_refused_until_a_design_is_named(written):
         total(folder)
     found, result = total(folder, design="stratified")
     assert found == approx(STOCK)
-    finding(result, "fia-other-design", level="warning")
+    finding(result, "fia-other-design", level="note")
 
 
 @pytest.mark.parametrize("column", ["ADJ_FACTOR_SUBP", "ADJ_FACTOR_MICR", "P1POINTCNT"])

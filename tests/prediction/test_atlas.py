@@ -164,3 +164,21 @@ def test_a_saved_fit_keeps_its_atlas(tmp_path):
     fit().save(tmp_path / "fit.nc")
     found, _ = factors(tmp_path / "fit.nc", species="Quercus alba", latitude=[45, None], longitude=[-135, None])
     assert found == approx([2, 17], rel=1e-4)
+
+
+def test_with_neither_names_nor_a_place_each_draw_puts_all_trees_in_one_zone():
+    text = 'outputs = ["agb"]\n[in_tropics]\nunit = ""\n[agb]\nvalue = "1000 * (1 + 2 * in_tropics) + 0 * dbh"'
+    core, atlas = unwrap_fit(fake_fit(text)), unwrap_fit(fit()).model.atlas
+    either = wrap_fit(replace(core, model=replace(core.model, atlas=atlas)))
+    trees = pd.DataFrame({"dbh_cm": np.linspace(10, 40, 50)})
+    # Each tree weighs 1 or 3 Mg, so 50 that go together have a mean of 100 and an SD of 50.
+    found = row(estimate(either, trees=trees, draws=2000))
+    assert (found.estimate, found.se_model) == approx((100, 50), rel=0.02)
+    assert row(estimate(either, trees=trees.assign(species="Tectona"))).estimate == approx(150, rel=1e-4)
+    assert row(estimate(either, trees=trees.assign(in_tropics=0.0))).estimate == approx(50, rel=1e-4)
+
+
+def test_the_trees_of_a_ready_made_fit_were_not_felled_here():
+    with pytest.raises(ba.InputError) as caught:
+        ba.estimate(WORLD, trees=pd.DataFrame({"dbh_cm": [10.0, 30.0]}), felled_here=True, quiet=True)
+    finding(caught.value, "ready-made-not-felled-here")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding, refused
+from expect import answered, codes, finding, refused
 from fakes import estimate, fake_fit, row
 from pytest import approx
 from scipy import stats
@@ -300,10 +300,13 @@ def test_a_stock_follows_its_own_heights_where_the_other_visit_differs():
     assert found.estimate == approx(20 * 20 * MEAN, rel=0.02)
 
 
-def test_a_fault_in_another_visit_does_not_stop_a_stock():
+def test_a_fault_in_another_visit_stops_a_stock_only_if_its_heights_matter():
     trees = visits_of(two_forests(1, 2), {2010: 0.7, 2015: None})
     trees["plot_area_ha"] = np.where((trees.year == 2010) & (trees.tree < 5), 0.0, 1.0)
-    finding(estimate(curve_fit(a_site=TAU), trees=trees, year=2015, **QUICK), "other-visit-unusable")
+    fit = curve_fit(a_site=TAU)
+    answered(estimate, "other-visit-unusable", "accept", fit, trees=trees, year=2015, **QUICK)
+    trees["height_m"] = trees.height_m.fillna(trees.dbh_cm.where(trees.tree > 0) * 0.7)
+    finding(estimate(fit, trees=trees, year=2015, **QUICK), "other-visit-unusable", level="note")
 
 
 def test_carried_heights_share_the_error_of_the_shift():

@@ -112,6 +112,17 @@ def test_a_stock_that_a_regression_takes_below_zero_is_asked_about():
         answered(estimate, "regression-below-zero", "accept", plots=plots, column="y", auxiliary={"x": 8.5}), "per_ha"
     )
     assert found.estimate < found.lower == 0 < found.upper
+    checked = ba.check(plots=plots, column="y", auxiliary={"x": 8.5}, quiet=True)
+    assert [each.code for each in checked.findings if each.is_stop] == ["regression-below-zero"]
+
+
+def test_strata_are_ignored_without_a_question_only_if_they_were_sampled_alike():
+    plots = pd.DataFrame({"plot": range(20), "stratum": ["a", "b"] * 10, "y": [100, 10, 120, 30] * 5})
+    options = {"plots": plots, "column": "y", "design": "srs"}
+    alike, uneven = (pd.DataFrame({"stratum": ["a", "b"], "area_ha": [a, 100 - a]}) for a in (45, 10))
+    assert row(estimate(strata=alike, **options), "per_ha").estimate == pytest.approx(65)
+    weighted = answered(estimate, "design-ignores-strata", "strata", strata=uneven, **options)
+    assert row(weighted, "per_ha").estimate == pytest.approx(0.1 * 110 + 0.9 * 20)
 
 
 def test_a_quantity_that_no_plot_holds_says_how_much_land_may():

@@ -103,6 +103,9 @@ def from_fitted_table(
     drawn = _draws(regression, table, names, has_table_sd, n, random)
     for stored in filter(None, _texts(table, "warning").unique()):
         findings.add("equation-table-warning", table=table.name, stored=stored)
+    partners = {name for names in _texts(table, "fitted_with") for name in names.split()}
+    if any(other.name in partners and other.published is not None for other in model.regressions):
+        findings.add("equation-table-omits-correlations", table=table.name, subjects=[regression.name])
     _check_unedited(regression, table, findings)
     coefficients, effects, covers_all = _as_effects(names, genera, drawn)
     variations = _further_variations(regression, table, list(names.columns), pooled, findings)

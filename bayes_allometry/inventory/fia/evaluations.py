@@ -144,7 +144,7 @@ def design_of(chosen: Sequence[Evaluation], request: FiaRequest, findings: Findi
         if not request.may_approximate_design:
             fixes = [Fix("stratified", {"design": "stratified"})]
             raise InputError("fia-other-design", fixes=fixes, evalid=each.evalid, method=each.method)
-        findings.add("fia-other-design", level="warning", evalid=each.evalid, method=each.method)
+        findings.add("fia-other-design", level="note", evalid=each.evalid, method=each.method)
     return "stratified" if all(each.method.lower().startswith("stratified") for each in chosen) else "poststratified"
 
 

@@ -1,0 +1,23 @@
+"""Copied heights under a model with no height curve. With agb = 1 Mg a metre, the change is the growth in height."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from fakes import fake_fit, row
+from pytest import approx
+
+import bayes_allometry as ba
+
+
+@pytest.mark.parametrize("unit, per_cm", [("cm", 1), ("mm", 10)])
+def test_copied_heights_grow_along_the_general_curve_and_share_its_error(unit, per_cm):
+    # From 19 to 400 / 19 cm the logs of dbh / 20 cancel, so the slope is 0.53 with an SD of 0.45.
+    first = pd.DataFrame({"plot": 1, "tree": range(30), "year": 2010, "height_m": 15.3, "plot_area_ha": 1.0})
+    trees = pd.concat([first.assign(dbh=19), first.assign(year=2015, dbh=400 / 19)])
+    trees[f"dbh_{unit}"] = trees.pop("dbh") * per_cm
+    fit = fake_fit('outputs = ["agb"]\n[agb]\nvalue = "1000 * height + 0 * dbh"')
+    found = row(ba.change(fit, trees=trees, draws=2000, quiet=True), "per_ha_over_period", quantity="agb_period")
+    growth = np.log(400 / 19**2)
+    later = 30 * 15.3 * np.exp(0.53 * growth)
+    assert found.estimate == approx(later - 30 * 15.3, rel=0.01)
+    assert found.se_model == approx(later * 0.45 * growth, rel=0.03)

@@ -22,7 +22,7 @@ from ..findings import Findings
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import Purpose
 from ..inventory.screening import Made, Tables
-from ..model.sources import MODEL_SOURCES, ROOTS, BudgetLine, Source
+from ..model.sources import MEASUREMENT, MODEL_SOURCES, ROOTS, BudgetLine, Source
 from ..options.base import as_list
 from ..options.commands import TotalsOptions
 from ..prediction.plot_draws import PlotDraws
@@ -40,6 +40,7 @@ from .predictions import MatchedTrees, match_population, prepare_prediction
 from .roots import RootRatio, parse_roots
 from .sensitivity import AssumptionSums
 from .tabulate import AS_RANDOM, LabelledPlotDraws, Tabulation
+from .undated_visits import INTERVAL, RateErrors
 from .variance_decomposition import totals_by_source
 
 
@@ -124,17 +125,26 @@ def _tabulate_forest(forest: SummedForest, options: TotalsOptions) -> tuple[Esti
     """The last stage: from the sums of the whole forest to the result's tables."""
     sums, population, model = forest.sums, forest.population, forest.fit.model
 
-    def tabulated(plots: PlotSums | AssumptionSums) -> Tabulation:
+    def tabulated(plots: PlotSums | AssumptionSums, of_dates: RateErrors | None) -> Tabulation:
         survey = plots.finish(population.estimator, forest.denominators)
+        if of_dates is not None:
+            totals = survey.of_draws["total"].draws
+            survey = survey.with_totals(totals + of_dates.draws(totals.shape[-1]))
         return Tabulation(survey, sums.outputs, sums.n_trees, population, options)
 
-    main = tabulated(sums.main)
-    exact = tabulated(sums.exact)  # with every source of model error off
-    assumptions = {name: tabulated(each) for name, each in sums.assumptions.items() if each.is_wanted}
+    exact = tabulated(sums.exact, None)  # with every source of model error off
+    expected, lines = exact.survey.of_draws["total"].draws, sums.lines
+    of_dates = RateErrors.of(population.inventory, sums.outputs, expected, options.chosen_sources or (), options.seed)
+    main = tabulated(sums.main, of_dates)
+    assumptions = {name: tabulated(each, of_dates) for name, each in sums.assumptions.items() if each.is_wanted}
     by_source = totals_by_source(sums.by_source, sums.roots, options.draws)
+    if of_dates is not None and options.budget != "none":
+        line = BudgetLine(MEASUREMENT, INTERVAL if options.budget == "detailed" else None)
+        by_source[line] = by_source.get(line, 0) + of_dates.draws(options.draws)
+        lines = list(dict.fromkeys([*lines, line]))
     shares, findings = extrapolation.shares_table(sums.amounts, model.outputs, population.domains.names)
     cautions = {name: each for name, each in assumptions.items() if sums.assumptions[name].is_caution}
-    budget = budget_table(main, exact, sums.lines, by_source)
+    budget = budget_table(main, exact, lines, by_source)
     estimation = replace(
         _tables(population, main, exact, budget, forest.plot_draws, forest.digests, assumptions, cautions),
         fit=forest.fit,

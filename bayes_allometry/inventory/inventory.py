@@ -89,6 +89,7 @@ class Inventory:
     blank_is_zero: bool = False
     digests: Mapping[str, str] = field(default_factory=dict)
     years_between: np.ndarray | None = None  # (plots,) if the trees are of two visits, told apart by VISIT
+    lacks_dates: np.ndarray | None = None  # (plots,) if that is in whole years, and so short that months matter
 
     @property
     def tree_plot(self) -> np.ndarray:
@@ -114,6 +115,7 @@ class Inventory:
             plot_area_ha=self.plot_area_ha[kept],
             plot_stratum=None if self.plot_stratum is None else self.plot_stratum[kept],
             years_between=None if self.years_between is None else self.years_between[kept],
+            lacks_dates=None if self.lacks_dates is None else self.lacks_dates[kept],
         )
 
     def merge_strata(self, merges: Mapping[str, str]) -> "Inventory":

@@ -48,7 +48,7 @@ def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Pur
     trees = with_stems_told_apart(trees, of_row, purpose, findings)
     ordered = visits.listed[chosen].drop(lone.index).sort_values(["plot", "year", "order"])
     earlier, later = ordered[::2], ordered[1::2]
-    between = _years_between(trees, of_row, earlier, later, findings)
+    between, undated = _years_between(trees, of_row, earlier, later, findings)
     visit = _places_in_time(visits.listed, earlier, later)[of_row]
 
     def inventory_of(trees: Table, of_rows: np.ndarray, visit: int, findings: Findings) -> Inventory:
@@ -79,6 +79,7 @@ def build_remeasurement(tables: Mapping[str, Table], years: Period, purpose: Pur
         raise InputError("visit-not-in-plot-table", table=second.parts.name, plots=listed_once)
     # A plot that is empty at both visits changes by zero, over any time.
     paired = pair_visits(first, second, between.reindex(second.plot_names).fillna(1).to_numpy())
+    paired = replace(paired, lacks_dates=second.plot_names.isin(undated))
     return with_diameters_to_predict(paired, purpose, findings)
 
 
@@ -221,8 +222,11 @@ def _doubt_lone_visits(rows: PairedRows, visits: Visits, lone: pd.DataFrame, fin
 
 def _years_between(
     trees: Table, of_row: np.ndarray, earlier: pd.DataFrame, later: pd.DataFrame, findings: Findings
-) -> pd.Series:
-    """Find each plot's interval from its dates, or else from its years and what other columns add to them."""
+) -> tuple[pd.Series, pd.Index]:
+    """Find each plot's interval from its dates, or else from its years and what other columns add to them.
+
+    With the intervals come the plots that have whole years only, and so few that months matter.
+    """
     by_dates, by_years = (later[key].to_numpy() - earlier[key].to_numpy() for key in ("date", "year"))
     if np.isnan(by_dates).all():
         first_row = pd.Series(np.arange(len(trees))).groupby(of_row).first()
@@ -232,13 +236,15 @@ def _years_between(
     between = pd.Series(np.where(is_undated, by_years, by_dates), earlier["plot"])
     if (between <= 0).any():
         raise InputError("visits-out-of-order", plots=between.index[between <= 0])
+    lacks_dates = is_undated & (between < threshold("years-between-visits", "short_years"))
     about = {
+        "is_short": lacks_dates.any(),
         "n_plots": len(between),
         "n_undated": is_undated.sum(),
         "share_a_month": (is_undated / between).mean() / 12,
     }
     findings.add("years-between-visits", shortest=between.min(), longest=between.max(), **about)
-    return between
+    return between, between.index[lacks_dates]
 
 
 def _with_intervals_checked(between: pd.Series, rows: PairedRows, findings: Findings) -> tuple[pd.Series, PairedRows]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from expect import answered, asked, codes
-from fakes import estimate, fake_fit
+from fakes import estimate, fake_fit, row
 from pytest import approx
 from scipy import stats
 
@@ -53,7 +53,7 @@ def test_two_files_of_the_same_tagged_trees_give_the_error_of_their_change(fit):
     before = stand(0)
     after = before.assign(dbh_cm=before.dbh_cm + np.random.default_rng(1).uniform(0, 2, len(before)))
     both = pd.concat([before.assign(year=2019), after.assign(year=2020)], ignore_index=True)
-    change = ba.change(fit, trees=both, budget="none", quiet=True).estimates.iloc[0]
+    change = row(ba.change(fit, trees=both, budget="none", quiet=True), "per_ha_over_period")
     found = ba.emissions(stocks=[of_trees(fit, "wet", after), of_trees(fit, "dry", before)], areas=ONE_HECTARE)
     assert (found.emissions.estimate[0], se(found)) == approx((change.estimate, change.se_total), rel=0.06)
     assert codes(found, "warning") == []

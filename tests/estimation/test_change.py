@@ -20,6 +20,22 @@ def twice(trees, growth=0.0):
     )
 
 
+@pytest.mark.parametrize("budget", ["source", "detailed"])
+def test_a_rate_over_two_undated_years_is_in_doubt_by_some_weeks(budget):
+    trees = twice(forest().query("dbh_cm < 55"), 1.0).replace({"year": {2015: 2012}})
+    fit, options = fake_fit(agb={"a": 0.1, "b": 2.4, "sigma": 1e-6}), {"design": "census", "budget": budget}
+    undated = change(fit, trees=trees, **options)
+    assert cv(undated, statistic=RATE) == approx(0.15 / 2, rel=0.01)
+    assert cv(undated, statistic="total_over_period") == approx(0, abs=1e-4)
+    largest = undated.budget.query("statistic == @RATE and quantity == 'agb'").nlargest(1, "share").iloc[0]
+    assert largest.source.endswith("measurement")
+    assert largest.share == approx(1, abs=0.01)
+    dated = change(fit, trees=trees.assign(date=trees.year.astype(str) + "-06-01"), **options)
+    assert cv(dated, statistic=RATE) == approx(0, abs=1e-4)
+    exact = change(fit, trees=trees, sources="-measurement", **options)
+    assert (row(exact, RATE).estimate, cv(exact, statistic=RATE)) == approx((row(undated, RATE).estimate, 0), abs=1e-4)
+
+
 def test_fia_change_matches_rfia(data, reference):
     result = change(fia=data / "inventory/fia_ri", evalid=441803, column="DRYBIO_AG")
     for key, statistic, quantity in [

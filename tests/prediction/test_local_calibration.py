@@ -249,7 +249,7 @@ def test_trees_with_no_heights_follow_a_shift_between_visits_and_share_its_error
     second = first.assign(year=2011, dbh_cm=20.5, height_m=first.height_m * 1.1 * np.resize(renewed, 200))
     trees = pd.concat([measured_where(visit, visit.tree < 40) for visit in (first, second)])
     options = {"draws": 1000, "budget": "none", "quiet": True, "sources": "-residual"}
-    found = ba.change(curve_fit(a_site=TAU), trees=trees, **options).estimates.iloc[0]
+    found = row(ba.change(curve_fit(a_site=TAU), trees=trees, **options), "per_ha_over_period")
     assert found.estimate == approx(200 * 2.02, rel=0.05)
     # The mean of 40 paired differences, for 160 trees of 22 m.
     assert found.se_model == approx(160 * 22.2 * SIGMA / 3 / 40**0.5, rel=0.2)
@@ -316,9 +316,23 @@ def test_carried_heights_share_the_error_of_the_shift():
     second = first.assign(year=2011, dbh_cm=first.dbh_cm + 0.5, height_m=first.height_m * 1.1)
     second["height_m"] *= np.resize(renewed, 200)
     trees = pd.concat([first, measured_where(second, second.tree < 40)])
-    found = ba.change(curve_fit(a_site=TAU), trees=trees, quiet=True, **QUICK).estimates.iloc[0]
+    found = row(ba.change(curve_fit(a_site=TAU), trees=trees, quiet=True, **QUICK), "per_ha_over_period")
     assert found.estimate == approx(200 * 2.02, rel=0.05)
     assert found.se_model == approx(160 * 22.2 * SIGMA / 3 / 40**0.5, rel=0.2)
+
+
+def test_carried_heights_share_the_error_of_a_turn_of_the_curve():
+    """Trees of 14 to 28 cm show that the curve turned. It is carried to 160 trees of 60 cm."""
+    x = np.resize([-0.35, 0.35], 40)
+    dbh = np.append(20 * np.exp(x), np.full(160, 60.0))
+    first = pd.DataFrame({"plot": 0, "plot_area_ha": 1, "tree": np.arange(200), "year": 2010, "dbh_cm": dbh})
+    first["height_m"] = 20 * (dbh / 20) ** 0.5 * scatter(200)
+    renewed = np.random.default_rng(2).permutation(scatter(40)) ** (1 / 3)
+    later = np.append(first.height_m[:40] * np.exp(0.1 * x) * renewed, np.full(160, np.nan))
+    trees = pd.concat([first, first.assign(year=2015, dbh_cm=dbh * 1.02, height_m=later * 1.01)])
+    found = row(ba.change(curve_fit(a_site=TAU), trees=trees, quiet=True, **QUICK), "per_ha_over_period")
+    # The standard error of a straight line through 40 paired differences, at log 3, for trees of about 39 m.
+    assert found.se_model == approx(160 * 39 * SIGMA / 3 * (1 / 40 + np.log(3) ** 2 / (x @ x)) ** 0.5, rel=0.3)
 
 
 def test_a_shift_that_no_heights_show_is_in_doubt_by_the_years_between():

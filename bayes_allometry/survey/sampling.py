@@ -87,7 +87,7 @@ def stratified(plots: Plots, findings: Findings, is_calibrated: bool = False) ->
         statistics = ("per_ha",)
     elif (1 + threshold("area-below-plot-area", "tolerance")) * weights.sum() < np.nansum(plots.area_ha):
         is_from_tables = plots.weight_ha is not None or len(n) > 1  # where shares may pass for hectares
-        level: Level = "question" if is_from_tables else "warning"
+        level: Level = "note" if plots.whole_area_ha == 1 and not is_from_tables else "question"
         findings.add("area-below-plot-area", level=level, area_ha=weights.sum(), plots_ha=np.nansum(plots.area_ha))
     factors, are_merged = (n / (n - 1))[plots.stratum], plots.drawn_in is not None and plots.weight_ha is None
     return Design(
@@ -148,7 +148,8 @@ def census(plots: Plots, has_area: bool, is_named: bool, findings: Findings) -> 
             "census-area-differs", area_ha=weights.sum(), plots_ha=covered, n_plots=len(areas), fixes=fixes
         )
     if has_area and (1 + threshold("area-below-plot-area", "tolerance")) * weights.sum() < covered:
-        findings.add("area-below-plot-area", area_ha=weights.sum(), plots_ha=covered)
+        level: Level = "note" if area_ha == 1 else "question"
+        findings.add("area-below-plot-area", level=level, area_ha=weights.sum(), plots_ha=covered)
     n = len(weights)
     return Design(weights, np.arange(n), np.zeros(n, int), np.zeros(n), statistics=statistics)
 

@@ -1,7 +1,7 @@
 """What is read right, and may still surprise."""
 
 import pandas as pd
-from expect import codes, finding
+from expect import asked, codes, finding
 from fakes import estimate, forest, full_fit, row
 from pytest import approx
 
@@ -24,7 +24,7 @@ def test_common_names_are_said_to_be_unknown_to_the_fit():
 
 
 def test_a_forest_smaller_than_its_plots_is_doubted():
-    finding(run(TREES, area_ha=0.05), "area-below-plot-area", plots_ha=approx(0.2))
+    assert asked(run, "area-below-plot-area", TREES, area_ha=0.05).values["plots_ha"] == approx(0.2)
 
 
 def test_usual_headers_of_plot_and_status_are_read():

@@ -69,6 +69,7 @@ class Output:
     system: str = "metric"
     is_column: bool = False  # totalled as the user asked, whatever its unit
     is_net: bool = False  # gains less losses, so it may have either sign
+    is_loss: bool = False  # mortality or removals, which come in patches
 
     @property
     def adds_up(self) -> bool:
@@ -99,7 +100,13 @@ class Output:
     def by_component(self, components: Components) -> list["Output"]:
         """List the quantities that are reported for it, one for each component."""
         return [
-            replace(self, name=self.name + suffix, span=span, is_net=suffix in ("", PERIOD) and bool(span))
+            replace(
+                self,
+                name=self.name + suffix,
+                span=span,
+                is_net=suffix in ("", PERIOD) and bool(span),
+                is_loss=suffix.startswith(("_mortality", "_removals")),
+            )
             for suffix, span in zip(components.suffixes, components.spans, strict=True)
         ]
 

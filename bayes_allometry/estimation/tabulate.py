@@ -72,7 +72,8 @@ class Tabulation:
         of_means = survey.means.statistics[statistic].design_variance * squared_factors
         draws = self.scaled(statistic, survey.of_draws["total"].draws)
         is_net = np.array([output.is_net for output in self.outputs])
-        return combine(rule, draws, within, of_means, survey.shapes[statistic], is_net, self.options.seed)
+        is_loss = np.array([output.is_loss for output in self.outputs])
+        return combine(rule, draws, within, of_means, survey.shapes[statistic], is_net, is_loss, self.options.seed)
 
     def _factors(self, statistic: str) -> np.ndarray:
         return np.array([output.factor(statistic) for output in self.outputs])

@@ -141,11 +141,12 @@ def combine(
     of_means: np.ndarray,
     shape: ErrorShape,
     is_net: np.ndarray,
+    is_loss: np.ndarray,
     seed: int,
 ) -> Combined:
     """Combine the errors by a rule. `draws` has the draws on its last axis, `within` is W and `of_means` is D.
 
-    `is_net` marks the outputs that may have either sign, whatever the plots show.
+    `is_net` marks the outputs that may have either sign whatever the plots show, and `is_loss` mortality and removals.
     """
     estimate = draws.mean(axis=-1)
     m = draws.shape[-1]
@@ -158,7 +159,7 @@ def combine(
     scale = np.sqrt(model / np.where(between > 0, between, np.inf))
     deviations = (draws - estimate[..., None]) * scale[..., None]
     sign = np.where(is_net, 0, shape.sign)
-    skewness = np.where(sign, sign * np.maximum(sign * shape.skewness, shape.least_skewness), shape.skewness)
-    return Combined(
-        estimate, sampling, model, deviations, shape.degrees_of_freedom, shape.widening, skewness, sign, seed
-    )
+    least = np.where(is_loss, shape.least_skewness_of_loss, shape.least_skewness)
+    skewness = np.where(sign, sign * np.maximum(sign * shape.skewness, least), shape.skewness)
+    widening = shape.widening * np.where(is_loss, shape.widening_of_loss, 1)
+    return Combined(estimate, sampling, model, deviations, shape.degrees_of_freedom, widening, skewness, sign, seed)

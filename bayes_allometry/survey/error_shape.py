@@ -10,6 +10,10 @@ whichever is larger, plus its leverage on the slopes. For a plain mean v* is the
 less. For post-strata it is the variance given the plots that each happened to get. The plots of merged strata are said
 to vary alike. So they count alike here, and v* is at least their pooled variance.
 
+A curve on few plots can bend to the noise of one, which its tangent does not show. So v* rises to the variance of the
+jackknife, in which the curve is fitted anew without each unit. It gains at most the square of what the bend adds to a
+straight line's total, as the jackknife errs wide where a fit jumps.
+
 Degrees of freedom. A variance that is the sum of the strata's v_h has about
 
     sum(v_h)² / sum(v_h² / d_h)
@@ -27,6 +31,9 @@ values' squared coefficient of variation, that is
 
     sqrt(r) (q³ - 3 p q + 2 p²) / (q - p)²
 
+Trees die and are felled in patches, so two or three small losses are no sign that all are small. For a loss, q rises
+by (1 - p) (4 - q) / sum(k), as if one more unit had shown the q of mortality on Rhode Island's FIA plots. So does v*.
+
 A stratum whose plots hold next to none has no variance, but is not certain. The skewness is at least what one more unit
 there, with a typical value, would add to the total, in SEs.
 """
@@ -36,11 +43,13 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from .design import Design
-from .estimators import Estimator, WorkingModel
+from .estimators import Estimator, Exponential, WorkingModel
 from .plot_means import Block, PlotMeans
 
 _MOST_LEVERAGE = 0.99  # a unit that is fitted exactly has no residual to scale
 _TRACE = 0.01  # of a typical unit's value. A stratum with less holds next to nothing
+_Q_OF_LOSSES = 4.0  # the mean square over the squared mean, among the 131 remeasured plots that lost trees
+_MOST_TO_JACKKNIFE = 100  # units. With more, no one of them bends a curve much
 _EVEN_ENOUGH = 0.75  # units whose effective number is over this share of them keep their n - 1, as in R's survey
 
 
@@ -52,6 +61,8 @@ class ErrorShape:
     widening: np.ndarray  # v* over the textbook variance
     skewness: np.ndarray  # of the sample
     least_skewness: np.ndarray  # away from zero, if the quantity has one sign
+    least_skewness_of_loss: np.ndarray  # the same, if it is mortality or removals
+    widening_of_loss: np.ndarray  # and then a further factor of v*
     sign: np.ndarray  # 1 or -1 if no plot has a value of the other sign, and otherwise 0
     # As shares of the textbook variance:
     of_first_phase: np.ndarray
@@ -68,7 +79,7 @@ def error_shapes(means: PlotMeans) -> dict[str, ErrorShape]:
 
 def _error_shape(means: PlotMeans, statistic: str) -> ErrorShape:
     estimator = means.estimator
-    plain = np.array([estimator.degrees_of_freedom, 1, 0, 0, 0, 0, 1, 1], float)[:, None]
+    plain = np.array([estimator.degrees_of_freedom, 1, 0, 0, 0, 1, 0, 0, 1, 1], float)[:, None]
     found = np.tile(plain, means.values.shape[1])
     for block in () if estimator.design.is_census else means.blocks(statistic):
         for own, tangent in estimator.model.tangents(block.coefficients):
@@ -109,12 +120,19 @@ def _shape_of(estimator: Estimator, model: WorkingModel, block: Block) -> ErrorS
     whole, as_random = variance + first, textbook(design)
     reported = as_random if estimator.as_random is None else textbook(estimator.design)
     of_residuals, of_values, of_field = _skewness(contrasts), _skewness(sample.unassisted), (variance / whole) ** 1.5
-    if_lognormal = sample.lognormal_skewness(of_strata / variance) * of_field
+    of_unseen = sample.unseen_unit() / np.sqrt(whole)
+    _, of_any = sample.if_lognormal(of_strata / variance, expected_q=1)
+    gain_of_loss, of_loss = sample.if_lognormal(of_strata / variance, _Q_OF_LOSSES)
+    of_bend: np.ndarray | float = 0.0
+    if isinstance(estimator.model, Exponential) and len(design.units) <= _MOST_TO_JACKKNIFE:
+        of_bend = sample.variance_of_bend(estimator.model, variance)
     return ErrorShape(
         degrees_of_freedom=whole**2 / squares,
-        widening=np.maximum(whole / as_random, 1),
+        widening=np.maximum((whole + of_bend) / as_random, 1),
         skewness=np.where(np.abs(of_values) > np.abs(of_residuals), of_values, of_residuals) * of_field,
-        least_skewness=np.maximum(if_lognormal, sample.unseen_unit() / np.sqrt(whole)),
+        least_skewness=np.maximum(of_any * of_field, of_unseen),
+        least_skewness_of_loss=np.maximum(of_loss * of_field, of_unseen),
+        widening_of_loss=(gain_of_loss * variance + first) / whole,
         sign=1.0 * (block.values > 0).any(axis=0) - (block.values < 0).any(axis=0),
         of_first_phase=first / reported,
         as_random=as_random / reported,
@@ -131,7 +149,7 @@ class _Sample:
     """A block's values by sampling unit and by stratum."""
 
     def __init__(self, design: Design, block: Block) -> None:
-        self._design, self._residuals = design, block.residuals
+        self._design, self._block, self._residuals = design, block, block.residuals
         units = design.units
         self.by_stratum = units.by_stratum(np.ones(len(units)))
         self.unassisted = design.contrasts(block.errors)  # the terms of the variance with no working model
@@ -158,6 +176,21 @@ class _Sample:
             left[design.unit] = 1 - design.fractions
         scale = np.where(units.factors > 0, left / units.factors, 0)[:, None]  # takes c out of the contrasts
         return design.contrasts(weighted) * np.sqrt(scale / (1 - leverage))
+
+    def variance_of_bend(self, curve: Exponential, of_tangent: np.ndarray) -> np.ndarray:
+        """What v* gains because the working model is a curve."""
+        design, units, block = self._design, self._design.units, self._block
+        x, y = self._centred(curve.columns), self._centred(block.errors)
+        sums, terms = curve.basis.T @ y, np.zeros((len(units), y.shape[1]))
+        for unit, n in enumerate(units.counts[units.stratum]):
+            own = design.unit == unit
+            basis = curve.basis[own] * n / max(n - 1, 1)
+            left = np.sqrt(1 - np.minimum((basis * x[own]).sum(axis=0), _MOST_LEVERAGE))[:, None]
+            without = curve.coefficients((sums - basis.T @ y[own]) / left) / left
+            of_slopes = curve.shift @ (without - block.coefficients) * (n - 1) / n
+            terms[unit] = design.weights[own] @ (y[own] - x[own] @ without) - of_slopes
+        bend = curve.shift @ block.coefficients - curve.added_weights @ block.errors
+        return np.clip(units.factors @ (terms - terms.mean(axis=0)) ** 2 - of_tangent, 0, bend**2)
 
     def pooled(self, contrasts: np.ndarray) -> np.ndarray:
         """Each stratum's variance if all its units vary alike per hectare, as (strata, columns)."""
@@ -201,15 +234,24 @@ class _Sample:
         share = n * np.expm1(np.log(0.05) / n) / np.log(0.05)
         return typical * (self._land * (units.factors > 0)[:, None] * (emptiness * share)[units.stratum]).max(axis=0)
 
-    def lognormal_skewness(self, shares: np.ndarray) -> np.ndarray:
-        """The skewness of each total, from its strata's shares of the variance. A ratio is one mean across them."""
+    def if_lognormal(self, shares: np.ndarray, expected_q: float) -> np.ndarray:
+        """Each total's gain in variance and its skewness, from its strata's shares of the variance.
+
+        A ratio is one mean across the strata.
+        """
         parts = self.by_stratum @ self.unassisted**2, self.by_stratum @ self._sums, self._n_units, self._n_holding
-        of_strata = (_lognormal_skewness(*parts) * shares**1.5).sum(axis=0)
-        return np.where(self._is_ratio, _lognormal_skewness(*(each.sum(axis=0) for each in parts)), of_strata)
+        gains, skewnesses = _if_lognormal(expected_q, *parts)
+        gain = (gains * shares).sum(axis=0)
+        of_strata = gain, (skewnesses * (gains * shares / gain) ** 1.5).sum(axis=0)
+        return np.where(self._is_ratio, _if_lognormal(expected_q, *(each.sum(axis=0) for each in parts)), of_strata)
 
 
-def _lognormal_skewness(variance: np.ndarray, total: np.ndarray, n: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """The skewness of a total of n units, of which k hold lognormal values."""
+def _if_lognormal(
+    expected_q: float, variance: np.ndarray, total: np.ndarray, n: np.ndarray, k: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a total of n units, of which k hold lognormal values: the factor by which q raises r, and the skewness."""
     r, p = np.minimum(variance / total**2, 1), k / n  # values of one sign cannot give r above 1
-    q = 1 + np.maximum(p * ((n - 1) * r + 1) - 1, 0) * k / np.maximum(k - 1, 1)
-    return np.nan_to_num(np.sqrt(r) * np.maximum(q**3 - 3 * p * q + 2 * p**2, 0) / (q - p) ** 2, posinf=0)
+    seen = 1 + np.maximum(p * ((n - 1) * r + 1) - 1, 0) * k / np.maximum(k - 1, 1)
+    q = seen + (1 - p) * np.maximum(expected_q - seen, 0) / np.atleast_2d(k).sum(axis=0)
+    gain = np.where(q > seen, (q - p) / (seen - p), 1)
+    return gain, np.nan_to_num(np.sqrt(r * gain) * np.maximum(q**3 - 3 * p * q + 2 * p**2, 0) / (q - p) ** 2, posinf=0)

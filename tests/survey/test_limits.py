@@ -90,6 +90,30 @@ def test_a_curve_that_is_carried_beyond_its_plots_is_held():
     assert 0.92 <= share_held(values, truth, {"x": x}, cells=pd.DataFrame({"x": cells})) <= 0.98
 
 
+@pytest.mark.slow
+def test_a_curve_on_twenty_plots_of_skewed_noise_is_held():
+    random = np.random.default_rng(3)
+    cells, held = random.gamma(9, 2, 2000), []
+    for _ in range(10):
+        values, x = 100 - random.gamma(0.5, 6, (20, 100)), random.choice(cells, 20)
+        held.append(share_held(values, 97, {"x": x}, cells=pd.DataFrame({"x": cells}), accept="cells-beyond-plots"))
+    assert 0.92 <= np.mean(held) <= 0.98
+
+
+@pytest.mark.slow
+def test_mortality_on_a_quarter_of_twenty_plots_is_held():
+    random, columns = np.random.default_rng(4), [f"y{i}_kg" for i in range(400)]
+    masses = (random.random((20, 400)) < 0.25) * random.gamma(0.5, 2000, (20, 400))
+    first = pd.DataFrame(np.vstack([masses, np.full((20, 400), 500)]), columns=columns).assign(
+        plot=[*range(20)] * 2, tree=range(40), status="live", year=2020
+    )
+    second = first.assign(status=np.repeat(["dead", "live"], 20), year=2025)
+    options = {"column": columns, "plot_area": "1ha", "draws": 2, "budget": "none", "quiet": True}
+    found = ba.change(trees=pd.concat([first, second]), **options).estimates
+    found = found[found.quantity.str.endswith("_mortality") & (found.statistic == "per_ha_per_year")]
+    assert 0.92 <= ((found.lower <= -0.05) & (found.upper >= -0.05)).mean() <= 0.98
+
+
 def test_no_draw_of_a_stock_is_negative_and_the_draws_have_its_limits():
     trees = forest(3, 4).assign(dbh_cm=[5] * 11 + [60])
     result = estimate(full_fit(), trees=trees, draws=4000)

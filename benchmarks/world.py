@@ -38,6 +38,8 @@ CASES = {
     "names, place": ["wood_density_g_cm3", "height_m"],
     "names": ["wood_density_g_cm3", "height_m", *PLACE],
     "place": ["wood_density_g_cm3", "height_m", "species"],
+    "heights": ["wood_density_g_cm3", "species", *PLACE],
+    "diameters alone": ["wood_density_g_cm3", "height_m", "species", *PLACE],
 }
 
 

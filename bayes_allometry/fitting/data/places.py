@@ -163,7 +163,8 @@ def _is_outside_the_tropics(table: Table, are_standing: bool, findings: Findings
     has_temperate_names = temperate_share(table.labels("species")) > threshold("climate-unknown", "temperate_share")
     is_outside = are_standing and (layout is not None or has_temperate_names)
     level: Level = "note" if is_outside else "warning"
-    findings.add("climate-unknown", level=level, table=table.name, is_outside=is_outside, layout=layout)
+    values: dict[str, Any] = {"is_outside": is_outside, "layout": layout, "are_standing": are_standing}
+    findings.add("climate-unknown", level=level, table=table.name, **values)
     return is_outside
 
 

@@ -59,7 +59,7 @@ def county(random):
     species = random.choice(SPECIES.species, len(plot), p=SPECIES.standing / SPECIES.standing.sum())
     trees = sized(random, species, 12.7 + random.gamma(3, 0.22 * qmh[plot])).assign(plot=plot)
     plots = pd.DataFrame({"plot": range(115), "plot_area_ha": 0.01683, "qmh": qmh[:115]})
-    return harvest, {"trees": trees, "plots": plots, "accept": "plot-not-measured"}, pd.DataFrame({"qmh": qmh})
+    return harvest, {"trees": trees, "plots": plots}, pd.DataFrame({"qmh": qmh})
 
 
 def table(folder):

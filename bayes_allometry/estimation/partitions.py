@@ -286,6 +286,8 @@ def _added_up(
     units = {(each.columns, each.values["unit"]) for own in findings for each in own if each.code == "pom-without-unit"}
     if len(units) > len(dict(units)):  # partitions read one column in different units
         raise NeedsWholeTableError("unlike_sample")
+    if any(each.code == "codes-of-single-trees" for own in findings for each in own):
+        raise NeedsWholeTableError("lone_codes")
     return total, _said_once(findings, n_tasks)
 
 

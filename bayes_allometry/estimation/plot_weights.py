@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Findings, Fix, InputError, threshold
+from ..findings.finding import HARDLY
 from ..inventory.columns import are_mixed
 from ..inventory.design_columns import design_role, field_plots
 from ..inventory.expansion_factors import above_zero
@@ -319,7 +320,11 @@ def _as_areas(land: _Land) -> _Areas | None:
     if (not sounds_so and is_ruled_out(column.name, "of_the_land")) or land.classes is None:
         return None
     labels, own = _of_classes(land, land.classes)
-    if np.isnan(own).any() or len(own) < 2 or not (np.ptp(own) or land.names_strata):
+    if np.isnan(own).any() or len(own) < 2:
+        return None
+    # Nearly equal values that no other column classes are the plots' own, as their counts of pixels are.
+    least_range = HARDLY * own.min() if land.classes.key == column.key else 0
+    if np.ptp(own) <= least_range and not land.names_strata:
         return None
     are_strata, adds_up = _is_stratum(land.classes), land.unit_of_sum(own)
     make_a_whole = not land.unit and np.isclose(own.sum(), [1, 100], rtol=threshold(_CODE, "rounding")).any()

@@ -11,16 +11,16 @@ from rapidfuzz.distance import OSA
 
 from ..findings import Finding, Findings, Fix, InputError, RowError, threshold
 from ..findings.finding import HARDLY
-from ..labels import by_code, compacted, positions_among, relabel
+from ..labels import by_code, combined, compacted, positions_among, relabel
 from ..tables.table import Table
 from ..tables.units import NO_UNIT, UNITS, split_unit
 from ..tables.vocabulary import hints_at
 from ..taxonomy.names import with_species_tidied
-from .columns import Purpose, plot_size_columns
+from .columns import LONE_NAME, Purpose, plot_size_columns
 from .design_columns import design_role, own_columns, part_table, with_design_columns
 from .diameter_classes import with_classes_spread
 from .expansion_factors import above_zero, expansion_factors
-from .inventory import Inventory, Strata
+from .inventory import VISIT, Inventory, Strata
 from .plot_marks import ROWS, Rows, with_marks
 from .plot_names import one_spelling, question_of_plot_size, spelt_as
 from .statuses import counted_rows
@@ -55,7 +55,30 @@ def with_diameters_to_predict(inventory: Inventory, purpose: Purpose, findings: 
     if purpose.totalled or "dbh" not in purpose.quantities:
         return inventory
     inventory = with_classes_spread(inventory, findings)
+    inventory = replace(inventory, trees=_with_lone_names(inventory, findings))
     return replace(inventory, trees=at_breast_height(inventory.trees, findings))
+
+
+def _with_lone_names(inventory: Inventory, findings: Findings) -> Table:
+    """Note the codes that one tree each has. A crew may give one to every tree that it cannot name."""
+    trees, code = inventory.trees, "codes-of-single-trees"
+    names, tags = trees.labels("species"), trees.labels("tree").codes
+    is_code = ~np.asarray(names.categories.astype("str").str.fullmatch(r"[A-Z][a-z]+ ([a-z-]{3,}|sp\.)"))
+    if is_code.sum() < threshold(code, "fewest_codes"):
+        return trees
+    rows = np.flatnonzero(by_code(np.append(is_code, False), names.codes))
+    tree = combined(inventory.tree_plot[rows], tags[rows], np.where(tags[rows] < 0, rows, 0))
+    n_trees = pd.Series(tree).groupby([names.codes[rows], trees.labels(VISIT).codes[rows]]).nunique()
+    lone = n_trees.groupby(level=0).max().loc[lambda n: n == 1].index
+    is_lone = np.isin(names.codes, lone)
+    basal_area = np.nan_to_num(inventory.trees_per_ha * trees.measure("dbh", UNITS["cm"]) ** 2)
+    if (
+        len(lone) < threshold(code, "fewest_codes")
+        or basal_area @ is_lone <= threshold(code, "share") * basal_area.sum()
+    ):
+        return trees
+    findings.add(code, **trees.at(None, "species"), names=names.categories[lone])
+    return trees.with_columns(**{LONE_NAME: trees.frame["species"].where(is_lone)})
 
 
 def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Findings, visit: str | None) -> Inventory:
@@ -67,6 +90,9 @@ def build_inventory(tables: Mapping[str, Table], purpose: Purpose, findings: Fin
     if "trees" in tables:
         trees = tables["trees"]
     elif "plots" in tables:
+        if "plot" not in (listed := tables["plots"]):
+            findings.add("rows-may-be-plots", **listed.at())
+            tables = {**tables, "plots": listed.with_columns(plot=np.arange(1, len(listed) + 1))}
         trees = Table(tables["plots"].name, pd.DataFrame({"plot": [], "status": []}))
     else:
         raise InputError("no-inventory")

@@ -65,7 +65,8 @@ def find_classes(dbh: np.ndarray, plot: np.ndarray, per_ha: np.ndarray, to_cm: f
     n_trees = _trees_in_rows(dbh, per_ha, values)
     n = np.bincount(position, n_trees[::every])
     are_apart = (np.diff(values) >= _rule("least_width_cm") - 1e-6).all()
-    heaps = values if is_named and are_apart else _heaps(values, n)
+    are_few = n.sum() < _rule("trees_for_heaps")
+    heaps = values if are_apart and (is_named or are_few) else _heaps(values, n)
     if len(heaps) < 2:
         return None
     are_whole_inches = np.diff(heaps).min() < 1.5 * _INCH_CM and _are_multiples(heaps, _INCH_CM)
@@ -88,18 +89,24 @@ def find_classes(dbh: np.ndarray, plot: np.ndarray, per_ha: np.ndarray, to_cm: f
     of_tree[is_classed] = position
     if is_named and len(classes) >= (2 if step else _rule("fewest_classes")):
         return Classes(classes, step, of_tree)
-    if counts.sum() < max(_rule("fewest_trees"), n_trees[np.isin(dbh, heaps)].sum() / 2) or len(classes) < 2:
+    fewest = _rule("fewest_trees") if is_classed.all() else _rule("trees_for_heaps")
+    if counts.sum() < max(fewest, 2 * len(classes), n_trees[np.isin(dbh, heaps)].sum() / 2) or len(classes) < 2:
         return None
 
     # A list of sizes to predict has each about as often as any other, which no stand does.
     is_a_stand = len(classes) >= _rule("fewest_classes") and counts.max() >= _rule("commonest_to_rarest") * counts.min()
     exact = np.unique(dbh[dbh > classes[-1]])
     goes_on_exactly = step is not None and len(exact) >= _rule("fewest_exact") and exact[0] < classes[-1] + 1.5 * step
-    if not (is_a_stand or goes_on_exactly):
+    # Two sizes may be a typed example, unless they are neighbours whose shares differ from plot to plot.
+    shares = np.bincount(plot, n_trees * (of_tree == 0)) / np.maximum(np.bincount(plot, n_trees * is_classed), 1)
+    n_mixtures = len(np.unique(shares[(shares > 0) & (shares < 1)]))
+    are_neighbours = len(classes) == 2 and _rule("least_width_among_exact_cm") <= np.ptp(classes) <= _rule("pair_cm")
+    is_a_tally = are_neighbours and is_classed.all() and n_mixtures >= _rule("fewest_mixtures")
+    if not (is_a_stand or goes_on_exactly or is_a_tally):
         return None
     if step is None:  # any few sizes have uneven steps, so it takes more to show these
-        are_round = _are_multiples(classes, 2.5 * to_cm) and counts.sum() >= _rule("fewest_uneven")
-        do_recur = is_classed.sum() >= 2 * _rule("fewest_uneven") and len(np.unique(plot[dbh == heaps[0]])) > 2
+        are_round = _are_multiples(classes, 2.5 * to_cm) and counts.sum() >= _rule("trees_for_heaps")
+        do_recur = is_classed.sum() >= _rule("fewest_uneven") and len(np.unique(plot[dbh == heaps[0]])) > 2
         if not (are_round or do_recur):
             return None
     return Classes(classes, step, of_tree)

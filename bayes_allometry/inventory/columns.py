@@ -33,6 +33,7 @@ IS_STAND_IN = "_is_stand_in"  # a copy of a survivor's later row, in the class t
 LOWERED_DBH = "_lowered_dbh"  # in cm, at the other visit's point of measurement
 MEASURED_AT = "_measured_at"  # in a change: the height in m that the dbh is for, once it is lowered or carried
 DBH_SHIFT = "_dbh_shift"  # the log of the dbh that is predicted from, over the written one
+LONE_NAME = "_lone_name"  # a code that no other tree has, where such codes are many
 CLASS_LOW, CLASS_HIGH = "_class_low", "_class_high"  # the limits of a diameter class, over the written dbh
 CLASS_ERRORS = ("class1", "class2", "class3", "class4")
 # The errors of a dbh that was not measured, as shares of it. All trees share one draw of each kind but the first.

@@ -10,11 +10,13 @@ gives these coefficients.
 import numpy as np
 
 from ..findings import Findings, Fix, InputError, threshold
+from ..labels import combined
 from ..tables.likely_units import US_UNITS, is_in_us_units
 from ..tables.table import Table
 from ..tables.units import UNITS, Unit, split_unit
 from ..taxonomy.growth_forms import known_forms
 from .columns import CARRIED_ERRORS, DBH_SHIFT, MEASURED_AT, is_point_of_measurement, with_added
+from .inventory import VISIT
 
 BREAST_HEIGHT_M = 1.3
 BREAST_HEIGHTS_M = (1.2, 1.5)  # the lowest and the highest in use
@@ -28,7 +30,7 @@ _WRITTEN_BREAST_HEIGHTS = {
 }
 _MIDDLING_POM_M = 2.5  # between breast height and the usual height of raised points, on the scale of logarithms
 _STRAY_SHARE = 0.05  # of points in feet, which may be as low as 1.5 below a fork
-_OTHER_UNIT = "pom-in-other-unit"
+_OTHER_UNIT, _TWO_UNITS = "pom-in-other-unit", "pom-in-two-units"
 _TAPER = (0.156, -0.023, -0.021)
 # b stops changing beyond the range of the paper's trees.
 _DBH_OF_THE_DATA_CM = (19, 217)
@@ -83,11 +85,11 @@ def shared_breast_height(values: np.ndarray) -> Unit | None:
     return None
 
 
-def likely_units(values: np.ndarray, table: Table) -> list[Unit]:
+def likely_units(values: np.ndarray, table: Table, are_thin: bool = False) -> list[Unit]:
     """Return the units that points of measurement with no stated unit may be in, likeliest first.
 
     Breast height shows the unit. Without it, the unit is of the table's own system, unless that puts the points
-    higher than is usual, and the other system does not.
+    higher than is usual, and the other system does not. Trees that `are_thin` have no tall buttresses.
     """
     if shared := shared_breast_height(values):
         return [shared]
@@ -97,11 +99,38 @@ def likely_units(values: np.ndarray, table: Table) -> list[Unit]:
     height = {symbol: middle * UNITS[symbol].factor_to(UNITS["m"]) for symbol in _WRITTEN_BREAST_HEIGHTS}
     nearest = sorted(height, key=lambda symbol: abs(np.log(height[symbol] / _MIDDLING_POM_M)))
     own = next(symbol for symbol in nearest if (symbol in US_UNITS) == bool(is_us))
-    is_usual = height[own] <= threshold(_OTHER_UNIT, "usual_m")
-    if is_usual or own == nearest[0] or np.isin(values.round(2), _WRITTEN_BREAST_HEIGHTS[own]).any():
+    is_usual = height[own] <= threshold(_OTHER_UNIT, "usual_if_thin_m" if are_thin else "usual_m")
+    lower = next((symbol for symbol in nearest if height[symbol] < height[own]), own)
+    is_own_best = own == nearest[0] and not are_thin
+    if is_usual or is_own_best or np.isin(values.round(2), _WRITTEN_BREAST_HEIGHTS[own]).any():
         return [UNITS[own]]
     is_possible = height[own] <= threshold("possible-pom", "highest_m")
-    return [UNITS[own], UNITS[nearest[0]]] if is_possible else [UNITS[nearest[0]]]
+    return [UNITS[own], UNITS[lower]] if is_possible else [UNITS[lower]]
+
+
+def _in_metres(values: np.ndarray, unit: Unit, dbh: np.ndarray, plot: np.ndarray) -> np.ndarray:
+    """Convert points that are written in this unit, except on the plots where a crew plainly used another.
+
+    Breast height in the other unit shows that, if most of a plot's trees have it, or many that are too thin for a point
+    so high. A plot that has breast height in this unit too takes each point in the unit that makes it the more usual.
+    """
+
+    def on_plot(mask: np.ndarray) -> np.ndarray:
+        return np.asarray(np.bincount(plot, mask)[plot])
+
+    as_written = pom = values * unit.factor_to(UNITS["m"])
+    is_too_high = (as_written > BREAST_HEIGHTS_M[1]) & (dbh < threshold(_TWO_UNITS, "thin_cm"))
+    for symbol, heights in _WRITTEN_BREAST_HEIGHTS.items():
+        is_at_breast = np.isin(values.round(2), heights)
+        if symbol == unit.symbol or not is_at_breast.any():
+            continue
+        n, other = on_plot(is_at_breast), values * UNITS[symbol].factor_to(UNITS["m"])
+        are_most = (n >= threshold(_TWO_UNITS, "fewest_trees")) & (2 * n > on_plot(dbh > 0))
+        are_thin = on_plot(is_at_breast & is_too_high) > threshold(_TWO_UNITS, "thin_share") * n
+        is_one_crew = are_most & (on_plot(np.isin(values.round(2), _WRITTEN_BREAST_HEIGHTS.get(unit.symbol, ()))) == 0)
+        is_more_usual = np.abs(np.log(other / _MIDDLING_POM_M)) < np.abs(np.log(as_written / _MIDDLING_POM_M))
+        pom = np.where((are_most | are_thin) & (is_at_breast | is_one_crew | is_more_usual), other, pom)
+    return pom
 
 
 def basal_area_at_breast(dbh: np.ndarray, pom: np.ndarray) -> float:
@@ -118,23 +147,31 @@ def heights_of_measurement(table: Table, wanted: np.ndarray, findings: Findings)
         values = table.take(blank).numbers(key) if unit.dimension == "length" else table.readable_numbers(key)[0][blank]
         if not (values > 0).any():
             continue
-        shared = shared_breast_height(values)
+        shared, dbh = shared_breast_height(values), table.measure("dbh", UNITS["cm"])
         if unit.dimension != "length":
-            unit, *rivals = likely_units(values, table)
+            are_thin = np.median(dbh[blank[values > 0]]) < threshold(_TWO_UNITS, "thin_cm")
+            unit, *rivals = likely_units(values, table, are_thin)
             for rival in rivals:
-                dbh, points = table.measure("dbh", UNITS["cm"])[wanted], np.tile(pom, (2, 1))
+                points = np.tile(pom, (2, 1))
                 points[:, blank] = [values * each.factor_to(UNITS["m"]) for each in (unit, rival)]
-                as_read, as_rival = (basal_area_at_breast(dbh, each[wanted]) for each in points)
+                as_read, as_rival = (basal_area_at_breast(dbh[wanted], each[wanted]) for each in points)
                 fixes = [Fix("unit", table.renaming(key, rival.symbol))]
                 doubt = {"unit": rival.symbol, "read_in": unit.symbol, "moves": 1 - as_rival / max(as_read, 1e-9)}
                 findings.add(_OTHER_UNIT, **table.at(None, key), **doubt, fixes=fixes)
             findings.add("pom-without-unit", **table.at(None, key), unit=unit.symbol)
-        pom[blank] = np.where(values > 0, values, np.nan) * unit.factor_to(UNITS["m"])
+        written = np.where(values > 0, values, np.nan)
+        pom[blank] = written * unit.factor_to(UNITS["m"])
+        is_header_in_doubt = shared not in (None, unit) and len(values) >= threshold(_OTHER_UNIT, "fewest_trees")
+        if not is_header_in_doubt:
+            plot = combined(table.labels("plot").codes, table.labels(VISIT).codes)[blank]
+            as_written, pom[blank] = pom.copy(), _in_metres(written, unit, dbh[blank], plot)
+            if (is_other := np.abs(pom - as_written) > 0).any():
+                findings.add(_TWO_UNITS, **table.at(is_other, key), unit=unit.symbol)
         impossible = pom > threshold("pom-out-of-range", "highest_m")
         if impossible.any():
             fixes = [Fix("centimetres", table.renaming(key, "cm"))]
             raise InputError("pom-out-of-range", **table.at(impossible, key), fixes=fixes)
-        if shared and shared.symbol != unit.symbol and len(values) >= threshold(_OTHER_UNIT, "fewest_trees"):
+        if shared and is_header_in_doubt:
             fixes = [Fix("unit", table.renaming(key, shared.symbol))]
             findings.add(_OTHER_UNIT, **table.at(None, key), unit=shared.symbol, read_in=None, fixes=fixes)
     at_breast = pom[(BREAST_HEIGHTS_M[0] <= pom) & (pom <= BREAST_HEIGHTS_M[1])]

@@ -1,7 +1,7 @@
 """Telling the plots that were not measured from those that have no trees. The first are left out, the second are zeros.
 
 Each column is read on the empty plots, beside what it holds on the others. Words and flags settle it. A blank or a
-code that only empty plots have leaves a doubt, unless the column describes the trees.
+code that only empty plots have leaves a doubt, unless the column describes the trees, by its header or its values.
 """
 
 from collections.abc import Collection, Iterator
@@ -15,6 +15,7 @@ from ..findings import Findings, Fix, threshold
 from ..findings.finding import HARDLY
 from ..io.grid import looks_numeric
 from ..tables.table import Table
+from ..tables.units import UNITS
 from ..tables.vocabulary import Match, header_match, hints_at, is_named, words_in
 from .columns import is_text, plot_size_columns
 from .design_columns import field_plots, ignoring, own_columns, part_table
@@ -128,10 +129,11 @@ def _signs(
     for text in said.dropna().unique():
         header, cell = text.split("\n", 1)
         yield from _in_words((said == text).to_numpy(bool, na_value=False) & is_empty, header, cell)
+    stock = _stock(parts, inventory, totalled) if is_empty.any() else np.zeros(len(parts))
     for key in (*own_columns(parts), *plot_size_columns(parts)):
         is_read = is_empty.any() or is_named(key, "measured")
         if is_read and key not in totalled:
-            signs = _in_column(parts, key, is_empty, is_stocked)
+            signs = _in_column(parts, key, is_empty, is_stocked, stock)
             # A plot with no rows in the tree table has none of its cells, whether or not it was measured.
             yield from (sign for sign in signs if sign.cell or key in inventory.parts)
         if key not in totalled and is_empty.any() and mentions(parts.header(key), "stock"):
@@ -141,6 +143,25 @@ def _signs(
         says = Says.UNMEASURED if (is_empty & ~is_blank).any() else Says.DOUBTFUL
         yield Sign(says, is_blank, parts.header(next(iter(totalled))))
     yield Sign(Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), inventory.trees.header("status"), "missing")
+
+
+def _stock(parts: Table, inventory: Inventory, totalled: Collection[str]) -> np.ndarray:
+    """Return a measure of how much each part holds: the value that is totalled, or else its basal area."""
+    trees, key = inventory.trees, next(iter(totalled), "")
+    if key in parts and key not in trees:
+        return parts.readable_numbers(key)[0]
+    dbh = None if key in trees else trees.column_of("dbh", UNITS["cm"])
+    amounts = trees.readable_numbers(key)[0] if key in trees else trees.readable_numbers(dbh[0])[0] ** 2 if dbh else 1
+    return np.bincount(inventory.tree_part, np.nan_to_num(amounts * inventory.trees_per_ha), len(parts))
+
+
+def _rises_with(stock: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a column follows the stock of the plots that have any, as a canopy's height does."""
+    ranks = pd.DataFrame({"stock": stock, "values": values})[stock > 0].dropna().rank()
+    if (ranks.nunique() < 2).any():
+        return False
+    correlation = ranks.corr().to_numpy()[0, 1]
+    return bool(correlation >= max(threshold("plot-not-measured", "correlation"), 2 / np.sqrt(len(ranks) - 1)))
 
 
 def _in_stock(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndarray) -> Iterator[Sign]:
@@ -158,7 +179,9 @@ def _in_words(mask: np.ndarray, header: str, cell: str) -> Iterator[Sign]:
             yield Sign(says, mask, header, cell)
 
 
-def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndarray) -> Iterator[Sign]:
+def _in_column(
+    parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndarray, stock: np.ndarray
+) -> Iterator[Sign]:
     """Read the cells that the empty plots have."""
     labels, header = parts.labels(key), parts.header(key)
     usual = np.unique(labels.codes[is_stocked])
@@ -191,9 +214,12 @@ def _in_column(parts: Table, key: str, is_empty: np.ndarray, is_stocked: np.ndar
                 yield Sign(Says.TREELESS, mask, header, cell)
         elif may_be_codes or (mask.sum() >= many and not is_of_stand):
             is_unknown |= mask
+    is_telling = names_a_state or names_the_work or is_of_fieldwork
+    if is_unknown.any() and not is_telling and key not in plot_size_columns(parts):
+        values = parts.readable_numbers(key)[0]
+        is_unknown &= ~((values == 0) & _rises_with(stock, values))
     for mask in (is_blank, is_unknown):
         by_chance = (is_empty.sum() / (is_empty | is_stocked).sum()) ** mask.sum()
-        is_telling = names_a_state or names_the_work or is_of_fieldwork
         if mask.any() and (is_telling or by_chance <= threshold("plot-not-measured", "chance")):
             yield Sign(Says.DOUBTFUL, mask, header, None if mask is is_blank else str(labels[mask][0]))
 

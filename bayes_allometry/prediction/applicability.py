@@ -8,7 +8,7 @@ large families such as the Fabaceae and Sapindaceae grow in every climate.
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..labels import by_code, distinct_rows
 from ..model.graph import Model
 from ..model.library import shipped_fits
 from ..model.syntax import Node
+from ..tables.likely_units import usual_height
 from ..taxonomy.growth_forms import FORMS, form_column, form_named, form_of, is_stout_palm, plant_names
 from ..taxonomy.names import taxa
 from .tree_list import TreeList
@@ -102,6 +103,8 @@ def _are_stout_palms(fit: FittedModel, tree_list: TreeList, kinds: pd.DataFrame,
     for name in {name for regression in fit.model.regressions for name in regression.substitutes}:
         regression, sizes = fit.model.regression(name), fit.equations[name].ranges
         is_by_diameter = regression.published is not None and "height" not in regression.inputs and "dbh" in sizes
+        if is_by_diameter and sizes["dbh"][1] < _STOUT_PALM_CM:
+            stout |= _have_sizes_of_stout_palms(tree_list, kinds, kind)
         if is_by_diameter and name in tree_list.needs and "dbh" in tree_list.measured:
             most = sizes["dbh"][1]
             is_too_thick = tree_list.measured["dbh"] > threshold("stout-palms", "times_the_thickest") * most
@@ -110,6 +113,26 @@ def _are_stout_palms(fit: FittedModel, tree_list: TreeList, kinds: pd.DataFrame,
             is_palm = by_code((kinds["form"] == "palms").to_numpy(), kind)
             stout |= tree_list.needs[name] & is_palm & (is_too_thick | is_of_stout_kind)
     return stout
+
+
+def _have_sizes_of_stout_palms(tree_list: TreeList, kinds: pd.DataFrame, kind: np.ndarray) -> np.ndarray:
+    """Mark the plants with no Latin name whose sizes are a stout palm's, whose stem is thick from the start.
+
+    So all are about as thick, they are far shorter than trees of their diameter, and the thicker ones are no taller.
+    """
+    is_stout, rule = np.zeros(len(kinds), bool), partial(threshold, "stout-palms")
+    if {"dbh", "height"} <= tree_list.measured.keys():
+        dbh, height = tree_list.measured["dbh"], tree_list.measured["height"]
+        rows = by_code(((kinds["genus"] == "") & (kinds["form"] == "")).to_numpy(), kind) & (dbh > 0) & (height > 0)
+        sizes = pd.DataFrame({"dbh": dbh[rows], "height": height[rows]})
+        for position, own in sizes.groupby(kind[rows]):
+            thin, thick = own["dbh"].quantile([0.1, 0.9])
+            are_alike = thin >= rule("thinnest_cm") and thick <= rule("thick_to_thin") * thin
+            if are_alike and len(own.drop_duplicates()) >= rule("fewest_sizes") and own.nunique().min() > 1:
+                is_short = (own["height"] / usual_height(own["dbh"].to_numpy())).median() < rule("tallness")
+                rise = np.corrcoef(own["dbh"], own["height"])[0, 1] - 2 / np.sqrt(len(own))
+                is_stout[position] = is_short and rise < rule("correlation")
+    return by_code(is_stout, kind)
 
 
 def own_equations(model: Model, output: str) -> tuple[str, ...]:

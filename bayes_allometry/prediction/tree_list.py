@@ -28,7 +28,7 @@ from ..fitting.data.groups import (
 )
 from ..fitting.data.sample import measured
 from ..fitting.fitted_model import FittedModel
-from ..inventory.columns import CARRIED_ERRORS, COPY, DBH_SHIFT, PART
+from ..inventory.columns import CARRIED_ERRORS, COPY, DBH_SHIFT, LONE_NAME, PART
 from ..inventory.inventory import VISIT
 from ..labels import are_all_rows, are_among, by_code, coded, combinations, compacted, relabel, same_label, taken
 from ..model.conditions import rows_where
@@ -237,6 +237,7 @@ def _groups_of_trees(fit: FittedModel, table: Table, site_column: str | None) ->
         groups[grouping] = filled(groups[grouping], fallback) if grouping in groups else fallback
 
     if "species" in groups:
+        groups |= _without_lone_names(fit, table, groups) if LONE_NAME in table else {}
         groups["genus"] = _without_genera_of_codes(fit, groups["species"], groups["genus"])
     if "genus" in groups:
         fill("family", unmatched(groups["genus"]))  # a genus of no known family is a family of its own
@@ -245,6 +246,16 @@ def _groups_of_trees(fit: FittedModel, table: Table, site_column: str | None) ->
     fill("genus", unmatched(groups["family"]))
     fill("species", unmatched(groups["genus"]))
     return _with_implied({grouping: groups[grouping] for grouping in sorted(plain)}, groupings, fit)
+
+
+def _without_lone_names(fit: FittedModel, table: Table, groups: Groups) -> Groups:
+    """Blank the species, and a genus of that name, of each code that has one tree and that the fit does not know."""
+    is_lone = table.labels("species").isin(table.labels(LONE_NAME).dropna().unique())
+    is_lone &= ~is_seen(fit, "species", groups["species"])
+    blanked = {"species": is_lone, "genus": is_lone & groups["genus"].isin(groups["species"].categories)}
+    return {
+        rank: coded(np.where(rows, -1, groups[rank].codes), groups[rank].categories) for rank, rows in blanked.items()
+    }
 
 
 def _without_genera_of_codes(fit: FittedModel, species: pd.Categorical, genera: pd.Categorical) -> pd.Categorical:

@@ -272,3 +272,10 @@ def test_trees_beyond_the_data_share_their_error_between_partitions(stored):
     sizes = (35 + table["dbh_cm"] / 4).mask((table["tree"] % 10 == 0) & number(table).isin([0, 11]), 70.0)
     found, _ = both_ways(stored(table.assign(dbh_cm=sizes, plot_area_ha=0.1)), budget="source")
     assert found.budget.query("source == 'extrapolation'")["variance"].min() > 0
+
+
+def test_codes_that_are_single_in_each_partition_are_counted_over_the_whole_table(stored):
+    table = trees()
+    found, _ = both_ways(stored(table.assign(species=[f"NI-{i % 60}" for i in range(len(table))])))
+    finding(found, "driver-reads-table", reason="lone_codes")
+    assert not has(found, "codes-of-single-trees")

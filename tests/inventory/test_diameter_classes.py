@@ -153,3 +153,21 @@ def test_a_header_that_says_class_needs_few_trees():
     assert found.lower < mass(few) < found.upper
     assert total(run(floors(few, 10) + 5, "dbh_class_cm")).estimate == approx(found.estimate)
     assert total(run(few, "dbh_class_cm")).estimate == approx(mass(few), rel=1e-4)
+
+
+def test_a_small_tally_is_in_classes_and_a_typed_example_is_not():
+    few = NATURAL[20::40]
+    found = total(answered(run, "class-limits-or-middles", "mend", floors(few, 10)))
+    assert found.lower < mass(few) < found.upper
+    for typed in ([10, 20, 30], [10, 20, 20, 30, 20, 40, 10, 30], [10, 20, 30] * 8, [20] * 30 + [30] * 15):
+        assert total(run(typed)).estimate == approx(mass(np.array(typed)), rel=1e-4)
+
+
+def test_two_classes_show_by_their_shares_on_the_plots():
+    def of_plots(dbh, **options):
+        trees = pd.DataFrame({"plot": np.arange(len(dbh)) % 4, "dbh_cm": dbh})
+        return ba.estimate(FIT, trees=trees, plot_area="0.25ha", draws=400, budget="none", quiet=True, **options)
+
+    dbh = np.random.default_rng(0).triangular(10, 18, 30, 120)
+    found = total(answered(of_plots, "class-limits-or-middles", "mend", floors(dbh, 10)))
+    assert found.lower < mass(dbh) < found.upper

@@ -38,6 +38,22 @@ def test_breast_height_in_feet_raises_no_tree():
     asked(run, "pom-in-other-unit", {"pom_m": 4.5})
 
 
+@pytest.mark.parametrize("header", ["pom", "pom_m"])
+@pytest.mark.parametrize("plots", ["aaab", "aaaa"], ids=["on plots of their own", "on one plot"])
+def test_crews_may_mix_feet_and_metres(header, plots):
+    in_feet = np.arange(60) % 4 == 3
+    points = np.where(in_feet, np.where(IS_RAISED, 3.3 / 0.3048, 4.5), np.where(IS_RAISED, 3.3, 1.3))
+    found = total({header: points, "plot": np.resize(list(plots), 60)})
+    assert found == approx(LOWERED.sum() / len(set(plots)), rel=1e-4)
+
+
+def test_a_point_at_four_and_a_half_is_in_metres_only_on_thick_trees():
+    assert total({"pom": np.where(IS_RAISED, 4.5, 1.3)}) == approx(total({"pom_cm": np.where(IS_RAISED, 450, 130)}))
+    assert total({"pom": np.where(IS_RAISED, 4.5, 1.3)}) > 1.03 * DBH.sum()
+    in_feet = answered(run, "pom-in-other-unit", "unit", {"dbh_cm": DBH / 2, "pom": np.resize([4.4, 4.6, 4.8], 60)})
+    assert row(in_feet, "per_ha").estimate == approx(DBH.sum() / 2, rel=1e-4)
+
+
 def test_values_alone_are_asked_about_and_other_heights_are_not():
     columns = {"xq": np.where(IS_RAISED, 3.3, 1.3)}
     asked(run, "possible-pom", columns)

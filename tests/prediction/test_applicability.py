@@ -178,6 +178,21 @@ def test_an_estate_of_palms_is_asked_about_as_palms_and_not_as_girths():
             assert [found.code for found in stop.value.findings] == ["stout-palms"]
 
 
+def test_stout_palms_under_a_code_are_known_by_their_sizes():
+    rng = np.random.default_rng(0)
+    dbh, thick = 10 + rng.exponential(13, 120), rng.normal(65, 7, 60)
+    forest = pd.DataFrame({"species": "LIAL", "dbh_cm": dbh, "height_m": 3 * dbh**0.6})
+
+    def with_thick_stems(heights):
+        trees = pd.concat([forest, pd.DataFrame({"species": "ELGU", "dbh_cm": thick, "height_m": heights})])
+        accepted = ["stout-palms", "height-out-of-proportion"]  # of the trees, beside so many palms
+        return ba.predict("world", trees.round(1), draws=10, quiet=True, accept=accepted)
+
+    finding(with_thick_stems(rng.normal(9, 1, 60)), "stout-palms", n_trees=60)
+    for of_trees in (rng.normal(30, 2, 60), 0.2 * thick + rng.normal(0, 1, 60)):  # tall, and short but rising
+        assert not has(with_thick_stems(of_trees), "stout-palms")
+
+
 def test_only_a_ready_made_fit_outside_its_zone_asks_about_its_genera():
     stand = {"trees": pd.DataFrame({"species": "Wollemia nobilis", "dbh_cm": [20, 31]}), "draws": 10, "budget": "none"}
     assert not has(estimate("world", **stand), "unseen-genera")

@@ -47,13 +47,20 @@ def test_unnamed_felled_trees_inform_the_unnamed_of_their_own_forest_only(harves
 
 
 def test_codes_are_different_species_but_not_different_genera():
-    trees = pd.DataFrame({"dbh_cm": 20.0, "species": [f"NI-{i}" for i in range(40)]})
+    trees = pd.DataFrame({"dbh_cm": 20.0, "species": [f"NI-{i}" for i in range(40)] * 2})
     fit = fake_fit(MODEL, agb=CURVE | TAXA)
     assert cv(estimate(fit, trees=trees, draws=4000)) == approx(lognormal_cv(np.sqrt(0.1**2 + 0.2**2 / 40)), rel=0.05)
 
 
+@pytest.mark.parametrize("label", ["NI-{}", "Indet{}", "Morfo {}", "Inga M{}"])
+def test_a_new_code_for_every_tree_narrows_nothing(label):
+    trees = pd.DataFrame({"dbh_cm": 20.0, "species": [label.format(i) for i in range(40)]})
+    fit = fake_fit(MODEL, agb=CURVE | TAXA)
+    assert cv(estimate(fit, trees=trees, draws=4000)) == approx(lognormal_cv(np.hypot(0.1, 0.2)), rel=0.05)
+
+
 def test_codes_stay_their_own_genera_if_the_harvest_has_such_names():
-    trees = pd.DataFrame({"dbh_cm": 20.0, "species": [f"NI-{i}" for i in range(40)]})
+    trees = pd.DataFrame({"dbh_cm": 20.0, "species": [f"NI-{i}" for i in range(40)] * 2})
     fit = unwrap_fit(fake_fit(MODEL, agb=CURVE | TAXA))
     rows = pd.DataFrame({"table": "felled", "weight": 1.0, "dbh": [8.0, 25.0], "species": "MATA", "genus": "MATA"})
     fit = wrap_fit(replace(fit, equations={"agb": replace(fit.equations["agb"], rows=rows)}))

@@ -78,6 +78,14 @@ def test_any_column_may_part_them_unless_it_describes_the_trees(cells):
     assert mean(run(pd.DataFrame({"plot": NAMES, "basal_area": cells}))) == approx(AS_ZEROS)
 
 
+def test_a_zero_in_a_column_that_follows_the_stock_is_an_empty_plot():
+    stock = np.append(np.arange(10, 210, 10), np.zeros(8))
+    plots = pd.DataFrame({"plot": range(28), "v": stock, "plot_area_ha": 1})
+    assert mean(estimate(plots=plots.assign(p95=np.sqrt(stock)), column="v")) == approx(2100 / 28)
+    unrelated = np.append(np.resize([410, 630, 520, 380, 700], 20) - np.arange(20), np.zeros(8))
+    asked(estimate, "plot-not-measured", plots=plots.assign(p95=unrelated), column="v")
+
+
 def test_a_plot_that_was_not_measured_needs_no_stratum():
     plots = listed("measured", "y", "n").assign(stratum=[*"aaaabbbb", None, None])
     strata = pd.DataFrame({"stratum": ["a", "b"], "area_ha": [10, 30]})
@@ -91,6 +99,16 @@ def test_the_tree_table_may_mark_the_plot(header):
     marks = pd.DataFrame({"plot": NAMES[8:], header: ["inaccessible", "no trees"], "plot_area_ha": 1})
     trees = pd.concat([TREES.assign(species="Picea abies"), marks])
     assert mean(run(trees=trees)) == approx(800 / 9)
+
+
+def test_rows_with_no_names_may_each_be_a_plot():
+    plots = pd.DataFrame({"v": [10.5, 20.5, 30.5, 18.5]})
+    assert mean(answered(estimate, "rows-may-be-plots", "accept", plots=plots, column="v")) == approx(20)
+
+
+def test_nearly_equal_counts_of_pixels_are_no_areas_of_strata():
+    plots = pd.DataFrame({"plot": range(8), "v": np.arange(8) * 10 + 5, "pixels": [2499] * 4 + [2500] * 3 + [2501]})
+    assert mean(estimate(plots=plots, column="v")) == approx(40)
 
 
 def test_a_blank_value_is_no_zero():

@@ -22,6 +22,7 @@ from bayes_allometry.findings import Findings
 from bayes_allometry.inventory.inventory import VISIT
 from bayes_allometry.options.base import given
 from bayes_allometry.options.commands import PredictOptions
+from bayes_allometry.prediction.carried_inputs import other_visits, with_inputs_carried
 from bayes_allometry.prediction.local_calibration import calibrate_locally
 from bayes_allometry.prediction.matching import match_trees
 from bayes_allometry.prediction.scenario import choose_scenario, select_parameters
@@ -52,6 +53,8 @@ class Situation:
     class_sd: float = 0.15  # of the level. That of the slope is a third of it
     idle_columns: int = 0
     shift_sd: float | None = None  # between two visits
+    is_carried: bool = False  # whether all heights are measured at the first visit
+    turn_sd: float = 0  # of the slope, between the visits. FIA's panels in Rhode Island turn by 0.016
 
 
 SITUATIONS = {
@@ -65,6 +68,8 @@ SITUATIONS = {
     "shift": Situation(shift_sd=0.05),
     "shift_few": Situation(0.02, shift_sd=0.05),
     "no_shift": Situation(shift_sd=0),
+    "carried": Situation(shift_sd=0.05, is_carried=True, turn_sd=0.016),
+    "carried_turned": Situation(shift_sd=0.05, is_carried=True, turn_sd=0.05),
 }
 
 
@@ -93,11 +98,15 @@ def simulate(situation: Situation, random: np.random.Generator) -> tuple[pd.Data
             level = (
                 level + random.normal(0, situation.shift_sd) + random.normal(0, situation.shift_sd / 3, N_PLOTS)[plot]
             )
+            if situation.is_carried:
+                slope = slope + random.normal(0, situation.turn_sd)
         median = 20 * np.exp(level) * (dbh / 20) ** slope
-        height = np.where(is_measured, median * np.exp(own), np.nan)
+        height = np.where(is_measured | (situation.is_carried and not visit), median * np.exp(own), np.nan)
         trees = {"plot": plot, "tree": np.arange(n), "forest": forest, "dbh_cm": dbh, "height_m": height, VISIT: visit}
         visits.append(pd.DataFrame(trees | columns))
-        truths.append(dbh**2 * median * np.exp(SIGMA**2 / 2) / 10_000)
+        if not visit:
+            kept = np.exp(own) if situation.is_carried else np.exp(SIGMA**2 / 2)
+        truths.append(dbh**2 * median * kept / 10_000)
     return pd.concat(visits, ignore_index=True), np.concatenate(truths)
 
 
@@ -105,6 +114,7 @@ def targets(trees: pd.DataFrame) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each target's weights on the rows, and those of the figure that its width is a share of."""
     lacking, later = trees["height_m"].isna().to_numpy() * 1.0, trees[VISIT].to_numpy()
     if later.any():
+        lacking = np.tile(lacking[later == 1], 2)
         return {"change": (lacking * (2 * later - 1), lacking * (2 * later - 1))}
     second = lacking * trees["forest"].to_numpy()
     return {"total": (lacking, lacking), "class": (second, second), "difference": (2 * second - lacking, second)}
@@ -119,6 +129,8 @@ def coverage(situation: Situation, repeats: int) -> pd.DataFrame:
         table = read_tables(given(trees=trees), PredictOptions(fit="world", trees=trees))["trees"]
         tree_list = match_trees(fit, table, None, Findings())
         local, tree_list = calibrate_locally(fit, tree_list, learn=True, seed=seed, findings=Findings(), draws=DRAWS)
+        if situation.is_carried:
+            tree_list = with_inputs_carried(local, tree_list, other_visits(tree_list.table), Findings())
         wanted = targets(trees)
         request = Request(choose_scenario(local, tree_list, ["-residual"]), sparse.eye_array(len(trees), format="csr"))
         blocks = propagate(tree_list, select_parameters(local, tree_list, DRAWS, seed), [request], DRAWS, Blocks())

@@ -26,6 +26,7 @@ from .distance import fit_shares
 from .fitted_model import Correlation, Equation, FittedModel
 from .given_posterior import GivenPosterior
 from .published.equations import from_published
+from .saplings import allowing_for_saplings, warn_of_saplings
 from .stored_effects import Effect, condense, drop_anonymous, prior_effects
 
 CHAINS = 4
@@ -96,7 +97,7 @@ class FitSettings:
 
 def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings: Findings) -> FittedModel:
     """Fit a model to its harvest tables."""
-    model, samples, lineage = _samples(model, tables, settings.pooled, findings)
+    model, samples, lineage = _samples(model, tables, settings, findings)
     equations = {}
     for regression in reversed(model.regressions):
         if regression.name in samples:
@@ -140,7 +141,7 @@ def unfitted_pymc_model(
     model: Model, tables: list[Table], settings: FitSettings, priors: Mapping[str, Any] | None, findings: Findings
 ) -> Any:
     """Build the regressions that `fit_model` would sample as one ordinary PyMC model."""
-    model, samples, _ = _samples(model, tables, settings.pooled, findings)
+    model, samples, _ = _samples(model, tables, settings, findings)
     if not samples:
         raise InputError("nothing-to-sample", model=model.name)
     without_rows = [regression.name for regression in model.regressions if regression.name not in samples]
@@ -154,10 +155,14 @@ def unfitted_pymc_model(
 
 
 def _samples(
-    model: Model, tables: list[Table], pooled: bool, findings: Findings
+    model: Model, tables: list[Table], settings: FitSettings, findings: Findings
 ) -> tuple[Model, dict[str, Sample], dict[str, dict[str, str]]]:
     """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
-    harvest = gather(model, tables, pooled, findings)
+    harvest = gather(model, tables, settings.pooled, findings)
+    if settings.method == "bayes":
+        model = allowing_for_saplings(model, harvest.samples, findings)
+    else:
+        warn_of_saplings(harvest.samples, [BY_BAYES], findings)
     model = _without_optional(model, harvest, findings).refitted(harvest.samples)
     samples = {
         name: replace(sample, regression=model.regression(name))

@@ -100,6 +100,7 @@ class Regression(Quantity):
     where: Node | None = None  # which rows inform it
     condition: str = ""  # the same, as it was written
     optional: bool = False  # whether the model can do without it
+    saplings: bool = False  # whether `fit` may give it a term for small stems
     individual: bool = True  # whether trees differ from its prediction
     shared: bool = False  # whether that difference is drawn once for each species, not for each tree
     tabled: bool = False  # whether the errors of seen taxa and single trees are in the equations that use it

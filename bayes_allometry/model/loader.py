@@ -218,6 +218,7 @@ class _Loader:
             where=where,
             condition=section.where or "",
             optional=section.optional,
+            saplings=section.saplings,
             individual=section.individual,
             shared=section.shared,
             tabled=section.tabled,

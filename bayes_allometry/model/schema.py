@@ -19,7 +19,7 @@ _FITTED = {*_ALWAYS, "sd", "bounds", "genus", "priors", "observed", "where", "op
 KEYS_OF = {
     "measured": _ALWAYS,
     "value": {*_ALWAYS, "pool"},
-    "mean": {*_FITTED, "errors", "varies", "pivot", "published", "replaces"},
+    "mean": {*_FITTED, "errors", "varies", "pivot", "published", "replaces", "saplings"},
     "trait": {*_FITTED, "summary", "tabled", "published"},
 }
 
@@ -105,6 +105,7 @@ class QuantitySection(Section):
     where: str | None = None
     replaces: str | None = None
     optional: bool = False
+    saplings: bool = False
     individual: bool = True
     shared: bool = False
     tabled: bool = False

@@ -25,6 +25,7 @@ from .mixed_units import Rescaled, read_mixed_units, read_swapped
 from .proportions import are_whole_trees, may_be_huge
 from .steps import Draft
 
+_TOO_DENSE = "implausible-basal-area"
 _OF_STEMS = ("dbh", "height")
 _WITH_UNIT = r"""^([0-9][0-9.,]*)[\s_]*(mm|cm|m|in|ft|'|")\.?$"""
 _MARKS = {"'": "ft", '"': "in"}
@@ -112,7 +113,7 @@ def _settle(draft: Draft, stand: "_Stand", sample: Table, names: list[str], want
         elif size is not None and name in wanted and name not in in_doubt and name in stand.sizes(size):
             readings = stand.readings(size)
             if readings.doubt(name) >= threshold("wrong-unit", "doubt"):
-                in_doubt |= _ask_about_header(draft, size, readings)
+                in_doubt |= _ask_about_header(draft, stand, size, readings)
     return in_doubt
 
 
@@ -269,7 +270,7 @@ def _give_unit(draft: Draft, stand: _Stand, size: Size, is_wanted: bool) -> None
     draft.take(InUnit(size.column, name, options[0]))
 
 
-def _ask_about_header(draft: Draft, size: Size, readings: Readings) -> set[str]:
+def _ask_about_header(draft: Draft, stand: "_Stand", size: Size, readings: Readings) -> set[str]:
     """Each fix is a whole reading: one that makes the diameters inches also makes the heights feet, if they are.
 
     Return the quantities that the likeliest changes.
@@ -286,6 +287,8 @@ def _ask_about_header(draft: Draft, size: Size, readings: Readings) -> set[str]:
         fixes.append(Fix("unit", {"map": renamed}, {"units": [fix.values for fix in own]}))
 
     medians = {each: np.nan_to_num(positive_median(other.written * other.factor)) for each, other in sizes.items()}
+    basal_area = stand.basal_area({each: other.as_stated for each, other in sizes.items() if other.stated})
+    is_dense = name == "dbh" and basal_area > threshold(_TOO_DENSE, "high_mean")
     found = Finding.of(
         "wrong-unit",
         **table.at(None, size.column),
@@ -295,7 +298,11 @@ def _ask_about_header(draft: Draft, size: Size, readings: Readings) -> set[str]:
         quantity=name,
         medians=medians,
         standard=JUDGED_UNITS[name].symbol,
+        basal_area=basal_area if is_dense else None,
     )
+    if is_dense:  # one answer confirms both, or the next run would stop for the same doubt
+        both = {"accept": [found.code, _TOO_DENSE]}
+        found = replace(found, fixes=tuple(replace(f, options=both) if f.name == "accept" else f for f in found.fixes))
     is_possible = medians[name] <= HIGHEST.get(name, np.inf)
     draft.findings.extend([found if is_possible else replace(found, fixes=found.fixes[: len(fixes)])])
     for each, unit in changes[0].items() if "wrong-unit" not in table.answers.accept else ():

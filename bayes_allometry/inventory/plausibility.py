@@ -14,8 +14,7 @@ from ..tables.likely_units import JUDGED_UNITS, PLOT_SIZES, find_size
 from ..tables.table import Table
 from ..tables.units import HIGHEST, PHYSICAL_LIMITS, STANDARD_UNITS, UNITS, Unit
 from .proportions import are_whole_trees
-from .suspect_sizes import are_codes
-from .suspects import CODE, TOO_LARGE, blanking, has_mark
+from .suspects import CODE, TOO_LARGE, are_codes, blanking, has_mark
 
 _IDENTIFIERS = ("plot", "tree", "stratum", "species", "genus", "family", "site", "region", "status", "year", "date")
 _OF_PLACES = ("study", "latitude", "longitude")

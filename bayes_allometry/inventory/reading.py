@@ -42,7 +42,7 @@ from .needs.plot_sizes import LENGTH, WIDTH, read_class_sizes, read_written_size
 from .needs.plots import ask_of_plots
 from .needs.sampled_ground import ask_of_jump_in_diameters, ask_of_odd_areas, read_equal_subplots
 from .needs.search import account_for_columns, account_for_plot_columns
-from .needs.taxa import read_dittos
+from .needs.taxa import read_dittos, read_species_in_title
 from .needs.visit_names import read_visits_in_plot_names
 from .plot_marks import RemarksAsDiameters
 from .plot_names import full_plot_names, one_plot, read_plot_names
@@ -203,6 +203,7 @@ def _decide_trees(draft: Draft, plots: Table | None, purpose: Purpose, has_strat
     draft.take(unvisited_plots)  # only now is it known whether plots are numbered anew in each stand
     draft.take(None if purpose.is_per_row else RemarksAsDiameters())
     read_dittos(draft, purpose)
+    read_species_in_title(draft, purpose)
     read_statuses(draft, purpose, is_lenient)
     if not purpose.is_per_row:
         read_written_sizes(draft)

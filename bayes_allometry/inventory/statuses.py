@@ -249,6 +249,9 @@ def plain_status(text: str) -> str | None:
         return None
     if meant and all(meant):
         return "fallen" if "fallen" in meant else meant[0]
+    has_sprouts = any(word.startswith(tuple(STATUS_WORDS["sprouts"])) for word in words)
+    if meant[:1] == ["stump"] and words[1] in STATUS_WORDS["having"] and not has_sprouts:
+        return "stump"
     lead = re.split(r"[,;:(]| - ", text, maxsplit=1)[0]
     is_doubtful = bool(set(words) & set(STATUS_WORDS["doubtful"]))
     return plain_status(lead) if lead != text and len(lead) > 1 and not is_doubtful else None

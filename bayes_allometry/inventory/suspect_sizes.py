@@ -20,9 +20,8 @@ from ..tables.units import HIGHEST, STANDARD_UNITS
 from . import suspects
 from .proportions import HeightCurve, are_whole_trees, may_be_huge
 from .stand_checks import is_broken
-from .suspects import IMPOSSIBLE, MASS_POWER, has_mark, with_marks
+from .suspects import IMPOSSIBLE, MASS_POWER, NINES, are_codes, has_mark, with_marks
 
-_NINES = (0.99, 0.999, 0.9999, 9.99, 99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999)
 _NO_ROWS = np.empty(0, int)
 _of_codes = partial(threshold, "missing-value-code")
 _of_diameters = partial(threshold, "suspect-diameter")
@@ -66,17 +65,6 @@ def _impossible(table: Table, size: Size) -> np.ndarray:
     return np.flatnonzero(is_blank | (is_beyond & _are_few(is_beyond.sum(), written)))
 
 
-def are_codes(written: np.ndarray, is_beyond: np.ndarray, least: float = 999, times: float | None = None) -> np.ndarray:
-    """Which values are all nines, and either beyond any tree's or, from `least` up, negative or far above the rest."""
-    sizes = np.abs(written)
-    if not (is_beyond | (sizes >= least)).any():
-        return is_beyond
-    is_nines = np.isin(sizes, _NINES)
-    others = sizes[~is_nines & ~is_beyond & (sizes > 0)]
-    is_far = sizes > (times or _of_codes("times_largest")) * others.max() if len(others) > 2 else sizes >= 9999
-    return np.asarray(is_nines & (is_beyond | ((sizes >= least) & (is_far | (written < 0)))))
-
-
 def _codes(table: Table, size: Size, typical: float) -> np.ndarray:
     """Find the rows of a heap at a value of all nines, or of the largest by far if it is such or is shared.
 
@@ -92,7 +80,7 @@ def _codes(table: Table, size: Size, typical: float) -> np.ndarray:
         return len(np.unique(table.labels("species").codes[rows] if by_species else _trees(table, rows)))
 
     gap = distinct[-1] / distinct[-2]
-    for value in distinct[np.isin(distinct, _NINES) & (distinct >= (max(99, 2 * typical) if is_dbh else typical))]:
+    for value in distinct[np.isin(distinct, NINES) & (distinct >= (max(99, 2 * typical) if is_dbh else typical))]:
         rows, near = np.flatnonzero(written == value), np.flatnonzero(np.isclose(written, value, rtol=0.1))
         is_heap = n_sharing(rows) >= max(_of_codes("fewest_in_a_heap"), n_sharing(np.setdiff1d(near, rows)))
         is_far = value == distinct[-1] and gap >= _of_codes("times_next")

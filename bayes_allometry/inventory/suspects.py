@@ -19,6 +19,7 @@ from .columns import key_of, loose_numbers
 IS_SUSPECT = "_is_suspect"  # its sizes inform no other tree
 WAS_MISSED = "_was_missed"  # a recruit that is taken to have been overlooked at the first visit
 COLUMNS = ["sheet", "row", "plot", "tree", "column", "value", "reason", "action", "share", "code"]
+NINES = (0.99, 0.999, 0.9999, 9.99, 99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99_999, 999_999, 9_999_999)
 MASS_POWER = 2.5  # a tree's mass goes roughly as this power of its diameter
 
 AS_WRITTEN, ACCEPTED, NOT_MEASURED = "used, and informs no other tree", "confirmed", "taken as not measured"
@@ -43,6 +44,18 @@ OUT_OF_PROPORTION = Reason("out of proportion to the diameter", "height-out-of-p
 SHORT = Reason("short for the diameter, as if broken", "calibration-outlier")
 BELOW_BREAST_HEIGHT = Reason("below breast height", "below-breast-height")
 _REASONS = (IMPOSSIBLE, CODE, TOO_LARGE, TOO_THICK, TOO_THIN, TOO_SMALL, OUT_OF_PROPORTION, SHORT, BELOW_BREAST_HEIGHT)
+
+
+def are_codes(written: np.ndarray, is_beyond: np.ndarray, least: float = 999, times: float | None = None) -> np.ndarray:
+    """Which values are all nines, and either beyond any tree's or, from `least` up, negative or far above the rest."""
+    sizes = np.abs(written)
+    if not (is_beyond | (sizes >= least)).any():
+        return is_beyond
+    is_nines = np.isin(sizes, NINES)
+    others = sizes[~is_nines & ~is_beyond & (sizes > 0)]
+    times = times or threshold("missing-value-code", "times_largest")
+    is_far = sizes > times * others.max() if len(others) > 2 else sizes >= 9999
+    return np.asarray(is_nines & (is_beyond | ((sizes >= least) & (is_far | (written < 0)))))
 
 
 def _marks(quantity: str) -> tuple[str, str, str]:

@@ -225,8 +225,8 @@ def _with_header(name: str, grid: Grid, digest: str) -> _Unnamed:
     else:
         headers, units, cells, rows = split_header(grid.cells)
         if rows:
-            findings.append(Finding.of("title-rows", table=name, rows=rows))
             titles = [as_text(" ".join(row)) for row in top_rows(grid.cells, rows[-1]).loc[rows].to_numpy()]
+            findings.append(Finding.of("title-rows", table=name, rows=rows, titles=titles))
         headers, units, cells = _without_empty(headers, units, cells)
     table = Table(name, cells, digest=digest, decimal=_usual_decimal_mark(cells, grid), findings=tuple(findings))
     return _Unnamed(table, headers, units, replace(grid, cells=pd.DataFrame()), titles)

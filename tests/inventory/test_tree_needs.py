@@ -8,10 +8,13 @@ from fakes import estimate, fake_fit, row
 from pytest import approx
 
 import bayes_allometry as ba
+from bayes_allometry.findings import Findings
+from bayes_allometry.fitting.data.columns import with_needs_met
 from bayes_allometry.inventory.columns import TALLY, Purpose
 from bayes_allometry.inventory.reading import read_sheets
 from bayes_allometry.inventory.statuses import status_in_remark
-from bayes_allometry.options.sheets import TreeSheetOptions
+from bayes_allometry.model.library import load_model
+from bayes_allometry.options.sheets import Choices, TreeSheetOptions
 from bayes_allometry.tables.reader import read_tables
 from bayes_allometry.tables.units import STANDARD_UNITS
 from bayes_allometry.tables.vocabulary import Match, header_match
@@ -461,3 +464,54 @@ def test_saplings_of_one_size_are_counted():
     counts = np.where(np.arange(N) % 4, 1, 2 + TAXON)
     trees = TREES.drop(columns="tree").assign(StemCount=counts, dbh_cm=np.where(counts > 1, 2, DBH))
     assert list(unasked(trees).numbers(TALLY)) == list(counts)
+
+
+def test_the_one_species_of_a_title_is_asked_about(tmp_path):
+    def titled(title):
+        (tmp_path / "trees.csv").write_text(f"{title}\n{TREES.to_csv(index=False)}")
+        return tmp_path / "trees.csv"
+
+    table = first_answer(titled("Diameters of Tectona grandis (teak)"), "species-in-title", "mend")
+    assert set(table.labels("species")) == {"Tectona grandis"}
+    for title in ("Forest reserve", "Pinus plantation", "Pinus nigra and Abies alba"):
+        assert "species" not in unasked(titled(title))
+
+
+def test_a_flag_that_may_be_of_dead_branches_is_settled_by_the_lack_of_growth():
+    trees = TREES.drop(columns="dbh_cm").assign(dbh_cm_2015=DBH, Deadwood=marks("", "yes"))
+    table = unasked(trees.assign(dbh_cm_2020=DBH + ~IS_DEAD))
+    assert are_live(table).count(False) == IS_DEAD.sum()
+    finding(read(trees.assign(dbh_cm_2020=DBH + 1))[1], "possible-dead-trees", level="question")
+
+
+def test_a_code_for_no_diameter_gives_no_weight_to_a_doubt():
+    is_shrub = np.arange(N) == 5
+    trees = TREES.assign(dbh_cm=np.where(is_shrub, 999, DBH), habit=np.where(is_shrub, "shrub", "tree"))
+    finding(read(trees)[1], "other-plants-counted", level="note")
+
+
+def test_a_stump_with_a_mark_is_a_stump_but_one_with_sprouts_may_live():
+    assert are_live(unasked(TREES.assign(condicion=marks("Vivo", "Tocón con marca")))) == list(~IS_DEAD)
+    assert status_in_remark("stump with sprouts") is None
+
+
+def test_the_tag_may_be_headed_id_tree():
+    assert "tree" in unasked(TREES.rename(columns={"tree": "id_tree"}))
+
+
+def test_one_answer_confirms_large_diameters_and_the_basal_area_that_they_give():
+    trees = TREES.assign(dbh_cm=(DBH + 20) * np.pi, height_m=HEIGHT / 2)
+    question = finding(read(trees)[1], "wrong-unit", level="question")
+    assert question.values["basal_area"] == approx((np.pi * (trees.dbh_cm / 200) ** 2).sum() / 0.15)
+    assert question.fixes[-1].options == {"accept": ["wrong-unit", "implausible-basal-area"]}
+
+
+@pytest.mark.parametrize(("others", "n_sites"), [({}, 12), ({"study_location": np.arange(N) // 30}, 2)])
+def test_the_stands_of_a_harvest_are_its_sites_unless_wider_places_are_named(others, n_sites):
+    harvest = pd.DataFrame(
+        {"stand_id": np.repeat([*range(11), 10.1], 5), "dbh_cm": DBH, "agb_kg": 0.1 * DBH**2.4, **others}
+    )
+    table = with_needs_met(
+        read_tables({"harvest": harvest})["harvest"], [load_model("biomass_dbh")], Choices(), Findings()
+    )
+    assert len(table.labels("site").categories) == n_sites

@@ -105,7 +105,8 @@ def test_with_no_place_and_no_known_name_the_interval_holds_either_zone():
 
 
 @pytest.mark.parametrize(
-    "names", [["sugar maple", "ironwood"], ["Rotbuche", "Fichte"], ["PIMA", "LALA"], ["Сосна", "Ель"]]
+    "names",
+    [["sugar maple", "ironwood"], ["Rotbuche", "Fichte"], ["PIMA", "LALA"], ["Sallow", "Blackthorn"], ["Сосна", "Ель"]],
 )
 def test_common_names_of_temperate_trees_settle_the_zone(names):
     options = {"trees": pd.DataFrame({"species": names, "dbh_cm": [20.0, 40]}), "sources": "none", "budget": "none"}

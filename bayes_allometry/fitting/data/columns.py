@@ -27,7 +27,8 @@ from .weights import Trees
 
 def _could_name_sites(column: Column) -> Values:
     has_repeats = 0 < len(column.cells.texts) <= len(column.sheet.sample) / 2
-    return Values.ALLOW if has_repeats and (column.numbers is None or column.is_whole) else Values.RULE_OUT
+    are_names = column.numbers is None or np.mean(column.distinct % 1 == 0) > 0.9  # stand 12 may have a part 12.1
+    return Values.ALLOW if has_repeats and are_names else Values.RULE_OUT
 
 
 def _lacks_sites(sheet: Sheet) -> bool:
@@ -40,7 +41,11 @@ def _as_site(candidate: Candidate) -> Use | None:
     return Use("site", "the site") if candidate.header >= Match.WORD else None
 
 
-_SITE = Need("felled_site", _lacks_sites, _could_name_sites, _as_site, Stage.REST, tables=("harvest",))
+# Stands are the sites only if no column names wider places.
+_SITES = tuple(
+    Need(role, _lacks_sites, _could_name_sites, _as_site, Stage.REST, tables=("harvest",))
+    for role in ("felled_site", "felled_stand")
+)
 
 
 def with_needs_met(table: Table, models: Sequence[Model], choices: Choices, findings: Findings) -> Table:
@@ -54,7 +59,7 @@ def with_needs_met(table: Table, models: Sequence[Model], choices: Choices, find
             return table
         draft = Draft(_without_derived(table, models), findings, findings)
         purpose = Purpose(choices, units, is_per_row=True)
-        search(draft, Sheet(draft.table, None, purpose, role="harvest"), (*NEEDS, _SITE))
+        search(draft, Sheet(draft.table, None, purpose, role="harvest"), (*NEEDS, *_SITES))
         table = settled_units(draft.table, {name: units[name] for name in units if name not in responses}, findings)
         if "dbh" in units and key_of(table, "dbh") in (None, "dbh"):  # with no unit, it shows nothing of the weights
             return table

@@ -35,6 +35,7 @@ from ..columns import (
     plot_visits,
 )
 from ..steps import Step
+from ..suspects import are_codes
 
 REMARKS = "remarks"  # the topic of a doubt that stays when its column is used, as remarks say several things
 _ROWS_FOR_VALUES = 5000
@@ -121,7 +122,9 @@ class Sheet:
         table = self.table
         is_prism = self.purpose.choices.baf or any(key.startswith("baf") for key in self.plot_sizes)
         factor = next((key for key in ("trees_per_ha", "trees_per_acre", TALLY) if key in table), None)
-        sizes = np.ones(len(table)) if is_prism and not factor else loose_numbers(table, "dbh") ** 2
+        dbh = loose_numbers(table, "dbh")
+        dbh = np.where(are_codes(dbh, np.zeros(len(dbh), bool)), np.nan, dbh)  # a 999 would outweigh all the trees
+        sizes = np.ones(len(table)) if is_prism and not factor else dbh**2
         if factor:
             sizes = sizes * loose_numbers(table, factor)
         is_known = sizes >= 0

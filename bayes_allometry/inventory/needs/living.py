@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ...findings import Finding, Findings, Fix, threshold
 from ...findings.finding import HARDLY
@@ -262,11 +263,19 @@ def _decide_marks(code: str, find: Callable[[Column], Marks | None], candidate: 
     weighed = _would_count(sheet, rows)
     moves = sheet.loss(weighed) if find is _dead else sheet.share(weighed)
     are_unmeasured = weighed.sum() < rows.sum() / 2 and moves < HARDLY
-    if are_unmeasured or (is_a_remark and all(plain_status(text) == "dead" for text in cells)):
+    is_borne_out = find is _dead and all(map(yes_or_no, cells)) and _alone_have_not_grown(sheet, rows)
+    if are_unmeasured or is_borne_out or (is_a_remark and all(plain_status(text) == "dead" for text in cells)):
         return _marking(sheet, step, _NOT_COUNTED)
     fixes = [] if find is _other_plants else column.fixes()
     question = Finding.of(code, **sheet.table.at(rows) | column.at(), cells=cells, moves=moves, fixes=fixes)
     return sheet.once_mended(question.with_first("mend"), _marking(sheet, step))
+
+
+def _alone_have_not_grown(sheet: Sheet, rows: np.ndarray) -> bool:
+    """Whether these trees have one diameter at all the visits that stand side by side, while most trees grew."""
+    dbh = pd.Series(loose_numbers(sheet.table, "dbh")).groupby(sheet.table.frame.index.to_numpy())
+    is_same = ((dbh.transform("nunique") == 1) & (dbh.transform("count") > 1)).to_numpy()
+    return bool(EARLIER in sheet.table and is_same[rows].all() and is_same.mean() < 0.5)
 
 
 def _would_count(sheet: Sheet, rows: np.ndarray) -> np.ndarray:

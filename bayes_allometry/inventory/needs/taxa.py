@@ -1,5 +1,6 @@
 """The needs of what a tree is: its genus and species, its wood density and its growth form."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding, Findings, Fix, threshold
-from ...labels import combined, relabel
+from ...labels import combined, relabel, same_label
 from ...numerics import positive_median
 from ...tables.table import Table
 from ...tables.units import NO_UNIT, UNITS, Unit, column_name
@@ -23,6 +24,7 @@ from .sizes import OF_TREES, is_another_measure, lacks
 
 _DITTOS = ('"', "''", "\N{DITTO MARK}", "\N{RIGHT DOUBLE QUOTATION MARK}", ",,", "ditto", "do.", "idem", "Idem", "id.")
 _EFFECT_OF_NAMES = 0.2  # share by which a species' mass differs from that of an unnamed tree of its size
+_NAME_IN_TITLE = re.compile(r"\b[A-Z][a-z]{2,} [a-z]{3,}\b(?<!tion)")  # but not 'Pinus plantation'
 _MOST_NAMES = 60  # of a column, by which it is judged
 
 
@@ -163,6 +165,29 @@ def read_dittos(draft: Draft, purpose: Purpose) -> None:
     blanks_too = is_in_doubt and code in table.answers.mend
     if blanks_too or not set(_DITTOS).isdisjoint(labels.categories):
         draft.take(SpeciesAsAbove(bool(blanks_too)))
+
+
+@dataclass(frozen=True)
+class OneSpecies:
+    """All the trees are of this species."""
+
+    name: str
+
+    def apply(self, table: Table, findings: Findings) -> Table:
+        return table.with_columns(species=same_label(self.name, len(table)))
+
+
+def read_species_in_title(draft: Draft, purpose: Purpose) -> None:
+    """Ask about the one species that a title names. It may be that of every tree, or only name the type of forest."""
+    table, code = draft.table, "species-in-title"
+    if "species" in table or "genus" in table or purpose.totalled:
+        return
+    titles = [title for found in table.findings if found.code == "title-rows" for title in found.values["titles"]]
+    pairs = {pair for title in titles for pair in _NAME_IN_TITLE.findall(title) if is_epithet(pair.split()[1])}
+    names = [pair for pair in pairs if is_of_known_genus(pair, purpose.names.families)]
+    if len(names) == 1:
+        draft.findings.add(code, table=table.name, species=names[0])
+        draft.take(OneSpecies(names[0]) if code in table.answers.mend else None)
 
 
 # Wood density

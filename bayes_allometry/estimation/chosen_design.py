@@ -299,6 +299,10 @@ def _check_curve(auxiliaries: Auxiliaries, findings: Findings) -> None:
     }
     if beyond.max() > threshold("cells-beyond-plots", "out_of_reach"):
         raise InputError([Finding.of("cells-beyond-plots", level="error", columns=auxiliaries.names, **values)])
+    # A random sample misses the ends of the cells' range, and the interval allows for that.
+    has_gap = np.diff(np.sort(np.append(beyond[beyond > 0], 0))).max() > threshold("cells-beyond-plots", "far")
+    if not has_gap and (1 - is_far.mean()) ** len(on_plots) > threshold("cells-beyond-plots", "by_chance"):
+        return
     moves = threshold("cells-beyond-plots", "means_in_range") * (beyond * is_far).mean()
     findings.add("cells-beyond-plots", columns=auxiliaries.names, **values, moves=moves)
 

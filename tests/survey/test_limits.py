@@ -96,7 +96,7 @@ def test_a_curve_on_twenty_plots_of_skewed_noise_is_held():
     cells, held = random.gamma(9, 2, 2000), []
     for _ in range(10):
         values, x = 100 - random.gamma(0.5, 6, (20, 100)), random.choice(cells, 20)
-        held.append(share_held(values, 97, {"x": x}, cells=pd.DataFrame({"x": cells}), accept="cells-beyond-plots"))
+        held.append(share_held(values, 97, {"x": x}, cells=pd.DataFrame({"x": cells})))
     assert 0.92 <= np.mean(held) <= 0.98
 
 

@@ -21,7 +21,17 @@ from ..taxonomy.names import RANKS
 from .another_forest import count_sites, with_published_sites
 from .assemble import CHAINS, FitSettings, by_posterior, by_restricted_likelihood, finished
 from .classical.mixed import MIXED_DOUBTS
-from .data.groups import ANONYMOUS, AT_SITE, LOCAL, STUDY_OF_SITE, Lineage, crossed, is_stated, studies_of_sites
+from .data.groups import (
+    ANONYMOUS,
+    AT_SITE,
+    LOCAL,
+    STUDY_OF_SITE,
+    WEIGHED_TAXA,
+    Lineage,
+    crossed,
+    is_stated,
+    studies_of_sites,
+)
 from .data.harvest import Earlier, gather, has_trees, say_unused
 from .data.places import located_rows, warn_of_far_namesakes, with_located_sites
 from .data.sample import Sample
@@ -221,6 +231,8 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, fin
             unused[name] = left
             _check_effects(old, left, findings)
     settings.settle(findings)
+    if weighed_taxa := _weighed_taxa(old, unused):
+        lineage = {**lineage, WEIGHED_TAXA: weighed_taxa}
 
     fit = replace(old.with_draws(np.arange(settings.n_draws) % old.n_draws), chains=CHAINS, lineage=lineage)
     fit = _refit(fit, {name: samples.get(name) for name in refitted}, settings, findings)
@@ -244,6 +256,16 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, fin
         findings=tuple(Findings([*carried, *findings])),
         digests={**old.digests, **{_unused_name(table.name, old): table.digest for table in tables}},
     )
+
+
+def _weighed_taxa(old: FittedModel, samples: Mapping[str, Sample]) -> dict[str, str]:
+    """The ranks of the named taxa that updates have added to a tabled trait, from trees that lack it."""
+    taxa = dict(old.lineage.get(WEIGHED_TAXA, {}))
+    for name, sample in samples.items():
+        for effect in old.equations[name].effects if sample.regression.tabled else ():
+            levels = pd.Index(np.asarray(sample.groups[effect.grouping][~sample.is_observed])).difference(effect.levels)
+            taxa |= dict.fromkeys(filter(is_stated, levels), effect.grouping)
+    return taxa
 
 
 def _felled_sites(old: FittedModel, tables: list[Table]) -> dict[str, int]:
@@ -443,7 +465,7 @@ def _with_draws_as_prior(
         correlations = {source: each for source, each in fit.correlations.items() if each.quantities[0] in names}
         old = {name: equations[name] for name in names}
         sampling = Sampling(CHAINS, fit.n_draws, settings.random(*names), settings.quiet, findings)
-        sampled = update_posterior(old, informed, correlations, sampling)
+        sampled = update_posterior(old, informed, correlations, fit.lineage, sampling)
         for name, equation in finished(sampled, fit.lineage, findings, _taxa_to_keep(old, informed)).items():
             assert equation.convergence is not None
             equation = replace(equation, convergence=equation.convergence.and_earlier(old[name].convergence))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..engine.noise import shuffled, stream
 from ..findings import InputError
-from ..fitting.data.groups import AT_SITE
+from ..fitting.data.groups import are_untabled
 from ..fitting.data.places import LACKS_ZONE, ZONE
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import FittedModel
@@ -100,7 +100,7 @@ def _sources_of(fit: FittedModel, tree_list: TreeList, name: str) -> set[Source]
         sources |= {source_of(g) for g in groupings if (needs & tree_list.unseen(fit, name, g)).any()}
         if not quantity.tabled:
             sources |= {PARAMETERS, RESIDUAL} if quantity.individual else {PARAMETERS}
-        elif any(_are_unnamed_of_harvest(tree_list.groups[g].categories).any() for g in groupings):
+        elif any(are_untabled(tree_list.groups[g].categories, fit.lineage).any() for g in groupings):
             sources.add(PARAMETERS)
         if any(edge.is_passed_by(tree_list, name) for edge in edges_of(fit, name)):
             sources.add(EXTRAPOLATION)
@@ -115,11 +115,6 @@ def _sources_of(fit: FittedModel, tree_list: TreeList, name: str) -> set[Source]
     if has_stated_error or name in tree_list.measurement_sds or is_carried:
         sources.add(MEASUREMENT)
     return sources
-
-
-def _are_unnamed_of_harvest(levels: pd.Index) -> np.ndarray:
-    """Mark the taxa that no table has a value for. A tabled trait's draws for these offset its equation's."""
-    return np.asarray(levels.astype("str").str.contains(AT_SITE, regex=False), bool)
 
 
 def choose_scenario(
@@ -206,7 +201,8 @@ def select_parameters(
         effects[name] = []
         for effect in equation.effects:
             rows = np.flatnonzero(are_among(effect.levels, tree_list.groups[effect.grouping].categories))
-            values = drawn(equation.draws_of(effect, rows), is_tabled and ~_are_unnamed_of_harvest(effect.levels[rows]))
+            is_fixed = is_tabled and ~are_untabled(effect.levels[rows], fit.lineage)
+            values = drawn(equation.draws_of(effect, rows), is_fixed)
             spread = None if effect.spread is None else drawn(effect.spread, is_tabled)
             levels, keeps_mean = effect.levels[rows], effect.is_assumed
             effects[name].append(DrawnEffect(effect.parameter, effect.grouping, levels, values, spread, keeps_mean))

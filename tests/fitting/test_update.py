@@ -59,6 +59,35 @@ def test_rows_with_no_site_are_the_site_that_an_inventory_with_none_shares():
         ba.fit(updated, felled)
 
 
+TABLED = """
+outputs = ["agb"]
+[wood_density]
+trait = ["species"]
+tabled = true
+[agb]
+mean = "a * wood_density * dbh**b"
+varies = { a = ["site"] }
+"""
+
+
+@pytest.mark.parametrize("names", [{}, {"species": "Novus arbor"}])
+def test_two_updates_in_turn_weigh_both_harvests_though_no_table_has_their_density(names, tmp_path):
+    """Twenty weights of log SD 0.2 fix the level at their mean, to 0.2 / sqrt(20), as the prior is much wider."""
+    fit = fake_fit(
+        TABLED,
+        wood_density={"typical": 0.6, "sigma": 0.1, "typical/species": (0.5, {"Acer rubrum": 0})},
+        agb={"a": (0.1, 1e-4), "b": (2.4, 1e-5), "sigma": 0.2, "a/site": (0.15, {"other": 0})},
+    )
+    trees = pd.DataFrame({"dbh_cm": np.linspace(10, 50, 10), **names})
+    for shift in (-0.2, 0.2):
+        felled = trees.assign(agb_kg=0.06 * trees.dbh_cm**2.4 * np.exp(shift))
+        ba.fit(fit, felled, draws=1000, quiet=True, output=tmp_path / f"{shift}.nc")
+        fit = tmp_path / f"{shift}.nc"
+    found = estimate(fit, trees=trees[:1], sources="-residual")
+    assert 1000 * row(found).estimate == approx(0.06 * 10**2.4 * np.exp(0.02), rel=0.03)
+    assert cv(found) == approx(0.2 / np.sqrt(20), rel=0.15)
+
+
 def test_local_trees_update_a_published_equation_as_those_of_another_site(model_file):
     """The paper's 4,000 trees would outweigh twenty, if those had no site of their own."""
     text = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\n[agb.published]\ncoefficients = { a = 0.1, b = 2.4 }\n'

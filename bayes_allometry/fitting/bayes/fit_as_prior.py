@@ -5,7 +5,8 @@ have) are taken as one multivariate normal. Everything else moves with those, by
 
 A row's missing input x is sampled too, as link(x) = location + sd z with its own regression's values. So a weight
 tells of the product of an equation and a density, and the draws of the two err in opposite ways. A tabled trait
-gets the expected value of each taxon that it knows, as it will in prediction.
+gets the expected value of each taxon that it knows, as it will in prediction. A taxon that an earlier update
+learnt from weights keeps its draws in both.
 """
 
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ import pytensor.tensor as pt
 from ...model.algebra import Array, Value
 from ...model.graph import curve
 from ...model.sources import RESIDUAL, source_named
+from ..data.groups import Lineage, are_untabled
 from ..data.sample import Sample
 from ..fitted_model import Correlation, Equation, diagnose
 from ..stored_effects import Effect
@@ -36,10 +38,11 @@ def update_posterior(
     old: Mapping[str, Equation],
     samples: Mapping[str, Sample],
     correlations: Mapping[str, Correlation],
+    lineage: Lineage,
     sampling: Sampling,
 ) -> dict[str, Equation]:
     """Update equations that were fitted together, of which at least one has a sample. Correlations stay as they are."""
-    update = _Update(old, samples)
+    update = _Update(old, samples, lineage)
     with untraced(), pm.Model(check_bounds=False) as model:
         pm.Potential("update", update.log_density(correlations, Tensors()))
     read = partial(update.read, chains=sampling.chains)
@@ -50,7 +53,7 @@ def update_posterior(
 class _Update:
     """The old draws of what the new rows touch, as the normal prior `mean` + `factor` z, and the rows' likelihood."""
 
-    def __init__(self, old: Mapping[str, Equation], samples: Mapping[str, Sample]) -> None:
+    def __init__(self, old: Mapping[str, Equation], samples: Mapping[str, Sample], lineage: Lineage) -> None:
         self.old = old
         self.samples = samples
         self.rows: dict[tuple[str, ...], slice] = {}  # where each touched thing is in the prior's vector
@@ -71,6 +74,11 @@ class _Update:
                     touch((name, effect.spread_name), np.log(effect.spread)[None])
         values = np.array(touched, float)
         self.mean = values.mean(axis=1)
+        self.is_untabled = np.zeros(len(touched), bool)
+        for (name, i), seen in self.seen.items():
+            effect = old[name].effects[i]
+            at = self.rows[name, effect.parameter, effect.grouping]
+            self.is_untabled[at] = are_untabled(effect.levels[seen[seen >= 0]], lineage)
         sd = np.maximum(values.std(axis=1), 1e-9)
         # The old draws in the coordinates that the sampler uses: uncorrelated, with variance 1.
         vectors, sizes, z = np.linalg.svd((values - self.mean[:, None]) / sd[:, None], full_matrices=False)
@@ -133,7 +141,7 @@ class _Update:
             rows = np.flatnonzero(~whole.is_observed)
             if len(rows):
                 sample, is_tabled = whole.take(rows), whole.regression.tabled
-                known = backend.column(self.mean) if is_tabled else values
+                known = pt.where(self.is_untabled, values, backend.column(self.mean)) if is_tabled else values
                 found = curve(
                     sample.regression, self.by_row(name, rows, known, new), constant_inputs(sample, backend), xp
                 )

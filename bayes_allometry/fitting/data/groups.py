@@ -26,6 +26,7 @@ NOT_NAMED = f"{ANONYMOUS}not named"  # the one level of all trees that have no l
 AT_SITE = f"{ANONYMOUS}at site "
 # The site and region of the rows that update a fit, where they name none.
 LOCAL = "local"
+WEIGHED_TAXA = "weighed taxa"  # in a lineage: the rank of each taxon that an update added to a tabled trait, unmeasured
 # In a lineage: the study that felled most of each site's trees, whose effect the site keeps.
 STUDY_OF_SITE = "study of site"
 # After a site's name: the study that it is alone in.
@@ -98,6 +99,12 @@ def separate_namesakes(
 def is_stated(level: str) -> bool:
     """Return whether a level has the name that a table gave it."""
     return level != LOCAL and not level.startswith(ANONYMOUS)
+
+
+def are_untabled(levels: pd.Index, lineage: Lineage) -> np.ndarray:
+    """Mark the taxa whose tabled trait was learnt from weights. Its draws for these offset those of its equation."""
+    is_unnamed = np.asarray(levels.astype("str").str.contains(AT_SITE, regex=False), bool)
+    return is_unnamed | levels.isin(list(lineage.get(WEIGHED_TAXA, ())))
 
 
 def crossed(parts: Sequence[pd.Categorical]) -> pd.Categorical:

@@ -211,7 +211,8 @@ def _check_sites(fit: FittedModel, domains: Domains) -> None:
     trees = domains.inventory.tree_table()
     pairs = pd.DataFrame({"site": trees.labels("site"), "region": trees.labels("region")}).dropna().drop_duplicates()
     is_in_two_regions = pairs["site"][pairs["site"].duplicated()].isin(list(fit.lineage["site"])).any()
-    if is_in_two_regions or (LOCAL in fit.lineage["site"] and "latitude" in trees):
+    may_share_a_site = LOCAL in fit.lineage["site"] or trees.labels("site").isin(list(fit.lineage["site"])).any()
+    if is_in_two_regions or (may_share_a_site and "latitude" in trees):
         raise NeedsWholeTableError("sites")
 
 

@@ -21,7 +21,14 @@ from ..tables.coordinates import COLUMNS, as_places, parse_location, read_coordi
 from ..tables.table import Table
 from ..tables.units import column_name
 from ..taxonomy.names import RANKS, Speller, taxa
-from .places import at_site, only_site, with_harvest_sites, with_sites_of_felled_trees, without_new_names
+from .places import (
+    at_site,
+    only_site,
+    with_harvest_sites,
+    with_sites_of_felled_trees,
+    without_distant_namesakes,
+    without_new_names,
+)
 from .size_range import ask_of_far_larger_trees
 from .tree_list import TreeList, bind_trees, is_seen, seen_levels
 
@@ -64,6 +71,8 @@ def located_trees(
     if has_places and site_column is None:
         trees = replace(trees, places={"coordinates": compacted(as_places(coordinates))})
         felled = located_rows(equation.rows for equation in fit.equations.values())
+        if not fit.felled_here:
+            trees = without_distant_namesakes(fit, trees, felled, findings)
         warn_of_far_namesakes(trees.groups["site"], coordinates, felled, findings, table)
         trees = with_sites_of_felled_trees(fit, trees, felled, findings)
     _report_sites(fit, trees, findings)

@@ -15,7 +15,7 @@ import pandas as pd
 from ..engine.noise import combine_keys, keys_of
 from ..findings import Findings, Fix
 from ..fitting.another_forest import AT_HOME
-from ..fitting.data.groups import ANONYMOUS, LOCAL, NOT_NAMED, OWN_STUDY, Groups
+from ..fitting.data.groups import ANONYMOUS, LOCAL, NOT_NAMED, OWN_STUDY, Groups, filled
 from ..fitting.data.places import SAME_SITE_KM, WIDE_KM, is_unnamed, located_rows
 from ..fitting.distance import cell_keys
 from ..fitting.fitted_model import FittedModel
@@ -29,29 +29,57 @@ from .tree_list import TreeList, is_seen, replaced, seen_levels, sites_of
 PLACE = f"{ANONYMOUS}@"  # in the name of each level that is drawn by distance
 
 
+def without_distant_namesakes(fit: FittedModel, trees: TreeList, felled: pd.DataFrame, findings: Findings) -> TreeList:
+    """Take trees out of the fit's site whose name they bear, if their coordinates show that they are not at it.
+
+    Those are the trees that are not near its felled trees. If these have no place, it is all the trees of a site that
+    is too wide to be one.
+    """
+    effects = (effect for equation in fit.equations.values() for effect in equation.effects)
+    if any(effect.spread is None and "site" in parts_of(effect.grouping) for effect in effects):
+        return trees  # the name picks an equation, and a new site would have none
+    sites, coordinates = trees.groups["site"], trees.places["coordinates"]
+    leaves = np.zeros(len(trees), bool)
+    far = []
+    for site in sites.categories.intersection(pd.Index(list(fit.lineage["site"]))):
+        is_named_so = np.asarray(sites == site)
+        places, position = distinct_places(coordinates, is_named_so)
+        theirs = felled[felled["site"] == site]
+        if not len(places) or site == NOT_NAMED or is_unnamed(theirs).any():
+            continue
+        if theirs.empty:
+            if span_km(places) > WIDE_KM:
+                here = Fix("here", {"felled_here": True})
+                findings.add("felled-trees-cover-wide-area", site=site, span_km=span_km(places), fixes=[here])
+                leaves |= is_named_so
+        elif (is_far := ~_near(theirs, places)[0]).any():
+            far.append(site)
+            leaves |= by_code(np.append(is_far, is_far.all()), position)
+    if far:
+        fixes = [Fix("named", {"site": "site"})]
+        findings.add("trees-far-from-their-site", sites=far, distance_km=SAME_SITE_KM, fixes=fixes)
+    if not leaves.any():
+        return trees
+    not_named = same_label(NOT_NAMED, len(trees))
+    moved = {"site": not_named, "region": filled(trees.table.labels("region"), not_named)}
+    return trees.regrouped(fit, {g: replaced(trees.groups[g], leaves, moved[g]) for g in moved if g in trees.groups})
+
+
 def with_sites_of_felled_trees(fit: FittedModel, trees: TreeList, felled: pd.DataFrame, findings: Findings) -> TreeList:
     """Let felled trees that named no site speak for the standing trees near them, and for no others."""
     sites, coordinates = trees.groups["site"], trees.places["coordinates"]
     names_none = sites.isin([LOCAL, NOT_NAMED])
     may_join = (names_none | is_new_site(fit, sites)) & ~np.isnan(coordinates[:, 0])
     felled = felled.loc[is_unnamed]
-    some_felled_lack_a_place = LOCAL in fit.lineage["site"] and LOCAL not in set(felled["site"])
-    some_felled_lack_a_place &= bool((names_none & may_join).any())
-    if not may_join.any() or (felled.empty and not some_felled_lack_a_place):
+    if felled.empty or not may_join.any():
         return trees
     places, position = distinct_places(coordinates, may_join)
-    if some_felled_lack_a_place and not fit.felled_here and span_km(places) > WIDE_KM:
-        findings.add("felled-trees-cover-wide-area", site=LOCAL, span_km=span_km(places))
-        some_felled_lack_a_place = "felled-trees-cover-wide-area" not in trees.table.answers.mend
-    if felled.empty and some_felled_lack_a_place:
-        return trees
+    some_felled_lack_a_place = LOCAL not in set(felled["site"]) and bool((sites[may_join] == LOCAL).any())
     names = np.full(len(places), LOCAL if some_felled_lack_a_place else NOT_NAMED, object)
-    is_near = np.zeros(len(places), bool)
-    if not felled.empty:
-        is_near, nearest = _near(felled, places)
-        names[is_near] = felled["site"].to_numpy(object)[nearest[is_near]]
-        n_near = is_near[position[may_join]].sum()
-        findings.add("trees-near-felled-trees", n_near=n_near, n_trees=len(trees), distance_km=SAME_SITE_KM)
+    is_near, nearest = _near(felled, places)
+    names[is_near] = felled["site"].to_numpy(object)[nearest[is_near]]
+    n_near = is_near[position[may_join]].sum()
+    findings.add("trees-near-felled-trees", n_near=n_near, n_trees=len(trees), distance_km=SAME_SITE_KM)
     regions = [fit.lineage["site"].get(name, NOT_NAMED) for name in names]
     moved = {"site": relabel(position, list(names)), "region": relabel(position, [*regions])}
     joins = may_join & (names_none | is_near[position])

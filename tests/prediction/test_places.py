@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from expect import answered, asked, codes, finding, has
+from expect import answered, finding, has
 from fakes import cv, estimate, fake_fit, forest, lognormal_cv, row
 from pytest import approx
 
@@ -107,11 +107,15 @@ def test_felled_trees_speak_only_for_the_standing_trees_near_them():
     assert elsewhere.agb_kg_mean[0] == approx(found[1], rel=0.002)
 
 
-def test_felled_trees_of_no_place_are_not_stretched_over_a_country_in_silence():
-    fit, trees, code = by_site({"local": 0.4}, "local"), plots_at((50, 10), (52, 10)), "felled-trees-cover-wide-area"
-    assert asked(estimate, code, fit, trees=trees).values["span_km"] == approx(222, abs=0.5)
-    own, other = (row(answered(estimate, code, fix, fit, trees=trees), "per_ha") for fix in ("accept", "mend"))
-    assert own.estimate / other.estimate == approx(np.exp(0.4 - TAU**2 / 2), rel=0.02)
+@pytest.mark.parametrize("site", ["local", "1"])
+@pytest.mark.parametrize(
+    ("north", "felled_here", "effect"), [(52, False, TAU**2 / 2), (52, True, 0.4), (50.1, False, 0.4)]
+)
+def test_felled_trees_of_no_place_are_not_stretched_over_a_country(site, north, felled_here, effect):
+    trees = plots_at((50, 10), (north, 10)).assign(**({} if site == "local" else {"site": site}))
+    found = estimate(by_site({site: 0.4}, "local"), trees=trees, felled_here=felled_here)
+    assert row(found, "per_ha").estimate == approx(0.01 * 20**2.4 * np.exp(effect), rel=0.02)
+    assert has(found, "felled-trees-cover-wide-area") == (effect != 0.4)
 
 
 def test_each_site_keeps_its_own_range_of_sizes():
@@ -141,12 +145,15 @@ def test_the_residual_sd_stops_changing_beyond_the_sizes_of_the_data():
     assert list(sds) == approx(0.2 * (np.array([5, 20, 60]) / 20) ** -0.5, rel=0.03)
 
 
-def test_a_site_of_the_same_name_far_away_is_asked_about():
+def test_a_sites_name_holds_only_near_its_felled_trees():
     fit = by_site({"1": 0.4}, rows=felled("1", latitude=50.0, longitude=10.0))
-    near, far = (plots_at((north, 10), (north, 10.01)).assign(site=1) for north in (50.1, 40))
-    assert codes(estimate(fit, trees=near), "warning") == []
-    found = answered(estimate, "site-far-from-namesake", "new", fit, trees=far)
-    assert row(found, "per_ha").estimate == approx(0.01 * 20**2.4 * np.exp(TAU**2 / 2), rel=0.02)
+    trees = plots_at((50.02, 10), (50.3, 10), (55, 10)).assign(site=1)
+    for options, effects in [({}, [0.4, TAU**2 / 2, TAU**2 / 2]), ({"site": "site"}, [0.4] * 3)]:
+        found = ba.predict(fit, trees, quiet=True, **options).agb_kg_mean
+        assert list(found) == approx(0.1 * 20**2.4 * np.exp(effects), rel=0.02)
+    named, unnamed = (estimate(fit, trees=each) for each in (trees[1:], trees[1:].drop(columns="site")))
+    pd.testing.assert_frame_equal(named.estimates, unnamed.estimates)
+    finding(named, "trees-far-from-their-site", sites=["1"])
 
 
 @pytest.mark.parametrize("stray", [(4, 60), (-4, -60), (-60, 4)])

@@ -99,9 +99,10 @@ def find_classes(dbh: np.ndarray, plot: np.ndarray, per_ha: np.ndarray, to_cm: f
     goes_on_exactly = step is not None and len(exact) >= _rule("fewest_exact") and exact[0] < classes[-1] + 1.5 * step
     # Two sizes may be a typed example, unless they are neighbours whose shares differ from plot to plot.
     shares = np.bincount(plot, n_trees * (of_tree == 0)) / np.maximum(np.bincount(plot, n_trees * is_classed), 1)
-    n_mixtures = len(np.unique(shares[(shares > 0) & (shares < 1)]))
+    mixtures = shares[(shares > 0) & (shares < 1)]
+    do_differ = len(mixtures) >= _rule("fewest_mixtures") and np.ptp(mixtures) > 0
     are_neighbours = len(classes) == 2 and _rule("least_width_among_exact_cm") <= np.ptp(classes) <= _rule("pair_cm")
-    is_a_tally = are_neighbours and is_classed.all() and n_mixtures >= _rule("fewest_mixtures")
+    is_a_tally = are_neighbours and is_classed.all() and do_differ
     if not (is_a_stand or goes_on_exactly or is_a_tally):
         return None
     if step is None:  # any few sizes have uneven steps, so it takes more to show these

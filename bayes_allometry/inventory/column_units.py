@@ -55,7 +55,7 @@ class UnitInCells:
 
     def apply(self, table: Table, findings: Findings) -> Table:
         labels = table.labels(self.column)
-        numbers, units = _numbers_and_units(labels.categories)
+        numbers, units = numbers_and_units(labels.categories)
         bare = relabel(labels.codes, numbers.where(units == self.unit.symbol, pd.Series(labels.categories)))
         return table.with_columns(**dict.fromkeys(table.names_of(self.column), bare))
 
@@ -117,7 +117,8 @@ def _settle(draft: Draft, stand: "_Stand", sample: Table, names: list[str], want
     return in_doubt
 
 
-def _numbers_and_units(texts: pd.Index) -> tuple[pd.Series, pd.Series]:
+def numbers_and_units(texts: pd.Index) -> tuple[pd.Series, pd.Series]:
+    """Split texts such as '22.9 cm' into the number's text and the unit's symbol. Others are missing in both."""
     parts = pd.Series(texts).str.lower().str.extract(_WITH_UNIT)
     return parts[0], parts[1].replace(_MARKS)
 
@@ -127,7 +128,7 @@ def _read_unit_in_cells(draft: Draft, quantity: str) -> None:
     size = find_size(draft.table, quantity)
     if size is None or not draft.table.readable_numbers(size.column)[1]:
         return
-    symbols = _numbers_and_units(draft.table.labels(size.column).categories)[1].dropna().unique()
+    symbols = numbers_and_units(draft.table.labels(size.column).categories)[1].dropna().unique()
     if len(symbols) == 1 and size.stated in (None, UNITS[symbols[0]]):
         draft.take(UnitInCells(size.column, UNITS[symbols[0]]))
         draft.take(None if size.stated else InUnit(size.column, quantity, ColumnUnit(UNITS[symbols[0]], size.is_girth)))

@@ -265,9 +265,20 @@ def _with_heights_compared(rows: PairedRows, findings: Findings) -> PairedRows:
         is_same = (height == first) | ((height % 1 == 0) & (np.abs(height - first) <= 0.5))
         share = threshold(code, "share_of_fine" if are_fine else "share")
         dropped = _are_most(rows, is_same, is_paired & have_grown, code, share)
+        if have_grown and _repeat_too_often((height - first)[is_paired & ~dropped]):
+            dropped |= is_paired & (height == first)
         rows.report(findings, code, dropped, column, fixes=[Fix("keep", {"accept": [code]})])
         rows = rows.with_flags(HAD_COPIED_HEIGHT, dropped)
     return replace(rows, table=rows.table.with_numbers(column, dropped, np.nan)) if dropped.any() else rows
+
+
+def _repeat_too_often(changes: np.ndarray) -> bool:
+    """Whether far more heights changed by nothing than by any other amount, though rounding leaves many amounts."""
+    rule = partial(threshold, "heights-copied")
+    counts = np.unique(changes[changes != 0].round(6), return_counts=True)[1]
+    commonest = counts.max(initial=0)
+    are_spread = commonest < rule("share_of_commonest") * counts.sum()
+    return bool(are_spread and (changes == 0).sum() >= rule("times_commonest") * commonest + rule("fewest_trees"))
 
 
 # Tags

@@ -13,7 +13,7 @@ from ..findings import Findings
 from ..labels import relabel
 from ..tables.table import NO_TREE, Table
 from ..tables.vocabulary import STATUS_WORDS, words_in
-from .columns import SKIPPED, WRITTEN_STATUS, Purpose, is_text, is_unwritten, key_of, plot_visits
+from .columns import SKIPPED, TALLY, WRITTEN_STATUS, Purpose, is_text, is_unwritten, key_of, plot_visits
 from .inventory import OF_TREES
 from .statuses import marked
 from .visits import N_ROWS
@@ -29,6 +29,7 @@ class Rows(IntEnum):
     NONE = 1
     ALL_MISSING = 2
     NO_TREE = 3  # only rows that hold none
+    ALL_CODED = 4  # only rows with a code, such as 999, in place of the diameter
 
 
 class Mark(NamedTuple):
@@ -95,12 +96,23 @@ def with_marks(plots: Table, trees: Table, tree_plot: np.ndarray, purpose: Purpo
     is_set_aside = trees.flags(SKIPPED) & (n_rows > 1)[tree_plot]
     cases = {
         Rows.NONE: n_rows == 0,
+        Rows.ALL_CODED: count(_have_coded_dbh(trees, purpose)) >= n_rows,
         Rows.NO_TREE: count(is_bare & ~is_set_aside) >= n_rows,
         Rows.ALL_MISSING: (count(np.asarray(status == "missing")) >= n_rows) & (n_rows > 2),
     }
     rows = np.select(list(cases.values()), list(cases), Rows.TREES).astype(np.int8)
     codes, texts = pd.factorize(said)
     return plots.with_columns(**{ROWS: rows, SAID: relabel(codes, list(texts))}), trees
+
+
+def _have_coded_dbh(trees: Table, purpose: Purpose) -> np.ndarray:
+    """Mark the rows that may be live trees, and whose diameter is a number that stands for 'not measured'."""
+    key, status = key_of(trees, "dbh"), trees.labels("status")
+    if not trees.blanks or key is None or key in trees.twins or (purpose.totalled and key not in purpose.totalled):
+        return np.zeros(len(trees), bool)
+    written = replace(trees, blanks=frozenset()).readable_numbers(key)[0]
+    is_coded = is_unwritten(trees, key) & (np.abs(written) > 0)
+    return np.asarray(is_coded & (status.isna() | status.isin(["live", NO_TREE])) & (trees.labels(TALLY) != "0"))
 
 
 def _hold_no_tree(rows: Table, purpose: Purpose) -> np.ndarray:

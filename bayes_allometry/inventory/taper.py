@@ -11,11 +11,13 @@ import numpy as np
 
 from ..findings import Findings, Fix, InputError, threshold
 from ..labels import combined
+from ..tables.cells import parse_numbers
 from ..tables.likely_units import US_UNITS, is_in_us_units
 from ..tables.table import Table
 from ..tables.units import UNITS, Unit, split_unit
 from ..taxonomy.growth_forms import known_forms
-from .columns import CARRIED_ERRORS, DBH_SHIFT, MEASURED_AT, is_point_of_measurement, with_added
+from .column_units import numbers_and_units
+from .columns import CARRIED_ERRORS, DBH_SHIFT, MEASURED_AT, is_point_of_measurement, is_text, with_added
 from .inventory import VISIT
 
 BREAST_HEIGHT_M = 1.3
@@ -30,6 +32,7 @@ _WRITTEN_BREAST_HEIGHTS = {
 }
 _MIDDLING_POM_M = 2.5  # between breast height and the usual height of raised points, on the scale of logarithms
 _STRAY_SHARE = 0.05  # of points in feet, which may be as low as 1.5 below a fork
+_LOWEST_CM = (5, 10)  # at which a tape goes round a thin stem, and round a thick one
 _OTHER_UNIT, _TWO_UNITS = "pom-in-other-unit", "pom-in-two-units"
 _TAPER = (0.156, -0.023, -0.021)
 # b stops changing beyond the range of the paper's trees.
@@ -113,13 +116,16 @@ def _in_metres(values: np.ndarray, unit: Unit, dbh: np.ndarray, plot: np.ndarray
 
     Breast height in the other unit shows that, if most of a plot's trees have it, or many that are too thin for a point
     so high. A plot that has breast height in this unit too takes each point in the unit that makes it the more usual.
+    Among cm or mm, a point that would be at the ground is in m.
     """
 
     def on_plot(mask: np.ndarray) -> np.ndarray:
         return np.asarray(np.bincount(plot, mask)[plot])
 
-    as_written = pom = values * unit.factor_to(UNITS["m"])
-    is_too_high = (as_written > BREAST_HEIGHTS_M[1]) & (dbh < threshold(_TWO_UNITS, "thin_cm"))
+    is_thin = dbh < threshold(_TWO_UNITS, "thin_cm")
+    is_at_ground = (values < np.where(is_thin, *_LOWEST_CM)) & (unit.symbol in ("cm", "mm"))
+    as_written = pom = np.where(is_at_ground, values, values * unit.factor_to(UNITS["m"]))
+    is_too_high = (as_written > BREAST_HEIGHTS_M[1]) & is_thin
     for symbol, heights in _WRITTEN_BREAST_HEIGHTS.items():
         is_at_breast = np.isin(values.round(2), heights)
         if symbol == unit.symbol or not is_at_breast.any():
@@ -139,12 +145,28 @@ def basal_area_at_breast(dbh: np.ndarray, pom: np.ndarray) -> float:
     return float(np.nansum((dbh * factor) ** 2))
 
 
+def _with_own_units(table: Table, key: str) -> np.ndarray:
+    """Read in m the cells that name their unit, as '4.5 ft' does. The others are NaN."""
+    labels = table.labels(key)
+    numbers, symbols = numbers_and_units(labels.categories)
+    to_m = [UNITS[symbol].factor_to(UNITS["m"]) for symbol in symbols.fillna("m")]
+    metres = parse_numbers(numbers.fillna(""), table.decimal)[0] * to_m
+    return np.asarray(np.append(np.where(metres > 0, metres, np.nan), np.nan)[labels.codes])
+
+
 def heights_of_measurement(table: Table, wanted: np.ndarray, findings: Findings) -> np.ndarray:
     """Read the `wanted` rows' points of measurement in m. A blank is breast height, as the sheet's others have it."""
     pom = np.full(len(table), np.nan)
     for key in _pom_columns(table):  # each sheet may have its own
-        blank, unit = np.flatnonzero(wanted & np.isnan(pom)), split_unit(key)[1]
-        values = table.take(blank).numbers(key) if unit.dimension == "length" else table.readable_numbers(key)[0][blank]
+        unit = split_unit(key)[1]
+        if is_text(table, key):
+            if unit.dimension != "length" and not table.labels(key).categories.str.contains(r"\d").any():
+                continue  # remarks, and no heights
+            pom = np.where(wanted & np.isnan(pom), _with_own_units(table, key), pom)
+            if (impossible := pom > threshold("pom-out-of-range", "highest_m")).any():
+                raise InputError("pom-out-of-range", **table.at(impossible, key))
+        blank = np.flatnonzero(wanted & np.isnan(pom))
+        values = table.take(blank).numbers(key)
         if not (values > 0).any():
             continue
         shared, dbh = shared_breast_height(values), table.measure("dbh", UNITS["cm"])

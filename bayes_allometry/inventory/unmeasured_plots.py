@@ -17,7 +17,7 @@ from ..io.grid import looks_numeric
 from ..tables.table import Table
 from ..tables.units import UNITS
 from ..tables.vocabulary import Match, header_match, hints_at, is_named, words_in
-from .columns import is_text, plot_size_columns
+from .columns import is_text, key_of, plot_size_columns
 from .design_columns import field_plots, ignoring, own_columns, part_table
 from .inventory import VISIT, Inventory
 from .plot_marks import ROWS, SAID, Rows, mark_in, mentions
@@ -143,6 +143,8 @@ def _signs(
         says = Says.UNMEASURED if (is_empty & ~is_blank).any() else Says.DOUBTFUL
         yield Sign(says, is_blank, parts.header(next(iter(totalled))))
     yield Sign(Says.DOUBTFUL, is_empty & (rows == Rows.ALL_MISSING), inventory.trees.header("status"), "missing")
+    if dbh := key_of(inventory.trees, "dbh"):
+        yield Sign(Says.DOUBTFUL, is_empty & (rows == Rows.ALL_CODED), inventory.trees.header(dbh))
 
 
 def _stock(parts: Table, inventory: Inventory, totalled: Collection[str]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import answered, has
+from expect import answered, asked, has
 from fakes import fake_fit, row
 from pytest import approx
 from scipy import stats
@@ -171,3 +171,5 @@ def test_two_classes_show_by_their_shares_on_the_plots():
     dbh = np.random.default_rng(0).triangular(10, 18, 30, 120)
     found = total(answered(of_plots, "class-limits-or-middles", "mend", floors(dbh, 10)))
     assert found.lower < mass(dbh) < found.upper
+    wide = np.where(np.isin(np.arange(40), [0, 1, 2, 3, 5, 6]), 30, 10)  # one or two of ten on each plot
+    asked(of_plots, "class-limits-or-middles", wide)

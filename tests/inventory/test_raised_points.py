@@ -74,3 +74,14 @@ def test_points_that_are_too_high_in_metres_are_in_feet_and_doubtful_ones_are_as
     in_feet = answered(run, "pom-in-other-unit", "unit", points("pom", 3.3 / 0.3048))
     assert row(in_feet, "per_ha").estimate == approx(LOWERED.sum(), rel=1e-4)
     assert total(points("pom", 7), accept="pom-in-other-unit") == approx(total(points("pom_m", 7)))
+
+
+@pytest.mark.parametrize("header", ["pom", "pom_cm"])
+@pytest.mark.parametrize(("at_breast", "raised"), [("4.5 ft", "3.3 m"), ("130", "3,3m"), (130, 3.3)])
+def test_cells_may_have_units_of_their_own(header, at_breast, raised):
+    assert total({header: np.where(IS_RAISED, raised, at_breast)}) == approx(LOWERED.sum(), rel=1e-4)
+
+
+def test_a_point_that_cannot_be_read_stops_the_run():
+    with pytest.raises(ba.InputError, match="about 3"):
+        run({"pom": np.where(IS_RAISED, "about 3", "1.3")})

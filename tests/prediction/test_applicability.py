@@ -188,7 +188,8 @@ def test_stout_palms_under_a_code_are_known_by_their_sizes():
         accepted = ["stout-palms", "height-out-of-proportion"]  # of the trees, beside so many palms
         return ba.predict("world", trees.round(1), draws=10, quiet=True, accept=accepted)
 
-    finding(with_thick_stems(rng.normal(9, 1, 60)), "stout-palms", n_trees=60)
+    found = finding(with_thick_stems(rng.normal(9, 1, 60)), "stout-palms", n_trees=60)
+    assert "confirm that they are trees" in found.message
     for of_trees in (rng.normal(30, 2, 60), 0.2 * thick + rng.normal(0, 1, 60)):  # tall, and short but rising
         assert not has(with_thick_stems(of_trees), "stout-palms")
 

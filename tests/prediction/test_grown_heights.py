@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expect import has
 from fakes import fake_fit, row
 from pytest import approx
 
@@ -21,3 +22,15 @@ def test_copied_heights_grow_along_the_general_curve_and_share_its_error(unit, p
     later = 30 * 15.3 * np.exp(0.53 * growth)
     assert found.estimate == approx(later - 30 * 15.3, rel=0.01)
     assert found.se_model == approx(later * 0.45 * growth, rel=0.03)
+
+
+@pytest.mark.parametrize("decimals, growth, n_copied", [(1, 1, 60), (1, 1, 0), (0, 0.2, 0), (0, 1, 0)])
+def test_some_copies_are_told_from_the_repeats_of_rounding(decimals, growth, n_copied):
+    rng = np.random.default_rng(0)
+    dbh, height = rng.uniform(18, 22, 200), rng.uniform(14, 18, 200)
+    later = height + rng.normal(growth, growth / 2, 200) * (np.arange(200) >= n_copied)
+    plot = pd.DataFrame({"plot": 1, "tree": range(200), "plot_area_ha": 1.0})
+    first = plot.assign(year=2010, dbh_cm=dbh, height_m=height.round(decimals))
+    trees = pd.concat([first, plot.assign(year=2015, dbh_cm=dbh + 2, height_m=later.round(decimals))])
+    fit = fake_fit('outputs = ["agb"]\n[agb]\nvalue = "1000 * height + 0 * dbh"')
+    assert has(ba.change(fit, trees=trees, draws=10, quiet=True), "heights-copied") == (n_copied > 0)

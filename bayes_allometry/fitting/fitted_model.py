@@ -135,6 +135,7 @@ class FittedModel:
     pooled: bool = False  # whether it was asked to leave its model's groupings out
     felled_here: bool = False  # whether its trees are said to be a sample of the forest that is predicted
     felled_sites: Mapping[str, int] = field(default_factory=dict)  # the number of trees of each, if that is known
+    candidates: pd.DataFrame | None = None  # the table of the forms that were compared, if there were several
 
     @property
     def converged(self) -> bool:

@@ -170,6 +170,7 @@ def _description(fit: FittedModel) -> dict[str, Any]:
         "model_name": fit.model.name,
         "equations": equations,
         "findings": [finding.record() for finding in fit.findings],
+        "candidates": None if fit.candidates is None else fit.candidates.to_dict("tight"),
         **{key: getattr(fit, key) for key in (*_DESCRIBED_AS_THEY_ARE, *_DESCRIBED_IF_KNOWN)},
     }
 
@@ -187,11 +188,13 @@ def _from_arrays(model_text: str, description: Mapping[str, Any], groups: Groups
         for source, matrix in matrices.items()
         if f"{source}.row" in matrices
     }
+    candidates = description.get("candidates")
     return FittedModel(
         model=model.refitted([name for name, entry in entries.items() if entry["refitted"]]),
         equations=equations,
         findings=tuple(map(Finding.of_record, description["findings"])),
         correlations=correlations,
+        candidates=None if candidates is None else pd.DataFrame.from_dict(candidates, orient="tight"),
         **{key: description[key] for key in _DESCRIBED_AS_THEY_ARE},
         **{key: description[key] for key in _DESCRIBED_IF_KNOWN if key in description},
     )

@@ -4,12 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import tomli_w
+
 from ..findings import InputError
 from ..io.files import PathLike
 from ..io.netcdf import read_netcdf
 from ..io.text import read_text
+from ..options.base import is_formula
 from ..tables.units import Unit, parse_amount
 from .atlas import Atlas
+from .formulas import formula_document
 from .graph import Derived, Model
 from .loader import parse_error, parse_model
 from .sources import FIELD_ERRORS
@@ -31,7 +35,9 @@ def shipped_fits() -> dict[str, Path]:
 
 
 def load_model(model: PathLike) -> Model:
-    """Read a model by its shipped name or its path, with any atlas that it names."""
+    """Read a model by its shipped name, its path or its formula, with any atlas that it names."""
+    if is_formula(model):
+        return parse_model(tomli_w.dumps(formula_document(str(model))), " ".join(str(model).split()))
     shipped = shipped_models()
     path = shipped.get(str(model), Path(model))
     if not path.is_file():

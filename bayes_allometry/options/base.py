@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
@@ -122,6 +123,26 @@ def as_list(value: str | Iterable[str] | None) -> list[str]:
     """The names in an option, which may be given as 'a,b' or as ['a', 'b']."""
     items = [value] if isinstance(value, str) else value or []
     return [part.strip() for item in items for part in item.split(",") if part.strip()]
+
+
+def is_formula(model: object) -> bool:
+    """Whether a model is given as 'response ~ mean'. A path may hold a tilde too, as '~/m.toml' and 'PROGRA~1' do."""
+    if not isinstance(model, str) or "~" not in model or os.path.isfile(model):
+        return False
+    return not (model.startswith("~/") or model.lower().endswith((".toml", ".nc", ".csv")))
+
+
+def as_models(value: Any) -> list[Any]:
+    """The models in an option: one, a list, or text with commas between. A comma within brackets is a formula's."""
+    if not isinstance(value, str):
+        return list(value) if isinstance(value, Sequence) else [value]
+    if os.path.isfile(value):
+        return [value]
+    models: list[str] = []
+    for part in value.split(","):
+        is_open = bool(models) and is_formula(models[-1]) and models[-1].count("(") > models[-1].count(")")
+        models.append(f"{models.pop()},{part}" if is_open else part)
+    return [model.strip() for model in models if model.strip()]
 
 
 def as_numbers(name: str, value: str | Sequence[float] | None) -> tuple[float, ...]:

@@ -18,7 +18,7 @@ from .algebra import Array, Value
 from .syntax import check_name
 
 # PyMC's names and arguments. A Beta may be stretched from (0, 1) to (lower, upper).
-_ARGUMENTS = {
+ARGUMENTS = {
     "Normal": ("mu", "sigma"),
     "LogNormal": ("mu", "sigma"),
     "HalfNormal": ("sigma",),
@@ -100,10 +100,10 @@ class Prior:
     @classmethod
     def of(cls, dist: str, **arguments: float) -> "Prior":
         """Make a prior, and check its arguments."""
-        check_name("distribution", dist, _ARGUMENTS)
+        check_name("distribution", dist, ARGUMENTS)
         optional = {"lower", "upper"} if dist == "Beta" else set()
-        if set(arguments) - optional != set(_ARGUMENTS[dist]):
-            raise InputError("prior-arguments-wrong", dist=dist, needed=_ARGUMENTS[dist])
+        if set(arguments) - optional != set(ARGUMENTS[dist]):
+            raise InputError("prior-arguments-wrong", dist=dist, needed=ARGUMENTS[dist])
         if not arguments.get("lower", 0) < arguments.get("upper", 1):
             raise InputError("prior-arguments-wrong", dist=dist)
         for key, value in arguments.items():

@@ -15,7 +15,7 @@ from scipy import special
 from ..estimation import learning_curves
 from ..evaluation.planning import Survey, forecast_for
 from ..findings import Finding, Findings, Fix, InputError, check_choice
-from ..model.sources import MODEL_SOURCES, ROOTS
+from ..model.sources import FORM, ROOTS, USUAL_SOURCES
 from ..options.base import as_list
 from ..survey.combining import MOST_DEGREES_OF_FREEDOM, t_quantile
 from .held_result import WITHOUT_MODEL, HeldResult, is_carbon, to_co2e
@@ -132,7 +132,9 @@ def limited_sources(held: HeldResult) -> list[str]:
     """The result's option `sources`, if that leaves out some of a model's errors."""
     options = held.run["options"]
     sources = as_list(options.get("sources"))
-    every = {source.name for source in MODEL_SOURCES}
+    every = {source.name for source in USUAL_SOURCES}
+    if held.budget is not None and held.budget["source"].str.endswith(FORM.name).any():
+        every.add(FORM.name)
     if options.get("roots"):
         every.add(ROOTS.name)
     leaves_some_out = any(source.startswith("-") for source in sources) or not every <= set(sources)

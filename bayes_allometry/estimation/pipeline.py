@@ -22,7 +22,7 @@ from ..findings import Findings
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import Purpose
 from ..inventory.screening import Made, Tables
-from ..model.sources import MEASUREMENT, MODEL_SOURCES, ROOTS, BudgetLine, Source
+from ..model.sources import MEASUREMENT, ROOTS, USUAL_SOURCES, BudgetLine, Source
 from ..options.base import as_list
 from ..options.commands import TotalsOptions
 from ..prediction.plot_draws import PlotDraws
@@ -185,7 +185,7 @@ def _total_columns(purpose: Purpose, ratio: RootRatio | None, options: TotalsOpt
     if plot_draws.draws > 1:  # the error of the root ratio
         exact = tabulated(columns.plot_draws(None))
         by_source = {BudgetLine(ROOTS): main.survey.of_draws["total"].draws}
-    sources = MODEL_SOURCES if ratio is None else (*MODEL_SOURCES, ROOTS)
+    sources = USUAL_SOURCES if ratio is None else (*USUAL_SOURCES, ROOTS)
     budget = budget_table(main, exact, [BudgetLine(source) for source in sources], by_source)
     return _tables(population, main, exact, budget, plot_draws, digests, {}, {}), findings
 

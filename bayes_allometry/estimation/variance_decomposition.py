@@ -24,7 +24,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..engine.noise import SMALLEST_LATTICE, combine_keys, keys_of
-from ..model.sources import FIELD_ERRORS, MODEL_SOURCES, ROOTS, BudgetLine
+from ..model.sources import FIELD_ERRORS, MODEL_SOURCES, ROOTS, USUAL_SOURCES, BudgetLine
 from ..options.commands import BudgetKind
 from ..prediction.scenario import Parameters, Scenario
 from ..prediction.sums import Blocks, Request, propagate
@@ -89,7 +89,8 @@ def budget_lines(prediction: Prediction, kind: BudgetKind) -> list[BudgetLine]:
     if kind == "detailed":
         lines = [BudgetLine(switch.source, switch.quantity) for switch in prediction.switches]
     else:
-        lines = [BudgetLine(source) for source in MODEL_SOURCES]
+        listed = {*USUAL_SOURCES, *(switch.source for switch in prediction.switches)}
+        lines = [BudgetLine(source) for source in MODEL_SOURCES if source in listed]
     return lines if prediction.expansion.roots is None else [*lines, BudgetLine(ROOTS)]
 
 

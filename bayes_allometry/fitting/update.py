@@ -39,6 +39,7 @@ from .data.slips import SLIP
 from .diagnostics.predictive import Predictive
 from .fitted_model import Correlation, Equation, FittedModel
 from .saplings import warn_of_saplings
+from .stacking import forms_of
 from .stored_effects import MOST_TAXA_AS_DRAWS, Conditional, can_be_matched
 
 
@@ -212,6 +213,8 @@ _FIRST_HARVEST = "first harvest"  # the site of held rows that named none, and t
 
 def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, findings: Findings) -> FittedModel:
     """Update a fit with the rows of these tables that it does not hold yet."""
+    if old.candidates is not None or forms_of(old):
+        raise InputError("update-of-several-forms")
     for name in ("method", "pooled", "independent", "sampler", "posterior"):
         if getattr(settings, name) != getattr(FitSettings, name):
             raise InputError("option-not-for-update", name=name)

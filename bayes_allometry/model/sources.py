@@ -56,11 +56,13 @@ SPECIES = Source(
 EXTRAPOLATION = Source("extrapolation", "how the equations hold beyond the tree sizes in their data")
 RESIDUAL = Source("residual", "how single trees differ from the equations", averages_out=True, can_correlate=True)
 MEASUREMENT = Source("measurement", "errors in the field", averages_out=True)
+FORM = Source("form", "which form of the equation is right")
 ROOTS = Source("roots", "the ratio of roots to above-ground biomass")  # of the option, and of no model
 INTERACTION = Source("interaction", "what the sources leave over together, and Monte Carlo noise")
 
-# The sources that are drawn, and can be switched off. The budget lists them in this order.
-MODEL_SOURCES = (PARAMETERS, SITE, SPECIES, RESIDUAL, MEASUREMENT, EXTRAPOLATION)
+# The sources that are drawn, and can be switched off. The budget lists them in this order, and `form` only if it applies.
+USUAL_SOURCES = (PARAMETERS, SITE, SPECIES, RESIDUAL, MEASUREMENT, EXTRAPOLATION)
+MODEL_SOURCES = (*USUAL_SOURCES, FORM)
 _BY_NAME = {source.name: source for source in (SAMPLING, *MODEL_SOURCES, ROOTS, INTERACTION)}
 
 

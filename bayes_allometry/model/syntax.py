@@ -42,9 +42,10 @@ _ARITY = {
 # The positions of the arguments that must be plain names.
 _NAMED_ARGUMENTS = {"missing": (0,), "coefficient": (0, 1), "solve": (1,)}
 CONDITIONS = frozenset({*_COMPARISONS.values(), "and", "or", "not", "is", "missing"})
+ONE_OF = "one_of"  # takes any number of quantities, each followed by its weight
 # Operations on other quantities, which only the engine can evaluate.
-GRAPH_OPERATIONS = frozenset({"at", "solve", "coefficient"})
-RESERVED = frozenset({*_ARITY, "pi", "mean"})
+GRAPH_OPERATIONS = frozenset({"at", "solve", "coefficient", ONE_OF})
+RESERVED = frozenset({*_ARITY, ONE_OF, "pi", "mean"})
 _OTHER_SPELLINGS = {"^": "**", "&&": " and ", "&": " and ", "||": " or ", "|": " or ", "\n": " "}
 
 
@@ -225,8 +226,25 @@ def _is_text(tree: ast.expr) -> bool:
     return isinstance(tree, ast.Constant) and isinstance(tree.value, str)
 
 
+def options_of(one_of: Node) -> list[tuple[str, float]]:
+    """List the quantities that a `one_of` picks among, each with its chance."""
+    return [(str(q.value), float(w.value)) for q, w in zip(one_of.args[::2], one_of.args[1::2], strict=True)]
+
+
+def _one_of(args: list[Node]) -> Node:
+    """Scale the weights to add up to 1, and drop the quantities that have none."""
+    pairs = list(zip(args[::2], args[1::2], strict=False))
+    are_weighted = all(q.op == "name" and w.op == "number" and float(w.value) >= 0 for q, w in pairs)
+    if len(args) % 2 or not are_weighted or not any(w.value for _, w in pairs):
+        raise InputError("function-arguments-wrong", function=ONE_OF, n_needed=len(args), n_given=len(args))
+    total = sum(float(w.value) for _, w in pairs)
+    return Node(ONE_OF, tuple(arg for q, w in pairs if w.value for arg in (q, number(float(w.value) / total))))
+
+
 def _call(function: str, args: list[Node]) -> Node:
-    check_name("function", function, _ARITY)
+    check_name("function", function, [*_ARITY, ONE_OF])
+    if function == ONE_OF:
+        return _one_of(args)
     if len(args) != _ARITY[function] or any(args[i].op != "name" for i in _NAMED_ARGUMENTS.get(function, ())):
         raise InputError("function-arguments-wrong", function=function, n_needed=_ARITY[function], n_given=len(args))
     match function:

@@ -15,6 +15,7 @@ that the expected total stays the same.
 
 from collections.abc import Mapping
 from functools import cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from ..model.priors import LOG, Prior, Scale
 from ..model.sources import (
     COUNT_ERRORS,
     FIELD_ERRORS,
+    FORM,
     MEASUREMENT,
     MISTAKEN_SPECIES,
     PARAMETERS,
@@ -35,7 +37,7 @@ from ..model.sources import (
     MeasurementError,
     source_of,
 )
-from ..model.syntax import Node
+from ..model.syntax import ONE_OF, Node, options_of
 from ..model.syntax import name as name_node
 from .grown_heights import HEIGHT_GROWTH_SD
 from .program_inputs import Flag, RunNoise, where
@@ -154,7 +156,9 @@ class _Pass(TracedScope):
         return value
 
     def special(self, node: Node) -> Value:
-        """Evaluate what is no arithmetic: a regression's coefficient, a test of text, `at` and `solve`."""
+        """Evaluate what is no arithmetic: a regression's coefficient, a test of text, `one_of`, `at` and `solve`."""
+        if node.op == ONE_OF:
+            return self._one_of(options_of(node))
         if node.op == "coefficient":
             regression = self.model.regression(str(node.args[0].value))
             parameter = str(node.value)
@@ -168,6 +172,38 @@ class _Pass(TracedScope):
         if node.op == "at":
             return _Given(self, given, Value(self.traced(values[0])))(formula)
         return Value(self.noise.trace.solve(lambda x: _Given(self, given, Value(x))(formula).plain, *values))
+
+    def _one_of(self, options: list[tuple[str, float]]) -> Value:
+        """Pick the quantity k with the chance w_k, once in each draw for all trees.
+
+        With `form` off, each x_k is first scaled to the weighted mean of the expected values m:
+
+            x_k (sum over j of w_j m_j) / m_k
+
+        The forms then agree but for their other errors. A mean of the x_k themselves would average those errors away,
+        though all forms rest on the same trees.
+        """
+        values = [self.lookup(name) for name, _ in options]
+        if len(options) == 1:
+            return values[0]
+        plain, weights = [value.plain for value in values], [weight for _, weight in options]
+        positive = all(value.positive for value in values)
+        if not any(switch.source == FORM for switch in self.scenario.on):
+            at_rest = self.at_rest()
+            expected = [at_rest.lookup(name).plain for name, _ in options]
+            mean = sum(weight * m for weight, m in zip(weights, expected, strict=True))
+            if not self.scenario.on:
+                return Value(mean, positive=positive)
+            plain = [np.where(np.equal(m, 0), mean, x * (mean / m)) for x, m in zip(plain, expected, strict=True)]
+        z = self.noise.shared(self.trees.same_key, FORM.name)
+        picked = plain[-1]
+        for x, share in reversed(list(zip(plain[:-1], np.cumsum(weights), strict=False))):
+            picked = np.where(z < NormalDist().inv_cdf(min(share, 1 - 1e-12)), x, picked)
+        return Value(picked, positive=positive)
+
+    def at_rest(self) -> "_Pass":
+        """Return the same pass with every source off."""
+        return _Pass(self.evaluator, Scenario())
 
     def traced(self, value: Array) -> Traced:
         """Make a plain number a step of the trace."""
@@ -292,6 +328,10 @@ class _Given(_Pass):
     def _compute(self, node: Node) -> Value:
         depends = node.op != "coefficient" and any(self.name in self.model.ancestry[name] for name in node.names)
         return super()._compute(node) if depends else self.outer(node)
+
+    def at_rest(self) -> "_Given":
+        """Return the same pass with every source off."""
+        return _Given(self.outer.at_rest(), self.name, self.value)
 
     def lookup(self, name: str) -> Value:
         """Return the given value, or compute a quantity anew from it."""

@@ -14,10 +14,11 @@ from ..fitting.data.places import LACKS_ZONE, ZONE
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import FittedModel
 from ..labels import are_among
-from ..model.graph import Model, Regression
+from ..model.graph import Derived, Model, Regression
 from ..model.sources import (
     EXTRAPOLATION,
     FIELD_ERRORS,
+    FORM,
     MEASUREMENT,
     MISTAKEN_SPECIES,
     MODEL_SOURCES,
@@ -29,6 +30,7 @@ from ..model.sources import (
     source_named,
     source_of,
 )
+from ..model.syntax import ONE_OF
 from .grown_heights import HEIGHT_GROWTH_SD
 from .size_range import Edge, edges_of
 from .tree_list import TreeList
@@ -104,6 +106,8 @@ def _sources_of(fit: FittedModel, tree_list: TreeList, name: str) -> set[Source]
             sources.add(PARAMETERS)
         if any(edge.is_passed_by(tree_list, name) for edge in edges_of(fit, name)):
             sources.add(EXTRAPOLATION)
+    if isinstance(quantity, Derived) and quantity.value.uses({ONE_OF}) and needs.any():
+        sources.add(FORM)
     if name in fit.equations and SHIFT in fit.equations[name].coefficients and f"{CARRIED}{name}" in tree_list.table:
         sources.add(PARAMETERS)
     if name == ZONE and tree_list.table.flags(LACKS_ZONE).any():

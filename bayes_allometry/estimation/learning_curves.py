@@ -12,6 +12,8 @@ share of the variance of T that this explains is
 
     c' (S + (K / n) I)^-1 c  =  sum over j of (U_j' c)² n / (n s_j + K)
 
+A felled tree informs all the forms of an average, and the choice among them. So x is then the log of the average.
+
 The best trees to fell are picked one at a time: the candidate with the greatest c_k² / (S_kk + 1), given those before.
 """
 
@@ -22,9 +24,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..fitting.stacking import averaged_outputs
 from ..model.conditions import labels_of
-from ..model.graph import Model, Regression
-from ..model.sources import RESIDUAL
+from ..model.graph import Model
+from ..model.priors import LOG
+from ..model.sources import FORM, RESIDUAL
 from ..prediction.scenario import Scenario, Switch
 from ..prediction.sums import Blocks, Request, propagate
 from ..prediction.tree_list import TreeList
@@ -58,12 +62,14 @@ def pick_candidates(prediction: Prediction) -> dict[str, Candidates]:
     trees, candidates = prediction.tree_list, {}
     basal_area = basal_areas(trees, prediction.expansion.whole_weights)
     shares = prediction.population.evenly_spaced(_CANDIDATES)
-    for name, needs in trees.needs.items():
-        if len(shares) and _can_be_measured(prediction, name) and basal_area.any(where=needs):
+    for name, regressions in _informed_by(prediction).items():
+        needs = trees.needs[name]
+        shared = Scenario(frozenset(s for s in prediction.scenario.on if _is_learnt(s, name, regressions)))
+        if len(shares) and shared.on and basal_area.any(where=needs):
             cumulative = np.cumsum(needs * basal_area)
             picked = trees.take(np.searchsorted(cumulative, cumulative[-1] * shares))
             species = pd.Series(np.asarray(labels_of(picked.table, "species"), object)).fillna("").to_numpy()
-            x = _expected_values(prediction, prediction.fit.model.regression(name), picked)
+            x = _expected_values(prediction, name, regressions, shared, picked)
             candidates[name] = Candidates(x, species, picked.table.measure("dbh", STANDARD_UNITS["dbh"]))
     return candidates
 
@@ -76,10 +82,20 @@ def basal_areas(trees: TreeList, weights: np.ndarray) -> np.ndarray:
     return basal_area
 
 
-def _can_be_measured(prediction: Prediction, name: str) -> bool:
-    quantity = prediction.fit.model.quantities[name]
-    is_of_trees = isinstance(quantity, Regression) and "section_height" not in quantity.inputs
-    return is_of_trees and bool(prediction.scenario.of_coefficients(name).on)
+def _informed_by(prediction: Prediction) -> dict[str, list[str]]:
+    """Map each quantity that could be measured on whole trees to the regressions that it would inform."""
+    model, needs = prediction.fit.model, prediction.tree_list.needs
+    informed = {r.name: [r.name] for r in model.regressions if r.name in needs and "section_height" not in r.inputs}
+    for name in list(averaged_outputs(model))[:1]:
+        inputs = {r.name for r in model.regressions if r.is_trait} | model.predictors
+        forms = [each for each in informed if each in model.ancestry[name] and each not in inputs]
+        if forms:
+            informed = {each: own for each, own in informed.items() if each not in forms} | {name: forms}
+    return informed
+
+
+def _is_learnt(switch: Switch, name: str, regressions: Sequence[str]) -> bool:
+    return switch == (name, FORM) or (switch.quantity in regressions and switch.source.moves_coefficients)
 
 
 def learning_tables(
@@ -89,24 +105,26 @@ def learning_tables(
     rows, to_fell = [], []
     for name, trees in candidates.items():
         s, c = _covariances(trees.x, totals)
+        is_trait = name not in averaged_outputs(model) and model.regression(name).is_trait
         for output, own, curve in zip(outputs, c, _shares_removed(s, c), strict=True):
             rows += [(output.name, name, n, share) for n, share in zip(_SAMPLE_SIZES, curve, strict=True)]
-            if not model.regression(name).is_trait and name not in model.predictors and own.any():
+            if not is_trait and name not in model.predictors and own.any():
                 to_fell += [(output.name, name, *tree) for tree in _best_trees(trees, s, own)]
     return pd.DataFrame(rows, columns=COLUMNS), pd.DataFrame(to_fell, columns=TO_FELL_COLUMNS)
 
 
-def _expected_values(prediction: Prediction, regression: Regression, trees: TreeList) -> np.ndarray:
-    """The candidates' x less its mean, as (candidates, draws)."""
-    scenarios = (
-        prediction.scenario.of_coefficients(regression.name),
-        Scenario(frozenset({Switch(regression.name, RESIDUAL)})),
-    )
+def _expected_values(
+    prediction: Prediction, name: str, regressions: Sequence[str], learnt: Scenario, trees: TreeList
+) -> np.ndarray:
+    """The candidates' x less its mean, as (candidates, draws). `learnt` has the errors that they would tell of."""
+    model = prediction.fit.model
+    link = LOG if name in averaged_outputs(model) else model.regression(name).link
+    scenarios = learnt, Scenario(frozenset(Switch(each, RESIDUAL) for each in regressions))
     requests = [Request(scenario, sparse.eye_array(len(trees), format="csr")) for scenario in scenarios]
-    alone = replace(prediction.parameters, model=replace(prediction.fit.model, outputs=(regression.name,)))
+    alone = replace(prediction.parameters, model=replace(model, outputs=(name,)))
     blocks = [sums for _, sums in propagate(trees, alone, requests, prediction.options.draws, Blocks(threads=1))]
     with np.errstate(all="ignore"):
-        shared, own = (regression.link.sampled(np.concatenate([b[i].values[:, 0] for b in blocks])) for i in (0, 1))
+        shared, own = (link.sampled(np.concatenate([b[i].values[:, 0] for b in blocks])) for i in (0, 1))
         x = (shared - shared.mean(axis=1, keepdims=True)) / own.std(axis=1, keepdims=True)
     return np.nan_to_num(x, posinf=0, neginf=0)
 

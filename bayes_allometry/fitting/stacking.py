@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
-from scipy.linalg import block_diag
 
 from ..findings import Finding, Findings, InputError
 from ..model.graph import POSITIVE, Derived, Model, Regression
@@ -55,13 +54,17 @@ class _Part:
 
 def forms_of(fit: FittedModel) -> list[Form]:
     """List the forms of a stacked fit, the heaviest first. Any other fit has none."""
-    for name in fit.model.outputs:
-        quantity = fit.model.quantities[name]
-        if isinstance(quantity, Derived) and quantity.value.op == ONE_OF:
-            sections = tomllib.loads(fit.model.text)
-            options = options_of(quantity.value)
-            return [Form(sections.get(own, {}).get("description") or own, own, weight) for own, weight in options]
-    return []
+    choices = list(averaged_outputs(fit.model).values())
+    if not choices:
+        return []
+    sections = tomllib.loads(fit.model.text)
+    return [Form(sections.get(own, {}).get("description") or own, own, weight) for own, weight in choices[0]]
+
+
+def averaged_outputs(model: Model) -> dict[str, list[tuple[str, float]]]:
+    """Map each output that is a choice among quantities to those, with their weights. The response is the first."""
+    outputs = (model.quantities[name] for name in model.outputs)
+    return {q.name: options_of(q.value) for q in outputs if isinstance(q, Derived) and q.value.op == ONE_OF}
 
 
 def stacked_fit(fits: Mapping[str, FittedModel], weights: Mapping[str, float], response: str) -> FittedModel:
@@ -260,11 +263,16 @@ def _correlations(parts: Sequence[_Part], taken: Mapping[str, tuple[_Part, str]]
             used = [i for i, name in enumerate(correlation.quantities) if _is_taken(part, name, taken)]
             if len(used) > 1:
                 names.setdefault(source, []).extend(part.called(correlation.quantities[i]) for i in used)
-                blocks.setdefault(source, []).append(correlation.draws[np.ix_(used, used)].T)
-    return {
-        source: Correlation(tuple(names[source]), np.array([block_diag(*draw) for draw in zip(*own, strict=True)]).T)
-        for source, own in blocks.items()
-    }
+                blocks.setdefault(source, []).append(correlation.draws[np.ix_(used, used)])
+    correlations = {}
+    for source, own in blocks.items():
+        size, start = len(names[source]), 0
+        matrix = np.zeros((size, size, own[0].shape[-1]))
+        for block in own:
+            matrix[start : start + len(block), start : start + len(block)] = block
+            start += len(block)
+        correlations[source] = Correlation(tuple(names[source]), matrix)
+    return correlations
 
 
 def _findings_of(part: _Part, taken: Mapping[str, tuple[_Part, str]]) -> list[Finding]:

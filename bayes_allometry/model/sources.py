@@ -60,7 +60,7 @@ FORM = Source("form", "which form of the equation is right")
 ROOTS = Source("roots", "the ratio of roots to above-ground biomass")  # of the option, and of no model
 INTERACTION = Source("interaction", "what the sources leave over together, and Monte Carlo noise")
 
-# The sources that are drawn, and can be switched off. The budget lists them in this order, and `form` only if it applies.
+# The sources that are drawn, and can be switched off. The budget lists them in this order, `form` if it applies.
 USUAL_SOURCES = (PARAMETERS, SITE, SPECIES, RESIDUAL, MEASUREMENT, EXTRAPOLATION)
 MODEL_SOURCES = (*USUAL_SOURCES, FORM)
 _BY_NAME = {source.name: source for source in (SAMPLING, *MODEL_SOURCES, ROOTS, INTERACTION)}

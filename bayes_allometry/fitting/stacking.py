@@ -287,6 +287,6 @@ def _findings_of(part: _Part, taken: Mapping[str, tuple[_Part, str]]) -> list[Fi
         if "quantity" in values:
             values["quantity"] = part.called(values["quantity"])
         for key in {"quantities", "subjects"} & set(values):
-            values[key] = [part.called(name) for name in values[key]]
+            values[key] = [part.called(each) if isinstance(each, str) else each for each in values[key]]
         found.append(replace(finding, values=values))
     return found

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .api.evaluation import check, compare, plan, validate
     from .api.fitting import equations, fit, load_fit, models, pymc_model, report
     from .findings import Finding, Fix, InputError
+    from .model.written import Model, Prior, Regression, Trait
     from .results.accounting import Deduction, Emissions
     from .results.estimate import Estimate
     from .results.evaluation import Check, Comparison, Plan, Validation
@@ -26,7 +27,11 @@ __all__ = [
     "Fit",
     "Fix",
     "InputError",
+    "Model",
     "Plan",
+    "Prior",
+    "Regression",
+    "Trait",
     "Validation",
     "__version__",
     "change",
@@ -53,6 +58,7 @@ _MODULES = {
     "api.evaluation": ("check", "compare", "plan", "validate"),
     "api.fitting": ("equations", "fit", "load_fit", "models", "pymc_model", "report"),
     "findings": ("Finding", "Fix", "InputError"),
+    "model.written": ("Model", "Prior", "Regression", "Trait"),
     "results.accounting": ("Deduction", "Emissions"),
     "results.estimate": ("Estimate",),
     "results.evaluation": ("Check", "Comparison", "Plan", "Validation"),

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..findings import Answers, Finding, Findings, InputError
 from ..fitting.data.harvest import check_harvest, is_harvest
+from ..fitting.data.inputs import with_columns
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import load_fit
 from ..fitting.synonyms import read_names
@@ -67,6 +68,8 @@ def check_tables(
     harvests = {role: table for role, table in written.items() if role.startswith("harvest")}
     if harvests:
         with _recorded(errors):
+            if isinstance(wanted, Model):
+                [wanted] = with_columns([wanted], harvests.values(), findings)
             model = wanted.model if isinstance(wanted, FittedModel) else wanted
             names = read_names(options, findings, wanted)
             harvests = check_harvest(harvests, options, findings, names, model)

@@ -6,12 +6,13 @@ published, or from its prior if it is a trait.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..findings import Answers, Findings, InputError, count
 from ..model.graph import Model, Regression
+from ..options.base import given
 from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
 from ..tables.table import Table
@@ -20,6 +21,7 @@ from .classical.bootstrap_and_mvn import BY_BAYES, fit_frequentist, fit_trait_me
 from .classical.mixed import fit_mixed
 from .data.groups import Lineage
 from .data.harvest import Harvest, gather, no_rows_error, say_unused
+from .data.inputs import with_classes_found
 from .data.sample import Sample
 from .diagnostics.predictive import is_bent
 from .distance import fit_shares
@@ -28,6 +30,9 @@ from .given_posterior import GivenPosterior
 from .published.equations import from_published
 from .saplings import allowing_for_saplings, warn_of_saplings
 from .stored_effects import Effect, condense, drop_anonymous, prior_effects
+
+if TYPE_CHECKING:
+    from .bayes import Sampling
 
 CHAINS = 4
 _LEAST_DRAWS = 100
@@ -50,8 +55,17 @@ class FitSettings:
     sampler: SamplerName = "fast"
     posterior: GivenPosterior | None = None  # in place of sampling
     answers: Answers | None = field(default=None, compare=False)  # None for the refits of a trial, which ask nothing
+    n_chains: int = CHAINS
+    tune: int | None = None  # this and the next are the sampler's own choice by default
+    target_accept: float | None = None
 
     def __post_init__(self) -> None:
+        of_sampler = given(tune=self.tune, target_accept=self.target_accept)
+        for name in [*of_sampler, *(["chains"] if self.n_chains != CHAINS else [])]:
+            if self.method != "bayes":
+                raise InputError("option-needs-method", name=name, method="bayes")
+            if self.posterior is not None:
+                raise InputError("options-conflict", name="posterior", other=name)
         if self.method != "bayes" and self.sampler != "fast":
             raise InputError("option-needs-method", name="sampler", method="bayes")
         if self.posterior is not None:
@@ -76,7 +90,7 @@ class FitSettings:
         """The number of chains. A classical method's draws are one."""
         if self.posterior is not None:
             return self.posterior.chains
-        return CHAINS if self.method == "bayes" else 1
+        return self.n_chains if self.method == "bayes" else 1
 
     @property
     def n_draws(self) -> int:
@@ -84,6 +98,13 @@ class FitSettings:
         if self.posterior is not None:
             return self.posterior.n_draws
         return self.chains * -(-self.draws // self.chains)
+
+    def sampling(self, quantities: Sequence[str], findings: Findings) -> "Sampling":
+        """What the sampler is asked for, to fit these quantities together."""
+        from .bayes import Sampling
+
+        random = self.random(*quantities)
+        return Sampling(self.chains, self.n_draws, random, self.quiet, findings, self.tune, self.target_accept)
 
     def settle(self, findings: Findings) -> None:
         """Apply the user's answers to the findings, and stop if a question is left."""
@@ -158,6 +179,7 @@ def _samples(
     model: Model, tables: list[Table], settings: FitSettings, findings: Findings
 ) -> tuple[Model, dict[str, Sample], dict[str, dict[str, str]]]:
     """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
+    model = with_classes_found(model, tables, findings)
     harvest = gather(model, tables, settings.pooled, findings)
     if settings.method == "bayes":
         model = allowing_for_saplings(model, harvest.samples, findings)
@@ -216,8 +238,7 @@ def by_posterior(
             fitted, found = bayes.read_posterior(settings.posterior, together, sources, findings)
         else:
             sample = bayes.sample_plain_model if settings.sampler == "pymc" else bayes.sample_posterior
-            sampling = bayes.Sampling(CHAINS, settings.n_draws, settings.random(*names), settings.quiet, findings)
-            fitted, found = sample(together, sources, sampling)
+            fitted, found = sample(together, sources, settings.sampling(names, findings))
         correlations |= found
         for name, equation in fitted.items():
             effects = equation.effects + _site_prior(samples[name], settings)

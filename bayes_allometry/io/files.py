@@ -81,7 +81,7 @@ def parquet_parts(folder: Path) -> tuple[list[Path], list[Path]]:
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[object]) -> None:
     """Refuse, before any work is done, an output that would destroy an input or cannot be made."""
     paths = [split_sheet(source)[0] for source in inputs if isinstance(source, str | os.PathLike)]
-    sources = [path for path in paths if path.exists()]
+    sources = [path for path in paths if os.path.exists(path)]  # noqa: PTH110  (a formula may be too long a name)
     for output in map(Path, outputs):
         if output.is_dir():
             raise InputError("output-is-a-folder", path=output)

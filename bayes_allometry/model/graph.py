@@ -110,6 +110,7 @@ class Regression(Quantity):
     pivots: Mapping[str, float] = field(default_factory=dict)
     # The regressions that take its place for some plants, each with the condition that picks those.
     substitutes: Mapping[str, Node] = field(default_factory=dict)
+    by_class: tuple[str, ...] = ()  # the columns of its terms such as a[origin], until `classes` writes them out
 
     @cached_property
     def inputs(self) -> list[str]:  # type: ignore[override]
@@ -211,6 +212,7 @@ class Model:
     folder: Path = Path()  # where its tables of coefficients are
     atlas_name: str | None = None  # the ready-made fit whose atlas it uses
     atlas: Atlas | None = None
+    classes: Mapping[str, list[str]] = field(default_factory=dict)  # of each column that has a fixed effect
 
     @property
     def looked_up(self) -> list[str]:
@@ -263,6 +265,12 @@ class Model:
         quantity = self.quantities[name]
         assert isinstance(quantity, Regression)
         return quantity
+
+    def class_columns(self, name: str) -> list[str]:
+        """List the columns whose classes have fixed effects in a quantity's own formulas."""
+        inputs = [self.quantities[each] for each in self.quantities[name].inputs]
+        tested = {label for each in inputs if isinstance(each, Derived) for label in each.value.labels}
+        return [column for column in self.classes if column in tested]
 
     def without(self, names: Collection[str]) -> "Model":
         """Return the model that is left when these regressions cannot be fitted.

@@ -1,8 +1,10 @@
 """Get the model for a run: find it by its shipped name or its path, and make the changes that need no new fit."""
 
-from collections.abc import Mapping
+import tomllib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
@@ -10,12 +12,12 @@ from ..findings import InputError
 from ..io.files import PathLike
 from ..io.netcdf import read_netcdf
 from ..io.text import read_text
-from ..options.base import is_formula
+from ..options.base import is_formula, is_toml
 from ..tables.units import Unit, parse_amount
 from .atlas import Atlas
-from .formulas import formula_document
-from .graph import Derived, Model
-from .loader import parse_error, parse_model
+from .formulas import formula_document, prior_section
+from .graph import Derived, Model, Regression
+from .loader import CONTRAST, parse_error, parse_model, rewritten
 from .sources import FIELD_ERRORS
 from .syntax import check_name, number
 
@@ -34,8 +36,22 @@ def shipped_fits() -> dict[str, Path]:
     return dict.fromkeys(("pantropical", "temperate", "world"), SHIPPED / "world.nc")
 
 
-def load_model(model: PathLike) -> Model:
-    """Read a model by its shipped name, its path or its formula, with any atlas that it names."""
+class ModelInMemory:
+    """The base of the public `Model`. It holds a checked graph."""
+
+    _graph: Model
+
+
+ModelLike = PathLike | ModelInMemory
+
+
+def load_model(model: ModelLike) -> Model:
+    """Read a model by its shipped name, its path, its formula or its file's text, with any atlas that it names."""
+    if isinstance(model, ModelInMemory):
+        return model._graph
+    if is_toml(model):
+        parsed = parse_model(str(model), "model")
+        return replace(parsed, name=parsed.title or parsed.name, atlas=_atlas_of(parsed))
     if is_formula(model):
         return parse_model(tomli_w.dumps(formula_document(str(model))), " ".join(str(model).split()))
     shipped = shipped_models()
@@ -56,6 +72,40 @@ def _atlas_of(model: Model) -> Atlas | None:
         check_name("atlas", model.atlas_name, fits)
     _, groups = read_netcdf(fits[model.atlas_name], ["atlas"], variant=model.atlas_name)
     return Atlas.of_arrays(groups["atlas"])
+
+
+def with_priors(models: Sequence[Model], priors: Mapping[str, Any]) -> list[Model]:
+    """Return the models with these priors in place of their own. Each must suit at least one of the models."""
+    documents: dict[int, dict[str, Any]] = {}
+    for key, prior in priors.items():
+        found = [(i, place) for i, model in enumerate(models) if (place := parameter_named(model, key))]
+        if not found:
+            choices = [f"{r.name}.{p}" for model in models for r in model.regressions for p in _with_spreads(r)]
+            raise InputError("pymc-prior-unknown", variable=key, choices=list(dict.fromkeys(choices)))
+        for i, (quantity, parameter) in found:
+            if i not in documents:
+                documents[i] = tomllib.loads(models[i].text)
+            documents[i][quantity].setdefault("priors", {})[parameter] = prior_section(prior)
+    return [rewritten(model, documents[i]) if i in documents else model for i, model in enumerate(models)]
+
+
+def parameter_named(model: Model, key: str) -> tuple[str, str] | None:
+    """Find the quantity and the parameter that 'agb.b' or 'b' names. Of several called b, it is the output's."""
+    quantity, _, parameter = key.rpartition(".")
+    owners = [
+        regression.name
+        for regression in model.regressions
+        if quantity in ("", regression.name)
+        if parameter in _with_spreads(regression) or (regression.by_class and CONTRAST.fullmatch(parameter))
+    ]
+    likeliest = [name for name in owners if name in model.outputs] or owners
+    if len(likeliest) > 1:
+        raise InputError("prior-ambiguous", parameter=parameter, choices=[f"{name}.{parameter}" for name in owners])
+    return (likeliest[0], parameter) if likeliest else None
+
+
+def _with_spreads(regression: Regression) -> list[str]:
+    return [*regression.parameters, *(f"{name}_sd_{grouping}" for name, grouping in regression.variations)]
 
 
 def with_errors(model: Model, errors: Mapping[str, str]) -> Model:

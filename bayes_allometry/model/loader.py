@@ -10,15 +10,17 @@ import keyword
 import math
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pydantic
+import tomli_w
 
 from ..findings import InputError, threshold
+from ..tables.table import column_key
 from ..tables.units import NO_UNIT, PHYSICAL_LIMITS, STANDARD_UNITS, Unit, parse_amount, split_unit, unit_named
 from . import priors, schema
 from .algebra import Bindings, Value, scaling_names
@@ -26,11 +28,16 @@ from .conditions import parse_condition
 from .families import FAMILIES, LOGIT_NORMAL, Family
 from .graph import Derived, Model, Parameter, Quantity, Regression, check_graph, grouping_named
 from .priors import IDENTITY, LOG, Prior, Scale
-from .schema import ErrorSection, Header, QuantitySection, Section
+from .schema import ClassesSection, ErrorSection, Header, QuantitySection, Section
 from .sources import FIELD_ERRORS, MeasurementError
 from .syntax import GRAPH_OPERATIONS, RESERVED, Node, check_name, number, parse
 
 S = TypeVar("S", bound=Section)
+
+BY_CLASS = re.compile(r"\b([A-Za-z_]\w*)\s*\[\s*([A-Za-z_]\w*)\s*\]")  # a term such as a[origin]
+CONTRAST = re.compile(r"\w+_\w+_vs_\w+")  # the name of a parameter that such a term brings
+_NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
+_LARGEST_SHARE = 500  # a larger factor, or one under its inverse, may convert units
 
 
 def parse_model(text: str, name: str) -> Model:
@@ -47,6 +54,11 @@ def parse_model(text: str, name: str) -> Model:
     if isinstance(document.get("format"), int) and document["format"] > schema.FORMAT:
         raise InputError("model-format-too-new", model=name, format=document["format"])
     return _Loader(name, text, document).model()
+
+
+def rewritten(model: Model, document: Mapping[str, Any]) -> Model:
+    """Return the model with this content. A change is written into the text, which is what a fit stores."""
+    return replace(parse_model(tomli_w.dumps(document), model.name), folder=model.folder, atlas=model.atlas)
 
 
 def parse_error(error: str | ErrorSection, unit: Unit | None) -> MeasurementError | None:
@@ -85,7 +97,16 @@ class _Loader:
         self.at = partial(schema.located, name, text)
         tables = {key: v for key, v in document.items() if isinstance(v, dict) and key not in Header.model_fields}
         self.header = self._validated(Header, {key: v for key, v in document.items() if key not in tables}, "")
-        self.sections = {key: self._validated(QuantitySection, table, key) for key, table in tables.items()}
+        self.classes = {
+            key: self._validated(ClassesSection, table, key).classes
+            for key, table in tables.items()
+            if "classes" in table
+        }
+        self.sections = {
+            key: self._validated(QuantitySection, table, key)
+            for key, table in tables.items()
+            if key not in self.classes
+        }
         self.known = [*(key for key in self.sections if key not in FIELD_ERRORS), *STANDARD_UNITS]
 
     def model(self) -> Model:
@@ -107,6 +128,7 @@ class _Loader:
             errors=self._measurement_errors(quantities),
             correlated=self.header.correlated,
             atlas_name=self.header.atlas,
+            classes=self.classes,
         )
         check_graph(model)
         return model
@@ -166,17 +188,56 @@ class _Loader:
         for key in sorted(given - schema.KEYS_OF[kind] - {kind}):
             with self.at(name, key):
                 raise InputError("model-key-misplaced", kinds=[k for k, keys in schema.KEYS_OF.items() if key in keys])
-        with self.at(name, "unit"):
-            unit = _unit(section.observed or section.replaces or name, section.unit)
+        unit = self._unit_of(name)
         if kind == "measured":
             return Quantity(name, unit)
         return self._derived(name, unit, section) if kind == "value" else self._regression(name, unit, section)
 
-    def _derived(self, name: str, unit: Unit, section: QuantitySection) -> Derived:
+    def _unit_of(self, name: str, within: tuple[str, ...] = ()) -> Unit:
+        """Find a quantity's unit. A `value` that states none has that of the quantities that it sums or scales."""
+        section = self.sections.get(name, QuantitySection())
+        if section.unit is None and section.value is not None and name not in (*STANDARD_UNITS, *within):
+            value = self._value(name, section)
+            units = {used: self._unit_of(used, (*within, name)) for used in value.names}
+            implied = _implied_unit(value, units)
+            if implied is not None:
+                return implied
+        with self.at(name, "unit"):
+            return _unit(section.observed or section.replaces or name, section.unit)
+
+    def _value(self, name: str, section: QuantitySection) -> Node:
         with self.at(name, "value"):
             value = parse(str(section.value))
             for used in value.names:
                 check_name("quantity", used, self.known)
+        return value
+
+    def _in_own_names(self, formula: str) -> str:
+        """Spell each quantity that a formula calls by a header, such as DBH or dbh_mm, by its name and in its unit."""
+
+        def respelt(found: re.Match[str]) -> str:
+            stem, unit = split_unit(column_key(found[0]))
+            if found[0] in self.known or stem not in self.known:
+                return found[0]
+            if unit is NO_UNIT:
+                return stem
+            own = self._unit_of(stem)
+            if own.dimension != unit.dimension:
+                return found[0]
+            return stem if own == unit else f"({stem} * {own.factor_to(unit):.15g})"
+
+        return _NAME.sub(respelt, formula)
+
+    def _regression_formula(self, text: str) -> Node:
+        """Parse a `mean` or an `sd`. Until its classes are known, a term such as a[origin] stands for a."""
+        formula = parse(self._in_own_names(BY_CLASS.sub(r"\1", text)))
+        self._check_regression_formula(formula)
+        for parameter, _ in BY_CLASS.findall(text):
+            check_name("parameter", parameter, self._parameter_names(formula))
+        return formula
+
+    def _derived(self, name: str, unit: Unit, section: QuantitySection) -> Derived:
+        value = self._value(name, section)
         if section.pool is None:
             return Derived(name, unit, value)
         with self.at(name, "pool"):
@@ -189,14 +250,16 @@ class _Loader:
         family, bounds = self._family_and_bounds(name, unit, section)
         with self.at(name, "mean"):
             formula = "typical" if section.trait is not None else str(section.mean)
-            mean = parse(formula)
-            self._check_regression_formula(mean)
+            mean = self._regression_formula(formula)
             if "mean" in mean.names:
                 raise InputError("operation-misplaced", within="mean")
         with self.at(name, "sd"):
             sd_formula = section.sd or _default_sd(section, family)
-            sd = parse(sd_formula)
-            self._check_regression_formula(sd)
+            sd = self._regression_formula(sd_formula)
+        by_class = tuple(dict.fromkeys(column_key(term[2]) for term in BY_CLASS.finditer(f"{formula} {sd_formula}")))
+        if by_class and section.published is not None:
+            with self.at(name, "mean"):
+                raise InputError("operation-misplaced", within="published")
         parameters = self._parameters(name, section, mean, sd, family, bounds)
         with self.at(name, "where"):
             where = None if section.where is None else parse_condition(section.where)
@@ -224,6 +287,7 @@ class _Loader:
             tabled=section.tabled,
             summary=section.summary,
             published=section.published,
+            by_class=by_class,
         )
         with self.at(name, "pivot"):
             return replace(regression, pivots=_pivots(regression, section.pivot)) if section.pivot else regression
@@ -252,11 +316,7 @@ class _Loader:
             raise InputError("operation-misplaced", within="regression")
         # A misspelt quantity would otherwise be fitted as a parameter, without a word.
         for name in self._parameter_names(formula):
-            stem = split_unit(name.lower())[0]
-            anagrams = [known for known in self.known if len(stem) > 2 and sorted(known) == sorted(stem)]
-            near = difflib.get_close_matches(stem, self.known, cutoff=0.8) if len(stem) > 3 else []
-            if anagrams or near:
-                raise InputError("parameter-like-quantity", name=name, quantity=[*anagrams, *near][0])
+            check_spelling(name, self.known)
 
     def _parameters(
         self, name: str, section: QuantitySection, mean: Node, sd: Node, family: Family, bounds: Scale
@@ -297,6 +357,33 @@ class _Loader:
         return parameters
 
 
+def check_spelling(parameter: str, known: Collection[str]) -> None:
+    """Refuse a parameter whose name looks like a slip for one of these quantities or columns."""
+    if CONTRAST.fullmatch(parameter):
+        return
+    stem = split_unit(parameter.lower())[0]
+    anagrams = [name for name in known if len(stem) > 2 and sorted(name) == sorted(stem)]
+    near = difflib.get_close_matches(stem, known, cutoff=0.8) if len(stem) > 3 else []
+    if anagrams or near:
+        raise InputError("parameter-like-quantity", name=parameter, quantity=[*anagrams, *near][0])
+
+
+def _implied_unit(value: Node, units: Mapping[str, Unit]) -> Unit | None:
+    """Find the unit of a formula that only adds like quantities and takes shares of them, as 0.47 * agb does."""
+    if value.op == "name":
+        return units[str(value.value)]
+    if value.op == "number":
+        return NO_UNIT if 1 / _LARGEST_SHARE < abs(float(value.value)) < _LARGEST_SHARE else None
+    if value.op not in ("add", "subtract", "multiply", "divide"):
+        return None
+    left, right = (_implied_unit(arg, units) for arg in value.args)
+    if value.op in ("add", "subtract"):
+        return left if left == right else None
+    if right == NO_UNIT:
+        return left
+    return right if left == NO_UNIT and value.op == "multiply" else None
+
+
 def _unit(name: str, symbol: str | None) -> Unit:
     standard = STANDARD_UNITS.get(name)
     if symbol is None:
@@ -335,7 +422,10 @@ def _stated_priors(
     """Read a section's priors. `log_sds` are the parameters that are residual SDs on the log or logit scale."""
     spreads = [f"{parameter}_sd_{grouping}" for parameter, listed in groupings.items() for grouping in listed]
     stated = {}
+    awaits_classes = BY_CLASS.search(f"{section.mean} {section.sd}") is not None
     for key, entry in section.priors.items():
+        if awaits_classes and CONTRAST.fullmatch(key):
+            continue
         check_name("parameter", key, [*groupings, *spreads])
         stated[key] = Prior.of(**entry.model_dump(exclude_none=True))
         if key in (*spreads, *log_sds) and not stated[key].has_light_tail:

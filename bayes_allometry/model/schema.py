@@ -114,6 +114,12 @@ class QuantitySection(Section):
     error: str | ErrorSection | None = None
 
 
+class ClassesSection(Section):
+    """The classes of a column that a fixed effect has coefficients for. The first is the reference."""
+
+    classes: Annotated[list[str], Field(min_length=2)]
+
+
 class CorrelatedSection(Section):
     """The regressions that are fitted jointly, and the sources of error that they share."""
 
@@ -134,7 +140,7 @@ class Header(Section):
 
 def nested_keys() -> list[str]:
     """List the keys of all the tables that can stand within a quantity's section or the header."""
-    inner = [kind for kind in Section.__subclasses__() if kind not in (Header, QuantitySection)]
+    inner = [kind for kind in Section.__subclasses__() if kind not in (Header, QuantitySection, ClassesSection)]
     return [key for kind in inner for key in kind.model_fields]
 
 

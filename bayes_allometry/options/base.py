@@ -125,9 +125,18 @@ def as_list(value: str | Iterable[str] | None) -> list[str]:
     return [part.strip() for item in items for part in item.split(",") if part.strip()]
 
 
+def _is_file(text: str) -> bool:
+    return os.path.isfile(text)  # noqa: PTH113  (Path.is_file raises for text that is too long to be a name)
+
+
+def is_toml(model: object) -> bool:
+    """Whether a model is given as the text of its file."""
+    return isinstance(model, str) and re.search(r"(?m)^\s*\[.+\]", model) is not None and "\n" in model
+
+
 def is_formula(model: object) -> bool:
     """Whether a model is given as 'response ~ mean'. A path may hold a tilde too, as '~/m.toml' and 'PROGRA~1' do."""
-    if not isinstance(model, str) or "~" not in model or os.path.isfile(model):
+    if not isinstance(model, str) or "~" not in model or is_toml(model) or _is_file(model):
         return False
     return not (model.startswith("~/") or model.lower().endswith((".toml", ".nc", ".csv")))
 
@@ -136,7 +145,7 @@ def as_models(value: Any) -> list[Any]:
     """The models in an option: one, a list, or text with commas between. A comma within brackets is a formula's."""
     if not isinstance(value, str):
         return list(value) if isinstance(value, Sequence) else [value]
-    if os.path.isfile(value):
+    if is_toml(value) or _is_file(value):
         return [value]
     models: list[str] = []
     for part in value.split(","):

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
+    from ..model.written import Model
+
     PathLike = str | os.PathLike[str]
     TableLike = PathLike | pd.DataFrame
 
@@ -59,7 +61,11 @@ class HarvestOptions(ReadingOptions):
 
     harvest_condition_option = "where"  # which each command declares
 
-    model: PathLike = argument("A shipped model's name (see 'models'), or a .toml model file.", str, "MODEL")
+    model: PathLike | Model = argument(
+        "A formula such as 'agb ~ a * dbh**b', a shipped model's name (see 'models'), or a .toml model file.",
+        str,
+        "MODEL",
+    )
     tables: Sequence[TableLike | Sequence[TableLike]] = argument(
         "Tables of felled trees or of traits. In Python, DataFrames are called harvest, or harvest1, harvest2 and so "
         "on.",
@@ -150,7 +156,7 @@ class SourceOptions(Options):
     """Which sources of uncertainty are switched on."""
 
     sources: str | Sequence[str] | None = option(
-        "Switch on only these of parameters, site, species, residual, measurement and extrapolation. Write "
+        "Switch on only these of parameters, site, species, residual, measurement, extrapolation and form. Write "
         "height.residual for one quantity's source, and -residual to leave one out. Default: all.",
         metavar="A,B",
         panel=UNCERTAINTY,

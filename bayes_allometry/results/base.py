@@ -21,6 +21,7 @@ from ..findings import Finding, Findings, InputError, Option
 from ..io.files import PathLike, Writer, check_outputs, csv_writer, text_writer, write_whole
 from ..io.migrations import RESULT_FORMAT
 from ..io.netcdf import netcdf_writer
+from ..model.written import Model
 from ..options.base import Options, flatten
 from ..options.shared import SeedOptions
 from ..options.sheets import ReadingOptions
@@ -166,6 +167,8 @@ def _plain(value: Any) -> Any:
     """An option's value as JSON holds it."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, Model):
+        return value.to_toml()
     if isinstance(value, Mapping) and not isinstance(value, Fit):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -34,6 +34,8 @@ class Sampling:
     random: np.random.Generator
     quiet: bool
     findings: Findings
+    tune: int | None = None  # the user's, as is the next
+    target_accept: float | None = None
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def sample_until_converged(
     noun = "record" if samples[0].regression.is_trait else "tree"
     data = count(max(sample.n_trees for sample in samples), noun)
     title = f"Updating {listing(quantities)} with {data}" if is_update else f"Fitting {listing(quantities)} to {data}"
-    for effort in _WITH_SMALL_STEPS if has_funnels else _EFFORTS:
+    for effort in _efforts(sampling, has_funnels):
         seed = int(sampling.random.integers(1, 2**62))
         with progress(title, sampling.quiet) as report:
             try:
@@ -117,6 +119,13 @@ def sample_until_converged(
     return equations, correlations
 
 
+def _efforts(sampling: Sampling, has_funnels: bool) -> list[Effort]:
+    """Return the attempts. The first has the user's settings, and the second is no less careful."""
+    first, second = _WITH_SMALL_STEPS if has_funnels else _EFFORTS
+    first = Effort(sampling.tune or first.tune, first.thin, sampling.target_accept or first.target_accept)
+    return [first, Effort(max(first.tune, second.tune), second.thin, max(first.target_accept, second.target_accept))]
+
+
 def _on_tape(model: pm.Model, sampling: Sampling, effort: Effort, seed: int, report: Report) -> Trace | None:
     """Sample by the fast path, or return None if that cannot be trusted."""
     try:
@@ -134,7 +143,7 @@ def run_pymc(model: pm.Model, sampling: Sampling, effort: Effort, seed: int) -> 
     """Sample by `pymc.sample`: with nutpie, or if that fails with PyMC's own NUTS."""
     options = {
         "draws": sampling.draws // sampling.chains * effort.thin,
-        "tune": 2 * effort.tune,
+        "tune": effort.tune if effort.tune == sampling.tune else 2 * effort.tune,
         "chains": sampling.chains,
         "cores": min(sampling.chains, os.cpu_count() or 1),
         "target_accept": effort.target_accept,

@@ -16,6 +16,7 @@ from ...findings.catalogue import Level
 from ...inventory.columns import key_of, plot_size_columns
 from ...inventory.screening import Screening
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
+from ...model.classes import lacking_class
 from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_texts
 from ...model.graph import Model, Regression, is_interaction, parts_of
 from ...model.library import load_model
@@ -231,7 +232,6 @@ def gather(
     for regression in model.regressions:
         is_from_paper = regression.published is not None and not regression.published.refit
         if not is_from_paper or regression.name in earlier.groupings:
-            _check_parameter_names(regression, tables)
             found[regression.name] = _parts(model, regression, sources, earlier, findings)
 
     samples = {}
@@ -286,16 +286,6 @@ def _groups_and_lineage(
             if "site" in labels:
                 labels["study"] = filled(table.labels("study"), studies_at(labels["site"], earlier.lineage))
     return groups, lineage
-
-
-def _check_parameter_names(regression: Regression, tables: list[Table]) -> None:
-    """Stop at a parameter that has a column's name, unless it is a short one such as 'b', or has a prior."""
-    for table in tables:
-        for name, parameter in regression.parameters.items():
-            if len(name) > 2 and name in table and parameter.prior is None and not regression.is_trait:
-                raise InputError(
-                    "column-taken-for-parameter", **table.at(None, name), parameter=name, quantity=regression.name
-                )
 
 
 def _parts(
@@ -367,6 +357,12 @@ def _usable_rows(
         if lacking.any():
             code = "rows-lack-input" if name in source.model.outputs else "predictor-rows-lack-input"
             findings.add(code, **table.at(lacking), quantity=name, input=needed)
+
+    for column in source.model.class_columns(name):
+        lacking = lacking_class(source.model, column, table, usable)
+        usable &= ~lacking
+        if lacking.any():
+            findings.add("rows-lack-input", **table.at(lacking), quantity=name, input=column)
 
     return np.flatnonzero(usable & ~_is_left_out_at_bound(regression, table, response, usable, findings))
 

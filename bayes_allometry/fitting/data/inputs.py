@@ -1,0 +1,138 @@
+"""Complete a model from its harvest: which names in its formulas are columns, and which classes a fixed effect has.
+
+What is found is written into the model's text. So a fit holds it, and prediction asks for the same columns.
+"""
+
+import re
+import tomllib
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ...findings import Findings, InputError, threshold
+from ...model.algebra import Bindings, Value
+from ...model.classes import with_classes
+from ...model.conditions import knows, labels_of
+from ...model.graph import Model, Regression
+from ...model.loader import BY_CLASS, check_spelling, rewritten
+from ...numerics import jacobian
+from ...tables.table import Table, column_key
+from ...tables.units import NO_UNIT, STANDARD_UNITS, split_unit
+from .harvest import gather
+
+_UNUSABLE = "formula-column-unusable"
+_USUAL_PARAMETER = re.compile(r"([abck]|alpha|beta|gamma|phi|sigma)\d*")
+_LETTER = re.compile(r"[a-z]\d*")
+
+_Columns = Mapping[str, tuple[Table, str]]  # by each name that a formula may use: the column's table and key
+
+
+def with_columns(models: Sequence[Model], tables: Collection[Table], findings: Findings) -> list[Model]:
+    """Return the models with a section for each column that their formulas name, in the column's unit.
+
+    A name stays a parameter if the model treats it as one (by a prior, `varies` or a class), or if it is a usual one
+    such as b. Any other single letter is a column only where it could not be a parameter, as D in a * D**b.
+    """
+    keys = [(table, key) for table in tables for key in table.columns if key not in table.ignored]
+    columns = {split_unit(key)[0]: (table, key) for table, key in reversed(keys)}
+    columns |= {key: (table, key) for table, key in reversed(keys)}
+    return [_with_columns(model, columns, findings) for model in models]
+
+
+def _with_columns(model: Model, columns: _Columns, findings: Findings) -> Model:
+    document = tomllib.loads(model.text)
+    for regression in model.regressions:
+        if regression.is_trait or regression.published is not None:
+            continue
+        if regression.unit == NO_UNIT and regression.observed in columns.keys() - STANDARD_UNITS.keys():
+            document[regression.name]["unit"] = split_unit(columns[regression.observed][1])[1].symbol
+        for name in _inputs_among_parameters(regression, columns, findings):
+            table, key = columns[column_key(name)]
+            if not _has_numbers(table, key):
+                raise InputError(_UNUSABLE, **table.at(None, key), name=name, fault="text")
+            stem, unit = split_unit(key)
+            document.setdefault(stem, {"unit": unit.symbol})
+            findings.add("column-in-formula", table=table.name, name=name, header=table.header(key), unit=unit.symbol)
+    return model if document == tomllib.loads(model.text) else rewritten(model, document)
+
+
+def _inputs_among_parameters(regression: Regression, columns: _Columns, findings: Findings) -> list[str]:
+    """List the names that are columns. Stop at one that seems meant for a column and is none."""
+    by_class = [name for name, _ in BY_CLASS.findall(f"{regression.formula} {regression.sd_formula}")]
+    free = [name for name, parameter in regression.parameters.items() if parameter.prior is None]
+    doubtful = [name for name in free if not regression.parameters[name].varies and name not in by_class]
+    unusual = [name for name in doubtful if not _USUAL_PARAMETER.fullmatch(name.lower())]
+    words = [name for name in unusual if not _LETTER.fullmatch(name.lower())]
+    inputs = [name for name in words if column_key(name) in columns]
+    letters = [name for name in unusual if name not in words and column_key(name) in columns]
+    # An exponent is tangled with its base, so the letters that stand first are tried first.
+    for name in letters:
+        if name in _tangled(regression, [each for each in free if each not in inputs]):
+            inputs.append(name)
+
+    for name in [name for name in words if name not in inputs]:
+        stems = [stem for stem, column in columns.items() if split_unit(stem)[0] == stem and _has_numbers(*column)]
+        check_spelling(name, stems)
+        if name in _tangled(regression, [each for each in free if each not in inputs]):
+            raise InputError(_UNUSABLE, name=name, fault="tangled", choices=stems)
+    for name in doubtful:
+        if name not in inputs and column_key(name) in columns:
+            table, key = columns[column_key(name)]
+            findings.add("parameter-named-as-column", table=table.name, name=name, header=table.header(key))
+    return inputs
+
+
+def _has_numbers(table: Table, key: str) -> bool:
+    return not key.startswith("_") and bool(np.isfinite(table.readable_numbers(key)[0]).any())
+
+
+def _tangled(regression: Regression, parameters: list[str]) -> list[str]:
+    """List the parameters of the mean that no data could tell apart: their slopes at made-up trees are collinear."""
+    random = np.random.default_rng(0)
+    names = [name for name in parameters if name in regression.mean.names]
+    if not names:
+        return []
+    others = {name: random.uniform(1.5, 3, 100) for name in regression.mean.names if name not in regression.parameters}
+    # A parameter with a prior is as good as known, but a name already found to be a column differs between trees.
+    for name in regression.mean_parameters:
+        is_known = regression.parameters[name].prior is not None
+        others[name] = random.uniform(1.5, 3, 1 if is_known else 100)
+
+    def mean(point: np.ndarray) -> np.ndarray:
+        values = {name: Value(value) for name, value in (others | dict(zip(names, point, strict=True))).items()}
+        return np.broadcast_to(Bindings(values)(regression.mean).plain, 100)
+
+    with np.errstate(all="ignore"):
+        slopes = jacobian(mean, random.uniform(0.5, 1, len(names)))
+        slopes = slopes / np.linalg.norm(slopes, axis=0)
+    is_active = np.isfinite(slopes).all(axis=0)  # a knot beyond these trees has no slope
+    _, sizes, directions = np.linalg.svd(slopes[:, is_active], full_matrices=False)
+    is_tangled = (np.abs(directions[sizes < 1e-7]) > 0.01).any(axis=0)
+    return np.array(names)[is_active][is_tangled].tolist()
+
+
+def with_classes_found(model: Model, tables: list[Table], findings: Findings) -> Model:
+    """Return the model with its terms such as a[origin] written out for the classes of the rows that it fits."""
+    wanted = [(regression.name, column) for regression in model.regressions for column in regression.by_class]
+    if not wanted:
+        return model
+    samples = gather(model, tables, True, Findings()).samples
+    found: dict[str, dict[str, str]] = {column: {} for _, column in wanted}
+    for name, column in wanted:
+        if name not in samples:
+            return model  # the lack of rows is reported later
+        if not any(knows(table, column) for table in tables):
+            headers = [header for table in tables for header in table.headers.values()]
+            raise InputError(_UNUSABLE, name=column, fault="absent", choices=headers)
+        for table in tables:
+            is_used = table.frame.index.isin(samples[name].row[samples[name].table == table.name])
+            for label in labels_of(table, column)[is_used].dropna().unique():
+                found[column].setdefault(" ".join(label.split()).casefold(), label)
+    classes = {
+        column: model.classes.get(column) or [labels[k] for k in sorted(labels)] for column, labels in found.items()
+    }
+    for column, labels in classes.items():
+        if not 2 <= len(labels) <= threshold(_UNUSABLE, "most"):
+            raise InputError(_UNUSABLE, name=column, fault="classes", n_classes=len(labels))
+        findings.add("classes-compared", column=column, reference=labels[0])
+    return with_classes(model, classes)

@@ -178,6 +178,7 @@ def _description(fit: FittedModel) -> dict[str, Any]:
             "convergence": equation.convergence and asdict(equation.convergence),
             "distance_shares": equation.distance_shares,
             "estimates": equation.estimates,
+            "has_shape": fit.model.regression(quantity).shape is not None,
             # The model's text may still give a paper's figures for an equation that was fitted to rows of its own.
             "refitted": equation.rows is not None and fit.model.regression(quantity).published is None,
         }
@@ -198,6 +199,9 @@ def _from_arrays(model_text: str, description: Mapping[str, Any], groups: Groups
     if "atlas" in groups:
         model = replace(model, atlas=Atlas.of_arrays(groups["atlas"]))
     model = model.without({regression.name for regression in model.regressions} - set(entries))
+    # A fit that was made with no regard to its curve's shape may have draws and effects of either sign.
+    shapeless = {r.name: r.with_shape(None) for r in model.regressions if not entries[r.name].get("has_shape")}
+    model = replace(model, quantities={**model.quantities, **shapeless})
     equations = {name: _equation(model.regression(name), entry, groups) for name, entry in entries.items()}
     matrices = groups.get("correlations", {})
     correlations = {

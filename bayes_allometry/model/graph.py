@@ -23,6 +23,7 @@ from .atlas import Atlas
 from .families import Family
 from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import CorrelatedSection, PublishedSection, SummarySection, located
+from .shapes import Shape
 from .sources import MODEL_SOURCES, MeasurementError
 from .syntax import CONDITIONS, GRAPH_OPERATIONS, Node
 from .syntax import name as name_node
@@ -111,6 +112,7 @@ class Regression(Quantity):
     # The regressions that take its place for some plants, each with the condition that picks those.
     substitutes: Mapping[str, Node] = field(default_factory=dict)
     by_class: tuple[str, ...] = ()  # the columns of its terms such as a[origin], until `classes` writes them out
+    shape: Shape | None = None  # of a curve that levels off or is segmented, and that has default priors
 
     @cached_property
     def inputs(self) -> list[str]:  # type: ignore[override]
@@ -162,6 +164,13 @@ class Regression(Quantity):
     def is_bias_corrected(self) -> bool:
         """Whether the formula gives the mean, though its errors are about the median."""
         return self.published is not None and self.published.bias_corrected and self.family.on_link
+
+    def with_shape(self, shape: Shape | None) -> "Regression":
+        """Return the regression with this shape or with none, and its parameters on the scales that follow."""
+        scales = dict.fromkeys(self.shape.positive if self.shape else (), IDENTITY)
+        scales |= dict.fromkeys(shape.positive if shape else (), LOG)
+        parameters = {name: replace(p, scale=scales.get(name, p.scale)) for name, p in self.parameters.items()}
+        return replace(self, parameters=parameters, shape=shape)
 
     def with_effect(self, sampled: Mapping[str, Array], parameter: str, effect: Array) -> dict[str, Array]:
         """Add a random effect u to one of the sampled coefficients.

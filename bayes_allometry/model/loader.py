@@ -29,6 +29,7 @@ from .families import FAMILIES, LOGIT_NORMAL, Family
 from .graph import Derived, Model, Parameter, Quantity, Regression, check_graph, grouping_named
 from .priors import IDENTITY, LOG, Prior, Scale
 from .schema import ClassesSection, ErrorSection, Header, QuantitySection, Section
+from .shapes import Shape, find_shape
 from .sources import FIELD_ERRORS, MeasurementError
 from .syntax import GRAPH_OPERATIONS, RESERVED, Node, check_name, number, parse
 
@@ -289,6 +290,7 @@ class _Loader:
             published=section.published,
             by_class=by_class,
         )
+        regression = regression.with_shape(_shape(regression))
         with self.at(name, "pivot"):
             return replace(regression, pivots=_pivots(regression, section.pivot)) if section.pivot else regression
 
@@ -431,6 +433,18 @@ def _stated_priors(
         if key in (*spreads, *log_sds) and not stated[key].has_light_tail:
             raise InputError("prior-tail-too-heavy", parameter=key)
     return stated
+
+
+def _shape(regression: Regression) -> Shape | None:
+    """Find the shape of the curve of a size or a mass. A paper's coefficients keep the signs that it gives them."""
+    grows_with_tree = regression.unit.dimension in ("length", "area", "volume", "mass")
+    is_from_paper = regression.published is not None and bool(regression.published.coefficients)
+    if not grows_with_tree or is_from_paper or "section_height" in regression.inputs:
+        return None
+    parameters = [regression.parameters[name] for name in regression.mean_parameters]
+    free = [p.name for p in parameters if p.prior is None]
+    logged = [p.name for p in parameters if p.scale.lower >= 0]
+    return find_shape(regression.mean, regression.mean_parameters, free, logged)
 
 
 def _pivots(regression: Regression, tree: Mapping[str, float]) -> dict[str, float]:

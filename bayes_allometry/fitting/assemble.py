@@ -17,18 +17,17 @@ from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
 from ..tables.table import Table
 from .another_forest import count_sites
-from .classical.bootstrap_and_mvn import BY_BAYES, fit_frequentist, fit_trait_means
+from .classical.bootstrap_and_mvn import fit_frequentist, fit_trait_means
 from .classical.mixed import fit_mixed
 from .data.groups import Lineage
 from .data.harvest import Harvest, gather, no_rows_error, say_unused
 from .data.inputs import with_classes_found
 from .data.sample import Sample
-from .diagnostics.predictive import is_bent
 from .distance import fit_shares
 from .fitted_model import Correlation, Equation, FittedModel
 from .given_posterior import GivenPosterior
 from .published.equations import from_published
-from .saplings import allowing_for_saplings, warn_of_saplings
+from .saplings import allowing_for_saplings
 from .stored_effects import Effect, condense, drop_anonymous, prior_effects
 
 if TYPE_CHECKING:
@@ -181,10 +180,7 @@ def _samples(
     """The model as far as these tables can fit it, the rows of each regression that has some, and their lineage."""
     model = with_classes_found(model, tables, findings)
     harvest = gather(model, tables, settings.pooled, findings)
-    if settings.method == "bayes":
-        model = allowing_for_saplings(model, harvest.samples, findings)
-    else:
-        warn_of_saplings(harvest.samples, [BY_BAYES], findings)
+    model = allowing_for_saplings(model, harvest.samples, findings)
     model = _without_optional(model, harvest, findings).refitted(harvest.samples)
     samples = {
         name: replace(sample, regression=model.regression(name))
@@ -291,7 +287,6 @@ def by_restricted_likelihood(
     for name, sample in samples.items():
         with progress(f"Fitting {name} to {count(sample.n_trees, 'tree')} (mixed)", settings.quiet) as report:
             equations[name] = fit_mixed(sample, settings.n_draws, settings.random(name), report, findings)
-    _check_bends(equations, samples, findings)
     for name, equation in equations.items():
         by_site = _site_prior(samples[name], settings)
         if by_site:
@@ -315,20 +310,7 @@ def _by_least_squares(
             equations[name] = fit_frequentist(
                 sample, settings.method, settings.dbh_classes, settings.n_draws, random, findings
             )
-    if settings.method == "mvn":
-        _check_bends(equations, samples, findings)
     findings.add("no-group-errors", method=settings.method)
     if model.correlated is not None:
         findings.add("regressions-taken-as-independent", method=settings.method)
     return equations
-
-
-def _check_bends(equations: Mapping[str, Equation], samples: Mapping[str, Sample], findings: Findings) -> None:
-    """Ask where a method has drawn the parameters from a linear approximation that does not hold."""
-    bent = [
-        name
-        for name, sample in samples.items()
-        if not sample.regression.is_trait and is_bent(sample.regression, equations[name], sample.frame())
-    ]
-    if bent:
-        findings.add("formula-far-from-linear", quantities=bent, fixes=[BY_BAYES])

@@ -349,6 +349,11 @@ def is_of_place(grouping: str) -> bool:
     return parts_of(grouping)[0] in PLACES
 
 
+def is_class_of_trees(grouping: str) -> bool:
+    """Return whether a grouping is of neither places nor taxa, as crown class is. Every method fits its effects."""
+    return not set(parts_of(grouping)) & {*PLACES, *RANKS}
+
+
 def ancestors(grouping: str) -> list[str]:
     """List the groupings that this one nests in, nearest first. An interaction nests in its first part."""
     parent = parts_of(grouping)[0] if is_interaction(grouping) else PARENTS.get(grouping)

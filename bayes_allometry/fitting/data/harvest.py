@@ -18,7 +18,7 @@ from ...inventory.screening import Screening
 from ...inventory.stem_profiles import is_profile, with_profiles_joined
 from ...model.classes import lacking_class
 from ...model.conditions import columns_in, knows, parse_condition, require_columns, rows_where, unmatched_texts
-from ...model.graph import Model, Regression, is_interaction, parts_of
+from ...model.graph import Model, Regression, is_class_of_trees, is_interaction, parts_of
 from ...model.library import load_model
 from ...options.base import as_list
 from ...options.shared import HarvestOptions
@@ -438,7 +438,7 @@ def _groupings_to_fit(
     """Choose the groupings that the model asks for and the rows name. An update keeps those that it had."""
     # Pooling leaves a trait its taxa, unless its scatter is drawn by species anyway.
     is_pooled = pooled and (regression.shared or not regression.is_trait)
-    wanted = [] if is_pooled else regression.groupings
+    wanted = [grouping for grouping in regression.groupings if not is_pooled or is_class_of_trees(grouping)]
     named = [grouping for grouping in wanted if all(_is_named(each, parts) for each in parts_of(grouping))]
     if regression.name in earlier.groupings:
         gained = named if regression.name in earlier.may_gain else []

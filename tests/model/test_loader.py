@@ -19,7 +19,7 @@ HEAD = 'outputs = ["agb"]\n[agb]\n'
             {"name": "gama", "choices": ["lognormal", "gamma", "normal"]},
         ),
         ('mean = "a * dhb**b"', 3, "mean", "parameter-like-quantity", {"name": "dhb", "quantity": "dbh"}),
-        ('mean = "a * dbh_cm**b"', 3, "mean", "parameter-like-quantity", {"name": "dbh_cm", "quantity": "dbh"}),
+        ('mean = "a * dbh_kg**b"', 3, "mean", "parameter-like-quantity", {"name": "dbh_kg", "quantity": "dbh"}),
         ('value = "2 * hieght"', 3, "value", "unknown-name-in-model", {"kind": "quantity", "name": "hieght"}),
         (
             'value = "x"\n[x]\nunit = "kg"\nvalue = "agb"',

@@ -17,11 +17,16 @@ from ..numerics import entries, normal_quantiles
 from .algebra import Array, Value
 from .priors import IDENTITY, Scale
 
-# The grid of the table of gamma quantiles. Its columns are normal scores, and its rows are cv / (1 + cv).
+# The grid of a table of quantiles. Its columns are normal scores, and its rows are cv / (1 + cv).
 _Z_LIMIT = 6.0
 _Z_STEPS = 256
 _CV_STEPS = 128
 _CV_KNOTS = 120  # the last row, which is a CV of 15
+
+# Of robust errors: the share of trees that are outliers, and the SD of the log of an outlier's factor.
+OUTLIER_SHARE = 0.02
+OUTLIER_SD = 1.0
+_BISECTIONS = 24  # to a quantile of that mixture, which is then within 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Family(ABC):
     pymc_name: str  # of PyMC's distribution of link(y), which takes `mu` and `sigma`
     on_link = False
     takes_bounds = False  # whether a model file may bound it, and data may lie at a bound. Otherwise y > 0
+    resists_outliers = False
     is_conjugate = False  # whether normal effects on log or logit y can be integrated out exactly
 
     def __init__(self, name: str) -> None:
@@ -128,17 +134,23 @@ def _gamma_quantiles() -> np.ndarray:
     return np.vstack([np.ones_like(z), table / np.array(means)[:, None]]).astype(np.float32)
 
 
-def gamma_noise(mean: Array, sd: Array, z: Array) -> Array:
-    """Return gamma values with this mean and SD at the normal scores z, by bilinear interpolation in a table."""
-    t = np.minimum(sd / (mean + sd) * _CV_STEPS, _CV_KNOTS)
+def _interpolated(table: np.ndarray, row: Array, z: Array) -> Array:
+    """Read a table of quantiles by bilinear interpolation, at the normal scores z and at `row` = cv / (1 + cv)."""
+    t = np.minimum(row * _CV_STEPS, _CV_KNOTS)
     u = np.clip((z + _Z_LIMIT) * (_Z_STEPS / (2 * _Z_LIMIT)), 0.0, _Z_STEPS - 1e-3)
     i = np.floor(t)
     j = np.floor(u)
     n = _Z_STEPS + 1
-    corners = [entries(_gamma_quantiles(), i * n + j + k) for k in (0, 1, n, n + 1)]
+    corners = [entries(table, i * n + j + k) for k in (0, 1, n, n + 1)]
     low, high = (left + (u - j) * (right - left) for left, right in (corners[:2], corners[2:]))
+    return low + (t - i) * (high - low)
+
+
+def gamma_noise(mean: Array, sd: Array, z: Array) -> Array:
+    """Return gamma values with this mean and SD at the normal scores z."""
+    factor = _interpolated(_gamma_quantiles(), sd / (mean + sd), z)
     is_usable = (mean > 0) & (sd >= 0) & (sd < np.inf)
-    return np.where(is_usable, mean * (low + (t - i) * (high - low)), np.where(np.equal(mean, 0), 0.0, np.nan))
+    return np.where(is_usable, mean * factor, np.where(np.equal(mean, 0), 0.0, np.nan))
 
 
 class Normal(Family):
@@ -191,7 +203,107 @@ class TransformedNormal(Normal):
         return location + sd * z
 
 
+class Robust(Family):
+    """Lognormal errors, by which a share p of the trees is also multiplied by a wide lognormal factor with mean 1:
+
+        log y ~ (1 - p) Normal(location, sd²) + p Normal(location - w² / 2, sd² + w²)
+
+    p is `OUTLIER_SHARE` and w is `OUTLIER_SD`. E[y] = exp(location + sd² / 2) as under lognormal errors, where sd is
+    that of ordinary trees. So an outlier moves neither the curve nor its correction, and predictions allow for some.
+    """
+
+    pymc_name = "NormalMixture"
+    on_link = True
+    resists_outliers = True
+
+    def log_likelihood(self, rows: Observed) -> Array:
+        """Return the sum of weight x log(the two parts' densities, added)."""
+        xp = rows.xp
+        variance = rows.sd.plain**2 + OUTLIER_SD**2
+        ordinary = math.log(1 - OUTLIER_SHARE) - rows.sd.log - (rows.residual * xp.exp(-rows.sd.log)) ** 2 / 2
+        outlying = (
+            math.log(OUTLIER_SHARE) - (xp.log(variance) + (rows.residual + OUTLIER_SD**2 / 2) ** 2 / variance) / 2
+        )
+        # The wider part is taken out, as the ratio of the other to it is bounded.
+        return (rows.weight * (outlying + xp.log1p(xp.exp(ordinary - outlying)))).sum()
+
+    def normal_scores(self, rows: Observed) -> Array:
+        """Return None. The scores have no closed form, so these residuals cannot be correlated with others."""
+        return None
+
+    def distribution(self, location: np.ndarray, sd: np.ndarray) -> Any:
+        """Return the mixture about this location."""
+        return Mixture(*np.broadcast_arrays(location, sd))
+
+    def draw(self, bounds: Scale, location: Array, sd: Array, z: Array) -> Array:
+        """Return the mixture's quantiles at the scores z."""
+        return location + sd * z + _interpolated(_robust_excess(), sd / (1 + sd), z)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The distribution of log y under robust errors, with the methods of a frozen SciPy distribution."""
+
+    location: Array
+    sd: Array
+
+    def parts(self) -> list[tuple[float, Array, Array]]:
+        """Return the share, mean and SD of ordinary trees, and those of outliers."""
+        outliers = OUTLIER_SHARE, self.location - OUTLIER_SD**2 / 2, (self.sd**2 + OUTLIER_SD**2) ** 0.5
+        return [(1 - OUTLIER_SHARE, self.location, self.sd), outliers]
+
+    def _log_densities(self, x: Array) -> list[np.ndarray]:
+        return [np.log(p / sd / math.sqrt(2 * math.pi)) - ((x - mean) / sd) ** 2 / 2 for p, mean, sd in self.parts()]
+
+    def logpdf(self, x: Array) -> np.ndarray:
+        """Return the log density at x."""
+        return np.asarray(np.logaddexp(*self._log_densities(x)))
+
+    def outlier_probability(self, x: Array) -> np.ndarray:
+        """Return the probability that a tree with this value is an outlier."""
+        ordinary, outlying = self._log_densities(x)
+        return np.asarray(special.expit(outlying - ordinary))
+
+    def cdf(self, x: Array) -> np.ndarray:
+        """Return the probability of a value below x."""
+        return np.asarray(sum(p * special.ndtr((x - mean) / sd) for p, mean, sd in self.parts()))
+
+    def ppf(self, shares: Array) -> np.ndarray:
+        """Return the quantiles, by bisection between those of the two parts."""
+        ends = [mean + sd * special.ndtri(shares) for _, mean, sd in self.parts()]
+        low, high = np.minimum(*ends), np.maximum(*ends)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_below = self.cdf(middle) < shares
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return np.asarray((low + high) / 2)
+
+    def rvs(self, random_state: int | np.random.Generator) -> np.ndarray:
+        """Draw one value for each location."""
+        random = np.random.default_rng(random_state)
+        ordinary, outlying = (random.normal(mean, sd) for _, mean, sd in self.parts())
+        return np.where(random.random(np.shape(ordinary)) < OUTLIER_SHARE, outlying, ordinary)
+
+
+@cache
+def _robust_excess() -> np.ndarray:
+    """Tabulate the mixture's quantiles less sd z, by sd / (1 + sd) and by normal score z."""
+    t = np.maximum(np.arange(_CV_KNOTS + 2)[:, None] / _CV_STEPS, 1e-9)
+    sd = t / (1 - t)
+    z = np.linspace(-_Z_LIMIT, _Z_LIMIT, _Z_STEPS + 1)
+    table = Mixture(0.0, sd).ppf(special.ndtr(z)) - sd * z
+    # Each row is shifted so that, as interpolated and drawn, it has the mean of lognormal errors.
+    drawn = normal_quantiles().astype(float)
+    for row, own in zip(table, sd, strict=True):
+        lognormal = np.exp(own * drawn)
+        row -= np.log(np.average(np.exp(np.interp(drawn, z, row)), weights=lognormal))
+    return table.astype(np.float32)
+
+
 # The families that a model file can name with `errors`.
-FAMILIES = {family.name: family for family in (TransformedNormal("lognormal"), Gamma("gamma"), Normal("normal"))}
+FAMILIES = {
+    family.name: family
+    for family in (TransformedNormal("lognormal"), Gamma("gamma"), Normal("normal"), Robust("robust"))
+}
 # The family of every trait with an upper bound.
 LOGIT_NORMAL = TransformedNormal("logitnormal")

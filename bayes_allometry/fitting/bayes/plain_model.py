@@ -22,7 +22,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from ...findings import Findings, InputError
 from ...model.algebra import Array, Value
-from ...model.families import Observed
+from ...model.families import Mixture, Observed
 from ...model.graph import Curve, Regression, curve
 from ...model.priors import LKJ_SHAPE, Prior, Scale
 from ...model.sources import RESIDUAL
@@ -227,7 +227,10 @@ def _observed_variable(sample: Sample, fitted: Curve, correlated: tuple[Conditio
     shared = {"observed": pm.Data(f"{name}.observed", sample.response, dims=rows), "dims": rows}
     is_normal = regression.family.pymc_name == "Normal"
     link = regression.link.kind
-    if np.all(power == 1) and correlated is None and link == "identity":
+    if np.all(power == 1) and regression.family.resists_outliers:
+        shares, means, sds = zip(*Mixture(mu, sigma).parts(), strict=True)
+        y = pm.Mixture(name, np.array(shares), list(map(pm.LogNormal.dist, means, sds)), **shared)
+    elif np.all(power == 1) and correlated is None and link == "identity":
         y = getattr(pm, regression.family.pymc_name)(name, mu=mu, sigma=sigma, **shared)
     elif np.all(power == 1) and is_normal and link != "logit":
         centre, width = (mu, sigma) if correlated is None else (mu + sigma * mean, sigma * sd)
@@ -254,6 +257,9 @@ def _observed_scatter(sample: Sample, sigma: Array) -> None:
 
 
 def _marginal(regression: Regression, mu: Array, sigma: Array) -> Array:
+    if regression.family.resists_outliers:
+        shares, means, sds = zip(*Mixture(mu, sigma).parts(), strict=True)
+        return pm.Mixture.dist(np.array(shares), list(map(pm.Normal.dist, means, sds)))
     return getattr(pm, regression.family.pymc_name).dist(mu=mu, sigma=sigma)
 
 
@@ -264,6 +270,8 @@ def _scores(regression: Regression, y: Array, mu: Array, sigma: Array) -> Array:
 
 
 def _simulated(regression: Regression, mu: Array, sigma: Array, mean: Array, sd: Array, _: Array, size: Any) -> Array:
+    if regression.family.resists_outliers:  # PyMC has no quantiles of a mixture
+        return pt.exp(change_dist_size(_marginal(regression, mu, sigma), size))
     share = pm.math.invprobit(pm.Normal.dist(mean, sd, size=size))
     return regression.link.value(pm.icdf(_marginal(regression, mu, sigma), share), pt).plain
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from ...findings import Fix, InputError
 from ...model.algebra import Array
 from ...model.sources import RESIDUAL, source_named
 from ..data.sample import Sample
@@ -77,6 +78,10 @@ def find_links(samples: list[Sample], sources: Collection[str]) -> list[Link]:
         kinds = source_named(source).groupings or [source]
         units = {kind: [_units(sample, kind) for sample in samples] for kind in kinds}
         members = [i for i in range(len(samples)) if any(found[i] is not None for found in units.values())]
+        robust = [samples[i].regression.name for i in members if samples[i].regression.family.resists_outliers]
+        if len(members) > 1 and robust and source == RESIDUAL.name:
+            fixes = [Fix("independent", {"independent": True})]
+            raise InputError("robust-errors-correlated", quantities=robust, fixes=fixes)
         if len(members) > 1:
             links.append(Link(source, members, {kind: [found[i] for i in members] for kind, found in units.items()}))
     return links

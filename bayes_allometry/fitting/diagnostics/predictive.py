@@ -23,6 +23,7 @@ from scipy import sparse, special
 
 from ...findings import Finding, threshold
 from ...model.algebra import as_values
+from ...model.families import Mixture
 from ...model.graph import Curve, Regression, curve
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
@@ -97,7 +98,8 @@ class Predictive:
     def _redraw(self, every: list["_Levels"], random: np.random.Generator) -> bool:
         """Draw the free levels given their rows, and say whether the model is normal and linear, as that needs."""
         rows = np.flatnonzero(np.any([each.is_free[each.codes] for each in every], axis=0))
-        if not len(rows) or not self.regression.family.is_conjugate:
+        family = self.regression.family
+        if not len(rows) or not (family.is_conjugate or family.resists_outliers):
             return False
         value = self.regression.link.sampled(self.observed[rows])[:, None]
         mended = self.location.copy()
@@ -114,7 +116,8 @@ class Predictive:
             if_linear = location - sum(slope * each.values[each.codes] for each, slope in effects)
             if not (np.allclose(location_at_zero, if_linear) and np.allclose(sd_at_zero, sd)):
                 return False
-            mended[rows, draws] = value - _posterior_residuals(effects, value - location, sd, random)
+            residuals = _posterior_residuals(effects, value - location, sd, random, family.resists_outliers)
+            mended[rows, draws] = value - residuals
         self.location = mended
         return True
 
@@ -242,9 +245,16 @@ class _Levels:
 
 
 def _posterior_residuals(
-    effects: Sequence[tuple[_Levels, np.ndarray]], residuals: np.ndarray, sd: np.ndarray, random: np.random.Generator
+    effects: Sequence[tuple[_Levels, np.ndarray]],
+    residuals: np.ndarray,
+    sd: np.ndarray,
+    random: np.random.Generator,
+    has_outliers: bool,
 ) -> np.ndarray:
-    """The residuals once the free levels are drawn again. They, the SDs and each effect's g are (rows, draws)."""
+    """The residuals once the free levels are drawn again. They, the SDs and each effect's g are (rows, draws).
+
+    Under robust errors each sweep first draws which rows are outliers. Given that, the errors are normal.
+    """
     residuals = residuals.copy()
     parts = []
     for levels, slopes in effects:
@@ -253,13 +263,19 @@ def _posterior_residuals(
         slope = slopes[rows]
         shape = levels.is_free.sum(), len(rows)
         by_level = sparse.csr_array((np.ones(len(rows)), (codes, np.arange(len(rows)))), shape)
-        weight = slope / sd[rows] ** 2
-        information = by_level @ (weight * slope)
-        variance = 1 / (information + levels.spread**-2.0)
-        parts.append((rows, codes, slope, by_level, weight, information, variance, levels.values[levels.is_free]))
+        parts.append((rows, codes, slope, by_level, levels.spread**-2.0, levels.values[levels.is_free]))
+    errors = Mixture(0.0, sd)
+    _, outlier_mean, outlier_sd = errors.parts()[1]
+    centre, precision = np.zeros_like(residuals), sd**-2.0
     for _ in range(_SWEEPS):
-        for rows, codes, slope, by_level, weight, information, variance, u in parts:
-            mean = variance * (by_level @ (weight * residuals[rows]) + information * u)
+        if has_outliers:
+            is_outlier = random.random(residuals.shape) < errors.outlier_probability(residuals)
+            centre, precision = is_outlier * outlier_mean, np.where(is_outlier, outlier_sd, sd) ** -2.0
+        for rows, codes, slope, by_level, prior_precision, u in parts:
+            weight = slope * precision[rows]
+            information = by_level @ (weight * slope)
+            variance = 1 / (information + prior_precision)
+            mean = variance * (by_level @ (weight * (residuals[rows] - centre[rows])) + information * u)
             step = mean + np.sqrt(variance) * random.standard_normal(u.shape) - u
             residuals[rows] -= slope * step[codes]
             u += step

@@ -33,9 +33,9 @@ from .data.groups import (
     studies_of_sites,
 )
 from .data.harvest import Earlier, gather, has_trees, say_unused
+from .data.influence import SLIP
 from .data.places import located_rows, warn_of_far_namesakes, with_located_sites
 from .data.sample import Sample
-from .data.slips import SLIP
 from .diagnostics.predictive import Predictive
 from .fitted_model import Correlation, Equation, FittedModel
 from .saplings import warn_of_saplings

@@ -6,6 +6,7 @@ or else are one site. A name that the fit does not know is no evidence that a si
 `TreeList.places` holds each tree's 'coordinates', to the nearest hundred metres.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -21,12 +22,49 @@ from ..fitting.distance import cell_keys
 from ..fitting.fitted_model import FittedModel
 from ..fitting.pooled_sites import THIS_FOREST
 from ..labels import by_code, relabel, same_label
-from ..model.graph import is_of_place, parts_of
+from ..model.graph import is_interaction, is_of_place, parts_of
 from ..model.sources import HARVEST_SITES
 from ..tables.coordinates import COLUMNS, distinct_places, in_space, span_km
-from .tree_list import TreeList, is_seen, replaced, seen_levels, sites_of
+from .tree_list import TreeList, is_seen, replaced, seen_levels, sites_of, unmatched
 
 PLACE = f"{ANONYMOUS}@"  # in the name of each level that is drawn by distance
+# The names of groupings whose levels are pieces of ground, which each survey labels anew.
+_GROUND = re.compile(r"plot|parcel|quadrat|transect|cluster|block|stand(?![a-z])|compartment|tract|locat|localit")
+_GROUND_CLASS = re.compile(r"type|class|age|size|origin")  # as in stand_type, whose codes hold everywhere
+# Labels that unrelated surveys may share: a short number for a site, and for a plot also B, P3 or 'plot 3'.
+_SITE_NUMBER = re.compile(r"\d{1,3}(\.0)?")
+_PLOT_NUMBER = re.compile(r"[a-z]|[a-z]*[ _.-]?\d{1,3}(\.0|[a-z])?", re.IGNORECASE)
+
+
+def with_numbered_places_settled(fit: FittedModel, trees: TreeList, findings: Findings) -> TreeList:
+    """Ask whether plots or sites are those of the felled trees, if only a number says so. Part them if they are not.
+
+    Coordinates settle it for sites. A level of 'site:plot' needs its site to match, and the label of a separate
+    equation only picks that equation.
+    """
+    effects = [effect for equation in fit.equations.values() for effect in equation.effects]
+    picks_equation = {part for effect in effects if effect.spread is None for part in parts_of(effect.grouping)}
+    felled = located_rows(equation.rows for equation in fit.equations.values())
+    is_located = ~np.isnan(trees.places["coordinates"][:, 0]) if trees.places else np.zeros(len(trees), bool)
+    moved = {}
+    for grouping in sorted({effect.grouping for effect in effects if not is_interaction(effect.grouping)}):
+        is_ground = _GROUND.search(grouping) and not _GROUND_CLASS.search(grouping)
+        if grouping in picks_equation or not (is_ground or grouping == "site"):
+            continue
+        labels = trees.groups[grouping]
+        number = _SITE_NUMBER if grouping == "site" else _PLOT_NUMBER
+        is_in_doubt = np.asarray(labels.isin(list(filter(number.fullmatch, seen_levels(fit, grouping)))))
+        if grouping == "site":
+            is_in_doubt = is_in_doubt & ~(is_located & labels.isin(felled["site"].unique()))
+        if is_in_doubt.any():
+            names = sorted(labels[is_in_doubt].unique())
+            findings.add("places-share-numbers", **trees.table.at(), grouping=grouping, names=names)
+            if "places-share-numbers" in trees.table.answers.mend:
+                moved[grouping] = replaced(labels, is_in_doubt, unmatched(labels))
+                if grouping == "site" and "region" in trees.groups:
+                    regions = filled(trees.table.labels("region"), same_label(NOT_NAMED, len(trees)))
+                    moved["region"] = replaced(trees.groups["region"], is_in_doubt, regions)
+    return trees.regrouped(fit, moved) if moved else trees
 
 
 def without_distant_namesakes(fit: FittedModel, trees: TreeList, felled: pd.DataFrame, findings: Findings) -> TreeList:

@@ -2,6 +2,9 @@
 
 It ignores all groups. It fits the mean by least squares and the SD by maximum likelihood, in turn, with each stated
 prior as a normal penalty. The Fisher information at that point then gives the scale of each parameter.
+
+The trees may say little of an asymptote or a break, so a prior about their best fit would not do. A curve with
+`Landmarks` has its priors found first, from those, and they are then penalties like the stated ones.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,11 +18,14 @@ from ..model import priors
 from ..model.graph import Curve
 from ..model.priors import IDENTITY, Prior, Scale
 from ..numerics import jacobian
+from .curve_priors import Landmarks
 from .data.sample import Sample
 
 _TYPICAL_SCATTER = 0.2  # weighs the data against the priors until the residual SD is known
+_ONE_TREE_ERROR = 2.0  # a default prior says about as much as one tree with an error of 200%
 _TRIED_STARTS = 300
 _POLISHED_STARTS = 4
+_IMPOSSIBLE = 1e6  # the residual that stands for one that cannot be computed
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Start:
     covariance: np.ndarray
     information: Mapping[str, np.ndarray]  # Fisher information of each row on an effect on each parameter
     reach: Mapping[str, float]  # the change in a parameter that changes predictions about e-fold
-    weak_sd: Mapping[str, float]  # SD of the default prior, a normal about `centre`
+    defaults: Mapping[str, tuple[float, float]]  # the mean and SD of each default prior, a normal
 
     def spread_prior(self, sample: Sample, parameter: str, grouping: str) -> Prior:
         """Return the prior for the SD of a parameter between groups."""
@@ -43,7 +49,8 @@ class Start:
         stated = parameters[name].prior
         if stated is not None:
             return stated, parameters[name].scale
-        return Prior.of("Normal", mu=self.centre[list(parameters).index(name)], sigma=self.weak_sd[name]), IDENTITY
+        mean, sd = self.defaults[name]
+        return Prior.of("Normal", mu=mean, sigma=sd), IDENTITY
 
     def prior_intervals(self, sample: Sample) -> dict[str, list[float]]:
         """Return the 2.5%, 50% and 97.5% points of each prior, as published values."""
@@ -81,7 +88,13 @@ class _Search:
             for p in self.regression.parameters.values()
         ]
         self.prior_mean, self.prior_sd = np.array(normals).T
-        self.has_prior = np.isfinite(self.prior_sd)
+        self.is_stated = np.isfinite(self.prior_sd)
+        self.landmarks = Landmarks.of(sample)
+
+    @property
+    def has_prior(self) -> np.ndarray:
+        """Whether each parameter has a prior so far: a stated one, or one from the landmarks."""
+        return np.isfinite(self.prior_sd)
 
     def at(self, point: np.ndarray) -> Curve:
         """Evaluate the regression's formulas for every row."""
@@ -102,10 +115,36 @@ class _Search:
 
     def run(self) -> Start:
         """Fit the mean and the SD in turn, weighting the rows by the SD once it is known."""
+        if self.landmarks is not None:
+            self.add_priors_of(self.landmarks)
         point = self.fit_sd(self.fit_mean())
         for _ in range(2):
             point = self.fit_sd(self.least_squares(point, self.standardised(self.at(point).sd.plain))[0])
         return self.start_at(point)
+
+    def add_priors_of(self, landmarks: Landmarks) -> None:
+        """Give each parameter of the mean that has no prior the normal that the landmarks' priors imply for it.
+
+        Its mean is at the curve that best meets those priors, and the data weighed as one tree, which settle whatever
+        the landmarks leave open. With J the slopes of all these residuals, the variances are the diagonal of (J' J)^-1.
+        """
+
+        def residuals(free: np.ndarray) -> np.ndarray:
+            point = _replaced(self.prior_mean, self.in_mean, free)
+            of_trees = self.relative_error(point) / (_ONE_TREE_ERROR * np.sqrt(len(self.sample)))
+            scores = landmarks.scores(dict(zip(self.names, point, strict=True)))
+            found = np.concatenate([scores, of_trees, self.penalty(point)])
+            return np.where(np.isfinite(found), found, _IMPOSSIBLE)
+
+        tried = sorted(self.points_to_try()[:, self.in_mean], key=lambda free: np.sum(residuals(free) ** 2))
+        results = [optimize.least_squares(residuals, free, max_nfev=100) for free in tried[:_POLISHED_STARTS]]
+        best = min(results, key=lambda result: result.cost)
+        if best.cost >= _IMPOSSIBLE or _tangled(best.jac).any():
+            return  # no curve of this formula has the landmarks, or some parameters do the same job
+        mean = _replaced(self.prior_mean, self.in_mean, best.x)
+        sd = _replaced(self.prior_sd, self.in_mean, np.sqrt(np.diag(_inverse(best.jac.T @ best.jac))))
+        self.prior_mean = np.where(self.is_stated, self.prior_mean, mean)
+        self.prior_sd = np.where(self.is_stated, self.prior_sd, sd)
 
     def start_at(self, point: np.ndarray) -> Start:
         """Work out the information about each parameter at the fitted point.
@@ -123,36 +162,42 @@ class _Search:
         # Row j is what a random effect on parameter j does to all the parameters.
         zero = dict.fromkeys(self.names, 0.0)
         turn = np.array([list(self.regression.with_effect(zero, name, 1.0).values()) for name in self.names])
-        # One tree with an error of 200% would say about as much as a default prior does.
         one_tree = (effect.T @ effect + effect_on_sd.T @ effect_on_sd) / len(effect)
-        weak_sd = 2 * np.sqrt(np.diag(_inverse(one_tree + np.diag(self.prior_sd**-2.0) / 100)))
+        weak_sd = _ONE_TREE_ERROR * np.sqrt(np.diag(_inverse(one_tree + np.diag(self.prior_sd**-2.0) / 100)))
         on_log_sd = on_log_sd * np.sqrt(2 * self.sample.freedom)[:, None]
         precision = on_location.T @ on_location + on_log_sd.T @ on_log_sd
-        precision += np.diag(np.where(self.has_prior, self.prior_sd, weak_sd) ** -2.0)
+        prior_mean, prior_sd = np.where(self.has_prior, [self.prior_mean, self.prior_sd], [point, weak_sd])
+        precision += np.diag(prior_sd**-2.0)
         return Start(
             centre=point,
             covariance=_inverse(precision),
             information=dict(zip(self.names, ((on_location @ turn.T) ** 2 + on_log_sd**2).T, strict=True)),
             reach=dict(zip(self.names, np.maximum(np.diag(turn @ one_tree @ turn.T), 1e-12) ** -0.5, strict=True)),
-            weak_sd=dict(zip(self.names, weak_sd, strict=True)),
+            defaults={name: (prior_mean[i], prior_sd[i]) for i, name in enumerate(self.names)},
         )
 
     def standardised(self, sd: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function that gives the residuals at a point, divided by this fixed SD."""
         return lambda point: (self.observed - self.at(point).location) / sd
 
-    def fit_mean(self) -> np.ndarray:
-        """Try values of many magnitudes, as nothing is known of the user's units, and polish the best."""
+    def points_to_try(self) -> np.ndarray:
+        """Return (points, parameters): values of many magnitudes, as nothing is known of the user's units."""
         random = np.random.default_rng(0)
         logged = np.array([p.scale.kind != "identity" for p in self.regression.parameters.values()])
         shape = _TRIED_STARTS, len(self.names)
         plain = random.choice([1, 1, 2, 0.5, 0.1, 0.01, 1e-3, 1e-5, 10, 100, -1, -0.1, -0.01], shape)
         tried = np.where(logged, random.uniform(-10, 6, shape), plain * random.uniform(0.8, 1.2, shape))
         tried[0] = np.where(logged, 0, 1)
-        tried = np.where(self.has_prior, self.prior_mean, np.where(self.in_mean, tried, tried[0]))
-        tried = np.unique(tried, axis=0)
+        tried = np.where(self.has_prior, self.prior_mean + self.prior_sd * random.normal(size=shape), tried)
+        tried = np.where(self.is_stated, self.prior_mean, np.where(self.in_mean, tried, tried[0]))
+        return np.unique(tried, axis=0)
+
+    def fit_mean(self) -> np.ndarray:
+        """Try many values of the parameters of the mean, and polish the best."""
+        tried = self.points_to_try()
         costs = np.array([np.sum(self.relative_error(point) ** 2) for point in tried])
-        best = [tried[i] for i in np.argsort(costs)[:_POLISHED_STARTS] if np.isfinite(costs[i])]
+        n_polished = _POLISHED_STARTS if self.landmarks is None else 3 * _POLISHED_STARTS  # a break has local optima
+        best = [tried[i] for i in np.argsort(costs)[:n_polished] if np.isfinite(costs[i])]
         if not best:
             raise InputError("formula-not-computable", quantity=self.regression.name, fault="mean")
         results = [self.least_squares(point, lambda p: self.relative_error(p) / _TYPICAL_SCATTER) for point in best]
@@ -167,7 +212,9 @@ class _Search:
             full = _replaced(point, self.in_mean, free)
             weighted = errors(full) * self.root_weight
             positive = np.all(self.at(full).mean.plain > 0) or not self.in_logs
-            return np.concatenate([np.where(np.isfinite(weighted) & positive, weighted, 1e6), self.penalty(full)])
+            return np.concatenate(
+                [np.where(np.isfinite(weighted) & positive, weighted, _IMPOSSIBLE), self.penalty(full)]
+            )
 
         result = optimize.least_squares(residuals, point[self.in_mean], x_scale="jac", max_nfev=200)
         return _replaced(point, self.in_mean, result.x), result.cost
@@ -198,19 +245,28 @@ class _Search:
         return _replaced(point, ~self.in_mean, result.x)
 
     def check_identified(self, effect: np.ndarray) -> None:
-        """Stop if the slopes (rows, parameters) of those parameters that have no prior are collinear."""
-        free = effect[:, ~self.has_prior]
+        """Stop if the slopes (rows, parameters) of those parameters that have no stated prior are collinear.
+
+        A break may have no effect, as where the trees follow one power law.
+        """
+        breaks = self.regression.shape.breaks if self.regression.shape else ()
+        of_breaks = np.isin(self.names, [name for switch in breaks for name in switch.names])
+        is_free = ~self.is_stated & ~(self.has_prior & of_breaks)
+        free = effect[:, is_free]
         if not np.isfinite(effect).all():
             raise InputError("formula-not-computable", quantity=self.regression.name, fault="infinite")
-        if not free.size:
-            return
-        scaled = free / np.maximum(np.linalg.norm(free, axis=0), 1e-300)
-        values, vectors = np.linalg.eigh(scaled.T @ scaled)
-        if values[0] < 1e-11:
-            tangled = np.array(self.names)[~self.has_prior][np.abs(vectors[:, 0]) > 0.05]
+        if free.size and _tangled(free).any():
+            tangled = np.array(self.names)[is_free][_tangled(free)]
             raise InputError(
                 "parameters-not-identified", quantity=self.regression.name, n_rows=len(self.sample), parameters=tangled
             )
+
+
+def _tangled(slopes: np.ndarray) -> np.ndarray:
+    """Mark the parameters whose slopes (rows, parameters) are collinear."""
+    scaled = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
+    values, vectors = np.linalg.eigh(scaled.T @ scaled)
+    return (values[0] < 1e-11) & (np.abs(vectors[:, 0]) > 0.05)
 
 
 def _replaced(point: np.ndarray, which: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -39,8 +39,8 @@ _PLOT_NUMBER = re.compile(r"[a-z]|[a-z]*[ _.-]?\d{1,3}(\.0|[a-z])?", re.IGNORECA
 def with_numbered_places_settled(fit: FittedModel, trees: TreeList, findings: Findings) -> TreeList:
     """Ask whether plots or sites are those of the felled trees, if only a number says so. Part them if they are not.
 
-    Coordinates settle it for sites. A level of 'site:plot' needs its site to match, and the label of a separate
-    equation only picks that equation.
+    Coordinates, or felled trees that are of this forest, settle it for sites. A level of 'site:plot' needs its site to
+    match, and the label of a separate equation only picks that equation.
     """
     effects = [effect for equation in fit.equations.values() for effect in equation.effects]
     picks_equation = {part for effect in effects if effect.spread is None for part in parts_of(effect.grouping)}
@@ -49,7 +49,8 @@ def with_numbered_places_settled(fit: FittedModel, trees: TreeList, findings: Fi
     moved = {}
     for grouping in sorted({effect.grouping for effect in effects if not is_interaction(effect.grouping)}):
         is_ground = _GROUND.search(grouping) and not _GROUND_CLASS.search(grouping)
-        if grouping in picks_equation or not (is_ground or grouping == "site"):
+        is_open_site = grouping == "site" and not fit.felled_here
+        if grouping in picks_equation or not (is_ground or is_open_site):
             continue
         labels = trees.groups[grouping]
         number = _SITE_NUMBER if grouping == "site" else _PLOT_NUMBER

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..findings import Answers, Findings, InputError, count
+from ..model.formulas import is_of_pymc
 from ..model.graph import Model, Regression
+from ..model.library import parameter_named
 from ..options.base import given
 from ..options.commands import FitMethod, SamplerName
 from ..progress import progress
@@ -160,7 +162,7 @@ def fit_model(model: Model, tables: list[Table], settings: FitSettings, findings
 def unfitted_pymc_model(
     model: Model, tables: list[Table], settings: FitSettings, priors: Mapping[str, Any] | None, findings: Findings
 ) -> Any:
-    """Build the regressions that `fit_model` would sample as one ordinary PyMC model."""
+    """Build the regressions that `fit_model` would sample as one ordinary PyMC model, with PyMC's own `priors`."""
     model, samples, _ = _samples(model, tables, settings, findings)
     if not samples:
         raise InputError("nothing-to-sample", model=model.name)
@@ -171,7 +173,12 @@ def unfitted_pymc_model(
     from .bayes import plain_model
 
     systems = _systems(model, samples, settings.independent)
-    return plain_model([([samples[name] for name in names], sources) for names, sources in systems], priors)
+    replaced = {
+        ".".join(parameter_named(model, key) or [key]): prior
+        for key, prior in (priors or {}).items()
+        if is_of_pymc(prior)
+    }
+    return plain_model([([samples[name] for name in names], sources) for names, sources in systems], replaced)
 
 
 def _samples(

@@ -80,6 +80,11 @@ def is_of_pymc(prior: Any) -> bool:
     return type(prior).__module__.startswith("pytensor")
 
 
+def without_pymc(priors: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out PyMC's own distributions, which `pymc_model` puts straight into its model."""
+    return {key: prior for key, prior in priors.items() if not is_of_pymc(prior)}
+
+
 def _of_pymc(variable: Any) -> dict[str, Any]:
     op = getattr(variable.owner, "op", None)
     dist = _DISTRIBUTIONS.get(str(getattr(op, "name", "")))

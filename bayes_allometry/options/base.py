@@ -154,6 +154,20 @@ def as_models(value: Any) -> list[Any]:
     return [model.strip() for model in models if model.strip()]
 
 
+def as_priors(value: Mapping[str, Any] | str | Sequence[str] | None) -> dict[str, Any]:
+    """The priors in an option, by parameter: a mapping, or text such as 'b=Normal(2.4, 0.3)'."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    priors = {}
+    for item in flatten([value]):
+        for text in re.split(r"(?<=\))\s*[,;]", str(item)):
+            found = re.fullmatch(r"\s*([\w.:]+)\s*[=~](.+)", text)
+            if found is None:
+                raise InputError("option-not-pairs", name="priors", value=text)
+            priors[found[1]] = found[2]
+    return priors
+
+
 def as_numbers(name: str, value: str | Sequence[float] | None) -> tuple[float, ...]:
     """The numbers in the option with this name, which may be given as '1,2' or as [1, 2]."""
     items = as_list(value) if isinstance(value, str) else value or ()

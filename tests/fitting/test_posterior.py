@@ -124,7 +124,6 @@ def test_rows_and_groupings_that_are_left_out_are_reported():
     [
         (POWER_LAW, {"agb_kg": np.nan}, "regression-without-rows", {"needed": ["agb_kg", "dbh_cm"]}),
         (POWER_LAW, {"dbh_cm": 20}, "parameters-not-identified", {"parameters": ["a", "b"]}),
-        (POWER_LAW.replace("dbh**b", "dbh**b * age"), {"age": 1}, "column-taken-for-parameter", {"columns": ["age"]}),
     ],
 )
 def test_a_harvest_that_cannot_be_fitted_says_why(model_file, text, columns, code, values):

@@ -16,7 +16,7 @@ HEAD = 'outputs = ["agb"]\n[agb]\n'
             4,
             "errors",
             "unknown-name-in-model",
-            {"name": "gama", "choices": ["lognormal", "gamma", "normal"]},
+            {"name": "gama", "choices": ["lognormal", "gamma", "normal", "robust"]},
         ),
         ('mean = "a * dhb**b"', 3, "mean", "parameter-like-quantity", {"name": "dhb", "quantity": "dbh"}),
         ('mean = "a * dbh_kg**b"', 3, "mean", "parameter-like-quantity", {"name": "dbh_kg", "quantity": "dbh"}),

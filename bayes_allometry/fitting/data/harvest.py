@@ -21,6 +21,7 @@ from ...model.conditions import columns_in, knows, parse_condition, require_colu
 from ...model.graph import Model, Regression, is_class_of_trees, is_interaction, parts_of
 from ...model.library import load_model
 from ...options.base import as_list
+from ...options.commands import FitOptions
 from ...options.shared import HarvestOptions
 from ...options.sheets import Choices, ReadingOptions
 from ...tables.coordinates import read_coordinates
@@ -43,9 +44,10 @@ from .groups import (
     studies_of_sites,
     trace_lineage,
 )
+from .influence import offering_robust_errors, without_slips
 from .places import look_up, with_located_sites
 from .sample import Measurements, Responses, Sample, read_responses, stated_summary
-from .slips import doubt_heavy_trees, without_partial_sums, without_slips
+from .slips import doubt_heavy_trees, without_partial_sums
 
 _NEVER_ZERO = ("agb", "stem", "stem_wood", "stem_volume", "stem_wood_volume")  # unlike leaves, in winter
 
@@ -99,7 +101,8 @@ def read_harvest(
             tables = _with_predictor_only(tables, column)
         tables = _screened(tables, models, options.skip_bad_rows, findings)
     kept = (found for found in findings if not (is_update and found.code == "weights-too-heavy"))
-    findings.replace(answers_in(options).settle(kept))
+    can_be_robust = isinstance(options, FitOptions) and options.method == "bayes" and not is_update
+    findings.replace(answers_in(options).settle(offering_robust_errors(kept, models) if can_be_robust else kept))
     return list(tables.values())
 
 

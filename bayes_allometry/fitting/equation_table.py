@@ -1,11 +1,11 @@
-"""A fit as a table to publish, with a row for each regression, site and species of its harvest.
+"""A fit as a table to publish: each regression's general equation, and then one for each site and species.
 
-A row has the coefficients of the formula as it was written, with that group's effects added, and their errors.
+A row has the coefficients of the formula as it was written, with any group's effects added, and their errors.
 `published.fitted_table` reads the table back.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -16,16 +16,31 @@ from ..findings import Findings, InputError
 from ..findings.phrases import spell
 from ..labels import same_label
 from ..model.algebra import as_values
-from ..model.graph import Regression, ancestors, curve, is_interaction, parts_of
+from ..model.graph import Regression, ancestors, curve, is_interaction, is_of_place, parts_of
 from ..model.priors import LOG
 from ..numerics import jacobian
 from ..tables.table import column_key
 from ..taxonomy.names import RANKS, parse_name
+from .another_forest import for_forest
 from .data.groups import ANONYMOUS, Groups, crossed, filled, inherit, is_stated, studies_at
 from .diagnostics.predictive import is_bent
+from .diagnostics.summary import form_of_regressions, in_reading_order
 from .fitted_model import Equation, FittedModel
-from .published.fitted_table import covariance_column, loading_column, range_columns, slopes, statement
+from .published.fitted_table import (
+    AVERAGE,
+    GROUP,
+    WHOLE,
+    covariance_column,
+    is_loading_column,
+    loading_column,
+    range_columns,
+    slopes,
+    statement,
+    units_in_words,
+)
 from .published.shared_errors import classes_of, find_loadings
+from .stacking import forms_of
+from .stored_effects import Effect
 
 Columns = list[tuple[str, Any]]  # each column's header and values
 _UNNAMED = "unnamed"  # a site, or a class of another column, that the harvest left blank
@@ -40,30 +55,38 @@ class GroupEquations:
     names: pd.DataFrame  # a column for each of `by`. A blank taxon is any other, and 'Acer sp.' any other Acer
     trees: list[pd.DataFrame]  # each one's rows of the harvest, of which it may have none
     draws: dict[str, np.ndarray]  # (groups, draws) of each parameter as the formula has it, on its sampling scale
+    scopes: list[str]  # whether each is for an AVERAGE group, for the WHOLE harvest or for one GROUP
 
     def title(self, group: int) -> str:
         """Name a group for a reader, as in 'Acer rubrum, north'."""
-        parts = [name or f"any other {key}" for key, name in self.names.iloc[group].items()]
+        parts = [
+            f"an average {key}" if name == AVERAGE else name or f"any other {key}"
+            for key, name in self.names.iloc[group].items()
+        ]
         return ", ".join(reversed(parts)) or "all trees"
 
 
 def equation_table(fit: FittedModel, findings: Findings) -> pd.DataFrame:
-    """Return the table of a fit's equations. Its column 'warning' holds the warnings and doubts in `findings`."""
+    """Return the table of a fit's equations, general ones first. Its 'warning' holds the doubts in `findings`."""
     if all(equation.rows is None for equation in fit.equations.values()):
         raise InputError("fit-has-no-equations", model=fit.model.name)
-    parts = []
+    averages, parts = [], []
     for quantity in _fitted_quantities(fit):
         groups = group_equations(fit, quantity)
         parts.append(_sections(fit, quantity, groups))
         _describe(fit, quantity, groups, findings)
+        if groups.scopes[0] == GROUP and fit.equations[quantity].covers_all:
+            averages.append(_sections(fit, quantity, general_equation(fit, quantity)))
     joint = {name for correlation in fit.correlations.values() for name in correlation.quantities}
     if joint:
         findings.add("equations-omit-correlations", quantities=[name for name in fit.equations if name in joint])
 
     # Regressions differ in their columns. Taking them a section at a time keeps like columns together.
+    parts = averages + parts
     order = dict.fromkeys(name for section in zip(*parts, strict=True) for columns in section for name, _ in columns)
     frames = [pd.DataFrame(dict(pair for columns in part for pair in columns)) for part in parts]
     table = pd.concat(frames, ignore_index=True)[list(order)]
+    table = _with_forms(fit, table.sort_values("scope", key=lambda scope: scope == GROUP, kind="stable"))
     numbers = table.select_dtypes(float).columns
     table[numbers] = table[numbers].map(lambda value: float(f"{value:.{_DIGITS}g}"))
     warnings = [*findings.messages("warning"), *(question.statement(spell) for question in findings.questions)]
@@ -71,17 +94,58 @@ def equation_table(fit: FittedModel, findings: Findings) -> pd.DataFrame:
         table.insert(list(table.columns).index("equation") + 1, "warning", " ".join(warnings))
     if joint:
         table["fitted_with"] = [" ".join(sorted(joint - {name})) if name in joint else "" for name in table["quantity"]]
-    return table.mask(table == "")
+    return table.mask(table == "").reset_index(drop=True)
+
+
+def to_cite(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table without its loadings, which only reading it back needs."""
+    return table.loc[:, [not is_loading_column(name) for name in table.columns]]
+
+
+def to_read_back(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that a model file reads, a regression at a time."""
+    rows = table[table["scope"] != AVERAGE]
+    return rows.sort_values("quantity", key=lambda names: pd.Series(names.factorize()[0]), kind="stable")
+
+
+def _with_forms(fit: FittedModel, table: pd.DataFrame) -> pd.DataFrame:
+    """Name each row's form and its weight, and lead with their average, if the fit is of several forms."""
+    forms = form_of_regressions(fit)
+    if not forms:
+        return table
+    position = list(table.columns).index("equation")
+    table.insert(position, "form", table["quantity"].map({name: form.name for name, form in forms.items()}))
+    table.insert(position + 1, "form_weight", table["quantity"].map({name: f.weight for name, f in forms.items()}))
+    general = table[table["scope"] != GROUP].set_index("quantity")
+    if len(forms) < 2 or not all(form.quantity in general.index for form in forms.values()):
+        return table
+    general = general.loc[[form.quantity for form in forms_of(fit)]]
+    response = fit.model.regression(general.index[0]).observed
+    formulas = general["equation"].str.extract(r" = (.*)  \(")[0]
+    terms = [f"{weight:.4g} * ({text})" for weight, text in zip(general["form_weight"], formulas, strict=True)]
+    inputs = sorted({x for name in general.index for x in fit.model.regression(name).inputs})
+    units = units_in_words(fit.model, [response, *inputs])
+    average = {
+        "quantity": response,
+        "scope": AVERAGE,
+        "form": "stacked average",
+        "form_weight": 1.0,
+        "equation": f"{response} = {' + '.join(terms)}  ({units})",
+        "n": general["n"].min(),
+        "units": units,
+        "note": "The forms' general equations, weighted. Each has its errors and its factor for a new site below.",
+    }
+    return pd.concat([pd.DataFrame([average]), table])[table.columns]
 
 
 def _fitted_quantities(fit: FittedModel) -> list[str]:
     """List the regressions that rest on data, and not only on a paper or a prior: outputs first, and traits last."""
-    found = [
-        r
-        for r in fit.model.regressions
-        if fit.equations[r.name].n_trees and (r.published is None or fit.equations[r.name].rows is not None)
+    return [
+        name
+        for name in in_reading_order(fit)
+        if fit.equations[name].n_trees
+        and (fit.model.regression(name).published is None or fit.equations[name].rows is not None)
     ]
-    return [r.name for r in sorted(found, key=lambda r: (r.name not in fit.model.outputs, r.is_trait))]
 
 
 def _describe(fit: FittedModel, quantity: str, groups: GroupEquations, findings: Findings) -> None:
@@ -116,7 +180,91 @@ def group_equations(fit: FittedModel, quantity: str) -> GroupEquations:
         trees = [rows]
     if has_general and fit.method != "bayes":
         trees[0] = rows  # least squares fits the equation for all other species to every tree
-    return GroupEquations(by, names, trees, _draws(fit, quantity, names))
+    is_whole = not by or (has_general and all(effect.spread is None for effect in equation.effects))
+    scopes = [WHOLE if is_whole and not any(row) else GROUP for row in names.to_numpy()]
+    return GroupEquations(by, names, trees, _draws(fit, quantity, names), scopes)
+
+
+def general_equation(fit: FittedModel, quantity: str) -> GroupEquations:
+    """Work out the equation of an average site and species, whose effects are zero. A harvest's only taxon is kept."""
+    equation = fit.equations[quantity]
+    regression = fit.model.regression(quantity)
+    by = _keys(equation)
+    names = dict.fromkeys(by, AVERAGE)
+    sampled = dict(equation.coefficients)
+    for effect in _effects_of_all_trees(equation):
+        sampled = effect.added_to(sampled, equation.draws_of(effect)[0], regression)
+        if effect.grouping in names:
+            names[effect.grouping] = effect.levels[0].strip()
+    rows = pd.DataFrame(columns=["weight", *regression.inputs], dtype=float) if equation.rows is None else equation.rows
+    draws = {name: sampled[name][None] for name in regression.parameters}
+    return GroupEquations(by, pd.DataFrame(names, index=[0]), [rows], draws, [AVERAGE])
+
+
+def _effects_of_all_trees(equation: Equation) -> list[Effect]:
+    """The effects of a taxon or a class to which every felled tree belongs."""
+    rows = pd.DataFrame() if equation.rows is None else equation.rows
+    return [
+        effect
+        for effect in equation.effects
+        if not is_of_place(effect.grouping)
+        and len(effect.levels) == 1
+        and effect.grouping in rows
+        and (rows[effect.grouping] == effect.levels[0]).all()
+    ]
+
+
+def at_new_site(fit: FittedModel, quantity: str) -> tuple[Regression, dict[str, np.ndarray], list[Effect]]:
+    """Return a regression as `estimate` takes it to another forest, its general draws, and the effects to add."""
+    elsewhere = for_forest(replace(fit, felled_here=False))
+    equation = elsewhere.equations[quantity]
+    held = {effect.spread_name for effect in _effects_of_all_trees(fit.equations[quantity])}
+    effects = [effect for effect in equation.effects if effect.spread is not None and effect.spread_name not in held]
+    general = {name: draws[0] for name, draws in general_equation(fit, quantity).draws.items()}
+    return elsewhere.model.regression(quantity), {**equation.coefficients, **general}, effects
+
+
+def _new_site_columns(fit: FittedModel, quantity: str, trees: pd.DataFrame) -> dict[str, Any]:
+    """Say how a new site differs from the general equation, for trees like these.
+
+    An effect u ~ Normal(0, tau²) multiplies a tree's value by r(u). The factor is the product of each effect's E r, and
+    the variance is the sum of their log(E r² / (E r)²). For an effect on log a, those are exp(tau² / 2) and tau².
+    Both are averaged over the trees' mass. An effect that was assumed, and not fitted, leaves the mean alone.
+    """
+    regression, draws, effects = at_new_site(fit, quantity)
+    centre = {name: values.mean() for name, values in draws.items()}
+    inputs = as_values({x: v[:, None] for x, v in _inputs(regression, fit.equations[quantity], trees).items()})
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+    weights /= weights.sum()
+    with np.errstate(all="ignore"):
+        mass = np.atleast_2d(curve(regression, centre, inputs).mean.plain)
+        factor, variance = np.ones(len(mass)), np.zeros(len(mass))
+        for effect in effects:
+            assert effect.spread is not None
+            moved = effect.added_to(centre, nodes * np.sqrt(np.mean(effect.spread**2)), regression)
+            ratios = np.broadcast_to(curve(regression, moved, inputs).mean.plain / mass, (len(mass), len(nodes)))
+            factor *= 1 if effect.is_assumed else ratios @ weights
+            variance += np.log(ratios**2 @ weights / (ratios @ weights) ** 2)
+    is_usable = (mass[:, 0] > 0) & np.isfinite(factor * variance)
+    if not effects or not is_usable.any():
+        return {}
+    shares = mass[is_usable, 0] / mass[is_usable, 0].sum()
+    new_factor, sd = shares @ factor[is_usable], np.sqrt(max(shares @ variance[is_usable], 0))
+    where = "site and species" if any(effect.grouping in RANKS for effect in effects) else "site"
+    if all(effect.is_assumed for effect in effects):
+        note = (
+            f"The fit has no effect of site, so the correction is for all scatter of these trees. At a new site all "
+            f"trees share a further error, with an assumed SD of {sd:.2f} on the log scale."
+        )
+    else:
+        note = (
+            f"The correction leaves out the variance between sites. For the mean at a new {where}, multiply by "
+            f"{new_factor:.3f} as well. All its trees share a further error, with an SD of {sd:.2f} on the log scale."
+        )
+    held = dict.fromkeys(effect.levels[0].strip() for effect in _effects_of_all_trees(fit.equations[quantity]))
+    if held:
+        note = f"It is for {list(held)[-1]}, as all the trees were. {note}"
+    return {"new_site_factor": new_factor, "new_site_sd": sd, "note": note}
 
 
 def _draws(fit: FittedModel, quantity: str, names: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -204,6 +352,9 @@ def commonest_equations(fit: FittedModel, quantity: str) -> list[tuple[str, str]
         return []
     groups = group_equations(fit, quantity)
     found = []
+    if groups.scopes[0] == GROUP and fit.equations[quantity].covers_all:
+        general = general_equation(fit, quantity)
+        found.append((f"General equation, for {general.title(0)}", _written_out(fit, quantity, general, 0)))
     for group, trees in sorted(enumerate(groups.trees), key=lambda entry: -entry[1]["weight"].sum()):
         if len(trees):
             sizes = [x for x in regression.inputs if x == regression.size or trees[x].min() < trees[x].max()]
@@ -230,7 +381,9 @@ def _written_out(fit: FittedModel, quantity: str, groups: GroupEquations, group:
         else:
             sd = _substituted(regression.sd_formula, numbers | {"mean": f"({text})"})
             text += f" * exp(({sd})^2 / 2)"
-    return f"{quantity} = {text}  ({statement(fit.model, regression)['units']})"
+    response = regression.observed if quantity in form_of_regressions(fit) else quantity
+    units = statement(fit.model, regression)["units"].replace(quantity, response, 1)
+    return f"{response} = {text}  ({units})"
 
 
 def _substituted(formula: str, texts: dict[str, str]) -> str:
@@ -253,10 +406,16 @@ def _sections(fit: FittedModel, quantity: str, groups: GroupEquations) -> list[C
     loadings = find_loadings(errors, _metric(regression, equation, centre.mean(axis=0)), classes_of(groups.names))
     points = [dict(zip(names, point, strict=True)) for point in centre]
     sd, correction = np.transpose([_scatter(fit, regression, *each) for each in zip(points, groups.trees, strict=True)])
+    is_general = np.array(groups.scopes) != GROUP
+    elsewhere = {}
+    if is_general.any() and not regression.is_trait:
+        found = _new_site_columns(fit, quantity, groups.trees[0])
+        elsewhere = {name: pd.Series([value] * len(centre)).where(is_general) for name, value in found.items()}
     sections: list[Columns] = [
         [("quantity", [quantity] * len(centre))],
         _name_columns(fit, groups),
         [
+            ("scope", groups.scopes),
             ("equation", [_written_out(fit, quantity, groups, i) for i in range(len(centre))]),
             ("n", [round(trees["weight"].sum()) for trees in groups.trees]),
         ],
@@ -267,8 +426,10 @@ def _sections(fit: FittedModel, quantity: str, groups: GroupEquations) -> list[C
         ],
         [(name, scale.published(centre[:, i])) for i, (name, scale) in enumerate(zip(names, scales, strict=True))],
         [("sd", sd), ("correction", correction)],
+        [(name, elsewhere[name]) for name in ("new_site_factor", "new_site_sd") if name in elsewhere],
         [(f"{name}_se", np.sqrt(covariance[:, i, i])) for i, name in enumerate(names)],
         [(covariance_column(names[i], names[j]), covariance[:, i, j]) for i, j in combinations(range(len(names)), 2)],
+        [("note", elsewhere.get("note", ""))],
         [*statement(fit.model, regression).items(), ("by", ", ".join(groups.by))],
         [pair for x, ends in equation.ranges.items() for pair in zip(range_columns(x), ends, strict=True)],
         [

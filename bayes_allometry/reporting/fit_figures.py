@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
-from ..fitting.diagnostics.fit_checks import Bands, group_bands, new_site_bands
+from ..fitting.diagnostics.fit_checks import Bands, group_bands
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.diagnostics.priors import TopPrior, priors_of
 from ..fitting.equation_table import group_equations
@@ -27,7 +26,7 @@ from ..numerics import even_shares
 from .arviz_figures import BARE, ONLY_THE_DENSITY, collection, forest, quietly
 from .charts import BLUE, GREEN, GREY, ORANGE, PINK, SKY
 from .figures import WIDTH, literal
-from .words import with_unit
+from .fit_paper_figures import log_axes, plain_ticks, plot_points, quantity_label
 
 _MOST_PANELS = 9
 _MOST_LEVELS = 16
@@ -60,38 +59,22 @@ def curve_figure(fit: FittedModel, quantity: str) -> Figure:
     return _finished(figure, fit, regression, part)
 
 
-def new_site_figure(fit: FittedModel, quantity: str) -> Figure:
-    """All the data, with the equation for a site and species that the fit has not seen."""
-    regression = fit.model.regression(quantity)
-    rows = fit.equations[quantity].records
-    assert rows is not None
-    figure = Figure((WIDTH, 3.6), layout="constrained")
-    _panel(figure.subplots(), regression, rows, new_site_bands(fit, quantity))
-    return _finished(figure, fit, regression, "For a site and species that the fit has not seen")
-
-
 def _panel(axes: Axes, regression: Regression, rows: pd.DataFrame, bands: Bands) -> None:
     """Draw an equation's curve and bands through these rows of its harvest."""
     x, y = rows[regression.size], rows["observed"]
     axes.fill_between(bands.sizes, *bands.one_tree, color=SKY, alpha=0.25, linewidth=0, label="95%, one tree")
     axes.fill_between(bands.sizes, *bands.curve, color=SKY, alpha=0.6, linewidth=0, label="95%, the curve")
-    _plot_points(axes, x, y)
+    plot_points(axes, x, y)
     axes.plot(bands.sizes, bands.median, color=ORANGE, linewidth=1.2, label="the equation")
     if x.min() > 0 and y.min() > 0 and regression.bounds.kind != "logit":
-        axes.set(xscale="log", yscale="log")
-        for axis in (axes.xaxis, axes.yaxis):
-            low, high = ends = np.array(axis.get_view_interval())
-            _plain_ticks(axis, ends)
-            if high < 6 * low:  # too narrow for powers of ten
-                axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
-                axis.set_minor_locator(NullLocator())
+        log_axes(axes)
 
 
 def _finished(figure: Figure, fit: FittedModel, regression: Regression, title: str | None) -> Figure:
     """The figure of curves, with the labels and the legend that its panels share."""
     assert regression.size is not None
-    figure.supxlabel(_axis_label(fit, regression.size), fontsize=10)
-    figure.supylabel(_axis_label(fit, regression.name), fontsize=10)
+    figure.supxlabel(quantity_label(fit, regression.size), fontsize=10)
+    figure.supylabel(quantity_label(fit, regression.name), fontsize=10)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, title=title, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
@@ -104,7 +87,7 @@ def residual_figure(fit: FittedModel, fitted: Predictive) -> Figure:
     name = fitted.regression.name
     residuals = fitted.residuals
     size = fitted.sizes
-    _plot_points(left, size, residuals)
+    plot_points(left, size, residuals)
     if len(size) >= 50:
         tenth = pd.qcut(pd.Series(size), 10, duplicates="drop")
         tenths = pd.DataFrame({"x": size, "y": residuals}).groupby(tenth, observed=True)
@@ -112,11 +95,14 @@ def residual_figure(fit: FittedModel, fitted: Predictive) -> Figure:
     left.axhline(0, color=GREY)
     if size.min() > 0:
         left.set_xscale("log")
-        _plain_ticks(left.xaxis, size)
+        plain_ticks(left.xaxis, size)
     against = fitted.regression.size
-    left.set(xlabel=_axis_label(fit, against) if against else f"Fitted {_axis_label(fit, name)}", ylabel=_RESIDUAL)
+    left.set(
+        xlabel=quantity_label(fit, against) if against else f"Fitted {quantity_label(fit, name, False)}",
+        ylabel=_RESIDUAL,
+    )
     _predictive_check(right, fitted)
-    right.set(xlabel=_axis_label(fit, name), ylabel="Share of rows at or below")
+    right.set(xlabel=quantity_label(fit, name), ylabel="Share of rows at or below")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
@@ -153,7 +139,7 @@ def _predictive_check(axes: Axes, fitted: Predictive) -> None:
         axes.relim()
         axes.set_xscale("log")
         axes.autoscale_view()
-        _plain_ticks(axes.xaxis, fitted.observed)
+        plain_ticks(axes.xaxis, fitted.observed)
 
 
 def loo_pit_figure(loo: Loo) -> Figure:
@@ -192,7 +178,7 @@ def group_figure(fit: FittedModel, quantity: str, effect: Effect, fitted: Predic
     panels[0].set_xlabel(literal(f"Effect on {effect.parameter} ({unit})"))
     if fitted is not None:
         position = effect.levels[shown].get_indexer(pd.Index(groups))
-        _plot_points(panels[1], fitted.residuals[position >= 0], position[position >= 0])
+        plot_points(panels[1], fitted.residuals[position >= 0], position[position >= 0])
         panels[1].set_xlabel(_RESIDUAL)
     for axes in panels:
         axes.axvline(0, color=GREY, linewidth=1)
@@ -340,21 +326,3 @@ def energy_figure(fit: FittedModel, quantity: str) -> Figure:
     lines = [Line2D([], [], color=colour) for colour in (BLUE, ORANGE)]
     right.legend(lines, ["all draws", "each step"], frameon=False, fontsize=9)
     return figure
-
-
-def _plot_points(axes: Axes, x: np.ndarray | pd.Series, y: np.ndarray | pd.Series) -> None:
-    few = len(x) < 300
-    axes.plot(x, y, ".", color="black", markersize=5 if few else 2, alpha=0.7 if few else 0.2, rasterized=not few)
-
-
-def _plain_ticks(axis: Axis, values: np.ndarray | pd.Series) -> None:
-    """Label a log axis as a forester would write it."""
-    decades = np.log10(values.max() / values.min())
-    digits = "" if decades > 2 else "25" if decades > 0.7 else "2345678"
-    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-    axis.set_major_locator(LogLocator(numticks=5))
-    axis.set_minor_formatter(lambda value, _: f"{value:,.10g}" if f"{value:.0e}"[0] in digits else "")
-
-
-def _axis_label(fit: FittedModel, quantity: str) -> str:
-    return literal(with_unit(fit, quantity), 60)

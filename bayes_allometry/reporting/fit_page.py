@@ -1,19 +1,23 @@
 """The report of a fit: each equation, its checks, and whether to trust it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from ..findings import Finding
 from ..fitting.diagnostics.fit_checks import check_equation
 from ..fitting.diagnostics.predictive import Loo, Predictive, loo_doubts
 from ..fitting.diagnostics.priors import NOTABLE_SENSITIVITY, prior_sensitivity
+from ..fitting.diagnostics.residuals import Accuracy, lacks_of_fit, predicted_trees, regressions_behind
+from ..fitting.diagnostics.summary import form_of_regressions, in_reading_order, informed_summary
 from ..fitting.equation_table import commonest_equations
-from ..fitting.fitted_model import Equation, FittedModel, summary_table
+from ..fitting.fitted_model import Equation, FittedModel
+from ..fitting.stacking import forms_of
 from ..version import __version__
-from . import fit_figures, words
-from .figures import as_image
+from . import fit_figures, fit_paper_figures, words
+from .figures import WIDTH, as_image
 from .pages import render
 
 _MOST_INFLUENTIAL = 8
@@ -21,6 +25,8 @@ _MOST_EQUATIONS = 9
 _MOST_PARAMETERS = 60
 _MOST_IN_FULL = 4  # equations: with more, each section is brief
 _MOST_BYTES = 5_000_000
+_GENERAL = "All trees, with the general equation"
+_PREDICTED = "Observed against predicted"
 _OWN_CURVES = "The harvest's own curves and trees"
 _LOO_PIT = "Leave-one-out calibration (LOO-PIT)"
 
@@ -30,7 +36,8 @@ class Section:
     """One equation's part of the page."""
 
     quantity: str
-    parameters: pd.DataFrame
+    title: str
+    parameters: pd.DataFrame | None  # None for an average of forms
     equations: list[tuple[str, str]]  # of the harvest's own sites and species, written out
     images: dict[str, str] = field(default_factory=dict)  # by description
     lost_its_images: bool = False  # to keep the page small
@@ -40,15 +47,18 @@ class Section:
     sensitivity: pd.DataFrame | None = None
     influential: pd.DataFrame | None = None
     inside: float | None = None  # the share of rows in their own 95% intervals
+    accuracy: Accuracy | None = None
 
 
 def fit_page(fit: FittedModel) -> str:
     """The report of a fit. If it is too large, its last equations lose their figures."""
-    parts = {str(name): rows for name, rows in summary_table(fit).groupby("quantity", sort=False)}
-    order = sorted(parts, key=lambda name: (name not in fit.model.outputs, fit.model.regression(name).is_trait))
-    sections = [_section(fit, name, parts[name], brief=len(order) > _MOST_IN_FULL) for name in order]
+    parts = _parameters(fit)
+    sections = [_section(fit, name, rows, brief=len(parts) > _MOST_IN_FULL) for name, rows in parts.items()]
+    lacks = lacks_of_fit(fit)
+    cautions = [*(replace(lack, level="warning") for lack in lacks), *_other_cautions(fit, sections, lacks)]
+    if forms_of(fit):
+        sections.insert(0, _average_section(fit))
     run = {"versions": {"bayes-allometry": __version__}, "seed": fit.seed, "input_sha256": fit.digests}
-    cautions = [caution for section in sections for caution in section.cautions]
     while True:
         page = render(
             "fit.html",
@@ -60,7 +70,8 @@ def fit_page(fit: FittedModel) -> str:
             most=_MOST_PARAMETERS,
             most_equations=_MOST_EQUATIONS,
             loo_pit=_LOO_PIT,
-            own_curves=_OWN_CURVES,
+            general=_GENERAL,
+            is_misshapen=any(lack.level == "question" for lack in lacks),
         )
         illustrated = [section for section in sections if section.images]
         if len(page.encode()) < _MOST_BYTES or not illustrated:
@@ -69,19 +80,61 @@ def fit_page(fit: FittedModel) -> str:
         illustrated[-1].lost_its_images = True
 
 
+def _parameters(fit: FittedModel) -> dict[str, pd.DataFrame]:
+    """Each equation's rows of the summary."""
+    parts = {str(name): rows for name, rows in informed_summary(fit).groupby("quantity", sort=False)}
+    return {name: parts[name] for name in in_reading_order(fit) if name in parts}
+
+
+def _other_cautions(fit: FittedModel, sections: list[Section], lacks: list[Finding]) -> list[Finding]:
+    """The sections' cautions, less any that a lack of fit explains. The heaviest form speaks for the others."""
+    forms = form_of_regressions(fit)
+    lacking = {lack.values["quantity"] for lack in lacks}
+    cautions = []
+    for section in sections:
+        name = section.quantity
+        if name in forms and forms[name] != forms_of(fit)[0]:
+            continue
+        for caution in section.cautions:
+            is_of_shape = caution.code == "equation-biased-for-large-trees"
+            if not (is_of_shape and (name in lacking or name in forms)):
+                cautions.append(replace(caution, values={**caution.values, "quantity": words.response(fit, name)}))
+    return cautions
+
+
+def _average_section(fit: FittedModel) -> Section:
+    """The part on the stacked average of several forms."""
+    response = fit.model.outputs[0]
+    section = Section(response, f"{response}: the stacked average", None, [])
+    if regressions_behind(fit, response):
+        section.accuracy = Accuracy.of(predicted_trees(fit, response))
+        section.images = {title: as_image(figure, 110) for title, figure in _response_figures(fit, response).items()}
+    return section
+
+
+def _response_figures(fit: FittedModel, response: str) -> dict[str, Figure]:
+    axes = Figure((WIDTH, 3.6), layout="constrained").subplots()
+    general = fit_paper_figures.general_figure(fit, response, axes)
+    return {_GENERAL: general, _PREDICTED: fit_paper_figures.checks_figure(fit, response)}
+
+
 def _section(fit: FittedModel, quantity: str, parameters: pd.DataFrame, brief: bool) -> Section:
     """One equation's part. If `brief`, it shows the groups' effects on the first parameter alone, to save space."""
     equation = fit.equations[quantity]
-    section = Section(quantity, parameters, commonest_equations(fit, quantity))
+    form = form_of_regressions(fit).get(quantity)
+    heading = quantity if form is None else f"{words.response(fit, quantity)}: the form {form.name}"
+    section = Section(quantity, heading, parameters, commonest_equations(fit, quantity))
     fitted = None if equation.records is None else Predictive(fit, quantity)
     # A user's own draws may come with no statistics of their sampler.
     is_sampled = bool(equation.sampler) or (fit.method == "bayes" and equation.rows is not None)
     figures = {}
     if fitted is not None:
         if fitted.regression.inputs:
-            figures[_OWN_CURVES] = fit_figures.curve_figure(fit, quantity)
-            if any(effect.spread is not None for effect in equation.effects):
-                figures["The curve for a new site"] = fit_figures.new_site_figure(fit, quantity)
+            section.accuracy = Accuracy.of(predicted_trees(fit, quantity))
+            if form is None:
+                figures |= _response_figures(fit, quantity)
+            if any(len(effect.levels) for effect in equation.effects):
+                figures[_OWN_CURVES] = fit_figures.curve_figure(fit, quantity)
         figures["Residuals by size, and a predictive check"] = fit_figures.residual_figure(fit, fitted)
         section.inside = fitted.share_inside(0.95)
         if is_sampled:
@@ -137,5 +190,5 @@ def _influential(fit: FittedModel, fitted: Predictive, loo: Loo) -> pd.DataFrame
 
 def fit_summary(fit: FittedModel) -> str:
     """The equations and parameters of a fit, as a notebook shows them."""
-    parts = summary_table(fit).groupby("quantity", sort=False)
+    parts = _parameters(fit).items()
     return render("fit_summary.html", fit=fit, parts=parts, most=_MOST_PARAMETERS, verdict=words.verdict(fit))

@@ -10,6 +10,7 @@ from ..estimation.main_rows import budget_of, compared_rows
 from ..findings import count, listing
 from ..findings.phrases import rounded, two_digits
 from ..fitting.data.groups import ANONYMOUS
+from ..fitting.diagnostics.summary import form_of_regressions
 from ..fitting.fitted_model import FittedModel
 from ..model.sources import INTERACTION, BudgetLine
 
@@ -36,6 +37,17 @@ ASSUMPTION_WORDS = {
     "rubin": ("The rule 'rubin'", "with sampling and model variance simply added"),
 }
 _PLAIN_NAMES = {"agb": "aboveground biomass (agb)"}
+_FORM_COLUMNS = {  # each one's heading and pattern
+    "form": ("Form", "{}"),
+    "n": ("n", "{:,}"),
+    "r2": ("R²", "{:.3f}"),
+    "rmse": ("RMSE", "{:,.4g}"),
+    "bias_pct": ("Bias (%)", "{:+.1f}"),
+    "bias_large_pct": ("Bias, largest third (%)", "{:+.1f}"),
+    "elpd_loo": ("LOO elpd", "{:,.1f}"),
+    "se": ("SE", "{:,.1f}"),
+    "weight": ("Weight", "{:.2f}"),
+}
 _MOST_TO_FELL = 10
 _ALIKE = 1.25  # two SEs are said to agree if neither is more than this many times the other
 
@@ -134,7 +146,8 @@ def equation(fit: FittedModel, quantity: str) -> str:
     """The formula as the model file has it, with its units and what it was fitted to."""
     regression = fit.model.regression(quantity)
     n = fit.equations[quantity].n_trees
-    units = [(name, fit.model.quantities[name].unit.symbol) for name in (quantity, *regression.inputs)]
+    form = form_of_regressions(fit).get(quantity)
+    units = [(response(fit, name), fit.model.quantities[name].unit.symbol) for name in (quantity, *regression.inputs)]
     stated = ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol)
     basis = count(n, "record" if regression.is_trait else "tree")
     if regression.published is not None and fit.equations[quantity].rows is None:
@@ -145,12 +158,18 @@ def equation(fit: FittedModel, quantity: str) -> str:
     errors = f"{regression.family.name} errors"
     if regression.sd.op != "name":
         errors += f" with SD {regression.sd_formula}"
-    return f"{quantity}{formula}  ({'; '.join(filter(None, [stated, errors, basis]))})"
+    weight = form and f"weight {form.weight:.2f}"
+    return f"{response(fit, quantity)}{formula}  ({'; '.join(filter(None, [weight, stated, errors, basis]))})"
+
+
+def response(fit: FittedModel, quantity: str) -> str:
+    """A quantity's name for a reader. Each of several forms goes by what it predicts."""
+    return fit.model.regression(quantity).observed if quantity in form_of_regressions(fit) else quantity
 
 
 def with_unit(fit: FittedModel, quantity: str) -> str:
     """A quantity's name with its unit, as in 'dbh (cm)'."""
-    return f"{quantity} ({fit.model.quantities[quantity].unit.symbol or 'no unit'})"
+    return f"{response(fit, quantity)} ({fit.model.quantities[quantity].unit.symbol or 'no unit'})"
 
 
 def written_out(fit: FittedModel, parameters: pd.DataFrame) -> str:
@@ -166,6 +185,34 @@ def written_out(fit: FittedModel, parameters: pd.DataFrame) -> str:
     formula = re.sub(r"\b[A-Za-z_]\w*", lambda word: numbers.get(word[0], word[0]), regression.formula)
     ranges = [f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in fit.equations[quantity].ranges.items()]
     return f"\n{quantity} = {formula}" + (f"  (for {listing(ranges)})" if ranges else "")
+
+
+def general_equation(row: pd.Series) -> list[str]:
+    """The lines that cite a general equation, from the cells that are filled in its row of the table of equations."""
+    groups = row.reindex(str(row.get("by", "")).split(", ")).dropna()
+    whose = [f"an average {key}" if name == "average" else name for key, name in groups[::-1].items()]
+    form = f"{row['form']}, weight {row['form_weight']:.2f}" if "form" in row else None
+    heading = f"General equation for {listing(whose)}" if whose else "General equation"
+    lines = [f"{heading} ({'; '.join(filter(None, [form, f'n = {row.n:,.0f}']))})", f"  {row['equation']}"]
+    names = [name for name in row.index if f"{name}_se" in row]
+    if names:
+        lines.append("  " + ", ".join(f"{name} = {row[name]:.5g} (SE {row[f'{name}_se']:.2g})" for name in names))
+        pairs = [(a, b) for a in names for b in names if f"cov_{a}_{b}" in row]
+        in_mean = set(re.findall(r"\w+", row["formula"]))
+        covariances = [f"cov({a}, {b}) = {row[f'cov_{a}_{b}']:.4g}" for a, b in pairs if {a, b} <= in_mean]
+        lines += ["  " + ", ".join(covariances)] if covariances else []
+        lines.append(f"  Residual SD {row['sd']:.3g}; correction factor {row['correction']:.4f}.")
+    return [*lines, f"  {row['note']}"] if "note" in row else lines
+
+
+def forms_in_words(candidates: pd.DataFrame) -> pd.DataFrame:
+    """The table of forms as a report prints it."""
+    shown = {name: column for name, column in _FORM_COLUMNS.items() if name in candidates}
+    texts = {
+        heading: candidates[name].map(lambda value, pattern=pattern: "" if pd.isna(value) else pattern.format(value))
+        for name, (heading, pattern) in shown.items()
+    }
+    return pd.DataFrame(texts)
 
 
 def cell(value: object) -> str:

@@ -4,21 +4,24 @@ import logging
 import os
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 import pandas as pd
 import xarray as xr
 
 from ..findings import Finding, Findings, InputError, check_choice
 from ..fitting import storage
-from ..fitting.fitted_model import FittedModel, summary_table
+from ..fitting.diagnostics.summary import in_reading_order, informed_summary
+from ..fitting.fitted_model import FittedModel
+from ..fitting.stacking import forms_of
 from ..io.files import PathLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-PlotKind = Literal["curve", "residuals", "sampler"]
+PlotKind = Literal["curve", "general", "predicted", "residuals", "sampler"]
 _log = logging.getLogger(__name__)
 
 
@@ -88,8 +91,13 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         """What may make the fit wrong."""
         return Findings(self._core.findings).messages("warning")
 
+    @property
+    def candidates(self) -> pd.DataFrame | None:
+        """The table of the forms that were compared, with their stacking weights. None for a fit of one form."""
+        return None if self._core.candidates is None else self._core.candidates.copy()
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each parameter, on the published scale.
+        """One row for each parameter, on the published scale. The outputs' come first.
 
         Parameters
         ----------
@@ -104,8 +112,10 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
             ``group`` is blank, except for a species that has an equation of its own, and for the one
             species or site of a harvest that has no other.
             SDs between groups (``a_sd_site``) are on the log scale for a parameter that multiplies the formula.
+            ``informed_by`` is ``data``, ``prior`` or ``paper``. SDs and traits that repeat their priors come last.
+            A fit of several forms also has each row's ``form`` and its ``weight``.
         """
-        return summary_table(self._core, level)
+        return informed_summary(self._core, level)
 
     def save(self, path: PathLike, *, arviz: bool = False) -> None:
         """Write one netCDF file, which `load_fit` and ``arviz.from_netcdf`` open.
@@ -167,31 +177,91 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         tree["log_likelihood"] = xr.Dataset(arrays, {dim: tree["posterior"][dim] for dim in ("chain", "draw")})
         return tree
 
-    def plot(self, quantity: str | None = None, kind: PlotKind = "curve") -> "Figure":
+    def residuals(self, quantity: str | None = None) -> pd.DataFrame:
+        """One row for each felled tree, with its own columns from the harvest and its prediction.
+
+        Parameters
+        ----------
+        quantity
+            The one that is predicted. Default: the first output.
+
+        Returns
+        -------
+        DataFrame
+            ``table`` and ``row``, the harvest's columns, and ``observed, predicted, residual, standardised_residual``.
+            The prediction is the expected value at the tree's own site and species, in the model's unit, and the
+            residual is observed less predicted. The standardised one is in SDs, on the scale of the fit.
+
+        Examples
+        --------
+        >>> ba.load_fit("fit.nc").residuals().columns.tolist()[-2:]
+        ['residual', 'standardised_residual']
+        """
+        from ..fitting.diagnostics.residuals import residual_table
+
+        return residual_table(self._core, _chosen(quantity, self._responses()))
+
+    def plot(
+        self,
+        quantity: str | None = None,
+        kind: PlotKind = "curve",
+        *,
+        against: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
         """A matplotlib figure of one equation.
 
         Parameters
         ----------
         quantity
-            The one whose equation to draw. Default: the first output.
+            The one whose equation to draw. Default: the first output. A `kind` may be given in its place.
         kind
-            Each group's ``curve`` through its trees, the ``residuals``, or the ``sampler``'s traces with the priors.
+            All trees with the ``general`` curve and its bands, observed against ``predicted``, the ``residuals``,
+            each group's ``curve`` through its own trees, or the ``sampler``'s traces with the priors.
+        against
+            Draw the residuals against this column of `residuals`, of numbers or of classes. Default: the trees' size.
+        ax
+            The axes to draw on. ``curve`` is then the general one, as it is for an average of forms.
+
+        Examples
+        --------
+        >>> figure = ba.load_fit("fit.nc").plot(kind="residuals", against="species")
         """
         from ..fitting.diagnostics.predictive import Predictive
-        from ..reporting.fit_figures import curve_figure, residual_figure, sampler_figure
+        from ..fitting.diagnostics.residuals import regressions_behind
+        from ..reporting import fit_figures, fit_paper_figures
 
-        check_choice("kind", kind, get_args(PlotKind))
         fit = self._core
-        names = list(fit.equations) if kind == "sampler" else self._with_harvest()
-        if kind == "curve":
-            names = [name for name in names if fit.model.regression(name).inputs]
-        if not names:
+        if quantity in get_args(PlotKind) and quantity not in fit.model.quantities:
+            quantity, kind = None, cast("PlotKind", quantity)
+        check_choice("kind", kind, get_args(PlotKind))
+        if against is not None and kind not in ("curve", "residuals"):
+            raise InputError("options-conflict", name="against", other="kind")
+        if kind == "sampler":
+            if ax is not None:
+                raise InputError("figure-needs-own-axes", kind=kind)
+            return fit_figures.sampler_figure(fit, _chosen(quantity, in_reading_order(fit)))
+        names = self._responses()
+        if kind == "predicted":
+            return fit_paper_figures.predicted_figure(fit, _chosen(quantity, names), ax)
+        sizes = {name: regressions_behind(fit, name)[0].size for name in names}
+        if kind == "residuals" or against is not None:
+            quantity = _chosen(quantity, names)
+            if against is None and ax is None and quantity in fit.equations:
+                return fit_figures.residual_figure(fit, Predictive(fit, quantity))
+            return fit_paper_figures.against_figure(fit, quantity, against or sizes[quantity] or "predicted", ax)
+        if not any(sizes.values()):
             raise InputError("no-curve-to-draw", model=fit.model.name)
-        quantity = quantity or min(names, key=lambda name: name not in fit.model.outputs)
-        check_choice("quantity", quantity, names)
-        if kind == "residuals":
-            return residual_figure(fit, Predictive(fit, quantity))
-        return (curve_figure if kind == "curve" else sampler_figure)(fit, quantity)
+        quantity = _chosen(quantity, [name for name in names if sizes[name]])
+        if kind == "curve" and ax is None and quantity in fit.equations:
+            return fit_figures.curve_figure(fit, quantity)
+        return fit_paper_figures.general_figure(fit, quantity, ax)
+
+    def _responses(self) -> list[str]:
+        from ..fitting.diagnostics.residuals import responses
+
+        self._with_harvest()
+        return responses(self._core)
 
     def _with_harvest(self) -> list[str]:
         names = [name for name, equation in self._core.equations.items() if equation.records is not None]
@@ -206,9 +276,17 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
 
     def __repr__(self) -> str:  # type: ignore[override]
         fit = self._core
-        return f"<Fit of {fit.model.name} ({fit.method}, {fit.n_draws} draws)>\n{self.summary().to_string(index=False)}"
+        forms = [f"{form.quantity}: {form.name}, with the weight {form.weight:.3f}" for form in forms_of(fit)]
+        table = self.summary().drop(columns=["form", "weight"], errors="ignore").to_string(index=False)
+        return "\n".join([f"<Fit of {fit.model.name} ({fit.method}, {fit.n_draws} draws)>", *forms, table])
 
     __str__ = __repr__
+
+
+def _chosen(quantity: str | None, choices: list[str]) -> str:
+    quantity = quantity or choices[0]
+    check_choice("quantity", quantity, choices)
+    return quantity
 
 
 def wrap_fit(core: FittedModel) -> Fit:

@@ -13,7 +13,7 @@ import bayes_allometry as ba
 from bayes_allometry.fitting.equation_table import commonest_equations
 from bayes_allometry.fitting.fitted_model import Correlation
 from bayes_allometry.fitting.published.shared_errors import classes_of, draw_errors, find_loadings
-from bayes_allometry.reporting.fit_figures import curve_figure, new_site_figure
+from bayes_allometry.reporting.fit_figures import curve_figure
 from bayes_allometry.results.fit import unwrap_fit, wrap_fit
 
 MEAN, SD = 'outputs = ["agb"]\n[agb]\nmean = "a * dbh**b"\n', 'sd = "sigma * (dbh / 20)**k"\n'
@@ -47,6 +47,7 @@ def fit():
     )
     rows = TREES.assign(dbh=TREES.dbh_cm, observed=median(TREES), weight=1.0, genus=TREES.species.str.split().str[0])
     rows = pd.concat([rows, rows[-1:].assign(species="\tunnamed", genus="Acer")], ignore_index=True)
+    rows = rows.assign(table="harvest", row=rows.index + 1)
     core = unwrap_fit(made)
     return wrap_fit(replace(core, equations={"agb": replace(core.equations["agb"], rows=rows)}))
 
@@ -66,7 +67,7 @@ def read_back(folder, text=MEAN + SD, table="table.csv", **options):
 def test_a_row_has_the_coefficients_of_the_formula_as_written(fit):
     rows = ba.equations(fit, quiet=True).set_index(["site", "species"])
     pine, a = rows.loc["west", "Pinus strobus"], 0.1 * np.exp(-0.3) * 20**0.2
-    assert len(rows) == 5
+    assert rows["scope"].tolist() == ["average"] + ["group"] * 5
     assert list(pine[["n", "dbh_min", "dbh_max", "a", "b", "a_se"]]) == approx([2, 10, 40, a, 2.2, 0.04 * a], rel=1e-5)
     assert pine.correction == approx(expected(TREES[-2:]).sum() / median(TREES[-2:]).sum())
     formula, units = pine.equation.removeprefix("agb = ").split("  ")
@@ -169,8 +170,8 @@ def test_a_fit_with_no_trees_says_so():
 
 def test_a_groups_band_is_that_of_its_own_trees(fit):
     core = unwrap_fit(fit)
-    own, new = (figure(core, "agb").axes for figure in (curve_figure, new_site_figure))
-    assert len(own) == len(commonest_equations(core, "agb")) == 5
+    own, new = curve_figure(core, "agb").axes, fit.plot("general").axes
+    assert len(own) == len(commonest_equations(core, "agb")) - 1 == 5
 
     def half_width_at_40(axes):
         x, y = axes.collections[0].get_paths()[0].vertices.T

@@ -9,12 +9,13 @@ from scipy import special
 
 from ...findings import Findings, threshold
 from ...model.algebra import as_values
-from ...model.graph import Regression, curve
+from ...model.graph import Curve, Regression, curve
 from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
-from ..equation_table import GroupEquations
+from ..equation_table import GroupEquations, at_new_site
 from ..fitted_model import Equation, FittedModel
-from .predictive import HIGH_PARETO_K, Loo, Predictive, typical_trees
+from .predictive import HIGH_PARETO_K, Loo, Predictive
+from .residuals import combined, form_weights, regressions_behind
 
 _LIMITS = 0.025, 0.975
 _MOST_DRAWS = 2000
@@ -98,26 +99,57 @@ class Bands:
         return np.quantile(self.curves, _LIMITS, axis=1)
 
 
-def new_site_bands(fit: FittedModel, quantity: str) -> Bands:
-    """The bands for a site and species that the fit has not seen."""
-    along = Predictive(fit, quantity, typical_trees(fit, quantity))
-    return Bands(along.sizes, fit.model.regression(quantity).link.published(along.location), along.limits(0.95))
-
-
 def group_bands(regression: Regression, groups: GroupEquations, group: int, trees: pd.DataFrame) -> Bands:
-    """The bands for one species and site of the harvest, over the sizes of its trees.
+    """The bands for one species and site of the harvest, over the sizes of its trees."""
+    assert regression.size is not None
+    draws = {name: values[group] for name, values in groups.draws.items()}
+    sizes, found, one_tree = _along_sizes(regression, draws, trees, regression.size, np.random.default_rng(0))
+    curves = np.broadcast_to(regression.link.published(found.location), one_tree.shape)
+    return Bands(sizes, curves, np.quantile(one_tree, _LIMITS, axis=1))
 
-    The curve holds other inputs, such as height, at their trend against size. The band of one tree lets them vary as
+
+def general_bands(fit: FittedModel, response: str, trees: pd.DataFrame) -> tuple[str, Bands, dict[str, np.ndarray]]:
+    """Give the input to draw against, the bands of the general equation, and the curve of each form in it.
+
+    The curve is the expected value at an average site. The band of one tree is for a new site, and any new species.
+    As in a total, each form has its weight's share of the draws.
+    """
+    regressions = regressions_behind(fit, response)
+    size = min((x for r in regressions for x in r.inputs), key=lambda x: x != "dbh")
+    random = np.random.default_rng(0)
+    curves, one_tree = {}, {}
+    for own in regressions:
+        regression, draws, effects = at_new_site(fit, own.name)
+        sizes, found, _ = _along_sizes(regression, draws, trees, size, random)
+        for effect in effects:
+            draws = effect.added_to(draws, effect.spread * random.standard_normal(fit.n_draws), regression)
+        one_tree[own.name] = _along_sizes(regression, draws, trees, size, random)[2]
+        expected = regression.family.expected(regression.bounds, found.location, found.sd.plain)
+        curves[own.name] = np.broadcast_to(regression.link.published(expected), one_tree[own.name].shape)
+    weights = form_weights(fit, response)
+
+    def mixed(values: dict[str, np.ndarray]) -> np.ndarray:
+        of_forms = np.array([combined(fit, form, values.__getitem__) for form in weights])
+        n = of_forms.shape[2]
+        form = np.searchsorted(np.cumsum(list(weights.values()))[:-1], even_shares(n))
+        return of_forms[form, :, np.arange(n)].T
+
+    lines = {form: combined(fit, form, curves.__getitem__).mean(axis=1) for form in weights}
+    return size, Bands(sizes, mixed(curves), np.quantile(mixed(one_tree), _LIMITS, axis=1)), lines
+
+
+def _along_sizes(
+    regression: Regression, draws: dict[str, np.ndarray], trees: pd.DataFrame, size: str, random: np.random.Generator
+) -> tuple[np.ndarray, Curve, np.ndarray]:
+    """Give points over the sizes of these trees, the curve at them, and simulated trees, as (points, draws).
+
+    The curve holds other inputs, such as height, at their trend against size. The simulated trees let them vary as
     they do: each draw is multiplied by a random tree's ratio of its own prediction to that at the trend.
     """
-    size = regression.size
-    assert size is not None
-    draws = {
-        name: values[None, group, :: math.ceil(values.shape[1] / _MOST_DRAWS)] for name, values in groups.draws.items()
-    }
+    draws = {name: values[None, :: math.ceil(len(values) / _MOST_DRAWS)] for name, values in draws.items()}
     n_draws = next(iter(draws.values())).shape[1]
 
-    measured = {name: trees[name].to_numpy(float) for name in regression.inputs}
+    measured = {name: trees[name].to_numpy(float) for name in (size, *regression.inputs)}
     scale = LOG if measured[size].min() > 0 else IDENTITY
     x = scale.sampled(measured[size])
     margin = 0.1 if np.ptp(x) == 0 and scale == LOG else 0
@@ -127,7 +159,6 @@ def group_bands(regression: Regression, groups: GroupEquations, group: int, tree
     at_trend = measured | {name: _trend(x, measured[name], x) for name in others}
 
     centre = {name: values.mean() for name, values in draws.items()}
-    random = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         found = curve(regression, draws, as_values({name: values[:, None] for name, values in of_curve.items()}))
         actual, typical = (curve(regression, centre, as_values(inputs)).mean.plain for inputs in (measured, at_trend))
@@ -135,8 +166,7 @@ def group_bands(regression: Regression, groups: GroupEquations, group: int, tree
         location = np.broadcast_to(found.location, (_N_POINTS, n_draws))
         shares = random.permutation(even_shares(n_draws))  # the same at all sizes, so that the band is smooth
         scattered = regression.family.distribution(location, found.sd.plain).ppf(shares)
-    one_tree = regression.link.published(scattered) * random.choice(ratios, n_draws)
-    return Bands(of_curve[size], regression.link.published(location), np.quantile(one_tree, _LIMITS, axis=1))
+    return of_curve[size], found, regression.link.published(scattered) * random.choice(ratios, n_draws)
 
 
 def _trend(x: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -26,15 +26,23 @@ from ..fitted_model import Equation
 from ..stored_effects import Effect, prior_effects
 from .shared_errors import ALL, classes_of, draw_errors
 
+# The values of the column 'scope'. The equation of an average group is for readers, and is not read back.
+AVERAGE, WHOLE, GROUP = "average", "all", "group"
+
+
+def units_in_words(model: Model, quantities: Sequence[str]) -> str:
+    """Say which units these quantities are in, as in 'agb in kg, dbh in cm'."""
+    units = [(name, model.quantities[name].unit.symbol) for name in quantities]
+    return ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol) or "no units"
+
 
 def statement(model: Model, regression: Regression) -> dict[str, str]:
     """Return the columns that say what a row's numbers mean. A model file that reads them must say the same."""
-    units = [(name, model.quantities[name].unit.symbol) for name in (regression.name, *sorted(regression.inputs))]
     return {
         "formula": regression.formula,
         "sd_formula": " ".join(regression.sd_formula.split()),
         "errors": regression.family.name + (", bias corrected" if regression.is_bias_corrected else ""),
-        "units": ", ".join(f"{name} in {symbol}" for name, symbol in units if symbol) or "no units",
+        "units": units_in_words(model, [regression.name, *sorted(regression.inputs)]),
     }
 
 
@@ -46,6 +54,11 @@ def covariance_column(first: str, second: str) -> str:
 def loading_column(parameter: str, scope: str, factor: int) -> str:
     """Name the column for a parameter's loading on a shared factor, such as a_shared_site_1. Factors count from 0."""
     return "_".join(filter(None, [parameter, "shared", scope, str(factor + 1)]))
+
+
+def is_loading_column(header: str) -> bool:
+    """Return whether `loading_column` made this header."""
+    return re.fullmatch(r"\w+_shared_(.+_)?\d+", header) is not None
 
 
 def range_columns(size: str) -> tuple[str, str]:
@@ -65,7 +78,7 @@ def model_reading(model: Model, quantities: Collection[str], table: str) -> str:
     """Write the text of a fit's own model, with these regressions taken from a table in place of being fitted."""
     document: dict[str, Any] = tomllib.loads(model.text) | {"format": FORMAT}
     document.pop("correlated", None)
-    for name in quantities:
+    for name in (r.name for r in model.regressions if r.name in quantities):
         regression = model.regression(name)
         section = {key: value for key, value in document[name].items() if key not in ("varies", "pivot", "summary")}
         section["sd"] = regression.sd_formula
@@ -131,7 +144,7 @@ def _rows_of(model: Model, regression: Regression, table: Table) -> Table:
                 quantity=regression.name,
                 choices=quantities.categories,
             )
-    return table.take(np.flatnonzero(quantities == regression.name))
+    return table.take(np.flatnonzero((quantities == regression.name) & _texts(table, "scope").ne(AVERAGE)))
 
 
 def _texts(table: Table, column: str) -> pd.Series:

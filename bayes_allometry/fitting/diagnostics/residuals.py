@@ -1,0 +1,212 @@
+"""Each felled tree beside its prediction, and whether the errors have a trend that the formula misses.
+
+A *response* is a quantity that the harvest measured and the fit predicts: a regression, a formula of regressions such
+as a sum of components, or the average of several forms.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ...findings import Answers, Finding, threshold
+from ...model.algebra import Bindings, as_values
+from ...model.graph import Derived, Regression
+from ...model.syntax import GRAPH_OPERATIONS
+from ...tables.units import column_name
+from ..data.groups import ANONYMOUS
+from ..fitted_model import FittedModel
+from ..own_columns import KEYS
+from ..stacking import forms_of
+from .predictive import Predictive
+from .summary import form_of_regressions
+
+LACK_OF_FIT = "lack-of-fit"
+RESULTS = ["observed", "predicted", "residual", "standardised_residual"]
+_MOST_KNOTS = 5
+_TREES_PER_KNOT = 4
+
+
+def form_weights(fit: FittedModel, response: str) -> dict[str, float]:
+    """The quantities that a response is the average of, with their weights. Most responses are their own only one."""
+    forms = {form.quantity: form.weight for form in forms_of(fit)}
+    quantity = fit.model.quantities[response]
+    is_average = bool(forms) and isinstance(quantity, Derived) and set(quantity.inputs) == set(forms)
+    return forms if is_average else {response: 1.0}
+
+
+def regressions_behind(fit: FittedModel, response: str) -> list[Regression]:
+    """The regressions that predict a response from measured inputs. There are none unless all hold their trees."""
+    quantity = fit.model.quantities[response]
+    if isinstance(quantity, Regression):
+        return [] if fit.equations[response].records is None else [quantity]
+    if not isinstance(quantity, Derived):
+        return []
+    forms = form_weights(fit, response)
+    if response in forms and (quantity.pool is not None or quantity.value.uses(GRAPH_OPERATIONS)):
+        return []
+    parts = [regressions_behind(fit, name) for name in (quantity.inputs if response in forms else forms)]
+    found = {regression.name: regression for part in parts for regression in part}
+    return list(found.values()) if all(parts) and not any(r.is_trait for r in found.values()) else []
+
+
+def responses(fit: FittedModel) -> list[str]:
+    """List the responses: outputs first, and traits last."""
+    found = [name for name in fit.model.outputs if regressions_behind(fit, name)]
+    others = [r for r in fit.model.regressions if r.name not in found and regressions_behind(fit, r.name)]
+    return found + [r.name for r in sorted(others, key=lambda r: r.is_trait)]
+
+
+def combined(fit: FittedModel, name: str, value_of: Callable[[str], np.ndarray]) -> np.ndarray:
+    """Work out a quantity that is a regression, or a formula of them, from a value for each regression."""
+    quantity = fit.model.quantities[name]
+    if not isinstance(quantity, Derived):
+        return value_of(name)
+    parts = {part: combined(fit, part, value_of) for part in quantity.inputs}
+    return np.asarray(Bindings(as_values(parts))(quantity.value).plain)
+
+
+def predicted_trees(fit: FittedModel, response: str) -> pd.DataFrame:
+    """Give each tree its `KEYS`, groups, inputs and `RESULTS`, in the order of the harvest.
+
+    The prediction is the expected value given the tree's own site and species. The standardised residual is in SDs on
+    the scale of the fit, averaged over any forms. A formula of regressions has no SD, so its own scatter stands in.
+    """
+    parts = {r.name: _of_regression(fit, r.name) for r in regressions_behind(fit, response)}
+    trees = pd.concat(parts.values(), axis=1, join="inner").sort_index()
+    trees = trees.loc[:, ~trees.columns.duplicated()].drop(columns=RESULTS, errors="ignore")
+
+    def column(form: str, name: str) -> np.ndarray:
+        return combined(fit, form, lambda part: parts[part].loc[trees.index, name].to_numpy(float))
+
+    weights = form_weights(fit, response)
+    observed = column(next(iter(weights)), "observed")
+    predicted = standardised = np.zeros(len(trees))
+    for form, weight in weights.items():
+        expected = column(form, "predicted")
+        predicted = predicted + weight * expected
+        if form in parts:
+            standardised = standardised + weight * column(form, "standardised_residual")
+        else:
+            relative = observed / expected - 1
+            standardised = standardised + weight * relative / np.sqrt(np.mean(relative**2))
+    results = dict(zip(RESULTS, (observed, predicted, observed - predicted, standardised), strict=True))
+    return trees.assign(**results).reset_index()
+
+
+def _of_regression(fit: FittedModel, quantity: str) -> pd.DataFrame:
+    fitted = Predictive(fit, quantity)
+    regression = fitted.regression
+    expected = regression.link.published(regression.family.expected(regression.bounds, fitted.location, fitted.sd))
+    rows = fitted.rows.assign(predicted=expected.mean(axis=1), standardised_residual=fitted.residuals)
+    return rows.drop(columns=["weight", "freedom", "scatter"], errors="ignore").set_index(KEYS)
+
+
+def residual_table(fit: FittedModel, response: str) -> pd.DataFrame:
+    """Give `predicted_trees` with the user's own columns, and with the model's inputs under their standard headers."""
+    trees = predicted_trees(fit, response)
+    regressions = regressions_behind(fit, response)
+    headers = {x: column_name(x, fit.model.quantities[x].unit) for r in regressions for x in r.inputs}
+    groups = [name for name in trees if any(name in r.groupings for r in regressions) and ":" not in name]
+    named = trees[groups].map(lambda level: np.nan if ANONYMOUS in level else level.strip())
+    table = trees[KEYS] if fit.own_columns is None else trees[KEYS].merge(fit.own_columns, "left", KEYS)
+    table = table.rename(columns={name: f"own {name}" for name in RESULTS})
+    for header, values in pd.concat([named, trees[list(headers)].rename(columns=headers)], axis=1).items():
+        table[header] = table[header].fillna(values) if header in table else values
+    return pd.concat([table.dropna(axis=1, how="all"), trees[RESULTS]], axis=1)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How near the predictions are to the trees that were fitted, in the response's own unit."""
+
+    r2: float  # 1 - sum(residual²) / sum((observed - their mean)²)
+    rmse: float  # sqrt(sum(residual²) / n)
+
+    @classmethod
+    def of(cls, trees: pd.DataFrame) -> "Accuracy":
+        """Work them out from the table of `predicted_trees`."""
+        mean_square = np.mean(trees["residual"].to_numpy() ** 2)
+        variance = np.var(trees["observed"].to_numpy())
+        return cls(float(1 - mean_square / variance) if variance else np.nan, float(np.sqrt(mean_square)))
+
+
+@dataclass(frozen=True)
+class Trend:
+    """What a broken line in one input finds in the residuals."""
+
+    input: str
+    chance: float  # of so strong a trend under the right formula, by the F test
+    share: float  # of the variance of the standardised residuals that it explains
+    gap: float  # sum(|predicted - mended|) / sum(mended), where the mended predictions follow the trend
+    bias_of_largest: float  # of the total of the largest fifth of the trees, as a share
+
+
+def residual_trend(trees: pd.DataFrame, name: str) -> Trend | None:
+    """Regress the residuals on a broken line in an input. None if the trees are too few or too alike to show one.
+
+    The knots are evenly spread over the trees' ranks and their mass together, so that many saplings cannot hide the
+    large trees. `gap` is the most that the trend could move a total of trees like these, were no errors to cancel.
+    """
+    trees = trees[(trees["observed"] > 0) & (trees["predicted"] > 0)].sort_values(name, kind="stable")
+    x, observed, predicted, z = trees[[name, "observed", "predicted", "standardised_residual"]].to_numpy(float).T
+    n = len(x)
+    n_knots = min(n // _TREES_PER_KNOT, _MOST_KNOTS, len(np.unique(x)))
+    if n_knots < 3 or not np.isfinite([predicted, z]).all() or not np.ptp(z):
+        return None
+    x = np.log(x) if x[0] > 0 else x
+    position = (np.arange(n) / n + (np.cumsum(observed) - observed) / observed.sum()) / 2
+    knots = np.unique(np.interp(np.linspace(0, position[-1], n_knots), position, x))
+    basis = np.column_stack([np.interp(x, knots, unit) for unit in np.eye(len(knots))])
+    residuals = np.column_stack([z, np.log(observed / predicted)])
+    smooth_z, smooth_log = (basis @ np.linalg.lstsq(basis, residuals)[0]).T
+    left = np.var(z - smooth_z) / np.var(z)
+    chance = special.betainc((n - len(knots)) / 2, (len(knots) - 1) / 2, min(left, 1))  # the F test, in terms of R²
+    mended = predicted * np.exp(smooth_log)
+    mended *= observed.sum() / mended.sum()
+    largest = slice(n - max(n // 5, 1), n)
+    bias = predicted[largest].sum() / observed[largest].sum() - 1
+    return Trend(name, float(chance), float(1 - left), float(np.abs(predicted - mended).sum() / mended.sum()), bias)
+
+
+def lack_of_fit(fit: FittedModel, response: str, trees: pd.DataFrame) -> Finding | None:
+    """Name the strongest trend in a response's residuals, if it is beyond chance and large enough to matter.
+
+    It is a question where the trend is much of the scatter and moves an output far. Milder curvature is usual.
+    """
+    inputs = dict.fromkeys(name for r in regressions_behind(fit, response) for name in r.inputs)
+    trends = [trend for name in inputs if (trend := residual_trend(trees, name))]
+    real = [t for t in trends if t.chance < _limit("significance") and t.gap > _limit("notable_gap")]
+    if not real:
+        return None
+    worst = max(real, key=lambda trend: trend.share)
+    is_severe = worst.share > _limit("severe_share") and worst.gap > _limit("severe_gap")
+    return Finding.of(
+        LACK_OF_FIT,
+        level="question" if is_severe and response not in fit.model.predictors else "note",
+        quantity=response,
+        input=worst.input,
+        share=worst.share,
+        gap=worst.gap,
+        bias=worst.bias_of_largest,
+        is_severe=is_severe,
+    )
+
+
+def lacks_of_fit(fit: FittedModel) -> list[Finding]:
+    """Give what `lack_of_fit` finds in each equation. Several forms are judged by their average, and not singly."""
+    in_forms = form_of_regressions(fit)
+    of_forms = [name for name in responses(fit) if name not in form_weights(fit, name)]
+    judged = of_forms + [name for name in responses(fit) if name in fit.equations and name not in in_forms]
+    return [found for name in judged if (found := lack_of_fit(fit, name, predicted_trees(fit, name)))]
+
+
+def checked_for_lack_of_fit(fit: FittedModel, answers: Answers) -> FittedModel:
+    """Add any lack of fit to a new fit's findings, and stop if that leaves a question open."""
+    return replace(fit, findings=(*fit.findings, *answers.settle(lacks_of_fit(fit))))
+
+
+def _limit(name: str) -> float:
+    return float(threshold(LACK_OF_FIT, name))

@@ -39,7 +39,7 @@ def with_classes(model: Model, classes: Mapping[str, Sequence[str]]) -> Model:
         is_factor = regression.parameters[parameter].scale == LOG
         return f"({parameter} * exp({contrasts}))" if is_factor else f"({parameter} + {contrasts})"
 
-    for regression in model.regressions:
+    for regression in (each for each in model.regressions if each.by_class):
         section = document[regression.name]
         for key in section.keys() & {"mean", "sd"}:
             section[key] = BY_CLASS.sub(partial(written_out, regression), section[key])

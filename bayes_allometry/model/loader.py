@@ -58,8 +58,15 @@ def parse_model(text: str, name: str) -> Model:
 
 
 def rewritten(model: Model, document: Mapping[str, Any]) -> Model:
-    """Return the model with this content. A change is written into the text, which is what a fit stores."""
-    return replace(parse_model(tomli_w.dumps(document), model.name), folder=model.folder, atlas=model.atlas)
+    """Return the model with this content. A change is written into the text, which is what a fit stores.
+
+    What the model has dropped of its text, or takes as measured, stays so.
+    """
+    parsed = parse_model(tomli_w.dumps(document), model.name)
+    dropped = tomllib.loads(model.text).keys() - model.quantities.keys()
+    measured = {name: quantity for name, quantity in model.quantities.items() if not quantity.is_computed}
+    quantities = {name: measured.get(name, each) for name, each in parsed.quantities.items() if name not in dropped}
+    return replace(parsed, quantities=quantities, outputs=model.outputs, folder=model.folder, atlas=model.atlas)
 
 
 def parse_error(error: str | ErrorSection, unit: Unit | None) -> MeasurementError | None:

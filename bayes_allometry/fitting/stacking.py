@@ -23,9 +23,14 @@ from ..model.loader import parse_model
 from ..model.schema import FORMAT
 from ..model.sources import FIELD_ERRORS
 from ..model.syntax import ONE_OF, options_of
+from ..tables.table import column_key
+from ..tables.units import split_unit
 from .fitted_model import Correlation, Equation, FittedModel
 
 LEAST_WEIGHT = 0.0005  # a lighter form would not have one of a run's 2,000 draws
+
+# A name in a formula, or else what speaks of the table and keeps its spelling: text in quotes, and missing(column).
+_WORD = re.compile(r"""'[^']*'|"[^"]*"|missing\s*\([^)]*\)|\b(\w+)""")
 
 _Section = dict[str, Any]
 
@@ -50,6 +55,9 @@ class _Part:
     def called(self, quantity: str) -> str:
         """The name that one of its quantities has in the average."""
         return self.renamed.get(quantity, quantity)
+
+
+_Taken = Mapping[str, tuple[_Part, str]]  # for each quantity of the average: its form, and its name there
 
 
 def forms_of(fit: FittedModel) -> list[Form]:
@@ -130,11 +138,8 @@ def _own_quantities(model: Model, averaged: Sequence[str]) -> list[str]:
     return [name for name in upstream if name not in inputs and model.quantities[name].is_computed]
 
 
-def _taken(parts: Sequence[_Part], averaged: Sequence[str]) -> dict[str, tuple[_Part, str]]:
-    """For each quantity of the average, the form that it comes from and its name there.
-
-    A form with no weight may still supply a shared quantity, such as the curve for trees with no height.
-    """
+def _taken(parts: Sequence[_Part], averaged: Sequence[str]) -> _Taken:
+    """Pick the average's quantities. A form with no weight may still lend one, such as a curve for missing heights."""
     taken: dict[str, tuple[_Part, str]] = {}
 
     def take(part: _Part, name: str) -> None:
@@ -191,7 +196,7 @@ def _check_alike(name: str, part: _Part, other: _Part) -> None:
         raise InputError("forms-disagree", quantity=name, forms=[part.name, other.name])
 
 
-def _model(parts: Sequence[_Part], taken: Mapping[str, tuple[_Part, str]], averaged: Sequence[str]) -> Model:
+def _model(parts: Sequence[_Part], taken: _Taken, averaged: Sequence[str]) -> Model:
     """Write the average as a model file, and read it."""
     kept = [part for part in parts if part.weight]
     documents = {part.name: tomllib.loads(part.fit.model.text) for part in parts}
@@ -204,6 +209,8 @@ def _model(parts: Sequence[_Part], taken: Mapping[str, tuple[_Part, str]], avera
         document["atlas"] = with_atlas.atlas_name
     for called, (part, name) in taken.items():
         document[called] = _section(part, name, documents[part.name].get(name, {}), averaged)
+        for column in part.fit.model.class_columns(name):
+            document[column] = documents[part.name][column]
     for name in averaged:
         options = ", ".join(f"{part.called(name)}, {part.weight!r}" for part in kept)
         document[name] = {"unit": kept[0].fit.model.quantities[name].unit.symbol, "value": f"{ONE_OF}({options})"}
@@ -212,15 +219,18 @@ def _model(parts: Sequence[_Part], taken: Mapping[str, tuple[_Part, str]], avera
             if name in FIELD_ERRORS or name in taken:
                 document.setdefault(name, {}).setdefault("error", documents[part.name][name]["error"])
     model = parse_model(tomli_w.dumps(document), f"average of {len(parts)} forms")
-    refitted = []
-    for regression in model.regressions:
-        part, name = taken[regression.name]
-        original = part.fit.model.regression(name)
-        for parameter in set(original.parameters) - set(regression.parameters):
-            raise InputError("forms-disagree", quantity=parameter, forms=[each.name for each in kept])
-        if original.published is None:
-            refitted.append(regression.name)
-    return replace(model.refitted(refitted), atlas=with_atlas and with_atlas.atlas)
+    regressions = {regression.name: _as_fitted(regression, taken) for regression in model.regressions}
+    return replace(model, quantities={**model.quantities, **regressions}, atlas=with_atlas and with_atlas.atlas)
+
+
+def _as_fitted(regression: Regression, taken: _Taken) -> Regression:
+    """Restore what a regression's text does not say: whether it was refitted, and the scales of its draws."""
+    part, name = taken[regression.name]
+    original = part.fit.model.regression(name)
+    for parameter in set(original.parameters) - set(regression.parameters):
+        others = [taken[parameter][0].name] if parameter in taken else []
+        raise InputError("forms-disagree", quantity=parameter, forms=[part.name, *others])
+    return replace(regression.with_shape(original.shape), published=original.published)
 
 
 def _section(part: _Part, name: str, written: _Section, averaged: Collection[str]) -> _Section:
@@ -236,10 +246,15 @@ def _section(part: _Part, name: str, written: _Section, averaged: Collection[str
         section["description"] = part.name
     if isinstance(quantity, Regression):
         section["observed"] = quantity.observed
+
+    def renamed(word: re.Match[str]) -> str:
+        # A formula may call a quantity by its header, such as Stem_kg.
+        key = column_key(word[0])
+        stem = key if key in part.fit.model.quantities else split_unit(key)[0]
+        return part.renamed[stem] + key[len(stem) :] if word[1] and stem in part.renamed else word[0]
+
     for key in {"mean", "sd", "value", "replaces"} & set(section):
-        # Text in quotes, and the argument of missing(), speak of the table.
-        words = r"""'[^']*'|"[^"]*"|missing\s*\([^)]*\)|\b\w+\b"""
-        section[key] = re.sub(words, lambda word: part.called(word[0]), section[key])
+        section[key] = _WORD.sub(renamed, section[key])
     if "pivot" in section:
         section["pivot"] = {part.called(size): value for size, value in section["pivot"].items()}
     return section
@@ -250,11 +265,11 @@ def _renamed_equation(equation: Equation, part: _Part) -> Equation:
     return replace(equation, rows=rows, ranges={part.called(name): ends for name, ends in equation.ranges.items()})
 
 
-def _is_taken(part: _Part, name: str, taken: Mapping[str, tuple[_Part, str]]) -> bool:
+def _is_taken(part: _Part, name: str, taken: _Taken) -> bool:
     return part.called(name) in taken and taken[part.called(name)][0] is part
 
 
-def _correlations(parts: Sequence[_Part], taken: Mapping[str, tuple[_Part, str]]) -> dict[str, Correlation]:
+def _correlations(parts: Sequence[_Part], taken: _Taken) -> dict[str, Correlation]:
     """Each form's matrix as one block. No draw has two forms, so nothing lies between the blocks."""
     names: dict[str, list[str]] = {}
     blocks: dict[str, list[np.ndarray]] = {}
@@ -275,7 +290,7 @@ def _correlations(parts: Sequence[_Part], taken: Mapping[str, tuple[_Part, str]]
     return correlations
 
 
-def _findings_of(part: _Part, taken: Mapping[str, tuple[_Part, str]]) -> list[Finding]:
+def _findings_of(part: _Part, taken: _Taken) -> list[Finding]:
     """A form's findings under the average's names, without those about equations that the average does not use."""
     unused = {name for name in part.fit.equations if not _is_taken(part, name, taken)}
     found = []

@@ -12,8 +12,10 @@ from pytest import approx
 
 import bayes_allometry as ba
 from bayes_allometry.estimation import outline, partitions
+from bayes_allometry.fitting.stacking import stacked_fit
 from bayes_allometry.io import parquet as stored_table
 from bayes_allometry.prediction.sums import Blocks
+from bayes_allometry.results.fit import wrap_fit
 
 TABLES = ("estimates", "plots", "budget", "half_widths", "extrapolation", "names")
 FIT = full_fit()
@@ -279,3 +281,10 @@ def test_codes_that_are_single_in_each_partition_are_counted_over_the_whole_tabl
     found, _ = both_ways(stored(table.assign(species=[f"NI-{i % 60}" for i in range(len(table))])))
     finding(found, "driver-reads-table", reason="lone_codes")
     assert not has(found, "codes-of-single-trees")
+
+
+def test_workers_pick_the_same_form_in_each_draw(stored):
+    steeper = fake_fit(agb={"a": 0.1, "b": 2.5, "sigma": 0.3})
+    fit = stacked_fit({"full": FIT._core, "steeper": steeper._core}, {"full": 0.6, "steeper": 0.4}, "agb")
+    found = same(stored(trees()), wrap_fit(fit), budget="source")
+    assert (found.budget.query("source == 'form'")["variance"] > 0).all()

@@ -164,3 +164,19 @@ def test_forms_in_different_units_and_updates_are_refused(tmp_path):
 def test_one_of_takes_quantities_with_weights(options):
     with pytest.raises(ba.InputError, match="each followed by its weight"):
         parse_model(f'outputs = ["x"]\n[x]\nunit = "cm"\nvalue = "one_of({options})"', "made up")
+
+
+def test_a_form_keeps_its_classes_and_the_equations_that_it_rests_on():
+    text = """
+    outputs = ["agb", "volume"]
+    volume = { unit = "m3", mean = "a * dbh**2" }
+    agb = { mean = "a * Volume_m3 * exp(b * origin_is_planted)" }
+    origin = { classes = ["natural", "planted"] }
+    origin_is_planted = { unit = "", value = "where(origin == 'planted', 1, 0)" }
+    """
+    chained = fake_fit(text, volume={"a": 0.001, "sigma": 1e-6}, agb={"a": 500, "b": np.log(2), "sigma": 1e-6})._core
+    fit = average({"chained": 0.5, "power": 0.5}, {"chained": chained, "power": power()})
+    found = ba.predict(fit, pd.DataFrame({"dbh_cm": [30.0], "origin": "planted"}), sources="none", quiet=True)
+    assert found["agb_kg_mean"].item() == pytest.approx((900 + 0.1 * 30**2.4 * np.exp(SIGMA**2 / 2)) / 2, rel=1e-5)
+    with pytest.raises(ba.InputError, match="coppice"):
+        ba.predict(fit, pd.DataFrame({"dbh_cm": [30.0], "origin": "coppice"}), quiet=True)

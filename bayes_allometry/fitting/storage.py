@@ -8,7 +8,7 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -50,9 +50,9 @@ def save_fit(fit: FittedModel, path: PathLike, for_arviz: xr.DataTree | None = N
     write_whole({Path(path): netcdf_writer(tree, compress=fit.model.atlas is not None)})
 
 
-def is_fit(path: PathLike) -> bool:
+def is_fit(path: object) -> bool:
     """Whether a command's MODEL names a fit, and not a model."""
-    return str(path) in shipped_fits() or Path(path).suffix.lower() == ".nc"
+    return str(path) in shipped_fits() or (isinstance(path, str | PurePath) and PurePath(path).suffix.lower() == ".nc")
 
 
 def load_fit(source: PathLike) -> FittedModel:

@@ -19,7 +19,7 @@ from ..tables.table import Table
 from ..tables.units import UNITS
 from ..taxonomy.names import RANKS
 from .another_forest import count_sites, with_published_sites
-from .assemble import CHAINS, FitSettings, by_posterior, by_restricted_likelihood, finished
+from .assemble import FitSettings, by_posterior, by_restricted_likelihood, finished
 from .classical.mixed import MIXED_DOUBTS
 from .data.groups import (
     ANONYMOUS,
@@ -237,7 +237,7 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, fin
     if weighed_taxa := _weighed_taxa(old, unused):
         lineage = {**lineage, WEIGHED_TAXA: weighed_taxa}
 
-    fit = replace(old.with_draws(np.arange(settings.n_draws) % old.n_draws), chains=CHAINS, lineage=lineage)
+    fit = replace(old.with_draws(np.arange(settings.n_draws) % old.n_draws), chains=settings.chains, lineage=lineage)
     fit = _refit(fit, {name: samples.get(name) for name in refitted}, settings, findings)
     settings.settle(findings)
     fit = _with_draws_as_prior(fit, unused, settings, findings)
@@ -462,12 +462,12 @@ def _with_draws_as_prior(
         for name, sample in samples.items()
     ]
     for names in _sampled_together(fit, samples, links):
-        from .bayes import Sampling, update_posterior
+        from .bayes import update_posterior
 
         informed = {name: samples[name] for name in names if name in samples}
         correlations = {source: each for source, each in fit.correlations.items() if each.quantities[0] in names}
         old = {name: equations[name] for name in names}
-        sampling = Sampling(CHAINS, fit.n_draws, settings.random(*names), settings.quiet, findings)
+        sampling = settings.sampling(names, findings)
         sampled = update_posterior(old, informed, correlations, fit.lineage, sampling)
         for name, equation in finished(sampled, fit.lineage, findings, _taxa_to_keep(old, informed)).items():
             assert equation.convergence is not None

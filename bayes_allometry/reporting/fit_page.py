@@ -145,7 +145,7 @@ def _section(fit: FittedModel, quantity: str, parameters: pd.DataFrame, brief: b
             if sensitivity is not None:
                 section.sensitivity = _sensitivity_table(sensitivity, equation)
             section.influential = _influential(fit, fitted, section.loo)
-        section.cautions = list(check_equation(fit, fitted, section.inside, section.loo))
+        section.cautions = list(check_equation(fit, fitted, section.inside))
     effects = [e for e in equation.effects if e.grouping not in ("genus", "family") and len(e.levels) > 1]
     for effect in effects:
         if not brief or (effect.parameter == effects[0].parameter and effect.grouping != "region"):

@@ -37,7 +37,7 @@ def general_figure(fit: FittedModel, response: str, axes: Axes | None = None) ->
     size, bands, forms = general_bands(fit, response, trees)
     axes.fill_between(bands.sizes, *bands.one_tree, color=SKY, alpha=0.25, linewidth=0, label="95% prediction band")
     axes.fill_between(bands.sizes, *bands.curve, color=SKY, alpha=0.7, linewidth=0, label=_band_name(fit))
-    plot_points(axes, trees[size], trees["observed"], most_opaque=0.5)
+    plot_points(axes, trees[size], trees["observed"])
     label = "Stacked average" if len(forms) > 1 else "General equation"
     axes.plot(bands.sizes, bands.curves.mean(axis=1), color=ORANGE, linewidth=1.6, label=label)
     if len(forms) > 1:
@@ -158,11 +158,10 @@ def _panel(axes: Axes | None) -> tuple[Figure, Axes]:
     return axes.figure.figure, axes
 
 
-def plot_points(axes: Axes, x: np.ndarray | pd.Series, y: np.ndarray | pd.Series, most_opaque: float = 0.7) -> None:
+def plot_points(axes: Axes, x: np.ndarray | pd.Series, y: np.ndarray | pd.Series) -> None:
     """Draw trees as dots, which are smaller and fainter if they are many."""
-    few = len(x) < 300
-    alpha = most_opaque if few else 0.25
-    axes.plot(x, y, ".", color="black", markersize=6 if few else 3, markeredgewidth=0, alpha=alpha, rasterized=not few)
+    size, alpha = (6, 0.7) if len(x) < 150 else (4, 0.45) if len(x) < 1000 else (3, 0.2)
+    axes.plot(x, y, ".", color="black", markersize=size, markeredgewidth=0, alpha=alpha, rasterized=len(x) >= 300)
 
 
 def _spans_decades(values: np.ndarray | pd.Series) -> bool:

@@ -93,7 +93,7 @@ def test_the_fit_report_names_a_mistyped_tree(model, harvest):
 
 def test_a_small_harvest_of_one_site_is_pointed_out(model, harvest):
     fit = unwrap_fit(ba.fit(model, harvest[:15].drop(columns="site"), method="mvn", draws=200, quiet=True))
-    findings = check_equation(fit, Predictive(fit, "agb"), share_inside=0.6, loo=None)
+    findings = check_equation(fit, Predictive(fit, "agb"), share_inside=0.6)
     finding(findings, "equation-has-few-trees", n_trees=15)
     finding(findings, "equation-intervals-too-narrow", share_inside=0.6)
 

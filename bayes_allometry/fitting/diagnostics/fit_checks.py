@@ -14,7 +14,7 @@ from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ..equation_table import GroupEquations, at_new_site
 from ..fitted_model import Equation, FittedModel
-from .predictive import HIGH_PARETO_K, Loo, Predictive
+from .predictive import Predictive
 from .residuals import combined, form_weights, regressions_behind
 
 _LIMITS = 0.025, 0.975
@@ -23,15 +23,13 @@ _N_POINTS = 40  # along a group's curve
 _SIZES_FOR_DEGREE = 4, 15  # different sizes, to give another input a slope against size, and a curvature
 
 
-def check_equation(fit: FittedModel, fitted: Predictive, share_inside: float, loo: Loo | None) -> Findings:
+def check_equation(fit: FittedModel, fitted: Predictive, share_inside: float) -> Findings:
     """What is amiss with an equation. `share_inside` is the share of its rows in their own 95% intervals."""
     findings = Findings()
     if not fitted.regression.is_trait:
         equation = fit.equations[fitted.regression.name]
         _check_harvest(fitted.regression, equation, findings)
         _check_residuals(fitted, share_inside, findings)
-        if loo is not None:
-            _check_influence(fitted, equation, loo, findings)
     return findings
 
 
@@ -70,16 +68,6 @@ def _check_residuals(fitted: Predictive, share_inside: float, findings: Findings
         findings.add("equation-biased-for-large-trees", quantity=quantity, bias=bias)
 
 
-def _check_influence(fitted: Predictive, equation: Equation, loo: Loo, findings: Findings) -> None:
-    """Report trees with a high Pareto k, other than those that are nearly alone in their group."""
-    is_influential = fitted.is_joint & (loo.pareto_k > HIGH_PARETO_K)
-    for effect in equation.effects:
-        n_in_group = fitted.rows.groupby(effect.grouping)["observed"].transform("size").to_numpy()
-        is_influential &= n_in_group >= threshold("equation-has-influential-trees", "fewest_in_group")
-    if is_influential.sum() > threshold("equation-has-influential-trees", "share") * len(fitted.rows):
-        findings.add("equation-has-influential-trees", quantity=fitted.regression.name, n_trees=is_influential.sum())
-
-
 @dataclass(frozen=True)
 class Bands:
     """An equation's curve along the sizes of trees, with the 95% limits of the curve and of one tree."""
@@ -111,8 +99,8 @@ def group_bands(regression: Regression, groups: GroupEquations, group: int, tree
 def general_bands(fit: FittedModel, response: str, trees: pd.DataFrame) -> tuple[str, Bands, dict[str, np.ndarray]]:
     """Give the input to draw against, the bands of the general equation, and the curve of each form in it.
 
-    The curve is the expected value at an average site. The band of one tree is for a new site, and any new species.
-    As in a total, each form has its weight's share of the draws.
+    The curve is the expected value at an average site. The band of one tree is for a new site and species, if the fit
+    has effects of those. As in a total, each form has its weight's share of the draws.
     """
     regressions = regressions_behind(fit, response)
     size = min((x for r in regressions for x in r.inputs), key=lambda x: x != "dbh")
@@ -121,7 +109,7 @@ def general_bands(fit: FittedModel, response: str, trees: pd.DataFrame) -> tuple
     for own in regressions:
         regression, draws, effects = at_new_site(fit, own.name)
         sizes, found, _ = _along_sizes(regression, draws, trees, size, random)
-        for effect in effects:
+        for effect in (effect for effect in effects if not effect.is_assumed):
             draws = effect.added_to(draws, effect.spread * random.standard_normal(fit.n_draws), regression)
         one_tree[own.name] = _along_sizes(regression, draws, trees, size, random)[2]
         expected = regression.family.expected(regression.bounds, found.location, found.sd.plain)

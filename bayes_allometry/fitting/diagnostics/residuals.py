@@ -143,6 +143,16 @@ class Trend:
     gap: float  # sum(|predicted - mended|) / sum(mended), where the mended predictions follow the trend
     bias_of_largest: float  # of the total of the largest fifth of the trees, as a share
 
+    @property
+    def is_notable(self) -> bool:
+        """Whether it is beyond chance, and large enough to move a total."""
+        return self.chance < _limit("significance") and self.gap > _limit("notable_gap")
+
+    @property
+    def is_severe(self) -> bool:
+        """Whether it is also much of the scatter, and could move a total far. Milder curvature is usual."""
+        return self.is_notable and self.share > _limit("severe_share") and self.gap > _limit("severe_gap")
+
 
 def residual_trend(trees: pd.DataFrame, name: str) -> Trend | None:
     """Regress the residuals on a broken line in an input. None if the trees are too few or too alike to show one.
@@ -172,26 +182,22 @@ def residual_trend(trees: pd.DataFrame, name: str) -> Trend | None:
 
 
 def lack_of_fit(fit: FittedModel, response: str, trees: pd.DataFrame) -> Finding | None:
-    """Name the strongest trend in a response's residuals, if it is beyond chance and large enough to matter.
-
-    It is a question where the trend is much of the scatter and moves an output far. Milder curvature is usual.
-    """
+    """Name the strongest trend in a response's residuals, if it is notable. A severe one in an output is a question."""
     inputs = dict.fromkeys(name for r in regressions_behind(fit, response) for name in r.inputs)
     trends = [trend for name in inputs if (trend := residual_trend(trees, name))]
-    real = [t for t in trends if t.chance < _limit("significance") and t.gap > _limit("notable_gap")]
+    real = [trend for trend in trends if trend.is_notable]
     if not real:
         return None
-    worst = max(real, key=lambda trend: trend.share)
-    is_severe = worst.share > _limit("severe_share") and worst.gap > _limit("severe_gap")
+    worst = max(real, key=lambda trend: (trend.is_severe, trend.share))
     return Finding.of(
         LACK_OF_FIT,
-        level="question" if is_severe and response not in fit.model.predictors else "note",
+        level="question" if worst.is_severe and response not in fit.model.predictors else "note",
         quantity=response,
         input=worst.input,
         share=worst.share,
         gap=worst.gap,
         bias=worst.bias_of_largest,
-        is_severe=is_severe,
+        is_severe=worst.is_severe,
     )
 
 

@@ -9,8 +9,7 @@ from ...numerics import positive_median
 from ...tables.likely_units import find_size, unit_fix
 from ...tables.table import Table
 from ...tables.units import UNITS
-from .influence import SLIP as SLIP
-from .influence import without_slips as without_slips
+from .influence import SLIP
 from .weights import Trees, terms_of
 
 _limit = partial(threshold, SLIP)

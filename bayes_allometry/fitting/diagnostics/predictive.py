@@ -21,11 +21,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ...findings import Finding, threshold
+from ...findings import Finding
 from ...model.algebra import as_values
 from ...model.families import Mixture
 from ...model.graph import Curve, Regression, curve
-from ...model.priors import IDENTITY, LOG
 from ...numerics import even_shares
 from ...tables.units import STANDARD_UNITS
 from ..fitted_model import Correlation, Equation, FittedModel
@@ -37,6 +36,7 @@ _FEWEST_DRAWS = 200
 _MOST_ELEMENTS = 5_000_000  # rows x draws, which sets the number of draws between those two
 _ELEMENTS_AT_ONCE = 1 << 17
 _DRAWS_FOR_A_CHECK = 100
+_MOST_BEND = 0.5  # at which a normal distribution of the parameters adds about a quarter to a total's variance
 # Effects that share many rows trade places slowly, but their sum, which is all that the rows see, is then within
 # about a tenth of its SD.
 _SWEEPS = 10
@@ -308,7 +308,7 @@ def is_bent(regression: Regression, equation: Equation, rows: pd.DataFrame) -> b
         plus, minus = log_total(drawn), log_total(mirrored)
         even = (plus + minus) / 2 - log_total(centre)
         odd = (plus - minus) / 2
-        return not np.mean(even**2) <= threshold("formula-far-from-linear", "bend") ** 2 * np.mean(odd**2) + 1e-12
+        return not np.mean(even**2) <= _MOST_BEND ** 2 * np.mean(odd**2) + 1e-12
 
 
 def standard_residuals(regression: Regression, equation: Equation, rows: pd.DataFrame) -> np.ndarray:
@@ -342,23 +342,6 @@ def _coefficients_by_row(
             values[stored >= 0] = with_mean(equation.draws_of(effect, stored[stored >= 0]))
             sampled = effect.added_to(sampled, values[codes], regression)
     return {name: v[:, :1] for name, v in sampled.items()}, {name: v[:, 1:] for name, v in sampled.items()}
-
-
-def typical_trees(fit: FittedModel, quantity: str) -> pd.DataFrame:
-    """Trees of unseen groups across the range of sizes, with the other inputs at their trend against it."""
-    rows = fit.equations[quantity].records
-    regression = fit.model.regression(quantity)
-    assert rows is not None
-    size, *others = sorted(regression.inputs, key=lambda name: name != regression.size)
-    scales = {name: LOG if rows[name].min() > 0 else IDENTITY for name in regression.inputs}
-    x = scales[size].sampled(rows[size].to_numpy(float))
-    along = np.linspace(x.min(), x.max(), 60)
-    trees = {size: scales[size].published(along)}
-    for name in others:
-        values = scales[name].sampled(rows[name].to_numpy(float))
-        trend = np.vander(along, 3) @ np.linalg.lstsq(np.vander(x, 3), values)[0]
-        trees[name] = scales[name].published(np.clip(trend, values.min(), values.max()))
-    return pd.DataFrame({**trees, **dict.fromkeys(regression.groupings, ""), "observed": np.nan})
 
 
 def correlated_scores(

@@ -14,6 +14,7 @@ from ..fitting.synonyms import SYNONYMS, families_of
 from ..inventory.columns import USUAL
 from ..inventory.expansion_factors import missing_size_error
 from ..labels import compacted, distinct_rows
+from ..model.classes import check_classes
 from ..model.conditions import rows_where
 from ..model.graph import Derived, Regression, is_interaction, parts_of
 from ..model.sources import FIELD_ERRORS
@@ -174,6 +175,7 @@ def _check_inputs(fit: FittedModel, trees: TreeList) -> None:
         is_in_a_pool = np.any([rows_where(table, pool) for pool in fit.model.pools], axis=0)
         if not is_in_a_pool.all():
             raise RowError("tree-in-no-pool", **table.at(~is_in_a_pool))
+    check_classes(fit.model, table, trees.needs)
     for name, needs in trees.needs.items():
         quantity = fit.model.quantities[name]
         if name in fit.equations and not fit.equations[name].covers_all:

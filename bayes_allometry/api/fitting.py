@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, overload
@@ -13,24 +14,30 @@ from ..fitting import storage
 from ..fitting.data.harvest import read_harvest
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import is_fit
-from ..fitting.synonyms import read_names, with_synonyms
+from ..fitting.synonyms import for_models, read_names, with_synonyms
 from ..io.files import PathLike, check_outputs, csv_writer, text_writer, write_whole
+from ..model.graph import Model
 from ..model.library import load_model, shipped_fits, shipped_models
 from ..options.commands import EquationsOptions, FitOptions, PymcModelOptions, ReportOptions
 from ..progress import progress
 from ..results.base import table_attrs
 from ..results.fit import Fit, unwrap_fit, wrap_fit
-from ..tables.reader import answers_in, read_tables
+from ..tables.reader import answers_in, read_tables, with_saved
 from ..taxonomy.name_lists import name_sources
 from .command import command
 
 if TYPE_CHECKING:
     import pymc as pm
 
+    from ..fitting.assemble import FitSettings
+
 
 @command(FitOptions)
 def fit(options: FitOptions) -> Fit:
     """Fit a model to felled trees, or update a fit with more of them.
+
+    Several models are fitted to the same trees. The fit is then their stacked average, and its ``candidates`` is
+    their table.
 
     Returns
     -------
@@ -43,9 +50,8 @@ def fit(options: FitOptions) -> Fit:
     >>> fit.summary().query("quantity == 'agb'")["parameter"].tolist()
     ['a', 'b', 'sigma', 'k']
     """
-    from ..fitting.assemble import FitSettings, fit_model
+    from ..fitting.assemble import FitSettings
     from ..fitting.given_posterior import GivenPosterior
-    from ..fitting.update import update_fit
 
     settings = FitSettings(
         options.method,
@@ -60,14 +66,26 @@ def fit(options: FitOptions) -> Fit:
         answers_in(options),
     )
     if options.output is not None:
-        inputs = [options.model, options.posterior, *options.harvest_tables.values(), *name_sources(options)]
+        inputs = [*options.chosen_models, options.posterior, *options.harvest_tables.values(), *name_sources(options)]
         check_outputs([options.output], inputs)
-    if isinstance(options.model, Fit) or is_fit(options.model):
-        earlier = unwrap_fit(options.model)
+    fitted = _fit_of_forms(options, settings) if options.has_several_forms else _fit_of_one(options, settings)
+    result = wrap_fit(fitted)
+    if options.output is not None:
+        result.save(options.output, arviz=options.arviz)
+    return result
+
+
+def _fit_of_one(options: FitOptions, settings: "FitSettings") -> FittedModel:
+    from ..fitting.assemble import fit_model
+    from ..fitting.update import update_fit
+
+    (given,) = options.chosen_models
+    if isinstance(given, Fit) or is_fit(given):
+        earlier = unwrap_fit(given)
         model = earlier.model
     else:
         earlier = None
-        model = load_model(options.model)
+        model = load_model(given)
     findings = Findings()
     tables = read_tables(options.harvest_tables, options)
     resolver = read_names(options, findings, earlier or model)
@@ -76,10 +94,34 @@ def fit(options: FitOptions) -> Fit:
         fitted = _said_here(fit_model(model, harvest, settings, findings), options)
     else:
         fitted = update_fit(_said_here(earlier, options), harvest, settings, findings)
-    result = wrap_fit(with_synonyms(fitted, harvest, resolver))
-    if options.output is not None:
-        result.save(options.output, arviz=options.arviz)
-    return result
+    return with_synonyms(fitted, harvest, resolver)
+
+
+def _fit_of_forms(options: FitOptions, settings: "FitSettings") -> FittedModel:
+    from ..fitting.forms import allowed_forms, fit_forms, usual_forms_for
+
+    findings = Findings()
+    tables = read_tables(options.harvest_tables, options)
+    if options.wants_usual_forms:
+        choices = with_saved(options.choices, options.reading)
+        forms = usual_forms_for(list(tables.values()), options.chosen_models[0], choices)
+    else:
+        forms = _named_forms(options)
+    resolver = for_models(read_names(options, findings), list(forms.values()))
+    harvest = read_harvest(tables, list(forms.values()), options, findings, resolver)
+    if options.wants_usual_forms:
+        forms = allowed_forms(forms, harvest, findings)
+    return with_synonyms(_said_here(fit_forms(forms, harvest, settings, findings), options), harvest, resolver)
+
+
+def _named_forms(options: FitOptions) -> dict[str, Model]:
+    if any(isinstance(given, Fit) or is_fit(given) for given in options.chosen_models):
+        raise InputError("form-is-a-fit")
+    loaded = [load_model(given) for given in options.chosen_models]
+    names = list(map(str, options.model)) if isinstance(options.model, Mapping) else [model.name for model in loaded]
+    if not names or len(set(names)) < len(names):
+        raise InputError("forms-need-own-names")
+    return {name: replace(model, name=name) for name, model in zip(names, loaded, strict=True)}
 
 
 def _said_here(fitted: FittedModel, options: FitOptions) -> FittedModel:

@@ -100,6 +100,9 @@ def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
     fitted = unwrap_fit(fit)
     if not quiet:
         say(words.verdict(fitted))
+    if not quiet and fitted.candidates is not None:
+        _candidates(fitted.candidates)
+    elif not quiet:
         summary = fit.summary()
         for quantity in sorted(summary["quantity"].unique(), key=lambda name: fitted.model.regression(name).is_trait):
             say(f"\n{words.equation(fitted, quantity)}")
@@ -113,6 +116,22 @@ def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
                 say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
     last = f"Saved {path}. To check it: bayes-allometry report {shlex.quote(str(path))}"
     _close(fitted.findings, last, quiet, with_routine=True)
+
+
+def _candidates(forms: "pd.DataFrame") -> None:
+    """Print how each form fits and predicts, and then its equation. The findings tell of those that failed."""
+    forms = forms[forms["elpd_loo"].notna()]
+    say(
+        f"\nEach form is fitted to the same {forms['n'].iloc[0]:,} trees. LOO holds out each {forms['held_out'].iloc[0]}."
+    )
+    fit = {"form": "{form}", "R2": "{r2:.3f}", "RMSE": "{rmse:.4g}", "bias": "{bias_pct:+.1f}%"}
+    loo = {"LOO elpd": "{elpd_loo:.1f}", "behind": "{elpd_diff:.1f}", "its SE": "{dse:.1f}", "weight": "{weight:.2f}"}
+    _frame(forms, fit | {"in large trees": "{bias_large_pct:+.1f}%"} | loo)
+    print()
+    for _, row in forms.iterrows():
+        coefficients = row["formula":"n"].iloc[1:-1].dropna()  # type: ignore[misc]
+        label = "" if row["form"] == row["formula"] else f"{row['form']}: "
+        say(f"  {label}{row['formula']}, with {', '.join(f'{name} = {x:.4g}' for name, x in coefficients.items())}")
 
 
 def show_report(path: Output, quiet: bool) -> None:

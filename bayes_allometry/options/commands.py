@@ -14,6 +14,7 @@ from .base import (
     Pairs,
     argument,
     as_list,
+    as_models,
     as_numbers,
     flatten,
     given,
@@ -197,8 +198,10 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
 
     command = "fit"
 
-    model: PathLike | Fit = argument(  # type: ignore[assignment]
-        "A shipped model's name (see 'models'), or a .toml model file. A fit in its place is updated with the tables.",
+    model: PathLike | Fit | Sequence[PathLike] | Mapping[str, PathLike] = argument(  # type: ignore[assignment]
+        "A shipped model's name (see 'models'), a .toml model file, or a formula. Several are compared and averaged: "
+        "put commas between, or in Python give a list or a dict. So are the usual forms, with candidates or "
+        "candidates:RESPONSE. A fit in its place is updated with the tables.",
         str,
         "MODEL",
     )
@@ -228,6 +231,23 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
         super().__post_init__()
         if self.arviz and self.output is None:
             raise InputError("arviz-needs-output")
+
+    @property
+    def chosen_models(self) -> list[Any]:
+        """The names, paths, formulas and fits in `model`."""
+        return as_models(list(self.model.values()) if isinstance(self.model, Mapping) else self.model)
+
+    @property
+    def wants_usual_forms(self) -> bool:
+        """True if `model` is 'candidates', with or without a response."""
+        is_one_name = len(self.chosen_models) == 1 and isinstance(self.model, str)
+        return is_one_name and str(self.model).partition(":")[0] == "candidates"
+
+    @property
+    def has_several_forms(self) -> bool:
+        """True if the fit comes with a table of forms. In Python, a list of one model has it too."""
+        is_collection = isinstance(self.model, Sequence | Mapping) and not isinstance(self.model, str)
+        return is_collection or self.wants_usual_forms or len(self.chosen_models) != 1
 
 
 @with_options
@@ -357,14 +377,14 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
     command = "validate"
 
     model: PathLike | Fit | Sequence[PathLike | Fit] = argument(  # type: ignore[assignment]
-        "A model's name or file, to refit without each fold. A fit, or a model of published equations, is tested as "
-        "it stands. Several are ranked: put commas between.",
+        "A model's name, file or formula, to refit without each fold. A fit, or a model of published equations, is "
+        "tested as it stands. Several are ranked: put commas between.",
         str,
         "MODEL",
     )
     hold_out: str = option(
         "The column whose classes are held out and scored. Sites are held out with the rest of their study, if there "
-        "is a study column.",
+        "is a study column. Without two sites, single trees are held out.",
         metavar="COLUMN",
         default="site",
     )
@@ -415,10 +435,8 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
 
     @property
     def chosen_models(self) -> list[Any]:
-        """The names, paths and fits in `model`."""
-        if isinstance(self.model, str):
-            return [*as_list(self.model)]
-        return list(self.model) if isinstance(self.model, Sequence) else [self.model]
+        """The names, paths, formulas and fits in `model`."""
+        return as_models(self.model)
 
     @property
     def chosen_methods(self) -> list[ValidatedMethod]:

@@ -5,19 +5,23 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
 
 from ..findings import Findings, InputError
 from ..fitting import storage
 from ..fitting.data.harvest import read_harvest
+from ..fitting.data.inputs import with_columns
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import is_fit
 from ..fitting.synonyms import for_models, read_names, with_synonyms
 from ..io.files import PathLike, check_outputs, csv_writer, text_writer, write_whole
 from ..model.graph import Model
-from ..model.library import load_model, shipped_fits, shipped_models
+from ..model.formulas import without_pymc
+from ..model.library import with_priors, load_model, shipped_fits, shipped_models
+from ..model.written import Model as WrittenModel
+from ..options.base import as_priors
 from ..options.commands import EquationsOptions, FitOptions, PymcModelOptions, ReportOptions
 from ..progress import progress
 from ..results.base import table_attrs
@@ -64,6 +68,9 @@ def fit(options: FitOptions) -> Fit:
         options.sampler,
         None if options.posterior is None else GivenPosterior.of(options.posterior),
         answers_in(options),
+        options.chains,
+        options.tune,
+        options.target_accept,
     )
     if options.output is not None:
         inputs = [*options.chosen_models, options.posterior, *options.harvest_tables.values(), *name_sources(options)]
@@ -88,6 +95,10 @@ def _fit_of_one(options: FitOptions, settings: "FitSettings") -> FittedModel:
         model = load_model(given)
     findings = Findings()
     tables = read_tables(options.harvest_tables, options)
+    if earlier is None:
+        [model] = with_columns(with_priors([model], _priors(options)), tables.values(), findings)
+    elif options.priors:
+        raise InputError("priors-in-update")
     resolver = read_names(options, findings, earlier or model)
     harvest = read_harvest(tables, [model], options, findings, resolver, is_update=earlier is not None)
     if earlier is None:
@@ -107,6 +118,8 @@ def _fit_of_forms(options: FitOptions, settings: "FitSettings") -> FittedModel:
         forms = usual_forms_for(list(tables.values()), options.chosen_models[0], choices)
     else:
         forms = _named_forms(options)
+    completed = with_columns(with_priors(list(forms.values()), _priors(options)), tables.values(), findings)
+    forms = dict(zip(forms, completed, strict=True))
     resolver = for_models(read_names(options, findings), list(forms.values()))
     harvest = read_harvest(tables, list(forms.values()), options, findings, resolver)
     if options.wants_usual_forms:
@@ -122,6 +135,12 @@ def _named_forms(options: FitOptions) -> dict[str, Model]:
     if not names or len(set(names)) < len(names):
         raise InputError("forms-need-own-names")
     return {name: replace(model, name=name) for name, model in zip(names, loaded, strict=True)}
+
+
+def _priors(options: FitOptions) -> dict[str, Any]:
+    """The priors to write into the model. The user's own draws already hold any of PyMC's."""
+    priors = as_priors(options.priors)
+    return priors if options.posterior is None else without_pymc(priors)
 
 
 def _said_here(fitted: FittedModel, options: FitOptions) -> FittedModel:
@@ -152,10 +171,10 @@ def load_fit(path: PathLike) -> Fit:
 @overload
 def models() -> pd.DataFrame: ...
 @overload
-def models(name: str) -> str: ...
+def models(name: str | WrittenModel) -> str: ...
 
 
-def models(name: str | None = None) -> pd.DataFrame | str:
+def models(name: str | WrittenModel | None = None) -> pd.DataFrame | str:
     """List the shipped models and ready-made fits, or give the text of one, to copy and edit.
 
     Parameters
@@ -252,9 +271,11 @@ def pymc_model(options: PymcModelOptions) -> "pm.Model":
     model = load_model(options.model)
     findings = Findings()
     tables = read_tables(options.harvest_tables, options)
+    priors = as_priors(options.priors)
+    [model] = with_columns(with_priors([model], without_pymc(priors)), tables.values(), findings)
     harvest = read_harvest(tables, [model], options, findings, read_names(options, findings, model))
     settings = FitSettings(pooled=options.pooled, independent=options.independent, answers=answers_in(options))
-    built = unfitted_pymc_model(model, harvest, settings, options.priors, findings)
+    built = unfitted_pymc_model(model, harvest, settings, priors, findings)
     built.findings = list(findings)
     built.notes = findings.messages("note")
     built.warnings = findings.messages("warning")

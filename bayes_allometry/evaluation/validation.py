@@ -14,6 +14,7 @@ from ..findings import Findings, Fix, InputError, count
 from ..findings.catalogue import Level
 from ..fitting.data.harvest import has_trees, read_harvest
 from ..fitting.diagnostics.predictive import Loo, Predictive
+from ..fitting.data.inputs import with_columns
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import for_fit, for_models, read_names
 from ..model.conditions import labels_of
@@ -53,7 +54,9 @@ class Validated:
 
 def run_validation(given: Sequence[Model | FittedModel], options: ValidateOptions, findings: Findings) -> Validated:
     """Validate each model by refitting it, and each fit as it stands, on the harvest that the options name."""
-    harvest, harvests, digests = _read_harvests(given, options, findings)
+    written = read_tables(options.harvest_tables, options)
+    given = [with_columns([each], written.values(), findings)[0] if isinstance(each, Model) else each for each in given]
+    harvest, harvests, digests = _read_harvests(given, written, options, findings)
     candidates = [candidate(each, own, options, findings) for each, own in zip(given, harvests, strict=True)]
     refitted = [each for each in candidates if not each.fits]
     folds = _folds(refitted, harvest, options, findings) if refitted else None
@@ -93,7 +96,7 @@ def run_validation(given: Sequence[Model | FittedModel], options: ValidateOption
 
 
 def _read_harvests(
-    given: Sequence[Model | FittedModel], options: ValidateOptions, findings: Findings
+    given: Sequence[Model | FittedModel], written: dict[str, Table], options: ValidateOptions, findings: Findings
 ) -> tuple[list[Table], list[list[Table]], dict[str, str]]:
     """Return the harvest that models are refitted to, the harvest of each model or fit, and the inputs' digests.
 
@@ -102,7 +105,6 @@ def _read_harvests(
     models = [each if isinstance(each, Model) else each.model for each in given]
     if not models or len({model.name for model in models}) < len(models):
         raise InputError("models-need-own-names")
-    written = read_tables(options.harvest_tables, options)
     names = for_models(read_names(options, findings), [each for each in given if isinstance(each, Model)])
     resolvers = [for_fit(names, each) if isinstance(each, FittedModel) else names for each in given]
     resolvers = [names if resolver.is_idle else resolver for resolver in resolvers]

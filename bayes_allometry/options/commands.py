@@ -165,6 +165,13 @@ class StructureOptions(CorrelationOptions):
         "Fit one equation for all sites and species. Traits keep their taxonomy.", bool, default=False
     )
     where: str | Sequence[str] | None = _rows_to_fit()
+    priors: Mapping[str, Any] | str | Sequence[str] | None = option(
+        "Priors in place of the model's, by parameter (b or agb.b), as in $example. In Python, each may also be a "
+        "Prior, a dict, or a PyMC distribution such as pm.Normal.dist(2.4, 0.3).",
+        list[str],
+        "NAME=PRIOR",
+        example={"b": "Normal(2.4, 0.3)"},
+    )
 
 
 @with_options
@@ -172,10 +179,6 @@ class PymcModelOptions(StructureOptions):
     """The options of `pymc_model`."""
 
     command = "pymc_model"
-
-    priors: Mapping[str, Any] | None = option(
-        'PyMC distributions in place of the model file\'s priors, as in {"agb.b": pm.Normal.dist(2.4, 0.1)}.'
-    )
 
 
 @with_options
@@ -213,7 +216,17 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
         default="bayes",
         choices=FitMethod,
     )
-    draws: int = option("The number of draws of the parameters to keep.", int, "N", default=4000)
+    draws: int = option("The number of draws of the parameters to keep, over all chains.", int, "N", default=4000)
+    chains: int = option("The number of the sampler's chains.", int, "N", default=4, limits={"least": 1, "most": 32})
+    tune: int | None = option(
+        "The number of warm-up steps of each chain. Default: as the model needs.", int, "N", limits={"least": 50}
+    )
+    target_accept: float | None = option(
+        "The sampler's rate of acceptance. A higher one takes smaller steps. Default: as the model needs.",
+        float,
+        "P",
+        limits={"above": 0, "below": 1},
+    )
     sampler: SamplerName = option(
         "fast; or pymc, which samples the plain PyMC model in the ordinary way. The posterior is the same.",
         metavar="NAME",
@@ -229,6 +242,8 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.priors and self.method != "bayes":
+            raise InputError("option-needs-method", name="priors", method="bayes")
         if self.arviz and self.output is None:
             raise InputError("arviz-needs-output")
 

@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..fitting.stacking import averaged_outputs
+from ..fitting.stacking import averaged_outputs, regressions_behind
 from ..model.conditions import labels_of
 from ..model.graph import Model
 from ..model.priors import LOG
@@ -87,8 +87,7 @@ def _informed_by(prediction: Prediction) -> dict[str, list[str]]:
     model, needs = prediction.fit.model, prediction.tree_list.needs
     informed = {r.name: [r.name] for r in model.regressions if r.name in needs and "section_height" not in r.inputs}
     for name in list(averaged_outputs(model))[:1]:
-        inputs = {r.name for r in model.regressions if r.is_trait} | model.predictors
-        forms = [each for each in informed if each in model.ancestry[name] and each not in inputs]
+        forms = [each for each in regressions_behind(model, name) if each in informed]
         if forms:
             informed = {each: own for each, own in informed.items() if each not in forms} | {name: forms}
     return informed

@@ -13,6 +13,7 @@ from ..fitting.data.groups import are_untabled
 from ..fitting.data.places import LACKS_ZONE, ZONE
 from ..fitting.distance import grid_weights
 from ..fitting.fitted_model import FittedModel
+from ..fitting.stacking import averaged_outputs, regressions_behind
 from ..labels import are_among
 from ..model.graph import Derived, Model, Regression
 from ..model.sources import (
@@ -127,6 +128,7 @@ def choose_scenario(
     """Return the scenario that the option `sources` asks for. None switches all of them on.
 
     A source is named as ``residual``, or for one quantity as ``height.residual``, and a leading minus leaves it out.
+    The name of an average stands for the equations of all its forms.
     The `further` switches are those of an inventory's other parts.
     """
     sources = sources or ()
@@ -141,6 +143,10 @@ def choose_scenario(
     left_out = {source[1:] for source in sources if source.startswith("-")}
     wanted = {source for source in sources if not source.startswith("-")} or set(plain)
     names = {switch: {switch.source.name, switch.label} for switch in (*switches(fit, tree_list), *further)}
+    for averaged in averaged_outputs(fit.model):
+        behind = regressions_behind(fit.model, averaged)
+        for switch in (switch for switch in names if switch.quantity in behind):
+            names[switch].add(Switch(averaged, switch.source).label)
     return Scenario(frozenset(switch for switch, called in names.items() if called & wanted and not called & left_out))
 
 

@@ -92,7 +92,7 @@ def test_the_mean_and_the_form_variance_are_those_of_the_weighted_totals():
 def test_other_errors_do_not_average_away_between_forms():
     fits = {"one": power((0.1, 0.1)), "other": power((0.12, 0.1))}
     fits["other"] = fits["other"].with_draws(np.arange(DRAWS)[::-1])
-    found = mean_of(estimate(average({"one": 0.5, "other": 0.5}, fits), trees=trees(), sources="parameters"))
+    found = mean_of(estimate(average({"one": 0.5, "other": 0.5}, fits), trees=trees(), sources="agb.parameters"))
     assert found.se_model / found.estimate == pytest.approx(0.1, rel=0.07)  # a mean of the two would have 0.07
 
 
@@ -112,6 +112,15 @@ def test_both_visits_have_the_same_form():
     change = result.estimates.query("statistic == 'per_ha_over_period'").iloc[0]
     assert change.estimate == pytest.approx(w @ gains, rel=1e-3)
     assert change.se_model**2 == pytest.approx(w @ (gains - w @ gains) ** 2, rel=0.1)
+
+
+def test_emissions_carry_the_error_of_form():
+    stock = estimate(average(), trees=trees().assign(plot=lambda table: table.index % 2), sources="form")
+    bare = pd.DataFrame({"class": ["bare"], "carbon_mg_ha": 0, "se": 0})
+    areas = pd.DataFrame({"period": ["reference"], "from": "all", "to": "bare", "area_ha": 1, "area_se_ha": 0, "years": 1})
+    found, carbon = ba.emissions(stocks=[stock, bare], areas=areas).estimates.iloc[0], mean_of(stock, "carbon")
+    print(found,carbon)
+    assert found.se_total / found.estimate == pytest.approx(carbon.se_total / carbon.estimate, rel=0.1)
 
 
 def test_it_is_the_same_once_saved(tmp_path):

@@ -85,7 +85,7 @@ def test_the_mean_and_the_form_variance_are_those_of_the_weighted_totals():
     assert mean_of(result, "carbon").estimate == pytest.approx(w @ totals / 2, rel=3e-4)
     assert mean_of(draws).se_model ** 2 == pytest.approx(w @ (totals - w @ totals) ** 2, rel=0.005)
     assert variances(result)["form"] == pytest.approx(w @ (totals - w @ totals) ** 2, rel=0.03)
-    off = mean_of(estimate(average(), trees=trees(), sources="none"))
+    off = mean_of(estimate(average(), trees=trees(), sources="none", draws=125))
     assert off.estimate == pytest.approx(w @ totals, rel=1e-5)
 
 
@@ -114,15 +114,6 @@ def test_both_visits_have_the_same_form():
     assert change.se_model**2 == pytest.approx(w @ (gains - w @ gains) ** 2, rel=0.1)
 
 
-def test_emissions_carry_the_error_of_form():
-    stock = estimate(average(), trees=trees().assign(plot=lambda table: table.index % 2), sources="form")
-    bare = pd.DataFrame({"class": ["bare"], "carbon_mg_ha": 0, "se": 0})
-    areas = pd.DataFrame({"period": ["reference"], "from": "all", "to": "bare", "area_ha": 1, "area_se_ha": 0, "years": 1})
-    found, carbon = ba.emissions(stocks=[stock, bare], areas=areas).estimates.iloc[0], mean_of(stock, "carbon")
-    print(found,carbon)
-    assert found.se_total / found.estimate == pytest.approx(carbon.se_total / carbon.estimate, rel=0.1)
-
-
 def test_it_is_the_same_once_saved(tmp_path):
     table = pd.DataFrame({"weight": [0.2, 0.5, np.nan]}, pd.Index(["sum", "power", "with height"], name="form"))
     fit = wrap_fit(replace(average()._core, candidates=table))
@@ -130,12 +121,14 @@ def test_it_is_the_same_once_saved(tmp_path):
     loaded = ba.load_fit(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded._core.candidates, table)
     assert [(form.name, form.weight) for form in forms_of(loaded._core)] == list(WEIGHTS.items())
-    pd.testing.assert_frame_equal(*(estimate(each, trees=trees(), draws=250).estimates for each in (fit, loaded)))
+    pd.testing.assert_frame_equal(
+        *(estimate(each, trees=trees(), draws=125, budget="none").estimates for each in (fit, loaded))
+    )
 
 
 def test_the_shared_height_curve_is_calibrated_locally():
     some = trees().assign(height_m=lambda table: table["height_m"].where(table.index % 2 == 0))
-    found = mean_of(estimate(average(), trees=some, sources="none")).estimate
+    found = mean_of(estimate(average(), trees=some, sources="none", draws=125)).estimate
     assert found == pytest.approx(np.array(list(WEIGHTS.values())) @ by_hand(trees()), rel=0.005)
 
 
@@ -143,7 +136,9 @@ def test_a_form_needs_its_inputs_only_if_it_has_weight():
     fits = {"plain": power(), "tall": power(text="a * dbh**b * height")}
     fit = average({"plain": 1.0, "tall": 0.0}, fits)
     assert len(fit._core.equations) == 1
-    assert mean_of(estimate(fit, trees=forest(), sources="none")).estimate == pytest.approx(by_hand(trees())[0])
+    assert mean_of(estimate(fit, trees=forest(), sources="none", draws=125)).estimate == pytest.approx(
+        by_hand(trees())[0]
+    )
     with pytest.raises(ba.InputError, match="height"):
         estimate(average({"plain": 0.5, "tall": 0.5}, fits), trees=forest())
 

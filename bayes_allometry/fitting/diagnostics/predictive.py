@@ -308,7 +308,7 @@ def is_bent(regression: Regression, equation: Equation, rows: pd.DataFrame) -> b
         plus, minus = log_total(drawn), log_total(mirrored)
         even = (plus + minus) / 2 - log_total(centre)
         odd = (plus - minus) / 2
-        return not np.mean(even**2) <= _MOST_BEND ** 2 * np.mean(odd**2) + 1e-12
+        return not np.mean(even**2) <= _MOST_BEND**2 * np.mean(odd**2) + 1e-12
 
 
 def standard_residuals(regression: Regression, equation: Equation, rows: pd.DataFrame) -> np.ndarray:

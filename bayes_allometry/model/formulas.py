@@ -11,6 +11,7 @@ from .priors import ARGUMENTS, Prior
 from .syntax import check_name, parse
 
 _RESPONSE = re.compile(r"\s*(?:(?P<log>log|ln|log10)\s*\(\s*(?P<logged>\w+)\s*\)|(?P<plain>\w+))\s*")
+_GROUP_TERM = re.compile(r"\([\w +()]+\|\s*[\w:/]+\s*\)")  # as lme4 writes it: (1 | site)
 _DISTRIBUTIONS = {name.lower(): name for name in ARGUMENTS}
 
 
@@ -24,6 +25,8 @@ def formula_section(formula: str) -> tuple[str, dict[str, Any]]:
     if found is None:
         raise InputError("response-unreadable", formula=formula)
     mean = " ".join(mean.split())
+    if _GROUP_TERM.search(mean):
+        raise InputError("formula-in-linear-notation", formula=formula, has_groups=True)
     if found["log"]:
         mean = f"10**({mean})" if found["log"] == "log10" else f"exp({mean})"
     response, unit = split_unit(column_key(found["logged"] or found["plain"]))

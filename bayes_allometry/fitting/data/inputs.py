@@ -16,6 +16,7 @@ from ...model.conditions import knows, labels_of
 from ...model.graph import Model, Regression
 from ...model.loader import BY_CLASS, check_spelling, rewritten
 from ...numerics import jacobian
+from ...options.base import is_formula
 from ...tables.table import Table, column_key
 from ...tables.units import NO_UNIT, STANDARD_UNITS, split_unit
 from .harvest import gather
@@ -36,7 +37,17 @@ def with_columns(models: Sequence[Model], tables: Collection[Table], findings: F
     keys = [(table, key) for table in tables for key in table.columns if key not in table.ignored]
     columns = {split_unit(key)[0]: (table, key) for table, key in reversed(keys)}
     columns |= {key: (table, key) for table, key in reversed(keys)}
-    return [_with_columns(model, columns, findings) for model in models]
+    completed = [_with_columns(model, columns, findings) for model in models]
+    for model in completed:
+        if is_formula(model.name) and any(map(_lacks_coefficients, model.regressions)):
+            raise InputError("formula-in-linear-notation", formula=model.name, has_groups=False)
+    return completed
+
+
+def _lacks_coefficients(regression: Regression) -> bool:
+    """Whether a mean only lists terms, as log(dbh) + log(height) does in R. One with a paper's numbers does not."""
+    has_decimals = re.search(r"\.\d", regression.formula) is not None
+    return not regression.mean_parameters and not has_decimals
 
 
 def _with_columns(model: Model, columns: _Columns, findings: Findings) -> Model:

@@ -26,7 +26,7 @@ METHODS = "bayes", "mixed", "bootstrap"
 CELLS = [("sites", n) for n in (2, 3, 5, 10, 30)] + [("trees", n) for n in (10, 30, 100, 300, 1000)]
 TREES_A_SITE, SITES_FOR_TREES, LARGE_SITE, SITES_SCORED = 15, 10, 60, 30
 # What the classical methods do with a few sites is what is measured here.
-OF_FEW_SITES = ["circular-test", "grouping-not-estimable", "refits-replaced", "site-sd-zero", "too-few-groups-for-sds"]
+OF_FEW_SITES = ["circular-test", "grouping-not-estimable", "site-sd-zero"]
 
 
 def subsample(trees, kind, n, random):

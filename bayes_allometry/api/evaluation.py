@@ -8,10 +8,10 @@ from ..accounting.held_result import with_co2e
 from ..findings import Findings
 from ..fitting.fitted_model import FittedModel
 from ..fitting.storage import is_fit
-from ..io.files import PathLike, check_outputs, text_writer, write_whole
+from ..io.files import check_outputs, text_writer, write_whole
 from ..model.graph import Model
-from ..model.library import load_model, shipped_fits, shipped_models
-from ..options.base import flatten
+from ..model.library import ModelInMemory, ModelLike, load_model, shipped_fits, shipped_models
+from ..options.base import flatten, is_formula, is_toml
 from ..options.commands import CheckOptions, CompareOptions, PlanOptions, ValidateOptions
 from ..reporting import words
 from ..results.base import check_folder, run_record
@@ -61,7 +61,9 @@ def check(options: CheckOptions) -> Check:
 
 def _is_fit_or_model(source: object) -> bool:
     if not isinstance(source, str | os.PathLike):
-        return isinstance(source, Fit)
+        return isinstance(source, Fit | ModelInMemory)
+    if is_formula(source) or is_toml(source):
+        return True
     return str(source) in (*shipped_models(), *shipped_fits()) or Path(source).suffix.lower() in (".nc", ".toml")
 
 
@@ -72,7 +74,7 @@ def compare(options: CompareOptions) -> Comparison:
     Returns
     -------
     Comparison
-        Its ``comparison`` holds each method's estimates, and its ``parameters`` their draws of the coefficients.
+        Its ``comparison`` holds each method's estimates, and its ``draws`` what ArviZ needs to overlay them.
 
     Examples
     --------
@@ -88,7 +90,7 @@ def compare(options: CompareOptions) -> Comparison:
         check_folder(Comparison, options.output, inputs)
     found, findings = compare_methods(options)
     run = run_record(options, found.digests, findings, **found.design)
-    result = Comparison(run, list(findings), with_co2e(found.estimates), found.coefficients)
+    result = Comparison(run, list(findings), with_co2e(found.estimates), found.coefficients, found.draws)
     if options.output is not None:
         result.save(options.output)
     return result
@@ -131,9 +133,9 @@ def validate(options: ValidateOptions) -> Validation:
     return result
 
 
-def _opened(given: PathLike | Fit, name_in_memory: str) -> Model | FittedModel:
+def _opened(given: ModelLike | Fit, name_in_memory: str) -> Model | FittedModel:
     """The model or the fit to validate. A fit goes by its file's name, as several may be of one model."""
-    if not isinstance(given, Fit) and not is_fit(given):
+    if isinstance(given, ModelInMemory) or not (isinstance(given, Fit) or is_fit(given)):
         return load_model(given)
     fit = unwrap_fit(given)
     name = name_in_memory if isinstance(given, Fit) else Path(given).name

@@ -82,5 +82,5 @@ def source_names(budget: pd.DataFrame) -> pd.Series:
 
 
 def compared_rows(comparison: pd.DataFrame) -> pd.DataFrame:
-    """Each method's row for the first quantity's main statistic."""
-    return comparison.merge(main_rows(comparison).iloc[:1][KEYS])
+    """Each method's row for the first quantity's main statistic, if it gave a figure."""
+    return comparison[comparison["refusal"] == ""].merge(main_rows(comparison).iloc[:1][KEYS])

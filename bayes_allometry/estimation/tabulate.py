@@ -196,7 +196,13 @@ class Tabulation:
         return frame
 
     def draws(self) -> xr.DataTree:
-        """The draws. 'posterior' has both errors, and 'model' the model's alone, so its domains add up in each draw."""
+        """The draws, with the sample of plots that they rest on."""
+        tree = xr.DataTree.from_dict(self.groups_of_draws())
+        tree.attrs[ATTRIBUTE] = PlotSample.of(self.domains.inventory, self.survey.plots[:, 0, 0]).to_json()
+        return tree
+
+    def groups_of_draws(self) -> dict[str, xr.Dataset]:
+        """'posterior' has both errors, and 'model' the model's alone, so its domains add up in each draw."""
         groups: dict[str, dict[str, tuple]] = {"posterior": {}, "model": {}}
         inventory, scores = self.domains.inventory, None
         if not self.estimator.design.is_census:
@@ -220,11 +226,7 @@ class Tabulation:
             group: xr.Dataset(data, {"chain": [0], "domain": np.array(self.domains.names, object)})
             for group, data in groups.items()
         }
-        tree = xr.DataTree.from_dict(
-            {group: data.assign_coords(draw=np.arange(data.sizes["draw"])) for group, data in datasets.items()}
-        )
-        tree.attrs[ATTRIBUTE] = PlotSample.of(inventory, self.survey.plots[:, 0, 0]).to_json()
-        return tree
+        return {group: data.assign_coords(draw=np.arange(data.sizes["draw"])) for group, data in datasets.items()}
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..estimation.extrapolation import amounts_of, shares_table
+from ..estimation.main_rows import KEYS
 from ..estimation.population import Population, build_population, purpose_of_model, screen_sheets
 from ..estimation.predictions import MatchedTrees, Prediction, match_population, prepare_prediction
 from ..estimation.tabulate import Tabulation
@@ -23,6 +25,7 @@ from ..fitting.another_forest import SITE_FACTOR, for_forest
 from ..fitting.assemble import FitSettings, fit_model
 from ..fitting.classical.bootstrap_and_mvn import FAILED_REFITS
 from ..fitting.data.harvest import read_harvest
+from ..fitting.data.inputs import with_columns
 from ..fitting.fitted_model import FittedModel, published_draws
 from ..fitting.synonyms import read_names
 from ..inventory.columns import Purpose
@@ -32,7 +35,7 @@ from ..model.families import Family, Observed
 from ..model.graph import Model, Regression
 from ..model.library import load_model
 from ..model.priors import Scale
-from ..model.sources import COUNT_ERRORS, MISTAKEN_SPECIES, MeasurementError
+from ..model.sources import COUNT_ERRORS, MISTAKEN_SPECIES, SITE, SPECIES, MeasurementError
 from ..options.base import as_list
 from ..options.commands import ComparedMethod, CompareOptions, FitMethod
 from ..prediction.scenario import Drawn, DrawnEffect, Parameters
@@ -41,6 +44,7 @@ from ..tables.reader import answers_in, read_tables
 
 _H = 1 / 64  # leaves second-order terms under 1% of the first
 _DRAWS_SHOWN = 1000
+_FIGURES = ["estimate", "lower", "upper"]  # two methods that share all these are one
 
 
 def survey_in_full(prediction: Prediction) -> SurveyEstimates:
@@ -168,6 +172,7 @@ class Compared:
     design: dict[str, Any]  # as from `Population.design_record`
     estimates: pd.DataFrame  # by method
     coefficients: pd.DataFrame  # draws, by method
+    draws: xr.DataTree  # a child for each method that gave a figure
     digests: dict[str, str]
 
 
@@ -177,6 +182,7 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
     settings = {name: _METHODS[name].settings(options) for name in options.chosen_methods}
     model = load_model(options.model)
     tables = read_tables(options.harvest_tables | options.survey_tables, options)
+    [model] = with_columns([model], [tables[role] for role in options.harvest_tables], findings)
     names = read_names(options, findings, model)
     digests = {table.name: table.digest for table in tables.values()} | names.digests
     repeats = tables.pop("repeats", None)
@@ -188,7 +194,9 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
     findings.extend(answers.settle(of_inventory))
 
     fits: dict[FitSettings, tuple[MatchedTrees, float]] = {}  # methods with the same settings share a fit and its time
-    estimates: list[pd.DataFrame] = []
+    estimates: dict[str, pd.DataFrame] = {}
+    refusals: dict[str, InputError] = {}
+    draws: dict[str, xr.Dataset] = {}
     coefficients = []
     for name, how in settings.items():
         own, is_new = Findings(), how not in fits
@@ -197,10 +205,10 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
             try:
                 fit = fit_model(model, harvest, how, own)
             except InputError as error:
-                error = _without_other_methods(error)
-                if how.method == "bayes" or as_list(options.methods):
-                    raise error from None
-                findings.add("method-left-out", method=name, causes=error.findings)
+                refusals[name] = _without_other_methods(error)
+                if how.method == "bayes":
+                    raise refusals[name] from None
+                findings.add("method-left-out", method=name, causes=refusals[name].findings)
                 continue
             # With several sites, the pooled methods are there to show what leaving out their effects costs.
             is_baseline = len(fit.felled_sites) > 1 and (how.pooled or how.method not in ("bayes", "mixed"))
@@ -208,16 +216,34 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
             matched = match_population(applied, population, options, own, repeats)
             fits[how] = matched, time.perf_counter() - started
         matched, seconds = fits[how]
-        table = _estimates_by(_METHODS[name], matched, options, seconds, own)
+        table, of_estimates = _estimates_by(_METHODS[name], matched, options, seconds, own)
         own = answers.settle(own)
+        same = [other for other, earlier in estimates.items() if np.allclose(earlier[_FIGURES], table[_FIGURES], 1e-9)]
+        if same and not as_list(options.methods):
+            findings.add("method-same-as-another", method=name, other=same[0])
+            continue
         if is_new:
             coefficients += _coefficients(name, matched.fit)
         # Most notes would be the same for every method.
         findings.extend(note for note in own if not estimates or _bears_on_one_method(note))
-        estimates.append(pd.DataFrame({"method": name, **table}))
+        estimates[name] = table
+        draws[f"{name}/posterior"] = of_estimates
+        draws[f"{name}/coefficients"] = _coefficient_draws(matched.fit, options.draws)
+    if not estimates:
+        raise next(iter(refusals.values()))
     parameters = pd.DataFrame(coefficients, columns=["method", "quantity", "parameter", "draw", "value"])
     digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)
-    return Compared(population.design_record(), pd.concat(estimates, ignore_index=True), parameters, digests), findings
+    rows = _with_refusals(estimates, refusals)
+    return Compared(population.design_record(), rows, parameters, xr.DataTree.from_dict(draws), digests), findings
+
+
+def _with_refusals(estimates: Mapping[str, pd.DataFrame], refusals: Mapping[str, InputError]) -> pd.DataFrame:
+    """All methods' rows. Those of one that refused have no figures, and say why. They come last."""
+    labels = next(iter(estimates.values()))[[*KEYS, "unit"]]
+    tables = {name: table.assign(refusal="") for name, table in estimates.items()}
+    for name, error in refusals.items():
+        tables[name] = labels.assign(refusal=" ".join(found.message for found in error.findings))
+    return pd.concat([pd.DataFrame({"method": name, **table}) for name, table in tables.items()], ignore_index=True)
 
 
 def _without_other_methods(error: InputError) -> InputError:
@@ -240,23 +266,41 @@ def _read_population(tables: Tables, purpose: Purpose, options: CompareOptions) 
 
 def _estimates_by(
     method: _Method, matched: MatchedTrees, options: CompareOptions, seconds_to_fit: float, findings: Findings
-) -> pd.DataFrame:
-    """One method's table of estimates, with the time that it took."""
+) -> tuple[pd.DataFrame, xr.Dataset]:
+    """One method's table of estimates, with the time that it took, and their draws."""
     started, population = time.perf_counter(), matched.population
+
+    def tabulated(prediction: Prediction) -> Tabulation:
+        n_trees = prediction.expansion.n_trees
+        return Tabulation(method.survey(prediction), prediction.outputs, n_trees, population, options)
+
     prediction, of_prediction = prepare_prediction(matched, options, method.sources)
-    survey, n_trees = method.survey(prediction), prediction.expansion.n_trees
-    table = Tabulation(survey, prediction.outputs, n_trees, population, options).estimates()
+    whole = tabulated(prediction)
+    table = pd.DataFrame({"seconds": seconds_to_fit + time.perf_counter() - started, **whole.estimates()})
     _, of_shares = shares_table(amounts_of(prediction), matched.fit.model.outputs, population.domains.names)
     findings.extend([*of_prediction, *of_shares])
-    return pd.DataFrame({"seconds": seconds_to_fit + time.perf_counter() - started, **table})
+    of_groups, _ = prepare_prediction(matched, options, method.sources or (SITE.name, SPECIES.name))
+    table["se_site_and_species"] = tabulated(of_groups).estimates()["se_model"]
+    return table, whole.groups_of_draws()["posterior"]
+
+
+def _drawn(fit: FittedModel) -> dict[tuple[str, str], np.ndarray]:
+    """The draws of each coefficient of a mean, by quantity and parameter."""
+    return {
+        (regression.name, parameter): values
+        for regression in fit.model.regressions
+        for parameter, values in published_draws(fit, regression.name).items()
+        if parameter in regression.mean_parameters and parameter != SITE_FACTOR and not regression.is_trait
+    }
 
 
 def _coefficients(method: str, fit: FittedModel) -> list[tuple[str, str, str, int, float]]:
     kept = range(0, fit.n_draws, -(-fit.n_draws // _DRAWS_SHOWN))
-    return [
-        (method, regression.name, parameter, draw, values[draw])
-        for regression in fit.model.regressions
-        for parameter, values in published_draws(fit, regression.name).items()
-        if parameter in regression.mean_parameters and parameter != SITE_FACTOR and not regression.is_trait
-        for draw in kept
-    ]
+    return [(method, *key, draw, values[draw]) for key, values in _drawn(fit).items() for draw in kept]
+
+
+def _coefficient_draws(fit: FittedModel, draws: int) -> xr.Dataset:
+    """The same as ArviZ takes them, under the names that a fit gives them."""
+    kept = np.arange(draws) * fit.n_draws // draws
+    variables = {".".join(key): (("chain", "draw"), values[None, kept]) for key, values in _drawn(fit).items()}
+    return xr.Dataset(variables, {"chain": [0], "draw": np.arange(draws)})

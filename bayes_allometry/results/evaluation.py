@@ -5,6 +5,7 @@ from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import pandas as pd
+import xarray as xr
 
 from ..estimation import main_rows
 from ..findings import Finding, Findings
@@ -97,9 +98,14 @@ class Comparison(Result):
     findings : list of Finding
         The run's warnings and notes, each with its code.
     comparison : DataFrame
-        The columns of `Estimate.estimates` for each ``method``, with the ``seconds`` that it took.
+        The columns of `Estimate.estimates` for each ``method``, with the ``seconds`` that it took, and
+        ``se_site_and_species``, the part of ``se_model`` that new sites and species cause. A method that cannot give
+        a sound figure has blanks, and its ``refusal`` says why.
     parameters : DataFrame
         Each method's draws of the coefficients: ``method, quantity, parameter, draw, value``.
+    draws : DataTree
+        A child for each method, with the groups ``posterior``, as in `Estimate.draws`, and ``coefficients``.
+        ``az.plot_dist(dict(result.draws.children))`` overlays them.
 
     Examples
     --------
@@ -111,6 +117,7 @@ class Comparison(Result):
 
     comparison: pd.DataFrame
     parameters: pd.DataFrame
+    draws: xr.DataTree
 
     def plot(self) -> "Figure":
         """A matplotlib figure of each method's estimate and interval."""
@@ -122,7 +129,9 @@ class Comparison(Result):
         return pages.comparison_page(self)
 
     def _lines(self) -> list[str]:
-        return [f"{row['method']}, {words.answer(row)}" for _, row in self._shown()[0].iterrows()]
+        answers = [f"{row['method']}, {words.answer(row)}" for _, row in self._shown()[0].iterrows()]
+        refused = self.comparison.query("refusal != ''").drop_duplicates("method")
+        return [*answers, *(f"{row['method']}, no figure: {row['refusal']}" for _, row in refused.iterrows())]
 
     def _shown(self) -> tuple[pd.DataFrame, str]:
         return main_rows.compared_rows(self.comparison), "method"

@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import asked
+import xarray as xr
+from expect import finding, refused
 from fakes import cv, estimate, row
 from pytest import approx
+from scipy import stats
 
 import bayes_allometry as ba
 from bayes_allometry.fitting.fitted_model import published_draws
@@ -49,14 +51,87 @@ def test_species_with_enough_trees_get_their_own_equation(model_file, tmp_path):
         ba.fit(model_file(AGB), trees, method="bootstrap", pooled=True, quiet=True), queries, sources="none", quiet=True
     )
     assert found[:2].tolist() == approx(0.1 * 20**2.4 * np.exp(0.02) * np.array([1, 0.5]), rel=0.05)
+    # Ten trees are too few for an equation, but they give a level, with an SE of 0.2 / sqrt(10).
+    assert found[2] == approx(0.1 * 20**2.4 * np.exp(0.02) / 2, rel=0.13)
     # The fits order their rows differently, so resamples differ: an SE of 0.37 / sqrt(400 * 4000 / 2), or 0.04%.
-    assert found[2:].tolist() == approx(pooled.agb_kg_mean[:2].tolist(), rel=0.002)
+    assert found[3] == approx(pooled.agb_kg_mean[3], rel=0.002)
 
 
-def test_failed_refits_are_counted(model_file):
-    # One resample in nine of three trees is one tree three times.
-    values = asked(ba.fit, "refits-replaced", model_file(AGB), harvest()[:3], method="bootstrap", draws=2000).values
-    assert values["n_failed"] / values["n_tried"] == approx(1 / 9, abs=0.02)
+def test_resamples_with_too_few_distinct_trees_are_replaced(model_file):
+    # One resample in eight has only the small trees or only the large ones, which all but fixes no slope.
+    trees = pd.DataFrame({"dbh_cm": [10, 10.1, 40, 40.1], "agb_kg": [25, 27, 700, 680]})
+    fit = ba.fit(model_file(AGB), trees, method="bootstrap", draws=2000, quiet=True)
+    values = finding(fit, "refits-replaced").values
+    assert values["n_failed"] / values["n_tried"] == approx(1 / 8, abs=0.02)
+    assert published_draws(fit._core, "agb")["b"] == approx(2.4, abs=0.2)
+
+
+def test_a_small_harvest_gets_students_interval(model_file):
+    trees = harvest()[:7]
+    line = stats.linregress(np.log(trees.dbh_cm), np.log(trees.agb_kg))
+    slope = ba.fit(model_file(AGB), trees, method="mvn", quiet=True)._core.equations["agb"].coefficients["b"]
+    assert 1.96 * slope.std() == approx(stats.t.ppf(0.975, 5) * line.stderr, rel=0.01)
+
+
+@pytest.mark.parametrize("method", ["mvn", "bootstrap"])
+def test_classes_of_trees_get_the_effects_of_an_analysis_of_covariance(method, model_file):
+    trees = harvest(n=90).assign(crown=np.resize(["high", "middle", "low"], 90))
+    trees["agb_kg"] *= trees.crown.map({"high": 1.4, "middle": 1, "low": 0.6})
+    design = np.column_stack([pd.get_dummies(trees.crown), np.log(trees.dbh_cm / 20)])
+    expected = np.exp(np.linalg.lstsq(design, np.log(trees.agb_kg))[0][:3])
+    model = model_file(AGB.replace('"species"', '"crown"'))
+    fit = ba.fit(model, trees, method=method, pooled=True, quiet=True)
+    found = ba.predict(
+        fit, pd.DataFrame({"dbh_cm": 20, "crown": ["high", "low", "middle"]}), sources="none", quiet=True
+    )
+    sigma = published_draws(fit._core, "agb")["sigma"][0]
+    assert found.agb_kg_mean.tolist() == approx(expected * np.exp(sigma**2 / 2), rel=0.01)
+
+
+def test_a_curve_that_never_levels_off_is_bootstrapped_within_limits_and_not_linearised(model_file):
+    model = model_file('outputs = ["height"]\n[height]\nmean = "1.3 + a * (1 - exp(-(dbh / b)**c))"')
+    dbh = np.geomspace(6, 50, 40)
+    trees = pd.DataFrame(
+        {"dbh_cm": dbh, "height_m": 1.3 + 2 * dbh**0.65 * np.random.default_rng(0).lognormal(0, 0.1, 40)}
+    )
+    fit = ba.fit(model, trees, method="bootstrap", draws=400, quiet=True)
+    found = ba.predict(fit, pd.DataFrame({"dbh_cm": [20]}), sources="none", quiet=True)
+    assert found.height_m_mean[0] == approx(1.3 + 2 * 20**0.65, rel=0.06)
+    with pytest.raises(ba.InputError):
+        ba.fit(model, trees, method="mvn", draws=400, quiet=True)
+
+
+def test_refits_stop_at_a_stated_bound(model_file):
+    model = model_file(AGB + 'priors.b = { dist = "Uniform", lower = 2.0, upper = 2.4 }')
+    trees = harvest(n=40)
+    line = stats.linregress(np.log(trees.dbh_cm), np.log(trees.agb_kg))
+    slope = published_draws(ba.fit(model, trees, method="bootstrap", draws=1000, quiet=True)._core, "agb")["b"]
+    assert slope.max() <= 2.4
+    assert np.mean(slope > 2.399) == approx(stats.norm.sf(2.4, line.slope, line.stderr), abs=0.1)
+
+
+def test_a_bootstrap_of_sites_needs_enough_of_them(model_file):
+    with refused("too-few-sites-to-resample", n_sites=3):
+        ba.fit(model_file(AGB), harvest().query("site < 3"), method="bootstrap_site", quiet=True)
+
+
+@pytest.mark.slow
+def test_a_comparison_has_no_duplicates_and_measures_what_sites_add(model_file, monkeypatch, tmp_path):
+    # With no site column, the pooled posterior is the posterior.
+    monkeypatch.setattr(
+        "bayes_allometry.options.commands.CompareOptions.chosen_methods", ["bayes", "bayes_pooled", "mvn"]
+    )
+    trees = harvest(n=40).drop(columns="site")
+    result = ba.compare(
+        "agb ~ a * dbh**b", trees, trees=trees[["dbh_cm"]], felled_here=True, quiet=True, output=tmp_path
+    )
+    rows = result.comparison.set_index("method")
+    assert list(rows.index) == ["bayes", "mvn"]
+    assert (rows.se_site_and_species == 0).all()
+    draws = xr.load_datatree(tmp_path / "draws.nc")
+    assert float(draws["mvn/posterior/agb_total"].std()) == approx(rows.se_total["mvn"], rel=0.1)
+    line = stats.linregress(np.log(trees.dbh_cm), np.log(trees.agb_kg))
+    assert float(draws["mvn/coefficients/agb.b"].mean()) == approx(line.slope, abs=1e-3)
 
 
 def test_weighted_least_squares_agrees_with_gnls(data, reference, model_file):
@@ -109,6 +184,7 @@ def test_pooled_methods_agree_on_chave_and_the_hierarchical_one_is_wider(data, m
     assert pooled.se_model.max() < 1.25 * pooled.se_model.min()
     assert found.se_model["bayes"] > 3 * pooled.se_model.max()
     assert found.se_model["sampling_only"] == 0
+    assert found.se_site_and_species["bayes"] > 0.9 * found.se_model["bayes"]
 
 
 def test_species_known_by_common_names_have_equations_of_their_own():

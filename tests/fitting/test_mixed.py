@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
-from expect import asked, finding, refused
+from expect import asked, codes, finding, refused
 from pytest import approx
 from scipy import stats
 from typer.testing import CliRunner
@@ -125,10 +125,9 @@ def test_sites_that_do_not_differ_are_asked_about_and_the_fit_still_serves(model
 
 def test_groupings_that_cannot_be_estimated_are_left_out_and_named(model_file):
     model = model_file(BY_SITE.replace('"site"', '"region", "site", "species", "site:species"'))
-    trees = balanced([-0.1, 0, 0.1]).assign(species="Acer rubrum")
+    trees = balanced([-0.1, 0, 0.1, 0.05, -0.05]).assign(species="Acer rubrum")
     options = {"method": "mixed", "draws": 100, "quiet": True}
-    asked(ba.fit, "too-few-groups-for-sds", model, trees, **options)
-    fit = ba.fit(model, trees.assign(region=trees.site), accept="too-few-groups-for-sds", **options)
+    fit = ba.fit(model, trees.assign(region=trees.site), **options)
     assert [effect.grouping for effect in fit._core.equations["agb"].effects] == ["site"]
     finding(fit, "grouping-not-estimable", grouping="species", has_one_level=True)
     with refused("grouping-not-estimable", level="question", grouping="site", has_one_level=True):
@@ -153,19 +152,17 @@ def test_method_is_another_spelling_of_methods(command):
     assert flags["methods"] == ["--method", "--methods"]
 
 
-def test_a_default_comparison_goes_on_without_it(model_file, monkeypatch):
-    def fail(*arguments):
-        raise ba.InputError("classical-fit-failed", method="mixed", quantity="agb", n_trees=20)
-
-    monkeypatch.setattr("bayes_allometry.fitting.assemble.fit_mixed", fail)
-    monkeypatch.setattr("bayes_allometry.options.commands.CompareOptions.chosen_methods", ["mvn", "mixed"])
-    model, trees = model_file(BY_SITE), balanced([0, 0.1])
-    result = ba.compare(model, trees, trees=trees[["dbh_cm"]], draws=100, quiet=True)
-    assert set(result.comparison.method) == {"mvn"}
-    (cause,) = finding(result, "method-left-out", level="warning", method="mixed").values["causes"]
-    assert cause.code == "classical-fit-failed"
-    with refused("classical-fit-failed"):
-        ba.compare(model, trees, trees=trees[["dbh_cm"]], methods="mvn,mixed", draws=100, quiet=True)
+def test_two_sites_are_refused_and_their_row_of_a_comparison_says_why():
+    trees = balanced([-0.2, 0.2], sd=0.15).assign(species=np.resize(["Acer rubrum", "Pinus strobus"], 20))
+    trees = trees.assign(height_m=3 * trees.dbh_cm**0.55 * np.random.default_rng(1).lognormal(0, 0.1, 20))
+    options = {"trees": trees[["dbh_cm"]], "draws": 200, "quiet": True}
+    result = ba.compare("biomass", trees, methods="mixed,mvn", **options)
+    rows = result.comparison.drop_duplicates("method").set_index("method")
+    assert rows.estimate.isna().to_dict() == (rows.refusal != "").to_dict() == {"mvn": False, "mixed": True}
+    assert "method-unsound" in codes(finding(result, "method-left-out", method="mixed").values["causes"])
+    assert list(result.draws.children) == ["mvn"]
+    with refused("method-unsound", fixes=[{"method": "bayes"}]):
+        ba.fit("biomass", trees, method="mixed", draws=200, quiet=True)
 
 
 def test_the_log_likelihood_does_not_depend_on_the_models_unit(model_file):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expect import codes, finding
+from expect import asked, codes, finding
 from pytest import approx
 
 import bayes_allometry as ba
@@ -28,12 +28,18 @@ def test_saplings_get_a_term_that_a_saved_fit_keeps(tmp_path):
     assert found.filter(like="agb").iloc[0, 0] == approx(0.035 * 35**2 * 21, rel=0.08)
 
 
-def test_a_classical_fit_warns_with_a_fix_that_works():
-    options = {"method": "mvn", "pooled": True, "quiet": True}
-    found = finding(ba.fit("biomass", harvest(0.3), **options), CODE)
-    assert found.level == "warning"
-    mended = ba.fit("biomass", harvest(0.3), **options, **found.fixes[1].options)
-    assert CODE not in codes(mended)
+@pytest.mark.parametrize("method", ["mvn", "bootstrap", "mixed"])
+def test_a_classical_fit_gains_the_same_term(method):
+    fit = ba.fit("biomass", harvest(0.3), method=method, felled_here=True, draws=400, quiet=True)
+    found = ba.predict(fit, pd.DataFrame({"dbh_cm": [35.0], "height_m": 21.0}), quiet=True)
+    assert found.agb_kg_mean[0] == approx(0.035 * 35**2 * 21, rel=0.08)
+
+
+def test_an_update_that_needs_the_term_asks():
+    larger = harvest(0.3).query("dbh_cm >= 5")
+    fit = ba.fit("biomass", larger * 1.01, method="mixed", draws=100, quiet=True)
+    fixes = asked(ba.fit, "saplings-in-update", fit, harvest(0.3), draws=100, quiet=True).fixes
+    assert fixes[0].options == {"where": "dbh_cm >= 5"}
 
 
 def test_saplings_that_follow_the_power_law_change_nothing():

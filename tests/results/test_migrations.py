@@ -45,8 +45,8 @@ def test_an_update_drops_the_uncoded_findings_that_it_mends_and_keeps_the_others
     assert codes(ba.load_fit(path)) == ["harvest-without-sites", "stored-mixed-fit-warning", "stored-message"]
     updated = ba.fit(
         path,
-        felled(1, 0.2).assign(site="hill"),
-        accept=["new-values-unexpected", "too-few-groups-for-sds"],
+        pd.concat([felled(seed, seed / 20).assign(site=f"hill {seed}") for seed in range(1, 6)]),
+        accept="new-values-unexpected",
         draws=100,
         quiet=True,
     )

@@ -1,14 +1,9 @@
 """Draws as the literature makes them, with no random effects.
 
-A regression is fitted by least squares, once to all trees and once more to each species that has enough. Its draws are
-bootstrap refits, or else come from a multivariate normal about the solution (the method 'mvn'). A trait is each
-taxon's mean, drawn from its standard error.
-
-On the scale of its link, a regression's coefficients minimise the sum over rows of c w (y - f(x))² / s². Here c is how
-often the row is in the resample, w is its weight, and s is its SD by the 'sd' formula, which all resamples share.
-With J the slopes of f, (rows, coefficients), and W the diagonal of c w / s², a Gauss-Newton step is
-
-    (J' W J)^-1 J' W (y - f(x))
+A regression is fitted by least squares, once to all trees and once more to each species that has enough. A species
+with fewer gets a level of its own, and classes of trees get fixed effects. The draws are bootstrap refits, or else come
+from a multivariate normal about the solution (the method 'mvn'). Both take the residual SD as known, so they are spread
+by the ratio of Student's t to the normal's 97.5% point. A trait is each taxon's mean, drawn from its standard error.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,58 +11,60 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import special
 
-from ...findings import Findings, Fix, InputError, threshold
-from ...numerics import jacobian, normal_draws
+from ...findings import Findings, InputError, threshold
+from ...model.graph import is_class_of_trees
+from ...numerics import normal_draws
 from ...taxonomy.names import RANKS
 from ..data.groups import ANONYMOUS
 from ..data.sample import Sample
 from ..fitted_model import Equation
 from ..starting_values import find_start
 from ..stored_effects import Conditional, Effect
+from .least_squares import ClassEffect, LeastSquares, Limits, Solution
+from .soundness import check_errors, fault_of, refuse
 
 FAILED_REFITS = ("species-fit-failed", "refits-replaced")  # the codes of the findings on them
-BY_BAYES = Fix("bayes", {"method": "bayes"})  # for what a classical method cannot do soundly
 _ENOUGH_TREES = 30  # for a species to have its own equation
+_ENOUGH_FOR_A_LEVEL = 4  # for a species or a class to have an effect. One resample in 55 lacks all four
+_MOST_CLASS_EFFECTS = 40
 _RESAMPLES_AT_ONCE = 250
+_MOST_RESAMPLES_A_DRAW = 4
 _ALL_TREES = ""  # the key of the general equation, among those of the species
-_ROWS_IN_A_GROUP = 25  # whose residuals give one SD, for fitting the 'sd' formula
-_ROUNDS = 3  # of the coefficients and the SD in turn
-_MOST_STEPS = 40
-_MOST_HALVINGS = 12
-_SETTLED = 1e-2  # a step of this many standard errors, after which the next is far smaller
-_ELEMENTS_AT_ONCE = 1 << 17
+_TAIL = 1e-4  # a coefficient's limits leave out this share of its range, or else of its prior, at each end
 
-
-@dataclass(frozen=True)
-class _Solution:
-    """The fit to the sample itself, from which the refits start."""
-
-    centre: dict[str, float]  # every parameter, on its sampling scale
-    free: list[str]  # those that the data determine
-    covariance: np.ndarray  # of the free ones, by the usual linear approximation
-    precision: np.ndarray  # (rows,) the weights: 1 / SD²
-    slopes: np.ndarray | None  # (rows, free) if the formula is linear in them
+_Draws = dict[str, np.ndarray]  # (draws,) by parameter
 
 
 @dataclass(frozen=True)
 class _Solved:
     """Least squares on all trees, or on those of one species."""
 
-    fitter: "_LeastSquares"
-    solution: _Solution
-    rows: np.ndarray  # their positions in the whole sample
+    fitter: LeastSquares
+    solution: Solution
 
-    def normal_points(self, draws: int, random: np.random.Generator) -> np.ndarray:
-        """(draws, free parameters), from the normal approximation."""
-        centre = np.array([self.solution.centre[name] for name in self.solution.free])
-        return centre + normal_draws(self.solution.covariance, draws, random).T
+    def widening(self, method: str) -> float:
+        """Student's t over the normal. Resampling k sites also understates their variance, by (k - 1) / k."""
+        sample = self.fitter.sample
+        if method != "mvn" and not self.solution.is_linear:
+            return 1.0  # refits lie along a curved ridge, which spreading them would leave
+        freedom, factor = max(sample.n_trees - len(self.solution.free), 1), 1.0
+        if method == "bootstrap_site":
+            freedom = max(len(set(sample.site)) - 1, 1)
+            factor = np.sqrt(1 + 1 / freedom)
+        return float(factor * special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
-    def coefficients(self, points: np.ndarray) -> dict[str, np.ndarray]:
+    def normal_points(self, draws: int, random: np.random.Generator) -> np.ndarray | None:
+        """(draws, free parameters), from the normal approximation if there is one."""
+        covariance = self.solution.covariance
+        return None if covariance is None else self.solution.point + normal_draws(covariance, draws, random).T
+
+    def coefficients(self, points: np.ndarray, method: str) -> _Draws:
         """Draws of every parameter, from those of the free ones. The others stay at their estimates."""
         fixed = {name: np.full(len(points), value) for name, value in self.solution.centre.items()}
-        return fixed | dict(zip(self.solution.free, points.T, strict=True))
+        spread = self.solution.point + self.widening(method) * (points - self.solution.point)
+        return self.fitter.sampled(fixed | dict(zip(self.solution.free, spread.T, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -93,59 +90,157 @@ def fit_frequentist(
     random: np.random.Generator,
     findings: Findings,
 ) -> Equation:
-    """Fit one equation to all trees, and one more to each species with enough. The latter become fixed effects."""
-    name = sample.regression.name
-    fitter = _LeastSquares(sample)
-    solution = fitter.solve(dict(zip(sample.regression.parameters, find_start(sample).centre, strict=True)))
-    if solution is None:
-        raise InputError("classical-fit-failed", method=method, quantity=name, n_trees=sample.n_trees)
-    held = [parameter for parameter in sample.regression.mean_parameters if parameter not in solution.free]
-    if held:
-        findings.add("coefficient-not-estimable", quantity=name, parameters=held, fixes=[BY_BAYES])
-    solved = {_ALL_TREES: _Solved(fitter, solution, np.arange(len(sample))), **_by_species(sample, solution, findings)}
+    """Fit one equation to all trees, with the effects of their classes, and then the species' departures from it."""
+    regression = sample.regression
+    check_errors(sample, method)
+    classes = _class_effects(sample, method, findings)
+    general, limits = _solve(sample, classes, method, findings)
+    solved = {_ALL_TREES: general, **_by_species(sample, classes, general.solution, limits, findings)}
     if method == "mvn":
         points = {key: each.normal_points(draws, random) for key, each in solved.items()}
     else:
-        points = _bootstrap(name, solved, _resampling(sample, method, dbh_classes, findings), draws, random, findings)
-    of_species = {key: solved[key].coefficients(values) for key, values in points.items()}
-    general = of_species.pop(_ALL_TREES)
-    if "species" in sample.groups:
-        findings.add(
-            "species-with-own-equations", subjects=[name], n_species=len(of_species), least_trees=_ENOUGH_TREES
-        )
-    if not of_species:
-        return Equation(general)
-    species = pd.Index(of_species, dtype=object)
-    effects = (
-        Effect(parameter, "species", species, np.array([own[parameter] - base for own in of_species.values()]), None)
-        for parameter, base in general.items()
-    )
-    return Equation(general, tuple(effects))
-
-
-def _by_species(sample: Sample, general: _Solution, findings: Findings) -> dict[str, _Solved]:
+        points = _bootstrap(sample, solved, _resampling(sample, method, dbh_classes, findings), draws, random, findings)
+    drawn = {key: solved[key].coefficients(values, method) for key, values in points.items() if values is not None}
+    if _ALL_TREES not in drawn:
+        raise InputError("classical-fit-failed", method=method, quantity=regression.name, n_trees=sample.n_trees)
+    of_classes = tuple(_stored(sample, effect, drawn[_ALL_TREES]) for effect in classes)
+    equations = {key: {name: values[name] for name in regression.parameters} for key, values in drawn.items()}
+    faults = {
+        key: fault_of(solved[key].fitter.sample, Equation(own, of_classes), method, solved[key].widening(method))
+        for key, own in equations.items()
+    }
+    if faults[_ALL_TREES] is not None:
+        refuse(sample, method, str(faults[_ALL_TREES]), findings)
+    base = equations.pop(_ALL_TREES)
     if "species" not in sample.groups:
-        return {}
-    solved = {}
-    labels = sample.groups["species"]
-    for code, species in enumerate(labels.categories):
-        rows = np.flatnonzero(labels.codes == code)
-        if sample.weight[rows].sum() < _ENOUGH_TREES - 1e-9 or species.startswith(ANONYMOUS):
+        return Equation(base, of_classes)
+
+    of_species = {species: own for species, own in equations.items() if faults[species] is None}
+    failed = [species for species in solved if species != _ALL_TREES and species not in of_species]
+    if failed:
+        findings.add("species-fit-failed", quantity=regression.name, subjects=failed)
+    findings.add(
+        "species-with-own-equations", subjects=[regression.name], n_species=len(of_species), least_trees=_ENOUGH_TREES
+    )
+    for species, rows in _species_rows(sample, _ENOUGH_FOR_A_LEVEL).items():
+        if species not in of_species and len(rows) < len(sample) and _level_of_species(sample) is not None:
+            of_species[species] = base | _own_level(LeastSquares(sample, classes, rows), drawn[_ALL_TREES], random)
+    names = pd.Index(of_species, dtype=object)
+    effects = (
+        Effect(parameter, "species", names, np.array([own[parameter] - values for own in of_species.values()]), None)
+        for parameter, values in base.items()
+    )
+    return Equation(base, (*of_classes, *effects) if of_species else of_classes)
+
+
+def _class_effects(sample: Sample, method: str, findings: Findings) -> list[ClassEffect]:
+    """Fixed effects that average zero over the trees. A class with too few trees has none, and is then as a new one."""
+    effects: list[ClassEffect] = []
+    for parameter, grouping in sample.variations:
+        if not is_class_of_trees(grouping) or parameter not in sample.regression.mean_parameters:
             continue
-        fitter = _LeastSquares(sample.take(rows))
-        solution = fitter.solve(general.centre)
+        sizes = np.bincount(sample.groups[grouping].codes, sample.weight)
+        kept = np.flatnonzero(sizes > _ENOUGH_FOR_A_LEVEL - 1e-9)
+        n_effects = len(kept) + sum(len(effect.names) for effect in effects)
+        if len(kept) > 1 and n_effects <= _MOST_CLASS_EFFECTS:
+            contrasts = np.zeros((len(sizes), len(kept) - 1))
+            contrasts[kept] = np.eye(len(kept))[:, 1:] - sizes[kept[1:]] / sizes[kept].sum()
+            effects.append(ClassEffect(parameter, grouping, contrasts))
+        elif len(sizes) > 1:
+            refuse(sample, method, "classes", findings, grouping=grouping)
+    return effects
+
+
+def _stored(sample: Sample, effect: ClassEffect, drawn: _Draws) -> Effect:
+    """A class's effects as a fit keeps them. A tree of no known class errs by the SD between the classes."""
+    is_kept = effect.contrasts.any(axis=1)
+    values = effect.contrasts[is_kept] @ np.array([drawn[name] for name in effect.names])
+    levels = pd.Index(sample.groups[effect.grouping].categories[is_kept], dtype=object)
+    return Effect(effect.parameter, effect.grouping, levels, values, values.std(axis=0, ddof=1))
+
+
+def _solve(sample: Sample, classes: Sequence[ClassEffect], method: str, findings: Findings) -> tuple[_Solved, Limits]:
+    """Fit all the trees. Limits that come from a prior are given up where the trees plainly reject them."""
+    regression = sample.regression
+    start = find_start(sample)
+    of_classes = {name: 0.0 for effect in classes for name in effect.names}
+    centre = dict(zip(regression.parameters, start.centre, strict=True)) | of_classes
+    names = [*regression.mean_parameters, *of_classes]
+    fitter = LeastSquares(sample, classes, np.arange(len(sample)))
+    ends = np.array([_TAIL, 1 - _TAIL])
+    limits = {}
+    for name, bounds in fitter.bounded.items():
+        centre[name] = bounds.published(centre[name])
+        limits[name] = tuple(bounds.published(special.logit(ends)))
+    without_priors = fitter.solve(centre, names, limits)
+    plausible = {}  # the trees' own 95% interval of each coefficient
+    if without_priors is not None and without_priors.covariance is not None:
+        errors = 2 * np.sqrt(np.diag(without_priors.covariance))[:, None] * [-1, 1]
+        plausible = dict(zip(without_priors.free, without_priors.point[:, None] + errors, strict=True))
+    for name in set(regression.mean_parameters) - set(fitter.bounded):
+        prior, scale = start.coefficient_prior(sample, name)
+        lower, upper = prior.quantiles(ends, scale)
+        least, most = plausible.get(name, (lower, upper))
+        if least < upper and most > lower:
+            limits[name] = lower, upper
+    solution = fitter.solve(centre, names, limits)
+    if solution is None:
+        raise InputError("classical-fit-failed", method=method, quantity=regression.name, n_trees=sample.n_trees)
+    held = [parameter for parameter in regression.mean_parameters if parameter not in solution.free]
+    if held:
+        refuse(sample, method, "held", findings, parameters=held)
+    return _Solved(fitter, solution), limits
+
+
+def _species_rows(sample: Sample, fewest: int) -> dict[str, np.ndarray]:
+    """The positions of the rows of each named species that has this many trees."""
+    labels = sample.groups.get("species", pd.Categorical([]))
+    rows = {species: np.flatnonzero(labels.codes == code) for code, species in enumerate(labels.categories)}
+    named = {species: own for species, own in rows.items() if not species.startswith(ANONYMOUS)}
+    return {species: own for species, own in named.items() if sample.weight[own].sum() > fewest - 1e-9}
+
+
+def _by_species(
+    sample: Sample, classes: Sequence[ClassEffect], general: Solution, limits: Limits, findings: Findings
+) -> dict[str, _Solved]:
+    """Fit each species that has enough trees. The effects of classes stay as all the trees give them."""
+    solved = {}
+    for species, rows in _species_rows(sample, _ENOUGH_TREES).items():
+        fitter = LeastSquares(sample, classes, rows)
+        solution = fitter.solve(general.centre, sample.regression.mean_parameters, limits)
         if solution is None:
-            findings.add("species-fit-failed", quantity=sample.regression.name, subjects=[species], in_refits=False)
+            findings.add("species-fit-failed", quantity=sample.regression.name, subjects=[species])
         else:
-            solved[species] = _Solved(fitter, solution, rows)
+            solved[species] = _Solved(fitter, solution)
     return solved
+
+
+def _level_of_species(sample: Sample) -> str | None:
+    """The parameter that multiplies the mean, if it varies by species."""
+    regression = sample.regression
+    levels = (name for name in regression.intercepts if "species" in regression.parameters[name].varies)
+    return next(levels, None) if regression.bounds.kind == "log" else None
+
+
+def _own_level(fitter: LeastSquares, general: _Draws, random: np.random.Generator) -> _Draws:
+    """Draw a species' level: its trees' mean ratio to each draw of the general equation, with that mean's error."""
+    sample, level = fitter.sample, str(_level_of_species(fitter.sample))
+    fitted = fitter.curve({name: values[:, None] for name, values in general.items()})  # (draws, rows)
+    on_link = sample.regression.family.on_link
+    variance = fitted.sd.plain**2 if on_link else (fitted.sd.plain / fitted.mean.plain) ** 2
+    expected = fitted.mean.plain * np.exp(on_link * variance / 2)
+    precision = sample.weight / np.broadcast_to(variance, expected.shape)
+    ratio = (precision * sample.response / expected).sum(axis=1) / precision.sum(axis=1)
+    error = random.standard_normal(len(ratio)) / np.sqrt(precision.sum(axis=1))
+    return {level: general[level] + np.log(ratio) + error}
 
 
 def _resampling(sample: Sample, method: str, dbh_classes: Sequence[float], findings: Findings) -> _Resampling:
     if method == "bootstrap_site":
-        if sample.site.max() > 0:
-            return _Resampling(sample.site, [np.arange(sample.site.max() + 1)])
-        findings.add("one-site-to-resample", quantity=sample.regression.name, fixes=[BY_BAYES])
+        n_sites = sample.site.max() + 1
+        if n_sites >= threshold("too-few-sites-to-resample", "fewest_sites"):
+            return _Resampling(sample.site, [np.arange(n_sites)])
+        raise InputError("too-few-sites-to-resample", quantity=sample.regression.name, n_sites=n_sites)
     size_class = np.zeros(sample.tree.max() + 1, int)
     size_class[sample.tree] = np.searchsorted(sorted(dbh_classes), sample.dbh_cm, "right")
     classes = [np.flatnonzero(size_class == value) for value in np.unique(size_class)]
@@ -155,192 +250,42 @@ def _resampling(sample: Sample, method: str, dbh_classes: Sequence[float], findi
 
 
 def _bootstrap(
-    name: str,
+    sample: Sample,
     solved: Mapping[str, _Solved],
     resampling: _Resampling,
     draws: int,
     random: np.random.Generator,
     findings: Findings,
-) -> dict[str, np.ndarray]:
-    """Refit all the equations on the same resamples, and give each one's (draws, free parameters).
+) -> dict[str, np.ndarray | None]:
+    """Refit all the equations on the same resamples, and give each one's (draws, free parameters), or None.
 
-    A refit that fails is replaced by one on a spare resample, of which there are as many as draws.
+    A resample with too few distinct trees is replaced, and so is one whose refit fails. Failures depend on the
+    responses, so an equation with many has no draws: those that are left would not show its whole error.
     """
     points = {key: np.full((draws, len(each.solution.free)), np.nan) for key, each in solved.items()}
     n_failed = dict.fromkeys(solved, 0)
-    for first in range(0, 2 * draws, _RESAMPLES_AT_ONCE):
-        counts = resampling.counts(_RESAMPLES_AT_ONCE, random)
-        for key, each in solved.items():
-            if first < draws:
-                wanted = np.arange(first, min(first + len(counts), draws))
-            else:
-                wanted = np.flatnonzero(np.isnan(points[key][:, 0]))[: len(counts)]
-            if len(wanted):
-                found, settled = each.fitter.refit(each.solution, counts[: len(wanted), each.rows])
-                points[key][wanted[settled]] = found[settled]
-                n_failed[key] += int((~settled).sum())
-        if first + len(counts) >= draws and not any(np.isnan(values).any() for values in points.values()):
+    most_failed = threshold("refits-replaced", "share") * draws
+    n_replaced = n_tried = 0
+    for first in range(0, _MOST_RESAMPLES_A_DRAW * draws, _RESAMPLES_AT_ONCE):
+        lacking = {key: np.flatnonzero(np.isnan(points[key][:, 0])) for key in solved if n_failed[key] <= most_failed}
+        if _ALL_TREES not in lacking or not any(map(len, lacking.values())):
             break
-    if np.isnan(points[_ALL_TREES]).any():
-        raise InputError("most-refits-failed", quantity=name)
-    total_failed = sum(n_failed.values())
-    if total_failed:
-        are_many = n_failed[_ALL_TREES] > threshold("refits-replaced", "share") * draws
-        findings.add(
-            "refits-replaced",
-            level="question" if are_many else "note",
-            fixes=[BY_BAYES] if are_many else [],
-            are_many=are_many,
-            quantity=name,
-            n_failed=total_failed,
-            n_tried=draws * len(solved) + total_failed,
-        )
-    given_up = [key for key, values in points.items() if np.isnan(values).any()]
-    if given_up:
-        findings.add("species-fit-failed", quantity=name, subjects=given_up, in_refits=True)
-    return {key: values for key, values in points.items() if key not in given_up}
-
-
-class _LeastSquares:
-    """The fitter of one sample. Lognormal errors are fitted on the log scale, and others with weights from their SD."""
-
-    def __init__(self, sample: Sample) -> None:
-        self.sample = sample
-        self.regression = sample.regression
-        self.observed = sample.on_link
-
-    def solve(self, start: Mapping[str, float]) -> _Solution | None:
-        """Fit the coefficients and the 'sd' formula in turn. The result is None if the data cannot determine them."""
-        centre = dict(start)
-        names = self.regression.mean_parameters
-        with np.errstate(all="ignore"):
-            moves_curve = np.abs(self._slopes(centre, names)).max(axis=0) > 1e-7 * np.abs(self.observed).max()
-            free = [name for name, moves in zip(names, moves_curve, strict=True) if moves]
-            if self.sample.n_trees <= len(free):
-                return None
-            for _ in range(_ROUNDS):
-                precision = self._sd(centre) ** -2.0
-                slopes = self._slopes(centre, free)
-                moved = {name: centre[name] * 1.01 + 0.01 for name in free}
-                is_linear = np.allclose(slopes, self._slopes(centre | moved, free), rtol=1e-4, atol=1e-6)
-                information = slopes.T * precision * self.sample.weight @ slopes
-                if not _invertible(information[None])[0]:
-                    return None
-                solution = _Solution(centre, free, np.linalg.inv(information), precision, slopes if is_linear else None)
-                (point,), (settled,) = self.refit(solution, np.ones((1, len(self.sample))))
-                if not settled:
-                    return None
-                centre = self._fit_sd(centre | dict(zip(free, point, strict=True)), len(free))
-            precision = self._sd(centre) ** -2.0
-            slopes = self._slopes(centre, free)
-        covariance = np.linalg.inv(slopes.T * precision * self.sample.weight @ slopes)
-        return _Solution(centre, free, covariance, precision, slopes if is_linear else None)
-
-    def refit(self, solution: _Solution, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give each resample's free coefficients, (resamples, free), and whether they settled.
-
-        `counts` is how often each row is in each resample, (resamples, rows).
-        """
-        size = max(1, _ELEMENTS_AT_ONCE // len(self.sample))
-        with np.errstate(all="ignore"):
-            parts = [self._gauss_newton(solution, counts[i : i + size]) for i in range(0, len(counts), size)]
-        return np.concatenate([points for points, _ in parts]), np.concatenate([settled for _, settled in parts])
-
-    def _gauss_newton(self, solution: _Solution, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = counts * (self.sample.weight * solution.precision)
-        se = np.sqrt(np.diag(solution.covariance))
-        points = np.tile([solution.centre[name] for name in solution.free], (len(counts), 1))
-        settled = np.zeros(len(counts), bool)
-        active = np.arange(len(counts))  # the resamples that are still moving
-
-        def errors(at: np.ndarray) -> np.ndarray:
-            moved = dict(zip(solution.free, at.T[:, :, None], strict=True))
-            return self.observed - self.sample.curve(solution.centre | moved).location
-
-        residuals = errors(points[:1])
-        for step_number in range(_MOST_STEPS):
-            # All resamples start from one point, so the first step needs its slopes only once.
-            at = points[active] if step_number else points[:1]
-            w = weights[active]
-            if solution.slopes is None:
-                slopes = np.stack([(residuals - errors(at + h)) / h.sum() for h in np.diag(1e-4 * se)], axis=1)
-            else:
-                slopes = solution.slopes.T[None]
-            weighted = slopes * w[:, None]
-            information = weighted @ slopes.swapaxes(1, 2)
-            usable = _invertible(information)
-            information[~usable] = np.eye(len(se))
-            step = np.linalg.solve(information, weighted @ residuals[:, :, None])[:, :, 0]
-            done = usable & ((np.abs(step) < _SETTLED * se).all(axis=1) | (solution.slopes is not None))
-            points[active[done]] += step[done]
-            settled[active[done]] = True
-            going = usable & ~done
-            cost = (w * residuals**2).sum(axis=1)[going]
-            active, step, w = active[going], step[going], w[going]
-            if not len(active):
-                break
-            residuals = errors(points[active] + step)
-            for _ in range(_MOST_HALVINGS):
-                worse = ~((w * residuals**2).sum(axis=1) <= cost)
-                if not worse.any():
-                    break
-                step[worse] /= 2
-                residuals[worse] = errors(points[active[worse]] + step[worse])
-            points[active] += step
-        return points, settled & np.isfinite(points).all(axis=1)
-
-    def _fit_sd(self, centre: dict[str, float], n_free: int) -> dict[str, float]:
-        """Fit the 'sd' formula to the residuals' SD in groups of 25, ordered by prediction.
-
-        With too few rows for the formula's parameters, each row is a group and the SD is taken about zero.
-        """
-        names = [name for name in self.regression.parameters if name not in self.regression.mean_parameters]
-        if not names:
-            return centre
-        n = len(self.sample)
-        location = self._location(centre)
-        residuals = self.observed - location
-        n_groups = n // _ROWS_IN_A_GROUP
-        is_grouped = n_groups > len(names)
-        group = np.empty(n, int)
-        group[np.argsort(location, kind="stable")] = np.arange(n) * n_groups // n if is_grouped else np.arange(n)
-        size = np.bincount(group)
-        if is_grouped:
-            means = np.bincount(group, residuals) / size
-            variance = np.bincount(group, (residuals - means[group]) ** 2) / (size - 1)
-        else:
-            variance = np.bincount(group, residuals**2) * n / (n - n_free)
-
-        def with_values(values: np.ndarray) -> dict[str, float]:
-            return centre | dict(zip(names, values, strict=True))
-
-        def cost(values: np.ndarray) -> float:
-            """The normal likelihood of the groups' variances, as a negative logarithm."""
-            sd = np.bincount(group, self._sd(with_values(values))) / size
-            total = float(size @ (np.log(sd) + variance / (2 * sd**2)))
-            return total if np.isfinite(total) else 1e300
-
-        first = np.array([centre[name] for name in names])
-        simplex = np.vstack([first, first + 0.1 * np.eye(len(first))])
-        options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": 1e-4}
-        return with_values(optimize.minimize(cost, first, method="Nelder-Mead", options=options).x)
-
-    def _location(self, values: Mapping[str, float]) -> np.ndarray:
-        return self.sample.each_row(self.sample.curve(values).location)
-
-    def _sd(self, values: Mapping[str, float]) -> np.ndarray:
-        return self.sample.each_row(self.sample.curve(values).sd.plain)
-
-    def _slopes(self, centre: dict[str, float], names: list[str]) -> np.ndarray:
-        point = np.array([centre[name] for name in names])
-        return jacobian(lambda moved: self._location(centre | dict(zip(names, moved, strict=True))), point)
-
-
-def _invertible(matrices: np.ndarray) -> np.ndarray:
-    """Which of these (n, size, size) information matrices can be inverted, whatever the parameters' units."""
-    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
-    correlations = matrices / (scale[:, :, None] * scale[:, None, :])
-    return np.linalg.eigvalsh(np.nan_to_num(correlations, nan=0, posinf=0, neginf=0))[:, 0] > 1e-9
+        counts = resampling.counts(_RESAMPLES_AT_ONCE, random)
+        for key, empty in lacking.items():
+            fitter, solution = solved[key].fitter, solved[key].solution
+            wanted = (empty[empty >= first] if first < draws else empty)[: len(counts)]
+            own = counts[: len(wanted), fitter.rows]
+            used = np.flatnonzero(solution.are_informative(own)) if len(wanted) else wanted
+            n_tried += len(wanted)
+            n_replaced += len(wanted) - len(used)
+            if len(used):
+                found, settled = fitter.refit(solution, own[used])
+                points[key][wanted[used[settled]]] = found[settled]
+                n_failed[key] += int((~settled).sum())
+    n_replaced += sum(n_failed.values())
+    if n_replaced:
+        findings.add("refits-replaced", quantity=sample.regression.name, n_failed=n_replaced, n_tried=n_tried)
+    return {key: None if np.isnan(values).any() else values for key, values in points.items()}
 
 
 def fit_trait_means(sample: Sample, draws: int, random: np.random.Generator) -> Equation:

@@ -31,13 +31,12 @@ from ..distance import fit_shares
 from ..fitted_model import Equation
 from ..starting_values import find_start
 from ..stored_effects import Effect
-from .bootstrap_and_mvn import BY_BAYES
 from .reml import Linearised, Reml, Term
+from .soundness import BY_BAYES, UNSOUND, check_errors, fault_of, refuse
 
 # The codes of the findings that the intervals may be too narrow. A new fit to more rows says which of them still hold.
 MIXED_DOUBTS = (
-    "reml-not-settled",
-    "coefficient-not-estimable",
+    UNSOUND,
     "grouping-not-estimable",
     "residual-sd-cannot-vary",
     "site-sd-zero",
@@ -60,6 +59,7 @@ _ELEMENTS_AT_ONCE = 1 << 22
 
 def fit_mixed(sample: Sample, draws: int, random: np.random.Generator, report: Report, findings: Findings) -> Equation:
     """Fit a regression with the model's own random effects."""
+    check_errors(sample, "mixed")
     parameters = sample.regression.parameters
     start = find_start(sample)
     with np.errstate(all="ignore"):
@@ -68,6 +68,9 @@ def fit_mixed(sample: Sample, draws: int, random: np.random.Generator, report: R
         _describe_terms_left_out(fit, findings)
         reach = np.array([start.reach[term.parameter] for term in fit.terms])
         equation = _bootstrap(fit, reach, draws, random, report, findings)
+    fault = fault_of(sample, equation, "mixed") if fit.is_settled else "unsettled"
+    if fault is not None:
+        refuse(sample, "mixed", fault, findings)
     found = fit.estimates
     estimates = {name: float(parameters[name].scale.published(value)) for name, value in found.coefficients.items()}
     estimates |= {term.spread_name: float(sd) for term, sd in zip(fit.terms, found.spreads, strict=True)}
@@ -241,11 +244,9 @@ def _sd_parameters(
 
 def _describe_estimates(fit: Reml, findings: Findings) -> None:
     regression = fit.regression
-    if not fit.is_settled:
-        findings.add("reml-not-settled", subjects=[regression.name])
     held = [parameter for parameter in regression.mean_parameters if parameter not in fit.free]
     if held:
-        findings.add("coefficient-not-estimable", quantity=regression.name, parameters=held, fixes=[BY_BAYES])
+        refuse(fit.sample, "mixed", "held", findings, parameters=held)
     # A site's variance may have gone to its study, or to its species there. A new site draws those too.
     of_level = regression.intercepts or regression.mean_parameters
     between_sites = [
@@ -296,8 +297,8 @@ def _describe_draws(
         findings.add("refits-at-limit", quantity=name, shares={sd: s for sd, s in zip(sds, at_limit, strict=True) if s})
     if at_limit.max() > threshold("too-few-groups-for-sds", "share"):
         has_site_effect = any(term.grouping == "site" for term in fit.terms)
-        if has_site_effect and fit.sample.site.max() + 1 < threshold("too-few-groups-for-sds", "fewest_sites"):
-            findings.add("too-few-groups-for-sds", level="question", subjects=[name], fixes=[BY_BAYES])
+        if has_site_effect and fit.sample.site.max() + 1 < threshold(UNSOUND, "fewest_sites"):
+            refuse(fit.sample, "mixed", "tails", findings)
         else:
             findings.add("too-few-groups-for-sds", subjects=[name])
     if any(at_range.values()):

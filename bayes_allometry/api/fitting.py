@@ -14,12 +14,14 @@ from ..fitting import storage
 from ..fitting.data.harvest import read_harvest
 from ..fitting.data.inputs import with_columns
 from ..fitting.fitted_model import FittedModel
+from ..fitting.own_columns import with_own_columns
 from ..fitting.storage import is_fit
 from ..fitting.synonyms import for_models, read_names, with_synonyms
 from ..io.files import PathLike, check_outputs, csv_writer, text_writer, write_whole
-from ..model.graph import Model
+from ..model.error_choice import with_error_family
 from ..model.formulas import without_pymc
-from ..model.library import with_priors, load_model, shipped_fits, shipped_models
+from ..model.graph import Model
+from ..model.library import load_model, shipped_fits, shipped_models, with_priors
 from ..model.written import Model as WrittenModel
 from ..options.base import as_priors
 from ..options.commands import EquationsOptions, FitOptions, PymcModelOptions, ReportOptions
@@ -84,15 +86,18 @@ def fit(options: FitOptions) -> Fit:
 
 def _fit_of_one(options: FitOptions, settings: "FitSettings") -> FittedModel:
     from ..fitting.assemble import fit_model
+    from ..fitting.diagnostics.residuals import checked_for_lack_of_fit
     from ..fitting.update import update_fit
 
     (given,) = options.chosen_models
     if isinstance(given, Fit) or is_fit(given):
+        if options.errors is not None:
+            raise InputError("errors-not-for-update")
         earlier = unwrap_fit(given)
         model = earlier.model
     else:
         earlier = None
-        model = load_model(given)
+        model = with_error_family(load_model(given), options.errors)
     findings = Findings()
     tables = read_tables(options.harvest_tables, options)
     if earlier is None:
@@ -103,12 +108,14 @@ def _fit_of_one(options: FitOptions, settings: "FitSettings") -> FittedModel:
     harvest = read_harvest(tables, [model], options, findings, resolver, is_update=earlier is not None)
     if earlier is None:
         fitted = _said_here(fit_model(model, harvest, settings, findings), options)
+        fitted = checked_for_lack_of_fit(fitted, answers_in(options))
     else:
         fitted = update_fit(_said_here(earlier, options), harvest, settings, findings)
-    return with_synonyms(fitted, harvest, resolver)
+    return with_synonyms(with_own_columns(fitted, harvest), harvest, resolver)
 
 
 def _fit_of_forms(options: FitOptions, settings: "FitSettings") -> FittedModel:
+    from ..fitting.diagnostics.residuals import checked_for_lack_of_fit
     from ..fitting.forms import allowed_forms, fit_forms, usual_forms_for
 
     findings = Findings()
@@ -118,13 +125,16 @@ def _fit_of_forms(options: FitOptions, settings: "FitSettings") -> FittedModel:
         forms = usual_forms_for(list(tables.values()), options.chosen_models[0], choices)
     else:
         forms = _named_forms(options)
-    completed = with_columns(with_priors(list(forms.values()), _priors(options)), tables.values(), findings)
+    chosen = [with_error_family(model, options.errors) for model in forms.values()]
+    completed = with_columns(with_priors(chosen, _priors(options)), tables.values(), findings)
     forms = dict(zip(forms, completed, strict=True))
     resolver = for_models(read_names(options, findings), list(forms.values()))
     harvest = read_harvest(tables, list(forms.values()), options, findings, resolver)
     if options.wants_usual_forms:
         forms = allowed_forms(forms, harvest, findings)
-    return with_synonyms(_said_here(fit_forms(forms, harvest, settings, findings), options), harvest, resolver)
+    fitted = _said_here(fit_forms(forms, harvest, settings, findings), options)
+    fitted = checked_for_lack_of_fit(fitted, answers_in(options))
+    return with_synonyms(with_own_columns(fitted, harvest), harvest, resolver)
 
 
 def _named_forms(options: FitOptions) -> dict[str, Model]:
@@ -204,17 +214,19 @@ def models(name: str | WrittenModel | None = None) -> pd.DataFrame | str:
 
 @command(EquationsOptions)
 def equations(options: EquationsOptions) -> pd.DataFrame:
-    """Give the equation of each species at each site of the harvest, ready to publish.
+    """Give the general equation, and that of each species at each site of the harvest, ready to publish.
 
-    A model file reads the table back with ``published = { table = "equations.csv" }``.
+    The file also has columns that say how the rows err together, so that a model file can read it back with
+    ``published = { table = "equations.csv" }``.
 
     Returns
     -------
     DataFrame
-        A row for each ``quantity``, ``site`` and ``species``: the ``equation`` written out, ``n``, the range of each
-        size, the coefficients with their standard errors and covariances, the residual ``sd``, and the ``correction``
-        for back-transforming. The last columns say how the rows err together. ``attrs["findings"]`` holds what the
-        run had to say, as run.json would, and ``attrs["notes"]`` and ``attrs["warnings"]`` hold its sentences.
+        The general equation of each ``quantity``, and then a row for each ``site`` and ``species``, as ``scope`` says.
+        Each has the ``equation`` written out, ``n``, the range of each size, the coefficients with their standard
+        errors and covariances, the residual ``sd``, and the ``correction`` for back-transforming. That leaves out the
+        variance between sites, which is in ``new_site_factor`` and ``new_site_sd``. ``attrs["findings"]`` holds what
+        the run had to say, as run.json would, and ``attrs["notes"]`` and ``attrs["warnings"]`` hold its sentences.
 
     Examples
     --------
@@ -222,7 +234,7 @@ def equations(options: EquationsOptions) -> pd.DataFrame:
     >>> table.columns.tolist()[:3]
     ['quantity', 'site', 'species']
     """
-    from ..fitting.equation_table import equation_table
+    from ..fitting.equation_table import equation_table, to_cite, to_read_back
     from ..fitting.published.fitted_table import model_reading
 
     check_outputs(filter(None, [options.output, options.model]), [options.fit])
@@ -230,14 +242,16 @@ def equations(options: EquationsOptions) -> pd.DataFrame:
     findings = Findings(finding for finding in fitted.travelling_findings() if finding.level == "warning")
     with progress("Working out each equation", options.quiet):
         table = equation_table(fitted, findings)
-    table.attrs = table_attrs(answers_in(options).settle(findings))
+    cited = to_cite(table)
+    cited.attrs = table_attrs(answers_in(options).settle(findings))
     if options.output is not None:
         writers = {Path(options.output): csv_writer(table)}
         if options.model is not None:
             path = _path_from(Path(options.model).resolve().parent, Path(options.output).resolve())
+            writers[Path(options.output)] = csv_writer(to_read_back(table))
             writers[Path(options.model)] = text_writer(model_reading(fitted.model, table["quantity"].unique(), path))
         write_whole(writers)
-    return table
+    return cited
 
 
 def _path_from(folder: Path, file: Path) -> str:
@@ -268,7 +282,7 @@ def pymc_model(options: PymcModelOptions) -> "pm.Model":
 
     if isinstance(options.model, Fit) or is_fit(options.model):
         raise InputError("model-needed-not-fit")
-    model = load_model(options.model)
+    model = with_error_family(load_model(options.model), options.errors)
     findings = Findings()
     tables = read_tables(options.harvest_tables, options)
     priors = as_priors(options.priors)

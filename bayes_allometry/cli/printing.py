@@ -104,13 +104,14 @@ def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
         _candidates(fitted.candidates)
     elif not quiet:
         summary = fit.summary()
-        for quantity in sorted(summary["quantity"].unique(), key=lambda name: fitted.model.regression(name).is_trait):
+        for quantity in summary["quantity"].unique():
             say(f"\n{words.equation(fitted, quantity)}")
             rows = summary[summary["quantity"] == quantity]
             cells = []
             for row in _rows(rows[:_MOST_PARAMETERS]):
                 numbers = [words.rounded(value, row.se) for value in (row.estimate, row.se, row.lower, row.upper)]
-                cells.append([f"{row.group} {row.parameter}".strip(), *numbers])
+                mark = " (prior)" if row.informed_by == "prior" else ""
+                cells.append([f"{row.group} {row.parameter}{mark}".strip(), *numbers])
             _table(["parameter", "estimate", "SE", "2.5%", "97.5%"], cells)
             if len(rows) > _MOST_PARAMETERS:
                 say(f"  and {len(rows) - _MOST_PARAMETERS:,} more")
@@ -140,15 +141,21 @@ def show_report(path: Output, quiet: bool) -> None:
 
 
 def show_equations(table: "pd.DataFrame", path: Output, model: Output, quiet: bool) -> None:
-    """Print each quantity's equations that rest on the most trees."""
+    """Print the general equations with their errors, and then those of the groups with the most trees."""
+    from ..reporting import words
+
+    is_general = table["scope"] != "group"
     if not quiet:
-        for _, rows in table.groupby("quantity", sort=False):
+        for _, row in table[is_general].iterrows():
+            say(*words.general_equation(row.dropna()), "")
+        for _, rows in table[~is_general].groupby("quantity", sort=False):
             for _, row in rows.sort_values("n", ascending=False, kind="stable")[:_MOST_EQUATIONS].iterrows():
-                groups = row.dropna().reindex(str(row["by"]).split(", ")).dropna()
+                groups = row.dropna().reindex([*str(row["by"]).split(", "), "form"]).dropna()
                 say(", ".join([*groups[::-1], f"n = {row['n']:,}"]), f"  {row['equation']}")
             if len(rows) > _MOST_EQUATIONS:
                 say(f"and {len(rows) - _MOST_EQUATIONS:,} more")
-    last = f"Saved {count(len(table), 'equation')} to {path}."
+    n_saved = len(table) if model is None else (table["scope"] != "average").sum()
+    last = f"Saved {count(n_saved, 'equation')} to {path}."
     if model is not None:
         last += f" To read them back: bayes-allometry fit {shlex.quote(str(model))} -o published.nc"
     _close(map(Finding.of_record, table.attrs["findings"]), last, quiet, with_routine=True)

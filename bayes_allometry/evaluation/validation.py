@@ -13,8 +13,8 @@ import pandas as pd
 from ..findings import Findings, Fix, InputError, count
 from ..findings.catalogue import Level
 from ..fitting.data.harvest import has_trees, read_harvest
-from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.data.inputs import with_columns
+from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import for_fit, for_models, read_names
 from ..model.conditions import labels_of

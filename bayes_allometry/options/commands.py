@@ -35,6 +35,7 @@ from .shared import (
 from .sheets import AnswerOptions, OneVisitOptions
 
 if TYPE_CHECKING:
+    from ..model.written import Model
     from ..results.base import Result
     from ..results.estimate import Estimate
     from ..results.fit import Fit
@@ -136,7 +137,7 @@ class CheckOptions(TwoVisitOptions, ColumnOptions, OneVisitOptions, SurveyOption
 
     command = "check"
 
-    tables: Sequence[Fit | TableLike | Sequence[TableLike]] = argument(
+    tables: Sequence[Fit | Model | TableLike | Sequence[TableLike]] = argument(
         "Any tables. Their columns tell whether they hold felled trees, standing trees, plots or strata. The fit or "
         "the model that they are for may come first. Default: the fit world.",
         list[Path],
@@ -163,6 +164,11 @@ class StructureOptions(CorrelationOptions):
 
     pooled: bool = option(
         "Fit one equation for all sites and species. Traits keep their taxonomy.", bool, default=False
+    )
+    errors: str | None = option(
+        "lognormal, robust, gamma or normal, in place of the model's own. Robust errors resist outliers. "
+        "Equations that give an input of another, such as height, keep theirs.",
+        metavar="NAME",
     )
     where: str | Sequence[str] | None = _rows_to_fit()
     priors: Mapping[str, Any] | str | Sequence[str] | None = option(
@@ -201,10 +207,10 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
 
     command = "fit"
 
-    model: PathLike | Fit | Sequence[PathLike] | Mapping[str, PathLike] = argument(  # type: ignore[assignment]
-        "A shipped model's name (see 'models'), a .toml model file, or a formula. Several are compared and averaged: "
-        "put commas between, or in Python give a list or a dict. So are the usual forms, with candidates or "
-        "candidates:RESPONSE. A fit in its place is updated with the tables.",
+    model: PathLike | Model | Fit | Sequence[PathLike | Model] | Mapping[str, PathLike | Model] = argument(  # type: ignore[assignment]
+        "A shipped model's name (see 'models'), a .toml model file, or a formula such as 'agb ~ a * dbh**b'. Several, "
+        "with commas between, are compared and averaged. So are the usual forms, with candidates or "
+        "candidates:RESPONSE. In Python, a dict names them. A fit in its place is updated with the tables.",
         str,
         "MODEL",
     )
@@ -391,7 +397,7 @@ class ValidateOptions(HarvestOptions, DrawOptions, FolderOptions):
 
     command = "validate"
 
-    model: PathLike | Fit | Sequence[PathLike | Fit] = argument(  # type: ignore[assignment]
+    model: PathLike | Model | Fit | Sequence[PathLike | Model | Fit] = argument(  # type: ignore[assignment]
         "A model's name, file or formula, to refit without each fold. A fit, or a model of published equations, is "
         "tested as it stands. Several are ranked: put commas between.",
         str,

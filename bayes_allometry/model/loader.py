@@ -484,9 +484,10 @@ def _with_substitute(quantities: Mapping[str, Quantity], replaced: str, name: st
     """Return the regression `replaced`, with `name` to take its place for the plants that `name` is fitted to."""
     general = quantities.get(replaced)
     special = quantities[name]
-    if not isinstance(general, Regression) or general.is_trait or general.observed != replaced or replaced == name:
-        raise InputError("substitute-invalid", fault="target", replaced=replaced)
     assert isinstance(special, Regression)
+    is_equation = isinstance(general, Regression) and not general.is_trait and replaced != name
+    if not isinstance(general, Regression) or not is_equation or general.observed not in (replaced, special.observed):
+        raise InputError("substitute-invalid", fault="target", replaced=replaced)
     if special.where is None or special.where.names:
         raise InputError("substitute-invalid", fault="condition", replaced=replaced)
     if special.unit != general.unit:

@@ -76,7 +76,10 @@ def check_tables(
 
     # Until the sheets are read, only their headers say what their columns are.
     uses = {role: column_uses(table, table, _OF_STANDING_TREES) for role, table in written.items()}
-    uses |= {role: column_uses(written[role], table, _OF_FELLED_TREES) for role, table in harvests.items()}
+    of_model = wanted.harvest_units if isinstance(wanted, Model) else {}
+    for role, table in harvests.items():
+        uses[role] = column_uses(written[role], table, of_model | _OF_FELLED_TREES)
+        uses[role] |= {key: "the classes of a fixed effect" for key in _class_columns(wanted) if key in uses[role]}
     tables = {role: table for role, table in written.items() if role not in harvests}
     plots = pd.DataFrame()
     if "trees" in tables or "plots" in tables or options.fia is not None:
@@ -90,6 +93,12 @@ def check_tables(
             plots = run.screened_stands(tables, findings)
     findings = _with_stops_last(findings, errors, answers_in(options))
     return Checked(_columns(written, uses, findings), _codes(tables.get("trees")), plots), findings
+
+
+def _class_columns(wanted: FittedModel | Model | None) -> list[str]:
+    if not isinstance(wanted, Model):
+        return []
+    return [*wanted.classes, *(column for regression in wanted.regressions for column in regression.by_class)]
 
 
 @contextmanager

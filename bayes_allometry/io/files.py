@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..findings import Finding, InputError, threshold
+from ..options.base import is_formula, is_toml
 from .grid import nested_as_text
 
 PathLike = str | os.PathLike[str]
@@ -80,8 +81,9 @@ def parquet_parts(folder: Path) -> tuple[list[Path], list[Path]]:
 
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[object]) -> None:
     """Refuse, before any work is done, an output that would destroy an input or cannot be made."""
-    paths = [split_sheet(source)[0] for source in inputs if isinstance(source, str | os.PathLike)]
-    sources = [path for path in paths if os.path.exists(path)]  # noqa: PTH110  (a formula may be too long a name)
+    named = [source for source in inputs if isinstance(source, str | os.PathLike)]
+    paths = [split_sheet(source)[0] for source in named if not is_formula(source) and not is_toml(source)]
+    sources = [path for path in paths if path.exists()]
     for output in map(Path, outputs):
         if output.is_dir():
             raise InputError("output-is-a-folder", path=output)

@@ -1,5 +1,6 @@
 """Get the model for a run: find it by its shipped name or its path, and make the changes that need no new fit."""
 
+import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -49,6 +50,8 @@ def load_model(model: ModelLike) -> Model:
     """Read a model by its shipped name, its path, its formula or its file's text, with any atlas that it names."""
     if isinstance(model, ModelInMemory):
         return model._graph
+    if not isinstance(model, str | os.PathLike):
+        raise InputError("model-of-wrong-type", kind=type(model).__name__)
     if is_toml(model):
         parsed = parse_model(str(model), "model")
         return replace(parsed, name=parsed.title or parsed.name, atlas=_atlas_of(parsed))

@@ -141,9 +141,12 @@ class Model(ModelInMemory):
         keys = {key: value for key, value in keys.items() if value is not None}
         if "formula" in keys:
             formulas = (*formulas, keys.pop("formula"))
+        for each in formulas:
+            if not is_formula(each if isinstance(each, str) else each.get("mean")):
+                raise InputError("response-lacking", formula=str(each))
         priors = keys.pop("priors", {})
         header = _plain({key: keys.pop(key) for key in Header.model_fields if key in keys})
-        shared = {key: keys.pop(key) for key in _KEYS if key in keys and formulas}
+        shared = {key: keys.pop(key) for key in _KEYS if key in keys}
         sections = _sections(formulas, shared, keys)
         computed = [key for key, section in sections.items() if section.keys() & {"mean", "value", "trait"}]
         header["outputs"] = _listed(header.get("outputs", ())) or _outputs(_parsed(header, sections, computed))
@@ -209,13 +212,14 @@ class Model(ModelInMemory):
 def _sections(
     formulas: Sequence[str | Regression], shared: Mapping[str, Any], quantities: Mapping[str, Any]
 ) -> dict[str, dict[str, Any]]:
-    """Make each quantity's section. The keys in `shared` go to those of the formulas."""
+    """Make each quantity's section. The keys in `shared` go to those of the formulas, or else to every regression."""
     sections: dict[str, dict[str, Any]] = {}
-    unnamed = [("", {**shared, **({"mean": each} if isinstance(each, str) else each)}) for each in formulas]
+    unnamed = [("", {"mean": each} if isinstance(each, str) else each) for each in formulas]
     responses = [formula_section(section["mean"])[0] for _, section in unnamed]
     known = {*STANDARD_UNITS, *responses, *quantities}
     for name, keys in [*unnamed, *((name, _keys_of(name, given, known)) for name, given in quantities.items())]:
-        section = _section(keys)
+        takes_shared = "mean" in keys and not (name and formulas)
+        section = _section({**shared, **keys} if takes_shared else keys)
         formula = section.get("mean")
         if is_formula(formula):
             response, written = formula_section(str(formula))
@@ -239,24 +243,17 @@ def _keys_of(name: str, given: Any, known: set[str]) -> Mapping[str, Any]:
     if isinstance(given, Regression | Trait):
         return given
     keys = [*_KEYS, *Header.model_fields]
-    if name not in STANDARD_UNITS and not isinstance(given, Mapping | str | Real):
-        check_name("key", name, Header.model_fields)
     if isinstance(given, Mapping):
         if not given.keys() <= {*_KEYS, "classes"} and difflib.get_close_matches(name, keys, cutoff=0.7):
-            raise InputError("unknown-name-in-model", kind="key", name=name, choices=_others(name, keys))
+            check_name("key", name, keys)
         return given
+    is_a_word = isinstance(given, str) and given.isidentifier() and given not in known
+    if is_a_word or isinstance(given, bool) or not isinstance(given, str | Real):
+        check_name("key", name, keys)
     names = set(re.findall(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*[(=])", re.sub("""'[^']*'|"[^"]*\"""", "", str(given))))
     names -= {"pi", "and", "or", "not", "in"}
-    is_a_word = not names & known and re.fullmatch(r"[A-Za-z_]*", str(given)) is not None
-    if is_a_word:
-        raise InputError("unknown-name-in-model", kind="key", name=name, choices=_others(name, keys))
     has_parameters = not names <= known and not re.search(r"""['"]|\b(solve|coefficient|missing)\(""", str(given))
     return {"mean" if has_parameters or is_formula(given) else "value": str(given)}
-
-
-def _others(name: str, keys: list[str]) -> list[str]:
-    """The keys to suggest. A regression's own key is unknown to a model that has no formula for it to go to."""
-    return [key for key in keys if key != name]
 
 
 def _section(keys: Mapping[str, Any]) -> dict[str, Any]:

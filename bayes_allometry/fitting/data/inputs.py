@@ -24,6 +24,7 @@ from .harvest import gather
 _UNUSABLE = "formula-column-unusable"
 _USUAL_PARAMETER = re.compile(r"([abck]|alpha|beta|gamma|phi|sigma)\d*")
 _LETTER = re.compile(r"[a-z]\d*")
+_MADE_UP_TREES = 200
 
 _Columns = Mapping[str, tuple[Table, str]]  # by each name that a formula may use: the column's table and key
 
@@ -33,6 +34,7 @@ def with_columns(models: Sequence[Model], tables: Collection[Table], findings: F
 
     A name stays a parameter if the model treats it as one (by a prior, `varies` or a class), or if it is a usual one
     such as b. Any other single letter is a column only where it could not be a parameter, as D in a * D**b.
+    A longer name that could be either stops the run.
     """
     keys = [(table, key) for table in tables for key in table.columns if key not in table.ignored]
     columns = {split_unit(key)[0]: (table, key) for table, key in reversed(keys)}
@@ -57,11 +59,15 @@ def _with_columns(model: Model, columns: _Columns, findings: Findings) -> Model:
             continue
         if regression.unit == NO_UNIT and regression.observed in columns.keys() - STANDARD_UNITS.keys():
             document[regression.name]["unit"] = split_unit(columns[regression.observed][1])[1].symbol
-        for name in _inputs_among_parameters(regression, columns, findings):
+        inputs = _inputs_among_parameters(regression, columns, findings)
+        for name in inputs:
             table, key = columns[column_key(name)]
             if not _has_numbers(table, key):
                 raise InputError(_UNUSABLE, **table.at(None, key), name=name, fault="text")
             stem, unit = split_unit(key)
+            for namesake in regression.parameters:
+                if namesake not in inputs and column_key(namesake) == stem:  # its section would take d along with D
+                    raise InputError(_UNUSABLE, **table.at(None, key), name=namesake, fault="namesake")
             document.setdefault(stem, {"unit": unit.symbol})
             findings.add("column-in-formula", table=table.name, name=name, header=table.header(key), unit=unit.symbol)
     return model if document == tomllib.loads(model.text) else rewritten(model, document)
@@ -75,16 +81,21 @@ def _inputs_among_parameters(regression: Regression, columns: _Columns, findings
     unusual = [name for name in doubtful if not _USUAL_PARAMETER.fullmatch(name.lower())]
     words = [name for name in unusual if not _LETTER.fullmatch(name.lower())]
     inputs = [name for name in words if column_key(name) in columns]
-    letters = [name for name in unusual if name not in words and column_key(name) in columns]
-    # An exponent is tangled with its base, so the letters that stand first are tried first.
-    for name in letters:
-        if name in _tangled(regression, [each for each in free if each not in inputs]):
+    for name in inputs:
+        is_header = split_unit(column_key(name))[1] is not NO_UNIT
+        could_be_fitted = name in regression.mean.names and not _is_tangled(regression, name, inputs)
+        if could_be_fitted and not is_header:
+            table, key = columns[column_key(name)]
+            raise InputError(_UNUSABLE, **table.at(None, key), name=name, fault="either", key=key)
+    for name in sorted(unusual, key=str.islower):  # of d and H in d * log(H), the capital is the likelier column
+        if name not in words and column_key(name) in columns and _is_tangled(regression, name, inputs):
             inputs.append(name)
 
+    known = [name for name in regression.parameters if name not in free]
     for name in [name for name in words if name not in inputs]:
         stems = [stem for stem, column in columns.items() if split_unit(stem)[0] == stem and _has_numbers(*column)]
         check_spelling(name, stems)
-        if name in _tangled(regression, [each for each in free if each not in inputs]):
+        if _is_tangled(regression, name, inputs, known):
             raise InputError(_UNUSABLE, name=name, fault="tangled", choices=stems)
     for name in doubtful:
         if name not in inputs and column_key(name) in columns:
@@ -97,29 +108,33 @@ def _has_numbers(table: Table, key: str) -> bool:
     return not key.startswith("_") and bool(np.isfinite(table.readable_numbers(key)[0]).any())
 
 
-def _tangled(regression: Regression, parameters: list[str]) -> list[str]:
-    """List the parameters of the mean that no data could tell apart: their slopes at made-up trees are collinear."""
+def _is_tangled(regression: Regression, name: str, inputs: Collection[str], known: Collection[str] = ()) -> bool:
+    """Whether no data could tell a parameter from the others, but for those that are `inputs` or are `known`.
+
+    That is so if, at made-up trees of all sizes, the slope of log(mean) in it is a combination of the other slopes.
+    """
+    if name not in regression.mean.names:
+        return False
     random = np.random.default_rng(0)
-    names = [name for name in parameters if name in regression.mean.names]
-    if not names:
-        return []
-    others = {name: random.uniform(1.5, 3, 100) for name in regression.mean.names if name not in regression.parameters}
-    # A parameter with a prior is as good as known, but a name already found to be a column differs between trees.
-    for name in regression.mean_parameters:
-        is_known = regression.parameters[name].prior is not None
-        others[name] = random.uniform(1.5, 3, 1 if is_known else 100)
+    others = [each for each in regression.mean_parameters if each not in (name, *inputs, *known)]
+    values = {each: random.lognormal(1, 1.5, _MADE_UP_TREES) for each in regression.mean.names}
+    values |= {each: random.uniform(0.5, 1, 1) for each in known}
 
     def mean(point: np.ndarray) -> np.ndarray:
-        values = {name: Value(value) for name, value in (others | dict(zip(names, point, strict=True))).items()}
-        return np.broadcast_to(Bindings(values)(regression.mean).plain, 100)
+        given = values | dict(zip([name, *others], point, strict=True))
+        scope = Bindings({each: Value(value) for each, value in given.items()})
+        return np.broadcast_to(scope(regression.mean).plain, _MADE_UP_TREES)
 
+    point = random.uniform(0.5, 1, 1 + len(others))
     with np.errstate(all="ignore"):
-        slopes = jacobian(mean, random.uniform(0.5, 1, len(names)))
-        slopes = slopes / np.linalg.norm(slopes, axis=0)
-    is_active = np.isfinite(slopes).all(axis=0)  # a knot beyond these trees has no slope
-    _, sizes, directions = np.linalg.svd(slopes[:, is_active], full_matrices=False)
-    is_tangled = (np.abs(directions[sizes < 1e-7]) > 0.01).any(axis=0)
-    return np.array(names)[is_active][is_tangled].tolist()
+        slopes = jacobian(mean, point)
+        slopes = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)  # so that no tree outweighs the rest
+    slopes = slopes[np.isfinite(slopes).all(axis=1)]
+    if len(slopes) <= len(point):
+        return False
+    own, rest = slopes[:, 0], slopes[:, 1:]
+    left = own - rest @ np.linalg.lstsq(rest, own)[0]
+    return bool(np.linalg.norm(left) < 1e-4 * np.linalg.norm(own))
 
 
 def with_classes_found(model: Model, tables: list[Table], findings: Findings) -> Model:

@@ -12,6 +12,7 @@ from ..findings.phrases import rounded, two_digits
 from ..fitting.data.groups import ANONYMOUS
 from ..fitting.diagnostics.summary import form_of_regressions
 from ..fitting.fitted_model import FittedModel
+from ..fitting.stacking import forms_of
 from ..model.sources import INTERACTION, BudgetLine
 
 METHOD_WORDS = {
@@ -237,12 +238,14 @@ def verdict(fit: FittedModel) -> str:
 
 def describe_fit(fit: FittedModel) -> dict[str, Any]:
     """What the record of a run keeps of its fit."""
+    names = [name for name in fit.model.upstream(fit.model.outputs) if name in fit.equations]
+    forms = [f"{form.quantity} is the form {form.name}, with the weight {form.weight:.3f}" for form in forms_of(fit)]
     return {
         "model": fit.model.name,
         "method": fit.method,
         "converged": fit.converged,
         "convergence": verdict(fit),
-        "equations": [equation(fit, name) for name in fit.model.upstream(fit.model.outputs) if name in fit.equations],
+        "equations": [*(equation(fit, name) for name in names), *forms],
         "measurement_errors": list(fit.model.errors),
     }
 

@@ -78,7 +78,7 @@ def located_trees(
         warn_of_far_namesakes(trees.groups["site"], coordinates, felled, findings, table)
         trees = with_sites_of_felled_trees(fit, trees, felled, findings)
     _report_sites(fit, trees, findings)
-    trees = with_numbered_places_settled(fit, trees, findings)
+    trees = with_numbered_places_settled(fit, trees, site_column, findings)
     if site_column is None:
         trees = without_new_names(fit, trees, findings)
     trees = _with_looked_up_inputs(fit, with_harvest_sites(fit, trees), coordinates, findings)

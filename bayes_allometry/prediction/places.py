@@ -16,7 +16,7 @@ import pandas as pd
 from ..engine.noise import combine_keys, keys_of
 from ..findings import Findings, Fix
 from ..fitting.another_forest import AT_HOME
-from ..fitting.data.groups import ANONYMOUS, LOCAL, NOT_NAMED, OWN_STUDY, Groups, filled
+from ..fitting.data.groups import ANONYMOUS, LOCAL, NOT_NAMED, OWN_STUDY, Groups, filled, is_stated
 from ..fitting.data.places import SAME_SITE_KM, WIDE_KM, is_unnamed, located_rows
 from ..fitting.distance import cell_keys
 from ..fitting.fitted_model import FittedModel
@@ -36,11 +36,13 @@ _SITE_NUMBER = re.compile(r"\d{1,3}(\.0)?")
 _PLOT_NUMBER = re.compile(r"[a-z]|[a-z]*[ _.-]?\d{1,3}(\.0|[a-z])?", re.IGNORECASE)
 
 
-def with_numbered_places_settled(fit: FittedModel, trees: TreeList, findings: Findings) -> TreeList:
+def with_numbered_places_settled(
+    fit: FittedModel, trees: TreeList, site_column: str | None, findings: Findings
+) -> TreeList:
     """Ask whether plots or sites are those of the felled trees, if only a number says so. Part them if they are not.
 
-    Coordinates, or felled trees that are of this forest, settle it for sites. A level of 'site:plot' needs its site to
-    match, and the label of a separate equation only picks that equation.
+    For sites, coordinates settle it, as do a region and the options `site` and `felled_here`. A level of 'site:plot'
+    needs its site to match, and the label of a separate equation only picks that equation.
     """
     effects = [effect for equation in fit.equations.values() for effect in equation.effects]
     picks_equation = {part for effect in effects if effect.spread is None for part in parts_of(effect.grouping)}
@@ -49,14 +51,17 @@ def with_numbered_places_settled(fit: FittedModel, trees: TreeList, findings: Fi
     moved = {}
     for grouping in sorted({effect.grouping for effect in effects if not is_interaction(effect.grouping)}):
         is_ground = _GROUND.search(grouping) and not _GROUND_CLASS.search(grouping)
-        is_open_site = grouping == "site" and not fit.felled_here
+        is_open_site = grouping == "site" and site_column is None and not fit.felled_here
         if grouping in picks_equation or not (is_ground or is_open_site):
             continue
         labels = trees.groups[grouping]
         number = _SITE_NUMBER if grouping == "site" else _PLOT_NUMBER
         is_in_doubt = np.asarray(labels.isin(list(filter(number.fullmatch, seen_levels(fit, grouping)))))
         if grouping == "site":
-            is_in_doubt = is_in_doubt & ~(is_located & labels.isin(felled["site"].unique()))
+            has_regions = [site for site, region in fit.lineage["site"].items() if is_stated(region)]
+            is_in_same_region = labels.isin(has_regions) & ~trees.table.labels("region").isna()
+            is_near = is_located & labels.isin(felled["site"].unique())
+            is_in_doubt = is_in_doubt & ~is_in_same_region & ~is_near
         if is_in_doubt.any():
             names = sorted(labels[is_in_doubt].unique())
             findings.add("places-share-numbers", **trees.table.at(), grouping=grouping, names=names)

@@ -38,7 +38,7 @@ def test_unnamed_felled_trees_inform_the_unnamed_of_their_own_forest_only(harves
     fit, factors = harvest_fit
     stand = pd.DataFrame({"dbh_cm": np.full(50, 20.0), "species": name})
     curve = 50 * 0.1 * 20**2.4 / 1000
-    at_site = estimate(fit, trees=stand.assign(site=0))
+    at_site = estimate(fit, trees=stand.assign(site=0), accept="places-share-numbers")
     assert row(at_site).estimate == approx(curve * factors[0, kind], rel=0.05)
     assert cv(at_site) < 0.04  # twelve trees with an SD of 0.05
     assert cv(estimate(fit, trees=stand.assign(site="elsewhere"))) > 0.15

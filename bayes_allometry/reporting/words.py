@@ -1,7 +1,7 @@
 """Results as sentences, rounded to the precision that their uncertainty supports."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -251,66 +251,38 @@ def describe_fit(fit: FittedModel) -> dict[str, Any]:
 
 
 def differences(comparison: pd.DataFrame) -> list[str]:
-    """Sentences on why the methods' intervals differ, from their own figures."""
+    """Sentences on each method that refused, and on how the others differ from the first, as far as is measured."""
+    refused = comparison[comparison["refusal"] != ""].drop_duplicates("method")
+    sentences = [f"{row['method']} gives no figure. {row['refusal']}" for _, row in refused.iterrows()]
     rows = compared_rows(comparison).set_index("method")
-    se = (100 * rows["se_model"] / rows["estimate"]).to_dict()  # in per cent, by method
-    pooled = [method for method in ("bayes_pooled", "bootstrap", "mvn", "delta") if se.get(method, 0) > 0]
-    sentences = []
-    if len(pooled) > 1:
-        sentences.append(_of_pooled(se, pooled))
-    if pooled and "bootstrap_site" in se:
-        sentences.append(
-            f"bootstrap_site gives {se['bootstrap_site']:.1f}%. Where the harvest names enough sites, it resamples "
-            "them whole. That shows how well the average site is known, but not how far this forest may be from that "
-            "average."
-        )
-    if pooled and "bayes" in se:
-        sentences += _of_bayes(se, rows["estimate"], pooled[0])
-    if "mixed" in se:
-        sentences.append(_of_mixed(se))
-    if "sampling_only" in se:
+    if "sampling_only" in rows.index:
         sentences.append("sampling_only leaves the equations' error out altogether, as most inventories do.")
-    return sentences
+    rows = rows[rows["se_model"] > 0]
+    if len(rows) < 2:
+        return sentences
+    first, *others = rows.index
+    se, of_groups = (100 * rows[name] / rows["estimate"] for name in ("se_model", "se_site_and_species"))
+    of_the_rest = (se**2 - of_groups**2).clip(lower=0) ** 0.5
+    shift = 100 * (rows["estimate"] / rows["estimate"][first] - 1)
 
+    def is_like_the_first(values: pd.Series, method: str) -> bool:
+        return bool(values[first] / _ALIKE <= values[method] <= values[first] * _ALIKE)
 
-def _of_pooled(se: dict[Hashable, float], pooled: list[str]) -> str:
-    low = min(se[method] for method in pooled)
-    high = max(se[method] for method in pooled)
-    if high < _ALIKE * low:
-        why = "They agree, as they should: all take the felled trees as independent."
-    else:
-        why = (
-            "All take the felled trees as independent. They differ because only the posterior allows for an "
-            "uncertain residual SD, only the bootstrap for errors unlike those assumed, and because their traits "
-            "and species' equations are estimated differently. That matters most in a small harvest."
+    def parts(method: str) -> str:
+        return (
+            f"{method} has a model SE of {se[method]:.1f}%: {of_groups[method]:.1f}% from new sites and species, and "
+            f"{of_the_rest[method]:.1f}% from the rest."
         )
-    span = " to ".join(dict.fromkeys(f"{value:.1f}%" for value in (low, high)))
-    return f"{listing(pooled)} give model SEs of {span} of the estimate. {why}"
 
-
-def _of_bayes(se: dict[Hashable, float], estimates: pd.Series, other: str) -> list[str]:
-    ratio = se["bayes"] / se[other]
-    shift = 100 * (estimates["bayes"] / estimates[other] - 1)
-    if ratio > _ALIKE:
-        why = "It adds the error that all trees of a new site or species share, which no number of trees averages away."
-    else:
-        why = "It has no error of a new site or species that the other lacks."
-    return [
-        f"bayes gives {se['bayes']:.1f}%, {ratio:.1f} times that of {other}. {why}",
-        f"The estimate of bayes differs from that of {other} by {shift:+.1f}%, as it weighs sites and species, and not "
-        "only trees.",
-    ]
-
-
-def _of_mixed(se: dict[Hashable, float]) -> str:
-    start = f"mixed gives {se['mixed']:.1f}%."
-    if not se.get("bayes", 0) > 0:
-        return f"{start} It has the model's effects of site and species, which the least-squares methods lack."
-    if 1 / _ALIKE < se["mixed"] / se["bayes"] < _ALIKE:
-        return f"{start} It has the effects that bayes has, and no priors, so here the priors add little."
-    why = (
-        "A few sites or species cannot rule out large differences between them, and the priors of bayes do."
-        if se["mixed"] > se["bayes"]
-        else "It allows only for the differences that this harvest shows, and the priors of bayes allow for more."
-    )
-    return f"{start} It has the effects that bayes has, where the harvest can estimate them, and no priors. {why}"
+    alike = [method for method in others if is_like_the_first(se, method) and abs(shift[method]) < se[first] / 2]
+    measured = [parts(first)]
+    if alike:
+        measured.append(f"Close to it in both estimate and SE: {listing(alike)}.")
+    for method in (method for method in others if method not in alike):
+        gap = abs(se[method] ** 2 - se[first] ** 2)
+        is_from_groups = (
+            not is_like_the_first(se, method) and abs(of_groups[method] ** 2 - of_groups[first] ** 2) > gap / 2
+        )
+        cause = f" Sites and species make most of the gap to the SE of {first}." if is_from_groups else ""
+        measured.append(f"{parts(method)}{cause} Its estimate differs by {shift[method]:+.1f}%.")
+    return [*measured, *sentences]

@@ -122,9 +122,8 @@ def show_fit(fit: "Fit", path: Output, quiet: bool) -> None:
 def _candidates(forms: "pd.DataFrame") -> None:
     """Print how each form fits and predicts, and then its equation. The findings tell of those that failed."""
     forms = forms[forms["elpd_loo"].notna()]
-    say(
-        f"\nEach form is fitted to the same {forms['n'].iloc[0]:,} trees. LOO holds out each {forms['held_out'].iloc[0]}."
-    )
+    best = forms.iloc[0]
+    say(f"\nEach form is fitted to the same {best['n']:,} trees. LOO holds out each {best['held_out']}.")
     fit = {"form": "{form}", "R2": "{r2:.3f}", "RMSE": "{rmse:.4g}", "bias": "{bias_pct:+.1f}%"}
     loo = {"LOO elpd": "{elpd_loo:.1f}", "behind": "{elpd_diff:.1f}", "its SE": "{dse:.1f}", "weight": "{weight:.2f}"}
     _frame(forms, fit | {"in large trees": "{bias_large_pct:+.1f}%"} | loo)

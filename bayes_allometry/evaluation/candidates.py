@@ -28,6 +28,7 @@ from .cases import allowed_cases, hidden_inputs, hideable_inputs
 from .scoring import as_notes, part_to_fit, weighed_part
 
 FEWEST_STUDIES = 3  # with fewer, sites take their place as the units that are held out or resampled
+_SINGLE_TREE = "single_tree"  # the column that is added to hold trees out, where there are no sites
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Candidate:
     tested: list[Table]
     cases: list[ValidatedCase]  # beside 'as_given'
     fits: tuple[FittedModel, ...] = ()  # one for each method, if it is tested as it stands
+    is_by_tree: bool = False  # whether single trees are held out
 
 
 def candidate(
@@ -62,6 +64,25 @@ def candidate(
     fits = tuple(for_forest(fit_model(model, [], each, Findings())) for each in settings)
     findings.extend(fits[0].travelling_findings())
     return Candidate(model, tested, cases, fits)
+
+
+def lacks_sites(candidates: Sequence[Candidate], options: ValidateOptions) -> bool:
+    """Whether sites are to be held out of models' trees that have neither two sites nor two studies."""
+    tested = [table for each in candidates if not each.fits for table in each.tested]
+    groups = names_in(tested, "site") or names_in(tested, "study")
+    return options.by_site and bool(tested) and len(groups) < 2
+
+
+def with_trees_numbered(table: Table) -> Table:
+    """Give each row a label of its own to be held out by."""
+    return table.with_columns(**{_SINGLE_TREE: [f"{table.name}, row {row}" for row in table.frame.index]})
+
+
+def for_single_trees(chosen: Candidate, options: ValidateOptions) -> Candidate:
+    """Have a model predict one tree at a time. The cases are about whole forests, so they must be asked for."""
+    cases = chosen.cases if options.cases else []
+    model = part_to_fit(chosen.model, chosen.tested, hidden_inputs(cases))
+    return Candidate(model, [with_trees_numbered(table) for table in chosen.tested], cases, is_by_tree=True)
 
 
 def refit_advice(model: Model, harvest: list[Table]) -> list[Finding]:
@@ -135,6 +156,8 @@ class Folds:
 
 def scored_column(tested: Sequence[Table], options: ValidateOptions, findings: Findings) -> str:
     """The column whose classes are the groups that are scored."""
+    if _SINGLE_TREE in tested[0]:
+        return _SINGLE_TREE
     if options.by_site and not names_in(tested, "site") and names_in(tested, "study"):
         findings.add("studies-scored")
         return "study"

@@ -26,7 +26,19 @@ from ..progress import progress
 from ..tables.reader import answers_in, read_tables
 from ..tables.table import Table
 from .audit import TREE_COLUMNS, VERDICT_COLUMNS, Audit, audit, grouping_of, trees_in_fit
-from .candidates import Candidate, Folds, candidate, deal_folds, names_in, refit, refit_advice, refit_for_cases
+from .candidates import (
+    Candidate,
+    Folds,
+    candidate,
+    deal_folds,
+    for_single_trees,
+    lacks_sites,
+    names_in,
+    refit,
+    refit_advice,
+    refit_for_cases,
+    with_trees_numbered,
+)
 from .cases import SITES_UPDATED_BY_DEFAULT, CaseScorer, large_sites
 from .scoring import (
     HeldOut,
@@ -58,6 +70,10 @@ def run_validation(given: Sequence[Model | FittedModel], options: ValidateOption
     given = [with_columns([each], written.values(), findings)[0] if isinstance(each, Model) else each for each in given]
     harvest, harvests, digests = _read_harvests(given, written, options, findings)
     candidates = [candidate(each, own, options, findings) for each, own in zip(given, harvests, strict=True)]
+    if lacks_sites(candidates, options):
+        findings.add("trees-held-out")
+        harvest = [with_trees_numbered(table) for table in harvest]
+        candidates = [each if each.fits else for_single_trees(each, options) for each in candidates]
     refitted = [each for each in candidates if not each.fits]
     folds = _folds(refitted, harvest, options, findings) if refitted else None
     if folds is None:
@@ -237,7 +253,11 @@ def _say_which_cases_do_not_apply(
 ) -> None:
     found = {(result.model, result.case) for result in scored}
     for each in candidates:
-        lacking = [case for case in options.chosen_cases(not each.fits) if (each.model.name, case) not in found]
+        lacking = [
+            case
+            for case in options.chosen_cases(not (each.fits or each.is_by_tree))
+            if (each.model.name, case) not in found
+        ]
         if lacking:
             was_asked_for = set(lacking) & set(as_list(options.cases))
             level: Level = "warning" if was_asked_for else "note"

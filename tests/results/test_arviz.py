@@ -192,7 +192,9 @@ def test_correlated_regressions_are_simulated_together_under_an_lkj_prior(core):
     matrix = np.array([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]])
     correlations = {"residual": Correlation(names, np.repeat(matrix[..., None], DRAWS, axis=2))}
     fit = wrap_fit(replace(core, model=parse_model(text, "parts"), equations=equations, correlations=correlations))
-    assert list(fit.to_arviz(draws=100)["log_likelihood"]) == ["stem"]
+    of_the_sum = fit.to_arviz(draws=100)
+    assert list(of_the_sum["log_likelihood"]) == ["agb"]
+    assert of_the_sum["observed_data"]["agb"].sum() == approx(3 * equations["branch"].rows["observed"].sum())
     found = fit.to_arviz("all", draws=1000)
     same_tree = [np.log(found["posterior_predictive"][name].values[..., -1]).ravel() for name in names]
     assert np.corrcoef(same_tree) == approx(matrix, abs=0.1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..storage import in_chains, sample_stats
 from ..stored_effects import Effect
 from .predictive import PlainEffect, Predictive, correlated_scores, loo_doubts, summarised_levels
 from .priors import log_lkj, prior_fit, priors_of
+from .response import Response, tree_keys
 
 _MOST_ELEMENTS = 10_000_000  # rows and levels x draws, before draws are thinned
 _FEWEST_DRAWS = 1000  # that thinning leaves
@@ -29,15 +31,22 @@ def arviz_groups(
     fit: FittedModel, quantities: str | Sequence[str] | None, draws: int | None, findings: Findings
 ) -> xr.DataTree:
     """Build the groups. `posterior` and `prior` are of every equation, and the others of `quantities` alone."""
-    chosen = _chosen(fit, quantities)
+    total = _total(fit, quantities)
+    chosen = _chosen(fit, quantities) if total is None else [part.name for part in total.parts]
     random = np.random.default_rng([fit.seed, *b"arviz"])
     fit = _as_plain_draws(fit, _kept_draws(fit, chosen, draws, findings))
     rows = {name: _records(fit, name) for name in chosen}
     groups = {"posterior": _parameters(fit), "sample_stats": sample_stats(fit)}
-    groups["posterior_predictive"], groups["log_likelihood"], is_joint = _predictions(fit, rows, random)
-    groups["observed_data"] = {name: (f"{name}.index", own["observed"].to_numpy(float)) for name, own in rows.items()}
-    groups["constant_data"] = _constants(fit, rows)
-    groups |= _prior_groups(fit, rows, random, findings)
+    if total is not None:
+        rows = {name: own[tree_keys(own).isin(_trees_with_all(fit, total))] for name, own in rows.items()}
+    groups["posterior_predictive"], groups["log_likelihood"], is_joint = _predictions(fit, rows, total, random)
+    groups["observed_data"] = {name: (f"{name}.index", values) for name, values in _observed(rows, total).items()}
+    groups["constant_data"] = _constants(fit, rows, total)
+    groups |= _prior_groups(fit, rows, total, random, findings)
+    if quantities is None and total is None and chosen and chosen[0] not in fit.model.outputs:
+        # ArviZ would compare it with any other model's likelihood, whatever that is of.
+        del groups["log_likelihood"]
+        findings.add("arviz-response-not-scored", quantity=fit.model.outputs[0], names=_chosen(fit, "all"))
     if not chosen:
         findings.add("arviz-without-rows", model=fit.model.name)
     for name in chosen:
@@ -48,6 +57,29 @@ def arviz_groups(
     datasets = {name: _dataset(variables) for name, variables in groups.items() if variables}
     said = "\n".join([*findings.messages("warning"), *findings.messages("note")])
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs={"notes": said} if said else {}), **datasets})
+
+
+def _total(fit: FittedModel, quantities: str | Sequence[str] | None) -> Response | None:
+    """The sum, or other formula of regressions, whose rows are asked for. By default, that is the first output."""
+    names = (
+        [quantities]
+        if isinstance(quantities, str)
+        else list(fit.model.outputs[:1] if quantities is None else quantities)
+    )
+    if len(names) != 1 or names[0] not in fit.model.quantities:
+        return None
+    total = Response(fit.model, names[0])
+    has_rows = all(fit.equations[part.name].records is not None for part in total.parts)
+    return total if total.is_formula and total.parts and has_rows and len(_trees_with_all(fit, total)) else None
+
+
+def _trees_with_all(fit: FittedModel, total: Response) -> pd.Index:
+    return reduce(pd.Index.intersection, (tree_keys(_records(fit, part.name)) for part in total.parts))
+
+
+def _observed(rows: Mapping[str, pd.DataFrame], total: Response | None) -> dict[str, np.ndarray]:
+    observed = {name: own["observed"].to_numpy(float) for name, own in rows.items()}
+    return observed if total is None else {total.name: total.of(observed)}
 
 
 def _chosen(fit: FittedModel, quantities: str | Sequence[str] | None) -> list[str]:
@@ -149,7 +181,7 @@ def _labels(levels: pd.Index | pd.Series) -> np.ndarray:
     return np.array([f"(unnamed) {t.replace(ANONYMOUS, '')}" if ANONYMOUS in t else t for t in texts], object)
 
 
-def _constants(fit: FittedModel, rows: Mapping[str, pd.DataFrame]) -> _Variables:
+def _constants(fit: FittedModel, rows: Mapping[str, pd.DataFrame], total: Response | None) -> _Variables:
     variables: _Variables = {}
     for name, own in rows.items():
         groupings = [effect.grouping for effect in fit.equations[name].effects]
@@ -157,29 +189,44 @@ def _constants(fit: FittedModel, rows: Mapping[str, pd.DataFrame]) -> _Variables
         columns |= {column: own[column].to_numpy() for column in ("row", *fit.model.regression(name).inputs)}
         # 'agb.species' is the dimension of the effects, so each row's label has another name.
         names = {grouping: f"{grouping}_of_row" for grouping in groupings}
-        variables |= {f"{name}.{names.get(key, key)}": (f"{name}.index", cells) for key, cells in columns.items()}
+        owner = name if total is None else total.name
+        variables |= {f"{owner}.{names.get(key, key)}": (f"{owner}.index", cells) for key, cells in columns.items()}
     return variables
 
 
 def _predictions(
-    fit: FittedModel, rows: Mapping[str, pd.DataFrame], random: np.random.Generator, is_prior: bool = False
+    fit: FittedModel,
+    rows: Mapping[str, pd.DataFrame],
+    total: Response | None,
+    random: np.random.Generator,
+    is_prior: bool = False,
 ) -> tuple[_Variables, _Variables, dict[str, np.ndarray]]:
-    """A simulated harvest for each draw and, of a posterior, each row's log likelihood and `Predictive.is_joint`."""
+    """A simulated harvest for each draw and, of a posterior, each row's log likelihood and `Predictive.is_joint`.
+
+    With a `total`, the rows are those of its parts for the same trees, and the first two are of the total alone.
+    """
+    observed = _observed(rows, total)
     kind = float if is_prior else np.float32  # a weak prior's trees overflow a float32
-    simulated = {name: np.empty((fit.n_draws, len(own)), kind) for name, own in rows.items()}
+    simulated = {name: np.empty((fit.n_draws, len(own)), kind) for name, own in observed.items()}
     log_likelihood = {} if is_prior else {name: np.empty_like(values) for name, values in simulated.items()}
-    trees = {name: pd.Index(own["row"].astype(str) + " " + own["table"].astype(str)) for name, own in rows.items()}
+    trees = {name: tree_keys(own) for name, own in rows.items()}
     is_joint: dict[str, np.ndarray] = {}
     for draws in _blocks(fit.n_draws if rows else 0, sum(map(len, rows.values()))):
         part = fit.with_draws(draws)
         scores = correlated_scores(trees, part.correlations.get(RESIDUAL.name), len(draws), random)
-        for name, own in rows.items():
-            with np.errstate(all="ignore"):
-                predictive = Predictive(part, name, own if is_prior else None, len(draws), random)
-                simulated[name][draws] = predictive.at_scores(scores[name]).T
-            if not is_prior:
-                log_likelihood[name][draws] = predictive.log_likelihood().T
+        values, curves = {}, {}
+        with np.errstate(all="ignore"):
+            for name, own in rows.items():
+                are_all_rows = not is_prior and len(own) == len(_records(fit, name))
+                predictive = Predictive(part, name, None if are_all_rows else own, len(draws), random)
+                values[name] = predictive.at_scores(scores[name])
+                curves[name] = predictive.location, predictive.sd
                 is_joint[name] = predictive.is_joint & is_joint.get(name, True)
+            for name in simulated:
+                response = total or Response(fit.model, name)
+                simulated[name][draws] = response.of(values).T
+                if not is_prior:
+                    log_likelihood[name][draws] = response.density(observed[name], curves, part)[0].T
 
     def variables(arrays: Mapping[str, np.ndarray]) -> _Variables:
         return {name: in_chains(fit.chains, values.T, f"{name}.index") for name, values in arrays.items()}
@@ -188,7 +235,11 @@ def _predictions(
 
 
 def _prior_groups(
-    fit: FittedModel, rows: Mapping[str, pd.DataFrame], random: np.random.Generator, findings: Findings
+    fit: FittedModel,
+    rows: Mapping[str, pd.DataFrame],
+    total: Response | None,
+    random: np.random.Generator,
+    findings: Findings,
 ) -> dict[str, _Variables]:
     """The groups `prior`, `prior_predictive` and `log_prior`, for the equations whose priors are known."""
     of_all = {name: priors_of(fit, name) for name in fit.equations}
@@ -198,7 +249,9 @@ def _prior_groups(
     if not priors:
         return {}
     prior = prior_fit(fit, priors, min(fit.n_draws, _PRIOR_DRAWS), random)
-    simulated = _predictions(prior, {name: rows[name] for name in rows if name in priors}, random, is_prior=True)[0]
+    with_priors = {name: rows[name] for name in rows if name in priors}
+    lacks_a_part = total is not None and len(with_priors) < len(rows)
+    simulated = {} if lacks_a_part else _predictions(prior, with_priors, total, random, is_prior=True)[0]
     for name, (_, values) in simulated.items():
         if not np.isfinite(values).all():
             findings.add("prior-predictions-not-finite", quantity=name, share=np.mean(~np.isfinite(values)))

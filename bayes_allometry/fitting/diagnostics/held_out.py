@@ -74,7 +74,7 @@ class _Term:
 
 
 def held_out_elpd(fit: FittedModel, trees: Trees, settings: FitSettings) -> np.ndarray:
-    """Return each unit's log predictive density, by the fit without it. `trees` are all that the parts were fitted to."""
+    """Return each unit's log predictive density, by the fit without it. `trees` are all that it was fitted to."""
     from arviz_stats.base import array_stats
 
     n_units = trees.unit.max() + 1

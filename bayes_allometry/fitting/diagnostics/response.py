@@ -63,7 +63,8 @@ class Response:
     def to_standard(self) -> float:
         """The factor from its unit in this model to its standard unit."""
         unit = self.model.quantities[self.name].unit
-        return unit.factor_to(STANDARD_UNITS.get(self.name, unit))
+        measured = getattr(self.model.quantities[self.name], "observed", self.name)
+        return unit.factor_to(STANDARD_UNITS.get(measured, unit))
 
     def of(self, parts: Mapping[str, np.ndarray]) -> np.ndarray:
         """The response, given the values of its parts."""

@@ -136,7 +136,8 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         ----------
         quantities
             The equations whose data, predictions, log likelihood and log prior to give, or ``"all"``. Default: the
-            main one alone, so that ``loo`` and ``compare`` need no ``var_name``.
+            main one alone, so that ``loo`` and ``compare`` need no ``var_name``. Of several forms, the default is
+            the predictions of their average, and all the groups of the heaviest.
         draws
             The most draws to keep. Default: all, or as few as 1,000 for a fit with thousands of rows or taxa.
 
@@ -154,10 +155,14 @@ class Fit(xr.DataTree, metaclass=_OwnMembersOnly):
         return arviz.InferenceData.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def _arviz_groups(self, quantities: str | Sequence[str] | None, draws: int | None) -> xr.DataTree:
+        from ..fitting.diagnostics.arviz_average import groups_with_average
         from ..fitting.diagnostics.arviz_groups import arviz_groups
 
         findings = Findings()
-        tree = arviz_groups(self._core, quantities, draws, findings)
+        if forms_of(self._core) and quantities in (None, self._core.model.outputs[0]):
+            tree = groups_with_average(self._core, draws, findings)
+        else:
+            tree = arviz_groups(self._core, quantities, draws, findings)
         for finding in findings:
             _log.warning(finding.message)
         return tree

@@ -1,22 +1,16 @@
 """A model with another family of errors than its file names."""
 
 import tomllib
-from dataclasses import replace
-
-import tomli_w
 
 from ..findings import InputError
 from .families import FAMILIES
 from .graph import Model
-from .loader import parse_model
+from .loader import rewritten
 from .syntax import check_name
 
 
 def with_error_family(model: Model, errors: str | None) -> Model:
-    """Return the model with these errors in each fitted equation that gives no input of another, as heights do.
-
-    They are written into the text, which is what a fit stores.
-    """
+    """Return the model with these errors in each fitted equation that gives no input of another, as heights do."""
     if errors is None:
         return model
     check_name("errors", errors, FAMILIES)
@@ -28,4 +22,4 @@ def with_error_family(model: Model, errors: str | None) -> Model:
             if "sd" in section and regression.family.on_link != FAMILIES[errors].on_link:
                 raise InputError("errors-need-other-sd", quantity=regression.name, errors=errors)
             section["errors"] = errors
-    return replace(parse_model(tomli_w.dumps(document), model.name), folder=model.folder, atlas=model.atlas)
+    return rewritten(model, document)

@@ -1,6 +1,6 @@
 """Felled trees that move an equation alone, found by least squares before any method fits it.
 
-The log of the response is regressed on the logs of the inputs, X, once large sites and species have their own levels.
+The log of the response is regressed on the logs of the inputs, X, once each large site, species or class has a level.
 With e a tree's residual and h = x (X'X)^-1 x' its leverage, the other trees miss it by d = e / (1 - h), and leaving it
 out moves the coefficients by -(X'X)^-1 x' d. A tree is *far* if d is a large factor, and too large for chance:
 
@@ -20,7 +20,7 @@ from scipy import special
 
 from ...findings import Finding, Findings, Fix, threshold
 from ...model.conditions import rows_where
-from ...model.graph import Model, Regression
+from ...model.graph import Model, Regression, is_interaction
 from ...tables.table import Table
 from ...tables.units import STANDARD_UNITS
 from .responses import KNOWN_RESPONSES
@@ -30,6 +30,7 @@ SLIP = "weight-out-of-proportion"
 INFLUENTIAL = "trees-move-equation"
 _limit = partial(threshold, SLIP)
 _SD_PER_MAD = 1.4826
+_ABOVE_SITE_OR_SPECIES = ("region", "study", "genus", "family")
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,8 @@ def _influence_in(
     table: Table, model: Model, regression: Regression, is_only_form: bool
 ) -> tuple[np.ndarray, Influence | None]:
     """The positions of the rows that can be judged, and their influence. That is None if they are too few."""
-    size = "dbh" if regression.size == "dbh" or regression.observed in KNOWN_RESPONSES else str(regression.size)
+    has_dbh = table.column_of("dbh", STANDARD_UNITS["dbh"]) is not None
+    size = "dbh" if has_dbh and regression.observed in KNOWN_RESPONSES else regression.size or "dbh"
     units = {size: STANDARD_UNITS.get(size) or model.quantities[size].unit}
     units |= {name: model.quantities[name].unit for name in regression.inputs if name != size}
     with np.errstate(all="ignore"):
@@ -119,7 +121,10 @@ def _influence_in(
     if len(rows) < _limit("fewest_trees") or not np.ptp(x[rows, 0]):
         return rows, None
     x = x[rows][:, np.isfinite(x[rows]).all(axis=0)]
-    groups = [table.labels(grouping).codes[rows] for grouping in ("site", "species")]
+    classes = [*regression.by_class, *model.class_columns(regression.name)]
+    own = [grouping for grouping in regression.groupings if grouping not in _ABOVE_SITE_OR_SPECIES]
+    groupings = [each for each in dict.fromkeys(["site", "species", *classes, *own]) if not is_interaction(each)]
+    groups = [table.labels(grouping).codes[rows] for grouping in groupings]
     is_sapling = (x[:, 0] < np.log(_limit("sapling_dbh"))) & (size == "dbh")
     # A mass near zero is far only on the log scale.
     return rows, influence(x, y[rows], groups, is_sapling, low_can_be_far=regression.family.on_link)

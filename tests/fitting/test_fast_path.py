@@ -50,7 +50,7 @@ def test_every_shipped_model_stays_on_the_tape_and_has_a_plain_form(name):
     if name != "biomass":  # further groupings only repeat the same operations
         frames = [frame.drop(columns=["region", "species"]) for frame in frames]
     tables = list(read_tables(dict(zip("ab", frames, strict=False))).values())
-    model, samples, _ = assemble._samples(load_model(name), tables, False, Findings())
+    model, samples, _ = assemble._samples(load_model(name), tables, assemble.FitSettings(), Findings())
     for names, sources in assemble._systems(model, samples, False):
         # Other tests fit the long ones, and the heights and traits, to their end.
         if name != "westfall2025" and not set(names) <= {"height", "carbon_fraction", "wood_density"}:

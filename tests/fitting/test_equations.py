@@ -155,12 +155,16 @@ def test_loadings_keep_the_errors_of_sites_and_species():
         assert total.std() == approx(np.sqrt(s * t * (s + 1) * (t + 1)), rel=0.1)
 
 
-def test_least_squares_gives_rows_to_common_species_and_one_to_the_rest():
+def test_least_squares_gives_a_row_to_each_species_and_one_to_the_rest():
     dbh = np.tile(np.geomspace(5, 50, 20), 3)
     mass = 0.1 * dbh**2.4 * np.exp(np.random.default_rng(0).normal(0, 0.1, 60))
     harvest = pd.DataFrame({"species": ["Acer rubrum"] * 40 + ["Pinus strobus"] * 20, "dbh_cm": dbh, "agb_kg": mass})
     table = ba.equations(ba.fit("biomass_dbh", harvest, method="mvn", draws=200, quiet=True), quiet=True)
-    assert table[["species", "n"]].fillna("").to_numpy().tolist() == [["", 60], ["Acer rubrum", 40]]
+    assert table[["species", "n"]].fillna("").to_numpy().tolist() == [
+        ["", 60],
+        ["Acer rubrum", 40],
+        ["Pinus strobus", 20],
+    ]
 
 
 def test_a_fit_with_no_trees_says_so():

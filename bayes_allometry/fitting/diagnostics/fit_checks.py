@@ -11,10 +11,11 @@ from ...findings import Findings, threshold
 from ...model.algebra import as_values
 from ...model.graph import Curve, Regression, curve
 from ...model.priors import IDENTITY, LOG
+from ...model.sources import RESIDUAL
 from ...numerics import even_shares
 from ..equation_table import GroupEquations, at_new_site
 from ..fitted_model import Equation, FittedModel
-from .predictive import Predictive
+from .predictive import Predictive, correlated_scores
 from .residuals import combined, form_weights, regressions_behind
 
 _LIMITS = 0.025, 0.975
@@ -91,7 +92,8 @@ def group_bands(regression: Regression, groups: GroupEquations, group: int, tree
     """The bands for one species and site of the harvest, over the sizes of its trees."""
     assert regression.size is not None
     draws = {name: values[group] for name, values in groups.draws.items()}
-    sizes, found, one_tree = _along_sizes(regression, draws, trees, regression.size, np.random.default_rng(0))
+    scores = np.random.default_rng(0).standard_normal(len(next(iter(draws.values()))))
+    sizes, found, one_tree = _along_sizes(regression, draws, trees, regression.size, scores)
     curves = np.broadcast_to(regression.link.published(found.location), one_tree.shape)
     return Bands(sizes, curves, np.quantile(one_tree, _LIMITS, axis=1))
 
@@ -105,13 +107,15 @@ def general_bands(fit: FittedModel, response: str, trees: pd.DataFrame) -> tuple
     regressions = regressions_behind(fit, response)
     size = min((x for r in regressions for x in r.inputs), key=lambda x: x != "dbh")
     random = np.random.default_rng(0)
+    one_unit = {regression.name: pd.Index([0]) for regression in regressions}
+    scores = correlated_scores(one_unit, fit.correlations.get(RESIDUAL.name), fit.n_draws, random)
     curves, one_tree = {}, {}
     for own in regressions:
         regression, draws, effects = at_new_site(fit, own.name)
-        sizes, found, _ = _along_sizes(regression, draws, trees, size, random)
+        sizes, found, _ = _along_sizes(regression, draws, trees, size, scores[own.name][0])
         for effect in (effect for effect in effects if not effect.is_assumed):
             draws = effect.added_to(draws, effect.spread * random.standard_normal(fit.n_draws), regression)
-        one_tree[own.name] = _along_sizes(regression, draws, trees, size, random)[2]
+        one_tree[own.name] = _along_sizes(regression, draws, trees, size, scores[own.name][0])[2]
         expected = regression.family.expected(regression.bounds, found.location, found.sd.plain)
         curves[own.name] = np.broadcast_to(regression.link.published(expected), one_tree[own.name].shape)
     weights = form_weights(fit, response)
@@ -127,14 +131,16 @@ def general_bands(fit: FittedModel, response: str, trees: pd.DataFrame) -> tuple
 
 
 def _along_sizes(
-    regression: Regression, draws: dict[str, np.ndarray], trees: pd.DataFrame, size: str, random: np.random.Generator
+    regression: Regression, draws: dict[str, np.ndarray], trees: pd.DataFrame, size: str, scores: np.ndarray
 ) -> tuple[np.ndarray, Curve, np.ndarray]:
     """Give points over the sizes of these trees, the curve at them, and simulated trees, as (points, draws).
 
     The curve holds other inputs, such as height, at their trend against size. The simulated trees let them vary as
-    they do: each draw is multiplied by a random tree's ratio of its own prediction to that at the trend.
+    they do: each draw is multiplied by a random tree's ratio of its own prediction to that at the trend. The ranks of
+    `scores`, (draws,), place the trees in their scatter, alike at all sizes so that a band is smooth.
     """
-    draws = {name: values[None, :: math.ceil(len(values) / _MOST_DRAWS)] for name, values in draws.items()}
+    step = math.ceil(len(scores) / _MOST_DRAWS)
+    draws = {name: values[None, ::step] for name, values in draws.items()}
     n_draws = next(iter(draws.values())).shape[1]
 
     measured = {name: trees[name].to_numpy(float) for name in (size, *regression.inputs)}
@@ -152,13 +158,16 @@ def _along_sizes(
         actual, typical = (curve(regression, centre, as_values(inputs)).mean.plain for inputs in (measured, at_trend))
         ratios = np.nan_to_num(np.atleast_1d(actual / typical), nan=1)
         location = np.broadcast_to(found.location, (_N_POINTS, n_draws))
-        shares = random.permutation(even_shares(n_draws))  # the same at all sizes, so that the band is smooth
+        shares = even_shares(n_draws)[scores[::step].argsort().argsort()]
         scattered = regression.family.distribution(location, found.sd.plain).ppf(shares)
-    return of_curve[size], found, regression.link.published(scattered) * random.choice(ratios, n_draws)
+    chosen = np.random.default_rng(1).choice(ratios, n_draws)  # the same trees for each part of a sum
+    return of_curve[size], found, regression.link.published(scattered) * chosen
 
 
 def _trend(x: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
     """A least-squares polynomial in x of the values, or of their logarithms if all are positive, at these points."""
+    if np.isin(values, (0, 1)).all():  # it marks a class, which keeps its share of the trees
+        return np.full(len(at), values.mean())
     scale = LOG if values.min() > 0 else IDENTITY
     n_terms = 1 + sum(len(np.unique(x)) >= fewest for fewest in _SIZES_FOR_DEGREE)
     coefficients = np.linalg.lstsq(np.vander(x, n_terms), scale.sampled(values))[0]

@@ -189,16 +189,29 @@ def lack_of_fit(fit: FittedModel, response: str, trees: pd.DataFrame) -> Finding
     if not real:
         return None
     worst = max(real, key=lambda trend: (trend.is_severe, trend.share))
+    is_input = response in fit.model.predictors
+    is_question = (
+        worst.is_severe and not is_input and worst.gap * _share_of_total(fit, response) > _limit("notable_gap")
+    )
     return Finding.of(
         LACK_OF_FIT,
-        level="question" if worst.is_severe and response not in fit.model.predictors else "note",
+        level="question" if is_question else "note",
         quantity=response,
         input=worst.input,
         share=worst.share,
         gap=worst.gap,
         bias=worst.bias_of_largest,
         is_severe=worst.is_severe,
+        is_average=response not in form_weights(fit, response),
     )
+
+
+def _share_of_total(fit: FittedModel, response: str) -> float:
+    """A component's share of the sum that is the first output. Any other response is all of itself."""
+    parts = regressions_behind(fit, fit.model.outputs[0])
+    records = {part.name: fit.equations[part.name].records for part in parts}
+    means = {name: rows["observed"].mean() for name, rows in records.items() if rows is not None}
+    return float(means[response] / sum(means.values())) if response in means else 1.0
 
 
 def lacks_of_fit(fit: FittedModel) -> list[Finding]:

@@ -33,11 +33,11 @@ def allowing_for_saplings(model: Model, samples: Mapping[str, Sample], findings:
     return _with_terms(model, biases) if biases else model
 
 
-def warn_of_saplings(samples: Mapping[str, Sample], fixes: list[Fix], findings: Findings) -> None:
-    """Tell of the bias where the equation cannot gain a term: by a classical method, or in an update."""
+def ask_about_saplings(samples: Mapping[str, Sample], findings: Findings) -> None:
+    """Ask where the new trees of an update need the term, which a fitted equation cannot gain."""
     larger = Fix("larger", {"where": f"dbh_cm >= {_limit('sapling_cm')}"})
     for name, bias in _biases(samples).items():
-        findings.add(SAPLINGS, level="warning", quantity=name, bias=bias, has_term=False, fixes=[*fixes, larger])
+        findings.add("saplings-in-update", quantity=name, bias=bias, least_cm=_limit("sapling_cm"), fixes=[larger])
 
 
 def _biases(samples: Mapping[str, Sample]) -> dict[str, float]:

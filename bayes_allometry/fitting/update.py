@@ -38,7 +38,7 @@ from .data.places import located_rows, warn_of_far_namesakes, with_located_sites
 from .data.sample import Sample
 from .diagnostics.predictive import Predictive
 from .fitted_model import Correlation, Equation, FittedModel
-from .saplings import warn_of_saplings
+from .saplings import ask_about_saplings
 from .stacking import forms_of
 from .stored_effects import MOST_TAXA_AS_DRAWS, Conditional, can_be_matched
 
@@ -225,7 +225,7 @@ def update_fit(old: FittedModel, tables: list[Table], settings: FitSettings, fin
     with findings:
         samples, lineage = _new_rows(old, tables, findings)
         samples = {name: _checked(old, samples, name, tables, findings) for name in samples}
-    warn_of_saplings(samples, [], findings)
+    ask_about_saplings(samples, findings)
     refitted = _to_refit(old, samples)
     unused = {}
     for name, sample in samples.items():

@@ -14,6 +14,7 @@ import itertools
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,10 @@ def totals(name, trees, kind, n, repeat, method):
     tested, started = new_sites(trees, felled, random), time.perf_counter()
     options = {"accept": [*ACCEPTED, *OF_FEW_SITES], "seed": repeat, "quiet": True}
     is_baseline = method == "bootstrap"  # as in the literature, with no error of sites
-    fit = ba.fit(biomass_only(name), felled, method=method, pooled=is_baseline, felled_here=is_baseline, **options)
+    classical = "bayes_allometry.fitting.classical"
+    # The fits that a run would refuse are scored too, to show why it does.
+    with mock.patch(f"{classical}.mixed.refuse"), mock.patch(f"{classical}.bootstrap_and_mvn.refuse"):
+        fit = ba.fit(biomass_only(name), felled, method=method, pooled=is_baseline, felled_here=is_baseline, **options)
     seconds = time.perf_counter() - started
     found = ba.validate(fit, tested, min_trees=10, threads=1, **options).validation
     found = found[["group", "observed", "estimate", "lower", "upper"]]

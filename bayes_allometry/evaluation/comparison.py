@@ -208,7 +208,6 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
                 refusals[name] = _without_other_methods(error)
                 if how.method == "bayes":
                     raise refusals[name] from None
-                findings.add("method-left-out", method=name, causes=refusals[name].findings)
                 continue
             # With several sites, the pooled methods are there to show what leaving out their effects costs.
             is_baseline = len(fit.felled_sites) > 1 and (how.pooled or how.method not in ("bayes", "mixed"))
@@ -216,7 +215,13 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
             matched = match_population(applied, population, options, own, repeats)
             fits[how] = matched, time.perf_counter() - started
         matched, seconds = fits[how]
-        table, of_estimates = _estimates_by(_METHODS[name], matched, options, seconds, own)
+        try:
+            table, of_estimates = _estimates_by(_METHODS[name], matched, options, seconds, own)
+        except InputError as error:
+            if how.method == "bayes" or error.findings[0].code != "prediction-not-finite":
+                raise
+            refusals[name] = error
+            continue
         own = answers.settle(own)
         same = [other for other, earlier in estimates.items() if np.allclose(earlier[_FIGURES], table[_FIGURES], 1e-9)]
         if same and not as_list(options.methods):
@@ -231,6 +236,8 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
         draws[f"{name}/coefficients"] = _coefficient_draws(matched.fit, options.draws)
     if not estimates:
         raise next(iter(refusals.values()))
+    for name, refusal in refusals.items():
+        findings.add("method-left-out", method=name, causes=refusal.findings)
     parameters = pd.DataFrame(coefficients, columns=["method", "quantity", "parameter", "draw", "value"])
     digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)
     rows = _with_refusals(estimates, refusals)

@@ -110,6 +110,12 @@ def test_refits_stop_at_a_stated_bound(model_file):
     assert np.mean(slope > 2.399) == approx(stats.norm.sf(2.4, line.slope, line.stderr), abs=0.1)
 
 
+def test_a_line_that_gives_small_trees_a_negative_mass_is_refused(model_file):
+    model = model_file('outputs = ["agb"]\n[agb]\nmean = "a + b * dbh**2"\nerrors = "normal"\nsd = "sigma * dbh**3"')
+    trees = pd.DataFrame({"dbh_cm": [10, 10, 11, 11, 20, 30, 40], "agb_kg": [2, 50, 3, 60, 130, 350, 700]})
+    asked(ba.fit, "method-unsound", model, trees, method="mvn", quiet=True)
+
+
 def test_a_bootstrap_of_sites_needs_enough_of_them(model_file):
     with refused("too-few-sites-to-resample", n_sites=3):
         ba.fit(model_file(AGB), harvest().query("site < 3"), method="bootstrap_site", quiet=True)

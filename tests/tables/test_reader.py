@@ -84,7 +84,7 @@ FORMS = {
 
 def results(trees=TREES, plots=PLOTS, harvest=HARVEST, model="biomass_dbh"):
     accept = ["names-nearly-equal", "wrong-unit"]  # the names test leading zeros, and the weights thousands
-    fit = ba.fit(model, harvest, method="bootstrap_site", draws=100, quiet=True, accept=accept)
+    fit = ba.fit(model, harvest, method="bootstrap", draws=100, quiet=True, accept=accept)
     found = estimate(fit, trees=trees, plots=plots, draws=20, budget="none", accept=accept)
     return [*found.plots["plot"], *found.estimates.estimate.round(6), *found.estimates.se_total.round(6)]
 

@@ -1,6 +1,7 @@
 """One test of whether a classical method's draws can be trusted. A method that fails it refuses.
 
-Both parts look at predictions and not at parameters, so they hold for any formula.
+It looks at predictions and not at parameters, so it holds for any formula. No draw may give a felled tree a negative
+mass or size.
 
 Draws *stray* if their curves miss the trees. Over any set of rows, with w their weights and s their SDs,
 
@@ -49,9 +50,13 @@ def fault_of(sample: Sample, equation: Equation, method: str, widening: float = 
         return None
     is_linearised = method in ("mvn", "mixed")
     with np.errstate(all="ignore"):
+        inputs = _some_trees(sample)
+        means = curve(sample.regression, equation.coefficients, as_values(inputs)).mean.plain
+        if np.any(means < sample.regression.bounds.lower):
+            return "negative"
         if is_linearised and not _straying(sample, equation) <= widening * threshold(UNSOUND, "straying"):
             return "stray"
-        ratios = [total.mean() / np.median(total) for total in _totals(sample, equation)]
+        ratios = [total.mean() / np.median(total) for total in _totals(sample, equation, inputs)]
     most = threshold(UNSOUND, "mean_over_median")
     return None if all(1 / most <= ratio <= most for ratio in ratios) else "tails"
 
@@ -74,11 +79,15 @@ def _straying(sample: Sample, equation: Equation) -> float:
     return float(np.max(spreads))
 
 
-def _totals(sample: Sample, equation: Equation) -> Iterator[np.ndarray]:
-    """Each draw's expected total, (draws,), of some of the harvest's trees, and of the same with one input changed."""
+def _some_trees(sample: Sample) -> dict[str, np.ndarray]:
+    """The inputs, (trees, 1), of trees that are spread from the harvest's least response to its greatest."""
     order = np.argsort(sample.response, kind="stable")
     rows = pd.unique(order[np.linspace(0, len(order) - 1, _TREES_IN_A_TOTAL).astype(int)])
-    inputs = {name: values[rows, None] for name, values in sample.inputs.items()}
+    return {name: values[rows, None] for name, values in sample.inputs.items()}
+
+
+def _totals(sample: Sample, equation: Equation, inputs: dict[str, np.ndarray]) -> Iterator[np.ndarray]:
+    """Each draw's expected total, (draws,), of these trees, and of the same with one input changed."""
     yield _expected_total(sample, equation, inputs)
     for name in {"dbh", "height"} & set(inputs) if sample.n_trees == len(sample) else ():  # not for a stem's sections
         for factor in (1 / _UNLIKE, _UNLIKE):

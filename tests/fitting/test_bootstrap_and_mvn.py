@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from expect import finding, refused
+from expect import asked, finding, refused
 from fakes import cv, estimate, row
 from pytest import approx
 from scipy import stats

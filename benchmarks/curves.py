@@ -46,7 +46,7 @@ def posterior(formula: str, dbh: np.ndarray, response: np.ndarray) -> tuple[dict
     """Return the draws of each parameter, and whether the sampler converged."""
     quantity = formula.split()[0]
     table = pd.DataFrame({"dbh_cm": dbh, "height_m" if quantity == "height" else "agb_kg": response})
-    fit = ba.fit(formula, table, quiet=True)._core
+    fit = ba.fit(formula, table, accept=["wrong-unit", "weights-too-heavy"], quiet=True)._core
     return published_draws(fit, quantity), fit.equations[quantity].convergence.passed
 
 

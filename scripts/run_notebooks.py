@@ -1,6 +1,6 @@
 """Run the notebooks and store their outputs, so that they can be read without running.
 
-    python scripts/run_notebooks.py [NOTEBOOK ...]
+python scripts/run_notebooks.py [NOTEBOOK ...]
 """
 
 import sys

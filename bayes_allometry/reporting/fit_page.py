@@ -127,7 +127,7 @@ def _section(fit: FittedModel, quantity: str, parameters: pd.DataFrame, brief: b
     fitted = None if equation.records is None else Predictive(fit, quantity)
     # A user's own draws may come with no statistics of their sampler.
     is_sampled = bool(equation.sampler) or (fit.method == "bayes" and equation.rows is not None)
-    figures = {}
+    figures: dict[str, Figure] = {}
     if fitted is not None:
         if fitted.regression.inputs:
             section.accuracy = Accuracy.of(predicted_trees(fit, quantity))

@@ -1,5 +1,7 @@
 """Figures of one response for a paper. Each has one panel, which is a journal's column wide or is the user's own."""
 
+from typing import Any, Literal
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -51,7 +53,7 @@ def general_figure(fit: FittedModel, response: str, axes: Axes | None = None) ->
         axes.set_ylim(bottom=max(axes.get_ylim()[0], trees["observed"].min() / 4))
     axes.set(xlabel=quantity_label(fit, size), ylabel=quantity_label(fit, response))
     is_level = not is_log and np.median(trees["observed"]) > trees["observed"].max() / 3
-    place = "lower right" if is_level else "upper left"
+    place: Literal["lower right", "upper left"] = "lower right" if is_level else "upper left"
     axes.legend(loc=place, frameon=False, fontsize=_POINTS - 1, handlelength=1.6, labelspacing=0.25, borderpad=0.1)
     return figure
 
@@ -137,7 +139,7 @@ def _against_classes(axes: Axes, labels: pd.Series, residuals: pd.Series) -> Non
     plot_points(axes, positions + np.random.default_rng(0).uniform(-0.25, 0.25, len(labels)), residuals)
     _class_means(axes, np.arange(len(names)), residuals.groupby(positions))
     is_crowded = len(names) * max(map(len, names)) > 40
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     axes.set_xticks(range(len(names)), [literal(name, 20) for name in names], **slant)
     axes.set_xlim(-0.6, len(names) - 0.4)
 

@@ -108,7 +108,7 @@ def test_the_summary_puts_last_what_only_repeats_its_prior():
     learnt = tuple(
         replace(effect, spread=spread / (1 if effect.parameter == "a" else 4)) for effect in equation.effects
     )
-    priors = dict.fromkeys(["a_sd_site", "b_sd_site"], [0.01, 0.2, 0.39])
+    priors = {name: [0.01, 0.2, 0.39] for name in ("a_sd_site", "b_sd_site")}
     table = wrap_fit(replace(core, equations={"agb": replace(equation, effects=learnt, priors=priors)})).summary()
     assert table["informed_by"].tolist() == ["data"] * (len(table) - 1) + ["prior"]
     assert table["parameter"].iloc[-1] == "a_sd_site"

@@ -114,6 +114,7 @@ def general_bands(fit: FittedModel, response: str, trees: pd.DataFrame) -> tuple
         regression, draws, effects = at_new_site(fit, own.name)
         sizes, found, _ = _along_sizes(regression, draws, trees, size, scores[own.name][0])
         for effect in (effect for effect in effects if not effect.is_assumed):
+            assert effect.spread is not None
             draws = effect.added_to(draws, effect.spread * random.standard_normal(fit.n_draws), regression)
         one_tree[own.name] = _along_sizes(regression, draws, trees, size, scores[own.name][0])[2]
         expected = regression.family.expected(regression.bounds, found.location, found.sd.plain)

@@ -109,7 +109,7 @@ def residual_table(fit: FittedModel, response: str) -> pd.DataFrame:
     trees = predicted_trees(fit, response)
     regressions = regressions_behind(fit, response)
     headers = {x: column_name(x, fit.model.quantities[x].unit) for r in regressions for x in r.inputs}
-    groups = [name for name in trees if any(name in r.groupings for r in regressions) and ":" not in name]
+    groups = [name for name in trees.columns if any(name in r.groupings for r in regressions) and ":" not in name]
     named = trees[groups].map(lambda level: np.nan if ANONYMOUS in level else level.strip())
     table = trees[KEYS] if fit.own_columns is None else trees[KEYS].merge(fit.own_columns, "left", KEYS)
     table = table.rename(columns={name: f"own {name}" for name in RESULTS})

@@ -22,7 +22,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from ...findings import Findings, InputError
 from ...model.algebra import Array, Value
-from ...model.families import Mixture, Observed
+from ...model.families import OUTLIER_SHARE, Mixture, Observed
 from ...model.graph import Curve, Regression, curve
 from ...model.priors import LKJ_SHAPE, Prior, Scale
 from ...model.sources import RESIDUAL
@@ -271,7 +271,8 @@ def _scores(regression: Regression, y: Array, mu: Array, sigma: Array) -> Array:
 
 def _simulated(regression: Regression, mu: Array, sigma: Array, mean: Array, sd: Array, _: Array, size: Any) -> Array:
     if regression.family.resists_outliers:  # PyMC has no quantiles of a mixture
-        return pt.exp(change_dist_size(_marginal(regression, mu, sigma), size))
+        ordinary, outlying = (pm.LogNormal.dist(*part, size=size) for _, *part in Mixture(mu, sigma).parts())
+        return pt.where(pm.Bernoulli.dist(OUTLIER_SHARE, size=size), outlying, ordinary)
     share = pm.math.invprobit(pm.Normal.dist(mean, sd, size=size))
     return regression.link.value(pm.icdf(_marginal(regression, mu, sigma), share), pt).plain
 

@@ -19,6 +19,7 @@ import pandas as pd
 from scipy import special
 
 from ...findings import Finding, Findings, Fix, threshold
+from ...findings.finding import HARDLY
 from ...model.conditions import rows_where
 from ...model.graph import Model, Regression, is_interaction
 from ...tables.table import Table
@@ -42,12 +43,12 @@ class Influence:
     far_moves: float  # the share by which the far trees together move the total
     moves: np.ndarray  # the same for each tree alone, and 0 for a far one
     se: float  # of the total, as a share
-    has_gross: bool  # whether a far tree is beyond all that real trees do
+    gross_moves: float  # `far_moves` of those alone that are beyond all that real trees do
 
     @property
     def is_worth_asking(self) -> bool:
-        """Whether the far trees matter. Ones that may be real must move the total by more than its SE."""
-        return self.has_gross or abs(self.far_moves) > threshold(INFLUENTIAL, "ses") * self.se
+        """Whether the far trees matter. Ones that may be real must move the total further than slips must."""
+        return abs(self.gross_moves) >= HARDLY or abs(self.far_moves) > max(_limit("least_move"), self.se)
 
 
 def without_slips(table: Table, models: Iterable[Model], findings: Findings) -> Table:
@@ -155,8 +156,10 @@ def influence(
     without, moves, se = _total(plain[sound], y[sound], plain[sound])
     each = np.zeros(len(y))
     each[sound] = moves
-    far_moves = _total(plain, y, plain[sound])[0] / without - 1
-    return Influence(np.exp(missed), is_far, far_moves, each, se, has_gross=bool((is_gross & is_far).any()))
+    with_all = _total(plain, y, plain[sound])[0]
+    real = ~(is_gross & is_far)
+    gross_moves = with_all / _total(plain[real], y[real], plain[sound])[0] - 1
+    return Influence(np.exp(missed), is_far, with_all / without - 1, each, se, gross_moves)
 
 
 def _about_medians(residuals: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, int]:

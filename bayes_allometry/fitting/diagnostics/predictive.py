@@ -130,7 +130,9 @@ class Predictive:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        """Each row's residual in SDs, on the scale of the fit."""
+        """Each row's residual in SDs, on the scale of the fit. Under robust errors it is the row's normal score."""
+        if self.regression.family.resists_outliers:
+            return _normal_scores(self._below.mean(axis=1))
         return (self.regression.link.sampled(self.observed) - self.location.mean(axis=1)) / self.sd.mean(axis=1)
 
     def _distribution(self, draws: slice = slice(None)) -> Any:
@@ -316,7 +318,14 @@ def standard_residuals(regression: Regression, equation: Equation, rows: pd.Data
     with np.errstate(all="ignore"):
         _, drawn = _coefficients_by_row(regression, equation, rows)
         fitted = _curve_of_rows(regression, drawn, rows)
-        return (regression.link.sampled(rows[["observed"]].to_numpy(float)) - fitted.location) / fitted.sd.plain
+        observed = regression.link.sampled(rows[["observed"]].to_numpy(float))
+        if regression.family.resists_outliers:
+            return _normal_scores(Mixture(fitted.location, fitted.sd.plain).cdf(observed))
+        return (observed - fitted.location) / fitted.sd.plain
+
+
+def _normal_scores(shares: np.ndarray) -> np.ndarray:
+    return np.asarray(special.ndtri(np.clip(shares, 1e-15, 1 - 1e-15)))
 
 
 def _curve_of_rows(regression: Regression, sampled: dict[str, np.ndarray], rows: pd.DataFrame) -> Curve:

@@ -91,15 +91,20 @@ def refit_advice(model: Model, harvest: list[Table]) -> list[Finding]:
     return [Finding.of("published-form-refitted", model=model.name, equations=names)] if names else []
 
 
-def refit(model: Model, tables: list[Table], method: ValidatedMethod, seed: int, findings: Findings) -> FittedModel:
-    """Fit a model to one fold's training trees. Of the fit's findings, only doubts about the fit itself are kept."""
+def refit(
+    model: Model, tables: list[Table], method: ValidatedMethod, seed: int, findings: Findings, as_fitted: bool = False
+) -> FittedModel:
+    """Fit a model to one fold's training trees. Of the fit's findings, only doubts about the fit itself are kept.
+
+    `as_fitted` leaves out the error of another forest, for a fit that is scored on its own trees.
+    """
     fitted = fit_model(model, [table for table in tables if len(table)], _settings(method, seed), Findings())
     if not fitted.converged:
         findings.add("refit-not-converged", model=model.name)
     findings.extend(as_notes(found for found in fitted.findings if found.code in MIXED_DOUBTS))
     # Trees of a harvest with no sites are held out of their own forest, and the bootstrap is the literature's baseline.
     is_other_forest = any(site != ANONYMOUS for site in fitted.felled_sites) and method != "bootstrap"
-    return for_forest(fitted) if is_other_forest else fitted
+    return for_forest(fitted) if is_other_forest and not as_fitted else fitted
 
 
 def refit_for_cases(

@@ -227,7 +227,7 @@ def _groups(chosen: Candidate, labels: list[np.ndarray], names: list[str]) -> It
 def _loo(chosen: Candidate, harvest: list[Table], seed: int, findings: Findings) -> list[tuple[str, str, Loo]]:
     """Fit the whole harvest, and score each output by leaving out one tree at a time."""
     model = part_to_fit(chosen.model, chosen.tested)
-    fit = refit(model, harvest, "bayes", seed, findings)
+    fit = refit(model, harvest, "bayes", seed, findings, as_fitted=True)
     checked = [name for name in model.outputs if name in fit.equations and fit.equations[name].records is not None]
     return [(model.name, name, Predictive(fit, name).loo()) for name in checked]
 

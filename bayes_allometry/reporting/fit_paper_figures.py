@@ -45,7 +45,8 @@ def general_figure(fit: FittedModel, response: str, axes: Axes | None = None) ->
     if len(forms) > 1:
         for number, form in enumerate(form for form in forms_of(fit) if form.quantity in forms):
             colour, dashes = _FORM_STYLES[number % len(_FORM_STYLES)]
-            name = f"{literal(form.name.split('~')[-1].strip().replace('**', '^'), 24)} ({form.weight:.0%})"
+            name = form.name.split("~")[-1].strip().replace("**", "^").replace("_", " ")
+            name = f"{literal(name, 24)} ({form.weight:.0%})"
             axes.plot(bands.sizes, forms[form.quantity], dashes, color=colour, linewidth=0.7, label=name)
     is_log = _spans_decades(trees["observed"]) and trees[size].min() > 0
     if is_log:

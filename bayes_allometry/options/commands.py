@@ -256,7 +256,7 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
     @property
     def chosen_models(self) -> list[Any]:
         """The names, paths, formulas and fits in `model`."""
-        return as_models(list(self.model.values()) if isinstance(self.model, Mapping) else self.model)
+        return as_models(list(self.model.values()) if isinstance(self.model, dict) else self.model)
 
     @property
     def wants_usual_forms(self) -> bool:
@@ -267,7 +267,7 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
     @property
     def has_several_forms(self) -> bool:
         """True if the fit comes with a table of forms. In Python, a list of one model has it too."""
-        is_collection = isinstance(self.model, Sequence | Mapping) and not isinstance(self.model, str)
+        is_collection = isinstance(self.model, Sequence | dict) and not isinstance(self.model, str)
         return is_collection or self.wants_usual_forms or len(self.chosen_models) != 1
 
 

@@ -18,6 +18,7 @@ from bayes_allometry.fitting.diagnostics import held_out
 from bayes_allometry.fitting.diagnostics.held_out import Trees, stacking_weights, unit_densities
 from bayes_allometry.fitting.diagnostics.response import Response
 from bayes_allometry.fitting.fitted_model import Correlation
+from bayes_allometry.options.commands import FitOptions
 from bayes_allometry.options.sheets import Choices
 from bayes_allometry.results.fit import unwrap_fit
 from bayes_allometry.tables.table import Table
@@ -185,3 +186,8 @@ def test_validate_holds_out_trees_where_there_are_no_sites():
     result = ba.validate(formulas, trees, methods="bootstrap", folds=2, draws=200, quiet=True)
     assert sorted(result.validation["observed"] * 1000) == approx(sorted(trees["agb_kg"]))
     assert result.validation["estimate"].sum() == approx(result.validation["observed"].sum(), rel=0.3)
+
+
+def test_a_fit_in_memory_is_one_model_to_update_though_it_is_a_mapping():
+    fit = fake_fit(agb={"a": 0.1, "b": 2.4, "sigma": 0.15})
+    assert not FitOptions(model=fit).has_several_forms

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
@@ -141,7 +140,7 @@ def _named_forms(options: FitOptions) -> dict[str, Model]:
     if any(isinstance(given, Fit) or is_fit(given) for given in options.chosen_models):
         raise InputError("form-is-a-fit")
     loaded = [load_model(given) for given in options.chosen_models]
-    names = list(map(str, options.model)) if isinstance(options.model, Mapping) else [model.name for model in loaded]
+    names = list(map(str, options.model)) if isinstance(options.model, dict) else [model.name for model in loaded]
     if not names or len(set(names)) < len(names):
         raise InputError("forms-need-own-names")
     return {name: replace(model, name=name) for name, model in zip(names, loaded, strict=True)}

@@ -207,7 +207,7 @@ class FitOptions(FelledHereOptions, StructureOptions, RegressionOptions, SeedOpt
 
     command = "fit"
 
-    model: PathLike | Model | Fit | Sequence[PathLike | Model] | Mapping[str, PathLike | Model] = argument(  # type: ignore[assignment]
+    model: PathLike | Model | Fit | Sequence[PathLike | Model] | dict[str, PathLike | Model] = argument(  # type: ignore[assignment]
         "A shipped model's name (see 'models'), a .toml model file, or a formula such as 'agb ~ a * dbh**b'. Several, "
         "with commas between, are compared and averaged. So are the usual forms, with candidates or "
         "candidates:RESPONSE. In Python, a dict names them. A fit in its place is updated with the tables.",

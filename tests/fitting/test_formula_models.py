@@ -130,7 +130,8 @@ def test_every_spelling_of_a_prior_gives_the_same_density():
     spellings += [pm.Gamma.dist(50, 20)]
     for prior in spellings:
         model = ba.pymc_model("agb ~ a * dbh**b", TREES, priors={"b": prior}, quiet=True)
-        assert pm.logp(model["agb.b"], 2.0).eval(mode="FAST_COMPILE") == approx(stats.gamma(50, scale=0.05).logpdf(2))
+        found = pm.logp(model["agb.b"], 2.0).eval(mode="FAST_COMPILE")
+        assert found == approx(stats.gamma(50, scale=0.05).logpdf(2), abs=1e-5)  # PyMC 5 may keep constants as float32
 
 
 def test_pymcs_distributions_become_those_of_the_model_file():

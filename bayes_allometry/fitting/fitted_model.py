@@ -136,7 +136,8 @@ class FittedModel:
     felled_here: bool = False  # whether its trees are said to be a sample of the forest that is predicted
     felled_sites: Mapping[str, int] = field(default_factory=dict)  # the number of trees of each, if that is known
     candidates: pd.DataFrame | None = None  # the table of the forms that were compared, if there were several
-    own_columns: pd.DataFrame | None = None  # 'table', 'row', and the felled trees' columns under the user's headers
+    # 'table', 'row', and the felled trees' columns under the user's headers. Never saved, as some may be private.
+    own_columns: pd.DataFrame | None = None
 
     @property
     def converged(self) -> bool:

@@ -30,7 +30,7 @@ from .stored_effects import Conditional, Effect, Kept
 Variable = tuple[tuple[str, ...], np.ndarray]
 
 # A file may also have the groups that only ArviZ reads, which can be large.
-_GROUPS = ("posterior", "effects", "correlations", "sample_stats", "harvest", "own_columns", "atlas")
+_GROUPS = ("posterior", "effects", "correlations", "sample_stats", "harvest", "atlas")
 _CONDITIONAL_PARTS = ("intercept", "slopes", "sd", "parent")
 _DESCRIBED_AS_THEY_ARE = ("lineage", "method", "chains", "n_draws", "seed", "digests", "pooled")
 _DESCRIBED_IF_KNOWN = ("felled_here", "felled_sites")
@@ -92,8 +92,6 @@ def to_datatree(fit: FittedModel) -> xr.DataTree:
     groups["sample_stats"] = sample_stats(fit)
     coords = {"chain": np.arange(fit.chains), "draw": np.arange(fit.n_draws // fit.chains)}
     datasets = {name: xr.Dataset(data, None if name == "harvest" else coords) for name, data in groups.items() if data}
-    if fit.own_columns is not None and "harvest" in datasets:
-        datasets["own_columns"] = _numbered_columns(fit.own_columns)
     if fit.model.atlas is not None:
         datasets["atlas"] = fit.model.atlas.to_dataset()
     attrs = {
@@ -103,21 +101,6 @@ def to_datatree(fit: FittedModel) -> xr.DataTree:
         "description": json.dumps(_description(fit)),
     }
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **datasets})
-
-
-def _numbered_columns(table: pd.DataFrame) -> xr.Dataset:
-    """Store a user's columns by their positions, as netCDF does not allow every header as a name."""
-    variables: dict[str, Any] = {"header": ("column", table.columns.to_numpy(object))}
-    for position, (_, cells) in enumerate(table.items()):
-        is_numbers = pd.api.types.is_numeric_dtype(cells)
-        values = cells.to_numpy() if is_numbers else cells.fillna("").astype(str).to_numpy(object)
-        variables[f"column_{position}"] = "tree", values
-    return xr.Dataset(variables)
-
-
-def _named_columns(arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    table = pd.DataFrame({header: arrays[f"column_{position}"] for position, header in enumerate(arrays["header"])})
-    return table.mask(table == "")
 
 
 def in_chains(chains: int, values: np.ndarray, *dims: str) -> Variable:
@@ -215,7 +198,6 @@ def _from_arrays(model_text: str, description: Mapping[str, Any], groups: Groups
         equations=equations,
         findings=tuple(map(Finding.of_record, description["findings"])),
         correlations=correlations,
-        own_columns=_named_columns(groups["own_columns"]) if "own_columns" in groups else None,
         candidates=None if candidates is None else pd.DataFrame.from_dict(candidates, orient="tight"),
         **{key: description[key] for key in _DESCRIBED_AS_THEY_ARE},
         **{key: description[key] for key in _DESCRIBED_IF_KNOWN if key in description},

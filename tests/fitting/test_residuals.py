@@ -51,10 +51,11 @@ def test_residuals_are_from_the_expected_value_and_standardised_on_the_log_scale
     assert fit.candidates is None
 
 
-def test_a_saved_fit_draws_residuals_against_columns_that_its_model_does_not_use(tmp_path):
+def test_residuals_are_drawn_against_unused_columns_which_the_file_does_not_keep(tmp_path):
     trees = harvest()[::-1]
-    ba.fit(POWER, trees, output=tmp_path / "fit.nc", **QUICK)
-    fit = ba.load_fit(tmp_path / "fit.nc")
+    fit = ba.fit(POWER, trees, output=tmp_path / "fit.nc", **QUICK)
+    assert "soil" not in ba.load_fit(tmp_path / "fit.nc").residuals()
+    assert b"clay" not in (tmp_path / "fit.nc").read_bytes()
     table = fit.residuals()
     assert table["observed"].tolist() == approx(trees["agb_kg"].tolist())
     assert table["Age (yr)"].tolist() == trees["Age (yr)"].tolist()

@@ -17,6 +17,10 @@ from .api.fitting import models as models
 from .findings.finding import Finding as Finding
 from .findings.finding import Fix as Fix
 from .findings.finding import InputError as InputError
+from .model.written import Model as Model
+from .model.written import Prior as Prior
+from .model.written import Regression as Regression
+from .model.written import Trait as Trait
 from .results.accounting import Deduction as Deduction
 from .results.accounting import Emissions as Emissions
 from .results.estimate import Estimate as Estimate
@@ -81,7 +85,7 @@ def change(
     output: PathLike | None = None,
 ) -> Estimate: ...
 def check(
-    *tables: Fit | TableLike | Sequence[TableLike],
+    *tables: Fit | Model | TableLike | Sequence[TableLike],
     trees: TableLike | Sequence[TableLike] | None = None,
     plots: TableLike | None = None,
     strata: TableLike | None = None,
@@ -133,7 +137,7 @@ def check(
     output: PathLike | None = None,
 ) -> Check: ...
 def compare(
-    model: PathLike,
+    model: PathLike | Model,
     *tables: TableLike | Sequence[TableLike],
     trees: TableLike | Sequence[TableLike] | None = None,
     plots: TableLike | None = None,
@@ -287,7 +291,7 @@ def estimate(
     output: PathLike | None = None,
 ) -> Estimate: ...
 def fit(
-    model: PathLike | Fit,
+    model: PathLike | Model | Fit | Sequence[PathLike | Model] | dict[str, PathLike | Model],
     *tables: TableLike | Sequence[TableLike],
     felled_here: bool = False,
     seed: int = 0,
@@ -295,9 +299,14 @@ def fit(
     independent: bool = False,
     dbh_classes: str | Sequence[float] | None = None,
     pooled: bool = False,
+    errors: str | None = None,
     where: str | Sequence[str] | None = None,
+    priors: Mapping[str, Any] | str | Sequence[str] | None = None,
     method: FitMethod = "bayes",
     draws: int = 4000,
+    chains: int = 4,
+    tune: int | None = None,
+    target_accept: float | None = None,
     sampler: SamplerName = "fast",
     posterior: Any = None,
     arviz: bool = False,
@@ -359,13 +368,14 @@ def predict(
     output: PathLike | None = None,
 ) -> pd.DataFrame: ...
 def pymc_model(
-    model: PathLike,
+    model: PathLike | Model,
     *tables: TableLike | Sequence[TableLike],
     predictor_only: str | Sequence[str] | None = None,
     independent: bool = False,
     pooled: bool = False,
+    errors: str | None = None,
     where: str | Sequence[str] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | str | Sequence[str] | None = None,
     accept: str | Sequence[str] | None = None,
     mend: str | Sequence[str] | None = None,
     map: Mapping[str, str] | None = None,
@@ -385,7 +395,7 @@ def report(
     output: PathLike | None = None,
 ) -> str: ...
 def validate(
-    model: PathLike | Fit | Sequence[PathLike | Fit],
+    model: PathLike | Model | Fit | Sequence[PathLike | Model | Fit],
     *tables: TableLike | Sequence[TableLike],
     level: float = 0.95,
     seed: int = 0,

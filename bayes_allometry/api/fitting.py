@@ -203,7 +203,7 @@ def models(name: str | WrittenModel | None = None) -> pd.DataFrame | str:
     >>> text = ba.models("biomass")
     """
     if name is not None:
-        model = storage.load_fit(name).model if is_fit(name) else load_model(name)
+        model = storage.load_fit(str(name)).model if is_fit(name) else load_model(name)
         return model.text
     shipped = [(name, "model", load_model(name)) for name in shipped_models()]
     shipped += [(name, "ready-made fit", storage.load_fit(name).model) for name in shipped_fits()]

@@ -236,8 +236,8 @@ def compare_methods(options: CompareOptions) -> tuple[Compared, Findings]:
         draws[f"{name}/coefficients"] = _coefficient_draws(matched.fit, options.draws)
     if not estimates:
         raise next(iter(refusals.values()))
-    for name, refusal in refusals.items():
-        findings.add("method-left-out", method=name, causes=refusal.findings)
+    for method, refusal in refusals.items():
+        findings.add("method-left-out", method=method, causes=refusal.findings)
     parameters = pd.DataFrame(coefficients, columns=["method", "quantity", "parameter", "draw", "value"])
     digests |= {table.name: table.digest for table in harvest} | dict(population.inventory.digests)
     rows = _with_refusals(estimates, refusals)

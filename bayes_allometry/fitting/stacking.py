@@ -226,7 +226,9 @@ def _model(parts: Sequence[_Part], taken: _Taken, averaged: Sequence[str]) -> Mo
                 document.setdefault(name, {}).setdefault("error", documents[part.name][name]["error"])
     model = parse_model(tomli_w.dumps(document), f"average of {len(parts)} forms")
     regressions = {regression.name: _as_fitted(regression, taken) for regression in model.regressions}
-    return replace(model, quantities={**model.quantities, **regressions}, atlas=with_atlas and with_atlas.atlas)
+    return replace(
+        model, quantities={**model.quantities, **regressions}, atlas=with_atlas.atlas if with_atlas else None
+    )
 
 
 def _as_fitted(regression: Regression, taken: _Taken) -> Regression:

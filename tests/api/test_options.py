@@ -98,7 +98,7 @@ def test_a_type_checker_knows_the_arguments(tmp_path):
 
 def test_messages_and_help_name_only_options_that_exist():
     known = {name for kind in KINDS.values() for name, _, _ in kind.declarations()}
-    known |= {"kind", "quantities", "example"}  # those of plot() and to_arviz(), and an option's own example
+    known |= {"kind", "ax", "quantities", "example"}  # those of plot() and to_arviz(), and an option's own example
     sources = [*ROOT.glob("bayes_allometry/**/*.py"), *WORDING.glob("*.toml")]
     texts = " ".join(path.read_text("utf-8") for path in sources)
     named = set(re.findall(r"""\b(?:option|Option|spell|check_choice)\(["'](\w+)["']""", texts))

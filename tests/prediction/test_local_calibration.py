@@ -77,7 +77,7 @@ def test_each_group_gets_its_own_heights(grouping):
 
 
 def test_a_curve_that_is_not_linear_in_logarithms_is_calibrated():
-    height = {"a": 40, "b": 0.03, "sigma": SIGMA, "a/site": (0.3, {}), "b/site": (0.02, {})}
+    height = {"a": 40, "b": 0.03, "sigma": SIGMA, "a/site": (0.3, {}), "b/site": (0.02 / 0.03, {})}  # of log b
     fit, dbh = fake_fit(CURVE.format("a * (1 - exp(-b * dbh))"), height=height), np.linspace(5, 60, 600)
     trees = with_gaps({"dbh_cm": dbh, "height_m": 22 * -np.expm1(-0.07 * dbh) * scatter(600)}, dbh_cm=[8.0, 50.0])
     truth = 22 * -np.expm1(-0.07 * np.array([8, 50])) * np.exp(SIGMA**2 / 2)

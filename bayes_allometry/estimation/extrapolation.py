@@ -6,13 +6,13 @@ matched, with its wood density and its share of the first total.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..findings import Findings
+from ..findings import Findings, threshold
 from ..fitting.fitted_model import FittedModel
 from ..inventory.columns import is_stand_in
 from ..labels import in_parts, kinds_of
@@ -29,6 +29,7 @@ from ..prediction.applicability import (
     summed_by_genus,
 )
 from ..prediction.matching import near_misses
+from ..prediction.size_range import far_inputs
 from ..prediction.sums import DENSITY
 from ..prediction.tree_list import TreeList
 from ..tables.units import UNITS
@@ -50,6 +51,7 @@ class Amounts:
     of_genera: pd.DataFrame | None  # in its total, as from `summed_by_genus`
     pools: Pools
     is_ready_made: bool  # whether the fit is, or was updated from one
+    of_far_inputs: dict[str, np.ndarray] = field(default_factory=dict)  # (outputs,) for each input: see `far_inputs`
 
     def __add__(self, other: "Amounts") -> "Amounts":
         def added(own: np.ndarray, more: np.ndarray) -> np.ndarray:
@@ -59,7 +61,9 @@ class Amounts:
         of_genera = self.of_genera
         if of_genera is not None and other.of_genera is not None:
             of_genera = of_genera.add(other.of_genera, fill_value=0)
-        return replace(self, whole=self.whole + other.whole, of_kinds=of_kinds, of_genera=of_genera)
+        far = self.of_far_inputs | other.of_far_inputs
+        far |= {name: own + other.of_far_inputs.get(name, 0) for name, own in self.of_far_inputs.items()}
+        return replace(self, whole=self.whole + other.whole, of_kinds=of_kinds, of_genera=of_genera, of_far_inputs=far)
 
 
 def amounts_of(prediction: Prediction) -> Amounts:
@@ -73,7 +77,23 @@ def amounts_of(prediction: Prediction) -> Amounts:
         of_kinds = totals[:, 0, prediction.fit.model.outputs.index(output)].reshape(judgement.shape)
         of_genera = summed_by_genus(judgement, of_kinds)
     pools, is_ready_made = pools_of(prediction.tree_list), prediction.fit.model.atlas is not None
-    return Amounts(*_by_kind(prediction, judgement), output, of_genera, pools, is_ready_made)
+    return Amounts(
+        *_by_kind(prediction, judgement), output, of_genera, pools, is_ready_made, _of_far_inputs(prediction)
+    )
+
+
+def _of_far_inputs(prediction: Prediction) -> dict[str, np.ndarray]:
+    """For each input, the part of each output's total that rests on trees far outside its range in the harvest."""
+    fit, trees = prediction.fit, prediction.tree_list
+    far = {name: far_inputs(fit, trees, name) for name in fit.equations if name in trees.needs}
+    weights, amounts = _of_all(prediction.expansion.to_domains), {}
+    for each in dict.fromkeys(each for flags in far.values() for each, flag in flags.items() if flag.any()):
+        amounts[each] = np.zeros(len(fit.model.outputs))
+        for i, output in enumerate(fit.model.outputs):
+            flags = [own[each] for name, own in far.items() if each in own and name in fit.model.ancestry[output]]
+            if flags:
+                amounts[each][i] = _totals(prediction, weights, np.any(flags, axis=0), 2)[1, 0, i]
+    return amounts
 
 
 def shares_table(amounts: Amounts, outputs: Sequence[str], domains: Sequence[str]) -> tuple[pd.DataFrame, Findings]:
@@ -89,6 +109,11 @@ def shares_table(amounts: Amounts, outputs: Sequence[str], domains: Sequence[str
         findings.add("share-in-unseen-species", share=first["unseen_species"], quantity=outputs[0])
     if first["predicted_inputs"] > 0:
         findings.add("share-with-predicted-inputs", share=first["predicted_inputs"], quantity=outputs[0])
+    for name, far in amounts.of_far_inputs.items():
+        share, output = max(zip(far / np.where(amounts.whole[0] > 0, amounts.whole[0], np.inf), outputs, strict=True))
+        if share > threshold("input-far-outside-fit", "share"):
+            times = threshold("input-far-outside-fit", "times")
+            findings.add("input-far-outside-fit", name=name, share=share, quantity=output, times=times)
     if amounts.judged is not None and amounts.of_genera is not None:
         describe_total(amounts.of_genera, amounts.pools, amounts.judged, amounts.is_ready_made, findings)
     index = pd.MultiIndex.from_product([outputs, domains], names=COLUMNS[:2])

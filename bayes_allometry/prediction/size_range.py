@@ -19,7 +19,7 @@ import pandas as pd
 from ..findings import Findings, threshold
 from ..fitting.fitted_model import Equation, FittedModel
 from ..labels import by_code
-from ..model.graph import ancestors, parts_of
+from ..model.graph import POSITIVE, ancestors, parts_of
 from .tree_list import TreeList
 
 SLOPE_SD = 0.54  # c
@@ -170,3 +170,15 @@ def ask_of_far_larger_trees(fit: FittedModel, trees: TreeList, name: str, findin
                 unit = fit.model.quantities[edge.size].unit.symbol
                 values = {"size": edge.size, "unit": unit, "edge": np.max(edge.of_trees(trees, is_far)), "times": times}
                 findings.add("far-larger-than-fit", **trees.table.at(is_far), subjects=[name], **values)
+
+
+def far_inputs(fit: FittedModel, trees: TreeList, name: str) -> dict[str, np.ndarray]:
+    """For each input with no check of its own, mark the trees that are several times outside its whole range."""
+    times, far = threshold("input-far-outside-fit", "times"), {}
+    for each, (low, high) in fit.equations[name].ranges.items():
+        if each in trees.measured and each not in POSITIVE:
+            values = trees.measured[each]
+            is_large = np.abs(values) > times * max(-low, high)
+            is_small = (values > 0) & (values < low / times)  # zero is the same in any unit
+            far[each] = trees.needs[name] & (is_large | is_small)
+    return far

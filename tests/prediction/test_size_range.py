@@ -97,3 +97,24 @@ def test_trees_larger_than_those_of_a_local_calibration_get_a_smaller_error():
 def test_trees_ten_times_the_size_of_the_harvest_are_a_question():
     with refused("far-larger-than-fit", level="question", edge=8):
         beyond(with_rows(np.linspace(3, 8, 30)), 90)
+
+
+def with_crowns(widths, **options):
+    """A total from an equation whose harvest had crowns of 2 to 15 m."""
+    text = 'outputs = ["agb"]\n[crown_width]\nunit = "m"\n[agb]\nmean = "a * dbh**b * crown_width"'
+    core = unwrap_fit(fake_fit(text, agb=PLAIN))
+    equation = replace(core.equations["agb"], ranges={"dbh": (5.0, 60.0), "crown_width": (2.0, 15.0)})
+    trees = pd.DataFrame({"dbh_cm": 30.0, "crown_width_m": widths})
+    return estimate(wrap_fit(replace(core, equations={"agb": equation})), trees=trees, draws=10, **options)
+
+
+@pytest.mark.parametrize(("widths", "share"), [([600] * 50, 1), ([0.06] * 50, 1), ([6] * 45 + [600] * 5, 3000 / 3270)])
+def test_a_total_that_rests_on_a_column_far_outside_the_harvest_is_a_question(widths, share):
+    with refused("input-far-outside-fit", level="question", name="crown_width", share=approx(share, rel=1e-4)):
+        with_crowns(widths)
+    assert row(with_crowns(widths, accept="input-far-outside-fit")).estimate > 0
+
+
+@pytest.mark.parametrize("widths", [[30] * 50, [6] * 49 + [80], [6] * 10 + [0.1] * 40])
+def test_a_column_somewhat_outside_the_harvest_or_in_little_of_the_total_is_not(widths):
+    assert row(with_crowns(widths)).estimate > 0

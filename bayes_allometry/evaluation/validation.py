@@ -17,6 +17,7 @@ from ..fitting.data.inputs import with_columns
 from ..fitting.diagnostics.predictive import Loo, Predictive
 from ..fitting.fitted_model import FittedModel
 from ..fitting.synonyms import for_fit, for_models, read_names
+from ..model.classes import check_classes_remain
 from ..model.conditions import labels_of
 from ..model.graph import Model
 from ..options.base import as_list
@@ -151,7 +152,17 @@ def _folds(refitted: list[Candidate], harvest: list[Table], options: ValidateOpt
         is_blank = labels_of(table, folds.column).isna()
         if is_blank.any():
             findings.add("rows-without-group", **table.at(is_blank, folds.column))
+    for each in refitted:
+        _check_classes_remain(each, harvest, folds)
     return folds
+
+
+def _check_classes_remain(chosen: Candidate, harvest: list[Table], folds: Folds) -> None:
+    model = part_to_fit(chosen.model, chosen.tested)
+    tables = chosen.tested if set(model.outputs) >= {each.name for each in model.regressions} else harvest
+    names = np.concatenate([np.asarray(labels_of(table, folds.column), object) for table in tables])
+    of_row = folds.of_group.reindex(names).to_numpy(float)
+    check_classes_remain(model, model.regressions, tables, of_row, names)
 
 
 def _as_it_stands(chosen: Candidate, scorer: CaseScorer, options: ValidateOptions, findings: Findings) -> list[Audit]:

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, Findings, InputError, SamplerError, check_choice, count, threshold
+from ..model.classes import check_classes_remain
 from ..model.graph import Derived, Model
 from ..model.usual_forms import usual_forms, usual_responses
 from ..options.sheets import Choices
 from ..progress import progress
 from ..tables.table import Table
+from ..tables.units import STANDARD_UNITS, column_name
 from .assemble import FitSettings, fit_model
 from .data.columns import first_suited
 from .data.harvest import gather, no_rows_error
@@ -22,7 +24,7 @@ from .diagnostics.held_out import Trees, held_out_elpd, stacking_weights, trees_
 from .diagnostics.predictive import Predictive
 from .diagnostics.response import Response, tree_keys
 from .fitted_model import FittedModel, published_draws
-from .stacking import stacked_fit
+from .stacking import check_units_agree, stacked_fit
 
 _BY_SIZE = ("bias_small_pct", "bias_medium_pct", "bias_large_pct")
 _SCORES = ("n", "r2", "rmse", "bias_pct", *_BY_SIZE, "elpd_loo", "se", "elpd_diff", "dse", "weight", "held_out", "note")
@@ -135,12 +137,14 @@ def fit_forms(
     if settings.method != "bayes" or settings.posterior is not None:
         raise InputError("forms-need-posteriors", name="method" if settings.posterior is None else "posterior")
     response = shared_response(forms)
+    check_units_agree(forms, response)
     trees, tables, failures = _same_trees(forms, response, tables, findings)
     held_out = "site" if trees["site"].nunique() > 1 else "tree"
     scored: dict[str, _Scored] = {}
     for name in (name for name in forms if name not in failures):
         title = f"Fitting {name}, and holding out each of {count(trees['unit'].nunique(), held_out)}"
         try:
+            _check_classes_remain(forms[name], response, trees, tables)
             with progress(title, settings.quiet):
                 scored[name] = _scored(forms[name], response, trees, tables, replace(settings, quiet=True), findings)
         except (InputError, SamplerError) as error:
@@ -156,6 +160,16 @@ def fit_forms(
             raise questions
     stacked = stacked_fit({name: scored[name].fit for name in weights}, weights, response)
     return replace(stacked, candidates=table, findings=(*stacked.findings, *reasons))
+
+
+def _check_classes_remain(model: Model, response: str, trees: pd.DataFrame, tables: list[Table]) -> None:
+    used = [table.take(np.flatnonzero(_keys_of(table).isin(trees.index))) for table in tables]
+    rows = pd.concat(trees.loc[_keys_of(table)] for table in used)
+    held = np.array([f"{table.name}, row {row}" for table in used for row in table.frame.index], object)
+    if trees["site"].nunique() > 1:
+        sites = np.concatenate([np.asarray(table.labels("site"), object) for table in used])
+        held = np.where(pd.isna(sites), held, sites)
+    check_classes_remain(model, Response(model, response).parts, used, rows["unit"].to_numpy(), held)
 
 
 def _scored(
@@ -216,11 +230,16 @@ def _coefficients(fit: FittedModel, response: Response) -> dict[str, float]:
 
 
 def _formula(model: Model, name: str) -> str:
+    def with_unit(each: str) -> str:
+        unit = model.quantities[each].unit
+        standard = STANDARD_UNITS.get(getattr(model.quantities[each], "observed", each))
+        return each if unit == standard else column_name(each, unit)
+
     quantity = model.quantities[name]
     if isinstance(quantity, Derived):
-        parts = [f"{part.name} ~ {part.formula}" for part in Response(model, name).parts]
-        return "; ".join([f"{name} = {tomllib.loads(model.text)[name]['value']}", *parts])
-    return f"{name} ~ {getattr(quantity, 'formula', name)}"
+        parts = [f"{with_unit(part.name)} ~ {part.formula}" for part in Response(model, name).parts]
+        return "; ".join([f"{with_unit(name)} = {tomllib.loads(model.text)[name]['value']}", *parts])
+    return f"{with_unit(name)} ~ {getattr(quantity, 'formula', name)}"
 
 
 def _table(

@@ -83,7 +83,7 @@ def regressions_behind(model: Model, averaged: str) -> list[str]:
 
 def stacked_fit(fits: Mapping[str, FittedModel], weights: Mapping[str, float], response: str) -> FittedModel:
     """Average the fits of several forms of `response`. Those with no weight leave no equation, and need no input."""
-    averaged = _averaged(list(fits.values()), response)
+    averaged = _averaged([fit.model for fit in fits.values()], response)
     parts = _parts(fits, weights, averaged)
     kept = [part for part in parts if part.weight]
     taken = _taken(parts, averaged)
@@ -110,11 +110,23 @@ def stacked_fit(fits: Mapping[str, FittedModel], weights: Mapping[str, float], r
     )
 
 
-def _averaged(fits: Sequence[FittedModel], response: str) -> list[str]:
+def check_units_agree(models: Mapping[str, Model], response: str) -> None:
+    """Refuse forms that give a shared quantity different units. That is known before any of them is fitted."""
+    averaged = _averaged(list(models.values()), response)
+    first: dict[str, tuple[str, str]] = {}  # for each quantity: the first form that has it, and its unit there
+    for form, model in models.items():
+        unshared = set(_own_quantities(model, averaged)) - set(averaged)
+        for name in (name for name in model.upstream(averaged) if name not in unshared):
+            unit = model.quantities[name].unit.symbol
+            other, others_unit = first.setdefault(name, (form, unit))
+            if unit != others_unit:
+                raise InputError("forms-differ-in-unit", quantity=name, forms=[other, form], units=[others_unit, unit])
+
+
+def _averaged(models: Sequence[Model], response: str) -> list[str]:
     """The response, and any other output of every form that does not follow from it."""
-    first = fits[0].model
-    common = [name for name in first.outputs if all(name in fit.model.outputs for fit in fits)]
-    return [response, *(name for name in common if not any(response in fit.model.ancestry[name] for fit in fits))]
+    common = [name for name in models[0].outputs if all(name in model.outputs for model in models)]
+    return [response, *(name for name in common if not any(response in model.ancestry[name] for model in models))]
 
 
 def _parts(fits: Mapping[str, FittedModel], weights: Mapping[str, float], averaged: Sequence[str]) -> list[_Part]:

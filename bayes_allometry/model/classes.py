@@ -11,12 +11,13 @@ So the result is an ordinary formula, which every method fits, and `a` can still
 
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from ..findings import RowError
+from ..findings import InputError, RowError
 from ..tables.table import Table, column_key
 from .conditions import knows, labels_of, rows_where
 from .graph import Model, Regression
@@ -73,3 +74,22 @@ def check_classes(model: Model, table: Table, needs: Mapping[str, np.ndarray]) -
             if is_blank.any():
                 known = model.classes[column]
                 raise RowError("class-not-fitted", **table.at(is_blank), column=column, names=[], known=known)
+
+
+def check_classes_remain(
+    model: Model, regressions: Iterable[Regression], tables: Sequence[Table], folds: np.ndarray, names: np.ndarray
+) -> None:
+    """Refuse to hold out all the trees of a class at once, as nothing would be left to fit its coefficient.
+
+    For each row of the tables in turn, `folds` has the fold that holds it out, or NaN, and `names` its site or tree.
+    """
+    fitted = (each for each in regressions if each.published is None)
+    for column in dict.fromkeys(c for each in fitted for c in (*each.by_class, *model.class_columns(each.name))):
+        labels = pd.Series(np.concatenate([np.asarray(labels_of(table, column), object) for table in tables]))
+        classes = labels.map(lambda label: " ".join(label.split()).casefold(), na_action="ignore")
+        if classes.nunique() < 2:
+            continue  # the fit itself reports that
+        for rows in classes.groupby(classes).indices.values():
+            if len(set(folds[rows])) == 1 and not np.isnan(folds[rows[0]]):
+                held = list(dict.fromkeys(names[rows]))
+                raise InputError("class-held-out", model=model.name, column=column, name=labels[rows[0]], held=held)

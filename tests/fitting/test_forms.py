@@ -18,6 +18,7 @@ from bayes_allometry.fitting.diagnostics import held_out
 from bayes_allometry.fitting.diagnostics.held_out import Trees, stacking_weights, unit_densities
 from bayes_allometry.fitting.diagnostics.response import Response
 from bayes_allometry.fitting.fitted_model import Correlation
+from bayes_allometry.model.library import load_model
 from bayes_allometry.options.commands import FitOptions
 from bayes_allometry.options.sheets import Choices
 from bayes_allometry.results.fit import unwrap_fit
@@ -191,3 +192,28 @@ def test_validate_holds_out_trees_where_there_are_no_sites():
 def test_a_fit_in_memory_is_one_model_to_update_though_it_is_a_mapping():
     fit = fake_fit(agb={"a": 0.1, "b": 2.4, "sigma": 0.15})
     assert not FitOptions(model=fit).has_several_forms
+
+
+@pytest.mark.parametrize(("other", "unit"), [("agb_lb ~ a * dbh**b", "lb"), ("log10(agb_g) ~ a + b * log10(dbh)", "g")])
+def test_responses_in_different_units_are_refused_before_any_fit(monkeypatch, other, unit):
+    monkeypatch.delattr(forms, "fit_model")
+    with refused("forms-differ-in-unit", quantity="agb", units=["kg", unit]):
+        ba.fit(["agb ~ a * dbh**b * height**c", other], harvest(), quiet=True)
+
+
+@pytest.mark.parametrize(("written", "shown"), [("agb", "agb"), ("agb_kg", "agb"), ("agb_lb", "agb_lb")])
+def test_the_table_shows_a_unit_that_is_not_the_standard_one(written, shown):
+    model = load_model(f"{written} ~ a * dbh**b")
+    assert forms._formula(model, "agb") == f"{shown} ~ a * dbh**b"
+
+
+@pytest.mark.parametrize("has_sites", [True, False])
+def test_holding_out_a_whole_class_is_named_as_the_cause(has_sites):
+    trees = harvest(30).assign(site=["x", "y", "z"] * 10 if has_sites else "x", origin="natural")
+    trees.loc[trees["site"] == "y" if has_sites else [4], "origin"] = "planted"
+    models = ["agb ~ a[origin] * dbh**b", "agb ~ a * dbh**b[origin]"]
+    with refused("class-held-out", name="planted", **({"held": ["y"]} if has_sites else {})):
+        ba.validate(models[0], trees, quiet=True)
+    held = "'y'" if has_sites else r"row \d+'"
+    with pytest.raises(ba.InputError, match=f"{held} leaves no tree whose origin is 'planted'"):
+        ba.fit(models, trees, quiet=True)

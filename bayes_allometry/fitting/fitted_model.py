@@ -181,7 +181,10 @@ def _by_chain(values: np.ndarray, chains: int) -> np.ndarray:
 
 
 def summary_table(fit: FittedModel, level: float = 0.95) -> pd.DataFrame:
-    """Give one row for each parameter: its estimate, or else the median of its draws, with their SD and interval."""
+    """Give one row for each parameter: its estimate, or else the median of its draws, with their SD and interval.
+
+    Those are blank for a parameter that a classical method holds fixed, as it has not estimated its error.
+    """
     rows = []
     for quantity, equation in fit.equations.items():
         groups = {"": published_draws(fit, quantity) | _correlations(fit, quantity)} if equation.covers_all else {}
@@ -190,7 +193,10 @@ def summary_table(fit: FittedModel, level: float = 0.95) -> pd.DataFrame:
             for name, draws in parameters.items():
                 median, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
                 estimate = median if group else equation.estimates.get(name, median)
-                rows.append((quantity, group, name, estimate, (draws - estimate).std(ddof=1), lower, upper))
+                se = (draws - estimate).std(ddof=1)
+                if fit.method != "bayes" and equation.n_trees and np.ptp(draws) == 0:
+                    se = lower = upper = np.nan
+                rows.append((quantity, group, name, estimate, se, lower, upper))
     return pd.DataFrame(rows, columns=["quantity", "group", "parameter", "estimate", "se", "lower", "upper"])
 
 

@@ -200,3 +200,23 @@ def test_species_known_by_common_names_have_equations_of_their_own():
     trees = pd.DataFrame({"species": names, "dbh_cm": dbh, "agb_kg": 0.1 * dbh**exponent * noise})
     summary = ba.fit("biomass_dbh", trees, method="mvn", quiet=True).summary().query("parameter == 'b'")
     assert list(summary.set_index("group").estimate[["Red maple", "White pine"]]) == approx([2.3, 2.5], abs=0.01)
+
+
+@pytest.mark.parametrize("n_planted", [1, 2, 3])
+def test_the_bootstrap_shows_the_error_of_a_class_of_few_trees(n_planted):
+    is_planted = np.arange(40) < n_planted
+    trees = harvest(n=40).drop(columns="site").assign(origin=np.where(is_planted, "planted", "natural"))
+    design = np.column_stack([is_planted, ~is_planted, np.log(trees.dbh_cm / 20)])
+    squares = np.linalg.lstsq(design, np.log(trees.agb_kg))[1][0]
+    se = np.sqrt(squares / 37 * np.linalg.inv(design.T @ design)[0, 0])
+    fit = ba.fit("agb ~ a[origin] * dbh**b", trees, method="bootstrap", draws=1000, quiet=True)
+    found = ba.predict(fit, pd.DataFrame({"dbh_cm": [20], "origin": "planted"}), sources="parameters", quiet=True)
+    assert np.log(found.agb_kg_upper[0] / found.agb_kg_lower[0]) / 2 == approx(stats.t.ppf(0.975, 37) * se, rel=0.1)
+
+
+def test_a_parameter_that_the_method_holds_fixed_has_no_error_or_limits():
+    fit = ba.fit("agb ~ a * dbh**b", harvest(n=40), method="bootstrap", draws=400, quiet=True)
+    summary = fit.summary().set_index("parameter")
+    assert summary.estimate["sigma"] == approx(0.2, rel=0.3)
+    assert summary.loc["sigma", ["se", "lower", "upper"]].isna().all()
+    assert summary.loc[["a", "b"], ["se", "lower", "upper"]].notna().all(axis=None)

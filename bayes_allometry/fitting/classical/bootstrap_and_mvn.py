@@ -29,6 +29,8 @@ FAILED_REFITS = ("species-fit-failed", "refits-replaced")  # the codes of the fi
 _ENOUGH_TREES = 30  # for a species to have its own equation
 _ENOUGH_FOR_A_LEVEL = 4  # for a species or a class to have an effect. One resample in 55 lacks all four
 _MOST_CLASS_EFFECTS = 40
+_HIGH_LEVERAGE = 1 / 8  # that of a tree in a class of eight
+_TIMES_MEAN_LEVERAGE = 1.25  # so that a small harvest, where every leverage is high, is still resampled
 _RESAMPLES_AT_ONCE = 250
 _MOST_RESAMPLES_A_DRAW = 4
 _ALL_TREES = ""  # the key of the general equation, among those of the species
@@ -55,6 +57,13 @@ class _Solved:
             factor = np.sqrt(1 + 1 / freedom)
         return float(factor * special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
+    @property
+    def has_high_leverage(self) -> np.ndarray:
+        """Mark the rows of the trees on which some combination of the coefficients largely rests."""
+        tree = pd.factorize(self.fitter.sample.tree)[0]
+        leverage = np.bincount(tree, self.solution.leverage)
+        return (leverage > max(_HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE * leverage.mean()))[tree]
+
     def normal_points(self, draws: int, random: np.random.Generator) -> np.ndarray | None:
         """(draws, free parameters), from the normal approximation if there is one."""
         covariance = self.solution.covariance
@@ -73,6 +82,7 @@ class _Resampling:
 
     unit: np.ndarray  # of each row
     classes: list[np.ndarray]  # the units in each
+    of_sites: bool = False
 
     def counts(self, n: int, random: np.random.Generator) -> np.ndarray:
         """How often each row is in each of n resamples, (n, rows)."""
@@ -239,7 +249,7 @@ def _resampling(sample: Sample, method: str, dbh_classes: Sequence[float], findi
     if method == "bootstrap_site":
         n_sites = sample.site.max() + 1
         if n_sites >= threshold("too-few-sites-to-resample", "fewest_sites"):
-            return _Resampling(sample.site, [np.arange(n_sites)])
+            return _Resampling(sample.site, [np.arange(n_sites)], of_sites=True)
         raise InputError("too-few-sites-to-resample", quantity=sample.regression.name, n_sites=n_sites)
     size_class = np.zeros(sample.tree.max() + 1, int)
     size_class[sample.tree] = np.searchsorted(sorted(dbh_classes), sample.dbh_cm, "right")
@@ -261,6 +271,9 @@ def _bootstrap(
 
     A resample with too few distinct trees is replaced, and so is one whose refit fails. Failures depend on the
     responses, so an equation with many has no draws: those that are left would not show its whole error.
+
+    The curve follows a tree of high leverage h, so its residual cannot show its error. Such a tree is in every resample
+    once, with a normal error of its SD added. Whole sites keep their trees, and get only the share h of that variance.
     """
     points = {key: np.full((draws, len(each.solution.free)), np.nan) for key, each in solved.items()}
     n_failed = dict.fromkeys(solved, 0)
@@ -275,11 +288,19 @@ def _bootstrap(
             fitter, solution = solved[key].fitter, solved[key].solution
             wanted = (empty[empty >= first] if first < draws else empty)[: len(counts)]
             own = counts[: len(wanted), fitter.rows]
+            is_high = solved[key].has_high_leverage
+            share = solution.leverage[is_high] if resampling.of_sites else 1.0
+            noise = np.zeros(own.shape)
+            noise[:, is_high] = random.normal(
+                0, np.sqrt(share / solution.precision[is_high]), (len(own), is_high.sum())
+            )
+            if not resampling.of_sites:
+                own[:, is_high] = 1
             used = np.flatnonzero(solution.are_informative(own)) if len(wanted) else wanted
             n_tried += len(wanted)
             n_replaced += len(wanted) - len(used)
             if len(used):
-                found, settled = fitter.refit(solution, own[used])
+                found, settled = fitter.refit(solution, own[used], noise[used])
                 points[key][wanted[used[settled]]] = found[settled]
                 n_failed[key] += int((~settled).sum())
     n_replaced += sum(n_failed.values())

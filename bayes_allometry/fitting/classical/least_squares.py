@@ -76,9 +76,19 @@ class Solution:
         is_inside = not np.isclose(self.point, self.limits).any()
         return np.linalg.inv(information) if is_inside and _invertible(information[None])[0] else None
 
+    @property
+    def _basis(self) -> np.ndarray:
+        """Orthonormal columns that span the weighted slopes, (rows, free)."""
+        return np.linalg.qr(self.slopes * np.sqrt(self.precision)[:, None])[0]
+
+    @property
+    def leverage(self) -> np.ndarray:
+        """The share of each row's error that the fit absorbs, and so its residual does not show, (rows,)."""
+        return (self._basis**2).sum(axis=1)
+
     def are_informative(self, counts: np.ndarray) -> np.ndarray:
         """Mark the resamples, (resamples, rows), that have enough distinct trees. Their responses play no part."""
-        basis = np.linalg.qr(self.slopes * np.sqrt(self.precision)[:, None])[0]
+        basis = self._basis
         return np.linalg.eigvalsh(np.array([basis.T * each @ basis for each in counts]))[:, 0] > _LEAST_INFORMATION
 
 
@@ -138,17 +148,21 @@ class LeastSquares:
         ends = np.array([limits.get(name, (-np.inf, np.inf)) for name in free]).T
         return replace(solution, is_linear=False, limits=ends)
 
-    def refit(self, solution: Solution, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def refit(
+        self, solution: Solution, counts: np.ndarray, noise: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Give each resample's free coefficients, (resamples, free), and whether they settled.
 
-        `counts` is how often each row is in each resample, (resamples, rows).
+        `counts` is how often each row is in each resample, (resamples, rows). `noise` is added to its response there.
         """
         size = max(1, _ELEMENTS_AT_ONCE // len(self.sample))
+        batches = [slice(first, first + size) for first in range(0, len(counts), size)]
+        added = np.broadcast_to(noise, counts.shape)
         with np.errstate(all="ignore"):
-            parts = [self._gauss_newton(solution, counts[i : i + size]) for i in range(0, len(counts), size)]
+            parts = [self._gauss_newton(solution, counts[batch], added[batch]) for batch in batches]
         return np.concatenate([points for points, _ in parts]), np.concatenate([settled for _, settled in parts])
 
-    def _gauss_newton(self, solution: Solution, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gauss_newton(self, solution: Solution, counts: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = counts * solution.precision
         lower, upper = solution.limits
         nudges = np.diag(np.minimum(1e-4 / np.sqrt(solution.precision @ solution.slopes**2), 1e-5 * (upper - lower)))
@@ -164,14 +178,14 @@ class LeastSquares:
         for step_number in range(_MOST_STEPS):
             # All resamples start from one point, so the first step needs its slopes only once.
             at = points[active] if step_number else points[:1]
-            w = weights[active]
+            w, added = weights[active], noise[active]
             if solution.is_linear:
                 slopes = solution.slopes.T[None]
             else:
                 slopes = np.stack([(residuals - errors(at + h)) / h.sum() for h in nudges], axis=1)
             weighted = slopes * w[:, None]
             information = weighted @ slopes.swapaxes(1, 2) + np.diag((upper - lower) ** -2.0)
-            score = (weighted @ residuals[:, :, None])[:, :, 0]
+            score = (weighted @ (residuals + added)[:, :, None])[:, :, 0]
             usable = _invertible(information)
             information[~usable] = np.eye(len(lower))
             step = _free_step(information, score, points[active], lower, upper)
@@ -182,20 +196,21 @@ class LeastSquares:
             points[active[done]] += step[done]
             settled[active[done]] = True
             going = usable & ~done
-            cost = (w * residuals**2).sum(axis=1)[going]
-            active, step, w = active[going], step[going], w[going]
+            cost = (w * (residuals + added) ** 2).sum(axis=1)[going]
+            active, step, w, added = active[going], step[going], w[going], added[going]
             if not len(active):
                 break
             residuals = errors(points[active] + step)
             for _ in range(_MOST_HALVINGS):
-                worse = ~((w * residuals**2).sum(axis=1) <= cost)
+                worse = ~((w * (residuals + added) ** 2).sum(axis=1) <= cost)
                 if not worse.any():
                     break
                 step[worse] /= 2
                 residuals[worse] = errors(points[active[worse]] + step[worse])
             points[active[~worse]] += step[~worse]
             # At a kink of the formula, or along a ridge, the steps gain nothing though they promise to.
-            is_stuck = worse | ((cost - (w * residuals**2).sum(axis=1) < _SETTLED) & (share[going] == 1))
+            gain = cost - (w * (residuals + added) ** 2).sum(axis=1)
+            is_stuck = worse | ((gain < _SETTLED) & (share[going] == 1))
             settled[active[is_stuck]] = True
             active, residuals = active[~is_stuck], residuals[~is_stuck]
             if not len(active):

@@ -11,4 +11,4 @@ fit = ba.fit("candidates", limes[~is_stand])
 print(fit.candidates.round(3).to_string(), f"\nThe stand weighed {limes[is_stand].agb_kg.sum() / 1000:.2f} Mg.")
 fit.plot(kind="general").savefig("limes.png", dpi=200)
 for each in fit, ba.fit("biomass", limes[~is_stand], method="bootstrap"):
-    print(ba.estimate(each, trees=limes[is_stand][["species", "dbh_cm", "height_m"]]).estimates.iloc[0])
+    print(ba.estimate(each, trees=limes[is_stand][["species", "dbh_cm", "height_m"]]))

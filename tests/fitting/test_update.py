@@ -37,7 +37,8 @@ def test_updating_agrees_with_refitting_on_all_the_data(model_file, tmp_path):
     for site in (0, 11, 13, 99):
         stand = trees[trees.site == min(site, 13)].assign(site=site)
         found, expected = (
-            row(estimate(fit, trees=stand, sources="-residual", draws=4000)) for fit in (updated, refitted)
+            row(estimate(fit, trees=stand, sources="-residual", draws=4000, accept="places-share-numbers"))
+            for fit in (updated, refitted)
         )
         assert found.estimate == approx(expected.estimate, abs=0.1 * expected.se_model)
         assert found.se_model == approx(expected.se_model, rel=0.1)

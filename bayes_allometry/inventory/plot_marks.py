@@ -106,12 +106,13 @@ def with_marks(plots: Table, trees: Table, tree_plot: np.ndarray, purpose: Purpo
 
 
 def _have_coded_dbh(trees: Table, purpose: Purpose) -> np.ndarray:
-    """Mark the rows that may be live trees, and whose diameter is a number that stands for 'not measured'."""
+    """Mark the rows that may be live trees, and whose diameter is a code that stands for 'not measured'."""
     key, status = key_of(trees, "dbh"), trees.labels("status")
     if not trees.blanks or key is None or key in trees.twins or (purpose.totalled and key not in purpose.totalled):
         return np.zeros(len(trees), bool)
     written = replace(trees, blanks=frozenset()).readable_numbers(key)[0]
-    is_coded = is_unwritten(trees, key) & (np.abs(written) > 0)
+    is_word = np.isnan(written) & trees.labels(key).isin(list(trees.blanks))
+    is_coded = is_unwritten(trees, key) & ((np.abs(written) > 0) | is_word)
     return np.asarray(is_coded & (status.isna() | status.isin(["live", NO_TREE])) & (trees.labels(TALLY) != "0"))
 
 

@@ -176,7 +176,8 @@ def far_inputs(fit: FittedModel, trees: TreeList, name: str) -> dict[str, np.nda
     """For each input with no check of its own, mark the trees that are several times outside its whole range."""
     times, far = threshold("input-far-outside-fit", "times"), {}
     for each, (low, high) in fit.equations[name].ranges.items():
-        if each in trees.measured and each not in POSITIVE:
+        is_from_user = each in trees.measured and each not in fit.model.looked_up
+        if is_from_user and each not in POSITIVE:
             values = trees.measured[each]
             is_large = np.abs(values) > times * max(-low, high)
             is_small = (values > 0) & (values < low / times)  # zero is the same in any unit

@@ -115,6 +115,11 @@ def test_a_total_that_rests_on_a_column_far_outside_the_harvest_is_a_question(wi
     assert row(with_crowns(widths, accept="input-far-outside-fit")).estimate > 0
 
 
+def test_inputs_that_a_ready_made_fit_looks_up_are_not_taken_for_wrong_units():
+    trees = pd.DataFrame({"dbh_cm": np.linspace(10, 40, 30)})
+    assert row(estimate("world", trees=trees, draws=10, budget="none")).estimate > 0
+
+
 @pytest.mark.parametrize("widths", [[30] * 50, [6] * 49 + [80], [6] * 10 + [0.1] * 40])
 def test_a_column_somewhat_outside_the_harvest_or_in_little_of_the_total_is_not(widths):
     assert row(with_crowns(widths)).estimate > 0

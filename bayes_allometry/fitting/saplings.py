@@ -6,16 +6,14 @@ curve, and large trees come out light. The term multiplies the mean by exp(s exp
 
 import tomllib
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from ..findings import Findings, Fix, threshold
 from ..model.graph import Model, Regression
-from ..model.loader import parse_model
+from ..model.loader import rewritten
 from .data.sample import Sample
 
 SAPLINGS = "saplings-bend-equation"
@@ -29,7 +27,7 @@ def allowing_for_saplings(model: Model, samples: Mapping[str, Sample], findings:
     """The model with the term where it is needed."""
     biases = _biases(samples)
     for name, bias in biases.items():
-        findings.add(SAPLINGS, quantity=name, bias=bias, has_term=True)
+        findings.add(SAPLINGS, quantity=name, bias=bias)
     return _with_terms(model, biases) if biases else model
 
 
@@ -82,4 +80,4 @@ def _with_terms(model: Model, names: Collection[str]) -> Model:
         if any("site" in groupings for groupings in section.get("varies", {}).values()):
             section["varies"]["s"] = ["site"]
             section["priors"].setdefault("s_sd_site", _PRIOR_BY_SITE)
-    return replace(parse_model(tomli_w.dumps(document), model.name), folder=model.folder, atlas=model.atlas)
+    return rewritten(model, document)

@@ -8,6 +8,7 @@ by the ratio of Student's t to the normal's 97.5% point. A trait is each taxon's
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ class _Solved:
             factor = np.sqrt(1 + 1 / freedom)
         return float(factor * special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
 
-    @property
+    @cached_property
     def has_high_leverage(self) -> np.ndarray:
         """Mark the rows of the trees on which some combination of the coefficients largely rests."""
         tree = pd.factorize(self.fitter.sample.tree)[0]

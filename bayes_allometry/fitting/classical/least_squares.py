@@ -16,6 +16,7 @@ not return from a bound.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
@@ -76,7 +77,7 @@ class Solution:
         is_inside = not np.isclose(self.point, self.limits).any()
         return np.linalg.inv(information) if is_inside and _invertible(information[None])[0] else None
 
-    @property
+    @cached_property
     def _basis(self) -> np.ndarray:
         """Orthonormal columns that span the weighted slopes, (rows, free)."""
         return np.linalg.qr(self.slopes * np.sqrt(self.precision)[:, None])[0]
